@@ -1,0 +1,264 @@
+//! Events count what has happened, metrics say how things stand, and progress follows one query.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+
+use crossbeam::utils::CachePadded;
+
+macro_rules! counters {
+    ($kind:ident { $($(#[doc = $doc:literal])+ $name:ident,)+ }) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $kind {
+            $($(#[doc = $doc])+ $name,)+
+        }
+
+        impl $kind {
+            pub const ALL: &[Self] = &[$(Self::$name,)+];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$name => stringify!($name),)+
+                }
+            }
+
+            pub fn description(self) -> &'static str {
+                match self {
+                    $(Self::$name => concat!($($doc),+).trim_start(),)+
+                }
+            }
+        }
+    };
+}
+
+counters! {
+    Event {
+        // Statements
+        /// Statements started.
+        Query,
+        /// SELECT statements started.
+        SelectQuery,
+        /// INSERT statements started.
+        InsertQuery,
+        /// Statements that ended with an error.
+        FailedQuery,
+        /// Rows read from all sources.
+        SelectedRows,
+        /// Uncompressed bytes read from all sources.
+        SelectedBytes,
+
+        // Tables
+        /// Rows inserted into all tables.
+        InsertedRows,
+        /// Uncompressed bytes inserted into all tables.
+        InsertedBytes,
+
+        // Scans
+        /// Parquet row groups read.
+        ParquetReadRowGroups,
+        /// Parquet row groups skipped because their statistics rule out every row.
+        ParquetPrunedRowGroups,
+
+        // Stores and the page cache
+        /// Blocks found in the page cache.
+        PageCacheHits,
+        /// Blocks not found in the page cache.
+        PageCacheMisses,
+
+        // Query cache
+        /// Results found in the query cache.
+        QueryCacheHits,
+        /// Results not found in the query cache.
+        QueryCacheMisses,
+    }
+}
+
+counters! {
+    Metric {
+        // Statements and connections
+        /// Statements running now.
+        Query,
+        /// Open connections on the native port.
+        TCPConnection,
+        /// Open connections on the HTTP port.
+        HTTPConnection,
+
+        // Memory and the page cache
+        /// Bytes held by the page cache.
+        PageCacheBytes,
+        /// Blocks held by the page cache.
+        PageCacheCells,
+
+        // Query cache
+        /// Bytes held by the query cache.
+        QueryCacheBytes,
+        /// Results held by the query cache.
+        QueryCacheEntries,
+    }
+}
+
+/// The event counts of a server or of one of its queries. Clones share the counts.
+#[derive(Clone, Debug)]
+pub struct Events {
+    counts: Arc<[AtomicU64]>,
+    server_counts: Option<Arc<[AtomicU64]>>,
+}
+
+impl Default for Events {
+    fn default() -> Self {
+        Self { counts: Event::ALL.iter().map(|_| AtomicU64::new(0)).collect(), server_counts: None }
+    }
+}
+
+impl Events {
+    /// Fresh counts that also add to the server's.
+    #[must_use]
+    pub fn for_query(&self) -> Self {
+        let server_counts = self.server_counts.as_ref().unwrap_or(&self.counts);
+        Self { server_counts: Some(server_counts.clone()), ..Self::default() }
+    }
+
+    pub fn increment(&self, event: Event) {
+        self.add(event, 1);
+    }
+
+    pub fn add(&self, event: Event, amount: u64) {
+        for counts in std::iter::once(&self.counts).chain(&self.server_counts) {
+            counts[event as usize].fetch_add(amount, Relaxed);
+        }
+    }
+
+    pub fn get(&self, event: Event) -> u64 {
+        self.counts[event as usize].load(Relaxed)
+    }
+
+    /// The events that have happened at least once.
+    pub fn occurred(&self) -> impl Iterator<Item = (Event, u64)> {
+        Event::ALL.iter().map(|&event| (event, self.get(event))).filter(|&(_, count)| count > 0)
+    }
+}
+
+/// The metrics of a server. Clones share the values.
+#[derive(Clone, Debug)]
+pub struct Metrics(Arc<[CachePadded<AtomicI64>]>);
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self(Metric::ALL.iter().map(|_| CachePadded::default()).collect())
+    }
+}
+
+impl Metrics {
+    pub fn add(&self, metric: Metric, change: i64) {
+        self.0[metric as usize].fetch_add(change, Relaxed);
+    }
+
+    pub fn set(&self, metric: Metric, value: i64) {
+        self.0[metric as usize].store(value, Relaxed);
+    }
+
+    pub fn get(&self, metric: Metric) -> i64 {
+        self.0[metric as usize].load(Relaxed)
+    }
+
+    /// Raises the metric by one until the guard is dropped.
+    pub fn track(&self, metric: Metric) -> MetricGuard {
+        self.add(metric, 1);
+        MetricGuard { metrics: self.clone(), metric }
+    }
+}
+
+#[derive(Debug)]
+#[must_use]
+pub struct MetricGuard {
+    metrics: Metrics,
+    metric: Metric,
+}
+
+impl Drop for MetricGuard {
+    fn drop(&mut self) {
+        self.metrics.add(self.metric, -1);
+    }
+}
+
+/// How far a query has come. Its operators add to it while its frontend reads it.
+#[derive(Debug, Default)]
+pub struct Progress {
+    read_rows: AtomicU64,
+    read_bytes: AtomicU64,
+    total_rows_to_read: AtomicU64,
+    written_rows: AtomicU64,
+    written_bytes: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ProgressValues {
+    pub read_rows: u64,
+    pub read_bytes: u64,
+    pub total_rows_to_read: u64,
+    pub written_rows: u64,
+    pub written_bytes: u64,
+}
+
+impl Progress {
+    pub fn add_read(&self, rows: u64, bytes: u64) {
+        self.read_rows.fetch_add(rows, Relaxed);
+        self.read_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn add_rows_to_read(&self, rows: u64) {
+        self.total_rows_to_read.fetch_add(rows, Relaxed);
+    }
+
+    pub fn add_written(&self, rows: u64, bytes: u64) {
+        self.written_rows.fetch_add(rows, Relaxed);
+        self.written_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn values(&self) -> ProgressValues {
+        ProgressValues {
+            read_rows: self.read_rows.load(Relaxed),
+            read_bytes: self.read_bytes.load(Relaxed),
+            total_rows_to_read: self.total_rows_to_read.load(Relaxed),
+            written_rows: self.written_rows.load(Relaxed),
+            written_bytes: self.written_bytes.load(Relaxed),
+        }
+    }
+}
+
+impl ProgressValues {
+    /// What was added after `earlier` was taken.
+    #[must_use]
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            read_rows: self.read_rows.wrapping_sub(earlier.read_rows),
+            read_bytes: self.read_bytes.wrapping_sub(earlier.read_bytes),
+            total_rows_to_read: self.total_rows_to_read.wrapping_sub(earlier.total_rows_to_read),
+            written_rows: self.written_rows.wrapping_sub(earlier.written_rows),
+            written_bytes: self.written_bytes.wrapping_sub(earlier.written_bytes),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn query_events_add_up_in_the_server() {
+        let server = Events::default();
+        let (first, second) = (server.for_query(), server.for_query());
+        first.add(Event::SelectedRows, 2);
+        second.for_query().add(Event::SelectedRows, 3);
+        assert_eq!(first.occurred().collect::<Vec<_>>(), [(Event::SelectedRows, 2)]);
+        assert_eq!(server.get(Event::SelectedRows), 5);
+    }
+
+    #[test]
+    fn a_guard_gives_its_count_back() {
+        let metrics = Metrics::default();
+        let guard = metrics.track(Metric::Query);
+        assert_eq!(metrics.get(Metric::Query), 1);
+        drop(guard);
+        assert_eq!(metrics.get(Metric::Query), 0);
+    }
+}

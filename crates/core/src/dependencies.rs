@@ -1,0 +1,77 @@
+//! What a query read. The query cache stores this beside a result, so that a hit can be checked
+//! for privileges and freshness without planning the query again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use crate::quoting::quote_identifier;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TableName {
+    pub database: String,
+    pub table: String,
+}
+
+impl TableName {
+    pub fn new(database: impl Into<String>, table: impl Into<String>) -> Self {
+        Self { database: database.into(), table: table.into() }
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", quote_identifier(&self.database), quote_identifier(&self.table))
+    }
+}
+
+/// Which table a name stood for, and the state of its rows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct TableVersion {
+    /// Never reused: a table that is dropped and created again gets another.
+    pub id: u128,
+    /// Changes whenever the rows or columns do. `None` where that cannot be known.
+    pub content: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TableDependency {
+    pub version: TableVersion,
+    pub columns: BTreeSet<String>,
+    /// The text of the row policy condition that was applied.
+    pub row_filter: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Dependencies {
+    /// Tables and views, also those behind views and in subqueries.
+    pub tables: BTreeMap<TableName, TableDependency>,
+    /// Table functions, by their canonical names.
+    pub table_functions: BTreeSet<String>,
+    /// Functions made by `CREATE FUNCTION`, each with the text of its definition.
+    pub sql_functions: BTreeMap<String, String>,
+    /// Built-in functions whose value is not fixed by their arguments.
+    pub nondeterministic_functions: BTreeMap<String, Nondeterminism>,
+    /// Whether a temporary table or external data was read.
+    pub reads_session_data: bool,
+}
+
+/// What, besides its arguments, a function's value depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Nondeterminism {
+    /// The time at which the query started, as `now()`.
+    Clock,
+    /// Who asks, as `currentUser()`.
+    Identity,
+    /// The server or the query, but not the row, as `uptime()` and `queryID()`.
+    Query,
+    /// The row or its block, as `rand()` and `rowNumberInBlock()`.
+    Row,
+}
+
+impl Dependencies {
+    pub fn reads_system_tables(&self) -> bool {
+        self.tables
+            .keys()
+            .any(|name| name.database == "system" || name.database.eq_ignore_ascii_case("information_schema"))
+    }
+}

@@ -1,0 +1,34 @@
+//! The vocabulary that every other crate shares.
+//!
+//! - [`DataType`] is a ClickHouse type. Each has exactly one Arrow form, so a column is an
+//!   Arrow array plus its `DataType`, and a result is a [`Header`] plus record batches.
+//! - [`Error`] carries a ClickHouse error code.
+//! - [`Settings`], [`Event`] and [`Metric`] are each declared once, in one table.
+//!
+//! Nothing here knows of SQL or does I/O.
+
+mod clock;
+pub mod column;
+mod counters;
+mod dependencies;
+mod error;
+mod error_codes;
+mod header;
+pub mod quoting;
+pub mod settings;
+mod spelling;
+mod time_zone;
+mod types;
+mod value;
+
+pub use clock::{Clock, ManualClock, SystemClock};
+pub use counters::{Event, Events, Metric, MetricGuard, Metrics, Progress, ProgressValues};
+pub use dependencies::{Dependencies, Nondeterminism, TableDependency, TableName, TableVersion};
+pub use error::{Error, Result};
+pub use error_codes::ErrorCode;
+pub use header::{Header, NamedType};
+pub use settings::Settings;
+pub use spelling::suggestion;
+pub use time_zone::{TimeZone, ZoneCursor};
+pub use types::{DataType, EnumType, IntervalKind, MAX_DECIMAL_PRECISION, TupleType, common_type};
+pub use value::{Value, float_text};

@@ -1,0 +1,158 @@
+//! The types that a setting can have, and the macros that declare settings.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use crate::value::float_text;
+use crate::{Result, TimeZone, Value, bail, err};
+
+/// Names the type in `system.settings`, and says how old native clients encode the value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SettingKind {
+    Bool,
+    UInt64,
+    Int64,
+    Float,
+    Seconds,
+    Milliseconds,
+    Char,
+    String,
+}
+
+pub(super) trait SettingType: Sized {
+    const KIND: SettingKind;
+
+    fn from_value(value: &Value) -> Result<Self>;
+
+    fn to_value(&self) -> Value;
+}
+
+pub(super) fn plain_text(value: &Value) -> String {
+    match value {
+        Value::Bool(flag) => u8::from(*flag).to_string(),
+        Value::Float(number) => float_text(*number),
+        Value::String(bytes) => String::from_utf8_lossy(bytes).into_owned(),
+        _ => value.to_string(),
+    }
+}
+
+/// Reads a whole number with an optional decimal (`100G`) or binary (`100Gi`) suffix.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let (digits, suffix) =
+        text.split_at(text.find(|next: char| !next.is_ascii_digit()).unwrap_or(text.len()));
+    let (letter, base) = suffix
+        .strip_suffix('i')
+        .filter(|letter| !letter.is_empty())
+        .map_or((suffix, 1000u64), |letter| (letter, 1024));
+    let power = ["", "K", "M", "G", "T"].iter().position(|known| known.eq_ignore_ascii_case(letter))?;
+    digits.parse::<u64>().ok()?.checked_mul(base.pow(power as u32))
+}
+
+fn number<T>(value: &Value, what: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T> {
+    parse(plain_text(value).trim()).ok_or_else(|| match value {
+        Value::String(_) => err!(CannotParseInputAssertionFailed, "Cannot parse {value} as {what}"),
+        _ => err!(CannotConvertType, "{value} is not {what}"),
+    })
+}
+
+macro_rules! setting_types {
+    ($($type:ty: $kind:ident, |$value:ident| $from:expr, |$this:ident| $to:expr;)+) => {$(
+        impl SettingType for $type {
+            const KIND: SettingKind = SettingKind::$kind;
+
+            fn from_value($value: &Value) -> Result<Self> {
+                $from
+            }
+
+            fn to_value(&self) -> Value {
+                let $this = self;
+                $to.into()
+            }
+        }
+    )+};
+}
+
+setting_types! {
+    bool: Bool, |value| match plain_text(value).to_ascii_lowercase().as_str() {
+        "0" | "false" => Ok(false),
+        "1" | "true" => Ok(true),
+        _ => bail!(CannotParseBool, "Cannot parse {value} as a Bool"),
+    }, |this| *this;
+    u64: UInt64, |value| number(value, "an unsigned whole number", parse_size), |this| *this;
+    NonZeroU64: UInt64, |value| {
+        Self::new(u64::from_value(value)?).ok_or_else(|| err!(BadArguments, "The value must be greater than 0"))
+    }, |this| this.get();
+    super::Threads: UInt64, |value| {
+        if plain_text(value).trim_start_matches('\'').starts_with("auto") { Ok(Self(0)) } else { u64::from_value(value).map(Self) }
+    }, |this| this.0;
+    i64: Int64, |value| number(value, "a whole number", |text| text.parse().ok()), |this| *this;
+    f64: Float, |value| number(value, "a number", |text| text.parse().ok()), |this| *this;
+    Duration: Seconds, |value| {
+        number(value, "a number of seconds", |text| Self::try_from_secs_f64(text.parse().ok()?).ok())
+    }, |this| if this.subsec_nanos() == 0 { Value::UInt(this.as_secs()) } else { Value::Float(this.as_secs_f64()) };
+    super::Milliseconds: Milliseconds, |value| u64::from_value(value).map(Self), |this| this.0;
+    char: Char, |value| match plain_text(value).as_bytes() {
+        [byte] => Ok(Self::from(*byte)),
+        _ => bail!(SizeOfFixedStringDoesntMatch, "{value} is not exactly one character"),
+    }, |this| this.to_string();
+    String: String, |value| Ok(plain_text(value)), |this| this.as_str();
+    Option<TimeZone>: String, |value| {
+        Some(plain_text(value)).filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()
+    }, |this| this.map_or("", TimeZone::name);
+}
+
+/// Declares enums whose values are set by name.
+macro_rules! choices {
+    ($($(#[$meta:meta])* $name:ident { $($variant:ident = $text:literal),+ $(,)? })+) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $name {
+            $($variant,)+
+        }
+
+        impl SettingType for $name {
+            const KIND: SettingKind = SettingKind::String;
+
+            fn from_value(value: &Value) -> Result<Self> {
+                match value.as_str() {
+                    $(Some($text) => Ok(Self::$variant),)+
+                    _ => bail!(BadArguments, "Unexpected value {value}: it must be one of {:?}", [$($text),+]),
+                }
+            }
+
+            fn to_value(&self) -> Value {
+                match self {
+                    $(Self::$variant => $text.into(),)+
+                }
+            }
+        }
+    )+};
+}
+
+macro_rules! settings {
+    ($($(#[doc = $doc:literal])+ $name:ident: $type:ty = $default:expr;)+) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Settings {
+            $($(#[doc = $doc])+ pub $name: $type,)+
+            pub(super) changed: std::collections::BTreeSet<&'static str>,
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($name: $default,)+ changed: Default::default() }
+            }
+        }
+
+        impl Settings {
+            pub const ALL: &[SettingInfo] = &[$(SettingInfo {
+                name: stringify!($name),
+                kind: <$type>::KIND,
+                description: concat!($($doc),+).trim_ascii_start(),
+                read: |settings| settings.$name.to_value(),
+                write: |settings, value| <$type>::from_value(value).map(|value| settings.$name = value),
+            },)+];
+        }
+    };
+}
+
+pub(super) use {choices, settings};

@@ -1,0 +1,30 @@
+//! The nearest known name to one that is unknown.
+
+/// A tail for an error message, such as `. Maybe you meant: ['count']`. Empty if nothing is near.
+pub fn suggestion(unknown: &str, known: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    const LONGEST_NAME: usize = 256;
+    if unknown.len() > LONGEST_NAME {
+        return String::new();
+    }
+    let unknown = unknown.to_lowercase();
+    let most_mistakes = unknown.len().div_ceil(3);
+    known
+        .into_iter()
+        .filter(|name| name.as_ref().len().abs_diff(unknown.len()) <= most_mistakes)
+        .map(|name| (strsim::osa_distance(&unknown, &name.as_ref().to_lowercase()), name.as_ref().to_owned()))
+        .filter(|(mistakes, _)| *mistakes <= most_mistakes && *mistakes < unknown.len())
+        .min()
+        .map(|(_, name)| format!(". Maybe you meant: ['{name}']"))
+        .unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn suggests_only_what_is_near() {
+        assert_eq!(suggestion("cuont", ["concat", "count"]), ". Maybe you meant: ['count']");
+        assert_eq!(suggestion("x", ["y", "count"]), "");
+    }
+}

@@ -1,0 +1,1 @@
+//! The binder, the scan and the other operators.

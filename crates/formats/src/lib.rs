@@ -1,0 +1,1 @@
+//! ClickHouse's data formats and compression frames.

@@ -1,0 +1,1 @@
+//! ClickHouse's functions, lowered onto DataFusion.

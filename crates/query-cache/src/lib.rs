@@ -1,0 +1,1 @@
+//! Results of SELECT queries, kept by syntax tree.

@@ -1,0 +1,1 @@
+//! Config, sessions, the statement pipeline and the protocols.

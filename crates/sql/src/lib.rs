@@ -1,0 +1,1 @@
+//! ClickHouse SQL text to syntax tree, and back.

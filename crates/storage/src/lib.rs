@@ -1,0 +1,1 @@
+//! Disks, the caches over them, and tables as parts and commits.
