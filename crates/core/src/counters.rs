@@ -69,6 +69,22 @@ counters! {
         QueryCacheHits,
         /// Results not found in the query cache.
         QueryCacheMisses,
+        /// The sum of the ages of the results that the query cache served, in seconds.
+        QueryCacheAgeSeconds,
+        /// Rows served from the query cache.
+        QueryCacheReadRows,
+        /// Uncompressed bytes served from the query cache.
+        QueryCacheReadBytes,
+        /// Rows buffered for the query cache.
+        QueryCacheWrittenRows,
+        /// Uncompressed bytes buffered for the query cache.
+        QueryCacheWrittenBytes,
+        /// Results removed from the query cache to make room, before they expired.
+        QueryCacheEvictions,
+        /// Times that a query waited for an equal one to finish.
+        QueryCacheHerdWaits,
+        /// Expired results served while a background run replaced them.
+        QueryCacheStaleHits,
     }
 }
 

@@ -35,6 +35,12 @@ choices! {
     // Limits
     OverflowMode { Throw = "throw", Break = "break" }
 
+    // Sessions and protocols
+    LogsLevel {
+        None = "none", Fatal = "fatal", Error = "error", Warning = "warning", Information = "information",
+        Debug = "debug", Trace = "trace", Test = "test",
+    }
+
     // Query cache
     /// What to do with a query whose result should not be cached.
     UncacheableHandling { Throw = "throw", Save = "save", Ignore = "ignore" }
@@ -82,6 +88,54 @@ settings! {
     // Sessions and protocols
     /// 1 allows only reading; 2 also allows changing settings.
     readonly: u64 = 0;
+    /// Allow statements that create, alter or drop objects. Once off, it cannot be turned on again.
+    allow_ddl: bool = true;
+    /// The longest that a statement may run, in seconds; 0 means no limit.
+    max_execution_time: Duration = Duration::ZERO;
+    /// Whether a SELECT that reaches `max_execution_time` fails, or ends with the rows that it has.
+    timeout_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most statements that one user may run at once; 0 means no limit.
+    max_concurrent_queries_for_user: u64 = 0;
+    /// Cancel the user's running statement that has the same query id, instead of refusing the new one.
+    replace_running_query: bool = false;
+    /// Record the statement in `system.query_log`.
+    log_queries: bool = true;
+    /// A note for the statement's rows in `system.query_log`.
+    log_comment: String = String::new();
+    /// The least severe messages about a statement that a native client is sent.
+    send_logs_level: LogsLevel = LogsLevel::Fatal;
+    /// Send a native client the event counts of each of its statements.
+    send_profile_events: bool = true;
+    /// The time between progress reports to a native client, in microseconds.
+    interactive_delay: u64 = 100_000;
+    /// The codec of blocks sent to a native client that asks for compression: LZ4, LZ4HC, ZSTD or NONE.
+    network_compression_method: String = "LZ4".into();
+    /// The level of that codec, when it is ZSTD.
+    network_zstd_compression_level: i64 = 1;
+    /// How long to wait for more of a request that a native client has begun, in seconds.
+    receive_timeout: Duration = Duration::from_secs(300);
+    /// How long to wait for a native client to take more of a reply, in seconds.
+    send_timeout: Duration = Duration::from_secs(300);
+    /// How long a native connection may stay idle, in seconds.
+    idle_connection_timeout: u64 = 3600;
+    /// The format of an HTTP reply when the statement names none; empty means TabSeparated.
+    default_format: String = String::new();
+    /// Compress an HTTP reply when the request has `Accept-Encoding`.
+    enable_http_compression: bool = true;
+    /// The level of that compression.
+    http_zlib_compression_level: i64 = 3;
+    /// Hold an HTTP reply back until the statement ends, so that any error gets its own status.
+    http_wait_end_of_query: bool = false;
+    /// The bytes of an HTTP reply that are held back before its status is sent; 0 means 1 MiB.
+    http_response_buffer_size: u64 = 0;
+    /// How long to wait for more of an HTTP request's body, in seconds.
+    http_receive_timeout: Duration = Duration::from_secs(30);
+    /// The largest `multipart/form-data` request, in bytes.
+    http_max_multipart_form_data_size: u64 = 1 << 30;
+    /// Report progress in `X-ClickHouse-Progress` headers.
+    send_progress_in_http_headers: bool = false;
+    /// The time between those reports, in milliseconds.
+    http_headers_progress_interval_ms: u64 = 100;
 
     // Tables
     /// See every commit of other servers, at the cost of a request to the store.
@@ -98,4 +152,40 @@ settings! {
     use_query_cache: bool = false;
     /// How long a stored result may be served, in seconds.
     query_cache_ttl: Duration = Duration::from_secs(60);
+    /// Look results up in the query cache.
+    enable_reads_from_query_cache: bool = true;
+    /// Store results in the query cache.
+    enable_writes_to_query_cache: bool = true;
+    /// Store a result only after its query has run this many times.
+    query_cache_min_query_runs: u64 = 0;
+    /// Store a result only if its query ran at least this long, in milliseconds.
+    query_cache_min_query_duration: Milliseconds = Milliseconds(0);
+    /// What to do with a query that calls a function such as `now()` or `rand()`.
+    query_cache_nondeterministic_function_handling: UncacheableHandling = UncacheableHandling::Throw;
+    /// What to do with a query that reads a system table.
+    query_cache_system_table_handling: UncacheableHandling = UncacheableHandling::Throw;
+    /// Let the stored result serve every user who may run the query.
+    query_cache_share_between_users: bool = false;
+    /// Compress stored results.
+    query_cache_compress_entries: bool = true;
+    /// Store results in blocks of `max_block_size` rows.
+    query_cache_squash_partial_results: bool = true;
+    /// The most bytes that this user may hold in the query cache; 0 means no limit.
+    query_cache_max_size_in_bytes: u64 = 0;
+    /// The most results that this user may hold in the query cache; 0 means no limit.
+    query_cache_max_entries: u64 = 0;
+    /// A label that keeps stored results apart, and by which they can be dropped.
+    query_cache_tag: String = String::new();
+    /// With `use_query_cache`, also cache the result of each subquery.
+    query_cache_for_subqueries: bool = false;
+    /// Serve a stored result only while the data that it was made from is unchanged.
+    query_cache_use_only_when_data_was_not_changed: bool = false;
+    /// How long to wait for an equal query that is already running, in seconds; 0 means not at all.
+    query_cache_herd_wait_timeout: Duration = Duration::from_secs(300);
+    /// For how many seconds after it expires a result is still served, while a background run replaces it.
+    query_cache_stale_while_revalidate: Duration = Duration::ZERO;
+    /// Use the query cache, and accept a result up to this many seconds old; 0 means unset.
+    query_results_cache_max_age: Duration = Duration::ZERO;
+    /// With `query_results_cache_max_age`, run the query and replace its stored result.
+    query_results_cache_force_refresh: bool = false;
 }
