@@ -1,1 +1,5 @@
 //! ClickHouse SQL text to syntax tree, and back.
+
+mod ast;
+
+pub use ast::*;

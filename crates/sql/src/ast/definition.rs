@@ -1,0 +1,188 @@
+//! Statements that define or change databases, tables and views.
+
+use hothouse_core::DataType;
+
+use super::{Expr, IfExists, Query, SettingChange, TableFunctionCall, TablePath};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Definition {
+    CreateDatabase {
+        name: String,
+        if_not_exists: bool,
+        comment: Option<String>,
+    },
+    DropDatabase {
+        name: String,
+        if_exists: bool,
+    },
+    RenameDatabase {
+        from: String,
+        to: String,
+    },
+    CreateTable(Box<CreateTable>),
+    DropTables {
+        tables: Vec<TablePath>,
+        kind: TableKind,
+        if_exists: bool,
+    },
+    Truncate {
+        table: TablePath,
+        temporary: bool,
+        if_exists: bool,
+    },
+    RenameTables {
+        pairs: Vec<(TablePath, TablePath)>,
+        if_exists: bool,
+    },
+    ExchangeTables(Vec<(TablePath, TablePath)>),
+    /// `DELETE FROM` and `UPDATE` too, each as one action.
+    Alter {
+        table: TablePath,
+        actions: Vec<AlterAction>,
+    },
+    Optimize {
+        table: TablePath,
+        partition: Option<Partition>,
+        is_final: bool,
+        deduplicate: bool,
+        cleanup: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TableKind {
+    Table,
+    Temporary,
+    View,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct CreateTable {
+    pub table: TablePath,
+    pub kind: TableKind,
+    pub if_exists: IfExists,
+    pub columns: Vec<ColumnDeclaration>,
+    pub indexes: Vec<IndexDeclaration>,
+    pub constraints: Vec<Constraint>,
+    pub storage: Storage,
+    pub source: Option<CreateSource>,
+    pub comment: Option<String>,
+}
+
+/// What follows AS.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum CreateSource {
+    Table(TablePath),
+    Function(TableFunctionCall),
+    /// With `EMPTY`, only the columns are taken.
+    Select {
+        query: Query,
+        empty: bool,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Storage {
+    pub engine: Option<TableFunctionCall>,
+    pub partition_by: Option<Expr>,
+    pub primary_key: Option<Expr>,
+    pub order_by: Option<Expr>,
+    pub settings: Vec<SettingChange>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ColumnDeclaration {
+    pub name: String,
+    /// `NULL` after the type has been applied to it.
+    pub data_type: Option<DataType>,
+    pub default: Option<(DefaultKind, Expr)>,
+    pub comment: Option<String>,
+    /// The list of `CODEC(...)`.
+    pub codecs: Vec<Expr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DefaultKind {
+    Default,
+    Materialized,
+    Alias,
+}
+
+/// `INDEX name expr TYPE kind GRANULARITY n`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct IndexDeclaration {
+    pub name: String,
+    pub expr: Expr,
+    pub kind: Expr,
+    pub granularity: u64,
+}
+
+/// `CONSTRAINT name CHECK condition`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Constraint {
+    pub name: String,
+    pub condition: Expr,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum AlterAction {
+    AddColumn {
+        column: ColumnDeclaration,
+        if_not_exists: bool,
+        position: Option<ColumnPosition>,
+    },
+    DropColumn {
+        name: String,
+        if_exists: bool,
+    },
+    RenameColumn {
+        from: String,
+        to: String,
+        if_exists: bool,
+    },
+    /// `COMMENT COLUMN` too.
+    ModifyColumn {
+        column: ColumnDeclaration,
+        if_exists: bool,
+        position: Option<ColumnPosition>,
+    },
+    RemoveColumnProperty {
+        name: String,
+        if_exists: bool,
+        property: ColumnProperty,
+    },
+    ModifyComment(String),
+    /// `RESET SETTING` is a change to `DEFAULT`.
+    ModifySettings(Vec<SettingChange>),
+    Delete {
+        partition: Option<Partition>,
+        filter: Expr,
+    },
+    Update {
+        assignments: Vec<(String, Expr)>,
+        partition: Option<Partition>,
+        filter: Expr,
+    },
+    DropPartition(Partition),
+    DropPart(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum ColumnPosition {
+    First,
+    After(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ColumnProperty {
+    Default(DefaultKind),
+    Comment,
+    Codec,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Partition {
+    Value(Expr),
+    Id(String),
+    All,
+}

@@ -1,0 +1,16 @@
+//! The syntax tree, in ClickHouse's shape.
+//!
+//! Every node prints as SQL that parses back to an equal tree. Equality ignores layout, comments and
+//! the case of keywords, and nothing else.
+
+mod access;
+mod definition;
+mod expr;
+mod query;
+mod statement;
+
+pub use access::*;
+pub use definition::*;
+pub use expr::*;
+pub use query::*;
+pub use statement::*;

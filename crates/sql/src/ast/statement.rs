@@ -1,0 +1,187 @@
+//! Statements, but for the definitions of tables and of users.
+
+use super::{
+    AccessStatement, Definition, Expr, Query, SettingChange, TableFunctionCall, TablePath, TableSource,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Statement {
+    pub kind: StatementKind,
+    /// The format of the result. That of an INSERT's data is in [`InsertSource`].
+    pub format: Option<String>,
+    /// SETTINGS that are part of no SELECT: after FORMAT, or on an INSERT, ALTER and so on.
+    pub settings: Vec<SettingChange>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum StatementKind {
+    Select(Query),
+    Insert(Box<Insert>),
+    Explain(Box<Explain>),
+    Describe(TableSource),
+    Exists(ObjectName),
+    Show(Box<Show>),
+    Set(Vec<SettingChange>),
+    Use(String),
+    KillQuery {
+        filter: Expr,
+        mode: KillMode,
+    },
+    System(System),
+    /// Databases, tables and views: CREATE, ALTER, DROP, DELETE, OPTIMIZE and so on.
+    Definition(Box<Definition>),
+    /// Users, roles, profiles, row policies and grants.
+    Access(Box<AccessStatement>),
+    /// `definition` is a lambda.
+    CreateFunction {
+        name: String,
+        if_exists: IfExists,
+        definition: Expr,
+    },
+    DropFunction {
+        name: String,
+        if_exists: bool,
+    },
+}
+
+/// What a CREATE does when the name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum IfExists {
+    Fail,
+    /// `IF NOT EXISTS`.
+    Keep,
+    /// `OR REPLACE`.
+    Replace,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Insert {
+    pub target: InsertTarget,
+    /// Identifiers or asterisks; empty when there is no list.
+    pub columns: Vec<Expr>,
+    pub source: InsertSource,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum InsertTarget {
+    Table(TablePath),
+    Function { call: TableFunctionCall, partition_by: Option<Expr> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum InsertSource {
+    /// Data follows the statement or comes from the client. `VALUES` is the format `Values`.
+    Data {
+        format: String,
+    },
+    Select(Query),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Explain {
+    pub kind: ExplainKind,
+    /// The `header = 1` of `EXPLAIN PLAN header = 1`.
+    pub options: Vec<SettingChange>,
+    pub statement: Statement,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ExplainKind {
+    Ast,
+    Syntax,
+    Plan,
+    Pipeline,
+    Estimate,
+    Cache,
+}
+
+/// The subject of EXISTS and SHOW CREATE.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum ObjectName {
+    Database(String),
+    Table(TablePath),
+    TemporaryTable(String),
+    View(TablePath),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Show {
+    Create(ObjectName),
+    Databases(ShowFilter),
+    Tables { database: Option<String>, temporary: bool, full: bool, filter: ShowFilter },
+    Columns { table: TablePath, full: bool, filter: ShowFilter },
+    Functions(ShowFilter),
+    Settings { changed: bool, filter: ShowFilter },
+    Setting(String),
+    Merges(ShowFilter),
+    Processlist,
+    Engines,
+    FilesystemCaches,
+    QueryCache,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ShowFilter {
+    /// WHERE. `[NOT] [I]LIKE 'pattern'` is held as that condition on the column `name`.
+    pub condition: Option<Expr>,
+    pub limit: Option<Expr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum KillMode {
+    Async,
+    Sync,
+    Test,
+}
+
+/// DROP and CLEAR are the same.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum System {
+    DropQueryCache(QueryCacheScope),
+    DropPageCache,
+    DropColumnsCache,
+    DropPartialAggregateCache,
+    DropFilesystemCache(Option<String>),
+    /// A cache of ClickHouse's that Hothouse lacks, so that it is always empty: `MARK`, `DNS`, ...
+    DropAbsentCache(String),
+    PrewarmPageCache {
+        table: TablePath,
+        columns: Vec<String>,
+    },
+    FlushLogs,
+    ReloadConfig,
+    ReloadUsers,
+    StopMerges(Option<TablePath>),
+    StartMerges(Option<TablePath>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum QueryCacheScope {
+    All,
+    Tag(String),
+    Database(String),
+    Table(TablePath),
+}
+
+impl From<StatementKind> for Statement {
+    fn from(kind: StatementKind) -> Self {
+        Self { kind, format: None, settings: Vec::new() }
+    }
+}
+
+impl Statement {
+    /// The changes that hold for the whole statement, in the order to apply them: those of its
+    /// outermost SELECT and its own.
+    pub fn setting_changes(&self) -> Vec<&SettingChange> {
+        let inner = match &self.kind {
+            StatementKind::Select(query) => query.last_select().settings.iter().collect(),
+            StatementKind::Explain(explain) => explain.statement.setting_changes(),
+            StatementKind::Insert(insert) => match &insert.source {
+                InsertSource::Select(query) => query.last_select().settings.iter().collect(),
+                InsertSource::Data { .. } => Vec::new(),
+            },
+            _ => Vec::new(),
+        };
+        inner.into_iter().chain(&self.settings).collect()
+    }
+}
