@@ -57,12 +57,108 @@ counters! {
         ParquetReadRowGroups,
         /// Parquet row groups skipped because their statistics rule out every row.
         ParquetPrunedRowGroups,
+        /// Parquet pages skipped because their statistics rule out every row.
+        ParquetPrunedPages,
+        /// Parquet footers found in their cache.
+        ParquetMetadataCacheHits,
+        /// Parquet footers not found in their cache.
+        ParquetMetadataCacheMisses,
+        /// Columns of row ranges found in the columns cache.
+        ColumnsCacheHits,
+        /// Columns of row ranges not found in the columns cache.
+        ColumnsCacheMisses,
+        /// Temporary files written by sorts and aggregations that ran short of memory.
+        ExternalProcessingFilesTotal,
 
         // Stores and the page cache
         /// Blocks found in the page cache.
         PageCacheHits,
         /// Blocks not found in the page cache.
         PageCacheMisses,
+        /// Bytes that readers got through the page cache, from hits and misses alike.
+        PageCacheReadBytes,
+        /// Bytes evicted from the page cache for lack of room.
+        PageCacheWeightLost,
+        /// Times that the capacity of the page cache was worked out anew.
+        PageCacheResized,
+        /// Times that the caches were resized because a query asked for memory.
+        PageCacheOvercommitResize,
+        /// Segments found in a filesystem cache.
+        CachedReadBufferReadFromCacheHits,
+        /// Segments not found in a filesystem cache.
+        CachedReadBufferReadFromCacheMisses,
+        /// Bytes read from a filesystem cache.
+        CachedReadBufferReadFromCacheBytes,
+        /// Time spent reading from a filesystem cache.
+        CachedReadBufferReadFromCacheMicroseconds,
+        /// Bytes fetched because a filesystem cache lacked them.
+        CachedReadBufferReadFromSourceBytes,
+        /// Bytes put into a filesystem cache by reads.
+        CachedReadBufferCacheWriteBytes,
+        /// Time that reads spent filling a filesystem cache.
+        CachedReadBufferCacheWriteMicroseconds,
+        /// Bytes put into a filesystem cache by writes.
+        CachedWriteBufferCacheWriteBytes,
+        /// GetObject calls to S3 or Google Cloud Storage.
+        S3GetObject,
+        /// HeadObject calls to S3 or Google Cloud Storage.
+        S3HeadObject,
+        /// Listings asked of S3 or Google Cloud Storage.
+        S3ListObjects,
+        /// PutObject calls to S3 or Google Cloud Storage.
+        S3PutObject,
+        /// CopyObject calls to S3 or Google Cloud Storage.
+        S3CopyObject,
+        /// Objects deleted from S3 or Google Cloud Storage.
+        S3DeleteObjects,
+        /// Multipart uploads begun.
+        S3CreateMultipartUpload,
+        /// Parts of multipart uploads sent.
+        S3UploadPart,
+        /// Multipart uploads completed.
+        S3CompleteMultipartUpload,
+        /// Multipart uploads abandoned.
+        S3AbortMultipartUpload,
+        /// GET, HEAD and LIST calls to S3 or Google Cloud Storage.
+        S3ReadRequestsCount,
+        /// All other calls to S3 or Google Cloud Storage.
+        S3WriteRequestsCount,
+        /// Attempts to read from an object store that failed, retried ones included. Server-wide.
+        S3ReadRequestsErrors,
+        /// Attempts to write to an object store that failed, retried ones included. Server-wide.
+        S3WriteRequestsErrors,
+        /// Attempts to read that an object store answered with 429 or 503. Server-wide.
+        S3ReadRequestsThrottling,
+        /// Attempts to write that an object store answered with 429 or 503. Server-wide.
+        S3WriteRequestsThrottling,
+        /// Bytes read from S3 or Google Cloud Storage.
+        ReadBufferFromS3Bytes,
+        /// Bytes written to S3 or Google Cloud Storage.
+        WriteBufferFromS3Bytes,
+        /// Blobs or ranges of blobs read from Azure.
+        AzureGetObject,
+        /// Requests for the properties of a blob in Azure.
+        AzureGetProperties,
+        /// Listings asked of Azure.
+        AzureListObjects,
+        /// Blobs written to Azure in one request.
+        AzureUpload,
+        /// Blocks of blobs sent to Azure.
+        AzureStageBlock,
+        /// Blobs completed from blocks in Azure.
+        AzureCommitBlockList,
+        /// Blobs copied in Azure.
+        AzureCopyObject,
+        /// Blobs deleted from Azure.
+        AzureDeleteObjects,
+        /// Bytes read from Azure.
+        ReadBufferFromAzureBytes,
+        /// Reads from local disks and files.
+        ReadBufferFromFileDescriptorRead,
+        /// Bytes read from local disks and files.
+        ReadBufferFromFileDescriptorReadBytes,
+        /// Bytes written to local disks and files.
+        WriteBufferFromFileDescriptorWriteBytes,
 
         // Query cache
         /// Results found in the query cache.
@@ -103,6 +199,20 @@ counters! {
         PageCacheBytes,
         /// Blocks held by the page cache.
         PageCacheCells,
+        /// Bytes that count against the memory limit of the server, caches included.
+        MemoryTracking,
+        /// Bytes held by the cache of Parquet footers.
+        ParquetMetadataCacheBytes,
+        /// Footers held by the cache of Parquet footers.
+        ParquetMetadataCacheFiles,
+        /// Bytes held by the columns cache.
+        ColumnsCacheBytes,
+        /// Columns of row ranges held by the columns cache.
+        ColumnsCacheEntries,
+        /// Bytes held by all filesystem caches.
+        FilesystemCacheSize,
+        /// Segments held by all filesystem caches.
+        FilesystemCacheElements,
 
         // Query cache
         /// Bytes held by the query cache.

@@ -14,6 +14,7 @@ mod dependencies;
 mod error;
 mod error_codes;
 mod header;
+pub mod memory;
 pub mod quoting;
 pub mod settings;
 mod spelling;

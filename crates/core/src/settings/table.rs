@@ -146,6 +146,64 @@ settings! {
     use_page_cache_for_object_storage: bool = false;
     /// The bytes in a block of the page cache.
     page_cache_block_size: u64 = 1_048_576;
+    /// Read tables on remote disks through the page cache, unless a filesystem cache is in effect.
+    use_page_cache_for_disks_without_file_cache: bool = false;
+    /// Read tables on local disks, and what a filesystem cache holds, through the page cache.
+    use_page_cache_for_local_disks: bool = false;
+    /// Use the blocks that the page cache has, but add none; suits one-off scans.
+    read_from_page_cache_if_exists_otherwise_bypass_cache: bool = false;
+    /// For tests: one lookup in ten, at random, finds its block evicted.
+    page_cache_inject_eviction: bool = false;
+    /// The most blocks that one request fetches for a file that is read from start to end.
+    page_cache_lookahead_blocks: u64 = 16;
+    /// The most bytes that one request fetches for adjacent missing blocks of a Parquet file.
+    page_cache_max_coalesced_bytes: u64 = 16_777_216;
+    /// Use the filesystem cache of a `cache` disk or of `filesystem_cache_name`.
+    enable_filesystem_cache: bool = true;
+    /// The filesystem cache that `s3()` and its kin read through; empty means none.
+    filesystem_cache_name: String = String::new();
+    /// Use the segments that the filesystem cache has, but add none.
+    read_from_filesystem_cache_if_exists_otherwise_bypass_cache: bool = false;
+    /// Put new parts into a filesystem cache that has `cache_on_write_operations`.
+    enable_filesystem_cache_on_write_operations: bool = false;
+    /// The most bytes that the scan of one table adds to a filesystem cache.
+    filesystem_cache_max_download_size: u64 = 137_438_953_472;
+    /// Fail a query whose object is overwritten while it is read. Reads that fill a cache always check.
+    s3_validate_etag_on_read: bool = true;
+    /// How long `s3()` and its kin wait for a connection.
+    s3_connect_timeout_ms: u64 = 1000;
+    /// How long `s3()` and its kin wait for a silent store.
+    s3_request_timeout_ms: u64 = 30_000;
+    /// The most memory that one query holds, in bytes; 0 means no limit of its own.
+    max_memory_usage: u64 = 0;
+
+    // Scans
+    /// Keep parsed Parquet footers in memory.
+    use_parquet_metadata_cache: bool = true;
+    /// Keep decoded columns in memory.
+    use_columns_cache: bool = false;
+    /// Under `use_columns_cache`, use the columns that the cache has.
+    enable_reads_from_columns_cache: bool = true;
+    /// Under `use_columns_cache`, add columns to the cache.
+    enable_writes_to_columns_cache: bool = true;
+    /// Skip the row groups whose statistics rule out every row.
+    input_format_parquet_filter_push_down: bool = true;
+    /// Skip the pages whose statistics rule out every row.
+    input_format_parquet_page_filter_push_down: bool = true;
+    /// The most names that braces in a path are expanded to; beyond that, the store is listed.
+    glob_expansion_max_elements: u64 = 1000;
+    /// Offer the `name=value` directories of a path as columns.
+    use_hive_partitioning: bool = true;
+    /// Pass over objects of no bytes in `s3()` and `gcs()`.
+    s3_skip_empty_files: bool = true;
+    /// Read a missing object as no rows in `s3()` and its kin.
+    s3_ignore_file_doesnt_exist: bool = false;
+    /// Fail when a glob of `s3()` or its kin matches nothing.
+    s3_throw_on_zero_files_match: bool = false;
+    /// Pass over files of no bytes in `file()`.
+    engine_file_skip_empty_files: bool = false;
+    /// Read a missing file as no rows in `file()`.
+    engine_file_empty_if_not_exists: bool = false;
 
     // Query cache
     /// Answer a repeated SELECT from the query cache.
