@@ -1,1 +1,27 @@
-//! The binder, the scan and the other operators.
+//! Runs statements: binds a syntax tree to a DataFusion plan, and executes it.
+//!
+//! Start at [`select`]. An [`Engine`] is shared by a server's statements, and each statement has a
+//! [`QueryContext`]. Rows come from a [`Table`].
+//!
+//! - Every expression carries its ClickHouse type; DataFusion sees only Arrow forms and never coerces.
+//! - A result streams, and stops when it is dropped or its context is cancelled.
+//!
+//! Users, sessions and protocols belong to the server, which answers questions through [`Host`].
+
+mod context;
+mod engine;
+mod error;
+mod host;
+mod row_expression;
+mod select;
+mod source;
+mod table;
+
+pub use context::QueryContext;
+pub use engine::Engine;
+pub use error::{from_datafusion, to_datafusion};
+pub use host::{Host, OpenHost};
+pub use row_expression::{RowExpression, evaluate_constant, table_function_arguments};
+pub use select::{Output, Select, describe, explain, select, select_header};
+pub use source::{Batches, batch_bytes, stream_source};
+pub use table::{ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Table, TableColumn, View};

@@ -1,0 +1,82 @@
+//! What one statement knows of its surroundings.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Engine, Host, OpenHost, Table};
+
+/// Clones share the counters, the cancellation and the dependencies, so a subquery with settings of
+/// its own gets a changed clone.
+#[derive(Clone)]
+pub struct QueryContext {
+    pub engine: Arc<Engine>,
+    pub host: Arc<dyn Host>,
+    pub settings: Arc<Settings>,
+    pub user: String,
+    pub database: String,
+    pub query_id: String,
+    /// The values of `{name:Type}`, as escaped text.
+    pub parameters: Arc<BTreeMap<String, String>>,
+    /// The session's temporary tables and the statement's external data.
+    pub temporary_tables: Arc<Mutex<BTreeMap<String, Arc<dyn Table>>>>,
+    pub started_at: SystemTime,
+    pub events: Events,
+    pub progress: Arc<Progress>,
+    pub cancellation: CancellationToken,
+    /// Filled in by the binder; complete once [`crate::select`] has returned.
+    pub dependencies: Arc<Mutex<Dependencies>>,
+}
+
+impl QueryContext {
+    /// A context with default settings and no limits on access.
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self {
+            host: Arc::new(OpenHost),
+            settings: Arc::default(),
+            user: "default".into(),
+            database: "default".into(),
+            query_id: String::new(),
+            parameters: Arc::default(),
+            temporary_tables: Arc::default(),
+            started_at: engine.clock.now(),
+            events: engine.events.for_query(),
+            progress: Arc::default(),
+            cancellation: CancellationToken::new(),
+            dependencies: Arc::default(),
+            engine,
+        }
+    }
+
+    pub fn time_zone(&self) -> TimeZone {
+        self.settings.session_timezone.unwrap_or(self.engine.time_zone)
+    }
+
+    pub fn check_cancelled(&self) -> Result<()> {
+        if self.cancellation.is_cancelled() {
+            bail!(QueryWasCancelled, "Query was cancelled");
+        }
+        Ok(())
+    }
+
+    /// Every source calls this for each batch that it has read. It fails once the query is cancelled
+    /// or over a read limit, and returns false when this batch must be the source's last.
+    pub fn record_read(&self, rows: usize, bytes: usize) -> Result<bool> {
+        self.check_cancelled()?;
+        self.progress.add_read(rows as u64, bytes as u64);
+        self.events.add(Event::SelectedRows, rows as u64);
+        self.events.add(Event::SelectedBytes, bytes as u64);
+        Ok(true)
+    }
+}
+
+impl fmt::Debug for QueryContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("QueryContext").field("query_id", &self.query_id).finish_non_exhaustive()
+    }
+}

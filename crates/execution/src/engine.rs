@@ -1,0 +1,29 @@
+//! What all the statements of one server share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hothouse_core::{Clock, Events, Metrics, SystemClock, TimeZone};
+
+pub struct Engine {
+    pub clock: Arc<dyn Clock>,
+    pub events: Events,
+    pub metrics: Metrics,
+    pub time_zone: TimeZone,
+    pub macros: Arc<BTreeMap<String, String>>,
+    pub started_at: SystemTime,
+}
+
+impl Default for Engine {
+    fn default() -> Self {
+        Self {
+            clock: Arc::new(SystemClock),
+            events: Events::default(),
+            metrics: Metrics::default(),
+            time_zone: TimeZone::UTC,
+            macros: Arc::default(),
+            started_at: SystemTime::now(),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Turns streams of batches into the leaf of a plan.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::Result;
+
+use crate::error::Ours;
+use crate::{QueryContext, to_datafusion};
+
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// A plan that calls `open` with the number of each partition. It records the reads itself.
+pub fn stream_source(
+    context: &QueryContext,
+    schema: SchemaRef,
+    partitions: usize,
+    open: impl Fn(usize) -> Batches + Send + Sync + 'static,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let open: Arc<dyn Fn(usize) -> Batches + Send + Sync> = Arc::new(open);
+    let partition = |index| {
+        Arc::new(Partition { context: context.clone(), schema: schema.clone(), index, open: open.clone() })
+            as _
+    };
+    let partitions = (0..partitions.max(1)).map(partition).collect();
+    Ok(Arc::new(StreamingTableExec::try_new(schema, partitions, None, [], false, None).ours()?))
+}
+
+/// The bytes of a batch's values, without the spare room of its buffers.
+pub fn batch_bytes(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or_default()).sum()
+}
+
+struct Partition {
+    context: QueryContext,
+    schema: SchemaRef,
+    index: usize,
+    open: Arc<dyn Fn(usize) -> Batches + Send + Sync>,
+}
+
+impl fmt::Debug for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Partition {}", self.index)
+    }
+}
+
+impl PartitionStream for Partition {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let start = Some(((self.open)(self.index), self.context.clone()));
+        let batches = futures::stream::try_unfold(start, |state| async move {
+            let Some((mut batches, context)) = state else { return Ok(None) };
+            let Some(batch) = batches.next().await.transpose()? else { return Ok(None) };
+            let goes_on = context.record_read(batch.num_rows(), batch_bytes(&batch))?;
+            Result::<_>::Ok(Some((batch, goes_on.then_some((batches, context)))))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.map_err(to_datafusion)))
+    }
+}

@@ -1,0 +1,160 @@
+//! What a `FROM` clause can name.
+
+use std::any::Any;
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::logical_expr::Expr as PlanExpr;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::StreamExt;
+use hothouse_core::{DataType, Header, NamedType, Result, TableVersion, Value, column};
+use hothouse_sql::{Expr, Query};
+
+use crate::QueryContext;
+use crate::source::stream_source;
+
+#[derive(Clone, Debug)]
+pub enum Source {
+    Table(Arc<dyn Table>),
+    View(Arc<View>),
+}
+
+#[derive(Debug)]
+pub struct View {
+    pub query: Query,
+    /// The database of the tables that the query names without one.
+    pub database: String,
+    /// The columns that the view declares. The query's are matched by name and converted.
+    pub columns: Option<Header>,
+    pub version: TableVersion,
+}
+
+/// One snapshot of a table: its columns and rows stay as they are for as long as it is held.
+#[async_trait]
+pub trait Table: Any + Debug + Send + Sync {
+    /// Names are unique.
+    fn columns(&self) -> &[TableColumn];
+
+    fn version(&self) -> TableVersion {
+        TableVersion::default()
+    }
+
+    fn supports_final(&self) -> bool {
+        false
+    }
+
+    /// A plan whose schema is `request.schema`. It reports its reads to [`QueryContext::record_read`].
+    /// Nothing repartitions it, so it should have up to `Settings::threads` partitions; a small table
+    /// should have one, which keeps its rows in order.
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>>;
+}
+
+#[derive(Clone, Debug)]
+pub struct ScanRequest {
+    /// Positions in [`Table::columns`], never of an ALIAS column. May be empty, as for `count()`.
+    pub columns: Vec<usize>,
+    pub schema: SchemaRef,
+    /// Conditions over the table's column names. They are applied again above the scan, so they
+    /// serve only to skip rows.
+    pub filters: Vec<PlanExpr>,
+    /// No more rows than this are needed. Never set together with `filters`.
+    pub limit: Option<usize>,
+    pub is_final: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableColumn {
+    pub name: String,
+    pub data_type: DataType,
+    pub default: Option<ColumnDefault>,
+    pub comment: String,
+    /// Like `_path`: readable by name, but no part of `*` or of DESCRIBE.
+    pub is_virtual: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ColumnDefault {
+    pub kind: DefaultKind,
+    pub expr: Expr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DefaultKind {
+    Default,
+    /// Stored, but no part of `*`.
+    Materialized,
+    /// Computed by the binder, and no part of `*`.
+    Alias,
+}
+
+impl DefaultKind {
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Default => "DEFAULT",
+            Self::Materialized => "MATERIALIZED",
+            Self::Alias => "ALIAS",
+        }
+    }
+}
+
+impl TableColumn {
+    pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
+        Self { name: name.into(), data_type, default: None, comment: String::new(), is_virtual: false }
+    }
+
+    pub fn from_header(header: &Header) -> Vec<Self> {
+        header.iter().map(|column| Self::new(&column.name, column.data_type.clone())).collect()
+    }
+
+    pub fn named_type(&self) -> NamedType {
+        NamedType::new(&self.name, self.data_type.clone())
+    }
+
+    pub fn default_kind(&self) -> Option<DefaultKind> {
+        self.default.as_ref().map(|default| default.kind)
+    }
+}
+
+/// Rows that are already in memory, as those of a system table. They are read in order.
+#[derive(Debug)]
+pub struct RowsTable {
+    columns: Vec<TableColumn>,
+    batches: Vec<RecordBatch>,
+}
+
+impl RowsTable {
+    /// The batches match the columns by position.
+    pub fn new(columns: Vec<TableColumn>, batches: Vec<RecordBatch>) -> Self {
+        Self { columns, batches }
+    }
+
+    pub fn from_values(header: &Header, rows: &[Vec<Value>]) -> Result<Self> {
+        Ok(Self::new(TableColumn::from_header(header), vec![column::batch_from_rows(header, rows)?]))
+    }
+}
+
+impl From<RowsTable> for Source {
+    fn from(table: RowsTable) -> Self {
+        Self::Table(Arc::new(table))
+    }
+}
+
+#[async_trait]
+impl Table for RowsTable {
+    fn columns(&self) -> &[TableColumn] {
+        &self.columns
+    }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let project = |batch: &RecordBatch| {
+            let columns = request.columns.iter().map(|&index| batch.column(index).clone()).collect();
+            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+            Ok(RecordBatch::try_new_with_options(request.schema.clone(), columns, &options)?)
+        };
+        let batches: Vec<_> = self.batches.iter().map(project).collect();
+        stream_source(context, request.schema, 1, move |_| futures::stream::iter(batches.clone()).boxed())
+    }
+}
