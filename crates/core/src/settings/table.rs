@@ -72,6 +72,8 @@ settings! {
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.
     cast_keep_nullable: bool = false;
+    /// Give every aggregate the suffix `OrNull`, so that it is NULL over no rows, as in standard SQL.
+    aggregate_functions_null_for_empty: bool = false;
 
     // Formats
     /// How times are written as text.
