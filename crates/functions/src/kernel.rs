@@ -1,0 +1,302 @@
+//! The adapter between a kernel over whole arrays and DataFusion.
+//!
+//! It folds calls on constants, runs a kernel on a dictionary's values instead of its rows, and gives
+//! NULL for a NULL argument. What lies under a NULL, or unused in a dictionary, never raises an error.
+
+use std::fmt;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{filter, take};
+use arrow::datatypes::DataType as Arrow;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DataFusionError, Result as EngineResult, ScalarValue};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+use hothouse_core::{DataType, Result, TimeZone, Value, column};
+
+use crate::columns::{Column, Input, with_nulls, without_nulls};
+use crate::typed::engine_error;
+use crate::{Call, TypedExpr, from_condition};
+
+type Run = dyn Fn(&Input) -> Result<ArrayRef> + Send + Sync;
+
+/// Computes `input.rows()` values in the Arrow form of its result type.
+///
+/// It may hold only what follows from the call's name, types and constants and from the context.
+pub struct Kernel {
+    result: DataType,
+    run: Box<Run>,
+    is_predicate: bool,
+    can_fail: bool,
+    propagates_nulls: Option<bool>,
+    captures: Vec<Expr>,
+    body: Option<Expr>,
+}
+
+impl Kernel {
+    pub fn new(result: DataType, run: impl Fn(&Input) -> Result<ArrayRef> + Send + Sync + 'static) -> Self {
+        Self {
+            result,
+            run: Box::new(run),
+            is_predicate: false,
+            can_fail: true,
+            propagates_nulls: None,
+            captures: Vec::new(),
+            body: None,
+        }
+    }
+
+    /// A `UInt8` of 0 or 1, computed as bits, which a filter uses as they are.
+    pub fn predicate(run: impl Fn(&Input) -> Result<BooleanArray> + Send + Sync + 'static) -> Self {
+        Self { is_predicate: true, ..Self::new(DataType::UInt8, move |input| Ok(Arc::new(run(input)?))) }
+    }
+
+    /// Promises to be quick and never to fail, so that `if` may run it on rows that do not need it.
+    #[must_use]
+    pub fn cheap(mut self) -> Self {
+        self.can_fail = false;
+        self
+    }
+
+    /// Overrides the function's own choice of whether a NULL argument gives NULL.
+    #[must_use]
+    pub fn propagating_nulls(mut self, propagates: bool) -> Self {
+        self.propagates_nulls = Some(propagates);
+        self
+    }
+
+    /// Passes the values that a lambda's `body` captures, after the arguments.
+    #[must_use]
+    pub fn capturing(mut self, body: Expr, captures: Vec<Expr>) -> Self {
+        (self.body, self.captures) = (Some(body), captures);
+        self
+    }
+}
+
+impl Call<'_> {
+    /// Lowers to a kernel over `arguments`, which need not be the call's own.
+    pub fn apply(&self, mut kernel: Kernel, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
+        if self.only_types_matter && kernel.result.nullable().is_nullable() {
+            return TypedExpr::default_of(kernel.result);
+        }
+        let ordinal = self.kernels.replace(self.kernels.get() + 1);
+        let (mut exprs, types): (Vec<_>, Vec<_>) =
+            arguments.into_iter().map(|argument| (argument.expr, argument.data_type)).unzip();
+        exprs.append(&mut kernel.captures);
+        let varies = self.varies_by_row || kernel.body.as_ref().is_some_and(Expr::is_volatile);
+        let adapter = Adapter {
+            propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
+            types,
+            varies,
+            kernel,
+        };
+        let (result, is_predicate) = (adapter.kernel.result.clone(), adapter.kernel.is_predicate);
+        let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
+            Some(constants) if !varies => adapter.fold(&constants).map_err(engine_error)?,
+            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, adapter)).call(exprs),
+        };
+        Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
+    }
+}
+
+/// Whether an expression may be computed for rows whose value is then thrown away.
+pub fn is_cheap(expr: &Expr) -> bool {
+    let is_costly = |node: &Expr| match node {
+        Expr::ScalarFunction(call) => {
+            call.func.inner().downcast_ref::<BoundKernel>().is_none_or(|bound| bound.adapter.kernel.can_fail)
+        }
+        _ => false,
+    };
+    !expr.exists(|node| Ok(is_costly(node))).unwrap_or(true)
+}
+
+struct Adapter {
+    kernel: Kernel,
+    types: Vec<DataType>,
+    propagates_nulls: bool,
+    varies: bool,
+}
+
+impl Adapter {
+    fn fold(&self, constants: &[&ScalarValue]) -> EngineResult<Expr> {
+        let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
+        let result = self.run(&Input::new(columns.collect::<EngineResult<_>>()?, 1)).map_err(external)?;
+        Ok(Expr::Literal(ScalarValue::try_from_array(&result, 0)?, None))
+    }
+
+    fn run(&self, input: &Input) -> Result<ArrayRef> {
+        if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
+            return self.run_with_nulls(input);
+        }
+        if let Some(result) = self.run_on_dictionary(input) {
+            return Ok(result);
+        }
+        let decode = |values: &ArrayRef| match values.as_any_dictionary_opt() {
+            Some(dictionary) => Ok(take(dictionary.values(), dictionary.keys(), None)?),
+            None => Ok(values.clone()),
+        };
+        self.run_with_nulls(&input.map_varying(input.rows(), decode)?)
+    }
+
+    fn run_on_dictionary(&self, input: &Input) -> Option<ArrayRef> {
+        let mut varying = input.columns().iter().filter(|column| !column.is_constant());
+        let dictionary = varying.next()?.values().as_any_dictionary_opt()?;
+        let values = dictionary.values();
+        let has_null_keys = dictionary.keys().null_count() > 0;
+        if self.varies || varying.next().is_some() || values.len() > input.rows() || has_null_keys {
+            return None;
+        }
+        let distinct = input.map_varying(values.len(), |_| Ok(values.clone())).ok()?;
+        take(&self.run_with_nulls(&distinct).ok()?, dictionary.keys(), None).ok()
+    }
+
+    fn run_with_nulls(&self, input: &Input) -> Result<ArrayRef> {
+        let run = &self.kernel.run;
+        let Some(nulls) = self.propagates_nulls.then(|| self.null_rows(input)).flatten() else {
+            return run(input);
+        };
+        if !self.kernel.result.nullable().is_nullable() {
+            return run(&self.defaults_for_nulls(input)?);
+        }
+        match run(input) {
+            Ok(result) => with_nulls(&result, &nulls),
+            Err(_) => self.run_on_valid_rows(input, &nulls),
+        }
+    }
+
+    fn null_rows(&self, input: &Input) -> Option<NullBuffer> {
+        (0..self.types.len())
+            .fold(None, |all, index| NullBuffer::union(all.as_ref(), input.nulls(index).as_ref()))
+    }
+
+    /// An array cannot be NULL, so ClickHouse computes it from the default value instead.
+    fn defaults_for_nulls(&self, input: &Input) -> Result<Input> {
+        let mut columns = input.columns().to_vec();
+        for (column, data_type) in columns.iter_mut().zip(&self.types) {
+            *column = column.map(|values| without_nulls(values, data_type.base()))?;
+        }
+        Ok(Input::new(columns, input.rows()))
+    }
+
+    fn run_on_valid_rows(&self, input: &Input, nulls: &NullBuffer) -> Result<ArrayRef> {
+        let rows = nulls.len() - nulls.null_count();
+        if rows == 0 {
+            return Ok(arrow::array::new_null_array(&self.arrow_type(), nulls.len()));
+        }
+        let valid = BooleanArray::new(nulls.inner().clone(), None);
+        let result = (self.kernel.run)(&input.map_varying(rows, |values| Ok(filter(values, &valid)?))?)?;
+        let mut seen = 0u32;
+        let positions = nulls.iter().map(|is_valid| {
+            seen += u32::from(is_valid);
+            seen.saturating_sub(1)
+        });
+        with_nulls(&take(&result, &UInt32Array::from_iter_values(positions), None)?, nulls)
+    }
+
+    fn arrow_type(&self) -> Arrow {
+        if self.kernel.is_predicate { Arrow::Boolean } else { self.kernel.result.to_arrow() }
+    }
+}
+
+/// All that a kernel was made from. Two kernels with equal bindings compute the same.
+#[derive(PartialEq, Eq, Hash)]
+struct Binding {
+    function: &'static str,
+    arguments: Vec<(DataType, Option<Value>)>,
+    body: Option<Expr>,
+    ordinal: u32,
+    result: DataType,
+    time_zone: TimeZone,
+}
+
+struct BoundKernel {
+    name: String,
+    binding: Binding,
+    signature: Signature,
+    adapter: Adapter,
+}
+
+impl BoundKernel {
+    fn new(call: &Call, ordinal: u32, adapter: Adapter) -> Self {
+        let binding = Binding {
+            function: call.name,
+            arguments: call.arguments.iter().map(|each| (each.data_type.clone(), each.value())).collect(),
+            body: adapter.kernel.body.clone(),
+            ordinal,
+            result: adapter.kernel.result.clone(),
+            time_zone: call.context.time_zone,
+        };
+        // Physical expressions are compared by name.
+        let mut hasher = DefaultHasher::new();
+        binding.hash(&mut hasher);
+        let name = format!("{}_{:016x}", call.name, hasher.finish());
+        let volatility = if adapter.varies { Volatility::Volatile } else { Volatility::Immutable };
+        Self { name, binding, signature: Signature::user_defined(volatility), adapter }
+    }
+
+    fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> EngineResult<ArrayRef> {
+        if rows == 0 {
+            return Ok(arrow::array::new_empty_array(&self.adapter.arrow_type()));
+        }
+        let columns = arguments.into_iter().map(|argument| match argument {
+            ColumnarValue::Array(values) => Ok(Column::varying(values)),
+            ColumnarValue::Scalar(scalar) => scalar.to_array().map(Column::constant),
+        });
+        let input = Input::new(columns.collect::<EngineResult<_>>()?, rows);
+        if self.adapter.varies || !input.columns().iter().all(Column::is_constant) {
+            return self.adapter.run(&input).map_err(external);
+        }
+        let single = self.adapter.run(&Input::new(input.columns().to_vec(), 1)).map_err(external)?;
+        column::repeat(&single, rows).map_err(external)
+    }
+}
+
+impl ScalarUDFImpl for BoundKernel {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+        Ok(types.to_vec())
+    }
+
+    fn return_type(&self, _: &[Arrow]) -> EngineResult<Arrow> {
+        Ok(self.adapter.arrow_type())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> EngineResult<ColumnarValue> {
+        self.evaluate(call.args, call.number_rows).map(ColumnarValue::Array)
+    }
+}
+
+impl PartialEq for BoundKernel {
+    fn eq(&self, other: &Self) -> bool {
+        self.binding == other.binding
+    }
+}
+
+impl Eq for BoundKernel {}
+
+impl Hash for BoundKernel {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+impl fmt::Debug for BoundKernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+fn external(error: hothouse_core::Error) -> DataFusionError {
+    DataFusionError::External(Box::new(error))
+}

@@ -1,0 +1,165 @@
+//! The one declaration of each function, and the search for it by name.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use hothouse_core::{Error, Nondeterminism, Result, err, suggestion};
+
+use crate::{Call, TypedExpr, scalar};
+
+/// The lists of scalar functions, one for each group of families.
+const FAMILIES: &[&[&[Function]]] = &[
+    // Numbers, conversions, logic and containers
+    scalar::FAMILIES,
+    // Dates, strings, URLs, JSON, hashes and encodings
+];
+
+/// Checks the argument types of a call and lowers it.
+pub(crate) type Bind = fn(&Call) -> Result<TypedExpr>;
+
+/// A scalar function.
+///
+/// By default `bind` sees types without `Nullable` and `LowCardinality` and never a NULL constant. A NULL
+/// argument then gives NULL, and the result type is wrapped as ClickHouse would.
+pub struct Function {
+    pub(crate) info: FunctionInfo,
+    pub(crate) fewest_arguments: usize,
+    pub(crate) most_arguments: usize,
+    pub(crate) sees_nulls: bool,
+    pub(crate) sees_low_cardinality: bool,
+    pub(crate) takes_lambda: bool,
+    pub(crate) bind: Bind,
+}
+
+impl Function {
+    /// The upper bound of a function that takes any number of arguments.
+    pub const MANY: usize = usize::MAX;
+
+    /// `arguments` holds the fewest and the most that it takes, not counting a lambda.
+    pub const fn new(
+        name: &'static str,
+        arguments: (usize, usize),
+        description: &'static str,
+        bind: Bind,
+    ) -> Self {
+        let info = FunctionInfo {
+            name,
+            aliases: &[],
+            case_insensitive: false,
+            description,
+            kind: FunctionKind::Scalar,
+            nondeterminism: None,
+        };
+        Self {
+            info,
+            fewest_arguments: arguments.0,
+            most_arguments: arguments.1,
+            sees_nulls: false,
+            sees_low_cardinality: false,
+            takes_lambda: false,
+            bind,
+        }
+    }
+
+    /// Other names, each accepted in any case.
+    pub const fn aliases(mut self, aliases: &'static [&'static str]) -> Self {
+        self.info.aliases = aliases;
+        self
+    }
+
+    pub const fn case_insensitive(mut self) -> Self {
+        self.info.case_insensitive = true;
+        self
+    }
+
+    /// With [`Nondeterminism::Row`], calls on constants are not folded.
+    pub const fn depends_on(mut self, source: Nondeterminism) -> Self {
+        self.info.nondeterminism = Some(source);
+        self
+    }
+
+    /// `bind` gets `Nullable` types, and its kernels handle NULLs themselves.
+    pub const fn sees_nulls(mut self) -> Self {
+        self.sees_nulls = true;
+        self
+    }
+
+    /// `bind` gets `LowCardinality` types, and its result type is left as it is.
+    pub const fn sees_low_cardinality(mut self) -> Self {
+        self.sees_low_cardinality = true;
+        self
+    }
+
+    /// A lambda may come before the arguments, with a parameter for each of them.
+    pub const fn takes_lambda(mut self) -> Self {
+        self.takes_lambda = true;
+        self
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FunctionKind {
+    Scalar,
+    Aggregate,
+    Window,
+}
+
+/// What the binder, `system.functions` and the reference page know of a function.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FunctionInfo {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    pub case_insensitive: bool,
+    pub description: &'static str,
+    pub kind: FunctionKind,
+    pub nondeterminism: Option<Nondeterminism>,
+}
+
+pub fn find(name: &str) -> Option<FunctionInfo> {
+    find_scalar(name).map(|function| function.info)
+}
+
+/// Every function, by name.
+pub fn all() -> Vec<FunctionInfo> {
+    let mut functions: Vec<_> = scalars().map(|function| function.info).collect();
+    functions.sort_by_key(|function| function.name);
+    functions
+}
+
+fn scalars() -> impl Iterator<Item = &'static Function> {
+    FAMILIES.iter().copied().flatten().copied().flatten()
+}
+
+pub(crate) fn find_scalar(name: &str) -> Option<&'static Function> {
+    type Index = HashMap<String, &'static Function>;
+    static EXACT: LazyLock<Index> =
+        LazyLock::new(|| scalars().map(|function| (function.info.name.into(), function)).collect());
+    static ANY_CASE: LazyLock<Index> = LazyLock::new(|| {
+        let names = |function: &'static Function| {
+            let own = function.info.case_insensitive.then_some(&function.info.name);
+            function.info.aliases.iter().chain(own).map(move |name| (name.to_ascii_lowercase(), function))
+        };
+        scalars().flat_map(names).collect()
+    });
+    EXACT.get(name).or_else(|| ANY_CASE.get(&name.to_ascii_lowercase())).copied()
+}
+
+/// The error for a name that [`find`] does not know.
+pub(crate) fn unknown_function(name: &str) -> Error {
+    let hint = suggestion(name, all().iter().map(|function| function.name));
+    err!(UnknownFunction, "Function with name `{name}` does not exist{hint}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_name_leads_to_its_own_declaration() {
+        for function in scalars() {
+            for name in function.info.aliases.iter().chain([&function.info.name]) {
+                assert_eq!(find(name), Some(function.info), "{name} is declared twice");
+            }
+        }
+    }
+}
