@@ -31,6 +31,9 @@ choices! {
 
     // Formats
     DateTimeOutputFormat { Simple = "simple", Iso = "iso", UnixTimestamp = "unix_timestamp" }
+    DateTimeInputFormat { Basic = "basic", BestEffort = "best_effort", BestEffortUs = "best_effort_us" }
+    ParquetCompression { None = "none", Snappy = "snappy", Lz4 = "lz4", Zstd = "zstd", Gzip = "gzip", Brotli = "brotli" }
+    ArrowCompression { None = "none", Lz4Frame = "lz4_frame", Zstd = "zstd" }
 
     // Limits
     OverflowMode { Throw = "throw", Break = "break" }
@@ -80,6 +83,134 @@ settings! {
     date_time_output_format: DateTimeOutputFormat = DateTimeOutputFormat::Simple;
     /// The separator between CSV fields.
     format_csv_delimiter: char = ',';
+    /// Which spellings of a time the input formats read.
+    date_time_input_format: DateTimeInputFormat = DateTimeInputFormat::BestEffort;
+    /// Which spellings of a time a cast from a string reads.
+    cast_string_to_date_time_mode: DateTimeInputFormat = DateTimeInputFormat::BestEffort;
+    /// Read `'text'` as a quoted CSV field.
+    format_csv_allow_single_quotes: bool = false;
+    /// Read `"text"` as a quoted CSV field.
+    format_csv_allow_double_quotes: bool = true;
+    /// The text of NULL in CSV.
+    format_csv_null_representation: String = r"\N".into();
+    /// The text of NULL in TSV.
+    format_tsv_null_representation: String = r"\N".into();
+    /// The longest string that RowBinary and Native input may hold; 0 means any.
+    format_binary_max_string_size: u64 = 1 << 30;
+    /// The most rows in a block that is parsed from input.
+    max_insert_block_size: NonZeroU64 = non_zero(1_048_449);
+    /// The longest row of text input, in bytes. ClickHouse has no such setting.
+    input_format_max_row_bytes: u64 = 512 << 20;
+    /// How many malformed rows of text input are skipped before it is refused.
+    input_format_allow_errors_num: u64 = 0;
+    /// The share of malformed rows of text input that are skipped before it is refused.
+    input_format_allow_errors_ratio: f64 = 0.0;
+    /// Skip input fields that match no column.
+    input_format_skip_unknown_fields: bool = true;
+    /// Match fields to columns by the names in the header.
+    input_format_with_names_use_header: bool = true;
+    /// Check the types in the header against the columns'.
+    input_format_with_types_use_header: bool = true;
+    /// Fill an omitted field from its column's DEFAULT expression.
+    input_format_defaults_for_omitted_fields: bool = true;
+    /// Read NULL in a column that is not Nullable as an omitted field.
+    input_format_null_as_default: bool = true;
+    /// Recognise a header in plain CSV.
+    input_format_csv_detect_header: bool = true;
+    /// Read an empty, unquoted CSV field as omitted.
+    input_format_csv_empty_as_default: bool = true;
+    /// Drop spaces and tabs around unquoted CSV strings.
+    input_format_csv_trim_whitespaces: bool = true;
+    /// How many lines to skip at the start of CSV.
+    input_format_csv_skip_first_lines: u64 = 0;
+    /// Skip empty lines at the end of CSV.
+    input_format_csv_skip_trailing_empty_lines: bool = false;
+    /// In CSV with a header and several columns, skip rows that are empty or hold only separators. ClickHouse has no such setting.
+    input_format_csv_skip_blank_rows: bool = true;
+    /// Ignore extra CSV fields and read missing ones as omitted.
+    input_format_csv_allow_variable_number_of_columns: bool = false;
+    /// Read a malformed CSV value as omitted.
+    input_format_csv_use_default_on_bad_values: bool = false;
+    /// Recognise a header in plain TSV.
+    input_format_tsv_detect_header: bool = true;
+    /// Read an empty TSV field as omitted.
+    input_format_tsv_empty_as_default: bool = false;
+    /// How many lines to skip at the start of TSV.
+    input_format_tsv_skip_first_lines: u64 = 0;
+    /// Skip empty lines at the end of TSV.
+    input_format_tsv_skip_trailing_empty_lines: bool = false;
+    /// Ignore extra TSV fields and read missing ones as omitted.
+    input_format_tsv_allow_variable_number_of_columns: bool = false;
+    /// Drop a carriage return at the end of any TSV line, even if the first line has none.
+    input_format_tsv_crlf_end_of_line: bool = false;
+    /// Evaluate a cell of VALUES that is not a plain literal.
+    input_format_values_interpret_expressions: bool = true;
+    /// Read a column that a Parquet file lacks as omitted.
+    input_format_parquet_allow_missing_columns: bool = true;
+    /// Read a column that Arrow input lacks as omitted.
+    input_format_arrow_allow_missing_columns: bool = true;
+    /// The most rows that schema inference looks at.
+    input_format_max_rows_to_read_for_schema_inference: u64 = 25_000;
+    /// The most bytes that schema inference looks at.
+    input_format_max_bytes_to_read_for_schema_inference: u64 = 32 << 20;
+    /// Infer Int64 rather than Float64 for whole numbers.
+    input_format_try_infer_integers: bool = true;
+    /// Infer Date from text that looks like one.
+    input_format_try_infer_dates: bool = true;
+    /// Infer DateTime and DateTime64 from text that looks like them.
+    input_format_try_infer_datetimes: bool = true;
+    /// Infer Float64 from numbers with an exponent outside JSON.
+    input_format_try_infer_exponent_floats: bool = false;
+    /// Types for some columns, as `name Type, ...`, which inference then leaves alone.
+    schema_inference_hints: String = String::new();
+    /// Which inferred columns are Nullable: 0 none, 1 all, 2 those with a NULL, 3 as the file says, or else all.
+    schema_inference_make_columns_nullable: u64 = 3;
+    /// Write the time taken and the rows read in JSON formats.
+    output_format_write_statistics: bool = true;
+    /// Write every digit of a decimal's scale.
+    output_format_decimal_trailing_zeros: bool = false;
+    /// End CSV lines with CRLF.
+    output_format_csv_crlf_end_of_line: bool = false;
+    /// End TSV lines with CRLF.
+    output_format_tsv_crlf_end_of_line: bool = false;
+    /// Write Int64 and UInt64 as JSON strings.
+    output_format_json_quote_64bit_integers: bool = false;
+    /// Write Float64 as JSON strings.
+    output_format_json_quote_64bit_floats: bool = false;
+    /// Write decimals as JSON strings.
+    output_format_json_quote_decimals: bool = false;
+    /// Write `nan` and `inf` as JSON strings instead of null.
+    output_format_json_quote_denormals: bool = false;
+    /// Write `/` as `\/` in JSON.
+    output_format_json_escape_forward_slashes: bool = true;
+    /// Write named tuples as JSON objects.
+    output_format_json_named_tuples_as_objects: bool = true;
+    /// Write JSONEachRow as one JSON array.
+    output_format_json_array_of_rows: bool = false;
+    /// Replace invalid UTF-8 in the EachRow formats too.
+    output_format_json_validate_utf8: bool = false;
+    /// The most rows that the Pretty and Vertical formats show.
+    output_format_pretty_max_rows: u64 = 1000;
+    /// The widest that the Pretty formats pad a column.
+    output_format_pretty_max_column_pad_width: u64 = 250;
+    /// The width at which the Pretty formats cut a value.
+    output_format_pretty_max_value_width: u64 = 10_000;
+    /// Number the rows in the Pretty formats.
+    output_format_pretty_row_numbers: bool = true;
+    /// 1 writes the Pretty formats with ANSI escapes.
+    output_format_pretty_color: String = "auto".into();
+    /// The most rows in a row group of Parquet output.
+    output_format_parquet_row_group_size: NonZeroU64 = non_zero(1_000_000);
+    /// The codec of Parquet output.
+    output_format_parquet_compression_method: ParquetCompression = ParquetCompression::Zstd;
+    /// Mark String columns of Parquet output as text rather than bytes.
+    output_format_parquet_string_as_string: bool = true;
+    /// The codec of Arrow output.
+    output_format_arrow_compression_method: ArrowCompression = ArrowCompression::Lz4Frame;
+    /// Mark String columns of Arrow output as text rather than bytes.
+    output_format_arrow_string_as_string: bool = true;
+    /// Send LowCardinality columns with a dictionary in Native.
+    low_cardinality_allow_in_native_format: bool = true;
 
     // Limits
     /// The longest text of a statement, in bytes, not counting the data of an INSERT.

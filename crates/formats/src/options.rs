@@ -1,0 +1,58 @@
+//! What a reader or a writer needs to know beside the data.
+
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use hothouse_core::settings::DateTimeInputFormat;
+use hothouse_core::{DataType, Result, Settings, TimeZone};
+
+/// Evaluates the SQL text of a constant expression to one row. It casts the result to the given type,
+/// except that a NULL stays NULL.
+pub type Evaluator = Arc<dyn Fn(&[u8], &DataType) -> Result<ArrayRef> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct FormatOptions {
+    pub settings: Arc<Settings>,
+    /// The zone of times whose type names none.
+    pub time_zone: TimeZone,
+    pub date_time_input: DateTimeInputFormat,
+    /// Refuse text that a cast would wrap, clamp or guess at: 256 as a `UInt8`, February 31, 03/04/2024.
+    pub strict: bool,
+    /// The protocol revision that Native output follows; 0 is the plain file format.
+    pub native_revision: u64,
+    /// Without one, the cells of VALUES must be literals.
+    pub evaluator: Option<Evaluator>,
+}
+
+impl FormatOptions {
+    /// For reading and writing data. `session_timezone` outranks `default_zone`.
+    pub fn new(settings: &Settings, default_zone: TimeZone) -> Self {
+        Self {
+            date_time_input: settings.date_time_input_format,
+            strict: true,
+            ..Self::for_casts(Arc::new(settings.clone()), default_zone)
+        }
+    }
+
+    /// For `toString` and casts from a string.
+    pub fn for_casts(settings: Arc<Settings>, default_zone: TimeZone) -> Self {
+        Self {
+            time_zone: settings.session_timezone.unwrap_or(default_zone),
+            date_time_input: settings.cast_string_to_date_time_mode,
+            strict: false,
+            native_revision: 0,
+            evaluator: None,
+            settings,
+        }
+    }
+
+    pub(crate) fn zone_of(&self, data_type: &DataType) -> TimeZone {
+        data_type.time_zone().unwrap_or(self.time_zone)
+    }
+}
+
+impl Default for FormatOptions {
+    fn default() -> Self {
+        Self::new(&Settings::default(), TimeZone::UTC)
+    }
+}

@@ -1,0 +1,66 @@
+//! Values as text, in ClickHouse's spelling.
+//!
+//! [`ColumnWriter`] writes the rows of a column in a [`Style`], and [`ColumnBuilder`] parses text into a
+//! column. The free functions do the same for one scalar; each `parse_*` must use up all of its text.
+
+mod addresses;
+mod best_effort;
+mod builder;
+mod escapes;
+mod numbers;
+mod quoted;
+mod scalars;
+mod times;
+mod writer;
+
+use std::sync::Arc;
+
+pub use addresses::{parse_ipv4, parse_ipv6, parse_uuid, write_ipv4, write_ipv6, write_uuid};
+use arrow::array::{Array, ArrayRef, BinaryViewBuilder};
+pub use best_effort::parse_best_effort;
+pub use builder::ColumnBuilder;
+pub use escapes::{unescape, write_csv_string, write_escaped, write_json_string};
+use hothouse_core::{DataType, Result};
+pub use numbers::{
+    parse_bool, parse_decimal, parse_float, parse_integer, write_decimal, write_float32, write_float64,
+    write_integer,
+};
+pub use times::{ParsedTime, parse_date, parse_date_time, write_date, write_date_time};
+pub use writer::{ColumnWriter, Style};
+
+use crate::FormatOptions;
+
+/// `toString` of each row. NULL stays NULL.
+pub fn to_strings(data_type: &DataType, column: &dyn Array, options: &FormatOptions) -> ArrayRef {
+    let mut writer = ColumnWriter::new(data_type, column, options);
+    let mut strings = BinaryViewBuilder::with_capacity(column.len());
+    let mut text = Vec::new();
+    for row in 0..column.len() {
+        if writer.is_null(row) {
+            strings.append_null();
+        } else {
+            text.clear();
+            writer.write(row, Style::Raw, &mut text);
+            strings.append_value(&text);
+        }
+    }
+    Arc::new(strings.finish())
+}
+
+/// One row from its TabSeparated text, as query parameters are given: `\N` is NULL.
+pub fn parse_escaped(data_type: &DataType, text: &[u8], options: &FormatOptions) -> Result<ArrayRef> {
+    let mut builder = ColumnBuilder::new(data_type, options);
+    if text == br"\N" && data_type.is_nullable() {
+        builder.push_default();
+    } else {
+        builder.parse_escaped(text)?;
+    }
+    builder.finish()
+}
+
+/// The start of some input, fit for an error message.
+pub(crate) fn excerpt(text: &[u8]) -> String {
+    const LONGEST: usize = 60;
+    let quoted = hothouse_core::quoting::quote_string(&text[..text.len().min(LONGEST)]);
+    if text.len() > LONGEST { quoted + "..." } else { quoted }
+}
