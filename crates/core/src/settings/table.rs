@@ -75,6 +75,18 @@ settings! {
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.
     cast_keep_nullable: bool = false;
+    /// Let IN find NULL in a set, instead of giving NULL for it.
+    transform_null_in: bool = false;
+    /// Make an overflow in decimal arithmetic an error.
+    decimal_check_overflow: bool = true;
+    /// Values of no common type would be a `Variant`, which is error 48; with 0 they are error 386.
+    use_variant_as_common_type: bool = true;
+    /// The most elements that `range` may make for one block.
+    function_range_max_elements_in_block: u64 = 500_000_000;
+    /// The longest that `sleep` and `sleepEachRow` may take for one block; 0 means no limit.
+    function_sleep_max_microseconds_per_block: u64 = 3_000_000;
+    /// Allow `runningDifference` and `neighbor`, whose results depend on where blocks end.
+    allow_deprecated_error_prone_window_functions: bool = false;
     /// Give every aggregate the suffix `OrNull`, so that it is NULL over no rows, as in standard SQL.
     aggregate_functions_null_for_empty: bool = false;
 
