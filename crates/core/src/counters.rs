@@ -51,6 +51,22 @@ counters! {
         InsertedRows,
         /// Uncompressed bytes inserted into all tables.
         InsertedBytes,
+        /// INSERT statements skipped because their deduplication token had been seen.
+        DuplicatedInsertedBlocks,
+        /// Merges of parts that were committed.
+        Merge,
+        /// Rows read by merges.
+        MergedRows,
+        /// Parts rewritten or dropped by mutations.
+        MutationTotalParts,
+        /// Parts that queries read.
+        SelectedParts,
+        /// Entries written to the commit logs of tables and of the catalog.
+        LogCommits,
+        /// Commits that lost a race to another server and were tried again.
+        LogCommitConflicts,
+        /// Replaced and orphaned parts deleted from the store.
+        CollectedParts,
 
         // Scans
         /// Parquet row groups read.
@@ -193,6 +209,10 @@ counters! {
         TCPConnection,
         /// Open connections on the HTTP port.
         HTTPConnection,
+
+        // Tables
+        /// Merges running now.
+        Merge,
 
         // Memory and the page cache
         /// Bytes held by the page cache.

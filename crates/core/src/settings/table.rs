@@ -229,6 +229,10 @@ settings! {
     max_query_size: u64 = 262_144;
     /// The deepest nesting that the parser accepts.
     max_parser_depth: u64 = 1000;
+    /// The most nodes in a syntax tree, not counting literals.
+    max_ast_elements: u64 = 50_000;
+    /// The greatest depth of a syntax tree, where a call counts as two levels.
+    max_ast_depth: u64 = 1000;
 
     // Sessions and protocols
     /// 1 allows only reading; 2 also allows changing settings.
@@ -285,6 +289,22 @@ settings! {
     // Tables
     /// See every commit of other servers, at the cost of a request to the store.
     select_sequential_consistency: bool = false;
+    /// How long this server may go without looking for other servers' commits to what a query reads.
+    table_refresh_interval_ms: Milliseconds = Milliseconds(1000);
+    /// An INSERT is skipped if a recent one into the table had the same token.
+    insert_deduplication_token: String = String::new();
+    /// Honour `insert_deduplication_token`.
+    insert_deduplicate: bool = true;
+    /// In INSERT SELECT, store a column's default for a NULL that it cannot hold.
+    insert_null_as_default: bool = true;
+    /// An INSERT writes parts once it has gathered this many rows; 0 means no limit.
+    min_insert_block_size_rows: u64 = 1_048_449;
+    /// An INSERT writes parts once it has gathered this many bytes; 0 means no limit.
+    min_insert_block_size_bytes: u64 = 268_402_944;
+    /// The most partitions that one block of an INSERT may touch; 0 means no limit.
+    max_partitions_per_insert_block: u64 = 100;
+    /// In a ReplacingMergeTree, replace rows within each inserted block.
+    optimize_on_insert: bool = true;
 
     // Stores and the page cache
     /// Read the objects of `s3()` and its kin through the page cache.
