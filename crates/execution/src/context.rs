@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use hothouse_core::settings::OverflowMode;
 use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -71,7 +72,19 @@ impl QueryContext {
         self.progress.add_read(rows as u64, bytes as u64);
         self.events.add(Event::SelectedRows, rows as u64);
         self.events.add(Event::SelectedBytes, bytes as u64);
-        Ok(true)
+        let Settings { max_rows_to_read, max_bytes_to_read, read_overflow_mode, .. } = *self.settings;
+        let read = self.progress.values();
+        let too_many_rows = (1..read.read_rows).contains(&max_rows_to_read);
+        let too_many_bytes = (1..read.read_bytes).contains(&max_bytes_to_read);
+        match read_overflow_mode {
+            OverflowMode::Throw if too_many_rows => {
+                bail!(TooManyRows, "The query reads more than max_rows_to_read = {max_rows_to_read} rows")
+            }
+            OverflowMode::Throw if too_many_bytes => {
+                bail!(TooManyBytes, "The query reads more than max_bytes_to_read = {max_bytes_to_read} bytes")
+            }
+            _ => Ok(!too_many_rows && !too_many_bytes),
+        }
     }
 }
 

@@ -28,6 +28,12 @@ choices! {
     // The dialect
     SetOperationMode { Unset = "", All = "ALL", Distinct = "DISTINCT" }
     JoinStrictness { Unset = "", All = "ALL", Any = "ANY" }
+    TotalsMode {
+        BeforeHaving = "before_having",
+        AfterHavingExclusive = "after_having_exclusive",
+        AfterHavingInclusive = "after_having_inclusive",
+        AfterHavingAuto = "after_having_auto",
+    }
 
     // Formats
     DateTimeOutputFormat { Simple = "simple", Iso = "iso", UnixTimestamp = "unix_timestamp" }
@@ -71,6 +77,26 @@ settings! {
     except_default_mode: SetOperationMode = SetOperationMode::All;
     /// Also return the least and the greatest value of each result column.
     extremes: bool = false;
+    /// Whether totals cover the groups that HAVING removed: only with `before_having`.
+    totals_mode: TotalsMode = TotalsMode::AfterHavingExclusive;
+    /// Show the keys that a ROLLUP, CUBE or GROUPING SETS row leaves out as NULL, not as default values.
+    group_by_use_nulls: bool = false;
+    /// Give no row for an aggregation without keys over no rows.
+    empty_result_for_aggregation_by_empty_set: bool = false;
+    /// Read a number in GROUP BY, ORDER BY and LIMIT BY as the position of a result column.
+    enable_positional_arguments: bool = true;
+    /// Let a column win over an alias of the same name.
+    prefer_column_name_to_alias: bool = false;
+    /// Require an alias for a subquery or table function in a join.
+    joined_subquery_requires_alias: bool = true;
+    /// Let `*` include MATERIALIZED columns.
+    asterisk_include_materialized_columns: bool = false;
+    /// Let `*` include ALIAS columns.
+    asterisk_include_alias_columns: bool = false;
+    /// Return at most this many of a query's rows; 0 means all.
+    limit: u64 = 0;
+    /// Skip this many of a query's rows.
+    offset: u64 = 0;
 
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.
@@ -229,6 +255,24 @@ settings! {
     max_query_size: u64 = 262_144;
     /// The deepest nesting that the parser accepts.
     max_parser_depth: u64 = 1000;
+    /// The most nodes in a query once its aliases, views and SQL functions are expanded.
+    max_expanded_ast_elements: u64 = 500_000;
+    /// The deepest nesting of subqueries and views.
+    max_subquery_depth: u64 = 100;
+    /// The most steps of a recursive WITH.
+    max_recursive_cte_evaluation_depth: u64 = 1000;
+    /// The most rows that a query reads; 0 means no limit.
+    max_rows_to_read: u64 = 0;
+    /// The most uncompressed bytes that a query reads; 0 means no limit.
+    max_bytes_to_read: u64 = 0;
+    /// Past a read limit, fail the query or answer from the rows read so far.
+    read_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most rows in a result; 0 means no limit.
+    max_result_rows: u64 = 0;
+    /// The most uncompressed bytes in a result; 0 means no limit.
+    max_result_bytes: u64 = 0;
+    /// Past a result limit, fail the query or end the result with the current block.
+    result_overflow_mode: OverflowMode = OverflowMode::Throw;
     /// The most nodes in a syntax tree, not counting literals.
     max_ast_elements: u64 = 50_000;
     /// The greatest depth of a syntax tree, where a call counts as two levels.
