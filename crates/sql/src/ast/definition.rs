@@ -186,3 +186,20 @@ pub enum Partition {
     Id(String),
     All,
 }
+
+impl CreateTable {
+    pub fn new(table: TablePath, kind: TableKind, if_exists: IfExists) -> Self {
+        let (columns, indexes, constraints, storage) = Default::default();
+        Self { table, kind, if_exists, columns, indexes, constraints, storage, source: None, comment: None }
+    }
+}
+
+impl DefaultKind {
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Default => "DEFAULT",
+            Self::Materialized => "MATERIALIZED",
+            Self::Alias => "ALIAS",
+        }
+    }
+}

@@ -122,7 +122,7 @@ pub enum Show {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ShowFilter {
-    /// WHERE. `[NOT] [I]LIKE 'pattern'` is held as that condition on the column `name`.
+    /// WHERE. `[NOT] [I]LIKE 'pattern'` is held as that condition on the column `name` (for merges, `table`).
     pub condition: Option<Expr>,
     pub limit: Option<Expr>,
 }

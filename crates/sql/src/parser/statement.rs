@@ -1,0 +1,302 @@
+//! Tells statements apart, and parses INSERT, EXPLAIN, SYSTEM and the short ones.
+
+use hothouse_core::{Error, Result};
+
+use super::Parser;
+use crate::{
+    Explain, ExplainKind, ExprKind, IfExists, Insert, InsertSource, InsertTarget, KillMode, QueryCacheScope,
+    Statement, StatementKind, System, TableSource,
+};
+
+const UNSUPPORTED_STATEMENTS: &[&str] = &[
+    "ATTACH",
+    "DETACH",
+    "UNDROP",
+    "BACKUP",
+    "RESTORE",
+    "CHECK",
+    "WATCH",
+    "MOVE",
+    "BEGIN",
+    "START TRANSACTION",
+    "COMMIT",
+    "ROLLBACK",
+    "SET TRANSACTION",
+    "KILL MUTATION",
+    "KILL TRANSACTION",
+    "EXECUTE AS",
+    "PREPARE",
+    "COPY",
+];
+
+/// Kinds of object that ClickHouse has and Hothouse does not.
+pub const UNSUPPORTED_OBJECTS: &[&str] = &[
+    "MATERIALIZED VIEW",
+    "LIVE VIEW",
+    "WINDOW VIEW",
+    "TEMPORARY VIEW",
+    "DICTIONARY",
+    "DICTIONARIES",
+    "QUOTA",
+    "NAMED COLLECTION",
+    "WORKLOAD",
+    "RESOURCE",
+    "INDEX",
+    "UNIQUE INDEX",
+    "MASKING POLICY",
+];
+
+/// Caches that are always empty here.
+const ABSENT_CACHES: &[&str] = &[
+    "MARK",
+    "UNCOMPRESSED",
+    "INDEX MARK",
+    "INDEX UNCOMPRESSED",
+    "PRIMARY INDEX",
+    "COMPILED EXPRESSION",
+    "QUERY CONDITION",
+    "DNS",
+    "MMAP",
+    "CONNECTIONS",
+    "SCHEMA",
+    "FORMAT SCHEMA",
+    "S3 CLIENT",
+];
+
+impl Parser<'_> {
+    pub fn statement(&mut self) -> Result<Statement> {
+        self.refuse("", UNSUPPORTED_STATEMENTS)?;
+        if self.skip("INSERT") {
+            return self.insert();
+        }
+        let mut statement = Statement::from(self.statement_kind()?);
+        self.refuse("", &["INTO OUTFILE", "PARALLEL WITH"])?;
+        if self.data_offset.is_none() {
+            statement.settings = self.settings_clause()?;
+            statement.format = self.after("FORMAT", Self::name)?;
+            statement.settings.extend(self.settings_clause()?);
+        }
+        Ok(statement)
+    }
+
+    fn statement_kind(&mut self) -> Result<StatementKind> {
+        Ok(if self.at_query(0) || self.at("(") {
+            StatementKind::Select(self.query()?)
+        } else if let Some(access) = self.access_statement()? {
+            StatementKind::Access(Box::new(access))
+        } else if self.at_any(&["CREATE FUNCTION", "CREATE OR REPLACE FUNCTION"]) {
+            self.create_function()?
+        } else if self.skip("DROP FUNCTION") {
+            StatementKind::DropFunction { if_exists: self.eat("IF EXISTS"), name: self.name()? }
+        } else if let Some(definition) = self.definition()? {
+            StatementKind::Definition(Box::new(definition))
+        } else if self.eat("SET") {
+            StatementKind::Set(self.setting_changes()?)
+        } else if self.eat("USE") {
+            let _ = self.at_name(1) && self.skip("DATABASE");
+            StatementKind::Use(self.name()?)
+        } else if self.eat("SHOW") {
+            StatementKind::Show(Box::new(self.show()?))
+        } else if self.eat("DESCRIBE") || self.skip("DESC") {
+            let _ = !self.at_ahead(1, ".") && (self.skip("TABLE") || self.skip("TEMPORARY TABLE"));
+            let is_query = self.at_query(0);
+            StatementKind::Describe(if is_query {
+                TableSource::Subquery(Box::new(self.query()?))
+            } else {
+                self.table_source()?
+            })
+        } else if self.eat("EXISTS") {
+            StatementKind::Exists(self.object_name()?)
+        } else if self.eat("EXPLAIN") {
+            StatementKind::Explain(Box::new(self.nested(Self::explain)?))
+        } else if self.eat("SYSTEM") {
+            StatementKind::System(self.system()?)
+        } else if self.eat("KILL QUERY") {
+            self.no_cluster()?;
+            self.expect("WHERE")?;
+            let modes = [("SYNC", KillMode::Sync), ("ASYNC", KillMode::Async), ("TEST", KillMode::Test)];
+            StatementKind::KillQuery {
+                filter: self.expr()?,
+                mode: self.choose(&modes).unwrap_or(KillMode::Async),
+            }
+        } else {
+            self.eat("SELECT");
+            return Err(self.missing("INSERT"));
+        })
+    }
+
+    pub fn no_cluster(&self) -> Result<()> {
+        self.refuse("", &["ON CLUSTER"])
+    }
+
+    /// `IF NOT EXISTS`, or `OR REPLACE` where it follows the kind of object.
+    pub fn if_exists(&mut self, or_replace: bool) -> IfExists {
+        let keeps = self.eat("IF NOT EXISTS");
+        match (keeps, or_replace || self.skip("OR REPLACE")) {
+            (true, _) => IfExists::Keep,
+            (false, true) => IfExists::Replace,
+            (false, false) => IfExists::Fail,
+        }
+    }
+
+    fn create_function(&mut self) -> Result<StatementKind> {
+        self.advance();
+        let or_replace = self.skip("OR REPLACE");
+        self.advance();
+        let (if_exists, name) = (self.if_exists(or_replace), self.name()?);
+        self.no_cluster()?;
+        self.expect("AS")?;
+        let definition = self.expr()?;
+        if !matches!(definition.kind, ExprKind::Lambda { .. }) {
+            return Err(self.missing("->"));
+        }
+        Ok(StatementKind::CreateFunction { name, if_exists, definition })
+    }
+
+    fn insert(&mut self) -> Result<Statement> {
+        self.expect("INTO")?;
+        let _ = !self.at_any(&["TABLE .", "TABLE (", "TABLE VALUES"]) && self.skip("TABLE");
+        let target = if self.at_name(1) && self.at_ahead(2, "(") && self.skip("FUNCTION") {
+            InsertTarget::Function {
+                call: self.table_function()?,
+                partition_by: self.after("PARTITION BY", Self::expr)?,
+            }
+        } else {
+            InsertTarget::Table(self.table_path()?)
+        };
+        let has_columns = self.at("(") && !self.at_query(1);
+        let columns = if has_columns { self.parenthesized(Self::insert_columns)? } else { Vec::new() };
+        self.refuse("INSERT", &["FROM INFILE"])?;
+        let mut settings = self.settings_clause()?;
+        let source = if self.eat("VALUES") {
+            self.data_offset = Some(self.data_start(true));
+            InsertSource::Data { format: "Values".into() }
+        } else if self.eat("FORMAT") {
+            let format = self.name()?;
+            self.data_offset = Some(self.data_start(format.eq_ignore_ascii_case("Values")));
+            InsertSource::Data { format }
+        } else if self.at_end() {
+            self.end()?;
+            self.data_offset = Some(self.text.len());
+            InsertSource::Data { format: "Values".into() }
+        } else {
+            let query = self.query()?;
+            settings.extend(self.settings_clause()?);
+            self.refuse("INSERT SELECT from input() with", &["FORMAT"])?;
+            InsertSource::Select(query)
+        };
+        Ok(Statement {
+            kind: StatementKind::Insert(Box::new(Insert { target, columns, source })),
+            format: None,
+            settings,
+        })
+    }
+
+    fn insert_columns(&mut self) -> Result<Vec<crate::Expr>> {
+        let mut columns = Vec::new();
+        while columns.is_empty() || (self.eat(",") && !self.at(")")) {
+            let column = self.nested(Self::operand)?;
+            if !matches!(column.kind, ExprKind::Identifier(_) | ExprKind::Asterisk(_)) {
+                return Err(self.syntax_error("Expected the name of a column"));
+            }
+            columns.push(column);
+        }
+        Ok(columns)
+    }
+
+    /// Data starts after spaces and at most one line break: more may be an empty row or field.
+    fn data_start(&self, is_values: bool) -> usize {
+        let rest = &self.text[self.consumed()..];
+        let spaces = rest.iter().take_while(|byte| matches!(byte, b' ' | b'\t' | 0x0c)).count();
+        let data = match &rest[spaces..] {
+            data if is_values => data.trim_ascii_start(),
+            [b'\r', b'\n', data @ ..] | [b'\n', data @ ..] | data => data,
+        };
+        let only_ends_statement = rest.trim_ascii() == b";" && (is_values || rest.get(spaces) == Some(&b';'));
+        self.text.len() - if only_ends_statement { 0 } else { data.len() }
+    }
+
+    fn explain(&mut self) -> Result<Explain> {
+        self.refuse(
+            "EXPLAIN",
+            &["QUERY TREE", "TABLE OVERRIDE", "CURRENT TRANSACTION", "ANALYZE", "EXPLAIN"],
+        )?;
+        let kind = self.choose(&[
+            ("AST", ExplainKind::Ast),
+            ("SYNTAX", ExplainKind::Syntax),
+            ("PLAN", ExplainKind::Plan),
+            ("PIPELINE", ExplainKind::Pipeline),
+            ("ESTIMATE", ExplainKind::Estimate),
+            ("CACHE", ExplainKind::Cache),
+        ]);
+        let options = if self.at_ahead(1, "=") { self.setting_changes()? } else { Vec::new() };
+        let statement = if self.skip("INSERT") { self.insert()? } else { self.statement_kind()?.into() };
+        Ok(Explain { kind: kind.unwrap_or(ExplainKind::Plan), options, statement })
+    }
+
+    fn system(&mut self) -> Result<System> {
+        let first = self.spelling(0).to_ascii_uppercase();
+        let system = if self.eat_any(&["DROP", "CLEAR"]) {
+            self.dropped_cache()?
+        } else if self.eat("FLUSH LOGS") {
+            if self.at_name(0) && !self.at_any(&["ON CLUSTER", "FORMAT", "SETTINGS"]) {
+                self.list(Self::table_path)?;
+            }
+            System::FlushLogs
+        } else if let Some(reload) =
+            self.choose(&[("RELOAD CONFIG", System::ReloadConfig), ("RELOAD USERS", System::ReloadUsers)])
+        {
+            reload
+        } else if self.eat("PREWARM PAGE CACHE") {
+            System::PrewarmPageCache { table: self.table_path()?, columns: self.optional_names()? }
+        } else if let Some(stops) = self.choose(&[("STOP MERGES", true), ("START MERGES", false)]) {
+            self.no_cluster()?;
+            self.refuse("SYSTEM STOP or START MERGES", &["ON VOLUME"])?;
+            let table = (!self.at_end()).then(|| self.table_path()).transpose()?;
+            if stops { System::StopMerges(table) } else { System::StartMerges(table) }
+        } else {
+            let verbs = [
+                "STOP", "START", "SYNC", "FLUSH", "RELOAD", "RESTART", "RESTORE", "SHUTDOWN", "KILL",
+                "SUSPEND",
+            ];
+            let more = [
+                "ENABLE", "DISABLE", "WAIT", "LOAD", "UNLOAD", "UNFREEZE", "REFRESH", "CANCEL", "PREWARM",
+                "JEMALLOC",
+            ];
+            if !self.at_any(&verbs) && !self.at_any(&more) {
+                return Err(self.unexpected());
+            }
+            return Err(Error::unsupported(
+                format!("SYSTEM {first} {}", self.spelling(1).to_ascii_uppercase()).trim_end(),
+            ));
+        };
+        self.no_cluster().map(|()| system)
+    }
+
+    fn dropped_cache(&mut self) -> Result<System> {
+        if self.eat("QUERY CACHE") {
+            return Ok(System::DropQueryCache(if self.eat("TAG") {
+                QueryCacheScope::Tag(self.string()?)
+            } else if self.eat("FOR DATABASE") {
+                QueryCacheScope::Database(self.name()?)
+            } else {
+                self.after("FOR TABLE", Self::table_path)?
+                    .map_or(QueryCacheScope::All, QueryCacheScope::Table)
+            }));
+        } else if self.eat("FILESYSTEM CACHE") {
+            return Ok(System::DropFilesystemCache(self.at_string(0).then(|| self.string()).transpose()?));
+        } else if let Some(cache) = ABSENT_CACHES.iter().find(|cache| self.skip(&format!("{cache} CACHE"))) {
+            return Ok(System::DropAbsentCache((*cache).to_owned()));
+        }
+        self.refuse(
+            "SYSTEM DROP",
+            &["REPLICA", "DATABASE REPLICA", "DISK METADATA CACHE", "DISTRIBUTED CACHE"],
+        )?;
+        let caches = [
+            ("PAGE CACHE", System::DropPageCache),
+            ("COLUMNS CACHE", System::DropColumnsCache),
+            ("PARTIAL AGGREGATE CACHE", System::DropPartialAggregateCache),
+        ];
+        self.choose(&caches).ok_or_else(|| self.unexpected())
+    }
+}

@@ -1,0 +1,242 @@
+//! SELECT and its clauses.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::expr::enclosed;
+use super::{Name, Text, clause, flag, gap, joined, list, list_clause, optional, optional_names};
+use crate::{
+    FromClause, FromItem, GroupBy, Interpolation, Join, JoinConstraint, JoinKind, JoinStrictness, LimitBy,
+    OrderByItem, Query, QueryBody, Select, SetMode, SetOperator, SettingChange, TableFunctionCall, TablePath,
+    TableReference, TableSource, WithItem,
+};
+
+impl Display for Query {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        crate::with_stack(|| match &self.body {
+            QueryBody::Select(select) => select.fmt(f),
+            QueryBody::SetOperation { operator, mode, left, right } => {
+                let is_same = matches!(&left.body, QueryBody::SetOperation { operator: inner, .. } if inner == operator);
+                if is_same { left.fmt(f) } else { set_operand(left, f) }?;
+                let operator = match operator {
+                    SetOperator::Union => "UNION",
+                    SetOperator::Intersect => "INTERSECT",
+                    SetOperator::Except => "EXCEPT",
+                };
+                let mode = mode.map(|mode| if mode == SetMode::All { "ALL" } else { "DISTINCT" });
+                write!(f, "{0}{operator}{1}{0}", gap(f), optional(" ", mode))?;
+                set_operand(right, f)
+            }
+        })
+    }
+}
+
+fn set_operand(query: &Query, f: &mut Formatter<'_>) -> fmt::Result {
+    match &query.body {
+        // `* EXCEPT WITH` would read as a column transformer.
+        QueryBody::Select(select) if select.with.is_empty() => select.fmt(f),
+        _ => write!(f, "({query})"),
+    }
+}
+
+impl Display for Select {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if !self.with.is_empty() {
+            write!(f, "WITH {}{}{}", flag(self.with_recursive, "RECURSIVE "), list(&self.with), gap(f))?;
+        }
+        write!(f, "SELECT{}", flag(self.distinct, " DISTINCT"))?;
+        if f.alternate() && self.columns.len() > 1 {
+            write!(f, "\n    {}", joined(&self.columns, ",\n    "))?;
+        } else {
+            write!(f, " {}", list(&self.columns))?;
+        }
+        if let Some(from) = &self.from {
+            write!(f, "{}FROM ", gap(f))?;
+            from.fmt(f)?;
+        }
+        clause(f, "PREWHERE", self.prewhere.as_ref())?;
+        clause(f, "WHERE", self.filter.as_ref())?;
+        clause(f, "GROUP BY", self.group_by.as_ref())?;
+        f.write_str(flag(self.with_totals, " WITH TOTALS"))?;
+        clause(f, "HAVING", self.having.as_ref())?;
+        let windows: Vec<_> =
+            self.windows.iter().map(|(name, window)| format!("{} AS {window}", Name(name))).collect();
+        list_clause(f, "WINDOW", &windows)?;
+        clause(f, "QUALIFY", self.qualify.as_ref())?;
+        self.fmt_order_and_limits(f)?;
+        list_clause(f, "SETTINGS", &self.settings)
+    }
+}
+
+impl Select {
+    fn fmt_order_and_limits(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match &self.order_by[..] {
+            [only] if self.order_by_all => clause(f, "ORDER BY ALL", Some(ordering(only)))?,
+            items => list_clause(f, "ORDER BY", items)?,
+        }
+        clause(f, "INTERPOLATE", self.interpolate.as_ref().map(|items| format!("({})", list(items))))?;
+        clause(f, "LIMIT", self.limit_by.as_ref())?;
+        match (&self.limit, &self.offset) {
+            (Some(limit), offset) => {
+                let offset = offset.as_ref().map(|offset| format!("{offset}, ")).unwrap_or_default();
+                write!(f, "{}LIMIT {offset}{limit}{}", gap(f), flag(self.with_ties, " WITH TIES"))
+            }
+            (None, offset) => clause(f, "OFFSET", offset.as_ref().map(enclosed)),
+        }
+    }
+}
+
+impl Display for WithItem {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Expression(expr) => expr.fmt(f),
+            Self::Table { name, column_aliases, query } => {
+                write!(f, "{}{} AS ({query})", Name(name), optional_names(column_aliases))
+            }
+        }
+    }
+}
+
+impl Display for FromClause {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.table)?;
+        self.joins.iter().try_for_each(|item| match item {
+            FromItem::Join(join) => write!(f, "{}{join}", gap(f)),
+            FromItem::ArrayJoin { left, arrays } => {
+                write!(f, "{}{}ARRAY JOIN {}", gap(f), flag(*left, "LEFT "), list(arrays))
+            }
+        })
+    }
+}
+
+impl Display for Join {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let strictness = match self.strictness {
+            None => "",
+            Some(JoinStrictness::All) => "ALL ",
+            Some(JoinStrictness::Any) => "ANY ",
+            Some(JoinStrictness::Semi) => "SEMI ",
+            Some(JoinStrictness::Anti) => "ANTI ",
+            Some(JoinStrictness::Asof) => "ASOF ",
+        };
+        let kind = match self.kind {
+            JoinKind::Inner => "INNER",
+            JoinKind::Left => "LEFT",
+            JoinKind::Right => "RIGHT",
+            JoinKind::Full => "FULL OUTER",
+            JoinKind::Cross => "CROSS",
+            JoinKind::Paste => "PASTE",
+        };
+        let natural = flag(self.constraint == JoinConstraint::Natural, "NATURAL ");
+        write!(f, "{natural}{strictness}{kind} JOIN {}", self.table)?;
+        match &self.constraint {
+            JoinConstraint::On(condition) => write!(f, " ON {condition}"),
+            JoinConstraint::Using(keys) => write!(f, " USING ({})", list(keys)),
+            JoinConstraint::None | JoinConstraint::Natural => Ok(()),
+        }
+    }
+}
+
+impl Display for TableReference {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let alias = optional(" AS ", self.alias.as_deref().map(Name));
+        write!(
+            f,
+            "{}{alias}{}{}",
+            self.source,
+            optional_names(&self.column_aliases),
+            flag(self.is_final, " FINAL")
+        )?;
+        self.sample.as_ref().map_or(Ok(()), |sample| {
+            write!(
+                f,
+                " SAMPLE {}{}",
+                enclosed(&sample.size),
+                optional(" OFFSET ", sample.offset.as_ref().map(enclosed))
+            )
+        })
+    }
+}
+
+impl Display for TableSource {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Table(table) => table.fmt(f),
+            Self::Function(call) => call.fmt(f),
+            Self::Subquery(query) => write!(f, "({query})"),
+        }
+    }
+}
+
+impl Display for TablePath {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.database.iter().try_for_each(|database| write!(f, "{}.", Name(database)))?;
+        Name(&self.table).fmt(f)
+    }
+}
+
+impl Display for TableFunctionCall {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.name.eq_ignore_ascii_case("values") {
+            f.write_str(&self.name)
+        } else {
+            Name(&self.name).fmt(f)
+        }?;
+        write!(f, "({})", list(&self.arguments))
+    }
+}
+
+impl Display for GroupBy {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::All => f.write_str("ALL"),
+            Self::Keys(keys) => list(keys).fmt(f),
+            Self::Rollup(keys) => write!(f, "ROLLUP({})", list(keys)),
+            Self::Cube(keys) => write!(f, "CUBE({})", list(keys)),
+            Self::Sets(sets) => {
+                write!(f, "GROUPING SETS ({})", list(sets.iter().map(|keys| format!("({})", list(keys)))))
+            }
+        }
+    }
+}
+
+impl Display for OrderByItem {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.expr, ordering(self))
+    }
+}
+
+/// All of an ORDER BY item that follows its expression.
+pub(crate) fn ordering(item: &OrderByItem) -> impl Display {
+    fmt::from_fn(move |f| {
+        let direction = if item.descending { "DESC" } else { "ASC" };
+        let collation = optional(" COLLATE ", item.collation.as_deref().map(Text));
+        write!(f, "{direction}{}{collation}", flag(item.nulls_first, " NULLS FIRST"))?;
+        let Some(fill) = &item.fill else { return Ok(()) };
+        f.write_str(" WITH FILL")?;
+        [(" FROM ", &fill.from), (" TO ", &fill.to), (" STEP ", &fill.step), (" STALENESS ", &fill.staleness)]
+            .into_iter()
+            .try_for_each(|(keyword, bound)| optional(keyword, bound.as_ref().map(enclosed)).fmt(f))
+    })
+}
+
+impl Display for Interpolation {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", Name(&self.column), optional(" AS ", self.expr.as_ref().map(enclosed)))
+    }
+}
+
+impl Display for LimitBy {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.offset.iter().try_for_each(|offset| write!(f, "{offset}, "))?;
+        write!(f, "{} BY {}{}", self.limit, list(&self.keys), flag(self.keys.is_empty(), "ALL"))
+    }
+}
+
+impl Display for SettingChange {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match &self.value {
+            Some(value) => write!(f, "{} = {value}", Name(&self.name)),
+            None => write!(f, "{} = DEFAULT", Name(&self.name)),
+        }
+    }
+}
