@@ -114,6 +114,9 @@ impl Parser<'_> {
         self.list(|parser| {
             let name = parser.setting_name()?;
             let value = if !parser.eat("=") {
+                if name.starts_with("param_") {
+                    return Err(parser.unexpected());
+                }
                 Some(Value::Bool(true))
             } else if parser.skip("DEFAULT") {
                 None
