@@ -158,9 +158,11 @@ impl ColumnBuilder {
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         match &mut self.values {
             Values::Fixed { bytes, .. } => {
-                fixed(self.base.to_arrow(), std::mem::take(bytes).into(), rows, nulls)
+                fixed_column(self.base.to_arrow(), std::mem::take(bytes).into(), rows, nulls)
             }
-            Values::Strings { bytes, ends } => strings(std::mem::take(bytes), &std::mem::take(ends), nulls),
+            Values::Strings { bytes, ends } => {
+                string_column(std::mem::take(bytes), &std::mem::take(ends), nulls)
+            }
             Values::List { elements, ends } => {
                 let mut start = 0;
                 let lengths = ends.drain(..).map(|end| end - std::mem::replace(&mut start, end));
@@ -223,13 +225,18 @@ impl ColumnBuilder {
 }
 
 /// A column of fixed-width values.
-pub(crate) fn fixed(form: Arrow, bytes: Buffer, rows: usize, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+pub(crate) fn fixed_column(
+    form: Arrow,
+    bytes: Buffer,
+    rows: usize,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef> {
     let data = ArrayData::builder(form).len(rows).add_buffer(bytes).nulls(nulls).align_buffers(true);
     Ok(make_array(data.build()?))
 }
 
 /// A column of the strings that lie end to end in `bytes`.
-pub(crate) fn strings(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+pub(crate) fn string_column(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
     const LONGEST_INLINE: usize = 12;
     if i32::try_from(bytes.len()).is_err() {
         bail!(TooLargeStringSize, "The strings of one block take more than {} bytes", i32::MAX);

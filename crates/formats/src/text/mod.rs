@@ -19,6 +19,7 @@ pub use addresses::{parse_ipv4, parse_ipv6, parse_uuid, write_ipv4, write_ipv6, 
 use arrow::array::{Array, ArrayRef, BinaryViewBuilder};
 pub use best_effort::parse_best_effort;
 pub use builder::ColumnBuilder;
+pub(crate) use builder::{fixed_column, string_column};
 pub use escapes::{unescape, write_csv_string, write_escaped, write_json_string};
 use hothouse_core::{DataType, Result};
 pub use numbers::{

@@ -1,0 +1,136 @@
+//! Foreign arrays into our forms.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, StructArray, new_null_array};
+use arrow::buffer::NullBuffer;
+use arrow::compute::{cast, take};
+use arrow::datatypes::DataType as Arrow;
+use hothouse_core::{DataType, Result, TupleType, bail, column};
+
+use super::convert::{checked_cast, convert, fill_nulls};
+use super::infer::scalar_type;
+use super::{reached, retyped};
+use crate::FormatOptions;
+
+/// A column of type `wanted`. Where that has no NULL, a NULL becomes the default value, or is refused if
+/// `input_format_null_as_default` is off; so ask for a `Nullable` type to import statistics.
+pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
+    match (array.data_type(), wanted.base()) {
+        (Arrow::Null, DataType::Tuple(tuple)) if tuple.elements.is_empty() => {
+            column::defaults(wanted, array.len())
+        }
+        (Arrow::Null, _) => fill_nulls(new_null_array(&wanted.to_arrow(), array.len()), wanted, options),
+        (Arrow::Dictionary(..), _) => {
+            let dictionary = array.as_any_dictionary();
+            import(&take(dictionary.values(), dictionary.keys(), None)?, wanted, options)
+        }
+        (Arrow::Struct(_), DataType::Tuple(tuple)) => fill_nulls(
+            import_tuple(array.as_struct(), tuple, wanted.is_nullable(), options)?,
+            wanted,
+            options,
+        ),
+        (form, base) if form.is_nested() => match base.element() {
+            Some(element) => import_list(array, &element, options),
+            None => bail!(TypeMismatch, "Cannot read the Arrow type {form} as {wanted}"),
+        },
+        _ => {
+            let (array, natural) = natural_form(array)?;
+            convert(&array, &natural, wanted, options)
+        }
+    }
+}
+
+/// Whether importing keeps the order of values, so that a minimum and a maximum stay bounds.
+pub fn preserves_order(form: &Arrow, wanted: &DataType) -> bool {
+    let (Ok(natural), wanted) = (scalar_type(form), wanted.base()) else { return false };
+    match natural {
+        _ if matches!(form, Arrow::Time32(_) | Arrow::Time64(_)) => false,
+        _ if natural == *wanted => true,
+        DataType::FixedString(16) => matches!(wanted, DataType::IPv6 | DataType::Uuid),
+        DataType::Date32 => wanted.is_date(),
+        _ if natural.is_date_time() => wanted.is_date_time(),
+        _ if natural.is_integer() && wanted.to_arrow().is_integer() => *wanted != DataType::Bool,
+        _ => natural.is_number() && wanted.is_number() && *wanted != DataType::Bool,
+    }
+}
+
+/// The array in the form of the type that suits it best.
+fn natural_form(array: &ArrayRef) -> Result<(ArrayRef, DataType)> {
+    let natural = match array.data_type() {
+        Arrow::Date64 => DataType::DateTime64 { scale: 3, zone: None },
+        form => scalar_type(form)?,
+    };
+    let form = natural.to_arrow();
+    let array = match *array.data_type() {
+        Arrow::Utf8View => Arc::new(array.as_string_view().clone().to_binary_view()),
+        Arrow::Utf8 => cast(&retyped(array, Arrow::Binary)?, &form)?,
+        Arrow::LargeUtf8 => cast(&retyped(array, Arrow::LargeBinary)?, &form)?,
+        Arrow::Time32(_) | Arrow::Time64(_) => return natural_form(&checked_cast(array, &Arrow::Utf8)?),
+        Arrow::Date32 | Arrow::Date64 | Arrow::Timestamp(..) | Arrow::Duration(_) | Arrow::Decimal128(..) => {
+            retyped(array, form)?
+        }
+        _ => checked_cast(array, &form)?,
+    };
+    Ok((array, natural))
+}
+
+/// A list that is NULL is read as an empty one.
+fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
+    let (offsets, elements) = match array.data_type() {
+        Arrow::List(_) => reached(array.as_list::<i32>().offsets(), array.as_list::<i32>().values())?,
+        Arrow::LargeList(_) => reached(array.as_list::<i64>().offsets(), array.as_list::<i64>().values())?,
+        Arrow::Map(..) => {
+            let pairs: ArrayRef = Arc::new(array.as_map().entries().clone());
+            reached(array.as_map().offsets(), &pairs)?
+        }
+        Arrow::FixedSizeList(field, _) | Arrow::ListView(field) | Arrow::LargeListView(field) => {
+            return import_list(&checked_cast(array, &Arrow::List(field.clone()))?, element, options);
+        }
+        form => bail!(TypeMismatch, "Cannot read the Arrow type {form} as an array"),
+    };
+    let Some(nulls) = array.nulls().filter(|nulls| offsets.has_non_empty_nulls(Some(nulls))) else {
+        return column::list(offsets, import(&elements, element, options)?);
+    };
+    let kept = nulls.valid_indices().flat_map(|row| offsets[row]..offsets[row + 1]);
+    let elements = take(&elements, &arrow::array::Int32Array::from_iter_values(kept), None)?;
+    let lengths = offsets.lengths().zip(nulls).map(|(length, is_valid)| if is_valid { length } else { 0 });
+    column::list(column::offsets(lengths)?, import(&elements, element, options)?)
+}
+
+/// By name where any name matches, and otherwise by position.
+fn import_tuple(
+    array: &StructArray,
+    tuple: &TupleType,
+    is_nullable: bool,
+    options: &FormatOptions,
+) -> Result<ArrayRef> {
+    let by_name = |name: &String| {
+        let loosely = || array.fields().iter().position(|field| field.name().eq_ignore_ascii_case(name));
+        array.column_by_name(name).or_else(|| loosely().map(|index| array.column(index)))
+    };
+    let sources: Vec<_> = match &tuple.names {
+        Some(names) if names.iter().any(|name| by_name(name).is_some()) => {
+            names.iter().map(by_name).collect()
+        }
+        _ => array.columns().iter().map(Some).collect(),
+    };
+    if sources.len() != tuple.elements.len() {
+        bail!(TypeMismatch, "Cannot read {} fields as a tuple of {}", sources.len(), tuple.elements.len());
+    }
+    let element = |(source, wanted): (Option<&ArrayRef>, &DataType)| match source {
+        Some(source) => import(&masked(source, array.nulls())?, wanted, options),
+        None => column::defaults(wanted, array.len()),
+    };
+    let elements = sources.into_iter().zip(&tuple.elements).map(element).collect::<Result<_>>()?;
+    column::tuple(elements, array.nulls().filter(|_| is_nullable).cloned(), array.len())
+}
+
+/// The fields of a struct that is NULL hold anything, so they become NULL too.
+fn masked(field: &ArrayRef, parent: Option<&NullBuffer>) -> Result<ArrayRef> {
+    if parent.is_none_or(|nulls| nulls.null_count() == 0) || field.data_type().is_null() {
+        return Ok(field.clone());
+    }
+    let data = field.to_data().into_builder().nulls(NullBuffer::union(field.nulls(), parent));
+    Ok(arrow::array::make_array(data.build()?))
+}

@@ -1,0 +1,193 @@
+//! Finds the end of a block in bytes that are still arriving.
+
+use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, bail, err};
+
+use super::decode::decode_column;
+use super::encode::dictionaries_in;
+use super::{
+    Block, DICTIONARY_VERSION, HAS_OWN_DICTIONARY, NEEDS_SHARED_DICTIONARY, WITH_SERIALIZATION_FLAG,
+};
+use crate::wire::{read_array, read_string, read_varint, take};
+
+const MOST_COLUMNS: u64 = 1_000_000;
+const MOST_ROWS: u64 = i32::MAX as u64;
+const LONGEST_NAME: u64 = 1 << 20;
+const LONGEST_STRING: u64 = 1 << 30;
+
+/// Decodes blocks from a growing buffer, looking at each byte about once however they arrive.
+pub struct BlockDecoder {
+    revision: u64,
+    /// How far the steps have come.
+    position: usize,
+    /// What is still to be passed over, the next thing last.
+    steps: Vec<Step>,
+    rows: usize,
+    /// Each with the position of its data.
+    columns: Vec<(NamedType, usize)>,
+}
+
+/// Each either passes over some bytes and plans what follows them, or waits for more and changes nothing.
+#[derive(Clone)]
+enum Step {
+    Counts,
+    Columns(u64),
+    Data(DataType, usize),
+    Strings(usize),
+    Indexes { rows: usize, width: usize },
+}
+
+impl BlockDecoder {
+    pub fn new(revision: u64) -> Self {
+        Self { revision, position: 0, steps: vec![Step::Counts], rows: 0, columns: Vec::new() }
+    }
+
+    /// `bytes` is all that has arrived since the start of the block. Once the block is whole, returns it with
+    /// its length, and is ready for the next.
+    pub fn decode(&mut self, bytes: &[u8]) -> Result<Option<(Block, usize)>> {
+        while let Some(step) = self.steps.pop() {
+            let mut rest = bytes.get(self.position..).unwrap_or_default();
+            match self.pass(&step, &mut rest, bytes.len()) {
+                Ok(()) => self.position = bytes.len() - rest.len(),
+                Err(error) if error.code() == ErrorCode::CannotReadAllData => {
+                    self.steps.push(step);
+                    return Ok(None);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let Self { position, rows, columns, .. } = std::mem::replace(self, Self::new(self.revision));
+        let decode = |(column, start): &(NamedType, usize)| {
+            decode_column(&column.data_type, rows, &mut &bytes[*start..position])
+                .map_err(|error| error.context(format_args!("in column {}", column.name)))
+        };
+        let arrays = columns.iter().map(decode).collect::<Result<_>>()?;
+        let header: hothouse_core::Header = columns.into_iter().map(|(column, _)| column).collect();
+        Ok(Some((Block { batch: header.batch(arrays, rows)?, header }, position)))
+    }
+
+    fn pass(&mut self, step: &Step, rest: &mut &[u8], total: usize) -> Result<()> {
+        match *step {
+            Step::Counts => self.pass_counts(rest)?,
+            Step::Columns(0) | Step::Data(_, 0) | Step::Strings(0) => {}
+            Step::Columns(left) => {
+                let column = self.read_column_head(rest)?;
+                self.steps.extend([Step::Columns(left - 1), Step::Data(column.data_type.clone(), self.rows)]);
+                self.columns.push((column, total - rest.len()));
+            }
+            Step::Data(ref data_type, rows) => self.pass_data(data_type, rows, rest)?,
+            Step::Strings(count) => {
+                pass_string(rest)?;
+                let mut left = count - 1;
+                let mut ahead = *rest;
+                while left > 0 && pass_string(&mut ahead).is_ok() {
+                    (*rest, left) = (ahead, left - 1);
+                }
+                self.steps.push(Step::Strings(left));
+            }
+            Step::Indexes { rows, width } => {
+                if read_count(rest)? != rows {
+                    bail!(
+                        IncorrectData,
+                        "A LowCardinality column does not have one index for each of its {rows} rows"
+                    );
+                }
+                take(rest, rows * width)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn pass_counts(&mut self, rest: &mut &[u8]) -> Result<()> {
+        if self.revision > 0 {
+            pass_block_info(rest)?;
+        }
+        let (columns, rows) = (read_varint(rest)?, read_varint(rest)?);
+        if columns > MOST_COLUMNS || rows > MOST_ROWS {
+            bail!(TooLargeArraySize, "A Native block of {columns} columns and {rows} rows is too large");
+        }
+        if columns == 0 && rows > 0 {
+            bail!(IncorrectData, "A Native block has {rows} rows but no columns");
+        }
+        self.rows = rows as usize;
+        self.steps.push(Step::Columns(columns));
+        Ok(())
+    }
+
+    fn read_column_head(&self, rest: &mut &[u8]) -> Result<NamedType> {
+        let mut text =
+            || read_string(rest, LONGEST_NAME).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let (name, data_type) = (text()?, text()?.parse::<DataType>()?);
+        if self.revision >= WITH_SERIALIZATION_FLAG && read_array(rest)? != [0] {
+            return Err(Error::unsupported(format_args!("The custom serialization of column {name}")));
+        }
+        for _ in 0..if self.rows > 0 { dictionaries_in(&data_type) } else { 0 } {
+            if u64::from_le_bytes(read_array(rest)?) != DICTIONARY_VERSION {
+                bail!(IncorrectData, "The LowCardinality column {name} has an unknown version");
+            }
+        }
+        Ok(NamedType::new(name, data_type))
+    }
+
+    fn pass_data(&mut self, data_type: &DataType, rows: usize, rest: &mut &[u8]) -> Result<()> {
+        match (data_type, data_type.element()) {
+            (DataType::LowCardinality(inner), _) => {
+                let (width, size) = (read_index_width(rest)?, read_count(rest)?);
+                self.steps.extend([Step::Indexes { rows, width }, Step::Data(inner.base().clone(), size)]);
+            }
+            (DataType::Nullable(inner), _) => {
+                take(rest, rows)?;
+                self.steps.push(Step::Data((**inner).clone(), rows));
+            }
+            (_, Some(element)) => {
+                take(rest, (rows - 1) * 8)?;
+                self.steps.push(Step::Data(element, read_count(rest)?));
+            }
+            (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
+                self.steps
+                    .extend(tuple.elements.iter().rev().map(|element| Step::Data(element.clone(), rows)));
+            }
+            (DataType::String, _) => self.steps.push(Step::Strings(rows)),
+            _ => drop(take(rest, rows * data_type.fixed_size().unwrap_or(1))?),
+        }
+        Ok(())
+    }
+}
+
+fn pass_block_info(rest: &mut &[u8]) -> Result<()> {
+    for _ in 0..3 {
+        match read_varint(rest)? {
+            0 => return Ok(()),
+            1 => take(rest, 1)?,
+            2 => take(rest, 4)?,
+            _ => break,
+        };
+    }
+    bail!(IncorrectData, "A block's info has an unknown or a repeated field");
+}
+
+#[inline]
+fn pass_string(rest: &mut &[u8]) -> Result<()> {
+    match read_varint(rest)? {
+        length @ ..=LONGEST_STRING => take(rest, length as usize).map(drop),
+        length => bail!(
+            TooLargeStringSize,
+            "A string of {length} bytes is longer than the limit of {LONGEST_STRING}"
+        ),
+    }
+}
+
+pub(super) fn read_count(rest: &mut &[u8]) -> Result<usize> {
+    let count = u64::from_le_bytes(read_array(rest)?);
+    (count <= MOST_ROWS)
+        .then_some(count as usize)
+        .ok_or_else(|| err!(TooLargeArraySize, "{count} values are too many for one block"))
+}
+
+/// The bytes in each index, from the flags that open a LowCardinality column.
+pub(super) fn read_index_width(rest: &mut &[u8]) -> Result<usize> {
+    let flags = u64::from_le_bytes(read_array(rest)?);
+    if flags & (NEEDS_SHARED_DICTIONARY | HAS_OWN_DICTIONARY | 0xfc) != HAS_OWN_DICTIONARY {
+        bail!(IncorrectData, "A LowCardinality column has the unexpected flags {flags:#x}");
+    }
+    Ok(1 << (flags & 3))
+}

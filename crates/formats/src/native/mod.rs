@@ -1,0 +1,59 @@
+//! Blocks of columns, as the native protocol and the Native format carry them.
+//!
+//! A revision of 0 is the plain format, with no block info and no serialization flags. Reading takes two
+//! passes: [`BlockDecoder`] finds where the block ends as its bytes arrive, and only then builds columns, so
+//! no declared length is allocated on trust and no socket is read from here.
+
+mod decode;
+mod encode;
+mod measure;
+
+use std::io::BufRead;
+
+use arrow::array::RecordBatch;
+pub(crate) use encode::{ScalarBytes, swap_uuid_halves};
+pub use encode::{write_block, write_empty, write_header};
+use hothouse_core::{Header, Result, bail};
+pub use measure::BlockDecoder;
+
+const WITH_ZONE_IN_TYPE_NAME: u64 = 54_337;
+const WITH_LOW_CARDINALITY: u64 = 54_405;
+const WITH_SERIALIZATION_FLAG: u64 = 54_454;
+
+/// The one version of LowCardinality's layout.
+const DICTIONARY_VERSION: u64 = 1;
+const NEEDS_SHARED_DICTIONARY: u64 = 1 << 8;
+const HAS_OWN_DICTIONARY: u64 = 1 << 9;
+const REPLACES_DICTIONARY: u64 = 1 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub header: Header,
+    pub batch: RecordBatch,
+}
+
+impl Block {
+    /// The block with no columns, which ends a stream of blocks.
+    pub fn is_terminator(&self) -> bool {
+        self.header.is_empty()
+    }
+}
+
+/// Takes exactly one block from blocking input.
+pub fn read_block(input: &mut impl BufRead, revision: u64) -> Result<Block> {
+    let mut decoder = BlockDecoder::new(revision);
+    let mut bytes = Vec::new();
+    loop {
+        let (before, arrived) = (bytes.len(), input.fill_buf()?);
+        if arrived.is_empty() {
+            bail!(CannotReadAllData, "The data ends in the middle of a Native block");
+        }
+        // Doubling keeps the copying linear when one buffer holds many small blocks.
+        bytes.extend_from_slice(&arrived[..arrived.len().min(before + 4096)]);
+        if let Some((block, length)) = decoder.decode(&bytes)? {
+            input.consume(length - before);
+            return Ok(block);
+        }
+        input.consume(bytes.len() - before);
+    }
+}
