@@ -201,6 +201,7 @@ error_codes! {
     UnknownPolicy = 478 UNKNOWN_POLICY,
     UnknownDisk = 479 UNKNOWN_DISK,
     PathAccessDenied = 481 PATH_ACCESS_DENIED,
+    UnacceptableUrl = 491 UNACCEPTABLE_URL,
     AccessEntityNotFound = 492 ACCESS_ENTITY_NOT_FOUND,
     AccessEntityAlreadyExists = 493 ACCESS_ENTITY_ALREADY_EXISTS,
     AccessStorageReadonly = 495 ACCESS_STORAGE_READONLY,

@@ -1,8 +1,40 @@
 //! Disks, the caches over them, and tables as parts and commits.
+//!
+//! Start at [`Storage`]. It hands out a [`Disk`], a [`Bucket`] or the [`UserFiles`]; each gives a
+//! [`Reader`], which is a stack of `ObjectStore` layers chosen by a query's settings:
+//!
+//! ```text
+//! Object -> page cache -> filesystem cache -> counting -> errors -> S3 | GCS | Azure | folder
+//! ```
+//!
+//! - An [`Object`] is one version of an object. A read gives that version's bytes or fails.
+//! - An error has a ClickHouse code and holds no secret.
+//!
+//! SQL planning and users belong to the crates above this one.
 
+mod cache;
 mod config;
+mod decoded;
+mod disk;
+mod listing;
+mod machine;
+mod object;
+mod sparse;
+mod storage;
+mod stores;
 
+pub use cache::{
+    CachedObject, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, SegmentInfo, Visit,
+};
 pub use config::{
     AllowedHosts, CachePolicy, Credentials, DiskConfig, FilesystemCacheConfig, PageCacheConfig, RemoteConfig,
     Secret, Service, StorageConfig,
 };
+pub use decoded::{ColumnKey, ColumnsCache, FooterCache, guard_parquet, read_footer};
+pub use disk::Disk;
+pub use listing::{Bucket, Glob, ListedFile, UserFiles, object_path};
+pub use machine::resident_memory;
+pub use object::{Object, Reader};
+pub use sparse::SparseBytes;
+pub use storage::Storage;
+pub use stores::{Call, Fault, Faults, Interceptor, Latency, Operation, intercept, store_error};

@@ -1,5 +1,7 @@
 //! What the server's config says about storage. Defaults are ClickHouse's.
 
+mod keys;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
@@ -10,7 +12,7 @@ use object_store::ObjectStore;
 
 #[derive(Clone, Debug)]
 pub struct StorageConfig {
-    /// The data directory, which is also the disk `default` unless `disks` has one of that name.
+    /// The data directory. Its folder `store` is the disk `default`, unless `disks` has one of that name.
     pub path: PathBuf,
     /// Where `file()` may read; `user_files` under `path` if not given.
     pub user_files_path: Option<PathBuf>,
@@ -97,7 +99,7 @@ pub enum CachePolicy {
 }
 
 impl CachePolicy {
-    pub fn protected_share(self, size_ratio: f64) -> f64 {
+    pub(crate) fn protected_share(self, size_ratio: f64) -> f64 {
         match self {
             Self::Slru => size_ratio.clamp(0.0, 1.0),
             Self::Lru => 0.0,
@@ -199,6 +201,8 @@ pub struct FilesystemCacheConfig {
     /// A relative path is under `caches` in the data directory.
     pub path: PathBuf,
     pub max_size: u64,
+    /// Takes the place of `max_size`.
+    pub max_size_ratio_to_total_space: Option<f64>,
     pub max_elements: usize,
     /// The lesser of `boundary_alignment` and `max_file_segment_size`.
     pub segment_size: u64,
@@ -212,6 +216,7 @@ impl FilesystemCacheConfig {
         Self {
             path: path.into(),
             max_size,
+            max_size_ratio_to_total_space: None,
             max_elements: 10_000_000,
             segment_size: 4 << 20,
             policy: CachePolicy::Slru,

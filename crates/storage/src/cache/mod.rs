@@ -1,0 +1,77 @@
+//! Remembers blocks of objects in memory and on local disk.
+//!
+//! Start at [`layer::BlockLayer`], which wraps any object store.
+//!
+//! - A read returns the bytes that the wrapped store holds for that version of the object.
+//! - Readers that miss the same block share one fetch; a failed or abandoned fetch is forgotten.
+//! - Nothing is ever invalidated: the version is in the key, and old blocks age out.
+
+mod filesystem;
+mod flights;
+mod layer;
+mod memory;
+mod page;
+mod slru;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub(crate) use filesystem::FilesystemTier;
+pub use filesystem::{FilesystemCache, SegmentInfo};
+pub(crate) use layer::{BlockLayer, KnownObject, Tier};
+pub use memory::MemoryCache;
+pub(crate) use memory::{CacheMetrics, CacheShape};
+pub(crate) use page::PageTier;
+pub use page::{CachedObject, PageCache};
+
+/// Stands for one version of one object in one store, as seen with one set of credentials.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ObjectKey(pub u128);
+
+/// Where an object is, for people.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ObjectName {
+    /// Empty for the objects of table functions.
+    pub disk: Arc<str>,
+    pub store: Arc<str>,
+    pub path: object_store::path::Path,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct BlockKey {
+    pub object: ObjectKey,
+    pub offset: u64,
+    pub length: u64,
+}
+
+impl BlockKey {
+    fn end(&self) -> u64 {
+        self.offset + self.length
+    }
+
+    /// The part of this block that lies in `range` of the object, counted from the block's start.
+    fn overlap(&self, range: &Range<u64>) -> Range<usize> {
+        let inside = |position: u64| (position.clamp(self.offset, self.end()) - self.offset) as usize;
+        inside(range.start)..inside(range.end)
+    }
+}
+
+/// One scan of one table. An entry is protected once a second visit uses it, however often the first
+/// one touched it, so that no single scan can push out what others keep using.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Visit(u64);
+
+impl Visit {
+    pub fn begin() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// Tiny blocks would be all bookkeeping, and a huge one is an allocation that no limit has cleared.
+fn usable_block_size(wanted: u64) -> u64 {
+    wanted.clamp(256, 64 << 20)
+}

@@ -1,0 +1,105 @@
+//! A named place where tables live.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use hothouse_core::{Events, Result, Settings, err};
+use object_store::ObjectStore;
+
+use crate::object::Route;
+use crate::storage::Caches;
+use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
+use crate::{DiskConfig, FilesystemCache, Reader};
+
+#[derive(Debug)]
+pub struct Disk {
+    name: String,
+    base: BaseStore,
+    filesystem_cache: Option<Arc<FilesystemCache>>,
+    caches: Caches,
+}
+
+impl Disk {
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its folder or URL. Holds no secret.
+    pub fn location(&self) -> &str {
+        &self.base.location
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.base.flavour != Flavour::Local
+    }
+
+    pub fn filesystem_cache(&self) -> Option<&Arc<FilesystemCache>> {
+        self.filesystem_cache.as_ref()
+    }
+
+    /// Goes around every cache. `PutMode::Create` works, and a write that has returned is durable.
+    /// Pass its errors to [`crate::store_error`].
+    pub fn store(&self, events: &Events) -> Arc<dyn ObjectStore> {
+        self.base.counted(events)
+    }
+
+    /// For one scan of parts, through the caches that the settings turn on.
+    pub fn reader(&self, settings: &Settings, events: &Events) -> Reader {
+        let use_page_cache = if self.is_remote() {
+            settings.use_page_cache_for_disks_without_file_cache
+        } else {
+            settings.use_page_cache_for_local_disks
+        };
+        let route =
+            Route { disk: &self.name, filesystem_cache: self.filesystem_cache.clone(), use_page_cache };
+        Reader::new(&self.base, route, &self.caches, settings, events)
+    }
+
+    /// For merges and mutations, whose input is about to be replaced.
+    pub fn uncached_reader(&self, events: &Events) -> Reader {
+        let route = Route { disk: &self.name, ..Route::default() };
+        Reader::new(&self.base, route, &self.caches, &Settings::default(), events)
+    }
+}
+
+/// What opening a disk needs.
+pub(crate) struct DiskOpener<'a> {
+    pub data_path: &'a Path,
+    pub connections: &'a Connections,
+    pub caches: &'a Caches,
+}
+
+impl DiskOpener<'_> {
+    /// `config` is that of the disk itself or, for a `cache` disk, of the disk that it wraps.
+    pub fn open(&self, name: &str, config: &DiskConfig, cache: Option<Arc<FilesystemCache>>) -> Result<Disk> {
+        let base = match config {
+            DiskConfig::Local { path } => {
+                let (store, location) = self.folder(path)?;
+                BaseStore::new(store, Flavour::Local, &location, vec![])
+            }
+            DiskConfig::LocalObjectStorage { path, added_latency } => {
+                let (store, location) = self.folder(path)?;
+                BaseStore::new(
+                    intercept(store, Arc::new(Latency(*added_latency))),
+                    Flavour::S3,
+                    &location,
+                    vec![],
+                )
+            }
+            DiskConfig::Remote(remote) => self.connections.open_disk(remote)?,
+            DiskConfig::Custom(store) => BaseStore::new(store.clone(), Flavour::S3, name, vec![]),
+            DiskConfig::Cache { .. } => {
+                return Err(hothouse_core::Error::unsupported("A cache over a cache disk"));
+            }
+        };
+        Ok(Disk { name: name.to_owned(), base, filesystem_cache: cache, caches: self.caches.clone() })
+    }
+
+    fn folder(&self, path: &Path) -> Result<(Arc<dyn ObjectStore>, String)> {
+        let path = self.data_path.join(path);
+        let store = LocalStore::open(&path)
+            .map_err(|error| err!(CannotOpenFile, "Cannot use {} as a disk: {error}", path.display()))?;
+        let location = store.root().display().to_string();
+        Ok((Arc::new(store), location))
+    }
+}

@@ -1,0 +1,101 @@
+//! Finds the files that a path with globs names, in a bucket or under `user_files_path`.
+
+mod glob;
+mod user_files;
+
+use std::time::SystemTime;
+
+use futures::{StreamExt, TryStreamExt, stream};
+pub use glob::Glob;
+use hothouse_core::{Result, Settings, bail, err};
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStoreExt};
+pub use user_files::UserFiles;
+
+use crate::{Object, Reader, store_error};
+
+const PARALLEL_LOOKUPS: usize = 32;
+
+#[derive(Clone, Debug)]
+pub struct ListedFile {
+    pub object: Object,
+    /// As `_path` shows it: the bucket and the key, or an absolute path.
+    pub path: String,
+    pub modified: SystemTime,
+    pub e_tag: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Bucket {
+    pub name: String,
+    pub reader: Reader,
+}
+
+impl Bucket {
+    /// Asks the store each time, with the caller's credentials. Files that are named come in the order
+    /// of their names in the pattern, and listed ones in the order of their keys.
+    pub async fn find(&self, pattern: &str, settings: &Settings) -> Result<Vec<ListedFile>> {
+        let glob = Glob::parse(pattern)?;
+        let objects = match glob.names(settings.glob_expansion_max_elements) {
+            Some(keys) => self.look_up(keys, settings.s3_ignore_file_doesnt_exist).await?,
+            None => self.list(&glob).await?,
+        };
+        if objects.is_empty() && settings.s3_throw_on_zero_files_match {
+            bail!(FileDoesntExist, "No object matches {}/{pattern}", self.name);
+        }
+        let file = |meta: &ObjectMeta| ListedFile {
+            object: self.reader.versioned(meta),
+            path: format!("{}/{}", self.name, meta.location),
+            modified: meta.last_modified.into(),
+            e_tag: meta.e_tag.clone().unwrap_or_default(),
+        };
+        Ok(objects.iter().filter(|meta| meta.size > 0 || !settings.s3_skip_empty_files).map(file).collect())
+    }
+
+    async fn look_up(&self, keys: Vec<String>, ignore_missing: bool) -> Result<Vec<ObjectMeta>> {
+        let lookups = stream::iter(keys).map(|key| async move {
+            match self.reader.store().head(&object_path(&key)?).await {
+                Err(object_store::Error::NotFound { .. }) if ignore_missing => Ok(None),
+                meta => meta.map(Some).map_err(store_error),
+            }
+        });
+        let found: Vec<_> = lookups.buffered(PARALLEL_LOOKUPS).try_collect().await?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
+    async fn list(&self, glob: &Glob) -> Result<Vec<ObjectMeta>> {
+        let (folder, depth) = glob.folder();
+        let (store, folder) = (self.reader.store(), parse_path(folder)?);
+        let is_match = |meta: &ObjectMeta| glob.matches(meta.location.as_ref());
+        let objects = if depth == Some(1) {
+            let listing = store.list_with_delimiter(Some(&folder)).await;
+            listing.map(|listing| listing.objects.into_iter().filter(is_match).collect())
+        } else {
+            store
+                .list(Some(&folder))
+                .try_filter(|meta| std::future::ready(is_match(meta)))
+                .try_collect()
+                .await
+        };
+        let mut objects: Vec<_> = objects.map_err(store_error)?;
+        objects.sort_by(|left, right| left.location.cmp(&right.location));
+        Ok(objects)
+    }
+}
+
+/// The path of the object with this key.
+pub fn object_path(key: &str) -> Result<Path> {
+    if key.is_empty() || key.ends_with('/') {
+        bail!(BadArguments, "The URL names a folder, not an object; add a file name or a glob");
+    }
+    parse_path(key)
+}
+
+fn parse_path(key: &str) -> Result<Path> {
+    /// S3's limit.
+    const LONGEST_KEY: usize = 1024;
+    if key.len() > LONGEST_KEY {
+        bail!(BadArguments, "The key of an object may have at most {LONGEST_KEY} bytes");
+    }
+    Path::parse(key).map_err(|error| err!(BadArguments, "{error}"))
+}

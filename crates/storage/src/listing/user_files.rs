@@ -1,0 +1,163 @@
+//! The files that `file()` may use.
+//!
+//! A path is judged twice: as it is written, so that nothing is learned about the world outside the
+//! folder, and with its symbolic links resolved. Reads then use the resolved path and insist on the
+//! file that was seen, so a link that is swapped in later leads nowhere.
+
+use std::collections::HashSet;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use hothouse_core::{Error, Result, Settings, bail, err};
+use object_store::ObjectStoreExt;
+
+use super::{Glob, ListedFile, object_path};
+use crate::stores::{BaseStore, Flavour, LocalStore};
+use crate::{Reader, store_error};
+
+/// File times are coarse. A file that changed this recently may change again and keep its times.
+const SETTLING_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug)]
+pub struct UserFiles {
+    /// As configured, made absolute.
+    root: PathBuf,
+    resolved_root: PathBuf,
+    reader: Reader,
+}
+
+impl UserFiles {
+    pub(crate) fn open(root: &Path, reader: impl FnOnce(&BaseStore) -> Reader) -> Result<Self> {
+        let store =
+            LocalStore::open(root).map_err(|error| err!(CannotOpenFile, "In user_files_path: {error}"))?;
+        let resolved_root = store.root().to_owned();
+        let base = BaseStore::new(Arc::new(store), Flavour::Local, &resolved_root.to_string_lossy(), vec![]);
+        Ok(Self { root: normalize(&std::path::absolute(root)?), resolved_root, reader: reader(&base) })
+    }
+
+    /// Its store is rooted at the folder, and takes the paths that [`Self::resolve`] gives.
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    /// The path in the store of a file that need not exist yet.
+    pub fn resolve(&self, path: &str) -> Result<object_store::path::Path> {
+        let written = self.root.join(self.relative(path)?);
+        let existing = written.ancestors().find(|part| part.symlink_metadata().is_ok()).unwrap_or(&self.root);
+        let resolved = existing.canonicalize().map_err(|_| self.outside(path))?;
+        let resolved = resolved.join(written.strip_prefix(existing).unwrap_or(&written));
+        let inside = resolved.strip_prefix(&self.resolved_root).map_err(|_| self.outside(path))?;
+        object_path(inside.to_string_lossy().trim_end_matches('/'))
+    }
+
+    /// In the order of their paths. A folder stands for the files in it.
+    pub async fn find(&self, pattern: &str, settings: &Settings) -> Result<Vec<ListedFile>> {
+        let (this, pattern) = (self.clone(), pattern.to_owned());
+        let ignore_missing = settings.engine_file_empty_if_not_exists;
+        let paths = tokio::task::spawn_blocking(move || this.paths(&pattern, ignore_missing));
+        let mut files = Vec::new();
+        for path in paths.await.map_err(|error| err!(LogicalError, "{error}"))?? {
+            files.push(self.describe(&path).await?);
+        }
+        files.retain(|file| file.object.size() > 0 || !settings.engine_file_skip_empty_files);
+        Ok(files)
+    }
+
+    fn paths(&self, pattern: &str, ignore_missing: bool) -> Result<Vec<String>> {
+        let mut relative = self.relative(pattern)?;
+        let written = self.root.join(&relative);
+        if written.is_dir() {
+            relative = Path::new(&relative).join("*").to_string_lossy().into_owned();
+        }
+        let glob = Glob::parse(&relative)?;
+        if glob.is_plain() || written.is_file() {
+            self.resolve(&relative)?;
+            return match written.is_file() {
+                true => Ok(vec![relative]),
+                false if ignore_missing => Ok(vec![]),
+                false => bail!(FileDoesntExist, "File {} does not exist", written.display()),
+            };
+        }
+        let (folder, depth) = glob.folder();
+        if !self.is_inside(&self.root.join(folder)) && self.root.join(folder).exists() {
+            return Err(self.outside(pattern));
+        }
+        let mut paths = self.walk(folder, depth);
+        paths.retain(|path| glob.matches(path));
+        paths.sort();
+        Ok(paths)
+    }
+
+    /// The files under `folder`. Passes over what leads outside, and enters each folder once.
+    fn walk(&self, folder: &str, depth: Option<usize>) -> Vec<String> {
+        let (mut files, mut entered) = (Vec::new(), HashSet::new());
+        let mut folders = vec![(folder.to_owned(), 1)];
+        while let Some((folder, level)) = folders.pop() {
+            let full = self.root.join(&folder);
+            if !full.canonicalize().is_ok_and(|resolved| entered.insert(resolved)) {
+                continue;
+            }
+            for entry in fs::read_dir(full).into_iter().flatten().flatten() {
+                let (name, full) = (format!("{folder}{}", entry.file_name().to_string_lossy()), entry.path());
+                if entry.file_type().is_ok_and(|kind| kind.is_symlink()) && !self.is_inside(&full) {
+                    continue;
+                } else if full.is_file() {
+                    files.push(name);
+                } else if full.is_dir() && depth.is_none_or(|depth| level < depth) {
+                    folders.push((name + "/", level + 1));
+                }
+            }
+        }
+        files
+    }
+
+    async fn describe(&self, relative: &str) -> Result<ListedFile> {
+        let path = self.resolve(relative)?;
+        let meta = self.reader.store().head(&path).await.map_err(store_error)?;
+        let changed = changed_at(&fs::metadata(self.resolved_root.join(path.as_ref()))?);
+        let is_settled = SystemTime::now().duration_since(changed).is_ok_and(|age| age > SETTLING_TIME);
+        let e_tag = meta.e_tag.unwrap_or_default();
+        // Unlike the time of modification, the time of change cannot be set back.
+        let version = is_settled.then(|| format!("{e_tag}{changed:?}"));
+        Ok(ListedFile {
+            object: self.reader.object(path, meta.size, Some(&e_tag), version.as_deref()),
+            path: self.root.join(relative).to_string_lossy().into_owned(),
+            modified: meta.last_modified.into(),
+            e_tag,
+        })
+    }
+
+    /// The path from the folder on, without `.` and `..`.
+    fn relative(&self, path: &str) -> Result<String> {
+        let full = normalize(&self.root.join(path));
+        let inside = full.strip_prefix(&self.root).or_else(|_| full.strip_prefix(&self.resolved_root));
+        Ok(inside.map_err(|_| self.outside(path))?.to_string_lossy().into_owned())
+    }
+
+    fn is_inside(&self, path: &Path) -> bool {
+        path.canonicalize().is_ok_and(|resolved| resolved.starts_with(&self.resolved_root))
+    }
+
+    fn outside(&self, path: &str) -> Error {
+        err!(DatabaseAccessDenied, "File `{path}` is not inside `{}`", self.root.display())
+    }
+}
+
+fn changed_at(file: &Metadata) -> SystemTime {
+    UNIX_EPOCH + Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32)
+}
+
+fn normalize(path: &Path) -> PathBuf {
+    let mut normal = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::ParentDir => drop(normal.pop()),
+            Component::CurDir => {}
+            _ => normal.push(component),
+        }
+    }
+    normal
+}

@@ -1,0 +1,238 @@
+//! Reads one version of an object, through whatever caches the query has asked for.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::{Events, Result, Settings, bail};
+use object_store::path::Path;
+use object_store::{GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore};
+
+use crate::cache::{BlockLayer, FilesystemTier, KnownObject, PageTier, Tier};
+use crate::sparse::SparseBytes;
+use crate::storage::Caches;
+use crate::stores::{BaseStore, Flavour, store_error};
+use crate::{FilesystemCache, ObjectKey, ObjectName, Visit};
+
+/// A request costs about as much as this many more bytes in another.
+const REMOTE_GAP: u64 = 512 << 10;
+const LOCAL_GAP: u64 = 8 << 10;
+/// One connection is slower than several, so uncached reads are cut to this size.
+const REQUEST_BYTES: u64 = 8 << 20;
+const LONGEST_LOOKAHEAD: u64 = 64 << 20;
+const PARALLEL_READS: usize = 16;
+
+/// One scan's way into a store: its layers, chosen by the query's settings and counted in its events.
+#[derive(Clone, Debug)]
+pub struct Reader(Arc<Stack>);
+
+#[derive(Debug)]
+struct Stack {
+    store: Arc<dyn ObjectStore>,
+    base: BaseStore,
+    disk: Arc<str>,
+    visit: Visit,
+    /// Of the topmost cache.
+    block_size: Option<u64>,
+    lookahead_blocks: u64,
+    validates_etag: bool,
+}
+
+/// Which caches a reader goes through.
+#[derive(Debug, Default)]
+pub(crate) struct Route<'a> {
+    pub disk: &'a str,
+    pub filesystem_cache: Option<Arc<FilesystemCache>>,
+    /// The query's switch for this kind of source.
+    pub use_page_cache: bool,
+}
+
+impl Reader {
+    pub(crate) fn new(
+        base: &BaseStore,
+        route: Route,
+        caches: &Caches,
+        settings: &Settings,
+        events: &Events,
+    ) -> Self {
+        let visit = Visit::begin();
+        let mut tiers: Vec<Arc<dyn Tier>> = Vec::new();
+        let mut use_page_cache = route.use_page_cache;
+        if let Some(cache) = route.filesystem_cache.filter(|_| settings.enable_filesystem_cache) {
+            tiers.push(Arc::new(FilesystemTier::new(cache, settings, events, visit)));
+            use_page_cache = settings.use_page_cache_for_local_disks;
+        }
+        if use_page_cache && caches.pages.is_enabled() {
+            tiers.push(Arc::new(PageTier::new(caches.pages.clone(), settings, events, visit)));
+        }
+        let block_size = tiers.last().map(|tier| tier.block_size());
+        let store = tiers.into_iter().fold(base.counted(events), |inner, tier| {
+            Arc::new(BlockLayer { inner, tier, io: caches.io.clone() })
+        });
+        Self(Arc::new(Stack {
+            store,
+            base: base.clone(),
+            disk: route.disk.into(),
+            visit,
+            block_size,
+            lookahead_blocks: settings.page_cache_lookahead_blocks.max(1),
+            // A block of another version must never enter a cache under this version's key.
+            validates_etag: settings.s3_validate_etag_on_read || block_size.is_some(),
+        }))
+    }
+
+    /// For listing and writing. Plain reads go around the caches.
+    pub fn store(&self) -> &Arc<dyn ObjectStore> {
+        &self.0.store
+    }
+
+    /// An object whose name is never used for other bytes, as a table's part.
+    pub fn immutable(&self, path: Path, size: u64) -> Object {
+        self.object(path, size, None, Some(""))
+    }
+
+    /// The version that a listing or a HEAD saw. Without a strong ETag nothing of it is cached.
+    pub fn versioned(&self, meta: &ObjectMeta) -> Object {
+        let is_strong =
+            |tag: &&str| !tag.starts_with("W/") && tag.bytes().all(|byte| byte.is_ascii_graphic());
+        let e_tag = meta.e_tag.as_deref().filter(is_strong).filter(|tag| !tag.trim_matches('"').is_empty());
+        // Listings and headers differ in whether they quote it.
+        let version = e_tag.map(|tag| tag.trim_matches('"'));
+        self.object(meta.location.clone(), meta.size, e_tag.filter(|_| self.0.validates_etag), version)
+    }
+
+    pub(crate) fn object(&self, path: Path, size: u64, e_tag: Option<&str>, version: Option<&str>) -> Object {
+        let key = version.map(|version| object_key(&self.0.base, &path, size, version));
+        let name = ObjectName { disk: self.0.disk.clone(), store: self.0.base.location.clone(), path };
+        Object { reader: self.clone(), name: Arc::new(name), size, e_tag: e_tag.map(Into::into), key }
+    }
+}
+
+pub(crate) fn object_key(store: &BaseStore, path: &Path, size: u64, version: &str) -> ObjectKey {
+    let text = format!("{path}\0{size}\0{version}");
+    let hash = blake3::keyed_hash(store.identity.as_bytes(), text.as_bytes());
+    ObjectKey(hash.as_bytes()[..16].iter().fold(0, |key, &byte| key << 8 | u128::from(byte)))
+}
+
+/// A read gives this version's bytes or fails.
+#[derive(Clone, Debug)]
+pub struct Object {
+    reader: Reader,
+    name: Arc<ObjectName>,
+    size: u64,
+    e_tag: Option<Arc<str>>,
+    key: Option<ObjectKey>,
+}
+
+impl Object {
+    pub fn path(&self) -> &Path {
+        &self.name.path
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// What to cache anything derived from it under. `None` if its version cannot be told.
+    pub fn key(&self) -> Option<ObjectKey> {
+        self.key
+    }
+
+    pub fn visit(&self) -> Visit {
+        self.reader.0.visit
+    }
+
+    pub async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        self.fetch(vec![range.clone()]).await?.get(range)
+    }
+
+    /// Reads scattered ranges in few parallel requests, and touches no block that they do not.
+    pub async fn fetch(&self, ranges: Vec<Range<u64>>) -> Result<SparseBytes> {
+        if let Some(range) = ranges.iter().find(|range| range.end > self.size) {
+            bail!(IncorrectData, "{self} has {} bytes, but refers to bytes up to {}", self.size, range.end);
+        }
+        let reads = stream::iter(self.coalesce(ranges)).map(|span| async move {
+            self.get(span.clone(), false).await.map(|chunks| (span.start, chunks))
+        });
+        Ok(SparseBytes::new(self.size, reads.buffered(PARALLEL_READS).try_collect::<Vec<_>>().await?))
+    }
+
+    /// The whole object, fetched a little ahead of its reader.
+    pub fn stream(&self) -> BoxStream<'static, Result<Bytes>> {
+        let step = self.block_size().map_or(REQUEST_BYTES, |size| {
+            size * self.reader.0.lookahead_blocks.min(LONGEST_LOOKAHEAD / size)
+        });
+        let object = self.clone();
+        let groups = stream::iter(split(0..self.size, step)).map(move |span| {
+            let object = object.clone();
+            async move { object.get(span, true).await.map(|chunks| stream::iter(chunks).map(Ok)) }
+        });
+        groups.buffered(2).try_flatten().boxed()
+    }
+
+    /// How much of the end to read in the hope of `bytes`. Through a cache, whole blocks are fetched
+    /// anyway, so the guess stays well under one.
+    pub(crate) fn tail_guess(&self, bytes: u64) -> u64 {
+        self.block_size().map_or(bytes, |size| bytes.min(size / 4))
+    }
+
+    fn block_size(&self) -> Option<u64> {
+        self.reader.0.block_size.filter(|_| self.key.is_some())
+    }
+
+    fn coalesce(&self, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+        ranges.retain(|range| !range.is_empty());
+        ranges.sort_by_key(|range| range.start);
+        let is_near = |end: u64, start: u64| match (self.block_size(), self.reader.0.base.flavour) {
+            (Some(size), _) => start / size <= end.div_ceil(size),
+            (None, Flavour::Local) => start <= end + LOCAL_GAP,
+            (None, _) => start <= end + REMOTE_GAP,
+        };
+        ranges.dedup_by(|next, span| {
+            let merges = is_near(span.end, next.start);
+            if merges {
+                span.end = span.end.max(next.end);
+            }
+            merges
+        });
+        match self.block_size() {
+            Some(_) => ranges,
+            None => ranges.into_iter().flat_map(|span| split(span, REQUEST_BYTES)).collect(),
+        }
+    }
+
+    async fn get(&self, range: Range<u64>, is_sequential: bool) -> Result<Vec<Bytes>> {
+        let mut options =
+            GetOptions::new().with_range(Some(range.clone())).with_if_match(self.e_tag.as_deref());
+        if let Some(key) = self.key {
+            let (name, size) = (self.name.clone(), self.size);
+            options.extensions.insert(KnownObject { key, name, size, is_sequential });
+        }
+        let reply = self.reader.0.store.get_opts(self.path(), options).await.map_err(store_error)?;
+        let chunks: Vec<_> = body(reply).try_collect().await.map_err(store_error)?;
+        if chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>() != range.end - range.start {
+            bail!(UnexpectedEndOfFile, "{self} is shorter than it should be");
+        }
+        Ok(chunks)
+    }
+}
+
+impl std::fmt::Display for Object {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}", self.name.store, self.name.path)
+    }
+}
+
+fn split(span: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
+    span.clone().step_by(step as usize).map(move |start| start..span.end.min(start.saturating_add(step)))
+}
+
+/// As `GetResult::into_stream`, but reads a local file in one piece.
+pub(crate) fn body(reply: GetResult) -> BoxStream<'static, object_store::Result<Bytes>> {
+    match reply.payload {
+        GetResultPayload::Stream(chunks) => chunks,
+        GetResultPayload::File(..) => stream::once(reply.bytes()).boxed(),
+    }
+}

@@ -1,0 +1,152 @@
+//! Splits the URL of a cloud store into its server, bucket and key.
+
+use hothouse_core::{Error, Result, bail, err};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use crate::Service;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Endpoint {
+    pub origin: Url,
+    /// The Azure account, if the path and not the host names it.
+    pub account_in_path: Option<String>,
+    pub bucket: String,
+    pub bucket_is_in_host: bool,
+    /// Decoded. May hold globs, so `?` starts no query.
+    pub key: String,
+}
+
+impl Endpoint {
+    /// Messages never quote the URL, which may hold a secret.
+    pub fn parse(service: Service, text: &str) -> Result<Self> {
+        let Some((scheme, rest)) = text.split_once("://") else {
+            bail!(BadArguments, "The URL of a store must start with http://, https://, s3:// or gs://");
+        };
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        match scheme.to_ascii_lowercase().as_str() {
+            "http" | "https" => {}
+            "s3" | "s3a" if authority.contains('.') => {
+                return Self::parse(service, &format!("https://s3.amazonaws.com/{rest}"));
+            }
+            "s3" | "s3a" => {
+                return Self::parse(
+                    service,
+                    &format!("https://{}.s3.amazonaws.com/{path}", name(authority)?),
+                );
+            }
+            "gs" | "gcs" => return Self::parse(service, &format!("https://storage.googleapis.com/{rest}")),
+            _ => bail!(BadArguments, "The URL of a store must start with http://, https://, s3:// or gs://"),
+        }
+        if path.split_once('?').is_some_and(|(_, query)| query.contains('=') && !query.contains('/')) {
+            return Err(Error::unsupported("A query string in the URL of a store"));
+        }
+        let origin = origin(scheme, authority)?;
+        let host = origin.host_str().unwrap_or_default();
+        let mut path = path;
+        let mut next_name = || {
+            let (first, rest) = path.split_once('/').unwrap_or((path, ""));
+            path = rest;
+            name(first)
+        };
+        let account_in_path =
+            (service == Service::Azure && !host.contains(".blob.")).then(&mut next_name).transpose()?;
+        let bucket_in_host = (service == Service::S3).then(|| bucket_in_host(host)).flatten();
+        let bucket = bucket_in_host.map_or_else(&mut next_name, name)?;
+        let bucket_is_in_host = bucket_in_host.is_some();
+        let key = percent_decode_str(path).decode_utf8_lossy().into_owned();
+        Ok(Self { origin, account_in_path, bucket, bucket_is_in_host, key })
+    }
+
+    /// The URL that buckets are found under, without a last slash.
+    pub fn server(&self) -> String {
+        let origin = self.origin.origin().ascii_serialization();
+        self.account_in_path.as_ref().map_or(origin.clone(), |account| format!("{origin}/{account}"))
+    }
+
+    pub fn bucket_url(&self) -> String {
+        if self.bucket_is_in_host { self.server() } else { format!("{}/{}", self.server(), self.bucket) }
+    }
+
+    pub fn account(&self) -> &str {
+        let in_host = || self.origin.host_str()?.split('.').next();
+        self.account_in_path.as_deref().or_else(in_host).unwrap_or_default()
+    }
+
+    /// The region that an AWS host names.
+    pub fn region(&self) -> Option<&str> {
+        let last = self.origin.host_str()?.strip_suffix(".amazonaws.com")?.rsplit('.').next()?;
+        Some(last.strip_prefix("s3-").unwrap_or(last)).filter(|&region| region != "s3")
+    }
+}
+
+fn origin(scheme: &str, authority: &str) -> Result<Url> {
+    if authority.contains('@') {
+        bail!(BadArguments, "The URL of a store must not hold a user name or a password");
+    }
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte);
+    let is_plain = authority.len() <= 260 && authority.bytes().all(is_plain);
+    Url::parse(&format!("{scheme}://{authority}"))
+        .ok()
+        .filter(|_| is_plain)
+        .ok_or_else(|| err!(BadArguments, "The URL of a store has no valid host"))
+}
+
+fn name(text: &str) -> Result<String> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_$".contains(&byte));
+    if !is_plain || !(3..=255).contains(&text.len()) {
+        bail!(BadArguments, "The URL of a store has no valid bucket name");
+    }
+    Ok(text.to_owned())
+}
+
+/// The labels before one such as `s3` or `s3-eu-west-1`.
+fn bucket_in_host(host: &str) -> Option<&str> {
+    host.rmatch_indices('.').find_map(|(dot, _)| {
+        let (label, _) = host[dot + 1..].split_once('.')?;
+        ["s3", "cos", "obs", "oss"].contains(&label.split('-').next()?).then(|| &host[..dot])
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_bucket_in_the_path_or_the_host() {
+        for (service, url, bucket_url, key, region) in [
+            (
+                Service::S3,
+                "http://localhost:9000/logs/a/b?.csv",
+                "http://localhost:9000/logs",
+                "a/b?.csv",
+                None,
+            ),
+            (Service::S3, "s3://logs/a%20b", "https://logs.s3.amazonaws.com", "a b", None),
+            (Service::S3, "gs://logs/a", "https://storage.googleapis.com/logs", "a", None),
+            (
+                Service::S3,
+                "https://my.logs.s3.eu-west-1.amazonaws.com/a/",
+                "https://my.logs.s3.eu-west-1.amazonaws.com",
+                "a/",
+                Some("eu-west-1"),
+            ),
+            (Service::Azure, "http://localhost/account/box/a", "http://localhost/account/box", "a", None),
+        ] {
+            let endpoint = Endpoint::parse(service, url).unwrap();
+            assert_eq!(
+                (&*endpoint.bucket_url(), &*endpoint.key, endpoint.region()),
+                (bucket_url, key, region)
+            );
+        }
+    }
+
+    #[test]
+    fn refuses_without_quoting() {
+        for url in
+            ["hunter2", "ftp://h/hunter2", "http://u:hunter2@h/bucket", "http://h/bucket/k?sig=hunter2"]
+        {
+            assert!(!Endpoint::parse(Service::S3, url).unwrap_err().message().contains("hunter2"), "{url}");
+        }
+    }
+}

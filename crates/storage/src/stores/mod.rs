@@ -1,0 +1,74 @@
+//! Object stores, and the layers that count, delay, break and explain their calls.
+
+mod counting;
+mod endpoint;
+mod errors;
+mod faults;
+mod hosts;
+mod intercept;
+mod local;
+mod remote;
+mod transport;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use hothouse_core::Events;
+use object_store::ObjectStore;
+
+use counting::Counter;
+use errors::Explainer;
+pub use errors::store_error;
+pub use faults::{Fault, Faults};
+pub(crate) use hosts::HostFilter;
+pub use intercept::{Call, Interceptor, Operation, intercept};
+pub(crate) use local::LocalStore;
+pub(crate) use remote::Connections;
+
+/// Chooses the names of events and the codes of errors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flavour {
+    Local,
+    S3,
+    Azure,
+}
+
+/// A store that all queries share, before any layer of theirs.
+#[derive(Clone, Debug)]
+pub(crate) struct BaseStore {
+    store: Arc<dyn ObjectStore>,
+    pub flavour: Flavour,
+    /// Where it is, for people. Holds no secret.
+    pub location: Arc<str>,
+    /// Differs between any two stores that could answer one path differently, credentials included.
+    pub identity: blake3::Hash,
+}
+
+impl BaseStore {
+    pub fn new(store: Arc<dyn ObjectStore>, flavour: Flavour, location: &str, secrets: Vec<String>) -> Self {
+        let identity = blake3::hash(format!("{location}\0{}", secrets.join("\0")).as_bytes());
+        let location: Arc<str> = location.trim_end_matches('/').into();
+        let explainer = Explainer { flavour, location: location.clone(), secrets };
+        Self { store: intercept(store, Arc::new(explainer)), flavour, location, identity }
+    }
+
+    pub fn counted(&self, events: &Events) -> Arc<dyn ObjectStore> {
+        intercept(self.store.clone(), Arc::new(Counter { flavour: self.flavour, events: events.clone() }))
+    }
+}
+
+/// Makes every call wait, as a distant store would.
+#[derive(Debug)]
+pub struct Latency(pub Duration);
+
+#[async_trait]
+impl Interceptor for Latency {
+    async fn before(&self, call: &Call) -> object_store::Result<()> {
+        // Deletes travel in bulk.
+        if !self.0.is_zero() && call.operation != Operation::Delete {
+            tokio::time::sleep(self.0).await;
+        }
+        Ok(())
+    }
+}

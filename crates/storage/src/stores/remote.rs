@@ -1,0 +1,212 @@
+//! Connects to S3, Google Cloud Storage and Azure.
+//!
+//! Only [`Credentials::Environment`] reads the environment or asks a metadata service.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::{Events, Result, bail, err};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
+use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder};
+use object_store::path::Path;
+use object_store::prefix::PrefixStore;
+use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::endpoint::Endpoint;
+use super::transport::Transport;
+use super::{BaseStore, Flavour, HostFilter};
+use crate::{Credentials, RemoteConfig, Service};
+
+/// Keeps clients between queries, and with them open connections and fetched tokens.
+#[derive(Debug)]
+pub(crate) struct Connections {
+    io: Handle,
+    events: Events,
+    transports: Mutex<HashMap<(Duration, Duration), Transport>>,
+    buckets: Mutex<HashMap<RemoteConfig, Arc<dyn ObjectStore>>>,
+}
+
+impl Connections {
+    pub fn new(io: Handle, events: Events) -> Self {
+        Self { io, events, transports: Mutex::default(), buckets: Mutex::default() }
+    }
+
+    /// The store under the endpoint's prefix.
+    pub fn open_disk(&self, config: &RemoteConfig) -> Result<BaseStore> {
+        let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
+        let prefix = Path::parse(&endpoint.key).map_err(|error| err!(BadArguments, "{error}"))?;
+        let location = format!("{}/{prefix}", endpoint.bucket_url());
+        let store = PrefixStore::new(self.bucket(config, &endpoint)?, prefix);
+        Ok(base_store(Arc::new(store), config, &location))
+    }
+
+    /// The endpoint's whole bucket, the bucket's name, and the key that follows it.
+    pub fn open_bucket(
+        &self,
+        config: &RemoteConfig,
+        hosts: &HostFilter,
+    ) -> Result<(BaseStore, String, String)> {
+        let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
+        hosts.check(&endpoint.origin)?;
+        let store = base_store(self.bucket(config, &endpoint)?, config, &endpoint.bucket_url());
+        Ok((store, endpoint.bucket, endpoint.key))
+    }
+
+    fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn ObjectStore>> {
+        remember(&self.buckets, RemoteConfig { endpoint: endpoint.bucket_url(), ..config.clone() }, || {
+            check_header_texts(config)?;
+            let (connect, silence) = (config.connect_timeout, config.request_timeout);
+            let transport = remember(&self.transports, (connect, silence), || {
+                Transport::new(connect, silence, self.io.clone(), self.events.clone())
+            })?;
+            let store = match config.service {
+                Service::S3 => s3(config, endpoint, transport),
+                Service::Gcs => gcs(config, endpoint, transport),
+                Service::Azure => azure(config, endpoint, transport),
+            };
+            // The library's message can quote the key that it failed to parse.
+            store.map_err(|_| {
+                err!(BadArguments, "The credentials for {} are malformed", endpoint.bucket_url())
+            })
+        })
+    }
+}
+
+fn remember<K: Eq + Hash, V: Clone>(
+    known: &Mutex<HashMap<K, V>>,
+    key: K,
+    make: impl FnOnce() -> Result<V>,
+) -> Result<V> {
+    const MOST: usize = 64;
+    if let Some(value) = known.lock().get(&key) {
+        return Ok(value.clone());
+    }
+    let value = make()?;
+    let mut known = known.lock();
+    if known.len() >= MOST {
+        known.clear();
+    }
+    Ok(known.entry(key).or_insert(value).clone())
+}
+
+fn base_store(store: Arc<dyn ObjectStore>, config: &RemoteConfig, location: &str) -> BaseStore {
+    let flavour = if config.service == Service::Azure { Flavour::Azure } else { Flavour::S3 };
+    let secrets = match &config.credentials {
+        Credentials::Anonymous => vec![],
+        Credentials::Environment => vec![String::new(); 2],
+        Credentials::Key { id, secret, session_token } => {
+            let token = session_token.as_ref().map(|token| token.0.clone());
+            vec![id.clone(), secret.0.clone(), token.unwrap_or_default()]
+        }
+        Credentials::Token(token) => vec![token.0.clone()],
+    };
+    BaseStore::new(store, flavour, location, secrets)
+}
+
+/// The signers panic on text that cannot stand in a header.
+fn check_header_texts(config: &RemoteConfig) -> Result<()> {
+    let mut texts = vec![config.region.as_ref()];
+    if let Credentials::Key { id, session_token, .. } = &config.credentials {
+        texts.extend([Some(id), session_token.as_ref().map(|token| &token.0)]);
+    }
+    if texts.into_iter().flatten().any(|text| !text.bytes().all(|byte| byte.is_ascii_graphic())) {
+        bail!(BadArguments, "A key id, a session token or a region may hold only visible ASCII characters");
+    }
+    Ok(())
+}
+
+fn retries(config: &RemoteConfig) -> RetryConfig {
+    RetryConfig {
+        backoff: BackoffConfig {
+            init_backoff: Duration::from_millis(25),
+            max_backoff: Duration::from_secs(2),
+            base: 3.0,
+        },
+        max_retries: config.retry_attempts,
+        // Long enough to try again after a time-out.
+        retry_timeout: config.request_timeout.saturating_add(Duration::from_secs(3)),
+    }
+}
+
+fn s3(
+    config: &RemoteConfig,
+    endpoint: &Endpoint,
+    http: Transport,
+) -> object_store::Result<Arc<dyn ObjectStore>> {
+    let builder = match &config.credentials {
+        Credentials::Key { id, secret, session_token } => {
+            let builder = AmazonS3Builder::new().with_access_key_id(id).with_secret_access_key(&secret.0);
+            session_token.iter().fold(builder, |builder, token| builder.with_token(&token.0))
+        }
+        Credentials::Environment => s3_from_environment(),
+        Credentials::Anonymous | Credentials::Token(_) => AmazonS3Builder::new().with_skip_signature(true),
+    };
+    let builder = config
+        .region
+        .as_deref()
+        .or(endpoint.region())
+        .into_iter()
+        .fold(builder, |builder, region| builder.with_region(region));
+    let builder = builder
+        // This key wins over any endpoint from the environment.
+        .with_config(AmazonS3ConfigKey::S3Endpoint, endpoint.server())
+        .with_bucket_name(&endpoint.bucket)
+        .with_virtual_hosted_style_request(endpoint.bucket_is_in_host)
+        .with_retry(retries(config))
+        .with_http_connector(http);
+    Ok(Arc::new(builder.build()?))
+}
+
+fn s3_from_environment() -> AmazonS3Builder {
+    use AmazonS3ConfigKey::{
+        AccessKeyId, ContainerCredentialsFullUri, ContainerCredentialsRelativeUri, WebIdentityTokenFile,
+    };
+    let builder = AmazonS3Builder::from_env();
+    let sources =
+        [AccessKeyId, WebIdentityTokenFile, ContainerCredentialsRelativeUri, ContainerCredentialsFullUri];
+    let needs_metadata = sources.iter().all(|key| builder.get_config_value(key).is_none());
+    let metadata_is_off =
+        std::env::var("AWS_EC2_METADATA_DISABLED").is_ok_and(|value| value.eq_ignore_ascii_case("true"));
+    builder.with_skip_signature(needs_metadata && metadata_is_off)
+}
+
+fn gcs(
+    config: &RemoteConfig,
+    endpoint: &Endpoint,
+    http: Transport,
+) -> object_store::Result<Arc<dyn ObjectStore>> {
+    let builder = match &config.credentials {
+        // HMAC keys belong to the S3 interface.
+        Credentials::Key { .. } => return s3(config, endpoint, http),
+        Credentials::Token(key) => GoogleCloudStorageBuilder::new().with_service_account_key(&key.0),
+        Credentials::Environment => GoogleCloudStorageBuilder::from_env(),
+        Credentials::Anonymous => GoogleCloudStorageBuilder::new()
+            .with_credentials(Arc::new(StaticCredentialProvider::new(GcpCredential {
+                bearer: String::new(),
+            })))
+            .with_skip_signature(true),
+    };
+    let builder = builder.with_base_url(&endpoint.server()).with_bucket_name(&endpoint.bucket);
+    Ok(Arc::new(builder.with_retry(retries(config)).with_http_connector(http).build()?))
+}
+
+fn azure(
+    config: &RemoteConfig,
+    endpoint: &Endpoint,
+    http: Transport,
+) -> object_store::Result<Arc<dyn ObjectStore>> {
+    let unsigned = MicrosoftAzureBuilder::new().with_account(endpoint.account());
+    let builder = match &config.credentials {
+        Credentials::Key { id, secret, .. } => unsigned.with_account(id).with_access_key(&secret.0),
+        Credentials::Token(signature) => unsigned.with_config(AzureConfigKey::SasKey, &signature.0),
+        Credentials::Environment => MicrosoftAzureBuilder::from_env().with_account(endpoint.account()),
+        Credentials::Anonymous => unsigned.with_skip_signature(true),
+    };
+    let builder = builder.with_endpoint(endpoint.server()).with_container_name(&endpoint.bucket);
+    Ok(Arc::new(builder.with_retry(retries(config)).with_http_connector(http).build()?))
+}
