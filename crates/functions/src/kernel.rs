@@ -297,6 +297,6 @@ impl fmt::Debug for BoundKernel {
     }
 }
 
-fn external(error: hothouse_core::Error) -> DataFusionError {
+pub(crate) fn external(error: hothouse_core::Error) -> DataFusionError {
     DataFusionError::External(Box::new(error))
 }

@@ -9,15 +9,19 @@
 //!
 //! Tables and SQL text belong to other crates.
 
+mod aggregate;
 mod call;
 pub mod columns;
 mod context;
+mod hashes;
 mod kernel;
 mod lambda;
 mod registry;
 mod scalar;
 mod typed;
+mod window;
 
+pub use aggregate::aggregate;
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
 pub use kernel::{Kernel, is_cheap};
@@ -26,3 +30,4 @@ pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
 pub use scalar::cast::{cast, cast_array};
 pub use scalar::membership::in_set;
 pub use typed::{TypedExpr, condition, from_condition};
+pub use window::{WindowSpec, window};

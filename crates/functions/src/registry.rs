@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use hothouse_core::{Error, Nondeterminism, Result, err, suggestion};
 
-use crate::{Call, TypedExpr, scalar};
+use crate::{Call, TypedExpr, aggregate, scalar, window};
 
 /// The lists of scalar functions, one for each group of families.
 const FAMILIES: &[&[&[Function]]] = &[
@@ -42,14 +42,7 @@ impl Function {
         description: &'static str,
         bind: Bind,
     ) -> Self {
-        let info = FunctionInfo {
-            name,
-            aliases: &[],
-            case_insensitive: false,
-            description,
-            kind: FunctionKind::Scalar,
-            nondeterminism: None,
-        };
+        let info = FunctionInfo::new(name, FunctionKind::Scalar, description);
         Self {
             info,
             fewest_arguments: arguments.0,
@@ -115,13 +108,24 @@ pub struct FunctionInfo {
     pub nondeterminism: Option<Nondeterminism>,
 }
 
+impl FunctionInfo {
+    pub(crate) const fn new(name: &'static str, kind: FunctionKind, description: &'static str) -> Self {
+        Self { name, aliases: &[], case_insensitive: false, description, kind, nondeterminism: None }
+    }
+}
+
+/// For an aggregate with suffixes, gives the function without them.
 pub fn find(name: &str) -> Option<FunctionInfo> {
-    find_scalar(name).map(|function| function.info)
+    find_scalar(name)
+        .map(|function| function.info)
+        .or_else(|| window::find(name))
+        .or_else(|| aggregate::find(name))
 }
 
 /// Every function, by name.
 pub fn all() -> Vec<FunctionInfo> {
-    let mut functions: Vec<_> = scalars().map(|function| function.info).collect();
+    let mut functions: Vec<_> =
+        scalars().map(|function| function.info).chain(aggregate::all()).chain(window::all()).collect();
     functions.sort_by_key(|function| function.name);
     functions
 }

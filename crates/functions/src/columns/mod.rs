@@ -11,7 +11,7 @@ use arrow::compute::nullif;
 use hothouse_core::{DataType, Result, bail, column};
 
 pub use input::{Column, Input};
-pub use numbers::{Number, Numbers, converted, decimals, numbers, optional_numbers, try_numbers};
+pub use numbers::{Number, Numbers, converted, decimals, numbers, optional_numbers, stored_as, try_numbers};
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings};
 
 /// The most bytes that a function may produce for one block.

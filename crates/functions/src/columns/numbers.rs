@@ -8,7 +8,7 @@ use arrow::datatypes::{
     DataType as Arrow, Decimal128Type, Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type,
     UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
-use hothouse_core::{MAX_DECIMAL_PRECISION, Result, bail};
+use hothouse_core::{DataType, MAX_DECIMAL_PRECISION, Result, bail};
 
 use super::Column;
 
@@ -174,6 +174,17 @@ pub fn numbers<T: Number>(values: Vec<T>) -> ArrayRef {
 pub fn decimals(units: impl Into<ScalarBuffer<i128>>, scale: u8) -> ArrayRef {
     let form = Arrow::Decimal128(MAX_DECIMAL_PRECISION, scale as i8);
     Arc::new(PrimitiveArray::<Decimal128Type>::new(units.into(), None).with_data_type(form))
+}
+
+/// A column of any type that is stored as a number, converted as in C. A decimal takes its units.
+pub fn stored_as<T: Number>(values: Vec<T>, data_type: &DataType) -> Result<ArrayRef> {
+    let values = numbers(values);
+    match data_type.base() {
+        DataType::Decimal { scale, .. } => Ok(decimals(converted::<i128>(&values)?, *scale)),
+        other => with_number!(other.to_arrow(), To => {
+            Ok(Arc::new(PrimitiveArray::<<To as Number>::Arrow>::new(converted::<To>(&values)?, None)))
+        }, else bail!(LogicalError, "{other} is not stored as a number")),
+    }
 }
 
 /// A column of integers or floats whose rows can fail.

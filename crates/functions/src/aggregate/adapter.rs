@@ -1,0 +1,225 @@
+//! Lends a bound aggregate to DataFusion, with groups and without.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray};
+use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
+use datafusion::common::stats::Precision;
+use datafusion::common::{Result as EngineResult, ScalarValue};
+use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
+use datafusion::logical_expr::utils::AggregateOrderSensitivity;
+use datafusion::logical_expr::{
+    Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, Signature, StatisticsArgs,
+    Volatility,
+};
+use hothouse_core::Result;
+
+use super::combinators::add_where;
+use super::{Bound, BoundCall, Groups, States};
+use crate::TypedExpr;
+use crate::kernel::external;
+
+pub(super) fn lower(call: BoundCall) -> Result<TypedExpr> {
+    let BoundCall { name, bound, arguments, is_plain_count } = call;
+    let result = bound.result.clone();
+    let state = bound.create(0).save(0)?.data_type().clone();
+    let signature = Signature::user_defined(Volatility::Immutable);
+    let function = BoundAggregate { name, bound, state, is_plain_count, signature };
+    Ok(TypedExpr::new(AggregateUDF::new_from_impl(function).call(arguments), result))
+}
+
+struct BoundAggregate {
+    name: String,
+    bound: Bound,
+    state: Arrow,
+    is_plain_count: bool,
+    signature: Signature,
+}
+
+impl AggregateUDFImpl for BoundAggregate {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+        Ok(types.to_vec())
+    }
+
+    fn return_type(&self, _: &[Arrow]) -> EngineResult<Arrow> {
+        Ok(self.bound.result.to_arrow())
+    }
+
+    fn state_fields(&self, call: StateFieldsArgs) -> EngineResult<Vec<FieldRef>> {
+        Ok(vec![Arc::new(Field::new(format!("{}[state]", call.name), self.state.clone(), true))])
+    }
+
+    fn accumulator(&self, _: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
+        Ok(Box::new(OneGroup(self.bound.create(1))))
+    }
+
+    fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
+        true
+    }
+
+    fn create_groups_accumulator(&self, _: AccumulatorArgs) -> EngineResult<Box<dyn GroupsAccumulator>> {
+        Ok(Box::new(ManyGroups { bound: self.bound.clone(), states: self.bound.create(0), count: 0 }))
+    }
+
+    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
+        AggregateOrderSensitivity::Insensitive
+    }
+
+    fn value_from_stats(&self, known: &StatisticsArgs) -> Option<ScalarValue> {
+        match known.statistics.num_rows {
+            Precision::Exact(rows) if self.is_plain_count => Some(ScalarValue::from(rows as u64)),
+            _ => None,
+        }
+    }
+
+    fn default_value(&self, _: &Arrow) -> EngineResult<ScalarValue> {
+        OneGroup(self.bound.create(1)).evaluate()
+    }
+}
+
+impl PartialEq for BoundAggregate {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name && self.bound.result == other.bound.result
+    }
+}
+
+impl Eq for BoundAggregate {}
+
+impl Hash for BoundAggregate {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+impl fmt::Debug for BoundAggregate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+struct OneGroup(Box<dyn States>);
+
+impl Accumulator for OneGroup {
+    fn update_batch(&mut self, arguments: &[ArrayRef]) -> EngineResult<()> {
+        self.0.add(arguments, Groups::One).map_err(external)
+    }
+
+    fn merge_batch(&mut self, saved: &[ArrayRef]) -> EngineResult<()> {
+        self.0.merge(&saved[0], Groups::One).map_err(external)
+    }
+
+    fn state(&mut self) -> EngineResult<Vec<ScalarValue>> {
+        Ok(vec![ScalarValue::try_from_array(&self.0.save(1).map_err(external)?, 0)?])
+    }
+
+    fn evaluate(&mut self) -> EngineResult<ScalarValue> {
+        ScalarValue::try_from_array(&self.0.finish(1).map_err(external)?, 0)
+    }
+
+    fn size(&self) -> usize {
+        self.0.size()
+    }
+}
+
+impl fmt::Debug for OneGroup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("OneGroup")
+    }
+}
+
+struct ManyGroups {
+    bound: Bound,
+    states: Box<dyn States>,
+    count: usize,
+}
+
+impl ManyGroups {
+    fn grow(&mut self, count: usize) -> &mut dyn States {
+        self.count = self.count.max(count);
+        self.states.grow(self.count);
+        &mut *self.states
+    }
+
+    fn emit(
+        &mut self,
+        which: EmitTo,
+        read: impl FnOnce(&mut dyn States, usize) -> Result<ArrayRef>,
+    ) -> EngineResult<ArrayRef> {
+        let count = match which {
+            EmitTo::All => self.count,
+            EmitTo::First(count) => count,
+        };
+        let column = read(&mut *self.states, count).map_err(external)?;
+        self.count -= count;
+        if self.count == 0 {
+            self.states = self.bound.create(0);
+        } else {
+            self.states.forget(count).map_err(external)?;
+        }
+        Ok(column)
+    }
+}
+
+fn add(
+    states: &mut dyn States,
+    arguments: &[ArrayRef],
+    groups: &[usize],
+    keep: Option<&BooleanArray>,
+) -> Result<()> {
+    match keep {
+        None => states.add(arguments, Groups::Each(groups)),
+        Some(keep) => {
+            let keep = keep.iter().map(|kept| kept == Some(true)).collect();
+            add_where(states, arguments, Groups::Each(groups), keep)
+        }
+    }
+}
+
+impl GroupsAccumulator for ManyGroups {
+    fn update_batch(
+        &mut self,
+        arguments: &[ArrayRef],
+        groups: &[usize],
+        keep: Option<&BooleanArray>,
+        count: usize,
+    ) -> EngineResult<()> {
+        add(self.grow(count), arguments, groups, keep).map_err(external)
+    }
+
+    fn merge_batch(&mut self, saved: &[ArrayRef], groups: &[usize], count: usize) -> EngineResult<()> {
+        self.grow(count).merge(&saved[0], Groups::Each(groups)).map_err(external)
+    }
+
+    fn state(&mut self, which: EmitTo) -> EngineResult<Vec<ArrayRef>> {
+        Ok(vec![self.emit(which, |states, count| states.save(count))?])
+    }
+
+    fn evaluate(&mut self, which: EmitTo) -> EngineResult<ArrayRef> {
+        self.emit(which, |states, count| states.finish(count))
+    }
+
+    fn convert_to_state(
+        &self,
+        arguments: &[ArrayRef],
+        keep: Option<&BooleanArray>,
+    ) -> EngineResult<Vec<ArrayRef>> {
+        let rows = arguments[0].len();
+        let mut states = self.bound.create(rows);
+        add(&mut *states, arguments, &Vec::from_iter(0..rows), keep).map_err(external)?;
+        Ok(vec![states.save(rows).map_err(external)?])
+    }
+
+    fn size(&self) -> usize {
+        self.states.size()
+    }
+}

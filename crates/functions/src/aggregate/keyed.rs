@@ -1,0 +1,186 @@
+//! An aggregate for each key of a map: the suffix `Map`, and `sumMap` and its kin on arrays.
+
+use std::collections::BTreeMap;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
+use arrow::compute::{filter, take};
+use hothouse_core::{DataType, Result, bail, column};
+
+use super::combinators::{check_equal_lengths, skip_nulls};
+use super::keys::{Codec, Key, Missing};
+use super::side_by_side::side_by_side;
+use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
+use super::{Bound, Groups, Signature, States, sums};
+use crate::columns::converted;
+
+/// `bind_value` binds the aggregate for the values of one key.
+pub(super) fn by_map_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound>) -> Result<Bound> {
+    let takes_arrays = ["sumMap", "minMap", "maxMap"].iter().any(|name| call.name.starts_with(name));
+    match call.types.as_slice() {
+        [DataType::Map(key, value)] => {
+            let inner = bind_value(value)?;
+            let result = DataType::map((**key).clone(), inner.result.clone());
+            keyed(key, inner, result)
+        }
+        [DataType::Tuple(tuple)] if takes_arrays => {
+            Ok(by_array_key(&call.with_types(tuple.elements.clone()), bind_value)?
+                .fed_by(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups)))
+        }
+        _ if takes_arrays => by_array_key(call, bind_value),
+        _ => Err(call.illegal_type(0, "one map")),
+    }
+}
+
+/// Takes an array of keys and arrays of values, and gives a tuple of the same.
+fn by_array_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound>) -> Result<Bound> {
+    if call.types.len() < 2 {
+        bail!(
+            NumberOfArgumentsDoesntMatch,
+            "Aggregate function {} needs a map, or keys and values",
+            call.name
+        );
+    }
+    let element = |index| match &call.types[index] {
+        DataType::Array(element) => Ok((**element).clone()),
+        _ => Err(call.illegal_type(index, "an array")),
+    };
+    let part = |index| {
+        let value: DataType = element(index)?;
+        let bound = skip_nulls(bind_value(value.base())?);
+        Ok(if value.base().is_decimal() { sums::narrowed(bound, value.base()) } else { bound })
+    };
+    let (key, parts) = (element(0)?, (1..call.types.len()).map(part).collect::<Result<Vec<_>>>()?);
+    let elements = std::iter::once(&key).chain(parts.iter().map(|part| &part.result));
+    let result = DataType::tuple(elements.cloned().map(DataType::array).collect());
+    let (inner, drops_zeros) = (side_by_side(parts), call.name.starts_with("sum"));
+    let pairs = DataType::map(key.clone(), inner.result.clone());
+    let inner = inner.fed_by(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups));
+    Ok(keyed(&key, inner, pairs)?
+        .fed_by(|inner, arguments, groups| inner.add(&[zip_arrays(arguments)?], groups))
+        .map(result, move |maps| unzip_arrays(&maps, drops_zeros)))
+}
+
+/// Pairs each key with the tuple of its values.
+fn zip_arrays(arrays: &[ArrayRef]) -> Result<ArrayRef> {
+    check_equal_lengths(arrays)?;
+    let values = pack(arrays[1..].iter().map(|array| flatten(array).0).collect())?;
+    let offsets = column::offsets(arrays[0].as_list::<i32>().offsets().lengths())?;
+    column::list(offsets, pack(vec![flatten(&arrays[0]).0, values])?)
+}
+
+fn unzip_arrays(maps: &ArrayRef, drops_zeros: bool) -> Result<ArrayRef> {
+    let (pairs, rows) = flatten(maps);
+    let (keys, values) = (&unpack(&pairs)[0], unpack(&unpack(&pairs)[1]));
+    let mut keep = vec![!drops_zeros; pairs.len()];
+    for sums in values.iter().filter(|_| drops_zeros) {
+        keep.iter_mut().zip(&converted::<f64>(sums)?).for_each(|(keep, &sum)| *keep |= sum != 0.0);
+    }
+    let mut lengths = vec![0; maps.len()];
+    rows.zip(&keep).for_each(|(row, &kept)| lengths[row] += usize::from(kept));
+    let (offsets, keep) = (column::offsets(lengths)?, BooleanArray::from(keep));
+    let array = |elements: &ArrayRef| column::list(offsets.clone(), filter(elements, &keep)?);
+    pack(std::iter::once(keys).chain(values).map(array).collect::<Result<_>>()?)
+}
+
+fn keyed(key: &DataType, inner: Bound, result: DataType) -> Result<Bound> {
+    let codec = Codec::of_bytes(key, Missing::Last)?;
+    Ok(Bound::new(result, move || Keyed::new(codec.clone(), inner.clone())))
+}
+
+/// For each key of one group, the number of its state in [`Keyed::values`].
+#[derive(Clone, Default)]
+struct Index {
+    slots: BTreeMap<Vec<u8>, usize>,
+    bytes: usize,
+}
+
+impl HeapSize for Index {
+    fn heap_size(&self) -> usize {
+        // A node of the tree has room for 11 entries, and is at least half full.
+        const ENTRY: usize = size_of::<(Vec<u8>, usize)>();
+        self.bytes + if self.slots.is_empty() { 0 } else { (11 + 2 * self.slots.len()) * ENTRY }
+    }
+}
+
+struct Keyed {
+    indexes: PerGroup<Index>,
+    values: Box<dyn States>,
+    slots: usize,
+    codec: Codec,
+    inner: Bound,
+}
+
+impl Keyed {
+    fn new(codec: Codec, inner: Bound) -> Self {
+        Self { indexes: PerGroup::new(Index::default()), values: inner.create(0), slots: 0, codec, inner }
+    }
+
+    /// The values of a column of maps, and the slot for each.
+    fn place(&mut self, maps: &ArrayRef, groups: Groups) -> Result<(ArrayRef, Vec<usize>)> {
+        let (pairs, rows) = flatten(maps);
+        let mut slots: Vec<_> = rows.map(|row| groups.of(row)).collect();
+        <[u8]>::each(&self.codec, &unpack(&pairs)[0], |pair, key| {
+            slots[pair] = self.indexes.change(slots[pair], |index| {
+                index.slots.get(key).copied().unwrap_or_else(|| {
+                    index.slots.insert(key.to_vec(), self.slots);
+                    index.bytes += Key::heap_size(key);
+                    self.slots += 1;
+                    self.slots - 1
+                })
+            });
+        })?;
+        self.values.grow(self.slots);
+        Ok((unpack(&pairs)[1].clone(), slots))
+    }
+
+    fn maps(&self, count: usize, values: &ArrayRef) -> Result<ArrayRef> {
+        let indexes = self.indexes.first(count);
+        let pairs = || indexes.iter().flat_map(|index| &index.slots);
+        let keys = <[u8]>::decode(&self.codec, pairs().map(|(key, _)| key.as_slice()))?;
+        let values =
+            take(values, &UInt64Array::from_iter_values(pairs().map(|(_, &slot)| slot as u64)), None)?;
+        column::list(
+            column::offsets(indexes.iter().map(|index| index.slots.len()))?,
+            pack(vec![keys, values])?,
+        )
+    }
+}
+
+impl States for Keyed {
+    fn grow(&mut self, count: usize) {
+        self.indexes.grow(count);
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
+        let (values, slots) = self.place(&arguments[0], groups)?;
+        self.values.add(&[values], Groups::Each(&slots))
+    }
+
+    fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        let (values, slots) = self.place(saved, groups)?;
+        self.values.merge(&values, Groups::Each(&slots))
+    }
+
+    fn save(&mut self, count: usize) -> Result<ArrayRef> {
+        let values = self.values.save(self.slots)?;
+        self.maps(count, &values)
+    }
+
+    fn finish(&mut self, count: usize) -> Result<ArrayRef> {
+        let values = self.values.finish(self.slots)?;
+        self.maps(count, &values)
+    }
+
+    /// The slots of a group are scattered, so the groups that stay move to new ones.
+    fn forget(&mut self, count: usize) -> Result<()> {
+        let staying = self.indexes.len() - count;
+        let saved = self.save(self.indexes.len())?.slice(count, staying);
+        *self = Self::new(self.codec.clone(), self.inner.clone());
+        self.grow(staying);
+        self.merge(&saved, Groups::Each(&Vec::from_iter(0..staying)))
+    }
+
+    fn size(&self) -> usize {
+        self.indexes.size() + self.values.size()
+    }
+}

@@ -1,0 +1,200 @@
+//! Values of any type as keys that compare as the values do, and back.
+//!
+//! A state is written once, over [`Key`], and compiled for three of them: `u64` for numbers, `u128` for
+//! decimals, and bytes for the rest.
+
+use std::hash::Hash;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BinaryViewArray};
+use arrow::compute::SortOptions;
+use arrow::datatypes::DataType as Arrow;
+use arrow::row::{RowConverter, SortField};
+use hothouse_core::{DataType, Result, column};
+
+use crate::columns::{Strings, converted, numbers, stored_as};
+
+/// Evaluates `$body` with `$K` as the [`Key`] for a ClickHouse type.
+macro_rules! with_key {
+    ($data_type:expr, $K:ident => $body:expr) => {
+        match $crate::aggregate::keys::Width::of($data_type) {
+            $crate::aggregate::keys::Width::Word => {
+                type $K = u64;
+                $body
+            }
+            $crate::aggregate::keys::Width::TwoWords => {
+                type $K = u128;
+                $body
+            }
+            $crate::aggregate::keys::Width::Any => {
+                type $K = [u8];
+                $body
+            }
+        }
+    };
+}
+pub(super) use with_key;
+
+pub(super) enum Width {
+    Word,
+    TwoWords,
+    Any,
+}
+
+impl Width {
+    pub fn of(data_type: &DataType) -> Self {
+        match data_type.to_arrow() {
+            _ if data_type.is_nullable() => Self::Any,
+            Arrow::Decimal128(..) => Self::TwoWords,
+            arrow if arrow.is_numeric() => Self::Word,
+            _ => Self::Any,
+        }
+    }
+}
+
+/// Where NaN and NULL go among the keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Missing {
+    First,
+    Last,
+}
+
+#[derive(Clone)]
+pub(super) struct Codec {
+    data_type: DataType,
+    missing: Missing,
+    /// For the types that are neither numbers nor strings.
+    rows: Option<Arc<RowConverter>>,
+}
+
+impl Codec {
+    pub fn new(data_type: &DataType, missing: Missing) -> Result<Self> {
+        if matches!(Width::of(data_type), Width::Any) && *data_type != DataType::String {
+            return Self::of_bytes(data_type, missing);
+        }
+        Ok(Self { data_type: data_type.clone(), missing, rows: None })
+    }
+
+    /// A codec whose keys are bytes, whatever the type.
+    pub fn of_bytes(data_type: &DataType, missing: Missing) -> Result<Self> {
+        let order = SortOptions { descending: false, nulls_first: missing == Missing::First };
+        let rows = RowConverter::new(vec![SortField::new_with_options(data_type.to_arrow(), order)])?;
+        Ok(Self { data_type: data_type.clone(), missing, rows: Some(Arc::new(rows)) })
+    }
+
+    pub fn default_key<K: Key + ?Sized>(&self) -> Result<Option<K::Owned>> {
+        let mut default = None;
+        K::each(self, &column::defaults(&self.data_type, 1)?, |_, key| default = Some(key.to_owned()))?;
+        Ok(default)
+    }
+
+    /// Whether a key stands for NaN.
+    pub fn is_nan(&self, key: u64) -> bool {
+        self.data_type.is_float() && key == self.nan()
+    }
+
+    fn nan(&self) -> u64 {
+        if self.missing == Missing::First { 0 } else { u64::MAX }
+    }
+}
+
+pub(super) trait Key:
+    Ord + Hash + ToOwned<Owned: Clone + Default + Ord + Send + Sync> + 'static
+{
+    fn each(codec: &Codec, column: &ArrayRef, visit: impl FnMut(usize, &Self)) -> Result<()>;
+
+    fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef>;
+
+    /// The bytes that an owned copy holds elsewhere.
+    fn heap_size(&self) -> usize {
+        0
+    }
+
+    fn is_nan(&self, _: &Codec) -> bool {
+        false
+    }
+}
+
+const SIGN: u64 = 1 << 63;
+
+impl Key for u64 {
+    #[inline]
+    fn each(codec: &Codec, column: &ArrayRef, mut visit: impl FnMut(usize, &Self)) -> Result<()> {
+        if codec.data_type.is_float() {
+            let nan = codec.nan();
+            for (row, value) in converted::<f64>(column)?.iter().enumerate() {
+                let flipped = ((value.to_bits() as i64 >> 63) as u64) | SIGN;
+                visit(row, &if value.is_nan() { nan } else { value.to_bits() ^ flipped });
+            }
+        } else {
+            let flipped = if column.data_type().is_signed_integer() { SIGN } else { 0 };
+            converted::<u64>(column)?
+                .iter()
+                .enumerate()
+                .for_each(|(row, value)| visit(row, &(value ^ flipped)));
+        }
+        Ok(())
+    }
+
+    fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef> {
+        if codec.data_type.is_float() {
+            let value = |&key: &u64| match key {
+                0 | u64::MAX => f64::NAN,
+                _ => f64::from_bits(if key & SIGN == 0 { !key } else { key ^ SIGN }),
+            };
+            return stored_as(keys.map(value).collect(), &codec.data_type);
+        }
+        match codec.data_type.to_arrow() {
+            Arrow::UInt64 => Ok(numbers(keys.copied().collect())),
+            arrow => {
+                let flipped = if arrow.is_signed_integer() { SIGN } else { 0 };
+                stored_as(keys.map(|key| (key ^ flipped) as i64).collect(), &codec.data_type)
+            }
+        }
+    }
+
+    fn is_nan(&self, codec: &Codec) -> bool {
+        codec.is_nan(*self)
+    }
+}
+
+impl Key for u128 {
+    fn each(_: &Codec, column: &ArrayRef, mut visit: impl FnMut(usize, &Self)) -> Result<()> {
+        let units = converted::<i128>(column)?;
+        units.iter().enumerate().for_each(|(row, units)| visit(row, &((units ^ i128::MIN) as u128)));
+        Ok(())
+    }
+
+    fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef> {
+        stored_as(keys.map(|&key| key as i128 ^ i128::MIN).collect(), &codec.data_type)
+    }
+}
+
+impl Key for [u8] {
+    #[inline]
+    fn each(codec: &Codec, column: &ArrayRef, mut visit: impl FnMut(usize, &Self)) -> Result<()> {
+        match &codec.rows {
+            Some(converter) => {
+                let rows = converter.convert_columns(std::slice::from_ref(column))?;
+                rows.iter().enumerate().for_each(|(row, key)| visit(row, key.data()));
+            }
+            None => {
+                let strings = Strings::of(column)?;
+                (0..column.len()).for_each(|row| visit(row, strings.get(row)));
+            }
+        }
+        Ok(())
+    }
+
+    fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef> {
+        let Some(converter) = &codec.rows else {
+            return Ok(Arc::new(BinaryViewArray::from_iter_values(keys)));
+        };
+        let parser = converter.parser();
+        Ok(converter.convert_rows(keys.map(|key| parser.parse(key)))?.remove(0))
+    }
+
+    fn heap_size(&self) -> usize {
+        self.len().next_multiple_of(8)
+    }
+}

@@ -1,0 +1,81 @@
+//! The parameters and argument types of a call, as a declaration's `bind` sees them.
+
+use std::ops::RangeInclusive;
+
+use hothouse_core::{DataType, Error, ErrorCode, Result, Value, err};
+
+use crate::FunctionContext;
+
+#[derive(Clone)]
+pub(super) struct Signature<'a> {
+    pub name: &'a str,
+    pub parameters: &'a [Value],
+    pub types: Vec<DataType>,
+    /// The value of each argument that is a constant.
+    pub constants: &'a [Option<Value>],
+    pub context: &'a FunctionContext,
+}
+
+impl Signature<'_> {
+    pub fn with_types(&self, types: Vec<DataType>) -> Self {
+        Self { types, ..self.clone() }
+    }
+
+    /// Error 43 unless the type of an argument passes `test`. `expected` reads as "a number".
+    pub fn expect(&self, index: usize, test: fn(&DataType) -> bool, expected: &str) -> Result<&DataType> {
+        let data_type = &self.types[index];
+        if test(data_type) { Ok(data_type) } else { Err(self.illegal_type(index, expected)) }
+    }
+
+    pub fn expect_native_number(&self, index: usize) -> Result<&DataType> {
+        self.expect(index, |found| found.is_integer() || found.is_float(), "an integer or a float")
+    }
+
+    pub fn expect_weight(&self, index: usize) -> Result<&DataType> {
+        self.expect(index, DataType::is_unsigned_integer, "an unsigned integer")
+    }
+
+    pub fn expect_condition(&self, index: usize) -> Result<&DataType> {
+        let test =
+            |found: &DataType| matches!(found.base(), DataType::UInt8 | DataType::Bool) || found.is_null();
+        self.expect(index, test, "a condition of type UInt8")
+    }
+
+    pub fn illegal_type(&self, index: usize, expected: &str) -> Error {
+        let (found, position, name) = (&self.types[index], index + 1, self.name);
+        err!(
+            IllegalTypeOfArgument,
+            "Illegal type {found} of argument {position} of aggregate function {name}, expected {expected}"
+        )
+    }
+
+    pub fn number_parameter(&self, index: usize) -> Result<Option<f64>> {
+        let read = |value: &Value| {
+            value.as_f64().ok_or_else(|| {
+                err!(
+                    CannotConvertType,
+                    "Parameter {value} of aggregate function {} must be a number",
+                    self.name
+                )
+            })
+        };
+        self.parameters.get(index).map(read).transpose()
+    }
+
+    /// An optional integer parameter. ClickHouse's functions differ in the `code` for a wrong one.
+    pub fn size_parameter(
+        &self,
+        index: usize,
+        allowed: RangeInclusive<usize>,
+        code: ErrorCode,
+    ) -> Result<Option<usize>> {
+        let read = |value: &Value| {
+            value.as_u64().map(|size| size as usize).filter(|size| allowed.contains(size)).ok_or_else(|| {
+                let (name, least, most) = (self.name, allowed.start(), allowed.end());
+                let wanted = format!("an integer from {least} to {most}");
+                Error::new(code, format!("Parameter {value} of aggregate function {name} must be {wanted}"))
+            })
+        };
+        self.parameters.get(index).map(read).transpose()
+    }
+}

@@ -1,0 +1,126 @@
+//! Lends a window function of ours to DataFusion.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
+use datafusion::common::{Result as EngineResult, ScalarValue, internal_err};
+use datafusion::logical_expr::function::{PartitionEvaluatorArgs, WindowUDFFieldArgs};
+use datafusion::logical_expr::{Expr, PartitionEvaluator, Signature, Volatility, WindowUDF, WindowUDFImpl};
+use hothouse_core::{DataType, Result};
+
+use super::Lowered;
+use crate::kernel::external;
+
+type OfPartition = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
+type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> EngineResult<ScalarValue> + Send;
+
+/// Computes one partition from its arguments.
+pub(super) enum Evaluator {
+    /// All rows at once, whatever the frame.
+    Whole(Arc<OfPartition>),
+    /// Each row in turn, from its number and its frame.
+    ByFrame(Box<OfFrame>),
+}
+
+/// `name` must tell apart any two functions that differ on equal arguments.
+pub(super) fn lower(
+    name: String,
+    arguments: Vec<Expr>,
+    result: DataType,
+    create: impl Fn() -> Evaluator + Send + Sync + 'static,
+) -> Lowered {
+    let function = BoundWindow {
+        name,
+        result: result.to_arrow(),
+        arguments: arguments.len(),
+        create: Box::new(create),
+        signature: Signature::user_defined(Volatility::Immutable),
+    };
+    Lowered { function: Arc::new(WindowUDF::new_from_impl(function)), arguments, result }
+}
+
+struct BoundWindow {
+    name: String,
+    result: Arrow,
+    arguments: usize,
+    create: Box<dyn Fn() -> Evaluator + Send + Sync>,
+    signature: Signature,
+}
+
+impl WindowUDFImpl for BoundWindow {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+        Ok(types.to_vec())
+    }
+
+    fn field(&self, call: WindowUDFFieldArgs) -> EngineResult<FieldRef> {
+        Ok(Arc::new(Field::new(call.name(), self.result.clone(), true)))
+    }
+
+    fn partition_evaluator(&self, _: PartitionEvaluatorArgs) -> EngineResult<Box<dyn PartitionEvaluator>> {
+        Ok(Box::new(Partition { evaluator: (self.create)(), arguments: self.arguments, next_row: 0 }))
+    }
+}
+
+impl PartialEq for BoundWindow {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl Eq for BoundWindow {}
+
+impl Hash for BoundWindow {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+impl fmt::Debug for BoundWindow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+struct Partition {
+    evaluator: Evaluator,
+    arguments: usize,
+    next_row: usize,
+}
+
+impl PartitionEvaluator for Partition {
+    fn uses_window_frame(&self) -> bool {
+        matches!(self.evaluator, Evaluator::ByFrame(_))
+    }
+
+    fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> EngineResult<ArrayRef> {
+        let Evaluator::Whole(compute) = &self.evaluator else { return internal_err!("A frame is needed") };
+        compute(arguments).map_err(external)
+    }
+
+    /// The columns of ORDER BY follow the arguments.
+    fn evaluate(&mut self, columns: &[ArrayRef], frame: &Range<usize>) -> EngineResult<ScalarValue> {
+        let Evaluator::ByFrame(compute) = &mut self.evaluator else {
+            return internal_err!("No frame is needed");
+        };
+        self.next_row += 1;
+        compute(&columns[..self.arguments], self.next_row - 1, frame)
+    }
+}
+
+impl fmt::Debug for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Partition")
+    }
+}

@@ -1,0 +1,117 @@
+//! Window functions that go by the positions of rows.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::compute::interleave;
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{WindowFrame, WindowFrameBound, WindowFrameUnits};
+use hothouse_core::{DataType, Result, bail, common_type};
+
+use super::adapter::{Evaluator, lower};
+use super::{Lowered, WindowSpec};
+use crate::columns::{converted, numbers};
+use crate::kernel::external;
+use crate::{Call, TypedExpr, cast};
+
+/// Finds the row to read, from the current row, the frame and the second argument.
+type Locate = fn(usize, &Range<usize>, usize) -> Option<usize>;
+
+/// `lag`, `lead` and their forms that stay in the frame.
+pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+    match call.count() {
+        0 => bail!(TooFewArgumentsForFunction, "Function {} needs an argument", call.name),
+        4.. => bail!(TooManyArgumentsForFunction, "Function {} takes at most 3 arguments", call.name),
+        _ => {}
+    }
+    let stays_in_frame = call.name.ends_with("InFrame");
+    if !stays_in_frame && !is_default(&window.frame) {
+        bail!(BadArguments, "Window function {} cannot have a frame; {0}InFrame can", call.name);
+    }
+    let locate: Locate = match call.name.starts_with("lag") {
+        true => |row, _, offset| row.checked_sub(offset),
+        false => |row, _, offset| row.checked_add(offset),
+    };
+    read_other_row(call, locate, 0, stays_in_frame && !is_whole(&window.frame))
+}
+
+pub(super) fn nth(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+    if call.count() != 2 {
+        return Err(call.wrong_count("2"));
+    }
+    read_other_row(call, |_, frame, number| frame.start.checked_add(number - 1), 1, !is_whole(&window.frame))
+}
+
+fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: bool) -> Result<Lowered> {
+    let (name, optional) = (call.name, |index| call.arguments.get(index).cloned());
+    let offset = optional(1).map_or_else(|| TypedExpr::literal(1u8), Ok)?;
+    if !offset.data_type.is_integer() {
+        bail!(BadArguments, "The offset of function {name} must be an integer, not {}", offset.data_type);
+    }
+    let default = optional(2).map_or_else(|| TypedExpr::default_of(call.data_type(0).clone()), Ok)?;
+    let result = common_type(&[call.data_type(0).clone(), default.data_type.clone()])?;
+    let arguments = vec![
+        call.cast(0, &result)?.expr,
+        cast(offset, &DataType::Int64, call.context)?.expr,
+        cast(default, &result, call.context)?.expr,
+    ];
+    // Gives an argument and a row of it.
+    let source = move |row: usize, frame: &Range<usize>, offset: i64| -> Result<(usize, usize)> {
+        if offset < least_offset {
+            bail!(
+                BadArguments,
+                "The offset of function {name} must be at least {least_offset}, not {offset}"
+            );
+        }
+        Ok(locate(row, frame, offset as usize)
+            .filter(|found| frame.contains(found))
+            .map_or((2, row), |found| (0, found)))
+    };
+    Ok(lower(format!("{name}[{result}, {needs_frame}]"), arguments, result, move || match needs_frame {
+        true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
+            let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
+            let (argument, row) = found.map_err(external)?;
+            ScalarValue::try_from_array(&arguments[argument], row)
+        })),
+        false => Evaluator::Whole(Arc::new(move |arguments| {
+            let offsets = converted::<i64>(&arguments[1])?;
+            let sources = offsets.iter().enumerate().map(|(row, &offset)| {
+                source(row, &(0..offsets.len()), offset).map(|(argument, row)| (argument / 2, row))
+            });
+            Ok(interleave(&[&arguments[0], &arguments[2]], &sources.collect::<Result<Vec<_>>>()?)?)
+        })),
+    }))
+}
+
+pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+    if call.count() != 1 {
+        return Err(call.wrong_count("1"));
+    }
+    let count = call.arguments[0].value().filter(|_| call.data_type(0).is_unsigned_integer());
+    let Some(tiles @ 1..) = count.and_then(|count| count.as_u64()) else {
+        bail!(BadArguments, "The argument of function ntile must be a constant above 0");
+    };
+    let is_ordered = window.order_by.iter().any(|order| order.expr.as_literal().is_none());
+    if !is_ordered || !(is_default(&window.frame) || is_whole(&window.frame)) {
+        bail!(BadArguments, "Function ntile needs ORDER BY, and the whole partition as its frame");
+    }
+    let tile_all = move |arguments: &[ArrayRef]| {
+        let rows = arguments[0].len() as u64;
+        let size = |tile: u64| (rows / tiles + u64::from(tile <= rows % tiles)) as usize;
+        Ok(numbers((1..=tiles.min(rows)).flat_map(|tile| std::iter::repeat_n(tile, size(tile))).collect()))
+    };
+    let arguments = vec![call.argument(0).expr];
+    Ok(lower("ntile".into(), arguments, DataType::UInt64, move || Evaluator::Whole(Arc::new(tile_all))))
+}
+
+fn is_whole(frame: &WindowFrame) -> bool {
+    frame.start_bound.is_unbounded() && frame.end_bound.is_unbounded()
+}
+
+/// The frame of a window that names none, with ORDER BY or without.
+fn is_default(frame: &WindowFrame) -> bool {
+    let reaches_peers =
+        frame.units != WindowFrameUnits::Rows && frame.end_bound == WindowFrameBound::CurrentRow;
+    is_whole(frame) || (frame.start_bound.is_unbounded() && reaches_peers)
+}
