@@ -13,15 +13,18 @@
 //! SQL planning and users belong to the crates above this one.
 
 mod cache;
+pub mod catalog;
 mod config;
 mod decoded;
 mod disk;
 mod listing;
+pub mod log;
 mod machine;
 mod object;
 mod sparse;
 mod storage;
 mod stores;
+pub mod table;
 
 pub use cache::{
     CachedObject, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, SegmentInfo, Visit,

@@ -11,6 +11,7 @@ use tokio::runtime::Handle;
 
 use crate::cache::{CacheMetrics, CacheShape};
 use crate::disk::DiskOpener;
+use crate::log::LogStore;
 use crate::object::Route;
 use crate::stores::{Connections, HostFilter};
 use crate::{
@@ -29,6 +30,7 @@ pub struct Storage {
     columns: Arc<ColumnsCache>,
     filesystem_caches: BTreeMap<String, Arc<FilesystemCache>>,
     disks: BTreeMap<String, Arc<Disk>>,
+    log_stores: BTreeMap<String, Arc<LogStore>>,
     connections: Connections,
     hosts: HostFilter,
 }
@@ -51,7 +53,8 @@ impl Storage {
     ) -> Result<Arc<Self>> {
         config.disks.entry(DEFAULT.into()).or_insert(DiskConfig::Local { path: "store".into() });
         config.policies.entry(DEFAULT.into()).or_insert(vec![DEFAULT.into()]);
-        let memory = MemoryBudget::new(memory_limits(&config), clock, events.clone(), metrics.clone());
+        let memory =
+            MemoryBudget::new(memory_limits(&config), clock.clone(), events.clone(), metrics.clone());
         let pages = Arc::new(PageCache::new(&config.page_cache, events.clone(), metrics.clone())?);
         let counted = |bytes, entries| CacheMetrics { metrics: metrics.clone(), bytes, entries };
         let shape = |max_bytes, shards| CacheShape { max_bytes, shards, protected_share: 0.5 };
@@ -66,13 +69,18 @@ impl Storage {
             )),
             filesystem_caches: open_filesystem_caches(&config, &metrics)?,
             disks: BTreeMap::new(),
-            connections: Connections::new(io.clone(), events),
+            connections: Connections::new(io.clone(), events.clone()),
+            log_stores: BTreeMap::new(),
             hosts: HostFilter::new(config.remote_url_allow_hosts.as_ref())?,
             caches: Caches { pages, io },
             memory,
             config,
         };
         storage.disks = storage.open_disks()?;
+        for (name, disk) in &storage.disks {
+            let store = LogStore::new(name, disk.store(&events), clock.clone(), events.clone());
+            storage.log_stores.insert(name.clone(), store);
+        }
         storage.check_names()?;
         storage.start_memory_worker()?;
         Ok(Arc::new(storage))
@@ -124,6 +132,11 @@ impl Storage {
                 suggestion(name, self.disks.keys().map(String::as_str))
             )
         })
+    }
+
+    /// Where commit logs on this disk are kept.
+    pub fn log_store(&self, disk: &str) -> Result<Arc<LogStore>> {
+        self.disk(disk).map(|disk| self.log_stores[disk.name()].clone())
     }
 
     /// The disk that tables of this storage policy live on.

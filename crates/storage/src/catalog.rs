@@ -1,0 +1,130 @@
+//! The names of databases and tables, as a commit log on the database disk. All of this is stored format.
+//!
+//! A table's folder is recorded here before anything is written to it and until it is empty again, so a
+//! crash leaks nothing, and nothing is ever deleted merely for being unknown.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use hothouse_core::{Result, TableName};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::log::{Log, LogStore, State};
+use crate::store_error;
+use crate::table::{Schema, table_prefix};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Catalog {
+    pub databases: BTreeMap<String, Database>,
+    /// Table folders that have no name.
+    pub unlinked: BTreeMap<Uuid, Unlinked>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Database {
+    pub id: Uuid,
+    pub comment: String,
+    pub tables: BTreeMap<String, Arc<TableEntry>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableEntry {
+    /// Never reused, and kept by RENAME.
+    pub id: Uuid,
+    /// In seconds since 1970. It is only shown.
+    pub created_at: u64,
+    pub location: Location,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Location {
+    /// The table has parts, and a log of its own that holds its schema.
+    Disk(String),
+    /// A view, or a table whose rows are not ours to keep.
+    Inline(Arc<Schema>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unlinked {
+    pub disk: String,
+    /// If not, the table is being created.
+    pub is_dropped: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CatalogEdit {
+    /// `None` removes it.
+    SetDatabase {
+        name: String,
+        database: Option<Database>,
+    },
+    SetTable {
+        database: String,
+        name: String,
+        table: Option<Arc<TableEntry>>,
+    },
+    SetUnlinked {
+        id: Uuid,
+        folder: Option<Unlinked>,
+    },
+}
+
+impl Catalog {
+    /// Reads nothing yet.
+    pub fn log(store: Arc<LogStore>) -> Arc<Log<Self>> {
+        Log::new(store, "catalog".into())
+    }
+
+    pub fn table(&self, name: &TableName) -> Option<&Arc<TableEntry>> {
+        self.databases.get(&name.database)?.tables.get(&name.table)
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = (TableName, &Arc<TableEntry>)> {
+        self.databases.iter().flat_map(|(database, contents)| {
+            contents.tables.iter().map(move |(table, entry)| (TableName::new(database, table), entry))
+        })
+    }
+
+    pub fn edit(&mut self, edit: &CatalogEdit) {
+        match edit {
+            CatalogEdit::SetDatabase { name, database } => set(&mut self.databases, name, database),
+            CatalogEdit::SetUnlinked { id, folder } => set(&mut self.unlinked, id, folder),
+            CatalogEdit::SetTable { database, name, table } => {
+                if let Some(database) = self.databases.get_mut(database) {
+                    set(&mut database.tables, name, table);
+                }
+            }
+        }
+    }
+}
+
+fn set<K: Ord + Clone, V: Clone>(map: &mut BTreeMap<K, V>, key: &K, value: &Option<V>) {
+    match value {
+        Some(value) => map.insert(key.clone(), value.clone()),
+        None => map.remove(key),
+    };
+}
+
+impl Default for Catalog {
+    fn default() -> Self {
+        Self { databases: [("default".into(), Database::default())].into(), unlinked: BTreeMap::new() }
+    }
+}
+
+impl State for Catalog {
+    type Change = Vec<CatalogEdit>;
+
+    fn apply(&mut self, edits: &Self::Change) {
+        edits.iter().for_each(|edit| self.edit(edit));
+    }
+}
+
+/// Deletes the parts and the log of a dropped table.
+pub async fn delete_table_folder(store: &LogStore, id: Uuid) -> Result<()> {
+    let listing = store.objects.list(Some(&table_prefix(id))).map_ok(|object| object.location);
+    store.delete(listing.try_collect().await.map_err(store_error)?).await
+}

@@ -1,0 +1,81 @@
+//! Deletes the parts that were replaced or never committed.
+//!
+//! A file that no commit names takes three passes, a grace period apart: the first starts an epoch, the
+//! second fences off the writers that have not taken a lease since, and the third deletes. So slow writers
+//! and slow readers each get a full period, by the collector's clock alone.
+
+use std::sync::Weak;
+use std::time::{Duration, SystemTime};
+
+use futures::TryStreamExt;
+use hothouse_core::{Event, Result};
+
+use super::writer::origin;
+use super::{StoredTable, TableChange, TableState};
+use crate::store_error;
+
+/// What the last pass found.
+#[derive(Default)]
+pub(super) struct Collector {
+    ended: Option<SystemTime>,
+    /// This epoch had begun by then.
+    epoch: u64,
+    /// Files that no commit can name any more.
+    doomed: Vec<String>,
+}
+
+impl StoredTable {
+    /// Makes a pass, unless the last was less than `grace` ago. Returns whether there is more to do.
+    pub async fn collect(&self, grace: Duration) -> Result<bool> {
+        let mut collector = self.collector.lock().await;
+        let now = self.store.clock.now();
+        if collector.ended.is_some_and(|ended| !now.duration_since(ended).is_ok_and(|age| age >= grace)) {
+            return Ok(true);
+        }
+        self.delete_unless_held(std::mem::take(&mut collector.doomed)).await?;
+
+        let listing: Vec<_> =
+            self.store.objects.list(Some(&self.parts_folder())).try_collect().await.map_err(store_error)?;
+        let files: Vec<&str> = listing.iter().filter_map(|object| object.location.filename()).collect();
+        let mut state = self.log.refresh(Duration::ZERO).await?.state;
+        if unnamed(&state, &files).any(|(_, is_fenced)| !is_fenced) {
+            self.fence(collector.epoch).await?;
+            state = self.current();
+        }
+        let doomed =
+            unnamed(&state, &files).filter(|(_, is_fenced)| *is_fenced).map(|(file, _)| file.to_owned());
+        *collector =
+            Collector { doomed: doomed.collect(), epoch: state.epoch, ended: Some(self.store.clock.now()) };
+        let has_garbage = unnamed(&state, &files).next().is_some();
+        Ok(self.log.collect().await? || has_garbage)
+    }
+
+    async fn fence(&self, below: u64) -> Result<bool> {
+        let own = self.writers.lock().clone();
+        let fence = move |state: &TableState| {
+            let alive = own.iter().filter(|(writer, first_epoch)| !state.is_fenced(*writer, *first_epoch));
+            Ok(Some(TableChange::Fence { below, writers: alive.map(|(writer, _)| *writer).collect() }))
+        };
+        self.log.commit(fence).await
+    }
+
+    async fn delete_unless_held(&self, mut files: Vec<String>) -> Result<()> {
+        let snapshots: Vec<_> = self.snapshots.lock().iter().filter_map(Weak::upgrade).collect();
+        for snapshot in snapshots {
+            let held = snapshot.files();
+            files.retain(|file| !held.contains(file.as_str()));
+        }
+        self.store.delete(files.iter().map(|file| self.part_path(file)).collect()).await?;
+        self.store.events.add(Event::CollectedParts, files.len() as u64);
+        Ok(())
+    }
+}
+
+/// The writers' files that are no part of `state`, each with whether its writer is fenced off.
+fn unnamed<'a>(state: &'a TableState, files: &'a [&str]) -> impl Iterator<Item = (&'a str, bool)> {
+    let live = state.files();
+    files.iter().filter(move |file| !live.contains(**file)).filter_map(|file| {
+        let (writer, first_epoch) = origin(file)?;
+        Some((*file, state.is_fenced(writer, first_epoch)))
+    })
+}

@@ -1,0 +1,90 @@
+//! A stored table: immutable Parquet parts, and a commit log that says which of them count.
+//!
+//! Start at [`StoredTable`]. To add parts, take a [`Writer`], put files under the names that it gives,
+//! and commit them with it.
+//!
+//! - A part that no commit names is deleted in the end, but never one that could still be committed.
+//! - A part outlives its replacement by the grace period, and any snapshot held on this server.
+//!
+//! The schema's SQL is only text here.
+
+mod collect;
+mod part;
+mod state;
+#[cfg(test)]
+mod tests;
+mod value;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use hothouse_core::Result;
+use object_store::path::Path;
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+pub use self::part::{ColumnSummary, Part};
+pub use self::state::{ColumnId, Replacement, Schema, StoredColumn, TableChange, TableState, Token};
+pub use self::value::StoredValue;
+pub use self::writer::Writer;
+use crate::log::{Log, LogStore};
+
+pub struct StoredTable {
+    store: Arc<LogStore>,
+    prefix: Path,
+    log: Arc<Log<TableState>>,
+    /// The snapshots and writers of this server, which the collector must not disturb.
+    snapshots: Mutex<Vec<Weak<TableState>>>,
+    writers: Mutex<BTreeSet<(Uuid, u64)>>,
+    collector: tokio::sync::Mutex<collect::Collector>,
+}
+
+/// The folder of a table, on its disk.
+pub fn table_prefix(id: Uuid) -> Path {
+    Path::from_iter(["tables".to_owned(), id.to_string()])
+}
+
+impl StoredTable {
+    /// Reads nothing yet.
+    pub fn new(store: Arc<LogStore>, id: Uuid) -> Arc<Self> {
+        let prefix = table_prefix(id);
+        let log = Log::new(store.clone(), prefix.clone());
+        let (snapshots, writers, collector) = Default::default();
+        Arc::new(Self { store, prefix, log, snapshots, writers, collector })
+    }
+
+    /// What this server knows, without asking the store. Its parts may be gone by the time they are read.
+    pub fn current(&self) -> Arc<TableState> {
+        self.log.current().state
+    }
+
+    /// A state with every commit that is older than `max_age`. This server keeps its parts while it is held.
+    pub async fn snapshot(&self, max_age: Duration) -> Result<Arc<TableState>> {
+        let state = self.log.refresh(max_age).await?.state;
+        let mut snapshots = self.snapshots.lock();
+        if snapshots.last().is_none_or(|last| last.as_ptr() != Arc::as_ptr(&state)) {
+            snapshots.retain(|held| held.strong_count() > 0);
+            snapshots.push(Arc::downgrade(&state));
+        }
+        drop(snapshots);
+        Ok(state)
+    }
+
+    /// For changes that add no part; see [`Log::commit`].
+    pub async fn commit(
+        &self,
+        prepare: impl FnMut(&TableState) -> Result<Option<TableChange>> + Send + 'static,
+    ) -> Result<bool> {
+        self.log.commit(prepare).await
+    }
+
+    pub fn part_path(&self, file: &str) -> Path {
+        self.parts_folder().join(file)
+    }
+
+    fn parts_folder(&self) -> Path {
+        self.prefix.clone().join("parts")
+    }
+}

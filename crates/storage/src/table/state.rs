@@ -1,0 +1,203 @@
+//! The state of a table, and the changes that commits make to it. All of this is stored format.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::sync::Arc;
+
+use hothouse_core::DataType;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::value::{present, type_name};
+use super::{Part, StoredValue};
+use crate::log::State;
+
+/// Never reused in a table. A column keeps it when it is renamed, and gets another when its stored
+/// values are converted.
+pub type ColumnId = u32;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schema {
+    /// 1 when the table is created, and one more with each ALTER.
+    pub version: u64,
+    /// The CREATE statement, whose table name means nothing.
+    pub definition: String,
+    /// The time zone in which the sorting and partition keys are computed.
+    pub time_zone: String,
+    /// All but the ALIAS columns.
+    pub columns: Vec<StoredColumn>,
+    pub next_column_id: ColumnId,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredColumn {
+    pub id: ColumnId,
+    pub name: String,
+    #[serde(rename = "type", with = "type_name")]
+    pub data_type: DataType,
+    /// Its value in the parts that lack it. Without one, every part has the column.
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
+    pub fill: Option<StoredValue>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TableState {
+    pub schema: Arc<Schema>,
+    /// By partition, and in each from the oldest rows to the newest.
+    pub parts: Vec<Arc<Part>>,
+    pub last_block: u64,
+    /// Grows whenever the rows or the schema change; a merge that keeps the rows leaves it alone.
+    pub content_version: u64,
+    /// For each partition that has rows, the content version at which they last changed.
+    pub partition_versions: BTreeMap<String, u64>,
+    /// Of recent inserts, oldest first.
+    tokens: VecDeque<Arc<Token>>,
+    /// The collector starts a new epoch now and then. A writer belongs to the one in which it began,
+    /// or in which it last took a lease, and can commit only while that is not below the fence.
+    pub(super) epoch: u64,
+    fence: u64,
+    leases: BTreeMap<Uuid, u64>,
+}
+
+/// An `insert_deduplication_token`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Token {
+    pub hash: String,
+    /// Where the insert's rows went. The token is forgotten once all of these are dropped.
+    pub partitions: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TableChange {
+    /// The table then remembers `token_window` tokens.
+    Insert {
+        parts: Vec<Arc<Part>>,
+        token: Option<Arc<Token>>,
+        token_window: usize,
+    },
+    Merge {
+        parts: Replacement,
+        keeps_rows: bool,
+    },
+    /// CREATE, ALTER, DELETE, UPDATE and TRUNCATE.
+    Alter {
+        schema: Option<Arc<Schema>>,
+        parts: Replacement,
+    },
+    Lease {
+        writer: Uuid,
+    },
+    /// Starts an epoch, with leases for the collector's own server.
+    Fence {
+        below: u64,
+        writers: Vec<Uuid>,
+    },
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Replacement {
+    /// By file.
+    pub removed: Vec<String>,
+    pub added: Vec<Arc<Part>>,
+}
+
+impl Schema {
+    /// Whether a part gives a value for each column.
+    pub fn can_read(&self, part: &Part) -> bool {
+        self.columns.iter().all(|column| column.fill.is_some() || part.position(column.id).is_some())
+    }
+}
+
+impl TableState {
+    pub fn has_token(&self, hash: &str) -> bool {
+        self.tokens.iter().any(|token| token.hash == hash)
+    }
+
+    pub fn has_all(&self, files: &[String]) -> bool {
+        let live = self.files();
+        files.iter().all(|file| live.contains(file.as_str()))
+    }
+
+    pub fn partitions(&self) -> impl Iterator<Item = &[Arc<Part>]> {
+        self.parts.chunk_by(|first, second| first.partition_id == second.partition_id)
+    }
+
+    pub(super) fn files(&self) -> HashSet<&str> {
+        self.parts.iter().map(|part| part.file.as_str()).collect()
+    }
+
+    pub(super) fn epoch_of(&self, writer: Uuid, first_epoch: u64) -> u64 {
+        self.leases.get(&writer).map_or(first_epoch, |leased| first_epoch.max(*leased))
+    }
+
+    /// Once true, it stays so.
+    pub(super) fn is_fenced(&self, writer: Uuid, first_epoch: u64) -> bool {
+        self.epoch_of(writer, first_epoch) < self.fence
+    }
+
+    fn replace(&mut self, removed: &[String], added: &[Arc<Part>], changes_rows: bool) {
+        let removed: HashSet<&String> = removed.iter().collect();
+        let gone: Vec<_> = self.parts.extract_if(.., |part| removed.contains(&part.file)).collect();
+        for part in added {
+            let key = (&part.partition_id, part.min_block);
+            let position = self.parts.partition_point(|other| (&other.partition_id, other.min_block) < key);
+            self.parts.insert(position, part.clone());
+            self.last_block = self.last_block.max(part.max_block);
+        }
+        if !changes_rows {
+            return;
+        }
+        self.content_version += 1;
+        let touched: BTreeSet<&String> = gone.iter().chain(added).map(|part| &part.partition_id).collect();
+        for id in touched {
+            if self.parts.binary_search_by(|part| part.partition_id.cmp(id)).is_ok() {
+                self.partition_versions.insert(id.clone(), self.content_version);
+            } else {
+                self.partition_versions.remove(id);
+                self.forget_tokens_of(id);
+            }
+        }
+    }
+
+    fn forget_tokens_of(&mut self, partition: &String) {
+        self.tokens.retain_mut(|token| {
+            if token.partitions.contains(partition) {
+                Arc::make_mut(token).partitions.remove(partition);
+            }
+            !token.partitions.is_empty()
+        });
+    }
+}
+
+impl State for TableState {
+    type Change = TableChange;
+
+    fn apply(&mut self, change: &TableChange) {
+        match change {
+            TableChange::Insert { parts, token, token_window } => {
+                self.replace(&[], parts, true);
+                self.tokens.extend(token.clone());
+                self.tokens.drain(..self.tokens.len().saturating_sub(*token_window));
+            }
+            TableChange::Merge { parts, keeps_rows } => {
+                self.replace(&parts.removed, &parts.added, !keeps_rows)
+            }
+            TableChange::Alter { schema, parts } => {
+                self.replace(&parts.removed, &parts.added, true);
+                if let Some(schema) = schema {
+                    self.schema = schema.clone();
+                    self.partition_versions.values_mut().for_each(|version| *version = self.content_version);
+                }
+            }
+            TableChange::Lease { writer } => {
+                self.leases.insert(*writer, self.epoch);
+            }
+            TableChange::Fence { below, writers } => {
+                self.epoch += 1;
+                self.fence = self.fence.max(*below);
+                self.leases.retain(|_, epoch| *epoch >= self.fence);
+                self.leases.extend(writers.iter().map(|writer| (*writer, self.epoch)));
+            }
+        }
+    }
+}
