@@ -7,10 +7,11 @@ use std::time::SystemTime;
 
 use hothouse_core::settings::OverflowMode;
 use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
+use hothouse_functions::FunctionContext;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Engine, Host, OpenHost, Table};
+use crate::{Engine, Host, OpenHost, Table, VERSION};
 
 /// Clones share the counters, the cancellation and the dependencies, so a subquery with settings of
 /// its own gets a changed clone.
@@ -56,6 +57,24 @@ impl QueryContext {
 
     pub fn time_zone(&self) -> TimeZone {
         self.settings.session_timezone.unwrap_or(self.engine.time_zone)
+    }
+
+    pub fn function_context(&self) -> FunctionContext {
+        FunctionContext {
+            settings: self.settings.clone(),
+            time_zone: self.time_zone(),
+            server_time_zone: self.engine.time_zone,
+            user: self.user.clone(),
+            database: self.database.clone(),
+            query_id: self.query_id.clone(),
+            host_name: self.engine.host_name.clone(),
+            display_name: self.engine.display_name.clone(),
+            version: VERSION.into(),
+            now: self.started_at,
+            uptime: self.started_at.duration_since(self.engine.started_at).unwrap_or_default(),
+            macros: self.engine.macros.clone(),
+            cancellation: self.cancellation.clone(),
+        }
     }
 
     pub fn check_cancelled(&self) -> Result<()> {

@@ -6,6 +6,9 @@ use std::time::SystemTime;
 
 use hothouse_core::{Clock, Events, Metrics, SystemClock, TimeZone};
 
+/// The ClickHouse release whose answers these are. Clients choose their features by it.
+pub const VERSION: &str = "26.11.1.1";
+
 pub struct Engine {
     pub clock: Arc<dyn Clock>,
     pub events: Events,
@@ -13,6 +16,8 @@ pub struct Engine {
     pub time_zone: TimeZone,
     pub macros: Arc<BTreeMap<String, String>>,
     pub started_at: SystemTime,
+    pub host_name: String,
+    pub display_name: String,
 }
 
 impl Default for Engine {
@@ -24,6 +29,8 @@ impl Default for Engine {
             time_zone: TimeZone::UTC,
             macros: Arc::default(),
             started_at: SystemTime::now(),
+            host_name: "localhost".into(),
+            display_name: "localhost".into(),
         }
     }
 }

@@ -8,20 +8,28 @@
 //!
 //! Users, sessions and protocols belong to the server, which answers questions through [`Host`].
 
+mod bind;
 mod context;
 mod engine;
 mod error;
+mod explain;
+mod extremes;
 mod host;
+mod numbers;
+mod operators;
+mod planning;
+mod resolve;
 mod row_expression;
 mod select;
 mod source;
 mod table;
 
 pub use context::QueryContext;
-pub use engine::Engine;
+pub use engine::{Engine, VERSION};
 pub use error::{from_datafusion, to_datafusion};
+pub use explain::{describe, explain};
 pub use host::{Host, OpenHost};
 pub use row_expression::{RowExpression, evaluate_constant, table_function_arguments};
-pub use select::{Output, Select, describe, explain, select, select_header};
+pub use select::{Output, Select, select, select_header};
 pub use source::{Batches, batch_bytes, stream_source};
 pub use table::{ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Table, TableColumn, View};

@@ -65,6 +65,15 @@ pub struct ScanRequest {
     pub is_final: bool,
 }
 
+impl ScanRequest {
+    /// The wanted columns of a batch that has all of the table's.
+    pub fn project(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let columns = self.columns.iter().map(|&index| batch.column(index).clone()).collect();
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(RecordBatch::try_new_with_options(self.schema.clone(), columns, &options)?)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableColumn {
     pub name: String,
@@ -149,12 +158,7 @@ impl Table for RowsTable {
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
-        let project = |batch: &RecordBatch| {
-            let columns = request.columns.iter().map(|&index| batch.column(index).clone()).collect();
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            Ok(RecordBatch::try_new_with_options(request.schema.clone(), columns, &options)?)
-        };
-        let batches: Vec<_> = self.batches.iter().map(project).collect();
+        let batches: Vec<_> = self.batches.iter().map(|batch| request.project(batch)).collect();
         stream_source(context, request.schema, 1, move |_| futures::stream::iter(batches.clone()).boxed())
     }
 }

@@ -129,6 +129,11 @@ macro_rules! choices {
     )+};
 }
 
+/// Drops the `r#` of a setting that is named like a Rust keyword.
+pub(super) const fn plain_name(field: &'static str) -> &'static str {
+    if matches!(field.as_bytes(), [b'r', b'#', ..]) { field.split_at(2).1 } else { field }
+}
+
 macro_rules! settings {
     ($($(#[doc = $doc:literal])+ $name:ident: $type:ty = $default:expr;)+) => {
         #[derive(Clone, Debug, PartialEq)]
@@ -145,7 +150,7 @@ macro_rules! settings {
 
         impl Settings {
             pub const ALL: &[SettingInfo] = &[$(SettingInfo {
-                name: stringify!($name),
+                name: super::kinds::plain_name(stringify!($name)),
                 kind: <$type>::KIND,
                 description: concat!($($doc),+).trim_ascii_start(),
                 read: |settings| settings.$name.to_value(),

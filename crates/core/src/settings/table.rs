@@ -93,6 +93,8 @@ settings! {
     asterisk_include_materialized_columns: bool = false;
     /// Let `*` include ALIAS columns.
     asterisk_include_alias_columns: bool = false;
+    /// Read every table that supports it as if FINAL were written.
+    r#final: bool = false;
     /// Return at most this many of a query's rows; 0 means all.
     limit: u64 = 0;
     /// Skip this many of a query's rows.

@@ -1,0 +1,78 @@
+//! ARRAY JOIN, as a clause and as a function.
+
+use hothouse_core::{DataType, NamedType, Result, bail};
+use hothouse_functions::TypedExpr;
+use hothouse_sql::{Expr, ExprKind};
+
+use super::Named;
+use super::call::uses_lambda_parameter;
+use super::deferred::Step;
+use super::rows::{Rows, name_of};
+use super::scope::{Place, Scope};
+use super::sources::SourceColumn;
+use crate::operators::ArrayJoin;
+
+impl Scope<'_> {
+    pub(super) fn array_join_function(&mut self, array: &Expr) -> Result<TypedExpr> {
+        let array = self.bind(array)?;
+        if uses_lambda_parameter(&array) {
+            bail!(BadArguments, "The argument of arrayJoin cannot use the parameter of a lambda");
+        }
+        match array.data_type.element() {
+            Some(element) => Ok(self.defer(Step::ArrayJoin(array.expr), element)),
+            None => bail!(
+                IllegalTypeOfArgument,
+                "Function arrayJoin takes an Array or a Map, not {}",
+                array.data_type
+            ),
+        }
+    }
+
+    pub(super) fn array_join_clause(
+        &mut self,
+        rows: &mut Rows,
+        items: &[Expr],
+        keeps_empty: bool,
+    ) -> Result<()> {
+        let items = self.expand(items)?;
+        let arrays = self.at(Place::Input("ARRAY JOIN"), |scope| scope.bind_all(&items))?;
+        arrays.iter().try_for_each(|array| self.provide(rows, &array.expr))?;
+        let mut joined = Vec::new();
+        for (item, copy) in items.iter().zip(rows.copy(self.binder, &arrays)?) {
+            let element = match &copy.data_type {
+                DataType::Array(element) => (**element).clone(),
+                DataType::Map(key, value) => DataType::named_tuple([
+                    ("keys".into(), (**key).clone()),
+                    ("values".into(), (**value).clone()),
+                ]),
+                other => bail!(TypeMismatch, "ARRAY JOIN takes an Array or a Map, but {item} is {other}"),
+            };
+            joined.push(NamedType::new(name_of(&copy), element.clone()));
+            self.name_element(item, copy.retyped(element))?;
+        }
+        if joined.is_empty() {
+            bail!(NumberOfArgumentsDoesntMatch, "ARRAY JOIN needs at least one array");
+        }
+        rows.totals = None;
+        rows.apply(ArrayJoin { arrays: joined, keeps_empty })
+    }
+
+    /// Without an alias, the element takes the place of the array.
+    fn name_element(&mut self, item: &Expr, value: TypedExpr) -> Result<()> {
+        let name = self.result_name(item);
+        let was_an_alias = self.aliases.0.remove(&name).is_some();
+        if let (ExprKind::Identifier(parts), false) = (&item.kind, was_an_alias)
+            && let Some((index, [])) = self.sources.find(parts)?
+        {
+            self.sources.columns[index].value = value;
+            return Ok(());
+        }
+        self.sources
+            .columns
+            .iter_mut()
+            .filter(|column| column.name == name)
+            .for_each(|column| column.is_shadowed = true);
+        self.sources.columns.push(SourceColumn { in_asterisk: false, ..Named { name, value }.into() });
+        Ok(())
+    }
+}

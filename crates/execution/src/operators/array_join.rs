@@ -1,0 +1,107 @@
+//! ARRAY JOIN: a row for each element of an array.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, UInt32Array};
+use arrow::compute::{interleave, take};
+use arrow::datatypes::FieldRef;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{NamedType, Result, bail, column};
+
+use super::{Operator, Run, columns_named};
+use crate::Batches;
+
+/// Replaces each array column by its elements, under the same name.
+#[derive(Debug)]
+pub struct ArrayJoin {
+    /// The columns with the types of their elements. Within a row, all have the same length.
+    pub arrays: Vec<NamedType>,
+    /// LEFT: an empty array gives one row of default values.
+    pub keeps_empty: bool,
+}
+
+impl Operator for ArrayJoin {
+    fn reads(&self) -> Vec<String> {
+        self.arrays.iter().map(|array| array.name.clone()).collect()
+    }
+
+    fn output(&self, input: Vec<FieldRef>) -> Vec<FieldRef> {
+        let element =
+            |field: FieldRef| self.array(field.name()).map_or(field, |array| array.arrow_field().into());
+        input.into_iter().map(element).collect()
+    }
+
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn lets_filters_pass(&self) -> bool {
+        true
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        let (schema, batch_size) = (run.schema.clone(), run.batch_size());
+        let unroll = move |batch: Result<RecordBatch>| {
+            let (batch, operator, schema) = (batch?, self.clone(), schema.clone());
+            let mut places = operator.places(&batch)?;
+            // One row can hold millions of elements, so the output is made a batch at a time.
+            Result::<_>::Ok(stream::iter(std::iter::from_fn(move || {
+                let places: Vec<_> = places.by_ref().take(batch_size).collect();
+                (!places.is_empty())
+                    .then(|| super::batch(&schema, operator.gather(&batch, &places)?, places.len()))
+            })))
+        };
+        Ok(input.map(unroll).try_flatten().boxed())
+    }
+}
+
+/// An input row, and a position in its arrays.
+type Place = (usize, usize);
+
+impl ArrayJoin {
+    fn array(&self, name: &str) -> Option<&NamedType> {
+        self.arrays.iter().find(|array| array.name == name)
+    }
+
+    fn places(&self, batch: &RecordBatch) -> Result<impl Iterator<Item = Place> + use<>> {
+        let lists = columns_named(batch, &self.reads())?;
+        let lengths = |list: &ArrayRef| list.as_list::<i32>().offsets().lengths().collect::<Vec<_>>();
+        let first = lengths(&lists[0]);
+        if lists[1..].iter().any(|list| lengths(list) != first) {
+            bail!(SizesOfArraysDontMatch, "Sizes of ARRAY-JOIN-ed arrays do not match");
+        }
+        let fewest = usize::from(self.keeps_empty);
+        Ok(first
+            .into_iter()
+            .enumerate()
+            .flat_map(move |(row, length)| (0..length.max(fewest)).map(move |at| (row, at))))
+    }
+
+    fn gather(&self, batch: &RecordBatch, places: &[Place]) -> Result<Vec<ArrayRef>> {
+        let rows = UInt32Array::from_iter_values(places.iter().map(|&(row, _)| row as u32));
+        let gather = |(field, column): (&FieldRef, &ArrayRef)| match self.array(field.name()) {
+            Some(array) => elements(column.as_list(), array, places),
+            None => Ok(take(column, &rows, None)?),
+        };
+        batch.schema_ref().fields().iter().zip(batch.columns()).map(gather).collect()
+    }
+}
+
+fn elements(list: &ListArray, element: &NamedType, places: &[Place]) -> Result<ArrayRef> {
+    let position = |&(row, at): &Place| list.value_offsets()[row] as usize + at;
+    let is_empty = |&(row, _): &Place| list.value_length(row) == 0;
+    if !places.iter().any(is_empty) {
+        return Ok(list.values().slice(places.first().map_or(0, position), places.len()));
+    }
+    let default = column::defaults(&element.data_type, 1)?;
+    let sources: Vec<_> =
+        places.iter().map(|place| if is_empty(place) { (1, 0) } else { (0, position(place)) }).collect();
+    Ok(interleave(&[list.values().as_ref(), default.as_ref()], &sources)?)
+}
+
+impl fmt::Display for ArrayJoin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}ArrayJoin: {}", if self.keeps_empty { "Left" } else { "" }, self.reads().join(", "))
+    }
+}

@@ -1,0 +1,170 @@
+//! The values that WITH FILL inserts: a grid with an axis for each filled column.
+
+use std::cmp::Ordering;
+
+use hothouse_core::{DataType, NamedType, Result, Value, column};
+
+use crate::RowExpression;
+
+/// A value on an axis, in the column's stored form.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Point {
+    Whole(i128),
+    Float(f64),
+}
+
+impl Point {
+    /// `None` for NULL and NaN, which lie on no grid.
+    pub fn from_value(value: &Value) -> Option<Self> {
+        match *value {
+            Value::Float(number) => (!number.is_nan()).then_some(Self::Float(number)),
+            Value::Decimal { units, .. } => Some(Self::Whole(units)),
+            _ => value.as_i128().map(Self::Whole),
+        }
+    }
+
+    pub fn to_value(self, data_type: &DataType) -> Value {
+        match (self, data_type.base()) {
+            (Self::Float(number), _) => Value::Float(number),
+            (Self::Whole(units), &DataType::Decimal { scale, .. }) => Value::Decimal { units, scale },
+            (Self::Whole(number), _) => u64::try_from(number).map_or(Value::Int(number as i64), Value::UInt),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Step {
+    By(Point),
+    /// Adds an interval, whose length depends on the calendar, to a column of one row.
+    Calendar(RowExpression),
+}
+
+#[derive(Debug)]
+pub struct Axis {
+    pub column: NamedType,
+    pub descending: bool,
+    pub from: Option<Point>,
+    /// Exclusive.
+    pub to: Option<Point>,
+    pub step: Step,
+    /// How far past a real row the filling goes.
+    pub staleness: Option<Step>,
+}
+
+impl Axis {
+    fn compare(&self, left: Point, right: Point) -> Ordering {
+        let order = left.partial_cmp(&right).unwrap_or(Ordering::Equal);
+        if self.descending { order.reverse() } else { order }
+    }
+
+    /// `None` if the step does not move on, as at the end of the type's range.
+    fn add(&self, point: Point, step: &Step) -> Result<Option<Point>> {
+        let data_type = &self.column.data_type;
+        let next = match (point, step) {
+            (Point::Whole(point), Step::By(Point::Whole(step))) => point.checked_add(*step).map(Point::Whole),
+            (Point::Float(point), Step::By(Point::Float(step))) => Some(Point::Float(point + step)),
+            (_, Step::By(_)) => None,
+            (_, Step::Calendar(addition)) => {
+                let input = column::batch_from_rows(
+                    &vec![self.column.clone()].into(),
+                    &[vec![point.to_value(data_type)]],
+                )?;
+                Point::from_value(&column::value_at(data_type, &addition.evaluate(&input)?, 0))
+            }
+        };
+        Ok(next.filter(|&next| self.compare(point, next).is_lt()))
+    }
+
+    /// The next grid value, if it is before `to` and `limit`.
+    fn after(&self, point: Option<Point>, limit: Option<Point>) -> Result<Option<Point>> {
+        let next = point.map(|point| self.add(point, &self.step)).transpose()?.flatten();
+        Ok(next.filter(|&next| {
+            [self.to, limit].into_iter().flatten().all(|end| self.compare(next, end).is_lt())
+        }))
+    }
+}
+
+/// A position on all axes. `None` stands for NULL in a row, and for the default value on the grid.
+pub type Position = Vec<Option<Point>>;
+
+/// Walks the grid alongside the rows of one sorted run.
+pub struct Walk {
+    position: Position,
+    /// Where staleness ends each axis.
+    limits: Position,
+    started: bool,
+}
+
+impl Walk {
+    pub fn new(axes: &[Axis]) -> Self {
+        Self { position: vec![None; axes.len()], limits: vec![None; axes.len()], started: false }
+    }
+
+    /// The next grid position that comes before `row`. A row of `None`s is the end of the run.
+    pub fn next_before(&mut self, axes: &[Axis], row: &Position) -> Result<Option<&Position>> {
+        let found = if self.started {
+            self.advance(axes, row)?
+        } else {
+            self.start(axes, row) || self.advance(axes, row)?
+        };
+        Ok(found.then_some(&self.position))
+    }
+
+    /// Takes note of a real row, once everything before it has been filled.
+    pub fn pass(&mut self, axes: &[Axis], row: &Position) -> Result<()> {
+        for (index, axis) in axes.iter().enumerate() {
+            if let (Some(staleness), Some(point)) = (&axis.staleness, row[index]) {
+                self.limits[index] = axis.add(point, staleness)?;
+                self.position[index] = Some(point);
+            }
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, axes: &[Axis], row: &Position) -> bool {
+        self.position = axes.iter().zip(row).map(|(axis, own)| axis.from.or(*own)).collect();
+        self.started = self.position[0].is_some();
+        let is_inside = |(axis, point): (&Axis, &Option<Point>)| {
+            point.zip(axis.to).is_none_or(|(point, to)| axis.compare(point, to).is_lt())
+        };
+        self.started && axes.iter().zip(&self.position).all(is_inside) && self.is_before(axes, row)
+    }
+
+    /// The first axis on which the walk and `row` differ.
+    fn first_difference(&self, row: &Position) -> Option<usize> {
+        self.position.iter().zip(row).position(|(own, other)| own != other)
+    }
+
+    fn is_before(&self, axes: &[Axis], row: &Position) -> bool {
+        self.first_difference(row).is_some_and(|index| match (self.position[index], row[index]) {
+            (Some(own), Some(other)) => axes[index].compare(own, other).is_lt(),
+            (Some(_), None) => axes[index..].iter().any(|axis| axis.to.is_some() || axis.staleness.is_some()),
+            (None, _) => false,
+        })
+    }
+
+    fn advance(&mut self, axes: &[Axis], row: &Position) -> Result<bool> {
+        let Some(outer) = self.first_difference(row).filter(|_| self.is_before(axes, row)) else {
+            return Ok(false);
+        };
+        for index in (outer..axes.len()).rev() {
+            let (axis, limit) = (&axes[index], self.limits[index]);
+            let bound = row[index].filter(|_| index == outer);
+            if bound.or(axis.to).or(limit).is_none() {
+                continue;
+            }
+            let next = axis.after(self.position[index], limit)?;
+            let Some(next) = next.filter(|&next| bound.is_none_or(|bound| axis.compare(next, bound).is_le()))
+            else {
+                continue;
+            };
+            self.position[index] = Some(next);
+            let has_reached_row = bound == Some(next);
+            for inner in index + 1..axes.len() {
+                self.position[inner] = axes[inner].from.or(row[inner].filter(|_| has_reached_row));
+            }
+            return Ok(self.is_before(axes, row));
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,115 @@
+//! The steps of ClickHouse's SELECT that DataFusion has no operator for.
+//!
+//! Each is an [`Operator`]: a function from streams to a stream that finds its columns by name and
+//! passes the others through. `node.rs` fits any of them into logical and physical plans.
+
+mod array_join;
+mod asof_join;
+mod fill;
+mod fill_grid;
+mod limit;
+mod node;
+mod occurrences;
+mod passing;
+mod sort_key;
+
+use std::fmt::{Debug, Display};
+use std::sync::Arc;
+
+pub use array_join::ArrayJoin;
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::concat_batches;
+use arrow::datatypes::{FieldRef, SchemaRef};
+pub use asof_join::AsofJoin;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::logical_expr::SortExpr;
+pub use fill::{Fill, Interpolation};
+pub use fill_grid::{Axis, Point, Step};
+use futures::TryStreamExt;
+use hothouse_core::{Result, err};
+pub use limit::{LimitWithTies, RelativeLimit, RowCount};
+pub use node::{OperatorPlanner, apply};
+pub use occurrences::Occurrences;
+pub use passing::{CountRows, Fence, KeepOrder};
+pub use sort_key::sort_key;
+
+use crate::error::Ours;
+use crate::{Batches, batch_bytes};
+
+pub trait Operator: Debug + Display + Send + Sync + 'static {
+    /// The input columns that it looks at.
+    fn reads(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Its output columns, given those of its inputs in a row.
+    fn output(&self, input: Vec<FieldRef>) -> Vec<FieldRef> {
+        input
+    }
+
+    /// Whether it must see all rows in one stream. If not, it runs once for each partition.
+    fn is_serial(&self) -> bool {
+        true
+    }
+
+    /// The columns by which its input must be sorted.
+    fn required_order(&self) -> &[SortExpr] {
+        &[]
+    }
+
+    /// Whether a filter on the columns that it passes through may run before it.
+    fn lets_filters_pass(&self) -> bool {
+        false
+    }
+
+    fn lets_limit_pass(&self) -> bool {
+        false
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches>;
+}
+
+/// What an operator needs to run on one partition.
+pub struct Run {
+    input_schema: SchemaRef,
+    schema: SchemaRef,
+    /// The second input of a join.
+    right: Option<(SchemaRef, Batches)>,
+    task: Arc<TaskContext>,
+}
+
+impl Run {
+    fn batch_size(&self) -> usize {
+        self.task.session_config().batch_size()
+    }
+
+    fn reservation(&self, operator: &str) -> MemoryReservation {
+        MemoryConsumer::new(operator).register(self.task.memory_pool())
+    }
+
+    fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+        batch(&self.schema, columns, rows)
+    }
+}
+
+fn batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
+}
+
+fn columns_named(batch: &RecordBatch, names: &[String]) -> Result<Vec<ArrayRef>> {
+    let column =
+        |name| batch.column_by_name(name).cloned().ok_or_else(|| err!(LogicalError, "No column {name}"));
+    names.iter().map(|name| column(name)).collect()
+}
+
+/// All of a stream as one batch, charged to `memory`.
+async fn collect(mut input: Batches, schema: &SchemaRef, memory: &MemoryReservation) -> Result<RecordBatch> {
+    let mut batches = Vec::new();
+    while let Some(batch) = input.try_next().await? {
+        memory.try_grow(batch_bytes(&batch)).ours()?;
+        batches.push(batch);
+    }
+    Ok(concat_batches(schema, &batches)?)
+}

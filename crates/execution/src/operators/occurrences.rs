@@ -1,0 +1,111 @@
+//! Numbers the rows that share a key, as they arrive. LIMIT BY, DISTINCT, ANY joins and the set
+//! operations that count duplicates are all built on this.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{BooleanArray, RecordBatch, UInt64Array};
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use futures::StreamExt;
+use hothouse_core::{Error, Result};
+
+use super::{Operator, Run, columns_named};
+use crate::Batches;
+use crate::error::Ours;
+
+#[derive(Debug)]
+pub struct Occurrences {
+    /// With no keys, all rows share one.
+    pub keys: Vec<String>,
+    /// The occurrences to keep, counted from 0.
+    pub keep: Range<u64>,
+    /// A new column for each row's number.
+    pub number: Option<String>,
+    /// Raised instead of dropping a row.
+    pub on_excess: Option<Error>,
+}
+
+impl Occurrences {
+    pub fn first(keys: Vec<String>) -> Self {
+        Self { keys, keep: 0..1, number: None, on_excess: None }
+    }
+
+    pub fn numbered(keys: Vec<String>, number: String) -> Self {
+        Self { keys, keep: 0..u64::MAX, number: Some(number), on_excess: None }
+    }
+}
+
+impl Operator for Occurrences {
+    fn reads(&self) -> Vec<String> {
+        self.keys.clone()
+    }
+
+    fn output(&self, mut input: Vec<FieldRef>) -> Vec<FieldRef> {
+        input.extend(self.number.iter().map(|name| Arc::new(Field::new(name, DataType::UInt64, true))));
+        input
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        let positions =
+            self.keys.iter().map(|key| run.schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
+        let key_schema = Arc::new(run.schema.project(&positions)?);
+        let groups = (!positions.is_empty()).then(|| new_group_values(key_schema, &GroupOrdering::None));
+        let memory = run.reservation("Occurrences");
+        let mut counter =
+            Counter { operator: self, groups: groups.transpose().ours()?, counts: Vec::new(), memory, run };
+        Ok(input.map(move |batch| counter.push(&batch?)).boxed())
+    }
+}
+
+impl fmt::Display for Occurrences {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Occurrences: keys=[{}]", self.keys.join(", "))?;
+        match &self.number {
+            Some(number) => write!(f, ", number={number}"),
+            None => write!(f, ", keep={:?}", self.keep),
+        }
+    }
+}
+
+struct Counter {
+    operator: Arc<Occurrences>,
+    groups: Option<Box<dyn GroupValues>>,
+    counts: Vec<u64>,
+    memory: MemoryReservation,
+    run: Run,
+}
+
+impl Counter {
+    fn push(&mut self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let numbers = self.number_rows(batch)?;
+        let keep = BooleanArray::from_unary(&numbers, |number| self.operator.keep.contains(&number));
+        if let Some(error) = self.operator.on_excess.as_ref().filter(|_| keep.false_count() > 0) {
+            return Err(error.clone());
+        }
+        let mut columns = batch.columns().to_vec();
+        if self.operator.number.is_some() {
+            columns.push(Arc::new(numbers));
+        }
+        Ok(filter_record_batch(&self.run.batch(columns, batch.num_rows())?, &keep)?)
+    }
+
+    fn number_rows(&mut self, batch: &RecordBatch) -> Result<UInt64Array> {
+        let mut group_of_row = vec![0; batch.num_rows()];
+        let mut group_count = 1;
+        if let Some(groups) = &mut self.groups {
+            groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row).ours()?;
+            group_count = groups.len();
+            self.memory.try_resize(groups.size() + group_count * size_of::<u64>()).ours()?;
+        }
+        self.counts.resize(group_count, 0);
+        Ok(UInt64Array::from_iter_values(group_of_row.into_iter().map(|group| {
+            self.counts[group] += 1;
+            self.counts[group] - 1
+        })))
+    }
+}

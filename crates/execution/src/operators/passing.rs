@@ -1,0 +1,107 @@
+//! Operators that leave rows as they are.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use datafusion::logical_expr::SortExpr;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::Result;
+
+use super::{Operator, Run};
+use crate::Batches;
+
+/// Holds a sort in place. SQL lets DataFusion drop the ORDER BY of a subquery, but in ClickHouse
+/// the rows stay sorted for whatever reads them, such as `groupArray` or LIMIT BY.
+#[derive(Debug)]
+pub struct KeepOrder(pub Vec<SortExpr>);
+
+impl Operator for KeepOrder {
+    fn reads(&self) -> Vec<String> {
+        self.0.iter().map(|key| key.expr.qualified_name().1).collect()
+    }
+
+    fn required_order(&self) -> &[SortExpr] {
+        &self.0
+    }
+
+    fn lets_filters_pass(&self) -> bool {
+        true
+    }
+
+    fn lets_limit_pass(&self) -> bool {
+        true
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        Ok(pass(input, run))
+    }
+}
+
+impl fmt::Display for KeepOrder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("KeepOrder")
+    }
+}
+
+/// Keeps filters from moving below a function that depends on which rows it sees, such as
+/// `rowNumberInAllBlocks`.
+#[derive(Debug)]
+pub struct Fence;
+
+impl Operator for Fence {
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        Ok(pass(input, run))
+    }
+}
+
+impl fmt::Display for Fence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Fence")
+    }
+}
+
+/// Counts the rows that reach a LIMIT, for `rows_before_limit_at_least`.
+#[derive(Debug)]
+pub struct CountRows {
+    pub count: Arc<AtomicU64>,
+    /// Where stopping early saves work, that matters more than a higher count.
+    pub may_stop_early: bool,
+}
+
+impl Operator for CountRows {
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn lets_filters_pass(&self) -> bool {
+        true
+    }
+
+    fn lets_limit_pass(&self) -> bool {
+        self.may_stop_early
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        let counted = input.inspect_ok(move |batch| {
+            self.count.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+        });
+        Ok(pass(counted.boxed(), run))
+    }
+}
+
+impl fmt::Display for CountRows {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("CountRows")
+    }
+}
+
+fn pass(input: Batches, run: Run) -> Batches {
+    input
+        .map(move |batch| batch.and_then(|batch| run.batch(batch.columns().to_vec(), batch.num_rows())))
+        .boxed()
+}

@@ -1,0 +1,106 @@
+//! Takes a bound plan through DataFusion's optimizers, and runs it.
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, lit, when};
+use datafusion::optimizer::{
+    Optimizer, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter, eliminate_limit,
+    extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
+};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use datafusion::prelude::SessionConfig;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::{Result, Settings};
+
+use crate::error::Ours;
+use crate::operators::OperatorPlanner;
+use crate::{Batches, QueryContext, from_datafusion};
+
+/// Small enough for a batch of a few columns to stay in a core's cache.
+const BATCH_ROWS: u64 = 8192;
+
+/// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
+/// arithmetic, and the binder has folded the constants already.
+static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
+    Optimizer::with_rules(vec![
+        Arc::new(extract_equijoin_predicate::ExtractEquijoinPredicate::new()),
+        Arc::new(eliminate_filter::EliminateFilter::new()),
+        Arc::new(eliminate_cross_join::EliminateCrossJoin::new()),
+        Arc::new(eliminate_limit::EliminateLimit::new()),
+        Arc::new(push_down_limit::PushDownLimit::new()),
+        Arc::new(push_down_filter::PushDownFilter::new()),
+        Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
+        Arc::new(optimize_projections::OptimizeProjections::new()),
+    ])
+});
+
+pub struct Planner {
+    session: SessionState,
+}
+
+impl Planner {
+    pub fn new(context: &QueryContext) -> Result<Self> {
+        Ok(Self { session: SessionStateBuilder::new().with_config(config(&context.settings)).build() })
+    }
+
+    pub fn reservation(&self, consumer: &str) -> MemoryReservation {
+        MemoryConsumer::new(consumer).register(&self.session.runtime_env().memory_pool)
+    }
+
+    pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let plan = OPTIMIZER.optimize(plan, &self.session, |_, _| {}).ours()?;
+        Ok(plan.transform_up(guard_filter).ours()?.data)
+    }
+
+    pub async fn physical(&self, plan: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(OperatorPlanner)]);
+        planner.create_physical_plan(&self.optimize(plan)?, &self.session).await.ours()
+    }
+
+    /// Starts no work until the stream is polled.
+    pub async fn run(&self, plan: LogicalPlan) -> Result<Batches> {
+        let (plan, task) = (self.physical(plan).await?, self.session.task_ctx());
+        let batches = futures::stream::once(async { execute_stream(plan, task) }).try_flatten();
+        Ok(batches.map_err(from_datafusion).boxed())
+    }
+}
+
+fn config(settings: &Settings) -> SessionConfig {
+    let mut config = SessionConfig::new()
+        .with_create_default_catalog_and_schema(false)
+        .with_target_partitions(settings.threads())
+        .with_batch_size(settings.max_block_size.get().min(BATCH_ROWS) as usize);
+    let options = config.options_mut();
+    // Sources decide how many streams there are. One stream then keeps its order, as in ClickHouse.
+    options.optimizer.enable_round_robin_repartition = false;
+    options.optimizer.repartition_joins = false;
+    options.optimizer.repartition_windows = false;
+    // The right side of a join is the one held in memory, and people write their queries for that.
+    options.optimizer.join_reordering = false;
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    // Every field of ours is declared nullable.
+    options.execution.skip_physical_aggregate_schema_check = true;
+    config
+}
+
+/// Lets a function see only the rows that passed the conditions before it. DataFusion merges the
+/// filters of subqueries and row policies into one AND, whose right side may be evaluated for all
+/// rows: a function could then fail on, and so betray, a row that it was never to see.
+fn guard_filter(plan: LogicalPlan) -> datafusion::error::Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Filter(filter) = plan else { return Ok(Transformed::no(plan)) };
+    let mut conditions = split_conjunction_owned(filter.predicate).into_iter();
+    let first = conditions.next().unwrap_or(lit(true));
+    let guarded = conditions.try_fold(first, |earlier, condition| {
+        if condition.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_))))? {
+            when(earlier, condition).end()
+        } else {
+            Ok(earlier.and(condition))
+        }
+    })?;
+    Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(guarded, filter.input)?)))
+}
