@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
+use hothouse_core::memory::QueryMemory;
 use hothouse_core::settings::OverflowMode;
 use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
 use hothouse_functions::FunctionContext;
@@ -31,6 +32,8 @@ pub struct QueryContext {
     pub events: Events,
     pub progress: Arc<Progress>,
     pub cancellation: CancellationToken,
+    /// Opened by the first call to [`Self::memory`].
+    pub memory_account: Arc<OnceLock<Arc<QueryMemory>>>,
     /// Filled in by the binder; complete once [`crate::select`] has returned.
     pub dependencies: Arc<Mutex<Dependencies>>,
 }
@@ -50,6 +53,7 @@ impl QueryContext {
             events: engine.events.for_query(),
             progress: Arc::default(),
             cancellation: CancellationToken::new(),
+            memory_account: Arc::default(),
             dependencies: Arc::default(),
             engine,
         }
@@ -75,6 +79,12 @@ impl QueryContext {
             macros: self.engine.macros.clone(),
             cancellation: self.cancellation.clone(),
         }
+    }
+
+    /// The statement's account in the memory budget, limited by `max_memory_usage`.
+    pub fn memory(&self) -> &Arc<QueryMemory> {
+        self.memory_account
+            .get_or_init(|| self.engine.storage.memory().for_query(self.settings.max_memory_usage))
     }
 
     pub fn check_cancelled(&self) -> Result<()> {

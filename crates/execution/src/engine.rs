@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use hothouse_core::{Clock, Events, Metrics, SystemClock, TimeZone};
+use hothouse_core::{Clock, Events, Metrics, TimeZone};
+use hothouse_storage::Storage;
 
 /// The ClickHouse release whose answers these are. Clients choose their features by it.
 pub const VERSION: &str = "26.11.1.1";
 
 pub struct Engine {
+    pub storage: Arc<Storage>,
     pub clock: Arc<dyn Clock>,
     pub events: Events,
     pub metrics: Metrics,
@@ -20,17 +22,19 @@ pub struct Engine {
     pub display_name: String,
 }
 
-impl Default for Engine {
-    fn default() -> Self {
+impl Engine {
+    /// Shares the clock and the counters of `storage`.
+    pub fn new(storage: Arc<Storage>) -> Self {
         Self {
-            clock: Arc::new(SystemClock),
-            events: Events::default(),
-            metrics: Metrics::default(),
+            clock: storage.clock().clone(),
+            events: storage.events().clone(),
+            metrics: storage.metrics().clone(),
             time_zone: TimeZone::UTC,
             macros: Arc::default(),
-            started_at: SystemTime::now(),
             host_name: "localhost".into(),
             display_name: "localhost".into(),
+            started_at: storage.clock().now(),
+            storage,
         }
     }
 }

@@ -45,7 +45,8 @@ pub struct Planner {
 
 impl Planner {
     pub fn new(context: &QueryContext) -> Result<Self> {
-        Ok(Self { session: SessionStateBuilder::new().with_config(config(&context.settings)).build() })
+        let session = SessionStateBuilder::new().with_runtime_env(crate::memory::runtime(context)?);
+        Ok(Self { session: session.with_config(config(&context.settings)).build() })
     }
 
     pub fn reservation(&self, consumer: &str) -> MemoryReservation {

@@ -6,7 +6,7 @@ use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, 
 use hothouse_sql::TableFunctionCall;
 
 use crate::numbers::Numbers;
-use crate::{QueryContext, RowsTable, Source, table_function_arguments};
+use crate::{FILE_FUNCTIONS, FileSpec, QueryContext, RowsTable, Source, table_function_arguments};
 
 const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
@@ -67,8 +67,15 @@ pub async fn table_function(
         let arguments = table_function_arguments(context, &call.arguments).await?;
         return Ok(Source::Table(Arc::new(Numbers::open(name, &arguments, in_order)?)));
     }
+    if FILE_FUNCTIONS.contains(&name) {
+        return FileSpec::from_call(context, call).await?.open(context).await;
+    }
     if UNSUPPORTED.contains(&name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));
     }
-    bail!(UnknownFunction, "Unknown table function {name}{}", suggestion(name, NUMBERS))
+    bail!(
+        UnknownFunction,
+        "Unknown table function {name}{}",
+        suggestion(name, NUMBERS.into_iter().chain(FILE_FUNCTIONS))
+    )
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Error, Event, Events, Result, bail, err};
+use hothouse_formats::parquet_files::reader_metadata;
 use parquet::DecodeResult;
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
 
@@ -15,18 +17,22 @@ use crate::{MemoryCache, Object, ObjectKey};
 const TAIL_GUESS: u64 = 256 << 10;
 const LARGEST_FOOTER: u64 = 256 << 20;
 
-pub type FooterCache = MemoryCache<ObjectKey, Arc<ParquetMetaData>>;
+pub type FooterCache = MemoryCache<ObjectKey, ArrowReaderMetadata>;
 
-/// A column of a row group, as consecutive arrays in the Arrow form of the key's type.
+/// A run of rows of one column, as consecutive arrays in the Arrow form of the key's type.
 pub type ColumnsCache = MemoryCache<ColumnKey, Arc<[ArrayRef]>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ColumnKey {
     pub object: ObjectKey,
     pub row_group: usize,
+    /// Which run of rows of the row group.
+    pub granule: usize,
     /// Its position among the file's top-level columns.
     pub column: usize,
     pub data_type: DataType,
+    /// Stands for the settings under which it was converted to that type.
+    pub conversion: u64,
 }
 
 /// The footer of a Parquet file, with its page index if it has one.
@@ -34,7 +40,7 @@ pub async fn read_footer(
     object: &Object,
     cache: Option<&FooterCache>,
     events: &Events,
-) -> Result<Arc<ParquetMetaData>> {
+) -> Result<ArrowReaderMetadata> {
     let slot = cache.zip(object.key());
     if let Some((cache, key)) = slot {
         let known = cache.get(&key, object.visit());
@@ -47,9 +53,15 @@ pub async fn read_footer(
             return Ok(footer);
         }
     }
-    let footer = Arc::new(fetch_footer(object).await?);
+    let footer = reader_metadata(fetch_footer(object).await?)
+        .map_err(|error| error.context(format_args!("in {object}")))?;
     if let Some((cache, key)) = slot {
-        cache.insert(key, footer.clone(), footer.memory_size(), object.visit());
+        cache.insert(
+            key,
+            footer.clone(),
+            footer.metadata().memory_size() + footer.schema().fields().size(),
+            object.visit(),
+        );
     }
     Ok(footer)
 }

@@ -24,6 +24,9 @@ const DEFAULT: &str = "default";
 #[derive(Debug)]
 pub struct Storage {
     config: StorageConfig,
+    clock: Arc<dyn Clock>,
+    events: Events,
+    metrics: Metrics,
     memory: Arc<MemoryBudget>,
     caches: Caches,
     footers: Arc<FooterCache>,
@@ -73,6 +76,9 @@ impl Storage {
             log_stores: BTreeMap::new(),
             hosts: HostFilter::new(config.remote_url_allow_hosts.as_ref())?,
             caches: Caches { pages, io },
+            clock: clock.clone(),
+            events: events.clone(),
+            metrics: metrics.clone(),
             memory,
             config,
         };
@@ -88,6 +94,19 @@ impl Storage {
 
     pub fn config(&self) -> &StorageConfig {
         &self.config
+    }
+
+    pub fn clock(&self) -> &Arc<dyn Clock> {
+        &self.clock
+    }
+
+    /// Those of the whole server.
+    pub fn events(&self) -> &Events {
+        &self.events
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
     }
 
     pub fn memory(&self) -> &Arc<MemoryBudget> {

@@ -125,7 +125,9 @@ impl Scope<'_> {
                 DataType::Date | DataType::Date32 | DataType::DateTime(_) => DataType::Int64,
                 integer if integer.is_integer() => DataType::Int64,
                 other => {
-                    return Err(Error::unsupported(format_args!("A RANGE frame with an offset over {other}")));
+                    return Err(Error::unsupported(format_args!(
+                        "A RANGE frame with an offset over {other}"
+                    )));
                 }
             };
             *key = self.cast(key.clone(), &offset_type.nullable_if(key.data_type.is_nullable()))?;

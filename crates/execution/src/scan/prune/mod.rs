@@ -1,0 +1,161 @@
+//! Decides from statistics which parts, row groups or pages ("containers") cannot hold a wanted row.
+//!
+//! For each condition it works out where it may be true and where it may be false. Whatever it does not
+//! understand may be both, so pruning never drops a row that passes.
+
+mod leaf;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::BooleanBuffer;
+use datafusion::logical_expr::utils::split_binary;
+use datafusion::logical_expr::{Expr, Operator};
+use hothouse_core::NamedType;
+use leaf::Leaf;
+
+/// Conditions nested deeper are not looked into.
+const MAX_DEPTH: usize = 16;
+
+/// What is known of one column in each container.
+#[derive(Clone, Debug)]
+pub struct Bounds {
+    /// In the column's Arrow form, and NULL where unknown. A NaN may lie outside them.
+    pub min: ArrayRef,
+    pub max: ArrayRef,
+    pub may_have_nulls: BooleanBuffer,
+    /// Unset where every row is NULL.
+    pub may_have_values: BooleanBuffer,
+}
+
+impl Bounds {
+    pub fn without_nulls(min: ArrayRef, max: ArrayRef) -> Self {
+        let count = min.len();
+        Self {
+            min,
+            max,
+            may_have_nulls: BooleanBuffer::new_unset(count),
+            may_have_values: BooleanBuffer::new_set(count),
+        }
+    }
+
+    /// For containers whose rows all have one value.
+    pub fn exactly(values: ArrayRef) -> Self {
+        let may_have_values = valid(&values);
+        Self { min: values.clone(), max: values, may_have_nulls: !&may_have_values, may_have_values }
+    }
+}
+
+fn valid(array: &dyn Array) -> BooleanBuffer {
+    array.logical_nulls().map_or_else(|| BooleanBuffer::new_set(array.len()), |nulls| nulls.into_inner())
+}
+
+#[derive(Debug)]
+pub struct Pruner {
+    condition: Condition,
+    columns: BTreeSet<usize>,
+}
+
+#[derive(Debug)]
+enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
+    Leaf(Box<Leaf>),
+    Unknown,
+}
+
+/// For each container. Where a condition is NULL it is neither.
+struct Truth {
+    may_be_true: BooleanBuffer,
+    may_be_false: BooleanBuffer,
+}
+
+impl Pruner {
+    /// `filters` name `columns`, and a row must pass them all.
+    pub fn new(columns: &[NamedType], filters: &[Expr]) -> Self {
+        let mut used = BTreeSet::new();
+        let parts = filters.iter().map(|filter| Condition::new(filter, columns, &mut used, 0));
+        Self { condition: Condition::All(parts.collect()), columns: used }
+    }
+
+    /// The positions of the columns whose bounds can help.
+    pub fn columns(&self) -> impl Iterator<Item = usize> {
+        self.columns.iter().copied()
+    }
+
+    /// Which of `count` containers must be read. `bounds` is asked once for each of [`Self::columns`].
+    pub fn keep(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
+        let known: Vec<_> = self.columns().filter_map(|column| Some((column, bounds(column)?))).collect();
+        self.condition.truth(count, &known).may_be_true
+    }
+}
+
+impl Condition {
+    fn new(expr: &Expr, columns: &[NamedType], used: &mut BTreeSet<usize>, depth: usize) -> Self {
+        let mut inner = |expr| Self::new(expr, columns, used, depth + 1);
+        match expr {
+            _ if depth > MAX_DEPTH => Self::Unknown,
+            Expr::BinaryExpr(binary) if binary.op == Operator::And => {
+                Self::All(split_binary(expr, Operator::And).into_iter().map(inner).collect())
+            }
+            Expr::BinaryExpr(binary) if binary.op == Operator::Or => {
+                Self::Any(split_binary(expr, Operator::Or).into_iter().map(inner).collect())
+            }
+            Expr::Not(negated) => Self::Not(Box::new(inner(negated))),
+            Expr::Alias(alias) => inner(&alias.expr),
+            _ => Leaf::new(expr, columns).map_or(Self::Unknown, |leaf| {
+                used.insert(leaf.column);
+                Self::Leaf(Box::new(leaf))
+            }),
+        }
+    }
+
+    fn truth(&self, count: usize, known: &[(usize, Bounds)]) -> Truth {
+        let of = |part: &Self| part.truth(count, known);
+        let always = || Truth {
+            may_be_true: BooleanBuffer::new_set(count),
+            may_be_false: BooleanBuffer::new_unset(count),
+        };
+        match self {
+            Self::All(parts) => parts.iter().map(of).fold(always(), Truth::and),
+            Self::Any(parts) => {
+                parts.iter().map(|part| of(part).negated()).fold(always(), Truth::and).negated()
+            }
+            Self::Not(negated) => of(negated).negated(),
+            Self::Leaf(leaf) => match known.iter().find(|(column, _)| *column == leaf.column) {
+                Some((_, bounds)) => leaf.truth(bounds),
+                None => Truth::unknown(count),
+            },
+            Self::Unknown => Truth::unknown(count),
+        }
+    }
+}
+
+impl Truth {
+    fn unknown(count: usize) -> Self {
+        Self { may_be_true: BooleanBuffer::new_set(count), may_be_false: BooleanBuffer::new_set(count) }
+    }
+
+    fn negated(self) -> Self {
+        Self { may_be_true: self.may_be_false, may_be_false: self.may_be_true }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            may_be_true: &self.may_be_true & &other.may_be_true,
+            may_be_false: &self.may_be_false | &other.may_be_false,
+        }
+    }
+
+    /// Takes `self` where `chosen` is set, and `other` elsewhere.
+    fn or_else(self, chosen: &BooleanBuffer, other: Self) -> Self {
+        let pick = |ours: BooleanBuffer, theirs: BooleanBuffer| &(&ours & chosen) | &(&theirs & &!chosen);
+        Self {
+            may_be_true: pick(self.may_be_true, other.may_be_true),
+            may_be_false: pick(self.may_be_false, other.may_be_false),
+        }
+    }
+}

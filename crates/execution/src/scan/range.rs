@@ -1,0 +1,94 @@
+//! The unit of a scan: some rows of one row group of one version of a file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hothouse_core::{Event, Result, bail};
+use hothouse_storage::guard_parquet;
+use parquet::file::page_index::offset_index::PageLocation;
+
+use super::file::OpenFile;
+use super::statistics::{ColumnStatistics, row_group_bounds};
+use super::{Pruner, Shared};
+
+#[derive(Clone)]
+pub(super) struct RowRange {
+    pub file: Arc<OpenFile>,
+    pub row_group: usize,
+    /// Counted from the start of the row group; in order, apart, and none empty.
+    pub spans: Vec<Range<usize>>,
+}
+
+impl RowRange {
+    /// The ranges that may hold a row which passes the filters.
+    pub fn of_file(scan: &Shared, file: &Arc<OpenFile>, pruner: &Pruner) -> Result<Vec<Self>> {
+        let (groups, settings) = (file.footer.metadata().row_groups(), &scan.context.settings);
+        if groups.iter().any(|group| u32::try_from(group.num_rows()).is_err()) {
+            bail!(IncorrectData, "{} has a row group with an impossible number of rows", file.object);
+        }
+        let ranges = guard_parquet(&file.object, || {
+            let prunes = settings.input_format_parquet_filter_push_down;
+            let bounds = |column| prunes.then(|| row_group_bounds(scan, file, column)).flatten();
+            let whole = |row_group: usize| {
+                let rows = Some(0..groups[row_group].num_rows() as usize).filter(|rows| !rows.is_empty());
+                Self { file: file.clone(), row_group, spans: rows.into_iter().collect() }
+            };
+            let mut ranges: Vec<_> = pruner.keep(groups.len(), &bounds).set_indices().map(whole).collect();
+            for column in pruner.columns().filter(|_| settings.input_format_parquet_page_filter_push_down) {
+                if let Some(statistics) = ColumnStatistics::new(scan, file, column) {
+                    ranges.iter_mut().for_each(|range| range.prune_pages(scan, pruner, column, &statistics));
+                }
+            }
+            Ok(ranges)
+        })?;
+        scan.context.events.add(Event::ParquetPrunedRowGroups, (groups.len() - ranges.len()) as u64);
+        Ok(ranges)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.spans.iter().map(Range::len).sum()
+    }
+
+    pub fn row_group_rows(&self) -> usize {
+        self.file.footer.metadata().row_group(self.row_group).num_rows() as usize
+    }
+
+    /// Keeps the first `rows`.
+    pub fn truncate(&mut self, mut rows: usize) {
+        self.spans.retain_mut(|span| {
+            span.end = span.start + span.len().min(rows);
+            rows -= span.len();
+            span.start < span.end
+        });
+    }
+
+    /// Where the pages of a Parquet column lie, if the file says.
+    pub fn pages(&self, leaf: usize) -> Option<&[PageLocation]> {
+        let index = self.file.footer.metadata().offset_index()?;
+        Some(index.get(self.row_group)?.get(leaf)?.page_locations())
+    }
+
+    fn prune_pages(&mut self, scan: &Shared, pruner: &Pruner, column: usize, statistics: &ColumnStatistics) {
+        let Some(pages) = self.pages(statistics.leaf).filter(|pages| pages.len() > 1) else { return };
+        let starts = pages.iter().map(|page| page.first_row_index as usize);
+        let edges: Vec<_> = starts.chain([self.row_group_rows()]).collect();
+        if edges[0] != 0 || !edges.is_sorted() {
+            return;
+        }
+        let rows: Vec<_> = edges.windows(2).map(|pair| pair[1] - pair[0]).collect();
+        let bounds =
+            |wanted| (wanted == column).then(|| statistics.page_bounds(self.row_group, &rows)).flatten();
+        let kept = pruner.keep(rows.len(), &bounds);
+        scan.context.events.add(Event::ParquetPrunedPages, (kept.len() - kept.count_set_bits()) as u64);
+        let kept: Vec<_> = kept.set_slices().map(|(first, end)| edges[first]..edges[end]).collect();
+        self.spans = self.spans.iter().flat_map(|span| overlaps(&kept, span.clone())).collect();
+    }
+}
+
+/// The parts of ordered `spans` that lie within `window`.
+pub(super) fn overlaps(spans: &[Range<usize>], window: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let first = spans.partition_point(|span| span.end <= window.start);
+    let near = spans[first..].iter().take_while(move |span| span.start < window.end);
+    near.map(move |span| span.start.max(window.start)..span.end.min(window.end))
+        .filter(|span| !span.is_empty())
+}
