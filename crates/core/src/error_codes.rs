@@ -179,6 +179,7 @@ error_codes! {
     QueryWasCancelled = 394 QUERY_WAS_CANCELLED,
     FunctionThrowIfValueIsNonZero = 395 FUNCTION_THROW_IF_VALUE_IS_NON_ZERO,
     TooManyRowsOrBytes = 396 TOO_MANY_ROWS_OR_BYTES,
+    FormatIsNotSuitableForOutput = 399 FORMAT_IS_NOT_SUITABLE_FOR_OUTPUT,
     InvalidJoinOnExpression = 403 INVALID_JOIN_ON_EXPRESSION,
     TopAndLimitTogether = 406 TOP_AND_LIMIT_TOGETHER,
     DecimalOverflow = 407 DECIMAL_OVERFLOW,

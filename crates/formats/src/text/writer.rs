@@ -32,6 +32,7 @@ pub enum Style {
 /// A column with its type resolved once, so that writing a row only dispatches on a tag.
 pub struct ColumnWriter<'a> {
     nulls: Option<&'a NullBuffer>,
+    is_nullable: bool,
     values: Values<'a>,
     settings: &'a Settings,
     scratch: Vec<u8>,
@@ -139,7 +140,13 @@ impl<'a> ColumnWriter<'a> {
             }
             _ => Values::Integer(Integers::new(column)),
         };
-        Self { nulls: column.nulls(), values, settings: &options.settings, scratch: Vec::new() }
+        Self {
+            nulls: column.nulls(),
+            is_nullable: data_type.is_nullable(),
+            values,
+            settings: &options.settings,
+            scratch: Vec::new(),
+        }
     }
 
     #[inline]
@@ -255,7 +262,7 @@ impl<'a> ColumnWriter<'a> {
 
     fn write_csv_composite(&mut self, row: usize, out: &mut Vec<u8>) {
         if let Values::Tuple(elements, _) = &mut self.values
-            && self.nulls.is_none()
+            && !self.is_nullable
         {
             for (index, element) in elements.iter_mut().enumerate() {
                 if index > 0 {
@@ -295,6 +302,42 @@ impl<'a> ColumnWriter<'a> {
         }
     }
 
+    /// JSON with a line for each member of a tuple or a map, and of an array that holds composites.
+    pub(crate) fn write_indented_json(&mut self, row: usize, indent: Indent, out: &mut Vec<u8>) {
+        let (settings, inner) = (self.settings, Indent { depth: indent.depth + 1, ..indent });
+        let write_key = |key: &[u8], out: &mut Vec<u8>| {
+            write_string(key, Style::Json, settings, out);
+            out.extend_from_slice(b": ");
+        };
+        let is_null = self.is_null(row);
+        match &mut self.values {
+            Values::Array(offsets, elements) if elements.is_composite() && !span(offsets, row).is_empty() => {
+                indent.write_list(*b"[]", span(offsets, row), out, |index, out| {
+                    elements.write_indented_json(index, inner, out)
+                });
+            }
+            Values::Map(offsets, sides) if !span(offsets, row).is_empty() => {
+                indent.write_list(*b"{}", span(offsets, row), out, |index, out| {
+                    write_key(sides[0].raw_text(index), out);
+                    sides[1].write_indented_json(index, inner, out);
+                });
+            }
+            Values::Tuple(elements, names) if !is_null => {
+                let names = names.filter(|_| settings.output_format_json_named_tuples_as_objects);
+                let brackets = if names.is_some() { *b"{}" } else { *b"[]" };
+                indent.write_list(brackets, 0..elements.len(), out, |index, out| {
+                    names.inspect(|names| write_key(names[index].as_bytes(), out));
+                    elements[index].write_indented_json(row, inner, out);
+                });
+            }
+            _ => self.write(row, Style::Json, out),
+        }
+    }
+
+    fn is_composite(&self) -> bool {
+        matches!(self.values, Values::Array(..) | Values::Map(..) | Values::Tuple(..))
+    }
+
     /// The row in [`Style::Raw`], valid until the next call.
     pub fn raw_text(&mut self, row: usize) -> &[u8] {
         let mut text = std::mem::take(&mut self.scratch);
@@ -305,9 +348,40 @@ impl<'a> ColumnWriter<'a> {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Indent {
+    pub unit: &'static str,
+    pub depth: usize,
+}
+
+impl Indent {
+    fn write_list(
+        self,
+        [open, close]: [u8; 2],
+        items: std::ops::Range<usize>,
+        out: &mut Vec<u8>,
+        mut write: impl FnMut(usize, &mut Vec<u8>),
+    ) {
+        let pad = |depth, out: &mut Vec<u8>| (0..depth).for_each(|_| out.extend(self.unit.bytes()));
+        out.extend([open, b'\n']);
+        for index in items.clone() {
+            if index > items.start {
+                out.extend(b",\n");
+            }
+            pad(self.depth + 1, out);
+            write(index, out);
+        }
+        out.push(b'\n');
+        pad(self.depth, out);
+        out.push(close);
+    }
+}
+
+pub(crate) const RAW_NULL: &str = "ᴺᵁᴸᴸ";
+
 fn null_text(style: Style, settings: &Settings) -> &str {
     match style {
-        Style::Raw => "ᴺᵁᴸᴸ",
+        Style::Raw => RAW_NULL,
         Style::Escaped => &settings.format_tsv_null_representation,
         Style::Quoted => "NULL",
         Style::Csv => &settings.format_csv_null_representation,

@@ -1,0 +1,181 @@
+//! Reads the formats that come in typed columns: Native, Parquet and Arrow. Also RawBLOB, which is one value.
+
+use std::io::{BufRead, BufReader, Read};
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::Schema;
+use bytes::Bytes;
+use hothouse_core::{DataType, Header, NamedType, Result, bail, column};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
+use parquet::file::metadata::ParquetMetaDataReader;
+
+use super::arrow_stream::ArrowStream;
+use super::names::{ColumnNames, check_any_match};
+use super::{Blocks, Request};
+use crate::arrow_types::{self, Source, convert, import};
+use crate::format::Family;
+use crate::native::read_block;
+use crate::parquet_files::{parquet_error, reader_metadata};
+use crate::text::ColumnBuilder;
+use crate::{FormatOptions, Input, InputBlock};
+
+pub fn open(family: Family, request: Request, input: Input) -> Result<Blocks> {
+    match family {
+        Family::Native => Ok(open_native(request, input)),
+        Family::Parquet => open_parquet(request, input),
+        Family::RawBlob => open_blob(&request, input),
+        _ => open_arrow(request, input),
+    }
+}
+
+pub fn infer_header(family: Family, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
+    let infer = |schema: &Schema, source| arrow_types::infer_header(schema, source, &options.settings);
+    match family {
+        Family::Native => {
+            let mut input = BufReader::new(input);
+            if input.fill_buf()?.is_empty() { Ok(None) } else { Ok(Some(read_block(&mut input, 0)?.header)) }
+        }
+        Family::Parquet => {
+            read_parquet(input)?.map(|(_, metadata)| infer(metadata.schema(), Source::Parquet)).transpose()
+        }
+        _ => ArrowStream::open(input)?.map(|stream| infer(&stream.schema, Source::Arrow)).transpose(),
+    }
+}
+
+fn nothing() -> Blocks {
+    Box::new(|| Ok(None))
+}
+
+/// For each projected column, which of `names` gives it.
+fn sources(request: &Request, names: &[String], may_be_missing: bool) -> Result<Vec<Option<usize>>> {
+    let sources = ColumnNames::new(&request.header).sources(names, &request.options.settings)?;
+    check_any_match(&sources, names, &request.header)?;
+    if let Some(missing) = sources.iter().position(Option::is_none).filter(|_| !may_be_missing) {
+        bail!(ThereIsNoColumn, "The data has no column '{}'", request.header[missing].name);
+    }
+    Ok(request.projection.iter().map(|&index| sources[index]).collect())
+}
+
+fn field_names(schema: &Schema) -> Vec<String> {
+    schema.fields().iter().map(|field| field.name().clone()).collect()
+}
+
+/// `read` turns the column at a position in `batch` into one of a wanted type.
+fn assemble(
+    request: &Request,
+    sources: &[Option<usize>],
+    batch: &RecordBatch,
+    read: impl Fn(usize, &DataType) -> Result<ArrayRef>,
+) -> Result<InputBlock> {
+    let (header, rows) = (request.projected(), batch.num_rows());
+    let tracks_omissions = request.options.settings.input_format_defaults_for_omitted_fields;
+    let (mut arrays, mut omitted) = (Vec::new(), Vec::new());
+    for (NamedType { name, data_type }, source) in header.iter().zip(sources) {
+        let (array, mask) = match *source {
+            Some(index) => {
+                let nulls = batch
+                    .column(index)
+                    .logical_nulls()
+                    .filter(|nulls| nulls.null_count() > 0 && !data_type.is_nullable());
+                (read(index, data_type), nulls.map(|nulls| !nulls.inner()))
+            }
+            None => (column::defaults(data_type, rows), Some(BooleanBuffer::new_set(rows))),
+        };
+        arrays.push(array.map_err(|error| error.context(format_args!("in column {name}")))?);
+        omitted.push(mask.filter(|_| tracks_omissions));
+    }
+    Ok(InputBlock { batch: header.batch(arrays, rows)?, omitted })
+}
+
+fn assemble_foreign(request: &Request, sources: &[Option<usize>], batch: &RecordBatch) -> Result<InputBlock> {
+    assemble(request, sources, batch, |index, wanted| import(batch.column(index), wanted, &request.options))
+}
+
+fn open_native(request: Request, input: Input) -> Blocks {
+    let mut input = BufReader::with_capacity(1 << 16, input);
+    Box::new(move || {
+        while !input.fill_buf()?.is_empty() {
+            let block = read_block(&mut input, 0)?;
+            if block.batch.num_rows() > 0 {
+                let names: Vec<_> = block.header.iter().map(|column| column.name.clone()).collect();
+                let read = |index: usize, wanted: &DataType| {
+                    convert(
+                        block.batch.column(index),
+                        &block.header[index].data_type,
+                        wanted,
+                        &request.options,
+                    )
+                };
+                return assemble(&request, &sources(&request, &names, true)?, &block.batch, read).map(Some);
+            }
+        }
+        Ok(None)
+    })
+}
+
+fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
+    let Some(mut stream) = ArrowStream::open(input)? else { return Ok(nothing()) };
+    let settings = &request.options.settings;
+    let sources =
+        sources(&request, &field_names(&stream.schema), settings.input_format_arrow_allow_missing_columns)?;
+    let most_rows = settings.max_block_size.get() as usize;
+    let mut unread = RecordBatch::new_empty(stream.schema.clone());
+    Ok(Box::new(move || {
+        while unread.num_rows() == 0 {
+            let Some(batch) = stream.next_batch()? else { return Ok(None) };
+            unread = batch;
+        }
+        let batch = unread.slice(0, unread.num_rows().min(most_rows));
+        unread = unread.slice(batch.num_rows(), unread.num_rows() - batch.num_rows());
+        assemble_foreign(&request, &sources, &batch).map(Some)
+    }))
+}
+
+fn read_parquet(mut input: Input) -> Result<Option<(Bytes, ArrowReaderMetadata)>> {
+    let mut file = Vec::new();
+    if input.read_to_end(&mut file)? == 0 {
+        return Ok(None);
+    }
+    let file = Bytes::from(file);
+    let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(parquet_error)?;
+    Ok(Some((file, reader_metadata(footer)?)))
+}
+
+fn open_parquet(request: Request, input: Input) -> Result<Blocks> {
+    let Some((file, metadata)) = read_parquet(input)? else { return Ok(nothing()) };
+    let settings = &request.options.settings;
+    let in_file = sources(
+        &request,
+        &field_names(metadata.schema()),
+        settings.input_format_parquet_allow_missing_columns,
+    )?;
+    let roots: std::collections::BTreeSet<_> = in_file.iter().flatten().copied().collect();
+    let sources: Vec<_> =
+        in_file.iter().map(|source| source.map(|root| roots.range(..root).count())).collect();
+    let mask = ProjectionMask::roots(metadata.parquet_schema(), roots);
+    let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
+        .with_projection(mask)
+        .with_batch_size(settings.max_block_size.get() as usize)
+        .build()
+        .map_err(parquet_error)?;
+    Ok(Box::new(move || {
+        batches.next().map(|batch| assemble_foreign(&request, &sources, &batch?)).transpose()
+    }))
+}
+
+fn open_blob(request: &Request, mut input: Input) -> Result<Blocks> {
+    let [only] = &request.header[..] else {
+        bail!(BadArguments, "RawBLOB fills exactly one column, but there are {}", request.header.len());
+    };
+    let mut bytes = Vec::new();
+    if input.read_to_end(&mut bytes)? == 0 {
+        return Ok(nothing());
+    }
+    let mut builder = ColumnBuilder::new(&only.data_type, &request.options);
+    builder.parse(&bytes)?;
+    let batch = request.header.batch(vec![builder.finish()?], 1)?.project(&request.projection)?;
+    let mut block = Some(InputBlock { omitted: vec![None; batch.num_columns()], batch });
+    Ok(Box::new(move || Ok(block.take())))
+}

@@ -1,0 +1,306 @@
+//! Finds the record that names the columns, as people save it: perhaps under a title, and perhaps with
+//! another delimiter.
+//!
+//! A line is passed over as a title, or taken as a header that the format does not promise, only on evidence
+//! that no writer of the format could have produced it as a row. The one exception is ClickHouse's own: a first
+//! row that spells the column names exactly.
+
+use hothouse_core::{DataType, NamedType, Result, Settings};
+
+use super::fields::Field;
+use super::guess::{Guess, Guesser};
+use super::names::ColumnNames;
+use super::records::Records;
+use super::split::{Span, Splitter};
+use crate::FormatOptions;
+use crate::format::{Heading, Syntax};
+use crate::text::ColumnBuilder;
+
+const MOST_TITLE_LINES: usize = 20;
+const SAMPLED_RECORDS: usize = 200;
+
+#[derive(Default)]
+pub struct Found {
+    pub names: Option<Vec<String>>,
+    pub types: Option<Vec<DataType>>,
+    pub line: usize,
+}
+
+/// One of the first records, under one choice of delimiter.
+struct Line<'a> {
+    offset: usize,
+    /// Empty if the line cannot be split.
+    fields: Vec<Field<'a>>,
+}
+
+impl Line<'_> {
+    fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.is_blank()).count()
+    }
+
+    fn types(&self) -> Option<Vec<DataType>> {
+        let types = self.fields.iter().map(|field| field.name().ok()?.parse().ok());
+        types.collect::<Option<Vec<_>>>().filter(|types| !types.is_empty())
+    }
+
+    /// CSV writers of ClickHouse's kind quote every name and every string.
+    fn has_bare_word(&self) -> bool {
+        let is_word =
+            |field: &Field| field.text.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii());
+        self.fields.iter().any(|field| field.syntax == Syntax::Csv && field.quote == 0 && is_word(field))
+    }
+}
+
+struct Choice {
+    delimiter: u8,
+    offset: usize,
+    has_types: bool,
+}
+
+/// Reads the heading, if there is one, and leaves `records` at the first row. Without `columns`, the header
+/// is recognised by the rows under it.
+pub fn read_heading(
+    records: &mut Records,
+    heading: Heading,
+    columns: Option<&[NamedType]>,
+    options: &FormatOptions,
+) -> Result<Found> {
+    let settings = &*options.settings;
+    let is_promised = heading != Heading::None;
+    let is_detected = match records.splitter.syntax {
+        Syntax::Csv => settings.input_format_csv_detect_header,
+        Syntax::Tsv { .. } => settings.input_format_tsv_detect_header,
+        _ => false,
+    };
+    let mut has_types = heading == Heading::NamesAndTypes;
+    let is_searched = if is_promised {
+        records.splitter.is_linear() && settings.input_format_with_names_use_header
+    } else {
+        is_detected
+    };
+    let choice = if is_searched { choose(records, is_promised, columns, options)? } else { None };
+    if choice.is_none() && !is_promised {
+        return Ok(Found::default());
+    }
+    records.drop_mark();
+    if let Some(choice) = choice {
+        records.input.consume(choice.offset);
+        records.splitter.delimiter = choice.delimiter;
+        has_types |= choice.has_types && !is_promised;
+    }
+    let line = records.input.line_at(0);
+    let names = read_texts(records)?;
+    let types = if has_types { read_texts(records)? } else { None };
+    let types = types.map(|names| names.iter().map(|name| name.parse()).collect()).transpose()?;
+    Ok(Found { names, types, line })
+}
+
+fn read_texts(records: &mut Records) -> Result<Option<Vec<String>>> {
+    if !records.advance()? {
+        return Ok(None);
+    }
+    // In raw text a carriage return could be data, but not at the end of a header.
+    if records.text().ends_with(b"\r\n")
+        && !std::mem::replace(&mut records.splitter.drops_carriage_return, true)
+    {
+        records.fields.last_mut().into_iter().for_each(|last| last.end -= 1);
+    }
+    records
+        .fields
+        .iter()
+        .map(|&span| Field::new(records.splitter.syntax, records.text(), span).name())
+        .collect::<Result<_>>()
+        .map(Some)
+}
+
+fn choose(
+    records: &mut Records,
+    is_promised: bool,
+    columns: Option<&[NamedType]>,
+    options: &FormatOptions,
+) -> Result<Option<Choice>> {
+    let splitter = records.splitter;
+    let (sample, is_complete) = records.sample()?;
+    let names = columns.map(|columns| (columns, ColumnNames::new(columns)));
+    let mut best: Option<(usize, Choice)> = None;
+    for delimiter in delimiters(&splitter, &options.settings) {
+        let is_usual = delimiter == splitter.delimiter;
+        let mut splitter = splitter;
+        (splitter.delimiter, splitter.drops_carriage_return) = (delimiter, true);
+        let lines = split_lines(&splitter, sample, is_complete);
+        let search = Search { lines: &lines, is_promised, is_usual, options };
+        let found = match &names {
+            Some((columns, names)) => search.by_names(columns, names),
+            None => search.by_shape(),
+        };
+        if let Some((index, score)) =
+            found.filter(|(_, score)| best.as_ref().is_none_or(|(best, _)| score > best))
+        {
+            let has_types = lines.get(index + 1).is_some_and(|next| search.declares_types(next, columns));
+            best = Some((score, Choice { delimiter, offset: lines[index].offset, has_types }));
+        }
+    }
+    Ok(best.map(|(_, choice)| choice))
+}
+
+fn delimiters(splitter: &Splitter, settings: &Settings) -> Vec<u8> {
+    match splitter.syntax {
+        Syntax::Csv if !settings.is_changed("format_csv_delimiter") => vec![splitter.delimiter, b';', b'\t'],
+        _ => vec![splitter.delimiter],
+    }
+}
+
+fn split_lines<'a>(splitter: &Splitter, sample: &'a [u8], is_complete: bool) -> Vec<Line<'a>> {
+    let (mut lines, mut offset, mut spans) = (Vec::new(), 0, Vec::<Span>::new());
+    while offset < sample.len() && lines.len() < SAMPLED_RECORDS {
+        let text = &sample[offset..];
+        let length = match (splitter.split(text, is_complete, &mut spans), memchr::memchr(b'\n', text)) {
+            (Ok(length), _) => length,
+            (Err(super::split::Stop::Malformed(..)), Some(end)) => {
+                spans.clear();
+                end + 1
+            }
+            _ => break,
+        };
+        lines.push(Line {
+            offset,
+            fields: spans.iter().map(|&span| Field::new(splitter.syntax, text, span)).collect(),
+        });
+        offset += length;
+    }
+    lines
+}
+
+/// Each search gives the position of the header, and a score by which to compare delimiters.
+struct Search<'a> {
+    lines: &'a [Line<'a>],
+    is_promised: bool,
+    /// The delimiter is the format's own.
+    is_usual: bool,
+    options: &'a FormatOptions,
+}
+
+impl Search<'_> {
+    fn by_names(&self, columns: &[NamedType], names: &ColumnNames) -> Option<(usize, usize)> {
+        let count_matches = |line: &Line| {
+            let matches = line.fields.iter().filter_map(|field| names.find(&field.plain().ok()?));
+            matches.fold((0, 0), |(all, exact), found| (all + 1, exact + usize::from(found.is_exact)))
+        };
+        let mut best = None;
+        for (index, line) in self.lines.iter().enumerate().take(MOST_TITLE_LINES + 1) {
+            let (matched, exact) = count_matches(line);
+            let is_whole = |matched| matched > 0 && (matched == line.filled() || matched == columns.len());
+            let is_title = |above: &Line| {
+                let is_smaller = above.filled() < line.filled() && count_matches(above).0 < matched;
+                (is_smaller
+                    || (above.has_bare_word() && is_whole(matched) && count_matches(above).0 == 0)
+                    || above.filled() == 0)
+                    && (self.is_promised || !self.could_be_row(above, columns))
+            };
+            let is_header = match self.is_promised {
+                true => matched > 0 && (index == 0 || is_whole(matched) || 2 * matched > line.filled()),
+                false => {
+                    (index == 0 && self.is_usual && is_whole(exact))
+                        || (is_whole(matched) && !self.could_be_row(line, columns))
+                }
+            };
+            if is_header
+                && best.is_none_or(|(_, most)| matched > most)
+                && self.lines[..index].iter().all(is_title)
+            {
+                best = Some((index, matched));
+                if matched == line.filled() && matched > 1 {
+                    break;
+                }
+            }
+        }
+        best
+    }
+
+    fn could_be_row(&self, line: &Line, columns: &[NamedType]) -> bool {
+        let fits = |(field, column): (&Field, &NamedType)| {
+            let is_bare_string =
+                field.syntax == Syntax::Csv && field.quote == 0 && column.data_type.base().is_string();
+            let is_name = field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
+            !(is_bare_string && is_name)
+                && field.read(&mut ColumnBuilder::new(&column.data_type, self.options)).is_ok()
+        };
+        line.fields.len() == columns.len() && line.filled() > 0 && line.fields.iter().zip(columns).all(fits)
+            || (line.filled() == 0
+                && line.fields.len() == columns.len()
+                && line.fields[0].syntax != Syntax::Csv)
+    }
+
+    fn by_shape(&self) -> Option<(usize, usize)> {
+        let width = |index: usize| self.lines[index].fields.len();
+        let is_header = |&index: &usize| {
+            let line = &self.lines[index];
+            let mut below = self.lines[index + 1..].iter().filter(|row| row.filled() > 0);
+            let is_regular =
+                self.is_usual || (width(index) > 1 && below.all(|row| row.fields.len() == width(index)));
+            let has_evidence = self.heads_typed_rows(index);
+            let is_title = |above: &Line| {
+                let is_narrower = above.fields.len() < width(index);
+                let is_padded = above.filled() <= 1
+                    && (above.filled() == 0 || above.has_bare_word())
+                    && line.fields[0].syntax == Syntax::Csv;
+                let starts_blank = above.filled() > 0 && above.fields[0].is_blank();
+                !starts_blank
+                    && if has_evidence {
+                        is_narrower || is_padded
+                    } else {
+                        is_narrower && above.filled() <= 1
+                    }
+            };
+            let is_named =
+                index == 0 || (width(index) > 1 && line.filled() == width(index) && self.is_all_text(line));
+            is_regular
+                && is_named
+                && (self.is_promised || has_evidence)
+                && self.lines[..index].iter().all(is_title)
+        };
+        // Only a line that is narrower than the rest can give way to a later one.
+        let mut candidates = (0..self.lines.len().min(MOST_TITLE_LINES + 1)).filter(is_header);
+        let first = candidates.next()?;
+        let index = candidates.next().unwrap_or(first);
+        Some((index, width(index)))
+    }
+
+    fn guess(&self, field: &Field) -> Guess {
+        Guesser::new(&self.options.settings).field(field)
+    }
+
+    fn is_all_text(&self, line: &Line) -> bool {
+        line.fields.iter().all(|field| self.guess(field).is_text() || field.is_blank())
+    }
+
+    /// Whether the line is all text, and some column under it is not.
+    fn heads_typed_rows(&self, index: usize) -> bool {
+        let (line, below) = (&self.lines[index], &self.lines[index + 1..]);
+        let is_typed = |column: usize| {
+            let fields = below.iter().filter_map(|row| row.fields.get(column));
+            !line.fields[column].is_blank()
+                && fields
+                    .map(|field| self.guess(field))
+                    .fold(Guess::default(), Guess::merge_or_text)
+                    .is_typed()
+        };
+        let has_types = below
+            .first()
+            .is_some_and(|next| next.fields.len() == line.fields.len() && self.declares_types(next, None));
+        line.filled() > 0 && self.is_all_text(line) && (has_types || (0..line.fields.len()).any(is_typed))
+    }
+
+    fn declares_types(&self, line: &Line, columns: Option<&[NamedType]>) -> bool {
+        // Words such as `text` and `date` are aliases of types, but are more likely data.
+        let is_spelled_out = |(field, data_type): (&Field, &DataType)| {
+            field.name().is_ok_and(|name| name == data_type.to_string())
+        };
+        line.types().is_some_and(|types| {
+            line.fields.iter().zip(&types).all(is_spelled_out)
+                && columns.is_none_or(|columns| {
+                    types.iter().all(|declared| columns.iter().any(|column| column.data_type == *declared))
+                })
+        })
+    }
+}

@@ -1,0 +1,97 @@
+//! The readers of the input formats.
+//!
+//! Text goes through three stages: `text_input` buffers and decodes it, `split` cuts it into records of
+//! fields, and `fields` parses each field into its column. `heading` decides first which record names the
+//! columns, and `infer` guesses their types when none are given.
+
+mod arrow_stream;
+mod block_builder;
+mod columnar;
+mod fields;
+mod guess;
+mod heading;
+mod infer;
+mod names;
+mod records;
+mod row_binary;
+mod split;
+mod text_input;
+mod text_rows;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use hothouse_core::{DataType, Header, NamedType, Result, err};
+pub use text_input::BYTE_ORDER_MARK;
+
+use crate::format::{Family, Syntax};
+use crate::{Format, FormatOptions, FormatReader, Input, InputBlock};
+
+/// Gives the next block, or `None` at the end.
+type Blocks = Box<dyn FnMut() -> Result<Option<InputBlock>> + Send>;
+
+/// The columns of the data, and which of them to read.
+struct Request {
+    header: Header,
+    projection: Vec<usize>,
+    options: FormatOptions,
+}
+
+impl Request {
+    fn projected(&self) -> Header {
+        self.projection.iter().map(|&index| self.header[index].clone()).collect()
+    }
+}
+
+pub fn reader(
+    format: Format,
+    header: Header,
+    projection: Vec<usize>,
+    options: FormatOptions,
+    input: Input,
+) -> FormatReader {
+    let mut unopened = Some((Request { header, projection, options }, input));
+    let mut blocks: Option<Blocks> = None;
+    Box::new(std::iter::from_fn(move || {
+        let next = without_panic(format, || {
+            if let Some((request, input)) = unopened.take() {
+                blocks = Some(open(format, request, input)?);
+            }
+            blocks.as_mut().map_or(Ok(None), |next| next())
+        });
+        if !matches!(next, Ok(Some(_))) {
+            blocks = None;
+        }
+        next.transpose()
+    }))
+}
+
+fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
+    match format.family {
+        Family::Text(syntax) => text_rows::open(syntax, format.heading, request, input),
+        Family::RowBinary { with_defaults } => {
+            row_binary::open(format.heading, with_defaults, request, input)
+        }
+        _ => columnar::open(format.family, request, input),
+    }
+}
+
+pub fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
+    let one_string = |name| Ok(Some(vec![NamedType::new(name, DataType::String)].into()));
+    without_panic(format, || match format.family {
+        Family::Text(Syntax::Lines) => one_string("line"),
+        Family::Text(Syntax::JsonAsString) => one_string("json"),
+        Family::RawBlob => one_string("raw_blob"),
+        Family::Text(syntax) => infer::infer_header(syntax, format.heading, options, input),
+        Family::RowBinary { .. } => row_binary::infer_header(format.heading, input),
+        _ => columnar::infer_header(format.family, options, input),
+    })
+}
+
+/// The Arrow and Parquet libraries panic on some corrupt input.
+fn without_panic<T>(format: Format, read: impl FnOnce() -> Result<T>) -> Result<T> {
+    if !matches!(format.family, Family::Parquet | Family::Arrow { .. }) {
+        return read();
+    }
+    catch_unwind(AssertUnwindSafe(read))
+        .unwrap_or_else(|_| Err(err!(IncorrectData, "The {} data is corrupt", format.name())))
+}

@@ -1,0 +1,178 @@
+//! Reads RowBinary.
+
+use std::io::{BufRead, BufReader, Read};
+
+use hothouse_core::{DataType, Header, NamedType, Result, bail};
+
+use super::block_builder::BlockBuilder;
+use super::names::{ColumnNames, check_any_match, check_types};
+use super::{Blocks, Request};
+use crate::format::Heading;
+use crate::native::swap_uuid_halves;
+use crate::text::{ColumnBuilder, Values};
+use crate::wire::{append_string, read_array, read_string, read_varint};
+use crate::{Input, InputBlock};
+
+const LONGEST_NAME: u64 = 1 << 20;
+const MOST_COLUMNS: u64 = 1_000_000;
+/// An element may take one byte of input and more of memory, or none of input at all.
+const LONGEST_ARRAY: u64 = 1 << 27;
+
+/// Its limit counts down the bytes that are read.
+type Bytes = std::io::Take<BufReader<Input>>;
+
+/// Where the values of one field go.
+enum Sink {
+    Column(usize),
+    Skipped(Box<ColumnBuilder>),
+}
+
+pub fn open(heading: Heading, with_defaults: bool, request: Request, input: Input) -> Result<Blocks> {
+    let mut input = BufReader::with_capacity(1 << 16, input).take(u64::MAX);
+    let mut sinks = sinks(read_heading(heading, &mut input)?, &request)?;
+    let absent: Vec<_> = (0..request.header.len())
+        .filter(|index| !sinks.iter().any(|sink| matches!(sink, Sink::Column(column) if column == index)))
+        .collect();
+    let mut block = BlockBuilder::new(&request.header, &request.options);
+    let mut rows_read = 0u64;
+    Ok(Box::new(move || {
+        while !block.is_full() && !input.fill_buf()?.is_empty() {
+            let before = input.limit();
+            rows_read += 1;
+            for sink in &mut sinks {
+                read_field(sink, with_defaults, &mut block, &mut input).map_err(|error| match sink {
+                    Sink::Column(index) => error
+                        .context(format_args!("at row {rows_read}, column {}", request.header[*index].name)),
+                    Sink::Skipped(_) => error.context(format_args!("at row {rows_read}")),
+                })?;
+            }
+            if input.limit() == before {
+                bail!(IncorrectData, "The columns take no bytes, but the RowBinary data goes on");
+            }
+            absent.iter().for_each(|&column| block.omit(column));
+            block.end_row((before - input.limit()) as usize);
+        }
+        let rows = block.rows;
+        let (arrays, omitted) = block.finish()?;
+        let batch = request.header.batch(arrays, rows)?.project(&request.projection)?;
+        Ok((rows > 0).then(|| InputBlock {
+            batch,
+            omitted: request.projection.iter().map(|&index| omitted[index].clone()).collect(),
+        }))
+    }))
+}
+
+pub fn infer_header(heading: Heading, input: Input) -> Result<Option<Header>> {
+    if heading != Heading::NamesAndTypes {
+        bail!(IncorrectData, "it does not hold the types of its columns");
+    }
+    let declared = read_heading(heading, &mut BufReader::new(input).take(u64::MAX))?;
+    Ok(declared.map(|(names, types)| {
+        names.into_iter().zip(types).map(|(name, data_type)| NamedType::new(name, data_type)).collect()
+    }))
+}
+
+fn read_heading(heading: Heading, input: &mut Bytes) -> Result<Option<(Vec<String>, Vec<DataType>)>> {
+    if heading == Heading::None || input.fill_buf()?.is_empty() {
+        return Ok(None);
+    }
+    let count = read_varint(input)?;
+    if count > MOST_COLUMNS {
+        bail!(TooLargeArraySize, "A RowBinary header of {count} columns is too large");
+    }
+    let mut text = || Ok(String::from_utf8_lossy(&read_string(input, LONGEST_NAME)?).into_owned());
+    let names = (0..count).map(|_| text()).collect::<Result<_>>()?;
+    let type_count = if heading == Heading::NamesAndTypes { count } else { 0 };
+    Ok(Some((names, (0..type_count).map(|_| text()?.parse()).collect::<Result<_>>()?)))
+}
+
+fn sinks(declared: Option<(Vec<String>, Vec<DataType>)>, request: &Request) -> Result<Vec<Sink>> {
+    let Request { header, options, .. } = request;
+    let Some((names, types)) = declared.filter(|_| options.settings.input_format_with_names_use_header)
+    else {
+        return Ok((0..header.len()).map(Sink::Column).collect());
+    };
+    let sources = ColumnNames::new(header).sources(&names, &options.settings)?;
+    check_any_match(&sources, &names, header)?;
+    check_types(&sources, &types, header, &options.settings)?;
+    let sink =
+        |field: usize| match (sources.iter().position(|&source| source == Some(field)), types.get(field)) {
+            (Some(column), _) => Ok(Sink::Column(column)),
+            (None, Some(data_type)) => Ok(Sink::Skipped(ColumnBuilder::new(data_type, options).into())),
+            (None, None) => bail!(
+                IncorrectData,
+                "The field '{}' matches no column, and has no type to skip it by",
+                names[field]
+            ),
+        };
+    (0..names.len()).map(sink).collect()
+}
+
+fn read_field(
+    sink: &mut Sink,
+    with_defaults: bool,
+    block: &mut BlockBuilder,
+    input: &mut Bytes,
+) -> Result<()> {
+    match sink {
+        Sink::Column(column) if with_defaults && read_array(input)? != [0] => block.omit(*column),
+        Sink::Column(column) => read_value(&mut block.columns[*column], input)?,
+        Sink::Skipped(builder) => {
+            builder.truncate(0);
+            read_value(builder, input)?;
+        }
+    }
+    Ok(())
+}
+
+fn read_value(builder: &mut ColumnBuilder, input: &mut Bytes) -> Result<()> {
+    if builder.is_nullable && read_array(input)? != [0] {
+        builder.push_default();
+        return Ok(());
+    }
+    match (&mut builder.values, &builder.base) {
+        (Values::Strings { bytes, .. }, _) => {
+            let longest = builder.options.settings.format_binary_max_string_size;
+            append_string(input, if longest == 0 { u64::MAX } else { longest }, bytes)?;
+        }
+        (Values::List { elements, .. }, _) => match read_varint(input)? {
+            length @ ..=LONGEST_ARRAY => (0..length).try_for_each(|_| read_value(elements, input))?,
+            length => bail!(
+                TooLargeArraySize,
+                "An array of {length} elements is longer than the limit of {LONGEST_ARRAY}"
+            ),
+        },
+        (Values::Tuple(elements), _) => {
+            elements.iter_mut().try_for_each(|element| read_value(element, input))?
+        }
+        (_, DataType::Decimal { precision: ..=9, .. }) => {
+            builder.put_number(i32::from_le_bytes(read_array(input)?).into())
+        }
+        (_, DataType::Decimal { precision: ..=18, .. }) => {
+            builder.put_number(i64::from_le_bytes(read_array(input)?).into())
+        }
+        (_, DataType::Bool) => builder.put_number((read_array(input)? != [0]).into()),
+        (_, base @ (DataType::Enum8(members) | DataType::Enum16(members))) => {
+            let is_narrow = matches!(base, DataType::Enum8(_));
+            let number = if is_narrow {
+                i8::from_le_bytes(read_array(input)?).into()
+            } else {
+                i16::from_le_bytes(read_array(input)?)
+            };
+            if members.name_of(number).is_none() {
+                bail!(UnknownElementOfEnum, "Unexpected value {number} in a column of type {base}");
+            }
+            builder.put_number(number.into());
+        }
+        (Values::Fixed { bytes, width }, base) => {
+            let start = bytes.len();
+            bytes.extend_zeros(*width);
+            input.read_exact(&mut bytes[start..])?;
+            if *base == DataType::Uuid {
+                swap_uuid_halves(&mut bytes[start..]);
+            }
+        }
+    }
+    builder.end_row();
+    Ok(())
+}

@@ -1,0 +1,298 @@
+//! Reads the records of a text format into columns.
+
+use arrow::buffer::BooleanBuffer;
+use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, bail, err};
+
+use super::block_builder::BlockBuilder;
+use super::fields::{Field, Outcome};
+use super::heading::{Found, read_heading};
+use super::names::{ColumnNames, check_any_match, check_types};
+use super::records::{Fault, Records};
+use super::{Blocks, Request};
+use crate::format::{Heading, Syntax};
+use crate::text::excerpt;
+use crate::{FormatOptions, Input, InputBlock, csv_tuples};
+
+struct TextRows {
+    records: Records,
+    options: FormatOptions,
+    /// The columns that take one field each, which in CSV are the elements of tuples.
+    columns: Vec<NamedType>,
+    names: ColumnNames,
+    /// For each of `columns`, the field of the current record that gives it.
+    sources: Vec<Option<usize>>,
+    /// Scratch space for keyed records: whether each source matched exactly.
+    is_exact: Vec<bool>,
+    /// How many fields a record has, if they are not keyed.
+    width: usize,
+    has_header: bool,
+    /// Which of `columns` go into `block`.
+    wanted: Vec<usize>,
+    block: BlockBuilder,
+    output: Header,
+    rows_seen: u64,
+    rows_refused: u64,
+}
+
+pub fn open(syntax: Syntax, heading: Heading, request: Request, input: Input) -> Result<Blocks> {
+    let Request { header, projection, options } = &request;
+    if matches!(syntax, Syntax::Lines | Syntax::JsonAsString) && header.len() != 1 {
+        bail!(BadArguments, "This format fills exactly one column, but there are {}", header.len());
+    }
+    let parts: Vec<_> = header.iter().map(|column| parts_of(syntax, column)).collect();
+    let positions = |index: usize| {
+        let first: usize = parts[..index].iter().map(Vec::len).sum();
+        first..first + parts[index].len()
+    };
+    let wanted: Vec<_> = projection.iter().flat_map(|&index| positions(index)).collect();
+    let columns = parts.concat();
+    let mut rows = TextRows {
+        records: Records::open(syntax, &options.settings, input)?,
+        options: options.clone(),
+        names: ColumnNames::new(&columns),
+        sources: (0..columns.len()).map(Some).collect(),
+        is_exact: vec![false; columns.len()],
+        width: columns.len(),
+        has_header: false,
+        block: BlockBuilder::new(
+            &wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(),
+            options,
+        ),
+        output: request.projected(),
+        columns,
+        wanted,
+        rows_seen: 0,
+        rows_refused: 0,
+    };
+    rows.read_heading(heading, header)?;
+    Ok(Box::new(move || rows.next_block()))
+}
+
+fn parts_of(syntax: Syntax, column: &NamedType) -> Vec<NamedType> {
+    if syntax == Syntax::Csv { csv_tuples::flatten(column) } else { vec![column.clone()] }
+}
+
+impl TextRows {
+    fn read_heading(&mut self, heading: Heading, header: &Header) -> Result<()> {
+        let found = match &self.records.declared {
+            Some(declared) => Found {
+                names: Some(declared.iter().map(|column| column.name.clone()).collect()),
+                types: None,
+                line: 1,
+            },
+            None => read_heading(&mut self.records, heading, Some(&self.columns), &self.options)?,
+        };
+        // What is data in a string column is only a mark, or a line ending, in any other.
+        let is_string =
+            |column: Option<&NamedType>| column.is_some_and(|column| column.data_type.base().is_string());
+        if !is_string(self.columns.first()) {
+            self.records.drop_mark();
+        }
+        self.records.splitter.drops_carriage_return |=
+            found.names.is_none() && !is_string(self.columns.last());
+        self.has_header = found.names.is_some();
+        self.match_header(&found, header)
+            .map_err(|error| error.context(format_args!("at line {}", found.line)))
+    }
+
+    fn match_header(&mut self, found: &Found, header: &Header) -> Result<()> {
+        let settings = &*self.options.settings;
+        if let Some(names) = found.names.as_ref().filter(|_| settings.input_format_with_names_use_header) {
+            // Older servers name a tuple once, above all of its fields.
+            let expand = |name: &String| match header.position(name) {
+                Some(index) => parts_of(self.records.splitter.syntax, &header[index])
+                    .into_iter()
+                    .map(|part| part.name)
+                    .collect(),
+                None => vec![name.clone()],
+            };
+            let names: Vec<_> = names.iter().flat_map(expand).collect();
+            self.sources = self.names.sources(&names, settings)?;
+            self.width = names.len();
+            check_any_match(&self.sources, &names, &self.columns)?;
+        }
+        let types = found.types.as_deref().filter(|types| types.len() == self.width);
+        check_types(&self.sources, types.unwrap_or_default(), &self.columns, settings)
+    }
+
+    fn next_block(&mut self) -> Result<Option<InputBlock>> {
+        while !self.block.is_full() {
+            let read = match self.records.advance() {
+                Ok(true) => self.read_record(),
+                Ok(false) => break,
+                Err(Fault::Row { error, line }) => Err(self.placed(error, line, self.field_at_fault())),
+                Err(Fault::Stream(error)) => return Err(error),
+            };
+            self.rows_seen += 1;
+            if let Err(error) = read {
+                self.block.drop_row();
+                self.tolerate(error)?;
+            }
+        }
+        if self.block.rows == 0 { Ok(None) } else { self.finish_block().map(Some) }
+    }
+
+    fn tolerate(&mut self, error: Error) -> Result<()> {
+        let settings = &self.options.settings;
+        self.rows_refused += 1;
+        let share = self.rows_refused as f64 / self.rows_seen as f64;
+        let is_allowed = self.rows_refused <= settings.input_format_allow_errors_num
+            || share <= settings.input_format_allow_errors_ratio;
+        if is_allowed && self.records.splitter.syntax != Syntax::Values { Ok(()) } else { Err(error) }
+    }
+
+    fn read_record(&mut self) -> Result<()> {
+        if self.records.splitter.is_keyed() {
+            if self.records.fields.is_empty() && self.records.splitter.is_linear() {
+                return Ok(());
+            }
+            self.match_keys().map_err(|error| self.placed(error, self.records.line_of(0), None))?;
+        } else if self.is_skipped_as_blank() {
+            return Ok(());
+        } else if self.records.fields.len() != self.width {
+            self.check_width()?;
+        }
+        let (syntax, text) = (self.records.splitter.syntax, self.records.text());
+        for (slot, &column) in self.wanted.iter().enumerate() {
+            let Some(&span) = self.sources[column].and_then(|field| self.records.fields.get(field)) else {
+                self.block.omit(slot);
+                continue;
+            };
+            match Field::new(syntax, text, span).read(&mut self.block.columns[slot]) {
+                Ok(Outcome::Appended) => {}
+                Ok(Outcome::Omitted) => self.block.omit(slot),
+                Err(error) => {
+                    return Err(self.placed(error, self.records.line_of(span.start), self.sources[column]));
+                }
+            }
+        }
+        self.block.end_row(text.len());
+        Ok(())
+    }
+
+    fn field(&self, index: usize) -> Field<'_> {
+        Field::new(self.records.splitter.syntax, self.records.text(), self.records.fields[index])
+    }
+
+    fn is_blank_record(&self) -> bool {
+        (0..self.records.fields.len()).all(|index| self.field(index).is_blank())
+    }
+
+    /// An empty line cannot be a row of several columns. A line of separators can in TabSeparated, and in CSV
+    /// if NULL is written as nothing.
+    #[inline]
+    fn is_skipped_as_blank(&self) -> bool {
+        let settings = &self.options.settings;
+        let syntax = self.records.splitter.syntax;
+        let drops_separators =
+            syntax == Syntax::Csv && self.has_header && !settings.format_csv_null_representation.is_empty();
+        self.width > 1
+            && (self.records.fields.len() == 1 || drops_separators)
+            && self.records.splitter.is_linear()
+            && self.is_blank_record()
+            && (settings.input_format_csv_skip_blank_rows || syntax != Syntax::Csv)
+    }
+
+    #[cold]
+    fn check_width(&self) -> Result<()> {
+        let (settings, count, width) = (&self.options.settings, self.records.fields.len(), self.width);
+        let (is_allowed, code) = match self.records.splitter.syntax {
+            Syntax::Csv => {
+                let has_blank_extras =
+                    count > width && (width..count).all(|index| self.field(index).is_blank());
+                let is_allowed = settings.input_format_csv_allow_variable_number_of_columns
+                    || has_blank_extras
+                    || self.is_blank_record();
+                (
+                    is_allowed,
+                    if count > width {
+                        ErrorCode::IncorrectData
+                    } else {
+                        ErrorCode::CannotParseInputAssertionFailed
+                    },
+                )
+            }
+            Syntax::Tsv { .. } => (
+                settings.input_format_tsv_allow_variable_number_of_columns,
+                ErrorCode::CannotParseInputAssertionFailed,
+            ),
+            Syntax::Values => (false, ErrorCode::SyntaxError),
+            _ => (false, ErrorCode::CannotParseInputAssertionFailed),
+        };
+        if is_allowed {
+            return Ok(());
+        }
+        let message = format!(
+            "Expected {width} fields, but found {count} in {}",
+            excerpt(self.records.text().trim_ascii_end())
+        );
+        Err(self.placed(Error::new(code, message), self.records.line_of(0), Some(count.min(width))))
+    }
+
+    /// The first exact key wins, and then the first that differs in case.
+    fn match_keys(&mut self) -> Result<()> {
+        self.sources.fill(None);
+        let (syntax, text) = (self.records.splitter.syntax, self.records.text());
+        for (pair, spans) in self.records.fields.chunks_exact(2).enumerate() {
+            let key = Field::new(syntax, text, spans[0]).plain()?;
+            // Keys mostly come in the order of the columns, which saves hashing them.
+            let found = match self.columns.get(pair) {
+                Some(column) if column.name.as_bytes() == &*key => Some((pair, true)),
+                _ => self.names.find(&key).map(|found| (found.column, found.is_exact)),
+            };
+            match found {
+                Some((column, is_exact))
+                    if self.sources[column].is_none() || (is_exact && !self.is_exact[column]) =>
+                {
+                    (self.sources[column], self.is_exact[column]) = (Some(2 * pair + 1), is_exact);
+                }
+                None if !self.options.settings.input_format_skip_unknown_fields => {
+                    return Err(err!(IncorrectData, "The field {} matches no column", excerpt(&key)));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The field in which splitting stopped.
+    fn field_at_fault(&self) -> Option<usize> {
+        (!self.records.splitter.is_keyed()).then_some(self.records.fields.len())
+    }
+
+    #[cold]
+    fn placed(&self, error: Error, line: usize, field: Option<usize>) -> Error {
+        let error = match error.code() {
+            ErrorCode::CannotParseText if self.records.splitter.syntax != Syntax::Values => {
+                Error::new(ErrorCode::CannotParseInputAssertionFailed, error.message())
+            }
+            _ => error,
+        };
+        let Some(field) = field else { return error.context(format_args!("at line {line}")) };
+        let number = if self.records.splitter.is_keyed() { field / 2 } else { field } + 1;
+        match self.sources.iter().position(|&source| source == Some(field)) {
+            Some(column) => {
+                error.context(format_args!("at line {line}, column {number} ({})", self.columns[column].name))
+            }
+            None => error.context(format_args!("at line {line}, column {number}")),
+        }
+    }
+
+    fn finish_block(&mut self) -> Result<InputBlock> {
+        let rows = self.block.rows;
+        let (mut arrays, mut omitted) = self.block.finish()?;
+        if self.records.splitter.syntax == Syntax::Csv {
+            let (mut fields, mut masks) = (arrays.into_iter(), omitted.into_iter());
+            arrays = self
+                .output
+                .iter()
+                .map(|column| csv_tuples::assemble(&column.data_type, &mut fields, rows))
+                .collect::<Result<_>>()?;
+            let in_all = |a: Option<BooleanBuffer>, b: Option<BooleanBuffer>| Some(&a? & &b?);
+            let mask =
+                |column| masks.by_ref().take(csv_tuples::flatten(column).len()).reduce(in_all).flatten();
+            omitted = self.output.iter().map(mask).collect();
+        }
+        Ok(InputBlock { batch: self.output.batch(arrays, rows)?, omitted })
+    }
+}

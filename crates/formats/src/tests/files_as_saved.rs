@@ -1,0 +1,162 @@
+//! Files as people save them load as the clean file does, or are refused with the place and the cause.
+
+use hothouse_core::{Header, Result};
+
+use super::{options, read, trickle, write};
+use crate::Format;
+
+const COLUMNS: &str = "id UInt32, name String, day Date";
+const CLEAN: &str = "(1,'Zoë','2024-03-25'),(2,'a;b','2024-04-03')";
+
+fn load(format: &str, columns: &str, bytes: impl AsRef<[u8]>, settings: &[(&str, &str)]) -> Result<String> {
+    let (header, options): (Header, _) = (columns.parse()?, options(settings));
+    let batches = read(format, &header, bytes.as_ref(), &options)?;
+    Ok(String::from_utf8_lossy(&write("Values", &header, &batches, &options)).into_owned())
+}
+
+fn infer(format: &str, bytes: impl AsRef<[u8]>) -> String {
+    let options = options(&[("schema_inference_make_columns_nullable", "0")]);
+    let header =
+        Format::from_name(format).unwrap().infer_header(&options, trickle(bytes.as_ref())).unwrap().unwrap();
+    header.iter().map(|column| format!("{} {}", column.name, column.data_type)).collect::<Vec<_>>().join(", ")
+}
+
+/// The same text with a byte-order mark, other line endings, and in UTF-16.
+fn encodings(text: &str) -> Vec<Vec<u8>> {
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    vec![
+        text.into(),
+        text.trim_end_matches('\n').into(),
+        text.replace('\n', "\r").into(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.into(),
+    ]
+}
+
+const SAVED_CSV: &[&str] = &[
+    "id,name,day\n1,Zoë,2024-03-25\n2,a;b,2024-04-03\n",
+    "\nid,name,day\n\n1,Zoë,2024-03-25\n,,\n2,a;b,2024-04-03\n , ,\n\n",
+    "Visitors\nid,name,day\n1,Zoë,2024/03/25\n2,a;b,2024/4/3\n",
+    "Visitors,,\n,,\nid,name,day\n1,Zoë,2024-03-25\n2,a;b,2024-04-03\n",
+    "\"Visitors, 2024\" (draft)\nMade on Monday, by hand\n\nid,name,day\n1,Zoë,2024-03-25\n2,a;b,2024-04-03\n",
+    "id;name;day\n1;Zoë;2024-03-25\n;;\n2;\"a;b\";2024-04-03\n",
+    "sep=;\n\"id\";\"name\";\"day\"\n1;\"Zoë\";\"2024-03-25\"\n2;\"a;b\";\"2024-04-03\"\n",
+    "id\tname\tday\n1\tZoë\t2024-03-25\n2\ta;b\t2024-04-03\n",
+    " id , name,day \n 1 , Zoë , 2024-03-25\n2,a;b,2024-04-03\n",
+];
+
+#[test]
+fn csv_loads_as_the_clean_file_does() {
+    let renamed = ["Day,\" NAME \",Id\n2024-03-25,Zoë,1\n2024-04-03,a;b,2\n"];
+    for text in SAVED_CSV.iter().chain(&renamed) {
+        for (bytes, format) in
+            encodings(text).iter().flat_map(|bytes| [(bytes, "CSV"), (bytes, "CSVWithNames")])
+        {
+            assert_eq!(
+                load(format, COLUMNS, bytes, &[]).as_deref(),
+                Ok(CLEAN),
+                "{format}: {}",
+                bytes.escape_ascii()
+            );
+        }
+    }
+}
+
+#[test]
+fn csv_infers_as_the_clean_file_does() {
+    for text in SAVED_CSV {
+        for (bytes, format) in
+            encodings(text).iter().flat_map(|bytes| [(bytes, "CSV"), (bytes, "CSVWithNames")])
+        {
+            assert_eq!(
+                infer(format, bytes),
+                "id Int64, name String, day Date",
+                "{format}: {}",
+                bytes.escape_ascii()
+            );
+        }
+    }
+}
+
+#[test]
+fn tsv_and_json_load_as_the_clean_file_does() {
+    let tsv = "Visitors\n\n ID\tday\tName \n1\t2024/03/25\tZoë\n\n2\t2024-04-03\ta;b\n";
+    let rows = "{\"ID\":1,\"name\":\"Zo\\u00eb\",\"day\":\"2024/03/25\"},\n\n{\"day\":\"2024-04-03\",\"id\":\"2\",\"name\":\"a;b\"}\n";
+    let array = format!("[\n{rows}]\n");
+    for (format, text) in [("TSV", tsv), ("TSVWithNames", tsv), ("JSONEachRow", rows), ("JSON", &array)] {
+        for bytes in encodings(text) {
+            assert_eq!(
+                load(format, COLUMNS, &bytes, &[]).as_deref(),
+                Ok(CLEAN),
+                "{format}: {}",
+                bytes.escape_ascii()
+            );
+        }
+    }
+}
+
+#[test]
+fn what_is_wrong_is_refused_with_its_place_and_cause() {
+    let refusal = |format, text: &str| load(format, COLUMNS, text, &[]).unwrap_err().message().to_owned();
+    let third_line = |row: &str| refusal("CSVWithNames", &format!("id,name,day\n1,a,2024-01-01\n{row}"));
+    assert_eq!(
+        third_line("2,b,03/04/2024"),
+        "Cannot parse '03/04/2024' as Date: the day and the month could be either way round: at line 3, column 3 (day)"
+    );
+    assert_eq!(third_line("two,b,2024-01-01"), "Cannot parse 'two' as UInt32: at line 3, column 1 (id)");
+    assert!(
+        third_line("2,\"b")
+            .ends_with("inside a quoted field that is never closed: at line 3, column 2 (name)")
+    );
+    assert!(third_line("2,\"b\nc\",2024-02-30").ends_with("no such date: at line 4, column 3 (day)"));
+    assert!(third_line("4294967296,b,2024-01-01").contains("outside the range"));
+    assert!(third_line("2,b").starts_with("Expected 3 fields, but found 2"));
+    assert!(refusal("CSVWithNames", "x,y,z\n1,a,2024-01-01").starts_with("The header matches no column"));
+    assert!(
+        refusal("CSVWithNames", "id,id,day\n1,1,2024-01-01").starts_with("The header names one column twice")
+    );
+    assert!(refusal("JSONEachRow", "[{\"id\":1},").contains("its array is never closed"));
+    assert!(refusal("JSONEachRow", "{}\n{\"id\":\"x\"}").ends_with("at line 2, column 1 (id)"));
+}
+
+#[test]
+fn no_leniency_touches_a_row_that_was_written() {
+    let pairs = "a String, b String";
+    assert_eq!(load("CSV", pairs, "\"A\",\"B\"\n\"\",\"\"\n", &[]).unwrap(), "('A','B'),('','')");
+    assert_eq!(load("CSV", pairs, "\"x\",\"\"\n\"a\",\"b\"\n", &[]).unwrap(), "('x',''),('a','b')");
+    assert_eq!(load("TSV", pairs, "x\t\nA\tB\n\t\n", &[]).unwrap(), "('x',''),('A','B'),('','')");
+    assert_eq!(load("TSV", pairs, "\u{feff}x\ty\n", &[]).unwrap(), "('\u{feff}x','y')");
+    assert_eq!(load("TSVWithNames", "a String", "a\n\nx\n", &[]).unwrap(), "(''),('x')");
+    assert_eq!(load("TSVRaw", "a String", "x\r\n", &[]).unwrap(), r"('x\r')");
+    let nulls = [("format_csv_null_representation", "")];
+    assert_eq!(
+        load("CSVWithNames", "a Nullable(Int8), b Nullable(Int8)", "a,b\n,\n", &nulls).unwrap(),
+        "(NULL,NULL)"
+    );
+    assert!(load("CSVWithNames", pairs, "\"x\",\"y\"\n\"a\",\"b\"\n", &[]).is_err());
+}
+
+#[test]
+fn settings_keep_blank_rows_and_skip_bad_ones() {
+    let keep = [("input_format_csv_skip_blank_rows", "0")];
+    assert_eq!(load("CSVWithNames", "a Int8, b String", "a,b\n,\n\n", &keep).unwrap(), "(0,''),(0,'')");
+    let one_error = [("input_format_allow_errors_num", "1")];
+    assert_eq!(load("CSV", "a String, b Int8", "x,1\ny,?\nz,3\n", &one_error).unwrap(), "('x',1),('z',3)");
+    assert!(load("CSV", "a Int8", "?\n?\n", &one_error).is_err());
+}
+
+#[test]
+fn omitted_values_are_marked() {
+    let header: Header = "a Int8, b Nullable(Int8), c Int8".parse().unwrap();
+    let input = trickle(br#"{"a":null,"b":null,"c":1} {"a":1,"c":1}"#);
+    let mut reader = Format::from_name("JSONEachRow").unwrap().reader(&header, &options(&[]), input).unwrap();
+    let rows = |mask: &Option<arrow::buffer::BooleanBuffer>| {
+        mask.as_ref().map(|mask| mask.set_indices().collect::<Vec<_>>())
+    };
+    assert_eq!(
+        reader.next().unwrap().unwrap().omitted.iter().map(rows).collect::<Vec<_>>(),
+        [Some(vec![0]), Some(vec![1]), None]
+    );
+}

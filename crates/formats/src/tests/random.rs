@@ -1,0 +1,95 @@
+//! Seeded values of any type, with a taste for edge cases.
+
+use hothouse_core::{DataType, Value};
+use rand::Rng;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+
+const PIECES: &[&[u8]] = &[
+    b"a",
+    b"word ",
+    b" ",
+    b"\t",
+    b"\n",
+    b"\r",
+    b"\r\n",
+    b"\\",
+    b"\\N",
+    b"'",
+    b"\"",
+    b",",
+    b";",
+    b"\0",
+    b"=",
+    b"/*",
+    b"--",
+    b")",
+    b"]",
+    b"NULL",
+    b"\xef\xbb\xbf",
+    b"\xe2\x80\xa8",
+    "日本".as_bytes(),
+    b"long enough to leave the view",
+    b"\xff\xfe",
+];
+
+pub struct Values {
+    pub rng: StdRng,
+    /// JSON has no NaN, and Arrow and JSON documents have no invalid UTF-8.
+    pub is_tame: bool,
+}
+
+impl Values {
+    fn integer(&mut self, least: i128, greatest: i128) -> i128 {
+        let any = self.rng.random_range(least..=greatest);
+        *[least, greatest, 0, any, any % 100].choose(&mut self.rng).unwrap()
+    }
+
+    pub fn of(&mut self, data_type: &DataType) -> Value {
+        let bits = 8 * data_type.base().fixed_size().unwrap_or(1).min(8) as u32;
+        match data_type.base() {
+            _ if data_type.is_null() || (data_type.is_nullable() && self.rng.random_ratio(1, 4)) => {
+                Value::Null
+            }
+            DataType::Bool => Value::Bool(self.rng.random()),
+            DataType::Float32 | DataType::Float64 => {
+                let any = f64::from(f32::from_bits(self.rng.random::<u32>() & !(1 << 23)));
+                let special = if self.is_tame { [0.5, 1e9] } else { [f64::NAN, f64::NEG_INFINITY] };
+                Value::Float(*[any, any, -0.0, special[0], special[1]].choose(&mut self.rng).unwrap())
+            }
+            &DataType::Decimal { precision, scale } => {
+                let greatest = 10i128.pow(precision.into()) - 1;
+                Value::Decimal { units: self.integer(-greatest, greatest), scale }
+            }
+            DataType::String => {
+                let pieces = &PIECES[..PIECES.len() - usize::from(self.is_tame)];
+                let count = self.rng.random_range(0..4);
+                Value::String(
+                    (0..count).flat_map(|_| pieces.choose(&mut self.rng).unwrap().to_vec()).collect(),
+                )
+            }
+            base @ (DataType::FixedString(_) | DataType::Uuid | DataType::IPv6) => {
+                let byte = |_| if self.rng.random() { 0 } else { self.rng.random_range(0..128) };
+                Value::String((0..base.fixed_size().unwrap()).map(byte).collect())
+            }
+            DataType::Date32 => Value::Int(self.integer(-25_567, 120_000) as i64),
+            DataType::DateTime64 { scale, .. } => {
+                let greatest = 2_000_000_000 * 10i128.pow((*scale).into());
+                Value::Int(self.integer(-greatest, greatest) as i64)
+            }
+            DataType::Enum8(members) | DataType::Enum16(members) => {
+                members.members().choose(&mut self.rng).unwrap().1.into()
+            }
+            DataType::Tuple(tuple) => {
+                Value::Tuple(tuple.elements.iter().map(|element| self.of(element)).collect())
+            }
+            base => match base.element() {
+                Some(element) => (0..self.rng.random_range(0..4)).map(|_| self.of(&element)).collect(),
+                None if base.to_arrow().is_signed_integer() => {
+                    Value::Int(self.integer(-(1 << (bits - 1)), (1 << (bits - 1)) - 1) as i64)
+                }
+                None => Value::UInt(self.integer(0, (1 << bits) - 1) as u64),
+            },
+        }
+    }
+}
