@@ -1,0 +1,83 @@
+"""Runs the hothouse binary on free loopback ports."""
+
+import json
+import os
+import pathlib
+import subprocess
+import time
+import urllib.parse
+import urllib.request
+from collections.abc import Mapping
+
+from tests.support.slow_s3 import free_ports
+
+ROOT = pathlib.Path(__file__).resolve().parents[2]
+OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def build(release: bool) -> pathlib.Path:
+    """The binary that $HOTHOUSE_BINARY names, or else one built now."""
+    if given := os.environ.get("HOTHOUSE_BINARY"):
+        return pathlib.Path(given)
+    command = ["cargo", "build", "--message-format=json-render-diagnostics", *["--release"] * release]
+    messages = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines()
+    return pathlib.Path([path for line in messages if (path := json.loads(line).get("executable"))][-1])
+
+
+class Server:
+    """`config` adds to the config file, and `profile` to the settings of the user `default`."""
+
+    def __init__(
+        self,
+        binary: pathlib.Path,
+        directory: pathlib.Path,
+        config: Mapping[str, object] | None = None,
+        profile: Mapping[str, object] | None = None,
+    ) -> None:
+        self.binary, self.directory = binary, directory
+        self.http_port, self.tcp_port = free_ports(2)
+        self.url = f"http://127.0.0.1:{self.http_port}"
+        self._config = {
+            "http_port": self.http_port,
+            "tcp_port": self.tcp_port,
+            "path": str(directory / "data"),
+            "timezone": "UTC",
+            "users_config": "users.yaml",
+            **(config or {}),
+        }
+        user = {"password": "", "profile": "default", "access_management": 1}
+        self._users = {"profiles": {"default": profile or {}}, "users": {"default": user}}
+
+    def __enter__(self) -> "Server":
+        self.directory.mkdir(parents=True, exist_ok=True)
+        # JSON is YAML.
+        (self.directory / "config.yaml").write_text(json.dumps(self._config))
+        (self.directory / "users.yaml").write_text(json.dumps(self._users))
+        log = self.directory / "server.log"
+        self.process = subprocess.Popen(
+            [self.binary, "server", "--config-file", self.directory / "config.yaml"],
+            stdout=log.open("w"),
+            stderr=subprocess.STDOUT,
+            env={**os.environ, "AWS_EC2_METADATA_DISABLED": "true"},
+        )
+        for _ in range(1200):
+            try:
+                OPENER.open(f"{self.url}/ping").read()
+                return self
+            except OSError:
+                if self.process.poll() is not None:
+                    break
+                time.sleep(0.05)
+        self.__exit__()
+        raise RuntimeError(f"The server did not start:\n{log.read_text()}")
+
+    def __exit__(self, *_: object) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(30)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+
+    def query(self, sql: str, **settings: object) -> bytes:
+        with OPENER.open(f"{self.url}/?{urllib.parse.urlencode(settings)}", sql.encode()) as reply:
+            return bytes(reply.read())
