@@ -25,6 +25,8 @@ mod sparse;
 mod storage;
 mod stores;
 pub mod table;
+#[cfg(test)]
+mod tests;
 
 pub use cache::{
     CachedObject, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, SegmentInfo, Visit,

@@ -12,8 +12,6 @@ mod layer;
 mod memory;
 mod page;
 mod slru;
-#[cfg(test)]
-mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;
