@@ -16,6 +16,10 @@ impl TableName {
     pub fn new(database: impl Into<String>, table: impl Into<String>) -> Self {
         Self { database: database.into(), table: table.into() }
     }
+
+    pub fn is_system(&self) -> bool {
+        self.database == "system" || self.database.eq_ignore_ascii_case("information_schema")
+    }
 }
 
 impl fmt::Display for TableName {
@@ -69,9 +73,22 @@ pub enum Nondeterminism {
 }
 
 impl Dependencies {
+    /// Adds what a subquery read. A table that was read in two states has no one version.
+    pub fn add(&mut self, other: Self) {
+        for (name, table) in other.tables {
+            let known = self.tables.entry(name).or_insert_with(|| table.clone());
+            if known.version != table.version {
+                known.version.content = None;
+            }
+            known.columns.extend(table.columns);
+        }
+        self.table_functions.extend(other.table_functions);
+        self.sql_functions.extend(other.sql_functions);
+        self.nondeterministic_functions.extend(other.nondeterministic_functions);
+        self.reads_session_data |= other.reads_session_data;
+    }
+
     pub fn reads_system_tables(&self) -> bool {
-        self.tables
-            .keys()
-            .any(|name| name.database == "system" || name.database.eq_ignore_ascii_case("information_schema"))
+        self.tables.keys().any(TableName::is_system)
     }
 }

@@ -1,0 +1,13 @@
+# The config that `hothouse server` uses when it is given none. docs/configuration.md lists every key.
+# It turns on each cache that can never be stale.
+
+tcp_port: 9000
+http_port: 8123
+path: ./hothouse-data
+users_config: users.yaml
+
+# A ceiling: the page cache takes only the memory that queries leave free.
+page_cache_max_size: 1T
+
+query_cache:
+  eviction_policy: LRU

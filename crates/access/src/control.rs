@@ -1,0 +1,106 @@
+//! The entities of both origins, as they are now.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use hothouse_core::{Result, err};
+use parking_lot::{Mutex, RwLock};
+
+use crate::{Directory, Id, Principal, Profile, Role, RowPolicy, User};
+
+#[derive(Debug)]
+pub struct AccessControl(RwLock<Arc<Snapshot>>);
+
+/// Never changes. Where both origins have a name, that of the file wins.
+#[derive(Debug)]
+pub struct Snapshot {
+    pub file: Arc<Directory>,
+    pub sql: Arc<Directory>,
+    /// Users with their default roles, which nearly every statement runs as.
+    resolved: Mutex<HashMap<Id, Arc<Principal>>>,
+}
+
+impl AccessControl {
+    pub fn new(file: Directory) -> Self {
+        Self(RwLock::new(Arc::new(Snapshot::new(Arc::new(file), Arc::default()))))
+    }
+
+    pub fn set_file(&self, file: Directory) {
+        let mut snapshot = self.0.write();
+        *snapshot = Arc::new(Snapshot::new(Arc::new(file), snapshot.sql.clone()));
+    }
+
+    /// The entities of the file with the newest made by SQL. `newest` is asked under the lock, so that a
+    /// slow caller cannot bring older ones back.
+    pub fn snapshot(&self, newest: impl Fn() -> Arc<Directory>) -> Arc<Snapshot> {
+        let known = self.0.read().clone();
+        if Arc::ptr_eq(&newest(), &known.sql) {
+            return known;
+        }
+        let mut snapshot = self.0.write();
+        *snapshot = Arc::new(Snapshot::new(snapshot.file.clone(), newest()));
+        snapshot.clone()
+    }
+}
+
+impl Snapshot {
+    pub fn new(file: Arc<Directory>, sql: Arc<Directory>) -> Self {
+        Self { file, sql, resolved: Mutex::default() }
+    }
+
+    /// The user with these roles, or with the default ones. A role that is no longer granted is left out.
+    pub fn principal(&self, user: Id, roles: Option<&BTreeSet<Id>>) -> Result<Arc<Principal>> {
+        if let (None, Some(principal)) = (roles, self.resolved.lock().get(&user)) {
+            return Ok(principal.clone());
+        }
+        let (name, entity) = self
+            .users()
+            .find(|(_, entity)| entity.id == user)
+            .ok_or_else(|| err!(UnknownUser, "The user of this session has been dropped"))?;
+        let principal = Arc::new(Principal::resolve(self, name, entity, roles));
+        if roles.is_none() {
+            self.resolved.lock().insert(user, principal.clone());
+        }
+        Ok(principal)
+    }
+
+    pub fn user(&self, name: &str) -> Option<&User> {
+        self.file.users.get(name).or_else(|| self.sql.users.get(name))
+    }
+
+    pub fn role(&self, name: &str) -> Option<&Role> {
+        self.file.roles.get(name).or_else(|| self.sql.roles.get(name))
+    }
+
+    pub fn profile(&self, name: &str) -> Option<&Profile> {
+        self.file.profiles.get(name).or_else(|| self.sql.profiles.get(name))
+    }
+
+    pub fn users(&self) -> impl Iterator<Item = (&String, &User)> {
+        self.file.users.iter().chain(&self.sql.users)
+    }
+
+    pub fn roles(&self) -> impl Iterator<Item = (&String, &Role)> {
+        self.file.roles.iter().chain(&self.sql.roles)
+    }
+
+    pub fn profiles(&self) -> impl Iterator<Item = (&String, &Profile)> {
+        self.file.profiles.iter().chain(&self.sql.profiles)
+    }
+
+    pub fn row_policies(&self) -> impl Iterator<Item = &RowPolicy> {
+        self.file.row_policies.iter().chain(&self.sql.row_policies)
+    }
+
+    /// The names of those users, roles and profiles that still exist, sorted.
+    pub fn names<'a>(&self, ids: impl IntoIterator<Item = &'a Id>) -> Vec<&str> {
+        let ids: BTreeSet<_> = ids.into_iter().collect();
+        let users = self.users().map(|(name, user)| (name, user.id));
+        let roles = self.roles().map(|(name, role)| (name, role.id));
+        let profiles = self.profiles().map(|(name, profile)| (name, profile.id));
+        let named = users.chain(roles).chain(profiles).filter(|(_, id)| ids.contains(id));
+        let mut names: Vec<_> = named.map(|(name, _)| name.as_str()).collect();
+        names.sort_unstable();
+        names
+    }
+}

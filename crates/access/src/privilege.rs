@@ -1,0 +1,276 @@
+//! The privileges, by ClickHouse's names, and sets of them.
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, Sub};
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use hothouse_core::{Error, Result, err, suggestion};
+use serde::{Deserialize, Serialize};
+
+/// How many names lead to the narrowest object that a privilege can be granted on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Level {
+    Global = 0,
+    Database = 1,
+    Table = 2,
+    Column = 3,
+    /// Stands for the privileges under it.
+    Group,
+}
+
+struct Declaration {
+    privilege: Privilege,
+    /// The proper name, then the other accepted ones.
+    names: &'static [&'static str],
+    level: Level,
+    group: Privilege,
+}
+
+macro_rules! privileges {
+    ($($variant:ident in $group:ident, $level:ident: $($name:literal)|+;)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Privilege {
+            $($variant,)+
+        }
+
+        const DECLARATIONS: &[Declaration] = &[$(Declaration {
+            privilege: Privilege::$variant,
+            names: &[$($name),+],
+            level: Level::$level,
+            group: Privilege::$group,
+        },)+];
+    };
+}
+
+// A group comes before its members.
+privileges! {
+    All in All, Group: "ALL" | "ALL PRIVILEGES";
+    Show in All, Group: "SHOW";
+    ShowDatabases in Show, Database: "SHOW DATABASES";
+    ShowTables in Show, Table: "SHOW TABLES";
+    ShowColumns in Show, Column: "SHOW COLUMNS";
+    Select in All, Column: "SELECT";
+    Insert in All, Column: "INSERT";
+    Alter in All, Group: "ALTER";
+    AlterTable in Alter, Group: "ALTER TABLE";
+    AlterUpdate in AlterTable, Column: "ALTER UPDATE" | "UPDATE";
+    AlterDelete in AlterTable, Column: "ALTER DELETE" | "DELETE";
+    AlterColumn in AlterTable, Group: "ALTER COLUMN";
+    AlterAddColumn in AlterColumn, Column: "ALTER ADD COLUMN" | "ADD COLUMN";
+    AlterModifyColumn in AlterColumn, Column: "ALTER MODIFY COLUMN" | "MODIFY COLUMN";
+    AlterDropColumn in AlterColumn, Column: "ALTER DROP COLUMN" | "DROP COLUMN";
+    AlterCommentColumn in AlterColumn, Column: "ALTER COMMENT COLUMN" | "COMMENT COLUMN";
+    AlterRenameColumn in AlterColumn, Column: "ALTER RENAME COLUMN" | "RENAME COLUMN";
+    AlterModifyComment in AlterTable, Table: "ALTER MODIFY COMMENT" | "MODIFY COMMENT";
+    AlterSettings in AlterTable, Table: "ALTER SETTINGS" | "ALTER SETTING" | "MODIFY SETTING";
+    Create in All, Group: "CREATE";
+    CreateDatabase in Create, Database: "CREATE DATABASE";
+    CreateTable in Create, Table: "CREATE TABLE";
+    CreateView in Create, Table: "CREATE VIEW";
+    CreateTemporaryTable in Create, Global: "CREATE TEMPORARY TABLE" | "CREATE ARBITRARY TEMPORARY TABLE";
+    CreateFunction in Create, Global: "CREATE FUNCTION";
+    Drop in All, Group: "DROP";
+    DropDatabase in Drop, Database: "DROP DATABASE";
+    DropTable in Drop, Table: "DROP TABLE";
+    DropView in Drop, Table: "DROP VIEW";
+    DropFunction in Drop, Global: "DROP FUNCTION";
+    Truncate in All, Table: "TRUNCATE" | "TRUNCATE TABLE";
+    Optimize in All, Table: "OPTIMIZE" | "OPTIMIZE TABLE";
+    KillQuery in All, Global: "KILL QUERY";
+    AccessManagement in All, Group: "ACCESS MANAGEMENT";
+    CreateUser in AccessManagement, Global: "CREATE USER";
+    AlterUser in AccessManagement, Global: "ALTER USER";
+    DropUser in AccessManagement, Global: "DROP USER";
+    CreateRole in AccessManagement, Global: "CREATE ROLE";
+    AlterRole in AccessManagement, Global: "ALTER ROLE";
+    DropRole in AccessManagement, Global: "DROP ROLE";
+    RoleAdmin in AccessManagement, Global: "ROLE ADMIN";
+    CreateRowPolicy in AccessManagement, Table: "CREATE ROW POLICY" | "CREATE POLICY";
+    AlterRowPolicy in AccessManagement, Table: "ALTER ROW POLICY" | "ALTER POLICY";
+    DropRowPolicy in AccessManagement, Table: "DROP ROW POLICY" | "DROP POLICY";
+    CreateSettingsProfile in AccessManagement, Global: "CREATE SETTINGS PROFILE" | "CREATE PROFILE";
+    AlterSettingsProfile in AccessManagement, Global: "ALTER SETTINGS PROFILE" | "ALTER PROFILE";
+    DropSettingsProfile in AccessManagement, Global: "DROP SETTINGS PROFILE" | "DROP PROFILE";
+    ShowAccess in AccessManagement, Group: "SHOW ACCESS";
+    ShowUsers in ShowAccess, Global: "SHOW USERS" | "SHOW CREATE USER";
+    ShowRoles in ShowAccess, Global: "SHOW ROLES" | "SHOW CREATE ROLE";
+    ShowRowPolicies in ShowAccess, Table: "SHOW ROW POLICIES" | "SHOW POLICIES" | "SHOW CREATE ROW POLICY";
+    ShowSettingsProfiles in ShowAccess, Global: "SHOW SETTINGS PROFILES" | "SHOW PROFILES";
+    System in All, Group: "SYSTEM";
+    SystemDropCache in System, Group: "SYSTEM DROP CACHE" | "DROP CACHE";
+    SystemDropQueryCache in SystemDropCache, Global:
+        "SYSTEM DROP QUERY CACHE" | "SYSTEM CLEAR QUERY CACHE" | "SYSTEM DROP QUERY" | "DROP QUERY CACHE" | "DROP QUERY";
+    SystemDropPageCache in SystemDropCache, Global:
+        "SYSTEM DROP PAGE CACHE" | "SYSTEM CLEAR PAGE CACHE" | "DROP PAGE CACHE";
+    SystemPrewarmPageCache in SystemDropCache, Global: "SYSTEM PREWARM PAGE CACHE" | "PREWARM PAGE CACHE";
+    SystemDropColumnsCache in SystemDropCache, Global:
+        "SYSTEM DROP COLUMNS CACHE" | "SYSTEM CLEAR COLUMNS CACHE" | "DROP COLUMNS CACHE";
+    SystemDropPartialAggregateCache in SystemDropCache, Global:
+        "SYSTEM DROP PARTIAL AGGREGATE CACHE" | "SYSTEM CLEAR PARTIAL AGGREGATE CACHE";
+    SystemDropFilesystemCache in SystemDropCache, Global:
+        "SYSTEM DROP FILESYSTEM CACHE" | "SYSTEM CLEAR FILESYSTEM CACHE" | "DROP FILESYSTEM CACHE";
+    SystemReload in System, Group: "SYSTEM RELOAD";
+    SystemReloadConfig in SystemReload, Global: "SYSTEM RELOAD CONFIG" | "RELOAD CONFIG";
+    SystemReloadUsers in SystemReload, Global: "SYSTEM RELOAD USERS" | "RELOAD USERS";
+    SystemMerges in System, Table:
+        "SYSTEM MERGES" | "SYSTEM STOP MERGES" | "SYSTEM START MERGES" | "STOP MERGES" | "START MERGES";
+    SystemFlushLogs in System, Global: "SYSTEM FLUSH LOGS" | "FLUSH LOGS" | "SYSTEM FLUSH";
+    Sources in All, Group: "SOURCES";
+    File in Sources, Global: "FILE";
+    Url in Sources, Global: "URL";
+    S3 in Sources, Global: "S3";
+    Azure in Sources, Global: "AZURE";
+}
+
+impl Privilege {
+    pub fn name(self) -> &'static str {
+        DECLARATIONS[self as usize].names[0]
+    }
+
+    /// Whether `allow_ddl = 0` withholds it.
+    pub fn is_ddl(self) -> bool {
+        [Self::Create, Self::Alter, Self::Drop, Self::Truncate]
+            .iter()
+            .any(|group| Privileges::from(*group).contains(self.into()))
+    }
+
+    /// The privilege that a table function or table engine needs because it reads outside data.
+    pub fn of_source(name: &str) -> Option<Self> {
+        match name.to_ascii_lowercase().as_str() {
+            "file" => Some(Self::File),
+            "url" => Some(Self::Url),
+            "s3" | "gcs" => Some(Self::S3),
+            "azureblobstorage" => Some(Self::Azure),
+            _ => None,
+        }
+    }
+}
+
+impl FromStr for Privilege {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let is_named = |each: &&Declaration| each.names.iter().any(|known| known.eq_ignore_ascii_case(name));
+        DECLARATIONS.iter().find(is_named).map(|each| each.privilege).ok_or_else(|| {
+            let hint = suggestion(name, DECLARATIONS.iter().map(|each| each.names[0]));
+            err!(UnknownAccessType, "Unknown privilege {name}{hint}")
+        })
+    }
+}
+
+/// A set of privileges, with groups resolved to their members. Stored by name, so that a stored
+/// group also covers the members that later versions add.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Vec<String>", try_from = "Vec<String>")]
+pub struct Privileges(u128);
+
+impl Privileges {
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn contains(self, other: Self) -> bool {
+        (other - self).is_empty()
+    }
+
+    /// Those that can be granted on an object that `depth` names lead to.
+    pub fn grantable_at(depth: usize) -> Self {
+        let fits = |each: &&Declaration| each.level != Level::Group && each.level as usize >= depth;
+        Self(DECLARATIONS.iter().filter(fits).fold(0, |bits, each| bits | 1 << each.privilege as u32))
+    }
+
+    /// The fewest privileges and groups that make up this set on an object at `depth`.
+    pub fn summary(self, depth: usize) -> Vec<Privilege> {
+        let grantable = Self::grantable_at(depth);
+        let mut left = self & grantable;
+        let mut summary = Vec::new();
+        for declaration in DECLARATIONS {
+            let members = Self::from(declaration.privilege) & grantable;
+            let is_group_of_one = declaration.level == Level::Group && members.0.is_power_of_two();
+            if !members.is_empty() && !is_group_of_one && left.contains(members) {
+                summary.push(declaration.privilege);
+                left = left - members;
+            }
+        }
+        summary
+    }
+}
+
+impl From<Privilege> for Privileges {
+    fn from(privilege: Privilege) -> Self {
+        static MEMBERS: LazyLock<Vec<u128>> = LazyLock::new(|| {
+            let mut members = vec![0; DECLARATIONS.len()];
+            for (index, declaration) in DECLARATIONS.iter().enumerate().rev() {
+                members[index] |= u128::from(declaration.level != Level::Group) << index;
+                members[declaration.group as usize] |= members[index];
+            }
+            members
+        });
+        Self(MEMBERS[privilege as usize])
+    }
+}
+
+impl From<Privileges> for Vec<String> {
+    fn from(privileges: Privileges) -> Self {
+        privileges.summary(0).into_iter().map(|privilege| privilege.name().to_owned()).collect()
+    }
+}
+
+impl TryFrom<Vec<String>> for Privileges {
+    type Error = Error;
+
+    fn try_from(names: Vec<String>) -> Result<Self> {
+        names.iter().try_fold(Self::default(), |set, name| Ok(set | name.parse::<Privilege>()?.into()))
+    }
+}
+
+impl fmt::Display for Privileges {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::<String>::from(*self).join(", "))
+    }
+}
+
+impl BitOr for Privileges {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for Privileges {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Privileges {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_holds_its_members_and_is_their_summary() {
+        let system = Privileges::from(Privilege::System);
+        assert!(system.contains("drop query cache".parse::<Privilege>().unwrap().into()));
+        assert!(!system.contains(Privilege::Select.into()));
+        assert_eq!((system | Privilege::Select.into()).to_string(), "SELECT, SYSTEM");
+        assert_eq!(Privileges::from(Privilege::All), Privileges::grantable_at(0));
+    }
+
+    #[test]
+    fn a_summary_leaves_out_what_cannot_apply() {
+        assert_eq!(Privileges::grantable_at(2).summary(2), [Privilege::All]);
+        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::SystemMerges]);
+    }
+}

@@ -1,0 +1,69 @@
+//! Lets equal queries that arrive together wait for one run.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::Entry;
+use crate::entry::Slot;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Outcome {
+    /// The leader failed or was cancelled, so one waiter takes over.
+    Abandoned,
+    /// There will be nothing to share, so every waiter runs the query.
+    Released,
+    /// The result, even if the cache had no room for it.
+    Finished(Arc<Entry>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Herds(Arc<Mutex<HashMap<Slot, watch::Receiver<Outcome>>>>);
+
+pub(crate) enum Place {
+    Leader(Leader),
+    Waiter(Waiter),
+}
+
+impl Herds {
+    pub fn join(&self, slot: Slot) -> Place {
+        let mut herds = self.0.lock();
+        if let Some(herd) = herds.get(&slot) {
+            return Place::Waiter(Waiter(herd.clone()));
+        }
+        let (outcome, herd) = watch::channel(Outcome::Abandoned);
+        herds.insert(slot.clone(), herd);
+        Place::Leader(Leader { herds: self.clone(), slot, outcome })
+    }
+}
+
+/// Its waiters wake when it is dropped.
+#[derive(Debug)]
+pub(crate) struct Leader {
+    herds: Herds,
+    slot: Slot,
+    outcome: watch::Sender<Outcome>,
+}
+
+impl Leader {
+    pub fn end(self, outcome: Outcome) {
+        self.outcome.send_replace(outcome);
+    }
+}
+
+impl Drop for Leader {
+    fn drop(&mut self) {
+        self.herds.0.lock().remove(&self.slot);
+    }
+}
+
+pub(crate) struct Waiter(watch::Receiver<Outcome>);
+
+impl Waiter {
+    pub async fn outcome(mut self) -> Outcome {
+        while self.0.changed().await.is_ok() {}
+        self.0.borrow().clone()
+    }
+}

@@ -1,0 +1,139 @@
+//! The server's config: ClickHouse's keys, from XML or YAML.
+//!
+//! A broken value is an error that names its file and key. An unknown key is a warning.
+
+mod keys;
+mod section;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod users;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use hothouse_access::Directory;
+use hothouse_core::{Result, TimeZone};
+use hothouse_query_cache::Limits;
+use hothouse_storage::StorageConfig;
+pub use keys::{KEYS, Key};
+use tracing::level_filters::LevelFilter;
+
+use self::section::Section;
+use self::tree::Element;
+
+const BUILT_IN_CONFIG: &str = include_str!("../../../../config/config.yaml");
+const BUILT_IN_USERS: &str = include_str!("../../../../config/users.yaml");
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// What `SYSTEM RELOAD CONFIG` reads. `None` for the built-in config.
+    pub file: Option<PathBuf>,
+    /// Empty means loopback.
+    pub listen_hosts: Vec<String>,
+    pub listen_try: bool,
+    /// `None` leaves the port closed, and 0 takes a free one.
+    pub tcp_port: Option<u16>,
+    pub http_port: Option<u16>,
+    pub max_connections: u64,
+    pub max_concurrent_queries: u64,
+    pub keep_alive_timeout: u64,
+    pub shutdown_wait_unfinished: u64,
+    pub time_zone: TimeZone,
+    pub display_name: String,
+    pub log_level: LevelFilter,
+    pub macros: BTreeMap<String, String>,
+    pub query_log_max_size_rows: u64,
+    pub query_cache: Limits,
+    pub storage: StorageConfig,
+    pub users: Directory,
+    pub warnings: Vec<String>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let zone = std::env::var("TZ").ok().or_else(|| iana_time_zone::get_timezone().ok());
+        Self {
+            file: None,
+            listen_hosts: Vec::new(),
+            listen_try: false,
+            tcp_port: None,
+            http_port: None,
+            max_connections: 4096,
+            max_concurrent_queries: 0,
+            keep_alive_timeout: 30,
+            shutdown_wait_unfinished: 5,
+            time_zone: zone
+                .and_then(|name| name.trim_start_matches(':').parse().ok())
+                .unwrap_or(TimeZone::UTC),
+            display_name: host_name(),
+            log_level: LevelFilter::INFO,
+            macros: BTreeMap::new(),
+            query_log_max_size_rows: 20_000,
+            query_cache: Limits::default(),
+            storage: StorageConfig::new("./hothouse-data"),
+            users: Directory::default(),
+            warnings: Vec::new(),
+        }
+    }
+}
+
+pub(crate) fn host_name() -> String {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
+    name.map_or_else(|_| "localhost".into(), |name| name.trim().to_owned())
+}
+
+impl Config {
+    /// Reads a config file with all that it refers to, or else the built-in config.
+    pub fn load(file: Option<&Path>) -> Result<Self> {
+        match file {
+            Some(file) => Self::read(&Element::load(file, "config.d")?, Some(file)),
+            None => Self::read(&Element::parse(BUILT_IN_CONFIG, "the built-in config")?, None),
+        }
+    }
+
+    fn read(tree: &Element, file: Option<&Path>) -> Result<Self> {
+        let root = Section::root(tree);
+        let mut config = Self { file: file.map(Path::to_owned), ..Self::default() };
+        for key in KEYS {
+            if let Some(section) = root.get(key.name) {
+                key.set(&mut config, &section.text()?).map_err(|cause| section.error(cause))?;
+            }
+        }
+        config.listen_hosts = root.all("listen_host").iter().map(Section::text).collect::<Result<_>>()?;
+        for entry in root.children_of("macros") {
+            config.macros.insert(entry.name().to_owned(), entry.text()?);
+        }
+        storage::read(&root, &mut config.storage)?;
+        config.read_users(&root)?;
+        config.warnings.extend(root.unknown_keys());
+        Ok(config)
+    }
+
+    fn read_users(&mut self, root: &Section) -> Result<()> {
+        let reference = root.get("users_config").or_else(|| root.get("user_directories.users_xml.path"));
+        let tree = match (reference, &self.file) {
+            (Some(reference), Some(file)) => {
+                let path = file.parent().unwrap_or(file).join(reference.text()?);
+                reference.locate(Element::load(&path, "users.d"))?
+            }
+            (None, _) if root.get("users").is_some() => {
+                self.users = users::read(root, &mut self.warnings)?;
+                return Ok(());
+            }
+            // A config that names no users gets the built-in user, but not the built-in profile.
+            (None, _) => {
+                let mut tree = Element::parse(BUILT_IN_USERS, "the built-in users")?;
+                tree.children.retain(|child| child.name != "profiles");
+                tree.children.extend(root.get("profiles").map(|profiles| profiles.take()));
+                tree
+            }
+            (Some(_), None) => Element::parse(BUILT_IN_USERS, "the built-in users")?,
+        };
+        let root = Section::root(&tree);
+        self.users = users::read(&root, &mut self.warnings)?;
+        self.warnings.extend(root.unknown_keys());
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! ClickHouse's HTTP interface.
+
+mod body;
+mod encoder;
+mod headers;
+mod multipart;
+mod parameters;
+mod reply;
+mod sessions;
+mod socket;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::{ErrorCode, Metric, Result, bail, err};
+use hothouse_formats::compression::Codec;
+use hothouse_sql::StatementKind;
+use http::request::Parts;
+use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+
+use self::body::RequestBody;
+use self::encoder::{FormatEncoder, Negotiation};
+use self::parameters::{Parameters, header_text};
+use self::reply::{Body, Reply};
+use self::sessions::Sessions;
+use self::socket::Socket;
+use crate::pipeline::{Input, Scope};
+use crate::session::{self, Client, Interface, Session};
+use crate::shared::Shared;
+
+pub struct Frontend {
+    shared: Arc<Shared>,
+    sessions: Arc<Sessions>,
+    spellings: http::Extensions,
+}
+
+#[derive(Clone)]
+struct Connection {
+    peer: SocketAddr,
+    /// Told whenever all that was written has reached the socket.
+    flushed: Arc<Notify>,
+}
+
+impl Frontend {
+    pub async fn new(shared: &Arc<Shared>) -> Arc<Self> {
+        let sessions = Sessions::start(shared.engine.clock.clone());
+        Arc::new(Self { shared: shared.clone(), sessions, spellings: headers::spellings().await })
+    }
+
+    pub async fn serve(self: Arc<Self>, stream: TcpStream) {
+        let Ok(peer) = stream.peer_addr() else { return };
+        let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
+        let connection = Connection { peer, flushed: Arc::default() };
+        let socket = TokioIo::new(Socket::new(stream, connection.flushed.clone()));
+        let service = hyper::service::service_fn(|request| {
+            let (frontend, connection) = (self.clone(), connection.clone());
+            async move { Ok::<_, Infallible>(frontend.respond(request, connection).await) }
+        });
+        let idle_time =
+            Duration::from_secs(self.shared.config().keep_alive_timeout.clamp(1, u32::MAX.into()));
+        let mut builder = hyper::server::conn::http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(idle_time).title_case_headers(true);
+        let mut served = std::pin::pin!(builder.serve_connection(socket, service));
+        if self.shared.stopping.run_until_cancelled(served.as_mut()).await.is_none() {
+            served.as_mut().graceful_shutdown();
+            drop(served.await);
+        }
+    }
+
+    async fn respond(&self, request: Request<Incoming>, connection: Connection) -> Response<Body> {
+        let (head, body) = request.into_parts();
+        let mut body = RequestBody::new(body);
+        let is_read = matches!(head.method, Method::GET | Method::HEAD);
+        let mut response = match (head.uri.path(), head.uri.query().unwrap_or_default()) {
+            ("/ping" | "/replicas_status", _) | ("/", "") if is_read => reply::text(StatusCode::OK, "Ok.\n"),
+            ("/" | "/query", _) if is_read || head.method == Method::POST => {
+                let mut headers = HeaderMap::new();
+                headers::set(&mut headers, headers::DISPLAY_NAME, &self.shared.config().display_name);
+                let outcome = self.statement(&head, &mut body, connection, &mut headers).await;
+                let mut response = outcome.unwrap_or_else(|error| reply::failure(&error));
+                response.headers_mut().extend(headers);
+                response
+            }
+            ("/" | "/query", _) => reply::text(StatusCode::METHOD_NOT_ALLOWED, "Use GET or POST.\n"),
+            _ => reply::text(
+                StatusCode::NOT_FOUND,
+                "There is no such page. Send statements to /, and health checks to /ping.\n",
+            ),
+        };
+        response.extensions_mut().extend(self.spellings.clone());
+        response
+    }
+
+    /// `headers` are those that also go with an error.
+    async fn statement(
+        &self,
+        head: &Parts,
+        body: &mut RequestBody,
+        connection: Connection,
+        headers: &mut HeaderMap,
+    ) -> Result<Response<Body>> {
+        let has_length = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
+            .iter()
+            .any(|name| head.headers.contains_key(name));
+        let mut parameters = Parameters::parse(head)?;
+        if head.method == Method::POST && !has_length && parameters.query.is_empty() {
+            bail!(HttpLengthRequired, "A POST needs Content-Length or chunked transfer encoding");
+        }
+        let user = self.log_in(head, &parameters, connection.peer).await?;
+        let lease = parameters
+            .session()?
+            .map(|wanted| self.sessions.lease(&self.shared, &user, wanted))
+            .transpose()?;
+        let session =
+            lease.as_ref().map_or_else(|| Session::new(&self.shared, &user), |lease| lease.session.clone());
+
+        let boundary = multipart::boundary(&head.headers);
+        let options = parameters.options(head, boundary.is_some());
+        let name = header_text(&head.headers, header::USER_AGENT.as_str()).unwrap_or_default();
+        let client = Arc::new(Client { interface: Interface::Http, address: connection.peer, name });
+        let mut scope = Scope::new(session, client, options).await?;
+        headers::set(headers, headers::QUERY_ID, scope.query_id());
+
+        body.patience = scope.settings().http_receive_timeout;
+        body.codecs
+            .extend(Codec::from_name(&header_text(&head.headers, "content-encoding").unwrap_or_default())?);
+        body.codecs.extend(parameters.is_on("decompress").then_some(Codec::Frames));
+        let mut text = std::mem::take(&mut parameters.query);
+        if let Some(boundary) = boundary {
+            multipart::read(body, &boundary, &parameters, &mut scope, &mut text).await?;
+        }
+        if !text.is_empty() {
+            text.push(b'\n');
+        }
+        let rest = body.read_start(&mut text, scope.settings().max_query_size).await?;
+
+        let statement = scope.prepare(&text)?;
+        let has_result = !matches!(statement.parsed.statement.kind, StatementKind::Insert(_));
+        let negotiation =
+            Negotiation::new(head, &parameters, &statement, has_result, self.shared.engine.time_zone)?;
+        let mut data = std::io::Cursor::new(text);
+        data.set_position(statement.parsed.data_offset.unwrap_or_default() as u64);
+        let input = Input::Bytes(Box::new(std::io::Read::chain(data, rest)));
+        let running = statement.start(input, Box::new(FormatEncoder::new(&negotiation)));
+        Reply { running, negotiation, lease, flushed: connection.flushed }.respond(&self.shared).await
+    }
+
+    async fn log_in(
+        &self,
+        head: &Parts,
+        parameters: &Parameters,
+        peer: SocketAddr,
+    ) -> Result<Arc<hothouse_access::Principal>> {
+        let credentials = parameters.credentials(&head.headers)?;
+        let (user, password) = credentials.clone().unwrap_or_default();
+        parameters::check_origin(&head.headers, password.is_empty())?;
+        session::log_in(&self.shared, &user, &password, peer).await.map_err(|error| match credentials {
+            None if error.code() == ErrorCode::AuthenticationFailed => {
+                err!(RequiredPassword, "{}", error.message())
+            }
+            _ => error,
+        })
+    }
+}

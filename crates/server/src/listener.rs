@@ -1,0 +1,102 @@
+//! Opening ports and accepting connections.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::{Result, bail, err};
+use tokio::net::{TcpListener, TcpStream, lookup_host};
+use tokio::sync::Semaphore;
+
+use crate::Config;
+use crate::shared::Shared;
+
+pub struct Listeners {
+    /// Each host, and whether the server goes on without it.
+    hosts: Vec<(String, bool)>,
+    connections: Arc<Semaphore>,
+}
+
+impl Listeners {
+    pub fn new(config: &Config) -> Self {
+        let mut hosts: Vec<_> =
+            config.listen_hosts.iter().map(|host| (host.clone(), config.listen_try)).collect();
+        if hosts.is_empty() {
+            hosts = vec![("127.0.0.1".into(), false), ("::1".into(), true)];
+        }
+        let most = usize::try_from(config.max_connections).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
+        Self { hosts, connections: Arc::new(Semaphore::new(most)) }
+    }
+
+    pub async fn bind(&mut self, port: Option<u16>) -> Result<Vec<TcpListener>> {
+        let Some(mut port) = port else { return Ok(Vec::new()) };
+        let (mut listeners, mut takes_all) = (Vec::new(), false);
+        // On most systems `::` also takes every IPv4 address, so it goes first.
+        self.hosts.sort_by_key(|(host, _)| host != "::");
+        for (host, is_optional) in &self.hosts {
+            let failure = |error| err!(NetworkError, "Cannot listen on {host} port {port}: {error}");
+            match bind_one(host, port).await {
+                Ok(listener) => {
+                    port = listener.local_addr()?.port();
+                    takes_all |= host == "::";
+                    listeners.push(listener);
+                }
+                Err(error) if takes_all && error.kind() == ErrorKind::AddrInUse => {}
+                Err(error) if *is_optional => tracing::debug!("{}", failure(error).message()),
+                Err(error) => return Err(failure(error)),
+            }
+        }
+        if listeners.is_empty() {
+            bail!(NetworkError, "Cannot listen on port {port} of any `listen_host`");
+        }
+        Ok(listeners)
+    }
+
+    /// Hands each connection to `serve` until the server stops. Returns the first address.
+    pub fn serve<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        protocol: &str,
+        listeners: Vec<TcpListener>,
+        shared: &Arc<Shared>,
+        serve: impl Fn(TcpStream) -> F + Clone + Send + Sync + 'static,
+    ) -> Option<SocketAddr> {
+        let addresses: Vec<_> = listeners.iter().filter_map(|listener| listener.local_addr().ok()).collect();
+        addresses.iter().for_each(|address| tracing::info!("Listening for {protocol} on {address}"));
+        for listener in listeners {
+            let (tasks, connections, serve) = (shared.tasks.clone(), self.connections.clone(), serve.clone());
+            let accept = async move {
+                loop {
+                    let socket = next_connection(&listener).await;
+                    let Ok(permit) = connections.clone().try_acquire_owned() else {
+                        tracing::warn!("A connection was refused: max_connections is reached");
+                        continue;
+                    };
+                    let connection = serve(socket);
+                    tasks.spawn(async move { (connection.await, drop(permit)) });
+                }
+            };
+            shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accept));
+        }
+        addresses.first().copied()
+    }
+}
+
+async fn bind_one(host: &str, port: u16) -> std::io::Result<TcpListener> {
+    let mut addresses: Vec<_> = lookup_host((host, port)).await?.collect();
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    TcpListener::bind(addresses.as_slice()).await
+}
+
+async fn next_connection(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+            Ok(socket) => return socket,
+            Err(error) => {
+                // Mostly a lack of file descriptors, which only time can mend.
+                tracing::warn!("Cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,349 @@
+//! The query cache's place in the pipeline: look-ups, the checks on a hit, and recording a result.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::{Dependencies, Error, Events, Header, Nondeterminism, Result, Settings};
+use hothouse_execution::{Output, QueryContext, Select};
+use hothouse_query_cache::{
+    Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, Validator, Writer, admission,
+    check_overflow_modes,
+};
+use hothouse_sql::{Expr, Query, StatementKind};
+
+use super::delivery::Delivery;
+use super::dispatch::lines;
+use super::run::{guarded, record_end, with_time_limit};
+use super::{Reader, Scope, Statement, tables};
+use crate::process::{Process, Verdict};
+
+pub(super) enum Route {
+    Hit(Arc<Entry>),
+    Run(Option<Box<Claim>>),
+}
+
+pub(super) async fn route(statement: &Statement, query: &Query) -> Result<Route> {
+    let Statement { scope, process, .. } = statement;
+    let report = |verdict| process.cache.lock().verdict = Some(verdict);
+    let request = match request(&scope.reader, &scope.context, query, false)? {
+        Ok(request) => request,
+        Err(reason) => {
+            report(Verdict::Bypass(reason));
+            return Ok(Route::Run(None));
+        }
+    };
+    let check = HitCheck { reader: &scope.reader, context: &scope.context };
+    let (entry, is_stale) = match scope.reader.shared.query_cache.lookup(request, &check).await {
+        Lookup::Hit(entry) => (entry, false),
+        Lookup::StaleHit(entry, claim) => {
+            claim.into_iter().for_each(|claim| revalidate(statement, query, claim));
+            (entry, true)
+        }
+        Lookup::Miss(why, claim) => {
+            report(Verdict::Miss { why, not_stored: None });
+            return Ok(Route::Run(Some(Box::new(claim))));
+        }
+    };
+    report(Verdict::Hit { query_id: entry.query_id.clone(), started_at: entry.started_at, is_stale });
+    process.cache.lock().expires_at = entry.expires_at;
+    *process.dependencies.lock() = entry.dependencies.clone();
+    Ok(Route::Hit(entry))
+}
+
+/// The look-up for a query, or why there is none.
+fn request(
+    reader: &Reader,
+    context: &QueryContext,
+    query: &Query,
+    is_subquery: bool,
+) -> Result<Result<Request, Reason>> {
+    let settings = &context.settings;
+    let is_used = settings.enable_reads_from_query_cache || settings.enable_writes_to_query_cache;
+    let Some(mode) = Mode::of(settings).filter(|_| is_used) else { return Ok(Err(Reason::Off)) };
+    if reader.shared.query_cache.can_store()
+        && let Some(reason) = check_overflow_modes(mode, settings)?
+    {
+        return Ok(Err(reason));
+    }
+    let roles = reader.principal.current_roles.iter().map(|role| role.as_u128()).collect();
+    Ok(Ok(Request {
+        key: Key::new(query, is_subquery, &context.database, settings, &context.parameters),
+        mode,
+        owner: Owner { user: reader.principal.id.as_u128(), roles },
+        settings: settings.clone(),
+        query_id: context.query_id.clone(),
+        started_at: context.started_at,
+        events: context.events.clone(),
+    }))
+}
+
+/// Holds a stored result to the reader's privileges and policies, and to the tables, as they are now.
+struct HitCheck<'a> {
+    reader: &'a Reader,
+    context: &'a QueryContext,
+}
+
+#[async_trait]
+impl Validator for HitCheck<'_> {
+    async fn validate(&self, read: &Dependencies) -> Result<(), Reason> {
+        let settings = &self.context.settings;
+        let needs_same_rows = settings.query_cache_use_only_when_data_was_not_changed;
+        // Where SQL has made no policy and no function, a hit makes no request to the store.
+        if needs_same_rows
+            || !(self.reader.access.sql.row_policies.is_empty() && read.sql_functions.is_empty())
+        {
+            self.reader.refresh(settings).await.map_err(|_| Reason::StoreAway)?;
+        }
+        let Reader { access, principal, .. } = self.reader.current().map_err(|_| Reason::NoPrivilege)?;
+        principal.check_read(read).map_err(|_| Reason::NoPrivilege)?;
+        if let Some((name, _)) =
+            read.sql_functions.iter().find(|(name, text)| access.sql.functions.get(*name) != Some(text))
+        {
+            return Err(Reason::FunctionChanged(name.clone()));
+        }
+        for (name, table) in &read.tables {
+            let filter = principal.row_filter(name).map(|filter| filter.as_ref().map(Expr::to_string));
+            if filter.ok().as_ref() != Some(&table.row_filter) {
+                return Err(Reason::OtherRowPolicy(name.clone()));
+            }
+            if self.context.temporary_tables.lock().contains_key(&name.table) {
+                return Err(Reason::SessionData);
+            }
+            if name.is_system() {
+                continue;
+            }
+            let now = tables::version(self.context, name, needs_same_rows).await.ok().flatten();
+            if !now.is_some_and(|now| {
+                if needs_same_rows { now == table.version } else { now.id == table.version.id }
+            }) {
+                return Err(Reason::TableChanged(name.clone()));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn replay(entry: &Arc<Entry>, process: &Process, delivery: &mut Delivery) -> Result<()> {
+    let outputs = outputs(entry, &process.events);
+    if entry.is_small() {
+        return delivery.whole_result(&entry.header, outputs);
+    }
+    delivery
+        .result(Select { header: entry.header.clone(), output: futures::stream::iter(outputs).boxed() }, None)
+        .await
+}
+
+fn outputs(entry: &Arc<Entry>, events: &Events) -> impl Iterator<Item = Result<Output>> + Send + use<> {
+    let rest = [
+        entry.totals.clone().map(Output::Totals),
+        entry.extremes.clone().map(Output::Extremes),
+        entry.rows_before_limit.map(Output::RowsBeforeLimit),
+    ];
+    entry
+        .clone()
+        .rows(events.clone())
+        .map(|batch| batch.map(Output::Rows))
+        .chain(rest.into_iter().flatten().map(Ok))
+}
+
+/// Decides, once a query that missed is planned, whether its result is recorded. Tells `process` so.
+pub(super) fn admit(
+    mut claim: Claim,
+    context: &QueryContext,
+    query: &Query,
+    header: &Header,
+    process: Option<&Process>,
+) -> Result<Option<Recorder>> {
+    let read = context.dependencies.lock().clone();
+    let admission = if claim.can_store() {
+        judge(claim.request.mode, &context.settings, query, &read)?
+    } else {
+        Admission::Bypass(Reason::Off)
+    };
+    let mut report = process.map(|process| process.cache.lock());
+    let shared = match admission {
+        Admission::Store { shared } => shared,
+        Admission::Bypass(reason) => {
+            claim.release_waiters();
+            report.iter_mut().for_each(|report| report.verdict = Some(Verdict::Bypass(reason.clone())));
+            return Ok(None);
+        }
+    };
+    let text = hothouse_sql::Statement::from(StatementKind::Select(query.clone())).masked().to_string();
+    let writer = claim.into_writer(header.clone(), read, shared, text);
+    match (&writer, &mut report) {
+        (Ok(writer), Some(report)) => {
+            report.is_written = true;
+            report.expires_at =
+                writer.expires_at().filter(|_| context.settings.enable_reads_from_query_cache);
+        }
+        (Err(reason), Some(report)) => report.refuse(reason.clone()),
+        (_, None) => {}
+    }
+    Ok(writer.ok().map(Recorder))
+}
+
+/// The cache's rules, but a function that only a row policy calls is no error of the user's.
+fn judge(mode: Mode, settings: &Settings, query: &Query, read: &Dependencies) -> Result<Admission> {
+    let mut of_policies = BTreeSet::new();
+    let canonical_name =
+        |expr: &Expr| hothouse_functions::find(&expr.as_function()?.name).map(|function| function.name);
+    for filter in read.tables.values().filter_map(|table| table.row_filter.as_deref()) {
+        hothouse_sql::parse_expression(filter)?
+            .for_each_expr(|expr| of_policies.extend(canonical_name(expr)));
+    }
+    if of_policies.is_empty() {
+        return admission(mode, settings, read);
+    }
+    query.for_each_expr(|expr| of_policies.retain(|name| Some(*name) != canonical_name(expr)));
+    let mut own = read.clone();
+    own.nondeterministic_functions.retain(|name, _| !of_policies.contains(name.as_str()));
+    // A result under a policy serves only its own user, for whom `currentUser()` is a constant.
+    let mut varying =
+        read.nondeterministic_functions.iter().filter(|(_, kind)| **kind != Nondeterminism::Identity);
+    Ok(
+        match (
+            admission(mode, settings, &own)?,
+            varying.find(|(name, _)| of_policies.contains(name.as_str())),
+        ) {
+            (Admission::Store { .. }, Some((name, _))) => Admission::Bypass(Reason::Function(name.clone())),
+            (admission, _) => admission,
+        },
+    )
+}
+
+/// Copies a result into the cache. Dropping it stores nothing.
+pub(super) struct Recorder(Writer);
+
+impl Recorder {
+    pub fn record(&mut self, output: &Output) -> Result<()> {
+        match output {
+            Output::Rows(batch) => self.0.rows(batch)?,
+            Output::Totals(batch) => self.0.totals(batch)?,
+            Output::Extremes(batch) => self.0.extremes(batch)?,
+            Output::RowsBeforeLimit(rows) => self.0.rows_before_limit(*rows),
+        }
+        Ok(())
+    }
+
+    pub fn release_waiters(&mut self) {
+        self.0.release_waiters();
+    }
+
+    pub fn finish(self, process: Option<&Process>) -> Result<()> {
+        if let (Some(refusal), Some(process)) = (self.0.finish()?, process) {
+            process.cache.lock().refuse(refusal);
+        }
+        Ok(())
+    }
+
+    /// The same result, which is stored if it is read to its end.
+    fn attach(self, result: Select) -> Select {
+        let output =
+            futures::stream::try_unfold((result.output, self), |(mut outputs, mut recorder)| async move {
+                match outputs.try_next().await? {
+                    Some(output) => recorder.record(&output).map(|()| Some((output, (outputs, recorder)))),
+                    None => recorder.finish(None).map(|()| None),
+                }
+            });
+        Select { header: result.header, output: output.boxed() }
+    }
+}
+
+/// Replaces an expired entry in the background, as a statement of the same user.
+fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
+    let (scope, query) = (&statement.scope, query.clone());
+    let shared = scope.reader.shared.clone();
+    let context = QueryContext {
+        query_id: uuid::Uuid::new_v4().to_string(),
+        events: shared.engine.events.for_query(),
+        progress: Arc::default(),
+        cancellation: Default::default(),
+        memory_account: Arc::default(),
+        dependencies: Arc::default(),
+        ..scope.context.clone()
+    };
+    (claim.request.query_id, claim.request.events) = (context.query_id.clone(), context.events.clone());
+    let process = Process::new(
+        &context,
+        scope.session.user,
+        scope.client.clone(),
+        "Select",
+        statement.process.text.clone(),
+    );
+    process.cache.lock().verdict = Some(Verdict::Miss { why: Reason::Expired, not_stored: None });
+    let (watched, threads, tasks) = (process.clone(), shared.query_threads.clone(), shared.tasks.clone());
+    let run = async move {
+        let work = async {
+            shared.processes.add(&process, shared.config().max_concurrent_queries)?;
+            let result = hothouse_execution::select(&context, &query).await?;
+            let Some(recorder) = admit(claim, &context, &query, &result.header, Some(&process))? else {
+                return Ok(());
+            };
+            recorder.attach(result).output.try_for_each(async |_| Ok(())).await
+        };
+        let outcome = guarded(&process, context.cancellation.cancelled(), work).await;
+        record_end(&shared, &process, outcome.as_ref().err(), true);
+    };
+    tasks.spawn(async move { with_time_limit(&watched, async { drop(threads.spawn(run).await) }).await });
+}
+
+/// A subquery is cached if its own SETTINGS ask for that, or the statement's ask for it for all subqueries.
+pub(super) async fn subquery(
+    reader: &Reader,
+    context: &QueryContext,
+    query: &Query,
+) -> Result<Option<Select>> {
+    let asks_itself = query.last_select().settings.iter().any(|change| change.name == "use_query_cache");
+    if !(context.settings.use_query_cache && (asks_itself || context.settings.query_cache_for_subqueries)) {
+        return Ok(None);
+    }
+    let Ok(request) = request(reader, context, query, true)? else { return Ok(None) };
+    let claim = match reader.shared.query_cache.lookup(request, &HitCheck { reader, context }).await {
+        Lookup::Hit(entry) | Lookup::StaleHit(entry, None) => {
+            context.dependencies.lock().add(entry.dependencies.clone());
+            let output = futures::stream::iter(outputs(&entry, &context.events)).boxed();
+            return Ok(Some(Select { header: entry.header.clone(), output }));
+        }
+        Lookup::Miss(_, claim) | Lookup::StaleHit(_, Some(claim)) => claim,
+    };
+    let own = QueryContext { dependencies: Arc::default(), ..context.clone() };
+    let result = hothouse_execution::select(&own, query).await?;
+    context.dependencies.lock().add(own.dependencies.lock().clone());
+    Ok(Some(match admit(claim, &own, query, &result.header, None)? {
+        Some(recorder) => recorder.attach(result),
+        None => result,
+    }))
+}
+
+/// `EXPLAIN CACHE`: which layers the query can use, and why not the others.
+pub(super) async fn explain(scope: &Scope, statement: &hothouse_sql::Statement) -> Result<Select> {
+    let StatementKind::Select(query) = &statement.kind else {
+        return Err(Error::unsupported("EXPLAIN CACHE of anything but a SELECT"));
+    };
+    let (reader, context) = (&scope.reader, &scope.context);
+    hothouse_execution::select_header(context, query).await?;
+    let read = context.dependencies.lock().clone();
+    let verdict = async {
+        let request = match request(reader, context, query, false)? {
+            Ok(request) => request,
+            Err(reason) => return Ok(format!("bypass: {reason}")),
+        };
+        let why = match reader.shared.query_cache.peek(&request, &HitCheck { reader, context }).await {
+            Ok(entry) => return Ok(format!("hit: {} s old", entry.age(context.started_at).as_secs())),
+            Err(why) => why,
+        };
+        Result::<_>::Ok(match judge(request.mode, &context.settings, query, &read)? {
+            Admission::Store { shared: true } => {
+                format!("miss: {why}; the result would serve every user who may run it")
+            }
+            Admission::Store { shared: false } => format!("miss: {why}; the result would serve this user"),
+            Admission::Bypass(reason) => format!("bypass: {reason}"),
+        })
+    };
+    let verdict =
+        verdict.await.unwrap_or_else(|error| format!("error {}: {}", error.code().number(), error.message()));
+    lines("explain", [format!("Query cache: {verdict}")])
+}

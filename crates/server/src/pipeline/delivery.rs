@@ -1,0 +1,164 @@
+//! The way of a reply from the query threads to a frontend.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use hothouse_core::{Error, Header, Result, err};
+use hothouse_execution::{Output, Select, batch_bytes};
+use tokio::sync::mpsc;
+
+use super::caching::Recorder;
+use crate::process::Process;
+
+/// How long the queries that wait for this one put up with its client not reading.
+const HERD_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Turns a reply into a protocol's bytes, on the query threads. Each method appends to `out`.
+pub trait Encoder: Send {
+    /// Asks for the data of an INSERT.
+    fn insert_header(&mut self, _header: &Header, _out: &mut Vec<u8>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Opens a result. A statement without one goes straight to `finish`.
+    fn header(&mut self, header: &Header, out: &mut Vec<u8>) -> Result<()>;
+
+    fn output(&mut self, output: Output, out: &mut Vec<u8>) -> Result<()>;
+
+    fn finish(&mut self, process: &Process, out: &mut Vec<u8>) -> Result<()>;
+
+    /// Ends a reply of which the client may already have a part.
+    fn fail(&mut self, error: &Error, out: &mut Vec<u8>);
+}
+
+pub enum Chunk {
+    Part(Bytes),
+    /// The last bytes. The statement is already out of the process list and in the query log.
+    End(Bytes),
+    Failed(Error, Bytes),
+}
+
+/// A frontend's end of a statement. Dropping it cancels the statement.
+pub struct Running {
+    pub process: Arc<Process>,
+    chunks: mpsc::Receiver<Chunk>,
+}
+
+impl Running {
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Chunk {
+        let lost = || Chunk::Failed(err!(LogicalError, "The statement ended without a reply"), Bytes::new());
+        self.chunks.recv().await.unwrap_or_else(lost)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if !self.process.ended.is_cancelled() {
+            self.process.stop(err!(QueryWasCancelled, "Query was cancelled, because its client went away"));
+        }
+    }
+}
+
+pub(super) struct Delivery {
+    process: Arc<Process>,
+    encoder: Box<dyn Encoder>,
+    /// Encoded, but not yet handed over.
+    pending: Vec<u8>,
+    chunks: mpsc::Sender<Chunk>,
+    pub has_started: bool,
+}
+
+impl Delivery {
+    pub fn new(process: &Arc<Process>, encoder: Box<dyn Encoder>) -> (Self, Running) {
+        let (sender, chunks) = mpsc::channel(2);
+        let delivery = Self {
+            process: process.clone(),
+            encoder,
+            pending: Vec::new(),
+            chunks: sender,
+            has_started: false,
+        };
+        (delivery, Running { process: process.clone(), chunks })
+    }
+
+    pub async fn ask_for_data(&mut self, header: &Header) -> Result<()> {
+        self.has_started = true;
+        self.encoder.insert_header(header, &mut self.pending)?;
+        self.flush(None).await
+    }
+
+    /// A result that is all at hand goes out in one piece with the end of the reply.
+    pub fn whole_result(
+        &mut self,
+        header: &Header,
+        outputs: impl Iterator<Item = Result<Output>>,
+    ) -> Result<()> {
+        self.open(header)?;
+        outputs.into_iter().try_for_each(|output| self.encode(output?))
+    }
+
+    pub async fn result(&mut self, mut result: Select, mut recorder: Option<Recorder>) -> Result<()> {
+        self.open(&result.header)?;
+        self.flush(recorder.as_mut()).await?;
+        while let Some(output) = result.output.try_next().await? {
+            recorder.iter_mut().try_for_each(|recorder| recorder.record(&output))?;
+            self.encode(output)?;
+            self.flush(recorder.as_mut()).await?;
+            // A source that is always ready must not keep its thread from other statements.
+            tokio::task::yield_now().await;
+        }
+        match self.process.stop_cause() {
+            Some(cause) => Err(cause.clone()),
+            None => recorder.map_or(Ok(()), |recorder| recorder.finish(Some(&self.process))),
+        }
+    }
+
+    fn open(&mut self, header: &Header) -> Result<()> {
+        self.has_started = true;
+        self.encoder.header(header, &mut self.pending)
+    }
+
+    fn encode(&mut self, output: Output) -> Result<()> {
+        if let Output::Rows(batch) = &output {
+            self.process.add_result(batch.num_rows(), batch_bytes(batch));
+        }
+        self.encoder.output(output, &mut self.pending)
+    }
+
+    /// Waits while the client is behind. Safe to cancel: what is pending stays so.
+    async fn flush(&mut self, recorder: Option<&mut Recorder>) -> Result<()> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        let mut place = std::pin::pin!(self.chunks.reserve());
+        let place = match tokio::time::timeout(HERD_PATIENCE, &mut place).await {
+            Ok(place) => place,
+            Err(_) => {
+                recorder.into_iter().for_each(Recorder::release_waiters);
+                place.await
+            }
+        };
+        let place = place.map_err(|_| err!(QueryWasCancelled, "Query was cancelled"))?;
+        place.send(Chunk::Part(std::mem::take(&mut self.pending).into()));
+        Ok(())
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        self.encoder.finish(&self.process, &mut self.pending)
+    }
+
+    pub async fn close(mut self, outcome: Result<()>) {
+        let chunk = match outcome {
+            Ok(()) => Chunk::End(self.pending.into()),
+            Err(error) => {
+                self.encoder.fail(&error, &mut self.pending);
+                Chunk::Failed(error, self.pending.into())
+            }
+        };
+        // Nobody is left to tell if the client has gone.
+        let _ = self.chunks.send(chunk).await;
+    }
+}

@@ -1,0 +1,91 @@
+//! Answers the questions that the binder asks on behalf of a user.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use hothouse_access::{Id, Principal, Snapshot};
+use hothouse_core::{Dependencies, Result, Settings, TableName};
+use hothouse_execution::{Host, QueryContext, Select, Source};
+use hothouse_sql::{Expr, Query, SettingChange};
+
+use super::caching;
+use crate::session::change_settings;
+use crate::shared::Shared;
+use crate::system;
+
+/// A user, with the server as it stood for them when their statement began.
+#[derive(Clone)]
+pub struct Reader {
+    pub shared: Arc<Shared>,
+    pub access: Arc<Snapshot>,
+    pub principal: Arc<Principal>,
+    pub(super) roles: Option<BTreeSet<Id>>,
+}
+
+impl Reader {
+    /// Looks for what other servers have changed. Only a statement that names a table or a SQL function
+    /// needs this, so the others work while the store is away.
+    pub async fn refresh(&self, settings: &Settings) -> Result<()> {
+        self.shared.access.recent_snapshot(tolerated_age(settings)).await.map(drop)
+    }
+
+    /// The same user, as this server knows them now.
+    pub fn current(&self) -> Result<Self> {
+        let access = self.shared.access.snapshot();
+        if Arc::ptr_eq(&access, &self.access) {
+            return Ok(self.clone());
+        }
+        Ok(Self {
+            principal: access.principal(self.principal.id, self.roles.as_ref())?,
+            access,
+            ..self.clone()
+        })
+    }
+}
+
+/// How old this server's knowledge of what other servers did may be.
+pub(super) fn tolerated_age(settings: &Settings) -> Duration {
+    let is_strict =
+        settings.select_sequential_consistency || settings.query_cache_use_only_when_data_was_not_changed;
+    if is_strict { Duration::ZERO } else { settings.table_refresh_interval_ms.duration() }
+}
+
+#[async_trait]
+impl Host for Reader {
+    async fn table(&self, context: &QueryContext, name: &TableName) -> Result<Option<Source>> {
+        if name.database == "system" {
+            return system::open(self, context, &name.table).await;
+        }
+        self.refresh(&context.settings).await.map(|()| None)
+    }
+
+    fn check_read(&self, dependencies: &Dependencies) -> Result<()> {
+        self.principal.check_read(dependencies)
+    }
+
+    fn row_filter(&self, table: &TableName) -> Result<Option<Expr>> {
+        self.current()?.principal.row_filter(table)
+    }
+
+    async fn sql_function(&self, name: &str) -> Result<Option<Expr>> {
+        let is_known = self.shared.access.snapshot().sql.functions.contains_key(name);
+        let max_age = if is_known { tolerated_age(&self.principal.settings) } else { Duration::ZERO };
+        let access = self.shared.access.recent_snapshot(max_age).await?;
+        access.sql.functions.get(name).map(|text| hothouse_sql::parse_expression(text)).transpose()
+    }
+
+    fn change_settings(&self, settings: &mut Settings, changes: &[SettingChange]) -> Result<()> {
+        if !changes.is_empty() {
+            let changed =
+                change_settings(&self.access, &self.principal, &Arc::new(settings.clone()), changes)?;
+            *settings = Arc::unwrap_or_clone(changed);
+        }
+        Ok(())
+    }
+
+    async fn subquery(&self, context: &QueryContext, query: &Query) -> Result<Option<Select>> {
+        caching::subquery(self, context, query).await
+    }
+}

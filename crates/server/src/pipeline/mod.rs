@@ -1,0 +1,198 @@
+//! The one way that every statement takes, whatever protocol it came by.
+//!
+//! 1. [`Scope::new`] joins the session with the request's own settings, database and roles.
+//! 2. [`Scope::prepare`] parses the text and applies its SETTINGS.
+//! 3. [`Statement::start`] asks the query cache, runs the statement, and streams the encoded reply.
+
+mod access;
+mod caching;
+mod delivery;
+mod dispatch;
+mod host;
+mod kill;
+mod privileges;
+mod run;
+mod show;
+mod tables;
+
+use std::io::Read;
+use std::sync::Arc;
+
+pub use delivery::{Chunk, Encoder, Running};
+pub use host::Reader;
+use hothouse_access::{Principal, Snapshot};
+use hothouse_core::{Event, Result, Settings, TimeZone};
+use hothouse_execution::{Batches, QueryContext};
+use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, StatementKind};
+use parking_lot::Mutex;
+pub use tables::check_database;
+
+use crate::process::Process;
+use crate::session::{Client, Session, Tables, change_settings};
+
+/// What a request says besides the statement's text.
+#[derive(Default)]
+pub struct Options {
+    /// Empty leaves the choice to the server.
+    pub query_id: String,
+    pub database: Option<String>,
+    pub roles: Vec<String>,
+    pub settings: Vec<SettingChange>,
+    pub parameters: Parameters,
+    pub only_reads: bool,
+}
+
+/// The data of an INSERT.
+pub enum Input {
+    /// In the statement's format. Reading it blocks.
+    Bytes(Box<dyn Read + Send>),
+    /// From a client that is first told the columns, by [`Encoder::insert_header`].
+    Blocks(Batches),
+}
+
+/// A session as one request sees it.
+pub struct Scope {
+    session: Arc<Session>,
+    client: Arc<Client>,
+    reader: Reader,
+    context: QueryContext,
+}
+
+/// A statement that is parsed and ready to start.
+pub struct Statement {
+    scope: Scope,
+    pub parsed: Parsed,
+    pub process: Arc<Process>,
+}
+
+impl Scope {
+    pub async fn new(session: Arc<Session>, client: Arc<Client>, options: Options) -> Result<Self> {
+        let shared = &session.shared;
+        let mut state = session.state.lock().clone();
+        let mut access = shared.access.snapshot();
+        if !access.file.has(session.user) {
+            access = shared.access.recent_snapshot(host::tolerated_age(&state.settings)).await?;
+        }
+        if !options.roles.is_empty() {
+            let roles = RoleSet { names: options.roles, ..RoleSet::default() };
+            state.roles = Some(access.roles_of(session.user, &roles)?.ids);
+        }
+        let principal = access.principal(session.user, state.roles.as_ref())?;
+        let mut settings = change_settings(&access, &principal, &state.settings, &options.settings)?;
+        if options.only_reads && settings.readonly == 0 {
+            Arc::make_mut(&mut settings).set("readonly", &2u64.into())?;
+        }
+        state.parameters.extend(options.parameters);
+        let query_id = Some(options.query_id).filter(|id| !id.is_empty());
+        let reader = Reader { shared: shared.clone(), access, principal, roles: state.roles };
+        let context = QueryContext {
+            host: Arc::new(reader.clone()),
+            settings,
+            user: reader.principal.name.clone(),
+            database: options.database.clone().unwrap_or(state.database),
+            query_id: query_id
+                .unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()),
+            parameters: Arc::new(state.parameters),
+            temporary_tables: session.temporary_tables.clone(),
+            ..QueryContext::new(shared.engine.clone())
+        };
+        if let Some(database) = &options.database {
+            check_database(&context, database).await?;
+        }
+        Ok(Self { session, client, reader, context })
+    }
+
+    pub fn settings(&self) -> &Arc<Settings> {
+        &self.context.settings
+    }
+
+    pub fn time_zone(&self) -> TimeZone {
+        self.context.time_zone()
+    }
+
+    pub fn query_id(&self) -> &str {
+        &self.context.query_id
+    }
+
+    /// Adds tables that came with the request, and that only its statement sees.
+    pub fn add_external_tables(&mut self, external: Tables) {
+        if !external.is_empty() {
+            let mut tables = self.context.temporary_tables.lock().clone();
+            tables.extend(external);
+            self.context.temporary_tables = Arc::new(Mutex::new(tables));
+        }
+    }
+
+    pub fn add_parameters(&mut self, parameters: Parameters) {
+        Arc::make_mut(&mut self.context.parameters).extend(parameters);
+    }
+
+    /// `text` may go on into the data of an INSERT, and be cut short there.
+    pub fn prepare(mut self, text: &[u8]) -> Result<Statement> {
+        self.context.events.increment(Event::Query);
+        let parsed =
+            hothouse_sql::parse_with_parameters(text, &self.context.settings, &self.context.parameters);
+        let (shown, kind) =
+            (hothouse_sql::text_for_log(text, parsed.as_ref().ok()), parsed.as_ref().map_or("", kind));
+        let parsed = parsed.and_then(|parsed| {
+            let changes = parsed.statement.setting_changes();
+            self.context.settings =
+                change_settings(self.access(), self.principal(), self.settings(), changes)?;
+            Ok(parsed)
+        });
+        let process = Process::new(&self.context, self.session.user, self.client.clone(), kind, shown);
+        match parsed {
+            Ok(parsed) => Ok(Statement { scope: self, parsed, process }),
+            Err(error) => {
+                run::record_end(&self.session.shared, &process, Some(&error), false);
+                Err(error)
+            }
+        }
+    }
+
+    fn access(&self) -> &Snapshot {
+        &self.reader.access
+    }
+
+    fn principal(&self) -> &Principal {
+        &self.reader.principal
+    }
+}
+
+/// As `query_kind` in the query log.
+fn kind(parsed: &Parsed) -> &'static str {
+    match &parsed.statement.kind {
+        StatementKind::Select(_) => "Select",
+        StatementKind::Insert(_) => "Insert",
+        StatementKind::Explain(_) => "Explain",
+        StatementKind::Describe(_) => "Describe",
+        StatementKind::Exists(_) => "Exists",
+        StatementKind::Show(_) => "Show",
+        StatementKind::Set(_) => "Set",
+        StatementKind::Use(_) => "Use",
+        StatementKind::KillQuery { .. } => "KillQuery",
+        StatementKind::System(_) => "System",
+        StatementKind::Access(statement) => access::kind(statement),
+        StatementKind::CreateFunction { .. } => "Create",
+        StatementKind::DropFunction { .. } => "Drop",
+        StatementKind::Definition(definition) => match **definition {
+            Definition::CreateDatabase { .. } | Definition::CreateTable(_) => "Create",
+            Definition::DropDatabase { .. } | Definition::DropTables { .. } | Definition::Truncate { .. } => {
+                "Drop"
+            }
+            Definition::Alter { .. } => "Alter",
+            Definition::Optimize { .. } => "Optimize",
+            _ => "Rename",
+        },
+    }
+}
+
+/// The value of a query parameter as escaped text, in which bytes that are not UTF-8 can stand too.
+pub fn parameter_text(value: &[u8]) -> String {
+    let mut text = String::with_capacity(value.len());
+    for chunk in value.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02X}")));
+    }
+    text
+}

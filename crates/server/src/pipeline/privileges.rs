@@ -1,0 +1,260 @@
+//! What each statement needs before it may run. What a query reads is checked as it is bound, and what an
+//! access statement changes as it is applied.
+
+use hothouse_access::Privilege;
+use hothouse_core::{Result, bail};
+use hothouse_sql::{
+    AccessStatement, AlterAction, CreateSource, CreateTable, Definition, IfExists, Insert, InsertTarget,
+    ObjectName, Show, StatementKind, System, TableKind, TablePath, TableSource,
+};
+
+use super::Scope;
+
+pub(super) fn check(scope: &Scope, statement: &StatementKind) -> Result<()> {
+    let needs = Needs(scope);
+    match statement {
+        StatementKind::Insert(insert) => needs.insert(insert),
+        StatementKind::Definition(definition) => needs.definition(definition),
+        StatementKind::System(command) => needs.system(command),
+        StatementKind::CreateFunction { if_exists, .. } => {
+            needs.change(Privilege::CreateFunction, &[])?;
+            needs.if_replacing(*if_exists, || needs.change(Privilege::DropFunction, &[]))
+        }
+        StatementKind::DropFunction { .. } => needs.change(Privilege::DropFunction, &[]),
+        StatementKind::Access(statement) if changes_access(statement) => needs.writable(),
+        StatementKind::Use(database) => {
+            scope.principal().check_can_see(Privilege::ShowDatabases, &[database])
+        }
+        StatementKind::Exists(object) => needs.sight(object, Privilege::ShowTables),
+        StatementKind::Describe(TableSource::Table(table)) => {
+            needs.sight_of_table(table, Privilege::ShowColumns)
+        }
+        StatementKind::Show(show) => match &**show {
+            Show::Create(object) => needs.sight(object, Privilege::ShowColumns),
+            _ => Ok(()),
+        },
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn changes_access(statement: &AccessStatement) -> bool {
+    use AccessStatement::*;
+    !matches!(
+        statement,
+        SetRole(_) | ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowCurrentRoles | ShowEnabledRoles
+    )
+}
+
+struct Needs<'a>(&'a Scope);
+
+impl Needs<'_> {
+    fn insert(&self, insert: &Insert) -> Result<()> {
+        match &insert.target {
+            InsertTarget::Function { call, .. } => self.source(&call.name).and_then(|()| self.writable()),
+            InsertTarget::Table(table) => {
+                match insert.columns.iter().map(|column| column.as_name()).collect::<Option<Vec<_>>>() {
+                    Some(columns) => self.on_table(Privilege::Insert, table, &columns),
+                    None => self.on_table(Privilege::Insert, table, &[]),
+                }
+            }
+        }
+    }
+
+    fn definition(&self, definition: &Definition) -> Result<()> {
+        use Privilege::*;
+        let each = |privileges: &[Privilege], table| {
+            privileges.iter().try_for_each(|each| self.on_table(*each, table, &[]))
+        };
+        match definition {
+            Definition::CreateDatabase { name, .. } => self.change(CreateDatabase, &[name]),
+            Definition::DropDatabase { name, .. } => self.change(DropDatabase, &[name]),
+            Definition::RenameDatabase { from, to } => {
+                let needed = [(Select, from), (DropDatabase, from), (CreateDatabase, to), (Insert, to)];
+                needed.into_iter().try_for_each(|(privilege, database)| self.change(privilege, &[database]))
+            }
+            Definition::CreateTable(create) => self.create(create),
+            Definition::DropTables { tables, kind, .. } => match kind {
+                TableKind::Temporary => self.session_writable(),
+                TableKind::View => tables
+                    .iter()
+                    .try_for_each(|view| each(&[DropView], view).or_else(|_| each(&[DropTable], view))),
+                TableKind::Table => tables.iter().try_for_each(|table| each(&[DropTable], table)),
+            },
+            Definition::Truncate { temporary: true, .. } => self.session_writable(),
+            Definition::Truncate { table, .. } => each(&[Truncate], table),
+            Definition::RenameTables { pairs, .. } => pairs.iter().try_for_each(|(from, to)| {
+                self.on_stored_table(&[Select, DropTable], from)?;
+                self.on_stored_table(&[CreateTable, Insert], to)
+            }),
+            Definition::ExchangeTables(pairs) => {
+                let mut tables = pairs.iter().flat_map(|(first, second)| [first, second]);
+                tables.try_for_each(|table| {
+                    self.on_stored_table(&[Select, DropTable, CreateTable, Insert], table)
+                })
+            }
+            Definition::Alter { table, actions } => {
+                actions.iter().try_for_each(|action| self.alter(table, action))
+            }
+            Definition::Optimize { table, .. } => each(&[Optimize], table),
+        }
+    }
+
+    fn create(&self, create: &CreateTable) -> Result<()> {
+        create.storage.engine.iter().try_for_each(|engine| self.source(&engine.name))?;
+        match &create.source {
+            Some(CreateSource::Function(call)) => self.source(&call.name)?,
+            // A copy takes the engine too, with any keys in it.
+            Some(CreateSource::Table(table)) if !self.is_temporary(table) => {
+                let name = table.resolve(&self.0.context.database);
+                self.0.principal().check(Privilege::Select, &[&name.database, &name.table]).or_else(
+                    |denial| {
+                        create
+                            .storage
+                            .engine
+                            .as_ref()
+                            .map_or(Err(denial), |_| self.sight_of_table(table, Privilege::ShowColumns))
+                    },
+                )?;
+            }
+            _ => {}
+        }
+        let (to_create, to_drop) = match create.kind {
+            TableKind::Temporary => {
+                self.0.principal().check(Privilege::CreateTemporaryTable, &[])?;
+                return self.session_writable();
+            }
+            TableKind::Table => (Privilege::CreateTable, Privilege::DropTable),
+            TableKind::View => (Privilege::CreateView, Privilege::DropView),
+        };
+        self.on_stored_table(&[to_create], &create.table)?;
+        if create.kind == TableKind::Table
+            && matches!(create.source, Some(CreateSource::Select { empty: false, .. }))
+        {
+            self.on_stored_table(&[Privilege::Insert], &create.table)?;
+        }
+        self.if_replacing(create.if_exists, || self.on_stored_table(&[to_drop], &create.table))
+    }
+
+    fn alter(&self, table: &TablePath, action: &AlterAction) -> Result<()> {
+        use Privilege::*;
+        let (privilege, columns): (_, Vec<&str>) = match action {
+            AlterAction::AddColumn { column, .. } => (AlterAddColumn, vec![&column.name]),
+            AlterAction::DropColumn { name, .. } => (AlterDropColumn, vec![name]),
+            AlterAction::RenameColumn { from, .. } => (AlterRenameColumn, vec![from]),
+            AlterAction::ModifyColumn { column, position: None, .. }
+                if column.data_type.is_none() && column.default.is_none() && column.codecs.is_empty() =>
+            {
+                (AlterCommentColumn, vec![&column.name])
+            }
+            AlterAction::ModifyColumn { column, .. } => (AlterModifyColumn, vec![&column.name]),
+            AlterAction::RemoveColumnProperty { name, .. } => (AlterModifyColumn, vec![name]),
+            AlterAction::ModifyComment(_) => (AlterModifyComment, vec![]),
+            AlterAction::ModifySettings(_) => (AlterSettings, vec![]),
+            AlterAction::Update { assignments, .. } => {
+                (AlterUpdate, assignments.iter().map(|(column, _)| column.as_str()).collect())
+            }
+            AlterAction::Delete { .. } | AlterAction::DropPartition(_) | AlterAction::DropPart(_) => {
+                (AlterDelete, vec![])
+            }
+        };
+        self.on_table(privilege, table, &columns)
+    }
+
+    fn system(&self, command: &System) -> Result<()> {
+        let privilege = match command {
+            System::DropQueryCache(_) => Privilege::SystemDropQueryCache,
+            System::DropPageCache => Privilege::SystemDropPageCache,
+            System::DropColumnsCache => Privilege::SystemDropColumnsCache,
+            System::DropPartialAggregateCache => Privilege::SystemDropPartialAggregateCache,
+            System::DropFilesystemCache(_) => Privilege::SystemDropFilesystemCache,
+            System::DropAbsentCache(_) => Privilege::SystemDropCache,
+            System::PrewarmPageCache { .. } => Privilege::SystemPrewarmPageCache,
+            System::FlushLogs => Privilege::SystemFlushLogs,
+            System::ReloadConfig => Privilege::SystemReloadConfig,
+            System::ReloadUsers => Privilege::SystemReloadUsers,
+            System::StopMerges(Some(table)) | System::StartMerges(Some(table)) => {
+                return self.on_stored_table(&[Privilege::SystemMerges], table);
+            }
+            System::StopMerges(None) | System::StartMerges(None) => Privilege::SystemMerges,
+        };
+        self.change(privilege, &[])
+    }
+
+    fn sight(&self, object: &ObjectName, privilege: Privilege) -> Result<()> {
+        match object {
+            ObjectName::Database(name) => self.0.principal().check_can_see(Privilege::ShowDatabases, &[name]),
+            ObjectName::Table(table) | ObjectName::View(table) => self.sight_of_table(table, privilege),
+            ObjectName::TemporaryTable(_) => Ok(()),
+        }
+    }
+
+    fn sight_of_table(&self, table: &TablePath, privilege: Privilege) -> Result<()> {
+        let name = table.resolve(&self.0.context.database);
+        if self.is_temporary(table) {
+            Ok(())
+        } else {
+            self.0.principal().check_can_see(privilege, &[&name.database, &name.table])
+        }
+    }
+
+    fn source(&self, name: &str) -> Result<()> {
+        Privilege::of_source(name).map_or(Ok(()), |source| self.0.principal().check(source, &[]))
+    }
+
+    fn if_replacing(&self, if_exists: IfExists, check: impl FnOnce() -> Result<()>) -> Result<()> {
+        if if_exists == IfExists::Replace { check() } else { Ok(()) }
+    }
+
+    /// Without columns, the privilege is needed on all of them. A temporary table of that name comes first.
+    fn on_table(&self, privilege: Privilege, table: &TablePath, columns: &[&str]) -> Result<()> {
+        use Privilege::{DropTable, Insert, Truncate};
+        let name = table.resolve(&self.0.context.database);
+        match columns {
+            _ if self.is_temporary(table) && matches!(privilege, Insert | DropTable | Truncate) => {
+                self.session_writable()
+            }
+            [] => self.on_stored_table(&[privilege], table),
+            _ => columns
+                .iter()
+                .try_for_each(|column| self.change(privilege, &[&name.database, &name.table, column])),
+        }
+    }
+
+    fn on_stored_table(&self, privileges: &[Privilege], table: &TablePath) -> Result<()> {
+        let name = table.resolve(&self.0.context.database);
+        privileges.iter().try_for_each(|privilege| self.change(*privilege, &[&name.database, &name.table]))
+    }
+
+    fn change(&self, privilege: Privilege, path: &[&str]) -> Result<()> {
+        self.0.principal().check(privilege, path)?;
+        self.writable()?;
+        if !self.0.settings().allow_ddl && privilege.is_ddl() {
+            bail!(
+                QueryIsProhibited,
+                "{}: Cannot execute query. DDL queries are prohibited for the user",
+                self.0.context.user
+            );
+        }
+        Ok(())
+    }
+
+    fn writable(&self) -> Result<()> {
+        if self.0.settings().readonly > 0 {
+            bail!(
+                Readonly,
+                "{}: Cannot execute query in readonly mode, which an HTTP GET also implies",
+                self.0.context.user
+            );
+        }
+        Ok(())
+    }
+
+    /// `readonly = 2` still lets a session have temporary tables.
+    fn session_writable(&self) -> Result<()> {
+        if self.0.settings().readonly == 1 { self.writable() } else { Ok(()) }
+    }
+
+    fn is_temporary(&self, table: &TablePath) -> bool {
+        table.database.is_none() && self.0.context.temporary_tables.lock().contains_key(&table.table)
+    }
+}

@@ -1,0 +1,85 @@
+//! What all the connections of one server share.
+
+use std::sync::Arc;
+
+use hothouse_core::{Clock, Events, Metrics, Result};
+use hothouse_execution::Engine;
+use hothouse_query_cache::QueryCache;
+use hothouse_storage::Storage;
+use parking_lot::RwLock;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::Config;
+use crate::access_store::AccessStore;
+use crate::config::KEYS;
+use crate::process::ProcessList;
+use crate::query_log::QueryLog;
+
+pub struct Shared {
+    config: RwLock<Arc<Config>>,
+    pub engine: Arc<Engine>,
+    pub access: AccessStore,
+    pub query_cache: Arc<QueryCache>,
+    pub processes: ProcessList,
+    pub query_log: QueryLog,
+    pub query_threads: Handle,
+    /// Connections and statements, which a clean stop waits for.
+    pub tasks: TaskTracker,
+    pub stopping: CancellationToken,
+}
+
+impl Shared {
+    /// Must be called on the I/O threads.
+    pub async fn open(config: Config, clock: Arc<dyn Clock>, query_threads: Handle) -> Result<Arc<Self>> {
+        let (events, metrics) = (Events::default(), Metrics::default());
+        let storage =
+            Storage::open(config.storage.clone(), Handle::current(), clock.clone(), events, metrics.clone())?;
+        let query_cache = QueryCache::new(config.query_cache, clock, metrics);
+        storage.memory().register(Arc::<QueryCache>::downgrade(&query_cache));
+        let engine = Arc::new(Engine {
+            time_zone: config.time_zone,
+            macros: Arc::new(config.macros.clone()),
+            host_name: crate::config::host_name(),
+            display_name: config.display_name.clone(),
+            ..Engine::new(storage)
+        });
+        Ok(Arc::new(Self {
+            access: AccessStore::new(config.users.clone(), &engine.storage)?,
+            query_cache,
+            processes: ProcessList::default(),
+            query_log: QueryLog::new(config.query_log_max_size_rows),
+            config: RwLock::new(Arc::new(config)),
+            engine,
+            query_threads,
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+        }))
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    /// Reads the config again, and applies its users and perhaps its limits. A broken one changes nothing.
+    pub fn reload(&self, limits_too: bool) -> Result<()> {
+        let mut config = self.config.write();
+        let new = Config::load(config.file.as_deref())?;
+        new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let config = Arc::make_mut(&mut config);
+        if limits_too {
+            KEYS.iter().filter(|key| key.is_reloadable()).for_each(|key| key.copy(&new, config));
+            self.query_cache.set_limits(config.query_cache);
+        }
+        self.access.set_file(new.users);
+        self.drop_results_of_dropped_users();
+        Ok(())
+    }
+
+    pub fn drop_results_of_dropped_users(&self) {
+        let access = self.access.snapshot();
+        let users: std::collections::HashSet<_> = access.users().map(|(_, user)| user.id.as_u128()).collect();
+        self.query_cache.remove_where(|entry| !users.contains(&entry.owner.user));
+    }
+}

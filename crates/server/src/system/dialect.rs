@@ -1,0 +1,133 @@
+//! What SQL can name: settings, functions, formats and types. Clients fill their suggestions from these.
+
+use hothouse_core::settings::{IGNORED, SettingInfo};
+use hothouse_core::{Settings, TimeZone, Value};
+use hothouse_execution::QueryContext;
+use hothouse_formats::Format;
+use hothouse_functions::FunctionKind;
+
+use super::{Rows, SystemTable, row};
+use crate::pipeline::Reader;
+
+pub(super) const TABLES: &[SystemTable] = &[
+    SystemTable {
+        name: "settings",
+        columns: "name String, value String, changed UInt8, description String, min Nullable(String), max Nullable(String), \
+                  readonly UInt8, type String, default String, alias_for String, is_obsolete UInt8",
+        rows: settings,
+    },
+    SystemTable {
+        name: "functions",
+        columns: "name String, is_aggregate UInt8, case_insensitive UInt8, alias_to String, create_query String, \
+                  origin Enum8('System' = 0, 'SQLUserDefined' = 1), description String, syntax String, arguments String, \
+                  returned_value String, examples String, categories String, deterministic Nullable(UInt8)",
+        rows: functions,
+    },
+    SystemTable {
+        name: "formats",
+        columns: "name String, is_input UInt8, is_output UInt8, content_type String",
+        rows: |_, _| {
+            Format::all()
+                .map(|each| row![each.name(), each.is_input(), each.is_output(), each.content_type()])
+                .collect()
+        },
+    },
+    SystemTable {
+        name: "time_zones",
+        columns: "time_zone String",
+        rows: |_, _| TimeZone::all().map(|zone| row![zone.name()]).collect(),
+    },
+    // Hothouse has none of these, but clients ask for them.
+    SystemTable {
+        name: "clusters",
+        columns: "cluster String, shard_num UInt32, replica_num UInt32, host_name String, port UInt16",
+        rows: none,
+    },
+    SystemTable { name: "dictionaries", columns: "database String, name String, status String", rows: none },
+    SystemTable { name: "keywords", columns: "keyword String", rows: none },
+    SystemTable {
+        name: "completions",
+        columns: "word String, context String, belongs Nullable(String)",
+        rows: none,
+    },
+];
+
+fn none(_: &Reader, _: &QueryContext) -> Rows {
+    Rows::new()
+}
+
+fn settings(reader: &Reader, context: &QueryContext) -> Rows {
+    let (now, defaults, constraints) =
+        (&context.settings, Settings::default(), &reader.principal.constraints);
+    let is_locked = |name| constraints.check_writable(now, name).is_err();
+    let honoured = Settings::ALL.iter().map(|setting: &SettingInfo| {
+        let (name, constraint) = (setting.name, constraints.get(setting.name).cloned().unwrap_or_default());
+        let [min, max] = [constraint.min, constraint.max].map(|bound| bound.as_ref().map(Value::to_string));
+        let (kind, default) = (format!("{:?}", setting.kind), setting.text(&defaults));
+        row![
+            name,
+            setting.text(now),
+            now.is_changed(name),
+            setting.description,
+            min,
+            max,
+            is_locked(name),
+            kind,
+            default,
+            "",
+            false
+        ]
+    });
+    // Some drivers refuse to send a setting that is not listed.
+    let ignored = IGNORED.iter().map(|(name, kind)| {
+        let description = "Accepted for ClickHouse's sake, and has no effect.";
+        row![
+            *name,
+            "",
+            false,
+            description,
+            Value::Null,
+            Value::Null,
+            false,
+            format!("{kind:?}"),
+            "",
+            "",
+            true
+        ]
+    });
+    honoured.chain(ignored).collect()
+}
+
+fn functions(reader: &Reader, _: &QueryContext) -> Rows {
+    let mut rows = Rows::new();
+    for function in hothouse_functions::all() {
+        let (is_aggregate, is_deterministic) =
+            (function.kind != FunctionKind::Scalar, function.nondeterminism.is_none());
+        let own = (function.name, function.case_insensitive, "");
+        for (name, any_case, alias_to) in
+            function.aliases.iter().map(|alias| (*alias, true, function.name)).chain([own])
+        {
+            rows.push(row![
+                name,
+                is_aggregate,
+                any_case,
+                alias_to,
+                "",
+                0,
+                function.description,
+                "",
+                "",
+                "",
+                "",
+                "",
+                is_deterministic
+            ]);
+        }
+    }
+    for (name, lambda) in &reader.access.sql.functions {
+        let create_query =
+            format!("CREATE FUNCTION {} AS {lambda}", hothouse_core::quoting::quote_identifier(name));
+        rows.push(row![&**name, false, false, "", create_query, 1, "", "", "", "", "", "", Value::Null]);
+    }
+    rows
+}
