@@ -7,12 +7,12 @@ use std::time::SystemTime;
 
 use hothouse_core::memory::QueryMemory;
 use hothouse_core::settings::OverflowMode;
-use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
+use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TableName, TimeZone, bail};
 use hothouse_functions::FunctionContext;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Engine, Host, OpenHost, Table, VERSION};
+use crate::{Engine, Host, OpenHost, Source, Table, VERSION};
 
 /// Clones share the counters, the cancellation and the dependencies, so a subquery with settings of
 /// its own gets a changed clone.
@@ -28,6 +28,8 @@ pub struct QueryContext {
     pub parameters: Arc<BTreeMap<String, String>>,
     /// The session's temporary tables and the statement's external data.
     pub temporary_tables: Arc<Mutex<BTreeMap<String, Arc<dyn Table>>>>,
+    /// The tables that the statement has opened, so that it sees each in one state.
+    pub snapshots: Arc<Mutex<BTreeMap<TableName, Source>>>,
     pub started_at: SystemTime,
     pub events: Events,
     pub progress: Arc<Progress>,
@@ -49,6 +51,7 @@ impl QueryContext {
             query_id: String::new(),
             parameters: Arc::default(),
             temporary_tables: Arc::default(),
+            snapshots: Arc::default(),
             started_at: engine.clock.now(),
             events: engine.events.for_query(),
             progress: Arc::default(),

@@ -7,11 +7,14 @@ use std::time::SystemTime;
 use hothouse_core::{Clock, Events, Metrics, TimeZone};
 use hothouse_storage::Storage;
 
+use crate::tables::Tables;
+
 /// The ClickHouse release whose answers these are. Clients choose their features by it.
 pub const VERSION: &str = "26.11.1.1";
 
 pub struct Engine {
     pub storage: Arc<Storage>,
+    pub tables: Tables,
     pub clock: Arc<dyn Clock>,
     pub events: Events,
     pub metrics: Metrics,
@@ -34,6 +37,7 @@ impl Engine {
             host_name: "localhost".into(),
             display_name: "localhost".into(),
             started_at: storage.clock().now(),
+            tables: Tables::new(storage.clone()),
             storage,
         }
     }

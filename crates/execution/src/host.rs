@@ -14,6 +14,16 @@ pub trait Host: Send + Sync {
         Ok(None)
     }
 
+    /// The names of the tables in `system` that [`Self::table`] provides.
+    fn system_tables(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    /// Whether the user may know of a database, or of a table in it.
+    fn can_see(&self, _database: &str, _table: Option<&str>) -> bool {
+        true
+    }
+
     /// Fails unless the user may read all of this. It is asked when a table or table function is
     /// named, before its columns are known, and again before any row is read.
     fn check_read(&self, _dependencies: &Dependencies) -> Result<()> {

@@ -26,6 +26,7 @@ pub mod scan;
 mod select;
 mod source;
 mod table;
+pub mod tables;
 
 pub use context::QueryContext;
 pub use engine::{Engine, VERSION};

@@ -11,6 +11,9 @@ use crate::{FILE_FUNCTIONS, FileSpec, QueryContext, RowsTable, Source, table_fun
 const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
 
+/// The tables in `system` that need nothing of the server.
+pub const SYSTEM_TABLES: [&str; 5] = ["one", "numbers", "numbers_mt", "zeros", "zeros_mt"];
+
 /// ClickHouse's table functions that Hothouse lacks.
 const UNSUPPORTED: &[&str] = &[
     "cluster",
@@ -46,14 +49,14 @@ pub async fn table(context: &QueryContext, name: &TableName, in_order: bool) -> 
             let header = vec![NamedType::new("dummy", DataType::UInt8)].into();
             return Ok(RowsTable::from_values(&header, &[vec![Value::UInt(0)]])?.into());
         }
-        ("system", table) if NUMBERS[..4].contains(&table) => {
+        ("system", table) if SYSTEM_TABLES.contains(&table) => {
             return Ok(Source::Table(Arc::new(Numbers::open(table, &[], in_order)?)));
         }
         _ => {}
     }
     match context.host.table(context, name).await? {
         Some(source) => Ok(source),
-        None => bail!(UnknownTable, "Table {name} does not exist"),
+        None => crate::tables::open(context, name).await,
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
@@ -36,7 +36,22 @@ pub fn stream_source(
 
 /// The bytes of a batch's values, without the spare room of its buffers.
 pub fn batch_bytes(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or_default()).sum()
+    batch.columns().iter().map(array_bytes).sum()
+}
+
+pub(crate) fn array_bytes(array: &ArrayRef) -> usize {
+    if let Some(strings) = array.as_binary_view_opt() {
+        let in_buffers =
+            if strings.data_buffers().is_empty() { 0 } else { strings.total_buffer_bytes_used() };
+        size_of_val(&strings.views()[..]) + in_buffers
+    } else if let Some(list) = array.as_list_opt::<i32>() {
+        let (first, last) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
+        size_of_val(list.value_offsets()) + array_bytes(&list.values().slice(first, last - first))
+    } else if let Some(tuple) = array.as_struct_opt() {
+        tuple.columns().iter().map(array_bytes).sum()
+    } else {
+        array.to_data().get_slice_memory_size().unwrap_or_default()
+    }
 }
 
 struct Partition {

@@ -11,6 +11,7 @@ use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use hothouse_core::{DataType, Header, NamedType, Result, TableVersion, Value, column};
+pub use hothouse_sql::DefaultKind;
 use hothouse_sql::{Expr, Query};
 
 use crate::QueryContext;
@@ -88,25 +89,6 @@ pub struct TableColumn {
 pub struct ColumnDefault {
     pub kind: DefaultKind,
     pub expr: Expr,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DefaultKind {
-    Default,
-    /// Stored, but no part of `*`.
-    Materialized,
-    /// Computed by the binder, and no part of `*`.
-    Alias,
-}
-
-impl DefaultKind {
-    pub fn keyword(self) -> &'static str {
-        match self {
-            Self::Default => "DEFAULT",
-            Self::Materialized => "MATERIALIZED",
-            Self::Alias => "ALIAS",
-        }
-    }
 }
 
 impl TableColumn {

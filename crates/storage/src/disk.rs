@@ -33,6 +33,14 @@ impl Disk {
         self.base.flavour != Flavour::Local
     }
 
+    /// The free and the total bytes. A bucket has no limit.
+    pub fn space(&self) -> (u64, u64) {
+        let volume = (!self.is_remote()).then(|| rustix::fs::statvfs(self.location()).ok()).flatten();
+        volume.map_or((u64::MAX, u64::MAX), |volume| {
+            (volume.f_bavail * volume.f_frsize, volume.f_blocks * volume.f_frsize)
+        })
+    }
+
     pub fn filesystem_cache(&self) -> Option<&Arc<FilesystemCache>> {
         self.filesystem_cache.as_ref()
     }

@@ -158,6 +158,11 @@ impl Storage {
         self.disk(disk).map(|disk| self.log_stores[disk.name()].clone())
     }
 
+    /// Where the catalog and the users are kept.
+    pub fn database_log_store(&self) -> Arc<LogStore> {
+        self.log_stores[&self.config.database_disk].clone()
+    }
+
     /// The disk that tables of this storage policy live on.
     pub fn policy_disk(&self, policy: &str) -> Result<Arc<Disk>> {
         let disk = self.config.policies.get(policy).and_then(|disks| disks.first());

@@ -104,7 +104,9 @@ pub struct ColumnDeclaration {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum DefaultKind {
     Default,
+    /// Stored, but no part of `*`.
     Materialized,
+    /// Computed when it is read, and no part of `*`.
     Alias,
 }
 

@@ -55,6 +55,11 @@ impl LogStore {
         }
     }
 
+    /// Whether the store has been tested, and failed.
+    pub fn is_unfit(&self) -> bool {
+        self.flaw.get().is_some_and(Option::is_some)
+    }
+
     async fn race(&self) -> Result<Option<&'static str>> {
         let path = Path::from_iter(["probes".to_owned(), Uuid::new_v4().simple().to_string()]);
         let create = |racer: u8| self.objects.put_opts(&path, vec![racer].into(), PutMode::Create.into());

@@ -1,5 +1,9 @@
 //! What a commit records of a part.
 
+use std::sync::Arc;
+
+use arrow::temporal_conversions::date32_to_datetime;
+use hothouse_core::{DataType, Value};
 use serde::{Deserialize, Serialize};
 
 use super::{ColumnId, StoredValue};
@@ -45,6 +49,13 @@ fn is_zero(count: &u64) -> bool {
 }
 
 impl Part {
+    /// The partition, blocks and level of the part that replaces these neighbours.
+    pub fn succeeding(sources: &[Arc<Self>]) -> Self {
+        let (Some(first), Some(last)) = (sources.first(), sources.last()) else { return Self::default() };
+        let level = 1 + sources.iter().map(|part| part.level).max().unwrap_or(0);
+        Self { max_block: last.max_block, level, ..Self::clone(first) }
+    }
+
     /// As in ClickHouse: `202401_1_5_2`.
     pub fn name(&self) -> String {
         format!("{}_{}_{}_{}", self.partition_id, self.min_block, self.max_block, self.level)
@@ -58,4 +69,26 @@ impl Part {
     pub fn uncompressed_bytes(&self) -> u64 {
         self.columns.iter().map(|column| column.uncompressed_bytes).sum()
     }
+}
+
+/// The name of the partition with these values of the key. Numbers and dates are spelled as in
+/// ClickHouse; a key with anything else is hashed.
+pub fn partition_id(key: &[(&DataType, &Value)]) -> String {
+    let spell = |(data_type, value): &(&DataType, &Value)| match (data_type.base(), value.as_i128()?) {
+        (DataType::Date, days) => Some(date32_to_datetime(days as i32)?.format("%Y%m%d").to_string()),
+        (_, number) => Some(number.to_string()),
+    };
+    match key.iter().map(spell).collect::<Option<Vec<_>>>() {
+        Some(_) if key.is_empty() => "all".into(),
+        Some(fields) => fields.join("-"),
+        None => {
+            let values = key.iter().map(|(_, value)| StoredValue((*value).clone())).collect::<Vec<_>>();
+            short_hash(&serde_json::to_vec(&values).unwrap_or_default())
+        }
+    }
+}
+
+/// The first 128 bits of BLAKE3, in hexadecimal.
+pub fn short_hash(bytes: &[u8]) -> String {
+    hex::encode(&blake3::hash(bytes).as_bytes()[..16])
 }

@@ -23,6 +23,8 @@ pub struct Schema {
     pub definition: String,
     /// The time zone in which the sorting and partition keys are computed.
     pub time_zone: String,
+    /// The database of the tables that a view names without one.
+    pub database: String,
     /// All but the ALIAS columns.
     pub columns: Vec<StoredColumn>,
     pub next_column_id: ColumnId,
@@ -31,6 +33,9 @@ pub struct Schema {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredColumn {
     pub id: ColumnId,
+    /// The ids that it had before each conversion.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_ids: Vec<ColumnId>,
     pub name: String,
     #[serde(rename = "type", with = "type_name")]
     pub data_type: DataType,
@@ -199,5 +204,11 @@ impl State for TableState {
                 self.leases.extend(writers.iter().map(|writer| (*writer, self.epoch)));
             }
         }
+    }
+}
+
+impl StoredColumn {
+    pub fn new(id: ColumnId, name: &str, data_type: DataType) -> Self {
+        Self { id, former_ids: Vec::new(), name: name.to_owned(), data_type, fill: None }
     }
 }

@@ -1,0 +1,282 @@
+//! INSERT: from blocks, from data in a format, or from a SELECT.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use arrow::array::new_null_array;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{DataType, Error, Event, Header, Result, bail, err, suggestion};
+use hothouse_formats::{Format, FormatOptions, InputBlock};
+use hothouse_sql::{
+    Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
+    parse_expression,
+};
+use regex::Regex;
+
+use super::memory::{Block, MemoryRows};
+use super::shaper::Shaper;
+use super::spec::{TableEngine, TableSpec};
+use super::{Found, Rows};
+use crate::{Batches, QueryContext, batch_bytes, evaluate_constant, select};
+
+/// An INSERT whose target is known. Nothing is stored unless one of its methods succeeds.
+pub struct Insertion {
+    context: QueryContext,
+    destination: Destination,
+    header: Header,
+}
+
+pub(super) enum Destination {
+    Table(Found),
+    /// A table that is being created.
+    Unnamed(Found),
+    Temporary(String, MemoryRows),
+}
+
+impl Destination {
+    fn spec(&self) -> &Arc<TableSpec> {
+        match self {
+            Self::Table(found) | Self::Unnamed(found) => &found.spec,
+            Self::Temporary(_, rows) => &rows.spec,
+        }
+    }
+}
+
+impl Insertion {
+    pub async fn prepare(context: &QueryContext, insert: &Insert) -> Result<Self> {
+        let InsertTarget::Table(path) = &insert.target else {
+            return Err(Error::unsupported("INSERT INTO FUNCTION"));
+        };
+        let destination =
+            match MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
+                Some(rows) => Destination::Temporary(path.table.clone(), rows),
+                None => {
+                    let found =
+                        context.engine.tables.find_newest(context, &path.resolve(&context.database)).await?;
+                    if found.spec.engine == TableEngine::View {
+                        return Err(found.unsupported("INSERT"));
+                    }
+                    Destination::Table(found)
+                }
+            };
+        let header = listed_columns(destination.spec(), &insert.columns)?;
+        Ok(Self { context: context.clone(), destination, header })
+    }
+
+    pub(super) fn into_new_table(context: &QueryContext, destination: Destination) -> Self {
+        Self { context: context.clone(), header: ordinary_columns(destination.spec()), destination }
+    }
+
+    /// The columns that the data must have.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// Whether a column of [`Self::header`] has a DEFAULT of its own, for values that the data leaves out.
+    pub fn has_default(&self, name: &str) -> bool {
+        self.destination.spec().column(name).is_some_and(|column| column.default.is_some())
+    }
+
+    /// The batches match [`Self::header`] by position.
+    pub async fn blocks(self, batches: Batches) -> Result<()> {
+        let header = self.header.clone();
+        self.store(&header, whole_blocks(batches), false).await
+    }
+
+    /// `data` is read on a thread that may block.
+    pub async fn data(self, format: &str, data: Box<dyn Read + Send>) -> Result<()> {
+        let (format, header) = (Format::from_name(format)?, self.header.clone());
+        let context = self.context.clone();
+        let options = FormatOptions {
+            evaluator: Some(Arc::new(move |text, data_type| evaluate_cell(&context, text, data_type))),
+            ..FormatOptions::new(&self.context.settings, self.context.engine.time_zone)
+        };
+        let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
+        let wanted = header.clone();
+        let reading = tokio::task::spawn_blocking(move || {
+            for block in format.reader(&wanted, &options, data)? {
+                if sender.blocking_send(block?).is_err() {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        // The blocks end only with the reader's verdict, so that data cut short is never committed.
+        let verdict = async {
+            reading.await.unwrap_or_else(|error| Err(err!(LogicalError, "Reading the data failed: {error}")))
+        };
+        let verdict = stream::once(verdict)
+            .filter_map(|verdict: Result<()>| std::future::ready(verdict.err().map(Err)));
+        let blocks = stream::poll_fn(move |task| receiver.poll_recv(task)).map(Ok).chain(verdict);
+        self.store(&header, blocks.boxed(), false).await
+    }
+
+    /// The query's columns match [`Self::header`] by position, and are converted.
+    pub async fn select(self, query: &Query) -> Result<()> {
+        let result = select(&self.context, query).await?;
+        let (given, wanted) = (result.header.len(), self.header.len());
+        if given != wanted {
+            bail!(
+                NumberOfColumnsDoesntMatch,
+                "The SELECT has {given} columns, but the INSERT needs {wanted}"
+            );
+        }
+        let (header, null_as_default) = (result.header.clone(), self.context.settings.insert_null_as_default);
+        self.store(&header, whole_blocks(result.into_rows()), null_as_default).await
+    }
+
+    /// For CREATE AS SELECT: by name if the table has each of the query's columns.
+    pub(super) async fn select_by_name(mut self, query: &Query) -> Result<()> {
+        let given = crate::select_header(&self.context, query).await?;
+        let named = given.iter().map(|column| Some(self.header[self.header.position(&column.name)?].clone()));
+        if let Some(header) = named.collect() {
+            self.header = header;
+        }
+        self.select(query).await
+    }
+
+    async fn store(
+        self,
+        source: &Header,
+        blocks: BoxStream<'static, Result<InputBlock>>,
+        null_as_default: bool,
+    ) -> Result<()> {
+        let Self { context, destination, header } = self;
+        let spec = destination.spec().clone();
+        let positions: Vec<_> = spec.header.iter().map(|column| header.position(&column.name)).collect();
+        let shaper = Shaper::new(&context, &spec, source, &positions, null_as_default)
+            .await?
+            .checking(&context, &spec)
+            .await?;
+        let counting = context.clone();
+        let rows =
+            blocks.try_filter(|block| std::future::ready(block.batch.num_rows() > 0)).map(move |block| {
+                counting.check_cancelled()?;
+                let batch = block.and_then(|block| shaper.shape(&block.batch, &block.omitted))?;
+                let (rows, bytes) = (batch.num_rows() as u64, batch_bytes(&batch) as u64);
+                counting.progress.add_written(rows, bytes);
+                counting.events.add(Event::InsertedRows, rows);
+                counting.events.add(Event::InsertedBytes, bytes);
+                Ok(batch)
+            });
+        Box::pin(deliver(&context, destination, rows.boxed())).await
+    }
+}
+
+async fn deliver(context: &QueryContext, destination: Destination, rows: Batches) -> Result<()> {
+    let gather = |rows: Batches| rows.map(|batch| Block::new(context, batch?)).try_collect::<Vec<_>>();
+    let append = |added: Vec<Block>| {
+        |blocks: &mut Vec<Block>| {
+            blocks.extend(added);
+            Ok(())
+        }
+    };
+    let is_named = matches!(destination, Destination::Table(_));
+    match destination {
+        Destination::Temporary(name, table) => {
+            let spec = table.spec.clone();
+            table
+                .changed(&spec, append(gather(rows).await?))
+                .map(|table| table.into_temporary(context, &name))
+        }
+        Destination::Table(found) | Destination::Unnamed(found) => match &found.rows {
+            Rows::MergeTree(snapshot) => snapshot.insert(context, rows, is_named).await,
+            Rows::Inline(table) if found.spec.engine == TableEngine::Memory => {
+                table
+                    .change(context, &found.spec, found.entry.id.as_u128(), append(gather(rows).await?))
+                    .await
+            }
+            Rows::Inline(_) => rows.try_for_each(|_| std::future::ready(Ok(()))).await,
+        },
+    }
+}
+
+fn whole_blocks(batches: Batches) -> BoxStream<'static, Result<InputBlock>> {
+    batches.map_ok(|batch| InputBlock { batch, omitted: Vec::new() }).boxed()
+}
+
+/// An expression among VALUES. A NULL is left for the reader to judge.
+fn evaluate_cell(
+    context: &QueryContext,
+    text: &[u8],
+    data_type: &DataType,
+) -> Result<arrow::array::ArrayRef> {
+    let expr = parse_expression(
+        std::str::from_utf8(text)
+            .map_err(|_| err!(SyntaxError, "An expression among VALUES is not UTF-8"))?,
+    )?;
+    let (own_type, value) = evaluate_constant(context, &expr, None)?;
+    if value.logical_null_count() > 0 {
+        Ok(new_null_array(&data_type.to_arrow(), 1))
+    } else if own_type == *data_type {
+        Ok(value)
+    } else {
+        Ok(evaluate_constant(context, &expr, Some(data_type))?.1)
+    }
+}
+
+fn ordinary_columns(spec: &TableSpec) -> Header {
+    let ordinary = spec
+        .columns
+        .iter()
+        .filter(|column| matches!(column.default_kind(), None | Some(DefaultKind::Default)));
+    ordinary.map(|column| column.named_type()).collect()
+}
+
+fn listed_columns(spec: &TableSpec, list: &[Expr]) -> Result<Header> {
+    let ordinary = ordinary_columns(spec);
+    let mut names = Vec::new();
+    for item in list {
+        match &item.kind {
+            ExprKind::Asterisk(asterisk) => names.extend(matching(&ordinary, asterisk)?),
+            _ => names.push(item.column_name()),
+        }
+    }
+    let column = |(index, name): (usize, &String)| match ordinary.position(name) {
+        _ if names[..index].contains(name) => {
+            bail!(DuplicateColumn, "Column {name} is listed more than once")
+        }
+        Some(position) => Ok(ordinary[position].clone()),
+        None if spec.header.position(name).is_some() => {
+            bail!(IllegalColumn, "Cannot insert column {name}, because it is MATERIALIZED")
+        }
+        None => {
+            let hint = suggestion(name, ordinary.iter().map(|column| column.name.as_str()));
+            bail!(NoSuchColumnInTable, "No such column {name} in the table{hint}")
+        }
+    };
+    let header: Header = if list.is_empty() {
+        ordinary.clone()
+    } else {
+        names.iter().enumerate().map(column).collect::<Result<_>>()?
+    };
+    if header.is_empty() {
+        bail!(EmptyListOfColumnsPassed, "The INSERT has no columns");
+    }
+    Ok(header)
+}
+
+fn matching(columns: &Header, asterisk: &Asterisk) -> Result<Vec<String>> {
+    let compile = |pattern: &str| Regex::new(pattern).map_err(|error| err!(CannotCompileRegexp, "{error}"));
+    let mut names: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
+    match &asterisk.matcher {
+        ColumnMatcher::All => {}
+        ColumnMatcher::Pattern(pattern) => {
+            compile(pattern).map(|pattern| names.retain(|name| pattern.is_match(name)))?
+        }
+        ColumnMatcher::List(list) => names = list.iter().map(Expr::column_name).collect(),
+    }
+    for transformer in &asterisk.transformers {
+        match transformer {
+            ColumnTransformer::Except { names: excepted, .. } => {
+                names.retain(|name| !excepted.contains(name))
+            }
+            ColumnTransformer::ExceptPattern(pattern) => {
+                compile(pattern).map(|pattern| names.retain(|name| !pattern.is_match(name)))?;
+            }
+            _ => bail!(BadArguments, "The columns of an INSERT take only EXCEPT"),
+        }
+    }
+    Ok(names)
+}

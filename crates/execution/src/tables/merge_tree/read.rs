@@ -1,0 +1,228 @@
+//! Reading a snapshot: which parts a query can skip, and how the others go to the scan.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray};
+use async_trait::async_trait;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{Expr as PlanExpr, ident};
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableVersion, Value, column, err};
+use hothouse_functions::TypedExpr;
+use hothouse_storage::Reader;
+use hothouse_storage::table::{Part, StoredColumn, StoredValue};
+
+use super::keys::{Key, key_context};
+use super::{Keys, Snapshot, merged_rows};
+use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile};
+use crate::tables::references::referenced;
+use crate::tables::spec::TableEngine;
+use crate::{Batches, QueryContext, RowExpression, ScanRequest, Table, TableColumn, stream_source};
+
+#[async_trait]
+impl Table for Snapshot {
+    fn columns(&self) -> &[TableColumn] {
+        &self.spec.columns
+    }
+
+    fn version(&self) -> TableVersion {
+        TableVersion { id: self.table.id.as_u128(), content: Some(self.state.content_version) }
+    }
+
+    fn supports_final(&self) -> bool {
+        matches!(self.spec.engine, TableEngine::Replacing { .. })
+    }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let positions = self.spec.stored_positions(&request.columns)?;
+        if request.is_final {
+            return self.scan_final(context, request, positions).await;
+        }
+        let parts = self.prune(context, &self.state.parts, &request.filters).await?;
+        context.events.add(Event::SelectedParts, parts.len() as u64);
+        let scan = self.parts_scan(
+            &self.table.disk.reader(&context.settings, &context.events),
+            &parts,
+            &positions,
+            request.filters,
+        )?;
+        Scan { schema: request.schema, limit: request.limit, ..scan }.plan(context).await
+    }
+}
+
+impl Snapshot {
+    /// `positions` are in the stored columns.
+    fn parts_scan(
+        &self,
+        reader: &Reader,
+        parts: &[Arc<Part>],
+        positions: &[usize],
+        filters: Vec<PlanExpr>,
+    ) -> Result<Scan> {
+        let source = |part: &Part, column: &StoredColumn| match (part.position(column.id), &column.fill) {
+            (Some(position), _) => Ok(ColumnSource::Position(position)),
+            (None, Some(StoredValue(fill))) => Ok(ColumnSource::Constant(column::from_values(
+                &column.data_type,
+                std::slice::from_ref(fill),
+            )?)),
+            (None, None) => Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name)),
+        };
+        let file = |part: &Arc<Part>| {
+            let columns = positions.iter().map(|position| source(part, &self.spec.schema.columns[*position]));
+            let object = reader.immutable(self.table.stored.part_path(&part.file), part.bytes);
+            Ok(ScanFile { object, columns: columns.collect::<Result<_>>()? })
+        };
+        let header = self.header_of(positions);
+        let files = parts.iter().map(file).collect::<Result<_>>()?;
+        Ok(Scan { schema: header.arrow_schema(), columns: header.to_vec(), files, filters, limit: None })
+    }
+
+    fn header_of(&self, positions: &[usize]) -> Header {
+        positions.iter().map(|position| self.spec.header[*position].clone()).collect()
+    }
+
+    /// In order and around the caches, for a part that is about to be replaced. Rows that fail
+    /// `filters` may be left out.
+    pub(super) async fn read_uncached(
+        &self,
+        context: &QueryContext,
+        part: &Arc<Part>,
+        positions: &[usize],
+        filters: Vec<PlanExpr>,
+    ) -> Result<Batches> {
+        // No setting of the user's may change what is then taken to be the part's rows.
+        let mut settings = Settings::default();
+        settings.use_columns_cache = false;
+        let context = QueryContext { settings: Arc::new(settings), ..context.clone() };
+        let reader = self.table.disk.uncached_reader(&context.events);
+        self.parts_scan(&reader, std::slice::from_ref(part), positions, filters)?.stream(&context).await
+    }
+
+    /// All rows and stored columns. A file with another number of rows than its commit says is an error.
+    pub(super) async fn read_whole(&self, context: &QueryContext, part: &Arc<Part>) -> Result<Batches> {
+        let rows =
+            self.read_uncached(context, part, &Vec::from_iter(0..self.spec.header.len()), Vec::new()).await?;
+        let counted = stream::try_unfold((rows, 0, part.clone()), |(mut rows, count, part)| async move {
+            match rows.try_next().await? {
+                Some(batch) => Ok(Some((batch.clone(), (rows, count + batch.num_rows() as u64, part)))),
+                None if count == part.rows => Ok(None),
+                None => {
+                    Err(err!(CorruptedData, "Part {} has {count} rows instead of {}", part.name(), part.rows))
+                }
+            }
+        });
+        Ok(counted.boxed())
+    }
+
+    /// Those of `parts` that may hold a row that meets all `filters`.
+    pub(super) async fn prune(
+        &self,
+        context: &QueryContext,
+        parts: &[Arc<Part>],
+        filters: &[PlanExpr],
+    ) -> Result<Vec<Arc<Part>>> {
+        if filters.is_empty() || parts.is_empty() {
+            return Ok(parts.to_vec());
+        }
+        let bounds = |position: usize| bounds(&self.spec.schema.columns[position], parts).ok();
+        let mut keep: Vec<bool> =
+            Pruner::new(&self.spec.header, filters).keep(parts.len(), &bounds).iter().collect();
+        if !self.spec.partition_key().is_empty() {
+            let key = &Keys::of(&context.engine, &self.spec).await?.partition;
+            // A condition that cannot be evaluated here is left to the rows.
+            for verdicts in filters.iter().filter_map(|filter| judge_partitions(key, parts, filter)) {
+                keep.iter_mut().zip(&verdicts).for_each(|(keep, verdict)| *keep &= verdict == Some(true));
+            }
+        }
+        Ok(parts.iter().zip(keep).filter(|(_, keep)| *keep).map(|(part, _)| part.clone()).collect())
+    }
+
+    async fn scan_final(
+        &self,
+        context: &QueryContext,
+        request: ScanRequest,
+        mut positions: Vec<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let spec = &self.spec;
+        let shown = positions.len();
+        let engine_arguments = spec.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
+        let needed = referenced(spec.sorting_key().iter().chain(engine_arguments));
+        let extra: Vec<_> = needed
+            .iter()
+            .filter_map(|name| spec.header.position(name))
+            .filter(|extra| !positions.contains(extra))
+            .collect();
+        positions.extend(extra);
+        if positions.is_empty() {
+            positions.push(0);
+        }
+        // Skipping a row by any other column could let the row that it replaced show through.
+        let is_key = |name: &str| spec.sorting_key().iter().any(|item| item.as_name() == Some(name));
+        let on_key = |filter: &PlanExpr| {
+            !filter.is_volatile() && filter.column_refs().iter().all(|column| is_key(&column.name))
+        };
+        let filters: Vec<_> = request.filters.iter().filter(|filter| on_key(filter)).cloned().collect();
+        let mut parts = self.prune(context, &self.state.parts, &filters).await?;
+        parts.sort_by_key(|part| part.max_block);
+        context.events.add(Event::SelectedParts, parts.len() as u64);
+
+        let header = self.header_of(&positions);
+        let key =
+            Arc::new(Key::bind(&key_context(&context.engine, spec)?, &header, spec.sorting_key()).await?);
+        let reader = self.table.disk.reader(&context.settings, &context.events);
+        let scans = parts.chunks(1).map(|part| self.parts_scan(&reader, part, &positions, filters.clone()));
+        let scans = scans.collect::<Result<Vec<_>>>()?;
+        let shown = ScanRequest { columns: (0..shown).collect(), filters: Vec::new(), ..request };
+        let (reading, engine) = (context.clone(), spec.engine.clone());
+        stream_source(context, shown.schema.clone(), 1, move |_| {
+            let open = |scan: &Scan| {
+                let (scan, context) = (scan.clone(), reading.clone());
+                stream::once(async move { scan.stream(&context).await }).try_flatten().boxed()
+            };
+            let (rows, shown) =
+                (merged_rows::merge(scans.iter().map(open).collect(), key.clone()), shown.clone());
+            merged_rows::replace(rows, &header, &engine, key.clone(), true)
+                .map(move |batch| shown.project(&batch?))
+                .boxed()
+        })
+    }
+}
+
+fn bounds(column: &StoredColumn, parts: &[Arc<Part>]) -> Result<Bounds> {
+    let (mut least, mut greatest, mut nulls) = (Vec::new(), Vec::new(), Vec::new());
+    for part in parts {
+        let summary = part.position(column.id).map(|position| &part.columns[position]);
+        let value = |bound: Option<&StoredValue>| bound.map_or(Value::Null, |bound| bound.0.clone());
+        least.push(value(summary.and_then(|summary| summary.min.as_ref())));
+        greatest.push(value(summary.and_then(|summary| summary.max.as_ref())));
+        nulls.push(summary.map(|summary| (summary.nulls, part.rows)));
+    }
+    let data_type = column.data_type.nullable();
+    let (min, max) = (column::from_values(&data_type, &least)?, column::from_values(&data_type, &greatest)?);
+    let may_have_nulls = nulls.iter().map(|counts| counts.is_none_or(|(nulls, _)| nulls > 0)).collect();
+    let may_have_values =
+        nulls.iter().map(|counts| counts.is_none_or(|(nulls, rows)| nulls < rows)).collect();
+    Ok(Bounds { min, max, may_have_nulls, may_have_values })
+}
+
+/// The value of a condition in each part, if it is on the partition key's expressions alone.
+fn judge_partitions(key: &Key, parts: &[Arc<Part>], filter: &PlanExpr) -> Option<BooleanArray> {
+    let name = |index: usize| format!("\0partition {index}");
+    let on_values =
+        filter.clone().transform_down(|expr| match key.exprs.iter().position(|item| item.expr == expr) {
+            Some(index) => Ok(Transformed::yes(ident(name(index)))),
+            None => Ok(Transformed::no(expr)),
+        });
+    let on_values = on_values.ok().filter(|on_values| on_values.transformed && !filter.is_volatile())?.data;
+    let header: Header = key
+        .types()
+        .enumerate()
+        .map(|(index, data_type)| NamedType::new(name(index), data_type.clone()))
+        .collect();
+    let condition =
+        RowExpression::new(&header, TypedExpr { expr: on_values, data_type: DataType::Bool }).ok()?;
+    let rows: Vec<Vec<_>> =
+        parts.iter().map(|part| part.partition.iter().map(|value| value.0.clone()).collect()).collect();
+    condition.evaluate(&column::batch_from_rows(&header, &rows).ok()?).ok()?.as_boolean_opt().cloned()
+}

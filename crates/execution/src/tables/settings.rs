@@ -1,0 +1,121 @@
+//! The SETTINGS of a table. Names and defaults are ClickHouse's unless noted.
+
+use std::time::Duration;
+
+use hothouse_core::settings::parse_size;
+use hothouse_core::{Result, Value, bail, err, suggestion};
+use hothouse_sql::SettingChange;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableSettings {
+    pub storage_policy: Option<String>,
+    pub disk: Option<String>,
+    /// The rows in a Parquet page, which is the least that a lookup reads.
+    pub index_granularity: u64,
+    /// In seconds.
+    old_parts_lifetime: u64,
+    pub parts_to_throw_insert: u64,
+    /// Less than ClickHouse's, since a merge here cannot be resumed or shared.
+    pub max_bytes_to_merge_at_max_space_in_pool: u64,
+    /// How many tokens are remembered. In ClickHouse the default is none.
+    pub non_replicated_deduplication_window: u64,
+    pub allow_nullable_key: u64,
+    pub allow_floating_point_partition_key: u64,
+}
+
+type Field = fn(&mut TableSettings) -> &mut u64;
+
+const NUMBERS: &[(&str, Field)] = &[
+    ("index_granularity", |settings| &mut settings.index_granularity),
+    ("old_parts_lifetime", |settings| &mut settings.old_parts_lifetime),
+    ("parts_to_throw_insert", |settings| &mut settings.parts_to_throw_insert),
+    ("max_bytes_to_merge_at_max_space_in_pool", |settings| {
+        &mut settings.max_bytes_to_merge_at_max_space_in_pool
+    }),
+    ("non_replicated_deduplication_window", |settings| &mut settings.non_replicated_deduplication_window),
+    ("allow_nullable_key", |settings| &mut settings.allow_nullable_key),
+    ("allow_floating_point_partition_key", |settings| &mut settings.allow_floating_point_partition_key),
+];
+
+/// They tune machinery that Hothouse lacks, and cannot change a result.
+const IGNORED: &[&str] = &[
+    "add_minmax_index_for_numeric_columns",
+    "allow_experimental_replacing_merge_with_cleanup",
+    "auto_statistics_types",
+    "cleanup_delay_period",
+    "compress_marks",
+    "compress_primary_key",
+    "default_compression_codec",
+    "enable_block_number_column",
+    "enable_block_offset_column",
+    "enable_mixed_granularity_parts",
+    "enable_vertical_merge_algorithm",
+    "fsync_after_insert",
+    "fsync_part_directory",
+    "index_granularity_bytes",
+    "max_compress_block_size",
+    "max_parts_in_total",
+    "max_suspicious_broken_parts",
+    "merge_max_block_size",
+    "merge_with_ttl_timeout",
+    "min_bytes_for_full_part_storage",
+    "min_bytes_for_wide_part",
+    "min_compress_block_size",
+    "min_rows_for_wide_part",
+    "parts_to_delay_insert",
+    "ratio_of_defaults_for_sparse_serialization",
+    "replicated_deduplication_window",
+    "ttl_only_drop_parts",
+];
+
+impl TableSettings {
+    pub fn from_changes(changes: &[SettingChange]) -> Result<Self> {
+        let mut settings = Self {
+            storage_policy: None,
+            disk: None,
+            index_granularity: 8192,
+            old_parts_lifetime: 480,
+            parts_to_throw_insert: 3000,
+            max_bytes_to_merge_at_max_space_in_pool: 8 << 30,
+            non_replicated_deduplication_window: 1000,
+            allow_nullable_key: 0,
+            allow_floating_point_partition_key: 0,
+        };
+        for change in changes {
+            check_known(&change.name)?;
+            change.value.iter().try_for_each(|value| settings.set(&change.name, value))?;
+        }
+        if settings.index_granularity == 0 {
+            bail!(BadArguments, "index_granularity must be greater than 0");
+        }
+        Ok(settings)
+    }
+
+    fn set(&mut self, name: &str, value: &Value) -> Result<()> {
+        let wrong = |what| err!(CannotConvertType, "The table setting {name} must be {what}, not {value}");
+        let text = || value.as_str().map(str::to_owned).ok_or_else(|| wrong("a string"));
+        match (name, NUMBERS.iter().find(|(known, _)| *known == name)) {
+            ("storage_policy", _) => self.storage_policy = Some(text()?),
+            ("disk", _) => self.disk = Some(text()?),
+            (_, Some((_, field))) => {
+                let number = value.as_u64().or_else(|| parse_size(value.as_str()?));
+                *field(self) = number.ok_or_else(|| wrong("a whole number"))?;
+            }
+            (_, None) => {}
+        }
+        Ok(())
+    }
+
+    /// How long a slow reader or writer is waited for.
+    pub fn grace(&self) -> Duration {
+        Duration::from_secs(self.old_parts_lifetime.clamp(1, u32::MAX.into()))
+    }
+}
+
+pub fn check_known(name: &str) -> Result<()> {
+    let honoured = || NUMBERS.iter().map(|(name, _)| *name).chain(["storage_policy", "disk"]);
+    if !IGNORED.contains(&name) && !honoured().any(|known| known == name) {
+        bail!(UnknownSetting, "Unknown table setting '{name}'{}", suggestion(name, honoured()));
+    }
+    Ok(())
+}

@@ -1,0 +1,20 @@
+SELECT
+    '' AS table_catalog,
+    '' AS table_schema,
+    '' AS table_name,
+    toInt32(0) AS non_unique,
+    '' AS index_schema,
+    CAST(NULL, 'Nullable(String)') AS index_name,
+    toUInt32(0) AS seq_in_index,
+    CAST(NULL, 'Nullable(String)') AS column_name,
+    CAST(NULL, 'Nullable(String)') AS collation,
+    CAST(NULL, 'Nullable(Int64)') AS cardinality,
+    CAST(NULL, 'Nullable(Int64)') AS sub_part,
+    CAST(NULL, 'Nullable(String)') AS packed,
+    '' AS nullable,
+    '' AS index_type,
+    '' AS comment,
+    '' AS index_comment,
+    '' AS is_visible,
+    CAST(NULL, 'Nullable(String)') AS expression
+WHERE false
