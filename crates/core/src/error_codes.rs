@@ -227,6 +227,7 @@ error_codes! {
     CannotDropFunction = 610 CANNOT_DROP_FUNCTION,
     CannotCreateRecursiveFunction = 611 CANNOT_CREATE_RECURSIVE_FUNCTION,
     CannotExtractTableStructure = 636 CANNOT_EXTRACT_TABLE_STRUCTURE,
+    CannotAppendToFile = 641 CANNOT_APPEND_TO_FILE,
     NamedCollectionDoesntExist = 669 NAMED_COLLECTION_DOESNT_EXIST,
     CannotParseIpv4 = 675 CANNOT_PARSE_IPV4,
     CannotParseIpv6 = 676 CANNOT_PARSE_IPV6,

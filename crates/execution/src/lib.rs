@@ -16,6 +16,7 @@ mod explain;
 mod extremes;
 mod files;
 mod host;
+mod input;
 mod memory;
 mod numbers;
 mod operators;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
 use hothouse_sql::TableFunctionCall;
 
+use crate::files::inline_table;
 use crate::numbers::Numbers;
 use crate::{FILE_FUNCTIONS, FileSpec, QueryContext, RowsTable, Source, table_function_arguments};
 
@@ -72,6 +73,9 @@ pub async fn table_function(
     }
     if FILE_FUNCTIONS.contains(&name) {
         return FileSpec::from_call(context, call).await?.open(context).await;
+    }
+    if name == "format" {
+        return inline_table(context, call).await;
     }
     if UNSUPPORTED.contains(&name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));

@@ -269,13 +269,19 @@ impl Format {
         !matches!(self.family, Family::Text(Syntax::JsonAsString) | Family::RowBinary { with_defaults: true })
     }
 
-    /// Whether more rows may follow the end of a file of this format, without a second heading.
-    pub fn is_appendable(self) -> bool {
-        let is_closed = matches!(
-            self.family,
-            Family::Parquet | Family::Arrow { .. } | Family::Text(Syntax::Json { document: true, .. })
-        );
-        !is_closed && self.heading == Heading::None
+    /// The format in which more rows can follow the end of a file of this one, if any can.
+    pub fn continuation(self) -> Option<Self> {
+        match self.family {
+            Family::Parquet | Family::Arrow { .. } | Family::Text(Syntax::Json { document: true, .. }) => {
+                None
+            }
+            _ => Some(Self { heading: Heading::None, ..self }),
+        }
+    }
+
+    /// Whether each row ends with a line feed.
+    pub fn has_lines(self) -> bool {
+        matches!(self.family, Family::Text(syntax) if syntax != Syntax::Values)
     }
 
     pub fn content_type(self) -> &'static str {

@@ -181,7 +181,7 @@ settings! {
     input_format_tsv_skip_trailing_empty_lines: bool = false;
     /// Ignore extra TSV fields and read missing ones as omitted.
     input_format_tsv_allow_variable_number_of_columns: bool = false;
-    /// Drop a carriage return at the end of any TSV line, even if the first line has none.
+    /// Drop a carriage return at the end of a TSVRaw line, where it could be data. TSV always does.
     input_format_tsv_crlf_end_of_line: bool = false;
     /// Evaluate a cell of VALUES that is not a plain literal.
     input_format_values_interpret_expressions: bool = true;
@@ -415,6 +415,18 @@ settings! {
     engine_file_skip_empty_files: bool = false;
     /// Read a missing file as no rows in `file()`.
     engine_file_empty_if_not_exists: bool = false;
+    /// An INSERT into `file()` replaces the file instead of adding to it.
+    engine_file_truncate_on_insert: bool = false;
+    /// An INSERT into `file()` that cannot add to the file writes `name.1.ext` and so on.
+    engine_file_allow_create_multiple_files: bool = false;
+    /// An INSERT into S3 or GCS replaces an object that exists.
+    s3_truncate_on_insert: bool = false;
+    /// An INSERT into S3 or GCS writes `name.1.ext` and so on if the object exists.
+    s3_create_new_file_on_insert: bool = false;
+    /// An INSERT into Azure replaces a blob that exists.
+    azure_truncate_on_insert: bool = false;
+    /// An INSERT into Azure writes `name.1.ext` and so on if the blob exists.
+    azure_create_new_file_on_insert: bool = false;
 
     // Query cache
     /// Answer a repeated SELECT from the query cache.

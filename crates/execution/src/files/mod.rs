@@ -1,4 +1,4 @@
-//! The table functions that read files: `file()`, `s3()`, `gcs()` and `azureBlobStorage()`.
+//! The table functions that read and write files: `file()`, `s3()`, `gcs()` and `azureBlobStorage()`.
 //!
 //! Arguments become a [`FileSpec`], which is opened into a table over the files that exist at that moment.
 //!
@@ -7,8 +7,12 @@
 
 mod arguments;
 mod format;
+mod inline;
 mod path_columns;
+mod streamed;
 mod table;
+mod upload;
+mod write;
 
 use std::sync::Arc;
 
@@ -17,9 +21,13 @@ use hothouse_sql::TableFunctionCall;
 use hothouse_storage::{ListedFile, RemoteConfig};
 
 use crate::{QueryContext, Source};
+pub(crate) use inline::inline_table;
 use table::FileTable;
 
 pub const FILE_FUNCTIONS: [&str; 4] = ["file", "s3", "gcs", "azureBlobStorage"];
+
+/// In the path of a partitioned INSERT, stands for the partition.
+const PARTITION_ID: &str = "{_partition_id}";
 
 /// What the arguments say. `None` stands for `auto`.
 #[derive(Clone, Debug, PartialEq, Eq)]

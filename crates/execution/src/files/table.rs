@@ -12,6 +12,7 @@ use hothouse_storage::ListedFile;
 use super::FileSpec;
 use super::format::FileFormat;
 use super::path_columns::{hive_columns, virtual_columns};
+use super::streamed::StreamedFiles;
 use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile};
 use crate::{QueryContext, ScanRequest, Table, TableColumn};
 
@@ -19,6 +20,8 @@ use crate::{QueryContext, ScanRequest, Table, TableColumn};
 pub(super) struct FileTable {
     files: Vec<ListedFile>,
     format: FileFormat,
+    /// The columns in the files.
+    header: Header,
     columns: Vec<TableColumn>,
     /// For each column that the files' names give, its value for each file.
     path_values: Vec<Option<ArrayRef>>,
@@ -28,12 +31,13 @@ impl FileTable {
     pub async fn open(context: &QueryContext, spec: &FileSpec) -> Result<Self> {
         let declared = spec.structure.as_deref().map(str::parse::<Header>).transpose()?;
         let files = spec.location.list(context).await?;
-        let format = FileFormat::choose(spec, &files)?;
-        let columns = TableColumn::from_header(&match declared {
-            Some(header) => header,
+        let format = FileFormat::for_reading(spec, &files).await?;
+        let header = match declared {
+            Some(header) => format.check_columns(context, &files, &header).await.map(|()| header)?,
             None => format.infer(context, &files).await?,
-        });
-        let mut table = Self { path_values: vec![None; columns.len()], files, format, columns };
+        };
+        let columns = TableColumn::from_header(&header);
+        let mut table = Self { path_values: vec![None; columns.len()], files, format, header, columns };
         if context.settings.use_hive_partitioning {
             let options = FormatOptions::new(&context.settings, context.time_zone());
             for (column, values) in hive_columns(&table.files, &table.columns, &options)? {
@@ -81,7 +85,12 @@ impl Table for FileTable {
             };
             ScanFile { object: self.files[file].object.clone(), columns: wanted.iter().map(source).collect() }
         };
-        let files = kept.set_indices().map(file).collect();
-        self.format.plan(context, Scan { schema, columns, files, filters, limit }).await
+        let scan = Scan { schema, columns, files: kept.set_indices().map(file).collect(), filters, limit };
+        if self.format.is_scannable(&self.files) {
+            return scan.plan(context).await;
+        }
+        let options = FormatOptions::new(&context.settings, context.time_zone());
+        let files = kept.set_indices().map(|file| self.files[file].clone()).collect();
+        StreamedFiles { format: self.format, header: self.header.clone(), options }.plan(context, scan, files)
     }
 }

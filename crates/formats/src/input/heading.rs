@@ -11,7 +11,7 @@ use super::fields::Field;
 use super::guess::{Guess, Guesser};
 use super::names::ColumnNames;
 use super::records::Records;
-use super::split::{Span, Splitter};
+use super::split::{Span, Splitter, Stop};
 use crate::FormatOptions;
 use crate::format::{Heading, Syntax};
 use crate::text::ColumnBuilder;
@@ -89,7 +89,10 @@ pub fn read_heading(
         has_types |= choice.has_types && !is_promised;
     }
     let line = records.input.line_at(0);
-    let names = read_texts(records)?;
+    let mut names = read_texts(records)?;
+    for (name, number) in names.iter_mut().flatten().zip(1..).filter(|(name, _)| name.trim().is_empty()) {
+        *name = format!("c{number}");
+    }
     let types = if has_types { read_texts(records)? } else { None };
     let types = types.map(|names| names.iter().map(|name| name.parse()).collect()).transpose()?;
     Ok(Found { names, types, line })
@@ -154,14 +157,15 @@ fn split_lines<'a>(splitter: &Splitter, sample: &'a [u8], is_complete: bool) -> 
     let (mut lines, mut offset, mut spans) = (Vec::new(), 0, Vec::<Span>::new());
     while offset < sample.len() && lines.len() < SAMPLED_RECORDS {
         let text = &sample[offset..];
-        let length = match (splitter.split(text, is_complete, &mut spans), memchr::memchr(b'\n', text)) {
-            (Ok(length), _) => length,
-            (Err(super::split::Stop::Malformed(..)), Some(end)) => {
-                spans.clear();
-                end + 1
-            }
-            _ => break,
-        };
+        let length =
+            match (splitter.split(text, is_complete, &mut spans), memchr::memchr2(b'\n', b'\r', text)) {
+                (Ok(length), _) => length,
+                (Err(Stop::Malformed(..)), Some(end)) => {
+                    spans.clear();
+                    end + 1
+                }
+                _ => break,
+            };
         lines.push(Line {
             offset,
             fields: spans.iter().map(|&span| Field::new(splitter.syntax, text, span)).collect(),
@@ -259,10 +263,8 @@ impl Search<'_> {
                 && (self.is_promised || has_evidence)
                 && self.lines[..index].iter().all(is_title)
         };
-        // Only a line that is narrower than the rest can give way to a later one.
-        let mut candidates = (0..self.lines.len().min(MOST_TITLE_LINES + 1)).filter(is_header);
-        let first = candidates.next()?;
-        let index = candidates.next().unwrap_or(first);
+        // Only a line that could be a title gives way to a later one.
+        let index = (0..self.lines.len().min(MOST_TITLE_LINES + 1)).rfind(is_header)?;
         Some((index, width(index)))
     }
 

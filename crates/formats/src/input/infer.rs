@@ -57,13 +57,8 @@ pub fn infer_header(
     records.drop_mark();
     let mut columns = Columns::default();
     for (index, name) in found.names.iter().flatten().enumerate() {
-        let name = if name.trim().is_empty() { format!("c{}", index + 1) } else { name.trim().into() };
-        if columns.position(name)? != index {
-            bail!(
-                IncorrectData,
-                "The header names column '{}' twice",
-                found.names.iter().flatten().nth(index).map_or("", String::as_str)
-            );
+        if columns.position(name.trim().into())? != index {
+            bail!(IncorrectData, "The header names column '{name}' twice");
         }
     }
     if let Some(types) = found.types.filter(|types| types.len() == columns.names.len()) {

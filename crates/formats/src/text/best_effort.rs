@@ -164,7 +164,7 @@ impl<'a> Parts<'a> {
             b' ' | b',' | b'_' => {}
             b':' | b'-' if self.time.is_none() && self.day.is_some() => {}
             b'.' if self.time.is_some() => self.nanoseconds = nanoseconds(self.digits())?,
-            b'+' | b'-' => {
+            b'+' | b'-' if self.offset.is_none_or(|offset| offset == 0) => {
                 let digits = self.digits();
                 let (hours, minutes) = match digits.len() {
                     1 | 2 if self.skip_one_of(b":") => (number(digits)?, self.short_number()?),

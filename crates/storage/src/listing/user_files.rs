@@ -6,7 +6,8 @@
 
 use std::collections::HashSet;
 use std::fs::{self, Metadata};
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -51,6 +52,21 @@ impl UserFiles {
         let resolved = resolved.join(written.strip_prefix(existing).unwrap_or(&written));
         let inside = resolved.strip_prefix(&self.resolved_root).map_err(|_| self.outside(path))?;
         object_path(inside.to_string_lossy().trim_end_matches('/'))
+    }
+
+    /// Adds `more` to the end of a file, whole or not at all, and syncs it. With `as_lines`, first ends the
+    /// file's last line if that is open. Blocks.
+    pub fn append(&self, path: &str, more: &mut fs::File, as_lines: bool) -> Result<()> {
+        let full = self.resolved_root.join(self.resolve(path)?.as_ref());
+        let mut file = fs::File::options().read(true).append(true).open(full)?;
+        file.lock()?;
+        let (length, mut last) = (file.metadata()?.len(), [b'\n']);
+        if as_lines && length > 0 {
+            file.read_exact_at(&mut last, length - 1)?;
+        }
+        let line_end: &[u8] = if last == [b'\n'] { b"" } else { b"\n" };
+        let appended = io::copy(&mut line_end.chain(more), &mut file).and_then(|_| file.sync_all());
+        Ok(appended.inspect_err(|_| drop(file.set_len(length)))?)
     }
 
     /// In the order of their paths. A folder stands for the files in it.
