@@ -6,10 +6,11 @@ use std::sync::Arc;
 use hothouse_core::{Events, Result, Settings, err};
 use object_store::ObjectStore;
 
-use crate::object::Route;
+use crate::cache::FilesystemTier;
+use crate::object::{ONLY_VERSION, Route, object_key};
 use crate::storage::Caches;
 use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
-use crate::{DiskConfig, FilesystemCache, Reader};
+use crate::{DiskConfig, FilesystemCache, Reader, Visit, WriteThrough};
 
 #[derive(Debug)]
 pub struct Disk {
@@ -61,6 +62,23 @@ impl Disk {
         let route =
             Route { disk: &self.name, filesystem_cache: self.filesystem_cache.clone(), use_page_cache };
         Reader::new(&self.base, route, &self.caches, settings, events)
+    }
+
+    /// Wants a copy of the bytes of a new part, in case the config and the settings say to cache writes.
+    pub fn write_through(
+        &self,
+        path: &object_store::path::Path,
+        settings: &Settings,
+        events: &Events,
+    ) -> WriteThrough {
+        let is_asked =
+            settings.enable_filesystem_cache && settings.enable_filesystem_cache_on_write_operations;
+        let cache = self
+            .filesystem_cache
+            .clone()
+            .filter(|cache| is_asked && cache.config().cache_on_write_operations);
+        let tier = cache.map(|cache| FilesystemTier::new(cache, settings, events, Visit::begin()));
+        WriteThrough::new(tier.map(|tier| (tier, object_key(&self.base, path, ONLY_VERSION))))
     }
 
     /// For merges and mutations, whose input is about to be replaced.

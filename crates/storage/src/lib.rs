@@ -30,6 +30,7 @@ mod tests;
 
 pub use cache::{
     CachedObject, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, SegmentInfo, Visit,
+    WriteThrough,
 };
 pub use config::{
     AllowedHosts, CachePolicy, Credentials, DiskConfig, FilesystemCacheConfig, PageCacheConfig, RemoteConfig,

@@ -23,6 +23,8 @@ const LOCAL_GAP: u64 = 8 << 10;
 const REQUEST_BYTES: u64 = 8 << 20;
 const LONGEST_LOOKAHEAD: u64 = 64 << 20;
 const PARALLEL_READS: usize = 16;
+/// Of an immutable object.
+pub(crate) const ONLY_VERSION: &str = "";
 
 /// One scan's way into a store: its layers, chosen by the query's settings and counted in its events.
 #[derive(Clone, Debug)]
@@ -90,7 +92,7 @@ impl Reader {
 
     /// An object whose name is never used for other bytes, as a table's part.
     pub fn immutable(&self, path: Path, size: u64) -> Object {
-        self.object(path, size, None, Some(""))
+        self.object(path, size, None, Some(ONLY_VERSION))
     }
 
     /// The version that a listing or a HEAD saw. Without a strong ETag nothing of it is cached.
@@ -104,14 +106,14 @@ impl Reader {
     }
 
     pub(crate) fn object(&self, path: Path, size: u64, e_tag: Option<&str>, version: Option<&str>) -> Object {
-        let key = version.map(|version| object_key(&self.0.base, &path, size, version));
+        let key = version.map(|version| object_key(&self.0.base, &path, version));
         let name = ObjectName { disk: self.0.disk.clone(), store: self.0.base.location.clone(), path };
         Object { reader: self.clone(), name: Arc::new(name), size, e_tag: e_tag.map(Into::into), key }
     }
 }
 
-pub(crate) fn object_key(store: &BaseStore, path: &Path, size: u64, version: &str) -> ObjectKey {
-    let text = format!("{path}\0{size}\0{version}");
+pub(crate) fn object_key(store: &BaseStore, path: &Path, version: &str) -> ObjectKey {
+    let text = format!("{path}\0{version}");
     let hash = blake3::keyed_hash(store.identity.as_bytes(), text.as_bytes());
     ObjectKey(hash.as_bytes()[..16].iter().fold(0, |key, &byte| key << 8 | u128::from(byte)))
 }

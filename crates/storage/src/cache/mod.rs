@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use filesystem::FilesystemTier;
-pub use filesystem::{FilesystemCache, SegmentInfo};
+pub use filesystem::{FilesystemCache, SegmentInfo, WriteThrough};
 pub(crate) use layer::{BlockLayer, KnownObject, Tier};
 pub use memory::MemoryCache;
 pub(crate) use memory::{CacheMetrics, CacheShape};

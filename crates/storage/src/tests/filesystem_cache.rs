@@ -112,3 +112,17 @@ async fn drops_and_syncs_single_segments() {
     cache.clear(None, None);
     assert_eq!(files(&rig), [] as [PathBuf; 0]);
 }
+
+#[tokio::test]
+async fn a_write_fills_it_only_when_asked() {
+    for (changes, gets) in [("", 1), ("enable_filesystem_cache_on_write_operations=1", 0)] {
+        let rig = rig(1 << 20);
+        let (bytes, disk) = (rig.put("a", SIZE).await, rig.storage.disk("cached").unwrap());
+        let mut copy = disk.write_through(&"a".into(), &settings(changes), rig.storage.events());
+        for chunk in bytes.chunks(300_000) {
+            copy.push(chunk).await;
+        }
+        copy.finish().await;
+        assert_eq!((part(&rig, "").read(0..SIZE).await.unwrap(), rig.gets()), (bytes, gets));
+    }
+}

@@ -5,6 +5,7 @@
 //! - A corrupt or missing file, or a full disk, costs a miss and nothing else.
 
 mod segment;
+mod write_through;
 
 use std::fs;
 use std::ops::Range;
@@ -19,6 +20,7 @@ use hothouse_core::{Event, Events, Metric, Metrics, Result, Settings, err};
 use parking_lot::Mutex;
 use segment::Segment;
 use tokio::task::spawn_blocking;
+pub use write_through::WriteThrough;
 
 use super::flights::Flights;
 use super::slru::Slru;
@@ -182,7 +184,7 @@ impl FilesystemTier {
     }
 
     /// Returns the bytes stored.
-    pub async fn store(&self, key: BlockKey, block: Bytes) -> u64 {
+    async fn store(&self, key: BlockKey, block: Bytes) -> u64 {
         if self.allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(key.length)).is_err() {
             return 0;
         }
