@@ -42,6 +42,7 @@ impl Server {
             let (http, tcp) =
                 (listeners.bind(config.http_port).await?, listeners.bind(config.tcp_port).await?);
             let shared = Shared::open(config, clock, query_threads).await?;
+            hothouse_execution::tables::start(&shared.engine).await?;
             let frontend = http::Frontend::new(&shared).await;
             let http_address =
                 listeners.serve("HTTP", http, &shared, move |socket| frontend.clone().serve(socket));
@@ -89,6 +90,7 @@ impl Server {
         self.io.run(async move {
             tracing::info!("Stopping");
             shared.stopping.cancel();
+            shared.engine.tables.close();
             shared.tasks.close();
             let patience = Duration::from_secs(shared.config().shutdown_wait_unfinished);
             if tokio::time::timeout(patience, shared.tasks.wait()).await.is_err() {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use futures::future::join_all;
-use hothouse_core::Result;
+use hothouse_core::{ErrorCode, Result};
 use hothouse_sql::TablePath;
 use hothouse_storage::catalog::{Catalog, CatalogEdit, Unlinked, delete_table_folder};
 use parking_lot::Mutex;
@@ -125,10 +125,15 @@ pub async fn start(engine: &Arc<Engine>) -> Result<()> {
             tracing::error!("Cannot write to disk {}: {}", disk.name(), error.message());
         }
     });
-    let (catalog, _) = tokio::join!(engine.tables.catalog(Duration::ZERO), join_all(checks));
-    if !catalog?.state.unlinked.is_empty() {
-        on_catalog_change(engine);
+    // The catalog comes first, so that a bucket of a newer format is left untouched.
+    let catalog = engine.tables.catalog(Duration::ZERO).await;
+    match catalog {
+        Ok(catalog) if catalog.state.unlinked.is_empty() => {}
+        Ok(_) => on_catalog_change(engine),
+        Err(error) if error.code() == ErrorCode::UnknownFormatVersion => return Err(error),
+        Err(error) => tracing::error!("Cannot read the catalog: {}", error.message()),
     }
+    join_all(checks).await;
     Ok(())
 }
 

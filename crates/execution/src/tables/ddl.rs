@@ -156,7 +156,7 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
     };
     match object {
         ObjectName::Database(name) => {
-            if !tables.database_exists(name, &context.settings).await? {
+            if !super::exists(context, object).await? {
                 return Err(unknown(
                     &tables.catalog.current().state,
                     &TableName::new(name, ""),

@@ -112,12 +112,13 @@ impl Tables {
         Ok(Some(TableVersion { id: entry.id.as_u128(), content }))
     }
 
-    pub async fn database_exists(&self, name: &str, settings: &Settings) -> Result<bool> {
-        if BUILT_IN_DATABASES.contains(&name) {
-            return Ok(true);
-        }
+    /// Asks the store only about a name that this server does not know, so that a session can begin
+    /// while the store is away.
+    pub async fn database_exists(&self, name: &str) -> Result<bool> {
         let has_it = |catalog: Snapshot<Catalog>| catalog.state.databases.contains_key(name);
-        Ok(has_it(self.catalog(max_age(settings)).await?) || has_it(self.catalog(Duration::ZERO).await?))
+        Ok(BUILT_IN_DATABASES.contains(&name)
+            || has_it(self.catalog.current())
+            || has_it(self.catalog(Duration::ZERO).await?))
     }
 
     async fn catalog(&self, max_age: Duration) -> Result<Snapshot<Catalog>> {
@@ -256,7 +257,10 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
     let tables = &context.engine.tables;
     let (ObjectName::Table(path) | ObjectName::View(path)) = object else {
         return match object {
-            ObjectName::Database(name) => tables.database_exists(name, &context.settings).await,
+            ObjectName::Database(name) => {
+                tables.catalog(max_age(&context.settings)).await?;
+                tables.database_exists(name).await
+            }
             ObjectName::TemporaryTable(name) => Ok(context.temporary_tables.lock().contains_key(name)),
             _ => Ok(false),
         };
@@ -276,10 +280,10 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
     Ok(is_view.is_some_and(|is_view| is_view || matches!(object, ObjectName::Table(_))))
 }
 
-/// How old a view of the store may be.
-fn max_age(settings: &Settings) -> Duration {
-    let wants_newest = settings.select_sequential_consistency
-        || (settings.use_query_cache && settings.query_cache_use_only_when_data_was_not_changed);
+/// How old this server's knowledge of what other servers did may be.
+pub fn max_age(settings: &Settings) -> Duration {
+    let wants_newest =
+        settings.select_sequential_consistency || settings.query_cache_use_only_when_data_was_not_changed;
     if wants_newest { Duration::ZERO } else { settings.table_refresh_interval_ms.duration() }
 }
 

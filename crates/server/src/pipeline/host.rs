@@ -7,6 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use hothouse_access::{Id, Principal, Snapshot};
 use hothouse_core::{Dependencies, Result, Settings, TableName};
+pub(super) use hothouse_execution::tables::max_age as tolerated_age;
 use hothouse_execution::{Host, QueryContext, Select, Source};
 use hothouse_sql::{Expr, Query, SettingChange};
 
@@ -45,13 +46,6 @@ impl Reader {
     }
 }
 
-/// How old this server's knowledge of what other servers did may be.
-pub(super) fn tolerated_age(settings: &Settings) -> Duration {
-    let is_strict =
-        settings.select_sequential_consistency || settings.query_cache_use_only_when_data_was_not_changed;
-    if is_strict { Duration::ZERO } else { settings.table_refresh_interval_ms.duration() }
-}
-
 #[async_trait]
 impl Host for Reader {
     async fn table(&self, context: &QueryContext, name: &TableName) -> Result<Option<Source>> {
@@ -59,6 +53,14 @@ impl Host for Reader {
             return system::open(self, context, &name.table).await;
         }
         self.refresh(&context.settings).await.map(|()| None)
+    }
+
+    fn system_tables(&self) -> Vec<&'static str> {
+        system::names().collect()
+    }
+
+    fn can_see(&self, database: &str, table: Option<&str>) -> bool {
+        self.principal.can_see(&[database].into_iter().chain(table).collect::<Vec<_>>())
     }
 
     fn check_read(&self, dependencies: &Dependencies) -> Result<()> {

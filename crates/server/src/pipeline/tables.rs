@@ -1,14 +1,17 @@
 //! Hands statements on databases, tables and storage to execution.
 
 use hothouse_core::{Error, Result, TableName, TableVersion, bail};
+pub(super) use hothouse_execution::tables::define;
+use hothouse_execution::tables::{self, Insertion};
 use hothouse_execution::{QueryContext, Select};
-use hothouse_sql::{Definition, Insert, ObjectName, System};
+use hothouse_sql::{Insert, InsertSource, ObjectName, System};
 
 use super::Input;
 use super::delivery::Delivery;
+use super::dispatch::{lines, rows};
 
-pub async fn check_database(_context: &QueryContext, database: &str) -> Result<()> {
-    if !["default", "system"].contains(&database) {
+pub async fn check_database(context: &QueryContext, database: &str) -> Result<()> {
+    if !context.engine.tables.database_exists(database).await? {
         bail!(UnknownDatabase, "Database {database} does not exist");
     }
     Ok(())
@@ -16,39 +19,36 @@ pub async fn check_database(_context: &QueryContext, database: &str) -> Result<(
 
 /// What a name stands for now. The store is asked only if the answer must be `consistent`.
 pub(super) async fn version(
-    _context: &QueryContext,
-    _name: &TableName,
-    _consistent: bool,
+    context: &QueryContext,
+    name: &TableName,
+    consistent: bool,
 ) -> Result<Option<TableVersion>> {
-    Ok(None)
+    context.engine.tables.version(name, consistent).await
 }
 
 pub(super) async fn insert(
-    _context: &QueryContext,
-    _insert: &Insert,
+    context: &QueryContext,
+    insert: &Insert,
     input: Input,
     delivery: &mut Delivery,
 ) -> Result<()> {
-    match input {
-        Input::Bytes(data) => drop(data),
-        Input::Blocks(blocks) => {
-            delivery.ask_for_data(&Default::default()).await?;
-            drop(blocks);
+    let insertion = Insertion::prepare(context, insert).await?;
+    match (&insert.source, input) {
+        (InsertSource::Select(query), _) => insertion.select(query).await,
+        (InsertSource::Data { format }, Input::Bytes(data)) => insertion.data(format, data).await,
+        (InsertSource::Data { .. }, Input::Blocks(blocks)) => {
+            delivery.ask_for_data(insertion.header()).await?;
+            insertion.blocks(blocks).await
         }
     }
-    Err(Error::unsupported("INSERT"))
 }
 
-pub(super) async fn define(_context: &QueryContext, _definition: &Definition) -> Result<()> {
-    Err(Error::unsupported("A statement that defines a table"))
+pub(super) async fn exists(context: &QueryContext, object: &ObjectName) -> Result<Select> {
+    rows("result UInt8".parse()?, &[vec![tables::exists(context, object).await?.into()]])
 }
 
-pub(super) async fn exists(_context: &QueryContext, _object: &ObjectName) -> Result<Select> {
-    Err(Error::unsupported("EXISTS"))
-}
-
-pub(super) async fn show_create(_context: &QueryContext, _object: &ObjectName) -> Result<Select> {
-    Err(Error::unsupported("SHOW CREATE"))
+pub(super) async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<Select> {
+    lines("statement", [tables::show_create(context, object).await?])
 }
 
 /// The SYSTEM statements on merges and on the caches of storage.
@@ -56,6 +56,8 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
     let storage = &context.engine.storage;
     match command {
         System::DropPageCache => storage.page_cache().clear(),
+        System::StopMerges(table) => tables::set_merges_stopped(context, table.as_ref(), true).await?,
+        System::StartMerges(table) => tables::set_merges_stopped(context, table.as_ref(), false).await?,
         System::DropColumnsCache => storage.columns().clear(),
         _ => return Err(Error::unsupported("This SYSTEM statement")),
     }

@@ -33,6 +33,10 @@ macro_rules! row {
 }
 use row;
 
+pub fn names() -> impl Iterator<Item = &'static str> {
+    TOPICS.iter().copied().flatten().map(|table| table.name)
+}
+
 pub async fn open(reader: &Reader, context: &QueryContext, name: &str) -> Result<Option<Source>> {
     let Some(table) = TOPICS.iter().copied().flatten().find(|table| table.name == name) else {
         return Ok(None);
