@@ -165,6 +165,7 @@ error_codes! {
     CannotLoadConfig = 347 CANNOT_LOAD_CONFIG,
     CannotInsertNullInOrdinaryColumn = 349 CANNOT_INSERT_NULL_IN_ORDINARY_COLUMN,
     AmbiguousColumnName = 352 AMBIGUOUS_COLUMN_NAME,
+    IndexOfPositionalArgumentIsOutOfRange = 353 INDEX_OF_POSITIONAL_ARGUMENT_IS_OUT_OF_RANGE,
     ZlibInflateFailed = 354 ZLIB_INFLATE_FAILED,
     ReceivedErrorTooManyRequests = 364 RECEIVED_ERROR_TOO_MANY_REQUESTS,
     DataTypeCannotBeUsedInTables = 370 DATA_TYPE_CANNOT_BE_USED_IN_TABLES,

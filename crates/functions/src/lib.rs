@@ -13,12 +13,17 @@ mod aggregate;
 mod call;
 pub mod columns;
 mod context;
+mod dates;
+mod encodings;
 mod hashes;
+mod json;
 mod kernel;
 mod lambda;
 mod registry;
 mod scalar;
+mod strings;
 mod typed;
+mod url;
 mod window;
 
 pub use aggregate::aggregate;

@@ -5,13 +5,16 @@ use std::sync::LazyLock;
 
 use hothouse_core::{Error, Nondeterminism, Result, err, suggestion};
 
-use crate::{Call, TypedExpr, aggregate, scalar, window};
+use crate::{Call, TypedExpr, aggregate, dates, encodings, hashes, json, scalar, strings, url, window};
 
 /// The lists of scalar functions, one for each group of families.
 const FAMILIES: &[&[&[Function]]] = &[
     // Numbers, conversions, logic and containers
     scalar::FAMILIES,
     // Dates, strings, URLs, JSON, hashes and encodings
+    dates::FAMILIES,
+    strings::FAMILIES,
+    &[encodings::FUNCTIONS, hashes::FUNCTIONS, json::FUNCTIONS, url::FUNCTIONS],
 ];
 
 /// Checks the argument types of a call and lowers it.

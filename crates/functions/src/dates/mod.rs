@@ -1,0 +1,28 @@
+//! Functions on dates and times.
+//!
+//! Kernels work on Unix seconds and on seconds of the local wall clock, with integer arithmetic. A date
+//! is its own midnight on the wall clock. Years run from 0 to 9999.
+
+mod argument;
+mod calendar;
+mod clock;
+mod difference;
+mod format;
+mod make;
+mod parse;
+mod parts;
+mod shift;
+mod truncate;
+
+use crate::Function;
+
+pub(crate) const FAMILIES: &[&[Function]] = &[
+    clock::FUNCTIONS,
+    difference::FUNCTIONS,
+    format::FUNCTIONS,
+    make::FUNCTIONS,
+    parse::FUNCTIONS,
+    parts::FUNCTIONS,
+    shift::FUNCTIONS,
+    truncate::FUNCTIONS,
+];

@@ -1,0 +1,170 @@
+//! Adding and subtracting days, months, hours and other units.
+
+use hothouse_core::{DataType, IntervalKind, Result, bail};
+
+use super::argument::{Moment, Reader, rescaled, scale_of, ticks_per_second};
+use super::calendar::{DAY, Date, FIRST_DAY, HOUR, LAST_DAY, MINUTE};
+use crate::columns::{Input, stored_as};
+use crate::{Call, Function, Kernel, TypedExpr};
+
+macro_rules! shifts {
+    ($($unit:ident $plural:literal,)+) => {
+        pub(super) const FUNCTIONS: &[Function] = &[
+            $(
+                Function::new(
+                    concat!("add", stringify!($unit), "s"),
+                    (2, 3),
+                    concat!("Adds ", $plural, " to a date or a time."),
+                    |call| shift(call, IntervalKind::$unit, 1),
+                ),
+                Function::new(
+                    concat!("subtract", stringify!($unit), "s"),
+                    (2, 3),
+                    concat!("Subtracts ", $plural, " from a date or a time."),
+                    |call| shift(call, IntervalKind::$unit, -1),
+                ),
+            )+
+            Function::new("addDate", (2, 2), "Adds an interval.", |call| by_interval(call, 1)).case_insensitive(),
+            Function::new("subDate", (2, 2), "Subtracts an interval.", |call| by_interval(call, -1))
+                .case_insensitive(),
+        ];
+    };
+}
+
+shifts! {
+    Nanosecond "nanoseconds",
+    Microsecond "microseconds",
+    Millisecond "milliseconds",
+    Second "seconds",
+    Minute "minutes",
+    Hour "hours",
+    Day "days",
+    Week "weeks",
+    Month "months",
+    Quarter "quarters",
+    Year "years",
+}
+
+/// Days and months go by the wall clock, and ticks by the time that passes.
+#[derive(Clone, Copy)]
+pub(super) enum Step {
+    Ticks { count: i64, scale: u8 },
+    Days(i64),
+    Months(i64),
+}
+
+impl Step {
+    #[inline]
+    pub fn new(unit: IntervalKind, count: i64) -> Self {
+        match unit {
+            IntervalKind::Year => Self::Months(count.saturating_mul(12)),
+            IntervalKind::Quarter => Self::Months(count.saturating_mul(3)),
+            IntervalKind::Month => Self::Months(count),
+            IntervalKind::Week => Self::Days(count.saturating_mul(7)),
+            IntervalKind::Day => Self::Days(count),
+            IntervalKind::Hour => Self::Ticks { count: count.saturating_mul(HOUR), scale: 0 },
+            IntervalKind::Minute => Self::Ticks { count: count.saturating_mul(MINUTE), scale: 0 },
+            _ => Self::Ticks { count, scale: scale_of(unit) },
+        }
+    }
+}
+
+#[inline]
+pub(super) fn shifted_days(days: i64, step: Step) -> i64 {
+    match step {
+        Step::Months(count) => Date::of(days).add_months(count).days(),
+        Step::Days(count) => days.saturating_add(count).clamp(FIRST_DAY, LAST_DAY),
+        Step::Ticks { .. } => days,
+    }
+}
+
+fn by_interval(call: &Call, sign: i64) -> Result<TypedExpr> {
+    match *call.data_type(1) {
+        DataType::Interval(unit) => lower(call, unit, sign),
+        _ => Err(call.illegal_type(1, "an interval")),
+    }
+}
+
+fn shift(call: &Call, unit: IntervalKind, sign: i64) -> Result<TypedExpr> {
+    call.expect_native_number(1)?;
+    if call.count() == 3 {
+        call.expect(0, DataType::is_date_time, "a DateTime or DateTime64, since a time zone is given")?;
+    }
+    lower(call, unit, sign)
+}
+
+fn lower(call: &Call, unit: IntervalKind, sign: i64) -> Result<TypedExpr> {
+    let (moment, argument) = Moment::of_text_too(call, 2)?;
+    let result = match (&moment.data_type, scale_of(unit)) {
+        (DataType::Date | DataType::Date32, 1..) => {
+            return Err(call.illegal_type(0, "a DateTime or DateTime64"));
+        }
+        (DataType::Date, _) if unit < IntervalKind::Day => moment.date_time(),
+        (DataType::Date32, _) if unit < IntervalKind::Day => moment.date_time64(3),
+        (_, scale @ 1..) => moment.date_time64(scale.max(moment.scale())),
+        _ => moment.rezoned(),
+    };
+    let scale = if let DataType::DateTime64 { scale, .. } = result { scale } else { 0 };
+    let (shift, count_type) = (Shift { moment, result: result.clone(), scale }, call.data_type(1).clone());
+    let kernel = Kernel::new(result, move |input| {
+        check_counts(input, &count_type)?;
+        let (values, counts) = (input.numbers::<i64>(0)?, input.numbers::<i64>(1)?);
+        let (mut reader, mut shifted) = (shift.moment.reader(), Vec::with_capacity(input.rows()));
+        for row in 0..input.rows() {
+            shifted.push(shift.apply(
+                &mut reader,
+                values.get(row),
+                unit,
+                counts.get(row).wrapping_mul(sign),
+            )?);
+        }
+        stored_as(shifted, &shift.result)
+    });
+    call.apply(kernel, vec![argument, call.argument(1)])
+}
+
+fn check_counts(input: &Input, data_type: &DataType) -> Result<()> {
+    if data_type.is_float() || *data_type == DataType::UInt64 {
+        let counts = input.numbers::<i128>(1)?;
+        if let Some(count) =
+            (0..input.rows()).map(|row| counts.get(row)).find(|&count| i64::try_from(count).is_err())
+        {
+            bail!(DecimalOverflow, "Cannot shift a time by {count} units");
+        }
+    }
+    Ok(())
+}
+
+struct Shift {
+    moment: Moment,
+    result: DataType,
+    /// The scale of the result.
+    scale: u8,
+}
+
+impl Shift {
+    /// A `Date` or a `DateTime` wraps around, except that going back by months stops at 1970.
+    #[inline]
+    fn apply(&self, reader: &mut Reader, stored: i64, unit: IntervalKind, count: i64) -> Result<i64> {
+        let step = Step::new(unit, count);
+        let least = if matches!(step, Step::Months(_)) && !self.moment.is_wide() { 0 } else { i64::MIN };
+        match step {
+            Step::Ticks { count, scale } => {
+                let start = match self.moment.is_date() {
+                    true => rescaled(reader.unix(stored), 0, self.scale)?,
+                    false => rescaled(stored, self.moment.scale(), self.scale)?,
+                };
+                Ok(start.wrapping_add(count.wrapping_mul(ticks_per_second(self.scale - scale))))
+            }
+            Step::Days(count) if self.result == DataType::Date => Ok(stored.wrapping_add(count)),
+            _ if self.moment.is_date() => Ok(shifted_days(stored, step).max(least)),
+            _ => {
+                let local = reader.local(stored);
+                let day = shifted_days(local.div_euclid(DAY), step);
+                let seconds = reader.cursor.to_unix(day * DAY + local.rem_euclid(DAY)).max(least);
+                Ok(rescaled(seconds, 0, self.scale)?
+                    .wrapping_add(stored.rem_euclid(ticks_per_second(self.scale))))
+            }
+        }
+    }
+}

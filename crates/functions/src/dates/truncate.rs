@@ -1,0 +1,352 @@
+//! The start of the hour, day, month or other interval that a date or a time is in.
+
+use hothouse_core::IntervalKind::{self, Day, Hour, Microsecond, Millisecond, Minute, Month, Nanosecond};
+use hothouse_core::IntervalKind::{Quarter, Second, Week, Year};
+use hothouse_core::{DataType, Result, bail};
+
+use super::argument::{Moment, Reader, rescaled, saturated, scale_of, ticks_per_second};
+use super::calendar::{DAY, Date, HOUR, MINUTE, WeekMode};
+use super::parts::mode_argument;
+use super::shift::{Step, shifted_days};
+use crate::columns::{Input, converted};
+use crate::{Call, Function, Kernel, TypedExpr};
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    Function::new("toStartOfYear", (1, 2), "The first day of the year.", |call| to_date(call, Year)),
+    Function::new("toStartOfQuarter", (1, 2), "The first day of the quarter.", |call| to_date(call, Quarter)),
+    Function::new("toStartOfMonth", (1, 2), "The first day of the month.", |call| to_date(call, Month)),
+    Function::new("toMonday", (1, 2), "The Monday of the week.", |call| to_date(call, Week)),
+    Function::new("toStartOfISOYear", (1, 2), "The first day of the ISO year.", |call| {
+        other_day(call, 1, |days| {
+            WeekMode::ISO.start_of_year(WeekMode::ISO.year_and_week(days.min(u16::MAX.into())).0)
+        })
+    }),
+    Function::new("toLastDayOfMonth", (1, 2), "The last day of the month.", |call| {
+        other_day(call, 1, |days| days + Date::of(days).days_in_month() - Date::of(days).day)
+    })
+    .aliases(&["LAST_DAY", "LAST_DAY_OF_MONTH"]),
+    Function::new("toStartOfWeek", (1, 3), "The Sunday of the week, or in an odd mode the Monday.", |call| {
+        let mode = WeekMode::new(mode_argument(call)?);
+        other_day(call, 2, move |days| mode.start_of_week(days))
+    }),
+    Function::new(
+        "toLastDayOfWeek",
+        (1, 3),
+        "The Saturday of the week, or in an odd mode the Sunday.",
+        |call| {
+            let mode = WeekMode::new(mode_argument(call)?);
+            other_day(call, 2, move |days| mode.start_of_week(days) + 6)
+        },
+    ),
+    Function::new("toStartOfDay", (1, 2), "Midnight of the day.", |call| {
+        let moment = Moment::of(call, 0, 1)?;
+        lower(call, 0, moment.date_time(), moment, Bucket::Midnight)
+    }),
+    Function::new("toStartOfHour", (1, 2), "The start of the hour.", |call| {
+        to_time(call, Bucket::Clock(HOUR))
+    }),
+    Function::new("timeSlot", (1, 2), "The start of the half hour.", |call| {
+        to_time(call, Bucket::Seconds(30 * MINUTE))
+    }),
+    Function::new("toStartOfFifteenMinutes", (1, 2), "The start of the quarter hour.", |call| {
+        to_time(call, Bucket::Seconds(15 * MINUTE))
+    }),
+    Function::new("toStartOfTenMinutes", (1, 2), "The start of the ten minutes.", |call| {
+        to_time(call, Bucket::Seconds(10 * MINUTE))
+    }),
+    Function::new("toStartOfFiveMinutes", (1, 2), "The start of the five minutes.", |call| {
+        to_time(call, Bucket::Seconds(5 * MINUTE))
+    })
+    .aliases(&["toStartOfFiveMinute"]),
+    Function::new("toStartOfMinute", (1, 2), "The start of the minute.", |call| {
+        to_time(call, Bucket::Clock(MINUTE))
+    }),
+    Function::new("toStartOfSecond", (1, 2), "The start of the second.", |call| to_fraction(call, Second)),
+    Function::new("toStartOfMillisecond", (1, 2), "The start of the millisecond.", |call| {
+        to_fraction(call, Millisecond)
+    }),
+    Function::new("toStartOfMicrosecond", (1, 2), "The start of the microsecond.", |call| {
+        to_fraction(call, Microsecond)
+    }),
+    Function::new("toStartOfNanosecond", (1, 2), "The start of the nanosecond.", |call| {
+        to_fraction(call, Nanosecond)
+    }),
+    Function::new("toStartOfInterval", (2, 4), "The start of an interval of any length.", to_interval)
+        .aliases(&["time_bucket", "date_bin"]),
+    Function::new("dateTrunc", (2, 3), "The start of the unit that the first argument names.", date_trunc)
+        .aliases(&["DATE_TRUNC"]),
+];
+
+/// A way to cut time into intervals.
+#[derive(Clone, Copy)]
+enum Bucket {
+    /// Ticks at a scale of the result's or finer, counted from 1970.
+    Ticks {
+        length: i64,
+        scale: u8,
+    },
+    /// Counted from 1970 in UTC.
+    Seconds(i64),
+    /// A minute or an hour on the wall clock.
+    Clock(i64),
+    /// Counted on the wall clock from each midnight.
+    Hours(i64),
+    /// A day; for the first hours of 1970, which a `DateTime` cannot start, the next one.
+    Midnight,
+    Days(i64),
+    Weeks(i64),
+    Months(i64),
+    Years(i64),
+    /// Steps from a stored value of the argument's type.
+    From {
+        origin: i64,
+        step: Step,
+    },
+}
+
+fn floor_to(value: i64, length: i64) -> i64 {
+    value.saturating_sub(value.rem_euclid(length))
+}
+
+impl Bucket {
+    fn new(unit: IntervalKind, count: i64, scale: u8) -> Self {
+        match unit {
+            Nanosecond | Microsecond | Millisecond => {
+                let scale = scale.max(scale_of(unit));
+                Self::Ticks { length: count.saturating_mul(ticks_per_second(scale - scale_of(unit))), scale }
+            }
+            Second => Self::Seconds(count),
+            Minute => Self::Seconds(count.saturating_mul(MINUTE)),
+            Hour if count == 1 => Self::Clock(HOUR),
+            Hour => Self::Hours(count.min(24)),
+            Day => Self::Days(count),
+            Week => Self::Weeks(count),
+            Month => Self::Months(count),
+            Quarter => Self::Months(count.saturating_mul(3)),
+            Year => Self::Years(count),
+        }
+    }
+
+    fn first_day(self, days: i64) -> i64 {
+        const FIRST_MONDAY: i64 = 4;
+        const JANUARY_1900: i64 = 1900 * 12;
+        match self {
+            Self::Days(count) => floor_to(days, count),
+            Self::Weeks(count) => floor_to(days - FIRST_MONDAY, count.saturating_mul(7)) + FIRST_MONDAY,
+            Self::Months(count) => {
+                Date::of_month(floor_to(Date::of(days).months() - JANUARY_1900, count) + JANUARY_1900).days()
+            }
+            Self::Years(count) => Date::new(floor_to(Date::of(days).year, count), 1, 1).days(),
+            _ => days,
+        }
+    }
+}
+
+struct Truncation {
+    moment: Moment,
+    bucket: Bucket,
+    result: DataType,
+    /// The scale of the result.
+    scale: u8,
+}
+
+/// Rows are taken in runs of this many, and a run within one interval is computed once.
+const RUN: usize = 64;
+
+impl Truncation {
+    fn column(&self, input: &Input) -> Result<Vec<i64>> {
+        let (values, mut reader) = (converted::<i64>(&input.array(0)?)?, self.moment.reader());
+        let mut starts = Vec::with_capacity(values.len());
+        for run in values.chunks(RUN) {
+            let (least, most) =
+                run.iter().fold((i64::MAX, i64::MIN), |ends, &at| (ends.0.min(at), ends.1.max(at)));
+            let start = self.start(&mut reader, least)?;
+            let mut offset = |stored| reader.local(stored) - reader.unix(stored);
+            if offset(least) == offset(most) && start == self.start(&mut reader, most)? {
+                starts.resize(starts.len() + run.len(), start);
+                continue;
+            }
+            for &stored in run {
+                starts.push(self.start(&mut reader, stored)?);
+            }
+        }
+        Ok(starts)
+    }
+
+    #[inline]
+    fn start(&self, reader: &mut Reader, stored: i64) -> Result<i64> {
+        let seconds = match self.bucket {
+            Bucket::Ticks { length, scale } => {
+                return rescaled(
+                    floor_to(rescaled(stored, self.moment.scale(), scale)?, length),
+                    scale,
+                    self.scale,
+                );
+            }
+            Bucket::From { origin, step } => return self.start_from(reader, stored, origin, step),
+            Bucket::Seconds(length) => floor_to(reader.unix(stored), length),
+            Bucket::Clock(MINUTE) => reader.unix(stored) - reader.local(stored).rem_euclid(MINUTE),
+            Bucket::Clock(_) => reader.unix(stored) - reader.local(stored).rem_euclid(HOUR),
+            Bucket::Hours(count) => {
+                let local = reader.local(stored);
+                reader.cursor.to_unix(local - local.rem_euclid(DAY) % (count * HOUR))
+            }
+            by_days => {
+                let day = by_days.first_day(reader.days(stored));
+                if self.result.is_date() {
+                    return Ok(day);
+                }
+                match midnight(reader, day) {
+                    early @ ..0 if matches!(by_days, Bucket::Midnight) && !self.moment.is_wide() => {
+                        early + DAY
+                    }
+                    midnight => midnight,
+                }
+            }
+        };
+        rescaled(seconds, 0, self.scale)
+    }
+
+    fn start_from(&self, reader: &mut Reader, stored: i64, origin: i64, step: Step) -> Result<i64> {
+        if stored < origin {
+            bail!(BadArguments, "The origin of an interval must not come after the time");
+        }
+        let scale = self.moment.scale();
+        let length = match step {
+            Step::Months(count) => {
+                let (first, day) = (reader.days(origin), reader.days(stored));
+                let time = reader.local(origin).rem_euclid(DAY);
+                let at = |reader: &mut Reader, months| match shifted_days(first, Step::Months(months)) {
+                    day if self.moment.is_date() => Ok(day),
+                    day => rescaled(reader.cursor.to_unix(day * DAY + time), 0, scale)
+                        .map(|ticks| ticks + origin.rem_euclid(ticks_per_second(scale))),
+                };
+                let months = floor_to(Date::of(day).months() - Date::of(first).months(), count);
+                let start = at(reader, months)?;
+                return if start <= stored { Ok(start) } else { at(reader, months - count) };
+            }
+            Step::Days(count) if self.moment.is_date() => count,
+            Step::Days(count) => rescaled(count.saturating_mul(DAY), 0, self.scale)?,
+            Step::Ticks { count, scale } => rescaled(count, scale, self.scale)?,
+        };
+        let (origin, stored) = (rescaled(origin, scale, self.scale)?, rescaled(stored, scale, self.scale)?);
+        Ok(origin + floor_to(stored.saturating_sub(origin), length))
+    }
+}
+
+/// The first instant of a day, which is not 00:00 where the clocks skip that time.
+fn midnight(reader: &mut Reader, day: i64) -> i64 {
+    let local = day.saturating_mul(DAY);
+    let instant = reader.cursor.to_unix(local);
+    instant.saturating_add(local.saturating_sub(reader.cursor.to_local(instant)))
+}
+
+fn lower(call: &Call, index: usize, result: DataType, moment: Moment, bucket: Bucket) -> Result<TypedExpr> {
+    let scale = if let DataType::DateTime64 { scale, .. } = result { scale } else { 0 };
+    let truncation = Truncation { moment, bucket, result: result.clone(), scale };
+    let kernel =
+        Kernel::new(result, move |input| Ok(saturated(truncation.column(input)?, &truncation.result)));
+    call.apply(kernel, vec![call.argument(index)])
+}
+
+/// A function that gives a `Date` takes a zone only with a time.
+fn date_source(call: &Call, zone_index: usize) -> Result<Moment> {
+    if call.count() > zone_index {
+        call.expect(0, DataType::is_date_time, "a DateTime or DateTime64, since a time zone is given")?;
+    }
+    Moment::of(call, 0, zone_index)
+}
+
+fn to_date(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
+    other_day(call, 1, move |days| Bucket::new(unit, 1, 0).first_day(days))
+}
+
+fn other_day(
+    call: &Call,
+    zone_index: usize,
+    find: impl Fn(i64) -> i64 + Send + Sync + 'static,
+) -> Result<TypedExpr> {
+    let moment = date_source(call, zone_index)?;
+    let kernel = Kernel::new(DataType::Date, move |input| {
+        moment.map_days(input, &DataType::Date, |days| find(days).clamp(0, u16::MAX.into()))
+    });
+    call.apply(kernel.cheap(), vec![call.argument(0)])
+}
+
+fn to_time(call: &Call, bucket: Bucket) -> Result<TypedExpr> {
+    call.expect(0, DataType::is_date_time, "a DateTime or DateTime64")?;
+    let moment = Moment::of(call, 0, 1)?;
+    lower(call, 0, moment.date_time(), moment, bucket)
+}
+
+fn to_fraction(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
+    let moment = Moment::of(call, 0, 1)?;
+    check_unit(call, 0, if unit == Second { Millisecond } else { unit })?;
+    let scale = moment.scale().max(scale_of(unit));
+    let bucket = Bucket::Ticks { length: ticks_per_second(scale - scale_of(unit)), scale };
+    lower(call, 0, moment.date_time64(scale), moment, bucket)
+}
+
+fn check_unit(call: &Call, index: usize, unit: IntervalKind) -> Result<()> {
+    match unit {
+        _ if unit < Second => {
+            call.expect(index, |found| matches!(found, DataType::DateTime64 { .. }), "a DateTime64")
+        }
+        _ if unit < Day => call.expect(index, DataType::is_date_time, "a DateTime or DateTime64"),
+        _ => Ok(call.data_type(index)),
+    }
+    .map(drop)
+}
+
+fn to_interval(call: &Call) -> Result<TypedExpr> {
+    let has_origin = call.count() == 4 || (call.count() == 3 && call.data_type(2).is_temporal());
+    let moment = Moment::of(call, 0, 2 + usize::from(has_origin))?;
+    let &DataType::Interval(unit) = call.data_type(1) else {
+        return Err(call.illegal_type(1, "an interval"));
+    };
+    check_unit(call, 0, unit)?;
+    let count = call.constant(1)?.as_i64().unwrap_or_default();
+    if count <= 0 {
+        bail!(ArgumentOutOfBound, "The interval of function {} must be positive, not {count}", call.name);
+    }
+    let bucket = match has_origin {
+        true => Bucket::From { origin: origin(call, &moment)?, step: Step::new(unit, count) },
+        false => Bucket::new(unit, count, moment.scale()),
+    };
+    let result = match moment.data_type {
+        DataType::DateTime64 { scale, .. } => moment.date_time64(scale.max(scale_of(unit))),
+        _ => moment.rezoned(),
+    };
+    lower(call, 0, result, moment, bucket)
+}
+
+fn origin(call: &Call, moment: &Moment) -> Result<i64> {
+    if std::mem::discriminant(call.data_type(2)) != std::mem::discriminant(&moment.data_type) {
+        return Err(call.illegal_type(2, "an origin of the same type as the time"));
+    }
+    let stored = call.constant(2)?.as_i64().unwrap_or_default();
+    rescaled(stored, Moment::of(call, 2, usize::MAX)?.scale(), moment.scale())
+}
+
+fn date_trunc(call: &Call) -> Result<TypedExpr> {
+    let name = call.constant_string(0).map_err(|_| call.illegal_type(0, "the constant name of a unit"))?;
+    let Some(unit) = IntervalKind::all().find(|unit| unit.name().eq_ignore_ascii_case(&name)) else {
+        bail!(BadArguments, "Function {} has no unit '{name}'", call.name);
+    };
+    let moment = Moment::of(call, 1, 2)?;
+    check_unit(call, 1, unit)?;
+    if unit > Day && call.count() == 3 && moment.data_type == DataType::Date {
+        return Err(call.illegal_type(1, "a time, since a time zone is given"));
+    }
+    let result = match (unit > Day, moment.is_wide()) {
+        (true, true) => DataType::Date32,
+        (true, false) => DataType::Date,
+        (false, true) => moment.date_time64(scale_of(unit)),
+        (false, false) => moment.date_time(),
+    };
+    let bucket = match unit {
+        Day if !moment.is_date() => Bucket::Midnight,
+        _ => Bucket::new(unit, 1, moment.scale()),
+    };
+    lower(call, 1, result, moment, bucket)
+}

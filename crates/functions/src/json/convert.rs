@@ -1,0 +1,120 @@
+//! A JSON value as a value of a ClickHouse type. What does not fit gives nothing, and never an error.
+
+use hothouse_core::{DataType, TimeZone, TupleType, Value};
+use hothouse_formats::text::{
+    parse_best_effort, parse_date, parse_decimal, parse_float, parse_ipv4, parse_ipv6, parse_uuid,
+};
+
+use super::document::{Kind, Node};
+
+/// `zone` is that of times whose type names none.
+pub(super) fn convert(node: Node, data_type: &DataType, zone: TimeZone) -> Option<Value> {
+    let or_default = |child: Option<Node>, data_type: &DataType| {
+        child.and_then(|child| convert(child, data_type, zone)).unwrap_or_else(|| data_type.default_value())
+    };
+    match (data_type.base(), node.kind()) {
+        (_, Kind::Null) => None,
+        (DataType::Array(element), Kind::Array) => {
+            let values: Vec<_> = node.children().map(|(_, child)| convert(child, element, zone)).collect();
+            let fits = values.is_empty() || values.iter().any(Option::is_some) || has_only_nulls(node);
+            fits.then(|| {
+                values.into_iter().map(|value| value.unwrap_or_else(|| element.default_value())).collect()
+            })
+        }
+        (DataType::Map(_, value), Kind::Object) => Some(
+            node.children()
+                .map(|(key, child)| Value::Tuple(vec![(&*key).into(), or_default(Some(child), value)]))
+                .collect(),
+        ),
+        (DataType::Tuple(tuple), Kind::Array | Kind::Object) => {
+            let elements = tuple.elements.iter().enumerate();
+            Some(Value::Tuple(
+                elements.map(|(index, element)| or_default(member(node, tuple, index), element)).collect(),
+            ))
+        }
+        (base, _) if base.is_composite() => None,
+        (DataType::String, _) => Some(Value::String(node.text()?.into_owned())),
+        (&DataType::FixedString(size), _) => {
+            let mut text = node.text().filter(|text| text.len() <= size)?.into_owned();
+            text.resize(size, 0);
+            Some(Value::String(text))
+        }
+        (base, _) => scalar(node, base, base.time_zone().unwrap_or(zone)),
+    }
+}
+
+fn has_only_nulls(array: Node) -> bool {
+    array.children().all(|(_, child)| child.kind() == Kind::Null)
+}
+
+fn member<'a>(node: Node<'a>, tuple: &TupleType, index: usize) -> Option<Node<'a>> {
+    match tuple.names.as_ref().filter(|_| node.kind() == Kind::Object) {
+        Some(names) => node.children().find(|(key, _)| **key == *names[index].as_bytes()),
+        None => node.children().nth(index),
+    }
+    .map(|(_, child)| child)
+}
+
+fn scalar(node: Node, base: &DataType, zone: TimeZone) -> Option<Value> {
+    let text = || node.text().filter(|_| matches!(node.kind(), Kind::String(_)));
+    match *base {
+        DataType::Bool => {
+            integer(node).filter(|value| (0..256).contains(value)).map(|value| Value::Bool(value != 0))
+        }
+        _ if base.is_integer() => integer_of(integer(node)?, base),
+        _ if base.is_float() => float(node).map(Value::Float),
+        DataType::Decimal { precision, scale } => {
+            Some(Value::Decimal { units: parse_decimal(&node.text()?, precision, scale).ok()?, scale })
+        }
+        DataType::Date | DataType::Date32 => {
+            let days = parse_date(&text().filter(|text| text.len() <= 10)?)?.days();
+            Some(Value::Int(if *base == DataType::Date { days.clamp(0, u16::MAX.into()) } else { days }))
+        }
+        DataType::DateTime(_) => Some(Value::Int(ticks(node, 0, zone)?.clamp(0, u32::MAX.into()))),
+        DataType::DateTime64 { scale, .. } => ticks(node, scale, zone).map(Value::Int),
+        DataType::Uuid => Some(parse_uuid(&text()?)?.as_slice().into()),
+        DataType::IPv4 => parse_ipv4(&text()?).map(Value::from),
+        DataType::IPv6 => Some(parse_ipv6(&text()?)?.as_slice().into()),
+        _ => match node.kind() {
+            Kind::Integer(number) => i16::try_from(number)
+                .ok()
+                .filter(|&number| base.as_enum().and_then(|members| members.name_of(number)).is_some()),
+            _ => base.as_enum()?.number_of(&text()?),
+        }
+        .map(Value::from),
+    }
+}
+
+pub(super) fn integer(node: Node) -> Option<i128> {
+    let exact = match node.kind() {
+        Kind::Integer(value) => Some(value),
+        Kind::String(text) => std::str::from_utf8(text).ok()?.parse().ok(),
+        _ => None,
+    };
+    exact.or_else(|| float(node).filter(|value| value.is_finite()).map(|value| value as i128))
+}
+
+fn integer_of(value: i128, data_type: &DataType) -> Option<Value> {
+    let bits = 8 * data_type.fixed_size()? as u32;
+    match data_type.is_signed_integer() {
+        true => matches!(value >> (bits - 1), 0 | -1).then_some(Value::Int(value as i64)),
+        false => (value >> bits == 0).then_some(Value::UInt(value as u64)),
+    }
+}
+
+pub(super) fn float(node: Node) -> Option<f64> {
+    match node.kind() {
+        Kind::Bool(truth) => Some(truth.into()),
+        Kind::Integer(value) => Some(value as f64),
+        Kind::Float(value) => Some(value),
+        Kind::String(text) => parse_float(text),
+        _ => None,
+    }
+}
+
+fn ticks(node: Node, scale: u8, zone: TimeZone) -> Option<i64> {
+    match node.kind() {
+        Kind::String(_) => parse_best_effort(&node.text()?, false)?.ticks(scale, &mut zone.cursor()),
+        _ => parse_decimal(&node.raw(), 38, scale).ok()?.try_into().ok(),
+    }
+}

@@ -1,0 +1,84 @@
+//! A string cut into an array.
+
+use hothouse_core::{DataType, Result, bail};
+use memchr::memmem::Finder;
+
+use super::regexp_syntax::compile;
+use super::string_arrays;
+use crate::{Call, Function, Kernel, TypedExpr};
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    Function::new("splitByChar", (2, 3), "The parts between the occurrences of a byte.", |call| {
+        match separator(call)? {
+            byte if byte.len() == 1 => by_string(call, &byte),
+            _ => bail!(BadArguments, "The separator of function splitByChar must be one byte"),
+        }
+    }),
+    Function::new("splitByString", (2, 3), "The parts between the occurrences of a string.", |call| {
+        by_string(call, &separator(call)?)
+    }),
+    Function::new("splitByRegexp", (2, 3), "The parts between the matches.", |call| {
+        let source = separator(call)?;
+        if source.is_empty() {
+            return by_string(call, &source);
+        }
+        let regex = compile(&source)?;
+        split(call, 1, true, move |text| {
+            regex.find(text).filter(|found| !found.is_empty()).map(|at| (at.start(), at.end()))
+        })
+    }),
+    Function::new("splitByWhitespace", (1, 2), "The parts between runs of white space.", |call| {
+        words(call, |byte| byte.is_ascii_whitespace() || *byte == 0x0B)
+    }),
+    Function::new("splitByNonAlpha", (1, 2), "The parts between white space and punctuation.", |call| {
+        words(call, |byte| byte.is_ascii_whitespace() || *byte == 0x0B || byte.is_ascii_punctuation())
+    }),
+    Function::new("alphaTokens", (1, 2), "The runs of ASCII letters.", |call| {
+        words(call, |byte| !byte.is_ascii_alphabetic())
+    })
+    .aliases(&["splitByAlpha"]),
+];
+
+fn separator(call: &Call) -> Result<Vec<u8>> {
+    call.expect_plain_string(0)?;
+    call.expect_plain_string(1)?;
+    call.constant_bytes(0)
+}
+
+fn by_string(call: &Call, separator: &[u8]) -> Result<TypedExpr> {
+    let finder = Finder::new(separator).into_owned();
+    match separator.len() {
+        0 => split(call, 1, false, |text| (!text.is_empty()).then_some((1, 1))),
+        length => split(call, 1, true, move |text| finder.find(text).map(|at| (at, at + length))),
+    }
+}
+
+fn words(call: &Call, is_separator: fn(&u8) -> bool) -> Result<TypedExpr> {
+    split(call, 0, false, move |text| text.iter().position(is_separator).map(|at| (at, at + 1)))
+}
+
+/// `find` gives the start and the end of the next separator. The argument after `index` limits the parts.
+fn split(
+    call: &Call,
+    index: usize,
+    keeps_empty: bool,
+    find: impl Fn(&[u8]) -> Option<(usize, usize)> + Send + Sync + 'static,
+) -> Result<TypedExpr> {
+    call.expect_plain_string(index)?;
+    let most = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
+    let most = usize::try_from(most).ok().filter(|&most| most > 0).unwrap_or(usize::MAX);
+    let kernel = Kernel::new(DataType::array(DataType::String), move |input| {
+        let texts = input.strings(0)?;
+        string_arrays(input.rows(), |row, push| {
+            let mut rest = Some(texts.get(row));
+            let parts = std::iter::from_fn(|| {
+                let text = rest?;
+                let separator = find(text);
+                rest = separator.map(|(_, end)| &text[end..]);
+                Some(separator.map_or(text, |(start, _)| &text[..start]))
+            });
+            parts.filter(|part| keeps_empty || !part.is_empty()).take(most).try_for_each(push)
+        })
+    });
+    call.apply(kernel, vec![call.argument(index)])
+}
