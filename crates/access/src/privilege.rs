@@ -110,6 +110,9 @@ privileges! {
         "SYSTEM DROP PARTIAL AGGREGATE CACHE" | "SYSTEM CLEAR PARTIAL AGGREGATE CACHE";
     SystemDropFilesystemCache in SystemDropCache, Global:
         "SYSTEM DROP FILESYSTEM CACHE" | "SYSTEM CLEAR FILESYSTEM CACHE" | "DROP FILESYSTEM CACHE";
+    SystemSyncFilesystemCache in SystemDropCache, Global: "SYSTEM SYNC FILESYSTEM CACHE";
+    SystemDropParquetMetadataCache in SystemDropCache, Global:
+        "SYSTEM DROP PARQUET METADATA CACHE" | "SYSTEM CLEAR PARQUET METADATA CACHE";
     SystemReload in System, Group: "SYSTEM RELOAD";
     SystemReloadConfig in SystemReload, Global: "SYSTEM RELOAD CONFIG" | "RELOAD CONFIG";
     SystemReloadUsers in SystemReload, Global: "SYSTEM RELOAD USERS" | "RELOAD USERS";

@@ -1,13 +1,11 @@
 //! The `hothouse` command.
 
+mod allocator;
 mod server;
 
 use std::process::ExitCode;
 
 use clap::Parser;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A diskless, ClickHouse-compatible SQL server.
 #[derive(Parser)]
@@ -18,6 +16,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    allocator::report_to_memory_budget();
     let outcome = match Command::parse() {
         Command::Server(arguments) => server::run(&arguments),
     };

@@ -41,6 +41,7 @@ pub use self::ddl::{define, show_create};
 pub use self::insert::Insertion;
 use self::memory::InlineTable;
 use self::merge_tree::MergeTree;
+pub use self::merge_tree::prewarm_page_cache;
 use self::spec::{TableEngine, TableSpec};
 pub use self::system::BUILT_IN_DATABASES;
 use crate::{QueryContext, RowsTable, Source, View};

@@ -13,6 +13,7 @@ mod kill;
 mod privileges;
 mod run;
 mod show;
+mod storage_caches;
 mod tables;
 
 use std::io::Read;

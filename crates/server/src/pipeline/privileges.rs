@@ -167,6 +167,8 @@ impl Needs<'_> {
             System::DropColumnsCache => Privilege::SystemDropColumnsCache,
             System::DropPartialAggregateCache => Privilege::SystemDropPartialAggregateCache,
             System::DropFilesystemCache(_) => Privilege::SystemDropFilesystemCache,
+            System::SyncFilesystemCache(_) => Privilege::SystemSyncFilesystemCache,
+            System::DropParquetMetadataCache => Privilege::SystemDropParquetMetadataCache,
             System::DropAbsentCache(_) => Privilege::SystemDropCache,
             System::PrewarmPageCache { .. } => Privilege::SystemPrewarmPageCache,
             System::FlushLogs => Privilege::SystemFlushLogs,

@@ -16,6 +16,13 @@ pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {
         Show::FilesystemCaches => {
             return lines("Caches", context.engine.storage.filesystem_caches().keys().map(String::as_str));
         }
+        Show::FilesystemCache(name) => {
+            context.engine.storage.filesystem_cache(name)?;
+            format!(
+                "SELECT * FROM system.filesystem_cache_settings WHERE cache_name = {}",
+                quote_string(name)
+            )
+        }
         Show::Databases(filter) => listing("name", "databases", "1", filter, "name"),
         Show::Tables { database, temporary, full, filter } => {
             let database = database.as_deref().unwrap_or(&context.database);

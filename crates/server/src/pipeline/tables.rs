@@ -9,6 +9,7 @@ use hothouse_sql::{Insert, InsertSource, ObjectName, System};
 use super::Input;
 use super::delivery::Delivery;
 use super::dispatch::{lines, rows};
+use super::storage_caches::{drop_filesystem_cache, sync_filesystem_cache};
 
 pub async fn check_database(context: &QueryContext, database: &str) -> Result<()> {
     if !context.engine.tables.database_exists(database).await? {
@@ -59,6 +60,12 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::StopMerges(table) => tables::set_merges_stopped(context, table.as_ref(), true).await?,
         System::StartMerges(table) => tables::set_merges_stopped(context, table.as_ref(), false).await?,
         System::DropColumnsCache => storage.columns().clear(),
+        System::DropParquetMetadataCache => storage.footers().clear(),
+        System::DropFilesystemCache(scope) => drop_filesystem_cache(storage, scope).await?,
+        System::SyncFilesystemCache(name) => sync_filesystem_cache(storage, name.as_deref()).await?,
+        System::PrewarmPageCache { table, columns } => {
+            tables::prewarm_page_cache(context, &table.resolve(&context.database), columns).await?;
+        }
         _ => return Err(Error::unsupported("This SYSTEM statement")),
     }
     Ok(())

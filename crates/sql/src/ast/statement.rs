@@ -108,15 +108,29 @@ pub enum ObjectName {
 pub enum Show {
     Create(ObjectName),
     Databases(ShowFilter),
-    Tables { database: Option<String>, temporary: bool, full: bool, filter: ShowFilter },
-    Columns { table: TablePath, full: bool, filter: ShowFilter },
+    Tables {
+        database: Option<String>,
+        temporary: bool,
+        full: bool,
+        filter: ShowFilter,
+    },
+    Columns {
+        table: TablePath,
+        full: bool,
+        filter: ShowFilter,
+    },
     Functions(ShowFilter),
-    Settings { changed: bool, filter: ShowFilter },
+    Settings {
+        changed: bool,
+        filter: ShowFilter,
+    },
     Setting(String),
     Merges(ShowFilter),
     Processlist,
     Engines,
     FilesystemCaches,
+    /// Also written `DESCRIBE FILESYSTEM CACHE`.
+    FilesystemCache(String),
     QueryCache,
 }
 
@@ -141,7 +155,9 @@ pub enum System {
     DropPageCache,
     DropColumnsCache,
     DropPartialAggregateCache,
-    DropFilesystemCache(Option<String>),
+    DropParquetMetadataCache,
+    DropFilesystemCache(FilesystemCacheScope),
+    SyncFilesystemCache(Option<String>),
     /// A cache of ClickHouse's that Hothouse lacks, so that it is always empty: `MARK`, `DNS`, ...
     DropAbsentCache(String),
     PrewarmPageCache {
@@ -153,6 +169,14 @@ pub enum System {
     ReloadUsers,
     StopMerges(Option<TablePath>),
     StartMerges(Option<TablePath>),
+}
+
+/// Each field narrows the one before it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct FilesystemCacheScope {
+    pub name: Option<String>,
+    pub key: Option<String>,
+    pub offset: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -17,6 +17,8 @@ impl Parser<'_> {
         let full = self.skip("FULL");
         Ok(if self.eat("CREATE") || self.at_any(&["TABLE", "VIEW", "DATABASE", "TEMPORARY TABLE"]) {
             Show::Create(self.object_name()?)
+        } else if self.skip("FILESYSTEM CACHE") {
+            Show::FilesystemCache(self.string()?)
         } else if self.eat("DATABASES") {
             Show::Databases(self.show_filter("name")?)
         } else if let Some(temporary) = self.choose(&[("TABLES", false), ("TEMPORARY TABLES", true)]) {

@@ -4,8 +4,8 @@ use hothouse_core::{Error, Result};
 
 use super::Parser;
 use crate::{
-    Explain, ExplainKind, ExprKind, IfExists, Insert, InsertSource, InsertTarget, KillMode, QueryCacheScope,
-    Statement, StatementKind, System, TableSource,
+    Explain, ExplainKind, ExprKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget,
+    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TableSource,
 };
 
 const UNSUPPORTED_STATEMENTS: &[&str] = &[
@@ -97,6 +97,8 @@ impl Parser<'_> {
             StatementKind::Use(self.name()?)
         } else if self.eat("SHOW") {
             StatementKind::Show(Box::new(self.show()?))
+        } else if self.skip("DESCRIBE FILESYSTEM CACHE") || self.skip("DESC FILESYSTEM CACHE") {
+            StatementKind::Show(Box::new(Show::FilesystemCache(self.string()?)))
         } else if self.eat("DESCRIBE") || self.skip("DESC") {
             let _ = !self.at_ahead(1, ".") && (self.skip("TABLE") || self.skip("TEMPORARY TABLE"));
             let is_query = self.at_query(0);
@@ -247,6 +249,8 @@ impl Parser<'_> {
             self.choose(&[("RELOAD CONFIG", System::ReloadConfig), ("RELOAD USERS", System::ReloadUsers)])
         {
             reload
+        } else if self.eat("SYNC FILESYSTEM CACHE") {
+            System::SyncFilesystemCache(self.at_string(0).then(|| self.string()).transpose()?)
         } else if self.eat("PREWARM PAGE CACHE") {
             System::PrewarmPageCache { table: self.table_path()?, columns: self.optional_names()? }
         } else if let Some(stops) = self.choose(&[("STOP MERGES", true), ("START MERGES", false)]) {
@@ -273,6 +277,16 @@ impl Parser<'_> {
         self.no_cluster().map(|()| system)
     }
 
+    /// Bare hexadecimal digits, which may look like a number.
+    fn cache_key(&mut self) -> Result<String> {
+        let digits = self.spelling(0);
+        if digits.is_empty() || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return self.name_or_string();
+        }
+        self.advance();
+        Ok(digits.to_owned())
+    }
+
     fn dropped_cache(&mut self) -> Result<System> {
         if self.eat("QUERY CACHE") {
             return Ok(System::DropQueryCache(if self.eat("TAG") {
@@ -284,7 +298,10 @@ impl Parser<'_> {
                     .map_or(QueryCacheScope::All, QueryCacheScope::Table)
             }));
         } else if self.eat("FILESYSTEM CACHE") {
-            return Ok(System::DropFilesystemCache(self.at_string(0).then(|| self.string()).transpose()?));
+            let name = self.at_string(0).then(|| self.string()).transpose()?;
+            let key = if name.is_some() { self.after("KEY", Self::cache_key)? } else { None };
+            let offset = if key.is_some() { self.after("OFFSET", Self::whole_number)? } else { None };
+            return Ok(System::DropFilesystemCache(FilesystemCacheScope { name, key, offset }));
         } else if let Some(cache) = ABSENT_CACHES.iter().find(|cache| self.skip(&format!("{cache} CACHE"))) {
             return Ok(System::DropAbsentCache((*cache).to_owned()));
         }
@@ -295,6 +312,7 @@ impl Parser<'_> {
         let caches = [
             ("PAGE CACHE", System::DropPageCache),
             ("COLUMNS CACHE", System::DropColumnsCache),
+            ("PARQUET METADATA CACHE", System::DropParquetMetadataCache),
             ("PARTIAL AGGREGATE CACHE", System::DropPartialAggregateCache),
         ];
         self.choose(&caches).ok_or_else(|| self.unexpected())

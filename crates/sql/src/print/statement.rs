@@ -5,8 +5,8 @@ use std::fmt::{self, Display, Formatter};
 use super::expr::enclosed;
 use super::{Name, Text, clause, flag, gap, list, list_clause, optional, optional_list, optional_names};
 use crate::{
-    Explain, ExplainKind, IfExists, Insert, InsertSource, InsertTarget, KillMode, ObjectName,
-    QueryCacheScope, SettingChange, Show, ShowFilter, Statement, StatementKind, System,
+    Explain, ExplainKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget, KillMode,
+    ObjectName, QueryCacheScope, SettingChange, Show, ShowFilter, Statement, StatementKind, System,
 };
 
 impl Display for Statement {
@@ -136,6 +136,7 @@ impl Display for Show {
             Self::Merges(filter) => write!(f, "MERGES{filter}"),
             Self::Processlist => f.write_str("PROCESSLIST"),
             Self::Engines => f.write_str("ENGINES"),
+            Self::FilesystemCache(name) => write!(f, "FILESYSTEM CACHE {}", Text(name)),
             Self::FilesystemCaches => f.write_str("FILESYSTEM CACHES"),
             Self::QueryCache => f.write_str("QUERY CACHE"),
         }
@@ -164,8 +165,13 @@ impl Display for System {
             Self::DropPageCache => f.write_str("DROP PAGE CACHE"),
             Self::DropColumnsCache => f.write_str("DROP COLUMNS CACHE"),
             Self::DropPartialAggregateCache => f.write_str("DROP PARTIAL AGGREGATE CACHE"),
-            Self::DropFilesystemCache(name) => {
-                write!(f, "DROP FILESYSTEM CACHE{}", optional(" ", name.as_deref().map(Text)))
+            Self::DropParquetMetadataCache => f.write_str("DROP PARQUET METADATA CACHE"),
+            Self::DropFilesystemCache(FilesystemCacheScope { name, key, offset }) => {
+                write!(f, "DROP FILESYSTEM CACHE{}", optional(" ", name.as_deref().map(Text)))?;
+                write!(f, "{}{}", optional(" KEY ", key.as_deref().map(Text)), optional(" OFFSET ", *offset))
+            }
+            Self::SyncFilesystemCache(name) => {
+                write!(f, "SYNC FILESYSTEM CACHE{}", optional(" ", name.as_deref().map(Text)))
             }
             Self::DropAbsentCache(name) => write!(f, "DROP {name} CACHE"),
             Self::PrewarmPageCache { table, columns } => {

@@ -6,6 +6,7 @@ mod merge;
 mod merged_rows;
 mod part_file;
 mod policy;
+mod prewarm;
 mod read;
 mod rewrite;
 
@@ -22,6 +23,7 @@ use uuid::Uuid;
 
 pub use self::keys::Keys;
 pub use self::merge::{Activity, Optimize};
+pub use self::prewarm::prewarm_page_cache;
 use super::background::TableJobs;
 use super::spec::{SpecCache, TableSpec};
 

@@ -72,9 +72,10 @@ impl PartWriter {
             ParquetWriter::new(&spec.header, Target::Part, properties(spec), &FormatOptions::default())?;
         let file = self.lease.new_file();
         let store = self.table.disk.store(&self.context.events);
+        let path = self.table.stored.part_path(&file);
+        let mut cached = self.table.disk.write_through(&path, &self.context.settings, &self.context.events);
         let mut guard = Upload(None);
-        let upload =
-            guard.0.insert(BufWriter::new(store, self.table.stored.part_path(&file)).with_max_concurrency(2));
+        let upload = guard.0.insert(BufWriter::new(store, path).with_max_concurrency(2));
         let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
         while let Some(batch) = batches.try_next().await? {
@@ -83,6 +84,7 @@ impl PartWriter {
             bounds.iter_mut().zip(batch.columns()).try_for_each(|(bounds, array)| bounds.add(array))?;
             encoder.write(&batch, &mut encoded)?;
             bytes += encoded.len() as u64;
+            cached.push(&encoded).await;
             upload.put(std::mem::take(&mut encoded).into()).await.map_err(store_error)?;
             tokio::task::yield_now().await;
         }
@@ -91,6 +93,8 @@ impl PartWriter {
         }
         let footer = encoder.finish(&mut encoded)?;
         bytes += encoded.len() as u64;
+        cached.push(&encoded).await;
+        cached.finish().await;
         upload.put(encoded.into()).await.map_err(store_error)?;
         if let Some(mut upload) = guard.0.take() {
             upload.shutdown().await?;

@@ -53,7 +53,7 @@ impl Table for Snapshot {
 
 impl Snapshot {
     /// `positions` are in the stored columns.
-    fn parts_scan(
+    pub(super) fn parts_scan(
         &self,
         reader: &Reader,
         parts: &[Arc<Part>],

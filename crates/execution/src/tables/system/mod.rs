@@ -2,6 +2,7 @@
 //!
 //! Each lists only what the user may see, and opens only the tables that a query's conditions leave in.
 
+mod caches;
 mod columns;
 mod inventory;
 mod parts;
@@ -32,7 +33,10 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("columns", || columns::COLUMNS.open()),
     ("databases", || tables::DATABASES.open()),
     ("disks", || storage::DISKS.open()),
+    ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
+    ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
     ("merges", || parts::MERGES.open()),
+    ("page_cache", || caches::PAGE_CACHE.open()),
     ("parts", || parts::PARTS.open()),
     ("storage_policies", || storage::POLICIES.open()),
     ("table_engines", || storage::ENGINES.open()),

@@ -43,6 +43,8 @@ pub struct SegmentInfo {
     pub range: Range<u64>,
     pub path: PathBuf,
     pub hits: u64,
+    /// The cache itself and those who read or write it now.
+    pub references: u64,
     pub is_complete: bool,
 }
 
@@ -86,6 +88,7 @@ impl FilesystemCache {
             range: key.offset..key.end(),
             path: segment.path.clone(),
             hits: segment.hits.load(Relaxed),
+            references: Arc::strong_count(segment) as u64,
             is_complete: segment.is_complete(),
         };
         let mut segments: Vec<_> = self.index.lock().iter().map(info).collect();
@@ -102,20 +105,11 @@ impl FilesystemCache {
         });
     }
 
-    /// Forgets the segments whose files are gone or have the wrong size, and returns them.
-    pub fn sync(&self) -> Vec<SegmentInfo> {
-        let mut segments = self.segments();
-        segments.retain(|info| {
-            let key = BlockKey {
-                object: info.object,
-                offset: info.range.start,
-                length: info.range.end - info.range.start,
-            };
-            let segment = self.index.lock().peek(&key).cloned();
-            let broken = segment.filter(|segment| segment.is_complete() && !has_its_size(segment));
-            broken.inspect(|segment| self.forget(segment)).is_some()
-        });
-        segments
+    /// Forgets the segments whose files are gone or have the wrong size.
+    pub fn sync(&self) {
+        let segments: Vec<_> = self.index.lock().iter().map(|(_, segment, _)| segment.clone()).collect();
+        let broken = segments.iter().filter(|segment| segment.is_complete() && !has_its_size(segment));
+        broken.for_each(|segment| self.forget(segment));
     }
 
     fn load(&self) {
