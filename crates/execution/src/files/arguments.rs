@@ -63,7 +63,7 @@ fn from_values(function: &str, values: Vec<(Option<String>, Value)>) -> Result<F
     };
     let [format, structure, compression] =
         ["format", "structure", "compression_method"].map(|name| arguments.optional(name));
-    arguments.finish(FileSpec { location, format, structure, compression })
+    arguments.finish(FileSpec { location, format, structure, compression, is_table: false })
 }
 
 #[derive(Default)]
@@ -123,7 +123,7 @@ impl Arguments<'_> {
         let endpoint = format!("{}/{container}/{}", account.trim_end_matches('/'), blob.replace('%', "%25"));
         let location = Location::Remote(RemoteConfig::new(Service::Azure, endpoint, credentials));
         let structure = self.optional("structure");
-        self.finish(FileSpec { location, format, structure, compression })
+        self.finish(FileSpec { location, format, structure, compression, is_table: false })
     }
 
     fn is_at_format(&self) -> bool {
@@ -196,7 +196,7 @@ mod tests {
     }
 
     fn summary(function: &str, arguments: &str) -> (String, Credentials, [Option<String>; 3]) {
-        let FileSpec { location, format, structure, compression } = spec(function, arguments).unwrap();
+        let FileSpec { location, format, structure, compression, .. } = spec(function, arguments).unwrap();
         let Location::Remote(remote) = location else { panic!("not remote") };
         (remote.endpoint, remote.credentials, [format, structure, compression])
     }

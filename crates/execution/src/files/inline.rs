@@ -3,14 +3,16 @@
 use std::io::Cursor;
 
 use bytes::Bytes;
-use hothouse_core::{Header, Result, Value, bail, err};
-use hothouse_formats::Format;
+use hothouse_core::{Error, Result, Value, bail, err};
+use hothouse_formats::{Format, InputBlock};
 use hothouse_sql::TableFunctionCall;
 use itertools::Itertools;
 
+use super::Declared;
 use super::format::undetectable;
 use crate::input::unblocked;
-use crate::{QueryContext, RowsTable, Source, TableColumn, table_function_arguments};
+use crate::tables::declared_structure;
+use crate::{QueryContext, RowsTable, Source, table_function_arguments};
 
 pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> Result<Source> {
     let arguments = table_function_arguments(context, &call.arguments).await?;
@@ -27,18 +29,26 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
         || Format::from_contents(data).ok_or_else(undetectable),
         |name| Format::from_name(&name),
     )?;
-    let declared = word(1).map(|structure| structure.parse::<Header>()).transpose()?;
+    let declared = match word(1) {
+        Some(structure) => Some(Box::pin(declared_structure(context, &structure)).await?),
+        None => None,
+    };
     let (data, options) = (Bytes::copy_from_slice(data), context.input_options());
     unblocked(move || {
         let input = || Box::new(Cursor::new(data.clone()));
-        let header = match declared {
-            Some(header) => header,
-            None => format.infer_header(&options, input())?.ok_or_else(|| {
-                err!(CannotExtractTableStructure, "The data is empty, so the structure must be specified")
-            })?,
+        let empty =
+            || err!(CannotExtractTableStructure, "The data is empty, so the structure must be specified");
+        let Declared { columns, header, fill, .. } = match declared {
+            Some(declared) => declared,
+            None => format.infer_header(&options, input())?.ok_or_else(empty)?.into(),
         };
-        let batches = format.reader(&header, &options, input())?.map_ok(|block| block.batch).try_collect()?;
-        Ok(RowsTable::new(TableColumn::from_header(&header), batches).into())
+        if columns.len() != header.len() {
+            return Err(Error::unsupported("An ALIAS column in format()"));
+        }
+        let filled =
+            |block: InputBlock| fill.as_ref().map_or_else(|| Ok(block.batch.clone()), |fill| fill(&block));
+        let batches = format.reader(&header, &options, input())?.map(|block| filled(block?)).try_collect()?;
+        Ok(RowsTable::new(columns, batches).into())
     })
     .await
 }

@@ -15,6 +15,7 @@ use itertools::Itertools;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::format::FileFormat;
+use super::table::Fill;
 use crate::input::blocks;
 use crate::scan::{ColumnSource, Scan};
 use crate::{Batches, QueryContext, stream_source};
@@ -38,6 +39,7 @@ pub(super) struct StreamedFiles {
     pub format: FileFormat,
     /// All the columns in each file.
     pub header: Header,
+    pub fill: Option<Fill>,
     pub options: FormatOptions,
 }
 
@@ -73,10 +75,17 @@ impl StreamedFiles {
         };
         let projection = sources.iter().filter_map(position).collect_vec();
         let input = open_input(file, self.format.codec(&file.path)?)?;
-        let reader = self.format.format.projected_reader(&self.header, &projection, &self.options, input)?;
-        let (path, sources, schema) = (file.path.clone(), sources.to_vec(), schema.clone());
+        // A default may read any other column.
+        let parsed = if self.fill.is_some() { (0..self.header.len()).collect() } else { projection.clone() };
+        let reader = self.format.format.projected_reader(&self.header, &parsed, &self.options, input)?;
+        let (path, sources, schema, fill) =
+            (file.path.clone(), sources.to_vec(), schema.clone(), self.fill.clone());
         let batches = blocks(reader).map(move |block| {
-            let batch = block.map_err(|error| error.context(format_args!("in {path}")))?.batch;
+            let block = block.map_err(|error| error.context(format_args!("in {path}")))?;
+            let batch = match &fill {
+                Some(fill) => fill(&block)?.project(&projection)?,
+                None => block.batch,
+            };
             with_constants(&batch, &sources, &schema)
         });
         Ok(batches.boxed())

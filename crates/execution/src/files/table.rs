@@ -1,51 +1,82 @@
 //! A table over the files that a [`FileSpec`] matched.
 
+use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
-use hothouse_core::{Header, Result};
-use hothouse_formats::FormatOptions;
+use hothouse_core::{Header, Result, TableVersion};
+use hothouse_formats::{FormatOptions, InputBlock};
 use hothouse_storage::ListedFile;
 
 use super::FileSpec;
 use super::format::FileFormat;
 use super::path_columns::{hive_columns, virtual_columns};
 use super::streamed::StreamedFiles;
-use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile};
+use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, footer};
 use crate::{QueryContext, ScanRequest, Table, TableColumn};
 
-#[derive(Debug)]
+/// Gives the omitted values of a block, which has all the stored columns, their columns' defaults.
+pub type Fill = Arc<dyn Fn(&InputBlock) -> Result<RecordBatch> + Send + Sync>;
+
+/// The columns that a table or a structure gives its files.
+pub struct Declared {
+    pub columns: Vec<TableColumn>,
+    /// Those that are stored.
+    pub header: Header,
+    pub fill: Option<Fill>,
+    pub version: TableVersion,
+}
+
+impl From<Header> for Declared {
+    fn from(header: Header) -> Self {
+        Self {
+            columns: TableColumn::from_header(&header),
+            header,
+            fill: None,
+            version: TableVersion::default(),
+        }
+    }
+}
+
 pub(super) struct FileTable {
     files: Vec<ListedFile>,
     format: FileFormat,
     /// The columns in the files.
     header: Header,
+    fill: Option<Fill>,
+    version: TableVersion,
     columns: Vec<TableColumn>,
     /// For each column that the files' names give, its value for each file.
     path_values: Vec<Option<ArrayRef>>,
 }
 
+impl fmt::Debug for FileTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} files in {}", self.files.len(), self.format.format.name())
+    }
+}
+
 impl FileTable {
-    pub async fn open(context: &QueryContext, spec: &FileSpec) -> Result<Self> {
-        let declared = spec.structure.as_deref().map(str::parse::<Header>).transpose()?;
-        let files = spec.location.list(context).await?;
+    pub async fn open(context: &QueryContext, spec: &FileSpec, declared: Option<Declared>) -> Result<Self> {
+        let files = spec.list(context).await?;
         let format = FileFormat::for_reading(spec, &files).await?;
-        let header = match declared {
-            Some(header) => format.check_columns(context, &files, &header).await.map(|()| header)?,
-            None => format.infer(context, &files).await?,
+        let is_declared = declared.is_some();
+        let Declared { columns, header, fill, version } = match declared {
+            Some(declared) => {
+                format.check_columns(context, &files, &declared.header).await.map(|()| declared)?
+            }
+            None => format.infer(context, &files).await?.into(),
         };
-        let columns = TableColumn::from_header(&header);
-        let mut table = Self { path_values: vec![None; columns.len()], files, format, header, columns };
+        let mut table =
+            Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
         if context.settings.use_hive_partitioning {
             let options = FormatOptions::new(&context.settings, context.time_zone());
             for (column, values) in hive_columns(&table.files, &table.columns, &options)? {
                 match table.position(&column.name) {
                     Some(position) => table.path_values[position] = Some(values),
-                    None => {
-                        table.push(TableColumn { is_virtual: spec.structure.is_some(), ..column }, values)
-                    }
+                    None => table.push(TableColumn { is_virtual: is_declared, ..column }, values),
                 }
             }
         }
@@ -61,6 +92,24 @@ impl FileTable {
         self.columns.iter().position(|column| column.name == name)
     }
 
+    /// Whether a file may give no value for a column. Only the footers of Parquet can rule that out.
+    async fn may_omit(&self, context: &QueryContext, columns: &[&TableColumn]) -> Result<bool> {
+        if columns.is_empty() || !self.format.is_scannable(&self.files) {
+            return Ok(!columns.is_empty());
+        }
+        for file in &self.files {
+            let footer = footer(context, &file.object).await?;
+            let is_given = |column: &&TableColumn| {
+                let field = footer.schema().field_with_name(&column.name);
+                field.is_ok_and(|field| !field.is_nullable() || column.data_type.is_nullable())
+            };
+            if !columns.iter().all(is_given) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn push(&mut self, column: TableColumn, values: ArrayRef) {
         self.columns.push(column);
         self.path_values.push(Some(values));
@@ -71,6 +120,10 @@ impl FileTable {
 impl Table for FileTable {
     fn columns(&self) -> &[TableColumn] {
         &self.columns
+    }
+
+    fn version(&self) -> TableVersion {
+        self.version
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
@@ -86,11 +139,18 @@ impl Table for FileTable {
             ScanFile { object: self.files[file].object.clone(), columns: wanted.iter().map(source).collect() }
         };
         let scan = Scan { schema, columns, files: kept.set_indices().map(file).collect(), filters, limit };
-        if self.format.is_scannable(&self.files) {
+        let with_defaults: Vec<_> = wanted
+            .iter()
+            .map(|&column| &self.columns[column])
+            .filter(|column| column.default.is_some())
+            .collect();
+        let fill = if self.may_omit(context, &with_defaults).await? { self.fill.clone() } else { None };
+        if fill.is_none() && self.format.is_scannable(&self.files) {
             return scan.plan(context).await;
         }
         let options = FormatOptions::new(&context.settings, context.time_zone());
         let files = kept.set_indices().map(|file| self.files[file].clone()).collect();
-        StreamedFiles { format: self.format, header: self.header.clone(), options }.plan(context, scan, files)
+        StreamedFiles { format: self.format, header: self.header.clone(), fill, options }
+            .plan(context, scan, files)
     }
 }

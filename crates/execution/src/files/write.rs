@@ -20,7 +20,7 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
 
 use super::format::{FileFormat, undetectable};
 use super::upload::Upload;
-use super::{FileSpec, Location, PARTITION_ID};
+use super::{FileSpec, Location, PARTITION_ID, numbered};
 use crate::{Batches, QueryContext, RowExpression};
 
 const COMPRESSION_LEVEL: i32 = 3;
@@ -67,6 +67,9 @@ impl FileSpec {
         }
         for sink in sinks.into_values() {
             sink.finish().await?;
+        }
+        if self.is_table && key.is_none() && target.replaces.0 {
+            target.remove_numbered().await?;
         }
         Ok(())
     }
@@ -183,11 +186,23 @@ impl<'a> Target<'a> {
                 None => err!(BadArguments, "The object {path} already exists; {advice}"),
             });
         }
+        put(&numbered(&path, self.first_free_number(&path).await?), PutMode::Create)
+    }
+
+    /// From the last, so that a failure leaves no file that a reader would miss.
+    async fn remove_numbered(&self) -> Result<()> {
+        for number in (1..self.first_free_number(&self.path).await?).rev() {
+            self.store.delete(&self.locate(&numbered(&self.path, number))?).await.map_err(store_error)?;
+        }
+        Ok(())
+    }
+
+    async fn first_free_number(&self, path: &str) -> Result<usize> {
         let mut number = 1;
-        while self.look_up(&numbered(&path, number)).await?.is_some() {
+        while self.look_up(&numbered(path, number)).await?.is_some() {
             number += 1;
         }
-        put(&numbered(&path, number), PutMode::Create)
+        Ok(number)
     }
 
     fn locate(&self, path: &str) -> Result<Path> {
@@ -200,13 +215,6 @@ impl<'a> Target<'a> {
             found => found.map(Some).map_err(store_error),
         }
     }
-}
-
-/// `data.csv.gz` becomes `data.1.csv.gz`.
-fn numbered(path: &str, number: u64) -> String {
-    let name = path.rfind('/').map_or(0, |slash| slash + 1);
-    let (stem, extensions) = path.split_at(path[name..].find('.').map_or(path.len(), |dot| name + dot));
-    format!("{stem}.{number}{extensions}")
 }
 
 struct Sink {

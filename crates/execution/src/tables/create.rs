@@ -19,7 +19,7 @@ use super::memory::{InlineTable, MemoryRows};
 use super::merge_tree::{Keys, MergeTree};
 use super::shaper::Shaper;
 use super::spec::{TableEngine, TableSpec, dependency_order};
-use super::{BUILT_IN_DATABASES, Found, Handle, Rows, settings};
+use super::{BUILT_IN_DATABASES, Found, Handle, Rows, external, settings};
 use crate::{QueryContext, RowExpression, Source, select_header};
 
 const CODECS: &[&str] =
@@ -33,6 +33,9 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     }
     let rows = inherit(&context, &mut create).await?;
     complete_storage(&mut create)?;
+    if TableEngine::of(&create)?.is_external() {
+        external::complete(&context, &mut create).await?;
+    }
     infer_types(&context, &mut create.columns).await?;
     let spec = first_spec(&context, create)?;
     check(&context, &spec).await?;
@@ -91,7 +94,7 @@ fn may_take(name: &TableName, is_taken: bool, if_exists: IfExists) -> Result<boo
     }
 }
 
-fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
+pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
     let declare = |column: &NamedType| ColumnDeclaration {
         name: column.name.clone(),
         data_type: Some(column.data_type.clone()),
@@ -172,7 +175,13 @@ fn complete_storage(create: &mut CreateTable) -> Result<()> {
             bail!(NumberOfArgumentsDoesntMatch, "A ReplacingMergeTree needs ORDER BY");
         }
         storage.order_by = Some(key.unwrap_or_else(|| Expr::call("tuple", Vec::new())));
-    } else if *storage != (Storage { engine: storage.engine.clone(), ..Storage::default() }) {
+    } else if *storage
+        != (Storage {
+            engine: storage.engine.clone(),
+            partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
+            ..Storage::default()
+        })
+    {
         bail!(
             BadArguments,
             "The engine {} has no PARTITION BY, PRIMARY KEY, ORDER BY or SETTINGS",
@@ -209,7 +218,7 @@ pub fn is_stored(column: &ColumnDeclaration) -> bool {
     !matches!(column.default, Some((DefaultKind::Alias, _)))
 }
 
-fn first_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
+pub fn first_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
     create.table = TablePath { database: None, table: "_".into() };
     create.if_exists = IfExists::Fail;
     let stored = create.columns.iter().filter(|column| is_stored(column));

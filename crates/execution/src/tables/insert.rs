@@ -3,22 +3,20 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use arrow::array::new_null_array;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
-use hothouse_core::{DataType, Error, Event, Header, Result, bail, err, suggestion};
-use hothouse_formats::{Format, FormatOptions, InputBlock};
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::{Event, Header, Result, bail, err, suggestion};
+use hothouse_formats::{Format, InputBlock};
 use hothouse_sql::{
     Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
-    parse_expression,
 };
 use regex::Regex;
 
 use super::memory::{Block, MemoryRows};
 use super::shaper::Shaper;
 use super::spec::{TableEngine, TableSpec};
-use super::{Found, Rows};
-use crate::{Batches, QueryContext, batch_bytes, evaluate_constant, select};
+use super::{Found, Rows, external};
+use crate::{Batches, FileSpec, QueryContext, batch_bytes, input, select};
 
 /// An INSERT whose target is known. Nothing is stored unless one of its methods succeeds.
 pub struct Insertion {
@@ -32,6 +30,8 @@ pub(super) enum Destination {
     /// A table that is being created.
     Unnamed(Found),
     Temporary(String, MemoryRows),
+    /// With its PARTITION BY.
+    Function(Arc<TableSpec>, Box<FileSpec>, Option<Expr>),
 }
 
 impl Destination {
@@ -39,17 +39,22 @@ impl Destination {
         match self {
             Self::Table(found) | Self::Unnamed(found) => &found.spec,
             Self::Temporary(_, rows) => &rows.spec,
+            Self::Function(spec, ..) => spec,
         }
     }
 }
 
 impl Insertion {
     pub async fn prepare(context: &QueryContext, insert: &Insert) -> Result<Self> {
-        let InsertTarget::Table(path) = &insert.target else {
-            return Err(Error::unsupported("INSERT INTO FUNCTION"));
-        };
-        let destination =
-            match MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
+        let destination = match &insert.target {
+            InsertTarget::Function { call, partition_by } => {
+                let (spec, files) =
+                    Box::pin(external::function_target(context, call, &insert.source)).await?;
+                Destination::Function(spec, files.into(), partition_by.clone())
+            }
+            InsertTarget::Table(path) => match MemoryRows::temporary(context, &path.table)
+                .filter(|_| path.database.is_none())
+            {
                 Some(rows) => Destination::Temporary(path.table.clone(), rows),
                 None => {
                     let found =
@@ -59,7 +64,8 @@ impl Insertion {
                     }
                     Destination::Table(found)
                 }
-            };
+            },
+        };
         let header = listed_columns(destination.spec(), &insert.columns)?;
         Ok(Self { context: context.clone(), destination, header })
     }
@@ -86,30 +92,9 @@ impl Insertion {
 
     /// `data` is read on a thread that may block.
     pub async fn data(self, format: &str, data: Box<dyn Read + Send>) -> Result<()> {
-        let (format, header) = (Format::from_name(format)?, self.header.clone());
-        let context = self.context.clone();
-        let options = FormatOptions {
-            evaluator: Some(Arc::new(move |text, data_type| evaluate_cell(&context, text, data_type))),
-            ..FormatOptions::new(&self.context.settings, self.context.engine.time_zone)
-        };
-        let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
-        let wanted = header.clone();
-        let reading = tokio::task::spawn_blocking(move || {
-            for block in format.reader(&wanted, &options, data)? {
-                if sender.blocking_send(block?).is_err() {
-                    break;
-                }
-            }
-            Ok(())
-        });
-        // The blocks end only with the reader's verdict, so that data cut short is never committed.
-        let verdict = async {
-            reading.await.unwrap_or_else(|error| Err(err!(LogicalError, "Reading the data failed: {error}")))
-        };
-        let verdict = stream::once(verdict)
-            .filter_map(|verdict: Result<()>| std::future::ready(verdict.err().map(Err)));
-        let blocks = stream::poll_fn(move |task| receiver.poll_recv(task)).map(Ok).chain(verdict);
-        self.store(&header, blocks.boxed(), false).await
+        let header = self.header.clone();
+        let reader = Format::from_name(format)?.reader(&header, &self.context.input_options(), data)?;
+        self.store(&header, input::blocks(reader), false).await
     }
 
     /// The query's columns match [`Self::header`] by position, and are converted.
@@ -180,7 +165,13 @@ async fn deliver(context: &QueryContext, destination: Destination, rows: Batches
                 .changed(&spec, append(gather(rows).await?))
                 .map(|table| table.into_temporary(context, &name))
         }
+        Destination::Function(spec, files, partition_by) => {
+            files.write(context, &spec.header, partition_by.as_ref(), rows).await
+        }
         Destination::Table(found) | Destination::Unnamed(found) => match &found.rows {
+            Rows::Inline(_) if found.spec.engine.is_external() => {
+                external::insert(context, &found.spec, rows).await
+            }
             Rows::MergeTree(snapshot) => snapshot.insert(context, rows, is_named).await,
             Rows::Inline(table) if found.spec.engine == TableEngine::Memory => {
                 table
@@ -194,26 +185,6 @@ async fn deliver(context: &QueryContext, destination: Destination, rows: Batches
 
 fn whole_blocks(batches: Batches) -> BoxStream<'static, Result<InputBlock>> {
     batches.map_ok(|batch| InputBlock { batch, omitted: Vec::new() }).boxed()
-}
-
-/// An expression among VALUES. A NULL is left for the reader to judge.
-fn evaluate_cell(
-    context: &QueryContext,
-    text: &[u8],
-    data_type: &DataType,
-) -> Result<arrow::array::ArrayRef> {
-    let expr = parse_expression(
-        std::str::from_utf8(text)
-            .map_err(|_| err!(SyntaxError, "An expression among VALUES is not UTF-8"))?,
-    )?;
-    let (own_type, value) = evaluate_constant(context, &expr, None)?;
-    if value.logical_null_count() > 0 {
-        Ok(new_null_array(&data_type.to_arrow(), 1))
-    } else if own_type == *data_type {
-        Ok(value)
-    } else {
-        Ok(evaluate_constant(context, &expr, Some(data_type))?.1)
-    }
 }
 
 fn ordinary_columns(spec: &TableSpec) -> Header {

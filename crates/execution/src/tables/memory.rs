@@ -53,7 +53,8 @@ impl InlineTable {
 
     pub fn content_version(&self, spec: &TableSpec) -> Option<u64> {
         let changes = self.rows.lock().as_ref().map_or(0, |rows| rows.changes);
-        Some(spec.schema.version + changes)
+        // Anyone may change the files of an external table.
+        (!spec.engine.is_external()).then_some(spec.schema.version + changes)
     }
 
     /// What is known without converting anything.

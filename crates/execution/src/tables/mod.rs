@@ -13,6 +13,7 @@ mod alter;
 mod background;
 mod create;
 mod ddl;
+mod external;
 mod insert;
 mod memory;
 mod merge_tree;
@@ -38,6 +39,7 @@ use uuid::Uuid;
 
 pub use self::background::{maintain, set_merges_stopped, start};
 pub use self::ddl::{define, show_create};
+pub(crate) use self::external::declared_structure;
 pub use self::insert::Insertion;
 use self::memory::InlineTable;
 use self::merge_tree::MergeTree;
@@ -226,6 +228,7 @@ impl Found {
             (TableEngine::Memory, _) => {
                 Source::Table(Arc::new(table.snapshot(context, &self.spec, version.id).await?))
             }
+            (TableEngine::External(_), _) => external::open(context, &self.spec, version).await?,
             _ => RowsTable::new(self.spec.columns.clone(), Vec::new()).into(),
         })
     }

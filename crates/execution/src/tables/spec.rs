@@ -17,10 +17,10 @@ use super::references::{referenced, substitute};
 use super::settings::TableSettings;
 use crate::{ColumnDefault, TableColumn};
 
-pub const ENGINES: &[&str] = &["Memory", "MergeTree", "Null", "ReplacingMergeTree", "View"];
+pub const ENGINES: &[&str] =
+    &["AzureBlobStorage", "Memory", "MergeTree", "Null", "ReplacingMergeTree", "S3", "View"];
 
 const UNSUPPORTED_ENGINES: &[&str] = &[
-    "AzureBlobStorage",
     "AzureQueue",
     "Buffer",
     "DeltaLake",
@@ -68,6 +68,8 @@ pub enum TableEngine {
     },
     Memory,
     Null,
+    /// Files in a bucket, under the name of the engine.
+    External(&'static str),
     View,
 }
 
@@ -107,6 +109,8 @@ impl TableEngine {
             "ReplacingMergeTree" => (Self::Replacing { version: column(0)?, is_deleted: column(1)? }, 2),
             "Memory" => (Self::Memory, 0),
             "Null" => (Self::Null, 0),
+            "S3" => return Ok(Self::External("S3")),
+            "AzureBlobStorage" => return Ok(Self::External("AzureBlobStorage")),
             _ if name.ends_with("MergeTree") || UNSUPPORTED_ENGINES.contains(&name.as_str()) => {
                 return Err(Error::unsupported(format_args!("The table engine {name}")));
             }
@@ -128,8 +132,13 @@ impl TableEngine {
             Self::Replacing { .. } => "ReplacingMergeTree",
             Self::Memory => "Memory",
             Self::Null => "Null",
+            Self::External(name) => name,
             Self::View => "View",
         }
+    }
+
+    pub fn is_external(&self) -> bool {
+        matches!(self, Self::External(_))
     }
 
     pub fn has_parts(&self) -> bool {
