@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
+use std::sync::OnceLock;
 
 use chrono::{DateTime, Offset, TimeZone as _};
 use chrono_tz::Tz;
@@ -10,6 +11,8 @@ use chrono_tz::Tz;
 use crate::{Error, Result, err};
 
 const DAY: i64 = 86_400;
+const YEAR_1900: i64 = -2_208_988_800;
+const YEAR_2100: i64 = 4_102_444_800;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct TimeZone(Tz);
@@ -56,13 +59,45 @@ impl TimeZone {
         let steady = if self.is_utc() { i64::MIN..i64::MAX } else { 0..0 };
         ZoneCursor { zone: self, steady, offset: 0 }
     }
+
+    /// Every change of offset from 1900 to 2100, found on first use. The last period only marks the end.
+    fn periods(self) -> &'static [Period] {
+        const ZONES: usize = chrono_tz::TZ_VARIANTS.len();
+        static PERIODS: [OnceLock<Vec<Period>>; ZONES] = [const { OnceLock::new() }; ZONES];
+        PERIODS[self.0 as usize].get_or_init(|| {
+            let mut periods = vec![Period { start: YEAR_1900, offset: self.offset_at(YEAR_1900) }];
+            for end in (YEAR_1900..YEAR_2100).step_by(3 * DAY as usize) {
+                let offset = self.offset_at(end);
+                if periods.last().is_some_and(|last| last.offset != offset) {
+                    periods.push(Period { start: self.start_of_offset(end - 3 * DAY..end), offset });
+                }
+            }
+            periods.push(Period { start: YEAR_2100, offset: 0 });
+            periods
+        })
+    }
+
+    /// The first instant in `span` that has the offset of its end.
+    fn start_of_offset(self, mut span: Range<i64>) -> i64 {
+        let offset = self.offset_at(span.end);
+        while span.end - span.start > 1 {
+            let middle = span.start.midpoint(span.end);
+            span = if self.offset_at(middle) == offset { span.start..middle } else { middle..span.end };
+        }
+        span.end
+    }
+}
+
+/// A time during which a zone keeps one offset, until the next period starts.
+struct Period {
+    start: i64,
+    offset: i64,
 }
 
 /// The zone database spells daylight saving out until 2099. A later year follows the last year in
 /// the table that has the same calendar.
 fn within_rule_table(unix_seconds: i64) -> i64 {
     use chrono::{Datelike, NaiveDate};
-    const YEAR_2100: i64 = 4_102_444_800;
     if unix_seconds < YEAR_2100 {
         return unix_seconds;
     }
@@ -118,18 +153,18 @@ impl ZoneCursor {
             return guess;
         }
         self.move_to(guess);
-        self.zone.to_unix(local_seconds)
+        let guess = local_seconds.wrapping_sub(self.offset);
+        if self.steady.contains(&guess) { guess } else { self.zone.to_unix(local_seconds) }
     }
 
-    #[cold]
     fn move_to(&mut self, unix_seconds: i64) -> i64 {
-        let offset = self.zone.offset_at(unix_seconds);
-        let around = |days: i64| unix_seconds.saturating_add(days * DAY);
-        if [-3, 3].iter().all(|&days| self.zone.offset_at(around(days)) == offset) {
-            self.steady = around(-1)..around(1);
-            self.offset = offset;
-        }
-        offset
+        let periods = self.zone.periods();
+        let next = periods.partition_point(|period| period.start <= unix_seconds);
+        let (Some(period), Some(next)) = (periods.get(next.wrapping_sub(1)), periods.get(next)) else {
+            return self.zone.offset_at(unix_seconds);
+        };
+        (self.steady, self.offset) = (period.start + 2 * DAY..next.start - 2 * DAY, period.offset);
+        period.offset
     }
 }
 
