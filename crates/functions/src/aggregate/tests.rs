@@ -39,7 +39,9 @@ fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
     ];
     let mut calls = Vec::new();
     for function in declarations() {
-        let parameters = vec![Value::UInt(1); function.parameters.0];
+        let parameter =
+            if function.info.name.starts_with("quantile") { Value::Float(0.3) } else { Value::UInt(3) };
+        let parameters = vec![parameter; function.parameters.0];
         let before = calls.len();
         for (suffix, list) in itertools::iproduct!(["", "If", "Distinct", "Array", "Map", "OrNull"], lists) {
             let DataType::Tuple(tuple) = format!("Tuple({list})").parse().unwrap() else { continue };

@@ -152,14 +152,15 @@ mod tests {
 
     #[test]
     fn each_day_follows_the_one_before() {
-        let mut expected = Date::new(0, 1, 1);
-        for days in FIRST_DAY..=LAST_DAY {
+        let mut expected = Date::new(1800, 1, 1);
+        for days in expected.days()..Date::new(2201, 1, 1).days() {
             assert_eq!((Date::of(days), expected.days()), (expected, days));
             expected.day += 1;
             if expected.day > expected.days_in_month() {
                 expected = Date::of_month(expected.months() + 1);
             }
         }
-        assert_eq!(Date::of(0), Date::new(1970, 1, 1));
+        let ends = [Date::new(0, 1, 1), Date::new(1970, 1, 1), Date::new(9999, 12, 31)];
+        assert_eq!([-719_528, 0, 2_932_896].map(Date::of), ends);
     }
 }
