@@ -1,2 +1,111 @@
-pub const REVISION: u64 = 54460;
-pub async fn serve(_: std::sync::Arc<crate::shared::Shared>, _: tokio::net::TcpStream) {}
+//! ClickHouse's native protocol, from revision 54460 down to that of client 18.16.
+
+mod encoder;
+mod incoming;
+mod outgoing;
+mod query;
+mod transport;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::{Error, ErrorCode, Metric, Result, bail};
+use tokio::net::TcpStream;
+
+use self::incoming::Packet;
+use self::transport::Transport;
+use crate::pipeline::{Options, Scope};
+use crate::session::{Client, Interface, Session, log_in};
+use crate::shared::Shared;
+
+/// The first with the elapsed time in progress. Later ones bring sparse columns and chunked framing.
+pub const REVISION: u64 = 54_460;
+
+/// The revision that brought each field or packet.
+mod since {
+    pub const CLIENT_INFO: u64 = 54_032;
+    pub const TIME_ZONE: u64 = 54_058;
+    pub const QUOTA_KEY: u64 = 54_060;
+    pub const DISPLAY_NAME: u64 = 54_372;
+    pub const VERSION_PATCH: u64 = 54_401;
+    pub const LOGS: u64 = 54_406;
+    pub const WRITTEN_ROWS: u64 = 54_420;
+    pub const SETTINGS_AS_TEXT: u64 = 54_429;
+    pub const INTERSERVER_SECRET: u64 = 54_441;
+    pub const TRACING: u64 = 54_442;
+    pub const FORWARDED_FOR: u64 = 54_443;
+    pub const REFERER: u64 = 54_447;
+    pub const DISTRIBUTED_DEPTH: u64 = 54_448;
+    pub const START_TIME: u64 = 54_449;
+    pub const PROFILE_EVENTS: u64 = 54_451;
+    pub const PARALLEL_REPLICAS: u64 = 54_453;
+    pub const PROFILE_EVENTS_IN_INSERT: u64 = 54_456;
+    pub const ADDENDUM: u64 = 54_458;
+    pub const PARAMETERS: u64 = 54_459;
+    pub const ELAPSED_TIME: u64 = 54_460;
+}
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
+    This is the port of the native protocol. Use the server's http_port for HTTP.\r\n";
+
+pub async fn serve(shared: Arc<Shared>, socket: TcpStream) {
+    let _open = shared.engine.metrics.track(Metric::TCPConnection);
+    let mut transport = Transport::new(socket, shared.engine.storage.memory().limit() / 2);
+    let Err(error) = converse(&shared, &mut transport).await else { return };
+    // The connection cannot go on, since nobody knows any more where the next packet starts.
+    tracing::debug!(error = ?error.to_string(), "A native connection ended");
+    let mut farewell = Vec::new();
+    match error.code() {
+        ErrorCode::NetworkError => return,
+        ErrorCode::ClientHasConnectedToWrongPort => farewell.extend_from_slice(WRONG_PORT),
+        _ => outgoing::exception(&error, &mut farewell),
+    }
+    transport.close_with(&farewell).await;
+}
+
+async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()> {
+    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport)).await else { return Ok(()) };
+    let (session, client) = greeted?;
+    loop {
+        let settings = session.state.lock().settings.clone();
+        transport.send_timeout = settings.send_timeout;
+        let idle_time = Duration::from_secs(settings.idle_connection_timeout);
+        let Some(packet) = shared.stopping.run_until_cancelled(transport.packet(idle_time)).await else { return Ok(()) };
+        match packet? {
+            Packet::Query(query) => query::answer(transport, &session, &client, query).await?,
+            Packet::Ping => transport.send(&[outgoing::PONG]).await?,
+            Packet::TablesStatus(tables) => transport.send(&outgoing::tables_status(&tables)).await?,
+            // What was on its way when the last statement ended.
+            Packet::Data { .. } | Packet::Cancel => {}
+        }
+    }
+}
+
+async fn greet(shared: &Arc<Shared>, transport: &mut Transport) -> Result<(Arc<Session>, Arc<Client>)> {
+    let hello = transport.read(HANDSHAKE_TIMEOUT, incoming::hello).await?;
+    if hello.revision < since::CLIENT_INFO {
+        return Err(Error::unsupported(format_args!("Revision {} of the native protocol", hello.revision)));
+    }
+    transport.revision = hello.revision.min(REVISION);
+    let address = transport.peer()?;
+    let session = Session::new(shared, &*log_in(shared, &hello.user, &hello.password, address).await?);
+    let client = Arc::new(Client { interface: Interface::Tcp, address, name: hello.client_name });
+    if !hello.database.is_empty() {
+        let options = Options { database: Some(hello.database.clone()), ..Options::default() };
+        Scope::new(session.clone(), client.clone(), options).await?;
+        session.state.lock().database = hello.database;
+    }
+    let zone = session.state.lock().settings.session_timezone.unwrap_or(shared.engine.time_zone);
+    transport.send(&outgoing::hello(transport.revision, zone, &shared.engine.display_name)).await?;
+    if transport.revision >= since::ADDENDUM {
+        // Some clients send it only along with their first packet.
+        let idle_time = Duration::from_secs(session.state.lock().settings.idle_connection_timeout);
+        transport.read(idle_time, incoming::addendum).await?;
+    }
+    Ok((session, client))
+}
+
+fn unexpected<T>(packet: &str, when: &str) -> Result<T> {
+    bail!(UnexpectedPacketFromClient, "Unexpected packet {packet} {when}")
+}

@@ -1,0 +1,146 @@
+//! Packets in and bytes out. Reading is safe to cancel: all that has arrived stays in the buffers.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use hothouse_core::{Error, ErrorCode, Result, bail, err};
+use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
+use hothouse_formats::native::{Block, BlockDecoder};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::incoming::{self, Head, Packet};
+
+const READ_SIZE: usize = 16 << 10;
+/// How long a client gets to read the last words before its connection is reset.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Transport {
+    socket: TcpStream,
+    pub revision: u64,
+    /// Whether blocks come in frames, as the last Query packet said.
+    pub is_compressed: bool,
+    /// Zero is no limit, here and for reading.
+    pub send_timeout: Duration,
+    received: BytesMut,
+    /// The Data packet whose block is arriving.
+    data: Option<ArrivingBlock>,
+    most_buffered: u64,
+}
+
+struct ArrivingBlock {
+    table: String,
+    decoder: BlockDecoder,
+    decompressed: Vec<u8>,
+}
+
+impl Transport {
+    pub fn new(socket: TcpStream, most_buffered: u64) -> Self {
+        let (received, send_timeout) = (BytesMut::new(), super::HANDSHAKE_TIMEOUT);
+        Self { socket, revision: 0, is_compressed: false, send_timeout, received, data: None, most_buffered }
+    }
+
+    pub fn peer(&self) -> Result<SocketAddr> {
+        self.socket.peer_addr().map_err(broken)
+    }
+
+    /// `patience` is how long the client may stay silent.
+    pub async fn packet(&mut self, patience: Duration) -> Result<Packet> {
+        if self.data.is_none() {
+            let revision = self.revision;
+            match self.read(patience, |input| incoming::head(input, revision)).await? {
+                Head::Whole(packet) => return Ok(packet),
+                Head::Data(table) => {
+                    self.data = Some(ArrivingBlock { table, decoder: BlockDecoder::new(revision), decompressed: Vec::new() });
+                }
+            }
+        }
+        loop {
+            if let Some(block) = self.decode_block()? {
+                return Ok(Packet::Data { table: self.data.take().map(|data| data.table).unwrap_or_default(), block });
+            }
+            self.receive(patience).await?;
+        }
+    }
+
+    pub async fn read<T>(&mut self, patience: Duration, parse: impl Fn(&mut &[u8]) -> Result<T>) -> Result<T> {
+        loop {
+            let mut rest = &self.received[..];
+            match (!rest.is_empty()).then(|| parse(&mut rest)) {
+                Some(Ok(value)) => {
+                    self.received.advance(self.received.len() - rest.len());
+                    return Ok(value);
+                }
+                Some(Err(error)) if error.code() != ErrorCode::CannotReadAllData => return Err(error),
+                _ => self.receive(patience).await?,
+            }
+        }
+    }
+
+    fn decode_block(&mut self) -> Result<Option<Block>> {
+        let Some(data) = &mut self.data else { return Ok(None) };
+        if !self.is_compressed {
+            let decoded = data.decoder.decode(&self.received)?;
+            return Ok(decoded.map(|(block, length)| (block, self.received.advance(length)).0));
+        }
+        while let Some(header) = self.received.get(..FRAME_HEADER_SIZE)
+            && let Some(frame) = self.received.get(..frame_size(header)?)
+        {
+            decode_frame(frame, &mut data.decompressed)?;
+            self.received.advance(frame.len());
+            check_size(data.decompressed.len(), self.most_buffered)?;
+            if let Some((block, _)) = data.decoder.decode(&data.decompressed)? {
+                return Ok(Some(block));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn receive(&mut self, patience: Duration) -> Result<()> {
+        check_size(self.received.len(), self.most_buffered)?;
+        if self.received.is_empty() && self.data.is_none() && self.received.try_reclaim(64 * READ_SIZE) {
+            self.received = BytesMut::new();
+        }
+        self.received.reserve(READ_SIZE);
+        match within(patience, self.socket.read_buf(&mut self.received)).await? {
+            0 => bail!(NetworkError, "The client closed the connection"),
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn send(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let sent = within(self.send_timeout, self.socket.write_buf(&mut bytes)).await;
+            // After half a packet, not even an exception can follow.
+            sent.map_err(|error| err!(NetworkError, "{}", error.message()))?;
+        }
+        Ok(())
+    }
+
+    /// Reads on for a moment, since closing a socket with unread bytes can destroy what was sent.
+    pub async fn close_with(mut self, bytes: &[u8]) {
+        let close = async {
+            self.socket.write_all(bytes).await?;
+            self.socket.shutdown().await?;
+            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
+        };
+        drop(within(LINGER, close).await);
+    }
+}
+
+async fn within<T>(patience: Duration, work: impl Future<Output = std::io::Result<T>>) -> Result<T> {
+    let outcome = if patience.is_zero() { Ok(work.await) } else { tokio::time::timeout(patience, work).await };
+    outcome.map_err(|_| err!(SocketTimeout, "The client was silent for {} s", patience.as_secs_f64()))?.map_err(broken)
+}
+
+fn check_size(bytes: usize, most: u64) -> Result<()> {
+    if bytes as u64 > most {
+        bail!(MemoryLimitExceeded, "A packet is larger than half of the server's memory, {most} bytes");
+    }
+    Ok(())
+}
+
+fn broken(error: std::io::Error) -> Error {
+    err!(NetworkError, "The connection broke: {error}")
+}
