@@ -36,13 +36,20 @@ pub fn frame_method(settings: &Settings) -> Result<FrameMethod> {
         "LZ4" | "LZ4HC" => FrameMethod::Lz4,
         "ZSTD" => FrameMethod::Zstd(settings.network_zstd_compression_level.clamp(1, 22) as i32),
         "NONE" => FrameMethod::None,
-        other => bail!(BadArguments, "network_compression_method must be LZ4, LZ4HC, ZSTD or NONE, not {other}"),
+        other => {
+            bail!(BadArguments, "network_compression_method must be LZ4, LZ4HC, ZSTD or NONE, not {other}")
+        }
     })
 }
 
 impl PacketEncoder {
     /// Appends a whole packet, or nothing.
-    fn block(&self, packet: u8, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<()> {
+    fn block(
+        &self,
+        packet: u8,
+        out: &mut Vec<u8>,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
         let start = out.len();
         out.extend([packet, 0]);
         let written = match self.compression {
@@ -110,7 +117,8 @@ impl Encoder for PacketEncoder {
         self.log_summary(out)?;
         if self.result.is_some() {
             if self.revision >= since::PROFILE_EVENTS && process.settings.send_profile_events {
-                let counts: Vec<_> = process.events.occurred().map(|(event, count)| (event.name(), count)).collect();
+                let counts: Vec<_> =
+                    process.events.occurred().map(|(event, count)| (event.name(), count)).collect();
                 outgoing::profile_events(process, &counts, &self.engine.host_name, self.revision, out)?;
             }
             self.block(DATA, out, |out| {

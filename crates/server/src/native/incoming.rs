@@ -26,7 +26,10 @@ pub struct Hello {
 
 pub enum Packet {
     Query(Query),
-    Data { table: String, block: Block },
+    Data {
+        table: String,
+        block: Block,
+    },
     Cancel,
     Ping,
     /// Databases and tables.
@@ -53,7 +56,9 @@ pub struct Query {
 pub fn hello(input: &mut &[u8]) -> Result<Hello> {
     match read_varint(input)? {
         0 => {}
-        code if b"GPH".map(u64::from).contains(&code) => bail!(ClientHasConnectedToWrongPort, "This is not the HTTP port"),
+        code if b"GPH".map(u64::from).contains(&code) => {
+            bail!(ClientHasConnectedToWrongPort, "This is not the HTTP port")
+        }
         code => return unexpected(&code.to_string(), "in place of Hello"),
     }
     let client_name = name(input)?;
@@ -92,7 +97,14 @@ fn query(input: &mut &[u8], revision: u64) -> Result<Query> {
     skip_names(input, usize::from(revision >= since::INTERSERVER_SECRET))?;
     let (stage, compression, text) = (read_varint(input)?, read_varint(input)?, bytes(input, LONGEST_TEXT)?);
     let parameters = if revision >= since::PARAMETERS { parameters(input)? } else { Parameters::new() };
-    Ok(Query { id, settings, wants_final_result: stage == COMPLETE_STAGE, is_compressed: compression != 0, text: text.to_vec(), parameters })
+    Ok(Query {
+        id,
+        settings,
+        wants_final_result: stage == COMPLETE_STAGE,
+        is_compressed: compression != 0,
+        text: text.to_vec(),
+        parameters,
+    })
 }
 
 fn skip_client_info(input: &mut &[u8], revision: u64) -> Result<()> {
@@ -118,7 +130,10 @@ fn skip_client_info(input: &mut &[u8], revision: u64) -> Result<()> {
         skip_names(input, 1 + count(since::FORWARDED_FOR) + count(since::REFERER))?;
     }
     skip_names(input, count(since::QUOTA_KEY))?;
-    skip_numbers(input, count(since::DISTRIBUTED_DEPTH) + if interface == TCP { count(since::VERSION_PATCH) } else { 0 })?;
+    skip_numbers(
+        input,
+        count(since::DISTRIBUTED_DEPTH) + if interface == TCP { count(since::VERSION_PATCH) } else { 0 },
+    )?;
     if revision >= since::TRACING && read_array(input)? != [0] {
         // The trace and span ids, the state and the flags.
         read_array::<24>(input)?;
@@ -153,8 +168,12 @@ fn settings(input: &mut &[u8], revision: u64) -> Result<Vec<SettingChange>> {
 /// Nothing on the wire gives the type, so an unknown setting cannot even be skipped.
 fn binary_setting(input: &mut &[u8], name: &str, kind: Option<SettingKind>) -> Result<Value> {
     Ok(match kind {
-        Some(SettingKind::Float | SettingKind::Char | SettingKind::String) => bytes(input, LONGEST_NAME)?.into(),
-        Some(SettingKind::Int64) => read_varint(input).map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))?.into(),
+        Some(SettingKind::Float | SettingKind::Char | SettingKind::String) => {
+            bytes(input, LONGEST_NAME)?.into()
+        }
+        Some(SettingKind::Int64) => {
+            read_varint(input).map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))?.into()
+        }
         Some(_) => read_varint(input)?.into(),
         None => bail!(UnknownSetting, "Unknown setting '{name}'"),
     })
@@ -187,7 +206,10 @@ fn check_count(count: usize) -> Result<()> {
 fn bytes<'a>(input: &mut &'a [u8], longest: u64) -> Result<&'a [u8]> {
     let length = read_varint(input)?;
     if length > longest {
-        bail!(TooLargeStringSize, "A string of {length} bytes in a packet is longer than the limit of {longest}");
+        bail!(
+            TooLargeStringSize,
+            "A string of {length} bytes in a packet is longer than the limit of {longest}"
+        );
     }
     match input.split_off(..length as usize) {
         Some(bytes) => Ok(bytes),

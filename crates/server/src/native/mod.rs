@@ -65,13 +65,17 @@ pub async fn serve(shared: Arc<Shared>, socket: TcpStream) {
 }
 
 async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()> {
-    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport)).await else { return Ok(()) };
+    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport)).await else {
+        return Ok(());
+    };
     let (session, client) = greeted?;
     loop {
         let settings = session.state.lock().settings.clone();
         transport.send_timeout = settings.send_timeout;
         let idle_time = Duration::from_secs(settings.idle_connection_timeout);
-        let Some(packet) = shared.stopping.run_until_cancelled(transport.packet(idle_time)).await else { return Ok(()) };
+        let Some(packet) = shared.stopping.run_until_cancelled(transport.packet(idle_time)).await else {
+            return Ok(());
+        };
         match packet? {
             Packet::Query(query) => query::answer(transport, &session, &client, query).await?,
             Packet::Ping => transport.send(&[outgoing::PONG]).await?,

@@ -71,7 +71,8 @@ pub struct Reported {
 
 impl Reported {
     pub fn progress(&mut self, process: &Process, revision: u64, out: &mut Vec<u8>) {
-        let earlier = std::mem::replace(self, Self { values: process.progress.values(), elapsed: process.elapsed() });
+        let earlier =
+            std::mem::replace(self, Self { values: process.progress.values(), elapsed: process.elapsed() });
         let new = self.values.since(earlier.values);
         out.push(PROGRESS);
         numbers(&[new.read_rows, new.read_bytes, new.total_rows_to_read], out);
@@ -87,11 +88,20 @@ impl Reported {
 pub fn profile_info(process: &Process, blocks: u64, rows_before_limit: Option<u64>, out: &mut Vec<u8>) {
     let (rows, bytes) = process.result();
     out.push(PROFILE_INFO);
-    numbers(&[rows, blocks, bytes, rows_before_limit.is_some().into(), rows_before_limit.unwrap_or(0), 1], out);
+    numbers(
+        &[rows, blocks, bytes, rows_before_limit.is_some().into(), rows_before_limit.unwrap_or(0), 1],
+        out,
+    );
 }
 
 /// With `counts` empty, this is the receipt that a client awaits for each block of an INSERT.
-pub fn profile_events(process: &Process, counts: &[(&str, u64)], host: &str, revision: u64, out: &mut Vec<u8>) -> Result<()> {
+pub fn profile_events(
+    process: &Process,
+    counts: &[(&str, u64)],
+    host: &str,
+    revision: u64,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     static HEADER: LazyLock<Result<Header>> = LazyLock::new(|| {
         "host_name String, current_time DateTime, thread_id UInt64, type Enum8('increment' = 1, 'gauge' = 2), name String, value Int64"
             .parse()
@@ -104,7 +114,14 @@ pub fn profile_events(process: &Process, counts: &[(&str, u64)], host: &str, rev
 }
 
 /// A message about a statement, if its client asked for those of that level.
-pub fn log(process: &Process, level: LogsLevel, text: impl FnOnce() -> String, host: &str, revision: u64, out: &mut Vec<u8>) -> Result<()> {
+pub fn log(
+    process: &Process,
+    level: LogsLevel,
+    text: impl FnOnce() -> String,
+    host: &str,
+    revision: u64,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     if revision < since::LOGS || priority(level) > priority(process.settings.send_logs_level) {
         return Ok(());
     }
@@ -144,7 +161,13 @@ fn time(process: &Process) -> Duration {
 }
 
 /// These blocks are never compressed.
-fn plain_block(packet: u8, header: &Header, rows: &[Vec<Value>], revision: u64, out: &mut Vec<u8>) -> Result<()> {
+fn plain_block(
+    packet: u8,
+    header: &Header,
+    rows: &[Vec<Value>],
+    revision: u64,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     let batch = column::batch_from_rows(header, rows)?;
     out.extend([packet, 0]);
     write_block(header, &batch, revision, out)

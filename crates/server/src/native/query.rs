@@ -23,7 +23,12 @@ use crate::session::{Client, Session, Tables};
 
 const SHORTEST_PROGRESS_INTERVAL: Duration = Duration::from_millis(1);
 
-pub async fn answer(transport: &mut Transport, session: &Arc<Session>, client: &Arc<Client>, query: Query) -> Result<()> {
+pub async fn answer(
+    transport: &mut Transport,
+    session: &Arc<Session>,
+    client: &Arc<Client>,
+    query: Query,
+) -> Result<()> {
     transport.is_compressed = query.is_compressed;
     let patience = session.state.lock().settings.receive_timeout;
     let Some(external) = external_tables(transport, patience).await? else {
@@ -47,7 +52,8 @@ async fn external_tables(transport: &mut Transport, patience: Duration) -> Resul
             Packet::Data { block, .. } if block.is_terminator() => break,
             Packet::Data { table, block } => {
                 let table = if table.is_empty() { "_data".into() } else { table };
-                let (header, batches) = tables.entry(table).or_insert_with(|| (block.header.clone(), Vec::new()));
+                let (header, batches) =
+                    tables.entry(table).or_insert_with(|| (block.header.clone(), Vec::new()));
                 if *header != block.header {
                     bail!(IncorrectData, "The blocks of an external table differ in their columns");
                 }
@@ -62,11 +68,22 @@ async fn external_tables(transport: &mut Transport, patience: Duration) -> Resul
     Ok(Some(tables.into_iter().map(|(name, rows)| (name, table(rows))).collect()))
 }
 
-async fn start(session: &Arc<Session>, client: &Arc<Client>, query: Query, external: Tables, revision: u64) -> Result<Exchange> {
+async fn start(
+    session: &Arc<Session>,
+    client: &Arc<Client>,
+    query: Query,
+    external: Tables,
+    revision: u64,
+) -> Result<Exchange> {
     if !query.wants_final_result {
         return Err(Error::unsupported("Running a query only up to an intermediate stage"));
     }
-    let options = Options { query_id: query.id, settings: query.settings, parameters: query.parameters, ..Options::default() };
+    let options = Options {
+        query_id: query.id,
+        settings: query.settings,
+        parameters: query.parameters,
+        ..Options::default()
+    };
     let mut scope = Scope::new(session.clone(), client.clone(), options).await?;
     scope.add_external_tables(external);
     let statement = scope.prepare(&query.text)?;
@@ -113,12 +130,14 @@ struct Exchange {
 impl Exchange {
     async fn run(mut self, transport: &mut Transport, host: &str) -> Result<()> {
         let process = self.running.process.clone();
-        let interval = Duration::from_micros(process.settings.interactive_delay).max(SHORTEST_PROGRESS_INTERVAL);
+        let interval =
+            Duration::from_micros(process.settings.interactive_delay).max(SHORTEST_PROGRESS_INTERVAL);
         let mut next_report = std::pin::pin!(tokio::time::sleep(interval));
         transport.send_timeout = process.settings.send_timeout;
         loop {
             let mut packet = Vec::new();
-            let patience = if self.blocks.is_some() { process.settings.receive_timeout } else { Duration::ZERO };
+            let patience =
+                if self.blocks.is_some() { process.settings.receive_timeout } else { Duration::ZERO };
             tokio::select! {
                 chunk = self.running.next() => match chunk {
                     Chunk::Part(bytes) => transport.send(&bytes).await?,
@@ -146,7 +165,9 @@ impl Exchange {
     }
 
     async fn pass_on(&mut self, block: Block) -> Result<()> {
-        let Some(blocks) = self.blocks.take() else { return unexpected("Data", "for a statement that takes none") };
+        let Some(blocks) = self.blocks.take() else {
+            return unexpected("Data", "for a statement that takes none");
+        };
         let is_last = block.is_terminator();
         // A statement that takes no more has failed, and is about to say why.
         drop(blocks.send(block).await);

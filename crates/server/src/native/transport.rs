@@ -52,19 +52,30 @@ impl Transport {
             match self.read(patience, |input| incoming::head(input, revision)).await? {
                 Head::Whole(packet) => return Ok(packet),
                 Head::Data(table) => {
-                    self.data = Some(ArrivingBlock { table, decoder: BlockDecoder::new(revision), decompressed: Vec::new() });
+                    self.data = Some(ArrivingBlock {
+                        table,
+                        decoder: BlockDecoder::new(revision),
+                        decompressed: Vec::new(),
+                    });
                 }
             }
         }
         loop {
             if let Some(block) = self.decode_block()? {
-                return Ok(Packet::Data { table: self.data.take().map(|data| data.table).unwrap_or_default(), block });
+                return Ok(Packet::Data {
+                    table: self.data.take().map(|data| data.table).unwrap_or_default(),
+                    block,
+                });
             }
             self.receive(patience).await?;
         }
     }
 
-    pub async fn read<T>(&mut self, patience: Duration, parse: impl Fn(&mut &[u8]) -> Result<T>) -> Result<T> {
+    pub async fn read<T>(
+        &mut self,
+        patience: Duration,
+        parse: impl Fn(&mut &[u8]) -> Result<T>,
+    ) -> Result<T> {
         loop {
             let mut rest = &self.received[..];
             match (!rest.is_empty()).then(|| parse(&mut rest)) {
@@ -130,8 +141,11 @@ impl Transport {
 }
 
 async fn within<T>(patience: Duration, work: impl Future<Output = std::io::Result<T>>) -> Result<T> {
-    let outcome = if patience.is_zero() { Ok(work.await) } else { tokio::time::timeout(patience, work).await };
-    outcome.map_err(|_| err!(SocketTimeout, "The client was silent for {} s", patience.as_secs_f64()))?.map_err(broken)
+    let outcome =
+        if patience.is_zero() { Ok(work.await) } else { tokio::time::timeout(patience, work).await };
+    outcome
+        .map_err(|_| err!(SocketTimeout, "The client was silent for {} s", patience.as_secs_f64()))?
+        .map_err(broken)
 }
 
 fn check_size(bytes: usize, most: u64) -> Result<()> {

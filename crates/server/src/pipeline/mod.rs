@@ -20,10 +20,12 @@ use std::io::Read;
 use std::sync::Arc;
 
 pub use delivery::{Chunk, Encoder, Running};
+use futures::stream::BoxStream;
 pub use host::Reader;
 use hothouse_access::{Principal, Snapshot};
 use hothouse_core::{Event, Result, Settings, TimeZone};
-use hothouse_execution::{Batches, QueryContext};
+use hothouse_execution::QueryContext;
+use hothouse_formats::native::Block;
 use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, StatementKind};
 use parking_lot::Mutex;
 pub use tables::check_database;
@@ -48,7 +50,7 @@ pub enum Input {
     /// In the statement's format. Reading it blocks.
     Bytes(Box<dyn Read + Send>),
     /// From a client that is first told the columns, by [`Encoder::insert_header`].
-    Blocks(Batches),
+    Blocks(BoxStream<'static, Result<Block>>),
 }
 
 /// A session as one request sees it.

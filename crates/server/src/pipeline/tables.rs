@@ -1,9 +1,13 @@
 //! Hands statements on databases, tables and storage to execution.
 
-use hothouse_core::{Error, Result, TableName, TableVersion, bail};
+use arrow::array::RecordBatch;
+use futures::StreamExt;
+use hothouse_core::{Error, Header, NamedType, Result, TableName, TableVersion, bail};
 pub(super) use hothouse_execution::tables::define;
 use hothouse_execution::tables::{self, Insertion};
 use hothouse_execution::{QueryContext, Select};
+use hothouse_formats::native::Block;
+use hothouse_functions::FunctionContext;
 use hothouse_sql::{Insert, InsertSource, ObjectName, System};
 
 use super::Input;
@@ -39,9 +43,32 @@ pub(super) async fn insert(
         (InsertSource::Data { format }, Input::Bytes(data)) => insertion.data(format, data).await,
         (InsertSource::Data { .. }, Input::Blocks(blocks)) => {
             delivery.ask_for_data(insertion.header()).await?;
-            insertion.blocks(blocks).await
+            let (header, functions) = (insertion.header().clone(), context.function_context());
+            insertion.blocks(blocks.map(move |block| conform(&block?, &header, &functions)).boxed()).await
         }
     }
+}
+
+/// A client may send the columns in another order than it was told, or in other types.
+fn conform(block: &Block, header: &Header, functions: &FunctionContext) -> Result<RecordBatch> {
+    if block.header.len() != header.len() {
+        bail!(
+            IncorrectNumberOfColumns,
+            "The INSERT has {} columns, but a block has {}",
+            header.len(),
+            block.header.len()
+        );
+    }
+    let column = |NamedType { name, data_type }: &NamedType| {
+        let Some(index) = block.header.position(name) else {
+            bail!(NotFoundColumnInBlock, "A block of the INSERT lacks the column {name}");
+        };
+        match (block.batch.column(index), &block.header[index].data_type) {
+            (values, sent) if sent == data_type => Ok(values.clone()),
+            (values, sent) => hothouse_functions::cast_array(values, sent, data_type, functions),
+        }
+    };
+    header.batch(header.iter().map(column).collect::<Result<_>>()?, block.batch.num_rows())
 }
 
 pub(super) async fn exists(context: &QueryContext, object: &ObjectName) -> Result<Select> {

@@ -1,0 +1,155 @@
+//! Tests as text. A case is one line of SQL, then its answer with each line behind `| `, or `! CODE` for
+//! an error. Floats may differ in the ninth digit, and `LowCardinality` is ignored.
+//!
+//! A scenario may also have these lines:
+//!
+//! | Line | Meaning |
+//! |---|---|
+//! | `~ hit`, `~ miss: expired` | after an answer: the query cache's verdict, and perhaps its reason |
+//! | `@as alice wonder` | go on in that user's session |
+//! | `@clock 61` | move the clock by that many seconds |
+//! | `@write config.d/x.yaml text` | write a file beside the config |
+//! | `@restart` | restart the server |
+//! | `# text` | a comment |
+
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use regex::Regex;
+
+use crate::{Client, Reply, TestServer};
+
+#[derive(Debug)]
+pub struct Case {
+    pub line: usize,
+    pub text: String,
+    pub answer: Vec<String>,
+    verdict: Option<String>,
+}
+
+/// The scripts in a folder of `tests`. With `SCRIPT=word` in the environment, only those named so.
+pub fn files(folder: &str) -> Vec<PathBuf> {
+    let wanted = std::env::var("SCRIPT").unwrap_or_default();
+    let entries =
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).expect("a folder of scripts");
+    let is_wanted = |name: &str| name.ends_with(".txt") && name.contains(&wanted);
+    let mut files: Vec<_> = entries
+        .flatten()
+        .filter(|entry| is_wanted(&entry.file_name().to_string_lossy()))
+        .map(|entry| entry.path())
+        .collect();
+    files.sort();
+    files
+}
+
+pub fn parse(script: &str) -> Vec<Case> {
+    let mut cases: Vec<Case> = Vec::new();
+    for (index, line) in
+        script.split('\n').enumerate().filter(|(_, line)| !line.is_empty() && !line.starts_with("# "))
+    {
+        match (cases.last_mut(), line.strip_prefix("~ ")) {
+            (Some(case), Some(verdict)) => case.verdict = Some(verdict.into()),
+            (Some(case), None) if line.starts_with('|') || line.starts_with("! ") => {
+                case.answer.push(line.into())
+            }
+            _ => cases.push(Case { line: index + 1, text: line.into(), answer: Vec::new(), verdict: None }),
+        }
+    }
+    cases
+}
+
+/// Runs `check` on each file, a few at a time, and fails with all the differences that it returns.
+#[track_caller]
+pub fn check_files(files: Vec<PathBuf>, check: impl Fn(&[Case]) -> Vec<String> + Sync) {
+    let waiting = parking_lot::Mutex::new(files);
+    let differences = parking_lot::Mutex::new(Vec::new());
+    let work = || {
+        while let Some(file) = { waiting.lock().pop() } {
+            let found = check(&parse(&std::fs::read_to_string(&file).expect("a script")));
+            differences
+                .lock()
+                .extend(found.iter().map(|difference| format!("{}:{difference}", file.display())));
+        }
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|threads| (0..cores.min(8)).for_each(|_| drop(threads.spawn(work))));
+    let differences = differences.into_inner();
+    assert!(differences.is_empty(), "{} cases differ:\n\n{}", differences.len(), differences.join("\n\n"));
+}
+
+/// Runs a scenario, whose answers are TabSeparated, and returns its differences.
+pub fn run_scenario(mut server: TestServer, cases: &[Case]) -> Vec<String> {
+    let (mut user, mut password) = ("default", "");
+    let mut differences = Vec::new();
+    for case in cases {
+        let (directive, argument) = case.text.split_once(' ').unwrap_or((&case.text, ""));
+        let pair = argument.split_once(' ').unwrap_or((argument, ""));
+        match directive {
+            "@as" => (user, password) = pair,
+            "@clock" => server.clock.advance(Duration::from_secs_f64(argument.parse().expect("seconds"))),
+            "@write" => server.write_file(pair.0, pair.1),
+            "@restart" => server = server.restart(),
+            _ => {
+                let session = server.client().as_user(user, password).with("session_id", "scenario");
+                differences.extend(case.check(&session.with("session_timeout", 3600)));
+            }
+        }
+    }
+    differences
+}
+
+impl Case {
+    /// Runs the case, and describes the difference if there is one.
+    pub fn check(&self, client: &Client) -> Option<String> {
+        let reply = client.with("wait_end_of_query", 1).post(&self.text);
+        let (answer, verdict) = (answer_lines(&reply), cache_verdict(&reply));
+        if same(&self.answer, &answer)
+            && self.verdict.as_ref().is_none_or(|wanted| verdict.starts_with(wanted))
+        {
+            return None;
+        }
+        let expected: Vec<_> = self
+            .answer
+            .iter()
+            .cloned()
+            .chain(self.verdict.iter().map(|wanted| format!("~ {wanted}")))
+            .collect();
+        let detail = if reply.status == 200 { format!("~ {verdict}") } else { reply.text() };
+        Some(format!(
+            "{}: {}\n  expected\n{}\n  got\n{}\n{detail}",
+            self.line,
+            self.text,
+            expected.join("\n"),
+            answer.join("\n")
+        ))
+    }
+}
+
+fn answer_lines(reply: &Reply) -> Vec<String> {
+    match reply.error_code() {
+        Some(code) => vec![format!("! {code}")],
+        None if reply.body.is_empty() => Vec::new(),
+        None => reply.text().split('\n').map(|line| format!("| {line}")).collect(),
+    }
+}
+
+fn cache_verdict(reply: &Reply) -> String {
+    ["X-Query-Cache", "X-Query-Cache-Reason"]
+        .iter()
+        .filter_map(|name| reply.header(name))
+        .collect::<Vec<_>>()
+        .join(": ")
+}
+
+fn same(expected: &[String], actual: &[String]) -> bool {
+    static FLOAT: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"-?\d+\.\d+(?:e-?\d+)?").expect("a pattern"));
+    static LOW_CARDINALITY: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"LowCardinality\((\w+|Nullable\(\w+\))\)").expect("a pattern"));
+    let [expected, actual] =
+        [expected, actual].map(|lines| LOW_CARDINALITY.replace_all(&lines.join("\n"), "$1").into_owned());
+    let floats = |text| FLOAT.find_iter(text).filter_map(|found| found.as_str().parse::<f64>().ok());
+    let are_close = |(a, b): (f64, f64)| a == b || (a - b).abs() <= 1e-9 * a.abs().max(b.abs());
+    FLOAT.split(&expected).eq(FLOAT.split(&actual)) && floats(&expected).zip(floats(&actual)).all(are_close)
+}
