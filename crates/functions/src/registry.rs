@@ -14,7 +14,8 @@ const FAMILIES: &[&[&[Function]]] = &[
     // Dates, strings, URLs, JSON, hashes and encodings
     dates::FAMILIES,
     strings::FAMILIES,
-    &[encodings::FUNCTIONS, hashes::FUNCTIONS, json::FUNCTIONS, url::FUNCTIONS],
+    json::FAMILIES,
+    &[encodings::FUNCTIONS, hashes::FUNCTIONS, url::FUNCTIONS],
 ];
 
 /// Checks the argument types of a call and lowers it.

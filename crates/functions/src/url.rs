@@ -63,7 +63,10 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         parts(call, |url, push| parameters(url).try_for_each(|parameter| push(until(parameter, b"="))))
     }),
     Function::new("URLPathHierarchy", (1, 1), "The path up to each separator.", |call| {
-        parts(call, hierarchy)
+        parts(call, |url, push| hierarchy(url, false, push))
+    }),
+    Function::new("URLHierarchy", (1, 1), "A URL up to each separator.", |call| {
+        parts(call, |url, push| hierarchy(url, true, push))
     }),
     Function::new("decodeURLComponent", (1, 1), "Undoes percent escapes.", |call| decode(call, b'+')),
     Function::new("decodeURLFormComponent", (1, 1), "Undoes percent escapes, and + for a space.", |call| {
@@ -205,21 +208,22 @@ fn full_path(url: &[u8]) -> &[u8] {
     }
 }
 
-fn hierarchy(url: &[u8], push: &mut Push) -> Result<()> {
+/// Gives the URL up to each separator: from its start, or else from its path.
+fn hierarchy(url: &[u8], from_start: bool, push: &mut Push) -> Result<()> {
     let is_separator = |byte: &u8| b"/?#".contains(byte);
-    let rest = match scheme(url).len() {
-        length @ 1.. if url[length..].starts_with(b"://") => &url[length + 3..],
-        _ => url,
+    let find = |from: usize, separator: bool| {
+        url[from..].iter().position(|byte| is_separator(byte) == separator).map(|at| from + at)
     };
-    let path = if rest.len() < url.len() {
-        &rest[rest.iter().position(is_separator).unwrap_or(rest.len())..]
-    } else {
-        url
+    let host = match scheme(url).len() {
+        length @ 1.. if url[length..].starts_with(b"://") => length + 3,
+        _ if from_start && !url.is_empty() => return push(url),
+        _ => return Ok(()),
     };
-    let mut end = 0;
-    while let Some(start) = path[end..].iter().position(|byte| !is_separator(byte)).map(|at| end + at) {
-        end = path[start..].iter().position(is_separator).map_or(path.len(), |at| start + at + 1);
-        push(&path[..end])?;
+    let path = find(host, true).unwrap_or(url.len());
+    let (start, mut end) = if from_start { (0, host) } else { (path, path) };
+    while let Some(segment) = find(end, false) {
+        end = find(segment, true).map_or(url.len(), |separator| separator + 1);
+        push(&url[start..end])?;
     }
     Ok(())
 }

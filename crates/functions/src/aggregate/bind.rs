@@ -19,6 +19,7 @@ enum Suffix {
     Distinct,
     Array,
     Map,
+    ForEach,
     OrNull,
     OrDefault,
     Unsupported,
@@ -34,7 +35,7 @@ const SUFFIXES: [(&str, Suffix); 13] = [
     ("SimpleState", Suffix::Unsupported),
     ("State", Suffix::Unsupported),
     ("Merge", Suffix::Unsupported),
-    ("ForEach", Suffix::Unsupported),
+    ("ForEach", Suffix::ForEach),
     ("Resample", Suffix::Unsupported),
     ("ArgMin", Suffix::Unsupported),
     ("ArgMax", Suffix::Unsupported),
@@ -169,12 +170,17 @@ fn bind_suffix(function: &Aggregate, suffixes: &[Suffix], signature: &Signature)
             inner(others.to_vec()).map(combinators::only_if)
         }
         (Suffix::Distinct, _) => tally::distinct(inner(types.clone())?, types),
-        (Suffix::Array, _) => {
+        (Suffix::Array | Suffix::ForEach, _) => {
             let element = |(index, found): (usize, &DataType)| match found {
                 DataType::Array(element) => Ok((**element).clone()),
                 _ => Err(signature.illegal_type(index, "an array")),
             };
-            inner(types.iter().enumerate().map(element).try_collect()?).map(combinators::over_elements)
+            let inner = inner(types.iter().enumerate().map(element).try_collect()?)?;
+            if *suffix == Suffix::Array {
+                Ok(combinators::over_elements(inner))
+            } else {
+                keyed::by_position(inner)
+            }
         }
         (Suffix::Map, _) => keyed::by_map_key(signature, |value| inner(vec![value.clone()])),
     }

@@ -1,4 +1,4 @@
-//! An aggregate for each key of a map: the suffix `Map`, and `sumMap` and its kin on arrays.
+//! An aggregate for each key of a map: the suffixes `Map` and `ForEach`, and `sumMap` and its kin on arrays.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,7 @@ use super::keys::{Codec, Key, Missing};
 use super::side_by_side::side_by_side;
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
 use super::{Bound, Groups, Signature, States, sums};
-use crate::columns::converted;
+use crate::columns::{converted, numbers};
 
 /// `bind_value` binds the aggregate for the values of one key.
 pub(super) fn by_map_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound>) -> Result<Bound> {
@@ -52,12 +52,30 @@ fn by_array_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound
     let (key, parts) = (element(0)?, (1..call.types.len()).map(part).collect::<Result<Vec<_>>>()?);
     let elements = std::iter::once(&key).chain(parts.iter().map(|part| &part.result));
     let result = DataType::tuple(elements.cloned().map(DataType::array).collect());
-    let (inner, drops_zeros) = (side_by_side(parts), call.name.starts_with("sum"));
-    let pairs = DataType::map(key.clone(), inner.result.clone());
+    let drops_zeros = call.name.starts_with("sum");
+    Ok(by_first_array(&key, side_by_side(parts))?.map(result, move |maps| unzip_arrays(&maps, drops_zeros)))
+}
+
+/// The suffix `ForEach`: the key of an element is its position.
+pub(super) fn by_position(inner: Bound) -> Result<Bound> {
+    let result = DataType::array(inner.result.clone());
+    let with_positions = by_first_array(&DataType::UInt32, inner)?.fed_by(|inner, arrays, groups| {
+        let lengths = || arrays[0].as_list::<i32>().offsets().lengths();
+        let positions = numbers(lengths().flat_map(|length| 0..length as u32).collect());
+        inner.add(&[&[column::list(column::offsets(lengths())?, positions)?], arrays].concat(), groups)
+    });
+    Ok(with_positions.map(result, |maps| {
+        let maps = maps.as_list::<i32>();
+        column::list(maps.offsets().clone(), unpack(maps.values())[1].clone())
+    }))
+}
+
+/// Takes an array of keys and an array for each argument of `inner`, and gives a map.
+fn by_first_array(key: &DataType, inner: Bound) -> Result<Bound> {
+    let result = DataType::map(key.clone(), inner.result.clone());
     let inner = inner.fed_by(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups));
-    Ok(keyed(&key, inner, pairs)?
-        .fed_by(|inner, arguments, groups| inner.add(&[zip_arrays(arguments)?], groups))
-        .map(result, move |maps| unzip_arrays(&maps, drops_zeros)))
+    Ok(keyed(key, inner, result)?
+        .fed_by(|inner, arguments, groups| inner.add(&[zip_arrays(arguments)?], groups)))
 }
 
 /// Pairs each key with the tuple of its values.

@@ -12,6 +12,7 @@ mod bind;
 mod collect;
 mod combinators;
 mod events;
+mod histogram;
 mod keyed;
 mod keys;
 mod pick;
@@ -44,6 +45,7 @@ const FAMILIES: &[&[Aggregate]] = &[
     uniq::AGGREGATES,
     quantiles::AGGREGATES,
     events::AGGREGATES,
+    histogram::AGGREGATES,
 ];
 
 /// Binds an aggregate function. `name` is as written, with its suffixes.

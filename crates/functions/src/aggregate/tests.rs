@@ -43,7 +43,9 @@ fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
             if function.info.name.starts_with("quantile") { Value::Float(0.3) } else { Value::UInt(3) };
         let parameters = vec![parameter; function.parameters.0];
         let before = calls.len();
-        for (suffix, list) in itertools::iproduct!(["", "If", "Distinct", "Array", "Map", "OrNull"], lists) {
+        for (suffix, list) in
+            itertools::iproduct!(["", "If", "Distinct", "Array", "Map", "ForEach", "OrNull"], lists)
+        {
             let DataType::Tuple(tuple) = format!("Tuple({list})").parse().unwrap() else { continue };
             let column =
                 |each| column::from_values(each, &Vec::from_iter((0..ROWS).map(|row| sample(each, row))));

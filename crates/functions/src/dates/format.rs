@@ -1,4 +1,4 @@
-//! Dates and times as text, by MySQL's patterns.
+//! Dates and times as text, by MySQL's patterns and by Joda's.
 
 use std::io::Write;
 
@@ -34,6 +34,21 @@ pub(super) const FUNCTIONS: &[Function] = &[
         lower(call, call.argument(0), Moment::of(call, 0, 1)?, compile(b"%M")?)
     })
     .case_insensitive(),
+    Function::new(
+        "formatDateTimeInJodaSyntax",
+        (2, 3),
+        "As text, by a pattern such as 'yyyy-MM-dd'.",
+        |call| {
+            call.expect(0, DataType::is_temporal, "a date or a time")?;
+            by_pattern(call, call.argument(0))
+        },
+    ),
+    Function::new(
+        "fromUnixTimestampInJodaSyntax",
+        (1, 3),
+        "As `fromUnixTimestamp`, by such a pattern.",
+        from_timestamp,
+    ),
 ];
 
 /// What is known of one row.
@@ -59,11 +74,19 @@ enum Piece {
     /// With zeros in front, up to a width.
     Number(usize, fn(&Fields) -> i64),
     Word(fn(&Fields) -> &'static str),
+    /// So many digits of the part of a second.
+    Fraction(usize),
     Offset,
 }
 
+impl Piece {
+    fn with_width(self, width: usize) -> Self {
+        if let Self::Number(_, number) = self { Self::Number(width, number) } else { self }
+    }
+}
+
 /// The pattern that a letter is short for.
-pub(super) fn expansion(letter: u8) -> Option<&'static [u8]> {
+fn expansion(letter: u8) -> Option<&'static [u8]> {
     Some(match letter {
         b'D' => b"%m/%d/%y",
         b'F' => b"%Y-%m-%d",
@@ -133,10 +156,56 @@ fn piece(letter: u8) -> Result<Piece> {
         b'p' => Word(|at| if at.time < 12 * HOUR { "AM" } else { "PM" }),
         b'i' => Number(2, |at| at.time / MINUTE % 60),
         b's' | b'S' => Number(2, |at| at.time % MINUTE),
-        b'f' => Number(6, |at| at.nanoseconds / 1000),
+        b'f' => Piece::Fraction(6),
         b'z' => Piece::Offset,
         _ => return Err(unknown_letter(letter)),
     })
+}
+
+fn compile_joda(mut pattern: &[u8]) -> Result<Vec<Piece>> {
+    let (mut pieces, mut is_quoted) = (Vec::new(), false);
+    while let Some(&byte) = pattern.first() {
+        let run = pattern.iter().take_while(|&&next| next == byte).count();
+        match byte {
+            b'\'' => {
+                pieces.extend((0..run / 2).map(|_| Piece::Text(byte)));
+                is_quoted ^= run % 2 == 1;
+            }
+            _ if is_quoted || !byte.is_ascii_alphabetic() => {
+                pieces.extend((0..run).map(|_| Piece::Text(byte)))
+            }
+            _ => pieces.push(joda_piece(byte, run)?),
+        }
+        pattern = &pattern[run..];
+    }
+    if is_quoted {
+        bail!(BadArguments, "A quote in the pattern is not closed");
+    }
+    Ok(pieces)
+}
+
+/// A letter that stands `count` times in a row.
+fn joda_piece(letter: u8, count: usize) -> Result<Piece> {
+    let same_in_mysql = match (letter, count) {
+        (b'S', _) => return Ok(Piece::Fraction(count)),
+        (b'K', _) => return Ok(Piece::Number(count, |at| at.time / HOUR % 12)),
+        (b'k', _) => return Ok(Piece::Number(count, |at| (at.time / HOUR + 23) % 24 + 1)),
+        (b'y' | b'Y', 2) => b'y',
+        (b'y' | b'Y', _) => b'Y',
+        (b'M', 1 | 2) => b'm',
+        (b'M', 3) => b'b',
+        (b'E', ..=3) => b'a',
+        (b'E', _) => b'W',
+        (b'x', _) => b'G',
+        (b'w', _) => b'V',
+        (b'e', _) => b'u',
+        (b'D', _) => b'j',
+        (b'a', _) => b'p',
+        (b'm', _) => b'i',
+        (b'C' | b'M' | b'd' | b'h' | b'H' | b's', _) => letter,
+        _ => return Err(Error::unsupported(format!("The letter {} in a Joda pattern", char::from(letter)))),
+    };
+    Ok(piece(same_in_mysql)?.with_width(count))
 }
 
 fn write(pieces: &[Piece], at: &Fields, out: &mut Vec<u8>) -> Result<()> {
@@ -149,6 +218,11 @@ fn write(pieces: &[Piece], at: &Fields, out: &mut Vec<u8>) -> Result<()> {
                 let digits = digits.format(number(at));
                 out.resize(out.len() + width.saturating_sub(digits.len()), b'0');
                 out.extend_from_slice(digits.as_bytes());
+            }
+            Piece::Fraction(digits) => {
+                let start = out.len();
+                write!(out, "{:09}", at.nanoseconds)?;
+                out.resize(start + digits, b'0');
             }
             Piece::Offset => {
                 let (sign, minutes) = (if at.offset < 0 { '-' } else { '+' }, at.offset.abs() / MINUTE);
@@ -169,6 +243,7 @@ fn lower(call: &Call, argument: TypedExpr, moment: Moment, pieces: Vec<Piece>) -
 
 fn by_pattern(call: &Call, argument: TypedExpr) -> Result<TypedExpr> {
     call.expect(1, |found| *found == DataType::String, "a String")?;
+    let compile = if call.name.ends_with("InJodaSyntax") { compile_joda } else { compile };
     let pieces = compile(&call.constant_bytes(1)?)?;
     if argument.data_type.is_date() && pieces.iter().any(|piece| matches!(piece, Piece::Offset)) {
         return Err(call.illegal_type(0, "a time, since the pattern has %z"));
@@ -227,9 +302,5 @@ fn date_name(call: &Call) -> Result<TypedExpr> {
         "second" => b'S',
         _ => bail!(BadArguments, "Function {} has no part '{name}'", call.name),
     };
-    let unpadded = match piece(letter)? {
-        Piece::Number(_, number) => Piece::Number(1, number),
-        word => word,
-    };
-    lower(call, call.argument(1), moment, vec![unpadded])
+    lower(call, call.argument(1), moment, vec![piece(letter)?.with_width(1)])
 }

@@ -30,6 +30,18 @@ pub(super) const FUNCTIONS: &[Function] = &[
         make_time(call, result, call.count().min(7))
     })
     .case_insensitive(),
+    Function::new("YYYYMMDDToDate", (1, 1), "A Date from its digits.", |call| {
+        from_digits(call, "makeDate", 3)
+    })
+    .case_insensitive(),
+    Function::new("YYYYMMDDToDate32", (1, 1), "A Date32 from its digits.", |call| {
+        from_digits(call, "makeDate32", 3)
+    })
+    .case_insensitive(),
+    Function::new("YYYYMMDDhhmmssToDateTime", (1, 2), "A DateTime from its digits.", |call| {
+        from_digits(call, "makeDateTime", 6)
+    })
+    .case_insensitive(),
 ];
 
 fn float_arguments(call: &Call, count: usize) -> Result<Vec<TypedExpr>> {
@@ -94,4 +106,20 @@ fn make_time(call: &Call, result: DataType, count: usize) -> Result<TypedExpr> {
         Ok(saturated((0..input.rows()).map(ticks).collect::<Result<_>>()?, &result))
     });
     call.apply(kernel, float_arguments(call, count)?)
+}
+
+/// Splits a number into a year and pairs of digits, `count` parts in all, for the function `make`.
+fn from_digits(call: &Call, make: &str, count: u32) -> Result<TypedExpr> {
+    call.expect_number(0)?;
+    let part = |place: u32| {
+        let shifted = call
+            .call("intDiv", vec![call.cast(0, &DataType::Int64)?, TypedExpr::literal(100i64.pow(place))?])?;
+        if place + 1 == count {
+            Ok(shifted)
+        } else {
+            call.call("modulo", vec![shifted, TypedExpr::literal(100u8)?])
+        }
+    };
+    let zone = call.arguments[1..].iter().cloned().map(Ok);
+    call.call(make, (0..count).rev().map(part).chain(zone).collect::<Result<_>>()?)
 }

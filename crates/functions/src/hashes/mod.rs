@@ -2,6 +2,7 @@
 
 pub(crate) mod city;
 pub(crate) mod mix;
+mod murmur3;
 mod values;
 
 use arrow::array::ArrayRef;
@@ -38,9 +39,13 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         hash_arguments(call, Algorithm::new(xxh3::xxh3_64, city::combine))
     }),
     Function::new("xxHash32", ANY, "xxHash of any values, in 32 bits.", |call| {
-        let algorithm =
-            Algorithm::new(|bytes| xxh32::xxh32(bytes, 0).into(), |left, right| int_hash32(left) ^ right);
-        hash_arguments(call, Algorithm { is_narrow: true, ..algorithm })
+        hash_arguments(call, Algorithm::narrow(|bytes| xxh32::xxh32(bytes, 0).into()))
+    }),
+    Function::new("murmurHash3_32", ANY, "MurmurHash3 of any values, in 32 bits.", |call| {
+        hash_arguments(call, Algorithm::narrow(|bytes| murmur3::hash32(bytes).into()))
+    }),
+    Function::new("murmurHash3_64", ANY, "MurmurHash3 of any values, in 64 bits.", |call| {
+        hash_arguments(call, Algorithm::new(murmur3::hash64, |left, right| int_hash64(left) ^ right))
     }),
     Function::new("intHash32", (1, 1), "A quick 32-bit hash of an integer.", |call| {
         of_integer(call, DataType::UInt32, |words| {

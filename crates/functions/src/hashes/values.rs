@@ -45,6 +45,10 @@ impl Algorithm {
         Self { bytes, combine, words: None, is_narrow: false }
     }
 
+    pub fn narrow(bytes: fn(&[u8]) -> u64) -> Self {
+        Self { is_narrow: true, ..Self::new(bytes, |left, right| int_hash32(left) ^ right) }
+    }
+
     fn fold_all(
         self,
         mut hashes: Option<Vec<u64>>,

@@ -2,6 +2,8 @@
 
 mod convert;
 mod document;
+mod path;
+mod simple;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -19,7 +21,9 @@ use crate::{Call, Function, Kernel, TypedExpr};
 const WITH_PATH: (usize, usize) = (1, Function::MANY);
 const WITH_TYPE: (usize, usize) = (2, Function::MANY);
 
-pub(crate) const FUNCTIONS: &[Function] = &[
+pub(crate) const FAMILIES: &[&[Function]] = &[FUNCTIONS, path::FUNCTIONS, simple::FUNCTIONS];
+
+const FUNCTIONS: &[Function] = &[
     Function::new("isValidJSON", (1, 1), "Whether text is JSON.", |call| {
         number(call, DataType::UInt8, |_| Some(1u8))
     }),

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use hothouse_core::{DataType, Result, bail};
+use arrow::array::AsArray;
+use hothouse_core::{DataType, Result, bail, column};
 use regex::bytes::{CaptureLocations, Regex};
 
 use super::regexp_syntax::compile;
@@ -53,6 +54,13 @@ pub(super) const FUNCTIONS: &[Function] = &[
             Ok(())
         })
     }),
+    Function::new(
+        "extractAllGroupsVertical",
+        (2, 2),
+        "For each match, an array of its groups.",
+        extract_all_groups,
+    )
+    .aliases(&["extractAllGroups"]),
 ];
 
 fn matches(call: &Call) -> Result<TypedExpr> {
@@ -72,10 +80,7 @@ fn matches(call: &Call) -> Result<TypedExpr> {
 }
 
 fn matches_any(call: &Call) -> Result<TypedExpr> {
-    call.expect_plain_string(0)?;
-    if *call.expect_array(1)? != DataType::String {
-        return Err(call.illegal_type(1, "an array of strings"));
-    }
+    super::search::expect_needles(call)?;
     let sources = call.constant(1)?;
     let sources = sources.as_items().unwrap_or_default().iter().filter_map(|source| source.as_bytes());
     let regexes = sources.map(compile).collect::<Result<Vec<_>>>()?;
@@ -154,11 +159,31 @@ fn extract_all(call: &Call) -> Result<TypedExpr> {
     })
 }
 
-fn extract_groups(call: &Call) -> Result<TypedExpr> {
+fn regex_with_groups(call: &Call) -> Result<Regex> {
     let regex = constant_regex(call)?;
     if first_group(&regex) == 0 {
         bail!(BadArguments, "The regular expression of function {} has no groups", call.name);
     }
+    Ok(regex)
+}
+
+fn extract_all_groups(call: &Call) -> Result<TypedExpr> {
+    let regex = regex_with_groups(call)?;
+    call.kernel(DataType::array(DataType::array(DataType::String)), move |input| {
+        let (texts, width) = (input.strings(0)?, regex.captures_len() - 1);
+        let groups = string_arrays(input.rows(), |row, push| {
+            regex.captures_iter(texts.get(row)).try_for_each(|found| {
+                found.iter().skip(1).try_for_each(|group| push(group.map_or(&[], |group| group.as_bytes())))
+            })
+        })?;
+        let (offsets, groups) = (groups.as_list::<i32>().offsets(), groups.as_list::<i32>().values());
+        let matches = column::list(column::offsets(vec![width; groups.len() / width])?, groups.clone())?;
+        column::list(column::offsets(offsets.lengths().map(|length| length / width))?, matches)
+    })
+}
+
+fn extract_groups(call: &Call) -> Result<TypedExpr> {
+    let regex = regex_with_groups(call)?;
     call.kernel(DataType::array(DataType::String), move |input| {
         let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, true));
         string_arrays(input.rows(), |row, push| match matcher.find(texts.get(row), 0) {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use aho_corasick::AhoCorasick;
-use arrow::array::{Array, AsArray};
-use hothouse_core::{DataType, Result, Value, bail, err};
+use arrow::array::AsArray;
+use hothouse_core::{DataType, Result, Value, bail, column, err};
 use memchr::memmem::{self, Finder};
 
 use super::case::map_valid;
@@ -51,6 +51,34 @@ pub(super) const FUNCTIONS: &[Function] = &[
         .case_insensitive(),
     Function::new("multiSearchAny", (2, 2), "Whether any of an array of substrings occurs.", any_of),
     Function::new("multiSearchAnyCaseInsensitive", (2, 2), "Whether any occurs, in any ASCII case.", any_of),
+    Function::new(
+        "multiSearchAllPositions",
+        (2, 2),
+        "Where each of an array of substrings first is.",
+        |call| {
+            expect_needles(call)?;
+            call.kernel(DataType::array(DataType::UInt64), |input| {
+                let positions = all_positions(input, Case::Exact, <[u64]>::to_vec)?;
+                column::list(column::offsets(positions.iter().map(Vec::len))?, numbers(positions.concat()))
+            })
+        },
+    ),
+    Function::new(
+        "multiSearchFirstIndex",
+        (2, 2),
+        "Which of the substrings is the first to occur, or 0.",
+        |call| {
+            first_of(call, |positions| {
+                positions.iter().position(|&at| at > 0).map_or(0, |index| index as u64 + 1)
+            })
+        },
+    ),
+    Function::new(
+        "multiSearchFirstPosition",
+        (2, 2),
+        "Where any of the substrings first is, or 0.",
+        |call| first_of(call, |positions| positions.iter().copied().filter(|&at| at > 0).min().unwrap_or(0)),
+    ),
 ];
 
 /// How a function's name says to treat case.
@@ -171,7 +199,7 @@ fn affix(call: &Call, at_start: bool) -> Result<TypedExpr> {
     call.apply(kernel.cheap(), call.arguments.clone())
 }
 
-fn is_separator(byte: &u8) -> bool {
+pub(super) fn is_separator(byte: &u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric()
 }
 
@@ -193,14 +221,19 @@ fn has_token(call: &Call) -> Result<TypedExpr> {
     call.apply(kernel, arguments)
 }
 
-fn any_of(call: &Call) -> Result<TypedExpr> {
+pub(super) fn expect_needles(call: &Call) -> Result<()> {
     call.expect_plain_string(0)?;
-    if *call.expect_array(1)? != DataType::String {
-        return Err(call.illegal_type(1, "an array of strings"));
-    }
+    call.expect(1, |found| *found == DataType::array(DataType::String), "an array of strings").map(drop)
+}
+
+fn any_of(call: &Call) -> Result<TypedExpr> {
+    expect_needles(call)?;
     let case = Case::of(call.name);
     let Some(Value::Array(needles)) = call.arguments[1].value() else {
-        return call.apply(Kernel::predicate(move |input| any_in_row(input, case)), call.arguments.clone());
+        let any = move |input: &Input| {
+            Ok(all_positions(input, case, |found| found.iter().any(|&at| at > 0))?.into())
+        };
+        return call.apply(Kernel::predicate(any), call.arguments.clone());
     };
     let searcher = AhoCorasick::builder()
         .ascii_case_insensitive(case != Case::Exact)
@@ -213,15 +246,25 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
     call.apply(kernel, vec![call.argument(0)])
 }
 
-fn any_in_row(input: &Input, case: Case) -> Result<arrow::array::BooleanArray> {
+fn first_of(call: &Call, pick: fn(&[u64]) -> u64) -> Result<TypedExpr> {
+    expect_needles(call)?;
+    call.kernel(DataType::UInt64, move |input| Ok(numbers(all_positions(input, Case::Exact, pick)?)))
+}
+
+/// `summarize` gets, for one row, where each needle first is, or 0.
+fn all_positions<R>(input: &Input, case: Case, summarize: fn(&[u64]) -> R) -> Result<Vec<R>> {
     let (texts, arrays) = (input.strings(0)?, input.array(1)?);
     let (offsets, needles) =
         (arrays.as_list::<i32>().offsets(), Strings::of(arrays.as_list::<i32>().values())?);
-    let (mut text_buffer, mut needle_buffer) = (Vec::new(), Vec::new());
-    Ok(bits(arrays.len(), |row| {
+    let (mut text_buffer, mut needle_buffer, mut positions) = (Vec::new(), Vec::new(), Vec::new());
+    let of_row = |row: usize| {
         let text = case.fold(texts.get(row), &mut text_buffer);
-        let occurs =
-            |index| memmem::find(text, case.fold(needles.get(index as usize), &mut needle_buffer)).is_some();
-        (offsets[row]..offsets[row + 1]).any(occurs)
-    }))
+        let find = |index| memmem::find(text, case.fold(needles.get(index as usize), &mut needle_buffer));
+        positions.clear();
+        positions.extend(
+            (offsets[row]..offsets[row + 1]).map(find).map(|found| found.map_or(0, |at| at as u64 + 1)),
+        );
+        summarize(&positions)
+    };
+    Ok((0..input.rows()).map(of_row).collect())
 }

@@ -42,6 +42,10 @@ pub(super) const FUNCTIONS: &[Function] = &[
         before_separator,
     )
     .aliases(&["SUBSTRING_INDEX"]),
+    Function::new("basename", (1, 1), "What comes after the last slash or backslash.", |call| {
+        call.expect_string_column(0)?;
+        call.select(|path| &path[memchr::memrchr2(b'/', b'\\', path).map_or(0, |at| at + 1)..])
+    }),
 ];
 
 fn unit(call: &Call) -> Result<Unit> {

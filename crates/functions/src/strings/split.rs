@@ -37,6 +37,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
         words(call, |byte| !byte.is_ascii_alphabetic())
     })
     .aliases(&["splitByAlpha"]),
+    Function::new("tokens", (1, 1), "The runs of letters, digits and bytes beyond ASCII.", |call| {
+        words(call, super::search::is_separator)
+    }),
 ];
 
 fn separator(call: &Call) -> Result<Vec<u8>> {
