@@ -112,6 +112,10 @@ fn through_text(
             builder.push_default();
         } else if from.is_number() && to.is_date_time() {
             builder.parse_bare(writer.raw_text(row))?;
+        } else if from.is_date_time() && to.is_date() {
+            builder.parse(
+                writer.raw_text(row).split(|&byte| byte == b' ' || byte == b'T').next().unwrap_or_default(),
+            )?;
         } else {
             builder.parse(writer.raw_text(row))?;
         }

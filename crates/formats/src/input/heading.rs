@@ -38,6 +38,10 @@ impl Line<'_> {
         self.fields.iter().filter(|field| !field.is_blank()).count()
     }
 
+    fn is_csv(&self) -> bool {
+        self.fields.iter().all(|field| field.syntax == Syntax::Csv)
+    }
+
     fn types(&self) -> Option<Vec<DataType>> {
         let types = self.fields.iter().map(|field| field.name().ok()?.parse().ok());
         types.collect::<Option<Vec<_>>>().filter(|types| !types.is_empty())
@@ -47,7 +51,7 @@ impl Line<'_> {
     fn has_bare_word(&self) -> bool {
         let is_word =
             |field: &Field| field.text.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii());
-        self.fields.iter().any(|field| field.syntax == Syntax::Csv && field.quote == 0 && is_word(field))
+        self.is_csv() && self.fields.iter().any(|field| field.quote == 0 && is_word(field))
     }
 }
 
@@ -194,19 +198,18 @@ impl Search<'_> {
         for (index, line) in self.lines.iter().enumerate().take(MOST_TITLE_LINES + 1) {
             let (matched, exact) = count_matches(line);
             let is_whole = |matched| matched > 0 && (matched == line.filled() || matched == columns.len());
+            let is_header = if self.is_promised {
+                is_whole(matched) || (matched > 0 && index == 0) || 2 * matched > line.filled()
+            } else {
+                (index == 0 && self.is_usual && is_whole(exact))
+                    || (is_whole(matched) && !self.could_be_row(line, columns))
+            };
             let is_title = |above: &Line| {
                 let is_smaller = above.filled() < line.filled() && count_matches(above).0 < matched;
-                (is_smaller
-                    || (above.has_bare_word() && is_whole(matched) && count_matches(above).0 == 0)
-                    || above.filled() == 0)
-                    && (self.is_promised || !self.could_be_row(above, columns))
-            };
-            let is_header = match self.is_promised {
-                true => matched > 0 && (index == 0 || is_whole(matched) || 2 * matched > line.filled()),
-                false => {
-                    (index == 0 && self.is_usual && is_whole(exact))
-                        || (is_whole(matched) && !self.could_be_row(line, columns))
-                }
+                let is_prose = above.has_bare_word() && is_whole(matched) && count_matches(above).0 == 0;
+                let is_spacer = above.filled() == 0 && (above.offset > 0 || above.is_csv());
+                is_spacer
+                    || ((is_smaller || is_prose) && (self.is_promised || !self.could_be_row(above, columns)))
             };
             if is_header
                 && best.is_none_or(|(_, most)| matched > most)
@@ -221,51 +224,44 @@ impl Search<'_> {
         best
     }
 
+    /// A column's own name without quotes is no string that a CSV writer wrote.
     fn could_be_row(&self, line: &Line, columns: &[NamedType]) -> bool {
         let fits = |(field, column): (&Field, &NamedType)| {
-            let is_bare_string =
-                field.syntax == Syntax::Csv && field.quote == 0 && column.data_type.base().is_string();
-            let is_name = field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
-            !(is_bare_string && is_name)
-                && field.read(&mut ColumnBuilder::new(&column.data_type, self.options)).is_ok()
+            let is_name =
+                |column: &NamedType| field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
+            let is_bare_name = line.is_csv() && field.quote == 0 && columns.iter().any(is_name);
+            !is_bare_name && field.read(&mut ColumnBuilder::new(&column.data_type, self.options)).is_ok()
         };
-        line.fields.len() == columns.len() && line.filled() > 0 && line.fields.iter().zip(columns).all(fits)
-            || (line.filled() == 0
-                && line.fields.len() == columns.len()
-                && line.fields[0].syntax != Syntax::Csv)
+        line.fields.len() == columns.len() && line.fields.iter().zip(columns).all(fits)
     }
 
     fn by_shape(&self) -> Option<(usize, usize)> {
-        let width = |index: usize| self.lines[index].fields.len();
-        let is_header = |&index: &usize| {
-            let line = &self.lines[index];
-            let mut below = self.lines[index + 1..].iter().filter(|row| row.filled() > 0);
-            let is_regular =
-                self.is_usual || (width(index) > 1 && below.all(|row| row.fields.len() == width(index)));
-            let has_evidence = self.heads_typed_rows(index);
-            let is_title = |above: &Line| {
-                let is_narrower = above.fields.len() < width(index);
-                let is_padded = above.filled() <= 1
-                    && (above.filled() == 0 || above.has_bare_word())
-                    && line.fields[0].syntax == Syntax::Csv;
-                let starts_blank = above.filled() > 0 && above.fields[0].is_blank();
-                !starts_blank
-                    && if has_evidence {
-                        is_narrower || is_padded
-                    } else {
-                        is_narrower && above.filled() <= 1
-                    }
-            };
-            let is_named =
-                index == 0 || (width(index) > 1 && line.filled() == width(index) && self.is_all_text(line));
-            is_regular
-                && is_named
-                && (self.is_promised || has_evidence)
-                && self.lines[..index].iter().all(is_title)
-        };
         // Only a line that could be a title gives way to a later one.
-        let index = (0..self.lines.len().min(MOST_TITLE_LINES + 1)).rfind(is_header)?;
-        Some((index, width(index)))
+        let index = (0..self.lines.len().min(MOST_TITLE_LINES + 1))
+            .rfind(|&index| self.has_shape_of_header(index))?;
+        Some((index, self.lines[index].fields.len()))
+    }
+
+    fn has_shape_of_header(&self, index: usize) -> bool {
+        let (above, line, below) = (&self.lines[..index], &self.lines[index], &self.lines[index + 1..]);
+        let width = line.fields.len();
+        let is_narrower = |title: &Line| title.fields.len() < width;
+        let is_padded = |title: &Line| {
+            title.filled() <= 1
+                && (self.is_promised || title.has_bare_word() || (title.is_csv() && title.filled() == 0))
+        };
+        let is_title = |title: &Line| {
+            (title.filled() == 0 || !title.fields[0].is_blank()) && (is_narrower(title) || is_padded(title))
+        };
+        let is_named = index == 0 || (width > 1 && line.filled() == width && self.is_all_text(line));
+        let is_regular = self.is_usual
+            || (width > 1 && below.iter().all(|row| row.filled() == 0 || row.fields.len() == width));
+        let is_plain_to_see =
+            self.is_promised && above.iter().all(|title| is_narrower(title) && title.filled() <= 1);
+        is_named
+            && is_regular
+            && above.iter().all(is_title)
+            && (is_plain_to_see || self.heads_typed_rows(index))
     }
 
     fn guess(&self, field: &Field) -> Guess {

@@ -69,13 +69,36 @@ pub fn fitting(line: &[u8], offset: usize, limit: usize) -> (usize, usize) {
 
 /// ` -- 1.23 million`, for a number that is long enough to need it.
 pub fn number_tip(data_type: &DataType, text: &[u8]) -> Option<String> {
-    const NAMES: [&str; 4] = ["million", "billion", "trillion", "quadrillion"];
+    const PREFIXES: [&str; 20] = [
+        "m",
+        "b",
+        "tr",
+        "quadr",
+        "quint",
+        "sext",
+        "sept",
+        "oct",
+        "non",
+        "dec",
+        "undec",
+        "duodec",
+        "tredec",
+        "quattuordec",
+        "quindec",
+        "sexdec",
+        "septendec",
+        "octodec",
+        "novemdec",
+        "vigint",
+    ];
     let number: f64 = parse_float(text).filter(|_| data_type.base().is_number())?;
-    if !number.is_finite() || number.abs() <= 1e6 {
+    // An integer this large is an identifier, not a quantity.
+    let largest = if data_type.base().is_integer() { i64::MAX as f64 } else { f64::INFINITY };
+    if number.is_nan() || number.abs() <= 1e6 || number.abs() >= largest {
         return None;
     }
-    let step = (1..NAMES.len()).take_while(|&step| number.abs() >= 1e6 * 1e3f64.powi(step as i32)).count();
-    Some(format!(" -- {:.2} {}", number / (1e6 * 1e3f64.powi(step as i32)), NAMES[step]))
+    let step = (number.abs().log10() as usize / 3 - 2).min(PREFIXES.len() - 1);
+    Some(format!(" -- {:.2} {}illion", number / 1e3f64.powi(step as i32 + 2), PREFIXES[step]))
 }
 
 /// Writes with ANSI escapes, or without.

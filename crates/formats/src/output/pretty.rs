@@ -66,6 +66,7 @@ impl Pretty {
             table.write(out);
         }
         if total > 0 && total >= self.options.settings.output_format_pretty_max_rows {
+            out.extend((self.grid == Grid::Space).then_some(b'\n'));
             out.extend(format!("Showed {} out of {total} rows.\n", rows.len()).bytes());
         }
     }
@@ -141,7 +142,7 @@ impl<'a> Table<'a> {
         };
         let widest_column = settings.output_format_pretty_max_column_pad_width as usize;
         let mut columns = Vec::new();
-        let mut offset = margin + 2;
+        let mut offset = margin + if grid == Grid::Space { 1 } else { 2 };
         for (index, column) in header.iter().enumerate() {
             let name = visible_name(&column.name);
             let values = rows.iter().flat_map(|row| lines(&row.cells[index]));
@@ -167,17 +168,29 @@ impl<'a> Table<'a> {
         self.write_top(out);
         self.write_row(previous, out);
         for row in &self.rows[1..] {
+            self.write_between_rows(out);
             if row.number > previous.number + 1 {
-                let length = self.columns.iter().map(|column| column.width + 3).sum::<usize>() + 1;
-                let dashes = "─ ".repeat(length.div_ceil(2));
-                out.extend(format!("{}{}\n", " ".repeat(self.margin), dashes.trim_end()).bytes());
-            } else if self.grid == Grid::Full {
-                self.write_rule(["├", "─", "┼", "┤"], out);
+                self.write_gap(out);
+                self.write_between_rows(out);
             }
             self.write_row(row, out);
             previous = row;
         }
         self.write_bottom(out);
+    }
+
+    fn write_between_rows(&self, out: &mut Vec<u8>) {
+        if self.grid == Grid::Full {
+            self.write_rule(["├", "─", "┼", "┤"], out);
+        }
+    }
+
+    /// Stands for the rows that are left out.
+    fn write_gap(&self, out: &mut Vec<u8>) {
+        let cells: usize = self.columns.iter().map(|column| column.width + 3).sum();
+        let length = if self.grid == Grid::Space { cells.saturating_sub(2) } else { cells + 1 };
+        let dashes: String = "─ ".chars().cycle().take(length).collect();
+        out.extend(format!("{}{dashes}\n", " ".repeat(self.margin)).bytes());
     }
 
     fn write_top(&self, out: &mut Vec<u8>) {
@@ -256,7 +269,7 @@ impl<'a> Table<'a> {
                 self.write_cell_line(index, cell.get(line).copied().unwrap_or_default(), out);
             }
             out.extend(edge.bytes());
-            let last = self.header.last().zip(row.cells.last()).filter(|_| self.rows.len() == 1 && line == 0);
+            let last = self.header.last().zip(row.cells.last()).filter(|_| self.rows.len() == 1);
             if let Some(tip) = last.and_then(|(column, cell)| number_tip(&column.data_type, cell)) {
                 self.painter.paint(GREY, tip.as_bytes(), out);
             }

@@ -50,7 +50,8 @@ const SAVED_CSV: &[&str] = &[
 #[test]
 fn csv_loads_as_the_clean_file_does() {
     let renamed = ["Day,\" NAME \",Id\n2024-03-25,Zoë,1\n2024-04-03,a;b,2\n"];
-    for text in SAVED_CSV.iter().chain(&renamed) {
+    let respelled = ["id,name,day\n1.0,Zoë,25.03.2024\n2.0,a;b,3 Apr 2024\n"];
+    for text in SAVED_CSV.iter().chain(&renamed).chain(&respelled) {
         for (bytes, format) in
             encodings(text).iter().flat_map(|bytes| [(bytes, "CSV"), (bytes, "CSVWithNames")])
         {
@@ -82,7 +83,7 @@ fn csv_infers_as_the_clean_file_does() {
 
 #[test]
 fn tsv_and_json_load_as_the_clean_file_does() {
-    let tsv = "Visitors\n\n ID\tday\tName \n1\t2024/03/25\tZoë\n\n2\t2024-04-03\ta;b\n";
+    let tsv = "Visitors\t\t\n\t\t\n ID\tday\tName \n1\t2024/03/25\tZoë\n\n2\t2024-04-03\ta;b\n";
     let rows = "{\"ID\":1,\"name\":\"Zo\\u00eb\",\"day\":\"2024/03/25\"},\n\n{\"day\":\"2024-04-03\",\"id\":\"2\",\"name\":\"a;b\"}\n";
     let array = format!("[\n{rows}]\n");
     for (format, text) in [("TSV", tsv), ("TSVWithNames", tsv), ("JSONEachRow", rows), ("JSON", &array)] {
@@ -112,6 +113,9 @@ fn what_is_wrong_is_refused_with_its_place_and_cause() {
     );
     assert!(third_line("2,\"b\nc\",2024-02-30").ends_with("no such date: at line 4, column 3 (day)"));
     assert!(third_line("4294967296,b,2024-01-01").contains("outside the range"));
+    assert!(third_line("2,b,24/03/25").contains("could be taken for the day"));
+    assert!(third_line("2,b,2024-03-25 10:00:00").contains("its time of day would be lost"));
+    assert!(third_line("2.000,b,2024-03-25").starts_with("Cannot parse '2.000' as UInt32"));
     assert!(third_line("2,b").starts_with("Expected 3 fields, but found 2"));
     assert!(refusal("CSVWithNames", "x,y,z\n1,a,2024-01-01").starts_with("The header matches no column"));
     assert!(

@@ -146,6 +146,9 @@ impl<'a> Parts<'a> {
             return Some(());
         }
         let digits = self.digits();
+        if digits.len() == 2 && !is_named {
+            self.doubt = Some("a year of two digits could be taken for the day");
+        }
         let year = match digits.len() {
             4 => number(digits)?,
             2 => number(digits).map(|year| year + if year >= 70 { 1900 } else { 2000 })?,
@@ -213,7 +216,8 @@ impl<'a> Parts<'a> {
         if time.doubt.is_some() {
             return None;
         }
-        time.doubt = self.doubt.or(self.year.is_none().then_some("the year is missing"));
+        time.doubt =
+            self.doubt.or(self.year.and(self.day).is_none().then_some("the year or the day is missing"));
         time.add_time(hour, minute, second);
         time.seconds -= self.offset.unwrap_or(0);
         Some(ParsedTime { nanoseconds: self.nanoseconds, is_absolute: self.offset.is_some(), ..time })

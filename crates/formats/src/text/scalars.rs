@@ -66,7 +66,7 @@ impl ColumnBuilder {
             DataType::Float64 => parse_float(text).map(|number: f64| number.to_bits().into()),
             DataType::IPv4 => parse_ipv4(text).map(i128::from),
             DataType::Date | DataType::Date32 => {
-                return self.stored_date(parse_date(text).ok_or_else(|| self.not_a_date(text))?, text);
+                return self.stored_date(self.date(text)?, text);
             }
             DataType::DateTime(_) | DataType::DateTime64 { .. } => {
                 return self.stored_time(self.time(text).ok_or_else(|| self.malformed(text))?, text);
@@ -78,7 +78,13 @@ impl ColumnBuilder {
 
     #[inline]
     fn integer(&self, text: &[u8], least: i128, greatest: i128) -> Result<i128> {
-        match parse_integer(text) {
+        // Spreadsheets and data frames write whole numbers as `1.0`.
+        let before_zeros = || {
+            let (whole, fraction) =
+                text.split_at(memchr::memchr(b'.', text).filter(|_| self.options.strict)?);
+            parse_integer(whole).filter(|_| fraction.len() == 2 && fraction[1] == b'0')
+        };
+        match parse_integer(text).or_else(before_zeros) {
             Some(number) if (least..=greatest).contains(&number) => Ok(number),
             Some(number) if self.options.strict || (least == 0 && number < 0) => {
                 Err(Error::new(ErrorCode::CannotParseNumber, self.refusal(text, OUT_OF_RANGE).message()))
@@ -86,6 +92,21 @@ impl ColumnBuilder {
             Some(number) => Ok(number),
             None => Err(self.malformed(text)),
         }
+    }
+
+    /// Data may have any spelling that leaves no doubt; a cast knows only the plain one.
+    fn date(&self, text: &[u8]) -> Result<ParsedTime> {
+        let any_spelling = || {
+            let is_tried = self.options.strict && !text.iter().all(u8::is_ascii_digit);
+            is_tried.then(|| {
+                parse_best_effort(text, self.options.date_time_input == DateTimeInputFormat::BestEffortUs)
+            })?
+        };
+        let date = parse_date(text)
+            .or_else(any_spelling)
+            .ok_or_else(|| self.refusal(text, "a date is written as YYYY-MM-DD"))?;
+        let has_time = date.seconds % DAY != 0 || date.nanoseconds > 0;
+        Ok(ParsedTime { doubt: date.doubt.or(has_time.then_some("its time of day would be lost")), ..date })
     }
 
     fn time(&self, text: &[u8]) -> Option<ParsedTime> {
@@ -134,12 +155,6 @@ impl ColumnBuilder {
             Some(reason) if self.options.strict => Err(self.refusal(text, reason)),
             _ => Ok(()),
         }
-    }
-
-    #[cold]
-    fn not_a_date(&self, text: &[u8]) -> Error {
-        let doubt = parse_best_effort(text, false).and_then(|time| time.doubt);
-        self.refusal(text, doubt.unwrap_or("a date is written as YYYY-MM-DD"))
     }
 
     #[cold]
