@@ -1,0 +1,62 @@
+# A diskless server, with SeaweedFS as its S3. Start both with `docker compose up --build --wait`.
+# docs/docker.md has the rest.
+
+services:
+  hothouse:
+    build: .
+    command: [server, --config-file, /etc/hothouse/docker/config.yaml]
+    environment:
+      HOTHOUSE_PASSWORD: ${HOTHOUSE_PASSWORD:-}
+      HOTHOUSE_S3_ENDPOINT: http://seaweedfs:8333/hothouse/data/
+      HOTHOUSE_S3_ACCESS_KEY_ID: ${S3_ACCESS_KEY_ID:-hothouse}
+      HOTHOUSE_S3_SECRET_ACCESS_KEY: ${S3_SECRET_ACCESS_KEY:-hothouse-secret}
+    volumes:
+      - ./config:/etc/hothouse:ro
+    ports:
+      - 127.0.0.1:8123:8123
+      - 127.0.0.1:9000:9000
+    healthcheck:
+      test: [CMD, curl, --fail, --silent, --noproxy, "*", "http://127.0.0.1:8123/ping"]
+      interval: 5s
+      timeout: 3s
+      start_period: 30s
+    depends_on:
+      seaweedfs:
+        condition: service_healthy
+    restart: unless-stopped
+
+  seaweedfs:
+    # Commits need a store in which racing conditional puts have exactly one winner, as they do in this version.
+    image: chrislusf/seaweedfs:4.48
+    command:
+      - mini
+      - -dir=/data
+      - -bucket=hothouse
+      - -ip=127.0.0.1
+      - -ip.bind=0.0.0.0
+      - -admin.ui=false
+      - -webdav=false
+      - -s3.port.iceberg=0
+      - -s3.port.lance=0
+      - -master.telemetry=false
+    environment:
+      AWS_ACCESS_KEY_ID: ${S3_ACCESS_KEY_ID:-hothouse}
+      AWS_SECRET_ACCESS_KEY: ${S3_SECRET_ACCESS_KEY:-hothouse-secret}
+    volumes:
+      - bucket:/data
+    ports:
+      - 127.0.0.1:8333:8333
+    healthcheck:
+      # Healthy once S3 answers and the bucket exists.
+      test:
+        - CMD-SHELL
+        - >-
+          wget -q -O /dev/null http://127.0.0.1:8333/status &&
+          wget -q -O /dev/null http://127.0.0.1:8888/buckets/hothouse/
+      interval: 2s
+      timeout: 3s
+      retries: 60
+    restart: unless-stopped
+
+volumes:
+  bucket:

@@ -1,0 +1,139 @@
+"""Runs the services of docker-compose.yml without Docker: their commands, variables and mounted files.
+
+Only what a container would isolate is changed: ports become free ones on loopback, and paths temporary ones.
+"""
+
+import contextlib
+import os
+import pathlib
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from typing import Any
+
+import pytest
+import yaml
+
+from tests.support.server import OPENER, ROOT, build
+from tests.support.slow_s3 import free_ports
+
+SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+PASSWORD = "open sesame"
+
+
+def environment(service: dict[str, Any], s3_port: int) -> dict[str, str]:
+    def value(text: str) -> str:
+        given = {"HOTHOUSE_PASSWORD": PASSWORD}
+        text = re.sub(r"\$\{(\w+):-(.*?)\}", lambda found: given.get(found[1], found[2]), text)
+        return text.replace("seaweedfs:8333", f"127.0.0.1:{s3_port}")
+
+    variables = {name: value(text) for name, text in service["environment"].items()}
+    return {"PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true", **variables}
+
+
+@contextlib.contextmanager
+def running(
+    command: list[str], variables: dict[str, str], health_check: list[str], log: pathlib.Path
+) -> Iterator[None]:
+    """Waits until each URL in the health check answers."""
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            command, env=variables, stdout=output, stderr=output, start_new_session=True
+        )
+    try:
+        deadline = time.monotonic() + 120
+        for url in re.findall(r"http://\S+", " ".join(health_check)):
+            while True:
+                with contextlib.suppress(OSError), OPENER.open(url):
+                    break
+                assert process.poll() is None and time.monotonic() < deadline, log.read_text()
+                time.sleep(0.1)
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+@pytest.fixture
+def s3_port(tmp_path: pathlib.Path) -> Iterator[int]:
+    service = SERVICES["seaweedfs"]
+    roles = ("s3", "filer", "master", "volume", "admin")
+    names = [f"{role}.port{kind}" for role in roles for kind in ("", ".grpc")]
+    ports = dict(zip(names, free_ports(len(names)), strict=True))
+    (tmp_path / "bucket").mkdir()
+    command = [
+        shutil.which("weed") or str(pathlib.Path(sys.executable).with_name("weed")),
+        *(
+            word.replace("=/data", f"={tmp_path / 'bucket'}").replace("0.0.0.0", "127.0.0.1")
+            for word in service["command"]
+        ),
+        *(f"-{name}={port}" for name, port in ports.items()),
+    ]
+    check = [
+        word.replace(":8333/", f":{ports['s3.port']}/").replace(":8888/", f":{ports['filer.port']}/")
+        for word in service["healthcheck"]["test"]
+    ]
+    with running(command, environment(service, ports["s3.port"]), check, tmp_path / "weed.log"):
+        yield ports["s3.port"]
+
+
+@contextlib.contextmanager
+def container(directory: pathlib.Path, s3_port: int) -> Iterator[str]:
+    """A server with a fresh disk, which is killed at the end. Gives its URL."""
+    service = SERVICES["hothouse"]
+    source, mount_point, _ = service["volumes"][0].split(":")
+    shutil.copytree(ROOT / source, directory / "mounted")
+    arguments = [word.replace(mount_point, str(directory / "mounted")) for word in service["command"]]
+    http_port, tcp_port = free_ports(2)
+    isolation = {
+        "listen_host": "127.0.0.1",
+        "http_port": http_port,
+        "tcp_port": tcp_port,
+        "path": str(directory / "disk"),
+    }
+    overrides = pathlib.Path(arguments[-1]).with_name("config.d")
+    overrides.mkdir(exist_ok=True)
+    (overrides / "isolation.yaml").write_text(yaml.safe_dump(isolation))
+    check = [word.replace(":8123/", f":{http_port}/") for word in service["healthcheck"]["test"]]
+    log = directory / "server.log"
+    with running([str(build(release=False)), *arguments], environment(service, s3_port), check, log):
+        assert "WARN" not in log.read_text()
+        yield f"http://127.0.0.1:{http_port}/"
+
+
+def query(url: str, sql: str, password: str = PASSWORD) -> str:
+    login = {"X-ClickHouse-User": "default", "X-ClickHouse-Key": password}
+    with OPENER.open(urllib.request.Request(url, sql.encode(), login)) as reply:
+        return str(reply.read().decode().strip())
+
+
+def test_a_new_container_finds_the_rows_in_the_bucket(tmp_path: pathlib.Path, s3_port: int) -> None:
+    with container(tmp_path / "first", s3_port) as url:
+        query(url, "CREATE TABLE visits (n UInt64) ENGINE = MergeTree ORDER BY n")
+        query(url, "INSERT INTO visits SELECT number FROM numbers(1000)")
+        with pytest.raises(urllib.error.HTTPError, match="40[13]"):
+            query(url, "SELECT 1", password="")
+    assert not [file for file in (tmp_path / "first" / "disk").rglob("*") if file.is_file()]
+
+    fetched = "SELECT value FROM system.events WHERE event = 'ReadBufferFromS3Bytes'"
+    with container(tmp_path / "second", s3_port) as url:
+        assert query(url, "SELECT sum(n) FROM visits") == "499500"
+        cold = int(query(url, fetched))
+        assert query(url, "SELECT sum(n + 1) FROM visits") == "500500"
+        assert int(query(url, fetched)) == cold > 0
+
+
+def test_ports_stay_on_loopback_and_images_are_pinned() -> None:
+    ports = [port for service in SERVICES.values() for port in service["ports"]]
+    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+    dockerfile = (ROOT / "Dockerfile").read_text()
+    images = [*re.findall(r"^FROM (\S+)", dockerfile, re.MULTILINE), SERVICES["seaweedfs"]["image"]]
+    assert all(re.search(r":\d+\.\d+", image) for image in images)
+    assert re.search(r"^USER [1-9]", dockerfile, re.MULTILINE)
