@@ -81,6 +81,7 @@ impl QueryContext {
             uptime: self.started_at.duration_since(self.engine.started_at).unwrap_or_default(),
             macros: self.engine.macros.clone(),
             cancellation: self.cancellation.clone(),
+            memory: Some(self.memory().clone()),
         }
     }
 

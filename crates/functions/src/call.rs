@@ -71,7 +71,7 @@ fn bind(
     if is_null && result.data_type.is_nullable() {
         result = TypedExpr::default_of(result.data_type)?;
     }
-    if is_low_cardinality && !call.varies_by_row {
+    if is_low_cardinality && function.keeps_low_cardinality && !call.varies_by_row {
         result.data_type = result.data_type.low_cardinality();
     }
     Ok(result)
@@ -169,6 +169,11 @@ impl<'a> Call<'a> {
     /// An argument, converted as by CAST.
     pub fn cast(&self, index: usize, to: &DataType) -> Result<TypedExpr> {
         crate::cast(self.argument(index), to, self.context)
+    }
+
+    /// Every argument, converted as by CAST.
+    pub fn cast_all(&self, to: &DataType) -> Result<Vec<TypedExpr>> {
+        (0..self.count()).map(|index| self.cast(index, to)).collect()
     }
 
     /// Error 43 unless the type of an argument passes `test`. `expected` reads as "a string".

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use hothouse_core::memory::QueryMemory;
 use hothouse_core::{DataType, Settings, TimeZone};
 use tokio_util::sync::CancellationToken;
 
@@ -25,6 +26,8 @@ pub struct FunctionContext {
     pub uptime: Duration,
     pub macros: Arc<BTreeMap<String, String>>,
     pub cancellation: CancellationToken,
+    /// The account that must have room for a large result.
+    pub memory: Option<Arc<QueryMemory>>,
 }
 
 impl FunctionContext {
@@ -50,6 +53,7 @@ impl Default for FunctionContext {
             uptime: Duration::ZERO,
             macros: Arc::default(),
             cancellation: CancellationToken::new(),
+            memory: None,
         }
     }
 }

@@ -11,18 +11,37 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
 use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, take};
 use arrow::datatypes::DataType as Arrow;
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result as EngineResult, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
+use hothouse_core::memory::QueryMemory;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 
-use crate::columns::{Column, Input, with_nulls, without_nulls};
+use crate::columns::{Column, Input, charge_to, with_nulls, without_nulls};
 use crate::typed::engine_error;
 use crate::{Call, TypedExpr, from_condition};
 
 type Run = dyn Fn(&Input) -> Result<ArrayRef> + Send + Sync;
+
+/// Tells `if`, AND and OR whether they may compute something for rows that do not need it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cost {
+    /// Quicker to compute than to skip, and never fails.
+    Cheap,
+    /// `if` skips it.
+    Costly,
+    /// Fails for values that a condition may be there to keep out, so AND and OR skip it too.
+    Fallible,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Folding {
+    Folded,
+    Unfolded,
+    Volatile,
+}
 
 /// Computes `input.rows()` values in the Arrow form of its result type.
 ///
@@ -31,7 +50,8 @@ pub struct Kernel {
     result: DataType,
     run: Box<Run>,
     is_predicate: bool,
-    can_fail: bool,
+    cost: Cost,
+    folding: Folding,
     propagates_nulls: Option<bool>,
     captures: Vec<Expr>,
     body: Option<Expr>,
@@ -43,7 +63,8 @@ impl Kernel {
             result,
             run: Box::new(run),
             is_predicate: false,
-            can_fail: true,
+            cost: Cost::Costly,
+            folding: Folding::Folded,
             propagates_nulls: None,
             captures: Vec::new(),
             body: None,
@@ -57,8 +78,28 @@ impl Kernel {
 
     /// Promises to be quick and never to fail, so that `if` may run it on rows that do not need it.
     #[must_use]
-    pub fn cheap(mut self) -> Self {
-        self.can_fail = false;
+    pub fn cheap(self) -> Self {
+        self.costing(Cost::Cheap)
+    }
+
+    /// The default is [`Cost::Costly`].
+    #[must_use]
+    pub fn costing(mut self, cost: Cost) -> Self {
+        self.cost = cost;
+        self
+    }
+
+    /// Does not become a constant, even if its arguments are.
+    #[must_use]
+    pub fn unfolded(mut self) -> Self {
+        self.folding = Folding::Unfolded;
+        self
+    }
+
+    /// Runs for each block and sees all its rows, even if its arguments are constants.
+    #[must_use]
+    pub fn volatile(mut self) -> Self {
+        self.folding = Folding::Volatile;
         self
     }
 
@@ -87,31 +128,51 @@ impl Call<'_> {
         let (mut exprs, types): (Vec<_>, Vec<_>) =
             arguments.into_iter().map(|argument| (argument.expr, argument.data_type)).unzip();
         exprs.append(&mut kernel.captures);
-        let varies = self.varies_by_row || kernel.body.as_ref().is_some_and(Expr::is_volatile);
+        let varies = self.varies_by_row
+            || kernel.folding == Folding::Volatile
+            || kernel.body.as_ref().is_some_and(Expr::is_volatile);
+        let folds = !varies && kernel.folding == Folding::Folded;
+        let memory = self.context.memory.clone();
         let adapter = Adapter {
             propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
             types,
             varies,
+            memory,
             kernel,
         };
         let (result, is_predicate) = (adapter.kernel.result.clone(), adapter.kernel.is_predicate);
         let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
-            Some(constants) if !varies => adapter.fold(&constants).map_err(engine_error)?,
+            Some(constants) if folds => adapter.fold(&constants).map_err(engine_error)?,
             _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, adapter)).call(exprs),
         };
         Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
     }
 }
 
-/// Whether an expression may be computed for rows whose value is then thrown away.
-pub fn is_cheap(expr: &Expr) -> bool {
-    let is_costly = |node: &Expr| match node {
-        Expr::ScalarFunction(call) => {
-            call.func.inner().downcast_ref::<BoundKernel>().is_none_or(|bound| bound.adapter.kernel.can_fail)
+/// The greatest cost of any kernel in an expression.
+pub(crate) fn cost_of(expr: &Expr) -> Cost {
+    let mut cost = Cost::Cheap;
+    let _ = expr.apply(|node| {
+        if let Some((kernel, _)) = as_kernel(node) {
+            cost = cost.max(kernel.adapter.kernel.cost);
         }
-        _ => false,
-    };
-    !expr.exists(|node| Ok(is_costly(node))).unwrap_or(true)
+        Ok(match node {
+            // These are computed before the expression is, for every row.
+            Expr::AggregateFunction(_) | Expr::WindowFunction(_) => TreeNodeRecursion::Jump,
+            _ => TreeNodeRecursion::Continue,
+        })
+    });
+    cost
+}
+
+/// The arguments of the kernel at the top of an expression, if `function` made it.
+pub(crate) fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
+    as_kernel(expr).filter(|(kernel, _)| kernel.binding.function == function).map(|(_, arguments)| arguments)
+}
+
+fn as_kernel(expr: &Expr) -> Option<(&BoundKernel, &[Expr])> {
+    let Expr::ScalarFunction(call) = expr else { return None };
+    Some((call.func.inner().downcast_ref()?, &call.args))
 }
 
 struct Adapter {
@@ -119,6 +180,7 @@ struct Adapter {
     types: Vec<DataType>,
     propagates_nulls: bool,
     varies: bool,
+    memory: Option<Arc<QueryMemory>>,
 }
 
 impl Adapter {
@@ -129,6 +191,7 @@ impl Adapter {
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
+        let _account = charge_to(self.memory.clone());
         if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
             return self.run_with_nulls(input);
         }

@@ -31,6 +31,7 @@ pub struct Function {
     pub(crate) most_arguments: usize,
     pub(crate) sees_nulls: bool,
     pub(crate) sees_low_cardinality: bool,
+    pub(crate) keeps_low_cardinality: bool,
     pub(crate) takes_lambda: bool,
     pub(crate) bind: Bind,
 }
@@ -53,6 +54,7 @@ impl Function {
             most_arguments: arguments.1,
             sees_nulls: false,
             sees_low_cardinality: false,
+            keeps_low_cardinality: true,
             takes_lambda: false,
             bind,
         }
@@ -84,6 +86,12 @@ impl Function {
     /// `bind` gets `LowCardinality` types, and its result type is left as it is.
     pub const fn sees_low_cardinality(mut self) -> Self {
         self.sees_low_cardinality = true;
+        self
+    }
+
+    /// The result is not `LowCardinality`, whatever the arguments are.
+    pub const fn drops_low_cardinality(mut self) -> Self {
+        self.keeps_low_cardinality = false;
         self
     }
 

@@ -4,7 +4,8 @@ use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
 use hothouse_core::{Result, column};
 
-use super::{Number, Numbers, Strings, check_size};
+use super::limits::copied_size;
+use super::{Lists, Number, Numbers, Strings, check_size};
 
 /// One argument: a value for each row, or a constant, which is held once.
 #[derive(Clone, Debug)]
@@ -49,18 +50,6 @@ impl Column {
     }
 }
 
-/// The bytes that a copy takes. Copies of strings share their bytes.
-fn copied_size(values: &dyn Array) -> usize {
-    use arrow::array::AsArray;
-    use arrow::datatypes::DataType as Arrow;
-    match values.data_type() {
-        Arrow::List(_) => copied_size(values.as_list::<i32>().values()) + 4 * values.len(),
-        Arrow::Struct(_) => values.as_struct().columns().iter().map(|field| copied_size(field)).sum(),
-        Arrow::FixedSizeBinary(size) => *size as usize * values.len(),
-        other => other.primitive_width().unwrap_or(16) * values.len(),
-    }
-}
-
 /// Unless its function sees NULLs, a kernel ignores validity, and NULL rows hold any values.
 #[derive(Clone, Debug)]
 pub struct Input {
@@ -98,6 +87,11 @@ impl Input {
     /// A String, FixedString, UUID or IPv6 argument.
     pub fn strings(&self, index: usize) -> Result<Strings<'_>> {
         Strings::new(&self.columns[index])
+    }
+
+    /// An array or map argument.
+    pub fn lists(&self, index: usize) -> Result<Lists> {
+        Lists::new(&self.columns[index])
     }
 
     /// The rows in which an argument is NULL, if there are any.

@@ -1,34 +1,27 @@
 //! What kernels read their arguments with, and build their results with.
 
 mod input;
+mod limits;
+mod lists;
 mod numbers;
+mod order;
 mod strings;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Scalar};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::nullif;
-use hothouse_core::{DataType, Result, bail, column};
+use hothouse_core::{DataType, Result, column};
 
 pub use input::{Column, Input};
-pub use numbers::{Number, Numbers, converted, decimals, numbers, optional_numbers, stored_as, try_numbers};
+pub(crate) use limits::charge_to;
+pub use limits::check_size;
+pub use lists::{Lists, Picks, gather, joined};
+pub use numbers::{
+    Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,
+};
+pub use order::{Comparator, Keys, comparator};
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings};
-
-/// The most bytes that a function may produce for one block.
-const LARGEST_RESULT: u128 = 1 << 30;
-
-/// Refuses a result of `count` things of `size` bytes before it is allocated, if it is too large.
-pub fn check_size(count: u128, size: usize) -> Result<()> {
-    let bytes = count.saturating_mul(size as u128);
-    if bytes > LARGEST_RESULT {
-        bail!(
-            MemoryLimitExceeded,
-            "A function would need {bytes} bytes for one block, and may have {LARGEST_RESULT}. \
-             A smaller max_block_size may help"
-        );
-    }
-    Ok(())
-}
 
 /// The result of a [`crate::Kernel::predicate`].
 pub fn bits(rows: usize, test: impl FnMut(usize) -> bool) -> BooleanArray {

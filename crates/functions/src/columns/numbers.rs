@@ -125,6 +125,18 @@ pub fn converted<T: Number>(values: &dyn Array) -> Result<ScalarBuffer<T>> {
     })
 }
 
+/// Any array of numbers in the stored form of `to`, converted as in C. NULLs stay.
+pub fn recast(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    let form = to.to_arrow();
+    if *values.data_type() == form {
+        return Ok(values.clone());
+    }
+    with_number!(form, T => {
+        let array = PrimitiveArray::<<T as Number>::Arrow>::new(converted::<T>(values)?, values.logical_nulls());
+        Ok(Arc::new(array.with_data_type(form)))
+    }, else bail!(LogicalError, "{to} is not stored as a number"))
+}
+
 /// A numeric argument of a kernel.
 #[derive(Clone, Debug)]
 pub struct Numbers<T: Number> {
@@ -178,13 +190,7 @@ pub fn decimals(units: impl Into<ScalarBuffer<i128>>, scale: u8) -> ArrayRef {
 
 /// A column of any type that is stored as a number, converted as in C. A decimal takes its units.
 pub fn stored_as<T: Number>(values: Vec<T>, data_type: &DataType) -> Result<ArrayRef> {
-    let values = numbers(values);
-    match data_type.base() {
-        DataType::Decimal { scale, .. } => Ok(decimals(converted::<i128>(&values)?, *scale)),
-        other => with_number!(other.to_arrow(), To => {
-            Ok(Arc::new(PrimitiveArray::<<To as Number>::Arrow>::new(converted::<To>(&values)?, None)))
-        }, else bail!(LogicalError, "{other} is not stored as a number")),
-    }
+    recast(&numbers(values), data_type)
 }
 
 /// A column of integers or floats whose rows can fail.

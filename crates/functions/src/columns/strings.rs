@@ -51,18 +51,22 @@ impl<'a> Strings<'a> {
 /// Builds a String column, and refuses to let it grow without bound.
 pub struct StringsBuilder {
     views: BinaryViewBuilder,
-    bytes: u128,
+    bytes: usize,
+    checked_bytes: usize,
 }
 
 impl StringsBuilder {
     pub fn with_capacity(rows: usize) -> Self {
-        Self { views: BinaryViewBuilder::with_capacity(rows), bytes: 0 }
+        Self { views: BinaryViewBuilder::with_capacity(rows), bytes: 0, checked_bytes: 1 << 20 }
     }
 
     #[inline]
     pub fn push(&mut self, value: &[u8]) -> Result<()> {
-        self.bytes += (value.len() + size_of::<u128>()) as u128;
-        check_size(self.bytes, 1)?;
+        self.bytes += value.len() + size_of::<u128>();
+        if self.bytes > self.checked_bytes {
+            self.checked_bytes = self.bytes + self.bytes / 4;
+            check_size(self.checked_bytes as u128, 1)?;
+        }
         self.views.append_value(value);
         Ok(())
     }

@@ -1,0 +1,5 @@
+//! Arrays. A map is stored as an array of pairs, so many of these kernels serve maps too.
+
+pub(super) mod access;
+pub(super) mod build;
+pub(super) mod higher_order;
