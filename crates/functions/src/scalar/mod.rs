@@ -2,14 +2,19 @@
 
 mod arithmetic;
 mod arrays;
+mod bar;
+mod bits;
 mod blocks;
 pub(crate) mod cast;
+mod choice;
 mod comparison;
 mod conditional;
 mod environment;
 mod logic;
+mod maps;
 mod math;
 pub(crate) mod membership;
+mod random;
 mod rounding;
 mod tuples;
 
@@ -22,15 +27,24 @@ pub(crate) const FAMILIES: &[&[Function]] = &[
     arrays::build::EMPTY_ARRAYS,
     arrays::build::FUNCTIONS,
     arrays::higher_order::FUNCTIONS,
+    arrays::reduce::FUNCTIONS,
+    arrays::reshape::FUNCTIONS,
+    arrays::search::FUNCTIONS,
+    arrays::sets::FUNCTIONS,
+    bar::FUNCTIONS,
+    bits::FUNCTIONS,
     blocks::FUNCTIONS,
     cast::FUNCTIONS,
+    choice::FUNCTIONS,
     comparison::FUNCTIONS,
     conditional::FUNCTIONS,
     environment::FUNCTIONS,
     logic::FUNCTIONS,
+    maps::FUNCTIONS,
     math::FUNCTIONS,
     math::UNARY,
     membership::FUNCTIONS,
+    random::FUNCTIONS,
     rounding::FUNCTIONS,
     tuples::FUNCTIONS,
 ];

@@ -36,6 +36,9 @@ pub(crate) fn elements_or_default(
 }
 
 fn element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
+    if matches!(call.data_type(0), DataType::Map(..)) {
+        return crate::scalar::maps::lookup(call, gives_null);
+    }
     let result = call.expect_array(0)?.nullable_if(gives_null);
     call.expect_integer(1)?;
     let kernel = Kernel::new(result.clone(), move |input| {

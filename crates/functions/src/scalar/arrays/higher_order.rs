@@ -16,12 +16,8 @@ use crate::{Call, Cost, Function, Kernel, TypedExpr};
 pub(crate) const FUNCTIONS: &[Function] = &[
     higher_order("arrayMap", "The lambda's value for each element.", map),
     higher_order("arrayFilter", "The elements for which the lambda is true.", filter),
-    higher_order("arrayExists", "Whether the lambda is true for any element.", |call| {
-        summarise(call, DataType::UInt8, |found, _| (found > 0).into())
-    }),
-    higher_order("arrayAll", "Whether the lambda is true for every element.", |call| {
-        summarise(call, DataType::UInt8, |found, all| (found == all).into())
-    }),
+    higher_order("arrayExists", "Whether the lambda is true for any element.", exists),
+    higher_order("arrayAll", "Whether the lambda is true for every element.", all),
     higher_order("arrayCount", "For how many elements the lambda is true.", |call| {
         summarise(call, DataType::UInt64, |found, _| found as u64)
     }),
@@ -151,12 +147,16 @@ pub(crate) fn filter(call: &Call) -> Result<TypedExpr> {
     })
 }
 
+pub(crate) fn exists(call: &Call) -> Result<TypedExpr> {
+    summarise(call, DataType::UInt8, |found, _| (found > 0).into())
+}
+
+pub(crate) fn all(call: &Call) -> Result<TypedExpr> {
+    summarise(call, DataType::UInt8, |found, all| (found == all).into())
+}
+
 /// `summary` gets how many elements passed, and how many there are.
-pub(crate) fn summarise(
-    call: &Call,
-    result: DataType,
-    summary: fn(usize, usize) -> u64,
-) -> Result<TypedExpr> {
+fn summarise(call: &Call, result: DataType, summary: fn(usize, usize) -> u64) -> Result<TypedExpr> {
     expect_condition(call)?;
     over_elements(call, result.clone(), move |mapped| {
         let truths = mapped.truths()?;
