@@ -1,3 +1,7 @@
 //! End-to-end tests, a module for each topic.
 
+mod memory;
+mod s3_function;
+mod scan;
 mod scripts;
+mod storage_caches;

@@ -1,12 +1,14 @@
 //! A real S3 endpoint over a temporary folder, which counts the requests that reach it.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::{Method, Request};
 use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
+use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use tempfile::TempDir;
@@ -26,6 +28,7 @@ pub struct S3 {
 
 struct Endpoint {
     service: S3Service,
+    root: PathBuf,
     requests: Mutex<Vec<String>>,
     /// The folder alone would let two racing conditional puts both win.
     turns: RwLock<()>,
@@ -40,6 +43,7 @@ impl S3 {
         builder.set_auth(s3s::auth::SimpleAuth::from_single("key", "secret"));
         let endpoint = Arc::new(Endpoint {
             service: builder.build(),
+            root: folder.path().into(),
             requests: Mutex::default(),
             turns: RwLock::default(),
         });
@@ -112,6 +116,27 @@ impl Endpoint {
         } else {
             (None, Some(self.turns.write().await))
         };
-        Service::call(&self.service, request).await
+        let (is_head, path) = (request.method() == Method::HEAD, request.uri().path().to_owned());
+        let mut reply = Service::call(&self.service, request).await?;
+        // The folder gives ETags only with objects. S3 also gives them on HEAD and in listings.
+        if is_head && let Ok(e_tag) = self.e_tag(&path).parse() {
+            reply.headers_mut().insert(http::header::ETAG, e_tag);
+        } else if is_listing && let Some(listing) = reply.body().bytes() {
+            let with_e_tag =
+                |piece: &str| match piece.split_once("<Key>").and_then(|(_, key)| key.strip_suffix("</Key>"))
+                {
+                    Some(key) => format!("{piece}<ETag>{}</ETag>", self.e_tag(&format!("{path}/{key}"))),
+                    None => piece.to_owned(),
+                };
+            let listing: String =
+                String::from_utf8_lossy(&listing).split_inclusive("</Key>").map(with_e_tag).collect();
+            *reply.body_mut() = listing.into();
+        }
+        Ok(reply)
+    }
+
+    fn e_tag(&self, path: &str) -> String {
+        let path = percent_encoding::percent_decode_str(path.trim_start_matches('/')).decode_utf8_lossy();
+        format!("\"{:x}\"", Md5::digest(std::fs::read(self.root.join(&*path)).unwrap_or_default()))
     }
 }

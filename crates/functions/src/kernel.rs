@@ -55,7 +55,11 @@ pub struct Kernel {
     propagates_nulls: Option<bool>,
     captures: Vec<Expr>,
     body: Option<Expr>,
+    true_within: Option<Intervals>,
 }
+
+/// The least and the greatest value of each of some intervals that do not overlap, in any order.
+pub type Intervals = [ArrayRef; 2];
 
 impl Kernel {
     pub fn new(result: DataType, run: impl Fn(&Input) -> Result<ArrayRef> + Send + Sync + 'static) -> Self {
@@ -68,6 +72,7 @@ impl Kernel {
             propagates_nulls: None,
             captures: Vec::new(),
             body: None,
+            true_within: None,
         }
     }
 
@@ -107,6 +112,14 @@ impl Kernel {
     #[must_use]
     pub fn propagating_nulls(mut self, propagates: bool) -> Self {
         self.propagates_nulls = Some(propagates);
+        self
+    }
+
+    /// Promises that a predicate is true only where its first argument lies in one of the intervals, so
+    /// that scans can skip the rest.
+    #[must_use]
+    pub fn true_only_within(mut self, intervals: Option<Intervals>) -> Self {
+        self.true_within = intervals;
         self
     }
 
@@ -168,6 +181,23 @@ pub(crate) fn cost_of(expr: &Expr) -> Cost {
 /// The arguments of the kernel at the top of an expression, if `function` made it.
 pub(crate) fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
     as_kernel(expr).filter(|(kernel, _)| kernel.binding.function == function).map(|(_, arguments)| arguments)
+}
+
+/// What pruning may know of the kernel at the top of an expression.
+pub struct KernelFacts<'a> {
+    pub function: &'static str,
+    pub arguments: &'a [Expr],
+    pub result: &'a DataType,
+    pub true_within: Option<&'a Intervals>,
+}
+
+pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
+    as_kernel(expr).map(|(bound, arguments)| KernelFacts {
+        function: bound.binding.function,
+        arguments,
+        result: &bound.binding.result,
+        true_within: bound.adapter.kernel.true_within.as_ref(),
+    })
 }
 
 fn as_kernel(expr: &Expr) -> Option<(&BoundKernel, &[Expr])> {

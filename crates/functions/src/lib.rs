@@ -29,7 +29,7 @@ mod window;
 pub use aggregate::aggregate;
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
-pub use kernel::{Cost, Kernel};
+pub use kernel::{Cost, Intervals, Kernel, KernelFacts, kernel_facts};
 pub use lambda::{Lambda, lambda_parameter_types};
 pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
 pub use scalar::cast::{cast, cast_array};

@@ -235,6 +235,9 @@ impl Search<'_> {
             let found = set.find(&input.array(0)?)?;
             Ok(if negated { BooleanArray::new(!found.values(), None) } else { found })
         });
+        let kernel = kernel.true_only_within(
+            (is_plain && !negated && !sees_null).then(|| [members.clone(), members.clone()]),
+        );
         let identity =
             TypedExpr::literal(Value::Tuple(vec![fingerprint.as_slice().into(), sees_null.into()]))?;
         let call =

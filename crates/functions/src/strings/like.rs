@@ -1,13 +1,15 @@
 //! LIKE and ILIKE. The usual patterns are plain searches, and the rest become regular expressions.
 
+use std::sync::Arc;
+
 use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_INLINE_VIEW_LEN};
-use hothouse_core::{Result, bail};
+use hothouse_core::{DataType, Result, bail};
 use memchr::memmem::Finder;
 use regex::bytes::Regex;
 
 use super::{PerRow, regexp_syntax};
 use crate::columns::{Input, bits};
-use crate::{Call, Function, Kernel, TypedExpr};
+use crate::{Call, Function, Intervals, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("like", (2, 3), "Whether a string fits a pattern with % and _.", |call| {
@@ -30,11 +32,25 @@ fn like(call: &Call, any_case: bool, is_negated: bool) -> Result<TypedExpr> {
     };
     arguments.truncate(2);
     let patterns = PerRow::new(&arguments[1], move |text| Pattern::new(text, escape, any_case))?;
+    let fixed_start = match &patterns.constant {
+        Some(Pattern::Equals(start) | Pattern::StartsWith(start)) if !is_negated => {
+            with_prefix(&arguments[0], start)
+        }
+        _ => None,
+    };
     let kernel = Kernel::predicate(move |input| {
         let fitting = fitting_rows(&patterns, input)?;
         Ok(if is_negated { BooleanArray::new(!fitting.values(), None) } else { fitting })
     });
-    call.apply(kernel, arguments)
+    call.apply(kernel.true_only_within(fixed_start), arguments)
+}
+
+/// An interval that holds every value of `text` that starts with `prefix`.
+pub(super) fn with_prefix(text: &TypedExpr, prefix: &[u8]) -> Option<Intervals> {
+    let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
+    let beyond = [&prefix[..last], &[prefix[last] + 1]].concat();
+    let ends = [prefix, &beyond].map(|end| Arc::new(BinaryViewArray::from(vec![end])) as _);
+    (*text.data_type.base() == DataType::String).then_some(ends)
 }
 
 fn fitting_rows(patterns: &PerRow<Pattern>, input: &Input) -> Result<BooleanArray> {

@@ -196,7 +196,9 @@ fn affix(call: &Call, at_start: bool) -> Result<TypedExpr> {
         let test = if at_start { <[u8]>::starts_with } else { <[u8]>::ends_with };
         Ok(bits(input.rows(), |row| test(texts.get(row), affixes.get(row))))
     });
-    call.apply(kernel.cheap(), call.arguments.clone())
+    let prefix = call.constant_bytes(1).ok().filter(|_| at_start);
+    let intervals = prefix.and_then(|prefix| super::like::with_prefix(&call.argument(0), &prefix));
+    call.apply(kernel.cheap().true_only_within(intervals), call.arguments.clone())
 }
 
 pub(super) fn is_separator(byte: &u8) -> bool {

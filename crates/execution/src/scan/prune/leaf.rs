@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, Scalar};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, Scalar, make_comparator};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp;
+use arrow::compute::{sort_to_indices, take};
 use arrow::datatypes::{DataType as Arrow, Float64Type, Int64Type, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
@@ -12,13 +13,13 @@ use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::{Expr, Operator};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use hothouse_core::{DataType, NamedType};
+use hothouse_functions::{Intervals, KernelFacts, kernel_facts};
 
 use super::{Bounds, Truth, valid};
 
 /// Functions of a date or a time that never decrease while it increases.
 const RISING: &[&str] = &[
     "dateTrunc",
-    "toDate",
     "toMonday",
     "toStartOfDay",
     "toStartOfFifteenMinutes",
@@ -36,6 +37,8 @@ const RISING: &[&str] = &[
     "toYYYYMMDD",
     "toYear",
 ];
+/// These do likewise when they give a date or a time.
+const CONVERSIONS: &[&str] = &["CAST", "toDate", "toDate32", "toDateTime", "toDateTime64"];
 /// Against a constant, these change their answer at most once while a number increases.
 const ORDERINGS: &[&str] = &["greater", "greaterOrEquals", "less", "lessOrEquals"];
 
@@ -62,6 +65,8 @@ enum Shape {
     },
     /// Whatever it is within the bounds, it is at one of them.
     Step,
+    /// True only within these sorted intervals.
+    Within(Intervals),
     Opaque,
 }
 
@@ -95,12 +100,17 @@ impl Leaf {
             }),
             Expr::InList(list) => comparison(&list.expr, Operator::Eq, &list.list, list.negated),
             _ if data_type.is_number() || data_type.is_temporal() => {
-                sole_argument(expr, ORDERINGS).filter(|operand| rises(operand)).map(|_| Shape::Step)
+                sole_argument(expr, |call| ORDERINGS.contains(&call.function))
+                    .filter(|operand| rises(operand))
+                    .map(|_| Shape::Step)
             }
             _ => None,
         };
-        let uses_calendar = expr.exists(|node| Ok(sole_argument(node, RISING).is_some())).ok()?;
-        let (whole, shape) = (compile(expr)?, shape.unwrap_or(Shape::Opaque));
+        let uses_calendar = expr.exists(|node| Ok(sole_argument(node, is_calendar_step).is_some())).ok()?;
+        let (whole, shape) = (
+            compile(expr)?,
+            shape.or_else(|| sorted_intervals(expr).map(Shape::Within)).unwrap_or(Shape::Opaque),
+        );
         Some(Self { column, data_type, schema, whole, shape, uses_calendar })
     }
 
@@ -123,6 +133,7 @@ impl Leaf {
                 }
                 truth
             }),
+            Shape::Within(intervals) => meets(intervals, bounds),
             Shape::Opaque => return self.on_single_values(bounds).unwrap_or_else(|| Truth::unknown(count)),
         };
         let Some(ranged) = ranged else { return Truth::unknown(count) };
@@ -255,7 +266,7 @@ fn rises(mut expr: &Expr, column: &DataType) -> bool {
             Expr::Cast(cast) if cast.field.data_type().is_numeric() && column.to_arrow().is_numeric() => {
                 &cast.expr
             }
-            _ => match sole_argument(expr, RISING) {
+            _ => match sole_argument(expr, is_calendar_step) {
                 Some(argument @ Expr::Column(_)) if column.is_temporal() => argument,
                 _ => return false,
             },
@@ -263,13 +274,37 @@ fn rises(mut expr: &Expr, column: &DataType) -> bool {
     }
 }
 
-/// The one argument that is no constant, if `expr` calls one of `functions`.
-fn sole_argument<'a>(expr: &'a Expr, functions: &[&str]) -> Option<&'a Expr> {
-    let Expr::ScalarFunction(call) = expr else { return None };
-    // A bound function is named after its function and a hash of its binding.
-    let (name, _) = call.name().rsplit_once('_')?;
-    let mut varying = call.args.iter().filter(|argument| argument.as_literal().is_none());
-    varying.next().filter(|_| varying.next().is_none() && functions.contains(&name))
+/// The one argument that is no constant, if `expr` calls a function that `is_wanted`.
+fn sole_argument(expr: &Expr, is_wanted: impl Fn(&KernelFacts) -> bool) -> Option<&Expr> {
+    let call = kernel_facts(expr).filter(is_wanted)?;
+    let mut varying = call.arguments.iter().filter(|argument| argument.as_literal().is_none());
+    varying.next().filter(|_| varying.next().is_none())
+}
+
+fn is_calendar_step(call: &KernelFacts) -> bool {
+    RISING.contains(&call.function) || (CONVERSIONS.contains(&call.function) && call.result.is_temporal())
+}
+
+/// The intervals outside which a predicate on a bare column is not true, in order.
+fn sorted_intervals(expr: &Expr) -> Option<Intervals> {
+    /// Sorting more would take longer than pruning is likely to save.
+    const MOST: usize = 100_000;
+    let call = kernel_facts(expr).filter(|call| matches!(call.arguments.first(), Some(Expr::Column(_))))?;
+    let [lows, highs] = call.true_within.filter(|[lows, _]| lows.len() <= MOST && lows.null_count() == 0)?;
+    let order = sort_to_indices(lows, None, None).ok()?;
+    Some([take(lows, &order, None).ok()?, take(highs, &order, None).ok()?])
+}
+
+/// Whether any of the sorted intervals meets the bounds.
+fn meets([lows, highs]: &Intervals, bounds: &Bounds) -> Option<Truth> {
+    let high_to_min = make_comparator(highs, &bounds.min, Default::default()).ok()?;
+    let low_to_max = make_comparator(lows, &bounds.max, Default::default()).ok()?;
+    let intervals: Vec<_> = (0..lows.len()).collect();
+    let may_be_true = BooleanBuffer::collect_bool(bounds.min.len(), |container| {
+        let first = intervals.partition_point(|&interval| high_to_min(interval, container).is_lt());
+        first < lows.len() && low_to_max(first, container).is_le()
+    });
+    Some(Truth { may_be_true, ..Truth::unknown(bounds.min.len()) })
 }
 
 /// Arrow orders -0.0 below 0.0, and SQL does not.

@@ -11,8 +11,9 @@ use std::collections::BTreeSet;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::BooleanBuffer;
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::utils::split_binary;
-use datafusion::logical_expr::{Expr, Operator};
+use datafusion::logical_expr::{Case, Expr, Operator};
 use hothouse_core::NamedType;
 use leaf::Leaf;
 
@@ -63,6 +64,8 @@ enum Condition {
     All(Vec<Condition>),
     Any(Vec<Condition>),
     Not(Box<Condition>),
+    /// `CASE`: the conditions with their outcomes, and the outcome if none holds.
+    Choice(Vec<[Condition; 2]>, Box<Condition>),
     Leaf(Box<Leaf>),
     Unknown,
 }
@@ -106,6 +109,19 @@ impl Condition {
             }
             Expr::Not(negated) => Self::Not(Box::new(inner(negated))),
             Expr::Alias(alias) => inner(&alias.expr),
+            Expr::Literal(ScalarValue::Boolean(Some(true)), _) => Self::All(Vec::new()),
+            Expr::Literal(ScalarValue::Boolean(Some(false)), _) => Self::Any(Vec::new()),
+            // AND and OR take this form where they keep a function from rows that it could fail on.
+            Expr::Cast(cast)
+                if let Expr::Case(Case { expr: None, when_then_expr, else_expr: Some(otherwise) }) =
+                    &*cast.expr
+                    && when_then_expr
+                        .iter()
+                        .all(|(_, then)| matches!(**then, Expr::Literal(ScalarValue::Boolean(_), _))) =>
+            {
+                let branches = when_then_expr.iter().map(|(when, then)| [inner(when), inner(then)]).collect();
+                Self::Choice(branches, Box::new(inner(otherwise)))
+            }
             _ => Leaf::new(expr, columns).map_or(Self::Unknown, |leaf| {
                 used.insert(leaf.column);
                 Self::Leaf(Box::new(leaf))
@@ -125,6 +141,13 @@ impl Condition {
                 parts.iter().map(|part| of(part).negated()).fold(always(), Truth::and).negated()
             }
             Self::Not(negated) => of(negated).negated(),
+            Self::Choice(branches, otherwise) => branches.iter().fold(of(otherwise), |rest, [when, then]| {
+                let (is_taken, then) = (of(when).may_be_true, of(then));
+                Truth {
+                    may_be_true: &rest.may_be_true | &(&is_taken & &then.may_be_true),
+                    may_be_false: &rest.may_be_false | &(&is_taken & &then.may_be_false),
+                }
+            }),
             Self::Leaf(leaf) => match known.iter().find(|(column, _)| *column == leaf.column) {
                 Some((_, bounds)) => leaf.truth(bounds),
                 None => Truth::unknown(count),

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, Float64Array, Int8Array, RecordBatch};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::execution_props::ExecutionProps;
-use datafusion::logical_expr::{binary_expr, cast, col, lit};
+use datafusion::logical_expr::{binary_expr, cast, col, lit, when};
 use datafusion::physical_expr::create_physical_expr;
 use hothouse_core::DataType;
 use proptest::prelude::*;
@@ -36,10 +36,7 @@ fn any_row_passes(filter: &Expr, rows: &[Option<i8>]) -> bool {
 fn any_filter() -> impl Strategy<Value = Expr> {
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
     let op = || prop::sample::select(vec![Eq, NotEq, Lt, LtEq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom]);
-    let constant = || {
-        prop::option::weighted(0.9, -4..4i8)
-            .prop_map(|value| lit(datafusion::common::ScalarValue::Int8(value)))
-    };
+    let constant = || prop::option::weighted(0.9, -4..4i8).prop_map(|value| lit(ScalarValue::Int8(value)));
     let leaf = prop_oneof![
         (op(), constant()).prop_map(|(op, constant)| binary_expr(col("x"), op, constant)),
         (op(), constant()).prop_map(|(op, constant)| binary_expr(constant, op, col("x"))),
@@ -58,6 +55,9 @@ fn any_filter() -> impl Strategy<Value = Expr> {
         prop_oneof![
             (inner.clone(), inner.clone()).prop_map(|(left, right)| left.and(right)),
             (inner.clone(), inner.clone()).prop_map(|(left, right)| left.or(right)),
+            (inner.clone(), any::<bool>(), inner.clone()).prop_map(|(guard, outcome, rest)| {
+                cast(when(guard, lit(outcome)).otherwise(rest).unwrap(), arrow::datatypes::DataType::Boolean)
+            }),
             inner.prop_map(|negated| Expr::Not(Box::new(negated))),
         ]
     })
