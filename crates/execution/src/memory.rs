@@ -39,6 +39,12 @@ pub(crate) fn runtime(context: &QueryContext) -> Result<Arc<RuntimeEnv>> {
     Ok(Arc::new(RuntimeEnv { memory_pool: Arc::new(pool), disk_manager: Arc::new(disk), ..BASE.clone() }))
 }
 
+/// What each sorter sets aside for merging. A fixed amount would fail the smallest sort under a low limit.
+pub(crate) fn merge_reserve(context: &QueryContext) -> usize {
+    const MOST: u64 = 10 << 20;
+    (context.memory().allowance() / 16 / context.settings.threads() as u64).min(MOST) as usize
+}
+
 #[derive(Debug)]
 struct Pool {
     memory: Arc<QueryMemory>,

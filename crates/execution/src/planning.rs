@@ -15,7 +15,7 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::{Result, Settings};
+use hothouse_core::Result;
 
 use crate::error::Ours;
 use crate::operators::OperatorPlanner;
@@ -46,7 +46,7 @@ pub struct Planner {
 impl Planner {
     pub fn new(context: &QueryContext) -> Result<Self> {
         let session = SessionStateBuilder::new().with_runtime_env(crate::memory::runtime(context)?);
-        Ok(Self { session: session.with_config(config(&context.settings)).build() })
+        Ok(Self { session: session.with_config(config(context)).build() })
     }
 
     pub fn reservation(&self, consumer: &str) -> MemoryReservation {
@@ -71,7 +71,8 @@ impl Planner {
     }
 }
 
-fn config(settings: &Settings) -> SessionConfig {
+fn config(context: &QueryContext) -> SessionConfig {
+    let settings = &context.settings;
     let mut config = SessionConfig::new()
         .with_create_default_catalog_and_schema(false)
         .with_target_partitions(settings.threads())
@@ -84,6 +85,7 @@ fn config(settings: &Settings) -> SessionConfig {
     // The right side of a join is the one held in memory, and people write their queries for that.
     options.optimizer.join_reordering = false;
     options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.execution.sort_spill_reservation_bytes = crate::memory::merge_reserve(context);
     // Every field of ours is declared nullable.
     options.execution.skip_physical_aggregate_schema_check = true;
     config
