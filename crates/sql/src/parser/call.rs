@@ -87,6 +87,10 @@ impl Parser<'_> {
         }
         let expr = match name {
             "cast" => self.cast(),
+            "lambda" if self.at_any(&["tuple (", "("]) => {
+                let head = self.expr()?;
+                self.lambda(head, ",")
+            }
             "exists" => self.expr_or_query().and_then(|query| self.call("exists", vec![query])),
             "extract" if self.at_ahead(1, "FROM") => self.extract_field(),
             "date_part" | "datepart" if self.at_string(0) && self.at_ahead(1, ",") => self.extract_field(),
@@ -111,6 +115,8 @@ impl Parser<'_> {
         let mut value = self.expr()?;
         if self.at("AS") && self.at_name(1) && (self.at_ahead(2, "AS") || self.at_ahead(2, ",")) {
             self.advance();
+            value.alias = Some(self.name()?);
+        } else if self.at_name(0) && !self.at("AS") {
             value.alias = Some(self.name()?);
         }
         let mut arguments = vec![value];

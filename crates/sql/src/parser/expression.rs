@@ -74,7 +74,7 @@ impl Parser<'_> {
     pub fn expr(&mut self) -> Result<Expr> {
         self.nested(|parser| {
             let expr = parser.operators(Precedence::Lambda)?;
-            if parser.at("->") { parser.lambda(expr) } else { Ok(expr) }
+            if parser.at("->") { parser.lambda(expr, "->") } else { Ok(expr) }
         })
     }
 
@@ -107,12 +107,12 @@ impl Parser<'_> {
         self.add_parent(CALL_LEVELS).map(|()| Expr::call(name, arguments))
     }
 
-    fn lambda(&mut self, head: Expr) -> Result<Expr> {
+    pub fn lambda(&mut self, head: Expr, separator: &'static str) -> Result<Expr> {
         let names = head.arguments_of("tuple").unwrap_or(std::slice::from_ref(&head));
         let parameters = names.iter().map(|name| name.as_name().map(str::to_owned)).collect::<Option<_>>();
         let parameters =
             parameters.ok_or_else(|| self.syntax_error("A lambda's parameters must be plain names"))?;
-        self.advance();
+        self.expect(separator)?;
         let body = Box::new(self.expr()?);
         self.add_parent(CALL_LEVELS).map(|()| ExprKind::Lambda { parameters, body }.into())
     }

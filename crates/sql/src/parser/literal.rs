@@ -227,10 +227,13 @@ pub fn cast_source(value: &Value, written: &[u8]) -> Option<Value> {
             _ => true,
         }
     }
-    let reads_as_text = match value {
-        Value::Array(_) => written.starts_with(b"["),
-        Value::Tuple(_) => written.starts_with(b"("),
-        _ => written.iter().all(|byte| b"0123456789.+-eE".contains(byte)),
+    let brackets: &[u8] = match (value, written.first()) {
+        (Value::Array(_), Some(b'[')) | (Value::Tuple(_), Some(b'(')) => b"[](),",
+        (Value::Int(_) | Value::UInt(1..) | Value::Float(_), _) | (Value::UInt(0), Some(b'0')) => b"",
+        _ => return None,
     };
-    (reads_as_text && is_plain(value)).then(|| written.into())
+    let is_decimal = |byte: &u8| b"0123456789.-eE \n".contains(byte) || brackets.contains(byte);
+    let mut outside_strings = written.split(|byte| *byte == b'\'').step_by(2).flatten();
+    let kept = written.iter().copied().filter(|byte| !brackets.is_empty() || !byte.is_ascii_whitespace());
+    (is_plain(value) && outside_strings.all(is_decimal)).then(|| Value::String(kept.collect()))
 }

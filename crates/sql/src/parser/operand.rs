@@ -148,7 +148,13 @@ impl Parser<'_> {
 
     fn asterisk(&mut self, qualifier: Vec<String>) -> Result<Expr> {
         let matcher = if self.skip("*") {
-            ColumnMatcher::All
+            let ignores_case = self.at("ILIKE");
+            if (ignores_case || self.at("LIKE")) && self.at_string(1) {
+                self.advance();
+                ColumnMatcher::Pattern(like_as_regexp(&self.string()?, ignores_case))
+            } else {
+                ColumnMatcher::All
+            }
         } else {
             self.advance();
             self.parenthesized(|parser| {
@@ -216,4 +222,22 @@ impl Parser<'_> {
         let parameters = self.skip("(").then(|| self.items_until(")", Self::expr)).transpose()?;
         Ok(ColumnTransformer::Apply { function: name, parameters })
     }
+}
+
+fn like_as_regexp(pattern: &str, ignores_case: bool) -> String {
+    let mut regexp = String::from(if ignores_case { "(?is)^" } else { "(?s)^" });
+    let mut characters = pattern.chars();
+    while let Some(character) = characters.next() {
+        match character {
+            '%' => regexp.push_str(".*"),
+            '_' => regexp.push('.'),
+            _ => {
+                let literal =
+                    if character == '\\' { characters.next().unwrap_or(character) } else { character };
+                regexp.extend(r"\.+*?()|[]{}^$".contains(literal).then_some('\\'));
+                regexp.push(literal);
+            }
+        }
+    }
+    regexp + "$"
 }

@@ -78,6 +78,10 @@ impl Parser<'_> {
             }
         }
         select.from = self.after("FROM", Self::tables)?;
+        if select.from.is_some() && !self.at("SELECT") {
+            select.columns.push(Expr::asterisk());
+            return Ok(());
+        }
         self.expect("SELECT")?;
         if self.skip("DISTINCT ON (") {
             let keys = self.list(Self::aliased_expr)?;
@@ -124,7 +128,9 @@ impl Parser<'_> {
         select.prewhere = self.after("PREWHERE", Self::aliased_expr)?;
         select.filter = self.after("WHERE", Self::aliased_expr)?;
         select.group_by = self.after("GROUP BY", Self::group_by)?;
+        self.group_by_modifier(select)?;
         select.with_totals = self.eat("WITH TOTALS");
+        self.group_by_modifier(select)?;
         select.having = self.after("HAVING", Self::aliased_expr)?;
         if self.eat("WINDOW") {
             select.windows = self.list(|parser| {
@@ -149,17 +155,25 @@ impl Parser<'_> {
             };
             self.items_until(")", set).map(GroupBy::Sets)
         } else if self.skip("ALL") {
-            self.refuse("GROUP BY ALL", &["WITH ROLLUP", "WITH CUBE"]).map(|()| GroupBy::All)
+            Ok(GroupBy::All)
         } else {
-            let keys = self.list(Self::aliased_expr)?;
-            Ok(if self.eat("WITH ROLLUP") {
-                GroupBy::Rollup(keys)
-            } else if self.eat("WITH CUBE") {
-                GroupBy::Cube(keys)
-            } else {
-                GroupBy::Keys(keys)
-            })
+            self.list(Self::aliased_expr).map(GroupBy::Keys)
         }
+    }
+
+    fn group_by_modifier(&mut self, select: &mut Select) -> Result<()> {
+        match &mut select.group_by {
+            Some(GroupBy::All) => self.refuse("GROUP BY ALL", &["WITH ROLLUP", "WITH CUBE"])?,
+            Some(GroupBy::Keys(keys)) => {
+                if let Some(is_rollup) = self.choose(&[("WITH ROLLUP", true), ("WITH CUBE", false)]) {
+                    let keys = std::mem::take(keys);
+                    select.group_by =
+                        Some(if is_rollup { GroupBy::Rollup(keys) } else { GroupBy::Cube(keys) });
+                }
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     fn order_by(&mut self, select: &mut Select) -> Result<()> {
