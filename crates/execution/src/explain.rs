@@ -47,7 +47,7 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
             .as_ref()
             .map(|default| (default.kind.keyword(), default.expr.to_string()))
             .unwrap_or_default();
-        [&column.name, &column.data_type.pretty_name(), kind, &expr, &column.comment, "", ""]
+        [&column.name, &column.data_type.pretty_name(), kind, &expr, &column.comment, &column.codecs, ""]
             .map(Value::from)
             .to_vec()
     };

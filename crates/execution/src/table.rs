@@ -81,6 +81,8 @@ pub struct TableColumn {
     pub data_type: DataType,
     pub default: Option<ColumnDefault>,
     pub comment: String,
+    /// The list of its `CODEC(...)`.
+    pub codecs: String,
     /// Like `_path`: readable by name, but no part of `*` or of DESCRIBE.
     pub is_virtual: bool,
 }
@@ -93,7 +95,14 @@ pub struct ColumnDefault {
 
 impl TableColumn {
     pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
-        Self { name: name.into(), data_type, default: None, comment: String::new(), is_virtual: false }
+        Self {
+            name: name.into(),
+            data_type,
+            default: None,
+            comment: String::new(),
+            codecs: String::new(),
+            is_virtual: false,
+        }
     }
 
     pub fn from_header(header: &Header) -> Vec<Self> {

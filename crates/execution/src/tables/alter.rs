@@ -15,6 +15,7 @@ use super::ddl::Edits;
 use super::memory::{Block, MemoryRows};
 use super::mutation::Mutation;
 use super::references::{referenced, substitute};
+use super::shaper::absent_value;
 use super::spec::{TableEngine, TableSpec};
 use super::{Found, Rows, settings};
 use crate::{QueryContext, RowExpression};
@@ -204,7 +205,7 @@ async fn constant_default(
     column: &ColumnDeclaration,
     data_type: &DataType,
 ) -> Result<Option<StoredValue>> {
-    let Some((_, default)) = &column.default else { return Ok(Some(StoredValue(data_type.default_value()))) };
+    let Some((_, default)) = &column.default else { return Ok(Some(StoredValue(absent_value(data_type)))) };
     if !referenced([default]).is_empty() {
         return Ok(None);
     }

@@ -18,10 +18,11 @@ use super::merge_tree::MergeTree;
 use super::{Handle, Rows};
 use crate::{Engine, QueryContext};
 
+const START_PATIENCE: Duration = Duration::from_secs(3);
 /// Lets a burst of inserts be merged once.
-const MERGE_DELAY: Duration = Duration::from_secs(1);
+const MERGE_DELAY: Duration = Duration::from_millis(500);
 /// How often a waiting job looks at the clock and at its settings. That takes no request.
-const TICK: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(500);
 /// How long queries may go on reading a dropped table.
 const DROP_GRACE: Duration = Duration::from_secs(480);
 /// After this, a table that another server is creating is taken to have died with that server.
@@ -116,6 +117,17 @@ pub struct TableJobs {
 /// Reads the catalog, and tests each disk that a table may be put on. A disk that fails is only logged:
 /// its tables can still be read, and each write to it says why it is refused.
 pub async fn start(engine: &Arc<Engine>) -> Result<()> {
+    let engine = engine.clone();
+    // While a store is away, the server still answers what does not need it.
+    match tokio::time::timeout(START_PATIENCE, tokio::spawn(async move { examine_stores(&engine).await }))
+        .await
+    {
+        Ok(Ok(outcome)) => outcome,
+        _ => Ok(()),
+    }
+}
+
+async fn examine_stores(engine: &Arc<Engine>) -> Result<()> {
     let storage = &engine.tables.storage;
     let names = [storage.database_disk()?.name().to_owned(), storage.default_disk()?.name().to_owned()];
     let used =

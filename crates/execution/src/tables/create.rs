@@ -315,7 +315,7 @@ async fn create_temporary(
 
 async fn fill(context: &QueryContext, table: Found, rows: Option<Query>) -> Result<()> {
     let Some(query) = rows else { return Ok(()) };
-    Insertion::into_new_table(context, Destination::Unnamed(table)).select_by_name(&query).await
+    Insertion::into_new_table(context, Destination::Unnamed(table)).select(&query).await
 }
 
 /// The table gets its name last, so that nobody sees it half filled.

@@ -79,11 +79,6 @@ impl Insertion {
         &self.header
     }
 
-    /// Whether a column of [`Self::header`] has a DEFAULT of its own, for values that the data leaves out.
-    pub fn has_default(&self, name: &str) -> bool {
-        self.destination.spec().column(name).is_some_and(|column| column.default.is_some())
-    }
-
     /// The batches match [`Self::header`] by position.
     pub async fn blocks(self, batches: Batches) -> Result<()> {
         let header = self.header.clone();
@@ -109,16 +104,6 @@ impl Insertion {
         }
         let (header, null_as_default) = (result.header.clone(), self.context.settings.insert_null_as_default);
         self.store(&header, whole_blocks(result.into_rows()), null_as_default).await
-    }
-
-    /// For CREATE AS SELECT: by name if the table has each of the query's columns.
-    pub(super) async fn select_by_name(mut self, query: &Query) -> Result<()> {
-        let given = crate::select_header(&self.context, query).await?;
-        let named = given.iter().map(|column| Some(self.header[self.header.position(&column.name)?].clone()));
-        if let Some(header) = named.collect() {
-            self.header = header;
-        }
-        self.select(query).await
     }
 
     async fn store(

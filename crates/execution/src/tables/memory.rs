@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
+use futures::{StreamExt, stream};
 use hothouse_core::memory::Reservation;
 use hothouse_core::{Result, TableVersion, bail};
 use hothouse_storage::table::Schema;
@@ -13,7 +14,10 @@ use parking_lot::Mutex;
 
 use super::shaper::Shaper;
 use super::spec::{SpecCache, TableSpec};
-use crate::{QueryContext, RowsTable, ScanRequest, Table, TableColumn, batch_bytes};
+use crate::{QueryContext, ScanRequest, Table, TableColumn, batch_bytes, stream_source};
+
+/// Fewer rows are not worth another thread, and one thread keeps them in order.
+const ROWS_PER_PARTITION: usize = 200_000;
 
 #[derive(Debug, Default)]
 pub struct InlineTable {
@@ -143,8 +147,15 @@ impl Table for MemoryRows {
     }
 
     async fn scan(&self, context: &QueryContext, mut request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
-        request.columns = self.spec.stored_positions(&request.columns)?;
-        let batches = self.blocks.iter().map(|block| block.batch.clone()).collect();
-        RowsTable::new(TableColumn::from_header(&self.spec.header), batches).scan(context, request).await
+        let stored = |position: &usize| self.spec.header.position(&self.spec.columns[*position].name);
+        request.columns = request.columns.iter().filter_map(stored).collect();
+        let rows: usize = self.blocks.iter().map(|block| block.batch.num_rows()).sum();
+        let partitions = (rows / ROWS_PER_PARTITION).clamp(1, context.settings.threads());
+        let blocks = self.blocks.clone();
+        stream_source(context, request.schema.clone(), partitions, move |partition| {
+            let (blocks, request) = (blocks.clone(), request.clone());
+            let own = (partition..blocks.len()).step_by(partitions);
+            stream::iter(own).map(move |index| request.project(&blocks[index].batch)).boxed()
+        })
     }
 }

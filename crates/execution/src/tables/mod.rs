@@ -23,6 +23,8 @@ mod settings;
 mod shaper;
 mod spec;
 mod system;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

@@ -14,8 +14,9 @@ use crate::{QueryContext, RowExpression};
 
 pub struct Mutation {
     pub partition: Option<Partition>,
-    /// Which stored columns `matches` reads.
-    pub filter_columns: Vec<usize>,
+    /// The stored columns that `matches` reads, and their positions.
+    pub filter_header: Header,
+    filter_columns: Vec<usize>,
     pub matches: Condition,
     /// Conditions that all matching rows meet, for skipping parts.
     pub pruning: Vec<datafusion::logical_expr::Expr>,
@@ -54,10 +55,10 @@ impl Mutation {
         let names = referenced([&filter]);
         let filter_columns: Vec<_> =
             (0..spec.header.len()).filter(|index| names.contains(&spec.header[*index].name)).collect();
-        let narrow: Header = filter_columns.iter().map(|index| spec.header[*index].clone()).collect();
-        let matches = Condition::bind(context, &narrow, &filter).await?;
+        let filter_header: Header = filter_columns.iter().map(|index| spec.header[*index].clone()).collect();
+        let matches = Condition::bind(context, &filter_header, &filter).await?;
         let (partition, pruning, header) = (partition.clone(), matches.conjuncts(), spec.header.clone());
-        Ok(Some(Self { partition, filter_columns, matches, pruning, header, stages }))
+        Ok(Some(Self { partition, filter_header, filter_columns, matches, pruning, header, stages }))
     }
 
     pub fn deletes(&self) -> bool {

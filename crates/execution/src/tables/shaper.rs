@@ -5,7 +5,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::{filter, filter_record_batch, interleave};
 use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use hothouse_core::{DataType, Header, NamedType, Result, bail, column};
+use hothouse_core::{DataType, Header, NamedType, Result, Value, bail, column};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Constraint, Expr};
 
@@ -93,7 +93,7 @@ impl Shaper {
                     let (values, nulls) = input.convert(batch.column(input.position), target)?;
                     (values, nulls.or_else(|| omitted.get(input.position)?.clone()))
                 }
-                None => (column::defaults(&target.data_type, rows)?, Some(BooleanBuffer::new_set(rows))),
+                None => (absent_values(&target.data_type, rows)?, Some(BooleanBuffer::new_set(rows))),
             };
             columns.push(values);
             gaps.push(gap);
@@ -157,13 +157,28 @@ impl Input {
         else {
             return Ok((cast(array.clone())?, None));
         };
-        let mut values = column::defaults(&target.data_type, array.len())?;
+        let mut values = absent_values(&target.data_type, array.len())?;
         if nulls.null_count() < array.len() {
             let given = cast(filter(array, &BooleanArray::from(nulls.inner().clone()))?)?;
             values = scatter(nulls.inner(), &given, &values)?;
         }
         Ok((values, Some(!nulls.inner())))
     }
+}
+
+/// The value of a column without a DEFAULT that a statement leaves out. Here alone, ClickHouse takes
+/// the least Date32 and not day 0.
+pub fn absent_value(data_type: &DataType) -> Value {
+    const JANUARY_1_1900: i64 = -25_567;
+    match data_type {
+        DataType::Date32 => Value::Int(JANUARY_1_1900),
+        DataType::Tuple(tuple) => Value::Tuple(tuple.elements.iter().map(absent_value).collect()),
+        _ => data_type.default_value(),
+    }
+}
+
+fn absent_values(data_type: &DataType, rows: usize) -> Result<ArrayRef> {
+    column::repeat(&column::from_values(data_type, &[absent_value(data_type)])?, rows)
 }
 
 /// A column of `batch`, with `value` in the chosen rows. No other row is evaluated, so none can fail.

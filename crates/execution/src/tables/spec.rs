@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use hothouse_core::{Error, Header, NamedType, Result, TableName, bail, err, suggestion};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, TableName, bail, err, suggestion};
 use hothouse_sql::{
     ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Definition, Expr, StatementKind,
     TableFunctionCall, TableKind, TablePath, parse_expression, parse_stored,
 };
 use hothouse_storage::table::Schema;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
@@ -79,6 +80,8 @@ pub struct TableSpec {
     pub create: CreateTable,
     pub engine: TableEngine,
     pub columns: Vec<TableColumn>,
+    /// What a query can name: `columns`, and the virtual ones.
+    pub readable: Vec<TableColumn>,
     /// The stored columns, which are all but the ALIAS ones.
     pub header: Header,
     pub settings: TableSettings,
@@ -157,8 +160,16 @@ impl TableSpec {
         let header =
             schema.columns.iter().map(|column| NamedType::new(&column.name, column.data_type.clone()));
         let columns = create.columns.iter().map(table_column).collect::<Result<Vec<_>>>()?;
+        let engine = TableEngine::of(&create)?;
+        let is_free = |name: &&str| engine.has_parts() && columns.iter().all(|column| column.name != *name);
+        let virtual_column = |name| TableColumn {
+            is_virtual: true,
+            ..TableColumn::new(name, DataType::String.low_cardinality())
+        };
+        let virtual_columns = ["_part", "_partition_id"].into_iter().filter(is_free).map(virtual_column);
         let mut spec = Self {
-            engine: TableEngine::of(&create)?,
+            readable: columns.iter().cloned().chain(virtual_columns).collect(),
+            engine,
             header: header.collect(),
             settings: TableSettings::from_changes(&create.storage.settings)?,
             keys: OnceCell::new(),
@@ -201,16 +212,6 @@ impl TableSpec {
 
     pub fn column(&self, name: &str) -> Option<&TableColumn> {
         self.columns.iter().find(|column| column.name == name)
-    }
-
-    /// Turns positions in `columns` into positions in `header`.
-    pub fn stored_positions(&self, positions: &[usize]) -> Result<Vec<usize>> {
-        let stored = |position: &usize| self.header.position(&self.columns.get(*position)?.name);
-        positions
-            .iter()
-            .map(stored)
-            .collect::<Option<_>>()
-            .ok_or_else(|| err!(LogicalError, "An ALIAS column was scanned"))
     }
 
     pub fn sorting_key(&self) -> &[Expr] {
@@ -262,6 +263,7 @@ fn table_column(column: &ColumnDeclaration) -> Result<TableColumn> {
     Ok(TableColumn {
         default: column.default.clone().map(|(kind, expr)| ColumnDefault { kind, expr }),
         comment: column.comment.clone().unwrap_or_default(),
+        codecs: column.codecs.iter().join(", "),
         ..TableColumn::new(&column.name, data_type)
     })
 }

@@ -23,7 +23,7 @@ use crate::{Batches, QueryContext, batch_bytes};
 const BLOCKS_IN_FLIGHT: usize = 2;
 /// A block takes this many times its bytes while it is sorted and encoded.
 const WORKING_COPIES: u64 = 3;
-const PARTS_IN_FLIGHT: usize = 8;
+const PARTS_IN_FLIGHT: usize = 32;
 const BATCH_ROWS: usize = 8192;
 
 /// Rows that become one part in each of their partitions.

@@ -19,14 +19,15 @@ pub async fn prewarm_page_cache(context: &QueryContext, name: &TableName, column
         bail!(BadArguments, "The page cache is off; set page_cache_max_size in the server's config");
     }
     let header = &table.spec.header;
-    let position = |column: &String| {
+    let find = |column: &String| {
         header
             .position(column)
+            .map(|position| header[position].clone())
             .ok_or_else(|| err!(NoSuchColumnInTable, "Table {name} stores no column {column}"))
     };
-    let positions = match columns {
-        [] => (0..header.len()).collect(),
-        _ => columns.iter().map(position).collect::<Result<Vec<_>>>()?,
+    let wanted = match columns {
+        [] => header.clone(),
+        _ => columns.iter().map(find).collect::<Result<_>>()?,
     };
 
     let mut settings = (*context.settings).clone();
@@ -36,5 +37,5 @@ pub async fn prewarm_page_cache(context: &QueryContext, name: &TableName, column
     settings.use_columns_cache = false;
     let reader = table.table.disk.reader(&settings, &context.events);
     let context = QueryContext { settings: Arc::new(settings), ..context.clone() };
-    table.parts_scan(&reader, &table.state.parts, &positions, Vec::new())?.prefetch(&context).await
+    table.parts_scan(&reader, &table.state.parts, &wanted, Vec::new())?.prefetch(&context).await
 }

@@ -23,7 +23,7 @@ use crate::{Batches, QueryContext, RowExpression, ScanRequest, Table, TableColum
 #[async_trait]
 impl Table for Snapshot {
     fn columns(&self) -> &[TableColumn] {
-        &self.spec.columns
+        self.spec.readable.as_slice()
     }
 
     fn version(&self) -> TableVersion {
@@ -35,51 +35,41 @@ impl Table for Snapshot {
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
-        let positions = self.spec.stored_positions(&request.columns)?;
         if request.is_final {
-            return self.scan_final(context, request, positions).await;
+            return self.scan_final(context, request).await;
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
         context.events.add(Event::SelectedParts, parts.len() as u64);
-        let scan = self.parts_scan(
-            &self.table.disk.reader(&context.settings, &context.events),
-            &parts,
-            &positions,
-            request.filters,
-        )?;
+        let reader = self.table.disk.reader(&context.settings, &context.events);
+        let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
         Scan { schema: request.schema, limit: request.limit, ..scan }.plan(context).await
     }
 }
 
 impl Snapshot {
-    /// `positions` are in the stored columns.
+    fn wanted(&self, request: &ScanRequest) -> Vec<NamedType> {
+        request.columns.iter().map(|position| self.spec.readable[*position].named_type()).collect()
+    }
+
+    /// `header` has stored and virtual columns.
     pub(super) fn parts_scan(
         &self,
         reader: &Reader,
         parts: &[Arc<Part>],
-        positions: &[usize],
+        header: &Header,
         filters: Vec<PlanExpr>,
     ) -> Result<Scan> {
-        let source = |part: &Part, column: &StoredColumn| match (part.position(column.id), &column.fill) {
-            (Some(position), _) => Ok(ColumnSource::Position(position)),
-            (None, Some(StoredValue(fill))) => Ok(ColumnSource::Constant(column::from_values(
-                &column.data_type,
-                std::slice::from_ref(fill),
-            )?)),
-            (None, None) => Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name)),
+        let stored = |column: &NamedType| {
+            self.spec.header.position(&column.name).map(|position| &self.spec.schema.columns[position])
         };
+        let stored: Vec<_> = header.iter().map(stored).collect();
         let file = |part: &Arc<Part>| {
-            let columns = positions.iter().map(|position| source(part, &self.spec.schema.columns[*position]));
+            let columns = header.iter().zip(&stored).map(|(column, stored)| source(part, column, *stored));
             let object = reader.immutable(self.table.stored.part_path(&part.file), part.bytes);
             Ok(ScanFile { object, columns: columns.collect::<Result<_>>()? })
         };
-        let header = self.header_of(positions);
         let files = parts.iter().map(file).collect::<Result<_>>()?;
         Ok(Scan { schema: header.arrow_schema(), columns: header.to_vec(), files, filters, limit: None })
-    }
-
-    fn header_of(&self, positions: &[usize]) -> Header {
-        positions.iter().map(|position| self.spec.header[*position].clone()).collect()
     }
 
     /// In order and around the caches, for a part that is about to be replaced. Rows that fail
@@ -88,7 +78,7 @@ impl Snapshot {
         &self,
         context: &QueryContext,
         part: &Arc<Part>,
-        positions: &[usize],
+        header: &Header,
         filters: Vec<PlanExpr>,
     ) -> Result<Batches> {
         // No setting of the user's may change what is then taken to be the part's rows.
@@ -96,13 +86,12 @@ impl Snapshot {
         settings.use_columns_cache = false;
         let context = QueryContext { settings: Arc::new(settings), ..context.clone() };
         let reader = self.table.disk.uncached_reader(&context.events);
-        self.parts_scan(&reader, std::slice::from_ref(part), positions, filters)?.stream(&context).await
+        self.parts_scan(&reader, std::slice::from_ref(part), header, filters)?.stream(&context).await
     }
 
     /// All rows and stored columns. A file with another number of rows than its commit says is an error.
     pub(super) async fn read_whole(&self, context: &QueryContext, part: &Arc<Part>) -> Result<Batches> {
-        let rows =
-            self.read_uncached(context, part, &Vec::from_iter(0..self.spec.header.len()), Vec::new()).await?;
+        let rows = self.read_uncached(context, part, &self.spec.header, Vec::new()).await?;
         let counted = stream::try_unfold((rows, 0, part.clone()), |(mut rows, count, part)| async move {
             match rows.try_next().await? {
                 Some(batch) => Ok(Some((batch.clone(), (rows, count + batch.num_rows() as u64, part)))),
@@ -142,21 +131,22 @@ impl Snapshot {
         &self,
         context: &QueryContext,
         request: ScanRequest,
-        mut positions: Vec<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let spec = &self.spec;
-        let shown = positions.len();
+        let (spec, mut columns) = (&self.spec, self.wanted(&request));
         let engine_arguments = spec.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
         let needed = referenced(spec.sorting_key().iter().chain(engine_arguments));
-        let extra: Vec<_> = needed
+        // Without any column, there would be no rows to pick from.
+        let is_needed = |column: &NamedType| {
+            needed.contains(&column.name) || (needed.is_empty() && *column == spec.header[0])
+        };
+        let extra: Vec<_> = spec
+            .header
             .iter()
-            .filter_map(|name| spec.header.position(name))
-            .filter(|extra| !positions.contains(extra))
+            .filter(|column| is_needed(column) && !columns.contains(column))
+            .cloned()
             .collect();
-        positions.extend(extra);
-        if positions.is_empty() {
-            positions.push(0);
-        }
+        columns.extend(extra);
+        let header = Header::from(columns);
         // Skipping a row by any other column could let the row that it replaced show through.
         let is_key = |name: &str| spec.sorting_key().iter().any(|item| item.as_name() == Some(name));
         let on_key = |filter: &PlanExpr| {
@@ -167,13 +157,13 @@ impl Snapshot {
         parts.sort_by_key(|part| part.max_block);
         context.events.add(Event::SelectedParts, parts.len() as u64);
 
-        let header = self.header_of(&positions);
         let key =
             Arc::new(Key::bind(&key_context(&context.engine, spec)?, &header, spec.sorting_key()).await?);
         let reader = self.table.disk.reader(&context.settings, &context.events);
-        let scans = parts.chunks(1).map(|part| self.parts_scan(&reader, part, &positions, filters.clone()));
+        let scans = parts.chunks(1).map(|part| self.parts_scan(&reader, part, &header, filters.clone()));
         let scans = scans.collect::<Result<Vec<_>>>()?;
-        let shown = ScanRequest { columns: (0..shown).collect(), filters: Vec::new(), ..request };
+        let shown =
+            ScanRequest { columns: (0..request.columns.len()).collect(), filters: Vec::new(), ..request };
         let (reading, engine) = (context.clone(), spec.engine.clone());
         stream_source(context, shown.schema.clone(), 1, move |_| {
             let open = |scan: &Scan| {
@@ -187,6 +177,19 @@ impl Snapshot {
                 .boxed()
         })
     }
+}
+
+fn source(part: &Part, column: &NamedType, stored: Option<&StoredColumn>) -> Result<ColumnSource> {
+    let constant = match stored.map(|stored| (part.position(stored.id), &stored.fill)) {
+        Some((Some(position), _)) => return Ok(ColumnSource::Position(position)),
+        Some((None, Some(fill))) => fill.0.clone(),
+        Some((None, None)) => {
+            return Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name));
+        }
+        None if column.name == "_part" => part.name().into(),
+        None => part.partition_id.as_str().into(),
+    };
+    column::from_values(&column.data_type, &[constant]).map(ColumnSource::Constant)
 }
 
 fn bounds(column: &StoredColumn, parts: &[Arc<Part>]) -> Result<Bounds> {

@@ -178,10 +178,10 @@ impl Snapshot {
     ) -> Result<u64> {
         let mut matches = 0;
         for part in self.prune(context, std::slice::from_ref(part), &mutation.pruning).await? {
-            let mut rows = self
-                .read_uncached(context, &part, &mutation.filter_columns, mutation.pruning.clone())
-                .await?;
+            let mut rows =
+                self.read_uncached(context, &part, &mutation.filter_header, mutation.pruning.clone()).await?;
             while let Some(batch) = rows.try_next().await? {
+                context.check_cancelled()?;
                 matches += mutation.matches.test(&batch)?.count_set_bits() as u64;
             }
         }

@@ -36,6 +36,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
     ("merges", || parts::MERGES.open()),
+    ("mutations", || parts::MUTATIONS.open()),
     ("page_cache", || caches::PAGE_CACHE.open()),
     ("parts", || parts::PARTS.open()),
     ("storage_policies", || storage::POLICIES.open()),

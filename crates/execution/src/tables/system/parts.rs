@@ -1,4 +1,4 @@
-//! `system.parts` and `system.merges`.
+//! `system.parts`, `system.merges` and `system.mutations`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -9,7 +9,7 @@ use hothouse_formats::text::ColumnWriter;
 use hothouse_storage::table::Part;
 
 use super::inventory::{Detail, Listed, list};
-use super::{Listing, Wanted};
+use super::{Listing, Wanted, empty, zero};
 use crate::QueryContext;
 use crate::tables::merge_tree::{Activity, Keys};
 
@@ -35,7 +35,7 @@ pub(super) static PARTS: Listing<PartRow> = Listing {
             row.part.columns.iter().map(|column| column.bytes).sum::<u64>().into()
         }),
         ("data_uncompressed_bytes UInt64", |row| row.part.uncompressed_bytes().into()),
-        ("primary_key_bytes_in_memory UInt64", super::zero),
+        ("primary_key_bytes_in_memory UInt64", zero),
         ("modification_time DateTime", |row| row.part.written_at.into()),
         ("min_date Date", |row| row.bound(|data_type| *data_type == DataType::Date, false)),
         ("max_date Date", |row| row.bound(|data_type| *data_type == DataType::Date, true)),
@@ -145,6 +145,23 @@ pub(super) static MERGES: Listing<MergeRow> = Listing {
             Ok(list(context, wanted, "table", Detail::Stored).await?.into_iter().filter_map(row).collect())
         })
     },
+};
+
+/// A mutation is done when its statement returns. Clients ask this table in order to wait for one.
+pub(super) static MUTATIONS: Listing<()> = Listing {
+    columns: &[
+        ("database String", empty),
+        ("table String", empty),
+        ("mutation_id String", empty),
+        ("command String", empty),
+        ("create_time DateTime", zero),
+        ("parts_to_do Int64", zero),
+        ("is_done UInt8", zero),
+        ("is_killed UInt8", zero),
+        ("latest_fail_reason String", empty),
+    ],
+    aliases: &[],
+    rows: |_, _| Box::pin(std::future::ready(Ok(Vec::new()))),
 };
 
 impl MergeRow {
