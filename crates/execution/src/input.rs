@@ -17,6 +17,14 @@ impl QueryContext {
         let context = self.clone();
         FormatOptions {
             evaluator: Some(Arc::new(move |text, data_type| evaluate_cell(&context, text, data_type))),
+            ..self.file_options()
+        }
+    }
+
+    /// For data from a file, whose text is never run as SQL.
+    pub(crate) fn file_options(&self) -> FormatOptions {
+        FormatOptions {
+            temporary_folder: Some(self.engine.storage.tmp_path().into()),
             ..FormatOptions::new(&self.settings, self.time_zone())
         }
     }

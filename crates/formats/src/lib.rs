@@ -4,7 +4,7 @@
 //!
 //! - A writer appends to a buffer, and never blocks.
 //! - A reader pulls from blocking input and holds one block at a time. Only Parquet, whose index comes
-//!   last, is read whole.
+//!   last, is read to its end first.
 //! - Input that is malformed, ambiguous or out of range is refused with its place and the cause, and no
 //!   leniency changes a row that a writer here produced.
 //!

@@ -1,5 +1,7 @@
 //! What a reader or a writer needs to know beside the data.
 
+use std::fs::File;
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
@@ -22,6 +24,8 @@ pub struct FormatOptions {
     pub native_revision: u64,
     /// Without one, the cells of VALUES must be literals.
     pub evaluator: Option<Evaluator>,
+    /// Where data that is too big for memory waits; by default, the system's temporary folder.
+    pub temporary_folder: Option<Arc<Path>>,
 }
 
 impl FormatOptions {
@@ -42,8 +46,16 @@ impl FormatOptions {
             strict: false,
             native_revision: 0,
             evaluator: None,
+            temporary_folder: None,
             settings,
         }
+    }
+
+    /// It has no name, and goes away when it is closed.
+    pub fn temporary_file(&self) -> Result<File> {
+        let Some(folder) = &self.temporary_folder else { return Ok(tempfile::tempfile()?) };
+        std::fs::create_dir_all(folder)?;
+        Ok(tempfile::tempfile_in(folder)?)
     }
 
     pub(crate) fn zone_of(&self, data_type: &DataType) -> TimeZone {

@@ -135,11 +135,11 @@ settings! {
     format_csv_null_representation: String = r"\N".into();
     /// The text of NULL in TSV.
     format_tsv_null_representation: String = r"\N".into();
-    /// The longest string that RowBinary and Native input may hold; 0 means any.
+    /// The longest string that RowBinary input may hold; 0 means any.
     format_binary_max_string_size: u64 = 1 << 30;
     /// The most rows in a block that is parsed from input.
     max_insert_block_size: NonZeroU64 = non_zero(1_048_449);
-    /// The longest row of text input, in bytes. ClickHouse has no such setting.
+    /// The longest row of text or RowBinary input, in bytes. ClickHouse has no such setting.
     input_format_max_row_bytes: u64 = 512 << 20;
     /// How many malformed rows of text input are skipped before it is refused.
     input_format_allow_errors_num: u64 = 0;
@@ -201,6 +201,10 @@ settings! {
     input_format_try_infer_datetimes: bool = true;
     /// Infer Float64 from numbers with an exponent outside JSON.
     input_format_try_infer_exponent_floats: bool = false;
+    /// Infer numbers from quoted CSV fields too.
+    input_format_csv_try_infer_numbers_from_strings: bool = false;
+    /// Infer numbers from JSON strings too.
+    input_format_json_try_infer_numbers_from_strings: bool = false;
     /// Types for some columns, as `name Type, ...`, which inference then leaves alone.
     schema_inference_hints: String = String::new();
     /// Which inferred columns are Nullable: 0 none, 1 all, 2 those with a NULL, 3 as the file says, or else all.

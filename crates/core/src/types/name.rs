@@ -36,7 +36,6 @@ impl DataType {
     fn indented_name(&self, depth: usize) -> String {
         match self {
             Self::Array(element) => format!("Array({})", element.indented_name(depth)),
-            Self::Nullable(inner) => format!("Nullable({})", inner.indented_name(depth)),
             Self::Map(key, value) => {
                 format!("Map({}, {})", key.indented_name(depth), value.indented_name(depth))
             }

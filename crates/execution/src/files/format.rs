@@ -3,9 +3,9 @@
 use std::io::Read;
 
 use hothouse_core::{ErrorCode, Header, Result, bail, err};
+use hothouse_formats::Format;
 use hothouse_formats::arrow_types::{Source, infer_header};
 use hothouse_formats::compression::Codec;
-use hothouse_formats::{Format, FormatOptions};
 use hothouse_storage::ListedFile;
 
 use super::FileSpec;
@@ -81,7 +81,7 @@ impl FileFormat {
             return infer_header(footer.schema(), Source::Parquet, &context.settings);
         }
         for file in files {
-            let options = FormatOptions::new(&context.settings, context.time_zone());
+            let options = context.file_options();
             let input = open_input(file, self.codec(&file.path)?)?;
             let inferred = unblocked(move || self.format.infer_header(&options, input)).await;
             if let Some(header) = inferred.map_err(|error| error.context(format_args!("in {}", file.path)))? {

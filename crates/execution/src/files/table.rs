@@ -7,7 +7,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
 use hothouse_core::{Header, Result, TableVersion};
-use hothouse_formats::{FormatOptions, InputBlock};
+use hothouse_formats::InputBlock;
 use hothouse_storage::ListedFile;
 
 use super::FileSpec;
@@ -72,7 +72,7 @@ impl FileTable {
         let mut table =
             Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
         if context.settings.use_hive_partitioning {
-            let options = FormatOptions::new(&context.settings, context.time_zone());
+            let options = context.file_options();
             for (column, values) in hive_columns(&table.files, &table.columns, &options)? {
                 match table.position(&column.name) {
                     Some(position) => table.path_values[position] = Some(values),
@@ -148,7 +148,7 @@ impl Table for FileTable {
         if fill.is_none() && self.format.is_scannable(&self.files) {
             return scan.plan(context).await;
         }
-        let options = FormatOptions::new(&context.settings, context.time_zone());
+        let options = context.file_options();
         let files = kept.set_indices().map(|file| self.files[file].clone()).collect();
         StreamedFiles { format: self.format, header: self.header.clone(), fill, options }
             .plan(context, scan, files)

@@ -12,7 +12,7 @@ use arrow::compute::take_record_batch;
 use futures::TryStreamExt;
 use hothouse_core::{DataType, Header, Result, bail, err};
 use hothouse_formats::compression::{Codec, Encoder};
-use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
+use hothouse_formats::{Format, FormatWriter, Statistics};
 use hothouse_sql::Expr;
 use hothouse_storage::{Glob, Service, UserFiles, object_path, store_error};
 use object_store::path::Path;
@@ -150,7 +150,7 @@ impl<'a> Target<'a> {
         let path = self.path.replace(PARTITION_ID, partition);
         let codec = self.format.codec(&path)?;
         let (format, upload) = self.upload(path, codec).await?;
-        let options = FormatOptions::new(&self.context.settings, self.context.time_zone());
+        let options = self.context.file_options();
         let encoder = codec.map(|codec| codec.encoder(COMPRESSION_LEVEL)).transpose()?;
         Ok(Sink { writer: format.writer(self.header, &options)?, encoder, upload })
     }
@@ -172,7 +172,15 @@ impl<'a> Target<'a> {
             (self.folder.clone(), format.continuation(), can_be_joined)
         {
             let as_lines = format.has_lines() && codec.is_none();
-            return Ok((format, Upload::Append { folder, path, spool: tempfile::tempfile()?, as_lines }));
+            return Ok((
+                format,
+                Upload::Append {
+                    folder,
+                    path,
+                    spool: self.context.file_options().temporary_file()?,
+                    as_lines,
+                },
+            ));
         }
         if !self.numbers.0 {
             let advice = format!(

@@ -16,6 +16,7 @@ const FILE_MAGIC: [u8; 4] = *b"ARRO";
 const CONTINUATION: [u8; 4] = [0xff; 4];
 /// The library allocates what a compressed buffer declares.
 const LARGEST_BUFFER: i64 = i32::MAX as i64;
+const LARGEST_MESSAGE: u64 = 1 << 32;
 
 pub struct ArrowStream {
     input: BufReader<Input>,
@@ -87,6 +88,12 @@ impl ArrowStream {
     }
 
     fn read_bytes(&mut self, length: u64) -> Result<Vec<u8>> {
+        if length > LARGEST_MESSAGE {
+            bail!(
+                IncorrectData,
+                "An Arrow message declares {length} bytes, which is more than {LARGEST_MESSAGE}"
+            );
+        }
         let mut bytes = Vec::new();
         if (self.input.by_ref().take(length).read_to_end(&mut bytes)? as u64) < length {
             bail!(CannotReadAllData, "The Arrow data ends in the middle of a message");

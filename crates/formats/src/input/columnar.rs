@@ -1,6 +1,7 @@
 //! Reads the formats that come in typed columns: Native, Parquet and Arrow. Also RawBLOB, which is one value.
 
-use std::io::{BufRead, BufReader, Read};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::BooleanBuffer;
@@ -37,9 +38,9 @@ pub fn infer_header(family: Family, options: &FormatOptions, input: Input) -> Re
             let mut input = BufReader::new(input);
             if input.fill_buf()?.is_empty() { Ok(None) } else { Ok(Some(read_block(&mut input, 0)?.header)) }
         }
-        Family::Parquet => {
-            read_parquet(input)?.map(|(_, metadata)| infer(metadata.schema(), Source::Parquet)).transpose()
-        }
+        Family::Parquet => open_spooled(input, options)?
+            .map(|(_, metadata)| infer(metadata.schema(), Source::Parquet))
+            .transpose(),
         _ => ArrowStream::open(input)?.map(|stream| infer(&stream.schema, Source::Arrow)).transpose(),
     }
 }
@@ -133,18 +134,42 @@ fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
     }))
 }
 
-fn read_parquet(mut input: Input) -> Result<Option<(Bytes, ArrowReaderMetadata)>> {
-    let mut file = Vec::new();
-    if input.read_to_end(&mut file)? == 0 {
-        return Ok(None);
-    }
-    let file = Bytes::from(file);
-    let footer = ParquetMetaDataReader::new().parse_and_finish(&file).map_err(parquet_error)?;
-    Ok(Some((file, reader_metadata(footer)?)))
+/// Parquet's index comes last, so the stream is kept: in memory while it is small, and then in a file.
+fn open_spooled(mut input: Input, options: &FormatOptions) -> Result<Option<(Spool, ArrowReaderMetadata)>> {
+    const MOST_IN_MEMORY: u64 = 64 << 20;
+    const MOST_SPOOLED: u64 = 64 << 30;
+    let mut start = Vec::new();
+    let spool = match input.by_ref().take(MOST_IN_MEMORY).read_to_end(&mut start)? as u64 {
+        0 => return Ok(None),
+        MOST_IN_MEMORY => {
+            if !start.starts_with(b"PAR1") {
+                bail!(IncorrectData, "The data does not start as a Parquet file does");
+            }
+            let mut file = options.temporary_file()?;
+            if io::copy(&mut Read::chain(&start[..], input).take(MOST_SPOOLED), &mut file)? == MOST_SPOOLED {
+                bail!(
+                    IncorrectData,
+                    "Streamed Parquet may have at most {MOST_SPOOLED} bytes; read it with s3() or file()"
+                );
+            }
+            Spool::File(file)
+        }
+        _ => Spool::Memory(start.into()),
+    };
+    let footer = match &spool {
+        Spool::Memory(bytes) => ParquetMetaDataReader::new().parse_and_finish(bytes),
+        Spool::File(file) => ParquetMetaDataReader::new().parse_and_finish(file),
+    };
+    Ok(Some((spool, reader_metadata(footer.map_err(parquet_error)?)?)))
+}
+
+enum Spool {
+    Memory(Bytes),
+    File(File),
 }
 
 fn open_parquet(request: Request, input: Input) -> Result<Blocks> {
-    let Some((file, metadata)) = read_parquet(input)? else { return Ok(nothing()) };
+    let Some((file, metadata)) = open_spooled(input, &request.options)? else { return Ok(nothing()) };
     let settings = &request.options.settings;
     let in_file = sources(
         &request,
@@ -155,23 +180,35 @@ fn open_parquet(request: Request, input: Input) -> Result<Blocks> {
     let sources: Vec<_> =
         in_file.iter().map(|source| source.map(|root| roots.range(..root).count())).collect();
     let mask = ProjectionMask::roots(metadata.parquet_schema(), roots);
-    let mut batches = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
-        .with_projection(mask)
-        .with_batch_size(settings.max_block_size.get() as usize)
-        .build()
-        .map_err(parquet_error)?;
+    let rows = settings.max_block_size.get() as usize;
+    let batches = match file {
+        Spool::Memory(bytes) => ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, metadata)
+            .with_projection(mask)
+            .with_batch_size(rows)
+            .build(),
+        Spool::File(file) => ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
+            .with_projection(mask)
+            .with_batch_size(rows)
+            .build(),
+    };
+    let mut batches = batches.map_err(parquet_error)?;
     Ok(Box::new(move || {
         batches.next().map(|batch| assemble_foreign(&request, &sources, &batch?)).transpose()
     }))
 }
 
-fn open_blob(request: &Request, mut input: Input) -> Result<Blocks> {
+fn open_blob(request: &Request, input: Input) -> Result<Blocks> {
     let [only] = &request.header[..] else {
         bail!(BadArguments, "RawBLOB fills exactly one column, but there are {}", request.header.len());
     };
     let mut bytes = Vec::new();
-    if input.read_to_end(&mut bytes)? == 0 {
-        return Ok(nothing());
+    let longest = request.options.settings.input_format_max_row_bytes;
+    match input.take(longest.saturating_add(1)).read_to_end(&mut bytes)? as u64 {
+        0 => return Ok(nothing()),
+        length if length > longest => {
+            bail!(IncorrectData, "The value is longer than input_format_max_row_bytes ({longest})")
+        }
+        _ => {}
     }
     let mut builder = ColumnBuilder::new(&only.data_type, &request.options);
     builder.parse(&bytes)?;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use hothouse_core::settings::DateTimeInputFormat;
 use hothouse_core::{DataType, Result, Settings, bail};
 
 use super::fields::Field;
@@ -55,6 +56,21 @@ impl Guess {
 
     pub fn is_typed(&self) -> bool {
         !matches!(self.shape, Shape::Text | Shape::Unknown)
+    }
+
+    /// Outside JSON, a composite whose elements were never seen is only text.
+    pub fn or_text_if_incomplete(self) -> Self {
+        if self.is_complete() { self } else { Self { shape: Shape::Text, ..self } }
+    }
+
+    fn is_complete(&self) -> bool {
+        match &self.shape {
+            Shape::Unknown => false,
+            Shape::Array(element) => element.is_complete(),
+            Shape::Map(sides) => sides.iter().all(Self::is_complete),
+            Shape::Tuple(elements) => elements.iter().all(Self::is_complete),
+            _ => true,
+        }
     }
 
     /// For a whole field, which can always be read as a string.
@@ -160,7 +176,8 @@ impl<'a> Guesser<'a> {
             Some(b'(') if !is_csv => self.whole_literal(text),
             _ => None,
         };
-        let word = || self.word(text, false).filter(|_| field.quote == 0);
+        let may_be_number = field.quote == 0 || self.settings.input_format_csv_try_infer_numbers_from_strings;
+        let word = || self.word(text, false).filter(|_| may_be_number);
         composite.unwrap_or_else(|| word().unwrap_or_else(|| self.string(&plain)).into())
     }
 
@@ -225,7 +242,17 @@ impl<'a> Guesser<'a> {
                 })?;
                 Shape::Object(members)
             }
-            Some(b'"') => self.string(&cursor.json_string()?),
+            Some(b'"') => {
+                let text = cursor.json_string()?;
+                let number = self
+                    .settings
+                    .input_format_json_try_infer_numbers_from_strings
+                    .then(|| self.word(&text, true));
+                number
+                    .flatten()
+                    .filter(|shape| !matches!(shape, Shape::Bool))
+                    .unwrap_or_else(|| self.string(&text))
+            }
             _ if cursor.skip_null() => return Ok(Guess::NULL),
             _ => self.word(cursor.json_value()?, true).unwrap_or(Shape::Text),
         };
@@ -270,7 +297,7 @@ impl<'a> Guesser<'a> {
             {
                 None
             }
-            hothouse_core::settings::DateTimeInputFormat::Basic => parse_date_time(text),
+            DateTimeInputFormat::Basic => parse_date_time(text),
             _ => parse_best_effort(text, false),
         };
         match time.filter(|time| time.doubt.is_none()) {

@@ -75,7 +75,12 @@ pub fn infer_header(
     if columns.names.is_empty() {
         return Ok(None);
     }
-    let types = columns.guesses.iter().map(|guess| Ok(guess.to_type(&options.settings)));
+    let keeps_empty_composites = matches!(syntax, Syntax::Json { strings: false, .. } | Syntax::Values);
+    let guesses = columns
+        .guesses
+        .into_iter()
+        .map(|guess| if keeps_empty_composites { guess } else { guess.or_text_if_incomplete() });
+    let types = guesses.map(|guess| Ok(guess.to_type(&options.settings)));
     hinted(columns.names.into_iter().zip(types), &options.settings).map(Some)
 }
 

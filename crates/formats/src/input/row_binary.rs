@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read};
 
-use hothouse_core::{DataType, Header, NamedType, Result, bail};
+use hothouse_core::{DataType, Header, NamedType, Result, bail, err};
 
 use super::block_builder::BlockBuilder;
 use super::names::{ColumnNames, check_any_match, check_types};
@@ -18,7 +18,7 @@ const MOST_COLUMNS: u64 = 1_000_000;
 /// An element may take one byte of input and more of memory, or none of input at all.
 const LONGEST_ARRAY: u64 = 1 << 27;
 
-/// Its limit counts down the bytes that are read.
+/// Its limit counts down the bytes that a row may still take.
 type Bytes = std::io::Take<BufReader<Input>>;
 
 /// Where the values of one field go.
@@ -34,23 +34,27 @@ pub fn open(heading: Heading, with_defaults: bool, request: Request, input: Inpu
         .filter(|index| !sinks.iter().any(|sink| matches!(sink, Sink::Column(column) if column == index)))
         .collect();
     let mut block = BlockBuilder::new(&request.header, &request.options);
-    let mut rows_read = 0u64;
+    let (longest_row, mut rows_read) = (request.options.settings.input_format_max_row_bytes, 0u64);
     Ok(Box::new(move || {
-        while !block.is_full() && !input.fill_buf()?.is_empty() {
-            let before = input.limit();
+        while !block.is_full() && !input.get_mut().fill_buf()?.is_empty() {
+            input.set_limit(longest_row);
             rows_read += 1;
             for sink in &mut sinks {
                 read_field(sink, with_defaults, &mut block, &mut input).map_err(|error| match sink {
+                    _ if input.limit() == 0 => err!(
+                        IncorrectData,
+                        "Row {rows_read} is longer than input_format_max_row_bytes ({longest_row})"
+                    ),
                     Sink::Column(index) => error
                         .context(format_args!("at row {rows_read}, column {}", request.header[*index].name)),
                     Sink::Skipped(_) => error.context(format_args!("at row {rows_read}")),
                 })?;
             }
-            if input.limit() == before {
+            if input.limit() == longest_row {
                 bail!(IncorrectData, "The columns take no bytes, but the RowBinary data goes on");
             }
             absent.iter().for_each(|&column| block.omit(column));
-            block.end_row((before - input.limit()) as usize);
+            block.end_row((longest_row - input.limit()) as usize);
         }
         let rows = block.rows;
         let (arrays, omitted) = block.finish()?;

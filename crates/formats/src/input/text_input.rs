@@ -132,7 +132,9 @@ fn utf16_encoding(start: &[u8]) -> Option<&'static Encoding> {
         _ => return None,
     };
     let line_feed = if encoding == UTF_16LE { [b'\n', 0] } else { [0, b'\n'] };
-    let has_line_feed = start.as_chunks().0.contains(&line_feed);
+    let line_feeds = start.as_chunks().0.iter().filter(|&&unit| unit == line_feed).count();
+    let has_line_feed =
+        line_feeds > 0 && (is_marked || line_feeds == memchr::memchr_iter(b'\n', start).count());
     let is_one_line = !start.contains(&b'\n') && (is_marked || start.len() < ENCODING_SAMPLE as usize);
     (has_line_feed || (is_one_line && start.contains(&0)) || start.len() == 2).then_some(encoding)
 }

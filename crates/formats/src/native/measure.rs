@@ -11,6 +11,7 @@ use crate::wire::{read_array, read_string, read_varint, take};
 
 const MOST_COLUMNS: u64 = 1_000_000;
 const MOST_ROWS: u64 = i32::MAX as u64;
+const LARGEST_BLOCK: usize = 1 << 31;
 const LONGEST_NAME: u64 = 1 << 20;
 const LONGEST_STRING: u64 = 1 << 30;
 
@@ -44,6 +45,9 @@ impl BlockDecoder {
     /// `bytes` is all that has arrived since the start of the block. Once the block is whole, returns it with
     /// its length, and is ready for the next.
     pub fn decode(&mut self, bytes: &[u8]) -> Result<Option<(Block, usize)>> {
+        if bytes.len() > LARGEST_BLOCK {
+            bail!(TooLargeArraySize, "A Native block is larger than {LARGEST_BLOCK} bytes");
+        }
         while let Some(step) = self.steps.pop() {
             let mut rest = bytes.get(self.position..).unwrap_or_default();
             match self.pass(&step, &mut rest, bytes.len()) {

@@ -152,6 +152,18 @@ fn settings_keep_blank_rows_and_skip_bad_ones() {
 }
 
 #[test]
+fn a_row_over_the_limit_is_refused() {
+    let limit = [("input_format_max_row_bytes", "100000")];
+    let (mut binary, text) = (Vec::new(), "x".repeat(400_000));
+    crate::wire::write_string(&text, &mut binary);
+    for (format, bytes) in [("CSV", text.as_bytes()), ("RawBLOB", text.as_bytes()), ("RowBinary", &binary)] {
+        assert_eq!(load(format, "s String", bytes, &[]).unwrap().len(), 400_004);
+        let refusal = load(format, "s String", bytes, &limit).unwrap_err();
+        assert!(refusal.message().contains("input_format_max_row_bytes"), "{format}: {refusal}");
+    }
+}
+
+#[test]
 fn omitted_values_are_marked() {
     let header: Header = "a Int8, b Nullable(Int8), c Int8".parse().unwrap();
     let input = trickle(br#"{"a":null,"b":null,"c":1} {"a":1,"c":1}"#);
