@@ -1,6 +1,7 @@
 //! The `hothouse` command.
 
 mod allocator;
+mod demo;
 mod server;
 
 use std::process::ExitCode;
@@ -13,12 +14,15 @@ use clap::Parser;
 enum Command {
     /// Run the server until it gets SIGTERM or SIGINT.
     Server(server::Arguments),
+    /// Start a throwaway server, fill it, and measure what each cache saves.
+    Demo(demo::Arguments),
 }
 
 fn main() -> ExitCode {
     allocator::report_to_memory_budget();
     let outcome = match Command::parse() {
         Command::Server(arguments) => server::run(&arguments),
+        Command::Demo(arguments) => demo::run(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
