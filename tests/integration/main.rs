@@ -1,5 +1,6 @@
 //! End-to-end tests, a module for each topic.
 
+mod files;
 mod memory;
 mod s3_function;
 mod scan;
