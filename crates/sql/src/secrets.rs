@@ -4,8 +4,8 @@ use hothouse_core::Value;
 
 use crate::lexer::is_word_byte;
 use crate::{
-    AccessStatement, CreateTable, Expr, ExprKind, Identified, Parsed, Statement, StatementKind,
-    TableFunctionCall, VisitorMut,
+    AccessStatement, CreateTable, Expr, ExprKind, Identified, Parsed, Query, QueryBody, SettingChange,
+    Statement, StatementKind, TableFunctionCall, VisitorMut,
 };
 
 pub(crate) const HIDDEN: &str = "[HIDDEN]";
@@ -157,6 +157,10 @@ fn mask_statement(statement: &mut Statement) {
         }
         _ => {}
     }
+    mask_settings(changes);
+}
+
+fn mask_settings<'a>(changes: impl IntoIterator<Item = &'a mut SettingChange>) {
     for change in changes.into_iter().filter(|change| is_secret_name(&change.name)) {
         change.value = Some(HIDDEN.into());
     }
@@ -170,6 +174,13 @@ impl VisitorMut for Masker {
         // A table function may stand where an expression does, as in `x IN s3(...)`.
         if let ExprKind::Function(function) = &mut expr.kind {
             mask_arguments(&function.name, &mut function.arguments);
+        }
+    }
+
+    fn query(&mut self, query: &mut Query) {
+        query.walk_mut(self);
+        if let QueryBody::Select(select) = &mut query.body {
+            mask_settings(&mut select.settings);
         }
     }
 

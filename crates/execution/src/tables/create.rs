@@ -107,10 +107,8 @@ pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
 async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Option<Query>> {
     match create.source.clone() {
         Some(CreateSource::Select { query, empty }) => {
-            let mut has_parameters = false;
-            query.for_each_expr(|expr| has_parameters |= matches!(expr.kind, ExprKind::Parameter { .. }));
             let is_view = create.kind == TableKind::View;
-            if is_view && has_parameters {
+            if is_view && has_parameters(&ExprKind::Subquery(Box::new(query.clone())).into()) {
                 return Ok(None);
             }
             let header = select_header(context, &query).await?;
@@ -258,6 +256,9 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
                 column.name
             );
         }
+        if declaration.default.as_ref().is_some_and(|(_, default)| has_parameters(default)) {
+            return Err(Error::unsupported("A query parameter in a column's default"));
+        }
         declaration.codecs.iter().try_for_each(check_codec)?;
         if !is_stored(declaration) {
             RowExpression::bind(context, &spec.header, &spec.expand(&Expr::identifier(&column.name))?, None)
@@ -273,6 +274,12 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
         Keys::of(&context.engine, spec).await?.check(spec)?;
     }
     Ok(())
+}
+
+fn has_parameters(expr: &Expr) -> bool {
+    let mut has_any = false;
+    expr.for_each_expr(|expr| has_any |= matches!(expr.kind, ExprKind::Parameter { .. }));
+    has_any
 }
 
 fn can_be_stored(data_type: &DataType) -> bool {

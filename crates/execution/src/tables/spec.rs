@@ -58,6 +58,7 @@ const UNSUPPORTED_ENGINES: &[&str] = &[
 
 /// The longest text of an expression once its ALIAS columns are replaced by theirs.
 const LONGEST_EXPANSION: usize = 256 << 10;
+const LONGEST_CHAIN: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TableEngine {
@@ -272,18 +273,30 @@ fn table_column(column: &ColumnDeclaration) -> Result<TableColumn> {
 pub fn dependency_order(columns: &[ColumnDeclaration]) -> Result<Vec<usize>> {
     let needs = |column: &ColumnDeclaration| referenced(column.default.iter().map(|(_, expr)| expr));
     let mut waiting: Vec<_> = columns.iter().map(needs).enumerate().collect();
+    let mut unplaced: BTreeSet<&str> = columns.iter().map(|column| column.name.as_str()).collect();
     let mut order = Vec::new();
-    while let Some((first, _)) = waiting.first() {
-        let name = &columns[*first].name;
-        let unplaced: BTreeSet<String> =
-            waiting.iter().map(|(position, _)| columns[*position].name.clone()).collect();
+    for _ in 0..LONGEST_CHAIN {
         let placed = order.len();
-        order.extend(
-            waiting.extract_if(.., |(_, needs)| needs.is_disjoint(&unplaced)).map(|(position, _)| position),
-        );
-        if order.len() == placed {
-            bail!(CyclicAliases, "The default of column {name} is part of a cycle, or depends on one");
+        let is_ready = |(_, needs): &mut (usize, BTreeSet<String>)| {
+            !needs.iter().any(|name| unplaced.contains(name.as_str()))
+        };
+        order.extend(waiting.extract_if(.., is_ready).map(|(position, _)| position));
+        match waiting.first() {
+            None => return Ok(order),
+            Some((first, _)) if order.len() == placed => {
+                bail!(
+                    CyclicAliases,
+                    "The default of column {} is part of a cycle, or depends on one",
+                    columns[*first].name
+                )
+            }
+            Some(_) => order[placed..]
+                .iter()
+                .for_each(|position| _ = unplaced.remove(columns[*position].name.as_str())),
         }
     }
-    Ok(order)
+    bail!(
+        TooDeepRecursion,
+        "The defaults of more than {LONGEST_CHAIN} columns depend on each other in a chain"
+    )
 }

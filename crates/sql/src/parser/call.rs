@@ -4,7 +4,6 @@ use hothouse_core::Result;
 
 use super::Parser;
 use super::limits::CALL_LEVELS;
-use crate::lexer::Kind;
 use crate::{
     Expr, ExprKind, Frame, FrameBound, FrameUnit, Function, NullsAction, TableFunctionCall, Window,
     WindowDefinition,
@@ -13,10 +12,9 @@ use crate::{
 impl Parser<'_> {
     /// At a name that `(` follows.
     pub fn function(&mut self) -> Result<Expr> {
-        let is_bare = self.peek().kind == Kind::Word;
         let name = self.name()?;
         self.advance();
-        if is_bare && let Some(expr) = self.special_form(&name.to_ascii_lowercase())? {
+        if let Some(expr) = self.special_form(&name.to_ascii_lowercase())? {
             return self.expect(")").map(|()| expr);
         }
         let mut function =
@@ -87,7 +85,7 @@ impl Parser<'_> {
         }
         let expr = match name {
             "cast" => self.cast(),
-            "lambda" if self.at_any(&["tuple (", "("]) => {
+            "lambda" => {
                 let head = self.expr()?;
                 self.lambda(head, ",")
             }

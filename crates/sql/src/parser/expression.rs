@@ -81,7 +81,8 @@ impl Parser<'_> {
     /// `expr [AS name]`.
     pub fn aliased_expr(&mut self) -> Result<Expr> {
         let expr = self.expr()?;
-        Ok(if self.eat("AS") { expr.aliased(self.name()?) } else { expr })
+        let takes_alias = !matches!(expr.kind, ExprKind::Asterisk(_));
+        Ok(if takes_alias && self.eat("AS") { expr.aliased(self.name()?) } else { expr })
     }
 
     /// `expr [[AS] name]`.

@@ -12,6 +12,8 @@ mod interval;
 mod limits;
 mod literal;
 mod operand;
+#[cfg(test)]
+mod round_trip;
 mod select;
 mod show;
 mod statement;

@@ -19,7 +19,7 @@ impl Display for Expr {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Some(alias) = &self.alias else { return self.kind.fmt(f) };
         match self.kind {
-            ExprKind::Lambda { .. } | ExprKind::Asterisk(_) => {
+            ExprKind::Lambda { .. } => {
                 write!(f, "({}) AS {}", self.kind, Name(alias))
             }
             _ => write!(f, "{} AS {}", self.kind, Name(alias)),
@@ -81,7 +81,12 @@ fn shape(function: &Function) -> Shape {
     let would_fold = || arguments.iter().all(|item| item.alias.is_none() && item.as_literal().is_some());
     match (name.as_str(), &arguments[..]) {
         ("not", [_]) => Shape::Prefix("NOT "),
-        ("negate", [argument]) if argument.as_literal().is_none() => Shape::Prefix("-"),
+        // A sign before a number would join it, and two signs would start a comment.
+        ("negate", [argument])
+            if argument.as_literal().is_none() && argument.arguments_of("arrayElement").is_none() =>
+        {
+            Shape::Prefix("-")
+        }
         ("isNull", [_]) => Shape::Suffix(" IS NULL"),
         ("isNotNull", [_]) => Shape::Suffix(" IS NOT NULL"),
         ("array", _) if !would_fold() => Shape::Brackets('[', ']'),

@@ -22,6 +22,7 @@ const KEYWORDS: &[&str] = &[
     "current_user",
     "except",
     "function",
+    "groups",
     "index",
     "interval",
     "none",
@@ -30,8 +31,10 @@ const KEYWORDS: &[&str] = &[
     "primary",
     "profile",
     "projection",
+    "range",
     "recursive",
     "rollup",
+    "rows",
     "top",
     "with",
 ];
