@@ -101,11 +101,11 @@ fn a_narrow_column_of_a_wide_file_costs_only_its_blocks() {
 fn conditions_on_paths_skip_files_unread() {
     let (server, s3) = start();
     for day in 1..=3 {
-        put(&server, &s3, &format!("t/day={day}/f{day}.parquet"), &format!("SELECT {day}0 AS n"));
+        put(&server, &s3, &format!("t/day=0{day}/f{day}.parquet"), &format!("SELECT {day}0 AS n"));
     }
     for condition in ["day = 1", "_file LIKE 'f1%'"] {
         let sql = format!("SELECT *, _path FROM {} WHERE {condition}", s3.function("t/*/*.parquet"));
-        assert_eq!(server.query(&sql), "10\t1\tbucket/t/day=1/f1.parquet");
+        assert_eq!(server.query(&sql), "10\t1\tbucket/t/day=01/f1.parquet");
         assert!(
             s3.take_requests().iter().all(|request| !request.starts_with("GET") || request.contains("f1"))
         );

@@ -202,14 +202,15 @@ impl Storage {
         }
         remote.connect_timeout = Duration::from_millis(settings.s3_connect_timeout_ms);
         remote.request_timeout = Duration::from_millis(settings.s3_request_timeout_ms);
-        let (base, name, key) = self.connections.open_bucket(&remote, &self.hosts)?;
+        let (keys, name, key) = self.connections.open_bucket(&remote, &self.hosts)?;
         let cache_name = Some(&settings.filesystem_cache_name).filter(|name| !name.is_empty());
         let route = Route {
             disk: "",
             filesystem_cache: cache_name.map(|name| self.filesystem_cache(name).cloned()).transpose()?,
             use_page_cache: settings.use_page_cache_for_object_storage,
         };
-        Ok((Bucket { name, reader: Reader::new(&base, route, &self.caches, settings, events) }, key))
+        let reader = Reader::new(&keys.base, route, &self.caches, settings, events);
+        Ok((Bucket { name, reader, keys, events: events.clone() }, key))
     }
 
     /// Rows of `system.asynchronous_metrics`: name, value and description.

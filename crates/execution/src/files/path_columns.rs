@@ -67,11 +67,11 @@ fn partition_value<'a>(path: &'a str, name: &str) -> Option<&'a str> {
     partitions(path).find(|(other, _)| *other == name).map(|(_, value)| value)
 }
 
-/// The first type that holds every value without changing how it reads.
+/// The first type that holds every value.
 fn infer(texts: &[Option<&str>], options: &FormatOptions) -> DataType {
     let is_number = |text: &str| {
         let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();
-        digits.first().is_some_and(u8::is_ascii_digit) && !matches!(digits, [b'0', b'0'..=b'9', ..])
+        digits.first().is_some_and(u8::is_ascii_digit)
     };
     let is_date = |text: &str, length| text.len() == length && text.as_bytes()[4] == b'-';
     let candidates: [(DataType, Check); 4] = [

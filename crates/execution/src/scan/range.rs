@@ -36,7 +36,7 @@ impl RowRange {
             let mut ranges: Vec<_> = pruner.keep(groups.len(), &bounds).set_indices().map(whole).collect();
             for column in pruner.columns().filter(|_| settings.input_format_parquet_page_filter_push_down) {
                 if let Some(statistics) = ColumnStatistics::new(scan, file, column) {
-                    ranges.iter_mut().for_each(|range| range.prune_pages(scan, pruner, column, &statistics));
+                    prune_pages(scan, &mut ranges, pruner, &statistics);
                 }
             }
             Ok(ranges)
@@ -68,20 +68,34 @@ impl RowRange {
         Some(index.get(self.row_group)?.get(leaf)?.page_locations())
     }
 
-    fn prune_pages(&mut self, scan: &Shared, pruner: &Pruner, column: usize, statistics: &ColumnStatistics) {
-        let Some(pages) = self.pages(statistics.leaf).filter(|pages| pages.len() > 1) else { return };
-        let starts = pages.iter().map(|page| page.first_row_index as usize);
+    /// The first row of each page and the end of the last, if there are several pages.
+    fn page_edges(&self, leaf: usize) -> Option<Vec<usize>> {
+        let starts = self.pages(leaf)?.iter().map(|page| page.first_row_index as usize);
         let edges: Vec<_> = starts.chain([self.row_group_rows()]).collect();
-        if edges[0] != 0 || !edges.is_sorted() {
-            return;
-        }
-        let rows: Vec<_> = edges.windows(2).map(|pair| pair[1] - pair[0]).collect();
-        let bounds =
-            |wanted| (wanted == column).then(|| statistics.page_bounds(self.row_group, &rows)).flatten();
-        let kept = pruner.keep(rows.len(), &bounds);
-        scan.context.events.add(Event::ParquetPrunedPages, (kept.len() - kept.count_set_bits()) as u64);
-        let kept: Vec<_> = kept.set_slices().map(|(first, end)| edges[first]..edges[end]).collect();
-        self.spans = self.spans.iter().flat_map(|span| overlaps(&kept, span.clone())).collect();
+        Some(edges).filter(|edges| edges.len() > 2 && edges[0] == 0 && edges.is_sorted())
+    }
+}
+
+/// Judges one column's pages in all of a file's ranges at once.
+fn prune_pages(scan: &Shared, ranges: &mut [RowRange], pruner: &Pruner, statistics: &ColumnStatistics) {
+    let paged: Vec<_> =
+        ranges.iter_mut().filter_map(|range| Some((range.page_edges(statistics.leaf)?, range))).collect();
+    let row_groups: Vec<_> = paged.iter().map(|(_, range)| range.row_group).collect();
+    let rows: Vec<_> =
+        paged.iter().flat_map(|(edges, _)| edges.windows(2)).map(|pair| pair[1] - pair[0]).collect();
+    if rows.is_empty() {
+        return;
+    }
+    let bounds =
+        |column| (column == statistics.column).then(|| statistics.page_bounds(&row_groups, &rows)).flatten();
+    let kept = pruner.keep(rows.len(), &bounds);
+    scan.context.events.add(Event::ParquetPrunedPages, (kept.len() - kept.count_set_bits()) as u64);
+    let mut first_page = 0;
+    for (edges, range) in paged {
+        let pages = kept.slice(first_page, edges.len() - 1);
+        first_page += pages.len();
+        let kept_rows: Vec<_> = pages.set_slices().map(|(first, end)| edges[first]..edges[end]).collect();
+        range.spans = range.spans.iter().flat_map(|span| overlaps(&kept_rows, span.clone())).collect();
     }
 }
 

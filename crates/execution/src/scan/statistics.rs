@@ -15,7 +15,7 @@ use super::{Bounds, Shared};
 pub(super) struct ColumnStatistics<'a> {
     scan: &'a Shared,
     file: &'a OpenFile,
-    column: usize,
+    pub column: usize,
     converter: StatisticsConverter<'a>,
     pub leaf: usize,
 }
@@ -59,13 +59,13 @@ impl<'a> ColumnStatistics<'a> {
         Some(Self { scan, file, column, converter: converter.with_missing_null_counts_as_zero(false), leaf })
     }
 
-    /// One for each page of a row group, given the rows of each.
-    pub fn page_bounds(&self, row_group: usize, rows: &[usize]) -> Option<Bounds> {
+    /// One for each page of some row groups, given the rows of each.
+    pub fn page_bounds(&self, row_groups: &[usize], rows: &[usize]) -> Option<Bounds> {
         let (metadata, converter) = (self.file.footer.metadata(), &self.converter);
         let (index, offsets) = (metadata.column_index()?, metadata.offset_index()?);
-        let min = converter.data_page_mins(index, offsets, [&row_group]).ok()?;
-        let max = converter.data_page_maxes(index, offsets, [&row_group]).ok()?;
-        self.bounds([min, max], converter.data_page_null_counts(index, offsets, [&row_group]).ok()?, rows)
+        let min = converter.data_page_mins(index, offsets, row_groups).ok()?;
+        let max = converter.data_page_maxes(index, offsets, row_groups).ok()?;
+        self.bounds([min, max], converter.data_page_null_counts(index, offsets, row_groups).ok()?, rows)
     }
 
     fn bounds(&self, ends: [ArrayRef; 2], null_counts: UInt64Array, rows: &[usize]) -> Option<Bounds> {

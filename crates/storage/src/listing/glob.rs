@@ -71,13 +71,15 @@ impl Glob {
         })
     }
 
+    /// The text before the first glob.
+    pub fn prefix(&self) -> &str {
+        if let Some(Piece::Text(text)) = self.0.first() { text } else { "" }
+    }
+
     /// The folder before the first glob, with its last slash, and the most levels that a match can lie
     /// below it.
     pub fn folder(&self) -> (&str, Option<usize>) {
-        let folder = match self.0.first() {
-            Some(Piece::Text(text)) => &text[..text.rfind('/').map_or(0, |slash| slash + 1)],
-            _ => "",
-        };
+        let folder = &self.prefix()[..self.prefix().rfind('/').map_or(0, |slash| slash + 1)];
         let slashes = |text: &str| text.matches('/').count();
         let levels = self.0.iter().map(|piece| match piece {
             Piece::DeepRun | Piece::Folders => None,

@@ -7,11 +7,12 @@ use std::time::SystemTime;
 
 use futures::{StreamExt, TryStreamExt, stream};
 pub use glob::Glob;
-use hothouse_core::{Result, Settings, bail, err};
+use hothouse_core::{Events, Result, Settings, bail, err};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 pub use user_files::UserFiles;
 
+use crate::stores::Keys;
 use crate::{Object, Reader, store_error};
 
 const PARALLEL_LOOKUPS: usize = 32;
@@ -29,6 +30,8 @@ pub struct ListedFile {
 pub struct Bucket {
     pub name: String,
     pub reader: Reader,
+    pub(crate) keys: Keys,
+    pub(crate) events: Events,
 }
 
 impl Bucket {
@@ -64,20 +67,9 @@ impl Bucket {
     }
 
     async fn list(&self, glob: &Glob) -> Result<Vec<ObjectMeta>> {
-        let (folder, depth) = glob.folder();
-        let (store, folder) = (self.reader.store(), parse_path(folder)?);
         let is_match = |meta: &ObjectMeta| glob.matches(meta.location.as_ref());
-        let objects = if depth == Some(1) {
-            let listing = store.list_with_delimiter(Some(&folder)).await;
-            listing.map(|listing| listing.objects.into_iter().filter(is_match).collect())
-        } else {
-            store
-                .list(Some(&folder))
-                .try_filter(|meta| std::future::ready(is_match(meta)))
-                .try_collect()
-                .await
-        };
-        let mut objects: Vec<_> = objects.map_err(store_error)?;
+        let (prefix, is_shallow) = (check_length(glob.prefix())?, glob.folder().1 == Some(1));
+        let mut objects = self.keys.list(prefix, is_shallow, is_match, &self.events).await?;
         objects.sort_by(|left, right| left.location.cmp(&right.location));
         Ok(objects)
     }
@@ -88,14 +80,14 @@ pub fn object_path(key: &str) -> Result<Path> {
     if key.is_empty() || key.ends_with('/') {
         bail!(BadArguments, "The URL names a folder, not an object; add a file name or a glob");
     }
-    parse_path(key)
+    Path::parse(check_length(key)?).map_err(|error| err!(BadArguments, "{error}"))
 }
 
-fn parse_path(key: &str) -> Result<Path> {
+fn check_length(key: &str) -> Result<&str> {
     /// S3's limit.
     const LONGEST_KEY: usize = 1024;
     if key.len() > LONGEST_KEY {
         bail!(BadArguments, "The key of an object may have at most {LONGEST_KEY} bytes");
     }
-    Path::parse(key).map_err(|error| err!(BadArguments, "{error}"))
+    Ok(key)
 }

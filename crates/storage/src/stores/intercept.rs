@@ -67,17 +67,21 @@ struct Intercepted {
 
 /// One call on its way through the hooks.
 #[derive(Clone, Debug)]
-struct Passage {
+pub(super) struct Passage {
     hooks: Arc<dyn Interceptor>,
     call: Call,
 }
 
 impl Passage {
-    fn new(hooks: &Arc<dyn Interceptor>, operation: Operation, path: &Path) -> Self {
+    pub fn new(hooks: &Arc<dyn Interceptor>, operation: Operation, path: &Path) -> Self {
         Self { hooks: hooks.clone(), call: Call { operation, path: path.clone() } }
     }
 
-    async fn run<T>(&self, work: impl Future<Output = Result<T>>, bytes: impl Fn(&T) -> u64) -> Result<T> {
+    pub async fn run<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+        bytes: impl Fn(&T) -> u64,
+    ) -> Result<T> {
         self.hooks.before(&self.call).await?;
         let reply = work.await.map_err(|error| self.hooks.on_error(&self.call, error))?;
         self.hooks.after(&self.call, bytes(&reply)).await?;

@@ -6,6 +6,7 @@ mod errors;
 mod faults;
 mod hosts;
 mod intercept;
+mod keys;
 mod local;
 mod remote;
 mod transport;
@@ -23,6 +24,7 @@ pub use errors::store_error;
 pub use faults::{Fault, Faults};
 pub(crate) use hosts::HostFilter;
 pub use intercept::{Call, Interceptor, Operation, intercept};
+pub(crate) use keys::Keys;
 pub(crate) use local::LocalStore;
 pub(crate) use remote::Connections;
 
@@ -38,6 +40,7 @@ pub(crate) enum Flavour {
 #[derive(Clone, Debug)]
 pub(crate) struct BaseStore {
     store: Arc<dyn ObjectStore>,
+    explainer: Arc<dyn Interceptor>,
     pub flavour: Flavour,
     /// Where it is, for people. Holds no secret.
     pub location: Arc<str>,
@@ -49,12 +52,17 @@ impl BaseStore {
     pub fn new(store: Arc<dyn ObjectStore>, flavour: Flavour, location: &str, secrets: Vec<String>) -> Self {
         let identity = blake3::hash(format!("{location}\0{}", secrets.join("\0")).as_bytes());
         let location: Arc<str> = location.trim_end_matches('/').into();
-        let explainer = Explainer { flavour, location: location.clone(), secrets };
-        Self { store: intercept(store, Arc::new(explainer)), flavour, location, identity }
+        let explainer: Arc<dyn Interceptor> =
+            Arc::new(Explainer { flavour, location: location.clone(), secrets });
+        Self { store: intercept(store, explainer.clone()), explainer, flavour, location, identity }
     }
 
     pub fn counted(&self, events: &Events) -> Arc<dyn ObjectStore> {
-        intercept(self.store.clone(), Arc::new(Counter { flavour: self.flavour, events: events.clone() }))
+        intercept(self.store.clone(), self.counter(events))
+    }
+
+    fn counter(&self, events: &Events) -> Arc<dyn Interceptor> {
+        Arc::new(Counter { flavour: self.flavour, events: events.clone() })
     }
 }
 

@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::endpoint::Endpoint;
+use super::keys::{CloudStore, Keys};
 use super::transport::Transport;
 use super::{BaseStore, Flavour, HostFilter};
 use crate::{Credentials, RemoteConfig, Service};
@@ -28,7 +29,7 @@ pub(crate) struct Connections {
     io: Handle,
     events: Events,
     transports: Mutex<HashMap<(Duration, Duration), Transport>>,
-    buckets: Mutex<HashMap<RemoteConfig, Arc<dyn ObjectStore>>>,
+    buckets: Mutex<HashMap<RemoteConfig, Arc<dyn CloudStore>>>,
 }
 
 impl Connections {
@@ -41,23 +42,20 @@ impl Connections {
         let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
         let prefix = Path::parse(&endpoint.key).map_err(|error| err!(BadArguments, "{error}"))?;
         let location = format!("{}/{prefix}", endpoint.bucket_url());
-        let store = PrefixStore::new(self.bucket(config, &endpoint)?, prefix);
+        let store = PrefixStore::new(self.bucket(config, &endpoint)? as Arc<dyn ObjectStore>, prefix);
         Ok(base_store(Arc::new(store), config, &location))
     }
 
     /// The endpoint's whole bucket, the bucket's name, and the key that follows it.
-    pub fn open_bucket(
-        &self,
-        config: &RemoteConfig,
-        hosts: &HostFilter,
-    ) -> Result<(BaseStore, String, String)> {
+    pub fn open_bucket(&self, config: &RemoteConfig, hosts: &HostFilter) -> Result<(Keys, String, String)> {
         let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
         hosts.check(&endpoint.origin)?;
-        let store = base_store(self.bucket(config, &endpoint)?, config, &endpoint.bucket_url());
-        Ok((store, endpoint.bucket, endpoint.key))
+        let pages = self.bucket(config, &endpoint)?;
+        let base = base_store(pages.clone(), config, &endpoint.bucket_url());
+        Ok((Keys { base, pages }, endpoint.bucket, endpoint.key))
     }
 
-    fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn ObjectStore>> {
+    fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn CloudStore>> {
         remember(&self.buckets, RemoteConfig { endpoint: endpoint.bucket_url(), ..config.clone() }, || {
             check_header_texts(config)?;
             let (connect, silence) = (config.connect_timeout, config.request_timeout);
@@ -137,7 +135,7 @@ fn s3(
     config: &RemoteConfig,
     endpoint: &Endpoint,
     http: Transport,
-) -> object_store::Result<Arc<dyn ObjectStore>> {
+) -> object_store::Result<Arc<dyn CloudStore>> {
     let builder = match &config.credentials {
         Credentials::Key { id, secret, session_token } => {
             let builder = AmazonS3Builder::new().with_access_key_id(id).with_secret_access_key(&secret.0);
@@ -179,7 +177,7 @@ fn gcs(
     config: &RemoteConfig,
     endpoint: &Endpoint,
     http: Transport,
-) -> object_store::Result<Arc<dyn ObjectStore>> {
+) -> object_store::Result<Arc<dyn CloudStore>> {
     let builder = match &config.credentials {
         // HMAC keys belong to the S3 interface.
         Credentials::Key { .. } => return s3(config, endpoint, http),
@@ -199,7 +197,7 @@ fn azure(
     config: &RemoteConfig,
     endpoint: &Endpoint,
     http: Transport,
-) -> object_store::Result<Arc<dyn ObjectStore>> {
+) -> object_store::Result<Arc<dyn CloudStore>> {
     let unsigned = MicrosoftAzureBuilder::new().with_account(endpoint.account());
     let builder = match &config.credentials {
         Credentials::Key { id, secret, .. } => unsigned.with_account(id).with_access_key(&secret.0),

@@ -284,3 +284,14 @@ async fn a_minimum_above_the_maximum_stops_the_start() {
         Storage::open(config, Handle::current(), clock, Events::default(), Metrics::default()).unwrap_err();
     assert_eq!(error.message(), "page_cache_min_size (2) is greater than page_cache_max_size (1)");
 }
+
+#[tokio::test]
+async fn the_memory_limit_is_a_share_of_the_machine_or_less() {
+    let limit = |ratio, bytes| {
+        let rig = Rig::new(|config| {
+            (config.max_server_memory_usage_to_ram_ratio, config.max_server_memory_usage) = (ratio, bytes);
+        });
+        rig.storage.memory().limit()
+    };
+    assert_eq!((limit(0.25, 0), limit(0.5, 1000)), (limit(0.5, u64::MAX) / 2, 1000));
+}

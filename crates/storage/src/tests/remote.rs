@@ -74,6 +74,17 @@ fn reply(request: &str, mishap: Option<Mishap>) -> String {
             "HTTP/1.1 {status} X\r\n{COMMON}\r\nlocation: /elsewhere\r\ncontent-length: 0\r\n\r\n"
         );
     }
+    if request.contains("list-type") {
+        let (key, rest) = match request.contains("continuation-token=next") {
+            false => ("log-1", "<NextContinuationToken>next</NextContinuationToken>"),
+            true => ("log-2", ""),
+        };
+        let object =
+            format!("<Key>{key}</Key><Size>10</Size><LastModified>2024-01-01T00:00:00Z</LastModified>");
+        return format!(
+            "HTTP/1.1 200 OK\r\n{COMMON}\r\n\r\n<Page><Contents>{object}</Contents>{rest}</Page>"
+        );
+    }
     let Some((_, range)) = request.split_once("range: bytes=") else {
         return format!("HTTP/1.1 200 OK\r\n{COMMON}\r\ncontent-length: 10\r\n\r\n");
     };
@@ -185,4 +196,15 @@ async fn azure_and_gcs_are_addressed_their_own_way() {
         assert_eq!(read(&rig, remote, "").await.unwrap(), BODY);
         assert!(script.requests.lock()[1].contains(expected), "{:?}", script.requests.lock());
     }
+}
+
+#[tokio::test]
+async fn a_listing_starts_at_the_text_before_the_glob_and_follows_its_pages() {
+    let (rig, script) = (Rig::new(|_| {}), Script::start(&[]).await);
+    let (remote, events) = (script.config("bucket/log-*", key("pw")), rig.storage.events());
+    let (bucket, glob) = rig.storage.bucket(remote, &settings(""), events).unwrap();
+    let found = bucket.find(&glob, &settings("")).await.unwrap();
+    assert_eq!(found.iter().map(|file| &file.path).collect::<Vec<_>>(), ["bucket/log-1", "bucket/log-2"]);
+    assert!(script.requests.lock().iter().all(|request| request.contains("prefix=log-")));
+    assert_eq!(events.get(Event::S3ListObjects), 2);
 }
