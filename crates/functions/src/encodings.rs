@@ -110,7 +110,7 @@ fn to_digits(call: &Call, width: u32) -> Result<TypedExpr> {
     })
 }
 
-/// The first byte may lack digits. What is no digit gives the same bits as in ClickHouse.
+/// The first byte may lack digits. What is no digit counts as ones, as in ClickHouse.
 fn from_digits(call: &Call, width: u32) -> Result<TypedExpr> {
     call.expect_string(0)?;
     call.rewrite(move |text, out| {

@@ -44,7 +44,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     }),
     Function::new("cutWWW", (1, 1), "A URL without www. before its host.", |call| {
         cut(call, |url| match host_range(url) {
-            Some((start, end)) if url[start..end].starts_with(b"www.") => (start, start + 4),
+            Some((start @ 1.., end)) if url[start..end].starts_with(b"www.") => (start, start + 4),
             _ => (0, 0),
         })
     }),
@@ -120,7 +120,7 @@ fn is_scheme_byte(byte: &u8) -> bool {
 
 fn scheme(url: &[u8]) -> &[u8] {
     let length = url.iter().take_while(|byte| is_scheme_byte(byte)).count();
-    if url.first().is_some_and(u8::is_ascii_alphabetic) && url.get(length) == Some(&b':') {
+    if url.first().is_some_and(u8::is_ascii_alphabetic) && matches!(url[length..], [b':', _, _, _, ..]) {
         &url[..length]
     } else {
         &[]
@@ -169,7 +169,7 @@ fn host_range(url: &[u8]) -> Option<(usize, usize)> {
             _ => {}
         }
     }
-    (dot? + 1 < end && start < end).then_some((start, end))
+    (dot? + 1 < end && start < end && url[start] != b'.').then_some((start, end))
 }
 
 fn host(url: &[u8]) -> &[u8] {

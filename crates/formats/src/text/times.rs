@@ -28,6 +28,7 @@ pub fn write_date(days: i64, out: &mut Vec<u8>) {
 
 /// Seconds on the wall clock, with `separator` between the date and the time.
 pub fn write_date_time(local_seconds: i64, separator: u8, out: &mut Vec<u8>) {
+    let local_seconds = local_seconds.clamp(FIRST_DAY * DAY, (LAST_DAY + 1) * DAY - 1);
     write_date(local_seconds.div_euclid(DAY), out);
     let time = local_seconds.rem_euclid(DAY) as u32;
     let [[a, b], [c, d], [e, f]] = [time / 3600, time / 60 % 60, time % 60].map(two_digits);

@@ -98,8 +98,10 @@ pub(crate) fn bind(
     if context.settings.aggregate_functions_null_for_empty && function.nulls != Nulls::Count {
         suffixes.push(Suffix::OrNull);
     }
-    // `sumIfOrNull` is NULL when no row passes the condition, just as `sumOrNullIf` is.
-    if suffixes.starts_with(&[Suffix::OrNull, Suffix::If]) {
+    // ClickHouse reads `sumIfDistinct` as `sumDistinctIf`, and `sumIfOrNull` as `sumOrNullIf`.
+    if suffixes.starts_with(&[Suffix::Distinct, Suffix::If])
+        || (suffixes.starts_with(&[Suffix::OrNull, Suffix::If]) && function.nulls == Nulls::Skip)
+    {
         suffixes.swap(0, 1);
     }
     let types: Vec<_> = arguments.iter().map(|each| each.data_type.without_low_cardinality()).collect();

@@ -123,15 +123,13 @@ impl Funnel {
     fn level(self, events: &[[u64; 2]]) -> usize {
         // For each step that was reached, when its chain began and when it got there.
         let mut reached: Vec<(u64, u64)> = Vec::new();
-        for (index, &[time, step]) in events.iter().enumerate() {
+        for &[time, step] in events {
             let step = step as usize;
             let chain = match step {
                 0 if reached.is_empty() => continue,
                 0 => break,
                 1 => (time, time),
-                _ if self.strict_deduplication && step <= reached.len() => {
-                    return events[index - 1][1] as usize;
-                }
+                _ if self.strict_deduplication && step <= reached.len() => break,
                 _ => match reached.get(step - 2) {
                     None if self.strict_order && !reached.is_empty() => break,
                     Some(&(start, last))

@@ -6,13 +6,14 @@
 use std::hash::Hash;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BinaryViewArray};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray};
 use arrow::compute::SortOptions;
 use arrow::datatypes::DataType as Arrow;
 use arrow::row::{RowConverter, SortField};
 use hothouse_core::{DataType, Result, column};
 
-use crate::columns::{Strings, converted, numbers, stored_as};
+use super::states::flatten;
+use crate::columns::{Strings, converted, fixed_strings, numbers, stored_as, with_nulls};
 
 /// Evaluates `$body` with `$K` as the [`Key`] for a ClickHouse type.
 macro_rules! with_key {
@@ -175,7 +176,8 @@ impl Key for [u8] {
     fn each(codec: &Codec, column: &ArrayRef, mut visit: impl FnMut(usize, &Self)) -> Result<()> {
         match &codec.rows {
             Some(converter) => {
-                let rows = converter.convert_columns(std::slice::from_ref(column))?;
+                let rows =
+                    converter.convert_columns(&[sortable(column, &codec.data_type, codec.missing)?])?;
                 rows.iter().enumerate().for_each(|(row, key)| visit(row, key.data()));
             }
             None => {
@@ -191,10 +193,43 @@ impl Key for [u8] {
             return Ok(Arc::new(BinaryViewArray::from_iter_values(keys)));
         };
         let parser = converter.parser();
-        Ok(converter.convert_rows(keys.map(|key| parser.parse(key)))?.remove(0))
+        sortable(
+            &converter.convert_rows(keys.map(|key| parser.parse(key)))?[0],
+            &codec.data_type,
+            Missing::Last,
+        )
     }
 
     fn heap_size(&self) -> usize {
         self.len().next_multiple_of(8)
     }
+}
+
+/// Makes Arrow's order ClickHouse's: swaps the halves of a UUID, and gives NaN the sign that puts it at
+/// the wanted end. A second pass swaps the halves back.
+fn sortable(column: &ArrayRef, data_type: &DataType, missing: Missing) -> Result<ArrayRef> {
+    let base = data_type.base();
+    let changed = match (base, base.element()) {
+        (DataType::Uuid, _) => fixed_strings(column.len(), 16, |row, out| {
+            out.copy_from_slice(column.as_fixed_size_binary().value(row));
+            out.rotate_left(8);
+            Ok(())
+        })?,
+        (DataType::Float32 | DataType::Float64, _) => {
+            let nan = if missing == Missing::First { -f64::NAN } else { f64::NAN };
+            let values = converted::<f64>(column)?;
+            stored_as(values.iter().map(|&value| if value.is_nan() { nan } else { value }).collect(), base)?
+        }
+        (DataType::Tuple(tuple), _) => {
+            let elements = column.as_struct().columns().iter().zip(&tuple.elements);
+            let elements = elements.map(|(column, element)| sortable(column, element, missing));
+            column::tuple(elements.collect::<Result<_>>()?, None, column.len())?
+        }
+        (_, Some(element)) => {
+            let offsets = column::offsets(column.as_list::<i32>().offsets().lengths())?;
+            column::list(offsets, sortable(&flatten(column).0, &element, missing)?)?
+        }
+        _ => return Ok(column.clone()),
+    };
+    column.nulls().map_or(Ok(changed.clone()), |nulls| with_nulls(&changed, nulls))
 }

@@ -43,9 +43,6 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     .aliases(&["COVAR_SAMP"]),
     Aggregate::new("corr", (2, 2), "Pearson's correlation.", |call| bind(call, Statistic::Correlation))
         .case_insensitive(),
-    Aggregate::new("avgWeighted", (2, 2), "The mean, with weights.", |call| {
-        bind(call, Statistic::WeightedMean)
-    }),
     Aggregate::new("simpleLinearRegression", (2, 2), "The slope and intercept of the best line.", regression),
 ];
 
@@ -58,7 +55,6 @@ enum Statistic {
     Kurtosis(u8),
     Covariance(u8),
     Correlation,
-    WeightedMean,
 }
 
 /// A product of arguments, given by their positions. The empty product counts rows.
@@ -74,7 +70,6 @@ impl Statistic {
             Self::Skew(_) | Self::Kurtosis(_) => POWERS,
             Self::Covariance(_) => &PRODUCTS[..4],
             Self::Correlation => PRODUCTS,
-            Self::WeightedMean => &PRODUCTS[2..4],
         }
     }
 
@@ -83,7 +78,7 @@ impl Statistic {
         let number = |value: u8| value.convert::<T>();
         let [n, x, xx, xxx, xxxx, _] = sums;
         let variance = |less: u8| match n > number(less) {
-            true => Float::max((xx - x * x / n) / (n - number(less)), T::ZERO),
+            true => num_traits::clamp_min((xx - x * x / n) / (n - number(less)), T::ZERO),
             false => T::nan(),
         };
         let standardized = |moment: T, less: u8, power: f64| match variance(less) {
@@ -110,14 +105,13 @@ impl Statistic {
                 let [n, x, y, xy, xx, yy] = sums;
                 (n * xy - x * y) / ((n * xx - x * x) * (n * yy - y * y)).sqrt()
             }
-            Self::WeightedMean => sums[1] / sums[0],
         }
     }
 }
 
 fn bind(call: &Signature, statistic: Statistic) -> Result<Bound> {
     let is_single = call.types.iter().all(|found| *found == DataType::Float32);
-    if is_single && !matches!(statistic, Statistic::WeightedMean) {
+    if is_single {
         bind_in::<f32>(call, statistic, DataType::Float32)
     } else {
         bind_in::<f64>(call, statistic, DataType::Float64)

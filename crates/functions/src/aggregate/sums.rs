@@ -24,6 +24,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     })
     .nulls(Nulls::Count),
     Aggregate::new("avg", (1, 1), "The arithmetic mean.", average).case_insensitive(),
+    Aggregate::new("avgWeighted", (2, 2), "The mean, with weights.", weighted_average),
     Aggregate::new("groupBitAnd", (1, 1), "The bitwise AND.", bits::<And>).aliases(&["BIT_AND"]),
     Aggregate::new("groupBitOr", (1, 1), "The bitwise OR.", bits::<Or>).aliases(&["BIT_OR"]),
     Aggregate::new("groupBitXor", (1, 1), "The bitwise exclusive OR.", bits::<Xor>).aliases(&["BIT_XOR"]),
@@ -81,10 +82,35 @@ fn average(call: &Signature) -> Result<Bound> {
         DataType::Decimal { scale, .. } => 10i128.pow((*scale).into()) as f64,
         _ => 1.0,
     };
-    Ok(with_count(sum(call)?).map(DataType::Float64, move |parts| {
+    Ok(mean(with_count(sum(call)?), unit))
+}
+
+/// ClickHouse computes in the type of the weights, so an integer weight drops the fraction of a value.
+fn weighted_average(call: &Signature) -> Result<Bound> {
+    fn in_type<T: Number>(sums: DataType) -> Bound {
+        let sums = side_by_side(vec![sum_in::<T>(sums.clone()), sum_in::<T>(sums)]).fed_by(
+            |inner, arguments, groups| {
+                let (values, weights) = (converted::<T>(&arguments[0])?, converted::<T>(&arguments[1])?);
+                let products = values.iter().zip(&weights).map(|(value, &weight)| value.mul_wrapping(weight));
+                inner.add(&[numbers(products.collect()), arguments[1].clone()], groups)
+            },
+        );
+        mean(sums, 1.0)
+    }
+    call.expect_native_number(0)?;
+    Ok(match call.expect_native_number(1)? {
+        weight if weight.is_float() => in_type::<f64>(DataType::Float64),
+        weight if weight.is_signed_integer() => in_type::<i64>(DataType::Int64),
+        _ => in_type::<u64>(DataType::UInt64),
+    })
+}
+
+/// The quotient of a pair, whose first is in `unit`ths.
+fn mean(sum_and_count: Bound, unit: f64) -> Bound {
+    sum_and_count.map(DataType::Float64, move |parts| {
         let (sums, counts) = sums_and_counts::<f64>(&parts)?;
         Ok(numbers(sums.iter().zip(counts).map(|(sum, count)| sum / unit / count).collect()))
-    }))
+    })
 }
 
 fn sums_and_counts<T: Number>(parts: &ArrayRef) -> Result<(Vec<T>, Vec<T>)> {
@@ -176,14 +202,15 @@ impl<T: Number, O: Operation<T>> Folded<T, O> {
         Self { totals: Vec::new(), result, operation: PhantomData }
     }
 
-    /// Floats are added in the same 16 lanes as in ClickHouse, so that they round alike.
+    /// Floats are added in the same lanes of 128 bytes as in ClickHouse, so that they round alike.
     fn fold(total: T, values: &[T]) -> T {
-        let (chunks, rest) = values.as_chunks::<16>();
-        let mut lanes = [O::START; 16];
+        let width = 128 / size_of::<T>();
+        let (mut lanes, chunks) = ([O::START; 32], values.chunks_exact(width));
+        let rest = chunks.remainder();
         for chunk in chunks {
             lanes.iter_mut().zip(chunk).for_each(|(lane, &value)| *lane = O::combine(*lane, value));
         }
-        O::combine(lanes.into_iter().fold(total, O::combine), rest.iter().copied().fold(O::START, O::combine))
+        lanes.iter().take(width).chain(rest).copied().fold(total, O::combine)
     }
 }
 

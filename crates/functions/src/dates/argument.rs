@@ -3,7 +3,7 @@
 use arrow::array::ArrayRef;
 use hothouse_core::{DataType, IntervalKind, Result, TimeZone, ZoneCursor, bail};
 
-use super::calendar::{DAY, FIRST_DAY, LAST_DAY};
+use super::calendar::{DAY, FIRST_DAY, HOUR, LAST_DAY};
 use crate::columns::{Input, numbers, stored_as};
 use crate::{Call, TypedExpr};
 
@@ -51,6 +51,11 @@ impl Moment {
     /// Whether the type reaches outside the years of `Date` and `DateTime`.
     pub fn is_wide(&self) -> bool {
         matches!(self.data_type, DataType::Date32 | DataType::DateTime64 { .. })
+    }
+
+    /// Whether the zone's hours have started with UTC's ever since 1970.
+    pub fn has_whole_hours(&self) -> bool {
+        (0..130).all(|half_year| self.zone.offset_at(half_year * 183 * DAY) % HOUR == 0)
     }
 
     pub fn scale(&self) -> u8 {

@@ -1,11 +1,11 @@
 //! The number of a unit since a fixed point, and the units between two moments.
 
 use hothouse_core::IntervalKind::{self, Day, Hour, Minute, Month, Quarter, Second, Week, Year};
-use hothouse_core::{DataType, Result, TimeZone, bail};
+use hothouse_core::{DataType, Result, bail};
 
 use super::argument::{Moment, Reader, scale_of, ticks_per_second};
 use super::calendar::{DAY, Date, HOUR, MINUTE, weekday};
-use crate::columns::numbers;
+use crate::columns::{numbers, stored_as};
 use crate::{Call, Function, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -52,14 +52,13 @@ fn unit_argument(call: &Call) -> Result<IntervalKind> {
 struct Counter {
     moment: Moment,
     unit: IntervalKind,
-    /// The offset from which hours are counted, in a zone whose hours do not all start with UTC's.
-    hour_offset: Option<i64>,
+    /// Hours are counted from this offset, the zone's in 1970.
+    first_offset: i64,
 }
 
 impl Counter {
     fn new(moment: Moment, unit: IntervalKind) -> Self {
-        let hour_offset = (unit == Hour && !has_whole_hours(moment.zone)).then(|| moment.zone.offset_at(0));
-        Self { moment, unit, hour_offset }
+        Self { first_offset: moment.zone.offset_at(0), moment, unit }
     }
 
     #[inline]
@@ -68,9 +67,9 @@ impl Counter {
             Year => Date::of(reader.days(stored)).year,
             Quarter => Date::of(reader.days(stored)).months() / 3,
             Month => Date::of(reader.days(stored)).months() + 1,
-            Week => (reader.days(stored) + 3).div_euclid(7),
+            Week => (reader.days(stored) + 3) / 7,
             Day => reader.days(stored),
-            Hour => (reader.unix(stored) - self.hour_offset.unwrap_or(0)).div_euclid(HOUR),
+            Hour => (reader.unix(stored) - self.first_offset).div_euclid(HOUR),
             Minute => reader.unix(stored).div_euclid(MINUTE),
             unit => {
                 let scale = scale_of(unit);
@@ -98,10 +97,6 @@ impl Counter {
     }
 }
 
-fn has_whole_hours(zone: TimeZone) -> bool {
-    (0..130).all(|half_year| zone.offset_at(half_year * 183 * DAY) % HOUR == 0)
-}
-
 fn between(call: &Call, unit: IntervalKind, first: usize, only_whole: bool) -> Result<TypedExpr> {
     let counter = |index| Moment::of(call, index, 3).map(|moment| Counter::new(moment, unit));
     let (from, to) = (counter(first)?, counter(first + 1)?);
@@ -112,8 +107,11 @@ fn between(call: &Call, unit: IntervalKind, first: usize, only_whole: bool) -> R
             if !only_whole {
                 return crossed;
             }
-            let is_forward =
-                (early.unix(start), early.nanoseconds(start)) <= (late.unix(end), late.nanoseconds(end));
+            // As in ClickHouse, the order is that of 64-bit nanoseconds, which wrap around in 2262.
+            let instant = |reader: &mut Reader, at| {
+                reader.unix(at).wrapping_mul(1_000_000_000).wrapping_add(reader.nanoseconds(at))
+            };
+            let is_forward = instant(&mut early, start) <= instant(&mut late, end);
             let (start, end) = (from.progress(&mut early, start), to.progress(&mut late, end));
             crossed.wrapping_add(if is_forward { -i64::from(start > end) } else { i64::from(end > start) })
         })))
@@ -122,14 +120,14 @@ fn between(call: &Call, unit: IntervalKind, first: usize, only_whole: bool) -> R
 }
 
 fn relative(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
-    let counter = Counter::new(Moment::of(call, 0, 1)?, unit);
+    let mut counter = Counter::new(Moment::of(call, 0, 1)?, unit);
+    counter.first_offset = if counter.moment.has_whole_hours() { 0 } else { counter.first_offset - DAY };
     let result = if unit == Year { DataType::UInt16 } else { DataType::UInt32 };
     let most = if unit >= Day { u16::MAX.into() } else { i64::from(u32::MAX) };
-    let shift = if counter.hour_offset.is_some() { 24 } else { 0 };
     let kernel = Kernel::new(result.clone(), move |input| {
         let mut reader = counter.moment.reader();
-        let number = |stored| (counter.number(&mut reader, stored) + shift).clamp(0, most);
-        crate::columns::stored_as(input.numbers::<i64>(0)?.map(number), &result)
+        let number = |stored| counter.number(&mut reader, stored).clamp(0, most);
+        stored_as(input.numbers::<i64>(0)?.map(number), &result)
     });
     call.apply(kernel.cheap(), vec![call.argument(0)])
 }

@@ -81,7 +81,8 @@ fn make_date(call: &Call, result: DataType, range: RangeInclusive<i64>) -> Resul
 /// `None` if the parts make no time from 1900 on, and `i64::MAX` after 2299.
 fn seconds(parts: &[Numbers<f64>], row: usize, zone: &mut ZoneCursor) -> Option<i64> {
     let part = |index: usize, least, most| within(parts[index].get(row), least, most);
-    let (year, month, day) = (part(0, 1900, i64::MAX)?, part(1, 1, 12)?, part(2, 1, 31)?);
+    let (year, month, day) =
+        (within(parts[0].get(row).clamp(0.0, 2300.0), 1900, 2300)?, part(1, 1, 12)?, part(2, 1, 31)?);
     let time = part(3, 0, 99)? * HOUR + part(4, 0, 99)? * MINUTE + part(5, 0, 99)?;
     Some(if year > 2299 { i64::MAX } else { zone.to_unix(Date::new(year, month, day).days() * DAY + time) })
 }

@@ -3,7 +3,7 @@
 use hothouse_core::{DataType, IntervalKind, Result, bail};
 
 use super::argument::{Moment, Reader, rescaled, scale_of, ticks_per_second};
-use super::calendar::{DAY, Date, FIRST_DAY, HOUR, LAST_DAY, MINUTE};
+use super::calendar::{DAY, Date, FIRST_DAY, HOUR, LAST_DAY, LAST_YEAR, MINUTE};
 use crate::columns::{Input, stored_as};
 use crate::{Call, Function, Kernel, TypedExpr};
 
@@ -57,24 +57,15 @@ impl Step {
     #[inline]
     pub fn new(unit: IntervalKind, count: i64) -> Self {
         match unit {
-            IntervalKind::Year => Self::Months(count.saturating_mul(12)),
-            IntervalKind::Quarter => Self::Months(count.saturating_mul(3)),
+            IntervalKind::Year => Self::Months(count.clamp(-LAST_YEAR, LAST_YEAR) * 12),
+            IntervalKind::Quarter => Self::Months(count.wrapping_mul(3)),
             IntervalKind::Month => Self::Months(count),
-            IntervalKind::Week => Self::Days(count.saturating_mul(7)),
+            IntervalKind::Week => Self::Days(count.wrapping_mul(7)),
             IntervalKind::Day => Self::Days(count),
-            IntervalKind::Hour => Self::Ticks { count: count.saturating_mul(HOUR), scale: 0 },
-            IntervalKind::Minute => Self::Ticks { count: count.saturating_mul(MINUTE), scale: 0 },
+            IntervalKind::Hour => Self::Ticks { count: count.wrapping_mul(HOUR), scale: 0 },
+            IntervalKind::Minute => Self::Ticks { count: count.wrapping_mul(MINUTE), scale: 0 },
             _ => Self::Ticks { count, scale: scale_of(unit) },
         }
-    }
-}
-
-#[inline]
-pub(super) fn shifted_days(days: i64, step: Step) -> i64 {
-    match step {
-        Step::Months(count) => Date::of(days).add_months(count).days(),
-        Step::Days(count) => days.saturating_add(count).clamp(FIRST_DAY, LAST_DAY),
-        Step::Ticks { .. } => days,
     }
 }
 
@@ -143,7 +134,7 @@ struct Shift {
 }
 
 impl Shift {
-    /// A `Date` or a `DateTime` wraps around, except that going back by months stops at 1970.
+    /// A `Date` or a `DateTime` wraps around.
     #[inline]
     fn apply(&self, reader: &mut Reader, stored: i64, unit: IntervalKind, count: i64) -> Result<i64> {
         let step = Step::new(unit, count);
@@ -157,14 +148,39 @@ impl Shift {
                 Ok(start.wrapping_add(count.wrapping_mul(ticks_per_second(self.scale - scale))))
             }
             Step::Days(count) if self.result == DataType::Date => Ok(stored.wrapping_add(count)),
-            _ if self.moment.is_date() => Ok(shifted_days(stored, step).max(least)),
+            Step::Days(count) if self.moment.is_date() => {
+                Ok(i64::from(stored.wrapping_add(count) as i32).clamp(FIRST_DAY, LAST_DAY))
+            }
+            _ if self.moment.is_date() => Ok(self.day(stored, unit, step).max(least)),
             _ => {
                 let local = reader.local(stored);
-                let day = shifted_days(local.div_euclid(DAY), step);
+                let day = self.day(local.div_euclid(DAY), unit, step);
                 let seconds = reader.cursor.to_unix(day * DAY + local.rem_euclid(DAY)).max(least);
                 Ok(rescaled(seconds, 0, self.scale)?
                     .wrapping_add(stored.rem_euclid(ticks_per_second(self.scale))))
             }
+        }
+    }
+
+    /// Months stop at the ends of the calendar, which for a `Date` or a `DateTime` is the year 2299.
+    /// Years do too, but keep the month.
+    #[inline]
+    fn day(&self, days: i64, unit: IntervalKind, step: Step) -> i64 {
+        const LAST_NARROW_DAY: i64 = Date::new(2299, 12, 31).days();
+        match step {
+            Step::Months(mut count) => {
+                let date = Date::of(days);
+                if unit != IntervalKind::Year {
+                    count = count.clamp(-date.months(), LAST_YEAR * 12 + 11 - date.months());
+                }
+                date.add_months(count).days().min(if self.moment.is_wide() {
+                    LAST_DAY
+                } else {
+                    LAST_NARROW_DAY
+                })
+            }
+            Step::Days(count) => days.saturating_add(count).clamp(FIRST_DAY, LAST_DAY),
+            Step::Ticks { .. } => days,
         }
     }
 }

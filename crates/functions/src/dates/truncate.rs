@@ -7,7 +7,7 @@ use hothouse_core::{DataType, Result, bail};
 use super::argument::{Moment, Reader, rescaled, saturated, scale_of, ticks_per_second};
 use super::calendar::{DAY, Date, HOUR, MINUTE, WeekMode};
 use super::parts::mode_argument;
-use super::shift::{Step, shifted_days};
+use super::shift::Step;
 use crate::columns::{Input, converted};
 use crate::{Call, Function, Kernel, TypedExpr};
 
@@ -43,7 +43,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
         lower(call, 0, moment.date_time(), moment, Bucket::Midnight)
     }),
     Function::new("toStartOfHour", (1, 2), "The start of the hour.", |call| {
-        to_time(call, Bucket::Clock(HOUR))
+        to_time(call, Bucket::SinceMidnight(HOUR))
     }),
     Function::new("timeSlot", (1, 2), "The start of the half hour.", |call| {
         to_time(call, Bucket::Seconds(30 * MINUTE))
@@ -59,7 +59,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     })
     .aliases(&["toStartOfFiveMinute"]),
     Function::new("toStartOfMinute", (1, 2), "The start of the minute.", |call| {
-        to_time(call, Bucket::Clock(MINUTE))
+        to_time(call, Bucket::Seconds(MINUTE))
     }),
     Function::new("toStartOfSecond", (1, 2), "The start of the second.", |call| to_fraction(call, Second)),
     Function::new("toStartOfMillisecond", (1, 2), "The start of the millisecond.", |call| {
@@ -87,8 +87,8 @@ enum Bucket {
     },
     /// Counted from 1970 in UTC.
     Seconds(i64),
-    /// A minute or an hour on the wall clock.
-    Clock(i64),
+    /// Seconds that pass from each midnight.
+    SinceMidnight(i64),
     /// Counted on the wall clock from each midnight.
     Hours(i64),
     /// A day; for the first hours of 1970, which a `DateTime` cannot start, the next one.
@@ -108,6 +108,13 @@ fn floor_to(value: i64, length: i64) -> i64 {
     value.saturating_sub(value.rem_euclid(length))
 }
 
+const YEAR_1900: i64 = Date::new(1900, 1, 1).days();
+
+/// In ClickHouse no interval reaches across the start of 1900, which is `first` in the value's unit.
+fn floor_from_1900(value: i64, length: i64, first: i64) -> i64 {
+    floor_to(value, length).max(if value < first { i64::MIN } else { first })
+}
+
 impl Bucket {
     fn new(unit: IntervalKind, count: i64, scale: u8) -> Self {
         match unit {
@@ -116,13 +123,13 @@ impl Bucket {
                 Self::Ticks { length: count.saturating_mul(ticks_per_second(scale - scale_of(unit))), scale }
             }
             Second => Self::Seconds(count),
-            Minute => Self::Seconds(count.saturating_mul(MINUTE)),
-            Hour if count == 1 => Self::Clock(HOUR),
+            Minute => Self::Seconds(count * MINUTE),
+            Hour if count == 1 => Self::SinceMidnight(HOUR),
             Hour => Self::Hours(count.min(24)),
             Day => Self::Days(count),
             Week => Self::Weeks(count),
             Month => Self::Months(count),
-            Quarter => Self::Months(count.saturating_mul(3)),
+            Quarter => Self::Months(count * 3),
             Year => Self::Years(count),
         }
     }
@@ -131,12 +138,12 @@ impl Bucket {
         const FIRST_MONDAY: i64 = 4;
         const JANUARY_1900: i64 = 1900 * 12;
         match self {
-            Self::Days(count) => floor_to(days, count),
-            Self::Weeks(count) => floor_to(days - FIRST_MONDAY, count.saturating_mul(7)) + FIRST_MONDAY,
+            Self::Days(count) => floor_from_1900(days, count, YEAR_1900),
+            Self::Weeks(count) => floor_to(days - FIRST_MONDAY, count * 7) + FIRST_MONDAY,
             Self::Months(count) => {
                 Date::of_month(floor_to(Date::of(days).months() - JANUARY_1900, count) + JANUARY_1900).days()
             }
-            Self::Years(count) => Date::new(floor_to(Date::of(days).year, count), 1, 1).days(),
+            Self::Years(count) => Date::new(floor_from_1900(Date::of(days).year, count, 1900), 1, 1).days(),
             _ => days,
         }
     }
@@ -184,19 +191,26 @@ impl Truncation {
                 );
             }
             Bucket::From { origin, step } => return self.start_from(reader, stored, origin, step),
-            Bucket::Seconds(length) => floor_to(reader.unix(stored), length),
-            Bucket::Clock(MINUTE) => reader.unix(stored) - reader.local(stored).rem_euclid(MINUTE),
-            Bucket::Clock(_) => reader.unix(stored) - reader.local(stored).rem_euclid(HOUR),
+            Bucket::Seconds(MINUTE) => reader.unix(stored) - reader.local(stored).rem_euclid(MINUTE),
+            Bucket::Seconds(length) => floor_from_1900(reader.unix(stored), length, YEAR_1900 * DAY),
+            Bucket::SinceMidnight(HOUR) if reader.local(stored) == reader.unix(stored) => {
+                floor_to(reader.unix(stored), HOUR)
+            }
+            Bucket::SinceMidnight(length) => {
+                let day = reader.days(stored);
+                let midnight = first_instant(reader, day * DAY);
+                midnight + floor_to(reader.unix(stored) - midnight, length)
+            }
             Bucket::Hours(count) => {
                 let local = reader.local(stored);
-                reader.cursor.to_unix(local - local.rem_euclid(DAY) % (count * HOUR))
+                first_instant(reader, local - local.rem_euclid(DAY) % (count * HOUR))
             }
             by_days => {
                 let day = by_days.first_day(reader.days(stored));
                 if self.result.is_date() {
                     return Ok(day);
                 }
-                match midnight(reader, day) {
+                match first_instant(reader, day * DAY) {
                     early @ ..0 if matches!(by_days, Bucket::Midnight) && !self.moment.is_wide() => {
                         early + DAY
                     }
@@ -216,7 +230,7 @@ impl Truncation {
             Step::Months(count) => {
                 let (first, day) = (reader.days(origin), reader.days(stored));
                 let time = reader.local(origin).rem_euclid(DAY);
-                let at = |reader: &mut Reader, months| match shifted_days(first, Step::Months(months)) {
+                let at = |reader: &mut Reader, months| match Date::of(first).add_months(months).days() {
                     day if self.moment.is_date() => Ok(day),
                     day => rescaled(reader.cursor.to_unix(day * DAY + time), 0, scale)
                         .map(|ticks| ticks + origin.rem_euclid(ticks_per_second(scale))),
@@ -226,7 +240,7 @@ impl Truncation {
                 return if start <= stored { Ok(start) } else { at(reader, months - count) };
             }
             Step::Days(count) if self.moment.is_date() => count,
-            Step::Days(count) => rescaled(count.saturating_mul(DAY), 0, self.scale)?,
+            Step::Days(count) => rescaled(count * DAY, 0, self.scale)?,
             Step::Ticks { count, scale } => rescaled(count, scale, self.scale)?,
         };
         let (origin, stored) = (rescaled(origin, scale, self.scale)?, rescaled(stored, scale, self.scale)?);
@@ -234,9 +248,9 @@ impl Truncation {
     }
 }
 
-/// The first instant of a day, which is not 00:00 where the clocks skip that time.
-fn midnight(reader: &mut Reader, day: i64) -> i64 {
-    let local = day.saturating_mul(DAY);
+/// When the wall clock first reaches a time, or jumps past it.
+#[inline]
+fn first_instant(reader: &mut Reader, local: i64) -> i64 {
     let instant = reader.cursor.to_unix(local);
     instant.saturating_add(local.saturating_sub(reader.cursor.to_local(instant)))
 }
@@ -298,6 +312,9 @@ fn check_unit(call: &Call, index: usize, unit: IntervalKind) -> Result<()> {
     .map(drop)
 }
 
+/// More seconds than the calendar has, and few enough weeks to convert to seconds.
+const LONGEST_INTERVAL: i64 = 1 << 40;
+
 fn to_interval(call: &Call) -> Result<TypedExpr> {
     let has_origin = call.count() == 4 || (call.count() == 3 && call.data_type(2).is_temporal());
     let moment = Moment::of(call, 0, 2 + usize::from(has_origin))?;
@@ -309,9 +326,11 @@ fn to_interval(call: &Call) -> Result<TypedExpr> {
     if count <= 0 {
         bail!(ArgumentOutOfBound, "The interval of function {} must be positive, not {count}", call.name);
     }
-    let bucket = match has_origin {
-        true => Bucket::From { origin: origin(call, &moment)?, step: Step::new(unit, count) },
-        false => Bucket::new(unit, count, moment.scale()),
+    let count = if unit < Second { count } else { count.min(LONGEST_INTERVAL) };
+    let bucket = match unit {
+        _ if has_origin => Bucket::From { origin: origin(call, &moment)?, step: Step::new(unit, count) },
+        Second if count % MINUTE != 0 && !moment.has_whole_hours() => Bucket::SinceMidnight(count),
+        _ => Bucket::new(unit, count, moment.scale()),
     };
     let result = match moment.data_type {
         DataType::DateTime64 { scale, .. } => moment.date_time64(scale.max(scale_of(unit))),

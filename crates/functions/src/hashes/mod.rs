@@ -85,8 +85,12 @@ fn side_by_side(left: u64, right: u64) -> [u8; 16] {
 }
 
 fn of_integer(call: &Call, result: DataType, hash: fn(&[u64]) -> ArrayRef) -> Result<TypedExpr> {
-    let test =
-        |found: &DataType| found.to_arrow().is_numeric() && !found.is_float() && found.as_enum().is_none();
+    let test = |found: &DataType| {
+        found.is_integer()
+            || found.is_decimal()
+            || found.is_date()
+            || matches!(found, DataType::DateTime(_) | DataType::IPv4)
+    };
     call.expect(0, test, "an integer")?;
     call.kernel(result, move |input| Ok(hash(&converted(&input.array(0)?)?)))
 }

@@ -13,10 +13,10 @@ pub(super) fn convert(node: Node, data_type: &DataType, zone: TimeZone) -> Optio
         child.and_then(|child| convert(child, data_type, zone)).unwrap_or_else(|| data_type.default_value())
     };
     match (data_type.base(), node.kind()) {
-        (_, Kind::Null) => None,
+        (_, Kind::Null) => data_type.is_nullable().then_some(Value::Null),
         (DataType::Array(element), Kind::Array) => {
             let values: Vec<_> = node.children().map(|(_, child)| convert(child, element, zone)).collect();
-            let fits = values.is_empty() || values.iter().any(Option::is_some) || has_only_nulls(node);
+            let fits = values.is_empty() || values.iter().any(Option::is_some);
             fits.then(|| {
                 values.into_iter().map(|value| value.unwrap_or_else(|| element.default_value())).collect()
             })
@@ -41,10 +41,6 @@ pub(super) fn convert(node: Node, data_type: &DataType, zone: TimeZone) -> Optio
         }
         (base, _) => scalar(node, base, base.time_zone().unwrap_or(zone)),
     }
-}
-
-fn has_only_nulls(array: Node) -> bool {
-    array.children().all(|(_, child)| child.kind() == Kind::Null)
 }
 
 fn member<'a>(node: Node<'a>, tuple: &TupleType, index: usize) -> Option<Node<'a>> {
@@ -88,7 +84,9 @@ fn scalar(node: Node, base: &DataType, zone: TimeZone) -> Option<Value> {
 pub(super) fn integer(node: Node) -> Option<i128> {
     let exact = match node.kind() {
         Kind::Integer(value) => Some(value),
-        Kind::String(text) => std::str::from_utf8(text).ok()?.parse().ok(),
+        Kind::String(text) => {
+            std::str::from_utf8(text).ok()?.parse().ok().filter(|&value| value >= i64::MIN.into())
+        }
         _ => None,
     };
     exact.or_else(|| float(node).filter(|value| value.is_finite()).map(|value| value as i128))

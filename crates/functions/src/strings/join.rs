@@ -4,7 +4,7 @@ use arrow::array::{Array, AsArray};
 use hothouse_core::{DataType, Result, bail, err};
 
 use crate::columns::{Strings, check_size, strings};
-use crate::{Call, Function, Kernel, TypedExpr};
+use crate::{Call, Function, Kernel, TypedExpr, cast_array};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("concat", (0, Function::MANY), "The values as text, one after another.", concat)
@@ -120,12 +120,14 @@ fn placeholders(mut pattern: &[u8], values: usize) -> Result<Vec<Piece>> {
 }
 
 fn join_elements(call: &Call) -> Result<TypedExpr> {
-    let text = DataType::String.nullable_if(call.expect_array(0)?.is_nullable());
+    let (element, context) = (call.expect_array(0)?.clone(), call.context.clone());
+    let text = DataType::String.nullable_if(element.is_nullable());
     let separator = if call.count() > 1 { call.constant_bytes(1)? } else { Vec::new() };
     let kernel = Kernel::new(DataType::String, move |input| {
         let arrays = input.array(0)?;
-        let (offsets, elements) = (arrays.as_list::<i32>().offsets(), arrays.as_list::<i32>().values());
-        let texts = Strings::of(elements)?;
+        let offsets = arrays.as_list::<i32>().offsets();
+        let elements = cast_array(arrays.as_list::<i32>().values(), &element, &text, &context)?;
+        let texts = Strings::of(&elements)?;
         strings(input.rows(), |row, out| {
             let present =
                 (offsets[row] as usize..offsets[row + 1] as usize).filter(|&index| elements.is_valid(index));
@@ -135,5 +137,5 @@ fn join_elements(call: &Call) -> Result<TypedExpr> {
             })
         })
     });
-    call.apply(kernel, vec![call.cast(0, &DataType::array(text))?])
+    call.apply(kernel, vec![call.argument(0)])
 }

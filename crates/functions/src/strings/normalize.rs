@@ -97,6 +97,7 @@ fn next_token(text: &[u8], previous: Token) -> Option<(Token, usize)> {
         [b'\'', ..] => (Token::Literal, quoted_length(text)?),
         [b'"' | b'`', ..] => (Token::QuotedName, quoted_length(text)?),
         [b'.', b'0'..=b'9', ..] if !follows_operand => (Token::Literal, number_length(text)),
+        [b'0'..=b'9', ..] if previous == Token::Symbol(b'.') => (Token::Literal, span(u8::is_ascii_digit)),
         [b'0'..=b'9', ..] => match number_length(text) {
             length if text.get(length).is_some_and(is_word_byte) => (Token::Word, span(is_word_byte)),
             length => (Token::Literal, length),

@@ -261,7 +261,10 @@ fn all_positions<R>(input: &Input, case: Case, summarize: fn(&[u64]) -> R) -> Re
     let (mut text_buffer, mut needle_buffer, mut positions) = (Vec::new(), Vec::new(), Vec::new());
     let of_row = |row: usize| {
         let text = case.fold(texts.get(row), &mut text_buffer);
-        let find = |index| memmem::find(text, case.fold(needles.get(index as usize), &mut needle_buffer));
+        let find = |index| {
+            memmem::find(text, case.fold(needles.get(index as usize), &mut needle_buffer))
+                .filter(|_| !text.is_empty())
+        };
         positions.clear();
         positions.extend(
             (offsets[row]..offsets[row + 1]).map(find).map(|found| found.map_or(0, |at| at as u64 + 1)),

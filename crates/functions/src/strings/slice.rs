@@ -5,6 +5,7 @@ use memchr::memmem;
 
 use super::parts;
 use super::utf8::Unit;
+use crate::columns::{Input, Numbers};
 use crate::{Call, Function, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -71,11 +72,24 @@ fn slice(text: &[u8], unit: Unit, position: i64, length: i64) -> &[u8] {
     }
 }
 
+fn lengths(input: &Input, index: usize) -> Result<Numbers<i64>> {
+    let lengths = input.numbers::<i64>(index)?;
+    if (0..input.rows()).any(|row| lengths.get(row) == i64::MIN) {
+        bail!(ArgumentOutOfBound, "The length of a substring is too large");
+    }
+    Ok(lengths)
+}
+
 fn substring(call: &Call) -> Result<TypedExpr> {
     let (arguments, unit) = (call.with_text_first()?, unit(call)?);
+    let has_constant_bounds =
+        arguments[1..].iter().all(TypedExpr::is_constant) && !arguments[0].is_constant();
+    if has_constant_bounds && call.constant(1)?.as_f64() == Some(0.0) {
+        bail!(ZeroArrayOrTupleIndex, "Positions in a string count from 1");
+    }
     let kernel = Kernel::new(DataType::String, move |input| {
         let (texts, positions) = (input.strings(0)?, input.numbers::<i64>(1)?);
-        let lengths = (input.columns().len() > 2).then(|| input.numbers::<i64>(2)).transpose()?;
+        let lengths = (input.columns().len() > 2).then(|| lengths(input, 2)).transpose()?;
         parts(input.rows(), |row| {
             let (text, position) = (texts.get(row), positions.get(row));
             match &lengths {
@@ -101,7 +115,7 @@ fn end(call: &Call, part: fn(&[u8], Unit, i64) -> &[u8]) -> Result<TypedExpr> {
     call.expect_string(0)?;
     let unit = unit(call)?;
     call.kernel(DataType::String, move |input| {
-        let (texts, lengths) = (input.strings(0)?, input.numbers::<i64>(1)?);
+        let (texts, lengths) = (input.strings(0)?, lengths(input, 1)?);
         parts(input.rows(), |row| part(texts.get(row), unit, lengths.get(row)))
     })
 }

@@ -23,8 +23,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
             return by_string(call, &source);
         }
         let regex = compile(&source)?;
-        split(call, 1, true, move |text| {
-            regex.find(text).filter(|found| !found.is_empty()).map(|at| (at.start(), at.end()))
+        split(call, 1, true, move |text, start| {
+            regex.find_at(text, start).filter(|found| !found.is_empty()).map(|at| (at.start(), at.end()))
         })
     }),
     Function::new("splitByWhitespace", (1, 2), "The parts between runs of white space.", |call| {
@@ -51,21 +51,25 @@ fn separator(call: &Call) -> Result<Vec<u8>> {
 fn by_string(call: &Call, separator: &[u8]) -> Result<TypedExpr> {
     let finder = Finder::new(separator).into_owned();
     match separator.len() {
-        0 => split(call, 1, false, |text| (!text.is_empty()).then_some((1, 1))),
-        length => split(call, 1, true, move |text| finder.find(text).map(|at| (at, at + length))),
+        0 => split(call, 1, false, |text, start| (start < text.len()).then_some((start + 1, start + 1))),
+        length => split(call, 1, true, move |text, start| {
+            finder.find(&text[start..]).map(|at| (start + at, start + at + length))
+        }),
     }
 }
 
 fn words(call: &Call, is_separator: fn(&u8) -> bool) -> Result<TypedExpr> {
-    split(call, 0, false, move |text| text.iter().position(is_separator).map(|at| (at, at + 1)))
+    split(call, 0, false, move |text, start| {
+        text[start..].iter().position(is_separator).map(|at| (start + at, start + at + 1))
+    })
 }
 
-/// `find` gives the start and the end of the next separator. The argument after `index` limits the parts.
+/// `find` gives the start and the end of the next separator from a position. The argument after `index` limits the parts.
 fn split(
     call: &Call,
     index: usize,
     keeps_empty: bool,
-    find: impl Fn(&[u8]) -> Option<(usize, usize)> + Send + Sync + 'static,
+    find: impl Fn(&[u8], usize) -> Option<(usize, usize)> + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
     call.expect_plain_string(index)?;
     let most = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
@@ -73,12 +77,12 @@ fn split(
     let kernel = Kernel::new(DataType::array(DataType::String), move |input| {
         let texts = input.strings(0)?;
         string_arrays(input.rows(), |row, push| {
-            let mut rest = Some(texts.get(row));
+            let (text, mut next) = (texts.get(row), Some(0));
             let parts = std::iter::from_fn(|| {
-                let text = rest?;
-                let separator = find(text);
-                rest = separator.map(|(_, end)| &text[end..]);
-                Some(separator.map_or(text, |(start, _)| &text[..start]))
+                let start = next?;
+                let separator = find(text, start);
+                next = separator.map(|(_, end)| end);
+                Some(&text[start..separator.map_or(text.len(), |(end, _)| end)])
             });
             parts.filter(|part| keeps_empty || !part.is_empty()).take(most).try_for_each(push)
         })

@@ -56,7 +56,8 @@ const FUNCTIONS: &[Declaration] = &[
     declare("denseRank", &["dense_rank"], "The rank of the row, without gaps.", |call, _| {
         ranking(call, rank::dense_rank_udwf(), DataType::UInt64)
     }),
-    declare("percentRank", &["percent_rank"], "The rank of the row, from 0 to 1.", |call, _| {
+    declare("percentRank", &["percent_rank"], "The rank of the row, from 0 to 1.", |call, window| {
+        offsets::expect_whole_partition(call, window)?;
         ranking(call, rank::percent_rank_udwf(), DataType::Float64)
     }),
     declare("cume_dist", &[], "The share of the rows that do not come after this one.", |call, _| {

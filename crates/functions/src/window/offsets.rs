@@ -26,8 +26,8 @@ pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<Lowered> {
         _ => {}
     }
     let stays_in_frame = call.name.ends_with("InFrame");
-    if !stays_in_frame && !is_default(&window.frame) {
-        bail!(BadArguments, "Window function {} cannot have a frame; {0}InFrame can", call.name);
+    if !stays_in_frame {
+        expect_whole_partition(call, window)?;
     }
     let locate: Locate = match call.name.starts_with("lag") {
         true => |row, _, offset| row.checked_sub(offset),
@@ -92,10 +92,10 @@ pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<Lowered> {
     let Some(tiles @ 1..) = count.and_then(|count| count.as_u64()) else {
         bail!(BadArguments, "The argument of function ntile must be a constant above 0");
     };
-    let is_ordered = window.order_by.iter().any(|order| order.expr.as_literal().is_none());
-    if !is_ordered || !(is_default(&window.frame) || is_whole(&window.frame)) {
-        bail!(BadArguments, "Function ntile needs ORDER BY, and the whole partition as its frame");
+    if window.order_by.iter().all(|order| order.expr.as_literal().is_some()) {
+        bail!(BadArguments, "Function ntile needs a window with ORDER BY");
     }
+    expect_whole_partition(call, window)?;
     let tile_all = move |arguments: &[ArrayRef]| {
         let rows = arguments[0].len() as u64;
         let size = |tile: u64| (rows / tiles + u64::from(tile <= rows % tiles)) as usize;
@@ -109,9 +109,13 @@ fn is_whole(frame: &WindowFrame) -> bool {
     frame.start_bound.is_unbounded() && frame.end_bound.is_unbounded()
 }
 
-/// The frame of a window that names none, with ORDER BY or without.
-fn is_default(frame: &WindowFrame) -> bool {
+/// The frame of a window that names none stands for the whole partition here.
+pub(super) fn expect_whole_partition(call: &Call, window: &WindowSpec) -> Result<()> {
+    let frame = &window.frame;
     let reaches_peers =
         frame.units != WindowFrameUnits::Rows && frame.end_bound == WindowFrameBound::CurrentRow;
-    is_whole(frame) || (frame.start_bound.is_unbounded() && reaches_peers)
+    if is_whole(frame) || (frame.start_bound.is_unbounded() && reaches_peers) {
+        return Ok(());
+    }
+    bail!(BadArguments, "Window function {} works on the whole partition, and cannot have a frame", call.name)
 }

@@ -21,9 +21,10 @@ pub(super) enum Rank {
     Lower,
 }
 
-/// The quantile of no values.
-fn of_nothing(data_type: &DataType) -> Result<ArrayRef> {
-    let value = if data_type.is_float() { Value::Float(f64::NAN) } else { data_type.default_value() };
+/// The quantile of no values: NaN if the type has it, but 0 in an array of quantiles.
+fn of_nothing(call: &Signature, data_type: &DataType) -> Result<ArrayRef> {
+    let is_nan = data_type.is_float() && !call.name.starts_with("quantiles");
+    let value = if is_nan { Value::Float(f64::NAN) } else { data_type.default_value() };
     column::from_values(data_type, &[value])
 }
 
@@ -36,7 +37,7 @@ pub(super) fn ranked(call: &Signature, levels: Vec<f64>, median: Rank) -> Result
         };
         levels.iter().map(rank).collect()
     };
-    let default = of_nothing(data_type)?;
+    let default = of_nothing(call, data_type)?;
     Ok(collect(data_type, Keep::Ranked(Arc::new(ranks)))?
         .map(data_type.clone(), move |lists| filled(&lists, length, &default)))
 }
@@ -57,15 +58,12 @@ pub(super) fn interpolated(call: &Signature, levels: Vec<f64>, is_inclusive: boo
         places.flat_map(|place| [place - 1, place.min(count - 1)]).collect()
     };
     let parts = vec![collect(&DataType::Float64, Keep::Ranked(Arc::new(neighbours)))?, sums::count()];
-    let default = of_nothing(&DataType::Float64)?;
+    let default = of_nothing(call, &DataType::Float64)?;
     Ok(without_nan(side_by_side(parts), &[0, 0]).map(DataType::Float64, move |parts| {
         let neighbours = converted::<f64>(&filled(&unpack(&parts)[0], 2 * levels.len(), &default)?)?;
         let counts = converted::<f64>(&unpack(&parts)[1])?;
         let places = counts.iter().flat_map(|&count| levels.iter().map(move |&level| place(level, count)));
-        let between = |(&[below, above], place): (&[f64; 2], f64)| match below == above {
-            true => below,
-            false => below + place.fract() * (above - below),
-        };
+        let between = |(&[below, above], place): (&[f64; 2], f64)| below + place.fract() * (above - below);
         Ok(numbers(neighbours.as_chunks::<2>().0.iter().zip(places).map(between).collect()))
     }))
 }
@@ -83,7 +81,7 @@ fn without_nan(inner: Bound, positions: &'static [usize]) -> Bound {
 pub(super) fn weighted(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
     let data_type = expect_ordered(call)?;
     call.expect_weight(1)?;
-    let default = of_nothing(data_type)?;
+    let default = of_nothing(call, data_type)?;
     Ok(without_nan(tally(data_type, Report::Sorted)?, &[0, 1]).map(data_type.clone(), move |lists| {
         let lists = lists.as_list::<i32>();
         let (values, weights) = (&unpack(lists.values())[0], converted::<f64>(&unpack(lists.values())[1])?);

@@ -72,7 +72,7 @@ impl Distribution for TDigest {
             let place = f64::from(below) + f64::from(centroid.weight) * 0.5;
             if place >= wanted {
                 let (left, right) = (previous_place + margin(previous), place - margin(centroid));
-                let share = f64::from((wanted as f32 - left as f32) / (right as f32 - left as f32));
+                let share = (wanted - left) / (right - left);
                 return f64::from(match wanted {
                     _ if wanted <= left || previous.mean == centroid.mean => previous.mean,
                     _ if wanted >= right => centroid.mean,

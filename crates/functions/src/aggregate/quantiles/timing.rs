@@ -91,7 +91,7 @@ impl Summary for Timings {
     fn add(&mut self, item: u128) {
         let [value, weight] = halves(item);
         let value = f64::from_bits(value);
-        if (0.0..i64::MAX as f64).contains(&value) {
+        if (0.0..=i64::MAX as f64).contains(&value) {
             self.count((value as u16).min(LONGEST), weight);
         }
     }
