@@ -6,6 +6,7 @@ use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Error, Nondeterminism, Result, TimeZone, Value, bail, err};
 
 use crate::columns::Input;
+use crate::nulls::bind_strictly;
 use crate::registry::{find_scalar, unknown_function};
 use crate::{Function, FunctionContext, Kernel, Lambda, TypedExpr};
 
@@ -39,39 +40,16 @@ fn bind(
 ) -> Result<TypedExpr> {
     check_count(function, arguments.len())?;
     let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
-    let (mut is_nullable, mut is_null) = (false, false);
-    if !function.sees_nulls {
-        if arguments.iter().any(|argument| argument.data_type.is_null()) {
-            return TypedExpr::default_of(DataType::null());
-        }
-        if arguments.iter().any(|argument| argument.data_type == DataType::Nothing) {
-            return TypedExpr::default_of(DataType::Nothing);
-        }
-        for argument in arguments.iter_mut().filter(|argument| argument.data_type.is_nullable()) {
-            is_nullable = true;
-            argument.data_type = argument.data_type.without_nullable();
-            if argument.is_null_constant() {
-                is_null = true;
-                *argument = TypedExpr::default_of(argument.data_type.clone())?;
-            }
-        }
-    }
+    let varies_by_row = function.info.nondeterminism == Some(Nondeterminism::Row);
     let call = Call {
-        name: function.info.name,
-        arguments,
         lambda,
-        context,
         sees_nulls: function.sees_nulls,
-        varies_by_row: function.info.nondeterminism == Some(Nondeterminism::Row),
-        only_types_matter: is_null,
-        kernels: Cell::new(0),
+        varies_by_row,
+        ..Call::internal(function.info.name, arguments, context)
     };
-    let mut result = (function.bind)(&call)?;
-    result.data_type = result.data_type.nullable_if(is_nullable);
-    if is_null && result.data_type.is_nullable() {
-        result = TypedExpr::default_of(result.data_type)?;
-    }
-    if is_low_cardinality && function.keeps_low_cardinality && !call.varies_by_row {
+    let mut result =
+        if function.sees_nulls { (function.bind)(&call)? } else { bind_strictly(call, function.bind)? };
+    if is_low_cardinality && function.keeps_low_cardinality && !varies_by_row {
         result.data_type = result.data_type.low_cardinality();
     }
     Ok(result)
@@ -117,6 +95,8 @@ pub struct Call<'a> {
     pub(crate) varies_by_row: bool,
     /// A NULL constant was replaced by a default value, on which no kernel may fail.
     pub(crate) only_types_matter: bool,
+    /// It has called a function that need not give NULL for NULL.
+    pub(crate) may_lose_nulls: Cell<bool>,
     /// How many kernels this call has made.
     pub(crate) kernels: Cell<u32>,
 }
@@ -132,6 +112,7 @@ impl<'a> Call<'a> {
             sees_nulls: true,
             varies_by_row: false,
             only_types_matter: false,
+            may_lose_nulls: Cell::new(false),
             kernels: Cell::new(0),
         }
     }
@@ -161,8 +142,12 @@ impl<'a> Call<'a> {
         self.apply(Kernel::new(result, run), self.arguments.clone())
     }
 
-    /// Calls another function. Unless this one sees NULLs, that one must give NULL for NULL.
+    /// Calls another function.
     pub fn call(&self, name: &str, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
+        // The conversions see NULLs only to choose how to parse.
+        let loses_nulls =
+            find_scalar(name).is_some_and(|function| function.sees_nulls) && !name.starts_with("to");
+        self.may_lose_nulls.update(|so_far| so_far || loses_nulls);
         call(name, arguments, self.context)
     }
 

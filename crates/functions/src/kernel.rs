@@ -19,7 +19,7 @@ use datafusion::logical_expr::{
 use hothouse_core::memory::QueryMemory;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 
-use crate::columns::{Column, Input, charge_to, with_nulls, without_nulls};
+use crate::columns::{Column, Input, charge_to, with_nulls};
 use crate::typed::engine_error;
 use crate::{Call, TypedExpr, from_condition};
 
@@ -134,12 +134,12 @@ impl Kernel {
 impl Call<'_> {
     /// Lowers to a kernel over `arguments`, which need not be the call's own.
     pub fn apply(&self, mut kernel: Kernel, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
-        if self.only_types_matter && kernel.result.nullable().is_nullable() {
+        if self.only_types_matter {
             return TypedExpr::default_of(kernel.result);
         }
         let ordinal = self.kernels.replace(self.kernels.get() + 1);
-        let (mut exprs, types): (Vec<_>, Vec<_>) =
-            arguments.into_iter().map(|argument| (argument.expr, argument.data_type)).unzip();
+        let count = arguments.len();
+        let mut exprs: Vec<_> = arguments.into_iter().map(|argument| argument.expr).collect();
         exprs.append(&mut kernel.captures);
         let varies = self.varies_by_row
             || kernel.folding == Folding::Volatile
@@ -148,7 +148,7 @@ impl Call<'_> {
         let memory = self.context.memory.clone();
         let adapter = Adapter {
             propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
-            types,
+            arguments: count,
             varies,
             memory,
             kernel,
@@ -207,7 +207,8 @@ fn as_kernel(expr: &Expr) -> Option<(&BoundKernel, &[Expr])> {
 
 struct Adapter {
     kernel: Kernel,
-    types: Vec<DataType>,
+    /// How many inputs are arguments, and not captured by a lambda.
+    arguments: usize,
     propagates_nulls: bool,
     varies: bool,
     memory: Option<Arc<QueryMemory>>,
@@ -252,9 +253,6 @@ impl Adapter {
         let Some(nulls) = self.propagates_nulls.then(|| self.null_rows(input)).flatten() else {
             return run(input);
         };
-        if !self.kernel.result.nullable().is_nullable() {
-            return run(&self.defaults_for_nulls(input)?);
-        }
         match run(input) {
             Ok(result) => with_nulls(&result, &nulls),
             Err(_) => self.run_on_valid_rows(input, &nulls),
@@ -262,17 +260,8 @@ impl Adapter {
     }
 
     fn null_rows(&self, input: &Input) -> Option<NullBuffer> {
-        (0..self.types.len())
+        (0..self.arguments)
             .fold(None, |all, index| NullBuffer::union(all.as_ref(), input.nulls(index).as_ref()))
-    }
-
-    /// An array cannot be NULL, so ClickHouse computes it from the default value instead.
-    fn defaults_for_nulls(&self, input: &Input) -> Result<Input> {
-        let mut columns = input.columns().to_vec();
-        for (column, data_type) in columns.iter_mut().zip(&self.types) {
-            *column = column.map(|values| without_nulls(values, data_type.base()))?;
-        }
-        Ok(Input::new(columns, input.rows()))
     }
 
     fn run_on_valid_rows(&self, input: &Input, nulls: &NullBuffer) -> Result<ArrayRef> {

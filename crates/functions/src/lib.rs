@@ -19,6 +19,7 @@ mod hashes;
 mod json;
 mod kernel;
 mod lambda;
+mod nulls;
 mod registry;
 mod scalar;
 mod strings;

@@ -162,6 +162,10 @@ pub(crate) fn find_scalar(name: &str) -> Option<&'static Function> {
 
 /// The error for a name that [`find`] does not know.
 pub(crate) fn unknown_function(name: &str) -> Error {
+    let lacking = include_str!("lacking.txt").lines().filter(|line| !line.starts_with('#'));
+    if lacking.flat_map(str::split_whitespace).any(|lacking| lacking.eq_ignore_ascii_case(name)) {
+        return Error::unsupported(format_args!("Function {name}"));
+    }
     let hint = suggestion(name, all().iter().map(|function| function.name));
     err!(UnknownFunction, "Function with name `{name}` does not exist{hint}")
 }

@@ -11,6 +11,7 @@ use super::arithmetic::size;
 use super::comparison::comparable_type;
 use super::conditional::select;
 use super::logic::check_copies;
+use super::math::floats;
 use crate::columns::{Column, Keys, Lists, comparator, gather};
 use crate::{Call, Function, Kernel, TypedExpr, cast};
 
@@ -42,6 +43,14 @@ pub(super) const FUNCTIONS: &[Function] = &[
         .aliases(&["caseWithExpr"])
         .sees_nulls()
         .drops_low_cardinality(),
+    Function::new("max2", (2, 2), "The greater of two numbers, as a float.", |call| {
+        call.call("greatest", floats(call)?)
+    })
+    .case_insensitive(),
+    Function::new("min2", (2, 2), "The lesser of two numbers, as a float.", |call| {
+        call.call("least", floats(call)?)
+    })
+    .case_insensitive(),
 ];
 
 /// The type of the result, and the type in which to compare. Two plain numbers have rules of their own.
@@ -93,8 +102,11 @@ fn extreme(call: &Call, wanted: Ordering) -> Result<TypedExpr> {
 fn transform(call: &Call) -> Result<TypedExpr> {
     let (key, value) = (call.expect_array(1)?, call.expect_array(2)?);
     let (sought, default) = (call.argument(0), call.argument(if call.count() == 4 { 3 } else { 0 }));
-    let result = common_type(&[value.clone(), default.data_type.clone()])
-        .map_err(|error| if call.count() == 3 { call.illegal_types() } else { error })?;
+    let result =
+        common_type(&[value.clone(), default.data_type.clone()]).map_err(|_| call.illegal_types())?;
+    if call.count() == 3 && result.is_nullable() && !value.is_nullable() {
+        return Err(call.illegal_types());
+    }
     let count = |index| Ok::<_, Error>(call.constant(index)?.as_items().map_or(0, <[_]>::len));
     if count(1)? != count(2)? {
         bail!(BadArguments, "The second and third arguments of function transform must have the same size");

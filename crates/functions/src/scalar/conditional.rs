@@ -10,7 +10,7 @@ use arrow::compute::interleave;
 use datafusion::logical_expr::{Case, Expr};
 use hothouse_core::{DataType, Result, bail};
 
-use super::cast::{assume_not_null, common_type_of};
+use super::cast::{assume_not_null, common_type_of, with_padding};
 use super::logic::{check_copies, truth_of};
 use crate::columns::{Column, Input, Number, Numbers, with_nulls};
 use crate::kernel::cost_of;
@@ -63,6 +63,13 @@ pub(super) const FUNCTIONS: &[Function] = &[
         Ok(call.arguments[0].retyped(nullable(call)?))
     })
     .sees_nulls(),
+    Function::new(
+        "firstNonDefault",
+        (1, Function::MANY),
+        "The first argument that is not the default of its type.",
+        first_non_default,
+    )
+    .sees_nulls(),
 ];
 
 fn multi_if(call: &Call) -> Result<TypedExpr> {
@@ -83,10 +90,22 @@ fn multi_if(call: &Call) -> Result<TypedExpr> {
                 break;
             }
             Some(_) => {}
-            None => branches.push((test, cast(value.clone(), &result, call.context)?)),
+            None => branches.push((test, branch(call, value.clone(), &result)?)),
         }
     }
-    choose(call, branches, cast(otherwise.clone(), &result, call.context)?)
+    choose(call, branches, branch(call, otherwise.clone(), &result)?)
+}
+
+/// Between two branches, a `FixedString` keeps its padding when it becomes a `String`.
+fn branch(call: &Call, value: TypedExpr, result: &DataType) -> Result<TypedExpr> {
+    let is_padded =
+        matches!(value.data_type.base(), DataType::FixedString(_)) && *result.base() == DataType::String;
+    let value = if is_padded && matches!(call.name, "if" | "ifNull") {
+        with_padding(value, call.context)?
+    } else {
+        value
+    };
+    cast(value, result, call.context)
 }
 
 /// All values have one type.
@@ -195,7 +214,7 @@ fn coalesce(call: &Call) -> Result<TypedExpr> {
     }
     let bare: Vec<_> = values.iter().map(|value| value.retyped(value.data_type.without_nullable())).collect();
     let result = common_type_of(&bare.iter().collect::<Vec<_>>(), call.context)?;
-    let values = bare.into_iter().map(|value| cast(value, &result, call.context)).collect::<Result<_>>()?;
+    let values = bare.into_iter().map(|value| branch(call, value, &result)).collect::<Result<_>>()?;
     let kernel = Kernel::new(result.nullable_if(certain.is_none()), |input| {
         let mut branches = Vec::new();
         for (index, column) in input.columns().iter().enumerate() {
@@ -229,4 +248,16 @@ fn without_null(call: &Call) -> Result<TypedExpr> {
         bail!(IllegalColumn, "NULL has no value that is not NULL");
     }
     assume_not_null(call.argument(0), call.context)
+}
+
+fn first_non_default(call: &Call) -> Result<TypedExpr> {
+    let result = hothouse_core::common_type(&call.types())?;
+    let mut branches = Vec::new();
+    for value in &call.arguments {
+        check_copies(&value.expr)?;
+        let default = TypedExpr::default_of(value.data_type.clone())?;
+        let is_given = condition(call.call("isDistinctFrom", vec![value.clone(), default])?)?;
+        branches.push((is_given, cast(value.clone(), &result, call.context)?));
+    }
+    choose(call, branches, TypedExpr::default_of(result)?)
 }

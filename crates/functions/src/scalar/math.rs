@@ -74,7 +74,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     .sees_nulls(),
 ];
 
-fn floats(call: &Call) -> Result<Vec<TypedExpr>> {
+pub(super) fn floats(call: &Call) -> Result<Vec<TypedExpr>> {
     (0..call.count()).try_for_each(|index| call.expect_number(index).map(drop))?;
     call.cast_all(&DataType::Float64)
 }

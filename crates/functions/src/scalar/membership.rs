@@ -8,7 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
 use foldhash::HashSet;
-use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
+use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column, err};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::cast::{Conversion, Mode};
@@ -201,7 +201,9 @@ impl Search<'_> {
             return self.convert_scalars(&names, &DataType::String, to);
         }
         let mode = if to.is_composite() { Mode::Plain } else { Mode::AccurateOrNull };
-        let members = Conversion::plan(from, &target.nullable(), mode, self.context)?.run(values)?;
+        let conversion = Conversion::plan(from, &target.nullable(), mode, self.context)
+            .map_err(|_| err!(TypeMismatch, "Type mismatch in IN: expected {to}, but got {from}"))?;
+        let members = conversion.run(values)?;
         let may_round = from.is_number() && target.is_number() && (from.is_decimal() || target.is_decimal());
         if !may_round || *from == target {
             return Ok(members);

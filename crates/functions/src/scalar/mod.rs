@@ -5,12 +5,14 @@ mod arrays;
 mod bar;
 mod bits;
 mod blocks;
+mod buckets;
+mod bytes;
 pub(crate) mod cast;
 mod choice;
 mod comparison;
 mod conditional;
 mod environment;
-mod logic;
+pub(crate) mod logic;
 mod maps;
 mod math;
 pub(crate) mod membership;
@@ -31,9 +33,13 @@ pub(crate) const FAMILIES: &[&[Function]] = &[
     arrays::reshape::FUNCTIONS,
     arrays::search::FUNCTIONS,
     arrays::sets::FUNCTIONS,
+    arrays::vectors::FUNCTIONS,
     bar::FUNCTIONS,
     bits::FUNCTIONS,
     blocks::FUNCTIONS,
+    buckets::FUNCTIONS,
+    bytes::FUNCTIONS,
+    bytes::REINTERPRETATIONS,
     cast::FUNCTIONS,
     choice::FUNCTIONS,
     comparison::FUNCTIONS,

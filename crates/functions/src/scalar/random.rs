@@ -53,6 +53,13 @@ pub(super) const FUNCTIONS: &[Function] = &[
     random("generateUUIDv4", (0, 1), "A random UUID.", |call| uuid(call, 4)).sees_nulls(),
     random("generateUUIDv7", (0, 1), "A random UUID that starts with the time.", |call| uuid(call, 7))
         .sees_nulls(),
+    random("randBernoulli", (1, 2), "1 with a probability, or else 0.", |call| {
+        let probability = parameter(call, 0)?;
+        draw(call, DataType::UInt8, move |random| u8::from(random.random::<f64>() < probability))
+    }),
+    random("randLogNormal", (2, 3), "A float whose logarithm is normally distributed.", |call| {
+        call.call("exp", vec![call.call("randNormal", call.arguments.clone())?])
+    }),
 ];
 
 const fn random(

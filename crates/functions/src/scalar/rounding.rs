@@ -87,7 +87,7 @@ fn rounded(input: &Input, data_type: &DataType, mode: Mode) -> Result<ArrayRef> 
             known = (places, step.filter(|step| *step <= greatest));
         }
         known.1.map_or(0, |step| match round_to_step(units, step, mode) {
-            too_large if is_unsigned && too_large > greatest && mode == Mode::Nearest => too_large - step,
+            too_large if is_unsigned && too_large > greatest => too_large - step,
             result => result,
         })
     })))

@@ -36,6 +36,15 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("tupleDivide", (2, 2), "The quotients of the elements of two tuples.", |call| {
         pairwise(call, "divide")
     }),
+    Function::new("tupleNegate", (1, 1), "The negation of each element.", |call| {
+        call.call("negate", call.arguments.clone())
+    }),
+    Function::new("tupleMultiplyByNumber", (2, 2), "Each element times a number.", |call| {
+        call.call("multiply", call.arguments.clone())
+    }),
+    Function::new("tupleDivideByNumber", (2, 2), "Each element over a number.", |call| {
+        call.call("divide", call.arguments.clone())
+    }),
 ];
 
 fn tuple(call: &Call) -> Result<TypedExpr> {

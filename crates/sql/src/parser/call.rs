@@ -1,9 +1,11 @@
 //! Function calls, their standard-SQL spellings, and windows.
 
-use hothouse_core::Result;
+use hothouse_core::{DataType, Result, Value};
 
 use super::Parser;
 use super::limits::CALL_LEVELS;
+use super::literal::cast_source;
+use crate::lexer::Kind;
 use crate::{
     Expr, ExprKind, Frame, FrameBound, FrameUnit, Function, NullsAction, TableFunctionCall, Window,
     WindowDefinition,
@@ -110,7 +112,9 @@ impl Parser<'_> {
 
     /// `x AS Type` or `x, 'Type'`; `x` may have an alias.
     fn cast(&mut self) -> Result<Expr> {
+        let start = self.peek().start;
         let mut value = self.expr()?;
+        let written = &self.text[start..self.consumed()];
         if self.at("AS") && self.at_name(1) && (self.at_ahead(2, "AS") || self.at_ahead(2, ",")) {
             self.advance();
             value.alias = Some(self.name()?);
@@ -123,6 +127,13 @@ impl Parser<'_> {
         } else {
             self.expect(",")?;
             arguments.extend(self.list(Self::aliased_expr)?);
+        }
+        // A decimal takes its digits from the text, since a float would lose some.
+        if let [value, type_name] = arguments.as_mut_slice()
+            && type_name.as_literal().and_then(Value::as_str).is_some_and(holds_decimals)
+            && let Some(text) = value.as_literal().and_then(|literal| cast_source(literal, written))
+        {
+            value.kind = ExprKind::Literal(text);
         }
         self.call("CAST", arguments)
     }
@@ -214,4 +225,9 @@ fn gather_lambda_parameters(arguments: &mut Vec<Expr>) {
         parameters.splice(..0, names);
         arguments.drain(..count);
     }
+}
+
+fn holds_decimals(type_name: &str) -> bool {
+    let innermost = std::iter::successors(type_name.parse().ok(), DataType::element).last();
+    innermost.is_some_and(|found| found.base().is_decimal())
 }

@@ -39,6 +39,12 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("intDivOrNull", (2, 2), "intDiv, with NULL for a division by zero.", or_null),
     Function::new("moduloOrNull", (2, 2), "modulo, with NULL for a division by zero.", or_null)
         .aliases(&["modOrNull"]),
+    Function::new(
+        "positiveModuloOrNull",
+        (2, 2),
+        "positiveModulo, with NULL for a division by zero.",
+        or_null,
+    ),
     Function::new("gcd", (2, 2), "The greatest common divisor.", division::common_factor),
     Function::new("lcm", (2, 2), "The least common multiple.", division::common_factor),
     Function::new("negate", (1, 1), "-a.", unary::negate),

@@ -1,9 +1,9 @@
 //! Arithmetic on dates, times and intervals.
 
-use hothouse_core::{DataType, IntervalKind, Result};
+use hothouse_core::{DataType, IntervalKind, Result, bail};
 
 use super::{Operator, decimal, wrapping};
-use crate::columns::stored_as;
+use crate::columns::numbers;
 use crate::scalar::tuples;
 use crate::{Call, Kernel, TypedExpr};
 
@@ -44,7 +44,7 @@ pub(super) fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
                 let mut steps = tuples::elements(call, &call.arguments[1])?.into_iter();
                 steps.try_fold(call.argument(0), |time, step| call.call(call.name, vec![time, step]))
             }
-            (DateTime64 { .. }, _) if right.is_float() => {
+            (_, DataType::Float32 | DataType::Float64 | DataType::UInt64) if left.is_temporal() => {
                 call.call(call.name, vec![call.argument(0), whole(call)?])
             }
             (DateTime64 { .. }, _) if is_native(right) => decimal::compute(call, operator, left.clone()),
@@ -59,12 +59,22 @@ fn is_interval(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Interval(_))
 }
 
-/// The second argument without its fraction.
+/// The second argument as an `Int64`. NaN counts as 0.
 fn whole(call: &Call) -> Result<TypedExpr> {
-    let kernel = Kernel::new(DataType::Int64, |input| {
-        stored_as(input.numbers::<f64>(0)?.map(f64::trunc), &DataType::Int64)
+    let is_float = call.data_type(1).is_float();
+    let kernel = Kernel::new(DataType::Int64, move |input| {
+        let mut fits = true;
+        let mut narrowed = |whole: i128| i64::try_from(whole).inspect_err(|_| fits = false).unwrap_or(0);
+        let wholes = match is_float {
+            true => input.numbers(0)?.map(|value: f64| narrowed(value as i128)),
+            false => input.numbers(0)?.map(|value: u64| narrowed(value.into())),
+        };
+        if !fits {
+            bail!(DecimalOverflow, "Numeric overflow");
+        }
+        Ok(numbers(wholes))
     });
-    call.apply(kernel.cheap(), vec![call.argument(1)])
+    call.apply(kernel, vec![call.argument(1)])
 }
 
 fn shift(call: &Call, operator: Operator, kind: IntervalKind) -> Result<TypedExpr> {

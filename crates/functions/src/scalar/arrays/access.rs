@@ -2,7 +2,7 @@
 
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::compute::{interleave, take};
-use hothouse_core::{DataType, Result, column};
+use hothouse_core::{DataType, Result, bail, column};
 
 use crate::columns::{Input, bits, gather, numbers};
 use crate::{Call, Function, Kernel, TypedExpr};
@@ -41,6 +41,10 @@ fn element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
     }
     let result = call.expect_array(0)?.nullable_if(gives_null);
     call.expect_integer(1)?;
+    let is_zero = call.arguments[1].value().and_then(|index| index.as_i128()) == Some(0);
+    if is_zero && !call.arguments[0].is_constant() && !call.only_types_matter {
+        bail!(ZeroArrayOrTupleIndex, "Array indices are 1-based");
+    }
     let kernel = Kernel::new(result.clone(), move |input| {
         let (arrays, indices) = (input.lists(0)?, input.numbers::<i128>(1)?);
         let position = |row| {

@@ -18,6 +18,11 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         .sees_nulls(),
     Function::new("arrayEnumerate", (1, 1), "The positions of an array's elements.", enumerate),
     Function::new("arrayZip", (0, Function::MANY), "Tuples of the elements of arrays of one length.", zip),
+    Function::new("emptyArrayToSingle", (1, 1), "An empty array becomes one of the default value.", |call| {
+        let length = call
+            .call("greatest", vec![call.call("length", call.arguments.clone())?, TypedExpr::literal(1u8)?])?;
+        call.call("arrayResize", vec![call.argument(0), length])
+    }),
 ];
 
 macro_rules! empty_arrays {
@@ -58,7 +63,7 @@ fn range(call: &Call) -> Result<TypedExpr> {
     let types = (0..call.count())
         .map(|index| Ok(call.expect(index, |found| found.base().is_integer(), "an integer")?.base().clone()));
     let element = common_type(&types.collect::<Result<Vec<_>>>()?)?;
-    let mut arguments = call.arguments.clone();
+    let (mut arguments, is_count) = (call.arguments.clone(), call.count() == 1);
     if arguments.len() == 1 {
         arguments.insert(0, TypedExpr::literal(0u8)?);
     }
@@ -66,17 +71,21 @@ fn range(call: &Call) -> Result<TypedExpr> {
         arguments.push(TypedExpr::literal(1u8)?);
     }
     let most = call.context.settings.function_range_max_elements_in_block;
-    let kernel = Kernel::new(DataType::array(element.clone()), move |input| ranges(input, &element, most));
+    let kernel =
+        Kernel::new(DataType::array(element.clone()), move |input| ranges(input, &element, most, is_count));
     call.apply(kernel.costing(Cost::Fallible), arguments)
 }
 
-fn ranges(input: &Input, element: &DataType, most: u64) -> Result<ArrayRef> {
+fn ranges(input: &Input, element: &DataType, most: u64, is_count: bool) -> Result<ArrayRef> {
     if (0..3).any(|index| input.nulls(index).is_some()) {
         bail!(BadArguments, "An argument of function range is NULL");
     }
     let (starts, ends, steps) =
         (input.numbers::<i128>(0)?, input.numbers::<i128>(1)?, input.numbers::<i128>(2)?);
     let length = |row| match steps.get(row) {
+        _ if is_count && ends.get(row) < 0 => {
+            Err(err!(ArgumentOutOfBound, "The length of a range is negative"))
+        }
         0 => Err(err!(ArgumentOutOfBound, "The step of function range is 0")),
         step => Ok(((ends.get(row) - starts.get(row) + step - step.signum()) / step).max(0) as u128),
     };

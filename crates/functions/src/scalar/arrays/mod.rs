@@ -7,3 +7,4 @@ pub(super) mod reduce;
 pub(super) mod reshape;
 pub(super) mod search;
 pub(super) mod sets;
+pub(super) mod vectors;

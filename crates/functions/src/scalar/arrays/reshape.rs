@@ -50,6 +50,18 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     .sees_nulls(),
     Function::new("arrayFlatten", (1, 1), "The elements of nested arrays in one.", flatten)
         .aliases(&["flatten"]),
+    Function::new(
+        "arrayShiftLeft",
+        (2, 3),
+        "The elements, shifted towards the start; a default fills the gap.",
+        shift,
+    ),
+    Function::new(
+        "arrayShiftRight",
+        (2, 3),
+        "The elements, shifted towards the end; a default fills the gap.",
+        shift,
+    ),
 ];
 
 fn rearrange(call: &Call, pick: fn(Range<usize>, &mut Picks)) -> Result<TypedExpr> {
@@ -202,4 +214,25 @@ fn flatten(call: &Call) -> Result<TypedExpr> {
         }
         column::list(offsets, elements)
     })
+}
+
+fn shift(call: &Call) -> Result<TypedExpr> {
+    let element = call.expect_integer(1).and(call.expect_array(0))?;
+    let filler =
+        if call.count() == 3 { call.cast(2, element)? } else { TypedExpr::default_of(element.clone())? };
+    let direction = if call.name.ends_with("Left") { 1 } else { -1 };
+    let kernel = Kernel::new(call.data_type(0).clone(), move |input| {
+        let (arrays, steps, filler) = (input.lists(0)?, input.numbers::<i128>(1)?, input.column(2));
+        let (elements, starts) = joined([&arrays.elements, filler.values()])?;
+        let picks = Picks::collect(input.rows(), |row, picks| {
+            let range = arrays.range(row);
+            let source = |at| {
+                usize::try_from(at as i128 + direction * steps.get(row)).ok().filter(|at| range.contains(at))
+            };
+            picks.extend(range.clone().map(|at| source(at).unwrap_or(starts[1] + (row & filler.mask()))));
+            Ok(())
+        });
+        picks?.take(&elements)
+    });
+    call.apply(kernel, vec![call.argument(0), call.argument(1), filler])
 }

@@ -10,7 +10,7 @@ use super::build::parallel_arrays;
 use super::higher_order::{higher_order, mapped_type, over_elements};
 use crate::columns::{Keys, Picks, comparator, numbers};
 use crate::scalar::cast::{Conversion, Mode};
-use crate::{Call, Function, Kernel, TypedExpr};
+use crate::{Call, Function, Kernel, Lambda, TypedExpr, call_with_lambda};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
     higher_order("arraySort", "The elements in ascending order of themselves or of the lambda.", sort),
@@ -54,6 +54,13 @@ pub(crate) const FUNCTIONS: &[Function] = &[
             call.call("arrayIntersect", vec![all])
         },
     ),
+    Function::new("arrayExcept", (2, 2), "The elements of the first array that the second lacks.", |call| {
+        without(call, |element| call.call("has", vec![call.argument(1), element]))
+    }),
+    Function::new("arrayRemove", (2, 2), "An array without the elements that equal a value.", |call| {
+        without(call, |element| call.call("isNotDistinctFrom", vec![element, call.argument(1)]))
+    })
+    .sees_nulls(),
 ];
 
 /// Stable. NaN and then NULL come last, in either direction.
@@ -170,9 +177,15 @@ fn intersect(call: &Call) -> Result<TypedExpr> {
     let narrowing =
         Conversion::plan(&shared.without_nullable(), &element.without_nullable(), Mode::Plain, call.context);
     let narrowing = if element.is_null() { None } else { Some(narrowing?) };
+    let is_truncated = shared.base().is_float() && element.base().is_integer();
+    let to_integers = Conversion::plan(&DataType::Float64, &DataType::Int64, Mode::Plain, call.context)?;
     let kernel = Kernel::new(DataType::array(element), move |input| {
         let arrays =
             (0..input.columns().len()).map(|index| input.lists(index)).collect::<Result<Vec<_>>>()?;
+        if is_truncated {
+            // ClickHouse casts the floats to integers, which fails for NaN and the infinities.
+            arrays.iter().try_for_each(|array| to_integers.run(&array.elements).map(drop))?;
+        }
         let keys = arrays.iter().map(|array| Keys::of(&array.elements)).collect::<Result<Vec<_>>>()?;
         let mut found_in = HashMap::<&[u8], usize>::default();
         let picks = Picks::collect(input.rows(), |row, picks| {
@@ -195,4 +208,15 @@ fn intersect(call: &Call) -> Result<TypedExpr> {
         })
     });
     call.apply(kernel, call.cast_all(&DataType::array(shared))?)
+}
+
+fn without(call: &Call, is_dropped: impl Fn(TypedExpr) -> Result<TypedExpr>) -> Result<TypedExpr> {
+    let element = Lambda::parameter(call.expect_array(0)?);
+    let body = call.call("not", vec![is_dropped(element.clone())?])?;
+    call_with_lambda(
+        "arrayFilter",
+        Lambda { parameters: vec![element], body },
+        vec![call.argument(0)],
+        call.context,
+    )
 }

@@ -27,7 +27,9 @@ pub(super) fn plan(request: &Request) -> Result<Conversion> {
             let is_empty = *from.base() == DataType::Nothing;
             let is_array = |element: &DataType| matches!(element, DataType::Array(_));
             let lacks_pairs = matches!(to, DataType::Map(..)) && !matches!(from, DataType::Tuple(_));
-            if !is_empty && (lacks_pairs || is_array(&from) != is_array(&target)) {
+            if !is_empty
+                && (lacks_pairs || (is_array(&from) != is_array(&target) && target != DataType::String))
+            {
                 return Err(mismatch());
             }
             let elements = Conversion::plan(&from, &target, request.mode, &request.context)?;

@@ -84,7 +84,13 @@ fn accurate_or_null(call: &Call, to: &DataType) -> Result<TypedExpr> {
     if !to.nullable().is_nullable() {
         bail!(IllegalTypeOfArgument, "Function {} cannot give {to}, which is never NULL", call.name);
     }
-    convert(call.argument(0), &to.nullable(), Mode::AccurateOrNull, call.context)
+    // ClickHouse has no gentle way from a decimal to an integer.
+    let mode = if call.data_type(0).base().is_decimal() && to.base().is_integer() {
+        Mode::Accurate
+    } else {
+        Mode::AccurateOrNull
+    };
+    convert(call.argument(0), &to.nullable(), mode, call.context)
 }
 
 fn accurate_or_default(call: &Call, to: &DataType, default_at: usize) -> Result<TypedExpr> {
@@ -186,6 +192,11 @@ fn to_type(call: &Call) -> Result<TypedExpr> {
     // A large number is an instant, whose date depends on the zone.
     let zone = if data_type.is_date() && from.is_number() { call.zone_argument(1)? } else { None };
     let to = data_type.nullable_if(source.data_type.is_nullable());
+    if from.is_string() && matches!(data_type, DataType::DateTime64 { .. }) {
+        // Unlike the others, it refuses bad text even from a nullable column.
+        let parsed = cast(source.retyped(from.clone()), &data_type, call.context)?;
+        return Ok(TypedExpr::new(parsed.expr, to));
+    }
     match zone {
         Some(time_zone) => cast(source, &to, &crate::FunctionContext { time_zone, ..call.context.clone() }),
         None => cast(source, &to, call.context),
@@ -207,11 +218,8 @@ fn to_type_or_null(call: &Call) -> Result<TypedExpr> {
 
 fn to_type_or_zero(call: &Call) -> Result<TypedExpr> {
     let parsed = to_type_or_null(call)?;
-    let to = parsed.data_type.without_nullable();
-    let zero = zero(&to)?;
-    // The string comes along only for its NULLs, which unlike the parser's must stay.
-    let filled = call.call("ifNull", vec![parsed, zero])?;
-    call.apply(crate::Kernel::new(to, |input| input.array(0)).cheap(), vec![filled, call.argument(0)])
+    let zero = zero(&parsed.data_type.without_nullable())?;
+    call.call("ifNull", vec![parsed, zero])
 }
 
 fn to_type_or_default(call: &Call) -> Result<TypedExpr> {

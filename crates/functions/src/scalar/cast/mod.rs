@@ -16,6 +16,7 @@ use hothouse_core::{DataType, Error, Result, Value, bail, column, err};
 
 pub(super) use functions::FUNCTIONS;
 pub(super) use numbers::{decimal_range, integer_range, power_of_ten};
+pub(super) use text::with_padding;
 pub(super) use times::{local_day, midnight};
 
 use crate::columns::without_nulls;
@@ -171,7 +172,7 @@ impl Conversion {
 }
 
 /// Puts the default value in place of NULL.
-pub(super) fn assume_not_null(value: TypedExpr, context: &FunctionContext) -> Result<TypedExpr> {
+pub(crate) fn assume_not_null(value: TypedExpr, context: &FunctionContext) -> Result<TypedExpr> {
     let to = value.data_type.without_nullable();
     if !value.data_type.is_nullable() {
         return Ok(value);

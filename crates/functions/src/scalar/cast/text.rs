@@ -9,9 +9,9 @@ use hothouse_formats::text::{ColumnBuilder, parse_float, parse_integer, to_strin
 
 use super::numbers::keeping_nulls;
 use super::{Conversion, Mode, Request, integer_range};
-use crate::Cost;
-use crate::columns::{Strings, fixed_strings, optional_numbers, recast, strings, with_nulls};
+use crate::columns::{Strings, StringsBuilder, fixed_strings, optional_numbers, recast, strings, with_nulls};
 use crate::scalar::without_padding;
+use crate::{Cost, FunctionContext, TypedExpr};
 
 fn options(request: &Request) -> FormatOptions {
     FormatOptions::for_casts(request.context.settings.clone(), request.context.time_zone)
@@ -36,6 +36,18 @@ pub(super) fn to_string(request: Request) -> Conversion {
         });
         keeping_nulls(values, trimmed?)
     })
+}
+
+/// A `FixedString` as a `String`, with the zero bytes at its end.
+pub(crate) fn with_padding(value: TypedExpr, context: &FunctionContext) -> Result<TypedExpr> {
+    let to = DataType::String.nullable_if(value.data_type.is_nullable());
+    let copy = |values: &ArrayRef| {
+        let padded = Strings::of(values)?;
+        let mut builder = StringsBuilder::with_capacity(values.len());
+        (0..values.len()).try_for_each(|row| builder.push(padded.get(row)))?;
+        keeping_nulls(values, builder.finish())
+    };
+    Conversion::new(Cost::Costly, copy).lower("withPadding", value, &to, context)
 }
 
 pub(super) fn to_fixed_string(length: usize, request: Request) -> Result<Conversion> {

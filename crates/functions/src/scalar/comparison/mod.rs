@@ -183,9 +183,7 @@ pub(super) fn parse_constant(call: &Call, text: &TypedExpr, to: &DataType) -> Re
     const LONGEST_DATE: usize = "2000-01-01".len();
     match cast(text.clone(), to, call.context) {
         Ok(_) if to.is_date() && without_padding(bytes).len() > LONGEST_DATE => Err(mismatch()),
-        Err(error) if matches!(error.code(), ErrorCode::CannotParseText | ErrorCode::CannotParseNumber) => {
-            Err(mismatch())
-        }
+        Err(error) if error.code() == ErrorCode::CannotParseText => Err(mismatch()),
         parsed => parsed,
     }
 }

@@ -3,11 +3,11 @@
 use std::cmp::Ordering;
 
 use datafusion::logical_expr::{Cast, Expr, Operator, binary_expr};
-use hothouse_core::{DataType, Result, Value, common_type};
+use hothouse_core::{DataType, Result, Value, bail, common_type};
 
 use super::{Comparison, Test};
 use crate::columns::{bits, converted, stored_as};
-use crate::scalar::cast::{integer_range, local_day, midnight, power_of_ten};
+use crate::scalar::cast::{decimal_range, integer_range, local_day, midnight, power_of_ten};
 use crate::{Kernel, TypedExpr, cast, from_condition};
 
 pub(super) fn has_fraction(data_type: &DataType) -> bool {
@@ -48,6 +48,12 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
         }
         return with_float(comparison);
     }
+    if let Some(checked) = within_decimal(&comparison, &comparison.left, &right)? {
+        comparison.left = checked;
+    }
+    if let Some(checked) = within_decimal(&comparison, &comparison.right, &left)? {
+        comparison.right = checked;
+    }
     match stored::<i128>(&comparison.right) {
         Some(units) => {
             let (own, wanted) = (unit(&right), unit(&left));
@@ -59,6 +65,21 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
         }
         None => exact_columns(comparison),
     }
+}
+
+/// ClickHouse refuses to compare a decimal with an integer that does not fit the decimal's bits.
+fn within_decimal(comparison: &Comparison, side: &TypedExpr, other: &DataType) -> Result<Option<TypedExpr>> {
+    let (allowed, own) = (decimal_range(other), integer_range(&side.data_type));
+    if !other.is_decimal() || !side.data_type.is_integer() || allowed.contains(own.end()) {
+        return Ok(None);
+    }
+    let kernel = Kernel::new(side.data_type.clone(), move |input| {
+        if input.numbers(0)?.map(|value: i128| allowed.contains(&value)).contains(&false) {
+            bail!(DecimalOverflow, "Can't compare decimal number due to overflow");
+        }
+        input.array(0)
+    });
+    comparison.call.apply(kernel, vec![side.clone()]).map(Some)
 }
 
 fn stored<T: crate::columns::Number>(constant: &TypedExpr) -> Option<T> {
