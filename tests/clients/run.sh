@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Tests the server with real ClickHouse clients and a real S3 server, and first installs those that are
+# missing. Arguments go to pytest.
+#
+#   HOTHOUSE_VENV     the Python environment to use; by default one under ~/.cache/hothouse
+#   HOTHOUSE_BINARY   the binary to test; by default a debug build
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+
+install_packages() {
+    local sudo=()
+    [ "$(id -u)" = 0 ] || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "$@"
+}
+
+missing=()
+command -v clickhouse-client > /dev/null || missing+=(clickhouse-client tzdata)
+command -v curl > /dev/null || missing+=(curl)
+venv=${HOTHOUSE_VENV:-${XDG_CACHE_HOME:-$HOME/.cache}/hothouse/venv}
+[ -x "$venv/bin/python" ] || python3 -c 'import ensurepip' 2> /dev/null || missing+=(python3-venv)
+[ ${#missing[@]} = 0 ] || install_packages "${missing[@]}"
+
+[ -x "$venv/bin/python" ] || python3 -m venv "$venv"
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r tests/clients/requirements.txt
+
+exec "$venv/bin/python" -m pytest -q -p no:cacheprovider tests/clients "$@"
