@@ -1,8 +1,10 @@
 //! What a query read. The query cache stores this beside a result, so that a hit can be checked
 //! for privileges and freshness without planning the query again.
 
+use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::Arc;
 
 use crate::quoting::quote_identifier;
 
@@ -45,7 +47,7 @@ pub struct TableDependency {
     pub row_filter: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Dependencies {
     /// Tables and views, also those behind views and in subqueries.
     pub tables: BTreeMap<TableName, TableDependency>,
@@ -57,6 +59,18 @@ pub struct Dependencies {
     pub nondeterministic_functions: BTreeMap<String, Nondeterminism>,
     /// Whether a temporary table or external data was read.
     pub reads_session_data: bool,
+    /// Whether a function writes JSON, which makes the `output_format_json_` settings part of the result.
+    pub writes_json: bool,
+    pub scans: Vec<ScanRecord>,
+}
+
+/// What a scan read, more finely than a table's version says: partitions, or files.
+#[derive(Clone, Debug)]
+pub struct ScanRecord {
+    /// As in [`TableVersion`]; 0 for a table function.
+    pub table_id: u128,
+    /// Only the code that scanned knows its type, and how to tell whether it still holds.
+    pub detail: Arc<dyn Any + Send + Sync>,
 }
 
 /// What, besides its arguments, a function's value depends on.
@@ -73,19 +87,24 @@ pub enum Nondeterminism {
 }
 
 impl Dependencies {
-    /// Adds what a subquery read. A table that was read in two states has no one version.
-    pub fn add(&mut self, other: Self) {
-        for (name, table) in other.tables {
-            let known = self.tables.entry(name).or_insert_with(|| table.clone());
-            if known.version != table.version {
-                known.version.content = None;
-            }
-            known.columns.extend(table.columns);
+    /// A table that was read in two states, as through a cached subquery, has no one version.
+    pub fn add_table(&mut self, name: TableName, table: TableDependency) {
+        let known = self.tables.entry(name).or_insert_with(|| table.clone());
+        if known.version != table.version {
+            known.version.content = None;
         }
+        known.columns.extend(table.columns);
+    }
+
+    /// Adds what a subquery read.
+    pub fn add(&mut self, other: Self) {
+        other.tables.into_iter().for_each(|(name, table)| self.add_table(name, table));
         self.table_functions.extend(other.table_functions);
         self.sql_functions.extend(other.sql_functions);
         self.nondeterministic_functions.extend(other.nondeterministic_functions);
         self.reads_session_data |= other.reads_session_data;
+        self.writes_json |= other.writes_json;
+        self.scans.extend(other.scans);
     }
 
     pub fn reads_system_tables(&self) -> bool {

@@ -24,7 +24,7 @@ mod value;
 
 pub use clock::{Clock, ManualClock, SystemClock};
 pub use counters::{Event, Events, Metric, MetricGuard, Metrics, Progress, ProgressValues};
-pub use dependencies::{Dependencies, Nondeterminism, TableDependency, TableName, TableVersion};
+pub use dependencies::{Dependencies, Nondeterminism, ScanRecord, TableDependency, TableName, TableVersion};
 pub use error::{Error, Result};
 pub use error_codes::ErrorCode;
 pub use header::{Header, NamedType};

@@ -61,6 +61,11 @@ pub async fn table(context: &QueryContext, name: &TableName, in_order: bool) -> 
     }
 }
 
+/// The names of all table functions, with those that the binder handles itself.
+pub fn table_functions() -> impl Iterator<Item = &'static str> {
+    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain(["format", "values", "view"])
+}
+
 pub async fn table_function(
     context: &QueryContext,
     call: &TableFunctionCall,
@@ -80,9 +85,5 @@ pub async fn table_function(
     if UNSUPPORTED.contains(&name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));
     }
-    bail!(
-        UnknownFunction,
-        "Unknown table function {name}{}",
-        suggestion(name, NUMBERS.into_iter().chain(FILE_FUNCTIONS))
-    )
+    bail!(UnknownFunction, "Unknown table function {name}{}", suggestion(name, table_functions()))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arrow::array::RecordBatch;
-use hothouse_core::{Dependencies, Event, Events, Header, Result};
+use hothouse_core::{Dependencies, Event, Events, Header, Result, Value};
 
 use crate::Key;
 use crate::block::Block;
@@ -41,6 +41,7 @@ pub struct Entry {
     pub rows_before_limit: Option<u64>,
     /// What it counts for against the limits: its buffers and its bookkeeping.
     pub bytes: u64,
+    pub(crate) json_settings: Vec<(&'static str, Value)>,
     pub(crate) blocks: Vec<Block>,
 }
 

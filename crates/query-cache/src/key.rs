@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 
-use hothouse_core::Settings;
+use hothouse_core::{Settings, Value};
 use hothouse_sql::{Query, QueryBody, VisitorMut};
 
 /// A BLAKE3 hash, so that nobody can make two queries collide on purpose.
@@ -50,10 +50,17 @@ fn shapes_result(setting: &str) -> bool {
         "receive_timeout",
         "replace_running_query",
     ];
-    setting == "query_cache_tag"
+    // `toString` follows the second.
+    ["query_cache_tag", "output_format_decimal_trailing_zeros"].contains(&setting)
         || !(PREFIXES.iter().any(|prefix| setting.starts_with(prefix))
             || setting.ends_with("_query_cache")
             || NAMES.contains(&setting))
+}
+
+/// These are no part of the key, so that one entry serves every format, but a function may follow them.
+pub(crate) fn json_settings(settings: &Settings) -> Vec<(&'static str, Value)> {
+    let changed = settings.changed().filter(|setting| setting.name.starts_with("output_format_json_"));
+    changed.map(|setting| (setting.name, setting.value(settings))).collect()
 }
 
 struct NeutralSettingsRemover;

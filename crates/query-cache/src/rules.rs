@@ -7,6 +7,7 @@ use hothouse_core::settings::UncacheableHandling;
 use hothouse_core::{Dependencies, Nondeterminism, Result, Settings, TableName, bail};
 
 use crate::Entry;
+use crate::key::json_settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -42,6 +43,7 @@ pub enum Reason {
     FilesChanged,
     FunctionChanged(String),
     OtherRowPolicy(TableName),
+    OtherJsonSettings,
     NoPrivilege,
     StoreAway,
     Function(String),
@@ -71,6 +73,7 @@ impl fmt::Display for Reason {
             Self::FilesChanged => write!(f, "files changed"),
             Self::FunctionChanged(name) => write!(f, "function {name} changed"),
             Self::OtherRowPolicy(table) => write!(f, "the row policy on {table} differs"),
+            Self::OtherJsonSettings => write!(f, "the settings for JSON differ"),
             Self::NoPrivilege => write!(f, "a privilege is missing"),
             Self::StoreAway => write!(f, "the store could not be asked for changes"),
             Self::Function(name) => write!(f, "function {name} is not deterministic"),
@@ -161,8 +164,6 @@ fn depends_on_reader(read: &Dependencies) -> Option<Reason> {
     let identity =
         read.nondeterministic_functions.iter().find(|(_, kind)| **kind == Nondeterminism::Identity);
     let filtered = read.tables.iter().find(|(_, table)| table.row_filter.is_some());
-    let is_generated =
-        |name: &TableName| ["one", "numbers", "numbers_mt", "zeros", "zeros_mt"].contains(&&*name.table);
     (identity.map(|(name, _)| Reason::Function(name.clone())))
         .or_else(|| filtered.map(|(name, _)| Reason::RowPolicy(name.clone())))
         .or_else(|| {
@@ -173,7 +174,18 @@ fn depends_on_reader(read: &Dependencies) -> Option<Reason> {
         })
 }
 
+/// A system table that is the same for everyone and for ever.
+fn is_generated(name: &TableName) -> bool {
+    name.is_system() && ["one", "numbers", "numbers_mt", "zeros", "zeros_mt"].contains(&&*name.table)
+}
+
+/// A table function or a table whose rows others may change.
 fn external_data(read: &Dependencies) -> Option<Reason> {
+    let table = read.tables.iter().find(|(name, table)| table.version.content.is_none() && !name.is_system());
+    external_function(read).or_else(|| table.map(|(name, _)| Reason::ExternalData(name.to_string())))
+}
+
+fn external_function(read: &Dependencies) -> Option<Reason> {
     const SELF_CONTAINED: [&str; 11] = [
         "format",
         "generate_series",
@@ -193,10 +205,15 @@ fn external_data(read: &Dependencies) -> Option<Reason> {
 
 /// Why it could not be shown later that the query would still give the same answer.
 fn unverifiable(read: &Dependencies) -> Option<Reason> {
-    let unversioned = read.tables.iter().find(|(_, table)| table.version.content.is_none());
+    let is_recorded = |id| read.scans.iter().any(|scan| scan.table_id == id);
+    let unversioned = read.tables.iter().find(|(name, table)| {
+        table.version.content.is_none()
+            && (name.is_system() || !is_recorded(table.version.id))
+            && !is_generated(name)
+    });
     (read.nondeterministic_functions.keys().next().cloned().map(Reason::Function))
         .or_else(|| unversioned.map(|(name, _)| Reason::Unversioned(name.clone())))
-        .or_else(|| external_data(read))
+        .or_else(|| external_function(read).filter(|_| !is_recorded(0)))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -215,6 +232,9 @@ pub(crate) fn acceptance(
 ) -> Result<Freshness, Reason> {
     if let Some(reason) = obstacle(mode, settings, &entry.dependencies) {
         return Err(reason);
+    }
+    if entry.dependencies.writes_json && json_settings(settings) != entry.json_settings {
+        return Err(Reason::OtherJsonSettings);
     }
     let lifetime = entry.expires_at.map(|expiry| expiry.duration_since(entry.started_at).unwrap_or_default());
     let limit = match (mode, lifetime) {

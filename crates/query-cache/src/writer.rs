@@ -86,6 +86,7 @@ impl Claim {
             extremes: None,
             rows_before_limit: None,
             bytes: 0,
+            json_settings: crate::key::json_settings(&settings),
             blocks: Vec::new(),
         };
         Ok(Writer {

@@ -299,6 +299,8 @@ settings! {
     replace_running_query: bool = false;
     /// Record the statement in `system.query_log`.
     log_queries: bool = true;
+    /// Also list the events that have not happened in `system.events`.
+    system_events_show_zero_values: bool = false;
     /// A note for the statement's rows in `system.query_log`.
     log_comment: String = String::new();
     /// The least severe messages about a statement that a native client is sent.

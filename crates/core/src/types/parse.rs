@@ -39,6 +39,10 @@ const ALIASES: &[(&str, &[&str])] = &[
     ("String", &["blob", "tinyblob", "mediumblob", "longblob", "bytea"]),
 ];
 
+/// The families that take arguments.
+const PARAMETRIC: &str = "Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 Enum Enum8 Enum16 \
+                          FixedString LowCardinality Map Nullable Tuple";
+
 const UNSUPPORTED: &[&str] = &[
     "AggregateFunction",
     "BFloat16",
@@ -66,6 +70,16 @@ const UNSUPPORTED: &[&str] = &[
 ];
 
 impl DataType {
+    /// The names that a type can start with, but for those of intervals.
+    pub fn families() -> impl Iterator<Item = &'static str> {
+        Self::PLAIN.map(|(name, _)| name).into_iter().chain(PARAMETRIC.split_whitespace())
+    }
+
+    /// Each name that is accepted in any case, with its family.
+    pub fn aliases() -> impl Iterator<Item = (&'static str, &'static str)> {
+        ALIASES.iter().flat_map(|(family, names)| names.iter().map(move |name| (*name, *family)))
+    }
+
     /// Reads the type name at the start of `text`, and returns how many bytes it took.
     pub fn parse_prefix(text: &str) -> Result<(Self, usize)> {
         let mut parser = TypeParser { text, position: 0 };
@@ -148,22 +162,8 @@ impl<'a> TypeParser<'a> {
                 Err(Error::unsupported(format_args!("The data type {family}")))
             }
             _ => {
-                let plain = DataType::PLAIN.map(|(name, _)| name);
-                let known = [
-                    "Array",
-                    "Nullable",
-                    "LowCardinality",
-                    "Map",
-                    "Tuple",
-                    "DateTime",
-                    "Decimal",
-                    "FixedString",
-                ];
-                bail!(
-                    UnknownType,
-                    "Unknown data type family: {family}{}",
-                    suggestion(family, plain.iter().chain(&known))
-                )
+                let hint = suggestion(family, DataType::families());
+                bail!(UnknownType, "Unknown data type family: {family}{hint}")
             }
         }
     }

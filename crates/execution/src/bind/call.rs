@@ -42,6 +42,9 @@ impl Scope<'_> {
                 }
             }
         };
+        if info.is_some_and(|info| info.name == "toJSONString") {
+            self.environment.context.dependencies.lock().writes_json = true;
+        }
         let Some((name, kind)) = info.and_then(|info| Some((info.name, info.nondeterminism?))) else {
             return Ok(bound);
         };

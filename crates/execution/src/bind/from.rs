@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use hothouse_core::{DataType, Error, ErrorCode, Nondeterminism, Result, TableName, Value, bail, err};
+use hothouse_core::{
+    DataType, Error, ErrorCode, Nondeterminism, Result, TableDependency, TableName, Value, bail, err,
+};
 use hothouse_functions::{self as functions, FunctionKind, TypedExpr};
 use hothouse_sql::{
     Expr, ExprKind, FromItem, Query, Select, TableFunctionCall, TablePath, TableReference, TableSource,
@@ -183,14 +185,16 @@ impl Scope<'_> {
         let context = &environment.context;
         let source = self.binder.wait(resolve::table(context, &name, reading.in_order))?;
         let row_filter = context.host.row_filter(&name)?;
-        let mut dependencies = context.dependencies.lock();
-        let dependency = dependencies.tables.entry(name.clone()).or_default();
-        dependency.row_filter = row_filter.as_ref().map(Expr::to_string);
-        dependency.version = match &source {
+        let version = match &source {
             Source::Table(table) => table.version(),
             Source::View(view) => view.version,
         };
-        drop(dependencies);
+        let read = TableDependency {
+            version,
+            row_filter: row_filter.as_ref().map(Expr::to_string),
+            ..Default::default()
+        };
+        context.dependencies.lock().add_table(name.clone(), read);
         self.binder.check_access()?;
         let mut opened = self.open_source(environment, &name.to_string(), source, reading)?;
         if let Some(row_filter) = row_filter {

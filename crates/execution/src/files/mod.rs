@@ -8,6 +8,7 @@
 mod arguments;
 mod format;
 mod inline;
+mod listing;
 mod path_columns;
 mod streamed;
 mod table;
@@ -24,6 +25,7 @@ use crate::tables::declared_structure;
 use crate::{QueryContext, Source};
 use format::FileFormat;
 pub(crate) use inline::inline_table;
+pub(crate) use listing::Listing;
 pub(crate) use table::Declared;
 use table::FileTable;
 

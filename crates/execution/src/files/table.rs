@@ -69,6 +69,7 @@ impl FileTable {
             }
             None => format.infer(context, &files).await?.into(),
         };
+        super::Listing::record(context, version.id, spec, &files);
         let mut table =
             Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
         if context.settings.use_hive_partitioning {

@@ -30,7 +30,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use hothouse_core::{Error, Result, Settings, TableName, TableVersion, bail, err, suggestion};
+use hothouse_core::{Error, Result, ScanRecord, Settings, TableName, TableVersion, bail, err, suggestion};
 use hothouse_sql::{CreateSource, ObjectName};
 use hothouse_storage::Storage;
 use hothouse_storage::catalog::{Catalog, Location, TableEntry};
@@ -101,20 +101,29 @@ impl Tables {
         self.closed.cancel();
     }
 
-    /// The version of what `name` stands for. Without `consistent`, this asks no store, and so knows
-    /// only what this server has seen.
-    pub async fn version(&self, name: &TableName, consistent: bool) -> Result<Option<TableVersion>> {
-        if consistent {
-            return Ok(self.look_up(name, Duration::ZERO).await?.map(|found| found.version()));
+    /// The id of what `name` stands for, as far as this server has seen. It asks no store.
+    pub fn known_id(&self, name: &TableName) -> Option<u128> {
+        self.catalog.current().state.table(name).map(|entry| entry.id.as_u128())
+    }
+
+    /// Whether `scans` of a table at `version` would find the same rows in the newest table of this name.
+    pub(crate) async fn is_unchanged(
+        &self,
+        context: &QueryContext,
+        name: &TableName,
+        version: TableVersion,
+        scans: Vec<&ScanRecord>,
+    ) -> Result<bool> {
+        let found = self.look_up(name, Duration::ZERO).await?;
+        let Some(found) = found.filter(|found| found.version().id == version.id) else { return Ok(false) };
+        match &found.rows {
+            Rows::MergeTree(snapshot) if found.version() != version && !scans.is_empty() => {
+                let checks = scans.into_iter().map(|scan| snapshot.gives_same_rows(context, scan));
+                Ok(!futures::future::try_join_all(checks).await?.contains(&false))
+            }
+            // The rows of a table without a content version are files, which are checked by their listing.
+            _ => Ok(found.version() == version && (version.content.is_some() || !scans.is_empty())),
         }
-        let catalog = self.catalog.current();
-        let Some(entry) = catalog.state.table(name) else { return Ok(None) };
-        let content = match (self.handle(entry, catalog.version)?, &entry.location) {
-            (Handle::MergeTree(table), _) => Some(table.stored.current().content_version),
-            (Handle::Inline(table), Location::Inline(schema)) => table.content_version(&*table.spec(schema)?),
-            (Handle::Inline(_), Location::Disk(_)) => None,
-        };
-        Ok(Some(TableVersion { id: entry.id.as_u128(), content }))
     }
 
     /// Asks the store only about a name that this server does not know, so that a session can begin

@@ -25,6 +25,11 @@ enum Suffix {
     Unsupported,
 }
 
+/// The suffixes that an aggregate function's name can take.
+pub fn combinators() -> impl Iterator<Item = &'static str> {
+    SUFFIXES.iter().filter(|(_, suffix)| !matches!(suffix, Suffix::Unsupported)).map(|(name, _)| *name)
+}
+
 const SUFFIXES: [(&str, Suffix); 13] = [
     ("If", Suffix::If),
     ("Distinct", Suffix::Distinct),

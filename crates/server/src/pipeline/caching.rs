@@ -3,20 +3,20 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{Dependencies, Error, Events, Header, Nondeterminism, Result, Settings};
 use hothouse_execution::{Output, QueryContext, Select};
 use hothouse_query_cache::{
-    Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, Validator, Writer, admission,
+    Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, Writer, admission,
     check_overflow_modes,
 };
 use hothouse_sql::{Expr, Query, StatementKind};
 
 use super::delivery::Delivery;
 use super::dispatch::lines;
+use super::hit_check::HitCheck;
 use super::run::{guarded, record_end, with_time_limit};
-use super::{Reader, Scope, Statement, tables};
+use super::{Reader, Scope, Statement};
 use crate::process::{Process, Verdict};
 
 pub(super) enum Route {
@@ -77,52 +77,6 @@ fn request(
         started_at: context.started_at,
         events: context.events.clone(),
     }))
-}
-
-/// Holds a stored result to the reader's privileges and policies, and to the tables, as they are now.
-struct HitCheck<'a> {
-    reader: &'a Reader,
-    context: &'a QueryContext,
-}
-
-#[async_trait]
-impl Validator for HitCheck<'_> {
-    async fn validate(&self, read: &Dependencies) -> Result<(), Reason> {
-        let settings = &self.context.settings;
-        let needs_same_rows = settings.query_cache_use_only_when_data_was_not_changed;
-        // Where SQL has made no policy and no function, a hit makes no request to the store.
-        if needs_same_rows
-            || !(self.reader.access.sql.row_policies.is_empty() && read.sql_functions.is_empty())
-        {
-            self.reader.refresh(settings).await.map_err(|_| Reason::StoreAway)?;
-        }
-        let Reader { access, principal, .. } = self.reader.current().map_err(|_| Reason::NoPrivilege)?;
-        principal.check_read(read).map_err(|_| Reason::NoPrivilege)?;
-        if let Some((name, _)) =
-            read.sql_functions.iter().find(|(name, text)| access.sql.functions.get(*name) != Some(text))
-        {
-            return Err(Reason::FunctionChanged(name.clone()));
-        }
-        for (name, table) in &read.tables {
-            let filter = principal.row_filter(name).map(|filter| filter.as_ref().map(Expr::to_string));
-            if filter.ok().as_ref() != Some(&table.row_filter) {
-                return Err(Reason::OtherRowPolicy(name.clone()));
-            }
-            if self.context.temporary_tables.lock().contains_key(&name.table) {
-                return Err(Reason::SessionData);
-            }
-            if name.is_system() {
-                continue;
-            }
-            let now = tables::version(self.context, name, needs_same_rows).await.ok().flatten();
-            if !now.is_some_and(|now| {
-                if needs_same_rows { now == table.version } else { now.id == table.version.id }
-            }) {
-                return Err(Reason::TableChanged(name.clone()));
-            }
-        }
-        Ok(())
-    }
 }
 
 pub(super) async fn replay(entry: &Arc<Entry>, process: &Process, delivery: &mut Delivery) -> Result<()> {

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use hothouse_access::{Id, Principal, Snapshot};
 use hothouse_core::{Dependencies, Result, Settings, TableName};
 pub(super) use hothouse_execution::tables::max_age as tolerated_age;
-use hothouse_execution::{Host, QueryContext, Select, Source};
+use hothouse_execution::{Host, QueryContext, Select, Source, tables};
 use hothouse_sql::{Expr, Query, SettingChange};
 
 use super::caching;
@@ -52,7 +52,9 @@ impl Host for Reader {
         if name.database == "system" {
             return system::open(self, context, &name.table).await;
         }
-        self.refresh(&context.settings).await.map(|()| None)
+        // Together, so that a query waits for the store only once.
+        let ((), table) = tokio::try_join!(self.refresh(&context.settings), tables::open(context, name))?;
+        Ok(Some(table))
     }
 
     fn system_tables(&self) -> Vec<&'static str> {

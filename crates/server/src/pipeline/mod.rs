@@ -8,6 +8,7 @@ mod access;
 mod caching;
 mod delivery;
 mod dispatch;
+mod hit_check;
 mod host;
 mod kill;
 mod privileges;
@@ -26,6 +27,7 @@ use hothouse_access::{Principal, Snapshot};
 use hothouse_core::{Event, Result, Settings, TimeZone};
 use hothouse_execution::QueryContext;
 use hothouse_formats::native::Block;
+use hothouse_query_cache::Mode;
 use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, StatementKind};
 use parking_lot::Mutex;
 pub use tables::check_database;
@@ -143,6 +145,11 @@ impl Scope {
                 change_settings(self.access(), self.principal(), self.settings(), changes)?;
             Ok(parsed)
         });
+        if self.settings().query_cache_use_only_when_data_was_not_changed
+            && Mode::of(self.settings()).is_some()
+        {
+            Arc::make_mut(&mut self.context.settings).select_sequential_consistency = true;
+        }
         let process = Process::new(&self.context, self.session.user, self.client.clone(), kind, shown);
         match parsed {
             Ok(parsed) => Ok(Statement { scope: self, parsed, process }),

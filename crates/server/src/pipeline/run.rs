@@ -131,6 +131,7 @@ pub(super) fn record_end(shared: &Shared, process: &Arc<Process>, error: Option<
         }
     }
     if process.settings.log_queries {
+        process.dependencies.lock().scans = Vec::new();
         let (error, has_started) = (error.cloned(), has_started || error.is_none());
         let peak_memory = process.memory.upgrade().map_or(0, |memory| memory.peak());
         shared.query_log.add(Record {

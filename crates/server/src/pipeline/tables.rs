@@ -2,7 +2,7 @@
 
 use arrow::array::RecordBatch;
 use futures::StreamExt;
-use hothouse_core::{Error, Header, NamedType, Result, TableName, TableVersion, bail};
+use hothouse_core::{Error, Header, NamedType, Result, bail};
 pub(super) use hothouse_execution::tables::define;
 use hothouse_execution::tables::{self, Insertion};
 use hothouse_execution::{QueryContext, Select};
@@ -20,15 +20,6 @@ pub async fn check_database(context: &QueryContext, database: &str) -> Result<()
         bail!(UnknownDatabase, "Database {database} does not exist");
     }
     Ok(())
-}
-
-/// What a name stands for now. The store is asked only if the answer must be `consistent`.
-pub(super) async fn version(
-    context: &QueryContext,
-    name: &TableName,
-    consistent: bool,
-) -> Result<Option<TableVersion>> {
-    context.engine.tables.version(name, consistent).await
 }
 
 pub(super) async fn insert(

@@ -44,7 +44,7 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 fn events(_: &Reader, context: &QueryContext) -> Rows {
     let counts = Event::ALL.iter().map(|event| (event, context.engine.events.get(*event)));
-    let shown = counts.filter(|(_, count)| *count > 0);
+    let shown = counts.filter(|(_, count)| *count > 0 || context.settings.system_events_show_zero_values);
     shown.map(|(event, count)| row![event.name(), count, event.description(), event.name()]).collect()
 }
 

@@ -1,7 +1,7 @@
 //! What SQL can name: settings, functions, formats and types. Clients fill their suggestions from these.
 
 use hothouse_core::settings::{IGNORED, SettingInfo};
-use hothouse_core::{Settings, TimeZone, Value};
+use hothouse_core::{DataType, Settings, TimeZone, Value};
 use hothouse_execution::QueryContext;
 use hothouse_formats::Format;
 use hothouse_functions::FunctionKind;
@@ -37,6 +37,21 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: "time_zone String",
         rows: |_, _| TimeZone::all().map(|zone| row![zone.name()]).collect(),
     },
+    SystemTable {
+        name: "data_type_families",
+        columns: "name String, case_insensitive UInt8, alias_to String",
+        rows: data_type_families,
+    },
+    SystemTable {
+        name: "table_functions",
+        columns: "name String",
+        rows: |_, _| hothouse_execution::table_functions().map(|name| row![name]).collect(),
+    },
+    SystemTable {
+        name: "aggregate_function_combinators",
+        columns: "name String, is_internal UInt8",
+        rows: |_, _| hothouse_functions::combinators().map(|name| row![name, false]).collect(),
+    },
     // Hothouse has none of these, but clients ask for them.
     SystemTable {
         name: "clusters",
@@ -44,6 +59,7 @@ pub(super) const TABLES: &[SystemTable] = &[
         rows: none,
     },
     SystemTable { name: "dictionaries", columns: "database String, name String, status String", rows: none },
+    SystemTable { name: "merge_tree_settings", columns: "name String, value String", rows: none },
     SystemTable { name: "keywords", columns: "keyword String", rows: none },
     SystemTable {
         name: "completions",
@@ -54,6 +70,14 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 fn none(_: &Reader, _: &QueryContext) -> Rows {
     Rows::new()
+}
+
+fn data_type_families(_: &Reader, _: &QueryContext) -> Rows {
+    let takes_any_case =
+        |family: &str| DataType::aliases().any(|(name, _)| name.eq_ignore_ascii_case(family));
+    let families = DataType::families().map(|family| row![family, takes_any_case(family), ""]);
+    let aliases = DataType::aliases().filter(|(name, family)| !name.eq_ignore_ascii_case(family));
+    families.chain(aliases.map(|(name, family)| row![name.to_uppercase(), true, family])).collect()
 }
 
 fn settings(reader: &Reader, context: &QueryContext) -> Rows {

@@ -1,5 +1,6 @@
 //! MergeTree and ReplacingMergeTree: sorted Parquet parts under a commit log.
 
+mod freshness;
 mod insert;
 mod keys;
 mod merge;

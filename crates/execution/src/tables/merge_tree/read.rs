@@ -39,6 +39,7 @@ impl Table for Snapshot {
             return self.scan_final(context, request).await;
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
+        self.record_scan(context, &parts, &request.filters);
         context.events.add(Event::SelectedParts, parts.len() as u64);
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
@@ -154,6 +155,7 @@ impl Snapshot {
         };
         let filters: Vec<_> = request.filters.iter().filter(|filter| on_key(filter)).cloned().collect();
         let mut parts = self.prune(context, &self.state.parts, &filters).await?;
+        self.record_scan(context, &parts, &filters);
         parts.sort_by_key(|part| part.max_block);
         context.events.add(Event::SelectedParts, parts.len() as u64);
 

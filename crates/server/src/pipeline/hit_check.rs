@@ -1,0 +1,70 @@
+//! Holds a stored result to the reader's privileges and policies, and to the tables, as they are now.
+
+use async_trait::async_trait;
+use hothouse_core::Dependencies;
+use hothouse_execution::{Change, QueryContext, find_change};
+use hothouse_query_cache::{Reason, Validator};
+use hothouse_sql::Expr;
+
+use super::Reader;
+
+pub(super) struct HitCheck<'a> {
+    pub reader: &'a Reader,
+    pub context: &'a QueryContext,
+}
+
+#[async_trait]
+impl Validator for HitCheck<'_> {
+    async fn validate(&self, read: &Dependencies) -> Result<(), Reason> {
+        // First, so that no store is asked on behalf of someone who may not read from it.
+        self.check_access(read)?;
+        let settings = &self.context.settings;
+        if settings.query_cache_use_only_when_data_was_not_changed {
+            match tokio::try_join!(self.reader.refresh(settings), find_change(self.context, read)) {
+                Ok(((), None)) => {}
+                Ok(((), Some(Change::Table(name)))) => return Err(Reason::TableChanged(name)),
+                Ok(((), Some(Change::Files))) => return Err(Reason::FilesChanged),
+                Err(_) => return Err(Reason::StoreAway),
+            }
+        } else if self.reader.access.sql.row_policies.is_empty() && read.sql_functions.is_empty() {
+            // Where SQL has made no policy and no function, a hit makes no request to the store.
+            return self.check_identities(read);
+        } else {
+            self.reader.refresh(settings).await.map_err(|_| Reason::StoreAway)?;
+        }
+        self.check_access(read)?;
+        self.check_identities(read)
+    }
+}
+
+impl HitCheck<'_> {
+    fn check_access(&self, read: &Dependencies) -> Result<(), Reason> {
+        let Reader { access, principal, .. } = self.reader.current().map_err(|_| Reason::NoPrivilege)?;
+        principal.check_read(read).map_err(|_| Reason::NoPrivilege)?;
+        for (name, definition) in &read.sql_functions {
+            if access.sql.functions.get(name) != Some(definition) {
+                return Err(Reason::FunctionChanged(name.clone()));
+            }
+        }
+        for (name, table) in &read.tables {
+            let filter = principal.row_filter(name).map(|filter| filter.as_ref().map(Expr::to_string));
+            if filter.ok().as_ref() != Some(&table.row_filter) {
+                return Err(Reason::OtherRowPolicy(name.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each name must still stand for the same table, and no temporary table may hide it.
+    fn check_identities(&self, read: &Dependencies) -> Result<(), Reason> {
+        for (name, table) in &read.tables {
+            if self.context.temporary_tables.lock().contains_key(&name.table) {
+                return Err(Reason::SessionData);
+            }
+            if !name.is_system() && self.context.engine.tables.known_id(name) != Some(table.version.id) {
+                return Err(Reason::TableChanged(name.clone()));
+            }
+        }
+        Ok(())
+    }
+}
