@@ -24,6 +24,6 @@ pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
     let start = std::time::Instant::now();
     while !has_happened() {
         assert!(start.elapsed().as_secs() < 120, "gave up waiting until {what}");
-        std::thread::yield_now();
+        std::thread::park_timeout(std::time::Duration::from_millis(5));
     }
 }

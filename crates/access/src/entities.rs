@@ -97,6 +97,11 @@ impl Directory {
         Id::from_bytes(id)
     }
 
+    /// Whether a profile here applies to users or roles that do not name it themselves.
+    pub fn assigns_profiles(&self) -> bool {
+        self.profiles.values().any(|profile| profile.to.all || !profile.to.ids.is_empty())
+    }
+
     pub fn has(&self, id: Id) -> bool {
         let (users, roles) =
             (self.users.values().map(|user| user.id), self.roles.values().map(|role| role.id));
@@ -141,6 +146,11 @@ impl Grants {
         }
         grants
     }
+}
+
+/// The text of a stored condition or function, without its secrets.
+pub fn shown_expression(text: &str) -> String {
+    hothouse_sql::parse_expression(text).map(|expr| expr.masked().to_string()).unwrap_or_default()
 }
 
 impl RowPolicy {

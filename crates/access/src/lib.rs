@@ -18,7 +18,9 @@ mod statements;
 
 pub use constraints::{Constraint, Constraints, SettingRule, Writability};
 pub use control::{AccessControl, Snapshot};
-pub use entities::{Directory, Grants, Id, IdSet, Profile, ProfileItem, Role, RowPolicy, User};
+pub use entities::{
+    Directory, Grants, Id, IdSet, Profile, ProfileItem, Role, RowPolicy, User, shown_expression,
+};
 pub use login::{Networks, Password};
 pub use principal::Principal;
 pub use privilege::{Privilege, Privileges};

@@ -27,7 +27,7 @@ mod typed;
 mod url;
 mod window;
 
-pub use aggregate::{aggregate, combinators};
+pub use aggregate::{aggregate, combinator_names};
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
 pub use kernel::{Cost, Intervals, Kernel, KernelFacts, kernel_facts};

@@ -166,9 +166,9 @@ mod tests {
             .unwrap();
         let row = |n: u64| {
             let text = format!("a string too long to be inline {n}");
-            let pair = Value::Tuple(vec!["ab".into(), (n % 2 == 0).then(|| text.clone()).into()]);
+            let pair = Value::Tuple(vec!["ab".into(), n.is_multiple_of(2).then(|| text.clone()).into()]);
             vec![
-                (n % 3 != 0).then_some(n).into(),
+                (n % 3 == 1).then_some(n).into(),
                 text.into(),
                 Value::Array(vec![pair; n as usize % 3]),
                 Value::Null,

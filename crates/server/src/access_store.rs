@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_access::{AccessControl, Directory, Snapshot};
-use hothouse_core::Result;
+use hothouse_core::{ErrorCode, Result};
 use hothouse_storage::Storage;
 use hothouse_storage::log::Document;
 
@@ -15,9 +15,14 @@ pub struct AccessStore {
 }
 
 impl AccessStore {
-    /// Reads nothing yet, so that a server starts while its store is away.
-    pub fn new(file: Directory, storage: &Storage) -> Result<Self> {
+    /// A server starts even while its store is away, and then reads this when it is first needed.
+    pub async fn open(file: Directory, storage: &Storage) -> Result<Self> {
         let stored = Document::new(storage.log_store(&storage.config().database_disk)?, "access");
+        match stored.refresh(Duration::ZERO).await {
+            Err(error) if error.code() == ErrorCode::UnknownFormatVersion => return Err(error),
+            Err(error) => tracing::error!("Cannot read the users made by SQL: {}", error.message()),
+            Ok(_) => {}
+        }
         Ok(Self { control: AccessControl::new(file), stored })
     }
 

@@ -42,7 +42,6 @@ impl Server {
             let (http, tcp) =
                 (listeners.bind(config.http_port).await?, listeners.bind(config.tcp_port).await?);
             let shared = Shared::open(config, clock, query_threads).await?;
-            hothouse_execution::tables::start(&shared.engine).await?;
             let frontend = http::Frontend::new(&shared).await;
             let http_address =
                 listeners.serve("HTTP", http, &shared, move |socket| frontend.clone().serve(socket));
@@ -111,6 +110,8 @@ impl Threads {
     fn new(name: &str, count: usize) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(count).thread_name(name).thread_stack_size(THREAD_STACK_BYTES).enable_all();
+        // A new statement gets its turn after each step of a running one, not after dozens.
+        builder.global_queue_interval(1);
         Ok(Self(Some(builder.build()?)))
     }
 

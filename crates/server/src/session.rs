@@ -77,7 +77,7 @@ pub async fn log_in(
 ) -> Result<Arc<Principal>> {
     let name = if name.is_empty() { "default" } else { name };
     let mut access = shared.access.snapshot();
-    if !access.file.users.contains_key(name) {
+    if !access.file.users.contains_key(name) || access.sql.assigns_profiles() {
         let is_known = access.user(name).is_some();
         let max_age =
             if is_known { Settings::default().table_refresh_interval_ms.duration() } else { Duration::ZERO };

@@ -45,8 +45,10 @@ impl Shared {
             display_name: config.display_name.clone(),
             ..Engine::new(storage)
         });
+        let access = AccessStore::open(config.users.clone(), &engine.storage);
+        let (access, ()) = tokio::try_join!(access, hothouse_execution::tables::start(&engine))?;
         Ok(Arc::new(Self {
-            access: AccessStore::new(config.users.clone(), &engine.storage)?,
+            access,
             query_cache,
             processes: ProcessList::default(),
             query_log: QueryLog::new(config.query_log_max_size_rows),

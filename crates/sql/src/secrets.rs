@@ -130,6 +130,16 @@ impl CreateTable {
     }
 }
 
+impl Expr {
+    /// A copy with each secret replaced by `'[HIDDEN]'`.
+    #[must_use]
+    pub fn masked(&self) -> Self {
+        let mut masked = self.clone();
+        Masker.expr(&mut masked);
+        masked
+    }
+}
+
 impl TableFunctionCall {
     /// A copy with each secret replaced by `'[HIDDEN]'`.
     #[must_use]

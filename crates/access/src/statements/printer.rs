@@ -67,8 +67,11 @@ impl Printer<'_> {
                 let policy = self.all.row_policies().find(|policy| policy.full_name() == wanted.full_name());
                 let policy = policy.ok_or_else(|| Kind::RowPolicy.unknown(&wanted.full_name()))?;
                 let mode = if policy.restrictive { " AS restrictive" } else { "" };
-                let using =
-                    policy.condition.as_ref().map(|condition| format!(" FOR SELECT USING {condition}"));
+                let using = policy
+                    .condition
+                    .as_deref()
+                    .map(crate::shown_expression)
+                    .map(|condition| format!(" FOR SELECT USING {condition}"));
                 let (using, to) = (using.unwrap_or_default(), self.to(&policy.to));
                 Ok(format!("CREATE ROW POLICY {}{mode}{using}{to}", policy.full_name()))
             }

@@ -26,7 +26,7 @@ enum Suffix {
 }
 
 /// The suffixes that an aggregate function's name can take.
-pub fn combinators() -> impl Iterator<Item = &'static str> {
+pub fn combinator_names() -> impl Iterator<Item = &'static str> {
     SUFFIXES.iter().filter(|(_, suffix)| !matches!(suffix, Suffix::Unsupported)).map(|(name, _)| *name)
 }
 

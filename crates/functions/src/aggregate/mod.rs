@@ -30,7 +30,7 @@ mod uniq;
 
 use hothouse_core::{Result, Value};
 
-pub use bind::combinators;
+pub use bind::combinator_names;
 pub(crate) use bind::{BoundCall, bind, find};
 use signature::Signature;
 pub(crate) use states::{Bound, Groups, States};

@@ -21,7 +21,8 @@ pub struct PacketEncoder {
     pub process: Arc<Process>,
     pub revision: u64,
     pub compression: Option<FrameMethod>,
-    pub reported: Arc<Mutex<Reported>>,
+    /// `None` for a client that must be sent no progress.
+    pub reported: Option<Arc<Mutex<Reported>>>,
     pub result: Option<SentResult>,
 }
 
@@ -113,7 +114,9 @@ impl Encoder for PacketEncoder {
         if let Some(result) = &self.result {
             outgoing::profile_info(process, result.blocks, result.rows_before_limit, out);
         }
-        self.reported.lock().progress(process, self.revision, out);
+        if let Some(reported) = &self.reported {
+            reported.lock().progress(process, self.revision, out);
+        }
         self.log_summary(out)?;
         if self.result.is_some() {
             if self.revision >= since::PROFILE_EVENTS && process.settings.send_profile_events {

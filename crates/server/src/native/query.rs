@@ -96,7 +96,9 @@ async fn start(
         }
         _ => (Input::Bytes(Box::new(std::io::Cursor::new(data.unwrap_or_default().to_vec()))), None),
     };
-    let reported = Arc::<Mutex<Reported>>::default();
+    // Old clients take progress for an error at any point of an INSERT that they send blocks for.
+    let takes_progress = blocks.is_none() || revision >= since::PROFILE_EVENTS_IN_INSERT;
+    let reported = takes_progress.then(Arc::<Mutex<Reported>>::default);
     let encoder = PacketEncoder {
         engine: session.shared.engine.clone(),
         process: statement.process.clone(),
@@ -124,7 +126,7 @@ struct Exchange {
     running: Running,
     /// While the client has more of an INSERT's blocks to send.
     blocks: Option<mpsc::Sender<Block>>,
-    reported: Arc<Mutex<Reported>>,
+    reported: Option<Arc<Mutex<Reported>>>,
 }
 
 impl Exchange {
@@ -157,7 +159,9 @@ impl Exchange {
                 // A client that is sending blocks does not expect progress.
                 () = &mut next_report, if self.blocks.is_none() => {
                     next_report.set(tokio::time::sleep(interval));
-                    self.reported.lock().progress(&process, transport.revision, &mut packet);
+                    if let Some(reported) = &self.reported {
+                        reported.lock().progress(&process, transport.revision, &mut packet);
+                    }
                 }
             }
             transport.send(&packet).await?;

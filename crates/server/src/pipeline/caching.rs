@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::{Dependencies, Error, Events, Header, Nondeterminism, Result, Settings};
+use hothouse_core::{Dependencies, Events, Header, Nondeterminism, Result, Settings};
 use hothouse_execution::{Output, QueryContext, Select};
 use hothouse_query_cache::{
     Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, Writer, admission,
@@ -13,10 +13,9 @@ use hothouse_query_cache::{
 use hothouse_sql::{Expr, Query, StatementKind};
 
 use super::delivery::Delivery;
-use super::dispatch::lines;
 use super::hit_check::HitCheck;
 use super::run::{guarded, record_end, with_time_limit};
-use super::{Reader, Scope, Statement};
+use super::{Reader, Statement};
 use crate::process::{Process, Verdict};
 
 pub(super) enum Route {
@@ -53,7 +52,7 @@ pub(super) async fn route(statement: &Statement, query: &Query) -> Result<Route>
 }
 
 /// The look-up for a query, or why there is none.
-fn request(
+pub(super) fn request(
     reader: &Reader,
     context: &QueryContext,
     query: &Query,
@@ -140,7 +139,12 @@ pub(super) fn admit(
 }
 
 /// The cache's rules, but a function that only a row policy calls is no error of the user's.
-fn judge(mode: Mode, settings: &Settings, query: &Query, read: &Dependencies) -> Result<Admission> {
+pub(super) fn judge(
+    mode: Mode,
+    settings: &Settings,
+    query: &Query,
+    read: &Dependencies,
+) -> Result<Admission> {
     let mut of_policies = BTreeSet::new();
     let canonical_name =
         |expr: &Expr| hothouse_functions::find(&expr.as_function()?.name).map(|function| function.name);
@@ -270,34 +274,4 @@ pub(super) async fn subquery(
         Some(recorder) => recorder.attach(result),
         None => result,
     }))
-}
-
-/// `EXPLAIN CACHE`: which layers the query can use, and why not the others.
-pub(super) async fn explain(scope: &Scope, statement: &hothouse_sql::Statement) -> Result<Select> {
-    let StatementKind::Select(query) = &statement.kind else {
-        return Err(Error::unsupported("EXPLAIN CACHE of anything but a SELECT"));
-    };
-    let (reader, context) = (&scope.reader, &scope.context);
-    hothouse_execution::select_header(context, query).await?;
-    let read = context.dependencies.lock().clone();
-    let verdict = async {
-        let request = match request(reader, context, query, false)? {
-            Ok(request) => request,
-            Err(reason) => return Ok(format!("bypass: {reason}")),
-        };
-        let why = match reader.shared.query_cache.peek(&request, &HitCheck { reader, context }).await {
-            Ok(entry) => return Ok(format!("hit: {} s old", entry.age(context.started_at).as_secs())),
-            Err(why) => why,
-        };
-        Result::<_>::Ok(match judge(request.mode, &context.settings, query, &read)? {
-            Admission::Store { shared: true } => {
-                format!("miss: {why}; the result would serve every user who may run it")
-            }
-            Admission::Store { shared: false } => format!("miss: {why}; the result would serve this user"),
-            Admission::Bypass(reason) => format!("bypass: {reason}"),
-        })
-    };
-    let verdict =
-        verdict.await.unwrap_or_else(|error| format!("error {}: {}", error.code().number(), error.message()));
-    lines("explain", [format!("Query cache: {verdict}")])
 }

@@ -8,7 +8,7 @@ use hothouse_query_cache::Claim;
 use hothouse_sql::{ExplainKind, QueryCacheScope, SettingChange, StatementKind, System};
 
 use super::delivery::Delivery;
-use super::{Input, Scope, Statement, access, caching, kill, privileges, show, tables};
+use super::{Input, Scope, Statement, access, caching, explain_cache, kill, privileges, show, tables};
 use crate::session::change_settings;
 
 impl Statement {
@@ -43,7 +43,7 @@ impl Statement {
                 None => return Ok(()),
             },
             StatementKind::Explain(explain) if explain.kind == ExplainKind::Cache => {
-                caching::explain(scope, &explain.statement).await?
+                explain_cache::execute(scope, &explain.statement).await?
             }
             StatementKind::Explain(explain) => hothouse_execution::explain(context, explain).await?,
             StatementKind::Describe(source) => hothouse_execution::describe(context, source).await?,

@@ -8,6 +8,7 @@ mod access;
 mod caching;
 mod delivery;
 mod dispatch;
+mod explain_cache;
 mod hit_check;
 mod host;
 mod kill;
@@ -75,7 +76,7 @@ impl Scope {
         let shared = &session.shared;
         let mut state = session.state.lock().clone();
         let mut access = shared.access.snapshot();
-        if !access.file.has(session.user) {
+        if !access.file.has(session.user) || access.sql.assigns_profiles() {
             access = shared.access.recent_snapshot(host::tolerated_age(&state.settings)).await?;
         }
         if !options.roles.is_empty() {

@@ -97,8 +97,13 @@ fn profiles(Reader { access, .. }: &Reader, _: &QueryContext) -> Rows {
 fn row_policies(Reader { access, .. }: &Reader, _: &QueryContext) -> Rows {
     let rows = access.row_policies().map(|policy| {
         let table = policy.table.as_deref().unwrap_or_default();
-        let own =
-            row![&*policy.name, &*policy.database, table, policy.condition.as_deref(), policy.restrictive];
+        let own = row![
+            &*policy.name,
+            &*policy.database,
+            table,
+            policy.condition.as_deref().map(hothouse_access::shown_expression),
+            policy.restrictive
+        ];
         [identity(access, &policy.full_name(), policy.id), own, members(access, &policy.to)].concat()
     });
     rows.collect()

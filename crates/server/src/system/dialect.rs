@@ -50,7 +50,7 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "aggregate_function_combinators",
         columns: "name String, is_internal UInt8",
-        rows: |_, _| hothouse_functions::combinators().map(|name| row![name, false]).collect(),
+        rows: |_, _| hothouse_functions::combinator_names().map(|name| row![name, false]).collect(),
     },
     // Hothouse has none of these, but clients ask for them.
     SystemTable {
@@ -149,6 +149,7 @@ fn functions(reader: &Reader, _: &QueryContext) -> Rows {
         }
     }
     for (name, lambda) in &reader.access.sql.functions {
+        let lambda = hothouse_access::shown_expression(lambda);
         let create_query =
             format!("CREATE FUNCTION {} AS {lambda}", hothouse_core::quoting::quote_identifier(name));
         rows.push(row![&**name, false, false, "", create_query, 1, "", "", "", "", "", "", Value::Null]);

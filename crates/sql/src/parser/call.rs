@@ -5,7 +5,6 @@ use hothouse_core::{DataType, Result, Value};
 use super::Parser;
 use super::limits::CALL_LEVELS;
 use super::literal::cast_source;
-use crate::lexer::Kind;
 use crate::{
     Expr, ExprKind, Frame, FrameBound, FrameUnit, Function, NullsAction, TableFunctionCall, Window,
     WindowDefinition,

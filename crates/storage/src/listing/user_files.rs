@@ -21,6 +21,8 @@ use crate::{Reader, store_error};
 
 /// File times are coarse. A file that changed this recently may change again and keep its times.
 const SETTLING_TIME: Duration = Duration::from_secs(2);
+/// Times that have fractions of a second follow the kernel's tick, which is short enough to wait out.
+const FINE_SETTLING_TIME: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Debug)]
 pub struct UserFiles {
@@ -132,9 +134,14 @@ impl UserFiles {
 
     async fn describe(&self, relative: &str) -> Result<ListedFile> {
         let path = self.resolve(relative)?;
+        let change_time =
+            || fs::metadata(self.resolved_root.join(path.as_ref())).map(|file| changed_at(&file));
+        if let Some(wait) = time_to_settle(change_time()?).filter(|wait| *wait <= FINE_SETTLING_TIME) {
+            tokio::time::sleep(wait).await;
+        }
         let meta = self.reader.store().head(&path).await.map_err(store_error)?;
-        let changed = changed_at(&fs::metadata(self.resolved_root.join(path.as_ref()))?);
-        let is_settled = SystemTime::now().duration_since(changed).is_ok_and(|age| age > SETTLING_TIME);
+        let changed = change_time()?;
+        let is_settled = time_to_settle(changed).is_none();
         let e_tag = meta.e_tag.unwrap_or_default();
         // Unlike the time of modification, the time of change cannot be set back.
         let version = is_settled.then(|| format!("{e_tag}{changed:?}"));
@@ -160,6 +167,14 @@ impl UserFiles {
     fn outside(&self, path: &str) -> Error {
         err!(DatabaseAccessDenied, "File `{path}` is not inside `{}`", self.root.display())
     }
+}
+
+/// `None` once a further change would give the file another time.
+fn time_to_settle(changed: SystemTime) -> Option<Duration> {
+    let is_fine = changed.duration_since(UNIX_EPOCH).is_ok_and(|time| time.subsec_nanos() % 10_000_000 != 0);
+    (changed + if is_fine { FINE_SETTLING_TIME } else { SETTLING_TIME })
+        .duration_since(SystemTime::now())
+        .ok()
 }
 
 fn changed_at(file: &Metadata) -> SystemTime {
