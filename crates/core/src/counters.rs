@@ -83,6 +83,12 @@ counters! {
         ColumnsCacheHits,
         /// Columns of row ranges not found in the columns cache.
         ColumnsCacheMisses,
+        /// Row ranges whose aggregate states were found in the partial aggregate cache.
+        PartialAggregateCacheHits,
+        /// Row ranges whose aggregate states were not found in the partial aggregate cache.
+        PartialAggregateCacheMisses,
+        /// Aggregations that stopped filling the partial aggregate cache, because their states were too big.
+        PartialAggregateCacheBypasses,
         /// Temporary files written by sorts and aggregations that ran short of memory.
         ExternalProcessingFilesTotal,
 
@@ -229,6 +235,10 @@ counters! {
         ColumnsCacheBytes,
         /// Columns of row ranges held by the columns cache.
         ColumnsCacheEntries,
+        /// Bytes held by the partial aggregate cache.
+        PartialAggregateCacheBytes,
+        /// Row ranges, and runs of them, whose states the partial aggregate cache holds.
+        PartialAggregateCacheEntries,
         /// Bytes held by all filesystem caches.
         FilesystemCacheSize,
         /// Segments held by all filesystem caches.

@@ -35,6 +35,15 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
     text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
 }
 
+/// Why the query cannot use the partial aggregate cache, if it cannot.
+pub async fn partial_aggregate_cache_refusal(
+    context: &QueryContext,
+    query: &Query,
+) -> Result<Option<&'static str>> {
+    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?)?;
+    crate::aggregation::cache_refusal(context, &plan).await
+}
+
 pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Select> {
     let source = source.clone();
     let columns = with_binder(context, move |binder, environment| {

@@ -8,6 +8,7 @@
 //!
 //! Users, sessions and protocols belong to the server, which answers questions through [`Host`].
 
+mod aggregation;
 mod bind;
 mod context;
 mod engine;
@@ -22,6 +23,7 @@ mod memory;
 mod numbers;
 mod operators;
 mod planning;
+mod provider;
 mod resolve;
 mod row_expression;
 pub mod scan;
@@ -33,7 +35,7 @@ pub mod tables;
 pub use context::QueryContext;
 pub use engine::{Engine, VERSION};
 pub use error::{from_datafusion, to_datafusion};
-pub use explain::{describe, explain};
+pub use explain::{describe, explain, partial_aggregate_cache_refusal};
 pub use files::{FILE_FUNCTIONS, FileSpec, Location};
 pub use freshness::{Change, find_change};
 pub use host::{Host, OpenHost};

@@ -33,7 +33,7 @@ const SPILL_BUFFER_BYTES: usize = 64 << 10;
 pub(crate) fn runtime(context: &QueryContext) -> Result<Arc<RuntimeEnv>> {
     /// Its caches and stores go unused, and are slow to build.
     static BASE: LazyLock<RuntimeEnv> = LazyLock::new(RuntimeEnv::default);
-    let files = SpillFolder { path: context.engine.storage.tmp_path(), events: context.events.clone() };
+    let files = SpillFolder::of(context);
     let disk = DiskManager::builder().with_mode(DiskManagerMode::Custom(Arc::new(files))).build().ours()?;
     let pool = Pool { memory: context.memory().clone(), spillers: 0.into() };
     Ok(Arc::new(RuntimeEnv { memory_pool: Arc::new(pool), disk_manager: Arc::new(disk), ..BASE.clone() }))
@@ -108,11 +108,25 @@ struct SpillFolder {
 
 impl TempFileFactory for SpillFolder {
     fn create_temp_file(&self, _purpose: &str) -> PlanResult<Arc<dyn SpillFile>> {
-        let file = std::fs::create_dir_all(&self.path).and_then(|()| tempfile::tempfile_in(&self.path));
-        let unusable = |error| err!(CannotOpenFile, "Cannot spill to {}: {error}", self.path.display());
-        self.events.increment(Event::ExternalProcessingFilesTotal);
-        Ok(Arc::new(Spill(Arc::new(file.map_err(unusable).map_err(to_datafusion)?))))
+        Ok(Arc::new(Spill(Arc::new(self.create_file().map_err(to_datafusion)?))))
     }
+}
+
+impl SpillFolder {
+    fn of(context: &QueryContext) -> Self {
+        Self { path: context.engine.storage.tmp_path(), events: context.events.clone() }
+    }
+
+    fn create_file(&self) -> Result<File> {
+        let file = std::fs::create_dir_all(&self.path).and_then(|()| tempfile::tempfile_in(&self.path));
+        self.events.increment(Event::ExternalProcessingFilesTotal);
+        file.map_err(|error| err!(CannotOpenFile, "Cannot spill to {}: {error}", self.path.display()))
+    }
+}
+
+/// A temporary file for an operator of our own.
+pub(crate) fn spill_file(context: &QueryContext) -> Result<File> {
+    SpillFolder::of(context).create_file()
 }
 
 /// Has no name, so not even a crash leaves it behind.

@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, LazyLock};
 
+use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::execution::context::ExecutionProps;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::utils::split_conjunction_owned;
@@ -11,12 +13,15 @@ use datafusion::optimizer::{
     Optimizer, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter, eliminate_limit,
     extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
 };
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
+use hothouse_functions::is_cheap;
 
+use crate::aggregation::{AggregationPlanner, claim_aggregations};
 use crate::error::Ours;
 use crate::operators::OperatorPlanner;
 use crate::{Batches, QueryContext, from_datafusion};
@@ -40,13 +45,14 @@ static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
 });
 
 pub struct Planner {
+    context: QueryContext,
     session: SessionState,
 }
 
 impl Planner {
     pub fn new(context: &QueryContext) -> Result<Self> {
         let session = SessionStateBuilder::new().with_runtime_env(crate::memory::runtime(context)?);
-        Ok(Self { session: session.with_config(config(context)).build() })
+        Ok(Self { context: context.clone(), session: session.with_config(config(context)).build() })
     }
 
     pub fn reservation(&self, consumer: &str) -> MemoryReservation {
@@ -59,8 +65,11 @@ impl Planner {
     }
 
     pub async fn physical(&self, plan: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(OperatorPlanner)]);
-        planner.create_physical_plan(&self.optimize(plan)?, &self.session).await.ours()
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![
+            Arc::new(OperatorPlanner),
+            Arc::new(AggregationPlanner(self.context.clone())),
+        ]);
+        planner.create_physical_plan(&claim_aggregations(self.optimize(plan)?)?, &self.session).await.ours()
     }
 
     /// Starts no work until the stream is polled.
@@ -91,19 +100,23 @@ fn config(context: &QueryContext) -> SessionConfig {
     config
 }
 
-/// Lets a function see only the rows that passed the conditions before it. DataFusion merges the
-/// filters of subqueries and row policies into one AND, whose right side may be evaluated for all
-/// rows: a function could then fail on, and so betray, a row that it was never to see.
 fn guard_filter(plan: LogicalPlan) -> datafusion::error::Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Filter(filter) = plan else { return Ok(Transformed::no(plan)) };
-    let mut conditions = split_conjunction_owned(filter.predicate).into_iter();
-    let first = conditions.next().unwrap_or(lit(true));
-    let guarded = conditions.try_fold(first, |earlier, condition| {
-        if condition.exists(|expr| Ok(matches!(expr, Expr::ScalarFunction(_))))? {
-            when(earlier, condition).end()
-        } else {
-            Ok(earlier.and(condition))
-        }
-    })?;
+    let guarded = in_order(split_conjunction_owned(filter.predicate))?.unwrap_or(lit(true));
     Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(guarded, filter.input)?)))
+}
+
+/// The AND of `conditions`, in which a function sees only the rows that passed those before it.
+/// DataFusion merges the filters of subqueries and row policies into one AND, whose right side may be
+/// evaluated for all rows: a function could then fail on, and so betray, a row it was never to see.
+pub fn in_order(conditions: Vec<Expr>) -> datafusion::error::Result<Option<Expr>> {
+    let mut conditions = conditions.into_iter();
+    let Some(first) = conditions.next() else { return Ok(None) };
+    let then =
+        |earlier: Expr, next| if is_cheap(&next) { Ok(earlier.and(next)) } else { when(earlier, next).end() };
+    conditions.try_fold(first, then).map(Some)
+}
+
+pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
+    create_physical_expr(expr, input, &ExecutionProps::new(), &Default::default()).ours()
 }

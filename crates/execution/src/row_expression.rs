@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::DFSchema;
-use datafusion::execution::context::ExecutionProps;
 use datafusion::logical_expr::ident;
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use datafusion::physical_expr::PhysicalExpr;
 use hothouse_core::{DataType, Header, Result, Value, column};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::Expr;
@@ -14,6 +13,7 @@ use hothouse_sql::Expr;
 use crate::QueryContext;
 use crate::bind::{Binder, Environment, Named, Scope, with_binder};
 use crate::error::Ours;
+use crate::planning::compile;
 
 /// Gives one value for each row of a batch.
 #[derive(Clone, Debug)]
@@ -42,8 +42,7 @@ impl RowExpression {
 
     pub(crate) fn new(header: &Header, value: TypedExpr) -> Result<Self> {
         let schema = DFSchema::try_from(header.arrow_schema()).ours()?;
-        let physical =
-            create_physical_expr(&value.expr, &schema, &ExecutionProps::new(), &Default::default()).ours()?;
+        let physical = compile(&value.expr, &schema)?;
         Ok(Self { data_type: value.data_type, expr: value.expr, physical })
     }
 

@@ -15,6 +15,7 @@ pub use hothouse_sql::DefaultKind;
 use hothouse_sql::{Expr, Query};
 
 use crate::QueryContext;
+use crate::scan::Scan;
 use crate::source::stream_source;
 
 #[derive(Clone, Debug)]
@@ -51,6 +52,12 @@ pub trait Table: Any + Debug + Send + Sync {
     /// Nothing repartitions it, so it should have up to `Settings::threads` partitions; a small table
     /// should have one, which keeps its rows in order.
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>>;
+
+    /// The same rows as a [`Scan`], if they come straight from Parquet files. An aggregation can then
+    /// keep its states for each row range.
+    async fn parquet_scan(&self, _context: &QueryContext, _request: ScanRequest) -> Result<Option<Scan>> {
+        Ok(None)
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -178,6 +178,11 @@ pub(crate) fn cost_of(expr: &Expr) -> Cost {
     cost
 }
 
+/// Whether an expression may be computed for rows whose value is then thrown away.
+pub fn is_cheap(expr: &Expr) -> bool {
+    cost_of(expr) == Cost::Cheap
+}
+
 /// The arguments of the kernel at the top of an expression, if `function` made it.
 pub(crate) fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
     as_kernel(expr).filter(|(kernel, _)| kernel.binding.function == function).map(|(_, arguments)| arguments)

@@ -30,7 +30,7 @@ mod window;
 pub use aggregate::{aggregate, combinator_names};
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
-pub use kernel::{Cost, Intervals, Kernel, KernelFacts, kernel_facts};
+pub use kernel::{Cost, Intervals, Kernel, KernelFacts, is_cheap, kernel_facts};
 pub use lambda::{Lambda, lambda_parameter_types};
 pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
 pub use scalar::cast::{cast, cast_array};

@@ -1,9 +1,10 @@
-//! What is remembered of Parquet files once they are parsed: footers and decoded columns.
+//! What is remembered of Parquet files once they are parsed: footers, decoded columns and
+//! aggregate states.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use hothouse_core::{DataType, Error, Event, Events, Result, bail, err};
 use hothouse_formats::parquet_files::reader_metadata;
 use parquet::DecodeResult;
@@ -33,6 +34,17 @@ pub struct ColumnKey {
     pub data_type: DataType,
     /// Stands for the settings under which it was converted to that type.
     pub conversion: u64,
+}
+
+/// The keys and the mergeable states of one aggregation over some row groups.
+pub type PartialAggregateCache = MemoryCache<PartialAggregateKey, RecordBatch>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PartialAggregateKey {
+    pub object: ObjectKey,
+    pub row_groups: Range<usize>,
+    /// A digest of all else that the states depend on.
+    pub aggregation: [u8; 32],
 }
 
 /// The footer of a Parquet file, with its page index if it has one.

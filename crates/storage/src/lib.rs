@@ -36,7 +36,10 @@ pub use config::{
     AllowedHosts, CachePolicy, Credentials, DiskConfig, FilesystemCacheConfig, PageCacheConfig, RemoteConfig,
     Secret, Service, StorageConfig,
 };
-pub use decoded::{ColumnKey, ColumnsCache, FooterCache, guard_parquet, read_footer};
+pub use decoded::{
+    ColumnKey, ColumnsCache, FooterCache, PartialAggregateCache, PartialAggregateKey, guard_parquet,
+    read_footer,
+};
 pub use disk::Disk;
 pub use listing::{Bucket, Glob, ListedFile, UserFiles, object_path};
 pub use machine::resident_memory;

@@ -16,7 +16,7 @@ use crate::object::Route;
 use crate::stores::{Connections, HostFilter};
 use crate::{
     Bucket, ColumnsCache, Credentials, Disk, DiskConfig, FilesystemCache, FooterCache, MemoryCache,
-    PageCache, Reader, RemoteConfig, StorageConfig, UserFiles, machine,
+    PageCache, PartialAggregateCache, Reader, RemoteConfig, StorageConfig, UserFiles, machine,
 };
 
 const DEFAULT: &str = "default";
@@ -31,6 +31,7 @@ pub struct Storage {
     caches: Caches,
     footers: Arc<FooterCache>,
     columns: Arc<ColumnsCache>,
+    partial_aggregates: Arc<PartialAggregateCache>,
     filesystem_caches: BTreeMap<String, Arc<FilesystemCache>>,
     disks: BTreeMap<String, Arc<Disk>>,
     log_stores: BTreeMap<String, Arc<LogStore>>,
@@ -69,6 +70,10 @@ impl Storage {
             columns: Arc::new(MemoryCache::new(
                 shape(config.columns_cache_size.unwrap_or(memory.limit() / 9), 1),
                 counted(Metric::ColumnsCacheBytes, Metric::ColumnsCacheEntries),
+            )),
+            partial_aggregates: Arc::new(MemoryCache::new(
+                shape(config.partial_aggregate_cache_size, 1),
+                counted(Metric::PartialAggregateCacheBytes, Metric::PartialAggregateCacheEntries),
             )),
             filesystem_caches: open_filesystem_caches(&config, &metrics)?,
             disks: BTreeMap::new(),
@@ -123,6 +128,10 @@ impl Storage {
 
     pub fn footers(&self) -> &FooterCache {
         &self.footers
+    }
+
+    pub fn partial_aggregates(&self) -> &PartialAggregateCache {
+        &self.partial_aggregates
     }
 
     pub fn columns(&self) -> &ColumnsCache {
@@ -274,6 +283,7 @@ impl Storage {
             self.memory.register(Arc::<PageCache>::downgrade(&self.caches.pages));
         }
         self.memory.register(Arc::<ColumnsCache>::downgrade(&self.columns));
+        self.memory.register(Arc::<PartialAggregateCache>::downgrade(&self.partial_aggregates));
         self.memory.rebalance();
         let period = Some(self.config.memory_worker_period).filter(|period| !period.is_zero());
         let budget = Arc::downgrade(&self.memory);

@@ -403,6 +403,8 @@ settings! {
     enable_reads_from_columns_cache: bool = true;
     /// Under `use_columns_cache`, add columns to the cache.
     enable_writes_to_columns_cache: bool = true;
+    /// Keep the aggregate states of each row range, and read only the ranges that have none yet.
+    use_partial_aggregate_cache: bool = false;
     /// Skip the row groups whose statistics rule out every row.
     input_format_parquet_filter_push_down: bool = true;
     /// Skip the pages whose statistics rule out every row.

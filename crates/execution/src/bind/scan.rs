@@ -3,19 +3,16 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
-use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableProviderFilterPushDown, TableType, ident};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::{LogicalPlanBuilder, ident};
 use hothouse_core::{Header, Result};
 use hothouse_sql::Expr as SqlExpr;
 
 use super::rows::{Rows, name_of, project};
 use super::{Binder, Environment, Named, Relation, Scope};
 use crate::error::Ours;
-use crate::{DefaultKind, QueryContext, RowsTable, ScanRequest, Table, TableColumn, to_datafusion};
+use crate::provider::Provider;
+use crate::{DefaultKind, RowsTable, Table, TableColumn};
 
 impl Binder {
     /// A relation with a column for each of the table's, in order.
@@ -33,18 +30,11 @@ impl Binder {
         let mut columns: Vec<_> = table.columns().iter().map(named).collect();
         let (aliases, stored): (Vec<_>, Vec<_>) = (0..columns.len())
             .partition(|&index| table.columns()[index].default_kind() == Some(DefaultKind::Alias));
-        let header: Header = stored.iter().map(|&index| table.columns()[index].named_type()).collect();
         let renamed = stored
             .iter()
             .map(|&index| ident(&columns[index].name).alias(name_of(&columns[index].value)))
             .collect();
-        let provider = Provider {
-            schema: header.arrow_schema(),
-            table: table.clone(),
-            stored,
-            is_final,
-            context: environment.context.clone(),
-        };
+        let provider = Provider::new(&environment.context, table.clone(), stored, is_final);
         let name = datafusion::common::TableReference::bare(name);
         let scan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(provider)), None);
         let rows = Rows::from(project(scan.and_then(|scan| scan.build()).ours()?, renamed)?);
@@ -107,50 +97,4 @@ pub(super) fn with_names(mut relation: Relation, header: &Header) -> Relation {
         .zip(header.iter())
         .for_each(|(column, named)| column.name.clone_from(&named.name));
     relation
-}
-
-#[derive(Debug)]
-struct Provider {
-    table: Arc<dyn Table>,
-    /// The table's position of each field of `schema`.
-    stored: Vec<usize>,
-    schema: SchemaRef,
-    is_final: bool,
-    context: QueryContext,
-}
-
-#[async_trait]
-impl TableProvider for Provider {
-    fn schema(&self) -> SchemaRef {
-        self.schema.clone()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> datafusion::error::Result<Vec<TableProviderFilterPushDown>> {
-        Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
-    }
-
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
-        let fields = projection.cloned().unwrap_or_else(|| (0..self.stored.len()).collect());
-        let request = ScanRequest {
-            columns: fields.iter().map(|&field| self.stored[field]).collect(),
-            schema: Arc::new(self.schema.project(&fields)?),
-            filters: filters.to_vec(),
-            limit: limit.filter(|_| filters.is_empty()),
-            is_final: self.is_final,
-        };
-        self.table.scan(&self.context, request).await.map_err(to_datafusion)
-    }
 }

@@ -12,6 +12,7 @@ mod file;
 mod prune;
 mod queue;
 mod range;
+mod ranges;
 mod statistics;
 
 use std::sync::Arc;
@@ -29,12 +30,12 @@ pub use prune::{Bounds, Pruner};
 use crate::{Batches, QueryContext, stream_source};
 use file::OpenFile;
 pub(crate) use file::footer;
-use queue::Queue;
+pub(crate) use queue::Queue;
 use range::RowRange;
+use ranges::ROWS_PER_PARTITION;
+pub(crate) use ranges::{RangeFacts, Ranges};
 
 const PARALLEL_FOOTERS: usize = 64;
-/// Fewer rows are not worth another thread, and one thread keeps them in order.
-const ROWS_PER_PARTITION: usize = 100_000;
 
 #[derive(Clone, Debug)]
 pub struct Scan {
@@ -77,27 +78,25 @@ struct Shared {
 impl Scan {
     /// Reads the footers now, and the rows on up to `max_threads` partitions when the plan runs.
     pub async fn plan(self, context: &QueryContext) -> Result<Arc<dyn ExecutionPlan>> {
-        let (shared, ranges) = self.ranges(context).await?;
-        let rows: usize = ranges.iter().map(RowRange::rows).sum();
-        context.progress.add_rows_to_read(rows as u64);
-        let partitions = context.settings.threads().min(ranges.len()).min(rows / ROWS_PER_PARTITION).max(1);
-        let queues = Queue::for_partitions(shared.clone(), ranges, partitions);
-        stream_source(context, shared.schema.clone(), partitions, move |_| queues().batches())
+        let ranges = self.open(context).await?;
+        context.progress.add_rows_to_read(ranges.rows() as u64);
+        let (schema, partitions) = (ranges.scan.schema.clone(), ranges.partitions());
+        let queues = Queue::for_partitions(ranges, partitions);
+        stream_source(context, schema, partitions, move |_| queues().batches())
     }
 
     /// The rows in the order of the files. They are not reported as read.
     pub async fn stream(self, context: &QueryContext) -> Result<Batches> {
-        let (shared, ranges) = self.ranges(context).await?;
-        Ok(Queue::new(shared, ranges).batches())
+        Ok(self.open(context).await?.queue().batches())
     }
 
     /// Fetches what the scan would decode, and so leaves it in the caches that its objects go through.
     pub async fn prefetch(self, context: &QueryContext) -> Result<()> {
-        let (shared, ranges) = self.ranges(context).await?;
-        Queue::new(shared, ranges).drain().await
+        self.open(context).await?.queue().drain().await
     }
 
-    async fn ranges(self, context: &QueryContext) -> Result<(Arc<Shared>, Arc<[RowRange]>)> {
+    /// Reads the footers, and prunes.
+    pub(crate) async fn open(self, context: &QueryContext) -> Result<Ranges> {
         let Self { schema, columns, files, filters, limit } = self;
         let pruner = Pruner::new(&columns, &filters);
         let options = FormatOptions::new(&context.settings, context.time_zone());
@@ -118,6 +117,6 @@ impl Scan {
                 ranges.extend((range.rows() > 0).then_some(range));
             }
         }
-        Ok((shared, ranges.into()))
+        Ok(Ranges { scan: shared, ranges: ranges.into() })
     }
 }

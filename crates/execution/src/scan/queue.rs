@@ -14,9 +14,9 @@ use hothouse_storage::SparseBytes;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Shared;
 use super::decode::RangeReader;
 use super::range::RowRange;
+use super::{Ranges, Shared};
 use crate::Batches;
 
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
@@ -26,7 +26,7 @@ const WINDOW_SHARE: u64 = 16;
 const WINDOW_RANGES: usize = 32;
 
 #[derive(Clone)]
-pub(super) struct Queue(Arc<Mutex<State>>);
+pub(crate) struct Queue(Arc<Mutex<State>>);
 
 struct State {
     scan: Arc<Shared>,
@@ -39,7 +39,10 @@ struct State {
 }
 
 /// A range whose bytes are on their way.
-struct Work {
+pub(crate) struct Work {
+    /// Among the scan's ranges.
+    pub position: usize,
+    pub rows: usize,
     reader: RangeReader,
     fetch: Option<AbortOnDropHandle<Result<SparseBytes>>>,
     bytes: u64,
@@ -47,7 +50,7 @@ struct Work {
 }
 
 impl Queue {
-    pub fn new(scan: Arc<Shared>, ranges: Arc<[RowRange]>) -> Self {
+    pub(super) fn new(scan: Arc<Shared>, ranges: Arc<[RowRange]>) -> Self {
         let memory = scan.context.engine.storage.memory().for_query(0);
         Self(Arc::new(Mutex::new(State {
             scan,
@@ -61,16 +64,12 @@ impl Queue {
 
     /// To be called once for each partition. Each run of a plan then has a queue of its own, which goes
     /// away with the run's streams.
-    pub fn for_partitions(
-        scan: Arc<Shared>,
-        ranges: Arc<[RowRange]>,
-        partitions: usize,
-    ) -> impl Fn() -> Self {
+    pub fn for_partitions(ranges: Ranges, partitions: usize) -> impl Fn() -> Self {
         let unclaimed = Mutex::new(Vec::new());
         move || {
             let mut unclaimed = unclaimed.lock();
             unclaimed.pop().unwrap_or_else(|| {
-                let queue = Self::new(scan.clone(), ranges.clone());
+                let queue = ranges.queue();
                 unclaimed.resize(partitions - 1, queue.clone());
                 queue
             })
@@ -81,8 +80,7 @@ impl Queue {
         let most_rows = self.0.lock().scan.context.settings.max_block_size.get() as usize;
         let batches = stream::try_unfold((self, None::<Work>), |(queue, mut work)| async move {
             loop {
-                if let Some(batch) = work.as_mut().map(|work| work.reader.next_batch()).transpose()?.flatten()
-                {
+                if let Some(batch) = work.as_mut().map(Work::next_batch).transpose()?.flatten() {
                     return Result::<_>::Ok(Some((batch, (queue, work))));
                 }
                 drop(work.take());
@@ -103,7 +101,8 @@ impl Queue {
         Ok(())
     }
 
-    async fn take(&self) -> Result<Option<Work>> {
+    /// The next range, once its bytes are there. Its rows are not reported as read.
+    pub async fn take(&self) -> Result<Option<Work>> {
         let Some(mut work) = self.0.lock().advance()? else { return Ok(None) };
         if let Some(fetch) = work.fetch.take() {
             let bytes =
@@ -111,6 +110,12 @@ impl Queue {
             work.reader.start(bytes?)?;
         }
         Ok(Some(work))
+    }
+}
+
+impl Work {
+    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        self.reader.next_batch()
     }
 }
 
@@ -146,7 +151,14 @@ impl State {
         let io = self.scan.context.engine.storage.io();
         let fetch = (!ranges.is_empty())
             .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));
-        self.ahead.push_back(Work { reader, fetch, bytes, _reservation });
+        self.ahead.push_back(Work {
+            position: self.started,
+            rows: range.rows(),
+            reader,
+            fetch,
+            bytes,
+            _reservation,
+        });
         self.started += 1;
         Ok(true)
     }

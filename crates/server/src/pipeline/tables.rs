@@ -78,6 +78,7 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::StopMerges(table) => tables::set_merges_stopped(context, table.as_ref(), true).await?,
         System::StartMerges(table) => tables::set_merges_stopped(context, table.as_ref(), false).await?,
         System::DropColumnsCache => storage.columns().clear(),
+        System::DropPartialAggregateCache => storage.partial_aggregates().clear(),
         System::DropParquetMetadataCache => storage.footers().clear(),
         System::DropFilesystemCache(scope) => drop_filesystem_cache(storage, scope).await?,
         System::SyncFilesystemCache(name) => sync_filesystem_cache(storage, name.as_deref()).await?,

@@ -29,6 +29,7 @@ pub struct StorageConfig {
     pub filesystem_caches: BTreeMap<String, FilesystemCacheConfig>,
     pub page_cache: PageCacheConfig,
     pub columns_cache_size: Option<u64>,
+    pub partial_aggregate_cache_size: u64,
     pub parquet_metadata_cache_size: u64,
     /// 0 leaves the limit to the ratio.
     pub max_server_memory_usage: u64,
@@ -54,6 +55,7 @@ impl StorageConfig {
             filesystem_caches: BTreeMap::new(),
             page_cache: PageCacheConfig::default(),
             columns_cache_size: None,
+            partial_aggregate_cache_size: 256 << 20,
             parquet_metadata_cache_size: 512 << 20,
             max_server_memory_usage: 0,
             max_server_memory_usage_to_ram_ratio: 0.9,

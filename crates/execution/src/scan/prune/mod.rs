@@ -94,6 +94,17 @@ impl Pruner {
         let known: Vec<_> = self.columns().filter_map(|column| Some((column, bounds(column)?))).collect();
         self.condition.truth(count, &known).may_be_true
     }
+
+    /// In which of `count` containers every row passes.
+    pub fn proves(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
+        let known: Option<Vec<_>> = self.columns().map(|column| Some((column, bounds(column)?))).collect();
+        let Some(known) = known else { return BooleanBuffer::new_unset(count) };
+        let Truth { may_be_true, may_be_false } = self.condition.truth(count, &known);
+        // A NULL makes a condition neither true nor false, and its row does not pass.
+        known
+            .iter()
+            .fold(&may_be_true & &!&may_be_false, |proven, (_, bounds)| &proven & &!&bounds.may_have_nulls)
+    }
 }
 
 impl Condition {

@@ -35,15 +35,22 @@ impl Table for Snapshot {
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        match self.parquet_scan(context, request.clone()).await? {
+            Some(scan) => scan.plan(context).await,
+            None => self.scan_final(context, request).await,
+        }
+    }
+
+    async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
         if request.is_final {
-            return self.scan_final(context, request).await;
+            return Ok(None);
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
         self.record_scan(context, &parts, &request.filters);
         context.events.add(Event::SelectedParts, parts.len() as u64);
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
-        Scan { schema: request.schema, limit: request.limit, ..scan }.plan(context).await
+        Ok(Some(Scan { schema: request.schema, limit: request.limit, ..scan }))
     }
 }
 

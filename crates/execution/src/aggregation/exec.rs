@@ -1,0 +1,237 @@
+//! Runs the workers of an aggregation, and merges what they made.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result as PlanResult;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+};
+use futures::future::{BoxFuture, Shared, try_join_all};
+use futures::{FutureExt, TryStreamExt, stream};
+use hothouse_core::{Result, err};
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::buckets::{BUCKETS, Piece};
+use super::cached::CachedInput;
+use super::groups::{Groups, Recipe};
+use super::input::Steps;
+use super::worker::Worker;
+use crate::error::Ours;
+use crate::{QueryContext, from_datafusion, to_datafusion};
+
+#[derive(Clone)]
+pub enum Input {
+    Plan(Arc<dyn ExecutionPlan>),
+    Cached(Arc<CachedInput>),
+}
+
+#[derive(Clone)]
+pub struct Job {
+    pub context: QueryContext,
+    pub recipe: Arc<Recipe>,
+    pub steps: Arc<Steps>,
+    pub input: Input,
+}
+
+/// The groups that the partitions of the output have yet to take.
+struct Outcome {
+    finished: Option<RecordBatch>,
+    buckets: Vec<Vec<Piece>>,
+    memory: MemoryReservation,
+}
+
+type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<Outcome>>>>>;
+
+impl Job {
+    fn workers(&self) -> usize {
+        match &self.input {
+            Input::Plan(plan) => plan.output_partitioning().partition_count(),
+            Input::Cached(input) => input.workers(),
+        }
+    }
+
+    async fn run(self, task: Arc<TaskContext>) -> Result<Arc<Mutex<Outcome>>> {
+        let new_worker = || Worker::new(&self.recipe, &self.context, &task);
+        let mut fills = Vec::new();
+        match &self.input {
+            Input::Plan(plan) => {
+                for partition in 0..self.workers() {
+                    let rows = plan.execute(partition, task.clone()).ours()?;
+                    fills.push(fill(new_worker()?, rows, self.steps.clone()).boxed());
+                }
+            }
+            Input::Cached(input) => {
+                let run = input.start();
+                for _ in 0..self.workers() {
+                    fills.push(run.clone().fill(new_worker()?, self.steps.clone()).boxed());
+                }
+            }
+        }
+        let workers = in_parallel(fills).await?;
+        let memory = MemoryConsumer::new("Aggregation").register(task.memory_pool());
+        let mut outcome = Outcome { finished: None, buckets: Vec::new(), memory };
+        if workers.iter().any(|worker| worker.needs_buckets(workers.len())) {
+            outcome.gather_buckets(workers).await?;
+        } else {
+            outcome.merge_tables(workers)?;
+        }
+        Ok(Arc::new(Mutex::new(outcome)))
+    }
+}
+
+async fn fill(mut worker: Worker, mut rows: SendableRecordBatchStream, steps: Arc<Steps>) -> Result<Worker> {
+    while let Some(batch) = rows.try_next().await.map_err(from_datafusion)? {
+        worker.add(&steps.apply(batch)?)?;
+    }
+    Ok(worker)
+}
+
+async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Result<T>>>) -> Result<Vec<T>> {
+    if work.len() == 1 {
+        return Ok(vec![work.remove(0).await?]);
+    }
+    let spawn = |work| {
+        let task = AbortOnDropHandle::new(tokio::spawn(work));
+        task.map(|outcome| {
+            outcome.map_err(|failure| err!(LogicalError, "An aggregation failed: {failure}"))?
+        })
+    };
+    try_join_all(work.into_iter().map(spawn)).await
+}
+
+impl Outcome {
+    fn merge_tables(&mut self, workers: Vec<Worker>) -> Result<()> {
+        let mut tables = workers.into_iter().map(Worker::into_groups);
+        let Some((mut all, memory)) = tables.next() else { return Ok(()) };
+        drop(memory);
+        for (groups, _memory) in tables {
+            self.memory.try_resize(all.bytes()).ours()?;
+            all.merge(&groups.into_partial()?)?;
+        }
+        self.memory.try_resize(all.bytes()).ours()?;
+        self.finished = Some(all.into_result()?);
+        Ok(())
+    }
+
+    async fn gather_buckets(&mut self, workers: Vec<Worker>) -> Result<()> {
+        let split = |worker: Worker| {
+            async move { worker.into_buckets().and_then(|(buckets, memory)| Ok((buckets.into_pieces()?, memory))) }.boxed()
+        };
+        self.buckets.resize_with(BUCKETS, Vec::new);
+        for (buckets, memory) in in_parallel(workers.into_iter().map(split).collect()).await? {
+            drop(memory);
+            self.memory.grow(buckets.iter().flatten().map(Piece::bytes).sum());
+            self.buckets.iter_mut().zip(buckets).for_each(|(all, own)| all.extend(own));
+        }
+        Ok(())
+    }
+}
+
+/// The next finished groups, whichever partition asks.
+async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
+    let outcome = run.await?;
+    tokio::task::consume_budget().await;
+    job.context.check_cancelled()?;
+    let (pieces, memory) = {
+        let mut outcome = outcome.lock();
+        let Some(pieces) = outcome.buckets.pop() else { return Ok(outcome.finished.take()) };
+        let memory = outcome.memory.split(pieces.iter().map(Piece::bytes).sum());
+        (pieces, memory)
+    };
+    let (mut groups, held) = (Groups::new(&job.recipe)?, memory.size());
+    for piece in pieces {
+        piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
+        memory.try_resize(held + groups.bytes()).ours()?;
+    }
+    groups.into_result().map(Some)
+}
+
+pub struct AggregationExec {
+    job: Job,
+    description: String,
+    properties: Arc<PlanProperties>,
+    /// The current run, once for each partition that has not joined it yet. It ends with their streams.
+    unclaimed: Mutex<Vec<Run>>,
+}
+
+impl AggregationExec {
+    pub fn plan(job: Job, description: String) -> Arc<dyn ExecutionPlan> {
+        let properties = Arc::new(PlanProperties::new(
+            EquivalenceProperties::new(job.recipe.schema.clone()),
+            Partitioning::UnknownPartitioning(if job.recipe.key_count() == 0 { 1 } else { job.workers() }),
+            EmissionType::Final,
+            Boundedness::Bounded,
+        ));
+        Arc::new(Self { job, description, properties, unclaimed: Mutex::default() })
+    }
+}
+
+impl ExecutionPlan for AggregationExec {
+    fn name(&self) -> &str {
+        "AggregationExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        match &self.job.input {
+            Input::Plan(plan) => vec![plan],
+            Input::Cached(_) => Vec::new(),
+        }
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> PlanResult<TreeNodeRecursion>,
+    ) -> PlanResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let input = children.pop().map_or_else(|| self.job.input.clone(), Input::Plan);
+        Ok(Self::plan(Job { input, ..self.job.clone() }, self.description.clone()))
+    }
+
+    fn execute(&self, _: usize, task: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
+        let mut unclaimed = self.unclaimed.lock();
+        let run = unclaimed.pop().unwrap_or_else(|| {
+            let run = self.job.clone().run(task).boxed().shared();
+            unclaimed.resize(self.properties.partitioning.partition_count() - 1, run.clone());
+            run
+        });
+        let results = stream::try_unfold((run, self.job.clone()), |(run, job)| async move {
+            Result::<_>::Ok(next_result(run.clone(), &job).await?.map(|groups| (groups, (run, job))))
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), results.map_err(to_datafusion))))
+    }
+}
+
+impl DisplayAs for AggregationExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}", self.description)?;
+        match &self.job.input {
+            Input::Plan(_) => Ok(()),
+            Input::Cached(input) => write!(f, ", {input}"),
+        }
+    }
+}
+
+impl fmt::Debug for AggregationExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}

@@ -1,0 +1,205 @@
+//! The groups of an aggregation with their states: one hash table.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Accumulator, Aggregate, EmitTo, Expr, GroupsAccumulator};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
+use hothouse_core::{Result, err};
+
+use super::keys::Keys;
+use crate::error::Ours;
+use crate::operators::batch;
+use crate::planning::compile;
+
+/// What an aggregation computes from a batch of its input.
+#[derive(Debug)]
+pub struct Recipe {
+    keys: Vec<Arc<dyn PhysicalExpr>>,
+    functions: Vec<AggregateFunctionExpr>,
+    /// The keys, then one column with the mergeable state of each function.
+    pub partial_schema: SchemaRef,
+    /// The keys, then the results.
+    pub schema: SchemaRef,
+}
+
+impl Recipe {
+    pub fn new(aggregate: &Aggregate) -> Result<Self> {
+        let input = aggregate.input.schema();
+        let compile_all =
+            |exprs: &[Expr]| exprs.iter().map(|expr| compile(expr, input)).collect::<Result<Vec<_>>>();
+        let function = |expr: &Expr| match expr.clone().unalias_nested().data {
+            Expr::AggregateFunction(call) => {
+                let builder = AggregateExprBuilder::new(call.func.clone(), compile_all(&call.params.args)?);
+                builder.schema(input.inner().clone()).alias(call.func.name()).build().ours()
+            }
+            other => Err(err!(LogicalError, "{other} is no aggregate")),
+        };
+        let keys = compile_all(&aggregate.group_expr)?;
+        let functions = aggregate.aggr_expr.iter().map(function).collect::<Result<Vec<_>>>()?;
+        let fields: Vec<_> =
+            aggregate.schema.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
+        let mut partial = fields[..keys.len()].to_vec();
+        for function in &functions {
+            partial.push(Field::clone(&function.state_fields().ours()?[0]));
+        }
+        Ok(Self {
+            keys,
+            functions,
+            partial_schema: Arc::new(Schema::new(partial)),
+            schema: Arc::new(Schema::new(fields)),
+        })
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+}
+
+fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    exprs
+        .iter()
+        .map(|expr| expr.evaluate(batch).and_then(|values| values.into_array(batch.num_rows())).ours())
+        .collect()
+}
+
+pub struct Groups {
+    recipe: Arc<Recipe>,
+    states: States,
+}
+
+enum States {
+    /// Without keys there is always one group, even with no rows.
+    One(Vec<Box<dyn Accumulator>>),
+    Many {
+        keys: Keys,
+        accumulators: Vec<Box<dyn GroupsAccumulator>>,
+        group_of_row: Vec<usize>,
+    },
+}
+
+impl Groups {
+    pub fn new(recipe: &Arc<Recipe>) -> Result<Self> {
+        let functions = recipe.functions.iter();
+        let states = match recipe.key_count() {
+            0 => States::One(
+                functions.map(|function| function.create_accumulator().ours()).collect::<Result<_>>()?,
+            ),
+            count => States::Many {
+                keys: Keys::new(recipe.schema.fields()[..count].iter().map(|field| field.data_type()))?,
+                accumulators: functions
+                    .map(|function| function.create_groups_accumulator().ours())
+                    .collect::<Result<_>>()?,
+                group_of_row: Vec::new(),
+            },
+        };
+        Ok(Self { recipe: recipe.clone(), states })
+    }
+
+    pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+        if rows.num_rows() == 0 {
+            return Ok(());
+        }
+        let arguments = self.recipe.functions.iter().map(|function| evaluate(&function.expressions(), rows));
+        match &mut self.states {
+            States::One(accumulators) => accumulators
+                .iter_mut()
+                .zip(arguments)
+                .try_for_each(|(state, arguments)| state.update_batch(&arguments?).ours()),
+            States::Many { keys, accumulators, group_of_row } => {
+                keys.intern(&evaluate(&self.recipe.keys, rows)?, group_of_row)?;
+                let mut pairs = accumulators.iter_mut().zip(arguments);
+                pairs.try_for_each(|(states, arguments)| {
+                    states.update_batch(&arguments?, group_of_row, None, keys.len()).ours()
+                })
+            }
+        }
+    }
+
+    /// Takes in what [`Self::into_partial`] or [`Self::partial_of_each`] made.
+    pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
+        if partial.num_rows() == 0 {
+            return Ok(());
+        }
+        let (key_columns, saved) = partial.columns().split_at(self.recipe.key_count());
+        match &mut self.states {
+            States::One(accumulators) => accumulators
+                .iter_mut()
+                .zip(saved.chunks(1))
+                .try_for_each(|(state, saved)| state.merge_batch(saved).ours()),
+            States::Many { keys, accumulators, group_of_row } => {
+                keys.intern(key_columns, group_of_row)?;
+                let mut pairs = accumulators.iter_mut().zip(saved.chunks(1));
+                pairs.try_for_each(|(states, saved)| {
+                    states.merge_batch(saved, group_of_row, keys.len()).ours()
+                })
+            }
+        }
+    }
+
+    /// Makes each row a group of its own, which beats a table when few rows share a key.
+    pub fn partial_of_each(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        let mut columns = evaluate(&self.recipe.keys, rows)?;
+        if let States::Many { accumulators, .. } = &self.states {
+            for (states, function) in accumulators.iter().zip(&self.recipe.functions) {
+                columns
+                    .extend(states.convert_to_state(&evaluate(&function.expressions(), rows)?, None).ours()?);
+            }
+        }
+        batch(&self.recipe.partial_schema, columns, rows.num_rows())
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.states {
+            States::One(_) => 1,
+            States::Many { keys, .. } => keys.len(),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match &self.states {
+            States::One(accumulators) => accumulators.iter().map(|state| state.size()).sum(),
+            States::Many { keys, accumulators, .. } => {
+                keys.bytes() + accumulators.iter().map(|states| states.size()).sum::<usize>()
+            }
+        }
+    }
+
+    pub fn into_partial(self) -> Result<RecordBatch> {
+        let schema = self.recipe.partial_schema.clone();
+        self.emit(
+            &schema,
+            |state| Ok(state.state()?.remove(0)),
+            |states| Ok(states.state(EmitTo::All)?.remove(0)),
+        )
+    }
+
+    pub fn into_result(self) -> Result<RecordBatch> {
+        let schema = self.recipe.schema.clone();
+        self.emit(&schema, |state| state.evaluate(), |states| states.evaluate(EmitTo::All))
+    }
+
+    fn emit(
+        self,
+        schema: &SchemaRef,
+        read_one: fn(&mut dyn Accumulator) -> datafusion::error::Result<ScalarValue>,
+        read_many: fn(&mut dyn GroupsAccumulator) -> datafusion::error::Result<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let count = self.len();
+        let columns: Result<Vec<_>> = match self.states {
+            _ if count == 0 => return Ok(RecordBatch::new_empty(schema.clone())),
+            States::One(accumulators) => accumulators
+                .into_iter()
+                .map(|mut state| read_one(&mut *state).and_then(|value| value.to_array()).ours())
+                .collect(),
+            States::Many { keys, accumulators, .. } => {
+                let values = accumulators.into_iter().map(|mut states| read_many(&mut *states).ours());
+                keys.finish()?.into_iter().map(Ok).chain(values).collect()
+            }
+        };
+        batch(schema, columns?, count)
+    }
+}

@@ -1,0 +1,164 @@
+//! Dictionaries of values that fit a machine word.
+
+use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::buffer::{Buffer, NullBuffer};
+use arrow::datatypes::{ArrowNativeType, DataType};
+use hothouse_core::Result;
+
+use super::Dictionary;
+use super::slots::{CHUNK, Slots, mix};
+
+/// Values below this find their code in a plain array.
+const DIRECT: usize = 1 << 12;
+
+#[derive(Default)]
+pub struct Words {
+    values: Vec<u64>,
+    slots: Slots,
+    /// A shortcut to `slots` for small values: the code plus one, or zero if not known yet.
+    direct: Vec<u32>,
+}
+
+impl Words {
+    pub fn intern<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut Vec<usize>) -> Result<()> {
+        codes.resize(values.len(), 0);
+        for (values, codes) in values.chunks(CHUNK).zip(codes.chunks_mut(CHUNK)) {
+            let first = values[0].into();
+            let (differing, all) = values.iter().fold((0, 0), |(differing, all), &value| {
+                (differing | (value.into() ^ first), all | value.into())
+            });
+            if differing == 0 {
+                // Sorted keys, such as time buckets, come in long runs.
+                codes.fill(self.intern_one(first)?);
+            } else if all < DIRECT as u64 {
+                self.intern_small(values, codes)?;
+            } else {
+                self.intern_hashed(values, codes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn intern_small<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut [usize]) -> Result<()> {
+        self.direct.resize(DIRECT, 0);
+        for (&value, code) in values.iter().zip(codes) {
+            let value = value.into() as usize % DIRECT;
+            if self.direct[value] == 0 {
+                self.direct[value] = self.intern_one(value as u64)? as u32 + 1;
+            }
+            *code = self.direct[value] as usize - 1;
+        }
+        Ok(())
+    }
+
+    fn intern_hashed<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut [usize]) -> Result<()> {
+        let mut hashes = [0; CHUNK];
+        hashes.iter_mut().zip(values).for_each(|(hash, &value)| *hash = mix(value.into(), 0));
+        self.slots.prepare(&hashes[..values.len()])?;
+        for ((&value, hash), code) in values.iter().zip(hashes).zip(codes) {
+            *code = self.probe(value.into(), hash);
+        }
+        Ok(())
+    }
+
+    fn intern_one(&mut self, value: u64) -> Result<usize> {
+        let hash = mix(value, 0);
+        self.slots.prepare(&[hash])?;
+        Ok(self.probe(value, hash))
+    }
+
+    #[inline(always)]
+    fn probe(&mut self, value: u64, hash: u32) -> usize {
+        let known = &self.values;
+        self.slots
+            .find_or_insert(hash, known.len(), |code| known[code] == value)
+            .unwrap_or_else(|| self.push(value))
+    }
+
+    /// A new code, which no lookup will find.
+    fn push(&mut self, value: u64) -> usize {
+        self.values.push(value);
+        self.values.len() - 1
+    }
+
+    pub fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.slots.bytes()
+            + self.values.capacity() * size_of::<u64>()
+            + self.direct.capacity() * size_of::<u32>()
+    }
+
+    pub fn into_values(self) -> Vec<u64> {
+        self.values
+    }
+}
+
+/// Integers, dates and floats, by their bits: as in ClickHouse, NaN is one group and -0 is not 0.
+pub struct Numbers {
+    data_type: DataType,
+    words: Words,
+    null_code: Option<usize>,
+}
+
+impl Numbers {
+    pub fn new(data_type: &DataType) -> Self {
+        Self { data_type: data_type.clone(), words: Words::default(), null_code: None }
+    }
+
+    fn intern_as<T: ArrowNativeType + Into<u64>>(
+        &mut self,
+        data: &ArrayData,
+        codes: &mut Vec<usize>,
+    ) -> Result<()> {
+        let values = &data.buffer::<T>(0)[..data.len()];
+        let Some(nulls) = data.nulls().filter(|nulls| nulls.null_count() > 0) else {
+            return self.words.intern(values, codes);
+        };
+        codes.clear();
+        for (&value, is_valid) in values.iter().zip(nulls) {
+            codes.push(match is_valid {
+                true => self.words.intern_one(value.into())?,
+                false => *self.null_code.get_or_insert_with(|| self.words.push(0)),
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Dictionary for Numbers {
+    fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
+        match self.data_type.primitive_width() {
+            Some(1) => self.intern_as::<u8>(&column.to_data(), codes),
+            Some(2) => self.intern_as::<u16>(&column.to_data(), codes),
+            Some(4) => self.intern_as::<u32>(&column.to_data(), codes),
+            _ => self.intern_as::<u64>(&column.to_data(), codes),
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.words.len()
+    }
+
+    fn bytes(&self) -> usize {
+        self.words.bytes()
+    }
+
+    fn finish(self: Box<Self>) -> Result<ArrayRef> {
+        let (count, words) = (self.words.len(), self.words.into_values());
+        let values = match self.data_type.primitive_width() {
+            Some(1) => words.iter().map(|&word| word as u8).collect(),
+            Some(2) => words.iter().map(|&word| word as u16).collect(),
+            Some(4) => words.iter().map(|&word| word as u32).collect(),
+            _ => Buffer::from_vec(words),
+        };
+        let data = ArrayData::builder(self.data_type).len(count).add_buffer(values);
+        Ok(make_array(data.nulls(only_null(self.null_code, count)).build()?))
+    }
+}
+
+pub fn only_null(position: Option<usize>, count: usize) -> Option<NullBuffer> {
+    position.map(|null| (0..count).map(|code| code != null).collect())
+}

@@ -1,0 +1,125 @@
+//! One thread's share of an aggregation.
+//!
+//! It fills one table for as long as that pays. A table that outgrows the core's caches while most
+//! rows still bring a new key is emptied into buckets, and so is one that outgrows the memory.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use hothouse_core::Result;
+
+use super::buckets::Buckets;
+use super::groups::{Groups, Recipe};
+use crate::QueryContext;
+use crate::error::Ours;
+
+/// A table with fewer groups is always kept.
+const LARGE_TABLE: usize = 1 << 18;
+/// A large table is kept while it has taken in this many rows for each group.
+const WORTHWHILE_ROWS_PER_GROUP: usize = 2;
+/// Even a table that pays is emptied at this size, which bounds the pause in which it doubles.
+const LARGEST_TABLE: usize = 1 << 22;
+/// After a table did not pay, this many rows bypass the next one, in case their keys are no better.
+const BYPASSING_ROWS: usize = 1 << 23;
+
+pub struct Worker {
+    pub recipe: Arc<Recipe>,
+    pub context: QueryContext,
+    groups: Groups,
+    /// How many rows `groups` has taken in.
+    rows: usize,
+    rows_to_bypass: usize,
+    buckets: Option<Buckets>,
+    pub memory: MemoryReservation,
+}
+
+impl Worker {
+    pub fn new(recipe: &Arc<Recipe>, context: &QueryContext, task: &TaskContext) -> Result<Self> {
+        // A single group cannot be split, so it cannot spill.
+        let consumer = MemoryConsumer::new("Aggregation").with_can_spill(recipe.key_count() > 0);
+        Ok(Self {
+            recipe: recipe.clone(),
+            context: context.clone(),
+            groups: Groups::new(recipe)?,
+            rows: 0,
+            rows_to_bypass: 0,
+            buckets: None,
+            memory: consumer.register(task.memory_pool()),
+        })
+    }
+
+    pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+        if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
+            self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
+            let partial = self.groups.partial_of_each(rows)?;
+            self.buckets().push(partial)?;
+        } else {
+            self.groups.add(rows)?;
+            self.rows += rows.num_rows();
+        }
+        self.settle()
+    }
+
+    pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
+        self.rows_to_bypass = 0;
+        self.groups.merge(partial)?;
+        self.rows += partial.num_rows();
+        self.settle()
+    }
+
+    /// Whether its groups are better merged bucket by bucket than in one table.
+    pub fn needs_buckets(&self, workers: usize) -> bool {
+        self.buckets.is_some() || (workers > 1 && self.groups.len() > LARGE_TABLE / 8)
+    }
+
+    pub fn into_groups(self) -> (Groups, MemoryReservation) {
+        (self.groups, self.memory)
+    }
+
+    pub fn into_buckets(mut self) -> Result<(Buckets, MemoryReservation)> {
+        self.empty_table()?;
+        self.charge()?;
+        // Once some of it is on disk, memory is short, and the merge needs what there is.
+        if self.buckets().has_spilled() {
+            self.spill()?;
+        }
+        Ok((self.buckets.unwrap_or_else(|| Buckets::new(self.recipe.key_count())), self.memory))
+    }
+
+    fn buckets(&mut self) -> &mut Buckets {
+        self.buckets.get_or_insert_with(|| Buckets::new(self.recipe.key_count()))
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        let groups = self.groups.len();
+        let pays = self.rows >= groups * WORTHWHILE_ROWS_PER_GROUP;
+        if groups >= if pays { LARGEST_TABLE } else { LARGE_TABLE } {
+            self.empty_table()?;
+            self.rows_to_bypass = if pays { 0 } else { BYPASSING_ROWS };
+        }
+        self.charge()
+    }
+
+    fn charge(&mut self) -> Result<()> {
+        let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
+        match self.memory.try_resize(bytes) {
+            Err(_) if self.recipe.key_count() > 0 => self.spill(),
+            outcome => outcome.ours(),
+        }
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        self.empty_table()?;
+        let context = self.context.clone();
+        self.buckets().spill(&context)?;
+        self.memory.try_resize(self.groups.bytes()).ours()
+    }
+
+    fn empty_table(&mut self) -> Result<()> {
+        let partial = std::mem::replace(&mut self.groups, Groups::new(&self.recipe)?).into_partial()?;
+        self.rows = 0;
+        self.buckets().push(partial)
+    }
+}

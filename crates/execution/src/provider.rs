@@ -1,0 +1,129 @@
+//! A [`Table`] as DataFusion sees it. It takes over the filters that reach it: the table uses them to
+//! skip rows, and they are then applied exactly.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::DFSchema;
+use datafusion::datasource::DefaultTableSource;
+use datafusion::error::Result as PlanResult;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExecBuilder;
+use hothouse_core::{Header, Result, err};
+use itertools::Itertools;
+
+use crate::error::Ours;
+use crate::planning::{compile, in_order};
+use crate::scan::Scan;
+use crate::{QueryContext, ScanRequest, Table, to_datafusion};
+
+#[derive(Debug)]
+pub struct Provider {
+    table: Arc<dyn Table>,
+    /// The table's position of each field of `schema`.
+    stored: Vec<usize>,
+    schema: SchemaRef,
+    is_final: bool,
+    context: QueryContext,
+}
+
+/// What to ask of the table, and what is left to do with its rows.
+pub struct FilteredScan {
+    /// The wanted columns, then those that only `condition` needs.
+    pub request: ScanRequest,
+    pub condition: Option<Expr>,
+    /// How many columns are wanted.
+    pub width: usize,
+}
+
+impl Provider {
+    pub fn new(context: &QueryContext, table: Arc<dyn Table>, stored: Vec<usize>, is_final: bool) -> Self {
+        let header: Header = stored.iter().map(|&index| table.columns()[index].named_type()).collect();
+        Self { schema: header.arrow_schema(), table, stored, is_final, context: context.clone() }
+    }
+
+    pub fn of(scan: &TableScan) -> Result<(&Self, FilteredScan)> {
+        let source = scan.source.downcast_ref::<DefaultTableSource>();
+        let provider = source.and_then(|source| source.table_provider.downcast_ref::<Self>());
+        let provider =
+            provider.ok_or_else(|| err!(LogicalError, "{} is no table of ours", scan.table_name))?;
+        Ok((provider, provider.filtered(scan.projection.as_ref(), &scan.filters, scan.fetch)?))
+    }
+
+    pub fn context(&self) -> &QueryContext {
+        &self.context
+    }
+
+    pub async fn unfiltered(&self, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        self.table.scan(&self.context, request).await
+    }
+
+    pub async fn ranges(&self, request: ScanRequest) -> Result<Option<Scan>> {
+        self.table.parquet_scan(&self.context, request).await
+    }
+
+    fn filtered(
+        &self,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<FilteredScan> {
+        let filters = unnormalize_cols(filters.iter().cloned());
+        let mut fields = projection.cloned().unwrap_or_else(|| (0..self.stored.len()).collect());
+        let width = fields.len();
+        for name in filters.iter().flat_map(Expr::column_refs).map(|column| &column.name).sorted() {
+            let field = self.schema.index_of(name)?;
+            fields.extend((!fields.contains(&field)).then_some(field));
+        }
+        let condition = in_order(filters.clone()).ours()?;
+        let request = ScanRequest {
+            columns: fields.iter().map(|&field| self.stored[field]).collect(),
+            schema: Arc::new(self.schema.project(&fields)?),
+            limit: limit.filter(|_| filters.is_empty()),
+            filters,
+            is_final: self.is_final,
+        };
+        Ok(FilteredScan { request, condition, width })
+    }
+
+    async fn plan(
+        &self,
+        FilteredScan { request, condition, width }: FilteredScan,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let rows = self.unfiltered(request).await?;
+        let Some(condition) = condition else { return Ok(rows) };
+        let condition = compile(&condition, &DFSchema::try_from(rows.schema()).ours()?)?;
+        let filter = FilterExecBuilder::new(condition, rows).apply_projection(Some((0..width).collect()));
+        Ok(Arc::new(filter.and_then(FilterExecBuilder::build).ours()?))
+    }
+}
+
+#[async_trait]
+impl TableProvider for Provider {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> PlanResult<Vec<TableProviderFilterPushDown>> {
+        Ok(vec![TableProviderFilterPushDown::Exact; filters.len()])
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let scan = self.filtered(projection, filters, limit).map_err(to_datafusion)?;
+        self.plan(scan).await.map_err(to_datafusion)
+    }
+}
