@@ -1,11 +1,14 @@
 //! End-to-end tests, a module for each topic.
 
+mod aggregation;
 mod bad_input;
 mod docs;
 mod files;
+mod freshness_model;
 mod http;
 mod memory;
 mod native;
+mod partial_aggregates;
 mod query_cache;
 mod s3_function;
 mod scan;

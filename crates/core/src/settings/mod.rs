@@ -9,7 +9,10 @@ pub use ignored::IGNORED;
 pub use kinds::{SettingKind, parse_size};
 pub use table::*;
 
-use crate::{Result, Value, bail, suggestion};
+use crate::{Error, Result, Value, bail, suggestion};
+
+/// The names of ClickHouse's other settings, which are refused as unsupported rather than as unknown.
+const LACKING: &str = include_str!("lacking.txt");
 
 /// One row of the settings table.
 #[derive(Debug)]
@@ -46,6 +49,9 @@ impl Settings {
                 self.changed.insert(setting.name);
             }
             None if Self::kind_of(name).is_some() => {}
+            None if LACKING.split_whitespace().any(|lacking| lacking == name) => {
+                return Err(Error::unsupported(format_args!("The setting '{name}'")));
+            }
             None => {
                 let hint = suggestion(name, Self::ALL.iter().map(|setting| setting.name));
                 bail!(UnknownSetting, "Unknown setting '{name}'{hint}");

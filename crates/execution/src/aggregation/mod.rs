@@ -35,6 +35,7 @@ use exec::{AggregationExec, Input, Job};
 use groups::Recipe;
 use hothouse_core::Result;
 use input::{Steps, scan_below};
+pub use keys::Keys;
 
 use crate::error::Ours;
 use crate::provider::{FilteredScan, Provider};

@@ -2,7 +2,7 @@
 
 use datafusion::common::JoinType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{Expr as PlanExpr, lit, when};
+use datafusion::logical_expr::{Expr as PlanExpr, LogicalPlan, lit, when};
 use hothouse_core::settings::TotalsMode;
 use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, Value, bail, err};
 use hothouse_functions::{self as functions, FunctionKind, TypedExpr};
@@ -40,6 +40,8 @@ struct Key {
 struct GroupingSets {
     /// The keys of each set, by position.
     members: Vec<Vec<usize>>,
+    /// The sets that give a row even if the input has none.
+    without_rows: Vec<usize>,
     /// The position of the set that a row belongs to.
     column: TypedExpr,
 }
@@ -82,8 +84,12 @@ impl Scope<'_> {
             .map(|list| inputs.by_ref().take(list.len()).filter_map(position).collect())
             .collect();
         let column = self.binder.new_column("set", DataType::UInt16);
-        self.aggregation.sets =
-            grouping_sets(group_by, lists)?.map(|members| GroupingSets { members, column });
+        let gives_rows = matches!(group_by, GroupBy::Sets(_))
+            && !self.settings().empty_result_for_aggregation_by_empty_set;
+        self.aggregation.sets = grouping_sets(group_by, lists)?.map(|members| {
+            let without_rows = members.iter().positions(|keys| gives_rows && keys.is_empty()).collect();
+            GroupingSets { members, without_rows, column }
+        });
         Ok(())
     }
 
@@ -230,7 +236,9 @@ impl Scope<'_> {
     ) -> Result<()> {
         let needs_a_row =
             self.aggregation.keys.is_empty() && self.settings().empty_result_for_aggregation_by_empty_set;
-        let count = if needs_a_row || self.aggregation.calls.is_empty() {
+        let rowless_sets =
+            self.aggregation.sets.as_ref().map_or(Vec::new(), |sets| sets.without_rows.clone());
+        let count = if needs_a_row || !rowless_sets.is_empty() || self.aggregation.calls.is_empty() {
             Some(self.register_aggregates(functions::aggregate(
                 "count",
                 &[],
@@ -253,8 +261,18 @@ impl Scope<'_> {
         self.compute_keys(rows)?;
         let keyed_input = rows.clone();
         rows.group(&names_of(key_columns.iter().copied()), aggregates.clone())?;
-        if let Some(count) = count.filter(|_| needs_a_row) {
-            rows.filter(functions::condition(count)?)?;
+        if let Some(has_rows) = count.map(functions::condition).transpose()? {
+            if needs_a_row {
+                rows.filter(has_rows.clone())?;
+            }
+            for set in rowless_sets {
+                let mut if_empty = input.clone();
+                if_empty.limit(0, Some(1))?;
+                if_empty.group(&[], aggregates.clone())?;
+                if_empty.filter(!has_rows.clone())?;
+                let row = self.row_without_keys(if_empty, set, rows)?;
+                rows.append(row)?;
+            }
         }
         if let Some(having) = having {
             self.provide(rows, &having)?;
@@ -265,7 +283,7 @@ impl Scope<'_> {
         }
         if with_totals {
             input.group(&[], aggregates)?;
-            rows.totals = Some(self.totals_row(input, rows)?);
+            rows.totals = Some(self.row_without_keys(input, 0, rows)?);
         }
         Ok(())
     }
@@ -306,13 +324,13 @@ impl Scope<'_> {
     }
 
     /// Gives the aggregates over all rows every other column that the groups have.
-    fn totals_row(&self, mut totals: Rows, groups: &Rows) -> Result<datafusion::logical_expr::LogicalPlan> {
+    fn row_without_keys(&self, mut totals: Rows, set: usize, groups: &Rows) -> Result<LogicalPlan> {
         let Aggregation { keys, sets, .. } = &self.aggregation;
         let mut defaults = Vec::new();
         for column in keys.iter().map(|key| &key.column).unique_by(|column| name_of(column)) {
             defaults.push(TypedExpr::default_of(column.data_type.clone())?.expr.alias(name_of(column)));
         }
-        defaults.extend(sets.iter().map(|sets| lit(0u16).alias(name_of(&sets.column))));
+        defaults.extend(sets.iter().map(|sets| lit(set as u16).alias(name_of(&sets.column))));
         totals.extend(defaults)?;
         for column in groups.plan.schema().columns() {
             self.provide(&mut totals, &PlanExpr::Column(column))?;

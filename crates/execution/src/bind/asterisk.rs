@@ -109,13 +109,14 @@ impl Scope<'_> {
             ColumnTransformer::Apply { function, parameters } => {
                 for found in matches {
                     let (name, parameters, arguments) =
-                        (function.clone(), parameters.clone(), vec![found.expr.clone()]);
+                        (function.clone(), parameters.clone(), vec![self.without_replacement_alias(found)]);
                     found.expr = Function { name, parameters, arguments, window: None, nulls: None }.into();
                 }
             }
             ColumnTransformer::ApplyLambda { parameter, body } => {
                 for found in matches {
-                    let column = std::mem::replace(&mut found.expr, body.clone());
+                    let column = self.without_replacement_alias(found);
+                    found.expr = body.clone();
                     found.expr.for_each_expr_mut(|expr| {
                         if expr.as_name() == Some(parameter) {
                             *expr = column.clone();
@@ -125,6 +126,13 @@ impl Scope<'_> {
             }
         }
         Ok(())
+    }
+
+    /// After APPLY, what REPLACE put in no longer goes by the column's name.
+    fn without_replacement_alias(&mut self, found: &Match) -> Expr {
+        self.aliases.0.retain(|_, definition| *definition != found.expr);
+        let is_replaced = found.expr.alias.as_ref() == Some(&found.name);
+        Expr { alias: found.expr.alias.clone().filter(|_| !is_replaced), ..found.expr.clone() }
     }
 
     fn untuple(&mut self, tuple: &Expr, alias: Option<&str>) -> Result<Vec<Expr>> {

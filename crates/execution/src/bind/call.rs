@@ -62,8 +62,9 @@ impl Scope<'_> {
             ("untuple", _) => {
                 bail!(UnsupportedMethod, "Function untuple stands where a single value is needed")
             }
-            ("in" | "globalIn", [left, right]) => return self.in_subquery(left, right, false),
-            ("notIn" | "globalNotIn", [left, right]) => return self.in_subquery(left, right, true),
+            ("in" | "notIn" | "globalIn" | "globalNotIn" | "nullIn" | "notNullIn", [left, right]) => {
+                return self.in_subquery(name, left, right);
+            }
             _ if name.eq_ignore_ascii_case("grouping") => self.grouping(arguments)?,
             _ => return Ok(None),
         }))

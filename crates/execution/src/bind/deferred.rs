@@ -129,9 +129,9 @@ impl Scope<'_> {
                 "Column '{}' is not under aggregate function and not in GROUP BY keys",
                 source.name
             ),
-            None => {
-                Err(Error::unsupported("A subquery that uses an outer column anywhere but in its own WHERE"))
-            }
+            None => Err(Error::unsupported(
+                "A subquery that uses an outer column anywhere but in its own WHERE and result",
+            )),
         }
     }
 

@@ -9,6 +9,16 @@ use super::environment::Definition;
 use super::scope::{Aliases, Scope};
 use super::sources::SourceColumn;
 
+/// Standard SQL calls these without parentheses.
+const BARE_FUNCTIONS: [&str; 6] = [
+    "current_database",
+    "current_date",
+    "current_schema",
+    "current_timestamp",
+    "current_user",
+    "localtimestamp",
+];
+
 impl Scope<'_> {
     /// Binds an expression that stands outside any SELECT, with a CAST to `target` if that is given.
     pub fn bind_alone(&mut self, expr: &Expr, target: Option<&DataType>) -> Result<TypedExpr> {
@@ -48,7 +58,13 @@ impl Scope<'_> {
     fn bind_kind(&mut self, kind: &ExprKind) -> Result<TypedExpr> {
         match kind {
             ExprKind::Literal(value) => TypedExpr::literal(value.clone()),
-            ExprKind::Identifier(parts) => self.resolve(parts)?.ok_or_else(|| self.unknown_identifier(parts)),
+            ExprKind::Identifier(parts) => match (self.resolve(parts)?, &parts[..]) {
+                (Some(value), _) => Ok(value),
+                (None, [name]) if BARE_FUNCTIONS.iter().any(|bare| name.eq_ignore_ascii_case(bare)) => {
+                    self.bind(&Expr::call(name, Vec::new()))
+                }
+                (None, _) => Err(self.unknown_identifier(parts)),
+            },
             ExprKind::Function(function) => self.bind_function(function),
             ExprKind::Subquery(query) => self.scalar_subquery(query),
             ExprKind::Parameter { name, type_name } => self.parameter(name, type_name),

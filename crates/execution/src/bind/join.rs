@@ -137,11 +137,11 @@ impl Scope<'_> {
         let mut merged = Vec::new();
         for ((name, left_index, right_index), (left, right)) in keys.merged.iter().zip(&keys.pairs) {
             let Some(left_index) = *left_index else { continue };
+            let data_type = hothouse_core::common_type(&[left.data_type.clone(), right.data_type.clone()])?;
             for (index, value) in [(left_index, left), (*right_index, right)] {
-                self.sources.columns[index].value = value.clone();
+                self.sources.columns[index].value = value.retyped(data_type.clone());
                 self.sources.columns[index].is_merged = true;
             }
-            let data_type = hothouse_core::common_type(&[left.data_type.clone(), right.data_type.clone()])?;
             let value = match kind {
                 JoinKind::Right => right.retyped(data_type),
                 JoinKind::Full => TypedExpr::new(
@@ -161,8 +161,7 @@ impl Scope<'_> {
     fn fill_unmatched(&mut self, rows: &Rows, columns: Range<usize>) -> Result<()> {
         let use_nulls = self.settings().join_use_nulls;
         for value in self.sources.columns[columns].iter_mut().map(|column| &mut column.value) {
-            let stays_plain = matches!(value.data_type, DataType::Tuple(_));
-            let default = TypedExpr::default_of(value.data_type.nullable_if(use_nulls && !stays_plain))?;
+            let default = TypedExpr::default_of(value.data_type.nullable_if(use_nulls))?;
             *value = match () {
                 // An anti join has no columns of the other side.
                 () if !rows.covers(&value.expr) => default,

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use arrow::array::RecordBatch;
 use datafusion::common::{JoinConstraint, JoinType, NullEquality};
 use datafusion::logical_expr::{
-    Aggregate, Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Projection, ident, lit,
+    Aggregate, Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Projection, Union, ident, lit,
 };
 use hothouse_core::{Header, NamedType, Result};
 use hothouse_functions::TypedExpr;
@@ -190,6 +190,16 @@ impl Rows {
         let keys = keys.iter().map(ident).collect();
         self.then(|plan| {
             Aggregate::try_new(Arc::new(plan), keys, aggregates).map(LogicalPlan::Aggregate).ours()
+        })
+    }
+
+    /// Adds the rows of `more`, which has at least the same columns.
+    pub fn append(&mut self, more: LogicalPlan) -> Result<()> {
+        self.then(|plan| {
+            let more = project(more, plan.schema().columns().into_iter().map(Expr::Column).collect())?;
+            Union::try_new_with_loose_types(vec![Arc::new(plan), Arc::new(more)])
+                .map(LogicalPlan::Union)
+                .ours()
         })
     }
 

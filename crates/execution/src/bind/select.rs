@@ -1,10 +1,11 @@
 //! One SELECT, clause by clause, in the order in which they run.
 
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{BinaryExpr, Expr as PlanExpr, ExprSchemable, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr as PlanExpr, ExprSchemable, Operator, lit};
 use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_functions::{self as functions, TypedExpr};
-use hothouse_sql::{Expr, OrderByItem, Select, TableSource};
+use hothouse_sql::{Expr, GroupBy, OrderByItem, Select, TableSource};
+use itertools::Itertools;
 
 use super::deferred::Step;
 use super::rows::{Rows, names_of};
@@ -40,6 +41,11 @@ impl Binder {
 impl Scope<'_> {
     fn select(&mut self, select: &Select) -> Result<Relation> {
         let mut rows = self.bind_from(select)?;
+        let has_sets = !matches!(select.group_by, None | Some(GroupBy::All | GroupBy::Keys(_)));
+        if select.from.is_some() && (has_sets || select.with_totals) {
+            // A subquery's constant must become a column before a row can leave it out.
+            rows.compute(self.binder, self.sources.columns.iter_mut().map(|column| &mut column.value))?;
+        }
         let results = self.expand(&select.columns)?;
         if results.is_empty() {
             bail!(EmptyListOfColumnsQueried, "The query selects no column");
@@ -61,6 +67,10 @@ impl Scope<'_> {
             self.filter(&mut rows, having)?;
         }
 
+        if outputs.columns.iter().any(|column| self.is_correlated(&column.value.expr)) {
+            correlation.push(lit(true));
+        }
+
         let before_windows = rows.plan.schema().fields().len();
         self.provide_steps(&mut rows, 0, |step| matches!(step, Step::Window(_)))?;
         let has_windows = rows.plan.schema().fields().len() > before_windows;
@@ -76,7 +86,14 @@ impl Scope<'_> {
             ));
         }
         self.filter(&mut rows, qualify)?;
-        outputs.values_mut().try_for_each(|value| self.provide(&mut rows, &value.expr))?;
+        for value in outputs.order.iter().map(|(key, _)| key).chain(&outputs.limit_keys) {
+            self.provide(&mut rows, &value.expr)?;
+        }
+        let used =
+            outputs.columns.iter().flat_map(|column| column.value.expr.column_refs().into_iter().sorted());
+        for column in used.cloned().map(PlanExpr::Column).filter(|column| !self.is_correlated(column)) {
+            self.provide(&mut rows, &column)?;
+        }
         if !self.aggregation.is_present {
             self.provide_steps(&mut rows, 0, |step| matches!(step, Step::ArrayJoin(_)))?;
         }
@@ -157,7 +174,11 @@ impl Scope<'_> {
     fn bind_outputs(&mut self, select: &Select, results: &[Expr]) -> Result<Outputs> {
         let mut columns = Vec::new();
         for expr in results {
-            columns.push(Named { name: self.result_name(expr), value: self.bind(expr)? });
+            let (name, value) = (self.result_name(expr), self.bind(expr)?);
+            if value.data_type == DataType::Nothing {
+                bail!(IllegalTypeOfArgument, "The result column {name} has the type Nothing");
+            }
+            columns.push(Named { name, value });
         }
         let mut order = Vec::new();
         for item in &select.order_by {

@@ -11,7 +11,7 @@ use arrow::array::ArrayRef;
 use async_trait::async_trait;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr as PlanExpr, ident};
+use datafusion::logical_expr::{Expr as PlanExpr, ident, lit, when};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{DataType, Error, Result, bail, column, err};
@@ -24,6 +24,7 @@ use super::environment::Definition;
 use super::rows::{JoinSpec, Rows, name_of, names_of, project};
 use super::scan::{numbered_columns, with_names};
 use super::{Binder, Environment, Relation, Scope};
+use crate::error::Ours;
 use crate::operators::Occurrences;
 use crate::{Batches, QueryContext, ScanRequest, Table, TableColumn, stream_source};
 
@@ -54,8 +55,10 @@ impl Scope<'_> {
         let mut relation = self.bind_subquery(query)?;
         let value = self.as_one_value(&relation)?;
         let bound = if relation.correlation.is_empty() {
+            let is_one_tuple = relation.columns.len() == 1 && matches!(value.data_type, DataType::Tuple(_));
             relation.columns = vec![super::Named { name: String::new(), value }];
-            self.run_scalar(relation)?
+            let scalar = self.run_scalar(relation)?;
+            scalar.retyped(scalar.data_type.nullable_if(is_one_tuple))
         } else if value.data_type.nullable().is_nullable() {
             let data_type = value.data_type.nullable();
             self.defer(Step::Subquery(Box::new(Correlated { relation, value: Some(value) })), data_type)
@@ -128,9 +131,9 @@ impl Scope<'_> {
     /// `None` if the right side is neither a subquery nor the name of a table.
     pub(super) fn in_subquery(
         &mut self,
+        operator: &str,
         left: &Expr,
         right: &Expr,
-        negated: bool,
     ) -> Result<Option<TypedExpr>> {
         let Some(query) = self.set_query(right)? else { return Ok(None) };
         let left = self.bind(left)?;
@@ -148,7 +151,7 @@ impl Scope<'_> {
                 "IN has {left_width} columns on its left and {width} on its right"
             );
         }
-        let bound = functions::in_set(left, &set, &set_type, negated, &self.functions)?;
+        let bound = functions::in_set(operator, left, &set, &set_type, &self.functions)?;
         self.subqueries.sets.insert(query, (set, set_type, width));
         Ok(Some(bound))
     }
@@ -159,14 +162,6 @@ impl Scope<'_> {
             ExprKind::Identifier(parts) => parts,
             _ => return Ok(None),
         };
-        let inherited = self.environment.expression(&parts[0]);
-        if let (Some(definition), _) | (None, Some(Definition::Expression(definition))) =
-            (self.aliases.0.get(&parts[0]), inherited.as_deref())
-            && let ExprKind::Subquery(query) = &definition.kind
-            && !query.first_select().columns.iter().any(|column| column.as_function().is_some())
-        {
-            return Ok(Some((**query).clone()));
-        }
         let path = match &parts[..] {
             _ if self.resolve(parts)?.is_some() => return Ok(None),
             [table] => TablePath { database: None, table: table.clone() },
@@ -224,9 +219,8 @@ impl Scope<'_> {
         column: &TypedExpr,
     ) -> Result<()> {
         let Relation { rows: inner, correlation, .. } = &subquery.relation;
-        let outer_columns =
-            correlation.iter().flat_map(PlanExpr::column_refs).filter(|used| !inner.has(&used.name));
-        for used in outer_columns {
+        let exprs = correlation.iter().chain(subquery.value.iter().map(|value| &value.expr));
+        for used in exprs.flat_map(PlanExpr::column_refs).filter(|used| !inner.has(&used.name)) {
             self.provide(rows, &PlanExpr::Column(used.clone()))?;
         }
         let (mut inner, filter) = (Rows::from(inner.plan.clone()), conjunction(correlation.iter().cloned()));
@@ -236,13 +230,16 @@ impl Scope<'_> {
             let mark = functions::from_condition(ident("mark"), false).expr.alias(name_of(column));
             return rows.then(|plan| project(plan, kept.into_iter().chain([mark]).collect()));
         };
-        inner.extend(vec![value.expr.clone().alias(name_of(column))])?;
+        let is_matched = self.binder.new_column("matched", DataType::Bool);
+        inner.extend(vec![lit(true).alias(name_of(&is_matched))])?;
         let number = self.number_rows(rows)?;
         rows.join(inner, JoinSpec::filtered(JoinType::Left, filter))?;
         rows.apply(Occurrences {
             on_excess: Some(more_than_one_row()),
             ..Occurrences::first(vec![name_of(&number)])
-        })
+        })?;
+        // The value may use the outer row, so it is computed after the join.
+        rows.extend(vec![when(is_matched.expr, value.expr.clone()).end().ours()?.alias(name_of(column))])
     }
 }
 

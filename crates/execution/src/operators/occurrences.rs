@@ -9,13 +9,12 @@ use arrow::array::{BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use futures::StreamExt;
 use hothouse_core::{Error, Result};
 
 use super::{Operator, Run, columns_named};
 use crate::Batches;
+use crate::aggregation::Keys;
 use crate::error::Ours;
 
 #[derive(Debug)]
@@ -53,11 +52,10 @@ impl Operator for Occurrences {
     fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
         let positions =
             self.keys.iter().map(|key| run.schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
-        let key_schema = Arc::new(run.schema.project(&positions)?);
-        let groups = (!positions.is_empty()).then(|| new_group_values(key_schema, &GroupOrdering::None));
+        let types = positions.iter().map(|&position| run.schema.field(position).data_type());
+        let groups = (!positions.is_empty()).then(|| Keys::new(types)).transpose()?;
         let memory = run.reservation("Occurrences");
-        let mut counter =
-            Counter { operator: self, groups: groups.transpose().ours()?, counts: Vec::new(), memory, run };
+        let mut counter = Counter { operator: self, groups, counts: Vec::new(), memory, run };
         Ok(input.map(move |batch| counter.push(&batch?)).boxed())
     }
 }
@@ -74,7 +72,7 @@ impl fmt::Display for Occurrences {
 
 struct Counter {
     operator: Arc<Occurrences>,
-    groups: Option<Box<dyn GroupValues>>,
+    groups: Option<Keys>,
     counts: Vec<u64>,
     memory: MemoryReservation,
     run: Run,
@@ -98,9 +96,9 @@ impl Counter {
         let mut group_of_row = vec![0; batch.num_rows()];
         let mut group_count = 1;
         if let Some(groups) = &mut self.groups {
-            groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row).ours()?;
+            groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row)?;
             group_count = groups.len();
-            self.memory.try_resize(groups.size() + group_count * size_of::<u64>()).ours()?;
+            self.memory.try_resize(groups.bytes() + group_count * size_of::<u64>()).ours()?;
         }
         self.counts.resize(group_count, 0);
         Ok(UInt64Array::from_iter_values(group_of_row.into_iter().map(|group| {

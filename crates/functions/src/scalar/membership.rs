@@ -35,10 +35,10 @@ const fn operator(name: &'static str, description: &'static str) -> Function {
 
 /// `left IN set`, for the rows of a subquery. Several columns come as one of tuples.
 pub fn in_set(
+    operator: &str,
     left: TypedExpr,
     set: &ArrayRef,
     set_type: &DataType,
-    negated: bool,
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
     let width =
@@ -50,15 +50,13 @@ pub fn in_set(
             left.data_type
         );
     }
-    let search = Search { negated, finds_null: context.settings.transform_null_in, context };
+    let search = Search::new(operator, context);
     let members = search.members(set, set_type, &left.data_type)?;
     search.lower(left, &members)
 }
 
 fn bind(call: &Call) -> Result<TypedExpr> {
-    let name = call.name.to_ascii_lowercase();
-    let finds_null = name.contains("null") || call.context.settings.transform_null_in;
-    let search = Search { negated: name.contains("not"), finds_null, context: call.context };
+    let search = Search::new(call.name, call.context);
     let (left, right) = (call.argument(0), call.argument(1));
     let to = &left.data_type;
     let Some(values) = right.to_array() else {
@@ -120,7 +118,13 @@ struct Search<'a> {
     context: &'a FunctionContext,
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    fn new(operator: &str, context: &'a FunctionContext) -> Self {
+        let name = operator.to_ascii_lowercase();
+        let finds_null = name.contains("null") || context.settings.transform_null_in;
+        Self { negated: name.contains("not"), finds_null, context }
+    }
+
     /// Unlike a string from a subquery, one in the query's text must parse.
     fn constant(&self, call: &Call, member: &TypedExpr, to: &DataType) -> Result<ArrayRef> {
         let is_text = member.data_type.base().is_string() && !member.is_null_constant();

@@ -54,8 +54,19 @@ const ONE_MORE_ERROR: &str = "INSERT INTO requests (time, status) VALUES ('2026-
 
 const CACHES: [&str; 4] = ["QUERY", "COLUMNS", "PAGE", "PARQUET METADATA"];
 
-/// No other server writes to this bucket, so no query needs to look for commits.
-const ALONE: &str = "table_refresh_interval_ms=86400000";
+/// The last six days, as of `{minutes}` into the next week.
+const PANEL: &str = "\
+SELECT toStartOfHour(time) AS hour, count() AS requests, countIf(status = 500) AS errors
+FROM requests WHERE time >= toDateTime('2026-01-06 00:00:00') + INTERVAL {minutes} MINUTE
+GROUP BY hour ORDER BY hour";
+const NEW_TRAFFIC: &str = "\
+INSERT INTO requests (time, status)
+SELECT toDateTime('2026-01-12 00:00:00') + INTERVAL {minutes} MINUTE, 200 FROM numbers(1000)";
+const REFRESHES: u32 = 3;
+
+/// No other server writes to this bucket, so no query needs to look for commits. Aggregate states are
+/// kept only where the demo is about them.
+const BASELINE: &str = "table_refresh_interval_ms=86400000&use_partial_aggregate_cache=0";
 
 /// Each has the caches that the one before it has, and one more.
 struct Stage {
@@ -98,6 +109,7 @@ impl Tour {
             }
         }
         self.show_freshness()?;
+        self.show_live_dashboard()?;
         self.screen.heading(&format!("The {} queries together", QUESTIONS.len()))?;
         self.screen.costs(&totals)?;
         self.connection.query("SYSTEM START MERGES", "").map(drop)
@@ -170,12 +182,37 @@ impl Tour {
         count()
     }
 
+    fn show_live_dashboard(&self) -> Result<()> {
+        self.screen.heading("A live dashboard reads only the edge of its window and the new rows")?;
+        self.screen.code(&PANEL.replace("{minutes}", "n"))?;
+        self.screen.text("Before each refresh, 1,000 rows arrive and the window moves by a minute.\n")?;
+        for refresh in 0..=REFRESHES {
+            let now = |sql: &str| sql.replace("{minutes}", &refresh.to_string());
+            let run = |keeps_states: u8| {
+                let (answer, cost) =
+                    self.measure(&now(PANEL), &format!("use_partial_aggregate_cache={keeps_states}"))?;
+                let rows = grouped(self.last_count(Event::SelectedRows)?);
+                Result::<_>::Ok((answer, format!("{rows:>10} rows in {:>8}", duration(cost.time))))
+            };
+            self.connection.query(&now(NEW_TRAFFIC), "")?;
+            // The new part is fetched here, so that neither timing has the bucket's latency in it.
+            run(0)?;
+            let ((expected, plain), (answer, cached)) = (run(0)?, run(1)?);
+            if answer != expected {
+                bail!(LogicalError, "The partial aggregate cache changed the answer to:\n{answer}");
+            }
+            let name = if refresh == 0 { "first load".into() } else { format!("refresh {refresh}") };
+            self.screen.text(&format!("    {name:<10} {cached}   (without cached states: {plain})"))?;
+        }
+        Ok(())
+    }
+
     fn measure(&self, sql: &str, settings: &str) -> Result<(String, Cost)> {
         self.measured.update(|count| count + 1);
         let start = Instant::now();
         let answer = self
             .connection
-            .query(sql, &format!("{ALONE}&{settings}&query_id=demo-{}", self.measured.get()))?;
+            .query(sql, &format!("{BASELINE}&{settings}&query_id=demo-{}", self.measured.get()))?;
         let time = start.elapsed();
         let requests = self.last_count(Event::S3ReadRequestsCount)?;
         Ok((answer, Cost { time, requests, bytes: self.last_count(Event::ReadBufferFromS3Bytes)? }))

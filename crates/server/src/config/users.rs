@@ -64,7 +64,7 @@ fn profile_items(
     }
     for (rule, section) in rules {
         match rule.validate() {
-            Err(error) if error.code() == ErrorCode::UnknownSetting => {
+            Err(error) if matches!(error.code(), ErrorCode::UnknownSetting | ErrorCode::NotImplemented) => {
                 warnings.push(format!("{} is ignored", section.error("this unknown setting").message()));
             }
             outcome => items.push(section.locate(outcome).map(|()| ProfileItem::Setting(rule))?),

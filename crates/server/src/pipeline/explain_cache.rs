@@ -20,9 +20,12 @@ pub(super) async fn execute(scope: &Scope, statement: &Statement) -> Result<Sele
     let context = &scope.context;
     hothouse_execution::select(context, query).await?;
     let read = context.dependencies.lock().clone();
+    let refusal = hothouse_execution::partial_aggregate_cache_refusal(context, query).await?;
+    let partial_aggregates = refusal.map_or("used".into(), |reason| format!("not used: {reason}"));
     let describe = |error: Error| format!("error {}: {}", error.code().number(), error.message());
     let layers = [
         ("Query cache", query_cache(scope, query, &read).await.unwrap_or_else(describe)),
+        ("Partial aggregate cache", partial_aggregates),
         ("Columns cache", columns_cache(context, &read).into()),
         ("Page cache", page_cache(context, &read)),
     ];

@@ -134,13 +134,16 @@ async fn merges_keep_the_content_version_and_can_be_stopped() {
     let (context, name) =
         (QueryContext::new(server.engine.clone()), hothouse_core::TableName::new("default", "t"));
     server.run_all(&["INSERT INTO t VALUES (3, '3')"; 4]).await;
-    let version = server.engine.tables.version(&name, false).await;
+    let current = async || {
+        server.engine.tables.look_up(&name, std::time::Duration::ZERO).await.unwrap().unwrap().version()
+    };
+    let version = current().await;
     for (stopped, parts) in [(true, "6"), (false, "1")] {
         crate::tables::set_merges_stopped(&context, None, stopped).await.unwrap();
         crate::tables::maintain(&server.engine).await.unwrap();
         assert_eq!(server.run("SELECT count() FROM system.parts").await, parts);
     }
-    assert_eq!(server.engine.tables.version(&name, true).await, version);
+    assert_eq!(current().await, version);
     server.run("DELETE FROM t WHERE k = 3").await;
-    assert_ne!(server.engine.tables.version(&name, false).await, version);
+    assert_ne!(current().await, version);
 }

@@ -61,7 +61,7 @@ fn has(call: &Call) -> Result<TypedExpr> {
             if (element.is_integer() && needle.data_type.is_integer())
                 || (**element == DataType::String && needle.data_type == DataType::String) =>
         {
-            in_set(needle, &Lists::of(&constant)?.elements, element, false, call.context)
+            in_set("in", needle, &Lists::of(&constant)?.elements, element, call.context)
         }
         _ => search(call, Wanted::Presence),
     }
