@@ -77,8 +77,9 @@ impl MemoryPool for Pool {
         let (bytes, allowance) = (bytes as u64, self.memory.allowance());
         let threshold = (allowance as f64 * SPILL_SHARE) as u64;
         let would_use = self.memory.used().saturating_add(bytes);
-        // Spilling an operator that holds little would free nothing.
-        let holds_its_share = reservation.size() as u64 > threshold / self.spillers.load(Relaxed).max(1);
+        // Spilling an operator that holds little would free nothing. One with half its share may double next.
+        let share = threshold / self.spillers.load(Relaxed).max(1);
+        let holds_its_share = reservation.size() as u64 > share / 2;
         if reservation.consumer().can_spill() && would_use > threshold && holds_its_share {
             let (would_use, allowance) = (readable_size(would_use), readable_size(allowance));
             let message = format!("would use {would_use} of {allowance}, which leaves no room to spill");

@@ -142,6 +142,7 @@ impl Scope<'_> {
                 self.sources.columns[index].value = value.retyped(data_type.clone());
                 self.sources.columns[index].is_merged = true;
             }
+            self.sources.columns[left_index].is_shadowed |= kind == JoinKind::Right;
             let value = match kind {
                 JoinKind::Right => right.retyped(data_type),
                 JoinKind::Full => TypedExpr::new(

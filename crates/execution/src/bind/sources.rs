@@ -128,13 +128,13 @@ impl Sources {
 
     /// The column's name in a result: qualified only where the bare name would mean something else.
     pub fn result_name(&self, index: usize, is_also_an_alias: bool) -> String {
-        let SourceColumn { name, table, .. } = &self.columns[index];
+        let SourceColumn { name, table, is_merged, is_shadowed, .. } = &self.columns[index];
         let Some(table) = *table else { return name.clone() };
         let has_rival = self
             .columns
             .iter()
             .any(|other| other.name == *name && other.table.is_some_and(|other| other != table));
-        let wins = self.tables.len() == 2 && table == 0;
+        let wins = self.tables.len() == 2 && table == 0 && !(*is_merged && *is_shadowed);
         match self.tables[table].label() {
             Some(label) if is_also_an_alias || (has_rival && !wins) => format!("{label}.{name}"),
             _ => name.clone(),

@@ -39,8 +39,12 @@ fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
     ];
     let mut calls = Vec::new();
     for function in declarations() {
-        let parameter =
-            if function.info.name.starts_with("quantile") { Value::Float(0.3) } else { Value::UInt(3) };
+        let parameter = match function.info.name {
+            name if name.starts_with("quantile") => Value::Float(0.3),
+            // With fewer bins than values, a histogram depends on the order of its rows.
+            "histogram" => Value::UInt(32),
+            _ => Value::UInt(3),
+        };
         let parameters = vec![parameter; function.parameters.0];
         let before = calls.len();
         for (suffix, list) in

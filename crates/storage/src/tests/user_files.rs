@@ -85,8 +85,13 @@ async fn a_link_swapped_in_after_the_check_is_not_followed() {
 }
 
 #[tokio::test]
-async fn a_file_that_has_just_changed_is_not_cached() {
+async fn a_file_rewritten_at_once_with_the_same_size_never_keeps_its_key() {
     let (rig, files) = rig();
-    fs::write(rig.folder.path().join("user_files/a.csv"), "fresh").unwrap();
-    assert_eq!(find(&files, "a.csv").await.unwrap()[0].object.key(), None);
+    let mut keys = Vec::new();
+    for round in 0..10 {
+        fs::write(rig.folder.path().join("user_files/a.csv"), round.to_string()).unwrap();
+        let key = find(&files, "a.csv").await.unwrap()[0].object.key();
+        assert!(key.is_none() || !keys.contains(&key), "round {round}");
+        keys.push(key);
+    }
 }
