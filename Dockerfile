@@ -3,7 +3,7 @@ WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
-    cargo build --release --package hothouse && cp target/release/hothouse /hothouse
+    cargo build --release --locked --package hothouse && cp target/release/hothouse /hothouse
 
 FROM debian:12.11-slim
 # The certificates are for stores that speak HTTPS, and curl is for the health check.
@@ -15,7 +15,7 @@ COPY --from=build /hothouse /usr/local/bin/hothouse
 COPY config /etc/hothouse
 USER 10001:10001
 WORKDIR /var/lib/hothouse
-EXPOSE 8123 9000
+EXPOSE 8123 9000 9006
 HEALTHCHECK --interval=5s --timeout=3s --start-period=30s \
     CMD ["curl", "--fail", "--silent", "--noproxy", "*", "http://127.0.0.1:8123/ping"]
 ENTRYPOINT ["hothouse"]

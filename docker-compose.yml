@@ -15,6 +15,7 @@ services:
     ports:
       - 127.0.0.1:8123:8123
       - 127.0.0.1:9000:9000
+      - 127.0.0.1:9006:9006
     healthcheck:
       test: [CMD, curl, --fail, --silent, --noproxy, "*", "http://127.0.0.1:8123/ping"]
       interval: 5s

@@ -50,7 +50,9 @@ def check_clients(server: Server, clickhouse: session.Session, queries: list[str
         command = ["clickhouse-client", "--host=127.0.0.1", f"--port={server.tcp_port}", "--query", sql]
         output = subprocess.run(command, check=True, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE).stdout
         require_same(expected, parse_rows(output), f"query {number}, clickhouse-client")
-    print(f"All answers are ClickHouse's, through three clients ({too_new} need a newer clickhouse-client).\n")
+    print(
+        f"All answers are ClickHouse's, through three clients ({too_new} need a newer clickhouse-client).\n"
+    )
 
 
 def measure(server: Server, clickhouse: session.Session, s3: SlowS3, sql: str, runs: int) -> list[float]:

@@ -37,7 +37,9 @@ def main() -> None:
     options = parser.parse_args()
     with tables.loaded(options.rows, 0, options.keep) as both:
         print(f"{options.rows:,} rows, {web_log.machine()}; median ms")
-        print(f"Loading took {both.hothouse_load_seconds:.1f} s, and ClickHouse {both.clickhouse_load_seconds:.1f} s.\n")
+        print(
+            f"Loading took {both.hothouse_load_seconds:.1f} s, and ClickHouse {both.clickhouse_load_seconds:.1f} s.\n"
+        )
         for queries in (QUERIES, (SQL / "others.sql").read_text().splitlines()):
             rows = [measure(both, sql, options.runs) for sql in queries]
             mean = statistics.geometric_mean(row[2] for row in rows)

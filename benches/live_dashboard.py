@@ -34,7 +34,9 @@ def refresh(both: tables.Tables, rows: int, window_rows: int) -> list[list[float
     """For each panel: ClickHouse's two times, Hothouse's time, and the rows that Hothouse read."""
     start, end = (FIRST_SECOND + row // ROWS_PER_SECOND for row in (rows - window_rows, rows))
     window = f"ts >= toDateTime({start}) AND ts <= toDateTime({end})"
-    queries = [panel.format(window=window, step=max(1, round((end - start) / 3600 / 700))) for panel in PANELS]
+    queries = [
+        panel.format(window=window, step=max(1, round((end - start) / 3600 / 700))) for panel in PANELS
+    ]
     rows_read = []
 
     def ask(sql: str) -> bytes:
@@ -74,7 +76,10 @@ def main() -> None:
     panels.append([sum(column) for column in zip(*panels, strict=True)])
     names = [*range(1, len(PANELS) + 1), "A refresh"]
     print(f"{options.rows:,} rows, {options.delay_ms:g} ms added latency, {web_log.machine()}; median ms\n")
-    lines = [[name, peer, own, peer / own, f"{read:,.0f}"] for name, (peer, own, read) in zip(names, panels, strict=True)]
+    lines = [
+        [name, peer, own, peer / own, f"{read:,.0f}"]
+        for name, (peer, own, read) in zip(names, panels, strict=True)
+    ]
     web_log.print_table(HEADING, lines)
     print(f"A panel read {panels[-1][2] / len(PANELS) / window_rows:.2%} of the window's rows.")
     print(f"The first refresh, with empty caches, took {sum(panel[2] for panel in first):.0f} ms.")

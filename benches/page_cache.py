@@ -10,7 +10,6 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import pathlib
-import re
 import statistics
 import tempfile
 import time
@@ -117,11 +116,9 @@ def pressure(server: Server, rows: int) -> None:
     answer = server.query(
         f"SELECT count() FROM (SELECT number * 7 AS k, count() FROM numbers({groups}) GROUP BY k)"
     )
-    status = pathlib.Path(f"/proc/{server.process.pid}/status").read_text()
-    peak = int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024
     print(f"\nUnder a limit of {MEMORY_LIMIT // MIB} MiB, a GROUP BY made {int(answer):,} groups.")
     print(f"The page cache went from {before} to {cached()} MiB.")
-    print(f"Peak resident memory was {peak / MEMORY_LIMIT:.0%} of the limit.")
+    print(f"Peak resident memory was {server.peak_memory() / MEMORY_LIMIT:.0%} of the limit.")
 
 
 def main() -> None:

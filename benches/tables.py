@@ -1,4 +1,4 @@
-"""The web log as a table: in a bucket for Hothouse, and on local disk for ClickHouse."""
+"""Tables in a bucket for Hothouse, and on local disk for ClickHouse."""
 
 import contextlib
 import dataclasses
@@ -25,32 +25,43 @@ PROFILE = {"use_page_cache_for_disks_without_file_cache": 1, "use_columns_cache"
 class Tables:
     server: Server
     clickhouse: session.Session
-    hothouse_load_seconds: float
-    clickhouse_load_seconds: float
+    hothouse_load_seconds: float = 0
+    clickhouse_load_seconds: float = 0
 
     def ask_clickhouse(self, sql: str, use_columns_cache: int) -> bytes:
-        return bytes(self.clickhouse.query(f"{sql} SETTINGS use_columns_cache = {use_columns_cache}", "TabSeparated").bytes())
+        return bytes(
+            self.clickhouse.query(
+                f"{sql} SETTINGS use_columns_cache = {use_columns_cache}", "TabSeparated"
+            ).bytes()
+        )
+
+
+@contextlib.contextmanager
+def empty(delay_ms: float, files: pathlib.Path) -> Iterator[Tables]:
+    """Both may read the folder `files`."""
+    binary = build(release=True)
+    with tempfile.TemporaryDirectory() as temporary, SlowS3(f"{temporary}/s3", delay_ms) as s3:
+        scratch = pathlib.Path(temporary)
+        config = {**s3.diskless_config(), "page_cache_max_size": "1T", "user_files_path": str(files)}
+        with (
+            Server(binary, scratch / "hothouse", config, PROFILE) as server,
+            web_log.open_clickhouse(scratch / "clickhouse") as clickhouse,
+        ):
+            yield Tables(server, clickhouse)
 
 
 @contextlib.contextmanager
 def loaded(rows: int, delay_ms: float, keep: pathlib.Path | None) -> Iterator[Tables]:
-    """Both load the same Parquet files, and merge them into as few parts as they can."""
-    binary = build(release=True)
+    """Both load the same Parquet files of the web log, and merge them into as few parts as they can."""
     with tempfile.TemporaryDirectory() as temporary:
-        scratch = pathlib.Path(temporary)
-        clickhouse = web_log.open_clickhouse(scratch / "clickhouse")
-        folder = (keep or scratch / "files").resolve()
-        names = ",".join(file.stem for file in web_log.write_files(clickhouse, folder, rows))
-        insert = f"INSERT INTO requests SELECT * FROM file('{folder}/{{{names}}}.parquet')"
-        with SlowS3(scratch / "s3", delay_ms) as s3:
-            config = {**s3.diskless_config(), "page_cache_max_size": "1T", "user_files_path": str(folder)}
-            with Server(binary, scratch / "hothouse", config, PROFILE) as server:
-                seconds = []
-                for run in (server.query, clickhouse.query):
-                    run(CREATE)
-                    start = time.perf_counter()
-                    run(insert)
-                    seconds.append(time.perf_counter() - start)
-                    run("OPTIMIZE TABLE requests FINAL")
-                yield Tables(server, clickhouse, *seconds)
-        clickhouse.close()
+        folder = (keep or pathlib.Path(temporary)).resolve()
+        with empty(delay_ms, folder) as both:
+            names = ",".join(file.stem for file in web_log.write_files(both.clickhouse, folder, rows))
+            seconds = []
+            for run in (both.server.query, both.clickhouse.query):
+                run(CREATE)
+                start = time.perf_counter()
+                run(f"INSERT INTO requests SELECT * FROM file('{folder}/{{{names}}}.parquet')")
+                seconds.append(time.perf_counter() - start)
+                run("OPTIMIZE TABLE requests FINAL")
+            yield Tables(both.server, both.clickhouse, *seconds)

@@ -58,7 +58,9 @@ def require_same(expected: Sequence[Sequence[str]], actual: Sequence[Sequence[st
 
     def same_cell(left: str, right: str) -> bool:
         try:
-            return left == right or ("." in left + right and math.isclose(float(left), float(right), rel_tol=1e-9))
+            return left == right or (
+                "." in left + right and math.isclose(float(left), float(right), rel_tol=1e-9)
+            )
         except ValueError:
             return False
 
@@ -80,6 +82,8 @@ def print_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 def machine() -> str:
     cpu_info = pathlib.Path("/proc/cpuinfo")
     lines = cpu_info.read_text().splitlines() if cpu_info.exists() else []
-    model = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())
+    model = next(
+        (line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine()
+    )
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     return f"{os.cpu_count()} cores of {model}, {memory:.0f} GiB"

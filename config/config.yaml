@@ -3,6 +3,7 @@
 
 tcp_port: 9000
 http_port: 8123
+arrowflight_port: 9006
 path: ./hothouse-data
 users_config: users.yaml
 

@@ -5,6 +5,7 @@
 listen_host: 0.0.0.0
 tcp_port: 9000
 http_port: 8123
+arrowflight_port: 9006
 timezone: UTC
 users_config: users.yaml
 

@@ -16,12 +16,15 @@ install_packages() {
 
 missing=()
 command -v clickhouse-client > /dev/null || missing+=(clickhouse-client tzdata)
-command -v curl > /dev/null || missing+=(curl)
+for program in chromium curl npm openssl; do
+    command -v $program > /dev/null || missing+=("$program")
+done
 venv=${HOTHOUSE_VENV:-${XDG_CACHE_HOME:-$HOME/.cache}/hothouse/venv}
 [ -x "$venv/bin/python" ] || python3 -c 'import ensurepip' 2> /dev/null || missing+=(python3-venv)
 [ ${#missing[@]} = 0 ] || install_packages "${missing[@]}"
 
 [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r tests/clients/requirements.txt
+npm install --silent --no-audit --no-fund --prefix "$venv/node" @clickhouse/client@1.25.0
 
 exec "$venv/bin/python" -m pytest -q -p no:cacheprovider tests/clients "$@"

@@ -38,6 +38,7 @@ SAMPLES: dict[str, object] = {
     "Array(LowCardinality(String))": ["a", "b", "a"],
     "Tuple(UInt8, String)": (1, "one"),
     "Map(String, Array(UInt8))": {"a": [1, 2], "b": []},
+    "FixedString(3)": "abc",
 }
 COLUMNS = ", ".join(f"c{index} {name}" for index, name in enumerate(SAMPLES))
 ROW = tuple(SAMPLES.values())

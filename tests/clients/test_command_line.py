@@ -1,7 +1,10 @@
 """Debian's clickhouse-client, which speaks revision 54412 of the native protocol."""
 
+import os
+import pathlib
 import subprocess
 
+import pexpect
 import pytest
 
 from tests.clients.conftest import Parquet
@@ -55,7 +58,9 @@ def test_sends_an_external_table(server: Server) -> None:
 
 
 def test_shows_logs(server: Server) -> None:
-    assert "Read 7 rows" in run(server, "SELECT sum(number) FROM numbers(7)", "--send_logs_level=trace").stderr
+    assert (
+        "Read 7 rows" in run(server, "SELECT sum(number) FROM numbers(7)", "--send_logs_level=trace").stderr
+    )
 
 
 def test_reports_errors_by_code(server: Server) -> None:
@@ -65,14 +70,22 @@ def test_reports_errors_by_code(server: Server) -> None:
     assert query(server, "SELECT currentUser()", "--user=alice", "--password=wonder") == "alice\n"
 
 
-def test_suggestions_have_their_tables(server: Server) -> None:
-    tables = "functions", "table_engines", "formats", "table_functions", "data_type_families", "settings"
-    names = " UNION ALL ".join(f"SELECT name FROM system.{name}" for name in tables)
-    names += (
-        " UNION ALL SELECT concat(func.name, comb.name) FROM system.functions AS func"
-        " CROSS JOIN system.aggregate_function_combinators AS comb WHERE is_aggregate"
+def test_the_prompt_completes_names(server: Server, table: str, tmp_path: pathlib.Path) -> None:
+    server.query(f"CREATE TABLE {table} ORDER BY tuple() AS SELECT 6 * 7 AS zebra_stripes")
+    arguments, environment = (
+        ["--host=127.0.0.1", f"--port={server.tcp_port}"],
+        {**os.environ, "HOME": str(tmp_path), "TERM": "xterm"},
     )
-    for name in "databases", "tables", "columns":
-        names += f" UNION ALL SELECT DISTINCT name FROM system.{name} LIMIT 10000"
-    sql = f"SELECT DISTINCT arrayJoin(extractAll(name, '[\\\\w_]{{2,}}')) AS res FROM ({names}) WHERE notEmpty(res)"
-    assert {"sumIf", "MergeTree", "Parquet", "s3", "UInt8", "query_cache"} <= set(query(server, sql).split())
+    with pexpect.spawn(
+        "clickhouse-client", arguments, env=environment, encoding="utf-8", timeout=60
+    ) as client:
+        client.expect(r":\) ")
+        # The suggestions load in the background.
+        client.send("SELECT zebra_")
+        for _ in range(100):
+            client.send("\t")
+            if client.expect(["stripes", pexpect.TIMEOUT], timeout=0.5) == 0:
+                break
+        client.send(f" FROM {table}\r")
+        client.expect("42 │")
+        client.expect("1 rows in set")

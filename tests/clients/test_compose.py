@@ -96,6 +96,7 @@ def container(directory: pathlib.Path, s3_port: int) -> Iterator[str]:
         "listen_host": "127.0.0.1",
         "http_port": http_port,
         "tcp_port": tcp_port,
+        "arrowflight_port": 0,
         "path": str(directory / "disk"),
     }
     overrides = pathlib.Path(arguments[-1]).with_name("config.d")

@@ -1,8 +1,10 @@
 """clickhouse-connect, on HTTP."""
 
 import clickhouse_connect
+import pandas as pd
 import pyarrow as pa
 import pytest
+import sqlalchemy
 from clickhouse_connect.driver import Client
 from clickhouse_connect.driver.exceptions import DatabaseError, StreamFailureError
 from clickhouse_connect.driver.external import ExternalData
@@ -23,7 +25,38 @@ def test_every_type_makes_a_round_trip(server: Server, table: str, compress: str
     client = connect(server, compress)
     client.command(f"CREATE TABLE {table} ({COLUMNS}) ENGINE = MergeTree ORDER BY tuple()")
     assert client.insert(table, [ROW] * 5).written_rows == 5
-    assert client.query(f"SELECT * FROM {table}").result_rows == [ROW] * 5
+    assert (
+        client.query(f"SELECT * FROM {table}", query_formats={"FixedString": "string"}).result_rows
+        == [ROW] * 5
+    )
+
+
+def test_pandas_makes_a_round_trip(server: Server, table: str) -> None:
+    client = connect(server)
+    frame = pd.DataFrame(
+        {"n": [1, 2], "x": [0.5, 1.5], "s": ["a", "b"], "at": pd.to_datetime(["2024-02-29 10:00:00.250"] * 2)}
+    )
+    client.command(
+        f"CREATE TABLE {table} (n Int64, x Float64, s LowCardinality(String), at DateTime64(3)) ORDER BY n"
+    )
+    client.insert_df(table, frame)
+    assert client.query_df(f"SELECT * FROM {table} ORDER BY n").to_dict() == frame.to_dict()
+
+
+def test_sqlalchemy_reflects_a_table(server: Server, table: str) -> None:
+    server.query(f"CREATE TABLE {table} ({COLUMNS}) ENGINE = MergeTree ORDER BY c1 COMMENT 'samples'")
+    connect(server).insert(table, [ROW])
+    engine = sqlalchemy.create_engine(f"clickhousedb://default@127.0.0.1:{server.http_port}/default")
+    inspector = sqlalchemy.inspect(engine)
+    assert "system" in inspector.get_schema_names()
+    assert (inspector.get_table_names(), inspector.has_table("nowhere")) == ([table], False)
+    reflected = sqlalchemy.Table(table, sqlalchemy.MetaData(schema="default"), autoload_with=engine)
+    assert len(reflected.columns) == len(ROW)
+    with engine.connect() as connection:
+        assert (
+            connection.execute(sqlalchemy.select(reflected.c.c14).where(reflected.c.c1 == 255)).scalar()
+            == ROW[14]
+        )
 
 
 def test_reads_parquet_in_s3(server: Server, parquet: Parquet) -> None:
@@ -49,7 +82,9 @@ def test_the_session_keeps_a_temporary_table(server: Server) -> None:
 
 def test_sends_an_external_table(server: Server) -> None:
     external = ExternalData(file_name="e.csv", data=b"1,a\n5,b\n", fmt="CSV", structure="n UInt8, s String")
-    assert connect(server).query("SELECT sum(n), max(s) FROM e", external_data=external).result_rows == [(6, "b")]
+    assert connect(server).query("SELECT sum(n), max(s) FROM e", external_data=external).result_rows == [
+        (6, "b")
+    ]
 
 
 def test_an_empty_result_has_its_columns(server: Server) -> None:

@@ -42,7 +42,11 @@ def test_a_repeated_query_on_s3_makes_no_get(client: Client, parquet: Parquet) -
 
 @pytest.mark.parametrize(
     ("sql", "code"),
-    [("SELEC 1", 62), ("SELECT 1 SETTINGS nothing = 1", 115), ("SELECT throwIf(number = 99999) FROM numbers(100000)", 395)],
+    [
+        ("SELEC 1", 62),
+        ("SELECT 1 SETTINGS nothing = 1", 115),
+        ("SELECT throwIf(number = 99999) FROM numbers(100000)", 395),
+    ],
 )
 def test_errors_carry_their_code(client: Client, sql: str, code: int) -> None:
     with pytest.raises(ServerException) as raised:
@@ -81,7 +85,9 @@ def test_an_insert_that_is_cut_short_stores_nothing(client: Client, table: str) 
 
     client.execute(f"CREATE TABLE {table} (n UInt8) ENGINE = MergeTree ORDER BY n")
     with pytest.raises(InterruptedError):
-        client.execute(f"INSERT INTO {table} VALUES", rows(), settings={"insert_block_size": 1}, query_id="cut")
+        client.execute(
+            f"INSERT INTO {table} VALUES", rows(), settings={"insert_block_size": 1}, query_id="cut"
+        )
     client.execute("KILL QUERY WHERE query_id = 'cut' SYNC")
     assert client.execute(f"SELECT count() FROM {table}") == [(0,)]
 

@@ -20,7 +20,9 @@ def test_sigterm_lets_a_running_query_finish(binary: pathlib.Path, tmp_path: pat
 def test_a_broken_config_stops_start_up(binary: pathlib.Path, tmp_path: pathlib.Path) -> None:
     config = tmp_path / "config.xml"
     config.write_text("<clickhouse><http_port>eighty</http_port></clickhouse>")
-    result = subprocess.run([binary, "server", "--config-file", config], capture_output=True, text=True, timeout=60)
+    result = subprocess.run(
+        [binary, "server", "--config-file", config], capture_output=True, text=True, timeout=60
+    )
     assert result.returncode == 1
     assert str(config) in result.stderr and "http_port" in result.stderr
 

@@ -51,7 +51,11 @@ def same(expected: Answer, actual: Answer) -> bool:
 class Hothouse:
     def __init__(self, url: str, settings: Mapping[str, str] | None = None) -> None:
         self._connection = http.client.HTTPConnection(urllib.parse.urlsplit(url).netloc, timeout=30)
-        self._settings = {"default_format": FORMAT, "wait_end_of_query": "1", "use_variant_as_common_type": "0"}
+        self._settings = {
+            "default_format": FORMAT,
+            "wait_end_of_query": "1",
+            "use_variant_as_common_type": "0",
+        }
         self._settings.update(settings or {})
         self.last_error = ""
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use hothouse_core::{Event, ManualClock, Metric, Result};
-use hothouse_server::{Config, Server};
+use hothouse_server::{Addresses, Config, Server};
 use tempfile::TempDir;
 
 use crate::Client;
@@ -40,8 +40,9 @@ impl Setup {
     /// Turns on what the shipped config does.
     pub fn shipped_caches(self) -> Self {
         let shipped = include_str!("../../config/config.yaml").lines();
-        let is_place =
-            |line: &&str| ["tcp_port", "http_port", "path"].iter().any(|key| line.starts_with(key));
+        let is_place = |line: &&str| {
+            ["tcp_port", "http_port", "arrowflight_port", "path"].iter().any(|key| line.starts_with(key))
+        };
         self.config(&shipped.filter(|line| !is_place(line)).collect::<Vec<_>>().join("\n"))
             .users(include_str!("../../config/users.yaml"))
     }
@@ -113,12 +114,16 @@ impl TestServer {
         self.client().query(sql)
     }
 
+    pub fn addresses(&self) -> Addresses {
+        self.server.addresses()
+    }
+
     pub fn http_address(&self) -> SocketAddr {
-        self.server.http_address().expect("an HTTP port")
+        self.addresses().http.expect("an HTTP port")
     }
 
     pub fn tcp_address(&self) -> SocketAddr {
-        self.server.tcp_address().expect("a native port")
+        self.addresses().tcp.expect("a native port")
     }
 
     pub fn event(&self, event: Event) -> u64 {

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import re
 import subprocess
 import time
 import urllib.parse
@@ -35,11 +36,12 @@ class Server:
         profile: Mapping[str, object] | None = None,
     ) -> None:
         self.binary, self.directory = binary, directory
-        self.http_port, self.tcp_port = free_ports(2)
+        self.http_port, self.tcp_port, self.flight_port = free_ports(3)
         self.url = f"http://127.0.0.1:{self.http_port}"
         self._config = {
             "http_port": self.http_port,
             "tcp_port": self.tcp_port,
+            "arrowflight_port": self.flight_port,
             "path": str(directory / "data"),
             "timezone": "UTC",
             "users_config": "users.yaml",
@@ -81,3 +83,16 @@ class Server:
     def query(self, sql: str, **settings: object) -> bytes:
         with OPENER.open(f"{self.url}/?{urllib.parse.urlencode(settings)}", sql.encode()) as reply:
             return bytes(reply.read())
+
+    def peak_memory(self) -> int:
+        """The most bytes that have been resident."""
+        status = pathlib.Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024
+
+    def wait_for(self, sql: str, line: str) -> None:
+        """Asks until the answer is that one line."""
+        deadline = time.monotonic() + 60
+        while (answer := self.query(sql).decode()) != f"{line}\n":
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"{sql} still gives {answer}")
+            time.sleep(0.05)

@@ -215,6 +215,8 @@ counters! {
         TCPConnection,
         /// Open connections on the HTTP port.
         HTTPConnection,
+        /// Open connections on the port of Flight SQL.
+        ArrowFlightConnection,
 
         // Tables
         /// Merges running now.

@@ -45,6 +45,9 @@ pub async fn partial_aggregate_cache_refusal(
 }
 
 pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Select> {
+    if context.settings.describe_include_subcolumns {
+        return Err(Error::unsupported("describe_include_subcolumns = 1"));
+    }
     let source = source.clone();
     let columns = with_binder(context, move |binder, environment| {
         Scope::over(binder, environment, []).declared_columns(&source)

@@ -32,7 +32,6 @@ const UNSUPPORTED: &[&str] = &[
     "merge",
     "mongodb",
     "mysql",
-    "null",
     "odbc",
     "postgresql",
     "redis",
@@ -63,7 +62,7 @@ pub async fn table(context: &QueryContext, name: &TableName, in_order: bool) -> 
 
 /// The names of all table functions, with those that the binder handles itself.
 pub fn table_functions() -> impl Iterator<Item = &'static str> {
-    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain(["format", "values", "view"])
+    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain(["format", "null", "values", "view", "viewIfPermitted"])
 }
 
 pub async fn table_function(
@@ -81,6 +80,13 @@ pub async fn table_function(
     }
     if name == "format" {
         return inline_table(context, call).await;
+    }
+    if name == "null" {
+        let arguments = table_function_arguments(context, &call.arguments).await?;
+        let (Some(structure), 1) = (arguments.first().and_then(Value::as_str), arguments.len()) else {
+            bail!(NumberOfArgumentsDoesntMatch, "The table function null takes one string, its structure");
+        };
+        return Ok(RowsTable::from_values(&structure.parse()?, &[])?.into());
     }
     if UNSUPPORTED.contains(&name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));

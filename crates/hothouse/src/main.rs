@@ -1,6 +1,7 @@
 //! The `hothouse` command.
 
 mod allocator;
+mod client;
 mod demo;
 mod server;
 
@@ -14,13 +15,16 @@ use clap::Parser;
 enum Command {
     /// Run the server until it gets SIGTERM or SIGINT.
     Server(server::Arguments),
+    /// Run statements on a server, from a prompt or from a script.
+    Client(Box<client::Arguments>),
     /// Start a throwaway server, fill it, and measure what each cache saves.
     Demo(demo::Arguments),
 }
 
 fn main() -> ExitCode {
     allocator::report_to_memory_budget();
-    let outcome = match Command::parse() {
+    let outcome = match Command::parse_from(client::gather_settings(std::env::args_os())) {
+        Command::Client(arguments) => return client::run(&arguments),
         Command::Server(arguments) => server::run(&arguments),
         Command::Demo(arguments) => demo::run(&arguments),
     };

@@ -1,6 +1,6 @@
 //! The server: its config, sessions, the one statement pipeline, and the protocols in front of it.
 //!
-//! Start at [`Server::start`]. A frontend (`native`, `http`) logs a client into a `Session`, hands the text
+//! Start at [`Server::start`]. A frontend (`native`, `http`, `flight`) logs a client into a `Session`, hands the text
 //! of a statement to `pipeline`, and moves the bytes that come back. It decides nothing else.
 //!
 //! - Sockets, parsing and small cache hits run on I/O threads; queries run on threads of their own.
@@ -11,16 +11,20 @@
 
 mod access_store;
 pub mod config;
+mod flight;
 mod http;
 mod listener;
-mod native;
+pub mod native;
 mod pipeline;
 mod process;
+mod prometheus;
 mod query_log;
 mod server;
 mod session;
 mod shared;
 mod system;
+mod tls;
 
 pub use config::Config;
-pub use server::Server;
+pub use server::{Addresses, Server};
+pub use tls::cryptography;

@@ -6,11 +6,35 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_core::{Result, bail, err};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, lookup_host};
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
 
 use crate::Config;
 use crate::shared::Shared;
+
+/// How long a client may take to introduce itself.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// Plain or TLS. What is written may wait in it until it is flushed.
+pub type Stream = Box<dyn Duplex>;
+
+pub struct Connection {
+    pub stream: Stream,
+    pub peer: SocketAddr,
+}
+
+/// A port that is bound on each host, but not yet served.
+#[derive(Default)]
+pub struct OpenPort {
+    listeners: Vec<TcpListener>,
+    tls: Option<TlsAcceptor>,
+}
 
 pub struct Listeners {
     /// Each host, and whether the server goes on without it.
@@ -29,8 +53,13 @@ impl Listeners {
         Self { hosts, connections: Arc::new(Semaphore::new(most)) }
     }
 
-    pub async fn bind(&mut self, port: Option<u16>) -> Result<Vec<TcpListener>> {
-        let Some(mut port) = port else { return Ok(Vec::new()) };
+    pub async fn bind(
+        &mut self,
+        port: Option<u16>,
+        tls: impl FnOnce() -> Option<Result<TlsAcceptor>>,
+    ) -> Result<OpenPort> {
+        let Some(mut port) = port else { return Ok(OpenPort::default()) };
+        let tls = tls().transpose()?;
         let (mut listeners, mut takes_all) = (Vec::new(), false);
         // On most systems `::` also takes every IPv4 address, so it goes first.
         self.hosts.sort_by_key(|(host, _)| host != "::");
@@ -50,30 +79,38 @@ impl Listeners {
         if listeners.is_empty() {
             bail!(NetworkError, "Cannot listen on port {port} of any `listen_host`");
         }
-        Ok(listeners)
+        Ok(OpenPort { listeners, tls })
     }
 
     /// Hands each connection to `serve` until the server stops. Returns the first address.
     pub fn serve<F: Future<Output = ()> + Send + 'static>(
         &self,
         protocol: &str,
-        listeners: Vec<TcpListener>,
+        port: OpenPort,
         shared: &Arc<Shared>,
-        serve: impl Fn(TcpStream) -> F + Clone + Send + Sync + 'static,
+        serve: impl Fn(Connection) -> F + Clone + Send + Sync + 'static,
     ) -> Option<SocketAddr> {
-        let addresses: Vec<_> = listeners.iter().filter_map(|listener| listener.local_addr().ok()).collect();
+        let addresses: Vec<_> =
+            port.listeners.iter().filter_map(|listener| listener.local_addr().ok()).collect();
         addresses.iter().for_each(|address| tracing::info!("Listening for {protocol} on {address}"));
-        for listener in listeners {
+        for listener in port.listeners {
             let (tasks, connections, serve) = (shared.tasks.clone(), self.connections.clone(), serve.clone());
+            let tls = port.tls.clone();
             let accept = async move {
                 loop {
-                    let socket = next_connection(&listener).await;
+                    let (socket, peer) = next_connection(&listener).await;
                     let Ok(permit) = connections.clone().try_acquire_owned() else {
                         tracing::warn!("A connection was refused: max_connections is reached");
                         continue;
                     };
-                    let connection = serve(socket);
-                    tasks.spawn(async move { (connection.await, drop(permit)) });
+                    let (serve, tls) = (serve.clone(), tls.clone());
+                    tasks.spawn(async move {
+                        match secure(socket, tls).await {
+                            Ok(stream) => serve(Connection { stream, peer }).await,
+                            Err(error) => tracing::debug!(%peer, "A TLS handshake failed: {error}"),
+                        }
+                        drop(permit);
+                    });
                 }
             };
             shared.tasks.spawn(shared.stopping.clone().run_until_cancelled_owned(accept));
@@ -82,16 +119,25 @@ impl Listeners {
     }
 }
 
+async fn secure(socket: TcpStream, tls: Option<TlsAcceptor>) -> std::io::Result<Stream> {
+    let Some(tls) = tls else { return Ok(Box::new(socket)) };
+    Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await??))
+}
+
 async fn bind_one(host: &str, port: u16) -> std::io::Result<TcpListener> {
     let mut addresses: Vec<_> = lookup_host((host, port)).await?.collect();
     addresses.sort_by_key(SocketAddr::is_ipv6);
     TcpListener::bind(addresses.as_slice()).await
 }
 
-async fn next_connection(listener: &TcpListener) -> TcpStream {
+async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
-        match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
-            Ok(socket) => return socket,
+        match listener
+            .accept()
+            .await
+            .and_then(|(socket, peer)| socket.set_nodelay(true).map(|()| (socket, peer)))
+        {
+            Ok(accepted) => return accepted,
             Err(error) => {
                 // Mostly a lack of file descriptors, which only time can mend.
                 tracing::warn!("Cannot accept a connection: {error}");

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_core::{Clock, Events, Metrics, Result, bail, err};
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::http::Routes;
 use crate::listener::Listeners;
 use crate::shared::Shared;
-use crate::{Config, http, native};
+use crate::{Config, flight, http, native, tls};
 
 /// Plans and syntax trees are walked by recursion. Only the pages that are touched cost memory.
 const THREAD_STACK_BYTES: usize = 64 << 20;
@@ -21,45 +22,47 @@ const CANCEL_GRACE: Duration = Duration::from_secs(2);
 /// Dropping it stops it at once, as a crash would.
 pub struct Server {
     shared: Arc<Shared>,
-    http_address: Option<SocketAddr>,
-    tcp_address: Option<SocketAddr>,
+    addresses: Addresses,
     io: Threads,
     _queries: Threads,
+}
+
+/// The first address of each port that is open.
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses {
+    pub http: Option<SocketAddr>,
+    pub https: Option<SocketAddr>,
+    pub tcp: Option<SocketAddr>,
+    pub tcp_secure: Option<SocketAddr>,
+    pub flight: Option<SocketAddr>,
+    pub prometheus: Option<SocketAddr>,
 }
 
 impl Server {
     /// Returns once the ports are open.
     pub fn start(config: Config, clock: Arc<dyn Clock>) -> Result<Self> {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        if config.http_port.is_none() && config.tcp_port.is_none() {
-            bail!(NoElementsInConfig, "The config opens no port: it needs `http_port` or `tcp_port`");
+        let ports = [
+            config.http_port,
+            config.https_port,
+            config.tcp_port,
+            config.tcp_port_secure,
+            config.arrowflight_port,
+        ];
+        if ports.iter().all(Option::is_none) {
+            bail!(
+                NoElementsInConfig,
+                "The config opens no port: it needs one such as `http_port` or `tcp_port`"
+            );
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let (io, queries) = (Threads::new("io", cores.max(2))?, Threads::new("query", cores.max(2))?);
-        let query_threads = queries.runtime().handle().clone();
-        let (shared, http_address, tcp_address) = io.run(async move {
-            let mut listeners = Listeners::new(&config);
-            let (http, tcp) =
-                (listeners.bind(config.http_port).await?, listeners.bind(config.tcp_port).await?);
-            let shared = Shared::open(config, clock, query_threads).await?;
-            let frontend = http::Frontend::new(&shared).await;
-            let http_address =
-                listeners.serve("HTTP", http, &shared, move |socket| frontend.clone().serve(socket));
-            let state = shared.clone();
-            let tcp_address = listeners.serve("the native protocol", tcp, &shared, move |socket| {
-                native::serve(state.clone(), socket)
-            });
-            Ok((shared, http_address, tcp_address))
-        })?;
-        Ok(Self { shared, http_address, tcp_address, io, _queries: queries })
+        let (shared, addresses) = io.run(open(config, clock, queries.runtime().handle().clone()))?;
+        Ok(Self { shared, addresses, io, _queries: queries })
     }
 
-    pub fn http_address(&self) -> Option<SocketAddr> {
-        self.http_address
-    }
-
-    pub fn tcp_address(&self) -> Option<SocketAddr> {
-        self.tcp_address
+    pub fn addresses(&self) -> Addresses {
+        self.addresses
     }
 
     pub fn events(&self) -> &Events {
@@ -101,6 +104,42 @@ impl Server {
             Ok(())
         })
     }
+}
+
+/// Binds the ports first, so that a second server fails before it touches the first one's data.
+async fn open(
+    config: Config,
+    clock: Arc<dyn Clock>,
+    query_threads: Handle,
+) -> Result<(Arc<Shared>, Addresses)> {
+    let mut listeners = Listeners::new(&config);
+    let (plain, secure) = (|| None, || Some(tls::acceptor(&config.tls)));
+    let as_set_for_flight = || config.tls.is_on_for_flight.then(|| tls::flight_acceptor(&config.tls));
+    let http = listeners.bind(config.http_port, plain).await?;
+    let https = listeners.bind(config.https_port, secure).await?;
+    let tcp = listeners.bind(config.tcp_port, plain).await?;
+    let tcp_secure = listeners.bind(config.tcp_port_secure, secure).await?;
+    let flight = listeners.bind(config.arrowflight_port, as_set_for_flight).await?;
+    let prometheus = listeners.bind(config.prometheus.port, plain).await?;
+
+    let shared = Shared::open(config, clock, query_threads).await?;
+    let (web, logins, state) =
+        (http::Frontend::new(&shared).await, flight::Logins::new(&shared), shared.clone());
+    let serve_http = |routes| {
+        let web = web.clone();
+        move |connection| web.clone().serve(connection, routes)
+    };
+    let serve_native = move |connection| native::serve(state.clone(), connection);
+    let serve_flight = move |connection| flight::serve(logins.clone(), connection);
+    let addresses = Addresses {
+        http: listeners.serve("HTTP", http, &shared, serve_http(Routes::All)),
+        https: listeners.serve("HTTPS", https, &shared, serve_http(Routes::All)),
+        tcp: listeners.serve("the native protocol", tcp, &shared, serve_native.clone()),
+        tcp_secure: listeners.serve("the native protocol over TLS", tcp_secure, &shared, serve_native),
+        flight: listeners.serve("Arrow Flight SQL", flight, &shared, serve_flight),
+        prometheus: listeners.serve("Prometheus", prometheus, &shared, serve_http(Routes::Metrics)),
+    };
+    Ok((shared, addresses))
 }
 
 /// A runtime that can be dropped anywhere, since it does not wait for its threads.

@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use hothouse_access::{Id, Principal, Snapshot, User};
 use hothouse_core::{Result, Settings, bail, err};
 use hothouse_execution::Table;
@@ -23,6 +25,7 @@ pub type Tables = BTreeMap<String, Arc<dyn Table>>;
 pub enum Interface {
     Tcp = 1,
     Http = 2,
+    Flight = 10,
 }
 
 /// Where a statement came from.
@@ -30,7 +33,7 @@ pub enum Interface {
 pub struct Client {
     pub interface: Interface,
     pub address: SocketAddr,
-    /// The name in a native Hello, or the HTTP user agent.
+    /// The name in a native Hello, or the user agent.
     pub name: String,
 }
 
@@ -88,11 +91,31 @@ pub async fn log_in(
     {
         return access.principal(user.id, None);
     }
-    tracing::warn!(user = ?name, %address, "Authentication failed");
+    tracing::warn!(user = name, %address, "Authentication failed");
     bail!(
         AuthenticationFailed,
         "{name}: Authentication failed: password is incorrect, or there is no user with such name"
     )
+}
+
+/// The user and the password in an Authorization header.
+pub fn basic_credentials(header: &[u8]) -> Result<(String, Vec<u8>)> {
+    // Arrow's clients leave the padding out.
+    const BASE64: GeneralPurpose = GeneralPurpose::new(
+        &base64::alphabet::STANDARD,
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+    );
+    let encoded =
+        header.split_at_checked("Basic ".len()).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Basic "));
+    let Some(decoded) = encoded.and_then(|(_, encoded)| BASE64.decode(encoded.trim_ascii()).ok()) else {
+        bail!(
+            AuthenticationFailed,
+            "Invalid authentication: the Authorization header must hold Basic credentials"
+        );
+    };
+    let mut halves = decoded.splitn(2, |byte| *byte == b':');
+    let user = String::from_utf8_lossy(halves.next().unwrap_or_default()).into_owned();
+    Ok((user, halves.next().unwrap_or_default().to_vec()))
 }
 
 async fn has_password(user: &User, given: &[u8]) -> bool {

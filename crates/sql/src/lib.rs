@@ -15,13 +15,16 @@ mod lexer;
 mod operators;
 mod parser;
 mod print;
+mod script;
 mod secrets;
 mod walk;
 
 pub use ast::*;
 pub use parser::{
-    Parameters, Parsed, parse, parse_expression, parse_select, parse_stored, parse_with_parameters,
+    Parameters, Parsed, is_unfinished, parse, parse_expression, parse_select, parse_stored,
+    parse_with_parameters,
 };
+pub use script::{placeholders, statement_length};
 pub use secrets::text_for_log;
 pub use walk::{Visitor, VisitorMut};
 

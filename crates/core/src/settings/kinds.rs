@@ -3,6 +3,7 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use crate::quoting::{quote_string, read_quoted};
 use crate::value::float_text;
 use crate::{Result, TimeZone, Value, bail, err};
 
@@ -99,6 +100,35 @@ setting_types! {
     Option<TimeZone>: String, |value| {
         Some(plain_text(value)).filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()
     }, |this| this.map_or("", TimeZone::name);
+    super::TextMap: String, |value| {
+        text_pairs(value).map(Self).ok_or_else(|| err!(BadArguments, "{value} is not a map of strings"))
+    }, |this| {
+        let pairs = this.0.iter().map(|(key, text)| format!("{}:{}", quote_string(key), quote_string(text)));
+        format!("{{{}}}", pairs.collect::<Vec<_>>().join(","))
+    };
+}
+
+/// The pairs of a map literal, or of its text.
+fn text_pairs(value: &Value) -> Option<Vec<(String, String)>> {
+    let Some(text) = value.as_bytes() else {
+        let pair = |pair: &Value| match pair.as_items()? {
+            [key, text] => Some((key.as_str()?.into(), text.as_str()?.into())),
+            _ => None,
+        };
+        return value.as_items()?.iter().map(pair).collect();
+    };
+    let string_before = |rest: &mut &[u8], mark: &[u8]| {
+        let (bytes, length) = read_quoted(rest)?;
+        let after = rest[length..].trim_ascii_start();
+        *rest = after.strip_prefix(mark).or(after.is_empty().then_some(after))?.trim_ascii_start();
+        String::from_utf8(bytes).ok()
+    };
+    let mut rest = text.trim_ascii().strip_prefix(b"{")?.strip_suffix(b"}")?.trim_ascii();
+    let mut pairs = Vec::new();
+    while !rest.is_empty() {
+        pairs.push((string_before(&mut rest, b":")?, string_before(&mut rest, b",")?));
+    }
+    Some(pairs)
 }
 
 /// Declares enums whose values are set by name.

@@ -14,6 +14,10 @@ pub struct Threads(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Milliseconds(pub u64);
 
+/// Pairs of strings, written as `{'key': 'text'}`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TextMap(pub Vec<(String, String)>);
+
 impl Milliseconds {
     pub fn duration(self) -> Duration {
         Duration::from_millis(self.0)
@@ -99,6 +103,10 @@ settings! {
     limit: u64 = 0;
     /// Skip this many of a query's rows.
     offset: u64 = 0;
+    /// A condition for each of some tables, as in `{'t': 'x > 0'}`, that applies wherever a query reads it.
+    additional_table_filters: TextMap = TextMap(Vec::new());
+    /// Let DESCRIBE list the parts of columns, such as the elements of a tuple. Only 0 is supported.
+    describe_include_subcolumns: bool = false;
 
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.

@@ -96,7 +96,7 @@ impl Scope<'_> {
         rename(&mut relation, &reference.column_aliases)?;
         let values = relation.columns.iter_mut().map(|column| &mut column.value);
         relation.rows.compute(self.binder, values.filter(|value| !value.is_constant()))?;
-        let table = Some(self.sources.tables.len());
+        let (table, first_column) = (Some(self.sources.tables.len()), self.sources.columns.len());
         self.sources.tables.push(SourceTable {
             alias: reference.alias.clone(),
             database: stored_name.as_ref().map(|name| name.database.clone()),
@@ -116,7 +116,26 @@ impl Scope<'_> {
                 stored_name.clone().filter(|_| !declared.is_virtual).map(|table| (table, declared.name));
             self.sources.columns.push(SourceColumn { table, origin, in_asterisk, ..column.into() });
         }
+        for filter in self.additional_filters(reference, stored_name.as_ref())? {
+            let mut scope = Scope::new(self.binder, self.environment.clone());
+            let own = self.sources.columns[first_column..].iter().cloned();
+            scope.sources.columns = own.map(|column| SourceColumn { table: None, ..column }).collect();
+            relation.rows.filter(functions::condition(scope.bind_alone(&filter, None)?)?)?;
+        }
         Ok(relation.rows)
+    }
+
+    /// What the setting `additional_table_filters` has for a table.
+    fn additional_filters(&self, reference: &TableReference, name: Option<&TableName>) -> Result<Vec<Expr>> {
+        let Some(TableName { database, table }) = name else { return Ok(Vec::new()) };
+        let is_for_it = |key: &String| {
+            Some(key) == reference.alias.as_ref()
+                || (key == table && *database == self.environment.context.database)
+                || key.split_once('.') == Some((database, table))
+        };
+        let filters = self.settings().additional_table_filters.0.iter();
+        let filters = filters.filter(|(key, text)| is_for_it(key) && !text.is_empty());
+        filters.map(|(_, text)| hothouse_sql::parse_expression(text)).collect()
     }
 
     /// For DESCRIBE.
@@ -250,6 +269,9 @@ impl Scope<'_> {
             ("view", [Expr { kind: ExprKind::Subquery(query), .. }]) => {
                 return self.open_subquery(&self.environment, query).map(Into::into);
             }
+            ("viewifpermitted", [Expr { kind: ExprKind::Subquery(query), .. }, otherwise]) => {
+                return self.open_if_permitted(query, otherwise, reading);
+            }
             _ => {}
         }
         let call =
@@ -265,6 +287,28 @@ impl Scope<'_> {
                     .map_err(|error| if error.code() == ErrorCode::UnknownTable { unknown } else { error })
             }
             Err(error) => Err(error),
+        }
+    }
+
+    fn open_if_permitted(&mut self, query: &Query, otherwise: &Expr, reading: Reading) -> Result<Opened> {
+        let Some(otherwise) = otherwise.as_function() else {
+            bail!(BadArguments, "viewIfPermitted needs a table function after ELSE");
+        };
+        let dependencies = self.environment.context.dependencies.clone();
+        // The answer depends on who asks, so no cache may keep it.
+        dependencies.lock().reads_session_data = true;
+        let before = dependencies.lock().clone();
+        let opened = self.open_subquery(&self.environment, query);
+        match opened.and_then(|relation| self.binder.check_access().map(|()| relation)) {
+            Err(error) if error.code() == ErrorCode::AccessDenied => {
+                *dependencies.lock() = before;
+                let call = TableFunctionCall {
+                    name: otherwise.name.clone(),
+                    arguments: otherwise.arguments.clone(),
+                };
+                self.open_function(&call, reading)
+            }
+            relation => relation.map(Into::into),
         }
     }
 

@@ -16,6 +16,10 @@ pub use encode::{write_block, write_empty, write_header};
 use hothouse_core::{Header, Result, bail};
 pub use measure::BlockDecoder;
 
+/// The revision of the protocol that we speak: the first with the elapsed time in progress. Later ones bring
+/// sparse columns and chunked framing.
+pub const REVISION: u64 = 54_460;
+
 const WITH_ZONE_IN_TYPE_NAME: u64 = 54_337;
 const WITH_LOW_CARDINALITY: u64 = 54_405;
 const WITH_SERIALIZATION_FLAG: u64 = 54_454;

@@ -18,6 +18,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
         text(&call.context.display_name)
     }),
     fact("version", "The version of the server.", |call| text(&call.context.version)).case_insensitive(),
+    fact("revision", "The revision of the native protocol.", |_| {
+        TypedExpr::constant(&hothouse_formats::native::REVISION.into(), DataType::UInt32)
+    }),
     fact("queryID", "The id of the query.", |call| text(&call.context.query_id)).aliases(&["query_id"]),
     fact("initialQueryID", "The id of the query that the client sent.", |call| text(&call.context.query_id))
         .aliases(&["initial_query_id"]),

@@ -59,8 +59,9 @@ fn config(folder: &Path, arguments: &Arguments, keeps_serving: bool) -> Result<C
     let usual_if_free = |port: u16| {
         if keeps_serving && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() { port } else { 0 }
     };
-    (config.http_port, config.tcp_port) =
-        (config.http_port.map(usual_if_free), config.tcp_port.map(usual_if_free));
+    for port in [&mut config.http_port, &mut config.tcp_port, &mut config.arrowflight_port] {
+        *port = port.map(usual_if_free);
+    }
     config.time_zone = TimeZone::UTC;
     config.shutdown_wait_unfinished = 0;
     config.storage.path = folder.into();
@@ -74,10 +75,9 @@ fn config(folder: &Path, arguments: &Arguments, keeps_serving: bool) -> Result<C
 
 /// On a terminal, never returns unless it fails.
 async fn show(server: &Server, arguments: Arguments, is_terminal: bool) -> Result<()> {
-    let (http, tcp) = server
-        .http_address()
-        .zip(server.tcp_address())
-        .ok_or_else(|| err!(LogicalError, "The demo's ports are closed"))?;
+    let addresses = server.addresses();
+    let (http, tcp) =
+        addresses.http.zip(addresses.tcp).ok_or_else(|| err!(LogicalError, "The demo's ports are closed"))?;
     let screen = Screen::new(is_terminal);
     let tour = Tour { connection: Connection::new(http), screen, arguments, measured: 0.into() };
     tokio::task::spawn_blocking(move || tour.run())
@@ -89,7 +89,11 @@ async fn show(server: &Server, arguments: Arguments, is_terminal: bool) -> Resul
     screen.heading("Your turn: the server is still running, with the table `requests`")?;
     screen
         .code(&format!("curl '{http}/?default_format=PrettyCompact' -d 'SELECT * FROM requests LIMIT 5'"))?;
-    screen.code(&format!("clickhouse-client --host {} --port {}", tcp.ip(), tcp.port()))?;
-    screen.text("\nAny ClickHouse driver works too: user `default`, no password. Ctrl-C stops the server and deletes its data.")?;
+    let program = std::env::args().next().unwrap_or_else(|| "hothouse".into());
+    screen.code(&format!("{program} client --port {}", tcp.port()))?;
+    screen.text(&format!(
+        "\nIn a browser, write SQL at http://{http}/play and watch the caches at http://{http}/dashboard"
+    ))?;
+    screen.text("Any ClickHouse driver works too: user `default`, no password. Ctrl-C stops the server and deletes its data.")?;
     std::future::pending().await
 }

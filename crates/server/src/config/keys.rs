@@ -10,8 +10,8 @@ use hothouse_query_cache::EvictionPolicy;
 use hothouse_storage::CachePolicy;
 use tracing::level_filters::LevelFilter;
 
-use super::Config;
 use super::section::Flag;
+use super::{ClientCheck, Config, LogFormat};
 
 pub struct Key {
     pub name: &'static str,
@@ -36,6 +36,36 @@ keys! {
     "tcp_port" => tcp_port;
     /// The port of the HTTP interface.
     "http_port" => http_port;
+    /// The port of Arrow Flight SQL.
+    "arrowflight_port" => arrowflight_port;
+    /// The port of the native protocol over TLS.
+    "tcp_port_secure" => tcp_port_secure;
+    /// The port of the HTTP interface over TLS.
+    "https_port" => https_port;
+    /// The server's certificate and those that it was signed with, as PEM.
+    "openSSL.server.certificateFile" => tls.certificate_file;
+    /// The certificate's key, as PEM without a passphrase.
+    "openSSL.server.privateKeyFile" => tls.private_key_file;
+    /// The authorities whose client certificates are accepted, as PEM.
+    "openSSL.server.caConfig" => tls.authorities_file;
+    /// Whether a client needs a certificate: `strict`; `relaxed`, which checks one that is shown; or `none`.
+    "openSSL.server.verificationMode" => tls.client_check;
+    /// Use TLS on `arrowflight_port`.
+    "arrowflight.enable_ssl" => tls.is_on_for_flight;
+    /// The certificate for Flight SQL. The default is that of the other ports.
+    "arrowflight.ssl_cert_file" => tls.flight_certificate_file;
+    /// The key for Flight SQL. The default is that of the other ports.
+    "arrowflight.ssl_key_file" => tls.flight_private_key_file;
+    /// A port that serves only the metrics. Without one, the HTTP port serves them.
+    "prometheus.port" => prometheus.port;
+    /// The path of the metrics.
+    "prometheus.endpoint" => prometheus.endpoint;
+    /// Include `system.events`.
+    "prometheus.events" => prometheus.events;
+    /// Include `system.metrics`.
+    "prometheus.metrics" => prometheus.metrics;
+    /// Include `system.asynchronous_metrics`.
+    "prometheus.asynchronous_metrics" => prometheus.asynchronous_metrics;
     /// Go on when one of the addresses of `listen_host` cannot be bound.
     "listen_try" => listen_try;
     /// The most open connections on all ports together.
@@ -52,6 +82,8 @@ keys! {
     "display_name" => display_name;
     /// The least severe messages on standard error: none, error, warning, information, debug or trace.
     "logger.level" => log_level;
+    /// `text`, or `json` for one object on each line.
+    "logger.formatting.type" => log_format;
     /// The most rows that `system.query_log` keeps.
     "query_log.max_size_rows" => query_log_max_size_rows;
 
@@ -176,6 +208,8 @@ fields! {
     EvictionPolicy: "String", by_name, |policy| policy.name().into();
     CachePolicy: "String", by_name, |policy| format!("{policy:?}").to_uppercase();
     LevelFilter: "String", log_level, LevelFilter::to_string;
+    LogFormat: "String", log_format, |format| format!("{format:?}").to_lowercase();
+    ClientCheck: "String", client_check, |check| format!("{check:?}").to_lowercase();
 }
 
 fn size(text: &str) -> Result<u64, String> {
@@ -206,6 +240,23 @@ fn log_level(text: &str) -> Result<LevelFilter, String> {
         "trace" | "test" => LevelFilter::TRACE,
         _ => return Err("it must be none, error, warning, information, debug or trace".into()),
     })
+}
+
+fn log_format(text: &str) -> Result<LogFormat, String> {
+    match text {
+        "text" | "pattern" | "console" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("it must be text or json".into()),
+    }
+}
+
+fn client_check(text: &str) -> Result<ClientCheck, String> {
+    match text {
+        "none" => Ok(ClientCheck::None),
+        "relaxed" | "once" => Ok(ClientCheck::Relaxed),
+        "strict" => Ok(ClientCheck::Strict),
+        _ => Err("it must be none, relaxed or strict".into()),
+    }
 }
 
 fn optional(value: &Option<impl Display>) -> String {

@@ -36,6 +36,11 @@ pub struct Config {
     /// `None` leaves the port closed, and 0 takes a free one.
     pub tcp_port: Option<u16>,
     pub http_port: Option<u16>,
+    pub arrowflight_port: Option<u16>,
+    pub tcp_port_secure: Option<u16>,
+    pub https_port: Option<u16>,
+    pub tls: TlsConfig,
+    pub prometheus: PrometheusConfig,
     pub max_connections: u64,
     pub max_concurrent_queries: u64,
     pub keep_alive_timeout: u64,
@@ -43,12 +48,65 @@ pub struct Config {
     pub time_zone: TimeZone,
     pub display_name: String,
     pub log_level: LevelFilter,
+    pub log_format: LogFormat,
     pub macros: BTreeMap<String, String>,
     pub query_log_max_size_rows: u64,
     pub query_cache: Limits,
     pub storage: StorageConfig,
     pub users: Directory,
     pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct TlsConfig {
+    pub certificate_file: Option<PathBuf>,
+    pub private_key_file: Option<PathBuf>,
+    /// The authorities that sign the certificates of clients.
+    pub authorities_file: Option<PathBuf>,
+    pub client_check: ClientCheck,
+    pub is_on_for_flight: bool,
+    pub flight_certificate_file: Option<PathBuf>,
+    pub flight_private_key_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ClientCheck {
+    None,
+    /// A certificate is checked if the client has one.
+    #[default]
+    Relaxed,
+    Strict,
+}
+
+#[derive(Clone, Debug)]
+pub struct PrometheusConfig {
+    /// Whether the config has the section, which lets anyone read the metrics.
+    pub is_public: bool,
+    pub port: Option<u16>,
+    pub endpoint: String,
+    pub events: bool,
+    pub metrics: bool,
+    pub asynchronous_metrics: bool,
+}
+
+impl Default for PrometheusConfig {
+    fn default() -> Self {
+        let endpoint = "/metrics".into();
+        Self {
+            is_public: false,
+            port: None,
+            endpoint,
+            events: true,
+            metrics: true,
+            asynchronous_metrics: true,
+        }
+    }
 }
 
 impl Default for Config {
@@ -60,6 +118,11 @@ impl Default for Config {
             listen_try: false,
             tcp_port: None,
             http_port: None,
+            arrowflight_port: None,
+            tcp_port_secure: None,
+            https_port: None,
+            tls: TlsConfig::default(),
+            prometheus: PrometheusConfig::default(),
             max_connections: 4096,
             max_concurrent_queries: 0,
             keep_alive_timeout: 30,
@@ -69,6 +132,7 @@ impl Default for Config {
                 .unwrap_or(TimeZone::UTC),
             display_name: host_name(),
             log_level: LevelFilter::INFO,
+            log_format: LogFormat::Text,
             macros: BTreeMap::new(),
             query_log_max_size_rows: 20_000,
             query_cache: Limits::default(),
@@ -101,6 +165,7 @@ impl Config {
                 key.set(&mut config, &section.text()?).map_err(|cause| section.error(cause))?;
             }
         }
+        config.prometheus.is_public = root.get("prometheus").is_some();
         config.listen_hosts = root.all("listen_host").iter().map(Section::text).collect::<Result<_>>()?;
         for entry in root.children_of("macros") {
             config.macros.insert(entry.name().to_owned(), entry.text()?);

@@ -3,13 +3,13 @@
 use hothouse_core::{Error, Header, Result, TimeZone};
 use hothouse_execution::Output;
 use hothouse_formats::compression::{self, Codec};
+use hothouse_formats::native::REVISION;
 use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
 use http::request::Parts;
 use rand::Rng;
 
 use super::parameters::{Parameters, header_text};
 use super::reply::error_text;
-use crate::native::REVISION;
 use crate::pipeline::{Encoder, Statement};
 use crate::process::Process;
 

@@ -4,6 +4,7 @@ mod body;
 mod encoder;
 mod headers;
 mod multipart;
+mod pages;
 mod parameters;
 mod reply;
 mod sessions;
@@ -14,6 +15,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hothouse_access::Privilege;
 use hothouse_core::{ErrorCode, Metric, Result, bail, err};
 use hothouse_formats::compression::Codec;
 use hothouse_sql::StatementKind;
@@ -21,7 +23,6 @@ use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use self::body::RequestBody;
@@ -33,6 +34,7 @@ use self::socket::Socket;
 use crate::pipeline::{Input, Scope};
 use crate::session::{self, Client, Interface, Session};
 use crate::shared::Shared;
+use crate::{listener, prometheus};
 
 pub struct Frontend {
     shared: Arc<Shared>,
@@ -40,9 +42,17 @@ pub struct Frontend {
     spellings: http::Extensions,
 }
 
+/// What a port serves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Routes {
+    All,
+    Metrics,
+}
+
 #[derive(Clone)]
 struct Connection {
     peer: SocketAddr,
+    routes: Routes,
     /// Told whenever all that was written has reached the socket.
     flushed: Arc<Notify>,
 }
@@ -53,10 +63,13 @@ impl Frontend {
         Arc::new(Self { shared: shared.clone(), sessions, spellings: headers::spellings().await })
     }
 
-    pub async fn serve(self: Arc<Self>, stream: TcpStream) {
-        let Ok(peer) = stream.peer_addr() else { return };
+    pub async fn serve(
+        self: Arc<Self>,
+        listener::Connection { stream, peer }: listener::Connection,
+        routes: Routes,
+    ) {
         let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
-        let connection = Connection { peer, flushed: Arc::default() };
+        let connection = Connection { peer, routes, flushed: Arc::default() };
         let socket = TokioIo::new(Socket::new(stream, connection.flushed.clone()));
         let service = hyper::service::service_fn(|request| {
             let (frontend, connection) = (self.clone(), connection.clone());
@@ -78,6 +91,12 @@ impl Frontend {
         let mut body = RequestBody::new(body);
         let is_read = matches!(head.method, Method::GET | Method::HEAD);
         let mut response = match (head.uri.path(), head.uri.query().unwrap_or_default()) {
+            (path, _) if is_read && path == self.shared.config().prometheus.endpoint => {
+                self.metrics(&head, &connection).await.unwrap_or_else(|error| reply::failure(&error))
+            }
+            _ if connection.routes == Routes::Metrics => {
+                reply::text(StatusCode::NOT_FOUND, "This port serves only metrics.\n")
+            }
             ("/ping" | "/replicas_status", _) | ("/", "") if is_read => reply::text(StatusCode::OK, "Ok.\n"),
             ("/" | "/query", _) if is_read || head.method == Method::POST => {
                 let mut headers = HeaderMap::new();
@@ -88,13 +107,27 @@ impl Frontend {
                 response
             }
             ("/" | "/query", _) => reply::text(StatusCode::METHOD_NOT_ALLOWED, "Use GET or POST.\n"),
-            _ => reply::text(
-                StatusCode::NOT_FOUND,
-                "There is no such page. Send statements to /, and health checks to /ping.\n",
-            ),
+            (path, _) => pages::find(path).filter(|_| is_read).unwrap_or_else(|| {
+                let advice = "There is no such page. Send statements to /, or open /play or /dashboard.\n";
+                reply::text(StatusCode::NOT_FOUND, advice)
+            }),
         };
         response.extensions_mut().extend(self.spellings.clone());
         response
+    }
+
+    /// Where the `prometheus` config puts them, metrics need no login. Elsewhere they need what the tables do.
+    async fn metrics(&self, head: &Parts, connection: &Connection) -> Result<Response<Body>> {
+        let config = self.shared.config();
+        let is_their_port = config.prometheus.port.is_none() || connection.routes == Routes::Metrics;
+        if !(config.prometheus.is_public && is_their_port) {
+            let user = self.log_in(head, &Parameters::parse(head)?, connection.peer).await?;
+            for table in ["events", "metrics", "asynchronous_metrics"] {
+                user.check(Privilege::Select, &["system", table])?;
+            }
+        }
+        let text = prometheus::exposition(&self.shared.engine, &config.prometheus);
+        Ok(reply::typed(prometheus::CONTENT_TYPE, text))
     }
 
     /// `headers` are those that also go with an error.

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use base64::Engine;
 use hothouse_core::{Result, bail, err};
 use hothouse_sql::SettingChange;
 use http::request::Parts;
@@ -13,6 +12,7 @@ use http::{HeaderMap, Method};
 
 use super::sessions::WantedSession;
 use crate::pipeline::Options;
+use crate::session::basic_credentials;
 
 /// The parameters that are neither settings nor `param_` values.
 const CONTROLS: [&str; 17] = [
@@ -91,10 +91,7 @@ impl Parameters {
                 )
             })
         };
-        let basic = header("authorization").map(basic_credentials).transpose()?.and_then(|decoded| {
-            let mut halves = decoded.splitn(2, |byte| *byte == b':');
-            pair(halves.next(), halves.next())
-        });
+        let basic = header("authorization").map(basic_credentials).transpose()?;
         let in_headers = pair(header("x-clickhouse-user"), header("x-clickhouse-key"));
         let mut given =
             [in_headers, basic, pair(self.bytes("user"), self.bytes("password"))].into_iter().flatten();
@@ -157,19 +154,6 @@ pub fn header_text(headers: &HeaderMap, name: &str) -> Option<String> {
         .get(name)
         .filter(|value| !value.is_empty())
         .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
-}
-
-fn basic_credentials(header: &[u8]) -> Result<Vec<u8>> {
-    let encoded =
-        header.split_at_checked("Basic ".len()).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Basic "));
-    encoded
-        .and_then(|(_, encoded)| base64::prelude::BASE64_STANDARD.decode(encoded.trim_ascii()).ok())
-        .ok_or_else(|| {
-            err!(
-                AuthenticationFailed,
-                "Invalid authentication: the Authorization header must hold Basic credentials"
-            )
-        })
 }
 
 /// Keeps a page of another site from running statements through a visitor's browser.

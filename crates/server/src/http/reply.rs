@@ -27,7 +27,6 @@ use crate::shared::Shared;
 
 /// What is held back beyond this goes to a temporary file.
 const MOST_HELD_IN_MEMORY: u64 = 32 << 20;
-const PLAIN_TEXT: HeaderValue = HeaderValue::from_static("text/plain; charset=UTF-8");
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
@@ -179,9 +178,14 @@ fn streamed(chunks: BoxStream<'static, io::Result<Bytes>>) -> Body {
 }
 
 pub fn text(status: StatusCode, text: impl Into<Bytes>) -> Response<Body> {
-    let mut response = Response::new(whole(text.into()));
+    let mut response = typed("text/plain; charset=UTF-8", text);
     *response.status_mut() = status;
-    response.headers_mut().insert(header::CONTENT_TYPE, PLAIN_TEXT);
+    response
+}
+
+pub fn typed(content_type: &'static str, body: impl Into<Bytes>) -> Response<Body> {
+    let mut response = Response::new(whole(body.into()));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 

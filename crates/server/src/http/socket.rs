@@ -3,25 +3,35 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::Sleep;
+
+use crate::listener::Stream;
 
 const LONGEST_STALL: Duration = Duration::from_secs(300);
 
 pub struct Socket {
-    stream: TcpStream,
+    stream: Stream,
     flushed: Arc<Notify>,
     stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, flushed: Arc<Notify>) -> Self {
+    pub fn new(stream: Stream, flushed: Arc<Notify>) -> Self {
         Self { stream, flushed, stall: None }
+    }
+
+    fn unless_stalled<T>(&mut self, step: Poll<io::Result<T>>, context: &mut Context) -> Poll<io::Result<T>> {
+        if step.is_ready() {
+            self.stall = None;
+            return step;
+        }
+        let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(LONGEST_STALL)));
+        stall.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 }
 
@@ -45,17 +55,8 @@ impl AsyncWrite for Socket {
         context: &mut Context,
         slices: &[io::IoSlice],
     ) -> Poll<io::Result<usize>> {
-        if let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write_vectored(context, slices) {
-            self.stall = None;
-            return Poll::Ready(written);
-        }
-        ready!(
-            self.stall
-                .get_or_insert_with(|| Box::pin(tokio::time::sleep(LONGEST_STALL)))
-                .as_mut()
-                .poll(context)
-        );
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        let step = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.unless_stalled(step, context)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -63,8 +64,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        let step = Pin::new(&mut self.stream).poll_flush(context);
+        if step.is_pending() {
+            return self.unless_stalled(step, context);
+        }
         self.flushed.notify_waiters();
-        Pin::new(&mut self.stream).poll_flush(context)
+        step
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {

@@ -11,7 +11,8 @@ use hothouse_formats::compression::{FrameMethod, write_frames};
 use hothouse_formats::native::{write_block, write_empty, write_header};
 use parking_lot::Mutex;
 
-use super::outgoing::{self, DATA, END_OF_STREAM, EXTREMES, Reported, TOTALS};
+use super::codes::server::{DATA, END_OF_STREAM, EXTREMES, TOTALS};
+use super::outgoing::{self, Reported};
 use super::since;
 use crate::pipeline::Encoder;
 use crate::process::Process;

@@ -8,13 +8,13 @@ use hothouse_formats::native::Block;
 use hothouse_formats::wire::{read_array, read_varint};
 use hothouse_sql::{Parameters, SettingChange};
 
+use super::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client};
 use super::{since, unexpected};
 use crate::pipeline::parameter_text;
 
 const LONGEST_NAME: u64 = 64 << 10;
 const LONGEST_TEXT: u64 = 1 << 30;
 const MOST_ITEMS: usize = 10_000;
-const COMPLETE_STAGE: u64 = 2;
 
 pub struct Hello {
     pub client_name: String,
@@ -46,6 +46,7 @@ pub enum Head {
 pub struct Query {
     pub id: String,
     pub settings: Vec<SettingChange>,
+    pub sends_unparsed_data: bool,
     /// Otherwise the client wants intermediate states, as the first server of a cluster does.
     pub wants_final_result: bool,
     pub is_compressed: bool,
@@ -54,9 +55,9 @@ pub struct Query {
 }
 
 pub fn hello(input: &mut &[u8]) -> Result<Hello> {
-    match read_varint(input)? {
-        0 => {}
-        code if b"GPH".map(u64::from).contains(&code) => {
+    match read_array::<1>(input)?[0] {
+        client::HELLO => {}
+        b'G' | b'P' | b'H' => {
             bail!(ClientHasConnectedToWrongPort, "This is not the HTTP port")
         }
         code => return unexpected(&code.to_string(), "in place of Hello"),
@@ -73,19 +74,19 @@ pub fn addendum(input: &mut &[u8]) -> Result<()> {
 }
 
 pub fn head(input: &mut &[u8], revision: u64) -> Result<Head> {
-    Ok(Head::Whole(match read_varint(input)? {
-        0 => return unexpected("Hello", "after the handshake"),
-        1 => Packet::Query(query(input, revision)?),
-        2 => return name(input).map(Head::Data),
-        3 => Packet::Cancel,
-        4 => Packet::Ping,
-        5 => {
+    Ok(Head::Whole(match read_array::<1>(input)?[0] {
+        client::HELLO => return unexpected("Hello", "after the handshake"),
+        client::QUERY => Packet::Query(query(input, revision)?),
+        client::DATA => return name(input).map(Head::Data),
+        client::CANCEL => Packet::Cancel,
+        client::PING => Packet::Ping,
+        client::TABLES_STATUS => {
             let count = read_varint(input)?;
             check_count(count as usize)?;
             Packet::TablesStatus((0..count).map(|_| Ok([name(input)?, name(input)?])).collect::<Result<_>>()?)
         }
         // A scalar that the first server of a cluster has computed, which is read as an external table.
-        7 => return name(input).map(|name| Head::Data(format!("scalar {name}"))),
+        client::SCALAR => return name(input).map(|name| Head::Data(format!("scalar {name}"))),
         code => bail!(UnknownPacketFromClient, "Unknown packet {code} from the client"),
     }))
 }
@@ -93,13 +94,16 @@ pub fn head(input: &mut &[u8], revision: u64) -> Result<Head> {
 fn query(input: &mut &[u8], revision: u64) -> Result<Query> {
     let id = name(input)?;
     skip_client_info(input, revision)?;
-    let settings = settings(input, revision)?;
+    let mut settings = settings(input, revision)?;
+    let sends_unparsed_data =
+        settings.extract_if(.., |change| change.name == SENDS_UNPARSED_DATA).count() > 0;
     skip_names(input, usize::from(revision >= since::INTERSERVER_SECRET))?;
     let (stage, compression, text) = (read_varint(input)?, read_varint(input)?, bytes(input, LONGEST_TEXT)?);
     let parameters = if revision >= since::PARAMETERS { parameters(input)? } else { Parameters::new() };
     Ok(Query {
         id,
         settings,
+        sends_unparsed_data,
         wants_final_result: stage == COMPLETE_STAGE,
         is_compressed: compression != 0,
         text: text.to_vec(),
@@ -144,7 +148,6 @@ fn skip_client_info(input: &mut &[u8], revision: u64) -> Result<()> {
 }
 
 fn settings(input: &mut &[u8], revision: u64) -> Result<Vec<SettingChange>> {
-    const IMPORTANT: u64 = 1;
     let mut changes = Vec::new();
     for count in 0.. {
         let name = name(input)?;

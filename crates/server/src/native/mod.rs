@@ -1,5 +1,6 @@
 //! ClickHouse's native protocol, from revision 54460 down to that of client 18.16.
 
+pub mod codes;
 mod encoder;
 mod incoming;
 mod outgoing;
@@ -10,16 +11,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_core::{Error, ErrorCode, Metric, Result, bail};
-use tokio::net::TcpStream;
+use hothouse_formats::native::REVISION;
 
 use self::incoming::Packet;
 use self::transport::Transport;
+use crate::listener::{Connection, HANDSHAKE_TIMEOUT};
 use crate::pipeline::{Options, Scope};
 use crate::session::{Client, Interface, Session, log_in};
 use crate::shared::Shared;
-
-/// The first with the elapsed time in progress. Later ones bring sparse columns and chunked framing.
-pub const REVISION: u64 = 54_460;
 
 /// The revision that brought each field or packet.
 mod since {
@@ -45,13 +44,12 @@ mod since {
     pub const ELAPSED_TIME: u64 = 54_460;
 }
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
     This is the port of the native protocol. Use the server's http_port for HTTP.\r\n";
 
-pub async fn serve(shared: Arc<Shared>, socket: TcpStream) {
+pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
-    let mut transport = Transport::new(socket, shared.engine.storage.memory().limit() / 2);
+    let mut transport = Transport::new(connection, shared.engine.storage.memory().limit() / 2);
     let Err(error) = converse(&shared, &mut transport).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");
@@ -78,7 +76,7 @@ async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()>
         };
         match packet? {
             Packet::Query(query) => query::answer(transport, &session, &client, query).await?,
-            Packet::Ping => transport.send(&[outgoing::PONG]).await?,
+            Packet::Ping => transport.send(&[codes::server::PONG]).await?,
             Packet::TablesStatus(tables) => transport.send(&outgoing::tables_status(&tables)).await?,
             // What was on its way when the last statement ended.
             Packet::Data { .. } | Packet::Cancel => {}
@@ -92,7 +90,7 @@ async fn greet(shared: &Arc<Shared>, transport: &mut Transport) -> Result<(Arc<S
         return Err(Error::unsupported(format_args!("Revision {} of the native protocol", hello.revision)));
     }
     transport.revision = hello.revision.min(REVISION);
-    let address = transport.peer()?;
+    let address = transport.peer;
     let session = Session::new(shared, &*log_in(shared, &hello.user, &hello.password, address).await?);
     let client = Arc::new(Client { interface: Interface::Tcp, address, name: hello.client_name });
     if !hello.database.is_empty() {

@@ -9,21 +9,9 @@ use hothouse_execution::VERSION;
 use hothouse_formats::native::write_block;
 use hothouse_formats::wire::{write_string, write_varint};
 
+use super::codes::server::{EXCEPTION, HELLO, LOG, PROFILE_EVENTS, PROFILE_INFO, PROGRESS, TABLES_STATUS};
 use super::{REVISION, since};
 use crate::process::Process;
-
-const HELLO: u8 = 0;
-pub const DATA: u8 = 1;
-const EXCEPTION: u8 = 2;
-const PROGRESS: u8 = 3;
-pub const PONG: u8 = 4;
-pub const END_OF_STREAM: u8 = 5;
-const PROFILE_INFO: u8 = 6;
-pub const TOTALS: u8 = 7;
-pub const EXTREMES: u8 = 8;
-const TABLES_STATUS: u8 = 9;
-const LOG: u8 = 10;
-const PROFILE_EVENTS: u8 = 14;
 
 pub fn hello(revision: u64, zone: TimeZone, display_name: &str) -> Vec<u8> {
     let version = |part| VERSION.split('.').nth(part).and_then(|number| number.parse().ok()).unwrap_or(0);

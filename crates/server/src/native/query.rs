@@ -5,14 +5,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
+use arrow::array::{AsArray, RecordBatch};
+use bytes::Bytes;
 use futures::StreamExt;
+use futures::stream::BoxStream;
 use hothouse_core::{Error, Header, Result, bail, err};
 use hothouse_execution::{RowsTable, TableColumn};
 use hothouse_formats::native::Block;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::codes::server::{END_OF_STREAM, PONG};
 use super::encoder::{PacketEncoder, frame_method};
 use super::incoming::{Packet, Query};
 use super::outgoing::{self, Reported};
@@ -32,7 +35,7 @@ pub async fn answer(
     transport.is_compressed = query.is_compressed;
     let patience = session.state.lock().settings.receive_timeout;
     let Some(external) = external_tables(transport, patience).await? else {
-        return transport.send(&[outgoing::END_OF_STREAM]).await;
+        return transport.send(&[END_OF_STREAM]).await;
     };
     match start(session, client, query, external, transport.revision).await {
         Ok(exchange) => exchange.run(transport, &session.shared.engine.host_name).await,
@@ -60,7 +63,7 @@ async fn external_tables(transport: &mut Transport, patience: Duration) -> Resul
                 batches.push(block.batch);
             }
             Packet::Cancel => return Ok(None),
-            Packet::Ping => transport.send(&[outgoing::PONG]).await?,
+            Packet::Ping => transport.send(&[PONG]).await?,
             _ => return unexpected("Query", "in place of the last query's Data"),
         }
     }
@@ -92,7 +95,12 @@ async fn start(
     let (input, blocks) = match data.map(<[u8]>::trim_ascii) {
         Some([] | [b';']) => {
             let (sender, receiver) = mpsc::channel(1);
-            (blocks_input(receiver), Some(sender))
+            let blocks = arriving_blocks(receiver);
+            let input = match query.sends_unparsed_data {
+                true => Input::from_stream(blocks.map(|block| unparsed_data(&block?))),
+                false => Input::Blocks(blocks),
+            };
+            (input, Some(sender))
         }
         _ => (Input::Bytes(Box::new(std::io::Cursor::new(data.unwrap_or_default().to_vec()))), None),
     };
@@ -111,7 +119,7 @@ async fn start(
 }
 
 /// Ends only at the client's empty block, so that the rows of a client who goes away are not committed.
-fn blocks_input(receiver: mpsc::Receiver<Block>) -> Input {
+fn arriving_blocks(receiver: mpsc::Receiver<Block>) -> BoxStream<'static, Result<Block>> {
     let blocks = futures::stream::try_unfold(receiver, |mut receiver| async {
         match receiver.recv().await {
             Some(block) if block.is_terminator() => Ok(None),
@@ -119,7 +127,14 @@ fn blocks_input(receiver: mpsc::Receiver<Block>) -> Input {
             None => Err(err!(QueryWasCancelled, "The client did not send all its data")),
         }
     });
-    Input::Blocks(blocks.boxed())
+    blocks.boxed()
+}
+
+fn unparsed_data(block: &Block) -> Result<Bytes> {
+    match block.batch.columns().first().and_then(|column| column.as_binary_view_opt()) {
+        Some(pieces) => Ok(pieces.iter().flatten().collect::<Vec<_>>().concat().into()),
+        None => bail!(IncorrectData, "A block of unparsed data must have one String column"),
+    }
 }
 
 struct Exchange {
@@ -153,7 +168,7 @@ impl Exchange {
                         }
                     }
                     Packet::Cancel => process.stop(err!(QueryWasCancelledByClient, "Query was cancelled by its client")),
-                    Packet::Ping => packet.push(outgoing::PONG),
+                    Packet::Ping => packet.push(PONG),
                     _ => return unexpected("Query", "while another is running"),
                 },
                 // A client that is sending blocks does not expect progress.

@@ -8,16 +8,17 @@ use hothouse_core::{Error, ErrorCode, Result, bail, err};
 use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
 use hothouse_formats::native::{Block, BlockDecoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use super::incoming::{self, Head, Packet};
+use crate::listener::{Connection, HANDSHAKE_TIMEOUT, Stream};
 
 const READ_SIZE: usize = 16 << 10;
 /// How long a client gets to read the last words before its connection is reset.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Transport {
-    socket: TcpStream,
+    socket: Stream,
+    pub peer: SocketAddr,
     pub revision: u64,
     /// Whether blocks come in frames, as the last Query packet said.
     pub is_compressed: bool,
@@ -36,13 +37,18 @@ struct ArrivingBlock {
 }
 
 impl Transport {
-    pub fn new(socket: TcpStream, most_buffered: u64) -> Self {
-        let (received, send_timeout) = (BytesMut::new(), super::HANDSHAKE_TIMEOUT);
-        Self { socket, revision: 0, is_compressed: false, send_timeout, received, data: None, most_buffered }
-    }
-
-    pub fn peer(&self) -> Result<SocketAddr> {
-        self.socket.peer_addr().map_err(broken)
+    pub fn new(Connection { stream: socket, peer }: Connection, most_buffered: u64) -> Self {
+        let (received, send_timeout) = (BytesMut::new(), HANDSHAKE_TIMEOUT);
+        Self {
+            socket,
+            peer,
+            revision: 0,
+            is_compressed: false,
+            send_timeout,
+            received,
+            data: None,
+            most_buffered,
+        }
     }
 
     /// `patience` is how long the client may stay silent.
@@ -121,12 +127,14 @@ impl Transport {
     }
 
     pub async fn send(&mut self, mut bytes: &[u8]) -> Result<()> {
-        while !bytes.is_empty() {
-            let sent = within(self.send_timeout, self.socket.write_buf(&mut bytes)).await;
-            // After half a packet, not even an exception can follow.
-            sent.map_err(|error| err!(NetworkError, "{}", error.message()))?;
-        }
-        Ok(())
+        let send = async {
+            while !bytes.is_empty() {
+                within(self.send_timeout, self.socket.write_buf(&mut bytes)).await?;
+            }
+            within(self.send_timeout, self.socket.flush()).await
+        };
+        // After half a packet, not even an exception can follow.
+        send.await.map_err(|error| err!(NetworkError, "{}", error.message()))
     }
 
     /// Reads on for a moment, since closing a socket with unread bytes can destroy what was sent.

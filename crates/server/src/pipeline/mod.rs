@@ -21,8 +21,10 @@ mod tables;
 use std::io::Read;
 use std::sync::Arc;
 
+use bytes::Bytes;
 pub use delivery::{Chunk, Encoder, Running};
 use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
 pub use host::Reader;
 use hothouse_access::{Principal, Snapshot};
 use hothouse_core::{Event, Result, Settings, TimeZone};
@@ -32,12 +34,13 @@ use hothouse_query_cache::Mode;
 use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, StatementKind};
 use parking_lot::Mutex;
 pub use tables::check_database;
+use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::process::Process;
 use crate::session::{Client, Session, Tables, change_settings};
 
 /// What a request says besides the statement's text.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Options {
     /// Empty leaves the choice to the server.
     pub query_id: String,
@@ -54,6 +57,14 @@ pub enum Input {
     Bytes(Box<dyn Read + Send>),
     /// From a client that is first told the columns, by [`Encoder::insert_header`].
     Blocks(BoxStream<'static, Result<Block>>),
+}
+
+impl Input {
+    /// Bytes as they arrive. Must be called on the I/O threads.
+    pub fn from_stream(pieces: impl Stream<Item = Result<Bytes>> + Send + 'static) -> Self {
+        let pieces = pieces.map_err(std::io::Error::from).fuse().boxed();
+        Self::Bytes(Box::new(SyncIoBridge::new(StreamReader::new(pieces))))
+    }
 }
 
 /// A session as one request sees it.

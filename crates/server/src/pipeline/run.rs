@@ -43,7 +43,12 @@ impl Statement {
 
     async fn route(&self, shared: &Shared) -> Result<Route> {
         shared.processes.add(&self.process, shared.config().max_concurrent_queries)?;
-        tracing::debug!(query_id = ?self.process.query_id, user = ?self.process.user, query = ?self.process.text);
+        tracing::debug!(
+            query_id = self.process.query_id,
+            user = self.process.user,
+            query = self.process.text,
+            "A statement started"
+        );
         match &self.parsed.statement.kind {
             StatementKind::Select(query) => {
                 self.process.events.increment(Event::SelectQuery);
@@ -121,14 +126,19 @@ pub(super) async fn with_time_limit(process: &Process, work: impl Future<Output 
 }
 
 pub(super) fn record_end(shared: &Shared, process: &Arc<Process>, error: Option<&Error>, has_started: bool) {
+    let Process { query_id, user, text: query, .. } = &**process;
     if let Some(error) = error {
         process.events.increment(Event::FailedQuery);
-        let (query_id, query, error_text) = (&process.query_id, &process.text, error.to_string());
+        let error_text = error.to_string();
         if error.code() == ErrorCode::LogicalError {
-            tracing::error!(?query_id, ?query, error = ?error_text, "A statement failed");
+            tracing::error!(query_id, user, query, error = error_text, "A statement failed");
         } else {
-            tracing::info!(?query_id, ?query, error = ?error_text, "A statement failed");
+            tracing::info!(query_id, user, query, error = error_text, "A statement failed");
         }
+    } else {
+        let (milliseconds, read_rows) =
+            (process.elapsed().as_secs_f64() * 1e3, process.progress.values().read_rows);
+        tracing::debug!(query_id, user, milliseconds, read_rows, "A statement finished");
     }
     if process.settings.log_queries {
         process.dependencies.lock().scans = Vec::new();

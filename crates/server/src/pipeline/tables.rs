@@ -40,7 +40,8 @@ pub(super) async fn insert(
     }
 }
 
-/// A client may send the columns in another order than it was told, or in other types.
+/// A client may send the columns in another order than it was told, or in other types. Columns
+/// without names are taken by position.
 fn conform(block: &Block, header: &Header, functions: &FunctionContext) -> Result<RecordBatch> {
     if block.header.len() != header.len() {
         bail!(
@@ -50,8 +51,10 @@ fn conform(block: &Block, header: &Header, functions: &FunctionContext) -> Resul
             block.header.len()
         );
     }
-    let column = |NamedType { name, data_type }: &NamedType| {
-        let Some(index) = block.header.position(name) else {
+    let column = |(position, NamedType { name, data_type }): (usize, &NamedType)| {
+        let Some(index) =
+            block.header.position(name).or(block.header[position].name.is_empty().then_some(position))
+        else {
             bail!(NotFoundColumnInBlock, "A block of the INSERT lacks the column {name}");
         };
         match (block.batch.column(index), &block.header[index].data_type) {
@@ -59,7 +62,7 @@ fn conform(block: &Block, header: &Header, functions: &FunctionContext) -> Resul
             (values, sent) => hothouse_functions::cast_array(values, sent, data_type, functions),
         }
     };
-    header.batch(header.iter().map(column).collect::<Result<_>>()?, block.batch.num_rows())
+    header.batch(header.iter().enumerate().map(column).collect::<Result<_>>()?, block.batch.num_rows())
 }
 
 pub(super) async fn exists(context: &QueryContext, object: &ObjectName) -> Result<Select> {

@@ -56,11 +56,12 @@ fn metrics(_: &Reader, context: &QueryContext) -> Rows {
 }
 
 fn asynchronous_metrics(_: &Reader, context: &QueryContext) -> Rows {
-    let engine = &context.engine;
-    let uptime = engine.clock.now().duration_since(engine.started_at).unwrap_or_default().as_secs();
-    let mut metrics = engine.storage.asynchronous_metrics();
-    metrics.push(("Uptime", uptime, "Seconds since the server started."));
-    metrics.into_iter().map(|(name, value, description)| row![name, value, description, name]).collect()
+    context
+        .engine
+        .asynchronous_metrics()
+        .into_iter()
+        .map(|(name, value, description)| row![name, value, description, name])
+        .collect()
 }
 
 fn server_settings(reader: &Reader, _: &QueryContext) -> Rows {

@@ -60,6 +60,16 @@ pub(super) const TABLES: &[SystemTable] = &[
     },
     SystemTable { name: "dictionaries", columns: "database String, name String, status String", rows: none },
     SystemTable { name: "merge_tree_settings", columns: "name String, value String", rows: none },
+    SystemTable {
+        name: "replicas",
+        columns: "database String, table String, is_leader UInt8, is_readonly UInt8, queue_size UInt32, absolute_delay UInt64",
+        rows: none,
+    },
+    SystemTable {
+        name: "detached_parts",
+        columns: "database String, table String, partition_id Nullable(String), name String, disk String, reason Nullable(String)",
+        rows: none,
+    },
     SystemTable { name: "keywords", columns: "keyword String", rows: none },
     SystemTable {
         name: "completions",

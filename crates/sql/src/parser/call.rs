@@ -68,7 +68,14 @@ impl Parser<'_> {
     pub fn table_function(&mut self) -> Result<TableFunctionCall> {
         let name = self.name()?;
         let mut arguments = Vec::new();
-        if self.skip("(") {
+        if name == "viewIfPermitted" && self.skip("(") {
+            arguments.push(self.expr_or_query()?);
+            // The comma is how the call is printed.
+            self.expect(if self.at(",") { "," } else { "ELSE" })?;
+            let TableFunctionCall { name, arguments: own } = self.nested(Self::table_function)?;
+            arguments.push(self.call(&name, own)?);
+            self.expect(")")?;
+        } else if self.skip("(") {
             arguments = self.items_until(")", |parser| {
                 if parser.at_name(1) && parser.at_ahead(2, "=") {
                     parser.refuse("In a table function's arguments,", &["SETTINGS"])?;

@@ -22,6 +22,7 @@ const NOT_ALIASES: &[&str] = &[
     "EXCEPT",
     "FETCH",
     "FINAL",
+    "ELSE",
     "FORMAT",
     "FROM",
     "FULL",

@@ -22,7 +22,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-use hothouse_core::{Result, Settings, bail};
+use hothouse_core::{ErrorCode, Result, Settings, bail};
 
 use self::cursor::Parser;
 use self::limits::Limits;
@@ -55,6 +55,22 @@ pub fn parse_with_parameters(text: &[u8], settings: &Settings, parameters: &Para
         parser.end()?;
     }
     Ok(Parsed { statement, data_offset: parser.data_offset })
+}
+
+/// Whether `text` is the start of a statement, which needs more to be whole.
+pub fn is_unfinished(text: &str) -> bool {
+    // A list may end in a comma, but one who types it means to go on.
+    if text.trim_end().ends_with(',') {
+        return true;
+    }
+    let parameters = Parameters::new();
+    let mut parser = Parser::new(text.as_bytes(), Limits::WIDEST, &parameters);
+    let outcome =
+        parser.statement().and_then(|_| if parser.data_offset.is_some() { Ok(()) } else { parser.end() });
+    let next = parser.peek();
+    outcome.is_err_and(|error| error.code() == ErrorCode::SyntaxError)
+        && matches!(next.kind, Kind::End | Kind::Invalid(_))
+        && next.end == text.len()
 }
 
 /// Parses a statement that was accepted before, whatever the limits were then.

@@ -1,0 +1,98 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::ArgAction;
+use hothouse_core::Settings;
+
+#[derive(clap::Args)]
+#[command(
+    disable_help_flag = true,
+    args_override_self = true,
+    after_help = "\
+Any setting is a flag too, as in --max_threads=4, and --param_x=5 gives {x:UInt8} its value.
+Without a statement, it prompts at a terminal, and otherwise reads a script from standard input."
+)]
+pub struct Arguments {
+    #[arg(short, long, default_value = "localhost")]
+    pub host: String,
+    /// The port of the native protocol [default: 9000, or 9440 with --secure]
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// The user [default: $CLICKHOUSE_USER, or default]
+    #[arg(short, long)]
+    pub user: Option<String>,
+    /// The password [default: $CLICKHOUSE_PASSWORD, or none]
+    #[arg(long, allow_hyphen_values = true)]
+    pub password: Option<String>,
+    #[arg(short, long)]
+    pub database: Option<String>,
+    /// Use TLS. The server's certificate must be signed by an authority of the system or in $SSL_CERT_FILE.
+    #[arg(short, long)]
+    pub secure: bool,
+    /// With --secure, take any certificate.
+    #[arg(long)]
+    pub accept_invalid_certificate: bool,
+    /// Statements to run. An INSERT without data reads it from standard input.
+    #[arg(short, long, allow_hyphen_values = true)]
+    pub query: Vec<String>,
+    /// The same as --query.
+    pub statements: Option<String>,
+    /// A file of statements to run.
+    #[arg(long)]
+    pub queries_file: Vec<PathBuf>,
+    #[arg(long = "query_id")]
+    pub query_id: Option<String>,
+    /// The format of results [default: PrettyCompact at the prompt, otherwise TabSeparated]
+    #[arg(short, long, visible_alias = "output-format")]
+    pub format: Option<String>,
+    /// Accepted for clickhouse-client's sake: several statements are always allowed.
+    #[arg(short = 'n', long)]
+    multiquery: bool,
+    /// At the prompt, run nothing before a semicolon.
+    #[arg(short, long)]
+    pub multiline: bool,
+    /// Print the time of each statement on standard error.
+    #[arg(short, long)]
+    pub time: bool,
+    /// Where the prompt keeps its history [default: ~/.hothouse-history]
+    #[arg(long = "history_file")]
+    pub history_file: Option<PathBuf>,
+    #[arg(long = "setting", hide = true)]
+    settings: Vec<String>,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
+}
+
+impl Arguments {
+    /// Names and values. Those of parameters start with `param_`.
+    pub fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.settings.iter().filter_map(|setting| setting.split_once('='))
+    }
+}
+
+/// Turns the flags that name a setting or a parameter into `--setting name=value`, which clap can know of.
+pub fn gather_settings(words: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let mut words = words.peekable();
+    let mut gathered: Vec<_> = words.by_ref().take(2).collect();
+    let is_client = gathered.last().is_some_and(|command| command == "client");
+    while let Some(word) = words.next() {
+        let flag =
+            word.to_str().and_then(|word| word.strip_prefix("--")).filter(|_| is_client).unwrap_or_default();
+        let (name, value) =
+            flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value.into())));
+        let name = name.replace('-', "_");
+        if !name.starts_with("param_") && Settings::kind_of(&name).is_none() {
+            gathered.push(word);
+            continue;
+        }
+        // A switch may stand alone, but a negative number is no flag.
+        let is_value = |next: &OsString| !matches!(next.as_encoded_bytes(), [b'-', b'-' | b'a'..=b'z', ..]);
+        let mut setting = OsString::from(format!("--setting={name}="));
+        setting.push(value.or_else(|| words.next_if(is_value)).unwrap_or_else(|| "1".into()));
+        gathered.push(setting);
+    }
+    gathered
+}

@@ -1,0 +1,37 @@
+//! The numbers and names that both ends of a connection must agree on.
+
+/// The packets that a client sends.
+pub mod client {
+    pub const HELLO: u8 = 0;
+    pub const QUERY: u8 = 1;
+    pub const DATA: u8 = 2;
+    pub const CANCEL: u8 = 3;
+    pub const PING: u8 = 4;
+    pub const TABLES_STATUS: u8 = 5;
+    pub const SCALAR: u8 = 7;
+}
+
+/// The packets that the server sends.
+pub mod server {
+    pub const HELLO: u8 = 0;
+    pub const DATA: u8 = 1;
+    pub const EXCEPTION: u8 = 2;
+    pub const PROGRESS: u8 = 3;
+    pub const PONG: u8 = 4;
+    pub const END_OF_STREAM: u8 = 5;
+    pub const PROFILE_INFO: u8 = 6;
+    pub const TOTALS: u8 = 7;
+    pub const EXTREMES: u8 = 8;
+    pub const TABLES_STATUS: u8 = 9;
+    pub const LOG: u8 = 10;
+    pub const PROFILE_EVENTS: u8 = 14;
+}
+
+/// The stage of a query that gives its final result.
+pub const COMPLETE_STAGE: u64 = 2;
+/// The flag of a setting that the server must not skip if it does not know it.
+pub const IMPORTANT: u64 = 1;
+
+/// Our own addition, sent as a setting. The blocks of the INSERT then hold its data still in the statement's
+/// format, as pieces in one String column, so that the server reads it exactly as it would an HTTP body.
+pub const SENDS_UNPARSED_DATA: &str = "hothouse_sends_unparsed_data";

@@ -1,0 +1,82 @@
+//! Certificates and keys, from the config's files.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hothouse_core::{Error, Result, err};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+
+use crate::config::{ClientCheck, TlsConfig};
+
+const CERTIFICATE: &str = "openSSL.server.certificateFile";
+const PRIVATE_KEY: &str = "openSSL.server.privateKeyFile";
+const AUTHORITIES: &str = "openSSL.server.caConfig";
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
+pub fn cryptography() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
+/// For HTTPS and the native protocol.
+pub fn acceptor(config: &TlsConfig) -> Result<TlsAcceptor> {
+    let server = server_config(config, config.certificate_file.as_ref(), config.private_key_file.as_ref())?;
+    Ok(Arc::new(server).into())
+}
+
+pub fn flight_acceptor(config: &TlsConfig) -> Result<TlsAcceptor> {
+    let certificate = config.flight_certificate_file.as_ref().or(config.certificate_file.as_ref());
+    let key = config.flight_private_key_file.as_ref().or(config.private_key_file.as_ref());
+    let mut server = server_config(config, certificate, key)?;
+    server.alpn_protocols = vec![b"h2".into()];
+    Ok(Arc::new(server).into())
+}
+
+fn server_config(
+    config: &TlsConfig,
+    certificate: Option<&PathBuf>,
+    key: Option<&PathBuf>,
+) -> Result<ServerConfig> {
+    let (certificate, key) = (required(certificate, CERTIFICATE)?, required(key, PRIVATE_KEY)?);
+    let private_key = PrivateKeyDer::from_pem_file(key).map_err(|cause| unusable(key, cause))?;
+    let (verifier, chain) = (client_verifier(config)?, certificates(certificate)?);
+    ServerConfig::builder_with_provider(cryptography())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_client_cert_verifier(verifier).with_single_cert(chain, private_key))
+        .map_err(|cause| unusable(certificate, format_args!("with the key {}: {cause}", key.display())))
+}
+
+fn client_verifier(config: &TlsConfig) -> Result<Arc<dyn ClientCertVerifier>> {
+    let file = match (config.client_check, config.authorities_file.as_ref()) {
+        (ClientCheck::None, _) | (ClientCheck::Relaxed, None) => {
+            return Ok(WebPkiClientVerifier::no_client_auth());
+        }
+        (_, file) => required(file, AUTHORITIES)?,
+    };
+    let mut authorities = RootCertStore::empty();
+    authorities.add_parsable_certificates(certificates(file)?);
+    let verifier = WebPkiClientVerifier::builder_with_provider(authorities.into(), cryptography());
+    let verifier =
+        if config.client_check == ClientCheck::Strict { verifier } else { verifier.allow_unauthenticated() };
+    verifier.build().map_err(|cause| unusable(file, cause))
+}
+
+fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(chain) if chain.is_empty() => Err(unusable(file, "it holds no PEM certificate")),
+        chain => chain.map_err(|cause| unusable(file, cause)),
+    }
+}
+
+fn required<'a>(file: Option<&'a PathBuf>, key: &str) -> Result<&'a Path> {
+    file.map(PathBuf::as_path).ok_or_else(|| err!(NoElementsInConfig, "TLS needs the config key `{key}`"))
+}
+
+fn unusable(file: &Path, cause: impl std::fmt::Display) -> Error {
+    err!(InvalidConfigParameter, "Cannot use {} for TLS: {cause}", file.display())
+}
