@@ -6,6 +6,7 @@ mod docs;
 mod files;
 mod freshness_model;
 mod http;
+mod joins;
 mod memory;
 mod monitoring;
 mod native;

@@ -21,7 +21,7 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
         }
         (ExplainKind::Plan, StatementKind::Select(query)) => {
             let plan = bind(context, query).await?.plan()?;
-            Planner::new(context)?.optimize(plan)?.display_indent().to_string()
+            Planner::new(context)?.optimize(plan).await?.display_indent().to_string()
         }
         (ExplainKind::Pipeline, StatementKind::Select(query)) => {
             let plan = bind(context, query).await?.plan()?;
@@ -40,7 +40,7 @@ pub async fn partial_aggregate_cache_refusal(
     context: &QueryContext,
     query: &Query,
 ) -> Result<Option<&'static str>> {
-    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?)?;
+    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
     crate::aggregation::cache_refusal(context, &plan).await
 }
 

@@ -19,6 +19,7 @@ mod files;
 mod freshness;
 mod host;
 mod input;
+mod joins;
 mod memory;
 mod numbers;
 mod operators;
@@ -43,4 +44,6 @@ pub use resolve::table_functions;
 pub use row_expression::{RowExpression, evaluate_constant, table_function_arguments};
 pub use select::{Output, Select, select, select_header};
 pub use source::{Batches, batch_bytes, stream_source};
-pub use table::{ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Table, TableColumn, View};
+pub use table::{
+    ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
+};

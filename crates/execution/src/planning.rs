@@ -10,8 +10,8 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, lit, when};
 use datafusion::optimizer::{
-    Optimizer, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter, eliminate_limit,
-    extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
+    Optimizer, OptimizerRule, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter,
+    eliminate_limit, extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -24,7 +24,7 @@ use hothouse_functions::is_cheap;
 use crate::aggregation::{AggregationPlanner, claim_aggregations};
 use crate::error::Ours;
 use crate::operators::OperatorPlanner;
-use crate::{Batches, QueryContext, from_datafusion};
+use crate::{Batches, QueryContext, from_datafusion, joins};
 
 /// Small enough for a batch of a few columns to stay in a core's cache.
 const BATCH_ROWS: u64 = 8192;
@@ -59,8 +59,12 @@ impl Planner {
         MemoryConsumer::new(consumer).register(&self.session.runtime_env().memory_pool)
     }
 
-    pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+    pub async fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = OPTIMIZER.optimize(plan, &self.session, |_, _| {}).ours()?;
+        let Transformed { data: mut plan, transformed, .. } = joins::reorder(&self.context, plan).await?;
+        if transformed {
+            plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session).ours()?.data;
+        }
         Ok(plan.transform_up(guard_filter).ours()?.data)
     }
 
@@ -69,7 +73,10 @@ impl Planner {
             Arc::new(OperatorPlanner),
             Arc::new(AggregationPlanner(self.context.clone())),
         ]);
-        planner.create_physical_plan(&claim_aggregations(self.optimize(plan)?)?, &self.session).await.ours()
+        planner
+            .create_physical_plan(&claim_aggregations(self.optimize(plan).await?)?, &self.session)
+            .await
+            .ours()
     }
 
     /// Starts no work until the stream is polled.
@@ -91,7 +98,7 @@ fn config(context: &QueryContext) -> SessionConfig {
     options.optimizer.enable_round_robin_repartition = false;
     options.optimizer.repartition_joins = false;
     options.optimizer.repartition_windows = false;
-    // The right side of a join is the one held in memory, and people write their queries for that.
+    // That is done on the logical plan, in `joins`.
     options.optimizer.join_reordering = false;
     options.optimizer.enable_dynamic_filter_pushdown = false;
     options.execution.sort_spill_reservation_bytes = crate::memory::merge_reserve(context);

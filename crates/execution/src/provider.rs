@@ -19,7 +19,7 @@ use itertools::Itertools;
 use crate::error::Ours;
 use crate::planning::{compile, in_order};
 use crate::scan::Scan;
-use crate::{QueryContext, ScanRequest, Table, to_datafusion};
+use crate::{QueryContext, ScanRequest, Statistics, Table, to_datafusion};
 
 #[derive(Debug)]
 pub struct Provider {
@@ -56,6 +56,15 @@ impl Provider {
 
     pub fn context(&self) -> &QueryContext {
         &self.context
+    }
+
+    pub fn statistics(&self) -> Option<Statistics> {
+        self.table.statistics()
+    }
+
+    /// The scan of only the columns that `filters` need.
+    pub fn for_filters(&self, filters: &[Expr]) -> Result<FilteredScan> {
+        self.filtered(Some(&Vec::new()), filters, None)
     }
 
     pub async fn unfiltered(&self, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {

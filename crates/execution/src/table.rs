@@ -48,6 +48,11 @@ pub trait Table: Any + Debug + Send + Sync {
         false
     }
 
+    /// `None` if they are not known without reading.
+    fn statistics(&self) -> Option<Statistics> {
+        None
+    }
+
     /// A plan whose schema is `request.schema`. It reports its reads to [`QueryContext::record_read`].
     /// Nothing repartitions it, so it should have up to `Settings::threads` partitions; a small table
     /// should have one, which keeps its rows in order.
@@ -58,6 +63,13 @@ pub trait Table: Any + Debug + Send + Sync {
     async fn parquet_scan(&self, _context: &QueryContext, _request: ScanRequest) -> Result<Option<Scan>> {
         Ok(None)
     }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Statistics {
+    pub rows: u64,
+    /// For columns of whole numbers, by name: how many lie from the least value to the greatest.
+    pub spans: Vec<(String, f64)>,
 }
 
 #[derive(Clone, Debug)]
@@ -153,6 +165,13 @@ impl From<RowsTable> for Source {
 impl Table for RowsTable {
     fn columns(&self) -> &[TableColumn] {
         &self.columns
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        Some(Statistics {
+            rows: self.batches.iter().map(|batch| batch.num_rows() as u64).sum(),
+            spans: Vec::new(),
+        })
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {

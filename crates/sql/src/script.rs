@@ -91,7 +91,9 @@ mod tests {
 
     #[test]
     fn knows_a_statement_that_must_go_on() {
-        for text in ["SELECT", "SELECT a,", "SELECT a +", "SELECT 'a", "CREATE TABLE t (", "SELECT 1 FROM t WHERE (a"] {
+        for text in
+            ["SELECT", "SELECT a,", "SELECT a +", "SELECT 'a", "CREATE TABLE t (", "SELECT 1 FROM t WHERE (a"]
+        {
             assert!(crate::is_unfinished(text), "{text}");
         }
         for text in ["SELECT 1", "SELEC 1", "SELECT 1 2 3", "INSERT INTO t VALUES (1)"] {

@@ -93,6 +93,8 @@ settings! {
     prefer_column_name_to_alias: bool = false;
     /// Require an alias for a subquery or table function in a join.
     joined_subquery_requires_alias: bool = true;
+    /// The most tables of one join that are reordered by their sizes. With 0, every join runs as written.
+    query_plan_optimize_join_order_limit: u64 = 10;
     /// Let `*` include MATERIALIZED columns.
     asterisk_include_materialized_columns: bool = false;
     /// Let `*` include ALIAS columns.

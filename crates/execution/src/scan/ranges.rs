@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::logical_expr::Expr;
 use hothouse_core::{NamedType, Value, column};
 use hothouse_storage::{ObjectKey, guard_parquet};
+use itertools::Itertools;
 
 use super::file::{FileColumn, OpenFile};
 use super::queue::Queue;
@@ -42,6 +43,15 @@ pub enum Reading {
 impl Ranges {
     pub fn rows(&self) -> usize {
         self.ranges.iter().map(RowRange::rows).sum()
+    }
+
+    /// A few ranges from the start, the middle and the end.
+    #[must_use]
+    pub fn sample(&self) -> Self {
+        let count = self.ranges.len();
+        self.select(
+            [0, count / 2, count.saturating_sub(1)].into_iter().filter(|&position| position < count).dedup(),
+        )
     }
 
     /// How many threads are worth using.

@@ -42,9 +42,12 @@ pub(super) const FUNCTIONS: &[Function] = &[
         affix(call, true)
     })
     .aliases(&["starts_with"]),
-    Function::new("startsWithUTF8", (2, 2), "Whether a string starts with the characters of another.", |call| {
-        call.expect_string(0).and_then(|_| affix(call, true))
-    }),
+    Function::new(
+        "startsWithUTF8",
+        (2, 2),
+        "Whether a string starts with the characters of another.",
+        |call| call.expect_string(0).and_then(|_| affix(call, true)),
+    ),
     Function::new("endsWithUTF8", (2, 2), "Whether a string ends with the characters of another.", |call| {
         call.expect_string(0).and_then(|_| affix(call, false))
     }),

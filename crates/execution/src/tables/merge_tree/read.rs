@@ -12,13 +12,16 @@ use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableV
 use hothouse_functions::TypedExpr;
 use hothouse_storage::Reader;
 use hothouse_storage::table::{Part, StoredColumn, StoredValue};
+use itertools::Itertools;
 
 use super::keys::{Key, key_context};
 use super::{Keys, Snapshot, merged_rows};
 use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile};
 use crate::tables::references::referenced;
 use crate::tables::spec::TableEngine;
-use crate::{Batches, QueryContext, RowExpression, ScanRequest, Table, TableColumn, stream_source};
+use crate::{
+    Batches, QueryContext, RowExpression, ScanRequest, Statistics, Table, TableColumn, stream_source,
+};
 
 #[async_trait]
 impl Table for Snapshot {
@@ -32,6 +35,18 @@ impl Table for Snapshot {
 
     fn supports_final(&self) -> bool {
         matches!(self.spec.engine, TableEngine::Replacing { .. })
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        let span = |stored: &StoredColumn| {
+            let summaries =
+                self.state.parts.iter().flat_map(|part| &part.columns).filter(|own| own.id == stored.id);
+            let bounds = summaries.flat_map(|own| own.min.iter().chain(&own.max));
+            let (least, greatest) = bounds.filter_map(|bound| bound.0.as_i128()).minmax().into_option()?;
+            Some((stored.name.clone(), (greatest - least + 1) as f64))
+        };
+        let rows = self.state.parts.iter().map(|part| part.rows).sum();
+        Some(Statistics { rows, spans: self.spec.schema.columns.iter().filter_map(span).collect() })
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
