@@ -157,8 +157,8 @@ def test_an_ingest_that_breaks_off_changes_nothing(
         raise InterruptedError
 
     cursor.adbc_ingest(table, batch.slice(0, 1))
-    with pytest.raises(dbapi.Error):
-        cursor.adbc_ingest(table, pa.RecordBatchReader.from_batches(batch.schema, batches()), mode=mode)
+    with connect(server) as other, other.cursor() as failing, pytest.raises(dbapi.Error):
+        failing.adbc_ingest(table, pa.RecordBatchReader.from_batches(batch.schema, batches()), mode=mode)
     server.wait_for(
         "SELECT (SELECT count() FROM system.processes), (SELECT groupArray(name) FROM system.tables WHERE database = 'default')",
         f"1\t['{table}']",

@@ -26,7 +26,7 @@ impl Caller {
         self
     }
 
-    fn settings(&self) -> Arc<Settings> {
+    pub fn settings(&self) -> Arc<Settings> {
         self.session.state.lock().settings.clone()
     }
 

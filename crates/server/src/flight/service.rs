@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_flight::flight_service_server::FlightService;
 use arrow_flight::sql::{
@@ -237,7 +238,7 @@ async fn result(mut running: Running) -> Result<Response<Replies<FlightData>>> {
 
 /// Returns the encoded result.
 async fn put(caller: Caller, upload: Streaming<FlightData>) -> Result<Vec<u8>> {
-    let mut upload = upload.map_err(|status| err!(CannotReadAllData, "{}", status.message()));
+    let mut upload = messages_in_time(upload, caller.settings().receive_timeout);
     let first = upload.try_next().await?.unwrap_or_default();
     let command = command(&first.flight_descriptor.clone().unwrap_or_default().cmd)?;
     let frames = stream::iter([Ok(first)]).chain(upload).map_ok(|message| ipc::framed(&message));
@@ -260,6 +261,22 @@ async fn put(caller: Caller, upload: Streaming<FlightData>) -> Result<Vec<u8>> {
         other => return Err(unsupported(&other)),
     };
     Ok(DoPutUpdateResult { record_count: inserted as i64 }.encode_to_vec())
+}
+
+/// Zero is no limit.
+fn messages_in_time(
+    upload: Streaming<FlightData>,
+    patience: Duration,
+) -> BoxStream<'static, Result<FlightData>> {
+    let patience = if patience.is_zero() { Duration::MAX } else { patience };
+    let next = move |mut upload: Streaming<FlightData>| async move {
+        match tokio::time::timeout(patience, upload.message()).await {
+            Ok(Ok(message)) => Ok(message.map(|message| (message, upload))),
+            Ok(Err(status)) => Err(err!(CannotReadAllData, "{}", status.message())),
+            Err(_) => Err(err!(SocketTimeout, "No more of the upload came within receive_timeout")),
+        }
+    };
+    stream::try_unfold(upload, next).boxed()
 }
 
 async fn bind(handle: Bytes, mut frames: BoxStream<'static, Result<Bytes>>) -> Result<Prepared> {
