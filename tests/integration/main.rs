@@ -17,3 +17,4 @@ mod scan;
 mod scripts;
 mod storage_caches;
 mod tls;
+mod top_rows;

@@ -16,6 +16,7 @@ mod error;
 mod explain;
 mod extremes;
 mod files;
+mod filter;
 mod freshness;
 mod host;
 mod input;
@@ -32,6 +33,7 @@ mod select;
 mod source;
 mod table;
 pub mod tables;
+mod top_rows;
 
 pub use context::QueryContext;
 pub use engine::{Engine, VERSION};

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
+use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::context::ExecutionProps;
@@ -23,8 +24,9 @@ use hothouse_functions::is_cheap;
 
 use crate::aggregation::{AggregationPlanner, claim_aggregations};
 use crate::error::Ours;
+use crate::filter::with_quick_comparisons;
 use crate::operators::OperatorPlanner;
-use crate::{Batches, QueryContext, from_datafusion, joins};
+use crate::{Batches, QueryContext, from_datafusion, joins, top_rows};
 
 /// Small enough for a batch of a few columns to stay in a core's cache.
 const BATCH_ROWS: u64 = 8192;
@@ -65,6 +67,7 @@ impl Planner {
         if transformed {
             plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session).ours()?.data;
         }
+        let plan = top_rows::narrow_scans(&self.context, plan).await?;
         Ok(plan.transform_up(guard_filter).ours()?.data)
     }
 
@@ -124,6 +127,11 @@ pub fn in_order(conditions: Vec<Expr>) -> datafusion::error::Result<Option<Expr>
     conditions.try_fold(first, then).map(Some)
 }
 
+pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<ArrayRef> {
+    expr.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).ours()
+}
+
 pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
-    create_physical_expr(expr, input, &ExecutionProps::new(), &Default::default()).ours()
+    let expr = with_quick_comparisons(expr.clone(), input).ours()?;
+    create_physical_expr(&expr, input, &ExecutionProps::new(), &Default::default()).ours()
 }

@@ -6,19 +6,19 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::DFSchema;
 use datafusion::datasource::DefaultTableSource;
 use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::filter::FilterExecBuilder;
 use hothouse_core::{Header, Result, err};
 use itertools::Itertools;
 
 use crate::error::Ours;
-use crate::planning::{compile, in_order};
-use crate::scan::Scan;
+use crate::filter::Filter;
+use crate::operators::apply_physical;
+use crate::planning::in_order;
+use crate::scan::{Ranges, Scan};
 use crate::{QueryContext, ScanRequest, Statistics, Table, to_datafusion};
 
 #[derive(Debug)]
@@ -62,9 +62,16 @@ impl Provider {
         self.table.statistics()
     }
 
-    /// The scan of only the columns that `filters` need.
-    pub fn for_filters(&self, filters: &[Expr]) -> Result<FilteredScan> {
-        self.filtered(Some(&Vec::new()), filters, None)
+    /// For a look at some rows while planning: the ranges that `filters` leave, and the filter that takes
+    /// `columns` from them. `None` unless the rows come straight from Parquet.
+    pub async fn preview(&self, columns: &[&str], filters: &[Expr]) -> Result<Option<(Ranges, Filter)>> {
+        let fields = columns.iter().map(|name| self.schema.index_of(name)).try_collect()?;
+        let FilteredScan { request, condition, .. } = self.filtered(Some(&fields), filters, None)?;
+        let filter = Filter::new(&condition.unwrap_or(lit(true)), &request.schema, columns.len())?;
+        match self.ranges(request).await? {
+            Some(scan) => Ok(Some((scan.open(&self.context).await?, filter))),
+            None => Ok(None),
+        }
     }
 
     pub async fn unfiltered(&self, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
@@ -105,9 +112,7 @@ impl Provider {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let rows = self.unfiltered(request).await?;
         let Some(condition) = condition else { return Ok(rows) };
-        let condition = compile(&condition, &DFSchema::try_from(rows.schema()).ours()?)?;
-        let filter = FilterExecBuilder::new(condition, rows).apply_projection(Some((0..width).collect()));
-        Ok(Arc::new(filter.and_then(FilterExecBuilder::build).ours()?))
+        apply_physical(Filter::new(&condition, &rows.schema(), width)?, rows).ours()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
@@ -39,6 +39,22 @@ pub fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(array_bytes).sum()
 }
 
+/// As [`batch_bytes`], but from a sample of the strings, whose lengths a query may not even look at.
+pub(crate) fn rough_bytes(batch: &RecordBatch) -> usize {
+    const SAMPLE: usize = 16;
+    let bytes = |array: &ArrayRef| match array.as_binary_view_opt() {
+        Some(strings) if strings.len() >= 64 * SAMPLE && !strings.data_buffers().is_empty() => {
+            let lengths =
+                strings.views().iter().step_by(strings.len() / SAMPLE).take(SAMPLE).map(|&view| view as u32);
+            let long: usize =
+                lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN).map(|length| length as usize).sum();
+            size_of_val(&strings.views()[..]) + long * strings.len() / SAMPLE
+        }
+        _ => array_bytes(array),
+    };
+    batch.columns().iter().map(bytes).sum()
+}
+
 pub(crate) fn array_bytes(array: &ArrayRef) -> usize {
     if let Some(strings) = array.as_binary_view_opt() {
         let in_buffers =
@@ -49,6 +65,8 @@ pub(crate) fn array_bytes(array: &ArrayRef) -> usize {
         size_of_val(list.value_offsets()) + array_bytes(&list.values().slice(first, last - first))
     } else if let Some(tuple) = array.as_struct_opt() {
         tuple.columns().iter().map(array_bytes).sum()
+    } else if let Some(width) = array.data_type().primitive_width() {
+        width * array.len() + array.nulls().map_or(0, |nulls| nulls.len().div_ceil(8))
     } else {
         array.to_data().get_slice_memory_size().unwrap_or_default()
     }
@@ -77,7 +95,7 @@ impl PartitionStream for Partition {
         let batches = futures::stream::try_unfold(start, |state| async move {
             let Some((mut batches, context)) = state else { return Ok(None) };
             let Some(batch) = batches.next().await.transpose()? else { return Ok(None) };
-            let goes_on = context.record_read(batch.num_rows(), batch_bytes(&batch))?;
+            let goes_on = context.record_read(batch.num_rows(), rough_bytes(&batch))?;
             Result::<_>::Ok(Some((batch, goes_on.then_some((batches, context)))))
         });
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.map_err(to_datafusion)))

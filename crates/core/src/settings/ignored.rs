@@ -47,7 +47,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("min_compress_block_size", UInt64),
     ("optimize_aggregation_in_order", Bool),
     ("optimize_move_to_prewhere", Bool),
-    ("optimize_read_in_order", Bool),
     ("optimize_trivial_count_query", Bool),
     ("optimize_use_projections", Bool),
     ("output_format_parallel_formatting", Bool),

@@ -25,6 +25,7 @@ use super::input::Steps;
 use super::worker::Worker;
 use crate::operators::batch;
 use crate::scan::{Queue, RangeFacts, Ranges, Scan};
+use crate::source::rough_bytes;
 use crate::{QueryContext, batch_bytes};
 
 /// A run has this many shorter runs, or ranges.
@@ -210,7 +211,7 @@ impl CachedRun {
             let (most_groups, mut read_bytes) = (range.rows / WORTHWHILE_ROWS_PER_GROUP, 0);
             let memory = worker.memory.new_empty();
             while let Some(rows) = range.next_batch()? {
-                let bytes = batch_bytes(&rows);
+                let bytes = rough_bytes(&rows);
                 worker.context.record_read(rows.num_rows(), bytes)?;
                 read_bytes += bytes;
                 let rows = steps.apply(rows)?;

@@ -13,7 +13,7 @@ use hothouse_core::{Result, err};
 use super::keys::Keys;
 use crate::error::Ours;
 use crate::operators::batch;
-use crate::planning::compile;
+use crate::planning::{self, compile};
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
@@ -60,10 +60,7 @@ impl Recipe {
 }
 
 fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    exprs
-        .iter()
-        .map(|expr| expr.evaluate(batch).and_then(|values| values.into_array(batch.num_rows())).ours())
-        .collect()
+    exprs.iter().map(|expr| planning::evaluate(expr, batch)).collect()
 }
 
 pub struct Groups {

@@ -3,29 +3,21 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
-use arrow::compute::filter_record_batch;
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_expr::PhysicalExpr;
 use hothouse_core::Result;
 
-use crate::error::Ours;
+use crate::filter::Filter;
 use crate::operators::batch;
-use crate::planning::compile;
+use crate::planning::{compile, evaluate};
 
 #[derive(Debug)]
 enum Step {
-    /// Only the first `width` columns go on.
-    Filter {
-        condition: Arc<dyn PhysicalExpr>,
-        width: usize,
-    },
-    Project {
-        exprs: Vec<Arc<dyn PhysicalExpr>>,
-        schema: SchemaRef,
-    },
+    Filter(Filter),
+    Project { exprs: Vec<Arc<dyn PhysicalExpr>>, schema: SchemaRef },
 }
 
 #[derive(Debug, Default)]
@@ -48,7 +40,7 @@ pub fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPla
 
 impl Steps {
     pub fn filter(&mut self, condition: &Expr, input: &DFSchema, width: usize) -> Result<()> {
-        self.0.push(Step::Filter { condition: compile(condition, input)?, width });
+        self.0.push(Step::Filter(Filter::new(condition, input.as_arrow(), width)?));
         Ok(())
     }
 
@@ -64,20 +56,13 @@ impl Steps {
     }
 
     pub fn apply(&self, rows: RecordBatch) -> Result<RecordBatch> {
-        self.0.iter().try_fold(rows, |rows, step| {
-            let count = rows.num_rows();
-            let evaluate = |expr: &Arc<dyn PhysicalExpr>| {
-                expr.evaluate(&rows).and_then(|values| values.into_array(count)).ours()
-            };
-            match step {
-                Step::Filter { condition, width } => {
-                    let kept = rows.project(&Vec::from_iter(0..*width))?;
-                    Ok(filter_record_batch(&kept, evaluate(condition)?.as_boolean())?)
-                }
-                Step::Project { exprs, schema } => {
-                    batch(schema, exprs.iter().map(evaluate).collect::<Result<_>>()?, count)
-                }
-            }
+        self.0.iter().try_fold(rows, |rows, step| match step {
+            Step::Filter(filter) => filter.apply(&rows),
+            Step::Project { exprs, schema } => batch(
+                schema,
+                exprs.iter().map(|expr| evaluate(expr, &rows)).collect::<Result<_>>()?,
+                rows.num_rows(),
+            ),
         })
     }
 }

@@ -2,16 +2,14 @@
 
 use std::collections::HashMap;
 
-use arrow::array::AsArray;
+use datafusion::common::JoinType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, JoinType};
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use hothouse_core::Result;
 
 use crate::Statistics;
 use crate::error::Ours;
-use crate::planning::compile;
-use crate::provider::{FilteredScan, Provider};
+use crate::provider::Provider;
 
 /// Holding fewer rows costs too little to think about.
 pub const LARGE_ROWS: f64 = 20_000.0;
@@ -144,24 +142,14 @@ async fn estimate_scan(scan: TableScan, statistics: Statistics) -> (TableScan, E
 }
 
 async fn sampled_rows(scan: &TableScan) -> Result<Option<f64>> {
-    let provider = Provider::of(scan)?.0;
-    let FilteredScan { request, condition: Some(condition), .. } = provider.for_filters(&scan.filters)?
-    else {
+    let Some((ranges, filter)) = Provider::of(scan)?.0.preview(&[], &scan.filters).await? else {
         return Ok(None);
     };
-    let condition = compile(&condition, &DFSchema::try_from(request.schema.clone()).ours()?)?;
-    let Some(scan) = provider.ranges(request).await? else { return Ok(None) };
-    let ranges = scan.open(provider.context()).await?;
     let (queue, mut seen, mut passed) = (ranges.sample().queue(), 0, 0);
     while let Some(mut range) = queue.take().await? {
         if let Some(rows) = range.next_batch()? {
             seen += rows.num_rows();
-            passed += condition
-                .evaluate(&rows)
-                .and_then(|kept| kept.into_array(rows.num_rows()))
-                .ours()?
-                .as_boolean()
-                .true_count();
+            passed += filter.apply(&rows)?.num_rows();
         }
     }
     Ok(Some(ranges.rows() as f64 * (passed as f64 + 0.5) / (seen as f64 + 0.5)))

@@ -29,7 +29,7 @@ pub use fill_grid::{Axis, Point, Step};
 use futures::TryStreamExt;
 use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
-pub use node::{OperatorPlanner, apply};
+pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass};
 pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, KeepOrder};
 pub use sort_key::sort_key;
@@ -88,7 +88,7 @@ impl Run {
         MemoryConsumer::new(operator).register(self.task.memory_pool())
     }
 
-    fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
         batch(&self.schema, columns, rows)
     }
 }

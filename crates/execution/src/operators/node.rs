@@ -37,6 +37,19 @@ pub fn apply(operator: Arc<dyn Operator>, inputs: Vec<LogicalPlan>) -> Result<Lo
     Ok(LogicalPlan::Extension(Extension { node: Arc::new(Node::new(operator, inputs)?) }))
 }
 
+pub fn apply_physical(
+    operator: impl Operator,
+    input: Arc<dyn ExecutionPlan>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    OperatorExec::plan(Arc::new(operator), vec![input])
+}
+
+/// Whether `plan` is an operator that a filter may precede.
+pub fn lets_filters_pass(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Extension(Extension { node }) = plan else { return false };
+    node.as_any().downcast_ref::<Node>().is_some_and(|node| node.operator.lets_filters_pass())
+}
+
 fn output_schema<'a>(operator: &dyn Operator, inputs: impl Iterator<Item = &'a FieldRef>) -> Schema {
     let nullable = inputs.map(|field| Arc::new(field.as_ref().clone().with_nullable(true)));
     Schema::new(operator.output(nullable.collect()))

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, UInt32Array};
+use arrow::compute::{concat, take};
 use datafusion::logical_expr::Expr;
 use hothouse_core::{NamedType, Value, column};
 use hothouse_storage::{ObjectKey, guard_parquet};
@@ -52,6 +54,22 @@ impl Ranges {
         self.select(
             [0, count / 2, count.saturating_sub(1)].into_iter().filter(|&position| position < count).dedup(),
         )
+    }
+
+    /// The least and the greatest value of a column in each range, if all are known.
+    pub fn bounds(&self, column: usize) -> Option<[ArrayRef; 2]> {
+        let mut ends = [Vec::new(), Vec::new()];
+        for ranges in self.ranges.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)) {
+            let file = &ranges[0].file;
+            let bounds =
+                guard_parquet(&file.object, || Ok(row_group_bounds(&self.scan, file, column))).ok()??;
+            let row_groups = UInt32Array::from_iter_values(ranges.iter().map(|range| range.row_group as u32));
+            for (ends, own) in ends.iter_mut().zip([bounds.min, bounds.max]) {
+                ends.push(take(&own, &row_groups, None).ok().filter(|own| own.null_count() == 0)?);
+            }
+        }
+        let [least, greatest] = ends.map(|ends| concat(&ends.iter().map(AsRef::as_ref).collect_vec()).ok());
+        Some([least?, greatest?])
     }
 
     /// How many threads are worth using.

@@ -114,7 +114,9 @@ impl ColumnBuilder {
         match self.options.date_time_input {
             DateTimeInputFormat::Basic => plain,
             _ if plain.is_some_and(|time| !time.is_absolute && time.doubt.is_none()) => plain,
-            format => parse_best_effort(text, format == DateTimeInputFormat::BestEffortUs).or(plain),
+            // A cast refuses February 30 here. Data is refused later, with the reason.
+            format => parse_best_effort(text, format == DateTimeInputFormat::BestEffortUs)
+                .or(plain.filter(|time| self.options.strict || time.doubt.is_none())),
         }
     }
 

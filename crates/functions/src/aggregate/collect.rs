@@ -96,7 +96,7 @@ struct List<K: Key + ?Sized> {
 }
 
 impl<K: Key + ?Sized> List<K> {
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, key: &K, keep: &Keep) {
         match *keep {
             Keep::First(limit) if self.keys.len() >= limit => return,
@@ -107,6 +107,7 @@ impl<K: Key + ?Sized> List<K> {
         self.keys.push(key.to_owned());
     }
 
+    #[inline(never)]
     fn trim(&mut self, keep: &Keep) {
         match *keep {
             Keep::Last(limit) => drop(self.keys.drain(..self.keys.len().saturating_sub(limit))),
@@ -170,11 +171,16 @@ impl<K: Key + ?Sized> States for Lists<K> {
 
     fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
         let skips_nan = matches!(self.keep, Keep::Ranked(_));
-        K::each(&self.codec, &arguments[0], |row, key| {
-            if !(skips_nan && key.is_nan(&self.codec)) {
-                self.lists.change(groups.of(row), |list| list.push(key, &self.keep));
-            }
-        })
+        K::each(
+            &self.codec,
+            &arguments[0],
+            #[inline(always)]
+            |row, key| {
+                if !(skips_nan && key.is_nan(&self.codec)) {
+                    self.lists.change(groups.of(row), |list| list.push(key, &self.keep));
+                }
+            },
+        )
     }
 
     fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {

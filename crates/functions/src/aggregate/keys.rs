@@ -13,6 +13,7 @@ use arrow::row::{RowConverter, SortField};
 use hothouse_core::{DataType, Result, column};
 
 use super::states::flatten;
+use crate::columns::cpu::vectorised;
 use crate::columns::{Strings, converted, fixed_strings, numbers, stored_as, with_nulls};
 
 /// Evaluates `$body` with `$K` as the [`Key`] for a ClickHouse type.
@@ -64,6 +65,7 @@ pub(super) enum Missing {
 pub(super) struct Codec {
     data_type: DataType,
     missing: Missing,
+    is_float: bool,
     /// For the types that are neither numbers nor strings.
     rows: Option<Arc<RowConverter>>,
 }
@@ -73,14 +75,19 @@ impl Codec {
         if matches!(Width::of(data_type), Width::Any) && *data_type != DataType::String {
             return Self::of_bytes(data_type, missing);
         }
-        Ok(Self { data_type: data_type.clone(), missing, rows: None })
+        Ok(Self { data_type: data_type.clone(), missing, is_float: data_type.is_float(), rows: None })
     }
 
     /// A codec whose keys are bytes, whatever the type.
     pub fn of_bytes(data_type: &DataType, missing: Missing) -> Result<Self> {
         let order = SortOptions { descending: false, nulls_first: missing == Missing::First };
         let rows = RowConverter::new(vec![SortField::new_with_options(data_type.to_arrow(), order)])?;
-        Ok(Self { data_type: data_type.clone(), missing, rows: Some(Arc::new(rows)) })
+        Ok(Self {
+            data_type: data_type.clone(),
+            missing,
+            is_float: data_type.is_float(),
+            rows: Some(Arc::new(rows)),
+        })
     }
 
     pub fn default_key<K: Key + ?Sized>(&self) -> Result<Option<K::Owned>> {
@@ -90,8 +97,9 @@ impl Codec {
     }
 
     /// Whether a key stands for NaN.
+    #[inline]
     pub fn is_nan(&self, key: u64) -> bool {
-        self.data_type.is_float() && key == self.nan()
+        self.is_float && key == self.nan()
     }
 
     fn nan(&self) -> u64 {
@@ -106,6 +114,11 @@ pub(super) trait Key:
 
     fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef>;
 
+    /// The greatest or the least key of a column with rows, if there is a quicker way than to visit each.
+    fn extreme(_: &Codec, _: &ArrayRef, _greatest: bool) -> Result<Option<Self::Owned>> {
+        Ok(None)
+    }
+
     /// The bytes that an owned copy holds elsewhere.
     fn heap_size(&self) -> usize {
         0
@@ -119,7 +132,25 @@ pub(super) trait Key:
 const SIGN: u64 = 1 << 63;
 
 impl Key for u64 {
-    #[inline]
+    fn extreme(codec: &Codec, column: &ArrayRef, greatest: bool) -> Result<Option<Self>> {
+        // Vectors compare signed numbers.
+        let flip = if greatest { SIGN } else { !SIGN };
+        vectorised(
+            #[inline(always)]
+            || {
+                let mut best = i64::MIN;
+                Self::each(
+                    codec,
+                    column,
+                    #[inline(always)]
+                    |_, key| best = best.max((key ^ flip) as i64),
+                )?;
+                Ok(Some(best as u64 ^ flip))
+            },
+        )
+    }
+
+    #[inline(always)]
     fn each(codec: &Codec, column: &ArrayRef, mut visit: impl FnMut(usize, &Self)) -> Result<()> {
         if codec.data_type.is_float() {
             let nan = codec.nan();
@@ -129,10 +160,9 @@ impl Key for u64 {
             }
         } else {
             let flipped = if column.data_type().is_signed_integer() { SIGN } else { 0 };
-            converted::<u64>(column)?
-                .iter()
-                .enumerate()
-                .for_each(|(row, value)| visit(row, &(value ^ flipped)));
+            for (row, value) in converted::<u64>(column)?.iter().enumerate() {
+                visit(row, &(value ^ flipped));
+            }
         }
         Ok(())
     }
@@ -154,6 +184,7 @@ impl Key for u64 {
         }
     }
 
+    #[inline]
     fn is_nan(&self, codec: &Codec) -> bool {
         codec.is_nan(*self)
     }

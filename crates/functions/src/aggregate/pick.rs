@@ -105,13 +105,26 @@ impl<K: Key + ?Sized> Picked<K> {
     /// Gives the rows that were the best of their group when they were met, if the companion needs them.
     fn offer(&mut self, keys: &ArrayRef, groups: Groups, beats: impl Fn(&K, &K) -> bool) -> Result<Vec<u32>> {
         let (mut winners, slots, has_companion) = (Vec::new(), &mut self.slots, self.companion.is_some());
-        K::each(&self.codec, keys, |row, key| {
-            let held = slots.get(groups.of(row));
-            if !held.is_set || beats(key, held.key.borrow()) {
-                slots.change(groups.of(row), |slot| *slot = Slot { key: key.to_owned(), is_set: true });
-                winners.extend(has_companion.then_some(row as u32));
+        let has_one_winner =
+            matches!((groups, self.rule, has_companion), (Groups::One, Rule::Least | Rule::Greatest, false));
+        if has_one_winner && let Some(key) = K::extreme(&self.codec, keys, self.rule == Rule::Greatest)? {
+            if !slots.get(0).is_set || beats(key.borrow(), slots.get(0).key.borrow()) {
+                slots.change(0, |slot| *slot = Slot { key, is_set: true });
             }
-        })?;
+            return Ok(winners);
+        }
+        K::each(
+            &self.codec,
+            keys,
+            #[inline(always)]
+            |row, key| {
+                let held = slots.get(groups.of(row));
+                if !held.is_set || beats(key, held.key.borrow()) {
+                    slots.change(groups.of(row), |slot| *slot = Slot { key: key.to_owned(), is_set: true });
+                    winners.extend(has_companion.then_some(row as u32));
+                }
+            },
+        )?;
         Ok(winners)
     }
 

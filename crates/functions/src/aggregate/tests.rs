@@ -102,6 +102,20 @@ fn merged_states_give_the_result_of_one_pass() {
 }
 
 #[test]
+fn a_single_group_gives_what_one_of_many_does() {
+    for (name, bound, arguments) in
+        calls().into_iter().filter(|(_, bound, _)| !bound.result.base().is_float())
+    {
+        let [alone, among_many] = [Groups::One, Groups::Each(&[0; ROWS])].map(|groups| {
+            let mut states = bound.create(1);
+            states.add(&arguments, groups).unwrap();
+            values(&bound, &states.finish(1).unwrap())
+        });
+        assert_eq!(alone, among_many, "{name}");
+    }
+}
+
+#[test]
 fn the_size_of_a_state_grows_with_what_it_holds() {
     let numbers = crate::columns::numbers(Vec::from_iter(0..100_000u64));
     for name in ["groupArray", "groupUniqArray", "uniqExact", "quantileExact", "sumDistinct"] {

@@ -1,5 +1,6 @@
 //! What kernels read their arguments with, and build their results with.
 
+pub mod cpu;
 mod input;
 mod limits;
 mod lists;

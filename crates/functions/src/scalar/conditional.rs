@@ -170,15 +170,9 @@ fn select_numbers<T: Number>(
     let mut valid = validity(otherwise);
     for (chosen, column) in branches.iter().rev() {
         let source = Numbers::<T>::new(column, rows)?;
-        for (word, (chunk, bits)) in values.chunks_mut(64).zip(chosen.bit_chunks().iter_padded()).enumerate()
-        {
-            for (bit, value) in chunk.iter_mut().enumerate() {
-                *value = std::hint::select_unpredictable(
-                    bits >> bit & 1 == 1,
-                    source.get(64 * word + bit),
-                    *value,
-                );
-            }
+        match source.as_constant() {
+            Some(constant) => blend(&mut values, chosen, |_| constant),
+            None => blend(&mut values, chosen, |row| source.get(row)),
         }
         valid = match (validity(column), valid) {
             (None, None) => None,
@@ -189,6 +183,18 @@ fn select_numbers<T: Number>(
     }
     let array = PrimitiveArray::<T::Arrow>::new(values.into(), valid.map(NullBuffer::new));
     Ok(Arc::new(array.with_data_type(otherwise.values().data_type().clone())))
+}
+
+/// Overwrites the chosen values.
+fn blend<T: Copy>(values: &mut [T], chosen: &BooleanBuffer, source: impl Fn(usize) -> T) {
+    for (word, (chunk, mut bits)) in values.chunks_mut(64).zip(chosen.bit_chunks().iter_padded()).enumerate()
+    {
+        while bits != 0 {
+            let bit = bits.trailing_zeros() as usize;
+            chunk[bit] = source(64 * word + bit);
+            bits &= bits - 1;
+        }
+    }
 }
 
 fn null_test(call: &Call, wants_null: bool) -> Result<TypedExpr> {

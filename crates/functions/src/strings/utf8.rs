@@ -87,7 +87,7 @@ impl Unit {
         let mut end = 0;
         for _ in 0..count {
             let Some(first) = text.get(end) else { break };
-            end += first.leading_ones().clamp(1, 7) as usize;
+            end += if (2..=4).contains(&first.leading_ones()) { first.leading_ones() as usize } else { 1 };
         }
         end.min(text.len())
     }

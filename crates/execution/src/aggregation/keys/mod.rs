@@ -145,9 +145,12 @@ mod tests {
         let number = random.random_range(-spread..=spread);
         match data_type.base().to_string().as_str() {
             _ if data_type.is_nullable() && random.random_ratio(1, 9) => Value::Null,
+            "String" if number == 0 => "".into(),
+            "String" if spread < 50 => number.to_string().into(),
             "String" => format!("{}{number}", "long prefix ".repeat(number as usize % 3)).into(),
             "Int8" => (number as i8).into(),
             "UInt16" => (number as u16).into(),
+            "UInt32" => number.unsigned_abs().into(),
             "Int32" => (number as i32).into(),
             "Float64" => (number as f64 / 4.0).into(),
             "Array(Int64)" => (0..number % 3).collect(),
@@ -160,6 +163,7 @@ mod tests {
         let structures = [
             "a Int64",
             "a Nullable(Int8)",
+            "a UInt32",
             "a Nullable(String)",
             "a Nullable(Float64), b String",
             "a UInt16, b Array(Int64), c Nullable(Int32), d String",

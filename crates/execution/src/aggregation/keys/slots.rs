@@ -1,6 +1,9 @@
 //! An open-addressing table from hashes to codes. Its owner keeps the keys, and compares them.
 
+use std::hint::select_unpredictable;
+
 use hothouse_core::{Result, bail};
+use hothouse_functions::columns::cpu::prefetch;
 
 /// Rows whose slots are loaded together, before any is probed.
 pub const CHUNK: usize = 256;
@@ -33,12 +36,22 @@ impl Slots {
         if self.used * sparseness + hashes.len() > self.slots.len() {
             self.grow()?;
         }
-        if self.slots.len() > CACHED_SLOTS {
-            // These loads do not depend on each other, so their cache misses overlap.
+        if self.is_large() {
             let mask = self.slots.len() - 1;
-            std::hint::black_box(hashes.iter().fold(0, |all, &hash| all ^ self.slots[hash as usize & mask]));
+            hashes.iter().for_each(|&hash| prefetch(&self.slots[hash as usize & mask]));
         }
         Ok(())
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.slots.len() > CACHED_SLOTS
+    }
+
+    /// The key that a probe will most likely compare with, so that it can be loaded ahead too.
+    #[inline(always)]
+    pub fn likely<'a, T>(&self, hash: u32, keys: &'a [T]) -> Option<&'a T> {
+        let slot = self.slots[hash as usize & (self.slots.len() - 1)];
+        keys.get(select_unpredictable((slot >> 32) as u32 == hash, (slot as u32 as usize).wrapping_sub(1), 0))
     }
 
     /// The code that `is_key` accepts among those with this hash. Otherwise stores `new` and gives `None`.

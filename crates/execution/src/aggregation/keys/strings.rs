@@ -8,6 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLI
 use arrow::buffer::Buffer;
 use foldhash::fast::FixedState;
 use hothouse_core::Result;
+use hothouse_functions::columns::cpu::prefetch;
 
 use super::Dictionary;
 use super::slots::{CHUNK, Slots, mix};
@@ -15,6 +16,8 @@ use super::words::only_null;
 
 const FIRST_BLOCK_BYTES: usize = 8 << 10;
 const LARGEST_BLOCK_BYTES: usize = 2 << 20;
+const RECENT: usize = 1 << 13;
+const FEW_VALUES: usize = RECENT / 4;
 
 #[derive(Default)]
 pub struct Strings {
@@ -24,6 +27,8 @@ pub struct Strings {
     blocks: Vec<Vec<u8>>,
     block_bytes: usize,
     null_code: Option<usize>,
+    /// A shortcut to `slots`: for each [`recent_slot`], the code that last went there.
+    recent: Vec<u16>,
 }
 
 fn is_inline(view: u128) -> bool {
@@ -36,11 +41,53 @@ fn long_value<B: Deref<Target = [u8]>>(view: u128, blocks: &[B]) -> &[u8] {
     &blocks[buffer_index as usize][offset as usize..][..length as usize]
 }
 
+#[inline(always)]
+fn recent_slot(view: u128) -> usize {
+    let folded = view as u64 ^ ((view >> 64) as u64).rotate_left(29);
+    (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - RECENT.ilog2())) as usize
+}
+
 impl Strings {
+    /// For the few short values of a column such as a country: one comparison for most rows.
+    fn intern_few(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
+        self.recent.resize(RECENT, 0);
+        let (recent, known) = (&self.recent[..RECENT], &self.views[..]);
+        let (mut missed, mut misses) = ([0u8; CHUNK], 0);
+        for (row, (&view, code)) in views.iter().zip(&mut *codes).enumerate() {
+            *code = usize::from(recent[recent_slot(view)]);
+            if known.get(*code) != Some(&view) || Some(*code) == self.null_code {
+                missed[misses] = row as u8;
+                misses += 1;
+            }
+        }
+        if misses == 0 {
+            return Ok(());
+        }
+        let (mut rest, mut rest_codes) = ([0; CHUNK], [0; CHUNK]);
+        let missed = &missed[..misses];
+        rest.iter_mut().zip(missed).for_each(|(view, &row)| *view = views[usize::from(row)]);
+        self.intern_chunk(&rest[..misses], buffers, &mut rest_codes[..misses])?;
+        for ((&row, view), code) in missed.iter().zip(rest).zip(rest_codes) {
+            codes[usize::from(row)] = code;
+            self.recent[recent_slot(view)] = code as u16;
+        }
+        Ok(())
+    }
+
     fn intern_chunk(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
         let mut hashes = [0; CHUNK];
         hashes.iter_mut().zip(views).for_each(|(hash, &view)| *hash = hash_of(view, buffers));
         self.slots.prepare(&hashes[..views.len()])?;
+        if self.slots.is_large() {
+            let likely =
+                || hashes[..views.len()].iter().filter_map(|&hash| self.slots.likely(hash, &self.views));
+            likely().for_each(prefetch);
+            if !self.blocks.is_empty() {
+                likely()
+                    .filter(|&&view| !is_inline(view))
+                    .for_each(|&view| prefetch(&long_value(view, &self.blocks)[0]));
+            }
+        }
         for ((&view, hash), code) in views.iter().zip(hashes).zip(codes) {
             let (known, blocks) = (&self.views, &self.blocks);
             let found = if is_inline(view) {
@@ -103,7 +150,11 @@ impl Dictionary for Strings {
             for (views, codes) in
                 strings.views()[start..end].chunks(CHUNK).zip(codes[start..end].chunks_mut(CHUNK))
             {
-                self.intern_chunk(views, strings.data_buffers(), codes)?;
+                if self.views.len() < FEW_VALUES && self.blocks.is_empty() && strings.len() > CHUNK {
+                    self.intern_few(views, strings.data_buffers(), codes)?;
+                } else {
+                    self.intern_chunk(views, strings.data_buffers(), codes)?;
+                }
             }
             done = end;
         }
@@ -115,7 +166,10 @@ impl Dictionary for Strings {
     }
 
     fn bytes(&self) -> usize {
-        self.slots.bytes() + self.views.capacity() * size_of::<u128>() + self.block_bytes
+        self.slots.bytes()
+            + size_of_val(&self.recent[..])
+            + self.views.capacity() * size_of::<u128>()
+            + self.block_bytes
     }
 
     fn finish(self: Box<Self>) -> Result<ArrayRef> {

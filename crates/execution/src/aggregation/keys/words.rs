@@ -4,12 +4,15 @@ use arrow::array::{Array, ArrayData, ArrayRef, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType};
 use hothouse_core::Result;
+use hothouse_functions::columns::cpu::{prefetch, vectorised};
 
 use super::Dictionary;
 use super::slots::{CHUNK, Slots, mix};
 
-/// Values below this find their code in a plain array.
-const DIRECT: usize = 1 << 12;
+/// Small values find their code in a plain array, which may grow with the number of keys.
+const DIRECT_PER_KEY: usize = 8;
+const LEAST_DIRECT: usize = 1 << 12;
+const MOST_DIRECT: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Words {
@@ -24,14 +27,21 @@ impl Words {
         codes.resize(values.len(), 0);
         for (values, codes) in values.chunks(CHUNK).zip(codes.chunks_mut(CHUNK)) {
             let first = values[0].into();
-            let (differing, all) = values.iter().fold((0, 0), |(differing, all), &value| {
-                (differing | (value.into() ^ first), all | value.into())
-            });
+            let (differing, all) = vectorised(
+                #[inline(always)]
+                || {
+                    let (mut differing, mut all) = (0, 0);
+                    for &value in values {
+                        (differing, all) = (differing | (value.into() ^ first), all | value.into());
+                    }
+                    (differing, all)
+                },
+            );
             if differing == 0 {
                 // Sorted keys, such as time buckets, come in long runs.
                 codes.fill(self.intern_one(first)?);
-            } else if all < DIRECT as u64 {
-                self.intern_small(values, codes)?;
+            } else if all < (self.len() * DIRECT_PER_KEY).clamp(LEAST_DIRECT, MOST_DIRECT) as u64 {
+                self.intern_small(values, codes, all as usize)?;
             } else {
                 self.intern_hashed(values, codes)?;
             }
@@ -39,14 +49,27 @@ impl Words {
         Ok(())
     }
 
-    fn intern_small<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut [usize]) -> Result<()> {
-        self.direct.resize(DIRECT, 0);
-        for (&value, code) in values.iter().zip(codes) {
-            let value = value.into() as usize % DIRECT;
-            if self.direct[value] == 0 {
-                self.direct[value] = self.intern_one(value as u64)? as u32 + 1;
+    fn intern_small<T: Copy + Into<u64>>(
+        &mut self,
+        values: &[T],
+        codes: &mut [usize],
+        greatest: usize,
+    ) -> Result<()> {
+        if self.direct.len() <= greatest {
+            self.direct.resize((greatest + 1).next_power_of_two(), 0);
+        }
+        let (mask, mut has_new) = (self.direct.len() - 1, false);
+        let direct = &self.direct[..=mask];
+        for (&value, code) in values.iter().zip(&mut *codes) {
+            let known = direct[value.into() as usize & mask];
+            has_new |= known == 0;
+            *code = (known as usize).wrapping_sub(1);
+        }
+        if has_new {
+            for (&value, code) in values.iter().zip(codes).filter(|(_, code)| **code == usize::MAX) {
+                *code = self.intern_one(value.into())?;
+                self.direct[value.into() as usize] = *code as u32 + 1;
             }
-            *code = self.direct[value] as usize - 1;
         }
         Ok(())
     }
@@ -55,6 +78,12 @@ impl Words {
         let mut hashes = [0; CHUNK];
         hashes.iter_mut().zip(values).for_each(|(hash, &value)| *hash = mix(value.into(), 0));
         self.slots.prepare(&hashes[..values.len()])?;
+        if self.slots.is_large() {
+            hashes[..values.len()]
+                .iter()
+                .filter_map(|&hash| self.slots.likely(hash, &self.values))
+                .for_each(prefetch);
+        }
         for ((&value, hash), code) in values.iter().zip(hashes).zip(codes) {
             *code = self.probe(value.into(), hash);
         }

@@ -207,7 +207,8 @@ fn sort<'a>(order: &mut [u32], key: impl Fn(u32) -> &'a [u8]) {
         (u128::from_be_bytes(prefix), *row)
     };
     let mut entries: Vec<_> = order.iter().map(entry).collect();
-    entries.sort_unstable();
+    // Rows from several threads come as long sorted runs, which only the stable sort makes use of.
+    entries.sort();
     for ties in entries.chunk_by_mut(|first, second| first.0 == second.0).filter(|ties| ties.len() > 1) {
         ties.sort_by_key(|(_, row)| split(*row).1);
     }

@@ -99,6 +99,9 @@ impl PartWriter {
         if let Some(mut upload) = guard.0.take() {
             upload.shutdown().await?;
         }
+        for (position, bounds) in bounds.iter_mut().enumerate() {
+            bounds.take_strings_from(&footer, position, &spec.header[position].data_type);
+        }
         let columns = spec.schema.columns.iter().zip(spec.header.iter()).zip(bounds).enumerate();
         let columns = columns.map(|(position, ((stored, column), bounds))| ColumnSummary {
             id: stored.id,
@@ -158,10 +161,13 @@ fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {
 }
 
 /// Of a top-level column.
-fn compressed_bytes(footer: &ParquetMetaData, position: usize) -> u64 {
+fn leaves(footer: &ParquetMetaData, position: usize) -> impl Iterator<Item = usize> {
     let schema = footer.file_metadata().schema_descr();
-    let leaves = (0..schema.num_columns()).filter(|leaf| schema.get_column_root_idx(*leaf) == position);
-    leaves
+    (0..schema.num_columns()).filter(move |leaf| schema.get_column_root_idx(*leaf) == position)
+}
+
+fn compressed_bytes(footer: &ParquetMetaData, position: usize) -> u64 {
+    leaves(footer, position)
         .flat_map(|leaf| {
             footer.row_groups().iter().map(move |group| group.column(leaf).compressed_size() as u64)
         })
@@ -180,11 +186,27 @@ impl Bounds {
     fn add(&mut self, array: &ArrayRef) -> Result<()> {
         self.nulls += array.null_count() as u64;
         self.uncompressed_bytes += crate::source::array_bytes(array) as u64;
-        self.extremes = match (self.extremes.take(), extremes(array)) {
+        let own = Some(array)
+            .filter(|array| *array.data_type() != Arrow::BinaryView)
+            .and_then(|array| extremes(array));
+        self.extremes = match (self.extremes.take(), own) {
             (Some(earlier), Some(later)) => extremes(&concat(&[&earlier, &later])?),
             (_, first) => first,
         };
         Ok(())
+    }
+
+    /// Strings are slow to compare, and the Parquet writer has done that already.
+    fn take_strings_from(&mut self, footer: &ParquetMetaData, position: usize, data_type: &DataType) {
+        let Some(leaf) = leaves(footer, position).next().filter(|_| *data_type.base() == DataType::String)
+        else {
+            return;
+        };
+        let statistics: Option<Vec<_>> =
+            footer.row_groups().iter().map(|group| group.column(leaf).statistics()).collect();
+        let ends =
+            statistics.into_iter().flatten().flat_map(|own| [own.min_bytes_opt(), own.max_bytes_opt()]);
+        self.extremes = extremes(&BinaryViewArray::from_iter(ends));
     }
 
     fn summary(self, column: &NamedType, bytes: u64) -> ColumnSummary {
@@ -254,10 +276,15 @@ mod tests {
 
     fn bounds_of(type_name: &str, batches: &[&[Value]]) -> [Option<Value>; 2] {
         let column = NamedType::new("c", type_name.parse().unwrap());
-        let mut bounds = Bounds::default();
-        batches
-            .iter()
-            .for_each(|values| bounds.add(&column::from_values(&column.data_type, values).unwrap()).unwrap());
+        let (header, mut bounds) = (hothouse_core::Header::from(vec![column.clone()]), Bounds::default());
+        let mut file =
+            ParquetWriter::new(&header, Target::Part, Default::default(), &Default::default()).unwrap();
+        for values in batches {
+            let array = column::from_values(&column.data_type, values).unwrap();
+            bounds.add(&array).unwrap();
+            file.write(&header.batch(vec![array], values.len()).unwrap(), &mut Vec::new()).unwrap();
+        }
+        bounds.take_strings_from(&file.finish(&mut Vec::new()).unwrap(), 0, &column.data_type);
         let summary = bounds.summary(&column, 0);
         [summary.min, summary.max].map(|bound| bound.map(|bound| bound.0))
     }

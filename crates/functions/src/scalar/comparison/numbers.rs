@@ -86,11 +86,14 @@ fn stored<T: crate::columns::Number>(constant: &TypedExpr) -> Option<T> {
     converted::<T>(&constant.to_array()?).ok()?.first().copied()
 }
 
-/// A date stands for its midnight in the zone of the time.
+/// A date stands for its midnight in the zone of the time. But a `Date32` and a `DateTime` meet in a type of
+/// neither, which has no zone of its own.
 fn date_with_time(comparison: Comparison) -> Result<TypedExpr> {
     let Comparison { left, right, call, .. } = &comparison;
-    let time = if left.data_type.is_date() { &right.data_type } else { &left.data_type };
-    let zone = call.context.zone_of(time);
+    let (date, time) =
+        if left.data_type.is_date() { (left, &right.data_type) } else { (right, &left.data_type) };
+    let loses_zone = matches!((&date.data_type, time), (DataType::Date32, DataType::DateTime(_)));
+    let zone = if loses_zone { call.context.time_zone } else { call.context.zone_of(time) };
     if let Some(ticks) = stored::<i64>(right).filter(|_| left.data_type.is_date()) {
         let (mut zone, unit) = (zone.cursor(), unit(time) as i64);
         let day = local_day(&mut zone, ticks.div_euclid(unit));

@@ -1,0 +1,175 @@
+//! Filters on the rows of a scan.
+//!
+//! Cheap conditions run on every row and are combined as bits. Once few rows are left, or for a condition
+//! that is costly or may fail, only the rows that have passed so far are gathered, in only its columns.
+
+mod compare;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, UInt32Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::{filter_record_batch, take_record_batch};
+use arrow::datatypes::{FieldRef, Schema};
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator as Connective};
+use datafusion::physical_expr::PhysicalExpr;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::Result;
+use hothouse_functions::is_cheap;
+use itertools::Itertools;
+
+pub use self::compare::with_quick_comparisons;
+use crate::Batches;
+use crate::error::Ours;
+use crate::operators::{Operator, Run};
+use crate::planning::{compile, evaluate};
+
+/// With fewer than one row in this many left, gathering them beats testing all.
+const SPARSE: usize = 16;
+
+/// Keeps the rows for which a condition is true, and of their columns the first `width`.
+#[derive(Debug)]
+pub struct Filter {
+    test: Test,
+    kept: Vec<usize>,
+    input_names: Vec<String>,
+}
+
+impl Filter {
+    pub fn new(condition: &Expr, input: &Schema, width: usize) -> Result<Self> {
+        let input_names = input.fields().iter().map(|field| field.name().clone()).collect();
+        Ok(Self {
+            test: Test::new(&unnormalize_col(condition.clone()), input)?,
+            kept: (0..width).collect(),
+            input_names,
+        })
+    }
+
+    pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        let passing = BooleanArray::new(self.test.on_all(rows)?, None);
+        Ok(filter_record_batch(&rows.project(&self.kept)?, &passing)?)
+    }
+}
+
+impl Operator for Filter {
+    fn reads(&self) -> Vec<String> {
+        self.input_names.clone()
+    }
+
+    fn output(&self, mut input: Vec<FieldRef>) -> Vec<FieldRef> {
+        input.truncate(self.kept.len());
+        input
+    }
+
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        let passing = input.map(move |rows| {
+            self.apply(&rows?).and_then(|kept| run.batch(kept.columns().to_vec(), kept.num_rows()))
+        });
+        Ok(passing.try_filter(|rows| std::future::ready(rows.num_rows() > 0)).boxed())
+    }
+}
+
+impl fmt::Display for Filter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Filter")
+    }
+}
+
+/// Finds the rows for which a condition is true, and neither false nor NULL.
+#[derive(Debug)]
+struct Test {
+    /// The positions of the columns that it sees.
+    columns: Vec<usize>,
+    is_cheap: bool,
+    kind: Kind,
+}
+
+#[derive(Debug)]
+enum Kind {
+    All(Vec<Test>),
+    Any(Vec<Test>),
+    Single(Arc<dyn PhysicalExpr>),
+}
+
+impl Test {
+    fn new(condition: &Expr, input: &Schema) -> Result<Self> {
+        let names = condition.column_refs().into_iter().map(|column| &column.name).sorted();
+        let columns: Vec<_> = names.map(|name| input.index_of(name)).try_collect()?;
+        let schema = input.project(&columns)?;
+        let tests = |parts: Vec<&Expr>| parts.into_iter().map(|part| Self::new(part, &schema)).try_collect();
+        let kind = match (operands(condition, Connective::And), operands(condition, Connective::Or)) {
+            (parts, _) if parts.len() > 1 => Kind::All(tests(parts)?),
+            (_, parts) if parts.len() > 1 && parts.iter().all(|part| is_cheap(part)) => {
+                Kind::Any(tests(parts)?)
+            }
+            _ => Kind::Single(compile(condition, &DFSchema::try_from(schema).ours()?)?),
+        };
+        Ok(Self { columns, is_cheap: is_cheap(condition), kind })
+    }
+
+    fn on_all(&self, rows: &RecordBatch) -> Result<BooleanBuffer> {
+        self.run(&rows.project(&self.columns)?)
+    }
+
+    /// Those of the `passing` rows that pass this too.
+    fn on_some(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<BooleanBuffer> {
+        let count = passing.count_set_bits();
+        if count == 0 {
+            return Ok(passing);
+        } else if count == passing.len()
+            || self.columns.is_empty()
+            || (self.is_cheap && count * SPARSE > passing.len())
+        {
+            return Ok(&passing & &self.on_all(rows)?);
+        }
+        let positions = UInt32Array::from(passing.set_indices_u32().collect_vec());
+        let own = self.run(&take_record_batch(&rows.project(&self.columns)?, &positions)?)?;
+        let mut both = BooleanBufferBuilder::new(passing.len());
+        both.append_n(passing.len(), false);
+        own.set_indices().for_each(|index| both.set_bit(positions.value(index) as usize, true));
+        Ok(both.finish())
+    }
+
+    fn run(&self, rows: &RecordBatch) -> Result<BooleanBuffer> {
+        match &self.kind {
+            Kind::All(tests) => tests[1..]
+                .iter()
+                .try_fold(tests[0].on_all(rows)?, |passing, test| test.on_some(rows, passing)),
+            Kind::Any(tests) => tests[1..]
+                .iter()
+                .try_fold(tests[0].on_all(rows)?, |passing, test| Ok(&passing | &test.on_all(rows)?)),
+            Kind::Single(condition) => {
+                let (values, nulls) = evaluate(condition, rows)?.as_boolean().clone().into_parts();
+                Ok(nulls.map_or_else(|| values.clone(), |nulls| &values & nulls.inner()))
+            }
+        }
+    }
+}
+
+/// The operands of a chain of one connective, in order. `CASE WHEN a THEN b END` is true where `a AND b` is.
+fn operands(condition: &Expr, connective: Connective) -> Vec<&Expr> {
+    let (mut pending, mut found) = (vec![condition], Vec::new());
+    while let Some(next) = pending.pop() {
+        match next {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if *op == connective => {
+                pending.extend([&**right, left])
+            }
+            Expr::Case(Case { expr: None, when_then_expr, else_expr: None })
+                if connective == Connective::And && when_then_expr.len() == 1 =>
+            {
+                pending.extend([&*when_then_expr[0].1, &when_then_expr[0].0]);
+            }
+            operand => found.push(operand),
+        }
+    }
+    found
+}
