@@ -14,6 +14,7 @@ import re
 import statistics
 import subprocess
 import tempfile
+import time
 
 import duckdb
 from chdb import session
@@ -46,6 +47,8 @@ forest|1994-01-01|CANADA
 SAUDI ARABIA
 13|31|23|29|30|18|17""".splitlines()
 LIMITS = {2: 100, 3: 10, 10: 20, 18: 100, 21: 100}
+# A query that takes ClickHouse longer is timed only once for each setting.
+SLOW_SECONDS = 3
 HEADING = ["Query", "ClickHouse", "DuckDB", "Hothouse", "Over ClickHouse", "Over DuckDB"]
 
 
@@ -104,9 +107,12 @@ def require_near(expected: list[tuple[object, ...]], actual: list[list[str]], wh
 
 def measure(both: tables.Tables, duck: duckdb.DuckDBPyConnection, sql: str, runs: int) -> list[float]:
     ask = functools.partial(both.server.query, sql, join_use_nulls=1)
-    require_same(parse_rows(both.ask_clickhouse(sql, 1)), parse_rows(ask()), sql)
+    start = time.perf_counter()
+    expected = parse_rows(both.ask_clickhouse(sql, 1))
+    peer_runs = runs if time.perf_counter() - start < SLOW_SECONDS else 1
+    require_same(expected, parse_rows(ask()), sql)
     require_near(duck.execute(sql).fetchall(), parse_rows(ask()), sql)
-    peer = min(median_ms(functools.partial(both.ask_clickhouse, sql, cache), runs) for cache in (0, 1))
+    peer = min(median_ms(functools.partial(both.ask_clickhouse, sql, cache), peer_runs) for cache in (0, 1))
     second_peer, own = median_ms(lambda: duck.execute(sql).fetchall(), runs), median_ms(ask, runs)
     return [peer, second_peer, own, own / peer, own / second_peer]
 

@@ -26,3 +26,14 @@ fn under_either_limit_queries_spill_before_they_fail() {
         assert_eq!(std::fs::read_dir(server.path("data/tmp")).unwrap().count(), 0);
     }
 }
+
+#[test]
+fn a_window_that_holds_its_input_counts_it() {
+    let server = TestServer::start();
+    let client = server.client().with("max_memory_usage", LIMIT);
+    let sql = |function| {
+        format!("SELECT max(v) FROM (SELECT {function} OVER () + number AS v FROM numbers(1500000))")
+    };
+    assert_eq!(client.error(&sql("sum(number)")).0, 241);
+    assert_eq!(client.query(&sql("row_number()")), "2999999");
+}

@@ -68,7 +68,10 @@ impl Planner {
             plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session).ours()?.data;
         }
         let plan = top_rows::narrow_scans(&self.context, plan).await?;
-        Ok(plan.transform_up(guard_filter).ours()?.data)
+        let finish = |node| {
+            guard_filter(node)?.transform_data(|node| Ok(joins::make_interruptible(&self.context, node)))
+        };
+        Ok(plan.transform_up(finish).ours()?.data)
     }
 
     pub async fn physical(&self, plan: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {

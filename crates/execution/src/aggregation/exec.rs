@@ -90,6 +90,8 @@ impl Job {
 
 async fn fill(mut worker: Worker, mut rows: SendableRecordBatchStream, steps: Arc<Steps>) -> Result<Worker> {
     while let Some(batch) = rows.try_next().await.map_err(from_datafusion)? {
+        // A join can go on making rows for long without reading any.
+        worker.context.check_cancelled()?;
         worker.add(&steps.apply(batch)?)?;
     }
     Ok(worker)

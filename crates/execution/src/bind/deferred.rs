@@ -13,7 +13,10 @@ use super::rows::{Rows, name_of};
 use super::scope::Scope;
 use super::subquery::Correlated;
 use crate::error::Ours;
-use crate::operators::{self, ArrayJoin, Fence};
+use crate::operators::{self, ArrayJoin, Fence, Held};
+
+/// DataFusion's names of the window functions that keep no rows.
+const STREAMING_WINDOWS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
 pub(super) struct Deferred {
     column: TypedExpr,
@@ -114,6 +117,10 @@ impl Scope<'_> {
             }
             Step::Window(function) => {
                 self.provide(rows, function)?;
+                let streams = matches!(function, Expr::WindowFunction(call) if STREAMING_WINDOWS.contains(&call.fun.name()));
+                if !streams {
+                    rows.apply(Held)?;
+                }
                 let window = |plan| Window::try_new(vec![function.clone().alias(&name)], Arc::new(plan));
                 rows.then_with_totals(|plan| window(plan).map(LogicalPlan::Window).ours())
             }

@@ -81,6 +81,9 @@ impl Binder {
     }
 
     pub fn query(&self, environment: &Environment, query: &Query) -> Result<Relation> {
+        // A plan takes far more time and memory than an expression does.
+        const NODES_OF_A_QUERY: u64 = 50;
+        self.nodes_bound.set(self.nodes_bound.get() + NODES_OF_A_QUERY);
         self.descend(|| match &query.body {
             QueryBody::Select(select) => self.select(environment, select),
             QueryBody::SetOperation { .. } => self.set_operation(environment, query),

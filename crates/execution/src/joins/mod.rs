@@ -5,6 +5,7 @@
 //! smallest result first, and each join holds its smaller side.
 
 mod estimate;
+mod interrupt;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use hothouse_core::Result;
 use itertools::Itertools;
 
 use self::estimate::{Estimate, Estimator, LARGE_ROWS};
+pub use self::interrupt::make_interruptible;
 use crate::QueryContext;
 use crate::error::Ours;
 

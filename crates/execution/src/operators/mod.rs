@@ -31,7 +31,7 @@ use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass};
 pub use occurrences::Occurrences;
-pub use passing::{CountRows, Fence, KeepOrder};
+pub use passing::{CountRows, Fence, Held, KeepOrder};
 pub use sort_key::sort_key;
 
 use crate::error::Ours;

@@ -9,7 +9,8 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
 
 use super::{Operator, Run};
-use crate::Batches;
+use crate::error::Ours;
+use crate::{Batches, batch_bytes};
 
 /// Holds a sort in place. SQL lets DataFusion drop the ORDER BY of a subquery, but in ClickHouse
 /// the rows stay sorted for whatever reads them, such as `groupArray` or LIMIT BY.
@@ -62,6 +63,34 @@ impl Operator for Fence {
 impl fmt::Display for Fence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Fence")
+    }
+}
+
+/// Charges all that passes to the query's memory, for a window function, which keeps its whole input and
+/// does not say so.
+#[derive(Debug)]
+pub struct Held;
+
+impl Operator for Held {
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        // The batches, their concatenation, and the results.
+        const COPIES: usize = 3;
+        let memory = run.reservation("Window");
+        let charged = input.map(move |batch| {
+            let batch = batch?;
+            memory.try_grow(COPIES * batch_bytes(&batch).max(batch.num_rows())).ours().map(|()| batch)
+        });
+        Ok(pass(charged.boxed(), run))
+    }
+}
+
+impl fmt::Display for Held {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Held")
     }
 }
 
