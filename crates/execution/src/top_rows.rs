@@ -1,20 +1,23 @@
-//! ORDER BY with a LIMIT, on a column that follows the table's order, as in "the newest 100 errors".
+//! ORDER BY a column with a LIMIT, as in "the newest 100 errors" or "the ten slowest requests".
 //!
-//! The ranges whose statistics are best are read first, for that column and the filters alone. Once they
-//! hold enough rows, the worst of those is a bound that every row of the result meets. It becomes one more
-//! filter of the scan, and ordinary pruning does the rest.
+//! A few ranges are read first, for that column and the filters alone. Once they hold enough rows, the
+//! worst of those is a bound that every row of the result meets. It becomes one more filter of the scan.
+//! Where the column follows the table's order, pruning then skips most ranges. Elsewhere the bound spares
+//! gathering the other columns of rows that cannot win.
 
 use arrow::array::{Array, ArrayRef, make_comparator};
 use arrow::compute::{SortOptions, concat, sort_limit, sort_to_indices};
-use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{Expr, LogicalPlan, Sort, TableScan, ident, lit};
 use hothouse_core::Result;
+use hothouse_functions::is_cheap;
 use itertools::Itertools;
 
 use crate::QueryContext;
 use crate::error::Ours;
-use crate::operators::lets_filters_pass;
+use crate::operators::{is_sort_key, lets_filters_pass};
+use crate::planning::{compile, evaluate};
 use crate::provider::Provider;
 use crate::scan::Ranges;
 use crate::source::rough_bytes;
@@ -24,6 +27,8 @@ const LARGE_TABLE: u64 = 200_000;
 /// The look runs on one thread and may find too little, so it ends after this many rows, or this share.
 const MOST_ROWS_SEEN: usize = 500_000;
 const MOST_SHARE_SEEN: usize = 8;
+/// With fewer columns, a bound that prunes nothing costs as much as it saves.
+const WIDE_SCAN: usize = 5;
 
 /// Takes a plan whose filters have been pushed down.
 pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -46,7 +51,8 @@ pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<L
         None => Ok(Transformed::no(node)),
         Some((_, bound)) => node.transform_down(|mut below| {
             if let LogicalPlan::TableScan(scan) = &mut below {
-                scan.filters.insert(0, bound.clone());
+                let before_costly = scan.filters.iter().take_while(|filter| is_cheap(filter)).count();
+                scan.filters.insert(before_costly, bound.clone());
             }
             Ok(Transformed::yes(below))
         }),
@@ -54,14 +60,17 @@ pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<L
     Ok(plan.transform_down(narrow).ours()?.data)
 }
 
-/// The scan whose every row reaches the top of `plan`, and its name for the column `key`.
-fn source<'a>(plan: &'a LogicalPlan, key: &'a Expr) -> Option<(&'a TableScan, &'a str)> {
+/// The scan whose every row reaches the top of `plan`, and `key` over one of that scan's columns.
+fn source<'a>(plan: &'a LogicalPlan, key: &Expr) -> Option<(&'a TableScan, Expr)> {
     let column = match key {
-        Expr::Alias(alias) => alias.expr.try_as_col()?,
+        Expr::Alias(alias) => return source(plan, &alias.expr),
+        Expr::ScalarFunction(call) if is_sort_key(&call.func) => {
+            return source(plan, &call.args[0]).map(|(scan, value)| (scan, call.func.call(vec![value])));
+        }
         key => key.try_as_col()?,
     };
     match plan {
-        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => Some((scan, &column.name)),
+        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => Some((scan, ident(&column.name))),
         LogicalPlan::Projection(step) => {
             source(&step.input, &step.expr[step.schema.index_of_column(column).ok()?])
         }
@@ -72,7 +81,7 @@ fn source<'a>(plan: &'a LogicalPlan, key: &'a Expr) -> Option<(&'a TableScan, &'
 
 async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     let (key, wanted) = (&sort.expr[0], sort.fetch.unwrap_or_default());
-    let Some((scan, column)) = source(&sort.input, &key.expr).filter(|_| !key.nulls_first && wanted > 0)
+    let Some((scan, value)) = source(&sort.input, &key.expr).filter(|_| !key.nulls_first && wanted > 0)
     else {
         return Ok(None);
     };
@@ -82,18 +91,27 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     {
         return Ok(None);
     }
-    let Some((ranges, filter)) = provider.preview(&[column], &scan.filters).await? else {
+    let columns = value.column_refs().into_iter().map(|column| column.name.as_str()).collect_vec();
+    let Some((ranges, filter)) = provider.preview(&columns, &scan.filters).await? else {
         return Ok(None);
     };
+    let table = scan.source.schema();
+    let input = DFSchema::try_from(table.project(&[table.index_of(columns[0])?])?).ours()?;
+    if input.field(0).data_type().is_nested() {
+        return Ok(None);
+    }
+    let compiled = compile(&value, &input)?;
     let order = SortOptions { descending: !key.asc, nulls_first: false };
-    let Some(best) = best_first(&ranges, order)? else { return Ok(None) };
+    let ranked = if value.try_as_col().is_some() { best_first(&ranges, order)? } else { None };
+    let is_wide = scan.projected_schema.fields().len() >= WIDE_SCAN;
+    let Some(best) = ranked.or_else(|| is_wide.then(|| ranges.sample())) else { return Ok(None) };
     let (queue, most_seen) = (best.queue(), MOST_ROWS_SEEN.min(ranges.rows() / MOST_SHARE_SEEN));
     let (mut found, mut count, mut seen) = (Vec::<ArrayRef>::new(), 0, 0);
     while count < wanted {
         let Some(mut range) = queue.take().await?.filter(|_| seen < most_seen) else { return Ok(None) };
         while let Some(rows) = range.next_batch()? {
             context.record_read(rows.num_rows(), rough_bytes(&rows))?;
-            let values = filter.apply(&rows)?.column(0).clone();
+            let values = evaluate(&compiled, &filter.apply(&rows)?)?;
             (count, seen) = (count + values.len() - values.null_count(), seen + rows.num_rows());
             found.push(values);
         }
@@ -101,7 +119,7 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     let top =
         sort_limit(&concat(&found.iter().map(AsRef::as_ref).collect_vec())?, Some(order), Some(wanted))?;
     let worst = lit(ScalarValue::try_from_array(&top, wanted - 1).ours()?);
-    Ok(Some(if key.asc { ident(column).lt_eq(worst) } else { ident(column).gt_eq(worst) }))
+    Ok(Some(if key.asc { value.lt_eq(worst) } else { value.gt_eq(worst) }))
 }
 
 /// The most promising few of the ranges. `None` unless all of the best one beats half of the others.

@@ -95,7 +95,7 @@ settings! {
     joined_subquery_requires_alias: bool = true;
     /// The most tables of one join that are reordered by their sizes. With 0, every join runs as written.
     query_plan_optimize_join_order_limit: u64 = 10;
-    /// For ORDER BY with LIMIT, look first where statistics put the best rows, and skip what cannot beat those.
+    /// For ORDER BY with LIMIT, look at a few promising rows first, and skip what cannot beat those.
     optimize_read_in_order: bool = true;
     /// Let `*` include MATERIALIZED columns.
     asterisk_include_materialized_columns: bool = false;

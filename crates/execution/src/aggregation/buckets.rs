@@ -8,7 +8,11 @@ use std::io::{Cursor, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, RecordBatch, UInt32Array,
+    make_array,
+};
+use arrow::buffer::Buffer;
 use arrow::compute::{concat_batches, take};
 use arrow::datatypes::DataType;
 use arrow::ipc::reader::StreamReader;
@@ -58,6 +62,7 @@ pub struct Buckets {
     key_count: usize,
     unsplit: Vec<RecordBatch>,
     unsplit_rows: usize,
+    unsplit_bytes: usize,
     pieces: Vec<Vec<Piece>>,
     bytes: usize,
     file: Option<(Arc<File>, u64)>,
@@ -66,17 +71,26 @@ pub struct Buckets {
 impl Buckets {
     pub fn new(key_count: usize) -> Self {
         let pieces = (0..BUCKETS).map(|_| Vec::new()).collect();
-        Self { key_count, unsplit: Vec::new(), unsplit_rows: 0, pieces, bytes: 0, file: None }
+        Self {
+            key_count,
+            unsplit: Vec::new(),
+            unsplit_rows: 0,
+            unsplit_bytes: 0,
+            pieces,
+            bytes: 0,
+            file: None,
+        }
     }
 
     pub fn push(&mut self, partial: RecordBatch) -> Result<()> {
         self.unsplit_rows += partial.num_rows();
+        self.unsplit_bytes += crate::batch_bytes(&partial);
         self.unsplit.push(partial);
         if self.unsplit_rows >= SPLIT_ROWS { self.split() } else { Ok(()) }
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes + self.unsplit.iter().map(crate::batch_bytes).sum::<usize>()
+        self.bytes + self.unsplit_bytes
     }
 
     pub fn has_spilled(&self) -> bool {
@@ -92,7 +106,7 @@ impl Buckets {
         let unsplit = std::mem::take(&mut self.unsplit);
         let Some(first) = unsplit.first() else { return Ok(()) };
         let rows = concat_batches(first.schema_ref(), &unsplit)?;
-        self.unsplit_rows = 0;
+        (self.unsplit_rows, self.unsplit_bytes) = (0, 0);
         let mut hashes = vec![0; rows.num_rows()];
         create_hashes(
             &rows.columns()[..self.key_count],
@@ -100,19 +114,22 @@ impl Buckets {
             &mut hashes,
         )
         .ours()?;
+        let bucket_of_row: Vec<_> = hashes.iter().map(|hash| (hash >> 32) as usize % BUCKETS).collect();
         let mut members = vec![Vec::new(); BUCKETS];
-        (0..)
-            .zip(hashes)
-            .for_each(|(row, hash): (u32, _)| members[(hash >> 32) as usize % BUCKETS].push(row));
-        for (members, pieces) in
-            members.into_iter().zip(&mut self.pieces).filter(|(members, _)| !members.is_empty())
-        {
-            let members = UInt32Array::from(members);
-            let columns = rows.columns().iter().map(|column| compact(take(column, &members, None)?));
-            let piece =
-                Piece::Held(batch(rows.schema_ref(), columns.collect::<Result<_>>()?, members.len())?);
+        (0u32..).zip(&bucket_of_row).for_each(|(row, &bucket)| members[bucket].push(row));
+        let members: Vec<_> = members.into_iter().map(UInt32Array::from).collect();
+        let split = |column: &ArrayRef| match column.as_binary_view_opt() {
+            Some(strings) if strings.null_count() == 0 && strings.total_buffer_bytes_used() < 1 << 31 => {
+                scatter(strings, &bucket_of_row)
+            }
+            _ => members.iter().map(|members| compact(take(column, members, None)?)).collect(),
+        };
+        let columns = rows.columns().iter().map(split).collect::<Result<Vec<_>>>()?;
+        for (bucket, members) in members.iter().enumerate().filter(|(_, members)| !members.is_empty()) {
+            let own = columns.iter().map(|column| column[bucket].clone()).collect();
+            let piece = Piece::Held(batch(rows.schema_ref(), own, members.len())?);
             self.bytes += piece.bytes();
-            pieces.push(piece);
+            self.pieces[bucket].push(piece);
         }
         Ok(())
     }
@@ -138,6 +155,30 @@ impl Buckets {
         self.bytes = 0;
         Ok(())
     }
+}
+
+/// Copies each string to its bucket. Reading them in order is what makes this quicker than a `take` for each.
+fn scatter(strings: &BinaryViewArray, bucket_of_row: &[usize]) -> Result<Vec<ArrayRef>> {
+    let long_length = |view: u128| if view as u32 > MAX_INLINE_VIEW_LEN { view as u32 as usize } else { 0 };
+    let mut sizes = [(0, 0); BUCKETS];
+    for (&view, &bucket) in strings.views().iter().zip(bucket_of_row) {
+        sizes[bucket] = (sizes[bucket].0 + 1, sizes[bucket].1 + long_length(view));
+    }
+    let mut parts =
+        sizes.map(|(rows, bytes)| (Vec::<u128>::with_capacity(rows), Vec::<u8>::with_capacity(bytes)));
+    for (row, (&view, &bucket)) in strings.views().iter().zip(bucket_of_row).enumerate() {
+        let (views, bytes) = &mut parts[bucket];
+        if long_length(view) == 0 {
+            views.push(view);
+        } else {
+            views.push(ByteView::from(view).with_buffer_index(0).with_offset(bytes.len() as u32).as_u128());
+            bytes.extend_from_slice(strings.value(row));
+        }
+    }
+    let array = |(views, bytes): (Vec<u128>, Vec<u8>)| {
+        Ok(Arc::new(BinaryViewArray::try_new(views.into(), vec![Buffer::from_vec(bytes)], None)?) as _)
+    };
+    parts.into_iter().map(array).collect()
 }
 
 /// Gives strings buffers of their own, so that a few do not keep the bytes of all the others alive.

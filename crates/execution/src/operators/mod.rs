@@ -32,7 +32,7 @@ pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass};
 pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, Held, KeepOrder};
-pub use sort_key::sort_key;
+pub use sort_key::{is_sort_key, sort_key};
 
 use crate::error::Ours;
 use crate::{Batches, batch_bytes};

@@ -24,6 +24,10 @@ pub fn sort_key(value: TypedExpr, descending: bool, nulls_first: bool) -> SortEx
     Expr::sort(expr, !descending, nulls_first)
 }
 
+pub fn is_sort_key(function: &ScalarUDF) -> bool {
+    function.inner().downcast_ref::<SortKey>().is_some()
+}
+
 fn needs_key(data_type: &DataType) -> bool {
     match data_type.base() {
         DataType::Float32 | DataType::Float64 | DataType::Uuid => true,

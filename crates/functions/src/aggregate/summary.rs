@@ -1,6 +1,5 @@
 //! Aggregates whose state for a group is a small structure of its own, such as a sketch.
 
-use std::hint::black_box;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
@@ -24,11 +23,9 @@ pub(super) trait Summary: HeapSize + Clone + Send + Sync + 'static {
 
     fn merge(&mut self, words: &[u64]);
 
-    /// Reads the memory that adding `item` will need. Many such reads wait for their cache misses together.
+    /// Starts to load the memory that adding `item` will need.
     #[inline]
-    fn touch(&self, _item: Self::Item) -> u64 {
-        0
-    }
+    fn touch(&self, _item: Self::Item) {}
 }
 
 type Read<S> = dyn Fn(&[ArrayRef]) -> Result<ScalarBuffer<<S as Summary>::Item>> + Send + Sync;
@@ -69,14 +66,14 @@ impl<S: Summary> States for Summaries<S> {
         match groups {
             Groups::One => summaries.change(0, |summary| {
                 for run in runs {
-                    black_box(run.iter().fold(0, |all, &item| all ^ summary.touch(item)));
+                    run.iter().for_each(|&item| summary.touch(item));
                     run.iter().for_each(|&item| summary.add(item));
                 }
             }),
             Groups::Each(groups) => {
                 for (run, groups) in runs.zip(groups.chunks(TOUCHED_TOGETHER)) {
                     let rows = || run.iter().zip(groups);
-                    black_box(rows().fold(0, |all, (&item, &group)| all ^ summaries.get(group).touch(item)));
+                    rows().for_each(|(&item, &group)| summaries.get(group).touch(item));
                     rows().for_each(|(&item, &group)| summaries.change(group, |summary| summary.add(item)));
                 }
             }

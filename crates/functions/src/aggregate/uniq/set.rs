@@ -5,6 +5,7 @@ use arrow::datatypes::ArrowNativeType;
 
 use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::{Summary, halves, pair};
+use crate::columns::cpu::prefetch;
 
 pub(super) trait Word: ArrowNativeType + Eq {
     /// The value, or for a wide one a digest of it.
@@ -166,7 +167,7 @@ impl<T: Word> Summary for Set<T> {
     }
 
     #[inline]
-    fn touch(&self, value: T) -> u64 {
-        self.slots.get(self.home(value)).map_or(0, |slot| slot.folded())
+    fn touch(&self, value: T) {
+        self.slots.get(self.home(value)).into_iter().for_each(prefetch);
     }
 }

@@ -4,7 +4,7 @@ use hothouse_core::{DataType, Error, Result, bail, err};
 
 use super::division::{division_by_zero, division_cost};
 use super::{Operator, size};
-use crate::columns::{Input, stored_as};
+use crate::columns::{Input, Numbers, stored_as};
 use crate::scalar::cast::{decimal_range, power_of_ten};
 use crate::{Call, Cost, Kernel, TypedExpr};
 
@@ -103,6 +103,9 @@ struct Arithmetic {
 impl Arithmetic {
     fn run(self, input: &Input) -> Result<Vec<i128>> {
         let (left, right) = (input.numbers::<i128>(0)?, input.numbers::<i128>(1)?);
+        if let Some(units) = self.in_words(&left, &right) {
+            return Ok(units);
+        }
         let (mut overflows, mut divides_by_zero) = (false, false);
         let mut units = match self.operator {
             Operator::Plus => left.zip(&right, |a, b| {
@@ -136,6 +139,37 @@ impl Arithmetic {
             units.iter_mut().for_each(|value| *value = *value << unused_bits >> unused_bits);
         }
         Ok(units)
+    }
+
+    /// The same in 64 bits, which is several times as fast. `None` unless every step fits them.
+    fn in_words(self, left: &Numbers<i128>, right: &Numbers<i128>) -> Option<Vec<i128>> {
+        let [first, second] = self.factors.map(|factor| i64::try_from(factor).ok());
+        let (first, second) = first.zip(second).filter(|_| self.greatest >= i64::MAX.into())?;
+        let mut fails = false;
+        let mut word = |(value, overflows): (i64, bool), wide: i128| {
+            fails |= overflows | (i128::from(wide as i64) != wide);
+            value
+        };
+        let units = match self.operator {
+            Operator::Multiply => left.zip(right, |a, b| {
+                let (a, b) = (word((a as i64, false), a), word((b as i64, false), b));
+                word(a.overflowing_mul(b), 0).into()
+            }),
+            Operator::Plus | Operator::Minus => {
+                let second = if self.operator == Operator::Minus { -second } else { second };
+                left.zip(right, |a, b| {
+                    let (a, b) = (
+                        word((a as i64).overflowing_mul(first), a),
+                        word((b as i64).overflowing_mul(second), b),
+                    );
+                    // Negating this one would not have fitted.
+                    word((0, b == i64::MIN), 0);
+                    word(a.overflowing_add(b), 0).into()
+                })
+            }
+            _ => return None,
+        };
+        (!fails).then_some(units)
     }
 
     #[inline]

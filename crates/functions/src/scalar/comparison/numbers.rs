@@ -42,6 +42,9 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
     if left.is_date() != right.is_date() {
         return date_with_time(comparison);
     }
+    if let Some((floor, is_exact)) = decimal_below_float(&comparison) {
+        return with_bound(comparison, floor, is_exact);
+    }
     if left.is_float() || right.is_float() {
         if has_fraction(&left) || has_fraction(&right) {
             comparison = comparison.converted(&DataType::Float64)?;
@@ -65,6 +68,18 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
         }
         None => exact_columns(comparison),
     }
+}
+
+/// A decimal meets a float as a float. That keeps its order, so a constant can go the other way instead: to
+/// the greatest units that convert to no more than it, with whether they convert to just that.
+fn decimal_below_float(Comparison { left, right, .. }: &Comparison) -> Option<(i128, bool)> {
+    /// Below this, different units convert to different floats.
+    const LIMIT: f64 = (1u64 << 50) as f64;
+    let is_such = left.data_type.is_decimal() && right.data_type.is_float();
+    let (number, unit) = (stored::<f64>(right).filter(|_| is_such)?, unit(&left.data_type) as f64);
+    let near = Some(number * unit).filter(|near| near.abs() < LIMIT && unit < LIMIT)? as i128;
+    let floor = (near - 2..=near + 2).rfind(|&units| units as f64 / unit <= number)?;
+    Some((floor, floor as f64 / unit == number))
 }
 
 /// ClickHouse refuses to compare a decimal with an integer that does not fit the decimal's bits.
