@@ -1,6 +1,7 @@
 """Runs the services of docker-compose.yml without Docker: their commands, variables and mounted files.
 
 Only what a container would isolate is changed: ports become free ones on loopback, and paths temporary ones.
+A SeaweedFS that is older than the image runs without the two flags that came after it.
 """
 
 import contextlib
@@ -10,7 +11,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import time
 import urllib.error
 import urllib.request
@@ -20,11 +20,13 @@ from typing import Any
 import pytest
 import yaml
 
+from tests.support import seaweedfs
 from tests.support.server import OPENER, ROOT, build
 from tests.support.slow_s3 import free_ports
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 PASSWORD = "open sesame"
+Process = subprocess.Popen[bytes]
 
 
 def environment(service: dict[str, Any], s3_port: int) -> dict[str, str]:
@@ -38,27 +40,31 @@ def environment(service: dict[str, Any], s3_port: int) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def running(
-    command: list[str], variables: dict[str, str], health_check: list[str], log: pathlib.Path
-) -> Iterator[None]:
-    """Waits until each URL in the health check answers."""
+def started(command: list[str], variables: dict[str, str], log: pathlib.Path) -> Iterator[Process]:
     with log.open("w") as output:
         process = subprocess.Popen(
             command, env=variables, stdout=output, stderr=output, start_new_session=True
         )
     try:
-        deadline = time.monotonic() + 120
-        for url in re.findall(r"http://\S+", " ".join(health_check)):
-            while True:
-                with contextlib.suppress(OSError), OPENER.open(url):
-                    break
-                assert process.poll() is None and time.monotonic() < deadline, log.read_text()
-                time.sleep(0.1)
-        yield
+        yield process
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+def wait_for(request: urllib.request.Request, process: Process, log: pathlib.Path) -> None:
+    deadline = time.monotonic() + 120
+    while True:
+        with contextlib.suppress(OSError), OPENER.open(request):
+            return
+        assert process.poll() is None and time.monotonic() < deadline, log.read_text()
+        time.sleep(0.1)
+
+
+def wait_until_healthy(health_check: list[str], process: Process, log: pathlib.Path) -> None:
+    for url in re.findall(r"http://\S+", " ".join(health_check)):
+        wait_for(urllib.request.Request(url), process, log)
 
 
 @pytest.fixture
@@ -68,11 +74,13 @@ def s3_port(tmp_path: pathlib.Path) -> Iterator[int]:
     names = [f"{role}.port{kind}" for role in roles for kind in ("", ".grpc")]
     ports = dict(zip(names, free_ports(len(names)), strict=True))
     (tmp_path / "bucket").mkdir()
+    lacking = [flag for flag in ("-bucket", "-s3.port.lance") if not seaweedfs.has_flag("mini", flag)]
     command = [
-        shutil.which("weed") or str(pathlib.Path(sys.executable).with_name("weed")),
+        seaweedfs.program(),
         *(
             word.replace("=/data", f"={tmp_path / 'bucket'}").replace("0.0.0.0", "127.0.0.1")
             for word in service["command"]
+            if word.partition("=")[0] not in lacking
         ),
         *(f"-{name}={port}" for name, port in ports.items()),
     ]
@@ -80,7 +88,12 @@ def s3_port(tmp_path: pathlib.Path) -> Iterator[int]:
         word.replace(":8333/", f":{ports['s3.port']}/").replace(":8888/", f":{ports['filer.port']}/")
         for word in service["healthcheck"]["test"]
     ]
-    with running(command, environment(service, ports["s3.port"]), check, tmp_path / "weed.log"):
+    log = tmp_path / "weed.log"
+    with started(command, environment(service, ports["s3.port"]), log) as process:
+        if "-bucket" in lacking:
+            bucket = f"http://127.0.0.1:{ports['filer.port']}/buckets/hothouse/"
+            wait_for(urllib.request.Request(bucket, method="POST"), process, log)
+        wait_until_healthy(check, process, log)
         yield ports["s3.port"]
 
 
@@ -104,7 +117,8 @@ def container(directory: pathlib.Path, s3_port: int) -> Iterator[str]:
     (overrides / "isolation.yaml").write_text(yaml.safe_dump(isolation))
     check = [word.replace(":8123/", f":{http_port}/") for word in service["healthcheck"]["test"]]
     log = directory / "server.log"
-    with running([str(build(release=False)), *arguments], environment(service, s3_port), check, log):
+    with started([str(build(release=False)), *arguments], environment(service, s3_port), log) as process:
+        wait_until_healthy(check, process, log)
         assert "WARN" not in log.read_text()
         yield f"http://127.0.0.1:{http_port}/"
 

@@ -128,7 +128,7 @@ def test_duckdb_reads_our_parquet_even_with_bytes_that_are_not_text(
 ) -> None:
     sql = rf"SELECT u, de, e, 'é' AS text, ['\xff'] AS bytes FROM {SOURCE} LIMIT 1"
     ours.query(f"INSERT INTO FUNCTION file('duck.parquet') {sql}")
-    rows = duckdb.sql(f"SELECT * FROM '{files}/duck.parquet'").fetchall()
+    rows = duckdb.execute(f"SELECT * FROM '{files}/duck.parquet'").fetchall()
     expected = (
         uuid.UUID("00112233-4455-6677-8899-aabbccddeeff"),
         decimal.Decimal("-0.05"),
