@@ -15,7 +15,7 @@ fn skipping_gives_the_rows_of_a_full_sort() {
          toDateTime64(intDiv(number, 7) + intHash32(number) % 50, 3) AS at, nullIf(intDiv(number, 900), 0) AS batch, \
          leftPad(toString(intDiv(number, 5)), 14, '0') AS name, intHash32(number) % 1000 AS noise, \
          [nan, -0., NULL, inf, -noise, noise][least(intHash64(number) % 9000, 4 + number % 2) + 1] AS amount, \
-         if(number % 30000 = 1, number, nan) AS rare, if(number % 2, -0., 0.) AS zero, \
+         if(number % 30000 = 1, toFloat64(number), nan) AS rare, if(number % 2, -0., 0.) AS zero, \
          reinterpretAsUUID(MD5(name)) AS token, [noise] AS list FROM numbers(240000)",
     );
     let full_sort = server.client().with("optimize_read_in_order", 0);

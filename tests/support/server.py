@@ -20,9 +20,12 @@ def build(release: bool) -> pathlib.Path:
     """The binary that $HOTHOUSE_BINARY names, or else one built now."""
     if given := os.environ.get("HOTHOUSE_BINARY"):
         return pathlib.Path(given)
-    command = ["cargo", "build", "--message-format=json-render-diagnostics", *["--release"] * release]
+    # A plain debug build would choose other features than the Rust tests did, and compile everything again.
+    what = ["build", "--release"] if release else ["test", "--workspace", "--no-run"]
+    command = ["cargo", *what, "--message-format=json-render-diagnostics"]
     messages = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout.splitlines()
-    return pathlib.Path([path for line in messages if (path := json.loads(line).get("executable"))][-1])
+    programs = [pathlib.Path(path) for line in messages if (path := json.loads(line).get("executable"))]
+    return next(program for program in programs if program.name == "hothouse")
 
 
 class Server:
