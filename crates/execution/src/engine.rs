@@ -41,12 +41,4 @@ impl Engine {
             storage,
         }
     }
-
-    /// The name, the value and the description of each.
-    pub fn asynchronous_metrics(&self) -> Vec<(&'static str, u64, &'static str)> {
-        let uptime = self.clock.now().duration_since(self.started_at).unwrap_or_default().as_secs();
-        let mut metrics = self.storage.asynchronous_metrics();
-        metrics.push(("Uptime", uptime, "Seconds since the server started."));
-        metrics
-    }
 }

@@ -3,13 +3,14 @@
 use std::fmt::Display;
 
 use hothouse_core::{Event, Metric};
-use hothouse_execution::Engine;
 
 use crate::config::PrometheusConfig;
+use crate::shared::Shared;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=UTF-8";
 
-pub fn exposition(engine: &Engine, config: &PrometheusConfig) -> String {
+pub fn exposition(shared: &Shared, config: &PrometheusConfig) -> String {
+    let engine = &shared.engine;
     let mut text = String::new();
     let mut add = |family: &str, kind: &str, name: &str, help: &str, value: &dyn Display| {
         let name = format!("ClickHouse{family}_{name}");
@@ -22,7 +23,7 @@ pub fn exposition(engine: &Engine, config: &PrometheusConfig) -> String {
         add("Metrics", "gauge", metric.name(), metric.description(), &engine.metrics.get(*metric));
     }
     for (name, value, help) in
-        engine.asynchronous_metrics().into_iter().filter(|_| config.asynchronous_metrics)
+        shared.asynchronous_metrics().into_iter().filter(|_| config.asynchronous_metrics)
     {
         add("AsyncMetrics", "gauge", name, help, &value);
     }

@@ -24,6 +24,7 @@ pub struct Shared {
     pub query_cache: Arc<QueryCache>,
     pub processes: ProcessList,
     pub query_log: QueryLog,
+    io_threads: Handle,
     pub query_threads: Handle,
     /// Connections and statements, which a clean stop waits for.
     pub tasks: TaskTracker,
@@ -54,6 +55,7 @@ impl Shared {
             query_log: QueryLog::new(config.query_log_max_size_rows),
             config: RwLock::new(Arc::new(config)),
             engine,
+            io_threads: Handle::current(),
             query_threads,
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
@@ -62,6 +64,18 @@ impl Shared {
 
     pub fn config(&self) -> Arc<Config> {
         self.config.read().clone()
+    }
+
+    /// The name, the value and the description of each.
+    pub fn asynchronous_metrics(&self) -> Vec<(&'static str, u64, &'static str)> {
+        let Engine { clock, started_at, storage, .. } = &*self.engine;
+        let uptime = clock.now().duration_since(*started_at).unwrap_or_default().as_secs();
+        let tasks = |threads: &Handle| threads.metrics().num_alive_tasks() as u64;
+        let tasks = tasks(&self.io_threads) + tasks(&self.query_threads);
+        let mut metrics = storage.asynchronous_metrics();
+        metrics.push(("AsyncTasks", tasks, "Tasks that run or wait on the I/O and query threads."));
+        metrics.push(("Uptime", uptime, "Seconds since the server started."));
+        metrics
     }
 
     /// Reads the config again, and applies its users and perhaps its limits. A broken one changes nothing.

@@ -126,7 +126,7 @@ impl Frontend {
                 user.check(Privilege::Select, &["system", table])?;
             }
         }
-        let text = prometheus::exposition(&self.shared.engine, &config.prometheus);
+        let text = prometheus::exposition(&self.shared, &config.prometheus);
         Ok(reply::typed(prometheus::CONTENT_TYPE, text))
     }
 

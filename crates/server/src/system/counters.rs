@@ -55,9 +55,9 @@ fn metrics(_: &Reader, context: &QueryContext) -> Rows {
     Metric::ALL.iter().map(row).collect()
 }
 
-fn asynchronous_metrics(_: &Reader, context: &QueryContext) -> Rows {
-    context
-        .engine
+fn asynchronous_metrics(reader: &Reader, _: &QueryContext) -> Rows {
+    reader
+        .shared
         .asynchronous_metrics()
         .into_iter()
         .map(|(name, value, description)| row![name, value, description, name])
