@@ -1,5 +1,8 @@
 //! End-to-end tests, a module for each topic.
 
+// So that clippy allows `unwrap` in the helpers, as it does in the tests.
+#![cfg(test)]
+
 mod aggregation;
 mod bad_input;
 mod docs;
