@@ -29,11 +29,14 @@ PROFILE = {"use_page_cache_for_object_storage": 1}
 HEADING = ["Query", "ClickHouse", "Cold", "GETs", "MB", "Page-cached", "GETs", "Result-cached"]
 
 
-def as_text(rows: Iterable[Sequence[object]]) -> list[list[str]]:
-    def cell(value: object) -> str:
-        return f"{value:%F %T.%f}"[:-3] if isinstance(value, datetime.datetime) else str(value)
+def as_text(rows: Iterable[Sequence[object]], types: list[str]) -> list[list[str]]:
+    def cell(value: object, type_name: str) -> str:
+        if not isinstance(value, datetime.datetime):
+            return str(value)
+        has_fraction = "DateTime64" in type_name or value.microsecond
+        return f"{value:%F %T.%f}"[:-3] if has_fraction else f"{value:%F %T}"
 
-    return [[cell(value) for value in row] for row in rows]
+    return [[cell(*pair) for pair in zip(row, types, strict=True)] for row in rows]
 
 
 def check_clients(server: Server, clickhouse: session.Session, queries: list[str]) -> None:
@@ -42,8 +45,10 @@ def check_clients(server: Server, clickhouse: session.Session, queries: list[str
     too_new = 0
     for number, sql in enumerate(queries, 1):
         _, types, *expected = parse_rows(clickhouse.query(sql, "TabSeparatedWithNamesAndTypes").bytes())
-        require_same(expected, as_text(native.execute(sql)), f"query {number}, clickhouse-driver")
-        require_same(expected, as_text(http.query(sql).result_rows), f"query {number}, clickhouse-connect")
+        require_same(expected, as_text(native.execute(sql), types), f"query {number}, clickhouse-driver")
+        require_same(
+            expected, as_text(http.query(sql).result_rows, types), f"query {number}, clickhouse-connect"
+        )
         if any("DateTime64" in name for name in types):
             too_new += 1
             continue

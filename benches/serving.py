@@ -1,14 +1,16 @@
 """Measures a query cache hit beside /ping: alone, under 32 connections, and while every core scans.
 
-    python -m benches.serving [--seconds 3]
+    python -m benches.serving [--seconds 9]
 
-The load comes from wrk, which must be installed.
+The load comes from wrk, which must be installed. Each figure is the median of runs of one second, since
+one pause of a virtual machine can decide the 99th percentile of a whole run.
 """
 
 import argparse
 import contextlib
 import pathlib
 import re
+import statistics
 import subprocess
 import tempfile
 import threading
@@ -23,16 +25,14 @@ SCAN = "SELECT sum(cityHash64(n, k)), uniq(n) FROM t"
 MICROSECONDS = {"us": 1, "ms": 1e3, "s": 1e6}
 
 
-def load(url: str, connections: int, seconds: int) -> tuple[float, float, float]:
+def load(url: str, connections: int, seconds: int) -> list[float]:
     """The median and the 99th percentile in microseconds, and the requests a second."""
-    command = [
-        "wrk",
-        "--threads=1",
-        f"--connections={connections}",
-        f"--duration={seconds}",
-        "--latency",
-        url,
-    ]
+    runs = [load_for_a_second(url, connections) for _ in range(seconds)]
+    return [statistics.median(figures) for figures in zip(*runs, strict=True)]
+
+
+def load_for_a_second(url: str, connections: int) -> tuple[float, float, float]:
+    command = ["wrk", "--threads=1", f"--connections={connections}", "--duration=1", "--latency", url]
     report = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     if "Non-2xx" in report or "errors" in report:
         raise SystemExit(report)
@@ -64,7 +64,7 @@ def scanning(server: Server) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=9)
     seconds = parser.parse_args().seconds
     with (
         tempfile.TemporaryDirectory() as scratch,
