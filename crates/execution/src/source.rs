@@ -44,8 +44,8 @@ pub(crate) fn rough_bytes(batch: &RecordBatch) -> usize {
     const SAMPLE: usize = 16;
     let bytes = |array: &ArrayRef| match array.as_binary_view_opt() {
         Some(strings) if strings.len() >= 64 * SAMPLE && !strings.data_buffers().is_empty() => {
-            let lengths =
-                strings.views().iter().step_by(strings.len() / SAMPLE).take(SAMPLE).map(|&view| view as u32);
+            // Neighbours, since each view elsewhere would be a miss in the processor's cache.
+            let lengths = strings.views()[..SAMPLE].iter().map(|&view| view as u32);
             let long: usize =
                 lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN).map(|length| length as usize).sum();
             size_of_val(&strings.views()[..]) + long * strings.len() / SAMPLE

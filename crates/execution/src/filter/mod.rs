@@ -51,8 +51,11 @@ impl Filter {
     }
 
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        let passing = BooleanArray::new(self.test.on_all(rows)?, None);
-        Ok(filter_record_batch(&rows.project(&self.kept)?, &passing)?)
+        self.gather(rows, self.test.on_all(rows)?)
+    }
+
+    fn gather(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<RecordBatch> {
+        Ok(filter_record_batch(&rows.project(&self.kept)?, &BooleanArray::new(passing, None))?)
     }
 }
 
@@ -71,10 +74,16 @@ impl Operator for Filter {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
-        let passing = input.map(move |rows| {
-            self.apply(&rows?).and_then(|kept| run.batch(kept.columns().to_vec(), kept.num_rows()))
-        });
-        Ok(passing.try_filter(|rows| std::future::ready(rows.num_rows() > 0)).boxed())
+        let keep = move |rows: RecordBatch| {
+            let passing = self.test.on_all(&rows)?;
+            // An empty batch of many columns takes longer to build than the test did.
+            if passing.set_indices().next().is_none() {
+                return Ok(None);
+            }
+            let kept = self.gather(&rows, passing)?;
+            run.batch(kept.columns().to_vec(), kept.num_rows()).map(Some)
+        };
+        Ok(input.try_filter_map(move |rows| std::future::ready(keep(rows))).boxed())
     }
 }
 
