@@ -18,7 +18,11 @@ CREATE TABLE requests (
     ts DateTime64(3, 'UTC'), tenant Int32, user_id Int64, country LowCardinality(String),
     browser LowCardinality(String), url String, search String, status Int16, bytes Int32, ms Float64
 ) ENGINE = MergeTree ORDER BY ts"""
-PROFILE = {"use_page_cache_for_disks_without_file_cache": 1, "use_columns_cache": 1}
+PROFILE = {
+    "use_page_cache_for_disks_without_file_cache": 1,
+    "enable_page_cache_on_write_operations": 1,
+    "use_columns_cache": 1,
+}
 
 
 @dataclasses.dataclass

@@ -4,7 +4,9 @@ profiles:
   default:
     use_page_cache_for_object_storage: 1
     use_page_cache_for_disks_without_file_cache: 1
+    enable_page_cache_on_write_operations: 1
     use_columns_cache: 1
+    use_partial_aggregate_cache: 1
 
 users:
   default:

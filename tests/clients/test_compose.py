@@ -145,6 +145,13 @@ def test_a_new_container_finds_the_rows_in_the_bucket(tmp_path: pathlib.Path, s3
         assert int(query(url, fetched)) == cold > 0
 
 
+def test_the_image_turns_on_the_same_caches_as_the_binary() -> None:
+    image, binary = (
+        yaml.safe_load((ROOT / f"{name}/users.yaml").read_text()) for name in ("config/docker", "config")
+    )
+    assert image["profiles"] == binary["profiles"]
+
+
 def test_ports_stay_on_loopback_and_images_are_pinned() -> None:
     ports = [port for service in SERVICES.values() for port in service["ports"]]
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)

@@ -82,6 +82,24 @@ fn an_insert_can_fill_the_filesystem_cache() {
 }
 
 #[test]
+fn an_insert_can_leave_a_part_of_one_block_in_the_page_cache() {
+    const SWITCH: &str = "use_page_cache_for_disks_without_file_cache";
+    for (is_on, is_asked, block_size, is_kept) in
+        [(1, 1, 1 << 20, true), (1, 1, 1 << 16, false), (1, 0, 1 << 20, false), (0, 1, 1 << 20, false)]
+    {
+        let settings = format!(
+            "SETTINGS {SWITCH} = {is_on}, enable_page_cache_on_write_operations = {is_asked}, \
+             page_cache_block_size = {block_size}"
+        );
+        let server = start("remote", &settings);
+        assert_eq!(server.metric(Metric::PageCacheCells), i64::from(is_kept), "{settings}");
+        let client = server.client().with(SWITCH, 1).with("page_cache_block_size", block_size);
+        assert_eq!(cost(&server, &client, SUMS) == 0, is_kept, "{settings}");
+        assert_eq!(client.query(SUMS), "199990000\t640000");
+    }
+}
+
+#[test]
 fn decoded_columns_need_neither_the_store_nor_the_page_cache() {
     let server = start("remote", "");
     let client = server.client().with("use_columns_cache", 1);

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use hothouse_core::{Events, Result, Settings, err};
 use object_store::ObjectStore;
 
-use crate::cache::FilesystemTier;
 use crate::object::{ONLY_VERSION, Route, object_key};
 use crate::storage::Caches;
 use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
-use crate::{DiskConfig, FilesystemCache, Reader, Visit, WriteThrough};
+use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, Visit, WriteThrough};
 
 #[derive(Debug)]
 pub struct Disk {
@@ -54,14 +53,16 @@ impl Disk {
 
     /// For one scan of parts, through the caches that the settings turn on.
     pub fn reader(&self, settings: &Settings, events: &Events) -> Reader {
+        Reader::new(&self.base, self.route(settings), &self.caches, settings, events)
+    }
+
+    fn route(&self, settings: &Settings) -> Route<'_> {
         let use_page_cache = if self.is_remote() {
             settings.use_page_cache_for_disks_without_file_cache
         } else {
             settings.use_page_cache_for_local_disks
         };
-        let route =
-            Route { disk: &self.name, filesystem_cache: self.filesystem_cache.clone(), use_page_cache };
-        Reader::new(&self.base, route, &self.caches, settings, events)
+        Route { disk: &self.name, filesystem_cache: self.filesystem_cache.clone(), use_page_cache }
     }
 
     /// Wants a copy of the bytes of a new part, in case the config and the settings say to cache writes.
@@ -71,14 +72,20 @@ impl Disk {
         settings: &Settings,
         events: &Events,
     ) -> WriteThrough {
-        let is_asked =
-            settings.enable_filesystem_cache && settings.enable_filesystem_cache_on_write_operations;
-        let cache = self
-            .filesystem_cache
-            .clone()
-            .filter(|cache| is_asked && cache.config().cache_on_write_operations);
-        let tier = cache.map(|cache| FilesystemTier::new(cache, settings, events, Visit::begin()));
-        WriteThrough::new(tier.map(|tier| (tier, object_key(&self.base, path, ONLY_VERSION))))
+        let (filesystem, pages) = self.route(settings).tiers(&self.caches, settings, events, Visit::begin());
+        let fills_filesystem = settings.enable_filesystem_cache_on_write_operations
+            && self.filesystem_cache.as_ref().is_some_and(|cache| cache.config().cache_on_write_operations);
+        let name = ObjectName {
+            disk: self.name.as_str().into(),
+            store: self.base.location.clone(),
+            path: path.clone(),
+        };
+        WriteThrough::new(
+            object_key(&self.base, path, ONLY_VERSION),
+            name,
+            filesystem.filter(|_| fills_filesystem),
+            pages.filter(|_| settings.enable_page_cache_on_write_operations),
+        )
     }
 
     /// For merges and mutations, whose input is about to be replaced.

@@ -51,6 +51,26 @@ pub(crate) struct Route<'a> {
     pub use_page_cache: bool,
 }
 
+impl Route<'_> {
+    /// The caches that the settings leave in effect.
+    pub fn tiers(
+        &self,
+        caches: &Caches,
+        settings: &Settings,
+        events: &Events,
+        visit: Visit,
+    ) -> (Option<FilesystemTier>, Option<PageTier>) {
+        let on_disk = self.filesystem_cache.clone().filter(|_| settings.enable_filesystem_cache);
+        let use_page_cache =
+            if on_disk.is_some() { settings.use_page_cache_for_local_disks } else { self.use_page_cache };
+        (
+            on_disk.map(|cache| FilesystemTier::new(cache, settings, events, visit)),
+            (use_page_cache && caches.pages.is_enabled())
+                .then(|| PageTier::new(caches.pages.clone(), settings, events, visit)),
+        )
+    }
+}
+
 impl Reader {
     pub(crate) fn new(
         base: &BaseStore,
@@ -61,14 +81,9 @@ impl Reader {
     ) -> Self {
         let visit = Visit::begin();
         let mut tiers: Vec<Arc<dyn Tier>> = Vec::new();
-        let mut use_page_cache = route.use_page_cache;
-        if let Some(cache) = route.filesystem_cache.filter(|_| settings.enable_filesystem_cache) {
-            tiers.push(Arc::new(FilesystemTier::new(cache, settings, events, visit)));
-            use_page_cache = settings.use_page_cache_for_local_disks;
-        }
-        if use_page_cache && caches.pages.is_enabled() {
-            tiers.push(Arc::new(PageTier::new(caches.pages.clone(), settings, events, visit)));
-        }
+        let (filesystem, pages) = route.tiers(caches, settings, events, visit);
+        tiers.extend(filesystem.map(|tier| Arc::new(tier) as _));
+        tiers.extend(pages.map(|tier| Arc::new(tier) as _));
         let block_size = tiers.last().map(|tier| tier.block_size());
         let store = tiers.into_iter().fold(base.counted(events), |inner, tier| {
             Arc::new(BlockLayer { inner, tier, io: caches.io.clone() })

@@ -387,6 +387,8 @@ settings! {
     page_cache_lookahead_blocks: u64 = 16;
     /// The most bytes that one request fetches for adjacent missing blocks of a Parquet file.
     page_cache_max_coalesced_bytes: u64 = 16_777_216;
+    /// Put a new part that fits one block into the page cache as it is written. ClickHouse has no such setting.
+    enable_page_cache_on_write_operations: bool = false;
     /// Use the filesystem cache of a `cache` disk or of `filesystem_cache_name`.
     enable_filesystem_cache: bool = true;
     /// The filesystem cache that `s3()` and its kin read through; empty means none.

@@ -15,6 +15,7 @@ pub type Digest = [u8; 32];
 const NEUTRAL_SETTINGS: &[&str] = &[
     "default_format",
     "enable_http_",
+    "enable_page_cache_",
     "http_",
     "log_",
     "max_execution_time",

@@ -12,18 +12,20 @@ mod layer;
 mod memory;
 mod page;
 mod slru;
+mod write_through;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub(crate) use filesystem::FilesystemTier;
-pub use filesystem::{FilesystemCache, SegmentInfo, WriteThrough};
+pub use filesystem::{FilesystemCache, SegmentInfo};
 pub(crate) use layer::{BlockLayer, KnownObject, Tier};
 pub use memory::MemoryCache;
 pub(crate) use memory::{CacheMetrics, CacheShape};
 pub(crate) use page::PageTier;
 pub use page::{CachedObject, PageCache};
+pub use write_through::WriteThrough;
 
 /// Stands for one version of one object in one store, as seen with one set of credentials.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

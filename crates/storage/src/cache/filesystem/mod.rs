@@ -5,7 +5,6 @@
 //! - A corrupt or missing file, or a full disk, costs a miss and nothing else.
 
 mod segment;
-mod write_through;
 
 use std::fs;
 use std::ops::Range;
@@ -20,7 +19,6 @@ use hothouse_core::{Event, Events, Metric, Metrics, Result, Settings, err};
 use parking_lot::Mutex;
 use segment::Segment;
 use tokio::task::spawn_blocking;
-pub use write_through::WriteThrough;
 
 use super::flights::Flights;
 use super::slru::Slru;
@@ -175,6 +173,12 @@ impl FilesystemTier {
         let is_passive = settings.read_from_filesystem_cache_if_exists_otherwise_bypass_cache;
         let allowance = if is_passive { 0 } else { settings.filesystem_cache_max_download_size };
         Self { cache, visit, events: events.clone(), allowance: allowance.into() }
+    }
+
+    /// For a segment of an object that is being written.
+    pub(super) async fn store_written(&self, key: BlockKey, segment: Bytes) {
+        let stored = self.store(key, segment).await;
+        self.events.add(Event::CachedWriteBufferCacheWriteBytes, stored);
     }
 
     /// Returns the bytes stored.
