@@ -33,7 +33,7 @@ def as_text(rows: Iterable[Sequence[object]], types: list[str]) -> list[list[str
     def cell(value: object, type_name: str) -> str:
         if not isinstance(value, datetime.datetime):
             return str(value)
-        has_fraction = "DateTime64" in type_name or value.microsecond
+        has_fraction = "DateTime64(3" in type_name or value.microsecond
         return f"{value:%F %T.%f}"[:-3] if has_fraction else f"{value:%F %T}"
 
     return [[cell(*pair) for pair in zip(row, types, strict=True)] for row in rows]
