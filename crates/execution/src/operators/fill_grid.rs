@@ -93,20 +93,33 @@ pub struct Walk {
     /// Where staleness ends each axis.
     limits: Position,
     started: bool,
+    /// FROM has put the position beyond the last row, so it is still to be inserted.
+    is_owed: bool,
 }
 
 impl Walk {
     pub fn new(axes: &[Axis]) -> Self {
-        Self { position: vec![None; axes.len()], limits: vec![None; axes.len()], started: false }
+        Self {
+            position: vec![None; axes.len()],
+            limits: vec![None; axes.len()],
+            started: false,
+            is_owed: false,
+        }
     }
 
     /// The next grid position that comes before `row`. A row of `None`s is the end of the run.
     pub fn next_before(&mut self, axes: &[Axis], row: &Position) -> Result<Option<&Position>> {
-        let found = if self.started {
-            self.advance(axes, row)?
-        } else {
-            self.start(axes, row) || self.advance(axes, row)?
-        };
+        if !self.started {
+            self.position = axes.iter().zip(row).map(|(axis, own)| axis.from.or(*own)).collect();
+            self.started = self.position[0].is_some();
+            self.is_owed = self.started;
+            if self.position[0] != row[0] {
+                self.position = axes.iter().map(|axis| axis.from).collect();
+            }
+        }
+        let is_due = self.is_owed && self.is_inside(axes) && self.is_before(axes, row);
+        let found = is_due || self.advance(axes, row)?;
+        self.is_owed = !found && self.is_beyond(axes, row);
         Ok(found.then_some(&self.position))
     }
 
@@ -121,13 +134,17 @@ impl Walk {
         Ok(())
     }
 
-    fn start(&mut self, axes: &[Axis], row: &Position) -> bool {
-        self.position = axes.iter().zip(row).map(|(axis, own)| axis.from.or(*own)).collect();
-        self.started = self.position[0].is_some();
-        let is_inside = |(axis, point): (&Axis, &Option<Point>)| {
-            point.zip(axis.to).is_none_or(|(point, to)| axis.compare(point, to).is_lt())
-        };
-        self.started && axes.iter().zip(&self.position).all(is_inside) && self.is_before(axes, row)
+    fn is_inside(&self, axes: &[Axis]) -> bool {
+        axes.iter()
+            .zip(&self.position)
+            .all(|(axis, point)| point.zip(axis.to).is_none_or(|(point, to)| axis.compare(point, to).is_lt()))
+    }
+
+    fn is_beyond(&self, axes: &[Axis], row: &Position) -> bool {
+        self.first_difference(row).is_some_and(|index| {
+            let points = self.position[index].zip(row[index]);
+            points.is_some_and(|(own, other)| axes[index].compare(own, other).is_gt())
+        })
     }
 
     /// The first axis on which the walk and `row` differ.
