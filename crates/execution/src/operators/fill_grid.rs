@@ -75,6 +75,21 @@ impl Axis {
         Ok(next.filter(|&next| self.compare(point, next).is_lt()))
     }
 
+    /// The last value up to `point` on the grid through `known`. A grid of intervals starts anew instead,
+    /// since it could only be walked step by step.
+    fn last_up_to(&self, known: Option<Point>, point: Point) -> Point {
+        match (known, point, &self.step) {
+            (Some(Point::Whole(known)), Point::Whole(point), Step::By(Point::Whole(step))) => {
+                let rest = point.checked_sub(known).and_then(|distance| distance.checked_rem(*step));
+                Point::Whole(point - rest.unwrap_or(0))
+            }
+            (Some(Point::Float(known)), Point::Float(point), Step::By(Point::Float(step))) => {
+                Point::Float(point - (point - known) % step)
+            }
+            _ => point,
+        }
+    }
+
     /// The next grid value, if it is before `to` and `limit`.
     fn after(&self, point: Option<Point>, limit: Option<Point>) -> Result<Option<Point>> {
         let next = point.map(|point| self.add(point, &self.step)).transpose()?.flatten();
@@ -93,7 +108,7 @@ pub struct Walk {
     /// Where staleness ends each axis.
     limits: Position,
     started: bool,
-    /// FROM has put the position beyond the last row, so it is still to be inserted.
+    /// The position is neither inserted yet nor a real row, as when FROM lies beyond the rows so far.
     is_owed: bool,
 }
 
@@ -119,7 +134,8 @@ impl Walk {
         }
         let is_due = self.is_owed && self.is_inside(axes) && self.is_before(axes, row);
         let found = is_due || self.advance(axes, row)?;
-        self.is_owed = !found && self.is_beyond(axes, row);
+        self.is_owed &=
+            !found && self.first_difference(row).is_some_and(|index| self.position[index].is_some());
         Ok(found.then_some(&self.position))
     }
 
@@ -128,7 +144,8 @@ impl Walk {
         for (index, axis) in axes.iter().enumerate() {
             if let (Some(staleness), Some(point)) = (&axis.staleness, row[index]) {
                 self.limits[index] = axis.add(point, staleness)?;
-                self.position[index] = Some(point);
+                self.position[index] = Some(axis.last_up_to(self.position[index], point));
+                self.is_owed = false;
             }
         }
         Ok(())
@@ -138,13 +155,6 @@ impl Walk {
         axes.iter()
             .zip(&self.position)
             .all(|(axis, point)| point.zip(axis.to).is_none_or(|(point, to)| axis.compare(point, to).is_lt()))
-    }
-
-    fn is_beyond(&self, axes: &[Axis], row: &Position) -> bool {
-        self.first_difference(row).is_some_and(|index| {
-            let points = self.position[index].zip(row[index]);
-            points.is_some_and(|(own, other)| axes[index].compare(own, other).is_gt())
-        })
     }
 
     /// The first axis on which the walk and `row` differ.
@@ -176,6 +186,7 @@ impl Walk {
                 continue;
             };
             self.position[index] = Some(next);
+            self.is_owed = true;
             let has_reached_row = bound == Some(next);
             for inner in index + 1..axes.len() {
                 self.position[inner] = axes[inner].from.or(row[inner].filter(|_| has_reached_row));
