@@ -125,12 +125,11 @@ impl Walk {
     /// The next grid position that comes before `row`. A row of `None`s is the end of the run.
     pub fn next_before(&mut self, axes: &[Axis], row: &Position) -> Result<Option<&Position>> {
         if !self.started {
-            self.position = axes.iter().zip(row).map(|(axis, own)| axis.from.or(*own)).collect();
+            let starts_at_row = axes[0].from.or(row[0]) == row[0];
+            let start = |(axis, own): (&Axis, &Option<Point>)| axis.from.or(own.filter(|_| starts_at_row));
+            self.position = axes.iter().zip(row).map(start).collect();
             self.started = self.position[0].is_some();
             self.is_owed = self.started;
-            if self.position[0] != row[0] {
-                self.position = axes.iter().map(|axis| axis.from).collect();
-            }
         }
         let is_due = self.is_owed && self.is_inside(axes) && self.is_before(axes, row);
         let found = is_due || self.advance(axes, row)?;

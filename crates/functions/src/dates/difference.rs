@@ -68,7 +68,10 @@ impl Counter {
             Quarter => Date::of(reader.days(stored)).months() / 3,
             Month => Date::of(reader.days(stored)).months() + 1,
             // The next Monday's number. As in ClickHouse, the division rounds towards 1970.
-            Week => ((reader.days(stored) + 3).div_euclid(7) * 7 + 4) / 7,
+            Week => {
+                let days = reader.days(stored);
+                (days - weekday(days) + 7) / 7
+            }
             Day => reader.days(stored),
             Hour => (reader.unix(stored) - self.first_offset).div_euclid(HOUR),
             Minute => reader.unix(stored).div_euclid(MINUTE),
