@@ -34,15 +34,20 @@ def server(binary: pathlib.Path, tmp_path_factory: pytest.TempPathFactory) -> It
 
 
 @pytest.fixture(scope="session")
-def parquet(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Parquet]:
-    folder = tmp_path_factory.mktemp("s3")
-    with SlowS3(folder / "weed", delay_ms=0) as s3:
-        for start in (0, 5000):
-            numbers = range(start, start + 5000)
-            table = pa.table({"n": numbers, "country": [("DE", "FR")[n % 2] for n in numbers]})
-            pq.write_table(table, folder / "part.parquet", row_group_size=1000)
-            s3.put(f"log/{start}.parquet", folder / "part.parquet")
-        yield Parquet(f"s3('{s3.url}/{BUCKET}/log/*.parquet', '{KEY}', '{SECRET}')", s3)
+def s3(tmp_path_factory: pytest.TempPathFactory) -> Iterator[SlowS3]:
+    with SlowS3(tmp_path_factory.mktemp("weed"), delay_ms=0) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def parquet(s3: SlowS3, tmp_path_factory: pytest.TempPathFactory) -> Parquet:
+    file = tmp_path_factory.mktemp("parquet") / "part.parquet"
+    for start in (0, 5000):
+        numbers = range(start, start + 5000)
+        table = pa.table({"n": numbers, "country": [("DE", "FR")[n % 2] for n in numbers]})
+        pq.write_table(table, file, row_group_size=1000)
+        s3.put(f"log/{start}.parquet", file)
+    return Parquet(f"s3('{s3.url}/{BUCKET}/log/*.parquet', '{KEY}', '{SECRET}')", s3)
 
 
 @pytest.fixture

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Tests the server with real ClickHouse clients and a real S3 server, and first installs those that are
+# Tests the server with real ClickHouse clients and real S3 and Redis servers, and first installs those that are
 # missing. Arguments go to pytest.
 #
 #   HOTHOUSE_VENV     the Python environment to use; by default one under ~/.cache/hothouse
@@ -16,7 +16,7 @@ install_packages() {
 
 missing=()
 command -v clickhouse-client > /dev/null || missing+=(clickhouse-client tzdata)
-for program in chromium curl npm openssl; do
+for program in chromium curl npm openssl redis-server; do
     command -v $program > /dev/null || missing+=("$program")
 done
 venv=${HOTHOUSE_VENV:-${XDG_CACHE_HOME:-$HOME/.cache}/hothouse/venv}

@@ -87,6 +87,12 @@ class Server:
         with OPENER.open(f"{self.url}/?{urllib.parse.urlencode(settings)}", sql.encode()) as reply:
             return bytes(reply.read())
 
+    def event(self, name: str) -> int:
+        return int(self.query(f"SELECT sum(value) FROM system.events WHERE event = '{name}'"))
+
+    def wait_for_metric(self, name: str, value: int) -> None:
+        self.wait_for(f"SELECT value FROM system.metrics WHERE metric = '{name}'", str(value))
+
     def peak_memory(self) -> int:
         """The most bytes that have been resident."""
         status = pathlib.Path(f"/proc/{self.process.pid}/status").read_text()

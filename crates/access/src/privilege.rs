@@ -108,6 +108,8 @@ privileges! {
         "SYSTEM DROP COLUMNS CACHE" | "SYSTEM CLEAR COLUMNS CACHE" | "DROP COLUMNS CACHE";
     SystemDropPartialAggregateCache in SystemDropCache, Global:
         "SYSTEM DROP PARTIAL AGGREGATE CACHE" | "SYSTEM CLEAR PARTIAL AGGREGATE CACHE";
+    SystemDropDistributedCache in SystemDropCache, Global:
+        "SYSTEM DROP DISTRIBUTED CACHE" | "SYSTEM CLEAR DISTRIBUTED CACHE" | "DROP DISTRIBUTED CACHE";
     SystemDropFilesystemCache in SystemDropCache, Global:
         "SYSTEM DROP FILESYSTEM CACHE" | "SYSTEM CLEAR FILESYSTEM CACHE" | "DROP FILESYSTEM CACHE";
     SystemSyncFilesystemCache in SystemDropCache, Global: "SYSTEM SYNC FILESYSTEM CACHE";

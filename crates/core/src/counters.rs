@@ -182,6 +182,26 @@ counters! {
         /// Bytes written to local disks and files.
         WriteBufferFromFileDescriptorWriteBytes,
 
+        // Clusters
+        /// Plans that this server ran across the cluster, as their coordinator.
+        DistributedPlans,
+        /// Times that such a plan started again because a node failed.
+        DistributedPlanRetries,
+        /// Tasks of distributed plans that this server took on, for itself or for another coordinator.
+        DistributedPlanTasks,
+        /// Blocks found in the distributed cache.
+        DistributedCacheHits,
+        /// Blocks that the distributed cache did not give, for whatever reason.
+        DistributedCacheMisses,
+        /// Bytes read from the distributed cache.
+        DistributedCacheReadBytes,
+        /// Bytes written to the distributed cache.
+        DistributedCacheWriteBytes,
+        /// Requests that the distributed cache refused, or did not answer in time.
+        DistributedCacheErrors,
+        /// Blocks from the distributed cache that failed their checksum.
+        DistributedCacheCorruptBlocks,
+
         // Query cache
         /// Results found in the query cache.
         QueryCacheHits,
@@ -245,6 +265,16 @@ counters! {
         FilesystemCacheSize,
         /// Segments held by all filesystem caches.
         FilesystemCacheElements,
+
+        // Clusters
+        /// Distributed plans that this server has a share in now.
+        DistributedPlanShares,
+        /// Nodes of the cluster that answer, this one included.
+        ClusterNodesActive,
+        /// 1 while the distributed cache answers.
+        DistributedCacheConnected,
+        /// Reads and writes of the distributed cache that are under way.
+        DistributedCacheRequests,
 
         // Query cache
         /// Bytes held by the query cache.

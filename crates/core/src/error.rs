@@ -55,6 +55,14 @@ impl Error {
         Self::new(self.code, format!("{}: {place}", self.message))
     }
 
+    /// Recovers an error that another server printed somewhere in `text`.
+    pub fn find_in_text(text: &str) -> Option<Self> {
+        let (number, rest) = text.split_once("Code: ")?.1.split_once(". DB::Exception: ")?;
+        let code = ErrorCode::from_number(number.parse().ok()?)?;
+        let message = rest.rsplit_once(&format!(" ({})", code.name()))?.0;
+        Some(Self::new(code, message))
+    }
+
     /// Recovers one of our errors that travelled inside a library's error.
     pub fn find_in(error: &(dyn std::error::Error + 'static)) -> Option<Self> {
         std::iter::successors(Some(error), |error| match error.downcast_ref::<std::io::Error>() {
@@ -124,6 +132,14 @@ mod tests {
     fn prints_as_clickhouse_does() {
         let error = err!(UnknownTable, "Table t does not exist");
         assert_eq!(error.to_string(), "Code: 60. DB::Exception: Table t does not exist. (UNKNOWN_TABLE)");
+    }
+
+    #[test]
+    fn survives_a_trip_as_text() {
+        let error = err!(SyntaxError, "Code: 1. is (SYNTAX_ERROR) odd");
+        let found = Error::find_in_text(&format!("External error: {error}")).unwrap();
+        assert_eq!((found.code(), found.to_string()), (error.code(), error.to_string()));
+        assert_eq!(Error::find_in_text("Code: 62 alone"), None);
     }
 
     #[test]

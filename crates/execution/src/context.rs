@@ -82,6 +82,7 @@ impl QueryContext {
             macros: self.engine.macros.clone(),
             cancellation: self.cancellation.clone(),
             memory: Some(self.memory().clone()),
+            origin: None,
         }
     }
 
@@ -105,6 +106,11 @@ impl QueryContext {
         self.progress.add_read(rows as u64, bytes as u64);
         self.events.add(Event::SelectedRows, rows as u64);
         self.events.add(Event::SelectedBytes, bytes as u64);
+        self.check_read_limits()
+    }
+
+    /// Returns false if the reading must end here.
+    pub(crate) fn check_read_limits(&self) -> Result<bool> {
         let Settings { max_rows_to_read, max_bytes_to_read, read_overflow_mode, .. } = *self.settings;
         let read = self.progress.values();
         let too_many_rows = (1..read.read_rows).contains(&max_rows_to_read);

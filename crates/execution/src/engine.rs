@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use hothouse_core::{Clock, Events, Metrics, TimeZone};
 use hothouse_storage::Storage;
 
+use crate::Cluster;
 use crate::tables::Tables;
 
 /// The ClickHouse release whose answers these are. Clients choose their features by it.
@@ -15,6 +16,7 @@ pub const VERSION: &str = "26.11.1.1";
 pub struct Engine {
     pub storage: Arc<Storage>,
     pub tables: Tables,
+    pub cluster: Option<Arc<Cluster>>,
     pub clock: Arc<dyn Clock>,
     pub events: Events,
     pub metrics: Metrics,
@@ -38,6 +40,7 @@ impl Engine {
             display_name: "localhost".into(),
             started_at: storage.clock().now(),
             tables: Tables::new(storage.clone()),
+            cluster: None,
             storage,
         }
     }

@@ -14,7 +14,13 @@ pub fn from_datafusion(error: DataFusionError) -> Error {
         }
         DataFusionError::NotImplemented(message) => err!(NotImplemented, "{message}"),
         DataFusionError::IoError(cause) => err!(SystemError, "{cause}"),
-        root => err!(LogicalError, "{}", root.strip_backtrace()),
+        // An error from another node arrives as text.
+        root => Error::find_in_text(&root.strip_backtrace()).unwrap_or_else(|| match root {
+            DataFusionError::External(cause) if cause.is::<tonic::Status>() => {
+                err!(NetworkError, "A call to another node failed: {cause}")
+            }
+            _ => err!(LogicalError, "{}", root.strip_backtrace()),
+        }),
     })
 }
 

@@ -1,6 +1,5 @@
 //! EXPLAIN and DESCRIBE.
 
-use datafusion::physical_plan::displayable;
 use hothouse_core::{DataType, Error, Header, NamedType, Result, Value, column};
 use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource, Visitor};
 
@@ -10,6 +9,7 @@ use crate::select::bind;
 use crate::{QueryContext, Select, TableColumn};
 
 /// PLAN and PIPELINE show DataFusion's logical and physical plans, so their text is not ClickHouse's.
+/// Under `make_distributed_plan`, both show the stages.
 pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select> {
     let statement = explain.statement.masked();
     let text = match (explain.kind, &explain.statement.kind) {
@@ -19,13 +19,12 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
             statement.walk(&mut tree);
             tree.text
         }
-        (ExplainKind::Plan, StatementKind::Select(query)) => {
+        (ExplainKind::Plan, StatementKind::Select(query)) if !context.settings.make_distributed_plan => {
             let plan = bind(context, query).await?.plan()?;
             Planner::new(context)?.optimize(plan).await?.display_indent().to_string()
         }
-        (ExplainKind::Pipeline, StatementKind::Select(query)) => {
-            let plan = bind(context, query).await?.plan()?;
-            displayable(&*Planner::new(context)?.physical(plan).await?).indent(false).to_string()
+        (ExplainKind::Plan | ExplainKind::Pipeline, StatementKind::Select(query)) => {
+            Planner::new(context)?.explain(bind(context, query).await?.plan()?).await?
         }
         (ExplainKind::Plan | ExplainKind::Pipeline, _) => {
             return Err(Error::unsupported("EXPLAIN of anything but a SELECT"));

@@ -10,6 +10,7 @@
 
 mod aggregation;
 mod bind;
+mod cluster;
 mod context;
 mod engine;
 mod error;
@@ -35,6 +36,7 @@ mod table;
 pub mod tables;
 mod top_rows;
 
+pub use cluster::{Cluster, ClusterConfig, NodeStatus, Trust};
 pub use context::QueryContext;
 pub use engine::{Engine, VERSION};
 pub use error::{from_datafusion, to_datafusion};

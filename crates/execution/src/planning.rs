@@ -7,7 +7,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::context::ExecutionProps;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, lit, when};
 use datafusion::optimizer::{
@@ -15,7 +15,7 @@ use datafusion::optimizer::{
     eliminate_limit, extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, displayable, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, TryStreamExt};
@@ -23,6 +23,7 @@ use hothouse_core::Result;
 use hothouse_functions::is_cheap;
 
 use crate::aggregation::{AggregationPlanner, claim_aggregations};
+use crate::cluster::{Coordinator, Delivery};
 use crate::error::Ours;
 use crate::filter::with_quick_comparisons;
 use crate::operators::OperatorPlanner;
@@ -54,7 +55,8 @@ pub struct Planner {
 impl Planner {
     pub fn new(context: &QueryContext) -> Result<Self> {
         let session = SessionStateBuilder::new().with_runtime_env(crate::memory::runtime(context)?);
-        Ok(Self { context: context.clone(), session: session.with_config(config(context)).build() })
+        let config = configure(SessionConfig::new(), context);
+        Ok(Self { context: context.clone(), session: session.with_config(config).build() })
     }
 
     pub fn reservation(&self, consumer: &str) -> MemoryReservation {
@@ -74,28 +76,51 @@ impl Planner {
         Ok(plan.transform_up(finish).ours()?.data)
     }
 
-    pub async fn physical(&self, plan: LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![
-            Arc::new(OperatorPlanner),
-            Arc::new(AggregationPlanner(self.context.clone())),
-        ]);
-        planner
-            .create_physical_plan(&claim_aggregations(self.optimize(plan).await?)?, &self.session)
-            .await
-            .ours()
+    /// The physical plan as text. Under `make_distributed_plan`, it says where each step runs.
+    pub async fn explain(&self, plan: LogicalPlan) -> Result<String> {
+        let (plan, mut heading) = (claim_aggregations(self.optimize(plan).await?)?, String::new());
+        if self.context.settings.make_distributed_plan {
+            match Coordinator::new(&self.context, &plan).await {
+                Ok((coordinator, team)) => return coordinator.explain(team).await,
+                Err(reason) => heading = format!("On the coordinator, since {reason}\n"),
+            }
+        }
+        Ok(format!("{heading}{}", displayable(&*self.physical(&plan).await?).indent(false)))
     }
 
     /// Starts no work until the stream is polled.
-    pub async fn run(&self, plan: LogicalPlan) -> Result<Batches> {
-        let (plan, task) = (self.physical(plan).await?, self.session.task_ctx());
-        let batches = futures::stream::once(async { execute_stream(plan, task) }).try_flatten();
-        Ok(batches.map_err(from_datafusion).boxed())
+    pub async fn run(&self, plan: LogicalPlan, delivery: Delivery) -> Result<Batches> {
+        let plan = claim_aggregations(self.optimize(plan).await?)?;
+        if self.context.settings.make_distributed_plan
+            && let Ok((coordinator, team)) = Coordinator::new(&self.context, &plan).await
+        {
+            return coordinator.run(team, delivery).await;
+        }
+        self.run_here(&plan).await
+    }
+
+    /// Takes a plan that is optimized, and whose aggregations are claimed.
+    pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
+        Ok(execute(self.physical(plan).await?, self.session.task_ctx()))
+    }
+
+    async fn physical(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        physical_planner(&self.context).create_physical_plan(plan, &self.session).await.ours()
     }
 }
 
-fn config(context: &QueryContext) -> SessionConfig {
+pub fn physical_planner(context: &QueryContext) -> DefaultPhysicalPlanner {
+    let aggregations = AggregationPlanner(context.clone());
+    DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(OperatorPlanner), Arc::new(aggregations)])
+}
+
+pub fn execute(plan: Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Batches {
+    futures::stream::once(async { execute_stream(plan, task) }).try_flatten().map_err(from_datafusion).boxed()
+}
+
+pub fn configure(config: SessionConfig, context: &QueryContext) -> SessionConfig {
     let settings = &context.settings;
-    let mut config = SessionConfig::new()
+    let mut config = config
         .with_create_default_catalog_and_schema(false)
         .with_target_partitions(settings.threads())
         .with_batch_size(settings.max_block_size.get().min(BATCH_ROWS) as usize);

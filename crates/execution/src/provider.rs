@@ -14,6 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use hothouse_core::{Header, Result, err};
 use itertools::Itertools;
 
+use crate::cluster::PartsExec;
 use crate::error::Ours;
 use crate::filter::Filter;
 use crate::operators::apply_physical;
@@ -74,8 +75,21 @@ impl Provider {
         }
     }
 
-    pub async fn unfiltered(&self, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
-        self.table.scan(&self.context, request).await
+    pub async fn unfiltered(
+        &self,
+        session: &dyn Session,
+        request: ScanRequest,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let context = &self.context;
+        let scan =
+            if PartsExec::may_suit(session, context) { self.ranges(request.clone()).await? } else { None };
+        match scan {
+            Some(scan) if PartsExec::suits(session, context, &scan) => {
+                PartsExec::plan(context, scan, context.settings.threads())
+            }
+            Some(scan) => scan.plan(context).await,
+            None => self.table.scan(context, request).await,
+        }
     }
 
     pub async fn ranges(&self, request: ScanRequest) -> Result<Option<Scan>> {
@@ -108,9 +122,10 @@ impl Provider {
 
     async fn plan(
         &self,
+        session: &dyn Session,
         FilteredScan { request, condition, width }: FilteredScan,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let rows = self.unfiltered(request).await?;
+        let rows = self.unfiltered(session, request).await?;
         let Some(condition) = condition else { return Ok(rows) };
         apply_physical(Filter::new(&condition, &rows.schema(), width)?, rows).ours()
     }
@@ -132,12 +147,12 @@ impl TableProvider for Provider {
 
     async fn scan(
         &self,
-        _: &dyn Session,
+        session: &dyn Session,
         projection: Option<&Vec<usize>>,
         filters: &[Expr],
         limit: Option<usize>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let scan = self.filtered(projection, filters, limit).map_err(to_datafusion)?;
-        self.plan(scan).await.map_err(to_datafusion)
+        self.plan(session, scan).await.map_err(to_datafusion)
     }
 }

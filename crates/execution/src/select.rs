@@ -11,6 +11,7 @@ use hothouse_core::{Header, Result, bail};
 use hothouse_sql::Query;
 
 use crate::bind::{Relation, with_binder};
+use crate::cluster::Delivery;
 use crate::extremes::extremes;
 use crate::planning::Planner;
 use crate::{Batches, QueryContext, batch_bytes};
@@ -55,9 +56,9 @@ pub async fn select(context: &QueryContext, query: &Query) -> Result<Select> {
         Some(row) => (stream::iter([Ok(row)]).boxed(), None),
         None => {
             let planner = Planner::new(context)?;
-            let rows = planner.run(relation.plan()?).await?;
+            let rows = planner.run(relation.plan()?, Delivery::Streamed).await?;
             match relation.totals()? {
-                Some(totals) => (rows, Some(planner.run(totals).await?)),
+                Some(totals) => (rows, Some(planner.run(totals, Delivery::Streamed).await?)),
                 None => (rows, None),
             }
         }

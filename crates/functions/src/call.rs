@@ -8,7 +8,7 @@ use hothouse_core::{DataType, Error, Nondeterminism, Result, TimeZone, Value, ba
 use crate::columns::Input;
 use crate::nulls::bind_strictly;
 use crate::registry::{find_scalar, unknown_function};
-use crate::{Function, FunctionContext, Kernel, Lambda, TypedExpr};
+use crate::{Entry, Function, FunctionContext, Kernel, Lambda, TypedExpr};
 
 pub fn call(name: &str, arguments: Vec<TypedExpr>, context: &FunctionContext) -> Result<TypedExpr> {
     bind(find_scalar(name).ok_or_else(|| unknown_function(name))?, None, arguments, context)
@@ -39,6 +39,10 @@ fn bind(
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
     check_count(function, arguments.len())?;
+    let context = &*context.entering(&arguments, || {
+        let lambda = lambda.as_ref().map(Lambda::standing_alone).transpose()?;
+        Ok(Entry::Call { name: function.info.name.into(), lambda })
+    })?;
     let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
     let varies_by_row = function.info.nondeterminism == Some(Nondeterminism::Row);
     let call = Call {

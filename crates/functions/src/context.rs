@@ -8,6 +8,8 @@ use hothouse_core::memory::QueryMemory;
 use hothouse_core::{DataType, Settings, TimeZone};
 use tokio_util::sync::CancellationToken;
 
+use crate::Origin;
+
 #[derive(Clone, Debug)]
 pub struct FunctionContext {
     pub settings: Arc<Settings>,
@@ -28,6 +30,8 @@ pub struct FunctionContext {
     pub cancellation: CancellationToken,
     /// The account that must have room for a large result.
     pub memory: Option<Arc<QueryMemory>>,
+    /// Of the call that is being bound. Callers from outside this crate give `None`.
+    pub origin: Option<Arc<Origin>>,
 }
 
 impl FunctionContext {
@@ -54,6 +58,7 @@ impl Default for FunctionContext {
             macros: Arc::default(),
             cancellation: CancellationToken::new(),
             memory: None,
+            origin: None,
         }
     }
 }

@@ -21,7 +21,7 @@ use hothouse_core::{DataType, Result, TimeZone, Value, column};
 
 use crate::columns::{Column, Input, charge_to, with_nulls};
 use crate::typed::engine_error;
-use crate::{Call, TypedExpr, from_condition};
+use crate::{Call, Origin, TypedExpr, from_condition};
 
 type Run = dyn Fn(&Input) -> Result<ArrayRef> + Send + Sync;
 
@@ -50,6 +50,7 @@ pub struct Kernel {
     result: DataType,
     run: Box<Run>,
     is_predicate: bool,
+    is_stateful: bool,
     cost: Cost,
     folding: Folding,
     propagates_nulls: Option<bool>,
@@ -67,6 +68,7 @@ impl Kernel {
             result,
             run: Box::new(run),
             is_predicate: false,
+            is_stateful: false,
             cost: Cost::Costly,
             folding: Folding::Folded,
             propagates_nulls: None,
@@ -105,6 +107,13 @@ impl Kernel {
     #[must_use]
     pub fn volatile(mut self) -> Self {
         self.folding = Folding::Volatile;
+        self
+    }
+
+    /// Remembers something of earlier blocks, so its query can neither be spread over servers nor run again.
+    #[must_use]
+    pub fn stateful(mut self) -> Self {
+        self.is_stateful = true;
         self
     }
 
@@ -181,6 +190,18 @@ pub(crate) fn cost_of(expr: &Expr) -> Cost {
 /// Whether an expression may be computed for rows whose value is then thrown away.
 pub fn is_cheap(expr: &Expr) -> bool {
     cost_of(expr) == Cost::Cheap
+}
+
+/// Whether any kernel in an expression is [`Kernel::stateful`].
+pub fn is_stateful(expr: &Expr) -> bool {
+    let has_state = |kernel: &Kernel| kernel.is_stateful || kernel.body.as_ref().is_some_and(is_stateful);
+    let found =
+        expr.exists(|node| Ok(as_kernel(node).is_some_and(|(bound, _)| has_state(&bound.adapter.kernel))));
+    found.unwrap_or(true)
+}
+
+pub fn kernel_origin(function: &ScalarUDF) -> Option<&Origin> {
+    function.inner().downcast_ref::<BoundKernel>()?.origin.as_deref()
 }
 
 /// The arguments of the kernel at the top of an expression, if `function` made it.
@@ -305,6 +326,7 @@ struct BoundKernel {
     binding: Binding,
     signature: Signature,
     adapter: Adapter,
+    origin: Option<Arc<Origin>>,
 }
 
 impl BoundKernel {
@@ -322,7 +344,8 @@ impl BoundKernel {
         binding.hash(&mut hasher);
         let name = format!("{}_{:016x}", call.name, hasher.finish());
         let volatility = if adapter.varies { Volatility::Volatile } else { Volatility::Immutable };
-        Self { name, binding, signature: Signature::user_defined(volatility), adapter }
+        let origin = call.context.origin.clone();
+        Self { name, binding, signature: Signature::user_defined(volatility), adapter, origin }
     }
 
     fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> EngineResult<ArrayRef> {

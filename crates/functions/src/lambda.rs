@@ -32,6 +32,18 @@ impl Lambda {
         let name = format!("\0element{}", COUNT.fetch_add(1, Ordering::Relaxed));
         TypedExpr::new(Expr::Column(Column::new_unqualified(name)), data_type.clone())
     }
+
+    /// The same lambda over columns that are named by position, with a column for all that it captures.
+    pub(crate) fn standing_alone(&self) -> Result<Self> {
+        let renamed = |(position, parameter): (usize, &TypedExpr)| {
+            TypedExpr::new(
+                Expr::Column(Column::new_unqualified(position.to_string())),
+                parameter.data_type.clone(),
+            )
+        };
+        let body = TypedExpr::new(Body::new(self)?.0.expr, self.body.data_type.clone());
+        Ok(Self { parameters: self.parameters.iter().enumerate().map(renamed).collect(), body })
+    }
 }
 
 /// The types with which to bind the body of a lambda that comes before `arguments`.

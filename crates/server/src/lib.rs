@@ -10,8 +10,10 @@
 //! Plans, tables and Parquet belong to the crates below.
 
 mod access_store;
+mod cluster;
 pub mod config;
 mod flight;
+mod grpc;
 mod http;
 mod listener;
 pub mod native;

@@ -11,7 +11,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::http::Routes;
 use crate::listener::Listeners;
 use crate::shared::Shared;
-use crate::{Config, flight, http, native, tls};
+use crate::{Config, cluster, flight, http, native, tls};
 
 /// Plans and syntax trees are walked by recursion. Only the pages that are touched cost memory.
 const THREAD_STACK_BYTES: usize = 64 << 20;
@@ -36,6 +36,7 @@ pub struct Addresses {
     pub tcp_secure: Option<SocketAddr>,
     pub flight: Option<SocketAddr>,
     pub prometheus: Option<SocketAddr>,
+    pub cluster: Option<SocketAddr>,
 }
 
 impl Server {
@@ -106,6 +107,12 @@ impl Server {
     }
 }
 
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.shared.engine.cluster.iter().for_each(|cluster| cluster.halt());
+    }
+}
+
 /// Binds the ports first, so that a second server fails before it touches the first one's data.
 async fn open(
     config: Config,
@@ -121,6 +128,8 @@ async fn open(
     let tcp_secure = listeners.bind(config.tcp_port_secure, secure).await?;
     let flight = listeners.bind(config.arrowflight_port, as_set_for_flight).await?;
     let prometheus = listeners.bind(config.prometheus.port, plain).await?;
+    let as_set_for_cluster = || config.tls.is_on_for_cluster.then(|| tls::cluster_acceptor(&config.tls));
+    let nodes = listeners.bind(config.cluster_port, as_set_for_cluster).await?;
 
     let shared = Shared::open(config, clock, query_threads).await?;
     let (web, logins, state) =
@@ -138,6 +147,12 @@ async fn open(
         tcp_secure: listeners.serve("the native protocol over TLS", tcp_secure, &shared, serve_native),
         flight: listeners.serve("Arrow Flight SQL", flight, &shared, serve_flight),
         prometheus: listeners.serve("Prometheus", prometheus, &shared, serve_http(Routes::Metrics)),
+        cluster: shared.engine.cluster.clone().and_then(|own| {
+            let (state, watched) = (shared.clone(), own.clone());
+            tokio::spawn(async move { watched.watch().await });
+            let serve = move |connection| cluster::serve(state.clone(), own.clone(), connection);
+            listeners.serve("the other nodes", nodes, &shared, serve)
+        }),
     };
     Ok((shared, addresses))
 }

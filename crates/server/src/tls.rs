@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hothouse_core::{Error, Result, err};
+use hothouse_execution::Trust;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -32,9 +33,29 @@ pub fn acceptor(config: &TlsConfig) -> Result<TlsAcceptor> {
 pub fn flight_acceptor(config: &TlsConfig) -> Result<TlsAcceptor> {
     let certificate = config.flight_certificate_file.as_ref().or(config.certificate_file.as_ref());
     let key = config.flight_private_key_file.as_ref().or(config.private_key_file.as_ref());
-    let mut server = server_config(config, certificate, key)?;
+    server_config(config, certificate, key).map(for_grpc)
+}
+
+pub fn cluster_acceptor(config: &TlsConfig) -> Result<TlsAcceptor> {
+    server_config(config, config.certificate_file.as_ref(), config.private_key_file.as_ref()).map(for_grpc)
+}
+
+/// For calls to the other nodes. Without authorities, all nodes must have this server's certificate.
+pub fn cluster_trust(config: &TlsConfig) -> Result<Trust> {
+    let read = |file: Option<&PathBuf>, key| {
+        required(file, key).and_then(|file| std::fs::read(file).map_err(|cause| unusable(file, cause)))
+    };
+    let certificate = read(config.certificate_file.as_ref(), CERTIFICATE)?;
+    let authorities =
+        config.authorities_file.as_ref().map(|file| read(Some(file), AUTHORITIES)).transpose()?;
+    let identity = [certificate.clone(), read(config.private_key_file.as_ref(), PRIVATE_KEY)?];
+    let identity = (config.client_check == ClientCheck::Strict).then_some(identity);
+    Ok(Trust { authorities: authorities.unwrap_or(certificate), identity })
+}
+
+fn for_grpc(mut server: ServerConfig) -> TlsAcceptor {
     server.alpn_protocols = vec![b"h2".into()];
-    Ok(Arc::new(server).into())
+    Arc::new(server).into()
 }
 
 fn server_config(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hothouse_core::{Events, Result, Settings, err};
 use object_store::ObjectStore;
 
+use crate::cache::{DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
 use crate::storage::Caches;
 use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
@@ -62,7 +63,23 @@ impl Disk {
         } else {
             settings.use_page_cache_for_local_disks
         };
-        Route { disk: &self.name, filesystem_cache: self.filesystem_cache.clone(), use_page_cache }
+        Route {
+            disk: &self.name,
+            filesystem_cache: self.filesystem_cache.clone(),
+            use_page_cache,
+            use_distributed_cache: self.is_remote() && settings.read_through_distributed_cache,
+        }
+    }
+
+    /// Whether some server has put a part of this size into the distributed cache.
+    pub async fn is_in_distributed_cache(
+        &self,
+        path: &object_store::path::Path,
+        size: u64,
+        events: &Events,
+    ) -> bool {
+        let Some(cache) = self.caches.distributed.as_ref().filter(|_| self.is_remote()) else { return false };
+        cache.has_end_of(object_key(&self.base, path, ONLY_VERSION), size, events).await
     }
 
     /// Wants a copy of the bytes of a new part, in case the config and the settings say to cache writes.
@@ -72,7 +89,8 @@ impl Disk {
         settings: &Settings,
         events: &Events,
     ) -> WriteThrough {
-        let (filesystem, pages) = self.route(settings).tiers(&self.caches, settings, events, Visit::begin());
+        let Tiers { filesystem, pages, .. } =
+            self.route(settings).tiers(&self.caches, settings, events, Visit::begin());
         let fills_filesystem = settings.enable_filesystem_cache_on_write_operations
             && self.filesystem_cache.as_ref().is_some_and(|cache| cache.config().cache_on_write_operations);
         let name = ObjectName {
@@ -80,12 +98,14 @@ impl Disk {
             store: self.base.location.clone(),
             path: path.clone(),
         };
-        WriteThrough::new(
-            object_key(&self.base, path, ONLY_VERSION),
-            name,
-            filesystem.filter(|_| fills_filesystem),
-            pages.filter(|_| settings.enable_page_cache_on_write_operations),
-        )
+        let fills_distributed = self.is_remote() && settings.write_through_distributed_cache;
+        let distributed = self.caches.distributed.clone().filter(|_| fills_distributed);
+        let tiers = Tiers {
+            distributed: distributed.map(|cache| DistributedTier::new(cache, settings, events)),
+            filesystem: filesystem.filter(|_| fills_filesystem),
+            pages: pages.filter(|_| settings.enable_page_cache_on_write_operations),
+        };
+        WriteThrough::new(object_key(&self.base, path, ONLY_VERSION), name, tiers)
     }
 
     /// For merges and mutations, whose input is about to be replaced.

@@ -4,7 +4,7 @@
 //! [`Reader`], which is a stack of `ObjectStore` layers chosen by a query's settings:
 //!
 //! ```text
-//! Object -> page cache -> filesystem cache -> counting -> errors -> S3 | GCS | Azure | folder
+//! Object -> page cache -> filesystem cache -> distributed cache -> counting -> errors -> the store
 //! ```
 //!
 //! - An [`Object`] is one version of an object. A read gives that version's bytes or fails.
@@ -29,12 +29,12 @@ pub mod table;
 mod tests;
 
 pub use cache::{
-    CachedObject, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, SegmentInfo, Visit,
-    WriteThrough,
+    CachedObject, DistributedCache, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache,
+    SegmentInfo, Visit, WriteThrough,
 };
 pub use config::{
-    AllowedHosts, CachePolicy, Credentials, DiskConfig, FilesystemCacheConfig, PageCacheConfig, RemoteConfig,
-    Secret, Service, StorageConfig,
+    AllowedHosts, CachePolicy, Credentials, DiskConfig, DistributedCacheConfig, FilesystemCacheConfig,
+    PageCacheConfig, RemoteConfig, Secret, Service, StorageConfig,
 };
 pub use decoded::{
     ColumnKey, ColumnsCache, FooterCache, PartialAggregateCache, PartialAggregateKey, guard_parquet,

@@ -10,7 +10,7 @@ use hothouse_core::{Events, Result, Settings, bail};
 use object_store::path::Path;
 use object_store::{GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore};
 
-use crate::cache::{BlockLayer, FilesystemTier, KnownObject, PageTier, Tier};
+use crate::cache::{BlockLayer, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
 use crate::sparse::SparseBytes;
 use crate::storage::Caches;
 use crate::stores::{BaseStore, Flavour, store_error};
@@ -49,25 +49,25 @@ pub(crate) struct Route<'a> {
     pub filesystem_cache: Option<Arc<FilesystemCache>>,
     /// The query's switch for this kind of source.
     pub use_page_cache: bool,
+    pub use_distributed_cache: bool,
 }
 
 impl Route<'_> {
     /// The caches that the settings leave in effect.
-    pub fn tiers(
-        &self,
-        caches: &Caches,
-        settings: &Settings,
-        events: &Events,
-        visit: Visit,
-    ) -> (Option<FilesystemTier>, Option<PageTier>) {
+    pub fn tiers(&self, caches: &Caches, settings: &Settings, events: &Events, visit: Visit) -> Tiers {
         let on_disk = self.filesystem_cache.clone().filter(|_| settings.enable_filesystem_cache);
-        let use_page_cache =
-            if on_disk.is_some() { settings.use_page_cache_for_local_disks } else { self.use_page_cache };
-        (
-            on_disk.map(|cache| FilesystemTier::new(cache, settings, events, visit)),
-            (use_page_cache && caches.pages.is_enabled())
+        let shared = caches.distributed.clone().filter(|_| self.use_distributed_cache);
+        let use_page_cache = match (&on_disk, &shared) {
+            (Some(_), _) => settings.use_page_cache_for_local_disks,
+            (_, Some(_)) => settings.use_page_cache_with_distributed_cache,
+            _ => self.use_page_cache,
+        };
+        Tiers {
+            distributed: shared.map(|cache| DistributedTier::new(cache, settings, events)),
+            filesystem: on_disk.map(|cache| FilesystemTier::new(cache, settings, events, visit)),
+            pages: (use_page_cache && caches.pages.is_enabled())
                 .then(|| PageTier::new(caches.pages.clone(), settings, events, visit)),
-        )
+        }
     }
 }
 
@@ -81,7 +81,8 @@ impl Reader {
     ) -> Self {
         let visit = Visit::begin();
         let mut tiers: Vec<Arc<dyn Tier>> = Vec::new();
-        let (filesystem, pages) = route.tiers(caches, settings, events, visit);
+        let Tiers { distributed, filesystem, pages } = route.tiers(caches, settings, events, visit);
+        tiers.extend(distributed.map(|tier| Arc::new(tier) as _));
         tiers.extend(filesystem.map(|tier| Arc::new(tier) as _));
         tiers.extend(pages.map(|tier| Arc::new(tier) as _));
         let block_size = tiers.last().map(|tier| tier.block_size());

@@ -15,8 +15,8 @@ use crate::log::LogStore;
 use crate::object::Route;
 use crate::stores::{Connections, HostFilter};
 use crate::{
-    Bucket, ColumnsCache, Credentials, Disk, DiskConfig, FilesystemCache, FooterCache, MemoryCache,
-    PageCache, PartialAggregateCache, Reader, RemoteConfig, StorageConfig, UserFiles, machine,
+    Bucket, ColumnsCache, Credentials, Disk, DiskConfig, DistributedCache, FilesystemCache, FooterCache,
+    MemoryCache, PageCache, PartialAggregateCache, Reader, RemoteConfig, StorageConfig, UserFiles, machine,
 };
 
 const DEFAULT: &str = "default";
@@ -43,6 +43,7 @@ pub struct Storage {
 #[derive(Clone, Debug)]
 pub(crate) struct Caches {
     pub pages: Arc<PageCache>,
+    pub distributed: Option<Arc<DistributedCache>>,
     pub io: Handle,
 }
 
@@ -60,6 +61,8 @@ impl Storage {
         let memory =
             MemoryBudget::new(memory_limits(&config), clock.clone(), events.clone(), metrics.clone());
         let pages = Arc::new(PageCache::new(&config.page_cache, events.clone(), metrics.clone())?);
+        let open_distributed = |config| DistributedCache::open(config, &io, &metrics).map(Arc::new);
+        let distributed = config.distributed_cache.as_ref().map(open_distributed).transpose()?;
         let counted = |bytes, entries| CacheMetrics { metrics: metrics.clone(), bytes, entries };
         let shape = |max_bytes, shards| CacheShape { max_bytes, shards, protected_share: 0.5 };
         let mut storage = Self {
@@ -80,7 +83,7 @@ impl Storage {
             connections: Connections::new(io.clone(), events.clone()),
             log_stores: BTreeMap::new(),
             hosts: HostFilter::new(config.remote_url_allow_hosts.as_ref())?,
-            caches: Caches { pages, io },
+            caches: Caches { pages, distributed, io },
             clock: clock.clone(),
             events: events.clone(),
             metrics: metrics.clone(),
@@ -124,6 +127,10 @@ impl Storage {
 
     pub fn page_cache(&self) -> &PageCache {
         &self.caches.pages
+    }
+
+    pub fn distributed_cache(&self) -> Option<&DistributedCache> {
+        self.caches.distributed.as_deref()
     }
 
     pub fn footers(&self) -> &FooterCache {
@@ -217,6 +224,7 @@ impl Storage {
             disk: "",
             filesystem_cache: cache_name.map(|name| self.filesystem_cache(name).cloned()).transpose()?,
             use_page_cache: settings.use_page_cache_for_object_storage,
+            use_distributed_cache: settings.read_through_distributed_cache,
         };
         let reader = Reader::new(&keys.base, route, &self.caches, settings, events);
         Ok((Bucket { name, reader, keys, events: events.clone() }, key))

@@ -99,5 +99,4 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("schema_inference_use_cache_for_file", Bool),
     ("schema_inference_use_cache_for_s3", Bool),
     ("use_cache_for_count_from_files", Bool),
-    ("use_page_cache_with_distributed_cache", Bool),
 ];

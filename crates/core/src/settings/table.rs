@@ -450,6 +450,22 @@ settings! {
     /// An INSERT into Azure writes `name.1.ext` and so on if the blob exists.
     azure_create_new_file_on_insert: bool = false;
 
+    // Clusters
+    /// Run scans of tables in object storage, and the steps above them, on all nodes of the cluster.
+    make_distributed_plan: bool = false;
+    /// Under `make_distributed_plan`, the coordinator itself scans parts that have no more rows than this in all.
+    distributed_plan_max_rows_to_broadcast: u64 = 20_000;
+    /// The bytes of a part that go to one node together. ClickHouse has no such setting.
+    distributed_plan_slice_bytes: u64 = 8_388_608;
+    /// Read object storage through the distributed cache, and fill it.
+    read_through_distributed_cache: bool = false;
+    /// Use the blocks that the distributed cache has, but add none.
+    read_from_distributed_cache_if_exists_otherwise_bypass_cache: bool = false;
+    /// Put new parts into the distributed cache as they are written.
+    write_through_distributed_cache: bool = false;
+    /// Keep the page cache in front of the distributed cache.
+    use_page_cache_with_distributed_cache: bool = false;
+
     // Query cache
     /// Answer a repeated SELECT from the query cache.
     use_query_cache: bool = false;

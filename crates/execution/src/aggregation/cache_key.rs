@@ -14,10 +14,12 @@ pub type Digest = [u8; 32];
 /// Settings that begin like this cannot change the state of an aggregate. Every other one is in the key.
 const NEUTRAL_SETTINGS: &[&str] = &[
     "default_format",
+    "distributed_plan_",
     "enable_http_",
     "enable_page_cache_",
     "http_",
     "log_",
+    "make_distributed_plan",
     "max_execution_time",
     "max_memory_usage",
     "max_result_",
@@ -26,12 +28,14 @@ const NEUTRAL_SETTINGS: &[&str] = &[
     "page_cache_",
     "query_cache_",
     "query_results_cache_",
+    "read_through_distributed_cache",
     "readonly",
     "select_sequential_consistency",
     "send_",
     "use_columns_cache",
     "use_page_cache_",
     "use_query_cache",
+    "write_through_distributed_cache",
 ];
 
 /// Why the cache must stay out of a query with these settings.

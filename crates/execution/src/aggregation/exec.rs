@@ -8,8 +8,11 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result as PlanResult;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
@@ -21,10 +24,12 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::buckets::{BUCKETS, Piece};
+use super::cache_key::Digest;
 use super::cached::CachedInput;
 use super::groups::{Groups, Recipe};
 use super::input::Steps;
 use super::worker::Worker;
+use crate::cluster::PartsExec;
 use crate::error::Ours;
 use crate::{QueryContext, from_datafusion, to_datafusion};
 
@@ -40,6 +45,17 @@ pub struct Job {
     pub recipe: Arc<Recipe>,
     pub steps: Arc<Steps>,
     pub input: Input,
+    pub phase: Phase,
+    /// Asks for the partial aggregate cache over a [`PartsExec`], whose ranges are known only where it runs.
+    pub cache_digest: Option<Digest>,
+}
+
+/// Across a cluster, each node makes partial groups of its rows, and the node that a key goes to merges them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Whole,
+    Partial,
+    Final,
 }
 
 /// The groups that the partitions of the output have yet to take.
@@ -59,14 +75,25 @@ impl Job {
         }
     }
 
-    async fn run(self, task: Arc<TaskContext>) -> Result<Arc<Mutex<Outcome>>> {
+    fn emit(&self, groups: Groups) -> Result<RecordBatch> {
+        if self.phase == Phase::Partial { groups.into_partial() } else { groups.into_result() }
+    }
+
+    async fn run(mut self, task: Arc<TaskContext>) -> Result<Arc<Mutex<Outcome>>> {
+        if let (Input::Plan(plan), Some(digest)) = (&self.input, self.cache_digest)
+            && let Some(PartsExec { context, scan, .. }) = plan.downcast_ref()
+        {
+            self.input = Input::Cached(Arc::new(
+                CachedInput::plan(context, &self.recipe, digest, scan.clone()).await?,
+            ));
+        }
         let new_worker = || Worker::new(&self.recipe, &self.context, &task);
         let mut fills = Vec::new();
         match &self.input {
             Input::Plan(plan) => {
                 for partition in 0..self.workers() {
                     let rows = plan.execute(partition, task.clone()).ours()?;
-                    fills.push(fill(new_worker()?, rows, self.steps.clone()).boxed());
+                    fills.push(fill(new_worker()?, rows, self.steps.clone(), self.phase).boxed());
                 }
             }
             Input::Cached(input) => {
@@ -82,17 +109,25 @@ impl Job {
         if workers.iter().any(|worker| worker.needs_buckets(workers.len())) {
             outcome.gather_buckets(workers).await?;
         } else {
-            outcome.merge_tables(workers)?;
+            outcome.merge_tables(workers, &self)?;
         }
         Ok(Arc::new(Mutex::new(outcome)))
     }
 }
 
-async fn fill(mut worker: Worker, mut rows: SendableRecordBatchStream, steps: Arc<Steps>) -> Result<Worker> {
+async fn fill(
+    mut worker: Worker,
+    mut rows: SendableRecordBatchStream,
+    steps: Arc<Steps>,
+    phase: Phase,
+) -> Result<Worker> {
     while let Some(batch) = rows.try_next().await.map_err(from_datafusion)? {
         // A join can go on making rows for long without reading any.
         worker.context.check_cancelled()?;
-        worker.add(&steps.apply(batch)?)?;
+        match phase {
+            Phase::Final => worker.merge(&batch)?,
+            _ => worker.add(&steps.apply(batch)?)?,
+        }
     }
     Ok(worker)
 }
@@ -111,7 +146,7 @@ async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Result<
 }
 
 impl Outcome {
-    fn merge_tables(&mut self, workers: Vec<Worker>) -> Result<()> {
+    fn merge_tables(&mut self, workers: Vec<Worker>, job: &Job) -> Result<()> {
         let mut tables = workers.into_iter().map(Worker::into_groups);
         let Some((mut all, memory)) = tables.next() else { return Ok(()) };
         drop(memory);
@@ -120,7 +155,7 @@ impl Outcome {
             all.merge(&groups.into_partial()?)?;
         }
         self.memory.try_resize(all.bytes()).ours()?;
-        self.finished = Some(all.into_result()?);
+        self.finished = Some(job.emit(all)?);
         Ok(())
     }
 
@@ -154,26 +189,46 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
         piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
         memory.try_resize(held + groups.bytes()).ours()?;
     }
-    groups.into_result().map(Some)
+    job.emit(groups).map(Some)
 }
 
 pub struct AggregationExec {
     job: Job,
-    description: String,
     properties: Arc<PlanProperties>,
     /// The current run, once for each partition that has not joined it yet. It ends with their streams.
     unclaimed: Mutex<Vec<Run>>,
 }
 
 impl AggregationExec {
-    pub fn plan(job: Job, description: String) -> Arc<dyn ExecutionPlan> {
+    pub fn plan(job: Job) -> Arc<dyn ExecutionPlan> {
+        let schema =
+            if job.phase == Phase::Partial { &job.recipe.partial_schema } else { &job.recipe.schema };
         let properties = Arc::new(PlanProperties::new(
-            EquivalenceProperties::new(job.recipe.schema.clone()),
+            EquivalenceProperties::new(schema.clone()),
             Partitioning::UnknownPartitioning(if job.recipe.key_count() == 0 { 1 } else { job.workers() }),
             EmissionType::Final,
             Boundedness::Bounded,
         ));
-        Arc::new(Self { job, description, properties, unclaimed: Mutex::default() })
+        Arc::new(Self { job, properties, unclaimed: Mutex::default() })
+    }
+
+    pub fn job(&self) -> &Job {
+        &self.job
+    }
+
+    /// The same in two phases, with an exchange between them.
+    pub fn split(&self) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        let partial = Self::plan(Job { phase: Phase::Partial, ..self.job.clone() });
+        let key = |index| Arc::new(Column::new(partial.schema().field(index).name(), index)) as _;
+        let keys: Vec<_> = (0..self.job.recipe.key_count()).map(key).collect();
+        let exchange: Arc<dyn ExecutionPlan> = match keys.is_empty() {
+            true => Arc::new(CoalescePartitionsExec::new(partial)),
+            false => {
+                Arc::new(RepartitionExec::try_new(partial, Partitioning::Hash(keys, self.job.workers()))?)
+            }
+        };
+        let (input, steps) = (Input::Plan(exchange), Arc::default());
+        Ok(Self::plan(Job { input, steps, phase: Phase::Final, cache_digest: None, ..self.job.clone() }))
     }
 }
 
@@ -205,7 +260,7 @@ impl ExecutionPlan for AggregationExec {
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let input = children.pop().map_or_else(|| self.job.input.clone(), Input::Plan);
-        Ok(Self::plan(Job { input, ..self.job.clone() }, self.description.clone()))
+        Ok(Self::plan(Job { input, ..self.job.clone() }))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
@@ -224,7 +279,11 @@ impl ExecutionPlan for AggregationExec {
 
 impl DisplayAs for AggregationExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}", self.description)?;
+        let Job { recipe, phase, .. } = &self.job;
+        if *phase != Phase::Whole {
+            write!(f, "{phase:?}")?;
+        }
+        write!(f, "Aggregation: keys={}, functions={}", recipe.key_count(), recipe.calls.len())?;
         match &self.job.input {
             Input::Plan(_) => Ok(()),
             Input::Cached(input) => write!(f, ", {input}"),

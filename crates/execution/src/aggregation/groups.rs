@@ -5,19 +5,24 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{Accumulator, Aggregate, EmitTo, Expr, GroupsAccumulator};
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 use hothouse_core::{Result, err};
 
+use super::input::compile_all;
 use super::keys::Keys;
 use crate::error::Ours;
 use crate::operators::batch;
-use crate::planning::{self, compile};
+use crate::planning;
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
 pub struct Recipe {
+    pub input: SchemaRef,
+    pub key_exprs: Vec<Expr>,
+    pub calls: Vec<Expr>,
     keys: Vec<Arc<dyn PhysicalExpr>>,
     functions: Vec<AggregateFunctionExpr>,
     /// The keys, then one column with the mergeable state of each function.
@@ -27,26 +32,28 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    pub fn new(aggregate: &Aggregate) -> Result<Self> {
-        let input = aggregate.input.schema();
-        let compile_all =
-            |exprs: &[Expr]| exprs.iter().map(|expr| compile(expr, input)).collect::<Result<Vec<_>>>();
+    pub fn new(input: SchemaRef, keys: &[Expr], calls: &[Expr], output: &Schema) -> Result<Self> {
+        let [key_exprs, calls] = [keys, calls].map(|exprs| unnormalize_cols(exprs.iter().cloned()));
         let function = |expr: &Expr| match expr.clone().unalias_nested().data {
             Expr::AggregateFunction(call) => {
-                let builder = AggregateExprBuilder::new(call.func.clone(), compile_all(&call.params.args)?);
-                builder.schema(input.inner().clone()).alias(call.func.name()).build().ours()
+                let builder =
+                    AggregateExprBuilder::new(call.func.clone(), compile_all(&call.params.args, &input)?);
+                builder.schema(input.clone()).alias(call.func.name()).build().ours()
             }
             other => Err(err!(LogicalError, "{other} is no aggregate")),
         };
-        let keys = compile_all(&aggregate.group_expr)?;
-        let functions = aggregate.aggr_expr.iter().map(function).collect::<Result<Vec<_>>>()?;
+        let keys = compile_all(&key_exprs, &input)?;
+        let functions = calls.iter().map(function).collect::<Result<Vec<_>>>()?;
         let fields: Vec<_> =
-            aggregate.schema.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
+            output.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
         let mut partial = fields[..keys.len()].to_vec();
         for function in &functions {
             partial.push(Field::clone(&function.state_fields().ours()?[0]));
         }
         Ok(Self {
+            input,
+            key_exprs,
+            calls,
             keys,
             functions,
             partial_schema: Arc::new(Schema::new(partial)),

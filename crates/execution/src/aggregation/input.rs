@@ -6,22 +6,45 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_expr::PhysicalExpr;
 use hothouse_core::Result;
 
+use crate::error::Ours;
 use crate::filter::Filter;
 use crate::operators::batch;
 use crate::planning::{compile, evaluate};
 
 #[derive(Debug)]
-enum Step {
-    Filter(Filter),
-    Project { exprs: Vec<Arc<dyn PhysicalExpr>>, schema: SchemaRef },
+pub enum RowStep {
+    Filter(Box<Filter>),
+    Project(Project),
+}
+
+#[derive(Debug)]
+pub struct Project {
+    pub exprs: Vec<Expr>,
+    pub input: SchemaRef,
+    pub output: SchemaRef,
+    compiled: Vec<Arc<dyn PhysicalExpr>>,
+}
+
+impl RowStep {
+    pub fn project(exprs: &[Expr], input: SchemaRef, output: SchemaRef) -> Result<Self> {
+        let exprs = unnormalize_cols(exprs.iter().cloned());
+        Ok(Self::Project(Project { compiled: compile_all(&exprs, &input)?, exprs, input, output }))
+    }
 }
 
 #[derive(Debug, Default)]
-pub struct Steps(Vec<Step>);
+pub struct Steps(pub Vec<RowStep>);
+
+/// Takes expressions whose columns name no table.
+pub(super) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+    let input = DFSchema::try_from(input.clone()).ours()?;
+    exprs.iter().map(|expr| compile(expr, &input)).collect()
+}
 
 /// The scan that `plan` reads through filters and projections alone, and those, lowest first.
 pub fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPlan>)> {
@@ -40,7 +63,7 @@ pub fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPla
 
 impl Steps {
     pub fn filter(&mut self, condition: &Expr, input: &DFSchema, width: usize) -> Result<()> {
-        self.0.push(Step::Filter(Filter::new(condition, input.as_arrow(), width)?));
+        self.0.push(RowStep::Filter(Filter::new(condition, input.as_arrow(), width)?.into()));
         Ok(())
     }
 
@@ -50,17 +73,20 @@ impl Steps {
         if let LogicalPlan::Filter(filter) = node {
             return self.filter(&filter.predicate, input, input.fields().len());
         }
-        let exprs = node.expressions().iter().map(|expr| compile(expr, input)).collect::<Result<_>>()?;
-        self.0.push(Step::Project { exprs, schema: node.schema().inner().clone() });
+        self.0.push(RowStep::project(
+            &node.expressions(),
+            input.inner().clone(),
+            node.schema().inner().clone(),
+        )?);
         Ok(())
     }
 
     pub fn apply(&self, rows: RecordBatch) -> Result<RecordBatch> {
         self.0.iter().try_fold(rows, |rows, step| match step {
-            Step::Filter(filter) => filter.apply(&rows),
-            Step::Project { exprs, schema } => batch(
-                schema,
-                exprs.iter().map(|expr| evaluate(expr, &rows)).collect::<Result<_>>()?,
+            RowStep::Filter(filter) => filter.apply(&rows),
+            RowStep::Project(Project { compiled, output, .. }) => batch(
+                output,
+                compiled.iter().map(|expr| evaluate(expr, &rows)).collect::<Result<_>>()?,
                 rows.num_rows(),
             ),
         })

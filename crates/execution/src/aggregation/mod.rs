@@ -31,12 +31,14 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
-use exec::{AggregationExec, Input, Job};
-use groups::Recipe;
+pub use exec::{AggregationExec, Input, Job, Phase};
+pub use groups::Recipe;
 use hothouse_core::Result;
-use input::{Steps, scan_below};
+use input::scan_below;
+pub use input::{RowStep, Steps};
 pub use keys::Keys;
 
+use crate::cluster::PartsExec;
 use crate::error::Ours;
 use crate::provider::{FilteredScan, Provider};
 use crate::{QueryContext, to_datafusion};
@@ -50,6 +52,12 @@ pub fn claim_aggregations(plan: LogicalPlan) -> Result<LogicalPlan> {
         other => Ok(Transformed::no(other)),
     };
     Ok(plan.transform_up(claim).ours()?.data)
+}
+
+/// The aggregation that [`claim_aggregations`] has put a node in the place of.
+pub fn claimed(node: &LogicalPlan) -> Option<LogicalPlan> {
+    let LogicalPlan::Extension(Extension { node }) = node else { return None };
+    node.as_any().downcast_ref().map(|Node(aggregate)| LogicalPlan::Aggregate(aggregate.clone()))
 }
 
 /// Why no aggregation of an optimized plan can use the partial aggregate cache.
@@ -83,8 +91,16 @@ pub async fn cache_refusal(context: &QueryContext, plan: &LogicalPlan) -> Result
 pub struct AggregationPlanner(pub QueryContext);
 
 impl AggregationPlanner {
-    async fn job(&self, aggregate: &Aggregate, input: Option<&Arc<dyn ExecutionPlan>>) -> Result<Job> {
-        let (recipe, mut steps) = (Arc::new(Recipe::new(aggregate)?), Steps::default());
+    async fn job(
+        &self,
+        session: &dyn Session,
+        aggregate: &Aggregate,
+        input: Option<&Arc<dyn ExecutionPlan>>,
+    ) -> Result<Job> {
+        let Aggregate { group_expr, aggr_expr, schema, .. } = aggregate;
+        let recipe =
+            Recipe::new(aggregate.input.schema().inner().clone(), group_expr, aggr_expr, schema.as_arrow())?;
+        let (recipe, mut steps, mut cache_digest) = (Arc::new(recipe), Steps::default(), None);
         let input = match (input, scan_below(&aggregate.input)) {
             (Some(plan), _) => Input::Plan(plan.clone()),
             (None, None) => hothouse_core::bail!(LogicalError, "An aggregation has no input"),
@@ -103,15 +119,26 @@ impl AggregationPlanner {
                     && !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).any(Expr::is_volatile);
                 let ranges = if may_cache { provider.ranges(request.clone()).await? } else { None };
                 match ranges {
+                    Some(ranges) if PartsExec::suits(session, context, &ranges) => {
+                        cache_digest = Some(cache_key::plan_digest(context, aggregate, &between)?);
+                        Input::Plan(PartsExec::plan(context, ranges, context.settings.threads())?)
+                    }
                     Some(ranges) => {
                         let digest = cache_key::plan_digest(context, aggregate, &between)?;
                         Input::Cached(Arc::new(CachedInput::plan(context, &recipe, digest, ranges).await?))
                     }
-                    None => Input::Plan(provider.unfiltered(request).await?),
+                    None => Input::Plan(provider.unfiltered(session, request).await?),
                 }
             }
         };
-        Ok(Job { context: self.0.clone(), recipe, steps: Arc::new(steps), input })
+        Ok(Job {
+            context: self.0.clone(),
+            recipe,
+            steps: Arc::new(steps),
+            input,
+            phase: Phase::Whole,
+            cache_digest,
+        })
     }
 }
 
@@ -123,13 +150,12 @@ impl ExtensionPlanner for AggregationPlanner {
         node: &dyn UserDefinedLogicalNode,
         _: &[&LogicalPlan],
         inputs: &[Arc<dyn ExecutionPlan>],
-        _: &dyn Session,
+        session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
         let Some(Node(aggregate)) = node.as_any().downcast_ref() else { return Ok(None) };
-        let job = self.job(aggregate, inputs.first()).await.map_err(to_datafusion)?;
-        let (keys, functions) = (aggregate.group_expr.len(), aggregate.aggr_expr.len());
-        Ok(Some(AggregationExec::plan(job, format!("Aggregation: keys={keys}, functions={functions}"))))
+        let job = self.job(session, aggregate, inputs.first()).await.map_err(to_datafusion)?;
+        Ok(Some(AggregationExec::plan(job)))
     }
 }
 

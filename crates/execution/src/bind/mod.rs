@@ -45,6 +45,7 @@ pub use scope::Scope;
 use tokio::runtime::Handle;
 
 use crate::QueryContext;
+use crate::cluster::Delivery;
 use crate::planning::Planner;
 
 /// Does `work` on a thread that may block.
@@ -139,7 +140,7 @@ impl Binder {
         let (header, plan, planner) = (relation.header(), relation.plan()?, Planner::new(context)?);
         let memory = planner.reservation("Subquery");
         let batches: Vec<_> = self.wait(async {
-            let charged = planner.run(plan).await?.and_then(|batch| {
+            let charged = planner.run(plan, Delivery::AtTheEnd).await?.and_then(|batch| {
                 let charge = memory.try_grow(crate::batch_bytes(&batch)).map_err(crate::from_datafusion);
                 std::future::ready(charge.map(|()| batch))
             });

@@ -137,9 +137,20 @@ impl Table for FileTable {
                 Some(values) => ColumnSource::Constant(values.slice(file, 1)),
                 None => ColumnSource::Named(self.columns[column].name.clone()),
             };
-            ScanFile { object: self.files[file].object.clone(), columns: wanted.iter().map(source).collect() }
+            ScanFile {
+                object: self.files[file].object.clone(),
+                columns: wanted.iter().map(source).collect(),
+                slices: None,
+            }
         };
-        let scan = Scan { schema, columns, files: kept.set_indices().map(file).collect(), filters, limit };
+        let scan = Scan {
+            schema,
+            columns,
+            files: kept.set_indices().map(file).collect(),
+            filters,
+            limit,
+            shared: None,
+        };
         let with_defaults: Vec<_> = wanted
             .iter()
             .map(|&column| &self.columns[column])

@@ -57,11 +57,18 @@ fn quick(expr: &Expr, input: &DFSchema) -> Option<Expr> {
         Arrow::Decimal128(..) => are_constants || others.len() == 1,
         _ => form.is_integer() && (are_constants || others.len() == 1),
     };
-    (is_known && others.iter().all(|other| other.get_type(input).is_ok_and(|own| own == form))).then(|| {
-        let function =
-            Comparison { test, is_negated, signature: Signature::variadic_any(Volatility::Immutable) };
-        ScalarUDF::from(function).call(std::iter::once(&**left).chain(others).cloned().collect())
-    })
+    (is_known && others.iter().all(|other| other.get_type(input).is_ok_and(|own| own == form)))
+        .then(|| comparison(test, is_negated).call(std::iter::once(&**left).chain(others).cloned().collect()))
+}
+
+fn comparison(test: Test, is_negated: bool) -> ScalarUDF {
+    Comparison { test, is_negated, signature: Signature::variadic_any(Volatility::Immutable) }.into()
+}
+
+/// All that there are, each with a name of its own.
+pub fn comparisons() -> impl Iterator<Item = ScalarUDF> {
+    let tests = [Test::Equal, Test::Less, Test::Greater].into_iter();
+    tests.flat_map(|test| [false, true].map(|is_negated| comparison(test, is_negated)))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -81,7 +88,8 @@ struct Comparison {
 
 impl ScalarUDFImpl for Comparison {
     fn name(&self) -> &str {
-        "compare"
+        [["isEqual", "isNotEqual"], ["isLess", "isNotLess"], ["isGreater", "isNotGreater"]]
+            [self.test as usize][usize::from(self.is_negated)]
     }
 
     fn signature(&self) -> &Signature {

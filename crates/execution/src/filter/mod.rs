@@ -23,7 +23,7 @@ use hothouse_core::Result;
 use hothouse_functions::is_cheap;
 use itertools::Itertools;
 
-pub use self::compare::with_quick_comparisons;
+pub use self::compare::{comparisons, with_quick_comparisons};
 use crate::Batches;
 use crate::error::Ours;
 use crate::operators::{Operator, Run};
@@ -35,19 +35,25 @@ const SPARSE: usize = 16;
 /// Keeps the rows for which a condition is true, and of their columns the first `width`.
 #[derive(Debug)]
 pub struct Filter {
+    pub condition: Expr,
+    pub input: Schema,
     test: Test,
     kept: Vec<usize>,
-    input_names: Vec<String>,
 }
 
 impl Filter {
     pub fn new(condition: &Expr, input: &Schema, width: usize) -> Result<Self> {
-        let input_names = input.fields().iter().map(|field| field.name().clone()).collect();
+        let condition = unnormalize_col(condition.clone());
         Ok(Self {
-            test: Test::new(&unnormalize_col(condition.clone()), input)?,
+            test: Test::new(&condition, input)?,
             kept: (0..width).collect(),
-            input_names,
+            input: input.clone(),
+            condition,
         })
+    }
+
+    pub fn width(&self) -> usize {
+        self.kept.len()
     }
 
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
@@ -61,7 +67,7 @@ impl Filter {
 
 impl Operator for Filter {
     fn reads(&self) -> Vec<String> {
-        self.input_names.clone()
+        self.input.fields().iter().map(|field| field.name().clone()).collect()
     }
 
     fn output(&self, mut input: Vec<FieldRef>) -> Vec<FieldRef> {

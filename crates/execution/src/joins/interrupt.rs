@@ -14,10 +14,12 @@ use crate::{QueryContext, to_datafusion};
 
 pub fn make_interruptible(context: &QueryContext, mut plan: LogicalPlan) -> Transformed<LogicalPlan> {
     let LogicalPlan::Join(join) = &mut plan else { return Transformed::no(plan) };
-    let check =
-        UnlessCancelled { context: context.clone(), signature: Signature::any(1, Volatility::Immutable) };
-    join.filter = join.filter.take().map(|condition| ScalarUDF::from(check).call(vec![condition]));
+    join.filter = join.filter.take().map(|condition| unless_cancelled(context).call(vec![condition]));
     Transformed::yes(plan)
+}
+
+pub fn unless_cancelled(context: &QueryContext) -> ScalarUDF {
+    UnlessCancelled { context: context.clone(), signature: Signature::any(1, Volatility::Immutable) }.into()
 }
 
 #[derive(Debug)]

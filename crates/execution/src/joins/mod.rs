@@ -18,7 +18,7 @@ use hothouse_core::Result;
 use itertools::Itertools;
 
 use self::estimate::{Estimate, Estimator, LARGE_ROWS};
-pub use self::interrupt::make_interruptible;
+pub use self::interrupt::{make_interruptible, unless_cancelled};
 use crate::QueryContext;
 use crate::error::Ours;
 

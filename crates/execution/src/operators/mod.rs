@@ -13,6 +13,7 @@ mod occurrences;
 mod passing;
 mod sort_key;
 
+use std::any::Any;
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
 
@@ -29,15 +30,15 @@ pub use fill_grid::{Axis, Point, Step};
 use futures::TryStreamExt;
 use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
-pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass};
+pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of};
 pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, Held, KeepOrder};
-pub use sort_key::{is_sort_key, sort_key};
+pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
 use crate::error::Ours;
 use crate::{Batches, batch_bytes};
 
-pub trait Operator: Debug + Display + Send + Sync + 'static {
+pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
     /// The input columns that it looks at.
     fn reads(&self) -> Vec<String> {
         Vec::new()

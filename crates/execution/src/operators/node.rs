@@ -44,6 +44,10 @@ pub fn apply_physical(
     OperatorExec::plan(Arc::new(operator), vec![input])
 }
 
+pub fn operator_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&dyn Operator> {
+    plan.downcast_ref::<OperatorExec>().map(|exec| &*exec.operator)
+}
+
 /// Whether `plan` is an operator that a filter may precede.
 pub fn lets_filters_pass(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Extension(Extension { node }) = plan else { return false };

@@ -11,17 +11,23 @@ use datafusion::logical_expr::{
 use hothouse_core::DataType;
 use hothouse_functions::TypedExpr;
 
+const STEMS: [&str; 2] = ["sortKey", "sortKeyNanFirst"];
+
 /// ClickHouse puts NaN next to NULL in either direction, takes -0 for 0, and compares the second
 /// half of a UUID first.
 pub fn sort_key(value: TypedExpr, descending: bool, nulls_first: bool) -> SortExpr {
     let expr = if needs_key(&value.data_type) {
-        let signature = Signature::any(1, Volatility::Immutable);
-        let key = SortKey { data_type: value.data_type, nan_is_least: descending != nulls_first, signature };
-        ScalarUDF::from(key).call(vec![value.expr])
+        SortKey::function(value.data_type, descending != nulls_first).call(vec![value.expr])
     } else {
         value.expr
     };
     Expr::sort(expr, !descending, nulls_first)
+}
+
+/// The function that has this name, if it is a sort key.
+pub fn sort_key_named(name: &str) -> Option<ScalarUDF> {
+    let (stem, data_type) = name.strip_suffix('>')?.split_once('<')?;
+    Some(SortKey::function(data_type.parse().ok()?, STEMS.iter().position(|own| *own == stem)? == 1))
 }
 
 pub fn is_sort_key(function: &ScalarUDF) -> bool {
@@ -38,12 +44,18 @@ fn needs_key(data_type: &DataType) -> bool {
 
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct SortKey {
+    name: String,
     data_type: DataType,
     nan_is_least: bool,
     signature: Signature,
 }
 
 impl SortKey {
+    fn function(data_type: DataType, nan_is_least: bool) -> ScalarUDF {
+        let name = format!("{}<{data_type}>", STEMS[usize::from(nan_is_least)]);
+        Self { name, data_type, nan_is_least, signature: Signature::any(1, Volatility::Immutable) }.into()
+    }
+
     fn convert(&self, data_type: &DataType, array: &ArrayRef) -> Result<ArrayRef> {
         let sign = if self.nan_is_least { -1.0 } else { 1.0 };
         Ok(match data_type.base() {
@@ -82,7 +94,7 @@ impl SortKey {
 
 impl ScalarUDFImpl for SortKey {
     fn name(&self) -> &str {
-        if self.nan_is_least { "sortKeyNanFirst" } else { "sortKey" }
+        &self.name
     }
 
     fn signature(&self) -> &Signature {

@@ -10,7 +10,7 @@ use hothouse_formats::arrow_types::preserves_order;
 use hothouse_storage::{Object, read_footer};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-use super::{ColumnSource, ScanFile, Shared};
+use super::{ColumnSource, ScanFile, Shared, slice_bytes};
 use crate::QueryContext;
 
 pub(crate) async fn footer(context: &QueryContext, object: &Object) -> Result<ArrowReaderMetadata> {
@@ -23,6 +23,7 @@ pub(super) struct OpenFile {
     pub footer: ArrowReaderMetadata,
     /// One for each column of the scan.
     pub columns: Vec<FileColumn>,
+    slices: Option<Vec<u64>>,
 }
 
 pub(super) enum FileColumn {
@@ -37,7 +38,7 @@ pub(super) enum FileColumn {
 
 impl OpenFile {
     pub async fn open(scan: Arc<Shared>, file: ScanFile) -> Result<Arc<Self>> {
-        let ScanFile { object, columns } = file;
+        let ScanFile { object, columns, slices } = file;
         let footer = footer(&scan.context, &object).await?;
         let fields = footer.schema().fields();
         let locate = |(source, wanted): (ColumnSource, &hothouse_core::NamedType)| {
@@ -63,7 +64,17 @@ impl OpenFile {
             }
         };
         let columns = columns.into_iter().zip(&scan.columns).map(locate).collect::<Result<_>>()?;
-        Ok(Arc::new(Self { object, footer, columns }))
+        Ok(Arc::new(Self { object, footer, columns, slices }))
+    }
+
+    /// Whether a row group lies in the slices that this scan is to read.
+    pub fn owns(&self, scan: &Shared, row_group: usize) -> bool {
+        self.slices.as_ref().is_none_or(|slices| {
+            let first = self.footer.metadata().row_group(row_group).columns().first();
+            let start = first.map_or(0, |chunk| chunk.data_page_offset() as u64);
+            let slice = start.min(self.object.size() - 1) / slice_bytes(&scan.context.settings);
+            slices.binary_search(&slice).is_ok()
+        })
     }
 
     /// The Parquet columns that make up a top-level one.

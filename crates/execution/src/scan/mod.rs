@@ -22,7 +22,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use hothouse_core::{NamedType, Result};
+use hothouse_core::{NamedType, Result, Settings};
 use hothouse_formats::FormatOptions;
 use hothouse_storage::Object;
 pub use prune::{Bounds, Pruner};
@@ -47,6 +47,19 @@ pub struct Scan {
     pub filters: Vec<Expr>,
     /// No more rows than this are needed.
     pub limit: Option<usize>,
+    pub shared: Option<SharedParts>,
+}
+
+/// Says that a scan's files are parts on a disk that other servers reach too.
+#[derive(Clone, Debug)]
+pub struct SharedParts {
+    pub disk: String,
+    pub rows: u64,
+}
+
+/// A row group belongs to the slice of its file in which it begins.
+pub(crate) fn slice_bytes(settings: &Settings) -> u64 {
+    settings.distributed_plan_slice_bytes.max(4096)
 }
 
 #[derive(Clone, Debug)]
@@ -54,6 +67,8 @@ pub struct ScanFile {
     pub object: Object,
     /// One for each column of the scan.
     pub columns: Vec<ColumnSource>,
+    /// The numbers of the slices to read, in order. `None` means all.
+    pub slices: Option<Vec<u64>>,
 }
 
 /// Where a file has a column. What it stores is converted to the column's type.
@@ -97,7 +112,7 @@ impl Scan {
 
     /// Reads the footers, and prunes.
     pub(crate) async fn open(self, context: &QueryContext) -> Result<Ranges> {
-        let Self { schema, columns, files, filters, limit } = self;
+        let Self { schema, columns, files, filters, limit, .. } = self;
         let pruner = Pruner::new(&columns, &filters);
         let options = FormatOptions::new(&context.settings, context.time_zone());
         let shared = Arc::new(Shared { context: context.clone(), schema, columns, options });

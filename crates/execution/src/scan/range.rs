@@ -26,6 +26,7 @@ impl RowRange {
         if groups.iter().any(|group| u32::try_from(group.num_rows()).is_err()) {
             bail!(IncorrectData, "{} has a row group with an impossible number of rows", file.object);
         }
+        let is_own = |row_group: &usize| file.owns(scan, *row_group);
         let ranges = guard_parquet(&file.object, || {
             let prunes = settings.input_format_parquet_filter_push_down;
             let bounds = |column| prunes.then(|| row_group_bounds(scan, file, column)).flatten();
@@ -33,7 +34,8 @@ impl RowRange {
                 let rows = Some(0..groups[row_group].num_rows() as usize).filter(|rows| !rows.is_empty());
                 Self { file: file.clone(), row_group, spans: rows.into_iter().collect() }
             };
-            let mut ranges: Vec<_> = pruner.keep(groups.len(), &bounds).set_indices().map(whole).collect();
+            let kept = pruner.keep(groups.len(), &bounds);
+            let mut ranges: Vec<_> = kept.set_indices().filter(is_own).map(whole).collect();
             for column in pruner.columns().filter(|_| settings.input_format_parquet_page_filter_push_down) {
                 if let Some(statistics) = ColumnStatistics::new(scan, file, column) {
                     prune_pages(scan, &mut ranges, pruner, &statistics);
@@ -41,7 +43,8 @@ impl RowRange {
             }
             Ok(ranges)
         })?;
-        scan.context.events.add(Event::ParquetPrunedRowGroups, (groups.len() - ranges.len()) as u64);
+        let pruned = (0..groups.len()).filter(is_own).count() - ranges.len();
+        scan.context.events.add(Event::ParquetPrunedRowGroups, pruned as u64);
         Ok(ranges)
     }
 

@@ -18,16 +18,20 @@ use hothouse_core::Result;
 
 use super::combinators::add_where;
 use super::{Bound, BoundCall, Groups, States};
-use crate::TypedExpr;
 use crate::kernel::external;
+use crate::{Origin, TypedExpr};
 
-pub(super) fn lower(call: BoundCall) -> Result<TypedExpr> {
+pub(super) fn lower(call: BoundCall, origin: Option<Arc<Origin>>) -> Result<TypedExpr> {
     let BoundCall { name, bound, arguments, is_plain_count } = call;
     let result = bound.result.clone();
     let state = bound.create(0).save(0)?.data_type().clone();
     let signature = Signature::user_defined(Volatility::Immutable);
-    let function = BoundAggregate { name, bound, state, is_plain_count, signature };
+    let function = BoundAggregate { name, bound, state, is_plain_count, signature, origin };
     Ok(TypedExpr::new(AggregateUDF::new_from_impl(function).call(arguments), result))
+}
+
+pub fn aggregate_origin(function: &AggregateUDF) -> Option<&Origin> {
+    function.inner().downcast_ref::<BoundAggregate>()?.origin.as_deref()
 }
 
 struct BoundAggregate {
@@ -36,6 +40,7 @@ struct BoundAggregate {
     state: Arrow,
     is_plain_count: bool,
     signature: Signature,
+    origin: Option<Arc<Origin>>,
 }
 
 impl AggregateUDFImpl for BoundAggregate {

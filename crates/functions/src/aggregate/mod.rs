@@ -30,12 +30,13 @@ mod uniq;
 
 use hothouse_core::{Result, Value};
 
+pub use adapter::aggregate_origin;
 pub use bind::combinator_names;
 pub(crate) use bind::{BoundCall, bind, find};
 use signature::Signature;
 pub(crate) use states::{Bound, Groups, States};
 
-use crate::{FunctionContext, FunctionInfo, FunctionKind, TypedExpr};
+use crate::{Entry, FunctionContext, FunctionInfo, FunctionKind, TypedExpr};
 
 const FAMILIES: &[&[Aggregate]] = &[
     sums::AGGREGATES,
@@ -56,7 +57,9 @@ pub fn aggregate(
     arguments: Vec<TypedExpr>,
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
-    adapter::lower(bind(name, parameters, arguments, context)?)
+    let entry = || Ok(Entry::Aggregate { name: name.into(), parameters: parameters.to_vec() });
+    let context = context.entering(&arguments, entry)?;
+    adapter::lower(bind(name, parameters, arguments, &context)?, context.origin.clone())
 }
 
 pub(crate) fn all() -> impl Iterator<Item = FunctionInfo> {

@@ -125,11 +125,12 @@ fn wait(total: Duration, cancellation: &CancellationToken) -> Result<()> {
 
 fn count_seen(call: &Call) -> Result<TypedExpr> {
     let (seen, counts_blocks) = (AtomicU64::new(0), call.name == "blockNumber");
-    call.kernel(DataType::UInt64, move |input| {
+    let kernel = Kernel::new(DataType::UInt64, move |input| {
         let rows = input.rows() as u64;
         let first = seen.fetch_add(if counts_blocks { 1 } else { rows }, Ordering::Relaxed);
         Ok(numbers((0..rows).map(|row| if counts_blocks { first } else { first + row }).collect()))
-    })
+    });
+    call.apply(kernel.stateful(), Vec::new())
 }
 
 fn check_allowed(call: &Call) -> Result<()> {

@@ -50,7 +50,10 @@ pub fn in_set(
             left.data_type
         );
     }
-    let search = Search::new(operator, context);
+    let context = context.entering(std::slice::from_ref(&left), || {
+        Ok(crate::Entry::InSet { operator: operator.into(), set: set.clone(), set_type: set_type.clone() })
+    })?;
+    let search = Search::new(operator, &context);
     let members = search.members(set, set_type, &left.data_type)?;
     search.lower(left, &members)
 }

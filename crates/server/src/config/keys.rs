@@ -56,6 +56,12 @@ keys! {
     "arrowflight.ssl_cert_file" => tls.flight_certificate_file;
     /// The key for Flight SQL. The default is that of the other ports.
     "arrowflight.ssl_key_file" => tls.flight_private_key_file;
+    /// The port on which the other nodes of a cluster call. With a `cluster` section, the default is 9010.
+    "cluster.port" => cluster_port;
+    /// Use TLS between the nodes, with the server's certificate. `caConfig`, or else that one, is trusted.
+    "cluster.secure" => tls.is_on_for_cluster;
+    /// How long a node may stay silent before queries go on without it.
+    "cluster.timeout_ms" => cluster_timeout;
     /// A port that serves only the metrics. Without one, the HTTP port serves them.
     "prometheus.port" => prometheus.port;
     /// The path of the metrics.

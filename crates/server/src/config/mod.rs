@@ -2,6 +2,7 @@
 //!
 //! A broken value is an error that names its file and key. An unknown key is a warning.
 
+mod cluster;
 mod keys;
 mod section;
 mod storage;
@@ -12,9 +13,11 @@ mod users;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use hothouse_access::Directory;
 use hothouse_core::{Result, TimeZone};
+use hothouse_execution::ClusterConfig;
 use hothouse_query_cache::Limits;
 use hothouse_storage::StorageConfig;
 pub use keys::{KEYS, Key};
@@ -39,6 +42,9 @@ pub struct Config {
     pub arrowflight_port: Option<u16>,
     pub tcp_port_secure: Option<u16>,
     pub https_port: Option<u16>,
+    pub cluster_port: Option<u16>,
+    pub cluster_timeout: Duration,
+    pub cluster: Option<ClusterConfig>,
     pub tls: TlsConfig,
     pub prometheus: PrometheusConfig,
     pub max_connections: u64,
@@ -73,6 +79,7 @@ pub struct TlsConfig {
     pub is_on_for_flight: bool,
     pub flight_certificate_file: Option<PathBuf>,
     pub flight_private_key_file: Option<PathBuf>,
+    pub is_on_for_cluster: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -121,6 +128,9 @@ impl Default for Config {
             arrowflight_port: None,
             tcp_port_secure: None,
             https_port: None,
+            cluster_port: None,
+            cluster_timeout: Duration::from_secs(3),
+            cluster: None,
             tls: TlsConfig::default(),
             prometheus: PrometheusConfig::default(),
             max_connections: 4096,
@@ -171,6 +181,9 @@ impl Config {
             config.macros.insert(entry.name().to_owned(), entry.text()?);
         }
         storage::read(&root, &mut config.storage)?;
+        if let Some(section) = root.get("cluster") {
+            cluster::read(&section, &mut config)?;
+        }
         config.read_users(&root)?;
         config.warnings.extend(root.unknown_keys());
         Ok(config)

@@ -81,6 +81,11 @@ impl<'a> Section<'a> {
         self.get(path).map(|section| section.parse()).transpose()
     }
 
+    pub fn required(&self, path: &str) -> Result<String> {
+        let text = self.value(path)?.filter(|text: &String| !text.is_empty());
+        text.ok_or_else(|| self.error(format_args!("it needs a value for `{path}`")))
+    }
+
     /// The single values directly in this element, for a reader that takes those it knows out of the map.
     pub fn read_leaves<T>(&self, read: impl FnOnce(&mut BTreeMap<String, String>) -> Result<T>) -> Result<T> {
         let leaves: Vec<_> = self.element.children.iter().filter(|child| child.children.is_empty()).collect();

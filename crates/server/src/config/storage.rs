@@ -1,7 +1,11 @@
-//! The nested keys about storage: disks, policies, filesystem caches and allowed hosts.
+//! The nested keys about storage: disks, policies, caches and allowed hosts.
+
+use std::time::Duration;
 
 use hothouse_core::Result;
-use hothouse_storage::{AllowedHosts, DiskConfig, FilesystemCacheConfig, StorageConfig};
+use hothouse_storage::{
+    AllowedHosts, DiskConfig, DistributedCacheConfig, FilesystemCacheConfig, StorageConfig,
+};
 
 use super::section::Section;
 
@@ -40,5 +44,16 @@ pub fn read(root: &Section, storage: &mut StorageConfig) -> Result<()> {
         storage.remote_url_allow_hosts =
             Some(AllowedHosts { hosts: texts("host")?, host_regexps: texts("host_regexp")? });
     }
+    storage.distributed_cache = root.get("distributed_cache").as_ref().map(distributed_cache).transpose()?;
     Ok(())
+}
+
+fn distributed_cache(section: &Section) -> Result<DistributedCacheConfig> {
+    let usual = DistributedCacheConfig::new(section.required("url")?);
+    Ok(DistributedCacheConfig {
+        key_prefix: section.value("key_prefix")?.unwrap_or(usual.key_prefix),
+        timeout: section.value("timeout_ms")?.map_or(usual.timeout, Duration::from_millis),
+        ttl: section.value("ttl")?.map_or(usual.ttl, Duration::from_secs),
+        url: usual.url,
+    })
 }

@@ -164,6 +164,7 @@ impl Needs<'_> {
         let privilege = match command {
             System::DropQueryCache(_) => Privilege::SystemDropQueryCache,
             System::DropPageCache => Privilege::SystemDropPageCache,
+            System::DropDistributedCache => Privilege::SystemDropDistributedCache,
             System::DropColumnsCache => Privilege::SystemDropColumnsCache,
             System::DropPartialAggregateCache => Privilege::SystemDropPartialAggregateCache,
             System::DropFilesystemCache(_) => Privilege::SystemDropFilesystemCache,

@@ -80,6 +80,11 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::DropPageCache => storage.page_cache().clear(),
         System::StopMerges(table) => tables::set_merges_stopped(context, table.as_ref(), true).await?,
         System::StartMerges(table) => tables::set_merges_stopped(context, table.as_ref(), false).await?,
+        System::DropDistributedCache => {
+            if let Some(cache) = storage.distributed_cache() {
+                cache.clear().await?;
+            }
+        }
         System::DropColumnsCache => storage.columns().clear(),
         System::DropPartialAggregateCache => storage.partial_aggregates().clear(),
         System::DropParquetMetadataCache => storage.footers().clear(),

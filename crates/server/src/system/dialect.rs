@@ -53,11 +53,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         rows: |_, _| hothouse_functions::combinator_names().map(|name| row![name, false]).collect(),
     },
     // Hothouse has none of these, but clients ask for them.
-    SystemTable {
-        name: "clusters",
-        columns: "cluster String, shard_num UInt32, replica_num UInt32, host_name String, port UInt16",
-        rows: none,
-    },
     SystemTable { name: "dictionaries", columns: "database String, name String, status String", rows: none },
     SystemTable { name: "merge_tree_settings", columns: "name String, value String", rows: none },
     SystemTable {

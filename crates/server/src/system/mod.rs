@@ -3,6 +3,7 @@
 //! To add one, declare a [`SystemTable`] in the list of its topic.
 
 mod access;
+mod cluster;
 mod counters;
 mod dialect;
 mod statements;
@@ -14,7 +15,8 @@ use hothouse_execution::{QueryContext, RowsTable, Source};
 
 use crate::pipeline::Reader;
 
-const TOPICS: &[&[SystemTable]] = &[access::TABLES, counters::TABLES, dialect::TABLES, statements::TABLES];
+const TOPICS: &[&[SystemTable]] =
+    &[access::TABLES, cluster::TABLES, counters::TABLES, dialect::TABLES, statements::TABLES];
 
 type Rows = Vec<Vec<Value>>;
 

@@ -154,6 +154,7 @@ pub enum System {
     DropQueryCache(QueryCacheScope),
     DropPageCache,
     DropColumnsCache,
+    DropDistributedCache,
     DropPartialAggregateCache,
     DropParquetMetadataCache,
     DropFilesystemCache(FilesystemCacheScope),

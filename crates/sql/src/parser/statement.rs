@@ -305,13 +305,11 @@ impl Parser<'_> {
         } else if let Some(cache) = ABSENT_CACHES.iter().find(|cache| self.skip(&format!("{cache} CACHE"))) {
             return Ok(System::DropAbsentCache((*cache).to_owned()));
         }
-        self.refuse(
-            "SYSTEM DROP",
-            &["REPLICA", "DATABASE REPLICA", "DISK METADATA CACHE", "DISTRIBUTED CACHE"],
-        )?;
+        self.refuse("SYSTEM DROP", &["REPLICA", "DATABASE REPLICA", "DISK METADATA CACHE"])?;
         let caches = [
             ("PAGE CACHE", System::DropPageCache),
             ("COLUMNS CACHE", System::DropColumnsCache),
+            ("DISTRIBUTED CACHE", System::DropDistributedCache),
             ("PARQUET METADATA CACHE", System::DropParquetMetadataCache),
             ("PARTIAL AGGREGATE CACHE", System::DropPartialAggregateCache),
         ];

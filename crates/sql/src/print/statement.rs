@@ -163,6 +163,7 @@ impl Display for System {
                 }
             }
             Self::DropPageCache => f.write_str("DROP PAGE CACHE"),
+            Self::DropDistributedCache => f.write_str("DROP DISTRIBUTED CACHE"),
             Self::DropColumnsCache => f.write_str("DROP COLUMNS CACHE"),
             Self::DropPartialAggregateCache => f.write_str("DROP PARTIAL AGGREGATE CACHE"),
             Self::DropParquetMetadataCache => f.write_str("DROP PARQUET METADATA CACHE"),

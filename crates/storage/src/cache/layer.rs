@@ -50,6 +50,15 @@ pub(crate) trait Tier: Debug + Send + Sync + 'static {
 
     async fn get(&self, key: &BlockKey, part: Range<usize>) -> Option<Bytes>;
 
+    /// What lies in `range` of each block. A tier that is far away asks for all at once.
+    async fn get_all(&self, keys: &[BlockKey], range: &Range<u64>) -> Vec<Option<Bytes>> {
+        let mut parts = Vec::with_capacity(keys.len());
+        for key in keys {
+            parts.push(self.get(key, key.overlap(range)).await);
+        }
+        parts
+    }
+
     /// May decline the block.
     async fn put(&self, key: BlockKey, name: &Arc<ObjectName>, block: Bytes);
 
@@ -82,9 +91,10 @@ impl Read {
         // Goes round again only for blocks whose fetcher gave up, or that vanished between two looks.
         while parts.contains(&None) {
             let (mut claims, mut arrivals) = (Vec::new(), Vec::<(usize, Arrival)>::new());
-            for (key, part) in keys.iter().zip(&mut parts).filter(|(_, part)| part.is_none()) {
-                *part = self.layer.tier.get(key, key.overlap(&self.range)).await;
-            }
+            let lacking = keys.iter().zip(&parts).filter(|(_, part)| part.is_none());
+            let lacking: Vec<_> = lacking.map(|(key, _)| *key).collect();
+            let found = self.layer.tier.get_all(&lacking, &self.range).await;
+            parts.iter_mut().filter(|part| part.is_none()).zip(found).for_each(|(part, found)| *part = found);
             // No await from the first claim to the fetch: a reader that stalls must hold nobody up.
             for (index, key) in keys.iter().enumerate().filter(|(index, _)| parts[*index].is_none()) {
                 let tier = &self.layer.tier;

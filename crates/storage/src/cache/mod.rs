@@ -1,4 +1,4 @@
-//! Remembers blocks of objects in memory and on local disk.
+//! Remembers blocks of objects in memory, on local disk, and in a cache that servers share.
 //!
 //! Start at [`layer::BlockLayer`], which wraps any object store.
 //!
@@ -6,6 +6,7 @@
 //! - Readers that miss the same block share one fetch; a failed or abandoned fetch is forgotten.
 //! - Nothing is ever invalidated: the version is in the key, and old blocks age out.
 
+mod distributed;
 mod filesystem;
 mod flights;
 mod layer;
@@ -18,6 +19,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use distributed::DistributedCache;
+pub(crate) use distributed::DistributedTier;
 pub(crate) use filesystem::FilesystemTier;
 pub use filesystem::{FilesystemCache, SegmentInfo};
 pub(crate) use layer::{BlockLayer, KnownObject, Tier};
@@ -26,6 +29,14 @@ pub(crate) use memory::{CacheMetrics, CacheShape};
 pub(crate) use page::PageTier;
 pub use page::{CachedObject, PageCache};
 pub use write_through::WriteThrough;
+
+/// The caches that one read or write goes through, from the store upwards.
+#[derive(Debug)]
+pub(crate) struct Tiers {
+    pub distributed: Option<DistributedTier>,
+    pub filesystem: Option<FilesystemTier>,
+    pub pages: Option<PageTier>,
+}
 
 /// Stands for one version of one object in one store, as seen with one set of credentials.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -28,6 +28,7 @@ pub struct StorageConfig {
     /// `filesystem_caches.<name>`.
     pub filesystem_caches: BTreeMap<String, FilesystemCacheConfig>,
     pub page_cache: PageCacheConfig,
+    pub distributed_cache: Option<DistributedCacheConfig>,
     pub columns_cache_size: Option<u64>,
     pub partial_aggregate_cache_size: u64,
     pub parquet_metadata_cache_size: u64,
@@ -54,6 +55,7 @@ impl StorageConfig {
             database_disk: "default".into(),
             filesystem_caches: BTreeMap::new(),
             page_cache: PageCacheConfig::default(),
+            distributed_cache: None,
             columns_cache_size: None,
             partial_aggregate_cache_size: 256 << 20,
             parquet_metadata_cache_size: 512 << 20,
@@ -62,6 +64,29 @@ impl StorageConfig {
             memory_worker_period: Duration::ZERO,
             remote_url_allow_hosts: None,
             use_environment_credentials: false,
+        }
+    }
+}
+
+/// The keys under `distributed_cache`.
+#[derive(Clone, Debug)]
+pub struct DistributedCacheConfig {
+    /// May hold a password.
+    pub url: Secret,
+    pub key_prefix: String,
+    /// How long a read or a write waits for its answer.
+    pub timeout: Duration,
+    /// How long a block is kept, so that those of deleted parts go even from a server that never evicts.
+    pub ttl: Duration,
+}
+
+impl DistributedCacheConfig {
+    pub fn new(url: String) -> Self {
+        Self {
+            url: Secret(url),
+            key_prefix: "hothouse:".into(),
+            timeout: Duration::from_millis(500),
+            ttl: Duration::from_secs(7 * 24 * 3600),
         }
     }
 }

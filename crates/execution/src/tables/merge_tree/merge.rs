@@ -126,8 +126,21 @@ impl Snapshot {
     }
 
     /// False if another server replaced a source or altered the table first.
+    /// Makes a merged part follow its sources into the distributed cache, lest a merge leave it cold.
+    async fn keeping_cached(&self, context: &QueryContext, sources: &[Arc<Part>]) -> QueryContext {
+        let mut context = context.clone();
+        if let Some(largest) = sources.iter().max_by_key(|part| part.bytes) {
+            let path = self.table.stored.part_path(&largest.file);
+            if self.table.disk.is_in_distributed_cache(&path, largest.bytes, &context.events).await {
+                Arc::make_mut(&mut context.settings).write_through_distributed_cache = true;
+            }
+        }
+        context
+    }
+
     async fn merge(&self, context: &QueryContext, sources: &[Arc<Part>], request: &Optimize) -> Result<bool> {
         let _running = context.engine.metrics.track(Metric::Merge);
+        let context = &self.keeping_cached(context, sources).await;
         let (activity, writer) =
             (self.table.begin(context, sources, false), PartWriter::new(context, &self.table).await?);
         let key = Keys::of(&context.engine, &self.spec).await?.sorting.clone();

@@ -16,7 +16,7 @@ use itertools::Itertools;
 
 use super::keys::{Key, key_context};
 use super::{Keys, Snapshot, merged_rows};
-use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile};
+use crate::scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, SharedParts};
 use crate::tables::references::referenced;
 use crate::tables::spec::TableEngine;
 use crate::{
@@ -65,7 +65,9 @@ impl Table for Snapshot {
         context.events.add(Event::SelectedParts, parts.len() as u64);
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
-        Ok(Some(Scan { schema: request.schema, limit: request.limit, ..scan }))
+        let (disk, rows) = (&self.table.disk, parts.iter().map(|part| part.rows).sum());
+        let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
+        Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, ..scan }))
     }
 }
 
@@ -89,10 +91,17 @@ impl Snapshot {
         let file = |part: &Arc<Part>| {
             let columns = header.iter().zip(&stored).map(|(column, stored)| source(part, column, *stored));
             let object = reader.immutable(self.table.stored.part_path(&part.file), part.bytes);
-            Ok(ScanFile { object, columns: columns.collect::<Result<_>>()? })
+            Ok(ScanFile { object, columns: columns.collect::<Result<_>>()?, slices: None })
         };
         let files = parts.iter().map(file).collect::<Result<_>>()?;
-        Ok(Scan { schema: header.arrow_schema(), columns: header.to_vec(), files, filters, limit: None })
+        Ok(Scan {
+            schema: header.arrow_schema(),
+            columns: header.to_vec(),
+            files,
+            filters,
+            limit: None,
+            shared: None,
+        })
     }
 
     /// In order and around the caches, for a part that is about to be replaced. Rows that fail

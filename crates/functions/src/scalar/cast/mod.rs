@@ -24,7 +24,8 @@ use crate::{Call, Cost, FunctionContext, Kernel, TypedExpr};
 
 /// Converts as CAST does.
 pub fn cast(value: TypedExpr, to: &DataType, context: &FunctionContext) -> Result<TypedExpr> {
-    convert(value, to, Mode::Plain, context)
+    let context = context.entering(std::slice::from_ref(&value), || Ok(crate::Entry::Cast(to.clone())))?;
+    convert(value, to, Mode::Plain, &context)
 }
 
 /// Converts a column as CAST does.

@@ -1,0 +1,127 @@
+//! What a node holds for one distributed plan: the query's context and memory account, which all its tasks on
+//! this node have in common, and the functions that they call.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use datafusion::common::Result as PlanResult;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::prelude::SessionConfig;
+use datafusion_distributed::{
+    BroadcastExec, DistributedExt, ExecuteTaskRequest, ProducerHead, TaskKey, Worker, WorkerPlanRewriteEvent,
+    WorkerPlanRewriteEventResponse, WorkerQueryContext,
+};
+use futures::FutureExt;
+use hothouse_core::{Event, Result, err};
+use parking_lot::Mutex;
+
+use super::Cluster;
+use super::codec::Codec;
+use super::enclosed::{Enclosed, with_inputs};
+use super::functions::Functions;
+use super::transport::{Dialer, Transport};
+use super::wire::malformed;
+use crate::error::{Ours, to_datafusion};
+use crate::{QueryContext, planning};
+
+/// Names the share in each of the library's calls.
+const HEADER: &str = "x-hothouse-share";
+
+#[derive(Default)]
+pub struct Shares(Mutex<HashMap<String, Weak<Share>>>);
+
+pub struct Share {
+    pub id: String,
+    pub context: QueryContext,
+    pub runtime: Arc<RuntimeEnv>,
+    pub codec: Arc<Codec>,
+    transport: Arc<Transport>,
+    shares: Arc<Shares>,
+}
+
+impl Share {
+    /// Tasks can join it until it is dropped.
+    pub fn open(cluster: &Cluster, id: String, context: QueryContext) -> Result<Arc<Self>> {
+        let runtime = crate::memory::runtime(&context)?;
+        let (none, config) = (HashMap::new, SessionConfig::new());
+        let empty = TaskContext::new(
+            None,
+            String::new(),
+            config,
+            none(),
+            HashMap::new(),
+            HashMap::new(),
+            HashMap::new(),
+            runtime.clone(),
+        );
+        let codec = Arc::new(Codec::new(&context, Functions::new(&context, empty)));
+        let (transport, shares) = (cluster.transport.clone(), cluster.shares.clone());
+        let share = Arc::new(Self { id, context, runtime, codec, transport, shares });
+        cluster.shares.0.lock().insert(share.id.clone(), Arc::downgrade(&share));
+        Ok(share)
+    }
+
+    /// Adds what any stage needs to run, and to call on the stages below it.
+    pub fn configure(&self, config: SessionConfig) -> Result<SessionConfig> {
+        let mut headers = self.transport.headers();
+        headers.insert(HEADER, self.id.parse().map_err(malformed)?);
+        planning::configure(config, &self.context)
+            .with_distributed_user_codec_arc(self.codec.clone())
+            .with_distributed_channel_resolver(Dialer(self.transport.clone()))
+            .with_distributed_passthrough_headers(headers)
+            .ours()
+    }
+
+    fn task_session(&self, config: SessionConfig) -> Result<SessionState> {
+        self.context.events.increment(Event::DistributedPlanTasks);
+        let guard =
+            |event: WorkerPlanRewriteEvent| enclose(event.plan).map(WorkerPlanRewriteEventResponse::new);
+        let config = self.configure(config)?.with_distributed_worker_plan_rewrite_handler(guard);
+        let session = SessionStateBuilder::new().with_config(config).with_runtime_env(self.runtime.clone());
+        Ok(session.with_scalar_functions(self.codec.functions.all()).build())
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.shares.0.lock().remove(&self.id);
+    }
+}
+
+/// The library replaces an exchange at the top of a stage, which it must therefore still recognise.
+fn enclose(top: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
+    if top.is::<RepartitionExec>() || top.is::<BroadcastExec>() {
+        return with_inputs(&top, vec![Arc::new(Enclosed(top.children()[0].clone()))]);
+    }
+    Ok(Arc::new(Enclosed(top)))
+}
+
+pub fn worker(shares: Arc<Shares>) -> Worker {
+    Worker::from_session_builder(move |mut task: WorkerQueryContext| {
+        let id = task.headers.get(HEADER).and_then(|id| id.to_str().ok()).unwrap_or_default();
+        let share = shares.0.lock().get(id).cloned();
+        let share =
+            share.and_then(|share| share.upgrade()).ok_or_else(|| err!(Aborted, "The plan has ended"));
+        let config = task.builder.config().take().unwrap_or_default();
+        std::future::ready(share.and_then(|share| share.task_session(config)).map_err(to_datafusion))
+    })
+}
+
+/// The library's table of tasks frees those that have ended only when it is next used, and they may hold the
+/// side of a join. So this keeps using it, by asking for a task that is never there.
+pub async fn sweep(worker: &Worker) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(350)).await;
+        let request = ExecuteTaskRequest {
+            task_key: TaskKey { query_id: uuid::Uuid::nil(), stage_id: 0, task_number: 0 },
+            target_partition_start: 0,
+            target_partition_end: 0,
+            producer_head: ProducerHead::None,
+        };
+        worker.execute_task(request).now_or_never();
+    }
+}

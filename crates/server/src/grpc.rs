@@ -1,0 +1,75 @@
+//! Serves gRPC on one connection, for Flight SQL and for the cluster.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::body::Body;
+
+use crate::listener::{HANDSHAKE_TIMEOUT, Stream};
+
+type Answer = Arc<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// How often a silent peer is asked whether it is still there.
+    pub ping_interval: Duration,
+    pub most_calls: u32,
+}
+
+/// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more.
+pub async fn serve(
+    stream: Stream,
+    limits: Limits,
+    stopping: CancellationToken,
+    answer: impl Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync + 'static,
+) {
+    let mut stream = BufReader::new(stream);
+    // hyper would wait for the first byte without end.
+    if tokio::time::timeout(HANDSHAKE_TIMEOUT, stream.fill_buf()).await.is_ok() {
+        answer_calls(Arc::new(answer), stream, limits, stopping).await;
+    }
+}
+
+/// Not an `async fn`, whose future the compiler could not prove to be `Send`.
+fn answer_calls(
+    answer: Answer,
+    stream: BufReader<Stream>,
+    limits: Limits,
+    stopping: CancellationToken,
+) -> BoxFuture<'static, ()> {
+    let calls =
+        hyper::service::service_fn(move |request| answer(with_strict_body(request)).map(Ok::<_, Infallible>));
+    let mut builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
+    builder
+        .timer(TokioTimer::new())
+        .keep_alive_interval(limits.ping_interval)
+        .keep_alive_timeout(HANDSHAKE_TIMEOUT);
+    builder
+        .max_concurrent_streams(limits.most_calls)
+        .max_pending_accept_reset_streams(limits.most_calls as usize);
+    let mut served = Box::pin(builder.serve_connection(TokioIo::new(stream), calls));
+    let mut stop = Box::pin(stopping.cancelled_owned().fuse());
+    Box::pin(std::future::poll_fn(move |context| {
+        if stop.poll_unpin(context).is_ready() {
+            served.as_mut().graceful_shutdown();
+        }
+        served.poll_unpin(context).map(drop)
+    }))
+}
+
+/// tonic takes a cancelled upload for a whole one, and a part of it would be committed.
+fn with_strict_body(request: Request<Incoming>) -> Request<Body> {
+    request.map(|body| {
+        Body::new(body.map_err(|error| Status::aborted(format!("The upload broke off: {error}"))))
+    })
+}
