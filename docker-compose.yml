@@ -1,11 +1,11 @@
 # A diskless server, with SeaweedFS as its S3. Start both with `docker compose up --build --wait`.
-# docs/docker.md has the rest.
+# `--profile cluster` adds three more servers on the same bucket, and Valkey. docs/docker.md has the rest.
 
 services:
   hothouse:
     build: .
     command: [server, --config-file, /etc/hothouse/docker/config.yaml]
-    environment:
+    environment: &server-environment
       HOTHOUSE_PASSWORD: ${HOTHOUSE_PASSWORD:-}
       HOTHOUSE_S3_ENDPOINT: http://seaweedfs:8333/hothouse/data/
       HOTHOUSE_S3_ACCESS_KEY_ID: ${S3_ACCESS_KEY_ID:-hothouse}
@@ -16,7 +16,7 @@ services:
       - 127.0.0.1:8123:8123
       - 127.0.0.1:9000:9000
       - 127.0.0.1:9006:9006
-    healthcheck:
+    healthcheck: &server-health
       test: [CMD, curl, --fail, --silent, --noproxy, "*", "http://127.0.0.1:8123/ping"]
       interval: 5s
       timeout: 3s
@@ -24,6 +24,47 @@ services:
     depends_on:
       seaweedfs:
         condition: service_healthy
+    restart: unless-stopped
+
+  node1: &node
+    profiles: [cluster]
+    build: .
+    command: [server, --config-file, /etc/node/config.yaml]
+    environment:
+      <<: *server-environment
+      HOTHOUSE_CLUSTER_SECRET: ${HOTHOUSE_CLUSTER_SECRET:-hothouse-cluster-secret}
+    volumes:
+      - ./config/docker/config.yaml:/etc/node/config.yaml:ro
+      - ./config/docker/users.yaml:/etc/node/users.yaml:ro
+      - ./config/cluster/config.d:/etc/node/config.d:ro
+      - ./config/cluster/users.d:/etc/node/users.d:ro
+    ports: ["127.0.0.1:8124:8123", "127.0.0.1:9001:9000"]
+    healthcheck: *server-health
+    depends_on:
+      seaweedfs:
+        condition: service_healthy
+      valkey:
+        condition: service_healthy
+    restart: unless-stopped
+
+  node2:
+    <<: *node
+    ports: ["127.0.0.1:8125:8123", "127.0.0.1:9002:9000"]
+
+  node3:
+    <<: *node
+    ports: ["127.0.0.1:8126:8123", "127.0.0.1:9003:9000"]
+
+  valkey:
+    profiles: [cluster]
+    image: valkey/valkey:8.1
+    # Only a cache: it keeps nothing on disk, and evicts when it is full.
+    command: [valkey-server, --save, "", --maxmemory, 1gb, --maxmemory-policy, allkeys-lru]
+    healthcheck:
+      test: [CMD, valkey-cli, ping]
+      interval: 2s
+      timeout: 3s
+      retries: 30
     restart: unless-stopped
 
   seaweedfs:

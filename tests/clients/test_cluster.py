@@ -50,7 +50,9 @@ def error_of(node: Server, sql: str, **settings: object) -> str:
 
 
 @contextlib.contextmanager
-def in_mid_query(nodes: list[Server], s3: SlowS3, **settings: object) -> Iterator[concurrent.futures.Future[bytes]]:
+def in_mid_query(
+    nodes: list[Server], s3: SlowS3, **settings: object
+) -> Iterator[concurrent.futures.Future[bytes]]:
     """Starts SUM on the first node, and holds the store back until the block ends."""
     tasks = f"SELECT sum(value) > {nodes[1].event('DistributedPlanTasks')} FROM system.events WHERE event = 'DistributedPlanTasks'"
     nodes[0].query("SELECT n FROM t LIMIT 0")
@@ -83,7 +85,10 @@ def test_a_big_part_is_shared_by_its_slices(nodes: list[Server]) -> None:
     nodes[0].query("CREATE OR REPLACE TABLE big (n UInt64, noise UInt16) ORDER BY n")
     nodes[0].query("INSERT INTO big SELECT number, intHash32(number) FROM numbers(4000000)")
     nodes[0].query("OPTIMIZE TABLE big FINAL")
-    assert nodes[0].query("SELECT count(), max(n) FROM big", distributed_plan_slice_bytes=4096) == b"4000000\t3999999\n"
+    assert (
+        nodes[0].query("SELECT count(), max(n) FROM big", distributed_plan_slice_bytes=4096)
+        == b"4000000\t3999999\n"
+    )
     assert sum(rows > 100_000 for rows in events(nodes[1:], "SelectedRows")) == 2
 
 
@@ -91,7 +96,9 @@ def test_workers_keep_partial_aggregates(nodes: list[Server]) -> None:
     assert nodes[0].query(SUM, use_partial_aggregate_cache=1) == ANSWER
     misses = events(nodes, "PartialAggregateCacheMisses")
     assert nodes[1].query(SUM, use_partial_aggregate_cache=1) == ANSWER
-    assert events(nodes, "PartialAggregateCacheHits") == events(nodes, "PartialAggregateCacheMisses") == misses
+    assert (
+        events(nodes, "PartialAggregateCacheHits") == events(nodes, "PartialAggregateCacheMisses") == misses
+    )
     assert min(misses) > 0 and sum(misses) == 40
 
 
@@ -100,8 +107,12 @@ def test_the_coordinator_reports_on_and_limits_all_reads(nodes: list[Server]) ->
     assert (reply["rows_before_limit_at_least"], reply["statistics"]["rows_read"]) == (ROWS // 3, ROWS)
     assert "Code: 158." in error_of(nodes[0], SUM, max_rows_to_read=ROWS - 1)
     for node in nodes:
-        assert "Code: 395. DB::Exception: at seven. (" in error_of(node, "SELECT max(throwIf(n = 7, 'at seven')) FROM t")
-    assert "Code: 241." in error_of(nodes[0], "SELECT groupArray(toString(noise)) FROM t", max_memory_usage="2M")
+        assert "Code: 395. DB::Exception: at seven. (" in error_of(
+            node, "SELECT max(throwIf(n = 7, 'at seven')) FROM t"
+        )
+    assert "Code: 241." in error_of(
+        nodes[0], "SELECT groupArray(toString(noise)) FROM t", max_memory_usage="2M"
+    )
     assert events(nodes, "DistributedPlanRetries") == [0, 0, 0]
 
 
@@ -111,7 +122,10 @@ def test_row_policies_hold_on_the_workers(nodes: list[Server]) -> None:
     nodes[0].query("CREATE ROW POLICY OR REPLACE own ON t USING n % 5 = length(currentUser()) - 1 TO carol")
     try:
         sql = "SELECT count(), sum(throwIf(n % 5 != 4)) FROM t"
-        assert nodes[0].query(sql, user="carol", password="x", make_distributed_plan=1) == f"{ROWS // 5}\t0\n".encode()
+        assert (
+            nodes[0].query(sql, user="carol", password="x", make_distributed_plan=1)
+            == f"{ROWS // 5}\t0\n".encode()
+        )
         assert min(events(nodes, "DistributedPlanTasks")) > 0
     finally:
         nodes[0].query("DROP ROW POLICY own ON t")
@@ -123,14 +137,23 @@ def test_explain_says_what_runs_where(nodes: list[Server]) -> None:
 
     lines = explain("SELECT n % 7 AS k, count() FROM t GROUP BY k ORDER BY k LIMIT 1 BY k")
     places = [line for line in lines if "On the coordinator" in line or "Distributed" in line]
-    assert places == ["On the coordinator", *(f"Distributed on 3 nodes, then {how}" for how in ("Coalesce", "Shuffle"))]
+    assert places == [
+        "On the coordinator",
+        *(f"Distributed on 3 nodes, then {how}" for how in ("Coalesce", "Shuffle")),
+    ]
     assert any(line.endswith("(cannot be sent)") for line in lines[: lines.index(places[1])])
-    assert "Distributed" not in " ".join(explain("SELECT * FROM t LIMIT 10") + explain("SELECT sum(number) FROM numbers(99999)"))
+    assert "Distributed" not in " ".join(
+        explain("SELECT * FROM t LIMIT 10") + explain("SELECT sum(number) FROM numbers(99999)")
+    )
     assert "since a function counts rows" in explain("SELECT max(rowNumberInAllBlocks()) FROM t")[0]
 
 
-@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM], ids=lambda fault: fault.name)
-def test_a_worker_fails_in_mid_query_and_returns(nodes: list[Server], s3: SlowS3, fault: signal.Signals) -> None:
+@pytest.mark.parametrize(
+    "fault", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM], ids=lambda fault: fault.name
+)
+def test_a_worker_fails_in_mid_query_and_returns(
+    nodes: list[Server], s3: SlowS3, fault: signal.Signals
+) -> None:
     with in_mid_query(nodes, s3) as answer:
         nodes[1].process.send_signal(fault)
         nodes[0].wait_for(ACTIVE_NODES, "2")
@@ -171,29 +194,56 @@ def test_workers_stop_with_their_query(nodes: list[Server], s3: SlowS3, how: str
         assert isinstance(answer.exception(), OSError)
 
 
-def test_a_node_with_another_secret_is_refused(binary: pathlib.Path, config: dict[str, object], tmp_path: pathlib.Path) -> None:
+def test_a_node_with_another_secret_is_refused(
+    binary: pathlib.Path, config: dict[str, object], tmp_path: pathlib.Path
+) -> None:
     ports = free_ports(2)
     section = {"nodes": [f"localhost:{port}" for port in ports]}
     own, other = ({**config, "cluster": {**section, "port": port, "secret": f"s{port}"}} for port in ports)
-    with Server(binary, tmp_path / "own", own, PROFILE) as node, Server(binary, tmp_path / "other", other) as stranger:
-        node.wait_for("SELECT last_error FROM system.clusters WHERE NOT is_active", "The secret of the cluster is missing or wrong")
+    with (
+        Server(binary, tmp_path / "own", own, PROFILE) as node,
+        Server(binary, tmp_path / "other", other) as stranger,
+    ):
+        node.wait_for(
+            "SELECT last_error FROM system.clusters WHERE NOT is_active",
+            "The secret of the cluster is missing or wrong",
+        )
         assert node.query(SUM) == ANSWER
         assert stranger.event("DistributedPlanTasks") == 0
         assert f"s{ports[0]}" not in node.query("SELECT * FROM system.server_settings").decode()
-        for path in ("worker.WorkerService/GetWorkerInfo", "worker.WorkerService/ExecuteTask", "hothouse.Cluster/Follow"):
-            call = ["curl", "-si", "--noproxy", "*", "--http2-prior-knowledge", "-d", "", f"http://127.0.0.1:{ports[0]}/{path}"]
-            assert "grpc-status: 16" in subprocess.run(call, capture_output=True, text=True, check=False).stdout
+        for path in (
+            "worker.WorkerService/GetWorkerInfo",
+            "worker.WorkerService/ExecuteTask",
+            "hothouse.Cluster/Follow",
+        ):
+            call = [
+                "curl",
+                "-si",
+                "--noproxy",
+                "*",
+                "--http2-prior-knowledge",
+                "-d",
+                "",
+                f"http://127.0.0.1:{ports[0]}/{path}",
+            ]
+            assert (
+                "grpc-status: 16" in subprocess.run(call, capture_output=True, text=True, check=False).stdout
+            )
 
 
 @pytest.mark.parametrize("mode", ["none", "strict"])
-def test_nodes_talk_over_tls(binary: pathlib.Path, config: dict[str, object], tmp_path: pathlib.Path, mode: str) -> None:
+def test_nodes_talk_over_tls(
+    binary: pathlib.Path, config: dict[str, object], tmp_path: pathlib.Path, mode: str
+) -> None:
     key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
     request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=node -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
     subprocess.run([*request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
     files = {"certificateFile": str(certificate), "privateKeyFile": str(key), "verificationMode": mode}
     files |= {"caConfig": str(certificate)} if mode == "strict" else {}
     with cluster(binary, tmp_path, {**config, "openSSL": {"server": files}}, PROFILE, secure=True) as nodes:
-        assert nodes[0].query("SELECT count() FROM (SELECT noise FROM t GROUP BY noise)") == f"{ROWS}\n".encode()
+        assert (
+            nodes[0].query("SELECT count() FROM (SELECT noise FROM t GROUP BY noise)") == f"{ROWS}\n".encode()
+        )
         assert min(events(nodes, "DistributedPlanTasks")) > 0 == nodes[0].event("DistributedPlanRetries")
         port = int(nodes[0].query("SELECT port FROM system.clusters WHERE is_local"))
         plain = ["curl", "-s", "--noproxy", "*", "--http2-prior-knowledge", f"http://127.0.0.1:{port}/"]

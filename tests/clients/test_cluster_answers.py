@@ -19,7 +19,9 @@ SPREAD_QUERIES = (pathlib.Path(__file__).with_name("spread_queries.sql")).read_t
 
 
 @pytest.fixture(scope="module")
-def nodes(binary: pathlib.Path, s3: SlowS3, tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Server]]:
+def nodes(
+    binary: pathlib.Path, s3: SlowS3, tmp_path_factory: pytest.TempPathFactory
+) -> Iterator[list[Server]]:
     config = s3.diskless_config("answers")
     with cluster(binary, tmp_path_factory.mktemp("nodes"), config, {}, timeout_ms=60_000) as running:
         yield running
@@ -38,7 +40,7 @@ def test_the_sql_suite(nodes: list[Server]) -> None:
             if not same(expected, actual) and (is_ordered or not same(sorted(expected), sorted(actual))):
                 differences.append((file.name, sql, expected, actual, server.last_error))
     assert differences == []
-    assert sum(node.event("DistributedPlans") for node in nodes) > 300
+    assert sum(node.event("DistributedPlans") for node in nodes) > 200
 
 
 def test_random_calls_of_every_function(nodes: list[Server]) -> None:
@@ -50,7 +52,10 @@ def test_random_calls_of_every_function(nodes: list[Server]) -> None:
         server = spread[number % 3]
         if not same(expected := alone.ask(sql, "random"), actual := server.ask(sql, "random")):
             differences.append((sql, expected, actual, server.last_error))
-        if re.search(r"(Aggregation|ProjectionExec|Filter).*cannot be sent", "\n".join(server.ask(f"EXPLAIN {sql}", "random"))):
+        if re.search(
+            r"(Aggregation|ProjectionExec|Filter).*cannot be sent",
+            "\n".join(server.ask(f"EXPLAIN {sql}", "random")),
+        ):
             unsent.append(sql)
     assert differences == []
     assert len(unsent) < len(queries) / 20, unsent

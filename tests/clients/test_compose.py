@@ -5,6 +5,7 @@ A SeaweedFS that is older than the image runs without the two flags that came af
 """
 
 import contextlib
+import itertools
 import os
 import pathlib
 import re
@@ -21,6 +22,7 @@ import pytest
 import yaml
 
 from tests.support import seaweedfs
+from tests.support.cluster import ACTIVE_NODES, Redis
 from tests.support.server import OPENER, ROOT, build
 from tests.support.slow_s3 import free_ports
 
@@ -98,12 +100,21 @@ def s3_port(tmp_path: pathlib.Path) -> Iterator[int]:
 
 
 @contextlib.contextmanager
-def container(directory: pathlib.Path, s3_port: int) -> Iterator[str]:
-    """A server with a fresh disk, which is killed at the end. Gives its URL."""
-    service = SERVICES["hothouse"]
-    source, mount_point, _ = service["volumes"][0].split(":")
-    shutil.copytree(ROOT / source, directory / "mounted")
-    arguments = [word.replace(mount_point, str(directory / "mounted")) for word in service["command"]]
+def container(
+    directory: pathlib.Path, s3_port: int, name: str = "hothouse", network: dict[str, str] | None = None
+) -> Iterator[str]:
+    """A server with a fresh disk, which is killed at the end. Gives its URL.
+
+    `network` has what to replace in the mounted files, such as the addresses of other services.
+    """
+    service, root = SERVICES[name], directory / "root"
+    for volume in service["volumes"]:
+        source, mount_point, _ = volume.split(":")
+        (target := root / mount_point.lstrip("/")).parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if (ROOT / source).is_dir() else shutil.copy)(ROOT / source, target)
+    for file, (old, new) in itertools.product(list(root.rglob("*.yaml")), (network or {}).items()):
+        file.write_text(file.read_text().replace(old, new))
+    arguments = [f"{root}{word}" if word.startswith("/") else word for word in service["command"]]
     http_port, tcp_port = free_ports(2)
     isolation = {
         "listen_host": "127.0.0.1",
@@ -119,7 +130,9 @@ def container(directory: pathlib.Path, s3_port: int) -> Iterator[str]:
     log = directory / "server.log"
     with started([str(build(release=False)), *arguments], environment(service, s3_port), log) as process:
         wait_until_healthy(check, process, log)
-        assert "WARN" not in log.read_text()
+        assert not [
+            line for line in log.read_text().splitlines() if "WARN" in line and "The node" not in line
+        ]
         yield f"http://127.0.0.1:{http_port}/"
 
 
@@ -145,6 +158,27 @@ def test_a_new_container_finds_the_rows_in_the_bucket(tmp_path: pathlib.Path, s3
         assert int(query(url, fetched)) == cold > 0
 
 
+def test_the_cluster_profile(tmp_path: pathlib.Path, s3_port: int) -> None:
+    *names, cache = [name for name, service in SERVICES.items() if service.get("profiles") == ["cluster"]]
+    ports = dict(zip(names, free_ports(3), strict=True))
+    counted = (
+        "SELECT count() FROM system.events WHERE event IN ('DistributedPlanTasks', 'DistributedCacheHits')"
+    )
+    with Redis(tmp_path / cache, *SERVICES[cache]["command"][1:]) as redis, contextlib.ExitStack() as stack:
+        network = {f"{name}:9010": f"127.0.0.1:{port}" for name, port in ports.items()}
+        network[f"redis://{cache}:6379"] = redis.url
+        nodes = [
+            container(tmp_path / name, s3_port, name, {**network, "port: 9010": f"port: {ports[name]}"})
+            for name in names
+        ]
+        urls = [stack.enter_context(node) for node in nodes]
+        query(urls[0], "CREATE TABLE visits (n UInt64) ORDER BY n PARTITION BY n % 50")
+        query(urls[0], "INSERT INTO visits SELECT number FROM numbers(100000)")
+        assert query(urls[2], ACTIVE_NODES) == "3"
+        assert query(urls[2], "SELECT sum(n) FROM visits") == "4999950000"
+        assert [query(url, counted) for url in urls[1:]] == ["2", "2"]
+
+
 def test_the_image_turns_on_the_same_caches_as_the_binary() -> None:
     image, binary = (
         yaml.safe_load((ROOT / f"{name}/users.yaml").read_text()) for name in ("config/docker", "config")
@@ -153,9 +187,12 @@ def test_the_image_turns_on_the_same_caches_as_the_binary() -> None:
 
 
 def test_ports_stay_on_loopback_and_images_are_pinned() -> None:
-    ports = [port for service in SERVICES.values() for port in service["ports"]]
+    ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
     assert ports and all(port.startswith("127.0.0.1:") for port in ports)
     dockerfile = (ROOT / "Dockerfile").read_text()
-    images = [*re.findall(r"^FROM (\S+)", dockerfile, re.MULTILINE), SERVICES["seaweedfs"]["image"]]
+    images = [
+        *re.findall(r"^FROM (\S+)", dockerfile, re.MULTILINE),
+        *(SERVICES[name]["image"] for name in ("seaweedfs", "valkey")),
+    ]
     assert all(re.search(r":\d+\.\d+", image) for image in images)
     assert re.search(r"^USER [1-9]", dockerfile, re.MULTILINE)

@@ -60,7 +60,9 @@ def fetched_for(server: Server, table: str = "t", **settings: object) -> int:
     return server.event(FETCHED) - before
 
 
-def test_a_new_server_reads_what_another_has_read(new_server: NewServer, redis: Redis, parquet: Parquet) -> None:
+def test_a_new_server_reads_what_another_has_read(
+    new_server: NewServer, redis: Redis, parquet: Parquet
+) -> None:
     files = f"SELECT sum(n) FROM {parquet.source}"
     with new_server(redis.url) as first:
         assert fetched_for(first, read_through_distributed_cache=0) > 8 * ROWS
@@ -92,7 +94,9 @@ def test_inserts_fill_it_and_merges_keep_it_filled(new_server: NewServer, redis:
         for table, fills in (("cold", 0), ("warm", 1)):
             writer.query(CREATE.format(table))
             for half in (0, 1):
-                writer.query(f"{INSERT.format(table)} WHERE number % 2 = {half}", write_through_distributed_cache=fills)
+                writer.query(
+                    f"{INSERT.format(table)} WHERE number % 2 = {half}", write_through_distributed_cache=fills
+                )
             assert (redis.ask("DBSIZE") != "0") == fills
         with new_server(redis.url) as reader:
             assert fetched_for(reader, "warm") == 0
@@ -128,7 +132,9 @@ def test_a_full_cache_still_gives_what_it_has(new_server: NewServer, redis: Redi
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=lambda fault: fault.name)
-def test_it_fails_in_mid_query_and_returns(new_server: NewServer, redis: Redis, s3: SlowS3, fault: signal.Signals) -> None:
+def test_it_fails_in_mid_query_and_returns(
+    new_server: NewServer, redis: Redis, s3: SlowS3, fault: signal.Signals
+) -> None:
     with new_server(redis.url, timeout_ms=1000) as server, concurrent.futures.ThreadPoolExecutor() as threads:
         fetched_for(server)
         # Without its end, the query must go to the store before it reads the other blocks.

@@ -69,7 +69,9 @@ class Redis:
 @contextlib.contextmanager
 def redis_cluster(directory: pathlib.Path) -> Iterator[list[Redis]]:
     with contextlib.ExitStack() as stack:
-        shards = [stack.enter_context(Redis(directory / str(n), "--cluster-enabled", "yes")) for n in range(3)]
+        shards = [
+            stack.enter_context(Redis(directory / str(n), "--cluster-enabled", "yes")) for n in range(3)
+        ]
         addresses = [f"127.0.0.1:{shard.port}" for shard in shards]
         shards[0].ask("--cluster", "create", *addresses, "--cluster-yes")
         for shard in shards:
