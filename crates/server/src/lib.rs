@@ -1,4 +1,4 @@
-//! The server: its config, sessions, the one statement pipeline, and the protocols in front of it.
+//! The server: its sessions, the one statement pipeline, and the protocols in front of it.
 //!
 //! Start at [`Server::start`]. A frontend (`native`, `http`, `flight`) logs a client into a `Session`, hands the text
 //! of a statement to `pipeline`, and moves the bytes that come back. It decides nothing else.
@@ -11,12 +11,11 @@
 
 mod access_store;
 mod cluster;
-pub mod config;
 mod flight;
 mod grpc;
 mod http;
 mod listener;
-pub mod native;
+mod native;
 mod pipeline;
 mod process;
 mod prometheus;
@@ -27,6 +26,6 @@ mod shared;
 mod system;
 mod tls;
 
-pub use config::Config;
+pub use hothouse_config::{self as config, Config};
 pub use server::{Addresses, Server};
 pub use tls::cryptography;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hothouse_core::{Clock, Events, Metrics, Result};
-use hothouse_execution::{Cluster, Engine};
+use hothouse_execution::Engine;
 use hothouse_query_cache::QueryCache;
 use hothouse_storage::Storage;
 use parking_lot::RwLock;
@@ -37,12 +37,7 @@ impl Shared {
         let (events, metrics) = (Events::default(), Metrics::default());
         let storage =
             Storage::open(config.storage.clone(), Handle::current(), clock.clone(), events, metrics.clone())?;
-        let cluster = |nodes| {
-            let trust =
-                config.tls.is_on_for_cluster.then(|| crate::tls::cluster_trust(&config.tls)).transpose()?;
-            Cluster::new(nodes, trust, query_threads.clone(), metrics.clone()).map(Arc::new)
-        };
-        let cluster = config.cluster.as_ref().map(cluster).transpose()?;
+        let cluster = crate::cluster::open(&config, &query_threads, &metrics)?;
         let query_cache = QueryCache::new(config.query_cache, clock, metrics);
         storage.memory().register(Arc::<QueryCache>::downgrade(&query_cache));
         let engine = Arc::new(Engine {

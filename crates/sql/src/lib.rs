@@ -24,7 +24,7 @@ pub use parser::{
     Parameters, Parsed, is_unfinished, parse, parse_expression, parse_select, parse_stored,
     parse_with_parameters,
 };
-pub use script::{placeholders, statement_length};
+pub use script::{parameter_text, placeholders, statement_length};
 pub use secrets::text_for_log;
 pub use walk::{Visitor, VisitorMut};
 

@@ -59,6 +59,16 @@ pub fn placeholders(text: &[u8]) -> Vec<usize> {
     marks
 }
 
+/// The value of a query parameter as escaped text, in which bytes that are not UTF-8 can stand too.
+pub fn parameter_text(value: &[u8]) -> String {
+    let mut text = String::with_capacity(value.len());
+    for chunk in value.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02X}")));
+    }
+    text
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -37,14 +37,14 @@ use tokio_util::sync::CancellationToken;
 use transport::Transport;
 pub use transport::Trust;
 
-/// The keys under `cluster`, but for the port.
-#[derive(Clone, Debug)]
 pub struct ClusterConfig {
     /// Hosts and ports. A host may stand for several nodes.
     pub nodes: Vec<(String, u16)>,
     pub secret: Secret,
     /// How long a node may stay silent before it is taken for dead.
     pub timeout: Duration,
+    /// With it, the other nodes are called over TLS.
+    pub trust: Option<Trust>,
 }
 
 /// This server as a node: it coordinates its own queries, and works on those of the others.
@@ -58,14 +58,9 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Must be called on the I/O threads. With `trust`, it calls the other nodes over TLS.
-    pub fn new(
-        config: &ClusterConfig,
-        trust: Option<Trust>,
-        query_threads: Handle,
-        metrics: Metrics,
-    ) -> Result<Self> {
-        let (transport, shares) = (Arc::new(Transport::new(config, trust)?), Arc::<Shares>::default());
+    /// Must be called on the I/O threads.
+    pub fn new(config: &ClusterConfig, query_threads: Handle, metrics: Metrics) -> Result<Self> {
+        let (transport, shares) = (Arc::new(Transport::new(config)?), Arc::<Shares>::default());
         Ok(Self {
             nodes: Arc::new(Nodes::new(config, transport.clone(), metrics)),
             worker: share::worker(shares.clone()),

@@ -46,14 +46,14 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(config: &ClusterConfig, trust: Option<Trust>) -> Result<Self> {
+    pub fn new(config: &ClusterConfig) -> Result<Self> {
         let token = blake3::Hash::from(blake3::derive_key("hothouse cluster", config.secret.0.as_bytes()));
         let mut authorization: HeaderValue = format!("Bearer {token}").parse().map_err(wire::malformed)?;
         authorization.set_sensitive(true);
-        let tls = trust.map(|Trust { authorities, identity }| {
+        let tls = config.trust.as_ref().map(|Trust { authorities, identity }| {
             let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authorities));
             identity
-                .into_iter()
+                .iter()
                 .fold(tls, |tls, [certificate, key]| tls.identity(Identity::from_pem(certificate, key)))
         });
         Ok(Self {

@@ -6,7 +6,7 @@ use hothouse_core::quoting::quote_string;
 use hothouse_core::{Error, ErrorCode, Header, ProgressValues, Result, TimeZone, bail, column};
 use hothouse_formats::native::{Block, REVISION, read_block, write_block, write_empty};
 use hothouse_formats::wire::{read_array, read_string, read_varint, write_string, write_varint};
-use hothouse_server::native::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client, server};
+use hothouse_packets::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client, server};
 use hothouse_sql::Parameters;
 
 use super::Arguments;

@@ -15,7 +15,7 @@ use prost::Message;
 
 use super::caller::Caller;
 use super::ipc;
-use crate::pipeline::{Input, parameter_text};
+use crate::pipeline::Input;
 
 #[derive(Clone, Message)]
 pub struct Prepared {
@@ -162,7 +162,7 @@ impl Values {
 fn escaped(data_type: &DataType, text: Option<&[u8]>) -> String {
     match text {
         None => "\\N".into(),
-        Some(text) if data_type.is_composite() => parameter_text(text),
+        Some(text) if data_type.is_composite() => hothouse_sql::parameter_text(text),
         Some(text) => {
             let quoted = quote_string(text);
             quoted[1..quoted.len() - 1].into()

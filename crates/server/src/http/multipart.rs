@@ -8,12 +8,13 @@ use bytes::Bytes;
 use hothouse_core::{DataType, Error, Header, NamedType, Result, bail, err};
 use hothouse_execution::{RowsTable, TableColumn};
 use hothouse_formats::{Format, FormatOptions};
+use hothouse_sql::parameter_text;
 use http::HeaderMap;
 use memchr::memmem;
 
 use super::body::RequestBody;
 use super::parameters::{Parameters, header_text};
-use crate::pipeline::{Scope, parameter_text};
+use crate::pipeline::Scope;
 use crate::session::Tables;
 
 struct Part {

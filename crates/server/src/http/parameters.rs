@@ -135,7 +135,7 @@ impl Parameters {
         };
         for (name, value) in &self.others {
             if let Some(parameter) = name.strip_prefix("param_") {
-                options.parameters.insert(parameter.to_owned(), crate::pipeline::parameter_text(value));
+                options.parameters.insert(parameter.to_owned(), hothouse_sql::parameter_text(value));
             } else if name == "role" {
                 options.roles.push(String::from_utf8_lossy(value).into_owned());
             } else if !CONTROLS.contains(&name.as_str()) && !describes_table(name) {

@@ -1,8 +1,6 @@
 //! ClickHouse's native protocol, from revision 54460 down to that of client 18.16.
 
-pub mod codes;
 mod encoder;
-mod incoming;
 mod outgoing;
 mod query;
 mod transport;
@@ -10,39 +8,16 @@ mod transport;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hothouse_core::{Error, ErrorCode, Metric, Result, bail};
+use hothouse_core::{Error, ErrorCode, Metric, Result, err};
 use hothouse_formats::native::REVISION;
+use hothouse_packets::codes::{self, since};
+use hothouse_packets::incoming::{self, Packet, unexpected};
 
-use self::incoming::Packet;
 use self::transport::Transport;
 use crate::listener::{Connection, HANDSHAKE_TIMEOUT};
 use crate::pipeline::{Options, Scope};
 use crate::session::{Client, Interface, Session, log_in};
 use crate::shared::Shared;
-
-/// The revision that brought each field or packet.
-mod since {
-    pub const CLIENT_INFO: u64 = 54_032;
-    pub const TIME_ZONE: u64 = 54_058;
-    pub const QUOTA_KEY: u64 = 54_060;
-    pub const DISPLAY_NAME: u64 = 54_372;
-    pub const VERSION_PATCH: u64 = 54_401;
-    pub const LOGS: u64 = 54_406;
-    pub const WRITTEN_ROWS: u64 = 54_420;
-    pub const SETTINGS_AS_TEXT: u64 = 54_429;
-    pub const INTERSERVER_SECRET: u64 = 54_441;
-    pub const TRACING: u64 = 54_442;
-    pub const FORWARDED_FOR: u64 = 54_443;
-    pub const REFERER: u64 = 54_447;
-    pub const DISTRIBUTED_DEPTH: u64 = 54_448;
-    pub const START_TIME: u64 = 54_449;
-    pub const PROFILE_EVENTS: u64 = 54_451;
-    pub const PARALLEL_REPLICAS: u64 = 54_453;
-    pub const PROFILE_EVENTS_IN_INSERT: u64 = 54_456;
-    pub const ADDENDUM: u64 = 54_458;
-    pub const PARAMETERS: u64 = 54_459;
-    pub const ELAPSED_TIME: u64 = 54_460;
-}
 
 const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
     This is the port of the native protocol. Use the server's http_port for HTTP.\r\n";
@@ -85,7 +60,10 @@ async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()>
 }
 
 async fn greet(shared: &Arc<Shared>, transport: &mut Transport) -> Result<(Arc<Session>, Arc<Client>)> {
-    let hello = transport.read(HANDSHAKE_TIMEOUT, incoming::hello).await?;
+    // For the whole packet, or a byte now and then would keep a stranger's connection open.
+    let hello =
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, transport.read(Duration::ZERO, incoming::hello)).await;
+    let hello = hello.map_err(|_| err!(SocketTimeout, "The client did not introduce itself in time"))??;
     if hello.revision < since::CLIENT_INFO {
         return Err(Error::unsupported(format_args!("Revision {} of the native protocol", hello.revision)));
     }
@@ -106,8 +84,4 @@ async fn greet(shared: &Arc<Shared>, transport: &mut Transport) -> Result<(Arc<S
         transport.read(idle_time, incoming::addendum).await?;
     }
     Ok((session, client))
-}
-
-fn unexpected<T>(packet: &str, when: &str) -> Result<T> {
-    bail!(UnexpectedPacketFromClient, "Unexpected packet {packet} {when}")
 }

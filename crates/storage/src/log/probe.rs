@@ -77,6 +77,14 @@ impl LogStore {
                 Err(error) => return Err(store_error(error)),
             }
         }
+        // S3 may answer all puts that race with a conflict. That shows no flaw.
+        if matches!(stored, Ok(None)) && winners.iter().all(|winner| *winner == RACERS) {
+            bail!(
+                S3Error,
+                "Disk {} refused all of several conditional puts that raced; try again",
+                self.name
+            );
+        }
         // No winner is fine: one whose reply was lost is told, on its retry, that the object exists.
         Ok(match stored? {
             None => Some("an object that was just put could not be read"),

@@ -210,3 +210,20 @@ async fn a_document_is_updated_from_its_newest_value() {
     assert_eq!((*first.current(), *second.current()), (3, 2));
     assert_eq!(*second.refresh(Duration::ZERO).await.unwrap(), 3);
 }
+
+#[tokio::test]
+async fn conflicts_without_a_winner_cost_only_another_try() {
+    let (bucket, mut conflicts) = (Bucket::new(), 0..18);
+    let store = bucket.store();
+    bucket.faults.plan(move |call| {
+        (call.operation == Operation::Put && conflicts.next().is_some()).then_some(Fault::Conflict)
+    });
+    assert!(store.check_writable().await.is_err() && !store.is_unfit());
+    store.check_writable().await.unwrap();
+
+    let log = bucket.server().await;
+    log.refresh(Duration::ZERO).await.unwrap();
+    bucket.faults.break_call(0, Fault::Conflict);
+    assert!(count_on(&log).await.unwrap());
+    assert_eq!(bucket.numbers().await, [0]);
+}

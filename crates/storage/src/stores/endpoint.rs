@@ -73,10 +73,19 @@ impl Endpoint {
         self.account_in_path.as_deref().or_else(in_host).unwrap_or_default()
     }
 
-    /// The region that an AWS host names.
+    /// The region that an AWS host names after its label `s3`, as in `s3.dualstack.eu-west-1` or `s3-eu-west-1`.
     pub fn region(&self) -> Option<&str> {
-        let last = self.origin.host_str()?.strip_suffix(".amazonaws.com")?.rsplit('.').next()?;
-        Some(last.strip_prefix("s3-").unwrap_or(last)).filter(|&region| region != "s3")
+        let host = self.origin.host_str()?;
+        let labels = host.strip_suffix(".cn").unwrap_or(host).strip_suffix(".amazonaws.com")?.rsplit('.');
+        for label in labels {
+            let name = label.strip_prefix("s3-").unwrap_or(label);
+            if name.matches('-').count() >= 2 && name.ends_with(|last: char| last.is_ascii_digit()) {
+                return Some(name);
+            } else if label.starts_with("s3") {
+                break;
+            }
+        }
+        None
     }
 }
 
@@ -137,6 +146,24 @@ mod tests {
             assert_eq!(
                 (&*endpoint.bucket_url(), &*endpoint.key, endpoint.region()),
                 (bucket_url, key, region)
+            );
+        }
+    }
+
+    #[test]
+    fn finds_the_region_in_each_form_of_an_aws_host() {
+        for (host, region) in [
+            ("logs.s3-eu-west-1.amazonaws.com", Some("eu-west-1")),
+            ("logs.s3-fips.dualstack.us-gov-west-1.amazonaws.com", Some("us-gov-west-1")),
+            ("bucket.vpce-1a-2.s3.eu-west-1.vpce.amazonaws.com", Some("eu-west-1")),
+            ("logs.s3.cn-north-1.amazonaws.com.cn", Some("cn-north-1")),
+            ("logs.s3-accelerate.amazonaws.com", None),
+            ("s3-external-1.amazonaws.com", None),
+            ("my-logs-1.s3.amazonaws.com", None),
+        ] {
+            assert_eq!(
+                Endpoint::parse(Service::S3, &format!("https://{host}/logs")).unwrap().region(),
+                region
             );
         }
     }

@@ -14,6 +14,8 @@ use super::{Call, Interceptor, Operation};
 pub enum Fault {
     /// The call fails before it reaches the store.
     Refuse,
+    /// As `Refuse`, with the error of a conditional put that met another under way.
+    Conflict,
     /// The store does the work, but the caller gets an error.
     LoseReply,
     /// The call waits for a permit, which lets a test stage a race.
@@ -82,6 +84,9 @@ impl Interceptor for Faults {
         self.calls.send_modify(|calls| calls.push(call.clone()));
         match fault {
             Some(Fault::Refuse) => return Err(injected()),
+            Some(Fault::Conflict) => {
+                return Err(Error::AlreadyExists { path: call.path.to_string(), source: injected().into() });
+            }
             Some(Fault::LoseReply) => self.lost_replies.lock().push(call.clone()),
             Some(Fault::Hold(gate)) => gate.acquire().await.map_err(|_| injected())?.forget(),
             None => {}

@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore};
 
 use super::intercept::Passage;
-use super::{BaseStore, Operation, store_error};
+use super::{BaseStore, Flavour, Operation, store_error};
 
 pub(super) trait CloudStore: ObjectStore + PaginatedListStore {}
 
@@ -33,6 +33,9 @@ impl Keys {
         let place = Path::parse(prefix).unwrap_or_default();
         let [counted, explained] = [self.base.counter(events), self.base.explainer.clone()]
             .map(|hooks| Passage::new(&hooks, Operation::List, &place));
+        // Azure's client leaves out a blob whose whole name is the prefix.
+        let shorter = prefix.strip_suffix(|last| last != '/').filter(|_| self.base.flavour == Flavour::Azure);
+        let prefix = shorter.unwrap_or(prefix);
         let (mut objects, mut page_token) = (Vec::new(), None);
         loop {
             let delimiter = is_shallow.then(|| "/".into());

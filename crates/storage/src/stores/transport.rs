@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::TryStreamExt;
 use hothouse_core::{Event, Events, Result, err};
 use http::StatusCode;
 use object_store::ClientOptions;
@@ -49,7 +50,10 @@ impl Transport {
         } else {
             (Event::S3WriteRequestsErrors, Event::S3WriteRequestsThrottling)
         };
-        let reply = self.client.call(request).await;
+        let reply = match self.client.call(request).await {
+            Ok(reply) if reply.status() == StatusCode::BAD_REQUEST => with_time_out_as_such(reply).await,
+            reply => reply,
+        };
         match reply.as_ref().map(HttpResponse::status) {
             Ok(StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE) => {
                 self.events.increment(throttling);
@@ -59,6 +63,23 @@ impl Transport {
         }
         reply
     }
+}
+
+/// S3 answers an upload that stalled with status 400, and asks clients to try again. The store's retries go by
+/// the status alone.
+async fn with_time_out_as_such(reply: HttpResponse) -> Result<HttpResponse, HttpError> {
+    const LONGEST_ERROR: usize = 64 << 10;
+    let ((mut head, body), mut text) = (reply.into_parts(), Vec::new());
+    let mut chunks = body.bytes_stream();
+    while text.len() < LONGEST_ERROR
+        && let Some(chunk) = chunks.try_next().await?
+    {
+        text.extend_from_slice(&chunk);
+    }
+    if String::from_utf8_lossy(&text).contains("<Code>RequestTimeout</Code>") {
+        head.status = StatusCode::REQUEST_TIMEOUT;
+    }
+    Ok(HttpResponse::from_parts(head, bytes::Bytes::from(text).into()))
 }
 
 fn never_connected(error: &HttpError) -> bool {

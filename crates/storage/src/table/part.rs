@@ -53,7 +53,8 @@ impl Part {
     pub fn succeeding(sources: &[Arc<Self>]) -> Self {
         let (Some(first), Some(last)) = (sources.first(), sources.last()) else { return Self::default() };
         let level = 1 + sources.iter().map(|part| part.level).max().unwrap_or(0);
-        Self { max_block: last.max_block, level, ..Self::clone(first) }
+        let bytes = sources.iter().map(|part| part.bytes).sum();
+        Self { max_block: last.max_block, level, bytes, ..Self::clone(first) }
     }
 
     /// As in ClickHouse: `202401_1_5_2`.

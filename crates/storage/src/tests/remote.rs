@@ -16,6 +16,8 @@ const BODY: &str = "0123456789";
 #[derive(Clone, Copy, Debug)]
 enum Mishap {
     Status(u16),
+    /// Status 400 with this code in its body.
+    BadRequest(&'static str),
     Reset,
     ShortBody,
     Silence,
@@ -73,6 +75,16 @@ fn reply(request: &str, mishap: Option<Mishap>) -> String {
         return format!(
             "HTTP/1.1 {status} X\r\n{COMMON}\r\nlocation: /elsewhere\r\ncontent-length: 0\r\n\r\n"
         );
+    }
+    if let Some(Mishap::BadRequest(code)) = mishap {
+        return format!("HTTP/1.1 400 X\r\n{COMMON}\r\n\r\n<Error><Code>{code}</Code></Error>");
+    }
+    if request.contains("comp=list") {
+        let facts = "<Last-Modified>Mon, 01 Jan 2024 00:00:00 GMT</Last-Modified><Content-Length>10</Content-Length>\
+                     <Content-Type>text/plain</Content-Type>";
+        let blobs = ["lob", "log", "log-1"]
+            .map(|name| format!("<Blob><Name>{name}</Name><Properties>{facts}</Properties></Blob>"));
+        return format!("HTTP/1.1 200 OK\r\n{COMMON}\r\n\r\n<Page><Blobs>{}</Blobs></Page>", blobs.concat());
     }
     if request.contains("list-type") {
         let (key, rest) = match request.contains("continuation-token=next") {
@@ -133,6 +145,25 @@ async fn lasting_trouble_is_reported_and_no_redirect_is_followed() {
             "{error}"
         );
     }
+}
+
+#[tokio::test]
+async fn of_bad_requests_only_a_time_out_is_retried() {
+    let mishaps = ["RequestTimeout", "ExpiredToken"].map(Mishap::BadRequest);
+    let (rig, script) = (Rig::new(|_| {}), Script::start(&mishaps).await);
+    let error = read(&rig, script.config("bucket/a", key("secret")), "").await.unwrap_err();
+    assert!(error.message().contains("ExpiredToken"), "{error}");
+    assert_eq!(script.gets(), 2);
+}
+
+#[tokio::test]
+async fn a_glob_on_azure_finds_the_blob_that_is_named_as_its_start() {
+    let (rig, script, settings) = (Rig::new(|_| {}), Script::start(&[]).await, settings(""));
+    let remote =
+        RemoteConfig { service: Service::Azure, ..script.config("account/box/log*", Credentials::Anonymous) };
+    let (bucket, glob) = rig.storage.bucket(remote, &settings, rig.storage.events()).unwrap();
+    let found = bucket.find(&glob, &settings).await.unwrap();
+    assert_eq!(found.iter().map(|file| &*file.path).collect::<Vec<_>>(), ["box/log", "box/log-1"]);
 }
 
 #[tokio::test]

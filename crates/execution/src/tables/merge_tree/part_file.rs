@@ -53,6 +53,12 @@ impl Drop for Upload {
     }
 }
 
+/// S3 and GCS take 10,000 pieces for an object, and R2 wants them all of one size. This leaves room for a part
+/// to come out twice as large as expected.
+fn piece_bytes(expected: u64) -> usize {
+    (expected / 5000).clamp(10 << 20, 4000 << 20) as usize
+}
+
 impl PartWriter {
     pub async fn new(context: &QueryContext, table: &Arc<MergeTree>) -> Result<Self> {
         crate::tables::background::request_collection(&context.engine, table);
@@ -61,7 +67,7 @@ impl PartWriter {
     }
 
     /// Stores sorted rows of the columns of `spec`, as a part with the partition, blocks and level of `like`.
-    /// Without rows there is no part.
+    /// Its bytes are the size to expect. Without rows there is no part.
     pub async fn write(
         &self,
         spec: &TableSpec,
@@ -75,7 +81,9 @@ impl PartWriter {
         let path = self.table.stored.part_path(&file);
         let mut cached = self.table.disk.write_through(&path, &self.context.settings, &self.context.events);
         let mut guard = Upload(None);
-        let upload = guard.0.insert(BufWriter::new(store, path).with_max_concurrency(2));
+        let upload = guard
+            .0
+            .insert(BufWriter::with_capacity(store, path, piece_bytes(like.bytes)).with_max_concurrency(2));
         let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
         while let Some(batch) = batches.try_next().await? {
@@ -287,6 +295,13 @@ mod tests {
         bounds.take_strings_from(&file.finish(&mut Vec::new()).unwrap(), 0, &column.data_type);
         let summary = bounds.summary(&column, 0);
         [summary.min, summary.max].map(|bound| bound.map(|bound| bound.0))
+    }
+
+    #[test]
+    fn the_largest_parts_fit_the_pieces_of_an_upload() {
+        for bytes in [0, 150 << 30, 5 << 40] {
+            assert!(piece_bytes(bytes) >= 5 << 20 && piece_bytes(bytes) as u64 * 10_000 >= bytes);
+        }
     }
 
     #[test]

@@ -35,3 +35,27 @@ pub const IMPORTANT: u64 = 1;
 /// Our own addition, sent as a setting. The blocks of the INSERT then hold its data still in the statement's
 /// format, as pieces in one String column, so that the server reads it exactly as it would an HTTP body.
 pub const SENDS_UNPARSED_DATA: &str = "hothouse_sends_unparsed_data";
+
+/// The revision that brought each field or packet.
+pub mod since {
+    pub const CLIENT_INFO: u64 = 54_032;
+    pub const TIME_ZONE: u64 = 54_058;
+    pub const QUOTA_KEY: u64 = 54_060;
+    pub const DISPLAY_NAME: u64 = 54_372;
+    pub const VERSION_PATCH: u64 = 54_401;
+    pub const LOGS: u64 = 54_406;
+    pub const WRITTEN_ROWS: u64 = 54_420;
+    pub const SETTINGS_AS_TEXT: u64 = 54_429;
+    pub const INTERSERVER_SECRET: u64 = 54_441;
+    pub const TRACING: u64 = 54_442;
+    pub const FORWARDED_FOR: u64 = 54_443;
+    pub const REFERER: u64 = 54_447;
+    pub const DISTRIBUTED_DEPTH: u64 = 54_448;
+    pub const START_TIME: u64 = 54_449;
+    pub const PROFILE_EVENTS: u64 = 54_451;
+    pub const PARALLEL_REPLICAS: u64 = 54_453;
+    pub const PROFILE_EVENTS_IN_INSERT: u64 = 54_456;
+    pub const ADDENDUM: u64 = 54_458;
+    pub const PARAMETERS: u64 = 54_459;
+    pub const ELAPSED_TIME: u64 = 54_460;
+}

@@ -1,6 +1,6 @@
 //! The server's config: ClickHouse's keys, from XML or YAML.
 //!
-//! A broken value is an error that names its file and key. An unknown key is a warning.
+//! Start at [`Config::load`]. A broken value is an error that names its file and key. An unknown key is a warning.
 
 mod cluster;
 mod keys;
@@ -17,17 +17,16 @@ use std::time::Duration;
 
 use hothouse_access::Directory;
 use hothouse_core::{Result, TimeZone};
-use hothouse_execution::ClusterConfig;
 use hothouse_query_cache::Limits;
-use hothouse_storage::StorageConfig;
+use hothouse_storage::{Secret, StorageConfig};
 pub use keys::{KEYS, Key};
 use tracing::level_filters::LevelFilter;
 
 use self::section::Section;
 use self::tree::Element;
 
-const BUILT_IN_CONFIG: &str = include_str!("../../../../config/config.yaml");
-const BUILT_IN_USERS: &str = include_str!("../../../../config/users.yaml");
+const BUILT_IN_CONFIG: &str = include_str!("../../../config/config.yaml");
+const BUILT_IN_USERS: &str = include_str!("../../../config/users.yaml");
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -44,7 +43,9 @@ pub struct Config {
     pub https_port: Option<u16>,
     pub cluster_port: Option<u16>,
     pub cluster_timeout: Duration,
-    pub cluster: Option<ClusterConfig>,
+    /// Hosts and ports. Empty for a server that is alone.
+    pub cluster_nodes: Vec<(String, u16)>,
+    pub cluster_secret: Secret,
     pub tls: TlsConfig,
     pub prometheus: PrometheusConfig,
     pub max_connections: u64,
@@ -130,7 +131,8 @@ impl Default for Config {
             https_port: None,
             cluster_port: None,
             cluster_timeout: Duration::from_secs(3),
-            cluster: None,
+            cluster_nodes: Vec::new(),
+            cluster_secret: Secret(String::new()),
             tls: TlsConfig::default(),
             prometheus: PrometheusConfig::default(),
             max_connections: 4096,
@@ -153,7 +155,7 @@ impl Default for Config {
     }
 }
 
-pub(crate) fn host_name() -> String {
+pub fn host_name() -> String {
     let name = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
     name.map_or_else(|_| "localhost".into(), |name| name.trim().to_owned())
 }
@@ -163,8 +165,13 @@ impl Config {
     pub fn load(file: Option<&Path>) -> Result<Self> {
         match file {
             Some(file) => Self::read(&Element::load(file, "config.d")?, Some(file)),
-            None => Self::read(&Element::parse(BUILT_IN_CONFIG, "the built-in config")?, None),
+            None => Self::from_text(BUILT_IN_CONFIG, "the built-in config"),
         }
+    }
+
+    /// Opens no file: a `users_config` stands for the built-in users. `name` is for messages.
+    pub fn from_text(text: &str, name: &str) -> Result<Self> {
+        Self::read(&Element::parse(text, name)?, None)
     }
 
     fn read(tree: &Element, file: Option<&Path>) -> Result<Self> {

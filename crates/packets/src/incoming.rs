@@ -6,11 +6,9 @@ use hothouse_core::settings::SettingKind;
 use hothouse_core::{Result, Settings, Value, bail};
 use hothouse_formats::native::Block;
 use hothouse_formats::wire::{read_array, read_varint};
-use hothouse_sql::{Parameters, SettingChange};
+use hothouse_sql::{Parameters, SettingChange, parameter_text};
 
-use super::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client};
-use super::{since, unexpected};
-use crate::pipeline::parameter_text;
+use crate::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client, since};
 
 const LONGEST_NAME: u64 = 64 << 10;
 const LONGEST_TEXT: u64 = 1 << 30;
@@ -196,6 +194,10 @@ fn parameters(input: &mut &[u8]) -> Result<Parameters> {
         parameters.insert(name, parameter_text(unquoted.as_ref().map_or(value, |(inner, _)| inner)));
     }
     Ok(parameters)
+}
+
+pub fn unexpected<T>(packet: &str, when: &str) -> Result<T> {
+    bail!(UnexpectedPacketFromClient, "Unexpected packet {packet} {when}")
 }
 
 fn check_count(count: usize) -> Result<()> {

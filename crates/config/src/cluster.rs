@@ -1,7 +1,6 @@
 //! The keys under `cluster` that hold a list or a secret.
 
 use hothouse_core::Result;
-use hothouse_execution::ClusterConfig;
 use hothouse_storage::Secret;
 
 use super::Config;
@@ -20,8 +19,7 @@ pub fn read(section: &Section, config: &mut Config) -> Result<()> {
     if nodes.is_empty() {
         return Err(section.error("it needs a list of `nodes`"));
     }
-    let secret = Secret(section.required("secret")?);
-    config.cluster = Some(ClusterConfig { nodes, secret, timeout: config.cluster_timeout });
+    (config.cluster_nodes, config.cluster_secret) = (nodes, Secret(section.required("secret")?));
     Ok(())
 }
 
