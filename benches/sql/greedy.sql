@@ -57,7 +57,8 @@ SELECT arrayMap(x -> x + number, range(100000)) FROM numbers(65000)
 SELECT arrayMap(x -> range(1000), range(number % 50)) FROM numbers(65000)
 SELECT arrayFilter(x -> x > number, range(100000)) FROM numbers(65000)
 SELECT arraySlice(range(100000), 1, number) FROM numbers(65000)
-SELECT has(range(1000000), number) SETTINGS max_execution_time = 2 -- FROM numbers(65000)
+SELECT indexOf(range(1000000), number + 1000000) FROM numbers(65000) SETTINGS max_execution_time = 2
+SELECT arrayJoin(a), a FROM (SELECT range(number + 100000) AS a FROM numbers(1)) SETTINGS max_execution_time = 2
 SELECT (number, range(100000)) FROM numbers(65000)
 SELECT map(number, range(100000)) FROM numbers(65000)
 SELECT replaceAll(repeat('x', number % 300), 'x', repeat('y', 100000)) FROM numbers(65000)

@@ -6,8 +6,16 @@ use std::io::{Cursor, Read};
 
 use hothouse_formats::compression::{Codec, frame_size};
 
-const CODECS: [Codec; 8] =
-    [Codec::Frames, Codec::Frames, Codec::Frames, Codec::Gzip, Codec::Deflate, Codec::Zstd, Codec::Brotli, Codec::Lz4];
+const CODECS: [Codec; 8] = [
+    Codec::Frames,
+    Codec::Frames,
+    Codec::Frames,
+    Codec::Gzip,
+    Codec::Deflate,
+    Codec::Zstd,
+    Codec::Brotli,
+    Codec::Lz4,
+];
 const MOST_READ: u64 = 1 << 20;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -31,7 +39,9 @@ fn read(codec: Codec, packed: Vec<u8>) -> Option<Vec<u8>> {
 /// No mutation would get past a frame's checksum.
 fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     let (mut bytes, mut start) = (bytes.to_vec(), 0);
-    while let Some(frame) = frame_size(&bytes[start..]).ok().and_then(|size| bytes.get_mut(start..start + size)) {
+    while let Some(frame) =
+        frame_size(&bytes[start..]).ok().and_then(|size| bytes.get_mut(start..start + size))
+    {
         let checksum = cityhash_rs::cityhash_102_128(&frame[16..]).rotate_left(64);
         frame[..16].copy_from_slice(&checksum.to_le_bytes());
         start += frame.len();

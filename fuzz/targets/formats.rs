@@ -13,7 +13,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [name, columns] = [(); 2].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
     let data = lines.next().unwrap_or_default();
     // Other crates parse these two.
-    let is_ours = |format: &Format| !["Parquet", "Arrow"].iter().any(|theirs| format.name().starts_with(theirs));
+    let is_ours =
+        |format: &Format| !["Parquet", "Arrow"].iter().any(|theirs| format.name().starts_with(theirs));
     let Some(format) = Format::from_name(&name).ok().filter(is_ours) else { return };
     let options = FormatOptions::new(&Settings::default(), TimeZone::UTC);
     let header = match &*columns {
@@ -28,7 +29,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
 });
 
-fn convert(from: Format, to: Format, header: &Header, options: &FormatOptions, data: &[u8]) -> Result<Vec<u8>> {
+fn convert(
+    from: Format,
+    to: Format,
+    header: &Header,
+    options: &FormatOptions,
+    data: &[u8],
+) -> Result<Vec<u8>> {
     let (mut writer, mut out) = (to.writer(header, options)?, Vec::new());
     for block in from.reader(header, options, Box::new(Cursor::new(data.to_vec())))? {
         writer.batch(&block?.batch, &mut out)?;

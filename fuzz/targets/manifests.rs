@@ -14,7 +14,8 @@ use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
 use tokio::runtime::{Builder, Runtime};
 
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
 
 libfuzzer_sys::fuzz_target!(|text: &str| RUNTIME.block_on(open(text)));
 

@@ -16,7 +16,9 @@ fn converse(mut input: &[u8]) -> Result<()> {
         if let Head::Data(_) = incoming::head(&mut input, revision)? {
             let mut decoder = BlockDecoder::new(revision);
             let early = decoder.decode(&input[..input.len() / 2])?;
-            let Some((block, length)) = early.map_or_else(|| decoder.decode(input), |block| Ok(Some(block)))? else {
+            let Some((block, length)) =
+                early.map_or_else(|| decoder.decode(input), |block| Ok(Some(block)))?
+            else {
                 return Ok(());
             };
             block.batch.columns().iter().for_each(|column| column.to_data().validate_full().unwrap());

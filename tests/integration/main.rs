@@ -13,6 +13,7 @@ mod joins;
 mod memory;
 mod monitoring;
 mod native;
+mod overload;
 mod partial_aggregates;
 mod query_cache;
 mod s3_function;

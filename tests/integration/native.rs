@@ -136,6 +136,17 @@ fn a_client_that_cancels_or_goes_away_stops_its_query() {
 }
 
 #[test]
+fn a_client_that_is_idle_or_stops_reading_is_disconnected() {
+    let server = TestServer::start();
+    let [mut idle, mut deaf] = [(); 2].map(|()| Connection::open(&server, "", "").unwrap());
+    idle.query("SET idle_connection_timeout = 1").unwrap();
+    deaf.start("SELECT * FROM system.numbers SETTINGS send_timeout = 1");
+    assert_eq!(idle.finish(), Err(209));
+    drop(idle);
+    eventually("both are gone", || server.metric(Metric::TCPConnection) + server.metric(Metric::Query) == 0);
+}
+
+#[test]
 fn what_is_not_the_protocol_gets_an_answer_and_ends_the_connection() {
     let server = TestServer::start();
     let http = Connection::raw(&server, b"GET / HTTP/1.1\r\n\r\n");

@@ -16,6 +16,7 @@ mod error_codes;
 mod header;
 pub mod memory;
 pub mod quoting;
+pub mod room;
 pub mod settings;
 mod spelling;
 mod time_zone;

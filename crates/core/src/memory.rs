@@ -250,6 +250,13 @@ impl QueryMemory {
         Ok(Reservation { memory: self.clone(), bytes })
     }
 
+    /// Error 241 unless the server, whatever this query's own limit, has room for `bytes` more.
+    pub fn check_server_room(&self, bytes: u64) -> Result<()> {
+        self.budget.try_reserve(bytes)?;
+        self.budget.reserved.fetch_sub(bytes, Relaxed);
+        Ok(())
+    }
+
     pub fn used(&self) -> u64 {
         self.used.load(Relaxed)
     }

@@ -25,6 +25,7 @@ impl QueryContext {
     pub(crate) fn file_options(&self) -> FormatOptions {
         FormatOptions {
             temporary_folder: Some(self.engine.storage.tmp_path().into()),
+            memory: Some(self.memory().clone()),
             ..FormatOptions::new(&self.settings, self.time_zone())
         }
     }

@@ -22,6 +22,7 @@ mod freshness;
 mod host;
 mod input;
 mod joins;
+mod large_constants;
 mod memory;
 mod numbers;
 mod operators;

@@ -20,14 +20,14 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
-use hothouse_functions::is_cheap;
+use hothouse_functions::{expanded, is_cheap};
 
 use crate::aggregation::{AggregationPlanner, claim_aggregations};
 use crate::cluster::{Coordinator, Delivery};
 use crate::error::Ours;
 use crate::filter::with_quick_comparisons;
 use crate::operators::OperatorPlanner;
-use crate::{Batches, QueryContext, from_datafusion, joins, top_rows};
+use crate::{Batches, QueryContext, from_datafusion, joins, large_constants, top_rows};
 
 /// Small enough for a batch of a few columns to stay in a core's cache.
 const BATCH_ROWS: u64 = 8192;
@@ -71,7 +71,9 @@ impl Planner {
         }
         let plan = top_rows::narrow_scans(&self.context, plan).await?;
         let finish = |node| {
-            guard_filter(node)?.transform_data(|node| Ok(joins::make_interruptible(&self.context, node)))
+            guard_filter(node)?
+                .transform_data(|node| Ok(joins::make_interruptible(&self.context, node)))?
+                .transform_data(|node| large_constants::guard(&self.context, node))
         };
         Ok(plan.transform_up(finish).ours()?.data)
     }
@@ -156,7 +158,7 @@ pub fn in_order(conditions: Vec<Expr>) -> datafusion::error::Result<Option<Expr>
 }
 
 pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<ArrayRef> {
-    expr.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).ours()
+    expanded(expr.evaluate(rows).ours()?, rows.num_rows())
 }
 
 pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {

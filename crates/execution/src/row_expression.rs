@@ -47,7 +47,7 @@ impl RowExpression {
     }
 
     pub fn evaluate(&self, batch: &RecordBatch) -> Result<ArrayRef> {
-        self.physical.evaluate(batch).and_then(|values| values.into_array(batch.num_rows())).ours()
+        crate::planning::evaluate(&self.physical, batch)
     }
 
     fn evaluate_alone(&self) -> Result<ArrayRef> {

@@ -17,9 +17,11 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use hothouse_core::memory::QueryMemory;
-use hothouse_core::{DataType, Result, TimeZone, Value, column};
+use hothouse_core::room::charge_to;
+use hothouse_core::{DataType, Result, TimeZone, Value};
+use tokio_util::sync::CancellationToken;
 
-use crate::columns::{Column, Input, charge_to, with_nulls};
+use crate::columns::{Column, Input, check_cancelled, stop_with, with_nulls};
 use crate::typed::engine_error;
 use crate::{Call, Origin, TypedExpr, from_condition};
 
@@ -154,12 +156,12 @@ impl Call<'_> {
             || kernel.folding == Folding::Volatile
             || kernel.body.as_ref().is_some_and(Expr::is_volatile);
         let folds = !varies && kernel.folding == Folding::Folded;
-        let memory = self.context.memory.clone();
         let adapter = Adapter {
             propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
             arguments: count,
             varies,
-            memory,
+            memory: self.context.memory.clone(),
+            cancellation: self.context.cancellation.clone(),
             kernel,
         };
         let (result, is_predicate) = (adapter.kernel.result.clone(), adapter.kernel.is_predicate);
@@ -238,6 +240,7 @@ struct Adapter {
     propagates_nulls: bool,
     varies: bool,
     memory: Option<Arc<QueryMemory>>,
+    cancellation: CancellationToken,
 }
 
 impl Adapter {
@@ -248,7 +251,8 @@ impl Adapter {
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
-        let _account = charge_to(self.memory.clone());
+        let _query = (charge_to(self.memory.as_ref()), stop_with(&self.cancellation));
+        check_cancelled()?;
         if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
             return self.run_with_nulls(input);
         }
@@ -361,7 +365,8 @@ impl BoundKernel {
             return self.adapter.run(&input).map_err(external);
         }
         let single = self.adapter.run(&Input::new(input.columns().to_vec(), 1)).map_err(external)?;
-        column::repeat(&single, rows).map_err(external)
+        let _account = charge_to(self.adapter.memory.as_ref());
+        Column::constant(single).expanded(rows).map_err(external)
     }
 }
 
@@ -405,6 +410,22 @@ impl fmt::Debug for BoundKernel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)
     }
+}
+
+/// A value for each row. DataFusion's own way would copy a large constant without asking for room.
+pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
+    match values {
+        ColumnarValue::Scalar(constant) if is_large(&constant) => {
+            Column::constant(constant.to_array().map_err(engine_error)?).expanded(rows)
+        }
+        values => values.into_array(rows).map_err(engine_error),
+    }
+}
+
+/// Whether a copy for each row of a block could matter to the memory budget.
+pub fn is_large(constant: &ScalarValue) -> bool {
+    const LARGEST_SMALL: usize = 1024;
+    constant.size() > LARGEST_SMALL
 }
 
 pub(crate) fn external(error: hothouse_core::Error) -> DataFusionError {

@@ -7,13 +7,13 @@ use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result as EngineResult};
-use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use hothouse_core::{DataType, Result, bail};
 
 use crate::call::higher_order;
-use crate::kernel::cost_of;
+use crate::kernel::{cost_of, expanded};
 use crate::typed::engine_error;
 use crate::{Cost, TypedExpr};
 
@@ -125,11 +125,12 @@ impl Body {
             Field::new(position.to_string(), column.data_type().clone(), true)
         };
         let schema = Arc::new(Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>()));
-        self.run(&RecordBatch::try_new(schema, columns)?).map_err(engine_error)
+        let batch = RecordBatch::try_new(schema, columns)?;
+        expanded(self.run(&batch).map_err(engine_error)?, batch.num_rows())
     }
 
     /// The types of captured values are known only once there are some.
-    fn run(&self, batch: &RecordBatch) -> EngineResult<ArrayRef> {
+    fn run(&self, batch: &RecordBatch) -> EngineResult<ColumnarValue> {
         let compiled = match self.compiled.get() {
             Some(compiled) => compiled,
             None => {
@@ -139,6 +140,6 @@ impl Body {
                 self.compiled.get_or_init(|| compiled)
             }
         };
-        compiled.evaluate(batch)?.into_array(batch.num_rows())
+        compiled.evaluate(batch)
     }
 }

@@ -31,7 +31,10 @@ mod window;
 pub use aggregate::{aggregate, aggregate_origin, combinator_names};
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
-pub use kernel::{Cost, Intervals, Kernel, KernelFacts, is_cheap, is_stateful, kernel_facts, kernel_origin};
+pub use kernel::{
+    Cost, Intervals, Kernel, KernelFacts, expanded, is_cheap, is_large, is_stateful, kernel_facts,
+    kernel_origin,
+};
 pub use lambda::{Lambda, lambda_parameter_types};
 pub use origin::{Entry, Origin};
 pub use registry::{Function, FunctionInfo, FunctionKind, all, find};

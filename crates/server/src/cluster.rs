@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::grpc::{self, Limits};
-use crate::listener::{Connection, HANDSHAKE_TIMEOUT};
+use crate::listener::Connection;
 use crate::shared::Shared;
 use crate::{Config, tls};
 
@@ -30,7 +30,7 @@ pub fn open(config: &Config, query_threads: &Handle, metrics: &Metrics) -> Resul
     Ok(Some(Arc::new(Cluster::new(&cluster, query_threads.clone(), metrics.clone())?)))
 }
 
-pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, Connection { stream, peer }: Connection) {
+pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, Connection { stream, .. }: Connection) {
     let (engine, is_known) = (shared.engine.clone(), CancellationToken::new());
     let introduced = is_known.clone();
     let answer = move |call: http::Request<_>| {
@@ -39,10 +39,5 @@ pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, Connection { stre
         }
         cluster.clone().answer(engine.clone(), call)
     };
-    tokio::select! {
-        () = grpc::serve(stream, LIMITS, shared.stopping.clone(), answer) => {}
-        Err(_) = tokio::time::timeout(HANDSHAKE_TIMEOUT, is_known.cancelled()) => {
-            tracing::debug!(%peer, "A caller on the cluster port never gave the secret");
-        }
-    }
+    grpc::serve(stream, LIMITS, shared.stopping.clone(), is_known, answer).await;
 }

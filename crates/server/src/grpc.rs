@@ -10,7 +10,6 @@ use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
@@ -26,24 +25,27 @@ pub struct Limits {
     pub most_calls: u32,
 }
 
-/// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more.
+/// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more. It ends early
+/// unless a login soon cancels `is_known`.
 pub async fn serve(
     stream: Stream,
     limits: Limits,
     stopping: CancellationToken,
+    is_known: CancellationToken,
     answer: impl Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync + 'static,
 ) {
-    let mut stream = BufReader::new(stream);
-    // hyper would wait for the first byte without end.
-    if tokio::time::timeout(HANDSHAKE_TIMEOUT, stream.fill_buf()).await.is_ok() {
-        answer_calls(Arc::new(answer), stream, limits, stopping).await;
+    tokio::select! {
+        () = answer_calls(Arc::new(answer), stream, limits, stopping) => {}
+        Err(_) = tokio::time::timeout(HANDSHAKE_TIMEOUT, is_known.cancelled()) => {
+            tracing::debug!("A gRPC client did not log in");
+        }
     }
 }
 
 /// Not an `async fn`, whose future the compiler could not prove to be `Send`.
 fn answer_calls(
     answer: Answer,
-    stream: BufReader<Stream>,
+    stream: Stream,
     limits: Limits,
     stopping: CancellationToken,
 ) -> BoxFuture<'static, ()> {

@@ -16,7 +16,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("enable_optimize_predicate_expression", Bool),
     ("group_by_two_level_threshold", UInt64),
     ("group_by_two_level_threshold_bytes", UInt64),
-    ("http_send_timeout", Seconds),
     ("http_write_exception_in_output_format", Bool),
     ("input_format_allow_seeks", Bool),
     ("input_format_arrow_case_insensitive_column_matching", Bool),

@@ -343,6 +343,8 @@ settings! {
     http_response_buffer_size: u64 = 0;
     /// How long to wait for more of an HTTP request's body, in seconds.
     http_receive_timeout: Duration = Duration::from_secs(30);
+    /// How long to wait for an HTTP client to take more of a reply, in seconds.
+    http_send_timeout: Duration = Duration::from_secs(30);
     /// The largest `multipart/form-data` request, in bytes.
     http_max_multipart_form_data_size: u64 = 1 << 30;
     /// Report progress in `X-ClickHouse-Progress` headers.

@@ -153,6 +153,7 @@ impl Outcome {
         for (groups, _memory) in tables {
             self.memory.try_resize(all.bytes()).ours()?;
             all.merge(&groups.into_partial()?)?;
+            all.check_headroom(job.context.memory())?;
         }
         self.memory.try_resize(all.bytes()).ours()?;
         self.finished = Some(job.emit(all)?);
@@ -186,7 +187,10 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
     };
     let (mut groups, held) = (Groups::new(&job.recipe)?, memory.size());
     for piece in pieces {
-        piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
+        for partial in piece.load()? {
+            groups.merge(&partial)?;
+            groups.check_headroom(job.context.memory())?;
+        }
         memory.try_resize(held + groups.bytes()).ours()?;
     }
     job.emit(groups).map(Some)

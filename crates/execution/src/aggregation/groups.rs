@@ -9,6 +9,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
+use hothouse_core::memory::QueryMemory;
 use hothouse_core::{Result, err};
 
 use super::input::compile_all;
@@ -169,6 +170,15 @@ impl Groups {
             States::Many { keys, accumulators, .. } => {
                 keys.bytes() + accumulators.iter().map(|states| states.size()).sum::<usize>()
             }
+        }
+    }
+
+    /// States grow by doubling and are copied when they leave, which takes up to twice their size again.
+    pub fn check_headroom(&self, memory: &QueryMemory) -> Result<()> {
+        const SMALL: usize = 1 << 20;
+        match self.bytes() {
+            ..SMALL => Ok(()),
+            bytes => memory.check_server_room(2 * bytes as u64),
         }
     }
 

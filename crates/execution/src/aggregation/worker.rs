@@ -9,12 +9,14 @@ use arrow::array::RecordBatch;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use hothouse_core::Result;
+use hothouse_core::room::charge_to;
 
 use super::buckets::Buckets;
 use super::groups::{Groups, Recipe};
 use crate::QueryContext;
 use crate::error::Ours;
 
+const FEW_GROUPS: usize = 16;
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
 /// A large table is kept while it has taken in this many rows for each group.
@@ -51,6 +53,7 @@ impl Worker {
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+        let _account = charge_to(Some(self.context.memory()));
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
             let partial = self.groups.partial_of_each(rows)?;
@@ -104,9 +107,15 @@ impl Worker {
 
     fn charge(&mut self) -> Result<()> {
         let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
-        match self.memory.try_resize(bytes) {
+        let has_grown = bytes > self.memory.size();
+        // Many groups grow one at a time, but one of a few can double the whole.
+        let can_double = has_grown && self.groups.len() < FEW_GROUPS;
+        let outcome = self.memory.try_resize(bytes).ours();
+        match outcome.and_then(|()| {
+            if can_double { self.groups.check_headroom(self.context.memory()) } else { Ok(()) }
+        }) {
             Err(_) if self.recipe.key_count() > 0 => self.spill(),
-            outcome => outcome.ours(),
+            outcome => outcome,
         }
     }
 

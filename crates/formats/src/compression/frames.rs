@@ -3,7 +3,8 @@
 
 use std::io::{self, BufRead, Read};
 
-use hothouse_core::{Result, bail, err};
+use hothouse_core::room::{HeldInput, check_room};
+use hothouse_core::{Error, Result, bail, err};
 
 pub const FRAME_HEADER_SIZE: usize = 25;
 const CHECKSUM_SIZE: usize = 16;
@@ -97,16 +98,23 @@ pub fn decode_frame(frame: &[u8], out: &mut Vec<u8>) -> Result<()> {
             "The checksum of a compressed frame does not match: the data is corrupted"
         );
     }
+    check_room(data_size as u64)?;
     let (payload, start) = (&frame[FRAME_HEADER_SIZE..], out.len());
     let size = match method {
         LZ4 => {
             out.resize(start + data_size.min(payload.len() * LZ4_BEST_RATIO), 0);
             lz4_flex::block::decompress_into(payload, &mut out[start..]).map_err(io::Error::other)
         }
-        ZSTD => zstd::Decoder::with_buffer(payload)?.take(data_size as u64 + 1).read_to_end(out),
+        ZSTD => {
+            HeldInput::new(zstd::Decoder::with_buffer(payload)?).take(data_size as u64 + 1).read_to_end(out)
+        }
         _ => (&mut &*payload).read_to_end(out),
     };
-    match size.map_err(|error| err!(CannotDecompress, "Cannot decompress a frame: {error}"))? {
+    let failure = |error| match Error::find_in(&error) {
+        Some(_) => Error::from(error),
+        None => err!(CannotDecompress, "Cannot decompress a frame: {error}"),
+    };
+    match size.map_err(failure)? {
         size if size == data_size => Ok(()),
         size => bail!(CannotDecompress, "A compressed frame holds {size} bytes, but declares {data_size}"),
     }
@@ -130,7 +138,7 @@ impl<R: BufRead> Read for FrameReader<R> {
             let (mut frame, mut data) = (Vec::new(), Vec::new());
             self.input.by_ref().take(FRAME_HEADER_SIZE as u64).read_to_end(&mut frame)?;
             let payload_size = frame_size(&frame)? - FRAME_HEADER_SIZE;
-            self.input.by_ref().take(payload_size as u64).read_to_end(&mut frame)?;
+            HeldInput::new(&mut self.input).take(payload_size as u64).read_to_end(&mut frame)?;
             decode_frame(&frame, &mut data)?;
             self.data = io::Cursor::new(data);
         }

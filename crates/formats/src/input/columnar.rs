@@ -136,7 +136,7 @@ fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
 
 /// Parquet's index comes last, so the stream is kept: in memory while it is small, and then in a file.
 fn open_spooled(mut input: Input, options: &FormatOptions) -> Result<Option<(Spool, ArrowReaderMetadata)>> {
-    const MOST_IN_MEMORY: u64 = 64 << 20;
+    const MOST_IN_MEMORY: u64 = 32 << 20;
     const MOST_SPOOLED: u64 = 64 << 30;
     let mut start = Vec::new();
     let spool = match input.by_ref().take(MOST_IN_MEMORY).read_to_end(&mut start)? as u64 {

@@ -19,7 +19,10 @@ mod text_input;
 mod text_rows;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use hothouse_core::room::{HeldInput, charge_to};
 use hothouse_core::{DataType, Header, NamedType, Result, err};
 pub use text_input::BYTE_ORDER_MARK;
 
@@ -49,9 +52,12 @@ pub fn reader(
     options: FormatOptions,
     input: Input,
 ) -> FormatReader {
+    let (memory, (input, held)) = (options.memory.clone(), watched(format, input));
     let mut unopened = Some((Request { header, projection, options }, input));
     let mut blocks: Option<Blocks> = None;
     Box::new(std::iter::from_fn(move || {
+        let _account = charge_to(memory.as_ref());
+        held.store(0, Relaxed);
         let next = without_panic(format, || {
             if let Some((request, input)) = unopened.take() {
                 blocks = Some(open(format, request, input)?);
@@ -65,6 +71,17 @@ pub fn reader(
     }))
 }
 
+/// Also gives the count of the bytes that the current block has taken.
+fn watched(format: Format, input: Input) -> (Input, Arc<AtomicU64>) {
+    // Much Parquet waits in a file.
+    if matches!(format.family, Family::Parquet) {
+        return (input, Arc::default());
+    }
+    let input = HeldInput::new(input);
+    let held = input.held.clone();
+    (Box::new(input), held)
+}
+
 fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
     match format.family {
         Family::Text(syntax) => text_rows::open(syntax, format.heading, request, input),
@@ -76,6 +93,7 @@ fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
 }
 
 pub fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
+    let (_account, (input, _)) = (charge_to(options.memory.as_ref()), watched(format, input));
     let one_string = |name| Ok(Some(vec![NamedType::new(name, DataType::String)].into()));
     without_panic(format, || match format.family {
         Family::Text(Syntax::Lines) => one_string("line"),

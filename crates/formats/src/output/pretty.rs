@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use arrow::array::RecordBatch;
+use hothouse_core::room::Growth;
 use hothouse_core::{Header, Result, Settings};
 
 use super::display::{
@@ -35,6 +36,7 @@ pub struct Pretty {
     first: Vec<Row>,
     last: VecDeque<Row>,
     rows: u64,
+    growth: Growth,
 }
 
 impl Pretty {
@@ -48,6 +50,7 @@ impl Pretty {
             first: Vec::new(),
             last: VecDeque::new(),
             rows: 0,
+            growth: Growth::default(),
         }
     }
 
@@ -92,7 +95,8 @@ impl FormatWriter for Pretty {
             .extend((leading.max(batch.num_rows().saturating_sub(limit / 2))..batch.num_rows()).map(row));
         self.last.drain(..self.last.len().saturating_sub(limit / 2));
         self.rows += batch.num_rows() as u64;
-        Ok(())
+        let kept = self.first.iter().chain(&self.last).flat_map(|row| &row.cells).map(Vec::len);
+        self.growth.reach(kept.sum())
     }
 
     fn totals(&mut self, totals: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {

@@ -45,8 +45,13 @@ impl Column {
         if !self.is_constant || rows == 1 {
             return Ok(self.values.clone());
         }
-        check_size(rows as u128, copied_size(&self.values))?;
+        self.check_copies(rows)?;
         column::repeat(&self.values, rows)
+    }
+
+    /// Error 241 unless there is room for so many copies.
+    pub fn check_copies(&self, count: usize) -> Result<()> {
+        check_size(count as u128, copied_size(&self.values))
     }
 }
 

@@ -1,29 +1,26 @@
-//! Refuses a result that is too large, before it is allocated.
+//! Refuses a result that is too large, before it is allocated, and stops a kernel whose query is cancelled.
 
 use std::cell::RefCell;
-use std::sync::Arc;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::DataType as Arrow;
-use hothouse_core::memory::{QueryMemory, readable_size};
+use hothouse_core::memory::readable_size;
+use hothouse_core::room::check_room;
 use hothouse_core::{Result, bail};
+use tokio_util::sync::CancellationToken;
 
 /// The most bytes that a function may produce for one block. Arrow's offsets have 31 bits.
 const LARGEST_RESULT: u64 = i32::MAX as u64;
-/// A smaller result is not worth a question to the memory budget.
-const SMALL_RESULT: u64 = 1 << 20;
 
 thread_local! {
-    /// The account of the query whose kernel runs on this thread.
-    static ACCOUNT: RefCell<Option<Arc<QueryMemory>>> = const { RefCell::new(None) };
+    /// Of the query whose kernel runs on this thread.
+    static CANCELLATION: RefCell<Option<CancellationToken>> = const { RefCell::new(None) };
 }
 
 /// Error 241 unless there is room for `count` things of `size` bytes. Caches shrink to make it.
+#[inline]
 pub fn check_size(count: u128, size: usize) -> Result<()> {
     let bytes = u64::try_from(count.saturating_mul(size as u128)).unwrap_or(u64::MAX);
-    if bytes <= SMALL_RESULT {
-        return Ok(());
-    }
     if bytes > LARGEST_RESULT {
         bail!(
             MemoryLimitExceeded,
@@ -32,18 +29,26 @@ pub fn check_size(count: u128, size: usize) -> Result<()> {
             readable_size(LARGEST_RESULT)
         );
     }
-    ACCOUNT.with_borrow(|account| account.as_ref().map_or(Ok(()), |memory| memory.reserve(bytes).map(drop)))
+    check_room(bytes)
 }
 
-/// Has [`check_size`] ask `memory` until the result is dropped.
-pub(crate) fn charge_to(memory: Option<Arc<QueryMemory>>) -> impl Drop {
-    struct Restore(Option<Arc<QueryMemory>>);
+/// For a kernel in which one row can take long.
+pub fn check_cancelled() -> Result<()> {
+    if CANCELLATION.with_borrow(|token| token.as_ref().is_some_and(CancellationToken::is_cancelled)) {
+        bail!(QueryWasCancelled, "Query was cancelled");
+    }
+    Ok(())
+}
+
+/// Has [`check_cancelled`] ask `token` until the result is dropped.
+pub(crate) fn stop_with(token: &CancellationToken) -> impl Drop {
+    struct Restore(Option<CancellationToken>);
     impl Drop for Restore {
         fn drop(&mut self) {
-            ACCOUNT.set(self.0.take());
+            CANCELLATION.set(self.0.take());
         }
     }
-    Restore(ACCOUNT.replace(memory))
+    Restore(CANCELLATION.replace(Some(token.clone())))
 }
 
 /// The bytes that a copy takes. Copies of strings share their bytes.

@@ -15,8 +15,8 @@ use arrow::compute::nullif;
 use hothouse_core::{DataType, Result, column};
 
 pub use input::{Column, Input};
-pub(crate) use limits::charge_to;
-pub use limits::check_size;
+pub(crate) use limits::stop_with;
+pub use limits::{check_cancelled, check_size};
 pub use lists::{Lists, Picks, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,

@@ -154,6 +154,9 @@ pub(super) fn select(
             chosen.set_indices().for_each(|row| sources[row] = (source, row & column.mask()));
         }
         let columns = branches.iter().map(|(_, column)| *column).chain([otherwise]);
+        for constant in columns.clone().filter(|column| column.is_constant()) {
+            constant.check_copies(rows)?;
+        }
         let arrays: Vec<&dyn Array> = columns.map(|column| column.values().as_ref()).collect();
         Ok(interleave(&arrays, &sources)?)
     })

@@ -132,7 +132,7 @@ impl<T> PerRow<T> {
         }
         let compiled = match last.take().filter(|(source, _)| *source == text) {
             Some(same) => same,
-            None => (text, (self.compile)(text)?),
+            None => (text, crate::columns::check_cancelled().and_then(|()| (self.compile)(text))?),
         };
         Ok(&last.insert(compiled).1)
     }

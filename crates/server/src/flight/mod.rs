@@ -31,9 +31,10 @@ const LIMITS: Limits = Limits { ping_interval: Duration::from_secs(60), most_cal
 pub async fn serve(logins: Arc<Logins>, Connection { stream, peer }: Connection) {
     let _open = logins.shared.engine.metrics.track(Metric::ArrowFlightConnection);
     let stopping = logins.shared.stopping.clone();
-    let server =
-        FlightServiceServer::new(Service::new(logins, peer)).max_decoding_message_size(LARGEST_MESSAGE);
-    grpc::serve(stream, LIMITS, stopping, move |call| {
+    let service = Service::new(logins, peer);
+    let is_known = service.is_known.clone();
+    let server = FlightServiceServer::new(service).max_decoding_message_size(LARGEST_MESSAGE);
+    grpc::serve(stream, LIMITS, stopping, is_known, move |call| {
         server.clone().call(call).map(|Ok(reply)| reply).boxed()
     })
     .await;

@@ -20,6 +20,7 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{Error, Result, bail, err};
 use parking_lot::Mutex;
 use prost::Message;
+use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -40,18 +41,28 @@ pub struct Service {
     peer: SocketAddr,
     /// Of the last call that had no token. It goes on while the calls come from the same user.
     session: Mutex<Option<Arc<Session>>>,
+    /// Cancelled by the first login.
+    pub is_known: CancellationToken,
 }
 
 impl Service {
     pub fn new(logins: Arc<Logins>, peer: SocketAddr) -> Self {
-        Self { logins, peer, session: Mutex::default() }
+        Self { logins, peer, session: Mutex::default(), is_known: CancellationToken::new() }
+    }
+
+    async fn log_in(&self, authorization: Option<&[u8]>) -> Result<Arc<Session>, Status> {
+        self.logins
+            .session(authorization, self.peer)
+            .await
+            .map_err(status)
+            .inspect(|_| self.is_known.cancel())
     }
 
     async fn caller(&self, headers: &MetadataMap) -> Result<Caller, Status> {
         let text =
             |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
         let authorization = headers.get("authorization").map(|value| value.as_bytes());
-        let mut session = self.logins.session(authorization, self.peer).await.map_err(status)?;
+        let mut session = self.log_in(authorization).await?;
         if !authorization.is_some_and(|header| header.starts_with(b"Bearer ")) {
             let mut last = self.session.lock();
             session = last.take().filter(|last| last.user == session.user).unwrap_or(session);
@@ -83,7 +94,7 @@ impl FlightService for Service {
     async fn handshake(&self, request: Request<Streaming<HandshakeRequest>>) -> Reply<Self::HandshakeStream> {
         let headers = request.into_parts().0;
         let authorization = headers.get("authorization").map(|value| value.as_bytes());
-        let session = self.logins.session(authorization, self.peer).await.map_err(status)?;
+        let session = self.log_in(authorization).await?;
         let token = self.logins.issue_token(session, self.peer);
         let mut response =
             replies([HandshakeResponse { protocol_version: 0, payload: token.clone().into() }]);

@@ -1,9 +1,12 @@
 //! A request's body: the start of it for the parser, and the rest as a stream for an INSERT.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::room::{Growth, HeldInput, charge_to};
 use hothouse_core::{Result, err};
 use hothouse_formats::compression::Codec;
 use http_body::Body;
@@ -21,6 +24,8 @@ pub struct RequestBody {
     pub patience: Duration,
     /// To undo in this order.
     pub codecs: Vec<Codec>,
+    /// Must have room for what is read before a statement has an account.
+    pub memory: Option<Arc<QueryMemory>>,
 }
 
 impl RequestBody {
@@ -29,6 +34,7 @@ impl RequestBody {
             incoming: Some(incoming).filter(|body| !body.is_end_stream()),
             patience: LONGEST_DRAIN,
             codecs: Vec::new(),
+            memory: None,
         }
     }
 
@@ -37,17 +43,22 @@ impl RequestBody {
         // 0 is no limit, and a little more shows the parser that the text goes on.
         let wanted = if length == 0 { u64::MAX } else { length.saturating_add(1024) };
         if self.codecs.is_empty() || self.incoming.is_none() {
+            let mut growth = Growth::default();
             while (text.len() as u64) < wanted
                 && let Some(bytes) = self.next().await?
             {
+                let _account = charge_to(self.memory.as_ref());
+                growth.reach(text.len() + bytes.len())?;
                 text.extend_from_slice(&bytes);
             }
             return Ok(self.blocking_reader());
         }
         let (raw, codecs, mut start) = (self.blocking_reader(), self.codecs.clone(), std::mem::take(text));
+        let memory = self.memory.clone();
         let decode = move || {
+            let _account = charge_to(memory.as_ref());
             let mut rest = codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input))?;
-            rest.by_ref().take(wanted).read_to_end(&mut start)?;
+            HeldInput::new(&mut rest).take(wanted).read_to_end(&mut start)?;
             Result::<_>::Ok((start, rest))
         };
         let rest;
@@ -75,7 +86,12 @@ impl RequestBody {
         if self.incoming.is_none() {
             return Box::new(io::empty());
         }
-        let mut body = Self { incoming: self.incoming.take(), patience: self.patience, codecs: Vec::new() };
+        let mut body = Self {
+            incoming: self.incoming.take(),
+            patience: self.patience,
+            codecs: Vec::new(),
+            memory: None,
+        };
         let (sender, chunks) = mpsc::channel(4);
         tokio::spawn(async move {
             loop {

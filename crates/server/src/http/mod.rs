@@ -23,7 +23,6 @@ use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::sync::Notify;
 
 use self::body::RequestBody;
 use self::encoder::{FormatEncoder, Negotiation};
@@ -53,8 +52,7 @@ pub enum Routes {
 struct Connection {
     peer: SocketAddr,
     routes: Routes,
-    /// Told whenever all that was written has reached the socket.
-    flushed: Arc<Notify>,
+    socket: Arc<socket::Control>,
 }
 
 impl Frontend {
@@ -69,8 +67,8 @@ impl Frontend {
         routes: Routes,
     ) {
         let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
-        let connection = Connection { peer, routes, flushed: Arc::default() };
-        let socket = TokioIo::new(Socket::new(stream, connection.flushed.clone()));
+        let connection = Connection { peer, routes, socket: Arc::default() };
+        let socket = TokioIo::new(Socket::new(stream, connection.socket.clone()));
         let service = hyper::service::service_fn(|request| {
             let (frontend, connection) = (self.clone(), connection.clone());
             async move { Ok::<_, Infallible>(frontend.respond(request, connection).await) }
@@ -161,6 +159,8 @@ impl Frontend {
         headers::set(headers, headers::QUERY_ID, scope.query_id());
 
         body.patience = scope.settings().http_receive_timeout;
+        body.memory = Some(self.shared.engine.storage.memory().for_query(0));
+        *connection.socket.patience.lock() = scope.settings().http_send_timeout;
         body.codecs
             .extend(Codec::from_name(&header_text(&head.headers, "content-encoding").unwrap_or_default())?);
         body.codecs.extend(parameters.is_on("decompress").then_some(Codec::Frames));
@@ -181,7 +181,7 @@ impl Frontend {
         data.set_position(statement.parsed.data_offset.unwrap_or_default() as u64);
         let input = Input::Bytes(Box::new(std::io::Read::chain(data, rest)));
         let running = statement.start(input, Box::new(FormatEncoder::new(&negotiation)));
-        Reply { running, negotiation, lease, flushed: connection.flushed }.respond(&self.shared).await
+        Reply { running, negotiation, lease, socket: connection.socket }.respond(&self.shared).await
     }
 
     async fn log_in(

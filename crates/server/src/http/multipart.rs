@@ -72,7 +72,10 @@ pub async fn read(
             ),
         };
         let format = Format::from_name(about("format").as_deref().unwrap_or("TabSeparated"))?;
-        let options = FormatOptions::new(scope.settings(), scope.time_zone());
+        let options = FormatOptions {
+            memory: body.memory.clone(),
+            ..FormatOptions::new(scope.settings(), scope.time_zone())
+        };
         let load = move || {
             let blocks = format.reader(&header, &options, Box::new(Cursor::new(content)))?;
             let batches = blocks.map(|block| block.map(|block| block.batch)).collect::<Result<_>>()?;

@@ -16,12 +16,12 @@ use http_body::Frame;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
 use tokio::io::{AsyncSeekExt, AsyncWriteExt};
-use tokio::sync::Notify;
 use tokio_util::io::ReaderStream;
 
 use super::encoder::Negotiation;
 use super::headers;
 use super::sessions::Lease;
+use super::socket::Control;
 use crate::pipeline::{Chunk, Running};
 use crate::shared::Shared;
 
@@ -35,7 +35,7 @@ pub struct Reply {
     pub negotiation: Negotiation,
     /// The session stays locked until the statement has ended.
     pub lease: Option<Lease>,
-    pub flushed: Arc<Notify>,
+    pub socket: Arc<Control>,
 }
 
 impl Reply {
@@ -114,9 +114,9 @@ impl Reply {
             Ended,
             Failed(Error),
         }
-        let flushed = self.flushed;
+        let socket = self.socket;
         let step = move |state| {
-            let flushed = flushed.clone();
+            let socket = socket.clone();
             async move {
                 match state {
                     State::Running(mut running, lease) => Ok(Some(match running.next().await {
@@ -128,7 +128,7 @@ impl Reply {
                     // Breaking the connection tells every client that the body is not whole, but it
                     // would also lose the message if that were still in a buffer.
                     State::Failed(error) => {
-                        flushed.notified().await;
+                        socket.flushed.notified().await;
                         Err(error.into())
                     }
                 }

@@ -6,31 +6,45 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 use tokio::time::Sleep;
 
-use crate::listener::Stream;
+use crate::listener::{HANDSHAKE_TIMEOUT, Stream};
 
-const LONGEST_STALL: Duration = Duration::from_secs(300);
+/// What a socket shares with the requests on it.
+pub struct Control {
+    /// Told whenever all that was written has reached the socket.
+    pub flushed: Notify,
+    /// How long the client may take nothing. Zero is no limit.
+    pub patience: Mutex<Duration>,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        Self { flushed: Notify::new(), patience: HANDSHAKE_TIMEOUT.into() }
+    }
+}
 
 pub struct Socket {
     stream: Stream,
-    flushed: Arc<Notify>,
+    control: Arc<Control>,
     stall: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
-    pub fn new(stream: Stream, flushed: Arc<Notify>) -> Self {
-        Self { stream, flushed, stall: None }
+    pub fn new(stream: Stream, control: Arc<Control>) -> Self {
+        Self { stream, control, stall: None }
     }
 
     fn unless_stalled<T>(&mut self, step: Poll<io::Result<T>>, context: &mut Context) -> Poll<io::Result<T>> {
-        if step.is_ready() {
+        let patience = if step.is_ready() { Duration::ZERO } else { *self.control.patience.lock() };
+        if patience.is_zero() {
             self.stall = None;
             return step;
         }
-        let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(LONGEST_STALL)));
+        let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
         stall.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 }
@@ -68,7 +82,7 @@ impl AsyncWrite for Socket {
         if step.is_pending() {
             return self.unless_stalled(step, context);
         }
-        self.flushed.notify_waiters();
+        self.control.flushed.notify_waiters();
         step
     }
 

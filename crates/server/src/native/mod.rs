@@ -24,7 +24,7 @@ const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain
 
 pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
-    let mut transport = Transport::new(connection, shared.engine.storage.memory().limit() / 2);
+    let mut transport = Transport::new(connection, shared.engine.storage.memory().for_query(0));
     let Err(error) = converse(&shared, &mut transport).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");

@@ -1,9 +1,12 @@
 //! Packets in and bytes out. Reading is safe to cancel: all that has arrived stays in the buffers.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::room::{Growth, charge_to};
 use hothouse_core::{Error, ErrorCode, Result, bail, err};
 use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
 use hothouse_formats::native::{Block, BlockDecoder};
@@ -27,7 +30,9 @@ pub struct Transport {
     received: BytesMut,
     /// The Data packet whose block is arriving.
     data: Option<ArrivingBlock>,
-    most_buffered: u64,
+    /// Must have room for the packet that is arriving.
+    memory: Arc<QueryMemory>,
+    growth: Growth,
 }
 
 struct ArrivingBlock {
@@ -37,7 +42,7 @@ struct ArrivingBlock {
 }
 
 impl Transport {
-    pub fn new(Connection { stream: socket, peer }: Connection, most_buffered: u64) -> Self {
+    pub fn new(Connection { stream: socket, peer }: Connection, memory: Arc<QueryMemory>) -> Self {
         let (received, send_timeout) = (BytesMut::new(), HANDSHAKE_TIMEOUT);
         Self {
             socket,
@@ -47,7 +52,8 @@ impl Transport {
             send_timeout,
             received,
             data: None,
-            most_buffered,
+            memory,
+            growth: Growth::default(),
         }
     }
 
@@ -97,6 +103,7 @@ impl Transport {
 
     fn decode_block(&mut self) -> Result<Option<Block>> {
         let Some(data) = &mut self.data else { return Ok(None) };
+        let _account = charge_to(Some(&self.memory));
         if !self.is_compressed {
             let decoded = data.decoder.decode(&self.received)?;
             return Ok(decoded.map(|(block, length)| (block, self.received.advance(length)).0));
@@ -106,7 +113,7 @@ impl Transport {
         {
             decode_frame(frame, &mut data.decompressed)?;
             self.received.advance(frame.len());
-            check_size(data.decompressed.len(), self.most_buffered)?;
+            self.growth.reach(self.received.len() + data.decompressed.len())?;
             if let Some((block, _)) = data.decoder.decode(&data.decompressed)? {
                 return Ok(Some(block));
             }
@@ -115,7 +122,7 @@ impl Transport {
     }
 
     async fn receive(&mut self, patience: Duration) -> Result<()> {
-        check_size(self.received.len(), self.most_buffered)?;
+        self.check_growth()?;
         if self.received.is_empty() && self.data.is_none() && self.received.try_reclaim(64 * READ_SIZE) {
             self.received = BytesMut::new();
         }
@@ -124,6 +131,11 @@ impl Transport {
             0 => bail!(NetworkError, "The client closed the connection"),
             _ => Ok(()),
         }
+    }
+
+    fn check_growth(&mut self) -> Result<()> {
+        let _account = charge_to(Some(&self.memory));
+        self.growth.reach(self.received.len() + self.data.as_ref().map_or(0, |data| data.decompressed.len()))
     }
 
     pub async fn send(&mut self, mut bytes: &[u8]) -> Result<()> {
@@ -154,13 +166,6 @@ async fn within<T>(patience: Duration, work: impl Future<Output = std::io::Resul
     outcome
         .map_err(|_| err!(SocketTimeout, "The client was silent for {} s", patience.as_secs_f64()))?
         .map_err(broken)
-}
-
-fn check_size(bytes: usize, most: u64) -> Result<()> {
-    if bytes as u64 > most {
-        bail!(MemoryLimitExceeded, "A packet is larger than half of the server's memory, {most} bytes");
-    }
-    Ok(())
 }
 
 fn broken(error: std::io::Error) -> Error {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::room::charge_to;
 use hothouse_core::{Error, Header, Result, err};
 use hothouse_execution::{Output, Select, batch_bytes};
 use tokio::sync::mpsc;
@@ -14,6 +16,9 @@ use crate::process::Process;
 
 /// How long the queries that wait for this one put up with its client not reading.
 const HERD_PATIENCE: Duration = Duration::from_secs(1);
+const LARGEST_PIECE: usize = 8 << 20;
+/// Text takes up to about three times a value's bytes, in a buffer that doubles.
+const ENCODING_ROOM: usize = 6;
 
 /// Turns a reply into a protocol's bytes, on the query threads. Each method appends to `out`.
 pub trait Encoder: Send {
@@ -62,8 +67,26 @@ impl Drop for Running {
     }
 }
 
+/// Takes from the end of `pieces`, and halves what is too large to encode at once. Rows that share one long
+/// string take little memory until then.
+fn next_piece(pieces: &mut Vec<Output>, memory: &QueryMemory) -> Result<Option<Output>> {
+    while let Some(piece) = pieces.pop() {
+        let Output::Rows(batch) = &piece else { return Ok(Some(piece)) };
+        let (rows, bytes) = (batch.num_rows(), batch_bytes(batch));
+        if bytes <= LARGEST_PIECE {
+            return Ok(Some(piece));
+        }
+        if rows == 1 {
+            return memory.check_server_room((ENCODING_ROOM * bytes) as u64).map(|()| Some(piece));
+        }
+        pieces.extend([batch.slice(rows / 2, rows - rows / 2), batch.slice(0, rows / 2)].map(Output::Rows));
+    }
+    Ok(None)
+}
+
 pub(super) struct Delivery {
     process: Arc<Process>,
+    memory: Arc<QueryMemory>,
     encoder: Box<dyn Encoder>,
     /// Encoded, but not yet handed over.
     pending: Vec<u8>,
@@ -72,10 +95,15 @@ pub(super) struct Delivery {
 }
 
 impl Delivery {
-    pub fn new(process: &Arc<Process>, encoder: Box<dyn Encoder>) -> (Self, Running) {
+    pub fn new(
+        process: &Arc<Process>,
+        memory: Arc<QueryMemory>,
+        encoder: Box<dyn Encoder>,
+    ) -> (Self, Running) {
         let (sender, chunks) = mpsc::channel(2);
         let delivery = Self {
             process: process.clone(),
+            memory,
             encoder,
             pending: Vec::new(),
             chunks: sender,
@@ -104,11 +132,14 @@ impl Delivery {
         self.open(&result.header)?;
         self.flush(recorder.as_mut()).await?;
         while let Some(output) = result.output.try_next().await? {
-            recorder.iter_mut().try_for_each(|recorder| recorder.record(&output))?;
-            self.encode(output)?;
-            self.flush(recorder.as_mut()).await?;
-            // A source that is always ready must not keep its thread from other statements.
-            tokio::task::yield_now().await;
+            let mut pieces = vec![output];
+            while let Some(piece) = next_piece(&mut pieces, &self.memory)? {
+                recorder.iter_mut().try_for_each(|recorder| recorder.record(&piece))?;
+                self.encode(piece)?;
+                self.flush(recorder.as_mut()).await?;
+                // A source that is always ready must not keep its thread from other statements.
+                tokio::task::yield_now().await;
+            }
         }
         match self.process.stop_cause() {
             Some(cause) => Err(cause.clone()),
@@ -125,6 +156,7 @@ impl Delivery {
         if let Output::Rows(batch) = &output {
             self.process.add_result(batch.num_rows(), batch_bytes(batch));
         }
+        let _account = charge_to(Some(&self.memory));
         self.encoder.output(output, &mut self.pending)
     }
 

@@ -17,7 +17,7 @@ use crate::shared::Shared;
 
 impl Statement {
     pub fn start(self, input: Input, encoder: Box<dyn Encoder>) -> Running {
-        let (delivery, running) = Delivery::new(&self.process, encoder);
+        let (delivery, running) = Delivery::new(&self.process, self.scope.context.memory().clone(), encoder);
         let (shared, process) = (self.scope.session.shared.clone(), self.process.clone());
         shared.tasks.spawn(async move { with_time_limit(&process, self.run(input, delivery)).await });
         running

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use arrow::array::{Array, ArrayRef};
 use hothouse_core::{DataType, Result, common_type};
 
-use crate::columns::{Lists, bits, comparator, converted, numbers};
+use crate::columns::{Lists, bits, check_cancelled, comparator, converted, numbers};
 use crate::scalar::comparison::comparable_type;
 use crate::{Call, Function, Kernel, TypedExpr, in_set};
 
@@ -52,6 +52,13 @@ enum Wanted {
     Count,
 }
 
+/// A constant array is searched again for each row, so a block can take minutes.
+#[inline]
+fn check_before(steps: usize) -> Result<()> {
+    const LONG_SEARCH: usize = 1 << 10;
+    if steps < LONG_SEARCH { Ok(()) } else { check_cancelled() }
+}
+
 fn has(call: &Call) -> Result<TypedExpr> {
     let (haystack, needle) = (call.argument(0), call.argument(1));
     match (&haystack.data_type, haystack.to_array()) {
@@ -80,14 +87,17 @@ fn search(call: &Call, wanted: Wanted) -> Result<TypedExpr> {
     let counts = move |input: &crate::columns::Input| -> Result<Vec<u64>> {
         let (arrays, needles) = (input.lists(0)?, input.column(1));
         let equal = equality(&shared, &arrays.elements, needles.values())?;
-        let count = |row| {
+        let count = |row| -> Result<u64> {
+            check_before(arrays.range(row).len())?;
             let mut matches = arrays.range(row).map(|at| equal(at, row & needles.mask()));
-            match wanted {
+            Ok(match wanted {
                 Wanted::Count => matches.filter(|is_match| *is_match).count(),
                 _ => matches.position(|is_match| is_match).map_or(0, |at| at + 1),
-            }
+            } as u64)
         };
-        Ok((0..input.rows()).map(|row| count(row) as u64).collect())
+        let mut counts = vec![0; input.rows()];
+        counts.iter_mut().enumerate().try_for_each(|(row, slot)| count(row).map(|found| *slot = found))?;
+        Ok(counts)
     };
     let kernel = match wanted {
         Wanted::Presence => {
@@ -104,16 +114,19 @@ fn has_many(call: &Call) -> Result<TypedExpr> {
     let kernel = Kernel::predicate(move |input| {
         let (haystacks, needles) = (input.lists(0)?, input.lists(1)?);
         let equal = equality(&shared, &haystacks.elements, &needles.elements)?;
-        Ok(bits(input.rows(), |row| {
-            let (haystack, mut needles) = (haystacks.range(row), needles.range(row));
+        let found = bits(input.rows(), |row| {
+            let (haystack, needles) = (haystacks.range(row), needles.range(row));
+            let goes_on = |_: &usize| check_before(haystack.len()).is_ok();
             let is_present = |needle| haystack.clone().any(|at| equal(at, needle));
             match name {
-                "hasAny" => needles.any(is_present),
-                "hasAll" => needles.all(is_present),
+                "hasAny" => needles.take_while(goes_on).any(is_present),
+                "hasAll" => needles.take_while(goes_on).all(is_present),
                 _ => (haystack.start..(haystack.end + 1).saturating_sub(needles.len()))
+                    .take_while(goes_on)
                     .any(|start| (start..).zip(needles.clone()).all(|(at, needle)| equal(at, needle))),
             }
-        }))
+        });
+        check_cancelled().map(|()| found)
     });
     call.apply(kernel, arguments)
 }
