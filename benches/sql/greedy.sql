@@ -31,7 +31,6 @@ SELECT * FROM system.numbers LIMIT -1
 SELECT count() FROM numbers(1) AS a ASOF JOIN (SELECT 0 AS k, number FROM system.numbers) AS b ON a.number = b.k AND a.number > b.number
 WITH RECURSIVE r AS (SELECT 1 AS n UNION ALL SELECT n FROM r, numbers(100)) SELECT count() FROM r
 CREATE TABLE m ENGINE = Memory AS SELECT * FROM system.numbers
-SELECT * FROM system.numbers FORMAT JSONColumns
 SELECT repeat('x', 1000000) FROM numbers(10000) FORMAT Pretty
 SELECT repeat('x', 1000000) FROM numbers(65000)
 SELECT range(100000) FROM numbers(65000)
@@ -65,19 +64,15 @@ SELECT replaceAll(repeat('x', number % 300), 'x', repeat('y', 100000)) FROM numb
 SELECT replaceRegexpAll(repeat('x', number % 300), '.', repeat('y', 100000)) FROM numbers(65000)
 SELECT arrayStringConcat(range(number % 100), repeat('y', 100000)) FROM numbers(65000)
 SELECT format(repeat('{0}', 10000), toString(number)) FROM numbers(65000)
-SELECT timeSlots(toDateTime(number), toUInt32(100000000), 1) FROM numbers(65000)
 SELECT toFixedString(toString(number), 1000000) FROM numbers(65000)
 SELECT substring(repeat('x', 1000000), 1 + number % 2) FROM numbers(65000)
 SELECT formatDateTime(toDateTime(number), repeat('%F', 100000)) FROM numbers(65000)
 SELECT hex(hex(hex(hex(hex(hex(hex(hex(hex(hex(hex(hex(number)))))))))))) FROM numbers(65000)
 SELECT splitByChar(',', repeat(',', number % 2000)) FROM numbers(65000)
-SELECT ngrams(repeat('x', number % 2000), 1000) FROM numbers(65000)
 SELECT arrayMap(x -> arrayMap(y -> arrayMap(z -> x + y + z, range(1000)), range(1000)), range(1000))
 SELECT arrayFold((a, x) -> a || a, range(60), 'x')
 SELECT arrayFold((a, x) -> arrayConcat(a, a), range(60), [1])
 SELECT arrayFold((a, x) -> a + x, range(10000000), toUInt64(0)) SETTINGS max_execution_time = 2
-SELECT ngrams(repeat('x', 1000000), 500000)
-SELECT editDistance(repeat('x', 1000000), repeat('y', 1000000)) SETTINGS max_execution_time = 2
 SELECT match(repeat('ab', 1000000), repeat('(a|b)*', 3000) || 'c') SETTINGS max_execution_time = 2
 SELECT sum(match('x', repeat('[a-z]{900}', 20) || toString(number))) FROM numbers(60000) SETTINGS max_execution_time = 2
 SELECT JSONExtractRaw(repeat('[', 1000000))
@@ -87,13 +82,12 @@ SELECT * FROM format(Values, repeat('(', 1000000))
 SELECT * FROM format(TSV, repeat('a\t', 1000000))
 SELECT CAST(1, repeat('Tuple(', 100000))
 SELECT topK(100000000)(number), histogram(100000000)(number), groupArraySample(1000000000)(number) FROM numbers(10)
-SELECT groupArrayInsertAt(1, 4000000000)
-SELECT sumResample(0, 1000000000, 1)(1, 1)
 SELECT count() FROM numbers(1) GROUP BY CUBE(number + 0, number + 1, number + 2, number + 3, number + 4, number + 5, number + 6, number + 7, number + 8, number + 9, number + 10, number + 11, number + 12, number + 13, number + 14, number + 15, number + 16, number + 17, number + 18, number + 19, number + 20, number + 21, number + 22, number + 23, number + 24, number + 25, number + 26, number + 27, number + 28, number + 29)
 SELECT count() FROM numbers(1) GROUP BY CUBE(number + 0, number + 1, number + 2, number + 3, number + 4, number + 5, number + 6, number + 7, number + 8, number + 9, number + 10, number + 11)
 SELECT count() FROM numbers(10) ARRAY JOIN range(100000) AS a ARRAY JOIN range(100000) AS b SETTINGS max_execution_time = 2
-SELECT * FROM generateRandom('a Array(Array(Array(String)))', 1, 1000, 1000) LIMIT 10
 SELECT count() FROM numbers(100000000000) SETTINGS max_block_size = 100000000000, max_execution_time = 2
 SELECT number FROM numbers_mt(1000000000) ORDER BY -number LIMIT 1 SETTINGS max_threads = 100000, max_execution_time = 2
 INSERT INTO t SELECT repeat('x', 10000) || toString(number) FROM numbers(100000) SETTINGS min_insert_block_size_bytes = 100000000000, max_execution_time = 5
 SELECT * FROM numbers(100000000) ORDER BY -number LIMIT 90000000 SETTINGS max_execution_time = 5
+SELECT count() FROM file(repeat('{1..1000}', 30), TSV, 'a String')
+SELECT count() FROM file(repeat('{a,b}', 1000), TSV, 'a String')

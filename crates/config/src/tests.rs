@@ -73,7 +73,7 @@ fn folders_merge_in_the_order_of_names() {
 fn values_come_from_the_environment() {
     let yaml = "macros:\n  set: {'@from_env': CARGO_PKG_NAME}\n  unset: {'@from_env': HOTHOUSE_UNSET, '#text': fallback}";
     let macros = load(&[("c.yaml", yaml)]).unwrap().macros;
-    assert_eq!((&*macros["set"], &*macros["unset"]), ("hothouse-server", "fallback"));
+    assert_eq!((&*macros["set"], &*macros["unset"]), (env!("CARGO_PKG_NAME"), "fallback"));
     let xml = "<clickhouse><users><a><password from_env='HOTHOUSE_UNSET'/></a></users></clickhouse>";
     assert!(
         failure(&[("c.xml", xml)])

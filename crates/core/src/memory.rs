@@ -94,6 +94,11 @@ impl MemoryBudget {
         self.limits.server_bytes
     }
 
+    /// Where the process is measured, a sixteenth of the limit is left for what is allocated before it is counted.
+    fn ceiling(&self) -> u64 {
+        self.limit() - PROCESS.get().map_or(0, |_| self.limit() / 16)
+    }
+
     /// What queries hold now.
     pub fn reserved(&self) -> u64 {
         self.reserved.load(Relaxed)
@@ -137,7 +142,7 @@ impl MemoryBudget {
             other = uncached();
         }
         let peak = state.peaks.record(other, self.clock.since_epoch(), self.limits.history_window);
-        let (mut room, mut hard_room) = (share.saturating_sub(peak), limit.saturating_sub(other));
+        let (mut room, mut hard_room) = (share.saturating_sub(peak), self.ceiling().saturating_sub(other));
         for cache in &caches {
             cache.fit(room.max(cache.min_bytes()).min(hard_room));
             room = room.saturating_sub(cache.bytes());
@@ -152,7 +157,7 @@ impl MemoryBudget {
     }
 
     fn try_reserve(&self, bytes: u64) -> Result<()> {
-        let limit = self.limit();
+        let limit = self.ceiling();
         let mut would_use = bytes;
         // What can never fit must not empty the caches on its way to being refused.
         if bytes <= limit {
@@ -268,7 +273,7 @@ impl QueryMemory {
     /// The most that this query could hold, given its limit and what other queries hold now.
     pub fn allowance(&self) -> u64 {
         let others = self.budget.reserved().saturating_sub(self.used());
-        self.limit.min(self.budget.limit().saturating_sub(others))
+        self.limit.min(self.budget.ceiling().saturating_sub(others))
     }
 
     fn count(&self, bytes: u64) {

@@ -95,7 +95,8 @@ impl PartitionStream for Partition {
         let batches = futures::stream::try_unfold(start, |state| async move {
             let Some((mut batches, context)) = state else { return Ok(None) };
             let Some(batch) = batches.next().await.transpose()? else { return Ok(None) };
-            let goes_on = context.record_read(batch.num_rows(), rough_bytes(&batch))?;
+            // Rows without columns count too, or `max_bytes_to_read` would not end `count()`.
+            let goes_on = context.record_read(batch.num_rows(), rough_bytes(&batch).max(batch.num_rows()))?;
             Result::<_>::Ok(Some((batch, goes_on.then_some((batches, context)))))
         });
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.map_err(to_datafusion)))

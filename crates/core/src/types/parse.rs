@@ -311,9 +311,9 @@ impl<'a> TypeParser<'a> {
     fn integer(&mut self) -> Result<i64> {
         let sign = if self.eat('-') { -1 } else { 1 };
         let digits = self.peek_word();
-        let magnitude: u32 = digits.parse().map_err(|_| self.expected("a whole number"))?;
+        let magnitude: i64 = digits.parse().map_err(|_| self.expected("a whole number"))?;
         self.advance(digits.len());
-        Ok(sign * i64::from(magnitude))
+        Ok(sign * magnitude)
     }
 
     fn end(&self) -> Result<()> {

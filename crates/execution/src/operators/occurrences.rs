@@ -98,7 +98,8 @@ impl Counter {
         if let Some(groups) = &mut self.groups {
             groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row)?;
             group_count = groups.len();
-            self.memory.try_resize(groups.bytes() + group_count * size_of::<u64>()).ours()?;
+            // Twice, since the table is copied when it grows.
+            self.memory.try_resize(2 * groups.bytes() + group_count * size_of::<u64>()).ours()?;
         }
         self.counts.resize(group_count, 0);
         Ok(UInt64Array::from_iter_values(group_of_row.into_iter().map(|group| {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::{concat, take};
+use hothouse_core::room::check_room;
 use hothouse_core::{Result, bail, column};
 
 use super::limits::copied_size;
@@ -76,7 +77,9 @@ impl Picks {
             let capacity = picks.positions.capacity();
             pick(row, &mut picks)?;
             if picks.positions.capacity() != capacity {
+                // It is copied when it next grows.
                 check_size(picks.positions.capacity() as u128, size_of::<u32>())?;
+                check_room(2 * size_of::<u32>() as u64 * picks.positions.capacity() as u64)?;
             }
             picks.ends.push(picks.positions.len() as i32);
         }

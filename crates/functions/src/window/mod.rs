@@ -90,7 +90,7 @@ pub fn window(
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
     let lowered = match declaration(name) {
-        None => frames::over_frames(aggregate::bind(name, parameters, arguments, context)?),
+        None => frames::over_frames(aggregate::bind(name, parameters, arguments, context)?, context),
         Some(_) if !parameters.is_empty() => {
             bail!(BadArguments, "Window function {name} cannot have parameters")
         }

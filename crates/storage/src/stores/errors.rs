@@ -12,7 +12,10 @@ use super::{Call, Flavour, Interceptor, Operation};
 
 /// The error to report for a failed call to one of our stores.
 pub fn store_error(error: object_store::Error) -> Error {
-    Error::find_in(&error).unwrap_or_else(|| err!(CannotReadAllData, "{error}"))
+    Error::find_in(&error).unwrap_or_else(|| match error {
+        object_store::Error::JoinError { .. } => err!(LogicalError, "{error}"),
+        _ => err!(CannotReadAllData, "{error}"),
+    })
 }
 
 pub(super) struct Explainer {
