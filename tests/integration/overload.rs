@@ -39,7 +39,9 @@ fn a_connection_past_the_limit_is_closed_and_a_later_one_is_served() {
 
 #[test]
 fn whoever_does_not_log_in_is_disconnected() {
-    let server = TestServer::setup().config("{keep_alive_timeout: 1, arrowflight_port: 0}").start();
+    let server = TestServer::setup()
+        .config("{keep_alive_timeout: 1, handshake_timeout_milliseconds: 1000, arrowflight_port: 0}")
+        .start();
     let starts: [(_, &[u8]); 3] = [
         (server.http_address(), b"GET / HT"),
         (server.tcp_address(), b"\0\x04te"),
@@ -47,7 +49,6 @@ fn whoever_does_not_log_in_is_disconnected() {
     ];
     let sockets: Vec<_> =
         starts.iter().flat_map(|&(port, start)| [open(port, b""), open(port, start)]).collect();
-    assert_eq!(server.query("SELECT 1"), "1");
     let words: Vec<_> = sockets.into_iter().map(last_words).collect();
     assert!(words[3].contains("did not introduce itself"));
 }

@@ -78,6 +78,8 @@ keys! {
     "max_connections" => max_connections;
     /// The most statements that run at once; 0 means no limit.
     "max_concurrent_queries" => max_concurrent_queries;
+    /// How long a TLS handshake may take, and a first login on the native, Flight SQL and cluster ports.
+    "handshake_timeout_milliseconds" => handshake_timeout;
     /// How long an HTTP connection may wait for its next request, in seconds.
     "keep_alive_timeout" => keep_alive_timeout;
     /// How long running statements may go on after SIGTERM, in seconds.

@@ -50,6 +50,7 @@ pub struct Config {
     pub prometheus: PrometheusConfig,
     pub max_connections: u64,
     pub max_concurrent_queries: u64,
+    pub handshake_timeout: Duration,
     pub keep_alive_timeout: u64,
     pub shutdown_wait_unfinished: u64,
     pub time_zone: TimeZone,
@@ -137,6 +138,7 @@ impl Default for Config {
             prometheus: PrometheusConfig::default(),
             max_connections: 4096,
             max_concurrent_queries: 0,
+            handshake_timeout: Duration::from_secs(30),
             keep_alive_timeout: 30,
             shutdown_wait_unfinished: 5,
             time_zone: zone

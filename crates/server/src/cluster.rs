@@ -30,7 +30,7 @@ pub fn open(config: &Config, query_threads: &Handle, metrics: &Metrics) -> Resul
     Ok(Some(Arc::new(Cluster::new(&cluster, query_threads.clone(), metrics.clone())?)))
 }
 
-pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, Connection { stream, .. }: Connection) {
+pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, connection: Connection) {
     let (engine, is_known) = (shared.engine.clone(), CancellationToken::new());
     let introduced = is_known.clone();
     let answer = move |call: http::Request<_>| {
@@ -39,5 +39,5 @@ pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, Connection { stre
         }
         cluster.clone().answer(engine.clone(), call)
     };
-    grpc::serve(stream, LIMITS, shared.stopping.clone(), is_known, answer).await;
+    grpc::serve(connection, LIMITS, shared.stopping.clone(), is_known, answer).await;
 }

@@ -14,7 +14,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::listener::{HANDSHAKE_TIMEOUT, Stream};
+use crate::listener::{Connection, Stream};
+
+/// How long a peer may take to answer a ping.
+const PING_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Answer = Arc<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + Send + Sync>;
 
@@ -28,7 +31,7 @@ pub struct Limits {
 /// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more. It ends early
 /// unless a login soon cancels `is_known`.
 pub async fn serve(
-    stream: Stream,
+    Connection { stream, peer, patience }: Connection,
     limits: Limits,
     stopping: CancellationToken,
     is_known: CancellationToken,
@@ -36,8 +39,8 @@ pub async fn serve(
 ) {
     tokio::select! {
         () = answer_calls(Arc::new(answer), stream, limits, stopping) => {}
-        Err(_) = tokio::time::timeout(HANDSHAKE_TIMEOUT, is_known.cancelled()) => {
-            tracing::debug!("A gRPC client did not log in");
+        Err(_) = tokio::time::timeout(patience, is_known.cancelled()) => {
+            tracing::debug!(%peer, "A gRPC client did not log in");
         }
     }
 }
@@ -55,7 +58,7 @@ fn answer_calls(
     builder
         .timer(TokioTimer::new())
         .keep_alive_interval(limits.ping_interval)
-        .keep_alive_timeout(HANDSHAKE_TIMEOUT);
+        .keep_alive_timeout(PING_TIMEOUT);
     builder
         .max_concurrent_streams(limits.most_calls)
         .max_pending_accept_reset_streams(limits.most_calls as usize);

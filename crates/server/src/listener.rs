@@ -14,9 +14,6 @@ use tokio_rustls::TlsAcceptor;
 use crate::Config;
 use crate::shared::Shared;
 
-/// How long a client may take to introduce itself.
-pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
@@ -27,6 +24,8 @@ pub type Stream = Box<dyn Duplex>;
 pub struct Connection {
     pub stream: Stream,
     pub peer: SocketAddr,
+    /// How long the client may take to introduce itself.
+    pub patience: Duration,
 }
 
 /// A port that is bound on each host, but not yet served.
@@ -40,6 +39,7 @@ pub struct Listeners {
     /// Each host, and whether the server goes on without it.
     hosts: Vec<(String, bool)>,
     connections: Arc<Semaphore>,
+    patience: Duration,
 }
 
 impl Listeners {
@@ -50,7 +50,8 @@ impl Listeners {
             hosts = vec![("127.0.0.1".into(), false), ("::1".into(), true)];
         }
         let most = usize::try_from(config.max_connections).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
-        Self { hosts, connections: Arc::new(Semaphore::new(most)) }
+        let patience = Some(config.handshake_timeout).filter(|time| !time.is_zero()).unwrap_or(Duration::MAX);
+        Self { hosts, connections: Arc::new(Semaphore::new(most)), patience }
     }
 
     pub async fn bind(
@@ -95,7 +96,7 @@ impl Listeners {
         addresses.iter().for_each(|address| tracing::info!("Listening for {protocol} on {address}"));
         for listener in port.listeners {
             let (tasks, connections, serve) = (shared.tasks.clone(), self.connections.clone(), serve.clone());
-            let tls = port.tls.clone();
+            let (tls, patience) = (port.tls.clone(), self.patience);
             let accept = async move {
                 loop {
                     let (socket, peer) = next_connection(&listener).await;
@@ -105,8 +106,8 @@ impl Listeners {
                     };
                     let (serve, tls) = (serve.clone(), tls.clone());
                     tasks.spawn(async move {
-                        match secure(socket, tls).await {
-                            Ok(stream) => serve(Connection { stream, peer }).await,
+                        match secure(socket, tls, patience).await {
+                            Ok(stream) => serve(Connection { stream, peer, patience }).await,
                             Err(error) => tracing::debug!(%peer, "A TLS handshake failed: {error}"),
                         }
                         drop(permit);
@@ -119,9 +120,9 @@ impl Listeners {
     }
 }
 
-async fn secure(socket: TcpStream, tls: Option<TlsAcceptor>) -> std::io::Result<Stream> {
+async fn secure(socket: TcpStream, tls: Option<TlsAcceptor>, patience: Duration) -> std::io::Result<Stream> {
     let Some(tls) = tls else { return Ok(Box::new(socket)) };
-    Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)).await??))
+    Ok(Box::new(tokio::time::timeout(patience, tls.accept(socket)).await??))
 }
 
 async fn bind_one(host: &str, port: u16) -> std::io::Result<TcpListener> {

@@ -63,11 +63,11 @@ impl Frontend {
 
     pub async fn serve(
         self: Arc<Self>,
-        listener::Connection { stream, peer }: listener::Connection,
+        listener::Connection { stream, peer, patience }: listener::Connection,
         routes: Routes,
     ) {
         let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
-        let connection = Connection { peer, routes, socket: Arc::default() };
+        let connection = Connection { peer, routes, socket: socket::Control::new(patience) };
         let socket = TokioIo::new(Socket::new(stream, connection.socket.clone()));
         let service = hyper::service::service_fn(|request| {
             let (frontend, connection) = (self.clone(), connection.clone());

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 use tokio::time::Sleep;
 
-use crate::listener::{HANDSHAKE_TIMEOUT, Stream};
+use crate::listener::Stream;
 
 /// What a socket shares with the requests on it.
 pub struct Control {
@@ -21,9 +21,9 @@ pub struct Control {
     pub patience: Mutex<Duration>,
 }
 
-impl Default for Control {
-    fn default() -> Self {
-        Self { flushed: Notify::new(), patience: HANDSHAKE_TIMEOUT.into() }
+impl Control {
+    pub fn new(patience: Duration) -> Arc<Self> {
+        Arc::new(Self { flushed: Notify::new(), patience: patience.into() })
     }
 }
 

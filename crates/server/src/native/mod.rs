@@ -14,7 +14,7 @@ use hothouse_packets::codes::{self, since};
 use hothouse_packets::incoming::{self, Packet, unexpected};
 
 use self::transport::Transport;
-use crate::listener::{Connection, HANDSHAKE_TIMEOUT};
+use crate::listener::Connection;
 use crate::pipeline::{Options, Scope};
 use crate::session::{Client, Interface, Session, log_in};
 use crate::shared::Shared;
@@ -24,8 +24,9 @@ const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain
 
 pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
+    let patience = connection.patience;
     let mut transport = Transport::new(connection, shared.engine.storage.memory().for_query(0));
-    let Err(error) = converse(&shared, &mut transport).await else { return };
+    let Err(error) = converse(&shared, &mut transport, patience).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");
     let mut farewell = Vec::new();
@@ -37,8 +38,8 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     transport.close_with(&farewell).await;
 }
 
-async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()> {
-    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport)).await else {
+async fn converse(shared: &Arc<Shared>, transport: &mut Transport, patience: Duration) -> Result<()> {
+    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport, patience)).await else {
         return Ok(());
     };
     let (session, client) = greeted?;
@@ -59,10 +60,13 @@ async fn converse(shared: &Arc<Shared>, transport: &mut Transport) -> Result<()>
     }
 }
 
-async fn greet(shared: &Arc<Shared>, transport: &mut Transport) -> Result<(Arc<Session>, Arc<Client>)> {
+async fn greet(
+    shared: &Arc<Shared>,
+    transport: &mut Transport,
+    patience: Duration,
+) -> Result<(Arc<Session>, Arc<Client>)> {
     // For the whole packet, or a byte now and then would keep a stranger's connection open.
-    let hello =
-        tokio::time::timeout(HANDSHAKE_TIMEOUT, transport.read(Duration::ZERO, incoming::hello)).await;
+    let hello = tokio::time::timeout(patience, transport.read(Duration::ZERO, incoming::hello)).await;
     let hello = hello.map_err(|_| err!(SocketTimeout, "The client did not introduce itself in time"))??;
     if hello.revision < since::CLIENT_INFO {
         return Err(Error::unsupported(format_args!("Revision {} of the native protocol", hello.revision)));

@@ -13,7 +13,7 @@ use hothouse_formats::native::{Block, BlockDecoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::incoming::{self, Head, Packet};
-use crate::listener::{Connection, HANDSHAKE_TIMEOUT, Stream};
+use crate::listener::{Connection, Stream};
 
 const READ_SIZE: usize = 16 << 10;
 /// How long a client gets to read the last words before its connection is reset.
@@ -42,8 +42,8 @@ struct ArrivingBlock {
 }
 
 impl Transport {
-    pub fn new(Connection { stream: socket, peer }: Connection, memory: Arc<QueryMemory>) -> Self {
-        let (received, send_timeout) = (BytesMut::new(), HANDSHAKE_TIMEOUT);
+    pub fn new(Connection { stream: socket, peer, patience }: Connection, memory: Arc<QueryMemory>) -> Self {
+        let (received, send_timeout) = (BytesMut::new(), patience);
         Self {
             socket,
             peer,
