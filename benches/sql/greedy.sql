@@ -91,3 +91,11 @@ INSERT INTO t SELECT repeat('x', 10000) || toString(number) FROM numbers(100000)
 SELECT * FROM numbers(100000000) ORDER BY -number LIMIT 90000000 SETTINGS max_execution_time = 5
 SELECT count() FROM file(repeat('{1..1000}', 30), TSV, 'a String')
 SELECT count() FROM file(repeat('{a,b}', 1000), TSV, 'a String')
+SELECT a, number FROM numbers(60000) AS x, (SELECT groupArray(number) AS a FROM numbers(1000000)) AS y
+SELECT count() FROM numbers(60000) AS x, (SELECT groupArray(number) AS a FROM numbers(1000000)) AS y WHERE has(a, number)
+SELECT a FROM numbers(60000) AS x LEFT JOIN (SELECT 0 AS k, groupArray(number) AS a FROM numbers(1000000)) AS y ON intDiv(number, 60000) = k
+SELECT a FROM numbers(60000) AS x ASOF JOIN (SELECT 0 AS k, min(number) AS n, groupArray(number) AS a FROM numbers(1000000)) AS y ON intDiv(number, 60000) = k AND number >= n
+SELECT nth_value(range(if(number = 0, 1000000, 0)), 1) OVER () FROM numbers(60000)
+SELECT lag(range(if(number = 0, 1000000, 0)), number) OVER (ORDER BY number) FROM numbers(60000)
+SELECT a, b FROM (SELECT range(number % 100) AS a FROM numbers(10000)) AS x, (SELECT range(number + 10000) AS b FROM numbers(1000)) AS y SETTINGS max_execution_time = 2
+SELECT count() FROM numbers(60000) AS x LEFT JOIN (SELECT 0 AS k, groupArray(number) AS a FROM numbers(1000000)) AS y ON intDiv(number, 60000) = k AND has(a, number)

@@ -105,3 +105,16 @@ fn a_panic_fails_only_its_statement() {
     server.query("INSERT INTO t VALUES (5)");
     assert_eq!(server.query("SELECT sum(n) FROM t"), "50");
 }
+
+#[test]
+fn an_array_in_the_condition_of_an_outer_join_needs_room_for_its_copies() {
+    let server = TestServer::setup().config("max_server_memory_usage: 64Mi").start();
+    let join = |length: u32| {
+        let arrays = format!("SELECT 0 AS k, groupArray(number) AS a FROM numbers({length})");
+        format!(
+            "SELECT sum(length(a)) FROM numbers(9000) AS x LEFT JOIN ({arrays}) AS y ON intDiv(number, 9000) = k AND has(a, number)"
+        )
+    };
+    assert_eq!(server.query(&join(10)), "100");
+    assert_eq!(server.client().error(&join(10_000)).0, 241);
+}

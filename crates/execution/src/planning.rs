@@ -27,10 +27,10 @@ use crate::cluster::{Coordinator, Delivery};
 use crate::error::Ours;
 use crate::filter::with_quick_comparisons;
 use crate::operators::OperatorPlanner;
-use crate::{Batches, QueryContext, from_datafusion, joins, large_constants, top_rows};
+use crate::{Batches, QueryContext, from_datafusion, guards, joins, top_rows};
 
 /// Small enough for a batch of a few columns to stay in a core's cache.
-const BATCH_ROWS: u64 = 8192;
+pub const BATCH_ROWS: u64 = 8192;
 
 /// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
 /// arithmetic, and the binder has folded the constants already.
@@ -70,11 +70,7 @@ impl Planner {
             plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session).ours()?.data;
         }
         let plan = top_rows::narrow_scans(&self.context, plan).await?;
-        let finish = |node| {
-            guard_filter(node)?
-                .transform_data(|node| Ok(joins::make_interruptible(&self.context, node)))?
-                .transform_data(|node| large_constants::guard(&self.context, node))
-        };
+        let finish = |node| guard_filter(node)?.transform_data(|node| guards::add(&self.context, node));
         Ok(plan.transform_up(finish).ours()?.data)
     }
 

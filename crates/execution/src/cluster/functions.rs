@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 use super::wire::{self, malformed};
 use crate::error::Ours;
-use crate::{QueryContext, filter, joins, large_constants, operators, to_datafusion};
+use crate::{QueryContext, filter, guards, operators, to_datafusion};
 
 #[derive(Debug)]
 pub struct Functions {
@@ -89,8 +89,7 @@ impl Functions {
                 self.read_origin(origin)?.replay(&self.binding)?.expr.apply(look).ours()?;
             }
             None => {
-                let guards = [joins::unless_cancelled, large_constants::within_budget];
-                let fixed = filter::comparisons().chain(guards.map(|guard| guard(&self.context)));
+                let fixed = filter::comparisons().chain(guards::functions(&self.context));
                 found =
                     fixed.chain(operators::sort_key_named(name)).find(|own| own.name() == name).map(Arc::new);
             }

@@ -5,7 +5,6 @@
 //! smallest result first, and each join holds its smaller side.
 
 mod estimate;
-mod interrupt;
 
 use std::sync::Arc;
 
@@ -18,7 +17,6 @@ use hothouse_core::Result;
 use itertools::Itertools;
 
 use self::estimate::{Estimate, Estimator, LARGE_ROWS};
-pub use self::interrupt::{make_interruptible, unless_cancelled};
 use crate::QueryContext;
 use crate::error::Ours;
 

@@ -8,10 +8,10 @@ use arrow::compute::{interleave, take};
 use arrow::datatypes::FieldRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_core::{NamedType, Result, bail, column};
+use hothouse_functions::columns::copied_bytes;
 
 use super::{Operator, Run, columns_named};
 use crate::Batches;
-use crate::source::array_bytes;
 
 const BATCH_BYTES: usize = 16 << 20;
 
@@ -48,7 +48,7 @@ impl Operator for ArrayJoin {
         let unroll = move |batch: Result<RecordBatch>| {
             let (batch, operator, schema) = (batch?, self.clone(), schema.clone());
             let mut places = operator.places(&batch)?;
-            let batch_size = batch_size.min(BATCH_BYTES / operator.copied_bytes(&batch).max(1)).max(1);
+            let batch_size = batch_size.min(BATCH_BYTES / operator.widest_row(&batch).max(1)).max(1);
             // One row can hold millions of elements, so the output is made a batch at a time.
             Result::<_>::Ok(stream::iter(std::iter::from_fn(move || {
                 let places: Vec<_> = places.by_ref().take(batch_size).collect();
@@ -68,15 +68,16 @@ impl ArrayJoin {
         self.arrays.iter().find(|array| array.name == name)
     }
 
-    /// About the most that one output row copies of the arrays that are not unrolled.
-    fn copied_bytes(&self, batch: &RecordBatch) -> usize {
+    /// The most bytes that one output row copies of the arrays that are not unrolled.
+    fn widest_row(&self, batch: &RecordBatch) -> usize {
         let columns = batch.schema_ref().fields().iter().zip(batch.columns());
         let others = columns.filter(|(field, _)| self.array(field.name()).is_none());
-        let longest = |list: &ListArray| {
-            let element_bytes = array_bytes(list.values()).div_ceil(list.values().len().max(1));
-            list.offsets().lengths().max().unwrap_or(0) * element_bytes
-        };
-        others.filter_map(|(_, column)| column.as_list_opt()).map(longest).sum()
+        let widest =
+            |column: &ArrayRef| (0..column.len()).map(|row| copied_bytes(column, row..row + 1)).max();
+        others
+            .filter(|(field, _)| field.data_type().is_nested())
+            .filter_map(|(_, column)| widest(column))
+            .sum()
     }
 
     fn places(&self, batch: &RecordBatch) -> Result<impl Iterator<Item = Place> + use<>> {

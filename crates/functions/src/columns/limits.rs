@@ -1,6 +1,7 @@
 //! Refuses a result that is too large, before it is allocated, and stops a kernel whose query is cancelled.
 
 use std::cell::RefCell;
+use std::ops::Range;
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::DataType as Arrow;
@@ -51,16 +52,30 @@ pub(crate) fn stop_with(token: &CancellationToken) -> impl Drop {
     Restore(CANCELLATION.replace(Some(token.clone())))
 }
 
-/// The bytes that a copy takes. Copies of strings share their bytes.
-pub(super) fn copied_size(values: &dyn Array) -> usize {
+/// The bytes that a copy of some rows takes. Copies of strings share their bytes.
+pub fn copied_bytes(values: &dyn Array, rows: Range<usize>) -> usize {
     match values.data_type() {
         Arrow::List(_) => {
             let lists = values.as_list::<i32>();
-            let (start, end) = (lists.offsets()[0] as usize, lists.offsets()[lists.len()] as usize);
-            copied_size(&lists.values().slice(start, end - start)) + size_of::<i32>() * values.len()
+            let elements = lists.offsets()[rows.start] as usize..lists.offsets()[rows.end] as usize;
+            copied_bytes(lists.values(), elements) + size_of::<i32>() * rows.len()
         }
-        Arrow::Struct(_) => values.as_struct().columns().iter().map(|field| copied_size(field)).sum(),
-        Arrow::FixedSizeBinary(size) => *size as usize * values.len(),
-        other => other.primitive_width().unwrap_or(size_of::<u128>()) * values.len(),
+        Arrow::Struct(_) => {
+            values.as_struct().columns().iter().map(|field| copied_bytes(field, rows.clone())).sum()
+        }
+        Arrow::FixedSizeBinary(size) => *size as usize * rows.len(),
+        other => other.primitive_width().unwrap_or(size_of::<u128>()) * rows.len(),
     }
+}
+
+pub(super) fn copied_size(values: &dyn Array) -> usize {
+    copied_bytes(values, 0..values.len())
+}
+
+/// Error 241 unless there is room for a copy of each of these rows.
+pub fn check_picks(values: &dyn Array, rows: impl Iterator<Item = usize>) -> Result<()> {
+    if !values.data_type().is_nested() && !matches!(values.data_type(), Arrow::FixedSizeBinary(_)) {
+        return Ok(());
+    }
+    check_size(rows.map(|row| copied_bytes(values, row..row + 1) as u128).sum(), 1)
 }

@@ -16,7 +16,7 @@ use hothouse_core::{DataType, Result, column};
 
 pub use input::{Column, Input};
 pub(crate) use limits::stop_with;
-pub use limits::{check_cancelled, check_size};
+pub use limits::{check_cancelled, check_picks, check_size, copied_bytes};
 pub use lists::{Lists, Picks, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,

@@ -10,10 +10,17 @@ use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
 use datafusion::common::{Result as EngineResult, ScalarValue, internal_err};
 use datafusion::logical_expr::function::{PartitionEvaluatorArgs, WindowUDFFieldArgs};
 use datafusion::logical_expr::{Expr, PartitionEvaluator, Signature, Volatility, WindowUDF, WindowUDFImpl};
-use hothouse_core::{DataType, Result};
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::room::{Growth, charge_to};
+use hothouse_core::{DataType, Result, err};
+use tokio_util::sync::CancellationToken;
 
 use super::Lowered;
+use crate::FunctionContext;
 use crate::kernel::external;
+
+/// Cancellation is looked for at least once in so many rows of frames.
+const LONG_FRAME: usize = 256;
 
 type OfPartition = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
 type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> EngineResult<ScalarValue> + Send;
@@ -31,6 +38,7 @@ pub(super) fn lower(
     name: String,
     arguments: Vec<Expr>,
     result: DataType,
+    context: &FunctionContext,
     create: impl Fn() -> Evaluator + Send + Sync + 'static,
 ) -> Lowered {
     let function = BoundWindow {
@@ -38,6 +46,8 @@ pub(super) fn lower(
         result: result.to_arrow(),
         arguments: arguments.len(),
         create: Box::new(create),
+        memory: context.memory.clone(),
+        cancellation: context.cancellation.clone(),
         signature: Signature::user_defined(Volatility::Immutable),
     };
     Lowered { function: Arc::new(WindowUDF::new_from_impl(function)), arguments, result }
@@ -48,6 +58,8 @@ struct BoundWindow {
     result: Arrow,
     arguments: usize,
     create: Box<dyn Fn() -> Evaluator + Send + Sync>,
+    memory: Option<Arc<QueryMemory>>,
+    cancellation: CancellationToken,
     signature: Signature,
 }
 
@@ -69,7 +81,15 @@ impl WindowUDFImpl for BoundWindow {
     }
 
     fn partition_evaluator(&self, _: PartitionEvaluatorArgs) -> EngineResult<Box<dyn PartitionEvaluator>> {
-        Ok(Box::new(Partition { evaluator: (self.create)(), arguments: self.arguments, next_row: 0 }))
+        Ok(Box::new(Partition {
+            evaluator: (self.create)(),
+            arguments: self.arguments,
+            next_row: 0,
+            memory: self.memory.clone(),
+            cancellation: self.cancellation.clone(),
+            produced: 0,
+            growth: Growth::default(),
+        }))
     }
 }
 
@@ -93,10 +113,16 @@ impl fmt::Debug for BoundWindow {
     }
 }
 
+/// DataFusion goes through a partition without a pause, and holds all its results until the end.
 struct Partition {
     evaluator: Evaluator,
     arguments: usize,
     next_row: usize,
+    memory: Option<Arc<QueryMemory>>,
+    cancellation: CancellationToken,
+    /// The bytes of the results that are not plain numbers.
+    produced: usize,
+    growth: Growth,
 }
 
 impl PartitionEvaluator for Partition {
@@ -106,6 +132,7 @@ impl PartitionEvaluator for Partition {
 
     fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> EngineResult<ArrayRef> {
         let Evaluator::Whole(compute) = &self.evaluator else { return internal_err!("A frame is needed") };
+        let _account = charge_to(self.memory.as_ref());
         compute(arguments).map_err(external)
     }
 
@@ -115,7 +142,17 @@ impl PartitionEvaluator for Partition {
             return internal_err!("No frame is needed");
         };
         self.next_row += 1;
-        compute(&columns[..self.arguments], self.next_row - 1, frame)
+        let may_be_slow = self.next_row.is_multiple_of(LONG_FRAME) || frame.len() >= LONG_FRAME;
+        if may_be_slow && self.cancellation.is_cancelled() {
+            return Err(external(err!(QueryWasCancelled, "Query was cancelled")));
+        }
+        let result = compute(&columns[..self.arguments], self.next_row - 1, frame)?;
+        if result.size() > size_of::<ScalarValue>() {
+            self.produced += result.size();
+            let _account = charge_to(self.memory.as_ref());
+            self.growth.reach(self.produced).map_err(external)?;
+        }
+        Ok(result)
     }
 }
 

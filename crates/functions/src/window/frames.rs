@@ -4,8 +4,6 @@ use std::ops::Range;
 
 use arrow::array::ArrayRef;
 use datafusion::common::{Result as EngineResult, ScalarValue};
-use hothouse_core::err;
-use hothouse_core::room::{Growth, charge_to};
 
 use super::Lowered;
 use super::adapter::{Evaluator, lower};
@@ -13,32 +11,12 @@ use crate::FunctionContext;
 use crate::aggregate::{Bound, BoundCall, Groups, States};
 use crate::kernel::external;
 
-/// Cancellation is looked for about once in so many rows of frames.
-const LONG_FRAME: usize = 256;
-
 pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> Lowered {
-    let (memory, cancellation) = (context.memory.clone(), context.cancellation.clone());
     let BoundCall { name, bound, arguments, .. } = call;
-    lower(name, arguments, bound.result.clone(), move || {
+    lower(name, arguments, bound.result.clone(), context, move || {
         let mut running =
             Running { states: bound.create(1), bound: bound.clone(), covered: 0..0, result: None };
-        let (memory, cancellation) = (memory.clone(), cancellation.clone());
-        let (mut produced, mut growth) = (0, Growth::default());
-        // DataFusion makes one pass over a partition, without a pause, and holds all the results.
-        Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
-            let may_be_slow = row % LONG_FRAME == 0 || frame.len() >= LONG_FRAME;
-            if may_be_slow && cancellation.is_cancelled() {
-                return Err(external(err!(QueryWasCancelled, "Query was cancelled")));
-            }
-            let result = running.move_to(arguments, frame)?;
-            let bytes = result.size();
-            if bytes > size_of::<ScalarValue>() {
-                produced += bytes;
-                let _account = charge_to(memory.as_ref());
-                growth.reach(produced).map_err(external)?;
-            }
-            Ok(result)
-        }))
+        Evaluator::ByFrame(Box::new(move |arguments, _, frame| running.move_to(arguments, frame)))
     })
 }
 

@@ -11,7 +11,7 @@ use hothouse_core::{DataType, Result, bail, common_type};
 
 use super::adapter::{Evaluator, lower};
 use super::{Lowered, WindowSpec};
-use crate::columns::{converted, numbers};
+use crate::columns::{check_picks, converted, numbers};
 use crate::kernel::external;
 use crate::{Call, TypedExpr, cast};
 
@@ -68,19 +68,26 @@ fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: b
             .filter(|found| frame.contains(found))
             .map_or((2, row), |found| (0, found)))
     };
-    Ok(lower(format!("{name}[{result}, {needs_frame}]"), arguments, result, move || match needs_frame {
-        true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
-            let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
-            let (argument, row) = found.map_err(external)?;
-            ScalarValue::try_from_array(&arguments[argument], row)
-        })),
-        false => Evaluator::Whole(Arc::new(move |arguments| {
-            let offsets = converted::<i64>(&arguments[1])?;
-            let sources = offsets.iter().enumerate().map(|(row, &offset)| {
-                source(row, &(0..offsets.len()), offset).map(|(argument, row)| (argument / 2, row))
-            });
-            Ok(interleave(&[&arguments[0], &arguments[2]], &sources.collect::<Result<Vec<_>>>()?)?)
-        })),
+    Ok(lower(format!("{name}[{result}, {needs_frame}]"), arguments, result, call.context, move || {
+        match needs_frame {
+            true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
+                let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
+                let (argument, row) = found.map_err(external)?;
+                ScalarValue::try_from_array(&arguments[argument], row)
+            })),
+            false => Evaluator::Whole(Arc::new(move |arguments| {
+                let offsets = converted::<i64>(&arguments[1])?;
+                let sources = offsets.iter().enumerate().map(|(row, &offset)| {
+                    source(row, &(0..offsets.len()), offset).map(|(argument, row)| (argument / 2, row))
+                });
+                let sources = sources.collect::<Result<Vec<_>>>()?;
+                check_picks(
+                    &arguments[0],
+                    sources.iter().filter(|source| source.0 == 0).map(|source| source.1),
+                )?;
+                Ok(interleave(&[&arguments[0], &arguments[2]], &sources)?)
+            })),
+        }
     }))
 }
 
@@ -102,7 +109,9 @@ pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<Lowered> {
         Ok(numbers((1..=tiles.min(rows)).flat_map(|tile| std::iter::repeat_n(tile, size(tile))).collect()))
     };
     let arguments = vec![call.argument(0).expr];
-    Ok(lower("ntile".into(), arguments, DataType::UInt64, move || Evaluator::Whole(Arc::new(tile_all))))
+    Ok(lower("ntile".into(), arguments, DataType::UInt64, call.context, move || {
+        Evaluator::Whole(Arc::new(tile_all))
+    }))
 }
 
 fn is_whole(frame: &WindowFrame) -> bool {

@@ -1,0 +1,132 @@
+//! Checks in a join's condition. One batch of a join can meet billions of rows, which DataFusion tries without
+//! a pause, and it copies a row's arrays for each match.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use arrow::compute::max;
+use arrow::datatypes::{DataType, UInt64Type};
+use datafusion::common::{Column, JoinType, Result as PlanResult};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
+use datafusion::logical_expr::{ColumnarValue, Expr, Filter, Join, LogicalPlan, Projection, ScalarUDF, lit};
+use hothouse_core::room::{Growth, charge_to};
+use hothouse_functions::columns::copied_bytes;
+use parking_lot::Mutex;
+
+use super::function;
+use crate::QueryContext;
+use crate::error::Ours;
+use crate::planning::{BATCH_ROWS, in_order};
+
+pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> {
+    if join.join_type != JoinType::Inner {
+        guard_condition(context, &mut join)?;
+    }
+    let copies_rows =
+        matches!(join.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full);
+    let wide =
+        [&join.left, &join.right].map(|side| if copies_rows { wide_columns(side) } else { Vec::new() });
+    if wide.iter().all(Vec::is_empty) {
+        join.filter = join.filter.map(|condition| unless_cancelled(context).call(vec![condition]));
+        return Ok(LogicalPlan::Join(join));
+    }
+    // A condition's columns are copied before it runs, so it waits until they have been asked for.
+    let must_wait = |condition: &Expr| {
+        join.join_type == JoinType::Inner
+            && condition.column_refs().iter().any(|used| wide.concat().contains(used))
+    };
+    let (later, now): (Vec<_>, _) =
+        join.filter.into_iter().flat_map(split_conjunction_owned).partition(must_wait);
+    let mut checked = vec![conjunction(now).unwrap_or(lit(true))];
+    for (side, (input, wide)) in [&mut join.left, &mut join.right].into_iter().zip(wide).enumerate() {
+        if !wide.is_empty() {
+            let name = format!("\0bytes{side}");
+            let bytes = row_bytes().call(wide.into_iter().map(Expr::Column).collect()).alias(&name);
+            let columns = input.schema().columns().into_iter().map(Expr::Column).chain([bytes]);
+            *input =
+                Arc::new(LogicalPlan::Projection(Projection::try_new(columns.collect(), input.clone())?));
+            checked.push(Expr::Column(Column::new_unqualified(name)));
+        }
+    }
+    join.filter = Some(unless_cancelled(context).call(vec![room_for_pairs(context).call(checked)]));
+    let columns = join.schema.columns().into_iter().map(Expr::Column).collect();
+    let mut plan = LogicalPlan::Join(join).recompute_schema()?;
+    if let Some(condition) = in_order(later)? {
+        plan = LogicalPlan::Filter(Filter::try_new(condition, Arc::new(plan))?);
+    }
+    Projection::try_new(columns, Arc::new(plan)).map(LogicalPlan::Projection)
+}
+
+/// The condition of such a join cannot wait, so its columns must have room for as many copies as could be made.
+fn guard_condition(context: &QueryContext, join: &mut Join) -> PlanResult<()> {
+    let Some(used) = join.filter.as_ref().map(Expr::column_refs) else { return Ok(()) };
+    let copies = if join.on.is_empty() { context.settings.max_block_size.get() } else { BATCH_ROWS };
+    for input in [&mut join.left, &mut join.right] {
+        let wide: Vec<_> = wide_columns(input).into_iter().filter(|column| used.contains(column)).collect();
+        if !wide.is_empty() {
+            let bytes = row_bytes().call(wide.into_iter().map(Expr::Column).collect());
+            let fits = room_for_copies(context).call(vec![bytes, lit(copies)]);
+            *input = Arc::new(LogicalPlan::Filter(Filter::try_new(fits, input.clone())?));
+        }
+    }
+    Ok(())
+}
+
+/// Those whose values can be of any size. Copies of strings share their bytes.
+fn wide_columns(plan: &LogicalPlan) -> Vec<Column> {
+    fn is_wide(data_type: &DataType) -> bool {
+        match data_type {
+            DataType::List(_) | DataType::FixedSizeBinary(1024..) => true,
+            DataType::Struct(fields) => fields.iter().any(|field| is_wide(field.data_type())),
+            _ => false,
+        }
+    }
+    plan.schema().iter().filter(|(_, field)| is_wide(field.data_type())).map(Column::from).collect()
+}
+
+pub fn unless_cancelled(context: &QueryContext) -> ScalarUDF {
+    let context = context.clone();
+    function("unlessCancelled", None, move |mut call| context.check_cancelled().map(|()| call.args.remove(0)))
+}
+
+pub fn row_bytes() -> ScalarUDF {
+    function("rowBytes", Some(DataType::UInt64), |call| {
+        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let bytes = |row| columns.iter().map(|column| copied_bytes(column, row..row + 1) as u64).sum();
+        Ok(ColumnarValue::Array(Arc::new(UInt64Array::from_iter_values((0..call.number_rows).map(bytes)))))
+    })
+}
+
+/// Takes [`row_bytes`] and a number of copies. It is true, or an error.
+pub fn room_for_copies(context: &QueryContext) -> ScalarUDF {
+    let memory = context.memory().clone();
+    function("roomForCopies", Some(DataType::Boolean), move |call| {
+        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let greatest = |column: &ArrayRef| max(column.as_primitive::<UInt64Type>()).unwrap_or(0);
+        memory.check_server_room(columns.iter().map(greatest).fold(1, u64::saturating_mul))?;
+        Ok(ColumnarValue::Scalar(true.into()))
+    })
+}
+
+/// Takes a condition and each side's [`row_bytes`]. Gives the condition, if the pairs that pass it fit.
+pub fn room_for_pairs(context: &QueryContext) -> ScalarUDF {
+    // The join gathers pairs until it has a batch.
+    let (memory, gathered) = (context.memory().clone(), Mutex::new((0, 0, Growth::default())));
+    function("roomForPairs", None, move |mut call| {
+        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let passing = columns[0].as_boolean();
+        let passing = (0..passing.len()).filter(|&row| passing.is_valid(row) && passing.value(row));
+        let sides: Vec<_> =
+            columns[1..].iter().map(|side| side.as_primitive::<UInt64Type>().values()).collect();
+        let (rows, bytes, growth) = &mut *gathered.lock();
+        if *rows >= BATCH_ROWS {
+            (*rows, *bytes, *growth) = Default::default();
+        }
+        for row in passing {
+            *rows += 1;
+            *bytes += sides.iter().map(|side| side[row] as usize).sum::<usize>();
+        }
+        let _account = charge_to(Some(&memory));
+        growth.reach(2 * *bytes).map(|()| call.args.remove(0))
+    })
+}
