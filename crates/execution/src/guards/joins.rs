@@ -37,7 +37,9 @@ pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> 
     };
     let (later, now): (Vec<_>, _) =
         join.filter.into_iter().flat_map(split_conjunction_owned).partition(must_wait);
-    let mut checked = vec![conjunction(now).unwrap_or(lit(true))];
+    // Without keys, even the pairs that fail the condition may be copied.
+    let (before, after) = if join.on.is_empty() { (Vec::new(), now) } else { (now, Vec::new()) };
+    let mut checked = vec![conjunction(before).unwrap_or(lit(true))];
     for (side, (input, wide)) in [&mut join.left, &mut join.right].into_iter().zip(wide).enumerate() {
         if !wide.is_empty() {
             let name = format!("\0bytes{side}");
@@ -48,7 +50,8 @@ pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> 
             checked.push(Expr::Column(Column::new_unqualified(name)));
         }
     }
-    join.filter = Some(unless_cancelled(context).call(vec![room_for_pairs(context).call(checked)]));
+    let condition = after.into_iter().fold(room_for_pairs(context).call(checked), Expr::and);
+    join.filter = Some(unless_cancelled(context).call(vec![condition]));
     let columns = join.schema.columns().into_iter().map(Expr::Column).collect();
     let mut plan = LogicalPlan::Join(join).recompute_schema()?;
     if let Some(condition) = in_order(later)? {

@@ -39,13 +39,13 @@ pub fn functions(context: &QueryContext) -> [ScalarUDF; 5] {
 
 type Run = dyn Fn(ScalarFunctionArgs) -> Result<ColumnarValue> + Send + Sync;
 
-/// Without a `result` type, it has that of its first argument.
+/// Without a `result` type, it has that of its first argument. It is volatile, so that no rule moves it.
 fn function(
     name: &'static str,
     result: Option<DataType>,
     run: impl Fn(ScalarFunctionArgs) -> Result<ColumnarValue> + Send + Sync + 'static,
 ) -> ScalarUDF {
-    Guard { name, result, run: Box::new(run), signature: Signature::variadic_any(Volatility::Immutable) }
+    Guard { name, result, run: Box::new(run), signature: Signature::variadic_any(Volatility::Volatile) }
         .into()
 }
 
