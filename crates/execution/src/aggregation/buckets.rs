@@ -51,6 +51,10 @@ impl Piece {
             Self::Spilled { .. } => 0,
         }
     }
+
+    pub fn loaded_bytes(&self) -> usize {
+        if let Self::Spilled { length, .. } = self { *length } else { self.bytes() }
+    }
 }
 
 fn spill_error(cause: std::io::Error) -> Error {
@@ -106,6 +110,7 @@ impl Buckets {
         let unsplit = std::mem::take(&mut self.unsplit);
         let Some(first) = unsplit.first() else { return Ok(()) };
         let rows = concat_batches(first.schema_ref(), &unsplit)?;
+        drop(unsplit);
         (self.unsplit_rows, self.unsplit_bytes) = (0, 0);
         let mut hashes = vec![0; rows.num_rows()];
         create_hashes(

@@ -31,7 +31,7 @@ use super::input::Steps;
 use super::worker::Worker;
 use crate::cluster::PartsExec;
 use crate::error::Ours;
-use crate::{QueryContext, from_datafusion, to_datafusion};
+use crate::{QueryContext, batch_bytes, from_datafusion, to_datafusion};
 
 #[derive(Clone)]
 pub enum Input {
@@ -152,8 +152,9 @@ impl Outcome {
         drop(memory);
         for (groups, _memory) in tables {
             self.memory.try_resize(all.bytes()).ours()?;
-            all.merge(&groups.into_partial()?)?;
-            all.check_headroom(job.context.memory())?;
+            let partial = groups.into_partial()?;
+            all.check_headroom(&job.context, batch_bytes(&partial))?;
+            all.merge(&partial)?;
         }
         self.memory.try_resize(all.bytes()).ours()?;
         self.finished = Some(job.emit(all)?);
@@ -187,10 +188,8 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
     };
     let (mut groups, held) = (Groups::new(&job.recipe)?, memory.size());
     for piece in pieces {
-        for partial in piece.load()? {
-            groups.merge(&partial)?;
-            groups.check_headroom(job.context.memory())?;
-        }
+        groups.check_headroom(&job.context, piece.loaded_bytes())?;
+        piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
         memory.try_resize(held + groups.bytes()).ours()?;
     }
     job.emit(groups).map(Some)

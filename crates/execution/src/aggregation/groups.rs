@@ -9,14 +9,13 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
-use hothouse_core::memory::QueryMemory;
 use hothouse_core::{Result, err};
 
 use super::input::compile_all;
 use super::keys::Keys;
 use crate::error::Ours;
 use crate::operators::batch;
-use crate::planning;
+use crate::{QueryContext, planning};
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
@@ -74,6 +73,8 @@ fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<
 pub struct Groups {
     recipe: Arc<Recipe>,
     states: States,
+    /// Its size when it last had headroom.
+    checked_bytes: usize,
 }
 
 enum States {
@@ -101,7 +102,7 @@ impl Groups {
                 group_of_row: Vec::new(),
             },
         };
-        Ok(Self { recipe: recipe.clone(), states })
+        Ok(Self { recipe: recipe.clone(), states, checked_bytes: 0 })
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
@@ -173,13 +174,17 @@ impl Groups {
         }
     }
 
-    /// States grow by doubling and are copied when they leave, which takes up to twice their size again.
-    pub fn check_headroom(&self, memory: &QueryMemory) -> Result<()> {
+    /// States grow by doubling and are copied when they leave, which takes up to twice their size again. The
+    /// query's other threads may do the same at the same moment. `incoming` bytes are about to be merged.
+    pub fn check_headroom(&mut self, context: &QueryContext, incoming: usize) -> Result<()> {
         const SMALL: usize = 1 << 20;
-        match self.bytes() {
-            ..SMALL => Ok(()),
-            bytes => memory.check_server_room(2 * bytes as u64),
+        let bytes = self.bytes() + 2 * incoming;
+        if bytes > SMALL.max(self.checked_bytes + self.checked_bytes / 8) {
+            let (own, threads) = (bytes as u64, context.settings.threads() as u64);
+            context.memory().check_server_room(2 * context.memory().used().clamp(own, own * threads))?;
+            self.checked_bytes = bytes;
         }
+        Ok(())
     }
 
     pub fn into_partial(self) -> Result<RecordBatch> {

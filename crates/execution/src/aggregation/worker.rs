@@ -16,7 +16,6 @@ use super::groups::{Groups, Recipe};
 use crate::QueryContext;
 use crate::error::Ours;
 
-const FEW_GROUPS: usize = 16;
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
 /// A large table is kept while it has taken in this many rows for each group.
@@ -107,13 +106,8 @@ impl Worker {
 
     fn charge(&mut self) -> Result<()> {
         let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
-        let has_grown = bytes > self.memory.size();
-        // Many groups grow one at a time, but one of a few can double the whole.
-        let can_double = has_grown && self.groups.len() < FEW_GROUPS;
-        let outcome = self.memory.try_resize(bytes).ours();
-        match outcome.and_then(|()| {
-            if can_double { self.groups.check_headroom(self.context.memory()) } else { Ok(()) }
-        }) {
+        match self.memory.try_resize(bytes).ours().and_then(|()| self.groups.check_headroom(&self.context, 0))
+        {
             Err(_) if self.recipe.key_count() > 0 => self.spill(),
             outcome => outcome,
         }

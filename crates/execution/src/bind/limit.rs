@@ -78,7 +78,8 @@ impl Scope<'_> {
     }
 
     fn sort(&self, rows: &mut Rows, outputs: &Outputs, fetch: Option<usize>) -> Result<()> {
-        const MOST_FETCH: usize = u32::MAX as usize;
+        /// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
+        const MOST_FETCH: usize = 1 << 19;
         let keys = outputs.order.iter().filter(|(key, _)| !key.is_constant() && !key.data_type.is_null());
         let keys = keys.unique_by(|(key, _)| &key.expr);
         let keys =
