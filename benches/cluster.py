@@ -22,6 +22,7 @@ from tests.support.slow_s3 import SlowS3
 SCAN = """SELECT country, count(), max(ts), max(tenant), max(user_id), max(browser), sum(length(url)),
 sum(length(search)), max(status), sum(bytes), max(ms) FROM requests GROUP BY country ORDER BY country"""
 PROFILE = {"use_page_cache_for_disks_without_file_cache": 1, "use_page_cache_with_distributed_cache": 1}
+CACHED = "SELECT sum(bytes) FROM system.page_cache"
 TABLE_TO_CACHE = 2.5
 
 
@@ -66,16 +67,18 @@ class Bench:
             runs = [[self.first_query(redis, uses_cache) for uses_cache in (0, 1)] for _ in range(self.runs)]
         names = ("without the distributed cache", "with it")
         return [
-            [f"A new node's first query, {name}", *medians([run[n] for run in runs])]
+            [f"A new node's first query, {name}", *medians([run[n] for run in runs]), ""]
             for n, name in enumerate(names)
         ]
 
-    def repeated(self, size: int, cache_bytes: int, name: str) -> list[object]:
+    def repeated(self, size: int, cache_bytes: int, name: str, **settings: object) -> list[object]:
         config = {**self.s3.diskless_config(), "page_cache_max_size": cache_bytes, "page_cache_min_size": 0}
         folder = pathlib.Path(tempfile.mkdtemp(dir=self.scratch))
-        with cluster(self.binary, folder, config, {**PROFILE, "make_distributed_plan": 1}, size) as nodes:
+        profile = {**PROFILE, "make_distributed_plan": 1, **settings}
+        with cluster(self.binary, folder, config, profile, size) as nodes:
             runs = [self.scan(nodes[run % size]) for run in range(3 + self.runs)]
-        return [name, *medians(runs[3:])]
+            cached = [int(node.query(CACHED)) / 1e6 for node in nodes]
+        return [name, *medians(runs[3:]), " + ".join(f"{megabytes:.0f}" for megabytes in cached)]
 
 
 def medians(runs: list[tuple[float, float]]) -> list[float]:
@@ -100,10 +103,13 @@ def main() -> None:
             lines += [
                 bench.repeated(size, cache_bytes, f"Repeated, {what}, nodes: {size}") for size in (1, 3)
             ]
+        finer = {"page_cache_block_size": 128 << 10, "distributed_plan_slice_bytes": 1 << 20}
+        name = f"Repeated, {TABLE_TO_CACHE} times a node's cache, nodes: 3, with smaller blocks and slices"
+        lines.insert(4, bench.repeated(3, small, name, **finer))
     print(
         f"{web_log.machine()}; {options.rows:,} rows in {table_bytes / 1e6:.0f} MB; {options.delay_ms} ms\n"
     )
-    web_log.print_table(["Scan", "Median ms", "MB from the store"], lines)
+    web_log.print_table(["Scan", "Median ms", "MB from the store", "MB in the page caches"], lines)
 
 
 if __name__ == "__main__":
