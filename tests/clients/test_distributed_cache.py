@@ -6,6 +6,7 @@ import pathlib
 import signal
 import time
 import urllib.error
+import uuid
 from collections.abc import Callable, Iterator
 
 import pytest
@@ -54,10 +55,12 @@ def new_server(binary: pathlib.Path, config: dict[str, object], tmp_path: pathli
 def fetched_for(server: Server, table: str = "t", **settings: object) -> int:
     """The bytes of parts that a check of the table reads from the store."""
     server.query(f"SELECT n FROM {table} LIMIT 0")
-    before = server.event(FETCHED)
-    assert server.query(CHECK.format(table), **settings) == SOUND
+    name = str(uuid.uuid4())
+    assert server.query(CHECK.format(table), query_id=name, **settings) == SOUND
     server.wait_for_metric("DistributedCacheRequests", 0)
-    return server.event(FETCHED) - before
+    # Not the server's count, to which its background work adds.
+    own = f"SELECT max(ProfileEvents['{FETCHED}']) FROM system.query_log WHERE query_id = '{name}'"
+    return int(server.query(own))
 
 
 def test_a_new_server_reads_what_another_has_read(

@@ -57,7 +57,10 @@ impl Server {
             );
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let (io, queries) = (Threads::new("io", cores.max(2))?, Threads::new("query", cores.max(2))?);
+        let (io, queries) = (
+            Threads::new("io", cores.max(2), false)?,
+            Threads::new("query", cores.max(2), !config.cluster_nodes.is_empty())?,
+        );
         let (shared, addresses) = io.run(open(config, clock, queries.runtime().handle().clone()))?;
         Ok(Self { shared, addresses, io, _queries: queries })
     }
@@ -161,11 +164,15 @@ async fn open(
 struct Threads(Option<Runtime>);
 
 impl Threads {
-    fn new(name: &str, count: usize) -> Result<Self> {
+    fn new(name: &str, count: usize, runs_shares: bool) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(count).thread_name(name).thread_stack_size(THREAD_STACK_BYTES).enable_all();
         // A new statement gets its turn after each step of a running one, not after dozens.
         builder.global_queue_interval(1);
+        if runs_shares {
+            // The table of distributed tasks leaves a removed one with the thread, which would keep it while idle.
+            builder.on_thread_park(|| crossbeam::epoch::pin().flush());
+        }
         Ok(Self(Some(builder.build()?)))
     }
 
