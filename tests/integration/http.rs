@@ -17,7 +17,7 @@ fn encode(codec: Codec, data: &[u8]) -> Vec<u8> {
 }
 
 fn decode(codec: Codec, data: &[u8]) -> String {
-    std::io::read_to_string(codec.decoder(Box::new(std::io::Cursor::new(data.to_vec()))).unwrap()).unwrap()
+    std::io::read_to_string(codec.decoder(Box::new(std::io::Cursor::new(data.to_vec())), 0).unwrap()).unwrap()
 }
 
 fn send(server: &TestServer, request: &str) -> TcpStream {

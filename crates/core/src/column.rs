@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayRef, ArrowPrimitiveType, AsArray, BinaryViewArray, Decimal128Array, FixedSizeBinaryArray,
-    ListArray, NullArray, PrimitiveArray, RecordBatch, StructArray, UInt32Array,
+    ListArray, NullArray, PrimitiveArray, RecordBatch, StructArray, UInt32Array, UInt64Array,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::compute::take;
@@ -13,6 +13,8 @@ use arrow::datatypes::{
     UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
 
+use crate::copies::{check_rows, copied_bytes, picked_bytes};
+use crate::room::check_room;
 use crate::types::arrow_form::{list_field, struct_fields};
 use crate::{DataType, Header, Result, Value, bail, err};
 
@@ -43,6 +45,7 @@ pub fn tuple(elements: Vec<ArrayRef>, nulls: Option<NullBuffer>, rows: usize) ->
 
 /// `rows` times the type's default value.
 pub fn defaults(data_type: &DataType, rows: usize) -> Result<ArrayRef> {
+    check_rows(&data_type.to_arrow(), rows.max(1))?;
     repeat(&from_values(data_type, &[data_type.default_value()])?, rows)
 }
 
@@ -51,7 +54,14 @@ pub fn repeat(single: &dyn Array, rows: usize) -> Result<ArrayRef> {
     if let Some(list) = single.as_list_opt::<i32>() {
         offsets(std::iter::repeat_n(list.value_length(0) as usize, rows))?;
     }
+    check_room((copied_bytes(single, 0..1) as u64 + size_of::<u32>() as u64).saturating_mul(rows as u64))?;
     Ok(take(single, &UInt32Array::from_value(0, rows), None)?)
+}
+
+/// The values at some positions, which must exist, if there is room for them.
+pub fn pick(values: &dyn Array, positions: &UInt64Array) -> Result<ArrayRef> {
+    check_room(picked_bytes(values, positions.iter().map(|position| Some(position? as usize))))?;
+    Ok(take(values, positions, None)?)
 }
 
 /// A batch from rows of values, as system tables have them.
@@ -67,7 +77,9 @@ pub fn from_values(data_type: &DataType, values: &[Value]) -> Result<ArrayRef> {
 }
 
 fn build(data_type: &DataType, values: &[&Value]) -> Result<ArrayRef> {
-    Ok(match data_type.to_arrow() {
+    let form = data_type.to_arrow();
+    check_rows(&form, values.len())?;
+    Ok(match form {
         Arrow::Null => Arc::new(NullArray::new(values.len())),
         Arrow::UInt8 => integers::<UInt8Type>(data_type, values)?,
         Arrow::UInt16 => integers::<UInt16Type>(data_type, values)?,

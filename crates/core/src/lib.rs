@@ -9,6 +9,7 @@
 
 mod clock;
 pub mod column;
+pub mod copies;
 mod counters;
 mod dependencies;
 mod error;

@@ -262,6 +262,15 @@ impl QueryMemory {
         Ok(())
     }
 
+    /// Error 241 if the process is over the server's limit now, even with all caches emptied.
+    pub fn check_resident(&self) -> Result<()> {
+        if self.budget.resident_bytes().is_none_or(|bytes| bytes <= self.budget.ceiling()) {
+            return Ok(());
+        }
+        self.budget.cleared.store(0, Relaxed);
+        self.check_server_room(1)
+    }
+
     pub fn used(&self) -> u64 {
         self.used.load(Relaxed)
     }

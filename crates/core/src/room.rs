@@ -3,19 +3,33 @@
 //! A question reserves nothing for later. It needs no answer to be kept, since the budget also counts what
 //! is resident.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, Read};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::Result;
-use crate::memory::QueryMemory;
+use crate::memory::{MemoryBudget, QueryMemory};
 
 /// Less is not worth a question.
 const SMALL: u64 = 1 << 20;
 
 thread_local! {
     static ACCOUNT: RefCell<Option<Arc<QueryMemory>>> = const { RefCell::new(None) };
+    static NOTED: Cell<usize> = const { Cell::new(0) };
+}
+
+static PROCESS_ACCOUNT: OnceLock<Arc<QueryMemory>> = OnceLock::new();
+
+/// Has [`check_room`] ask `budget` wherever no query is charged, if that is the budget of the whole process.
+pub fn charge_process_to(budget: &Arc<MemoryBudget>) {
+    if budget.resident_bytes().is_some() {
+        PROCESS_ACCOUNT.get_or_init(|| budget.for_query(0));
+    }
+}
+
+fn ask(question: impl FnOnce(&Arc<QueryMemory>) -> Result<()>) -> Result<()> {
+    ACCOUNT.with_borrow(|account| account.as_ref().or(PROCESS_ACCOUNT.get()).map_or(Ok(()), question))
 }
 
 /// Has [`check_room`] ask `memory` on this thread until the result is dropped, so do not hold it across an await.
@@ -36,7 +50,15 @@ pub fn check_room(bytes: u64) -> Result<()> {
     if bytes <= SMALL {
         return Ok(());
     }
-    ACCOUNT.with_borrow(|account| account.as_ref().map_or(Ok(()), |memory| memory.reserve(bytes).map(drop)))
+    ask(|memory| memory.reserve(bytes).map(drop))
+}
+
+/// For allocations that are each too small for a question. Error 241 once they have filled the server.
+pub fn note_allocated(bytes: usize) -> Result<()> {
+    let noted = NOTED.get() + bytes;
+    let is_due = noted as u64 >= 16 * SMALL;
+    NOTED.set(if is_due { 0 } else { noted });
+    if is_due { ask(|memory| memory.check_resident()) } else { Ok(()) }
 }
 
 /// Watches a buffer that grows to a size that nobody knows beforehand.

@@ -17,11 +17,11 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::charge_to;
+use hothouse_core::room::{charge_to, note_allocated};
 use hothouse_core::{DataType, Result, TimeZone, Value};
 use tokio_util::sync::CancellationToken;
 
-use crate::columns::{Column, Input, check_cancelled, stop_with, with_nulls};
+use crate::columns::{Column, Input, check_cancelled, in_pieces, stop_with, with_nulls};
 use crate::typed::engine_error;
 use crate::{Call, Origin, TypedExpr, from_condition};
 
@@ -253,6 +253,15 @@ impl Adapter {
     fn run(&self, input: &Input) -> Result<ArrayRef> {
         let _query = (charge_to(self.memory.as_ref()), stop_with(&self.cancellation));
         check_cancelled()?;
+        let result = if self.varies || self.kernel.cost == Cost::Cheap {
+            self.run_on_any_form(input)?
+        } else {
+            in_pieces(input, |piece| self.run_on_any_form(piece))?
+        };
+        note_allocated(result.get_buffer_memory_size()).map(|()| result)
+    }
+
+    fn run_on_any_form(&self, input: &Input) -> Result<ArrayRef> {
         if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
             return self.run_with_nulls(input);
         }

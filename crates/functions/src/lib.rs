@@ -21,6 +21,7 @@ mod kernel;
 mod lambda;
 mod nulls;
 mod origin;
+mod regexp;
 mod registry;
 mod scalar;
 mod strings;
@@ -37,6 +38,7 @@ pub use kernel::{
 };
 pub use lambda::{Lambda, lambda_parameter_types};
 pub use origin::{Entry, Origin};
+pub use regexp::Regexp;
 pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
 pub use scalar::cast::{cast, cast_array};
 pub use scalar::membership::in_set;

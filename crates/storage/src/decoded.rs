@@ -5,18 +5,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use hothouse_core::{DataType, Error, Event, Events, Result, bail, err};
-use hothouse_formats::parquet_files::reader_metadata;
-use parquet::DecodeResult;
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::room::charge_to;
+use hothouse_core::{DataType, ErrorCode, Event, Events, Result, err};
+use hothouse_formats::parquet_files::{
+    add_page_index, decode_footer, footer_range, page_index_range, reader_metadata,
+};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
-use parquet::errors::ParquetError;
-use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
+use parquet::file::FOOTER_SIZE;
 
 use crate::{MemoryCache, Object, ObjectKey};
 
 /// Most footers fit, page index included, and then one request is enough.
 const TAIL_GUESS: u64 = 256 << 10;
-const LARGEST_FOOTER: u64 = 256 << 20;
 
 pub type FooterCache = MemoryCache<ObjectKey, ArrowReaderMetadata>;
 
@@ -52,6 +53,7 @@ pub async fn read_footer(
     object: &Object,
     cache: Option<&FooterCache>,
     events: &Events,
+    memory: &Arc<QueryMemory>,
 ) -> Result<ArrowReaderMetadata> {
     let slot = cache.zip(object.key());
     if let Some((cache, key)) = slot {
@@ -65,8 +67,7 @@ pub async fn read_footer(
             return Ok(footer);
         }
     }
-    let footer = reader_metadata(fetch_footer(object).await?)
-        .map_err(|error| error.context(format_args!("in {object}")))?;
+    let footer = fetch_footer(object, memory).await?;
     if let Some((cache, key)) = slot {
         cache.insert(
             key,
@@ -78,37 +79,36 @@ pub async fn read_footer(
     Ok(footer)
 }
 
-async fn fetch_footer(object: &Object) -> Result<ParquetMetaData> {
-    let corrupt = |error| parquet_error(error, object);
-    let decoder = ParquetMetaDataPushDecoder::try_new(object.size()).map_err(corrupt)?;
-    let mut decoder = decoder.with_page_index_policy(PageIndexPolicy::Optional);
-    let mut wanted: Vec<Range<u64>> = Vec::new();
-    wanted.push(object.size().saturating_sub(object.tail_guess(TAIL_GUESS))..object.size());
-    loop {
-        for range in wanted {
-            if range.end.saturating_sub(range.start) > LARGEST_FOOTER {
-                bail!(IncorrectData, "The Parquet footer of {object} claims over {LARGEST_FOOTER} bytes");
-            }
-            decoder.push_range(range.clone(), object.read(range).await?).map_err(corrupt)?;
-        }
-        wanted = match guard_parquet(object, || decoder.try_decode())? {
-            DecodeResult::Data(footer) => return Ok(footer),
-            DecodeResult::NeedsData(ranges) => ranges,
-            DecodeResult::Finished => bail!(IncorrectData, "{object} has no Parquet footer"),
-        };
+async fn fetch_footer(object: &Object, memory: &Arc<QueryMemory>) -> Result<ArrowReaderMetadata> {
+    let size = object.size();
+    let tail_start = size.saturating_sub(object.tail_guess(TAIL_GUESS).max(FOOTER_SIZE as u64));
+    let tail = object.read(tail_start..size).await?;
+    let read = async |range: Range<u64>| match range.start.checked_sub(tail_start) {
+        Some(start) => Ok(tail.slice(start as usize..(range.end - tail_start) as usize)),
+        None => object.read(range).await,
+    };
+    let bytes = read(charged(object, memory, || footer_range(&tail, size))?).await?;
+    let mut footer = charged(object, memory, || decode_footer(&bytes))?;
+    if let Some(range) = charged(object, memory, || page_index_range(&footer, size))? {
+        let bytes = read(range.clone()).await?;
+        footer = charged(object, memory, || add_page_index(footer, range.start, bytes))?;
     }
+    guard_parquet(object, || reader_metadata(footer))
+}
+
+fn charged<T>(object: &Object, memory: &Arc<QueryMemory>, step: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _account = charge_to(Some(memory));
+    guard_parquet(object, step)
 }
 
 /// Runs a step of the Parquet reader, which panics on some corrupt files.
-pub fn guard_parquet<T>(object: &Object, step: impl FnOnce() -> Result<T, ParquetError>) -> Result<T> {
+pub fn guard_parquet<T>(object: &Object, step: impl FnOnce() -> Result<T>) -> Result<T> {
     let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(step));
-    let outcome = outcome.unwrap_or_else(|_| Err(ParquetError::General("its contents are corrupt".into())));
-    outcome.map_err(|error| parquet_error(error, object))
-}
-
-fn parquet_error(error: ParquetError, object: &Object) -> Error {
-    match error {
-        ParquetError::NYI(feature) => Error::unsupported(format_args!("In {object}, '{feature}'")),
-        _ => err!(IncorrectData, "Cannot read {object} as Parquet: {error}"),
-    }
+    let outcome = outcome.unwrap_or_else(|_| Err(err!(IncorrectData, "its contents are corrupt")));
+    outcome.map_err(|error| match error.code() {
+        ErrorCode::IncorrectData | ErrorCode::CannotReadAllData => {
+            err!(IncorrectData, "Cannot read {object} as Parquet: {}", error.message())
+        }
+        _ => error.context(format_args!("in {object}")),
+    })
 }

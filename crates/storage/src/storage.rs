@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use hothouse_core::memory::{MemoryBudget, MemoryLimits, Reclaimable};
+use hothouse_core::room::charge_process_to;
 use hothouse_core::{Clock, Events, Metric, Metrics, Result, Settings, err, suggestion};
 use tokio::runtime::Handle;
 
@@ -60,6 +61,7 @@ impl Storage {
         config.policies.entry(DEFAULT.into()).or_insert(vec![DEFAULT.into()]);
         let memory =
             MemoryBudget::new(memory_limits(&config), clock.clone(), events.clone(), metrics.clone());
+        charge_process_to(&memory);
         let pages = Arc::new(PageCache::new(&config.page_cache, events.clone(), metrics.clone())?);
         let open_distributed = |config| DistributedCache::open(config, &io, &metrics).map(Arc::new);
         let distributed = config.distributed_cache.as_ref().map(open_distributed).transpose()?;

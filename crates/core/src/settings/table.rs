@@ -123,6 +123,14 @@ settings! {
     use_variant_as_common_type: bool = true;
     /// The most elements that `range` may make for one block.
     function_range_max_elements_in_block: u64 = 500_000_000;
+    /// The longest regular expression, in bytes; 0 means any. ClickHouse has no such setting.
+    max_regexp_length: u64 = 256 << 10;
+    /// The most bytes that a regular expression may take once it is compiled; 0 means any. ClickHouse has no
+    /// such setting.
+    max_regexp_program_size: u64 = 32 << 20;
+    /// The most steps that finding the groups of one match may need: its length times the size of the regular
+    /// expression. These cannot be interrupted. 0 means any. ClickHouse has no such setting.
+    max_regexp_group_steps: u64 = 1_000_000_000;
     /// The longest that `sleep` and `sleepEachRow` may take for one block; 0 means no limit.
     function_sleep_max_microseconds_per_block: u64 = 3_000_000;
     /// Allow `runningDifference` and `neighbor`, whose results depend on where blocks end.
@@ -149,6 +157,11 @@ settings! {
     format_tsv_null_representation: String = r"\N".into();
     /// The longest string that RowBinary input may hold; 0 means any.
     format_binary_max_string_size: u64 = 1 << 30;
+    /// The longest array that RowBinary input may hold; 0 means any.
+    format_binary_max_array_size: u64 = 1 << 30;
+    /// The most bytes in a compressed frame, a Parquet page or an Arrow buffer, once it is decompressed; 0 means
+    /// any. ClickHouse has no such setting.
+    max_decompressed_block_size: u64 = 1 << 30;
     /// The most rows in a block that is parsed from input.
     max_insert_block_size: NonZeroU64 = non_zero(1_048_449);
     /// The longest row of text or RowBinary input, in bytes. ClickHouse has no such setting.

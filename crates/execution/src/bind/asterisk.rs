@@ -1,8 +1,8 @@
 //! Expands what stands for several columns: `*`, `t.*`, `COLUMNS(...)` and `untuple`.
 
-use hothouse_core::{DataType, Result, bail, err};
+use hothouse_core::{DataType, Result, Settings, bail};
+use hothouse_functions::Regexp;
 use hothouse_sql::{Asterisk, ColumnMatcher, ColumnTransformer, Expr, ExprKind, Function};
-use regex::Regex;
 
 use super::scope::{Place, Scope};
 use super::sources::Sources;
@@ -47,9 +47,8 @@ impl Scope<'_> {
         let mut matches = match &asterisk.matcher {
             ColumnMatcher::All => self.candidates(&asterisk.qualifier, true)?,
             ColumnMatcher::Pattern(pattern) => {
-                let pattern = regex(pattern)?;
                 let mut candidates = self.candidates(&asterisk.qualifier, false)?;
-                candidates.retain(|candidate| pattern.is_match(&candidate.name));
+                retain_matching(&mut candidates, |found| &found.name, pattern, true, self.settings())?;
                 candidates
             }
             ColumnMatcher::List(names) => {
@@ -94,8 +93,7 @@ impl Scope<'_> {
                 matches.retain(|found| !names.contains(&found.name));
             }
             ColumnTransformer::ExceptPattern(pattern) => {
-                let pattern = regex(pattern)?;
-                matches.retain(|found| !pattern.is_match(&found.name));
+                retain_matching(matches, |found| &found.name, pattern, false, self.settings())?;
             }
             ColumnTransformer::Replace { replacements, strict } => {
                 for (replacement, name) in replacements {
@@ -157,7 +155,17 @@ impl Scope<'_> {
     }
 }
 
-fn regex(pattern: &str) -> Result<Regex> {
-    Regex::new(pattern)
-        .map_err(|cause| err!(CannotCompileRegexp, "Cannot compile the pattern of COLUMNS: {cause}"))
+/// Keeps the items whose names match `pattern`, or those that do not.
+pub(crate) fn retain_matching<T>(
+    items: &mut Vec<T>,
+    name: fn(&T) -> &str,
+    pattern: &str,
+    keeps_matches: bool,
+    settings: &Settings,
+) -> Result<()> {
+    let regexp = Regexp::new(pattern.as_bytes(), settings)?;
+    let matching = regexp.matching_rows(items.len(), |index| name(&items[index]).as_bytes())?;
+    let mut matching = matching.values().iter();
+    items.retain(|_| matching.next() == Some(keeps_matches));
+    Ok(())
 }

@@ -9,7 +9,7 @@
 
 mod aggregation;
 mod array_join;
-mod asterisk;
+pub(crate) mod asterisk;
 mod call;
 mod deferred;
 mod environment;

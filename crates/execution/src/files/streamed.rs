@@ -30,7 +30,7 @@ const MOST_FILES_AHEAD: u64 = 16;
 pub(super) fn open_input(file: &ListedFile, codec: Option<Codec>) -> Result<Input> {
     let input = Box::new(SyncIoBridge::new(StreamReader::new(file.object.stream().map_err(io::Error::from))));
     match codec {
-        Some(codec) => codec.decoder(input),
+        Some(codec) => codec.decoder(input, 0),
         None => Ok(input),
     }
 }

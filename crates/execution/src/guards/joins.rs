@@ -9,8 +9,8 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Column, JoinType, Result as PlanResult};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{ColumnarValue, Expr, Filter, Join, LogicalPlan, Projection, ScalarUDF, lit};
+use hothouse_core::copies::copied_bytes;
 use hothouse_core::room::{Growth, charge_to};
-use hothouse_functions::columns::copied_bytes;
 use parking_lot::Mutex;
 
 use super::function;

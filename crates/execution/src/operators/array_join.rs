@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, UInt32Array};
 use arrow::compute::{interleave, take};
-use arrow::datatypes::FieldRef;
+use arrow::datatypes::{DataType as Arrow, FieldRef};
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::copies::copied_bytes;
 use hothouse_core::{NamedType, Result, bail, column};
-use hothouse_functions::columns::copied_bytes;
 
 use super::{Operator, Run, columns_named};
 use crate::Batches;
@@ -75,7 +75,9 @@ impl ArrayJoin {
         let widest =
             |column: &ArrayRef| (0..column.len()).map(|row| copied_bytes(column, row..row + 1)).max();
         others
-            .filter(|(field, _)| field.data_type().is_nested())
+            .filter(|(field, _)| {
+                field.data_type().is_nested() || matches!(field.data_type(), Arrow::FixedSizeBinary(_))
+            })
             .filter_map(|(_, column)| widest(column))
             .sum()
     }

@@ -8,8 +8,8 @@ use arrow::compute::{SortOptions, filter_record_batch, is_not_null, take_arrays}
 use arrow::row::{RowConverter, Rows, SortField};
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::copies::picked_bytes;
 use hothouse_core::{Result, err};
-use hothouse_functions::columns::copied_bytes;
 
 use super::{Operator, Run, collect, columns_named};
 use crate::Batches;
@@ -91,11 +91,9 @@ impl Index {
             (self.keys.row(candidate as usize) == wanted.0 && !has_null(&columns, row)).then_some(candidate)
         };
         let matches: UInt32Array = (0..left.num_rows()).map(nearest).collect();
-        let nested = self.right.columns().iter().filter(|column| column.data_type().is_nested());
-        let copied = |column| {
-            matches.iter().flatten().map(move |row| copied_bytes(column, row as usize..row as usize + 1))
-        };
-        run.reservation("AsofJoin").try_grow(nested.map(AsRef::as_ref).flat_map(copied).sum()).ours()?;
+        let copied =
+            |column: &ArrayRef| picked_bytes(column, matches.iter().map(|row| Some(row? as usize))) as usize;
+        run.reservation("AsofJoin").try_grow(self.right.columns().iter().map(copied).sum()).ours()?;
         let right = take_arrays(self.right.columns(), &matches, None)?;
         let joined = run.batch([left.columns(), &right].concat(), left.num_rows())?;
         Ok(if self.operator.keeps_unmatched {

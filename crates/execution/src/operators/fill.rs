@@ -6,11 +6,15 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
-use hothouse_core::{Header, Result, Value, column};
+use hothouse_core::{DataType, Header, Result, Value, column};
 
 use super::fill_grid::{Axis, Point, Position, Walk};
 use super::{Operator, Run, columns_named};
+use crate::error::Ours;
+use crate::source::array_bytes;
 use crate::{Batches, RowExpression};
+
+const MOST_INSERTED_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub struct Fill {
@@ -35,7 +39,7 @@ impl Operator for Fill {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
-        let defaults = self.columns.iter().map(|column| column.data_type.default_value()).collect();
+        let defaults = self.columns.iter().map(|column| column::defaults(&column.data_type, 1));
         let filler = Filler {
             walk: Walk::new(&self.axes),
             axis_columns: self
@@ -47,7 +51,8 @@ impl Operator for Fill {
             row: 0,
             has_ended: false,
             prefix: None,
-            previous: defaults,
+            defaults: defaults.collect::<Result<_>>()?,
+            previous: vec![Cell::Default; self.columns.len()],
             operator: self,
             run,
         };
@@ -67,19 +72,67 @@ impl Operator for Fill {
     }
 }
 
+/// One value of an inserted row.
+#[derive(Clone)]
+enum Cell {
+    Default,
+    Point(Value),
+    /// A column of one row.
+    Held(ArrayRef),
+}
+
 struct Filler {
     operator: Arc<Fill>,
     run: Run,
     axis_columns: Vec<usize>,
+    /// One row of each column.
+    defaults: Vec<ArrayRef>,
     walk: Walk,
     batch: RecordBatch,
     /// The next row of `batch`.
     row: usize,
     has_ended: bool,
     /// The prefix of the run that is being filled.
-    prefix: Option<Vec<Value>>,
+    prefix: Option<Vec<ArrayRef>>,
     /// The last row put out; kept up only for interpolation.
-    previous: Vec<Value>,
+    previous: Vec<Cell>,
+}
+
+/// Gathers one column of a batch from real and inserted rows.
+#[derive(Default)]
+struct Gathered {
+    points: Vec<Value>,
+    held: Vec<ArrayRef>,
+    /// For each row, its source and its place there.
+    order: Vec<(usize, usize)>,
+}
+
+impl Gathered {
+    const REAL: usize = 0;
+    const DEFAULT: usize = 1;
+    const POINTS: usize = 2;
+    const FIRST_HELD: usize = 3;
+
+    fn insert(&mut self, cell: Cell) {
+        match cell {
+            Cell::Default => self.order.push((Self::DEFAULT, 0)),
+            Cell::Point(value) => {
+                self.order.push((Self::POINTS, self.points.len()));
+                self.points.push(value);
+            }
+            Cell::Held(value) => {
+                self.order.push((Self::FIRST_HELD + self.held.len(), 0));
+                self.held.push(value);
+            }
+        }
+    }
+
+    fn finish(&self, data_type: &DataType, real: &ArrayRef, default: &ArrayRef) -> Result<ArrayRef> {
+        let points = column::from_values(data_type, &self.points)?;
+        let sources: Vec<_> =
+            [real, default, &points].into_iter().chain(&self.held).map(AsRef::as_ref).collect();
+        Ok(interleave(&sources, &self.order)?)
+    }
 }
 
 impl Filler {
@@ -91,35 +144,39 @@ impl Filler {
     }
 
     fn next_batch(&mut self) -> Result<RecordBatch> {
-        const REAL: usize = 0;
-        const INSERTED: usize = 1;
-        let (mut order, mut inserted) = (Vec::new(), Vec::new());
-        while order.len() < self.run.batch_size() {
+        let mut gathered: Vec<_> = self.defaults.iter().map(|_| Gathered::default()).collect();
+        let default_bytes: usize = self.defaults.iter().map(array_bytes).sum();
+        let (mut rows, mut inserted_bytes) = (0, 0);
+        while rows < self.run.batch_size() && inserted_bytes < MOST_INSERTED_BYTES {
             if let Some(row) = self.next_inserted()? {
-                order.push((INSERTED, inserted.len()));
-                inserted.push(row);
+                inserted_bytes += default_bytes;
+                for (column, cell) in gathered.iter_mut().zip(row) {
+                    inserted_bytes += if let Cell::Held(value) = &cell { array_bytes(value) } else { 0 };
+                    column.insert(cell);
+                }
             } else if self.row < self.batch.num_rows() {
-                order.push((REAL, self.row));
+                gathered.iter_mut().for_each(|column| column.order.push((Gathered::REAL, self.row)));
                 self.pass_row()?;
             } else {
                 break;
             }
+            rows += 1;
         }
-        let inserted = column::batch_from_rows(&self.operator.columns, &inserted)?;
-        let merge = |name: &String| {
-            let index = inserted.schema_ref().index_of(name)?;
-            let sources: [&dyn Array; 2] = [self.batch.column(index), inserted.column(index)];
-            Ok(interleave(&sources, &order)?)
+        self.run.reservation("Fill").try_grow(inserted_bytes).ours()?;
+        let finish = |name: &String| {
+            let index = self.batch.schema_ref().index_of(name)?;
+            let data_type = &self.operator.columns[index].data_type;
+            gathered[index].finish(data_type, self.batch.column(index), &self.defaults[index])
         };
-        let columns = self.run.input_schema.fields().iter().map(|field| merge(field.name()));
-        self.run.batch(columns.collect::<Result<Vec<ArrayRef>>>()?, order.len())
+        let columns = self.run.input_schema.fields().iter().map(|field| finish(field.name()));
+        self.run.batch(columns.collect::<Result<Vec<ArrayRef>>>()?, rows)
     }
 
     /// The row to insert before the next real one, if any is left.
-    fn next_inserted(&mut self) -> Result<Option<Vec<Value>>> {
+    fn next_inserted(&mut self) -> Result<Option<Vec<Cell>>> {
         let fill = self.operator.clone();
         let has_row = self.row < self.batch.num_rows();
-        let next_prefix = has_row.then(|| self.values(&fill.prefix));
+        let next_prefix = has_row.then(|| fill.prefix.iter().map(|&index| self.real_value(index)).collect());
         let is_run_open = self.prefix.is_some() || fill.prefix.is_empty();
         let run_ends =
             if has_row { self.prefix.is_some() && self.prefix != next_prefix } else { self.has_ended };
@@ -144,42 +201,53 @@ impl Filler {
         let row = self.position();
         self.walk.pass(&self.operator.axes, &row)?;
         if !self.operator.interpolations.is_empty() {
-            self.previous = self.values(&(0..self.previous.len()).collect::<Vec<_>>());
+            self.previous =
+                (0..self.previous.len()).map(|index| Cell::Held(self.real_value(index))).collect();
         }
         self.row += 1;
         Ok(())
     }
 
-    fn row_at(&mut self, position: &Position) -> Result<Vec<Value>> {
+    fn row_at(&mut self, position: &Position) -> Result<Vec<Cell>> {
         let Fill { columns, prefix, axes, interpolations } = &*self.operator;
-        let mut row: Vec<_> = columns.iter().map(|column| column.data_type.default_value()).collect();
+        let mut row = vec![Cell::Default; columns.len()];
         if !interpolations.is_empty() {
-            let previous = column::batch_from_rows(columns, std::slice::from_ref(&self.previous))?;
+            let previous = self.previous_batch()?;
             for Interpolation { column, value } in interpolations {
-                row[*column] = column::value_at(&value.data_type, &value.evaluate(&previous)?, 0);
+                row[*column] = Cell::Held(value.evaluate(&previous)?);
             }
         }
         for (&index, value) in prefix.iter().zip(self.prefix.iter().flatten()) {
-            row[index] = value.clone();
+            row[index] = Cell::Held(value.clone());
         }
         for ((&index, axis), point) in self.axis_columns.iter().zip(axes).zip(position) {
             if let Some(point) = point {
-                row[index] = point.to_value(&axis.column.data_type);
+                row[index] = Cell::Point(point.to_value(&axis.column.data_type));
             }
         }
         self.previous.clone_from(&row);
         Ok(row)
     }
 
-    fn position(&self) -> Position {
-        self.values(&self.axis_columns).iter().map(Point::from_value).collect()
+    fn previous_batch(&self) -> Result<RecordBatch> {
+        let columns = &self.operator.columns;
+        let value = |(index, cell): (usize, &Cell)| match cell {
+            Cell::Default => Ok(self.defaults[index].clone()),
+            Cell::Point(value) => column::from_values(&columns[index].data_type, std::slice::from_ref(value)),
+            Cell::Held(value) => Ok(value.clone()),
+        };
+        columns.batch(self.previous.iter().enumerate().map(value).collect::<Result<_>>()?, 1)
     }
 
-    fn values(&self, positions: &[usize]) -> Vec<Value> {
+    fn real_value(&self, column: usize) -> ArrayRef {
+        self.batch.column(column).slice(self.row, 1)
+    }
+
+    fn position(&self) -> Position {
         let value = |&index: &usize| {
             column::value_at(&self.operator.columns[index].data_type, self.batch.column(index), self.row)
         };
-        positions.iter().map(value).collect()
+        self.axis_columns.iter().map(|index| Point::from_value(&value(index))).collect()
     }
 }
 

@@ -8,14 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, RecordBatchOptions};
+use hothouse_core::room::charge_to;
 use hothouse_core::{Event, Result, bail, column};
 use hothouse_formats::arrow_types::import;
+use hothouse_formats::parquet_files::{Decoder, Selection, passes_skipped_pages_by};
 use hothouse_storage::{ColumnKey, SparseBytes, guard_parquet};
 use itertools::Itertools;
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder, RowSelection, RowSelectionPolicy,
-};
+use parquet::arrow::arrow_reader::RowSelection;
 
 use super::Shared;
 use super::file::FileColumn;
@@ -37,7 +36,7 @@ pub(super) struct RangeReader {
     feeds: Vec<Feed>,
     /// The file's top-level columns that are decoded, in order.
     roots: Vec<usize>,
-    decoder: Option<ParquetRecordBatchReader>,
+    decoder: Option<Decoder>,
     rows_left: usize,
     batches_done: usize,
 }
@@ -82,13 +81,14 @@ impl RangeReader {
     /// What must be fetched for [`Self::start`].
     pub fn byte_ranges(&self) -> Result<Vec<Range<u64>>> {
         let file = &self.range.file;
+        let skips_pages = self.selection.skipped_row_count() > 0 && passes_skipped_pages_by(&self.selection);
         guard_parquet(&file.object, || {
             let mut ranges = Vec::new();
             for leaf in self.roots.iter().flat_map(|&root| file.leaves(root)) {
                 let (start, length) =
                     file.footer.metadata().row_group(self.range.row_group).column(leaf).byte_range();
                 match self.range.pages(leaf) {
-                    Some(pages @ [first, ..]) if self.selection.skipped_row_count() > 0 => {
+                    Some(pages @ [first, ..]) if skips_pages => {
                         // The dictionary comes before the first page.
                         ranges.push(start..first.offset as u64);
                         ranges.extend(self.selection.scan_ranges(pages));
@@ -102,14 +102,13 @@ impl RangeReader {
 
     pub fn start(&mut self, bytes: SparseBytes) -> Result<()> {
         let file = &self.range.file;
-        let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, file.footer.clone())
-            .with_row_groups(vec![self.range.row_group])
-            .with_projection(ProjectionMask::roots(file.footer.parquet_schema(), self.roots.clone()))
-            .with_batch_size(BATCH_ROWS)
-            .with_row_selection(self.selection.clone())
-            // A mask would decode pages that were not fetched.
-            .with_row_selection_policy(RowSelectionPolicy::Selectors);
-        self.decoder = Some(guard_parquet(&file.object, || builder.build())?);
+        let selection = Selection {
+            row_groups: self.range.row_group..self.range.row_group + 1,
+            roots: self.roots.clone(),
+            rows: Some(self.selection.clone()),
+        };
+        let start = || Decoder::new(bytes, &file.footer, selection, BATCH_ROWS, &self.scan.options);
+        self.decoder = Some(guard_parquet(&file.object, start)?);
         Ok(())
     }
 
@@ -181,7 +180,8 @@ impl RangeReader {
 
     fn next_columns(&mut self, rows: usize) -> Result<Vec<ArrayRef>> {
         let object = &self.range.file.object;
-        let decoded = guard_parquet(object, || Ok(self.decoder.iter_mut().flatten().next().transpose()?))?;
+        let decoded = guard_parquet(object, || self.decoder.as_mut().map_or(Ok(None), Decoder::next_batch))?;
+        let _account = charge_to(self.scan.options.memory.as_ref());
         let mut columns = Vec::with_capacity(self.feeds.len());
         for (feed, wanted) in self.feeds.iter_mut().zip(&self.scan.columns) {
             let values = match (feed, &decoded) {

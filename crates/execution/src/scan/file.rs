@@ -15,7 +15,7 @@ use crate::QueryContext;
 
 pub(crate) async fn footer(context: &QueryContext, object: &Object) -> Result<ArrowReaderMetadata> {
     let cache = context.settings.use_parquet_metadata_cache.then(|| context.engine.storage.footers());
-    read_footer(object, cache, &context.events).await
+    read_footer(object, cache, &context.events, context.memory()).await
 }
 
 pub(super) struct OpenFile {

@@ -114,7 +114,8 @@ impl Scan {
     pub(crate) async fn open(self, context: &QueryContext) -> Result<Ranges> {
         let Self { schema, columns, files, filters, limit, .. } = self;
         let pruner = Pruner::new(&columns, &filters);
-        let options = FormatOptions::new(&context.settings, context.time_zone());
+        let memory = Some(context.memory().clone());
+        let options = FormatOptions { memory, ..FormatOptions::new(&context.settings, context.time_zone()) };
         let shared = Arc::new(Shared { context: context.clone(), schema, columns, options });
         let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.

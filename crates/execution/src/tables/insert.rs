@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::{Event, Header, Result, bail, err, suggestion};
+use hothouse_core::{Event, Header, Result, Settings, bail, suggestion};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_sql::{
     Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
 };
-use regex::Regex;
 
 use super::memory::{Block, MemoryRows};
 use super::shaper::Shaper;
 use super::spec::{TableEngine, TableSpec};
 use super::{Found, Rows, external};
+use crate::bind::asterisk::retain_matching;
 use crate::{Batches, FileSpec, QueryContext, batch_bytes, input, select};
 
 /// An INSERT whose target is known. Nothing is stored unless one of its methods succeeds.
@@ -66,7 +66,7 @@ impl Insertion {
                 }
             },
         };
-        let header = listed_columns(destination.spec(), &insert.columns)?;
+        let header = listed_columns(destination.spec(), &insert.columns, &context.settings)?;
         Ok(Self { context: context.clone(), destination, header })
     }
 
@@ -180,12 +180,12 @@ fn ordinary_columns(spec: &TableSpec) -> Header {
     ordinary.map(|column| column.named_type()).collect()
 }
 
-fn listed_columns(spec: &TableSpec, list: &[Expr]) -> Result<Header> {
+fn listed_columns(spec: &TableSpec, list: &[Expr], settings: &Settings) -> Result<Header> {
     let ordinary = ordinary_columns(spec);
     let mut names = Vec::new();
     for item in list {
         match &item.kind {
-            ExprKind::Asterisk(asterisk) => names.extend(matching(&ordinary, asterisk)?),
+            ExprKind::Asterisk(asterisk) => names.extend(matching(&ordinary, asterisk, settings)?),
             _ => names.push(item.column_name()),
         }
     }
@@ -213,13 +213,12 @@ fn listed_columns(spec: &TableSpec, list: &[Expr]) -> Result<Header> {
     Ok(header)
 }
 
-fn matching(columns: &Header, asterisk: &Asterisk) -> Result<Vec<String>> {
-    let compile = |pattern: &str| Regex::new(pattern).map_err(|error| err!(CannotCompileRegexp, "{error}"));
+fn matching(columns: &Header, asterisk: &Asterisk, settings: &Settings) -> Result<Vec<String>> {
     let mut names: Vec<String> = columns.iter().map(|column| column.name.clone()).collect();
     match &asterisk.matcher {
         ColumnMatcher::All => {}
         ColumnMatcher::Pattern(pattern) => {
-            compile(pattern).map(|pattern| names.retain(|name| pattern.is_match(name)))?
+            retain_matching(&mut names, String::as_str, pattern, true, settings)?
         }
         ColumnMatcher::List(list) => names = list.iter().map(Expr::column_name).collect(),
     }
@@ -229,7 +228,7 @@ fn matching(columns: &Header, asterisk: &Asterisk) -> Result<Vec<String>> {
                 names.retain(|name| !excepted.contains(name))
             }
             ColumnTransformer::ExceptPattern(pattern) => {
-                compile(pattern).map(|pattern| names.retain(|name| !pattern.is_match(name)))?;
+                retain_matching(&mut names, String::as_str, pattern, false, settings)?;
             }
             _ => bail!(BadArguments, "The columns of an INSERT take only EXCEPT"),
         }

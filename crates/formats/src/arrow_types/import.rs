@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StructArray, new_null_array};
+use arrow::array::{
+    AnyDictionaryArray, Array, ArrayRef, AsArray, GenericListViewArray, OffsetSizeTrait, StructArray,
+    UInt64Array, make_array, new_null_array,
+};
 use arrow::buffer::NullBuffer;
 use arrow::compute::{cast, take};
 use arrow::datatypes::DataType as Arrow;
+use hothouse_core::copies::check_rows;
 use hothouse_core::{DataType, Result, TupleType, bail, column};
 
 use super::convert::{checked_cast, convert, fill_nulls};
@@ -16,15 +20,17 @@ use crate::FormatOptions;
 /// A column of type `wanted`. Where that has no NULL, a NULL becomes the default value, or is refused if
 /// `input_format_null_as_default` is off; so ask for a `Nullable` type to import statistics.
 pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
+    // Some forms take no bytes, however many rows they declare.
+    let form = wanted.to_arrow();
+    if *array.data_type() != form {
+        check_rows(&form, array.len())?;
+    }
     match (array.data_type(), wanted.base()) {
         (Arrow::Null, DataType::Tuple(tuple)) if tuple.elements.is_empty() => {
             column::defaults(wanted, array.len())
         }
-        (Arrow::Null, _) => fill_nulls(new_null_array(&wanted.to_arrow(), array.len()), wanted, options),
-        (Arrow::Dictionary(..), _) => {
-            let dictionary = array.as_any_dictionary();
-            import(&take(dictionary.values(), dictionary.keys(), None)?, wanted, options)
-        }
+        (Arrow::Null, _) => fill_nulls(new_null_array(&form, array.len()), wanted, options),
+        (Arrow::Dictionary(..), _) => import_dictionary(array.as_any_dictionary(), wanted, options),
         (Arrow::Struct(_), DataType::Tuple(tuple)) => fill_nulls(
             import_tuple(array.as_struct(), tuple, wanted.is_nullable(), options)?,
             wanted,
@@ -62,6 +68,9 @@ fn natural_form(array: &ArrayRef) -> Result<(ArrayRef, DataType)> {
         form => scalar_type(form)?,
     };
     let form = natural.to_arrow();
+    if *array.data_type() != form {
+        check_rows(&form, array.len())?;
+    }
     let array = match *array.data_type() {
         Arrow::Utf8View => Arc::new(array.as_string_view().clone().to_binary_view()),
         Arrow::Utf8 => cast(&retyped(array, Arrow::Binary)?, &form)?,
@@ -75,6 +84,41 @@ fn natural_form(array: &ArrayRef) -> Result<(ArrayRef, DataType)> {
     Ok((array, natural))
 }
 
+/// The values take our forms before they are copied, since only those have a known cost.
+fn import_dictionary(
+    array: &dyn AnyDictionaryArray,
+    wanted: &DataType,
+    options: &FormatOptions,
+) -> Result<ArrayRef> {
+    check_rows(&Arrow::UInt64, array.len())?;
+    let (values, keys) = (array.values(), checked_cast(&make_array(array.keys().to_data()), &Arrow::UInt64)?);
+    if values.data_type().is_nested() || values.data_type().is_null() {
+        return fill_nulls(
+            column::pick(&import(values, wanted, options)?, keys.as_primitive())?,
+            wanted,
+            options,
+        );
+    }
+    // A value that no row has must not fail.
+    let (values, natural) = natural_form(values)?;
+    convert(&column::pick(&values, keys.as_primitive())?, &natural, wanted, options)
+}
+
+/// Such lists may share their elements.
+fn import_list_view<O: OffsetSizeTrait>(
+    array: &GenericListViewArray<O>,
+    element: &DataType,
+    options: &FormatOptions,
+) -> Result<ArrayRef> {
+    let length = |row| if array.is_valid(row) { array.value_size(row).as_usize() } else { 0 };
+    let offsets = column::offsets((0..array.len()).map(length))?;
+    check_rows(&Arrow::UInt64, offsets[array.len()] as usize)?;
+    let positions =
+        (0..array.len()).flat_map(|row| (array.value_offset(row).as_usize() as u64..).take(length(row)));
+    let elements = import(array.values(), element, options)?;
+    column::list(offsets, column::pick(&elements, &UInt64Array::from_iter_values(positions))?)
+}
+
 /// A list that is NULL is read as an empty one.
 fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
     let (offsets, elements) = match array.data_type() {
@@ -84,7 +128,9 @@ fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) ->
             let pairs: ArrayRef = Arc::new(array.as_map().entries().clone());
             reached(array.as_map().offsets(), &pairs)?
         }
-        Arrow::FixedSizeList(field, _) | Arrow::ListView(field) | Arrow::LargeListView(field) => {
+        Arrow::ListView(_) => return import_list_view(array.as_list_view::<i32>(), element, options),
+        Arrow::LargeListView(_) => return import_list_view(array.as_list_view::<i64>(), element, options),
+        Arrow::FixedSizeList(field, _) => {
             return import_list(&checked_cast(array, &Arrow::List(field.clone()))?, element, options);
         }
         form => bail!(TypeMismatch, "Cannot read the Arrow type {form} as an array"),
@@ -92,6 +138,7 @@ fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) ->
     let Some(nulls) = array.nulls().filter(|nulls| offsets.has_non_empty_nulls(Some(nulls))) else {
         return column::list(offsets, import(&elements, element, options)?);
     };
+    check_rows(&Arrow::Int32, elements.len())?;
     let kept = nulls.valid_indices().flat_map(|row| offsets[row]..offsets[row + 1]);
     let elements = take(&elements, &arrow::array::Int32Array::from_iter_values(kept), None)?;
     let lengths = offsets.lengths().zip(nulls).map(|(length, is_valid)| if is_valid { length } else { 0 });
@@ -132,5 +179,5 @@ fn masked(field: &ArrayRef, parent: Option<&NullBuffer>) -> Result<ArrayRef> {
         return Ok(field.clone());
     }
     let data = field.to_data().into_builder().nulls(NullBuffer::union(field.nulls(), parent));
-    Ok(arrow::array::make_array(data.build()?))
+    Ok(make_array(data.build()?))
 }

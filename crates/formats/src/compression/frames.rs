@@ -4,7 +4,9 @@
 use std::io::{self, BufRead, Read};
 
 use hothouse_core::room::{HeldInput, check_room};
-use hothouse_core::{Error, Result, bail, err};
+use hothouse_core::{Result, bail};
+
+use super::{BlockMethod, check_block_size};
 
 pub const FRAME_HEADER_SIZE: usize = 25;
 const CHECKSUM_SIZE: usize = 16;
@@ -12,8 +14,6 @@ const CHECKSUM_SIZE: usize = 16;
 pub(super) const FRAME_INPUT: usize = 1 << 20;
 /// The most that a frame may hold, before or after decompression.
 const LARGEST_FRAME: usize = 1 << 30;
-/// LZ4 cannot shrink anything further than this.
-const LZ4_BEST_RATIO: usize = 255;
 
 const STORED: u8 = 0x02;
 const LZ4: u8 = 0x82;
@@ -86,8 +86,8 @@ pub fn frame_size(header: &[u8]) -> Result<usize> {
     Ok(read_header(header)?.frame_size)
 }
 
-/// Appends what one whole frame holds.
-pub fn decode_frame(frame: &[u8], out: &mut Vec<u8>) -> Result<()> {
+/// Appends what one whole frame holds. `largest` is `max_decompressed_block_size`.
+pub fn decode_frame(frame: &[u8], largest: u64, out: &mut Vec<u8>) -> Result<()> {
     let FrameHeader { method, frame_size, data_size } = read_header(frame)?;
     if frame.len() != frame_size {
         bail!(CannotReadAllData, "The data ends in the middle of a compressed frame");
@@ -98,37 +98,31 @@ pub fn decode_frame(frame: &[u8], out: &mut Vec<u8>) -> Result<()> {
             "The checksum of a compressed frame does not match: the data is corrupted"
         );
     }
+    check_block_size(data_size as u64, largest)?;
     check_room(data_size as u64)?;
-    let (payload, start) = (&frame[FRAME_HEADER_SIZE..], out.len());
-    let size = match method {
-        LZ4 => {
-            out.resize(start + data_size.min(payload.len() * LZ4_BEST_RATIO), 0);
-            lz4_flex::block::decompress_into(payload, &mut out[start..]).map_err(io::Error::other)
+    match (method, &frame[FRAME_HEADER_SIZE..]) {
+        (LZ4, payload) => BlockMethod::Lz4.decompress(payload, data_size, out),
+        (ZSTD, payload) => BlockMethod::Zstd.decompress(payload, data_size, out),
+        (_, payload) if payload.len() == data_size => {
+            out.extend_from_slice(payload);
+            Ok(())
         }
-        ZSTD => {
-            HeldInput::new(zstd::Decoder::with_buffer(payload)?).take(data_size as u64 + 1).read_to_end(out)
+        (_, payload) => {
+            bail!(CannotDecompress, "A frame holds {} bytes, but declares {data_size}", payload.len())
         }
-        _ => (&mut &*payload).read_to_end(out),
-    };
-    let failure = |error| match Error::find_in(&error) {
-        Some(_) => Error::from(error),
-        None => err!(CannotDecompress, "Cannot decompress a frame: {error}"),
-    };
-    match size.map_err(failure)? {
-        size if size == data_size => Ok(()),
-        size => bail!(CannotDecompress, "A compressed frame holds {size} bytes, but declares {data_size}"),
     }
 }
 
 /// The contents of a blocking stream of frames.
 pub(super) struct FrameReader<R> {
     input: R,
+    largest: u64,
     data: io::Cursor<Vec<u8>>,
 }
 
 impl<R: BufRead> FrameReader<R> {
-    pub fn new(input: R) -> Self {
-        Self { input, data: io::Cursor::default() }
+    pub fn new(input: R, largest: u64) -> Self {
+        Self { input, largest, data: io::Cursor::default() }
     }
 }
 
@@ -139,7 +133,7 @@ impl<R: BufRead> Read for FrameReader<R> {
             self.input.by_ref().take(FRAME_HEADER_SIZE as u64).read_to_end(&mut frame)?;
             let payload_size = frame_size(&frame)? - FRAME_HEADER_SIZE;
             HeldInput::new(&mut self.input).take(payload_size as u64).read_to_end(&mut frame)?;
-            decode_frame(&frame, &mut data)?;
+            decode_frame(&frame, self.largest, &mut data)?;
             self.data = io::Cursor::new(data);
         }
         self.data.read(buffer)
@@ -169,6 +163,9 @@ mod tests {
     fn a_changed_byte_is_noticed() {
         let mut frame = empty_block_frame();
         frame[30] ^= 1;
-        assert_eq!(decode_frame(&frame, &mut Vec::new()).unwrap_err().code(), ErrorCode::ChecksumDoesntMatch);
+        assert_eq!(
+            decode_frame(&frame, 0, &mut Vec::new()).unwrap_err().code(),
+            ErrorCode::ChecksumDoesntMatch
+        );
     }
 }

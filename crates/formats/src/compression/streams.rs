@@ -63,10 +63,11 @@ impl Codec {
         }
     }
 
-    /// Empty input decodes to nothing.
-    pub fn decoder(self, input: Box<dyn Read + Send>) -> Result<Box<dyn Read + Send>> {
+    /// Empty input decodes to nothing. `largest_frame` is `max_decompressed_block_size`.
+    pub fn decoder(self, input: Box<dyn Read + Send>, largest_frame: u64) -> Result<Box<dyn Read + Send>> {
         Ok(Box::new(Decoder {
             codec: self,
+            largest_frame,
             input: Some(BufReader::with_capacity(BUFFER_SIZE, input)),
             stream: None,
         }))
@@ -97,6 +98,7 @@ type Input = BufReader<Box<dyn Read + Send>>;
 /// Starts at the first read, so that making one never blocks.
 struct Decoder {
     codec: Codec,
+    largest_frame: u64,
     input: Option<Input>,
     stream: Option<Box<dyn Read + Send>>,
 }
@@ -109,7 +111,7 @@ impl Decoder {
             Codec::Zstd => Box::new(zstd::Decoder::with_buffer(input)?),
             Codec::Brotli => Box::new(brotli::Decompressor::new(input, BUFFER_SIZE)),
             Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(input))),
-            Codec::Frames => Box::new(FrameReader::new(input)),
+            Codec::Frames => Box::new(FrameReader::new(input, self.largest_frame)),
         })
     }
 }
@@ -221,7 +223,7 @@ mod tests {
 
     fn decoded(codec: Codec, bytes: Vec<u8>) -> Result<Vec<u8>> {
         let mut data = Vec::new();
-        codec.decoder(Box::new(io::Cursor::new(bytes)))?.read_to_end(&mut data)?;
+        codec.decoder(Box::new(io::Cursor::new(bytes)), 0)?.read_to_end(&mut data)?;
         Ok(data)
     }
 

@@ -6,16 +6,19 @@ use arrow::array::RecordBatch;
 use arrow::buffer::Buffer;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::{Message, root_as_message};
+use arrow::ipc::{CompressionType, Message, root_as_message};
+use hothouse_core::room::check_room;
 use hothouse_core::{Result, bail, err};
 
-use crate::Input;
+use crate::compression::{BlockMethod, check_block_size};
 use crate::wire::read_array;
+use crate::{FormatOptions, Input};
 
 const FILE_MAGIC: [u8; 4] = *b"ARRO";
 const CONTINUATION: [u8; 4] = [0xff; 4];
-/// The library allocates what a compressed buffer declares.
-const LARGEST_BUFFER: i64 = i32::MAX as i64;
+/// In place of a buffer's size.
+const NOT_COMPRESSED: [u8; 8] = [0xff; 8];
+const MOST_ROWS: i64 = i32::MAX as i64;
 const LARGEST_MESSAGE: u64 = 1 << 32;
 
 pub struct ArrowStream {
@@ -24,12 +27,13 @@ pub struct ArrowStream {
     /// A file must have its end marker; a stream may just stop.
     is_file: bool,
     is_finished: bool,
+    largest_buffer: u64,
     pub schema: SchemaRef,
 }
 
 impl ArrowStream {
     /// `None` if the input is empty.
-    pub fn open(input: Input) -> Result<Option<Self>> {
+    pub fn open(input: Input, options: &FormatOptions) -> Result<Option<Self>> {
         let mut input = BufReader::new(input);
         if input.fill_buf()?.is_empty() {
             return Ok(None);
@@ -41,7 +45,15 @@ impl ArrowStream {
             word = read_array(&mut input)?;
         }
         let schema = arrow::datatypes::Schema::empty().into();
-        let mut stream = Self { input, decoder: StreamDecoder::new(), is_file, is_finished: false, schema };
+        let largest_buffer = options.settings.max_decompressed_block_size;
+        let mut stream = Self {
+            input,
+            decoder: StreamDecoder::new(),
+            is_file,
+            is_finished: false,
+            largest_buffer,
+            schema,
+        };
         stream.read_message(word)?;
         stream.schema = stream
             .decoder
@@ -70,7 +82,7 @@ impl ArrowStream {
         let message = root_as_message(&metadata)
             .map_err(|_| err!(IncorrectData, "The data is not in an Arrow format"))?;
         let body = self.read_bytes(message.bodyLength() as u64)?;
-        check_declared_sizes(&message, &body)?;
+        check_declared_sizes(&message, &body, self.largest_buffer)?;
         let mut batch = None;
         // The decoder finishes a message without a body only when it sees the start of the next.
         let start = if self.decoder.schema().is_none() { &CONTINUATION[..] } else { &[] };
@@ -102,19 +114,40 @@ impl ArrowStream {
     }
 }
 
-fn check_declared_sizes(message: &Message, body: &[u8]) -> Result<()> {
+/// The library allocates what a compressed buffer declares, and lets LZ4 run past that.
+fn check_declared_sizes(message: &Message, body: &[u8], largest_buffer: u64) -> Result<()> {
     let Some(batch) =
         message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data())
     else {
         return Ok(());
     };
-    let buffers = batch.buffers().filter(|_| batch.compression().is_some()).into_iter().flatten();
-    let declared = buffers.filter(|buffer| buffer.length() > 0).filter_map(|buffer| {
-        Some(i64::from_le_bytes(*body.get(usize::try_from(buffer.offset()).ok()?..)?.first_chunk()?))
-    });
-    let lengths = batch.nodes().into_iter().flatten().map(|node| node.length()).chain([batch.length()]);
-    if let Some(size) = declared.chain(lengths).find(|size| !(-1..=LARGEST_BUFFER).contains(size)) {
-        bail!(IncorrectData, "The Arrow data declares a size of {size}, which is too large");
+    let mut lengths = batch.nodes().into_iter().flatten().map(|node| node.length()).chain([batch.length()]);
+    if let Some(length) = lengths.find(|&length| !(0..=MOST_ROWS).contains(&length)) {
+        bail!(IncorrectData, "The Arrow data declares {length} values in one batch");
+    }
+    let codec = batch.compression().map(|compression| compression.codec());
+    let (mut total, mut in_lz4) = (0u64, Vec::new());
+    for buffer in batch.buffers().into_iter().flatten() {
+        let stored =
+            body.get(buffer.offset() as usize..).and_then(|rest| rest.get(..buffer.length() as usize));
+        let stored = stored.ok_or_else(|| err!(IncorrectData, "An Arrow buffer lies outside its message"))?;
+        let size = match stored.split_first_chunk().filter(|_| codec.is_some()) {
+            Some((&size, compressed)) if size != NOT_COMPRESSED => {
+                let size = u64::from_le_bytes(size);
+                check_block_size(size, largest_buffer)?;
+                in_lz4.extend(
+                    (codec == Some(CompressionType::LZ4_FRAME) && size > 0).then_some((compressed, size)),
+                );
+                size
+            }
+            // Buffers may overlap, and one that is not aligned is copied.
+            _ => stored.len() as u64,
+        };
+        total = total.saturating_add(size);
+    }
+    check_room(total)?;
+    for (compressed, size) in in_lz4 {
+        BlockMethod::Lz4Frame.decompress(compressed, size as usize, &mut Vec::new())?;
     }
     Ok(())
 }

@@ -2,6 +2,8 @@
 
 use arrow::array::{ArrayRef, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
+use hothouse_core::copies::row_bytes;
+use hothouse_core::room::check_room;
 use hothouse_core::{NamedType, Result};
 
 use crate::FormatOptions;
@@ -22,20 +24,19 @@ pub struct BlockBuilder {
 }
 
 impl BlockBuilder {
-    pub fn new(columns: &[NamedType], options: &FormatOptions) -> Self {
+    pub fn new(columns: &[NamedType], options: &FormatOptions) -> Result<Self> {
         let settings = &options.settings;
-        Self {
+        let least_row_bytes = columns.iter().map(|column| row_bytes(&column.data_type.to_arrow())).sum();
+        check_room(least_row_bytes as u64)?;
+        Ok(Self {
             columns: columns.iter().map(|column| ColumnBuilder::new(&column.data_type, options)).collect(),
             omitted: vec![Vec::new(); columns.len()],
             rows: 0,
             bytes: 0,
-            least_row_bytes: columns
-                .iter()
-                .map(|column| column.data_type.base().fixed_size().unwrap_or(16))
-                .sum(),
+            least_row_bytes,
             most_rows: settings.max_block_size.min(settings.max_insert_block_size).get() as usize,
             tracks_omissions: settings.input_format_defaults_for_omitted_fields,
-        }
+        })
     }
 
     pub fn is_full(&self) -> bool {

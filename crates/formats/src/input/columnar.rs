@@ -2,15 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
+use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::Schema;
 use bytes::Bytes;
 use hothouse_core::{DataType, Header, NamedType, Result, bail, column};
-use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ParquetRecordBatchReaderBuilder};
-use parquet::file::metadata::ParquetMetaDataReader;
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
+use parquet::file::FOOTER_SIZE;
+use parquet::file::metadata::ParquetMetaData;
+use parquet::file::reader::ChunkReader;
 
 use super::arrow_stream::ArrowStream;
 use super::names::{ColumnNames, check_any_match};
@@ -18,7 +20,7 @@ use super::{Blocks, Request};
 use crate::arrow_types::{self, Source, convert, import};
 use crate::format::Family;
 use crate::native::read_block;
-use crate::parquet_files::{parquet_error, reader_metadata};
+use crate::parquet_files::{Decoder, Selection, decode_footer, footer_range, parquet_error, reader_metadata};
 use crate::text::ColumnBuilder;
 use crate::{FormatOptions, Input, InputBlock};
 
@@ -41,7 +43,9 @@ pub fn infer_header(family: Family, options: &FormatOptions, input: Input) -> Re
         Family::Parquet => open_spooled(input, options)?
             .map(|(_, metadata)| infer(metadata.schema(), Source::Parquet))
             .transpose(),
-        _ => ArrowStream::open(input)?.map(|stream| infer(&stream.schema, Source::Arrow)).transpose(),
+        _ => {
+            ArrowStream::open(input, options)?.map(|stream| infer(&stream.schema, Source::Arrow)).transpose()
+        }
     }
 }
 
@@ -117,7 +121,7 @@ fn open_native(request: Request, input: Input) -> Blocks {
 }
 
 fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
-    let Some(mut stream) = ArrowStream::open(input)? else { return Ok(nothing()) };
+    let Some(mut stream) = ArrowStream::open(input, &request.options)? else { return Ok(nothing()) };
     let settings = &request.options.settings;
     let sources =
         sources(&request, &field_names(&stream.schema), settings.input_format_arrow_allow_missing_columns)?;
@@ -157,10 +161,18 @@ fn open_spooled(mut input: Input, options: &FormatOptions) -> Result<Option<(Spo
         _ => Spool::Memory(start.into()),
     };
     let footer = match &spool {
-        Spool::Memory(bytes) => ParquetMetaDataReader::new().parse_and_finish(bytes),
-        Spool::File(file) => ParquetMetaDataReader::new().parse_and_finish(file),
+        Spool::Memory(bytes) => read_footer(bytes),
+        Spool::File(file) => read_footer(file),
     };
-    Ok(Some((spool, reader_metadata(footer.map_err(parquet_error)?)?)))
+    Ok(Some((spool, reader_metadata(footer?)?)))
+}
+
+fn read_footer(file: &impl ChunkReader) -> Result<ParquetMetaData> {
+    let read = |range: Range<u64>| {
+        file.get_bytes(range.start, (range.end - range.start) as usize).map_err(parquet_error)
+    };
+    let size = file.len();
+    decode_footer(&read(footer_range(&read(size.saturating_sub(FOOTER_SIZE as u64)..size)?, size)?)?)
 }
 
 enum Spool {
@@ -179,21 +191,15 @@ fn open_parquet(request: Request, input: Input) -> Result<Blocks> {
     let roots: std::collections::BTreeSet<_> = in_file.iter().flatten().copied().collect();
     let sources: Vec<_> =
         in_file.iter().map(|source| source.map(|root| roots.range(..root).count())).collect();
-    let mask = ProjectionMask::roots(metadata.parquet_schema(), roots);
+    let row_groups = 0..metadata.metadata().num_row_groups();
+    let all = Selection { row_groups, roots: roots.into_iter().collect(), rows: None };
     let rows = settings.max_block_size.get() as usize;
-    let batches = match file {
-        Spool::Memory(bytes) => ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, metadata)
-            .with_projection(mask)
-            .with_batch_size(rows)
-            .build(),
-        Spool::File(file) => ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata)
-            .with_projection(mask)
-            .with_batch_size(rows)
-            .build(),
+    let mut decoder = match file {
+        Spool::Memory(bytes) => Decoder::new(bytes, &metadata, all, rows, &request.options)?,
+        Spool::File(file) => Decoder::new(file, &metadata, all, rows, &request.options)?,
     };
-    let mut batches = batches.map_err(parquet_error)?;
     Ok(Box::new(move || {
-        batches.next().map(|batch| assemble_foreign(&request, &sources, &batch?)).transpose()
+        decoder.next_batch()?.map(|batch| assemble_foreign(&request, &sources, &batch)).transpose()
     }))
 }
 

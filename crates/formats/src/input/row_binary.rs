@@ -15,8 +15,6 @@ use crate::{Input, InputBlock};
 
 const LONGEST_NAME: u64 = 1 << 20;
 const MOST_COLUMNS: u64 = 1_000_000;
-/// An element may take one byte of input and more of memory, or none of input at all.
-const LONGEST_ARRAY: u64 = 1 << 27;
 
 /// Its limit counts down the bytes that a row may still take.
 type Bytes = std::io::Take<BufReader<Input>>;
@@ -33,7 +31,7 @@ pub fn open(heading: Heading, with_defaults: bool, request: Request, input: Inpu
     let absent: Vec<_> = (0..request.header.len())
         .filter(|index| !sinks.iter().any(|sink| matches!(sink, Sink::Column(column) if column == index)))
         .collect();
-    let mut block = BlockBuilder::new(&request.header, &request.options);
+    let mut block = BlockBuilder::new(&request.header, &request.options)?;
     let (longest_row, mut rows_read) = (request.options.settings.input_format_max_row_bytes, 0u64);
     Ok(Box::new(move || {
         while !block.is_full() && !input.get_mut().fill_buf()?.is_empty() {
@@ -123,7 +121,7 @@ fn read_field(
         Sink::Column(column) => read_value(&mut block.columns[*column], input)?,
         Sink::Skipped(builder) => {
             builder.truncate(0);
-            read_value(builder, input)?;
+            read_value(builder.with_room()?, input)?;
         }
     }
     Ok(())
@@ -139,13 +137,17 @@ fn read_value(builder: &mut ColumnBuilder, input: &mut Bytes) -> Result<()> {
             let longest = builder.options.settings.format_binary_max_string_size;
             append_string(input, if longest == 0 { u64::MAX } else { longest }, bytes)?;
         }
-        (Values::List { elements, .. }, _) => match read_varint(input)? {
-            length @ ..=LONGEST_ARRAY => (0..length).try_for_each(|_| read_value(elements, input))?,
-            length => bail!(
-                TooLargeArraySize,
-                "An array of {length} elements is longer than the limit of {LONGEST_ARRAY}"
-            ),
-        },
+        (Values::List { elements, .. }, _) => {
+            let (length, longest) =
+                (read_varint(input)?, builder.options.settings.format_binary_max_array_size);
+            if longest != 0 && length > longest {
+                bail!(
+                    TooLargeArraySize,
+                    "An array of {length} elements is longer than format_binary_max_array_size ({longest})"
+                );
+            }
+            (0..length).try_for_each(|_| read_value(elements.with_room()?, input))?;
+        }
         (Values::Tuple(elements), _) => {
             elements.iter_mut().try_for_each(|element| read_value(element, input))?
         }

@@ -57,7 +57,7 @@ pub fn open(syntax: Syntax, heading: Heading, request: Request, input: Input) ->
         block: BlockBuilder::new(
             &wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(),
             options,
-        ),
+        )?,
         output: request.projected(),
         columns,
         wanted,

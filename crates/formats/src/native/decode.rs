@@ -104,5 +104,5 @@ fn decode_dictionary(inner: &DataType, rows: usize, rest: &mut &[u8]) -> Result<
     }
     let nulls =
         inner.is_nullable().then(|| BooleanBuffer::collect_bool(rows, |row| indexes[row] != 0).into());
-    Ok(arrow::compute::take(&dictionary, &UInt64Array::new(indexes.into(), nulls), None)?)
+    column::pick(&dictionary, &UInt64Array::new(indexes.into(), nulls))
 }

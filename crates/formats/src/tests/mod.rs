@@ -1,5 +1,6 @@
 //! Tests that go through whole formats.
 
+mod declared_sizes;
 mod files_as_saved;
 mod random;
 mod round_trip;

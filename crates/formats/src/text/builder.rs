@@ -7,6 +7,8 @@ use arrow::array::{
 };
 use arrow::buffer::{Buffer, MutableBuffer, NullBuffer};
 use arrow::datatypes::DataType as Arrow;
+use hothouse_core::copies::row_bytes;
+use hothouse_core::room::Growth;
 use hothouse_core::{DataType, Result, Value, ZoneCursor, bail, column};
 
 use super::quoted::Cursor;
@@ -22,6 +24,8 @@ pub struct ColumnBuilder {
     pub(crate) options: FormatOptions,
     pub(super) zone: ZoneCursor,
     nulls: NullBufferBuilder,
+    row_bytes: usize,
+    growth: Growth,
 }
 
 pub(crate) enum Values {
@@ -67,11 +71,20 @@ impl ColumnBuilder {
             options: options.clone(),
             zone: options.zone_of(base).cursor(),
             nulls: NullBufferBuilder::new(0),
+            row_bytes: row_bytes(&data_type.to_arrow()),
+            growth: Growth::default(),
         }
     }
 
     pub fn rows(&self) -> usize {
         self.nulls.len()
+    }
+
+    /// Error 241 unless another row fits. A few bytes of input, or none, can stand for a wide value.
+    #[inline]
+    pub fn with_room(&mut self) -> Result<&mut Self> {
+        self.growth.reach((self.rows() + 1) * self.row_bytes)?;
+        Ok(self)
     }
 
     /// From the text that `toString` gives.

@@ -2,9 +2,9 @@
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
+use hothouse_core::copies::copied_size;
 use hothouse_core::{Result, column};
 
-use super::limits::copied_size;
 use super::{Lists, Number, Numbers, Strings, check_size};
 
 /// One argument: a value for each row, or a constant, which is held once.

@@ -5,10 +5,10 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::{concat, take};
+use hothouse_core::copies::copied_size;
 use hothouse_core::room::check_room;
 use hothouse_core::{Result, bail, column};
 
-use super::limits::copied_size;
 use super::{Column, check_size};
 
 /// An array or map argument of a kernel.

@@ -6,6 +6,7 @@ mod limits;
 mod lists;
 mod numbers;
 mod order;
+mod pieces;
 mod strings;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Scalar};
@@ -16,12 +17,13 @@ use hothouse_core::{DataType, Result, column};
 
 pub use input::{Column, Input};
 pub(crate) use limits::stop_with;
-pub use limits::{check_cancelled, check_picks, check_size, copied_bytes};
+pub use limits::{check_cancelled, check_size, count_steps};
 pub use lists::{Lists, Picks, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,
 };
 pub use order::{Comparator, Keys, comparator};
+pub(crate) use pieces::in_pieces;
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings};
 
 /// The result of a [`crate::Kernel::predicate`].

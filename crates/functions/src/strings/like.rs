@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_INLINE_VIEW_LEN};
-use hothouse_core::{DataType, Result, bail};
+use hothouse_core::{DataType, Result, Settings, bail};
 use memchr::memmem::Finder;
-use regex::bytes::Regex;
 
-use super::{PerRow, regexp_syntax};
-use crate::columns::{Input, bits};
-use crate::{Call, Function, Intervals, Kernel, TypedExpr};
+use super::PerRow;
+use crate::columns::{Input, bits, check_size};
+use crate::{Call, Function, Intervals, Kernel, Regexp, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("like", (2, 3), "Whether a string fits a pattern with % and _.", |call| {
@@ -31,7 +30,8 @@ fn like(call: &Call, any_case: bool, is_negated: bool) -> Result<TypedExpr> {
         Some(_) => bail!(BadArguments, "The escape of function {} must be one ASCII character", call.name),
     };
     arguments.truncate(2);
-    let patterns = PerRow::new(&arguments[1], move |text| Pattern::new(text, escape, any_case))?;
+    let settings = call.context.settings.clone();
+    let patterns = PerRow::new(&arguments[1], move |text| Pattern::new(text, escape, any_case, &settings))?;
     let fixed_start = match &patterns.constant {
         Some(Pattern::Equals(start) | Pattern::StartsWith(start)) if !is_negated => {
             with_prefix(&arguments[0], start)
@@ -58,10 +58,11 @@ fn fitting_rows(patterns: &PerRow<Pattern>, input: &Input) -> Result<BooleanArra
     let views = input.column(0).values().as_binary_view_opt().filter(|views| views.len() == input.rows());
     match (&patterns.constant, views) {
         (Some(Pattern::Contains(finder)), Some(views)) => Ok(rows_containing(views, finder)),
-        (Some(pattern), _) => Ok(bits(input.rows(), |row| pattern.fits(texts.get(row)))),
+        (Some(Pattern::Other(regexp)), _) => regexp.matching_rows(input.rows(), |row| texts.get(row)),
+        (Some(pattern), _) => Ok(bits(input.rows(), |row| matches!(pattern.fits(texts.get(row)), Ok(true)))),
         (None, _) => {
             let mut last = None;
-            let fits = |row| Ok(patterns.get(sources.get(row), &mut last)?.fits(texts.get(row)));
+            let fits = |row| patterns.get(sources.get(row), &mut last)?.fits(texts.get(row));
             Ok((0..input.rows()).map(fits).collect::<Result<Vec<_>>>()?.into())
         }
     }
@@ -105,7 +106,7 @@ enum Pattern {
     StartsWith(Vec<u8>),
     EndsWith(Vec<u8>),
     Contains(Box<Finder<'static>>),
-    Other(Regex),
+    Other(Regexp),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -116,7 +117,9 @@ enum Token {
 }
 
 impl Pattern {
-    fn new(text: &[u8], escape: u8, any_case: bool) -> Result<Self> {
+    fn new(text: &[u8], escape: u8, any_case: bool, settings: &Settings) -> Result<Self> {
+        // For its tokens, its bytes, and its source as a regular expression.
+        check_size(text.len() as u128, 8)?;
         let tokens = tokens(text, escape)?;
         let (is_open_before, inner) =
             tokens.strip_prefix(&[Token::AnyRun]).map_or((false, &*tokens), |rest| (true, rest));
@@ -143,18 +146,19 @@ impl Pattern {
             }
         }
         source.extend((!is_open_after).then_some(b'$'));
-        regexp_syntax::compile(&source).map(Self::Other)
+        Regexp::new(&source, settings).map(Self::Other)
     }
 
+    /// Only a regular expression can fail.
     #[inline]
-    fn fits(&self, text: &[u8]) -> bool {
-        match self {
+    fn fits(&self, text: &[u8]) -> Result<bool> {
+        Ok(match self {
             Self::Equals(bytes) => text == bytes,
             Self::StartsWith(bytes) => text.starts_with(bytes),
             Self::EndsWith(bytes) => text.ends_with(bytes),
             Self::Contains(finder) => finder.find(text).is_some(),
-            Self::Other(regex) => regex.is_match(text),
-        }
+            Self::Other(regex) => regex.is_match(text)?,
+        })
     }
 }
 

@@ -7,7 +7,6 @@ mod normalize;
 mod pad;
 mod readable;
 mod regexp;
-mod regexp_syntax;
 mod replace;
 mod search;
 mod slice;
@@ -84,8 +83,12 @@ impl Call<'_> {
 
 /// A String column of bytes that exist already.
 fn parts<'a>(rows: usize, mut part: impl FnMut(usize) -> &'a [u8]) -> Result<ArrayRef> {
+    try_parts(rows, |row| Ok(part(row)))
+}
+
+fn try_parts<'a>(rows: usize, mut part: impl FnMut(usize) -> Result<&'a [u8]>) -> Result<ArrayRef> {
     let mut builder = StringsBuilder::with_capacity(rows);
-    (0..rows).try_for_each(|row| builder.push(part(row)))?;
+    (0..rows).try_for_each(|row| builder.push(part(row)?))?;
     Ok(builder.finish())
 }
 

@@ -1,14 +1,13 @@
 //! Matching and extracting with regular expressions.
 
-use std::ops::Range;
-
-use arrow::array::AsArray;
+use arrow::array::{AsArray, BooleanArray};
+use arrow::buffer::BooleanBuffer;
+use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::{DataType, Result, bail, column};
-use regex::bytes::{CaptureLocations, Regex};
 
-use super::regexp_syntax::compile;
-use super::{PerRow, parts, string_arrays};
-use crate::columns::{bits, numbers};
+use super::{PerRow, string_arrays, try_parts};
+use crate::columns::{check_cancelled, numbers, stop_with};
+use crate::regexp::{Matcher, Regexp};
 use crate::{Call, Function, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -27,7 +26,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("regexpExtract", (2, 3), "A group of the first match, by default the first.", |call| {
         let (regex, group) =
             (constant_regex(call)?, if call.count() > 2 { call.constant_integer(2)? } else { 1 });
-        if !(0..regex.captures_len() as i128).contains(&group) {
+        if !(0..regex.groups() as i128).contains(&group) {
             bail!(IndexOfPositionalArgumentIsOutOfRange, "The regular expression has no group {group}");
         }
         extract(call, group as usize, regex)
@@ -37,12 +36,17 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("extractGroups", (2, 2), "All groups of the first match.", extract_groups),
     Function::new("countMatches", (2, 2), "How often a regular expression matches.", |call| {
         call.expect_string(0)?;
-        let regex = compile(&call.constant_bytes(1)?)?;
+        let regex = Regexp::new(&call.constant_bytes(1)?, &call.context.settings)?;
         call.kernel(DataType::UInt64, move |input| {
-            let texts = input.strings(0)?;
-            let count =
-                |row| regex.find_iter(texts.get(row)).filter(|found| !found.is_empty()).count() as u64;
-            Ok(numbers((0..input.rows()).map(count).collect()))
+            let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, false)?);
+            let mut counts = vec![0u64; input.rows()];
+            for (row, count) in counts.iter_mut().enumerate() {
+                matcher.each_match(texts.get(row), |found| {
+                    *count += u64::from(!found.group(texts.get(row), 0).is_empty());
+                    Ok(())
+                })?;
+            }
+            Ok(numbers(counts))
         })
     }),
     Function::new("regexpQuoteMeta", (1, 1), "A regular expression that matches the string.", |call| {
@@ -66,14 +70,14 @@ pub(super) const FUNCTIONS: &[Function] = &[
 fn matches(call: &Call) -> Result<TypedExpr> {
     let arguments = call.with_text_first()?;
     call.expect_plain_string(1)?;
-    let regexes = PerRow::new(&arguments[1], compile)?;
+    let settings = call.context.settings.clone();
+    let regexes = PerRow::new(&arguments[1], move |source| Regexp::new(source, &settings))?;
     let kernel = Kernel::predicate(move |input| {
         let (texts, sources, mut last) = (input.strings(0)?, input.strings(1)?, None);
-        // A copy has scratch space of its own, which spares the threads from sharing a pool.
-        if let Some(regex) = regexes.constant.clone() {
-            return Ok(bits(input.rows(), |row| regex.is_match(texts.get(row))));
+        if let Some(regex) = &regexes.constant {
+            return regex.matching_rows(input.rows(), |row| texts.get(row));
         }
-        let test = |row| Ok(regexes.get(sources.get(row), &mut last)?.is_match(texts.get(row)));
+        let test = |row| regexes.get(sources.get(row), &mut last)?.is_match(texts.get(row));
         Ok((0..input.rows()).map(test).collect::<Result<Vec<_>>>()?.into())
     });
     call.apply(kernel, arguments)
@@ -83,61 +87,44 @@ fn matches_any(call: &Call) -> Result<TypedExpr> {
     super::search::expect_needles(call)?;
     let sources = call.constant(1)?;
     let sources = sources.as_items().unwrap_or_default().iter().filter_map(|source| source.as_bytes());
-    let regexes = sources.map(compile).collect::<Result<Vec<_>>>()?;
+    let _query = (charge_to(call.context.memory.as_ref()), stop_with(&call.context.cancellation));
+    let (mut regexes, mut bytes) = (Vec::new(), 0);
+    for source in sources {
+        let regex = check_cancelled().and_then(|()| Regexp::new(source, &call.context.settings))?;
+        bytes += regex.bytes() as u64;
+        check_room(bytes)?;
+        regexes.push(regex);
+    }
     let kernel = Kernel::predicate(move |input| {
-        let texts = input.strings(0)?;
-        Ok(bits(input.rows(), |row| regexes.iter().any(|regex| regex.is_match(texts.get(row)))))
+        let (texts, mut any) = (input.strings(0)?, BooleanBuffer::new_unset(input.rows()));
+        for regex in &regexes {
+            check_cancelled()?;
+            // What is found for a row that has matched no longer matters.
+            let matching =
+                regex.matching_rows(input.rows(), |row| if any.value(row) { &[] } else { texts.get(row) })?;
+            any = &any | matching.values();
+        }
+        Ok(BooleanArray::new(any, None))
     });
     call.apply(kernel, vec![call.argument(0)])
 }
 
-fn constant_regex(call: &Call) -> Result<Regex> {
+fn constant_regex(call: &Call) -> Result<Regexp> {
     call.expect_plain_string(0)?;
     call.constant(1)?;
     call.expect_plain_string(1)?;
-    compile(&call.constant_bytes(1)?)
+    Regexp::new(&call.constant_bytes(1)?, &call.context.settings)
 }
 
-fn first_group(regex: &Regex) -> usize {
-    usize::from(regex.captures_len() > 1)
+fn first_group(regex: &Regexp) -> usize {
+    usize::from(regex.groups() > 1)
 }
 
-/// Searches the rows of one batch, and finds groups only if they are wanted.
-pub(super) struct Matcher {
-    regex: Regex,
-    groups: Option<CaptureLocations>,
-    whole: Range<usize>,
-}
-
-impl Matcher {
-    pub fn new(regex: &Regex, wants_groups: bool) -> Self {
-        Self { regex: regex.clone(), groups: wants_groups.then(|| regex.capture_locations()), whole: 0..0 }
-    }
-
-    pub fn find(&mut self, text: &[u8], start: usize) -> Option<Range<usize>> {
-        self.whole = match &mut self.groups {
-            Some(groups) => self.regex.captures_read_at(groups, text, start),
-            None => self.regex.find_at(text, start),
-        }?
-        .range();
-        Some(self.whole.clone())
-    }
-
-    /// A group of the latest match in `text`; empty if it took no part.
-    pub fn group<'a>(&self, text: &'a [u8], group: usize) -> &'a [u8] {
-        match &self.groups {
-            Some(groups) => groups.get(group).map_or(&[], |(start, end)| &text[start..end]),
-            None => &text[self.whole.clone()],
-        }
-    }
-}
-
-fn extract(call: &Call, group: usize, regex: Regex) -> Result<TypedExpr> {
+fn extract(call: &Call, group: usize, regex: Regexp) -> Result<TypedExpr> {
     call.kernel(DataType::String, move |input| {
-        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, group > 0));
-        parts(input.rows(), |row| match matcher.find(texts.get(row), 0) {
-            Some(_) => matcher.group(texts.get(row), group),
-            None => &[],
+        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, group > 0)?);
+        try_parts(input.rows(), |row| {
+            Ok(matcher.find(texts.get(row), 0)?.map_or(&[][..], |_| matcher.group(texts.get(row), group)))
         })
     })
 }
@@ -147,10 +134,10 @@ fn extract_all(call: &Call) -> Result<TypedExpr> {
     let regex = constant_regex(call)?;
     let group = first_group(&regex);
     call.kernel(DataType::array(DataType::String), move |input| {
-        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, group > 0));
+        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, group > 0)?);
         string_arrays(input.rows(), |row, push| {
             let (text, mut start) = (texts.get(row), 0);
-            while let Some(found) = matcher.find(text, start).filter(|found| !found.is_empty()) {
+            while let Some(found) = matcher.find(text, start)?.filter(|found| !found.is_empty()) {
                 push(matcher.group(text, group))?;
                 start = found.end;
             }
@@ -159,7 +146,7 @@ fn extract_all(call: &Call) -> Result<TypedExpr> {
     })
 }
 
-fn regex_with_groups(call: &Call) -> Result<Regex> {
+fn regex_with_groups(call: &Call) -> Result<Regexp> {
     let regex = constant_regex(call)?;
     if first_group(&regex) == 0 {
         bail!(BadArguments, "The regular expression of function {} has no groups", call.name);
@@ -170,11 +157,11 @@ fn regex_with_groups(call: &Call) -> Result<Regex> {
 fn extract_all_groups(call: &Call) -> Result<TypedExpr> {
     let regex = regex_with_groups(call)?;
     call.kernel(DataType::array(DataType::array(DataType::String)), move |input| {
-        let (texts, width) = (input.strings(0)?, regex.captures_len() - 1);
+        let (texts, width) = (input.strings(0)?, regex.groups() - 1);
+        let mut matcher = Matcher::new(&regex, true)?;
         let groups = string_arrays(input.rows(), |row, push| {
-            regex.captures_iter(texts.get(row)).try_for_each(|found| {
-                found.iter().skip(1).try_for_each(|group| push(group.map_or(&[], |group| group.as_bytes())))
-            })
+            let text = texts.get(row);
+            matcher.each_match(text, |found| (1..=width).try_for_each(|group| push(found.group(text, group))))
         })?;
         let (offsets, groups) = (groups.as_list::<i32>().offsets(), groups.as_list::<i32>().values());
         let matches = column::list(column::offsets(vec![width; groups.len() / width])?, groups.clone())?;
@@ -185,11 +172,9 @@ fn extract_all_groups(call: &Call) -> Result<TypedExpr> {
 fn extract_groups(call: &Call) -> Result<TypedExpr> {
     let regex = regex_with_groups(call)?;
     call.kernel(DataType::array(DataType::String), move |input| {
-        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, true));
-        string_arrays(input.rows(), |row, push| match matcher.find(texts.get(row), 0) {
-            Some(_) => {
-                (1..regex.captures_len()).try_for_each(|group| push(matcher.group(texts.get(row), group)))
-            }
+        let (texts, mut matcher) = (input.strings(0)?, Matcher::new(&regex, true)?);
+        string_arrays(input.rows(), |row, push| match matcher.find(texts.get(row), 0)? {
+            Some(_) => (1..regex.groups()).try_for_each(|group| push(matcher.group(texts.get(row), group))),
             None => Ok(()),
         })
     })

@@ -5,9 +5,8 @@ use memchr::memmem::Finder;
 
 use super::PerRow;
 use super::join::append;
-use super::regexp::Matcher;
-use super::regexp_syntax::compile;
 use crate::columns::strings;
+use crate::regexp::{Matcher, Regexp};
 use crate::{Call, Function, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -56,8 +55,12 @@ fn plain(call: &Call, most: usize) -> Result<TypedExpr> {
 
 fn by_regexp(call: &Call, most: usize) -> Result<TypedExpr> {
     check(call)?;
-    let regexes = PerRow::new(&call.arguments[1], |source| {
-        compile(source).map_err(|error| Error::new(ErrorCode::BadArguments, error.message()))
+    let settings = call.context.settings.clone();
+    let regexes = PerRow::new(&call.arguments[1], move |source| {
+        Regexp::new(source, &settings).map_err(|error| match error.code() {
+            ErrorCode::CannotCompileRegexp => Error::new(ErrorCode::BadArguments, error.message()),
+            _ => error,
+        })
     })?;
     call.kernel(DataType::String, move |input| {
         let (texts, sources, replacements) = (input.strings(0)?, input.strings(1)?, input.strings(2)?);
@@ -83,13 +86,13 @@ struct Replacer {
 }
 
 impl Replacer {
-    fn new(regex: &regex::bytes::Regex, mut replacement: &[u8]) -> Result<Self> {
+    fn new(regex: &Regexp, mut replacement: &[u8]) -> Result<Self> {
         let (mut pieces, mut text) = (Vec::new(), Vec::new());
         while let Some(&byte) = replacement.split_off_first() {
             match (byte, replacement.first()) {
                 (b'\\', Some(digit @ b'0'..=b'9')) => {
                     let group = usize::from(digit - b'0');
-                    if group >= regex.captures_len() {
+                    if group >= regex.groups() {
                         bail!(
                             BadArguments,
                             "The replacement uses group {group}, which the regular expression lacks"
@@ -103,14 +106,14 @@ impl Replacer {
             }
         }
         pieces.push((text, None));
-        Ok(Self { matcher: Matcher::new(regex, pieces.iter().any(|(_, group)| *group > Some(0))), pieces })
+        Ok(Self { matcher: Matcher::new(regex, pieces.iter().any(|(_, group)| *group > Some(0)))?, pieces })
     }
 
     /// After an empty match the search goes on one byte later.
     fn replace(&mut self, text: &[u8], most: usize, out: &mut Vec<u8>) -> Result<()> {
         let (mut done, mut start) = (0, 0);
         for _ in 0..most {
-            let Some(found) = (start <= text.len()).then(|| self.matcher.find(text, start)).flatten() else {
+            let Some(found) = self.matcher.find(text, start)? else {
                 break;
             };
             out.extend_from_slice(&text[done..found.start]);

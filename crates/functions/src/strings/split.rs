@@ -3,9 +3,8 @@
 use hothouse_core::{DataType, Result, bail};
 use memchr::memmem::Finder;
 
-use super::regexp_syntax::compile;
 use super::string_arrays;
-use crate::{Call, Function, Kernel, TypedExpr};
+use crate::{Call, Function, Kernel, Regexp, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("splitByChar", (2, 3), "The parts between the occurrences of a byte.", |call| {
@@ -22,9 +21,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
         if source.is_empty() {
             return by_string(call, &source);
         }
-        let regex = compile(&source)?;
+        let regex = Regexp::new(&source, &call.context.settings)?;
         split(call, 1, true, move |text, start| {
-            regex.find_at(text, start).filter(|found| !found.is_empty()).map(|at| (at.start(), at.end()))
+            Ok(regex.find(text, start)?.filter(|found| !found.is_empty()).map(|at| (at.start, at.end)))
         })
     }),
     Function::new("splitByWhitespace", (1, 2), "The parts between runs of white space.", |call| {
@@ -51,16 +50,16 @@ fn separator(call: &Call) -> Result<Vec<u8>> {
 fn by_string(call: &Call, separator: &[u8]) -> Result<TypedExpr> {
     let finder = Finder::new(separator).into_owned();
     match separator.len() {
-        0 => split(call, 1, false, |text, start| (start < text.len()).then_some((start + 1, start + 1))),
+        0 => split(call, 1, false, |text, start| Ok((start < text.len()).then_some((start + 1, start + 1)))),
         length => split(call, 1, true, move |text, start| {
-            finder.find(&text[start..]).map(|at| (start + at, start + at + length))
+            Ok(finder.find(&text[start..]).map(|at| (start + at, start + at + length)))
         }),
     }
 }
 
 fn words(call: &Call, is_separator: fn(&u8) -> bool) -> Result<TypedExpr> {
     split(call, 0, false, move |text, start| {
-        text[start..].iter().position(is_separator).map(|at| (start + at, start + at + 1))
+        Ok(text[start..].iter().position(is_separator).map(|at| (start + at, start + at + 1)))
     })
 }
 
@@ -69,22 +68,25 @@ fn split(
     call: &Call,
     index: usize,
     keeps_empty: bool,
-    find: impl Fn(&[u8], usize) -> Option<(usize, usize)> + Send + Sync + 'static,
+    find: impl Fn(&[u8], usize) -> Result<Option<(usize, usize)>> + Clone + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
     call.expect_plain_string(index)?;
     let most = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
     let most = usize::try_from(most).ok().filter(|&most| most > 0).unwrap_or(usize::MAX);
     let kernel = Kernel::new(DataType::array(DataType::String), move |input| {
-        let texts = input.strings(0)?;
+        let (texts, find) = (input.strings(0)?, find.clone());
         string_arrays(input.rows(), |row, push| {
-            let (text, mut next) = (texts.get(row), Some(0));
-            let parts = std::iter::from_fn(|| {
-                let start = next?;
-                let separator = find(text, start);
+            let (text, mut next, mut left) = (texts.get(row), Some(0), most);
+            while let Some(start) = next.filter(|_| left > 0) {
+                let separator = find(text, start)?;
                 next = separator.map(|(_, end)| end);
-                Some(&text[start..separator.map_or(text.len(), |(end, _)| end)])
-            });
-            parts.filter(|part| keeps_empty || !part.is_empty()).take(most).try_for_each(push)
+                let part = &text[start..separator.map_or(text.len(), |(end, _)| end)];
+                if keeps_empty || !part.is_empty() {
+                    push(part)?;
+                    left -= 1;
+                }
+            }
+            Ok(())
         })
     });
     call.apply(kernel, vec![call.argument(index)])

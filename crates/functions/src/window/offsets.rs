@@ -7,11 +7,12 @@ use arrow::array::ArrayRef;
 use arrow::compute::interleave;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{WindowFrame, WindowFrameBound, WindowFrameUnits};
+use hothouse_core::copies::picked_bytes;
 use hothouse_core::{DataType, Result, bail, common_type};
 
 use super::adapter::{Evaluator, lower};
 use super::{Lowered, WindowSpec};
-use crate::columns::{check_picks, converted, numbers};
+use crate::columns::{check_size, converted, numbers};
 use crate::kernel::external;
 use crate::{Call, TypedExpr, cast};
 
@@ -81,10 +82,11 @@ fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: b
                     source(row, &(0..offsets.len()), offset).map(|(argument, row)| (argument / 2, row))
                 });
                 let sources = sources.collect::<Result<Vec<_>>>()?;
-                check_picks(
-                    &arguments[0],
-                    sources.iter().filter(|source| source.0 == 0).map(|source| source.1),
-                )?;
+                let copied = |side: usize| {
+                    let rows = sources.iter().filter(|source| source.0 == side).map(|source| Some(source.1));
+                    picked_bytes(arguments[2 * side].as_ref(), rows)
+                };
+                check_size((copied(0) + copied(1)).into(), 1)?;
                 Ok(interleave(&[&arguments[0], &arguments[2]], &sources)?)
             })),
         }

@@ -24,6 +24,7 @@ pub struct RequestBody {
     pub patience: Duration,
     /// To undo in this order.
     pub codecs: Vec<Codec>,
+    pub largest_frame: u64,
     /// Must have room for what is read before a statement has an account.
     pub memory: Option<Arc<QueryMemory>>,
 }
@@ -34,6 +35,7 @@ impl RequestBody {
             incoming: Some(incoming).filter(|body| !body.is_end_stream()),
             patience: LONGEST_DRAIN,
             codecs: Vec::new(),
+            largest_frame: 0,
             memory: None,
         }
     }
@@ -54,10 +56,11 @@ impl RequestBody {
             return Ok(self.blocking_reader());
         }
         let (raw, codecs, mut start) = (self.blocking_reader(), self.codecs.clone(), std::mem::take(text));
-        let memory = self.memory.clone();
+        let (memory, largest_frame) = (self.memory.clone(), self.largest_frame);
         let decode = move || {
             let _account = charge_to(memory.as_ref());
-            let mut rest = codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input))?;
+            let mut rest =
+                codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input, largest_frame))?;
             HeldInput::new(&mut rest).take(wanted).read_to_end(&mut start)?;
             Result::<_>::Ok((start, rest))
         };
@@ -90,6 +93,7 @@ impl RequestBody {
             incoming: self.incoming.take(),
             patience: self.patience,
             codecs: Vec::new(),
+            largest_frame: 0,
             memory: None,
         };
         let (sender, chunks) = mpsc::channel(4);

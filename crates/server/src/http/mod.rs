@@ -159,6 +159,7 @@ impl Frontend {
         headers::set(headers, headers::QUERY_ID, scope.query_id());
 
         body.patience = scope.settings().http_receive_timeout;
+        body.largest_frame = scope.settings().max_decompressed_block_size;
         body.memory = Some(self.shared.engine.storage.memory().for_query(0));
         *connection.socket.patience.lock() = scope.settings().http_send_timeout;
         body.codecs

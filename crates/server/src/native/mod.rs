@@ -45,7 +45,7 @@ async fn converse(shared: &Arc<Shared>, transport: &mut Transport, patience: Dur
     let (session, client) = greeted?;
     loop {
         let settings = session.state.lock().settings.clone();
-        transport.send_timeout = settings.send_timeout;
+        transport.follow(&settings);
         let idle_time = Duration::from_secs(settings.idle_connection_timeout);
         let Some(packet) = shared.stopping.run_until_cancelled(transport.packet(idle_time)).await else {
             return Ok(());

@@ -150,7 +150,7 @@ impl Exchange {
         let interval =
             Duration::from_micros(process.settings.interactive_delay).max(SHORTEST_PROGRESS_INTERVAL);
         let mut next_report = std::pin::pin!(tokio::time::sleep(interval));
-        transport.send_timeout = process.settings.send_timeout;
+        transport.follow(&process.settings);
         loop {
             let mut packet = Vec::new();
             let patience =

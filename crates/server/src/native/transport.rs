@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use hothouse_core::memory::QueryMemory;
 use hothouse_core::room::{Growth, charge_to};
-use hothouse_core::{Error, ErrorCode, Result, bail, err};
+use hothouse_core::{Error, ErrorCode, Result, Settings, bail, err};
 use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
 use hothouse_formats::native::{Block, BlockDecoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -25,8 +25,9 @@ pub struct Transport {
     pub revision: u64,
     /// Whether blocks come in frames, as the last Query packet said.
     pub is_compressed: bool,
+    largest_frame: u64,
     /// Zero is no limit, here and for reading.
-    pub send_timeout: Duration,
+    send_timeout: Duration,
     received: BytesMut,
     /// The Data packet whose block is arriving.
     data: Option<ArrivingBlock>,
@@ -49,12 +50,18 @@ impl Transport {
             peer,
             revision: 0,
             is_compressed: false,
+            largest_frame: 0,
             send_timeout,
             received,
             data: None,
             memory,
             growth: Growth::default(),
         }
+    }
+
+    pub fn follow(&mut self, settings: &Settings) {
+        (self.send_timeout, self.largest_frame) =
+            (settings.send_timeout, settings.max_decompressed_block_size);
     }
 
     /// `patience` is how long the client may stay silent.
@@ -111,7 +118,7 @@ impl Transport {
         while let Some(header) = self.received.get(..FRAME_HEADER_SIZE)
             && let Some(frame) = self.received.get(..frame_size(header)?)
         {
-            decode_frame(frame, &mut data.decompressed)?;
+            decode_frame(frame, self.largest_frame, &mut data.decompressed)?;
             self.received.advance(frame.len());
             self.growth.reach(self.received.len() + data.decompressed.len())?;
             if let Some((block, _)) = data.decoder.decode(&data.decompressed)? {

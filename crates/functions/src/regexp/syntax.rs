@@ -1,4 +1,4 @@
-//! Compiles RE2's syntax with the regex crate, whose own differs in small ways.
+//! Parses RE2's syntax with the regex-syntax crate, whose own differs in small ways.
 //!
 //! In RE2, `\d`, `\s`, `\w` and `\b` are ASCII; a `{` that starts no repetition and a `[` inside a class are
 //! ordinary; and `\Q...\E` quotes. ClickHouse lets `.` match a newline, and reads a pattern that is not
@@ -6,30 +6,29 @@
 
 use std::fmt::Write;
 
-use hothouse_core::{Result, err};
-use regex::bytes::{Regex, RegexBuilder};
+use regex_syntax::ParserBuilder;
+use regex_syntax::hir::Hir;
 
 const MOST_REPEATS: u32 = 1000;
-const LARGEST_PROGRAM: usize = 32 << 20;
+/// The parser cannot be interrupted, and may need milliseconds for each class that reaches far into Unicode.
+const MOST_WIDE_CLASSES: usize = 1000;
+/// It also sorts a class again for each member.
+const MOST_CLASS_MEMBERS: usize = 10_000;
 
-pub(super) fn compile(pattern: &[u8]) -> Result<Regex> {
-    let refuse = |reason: &str| {
-        let shown = String::from_utf8_lossy(&pattern[..pattern.len().min(200)]);
-        err!(CannotCompileRegexp, "Cannot compile the regular expression {shown}: {reason}")
-    };
+/// The error is the reason.
+pub(super) fn parse(pattern: &[u8]) -> Result<Hir, String> {
     let (text, is_unicode) = match std::str::from_utf8(pattern) {
         Ok(text) => (text.to_owned(), true),
         Err(_) => (pattern.iter().map(|&byte| char::from(byte)).collect(), false),
     };
-    let source = Translation { rest: &text, out: String::new(), is_unicode }.run().map_err(refuse)?;
-    RegexBuilder::new(&source)
-        .unicode(is_unicode)
-        .dot_matches_new_line(true)
-        .size_limit(LARGEST_PROGRAM)
-        .build()
-        .map_err(|error| {
-            refuse(error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: "))
-        })
+    let translation =
+        Translation { rest: &text, out: String::new(), is_unicode, wide_classes: 0, last_literal: '\0' };
+    let mut parser = ParserBuilder::new().unicode(is_unicode).utf8(false).dot_matches_new_line(true).build();
+    parser.parse(&translation.run()?).map_err(|error| match error {
+        regex_syntax::Error::Parse(error) => error.kind().to_string(),
+        regex_syntax::Error::Translate(error) => error.kind().to_string(),
+        other => other.to_string(),
+    })
 }
 
 type Step<T = ()> = Result<T, &'static str>;
@@ -38,6 +37,8 @@ struct Translation<'a> {
     rest: &'a str,
     out: String,
     is_unicode: bool,
+    wide_classes: usize,
+    last_literal: char,
 }
 
 impl<'a> Translation<'a> {
@@ -51,6 +52,9 @@ impl<'a> Translation<'a> {
                 None => self.atom()?,
             }
             follows_repetition = repetition.is_some();
+        }
+        if self.wide_classes > MOST_WIDE_CLASSES {
+            return Err("it has more than 1000 classes that reach far into Unicode");
         }
         Ok(self.out)
     }
@@ -124,29 +128,35 @@ impl<'a> Translation<'a> {
     fn class(&mut self) -> Step {
         let opening = if self.skip("^") { "[^" } else { "[" };
         self.out.push_str(opening);
-        loop {
+        for _ in 0..MOST_CLASS_MEMBERS {
             let is_single = self.class_member()?;
             if is_single && !self.rest.starts_with("-]") && self.skip("-") {
                 self.out.push('-');
                 self.class_member()?;
+                self.wide_classes += usize::from(self.last_literal.len_utf8() > 2);
             }
             if self.skip("]") {
                 self.out.push(']');
                 return Ok(());
             }
         }
+        Err("a class has more than 10000 members")
     }
 
     /// Tells whether the member is one character, which can start a range.
     fn class_member(&mut self) -> Step<bool> {
-        if let Some(end) = self.rest.find(":]").filter(|&end| end > 1 && self.rest.starts_with("[:")) {
-            let named = self.take(end + 2);
+        let name =
+            self.rest.strip_prefix("[:").map(|rest| rest.split([':', '[', ']']).next().unwrap_or_default());
+        if let Some(name) = name.filter(|name| self.rest[2 + name.len()..].starts_with(":]")) {
+            let named = self.take(name.len() + 4);
+            self.wide_classes += usize::from(name.starts_with('^'));
             self.out.push_str(named);
             return Ok(false);
         }
         match self.next()? {
             '\\' => {
                 let is_class = self.rest.starts_with(['d', 'D', 's', 'S', 'w', 'W', 'p', 'P']);
+                self.wide_classes += usize::from(self.rest.starts_with(['D', 'S', 'W']));
                 self.escape().map(|()| !is_class)
             }
             other => {
@@ -167,6 +177,7 @@ impl<'a> Translation<'a> {
             control @ ('a' | 'f' | 't' | 'n' | 'r' | 'v') => self.out.extend(['\\', control]),
             letter @ ('p' | 'P') => {
                 let name = self.braced_or(1)?;
+                self.wide_classes += 1;
                 let is_negated = (letter == 'P') != name.starts_with('^');
                 self.out.extend([
                     if is_negated { r"\P{" } else { r"\p{" },
@@ -210,6 +221,7 @@ impl<'a> Translation<'a> {
     }
 
     fn literal(&mut self, character: char) {
+        self.last_literal = character;
         // Writing to a string cannot fail.
         let _ = match character as u32 {
             _ if character.is_ascii_alphanumeric() => self.out.write_char(character),

@@ -1,0 +1,53 @@
+//! What a copy of some rows takes, to be known before it is made. Copies of strings share their bytes.
+
+use std::ops::Range;
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::DataType as Arrow;
+
+use crate::Result;
+use crate::room::check_room;
+
+/// What each row takes, apart from the elements of its arrays. Never zero.
+pub fn row_bytes(form: &Arrow) -> usize {
+    match form {
+        Arrow::List(_) => size_of::<i32>(),
+        Arrow::Struct(fields) if !fields.is_empty() => {
+            fields.iter().map(|field| row_bytes(field.data_type())).sum()
+        }
+        Arrow::FixedSizeBinary(size) => (*size as usize).max(1),
+        other => other.primitive_width().unwrap_or(size_of::<u128>()),
+    }
+}
+
+pub fn copied_bytes(values: &dyn Array, rows: Range<usize>) -> usize {
+    match values.data_type() {
+        Arrow::List(_) => {
+            let lists = values.as_list::<i32>();
+            let elements = lists.offsets()[rows.start] as usize..lists.offsets()[rows.end] as usize;
+            copied_bytes(lists.values(), elements) + size_of::<i32>() * rows.len()
+        }
+        Arrow::Struct(_) => {
+            values.as_struct().columns().iter().map(|field| copied_bytes(field, rows.clone())).sum()
+        }
+        other => row_bytes(other) * rows.len(),
+    }
+}
+
+pub fn copied_size(values: &dyn Array) -> usize {
+    copied_bytes(values, 0..values.len())
+}
+
+/// Of a copy of each of these rows. `None` is a NULL.
+pub fn picked_bytes(values: &dyn Array, rows: impl IntoIterator<Item = Option<usize>>) -> u64 {
+    let least = row_bytes(values.data_type());
+    if !values.data_type().is_nested() {
+        return least as u64 * rows.into_iter().count() as u64;
+    }
+    rows.into_iter().map(|row| row.map_or(least, |row| copied_bytes(values, row..row + 1)) as u64).sum()
+}
+
+/// Error 241 unless there is room for so many rows, apart from the elements of their arrays.
+pub fn check_rows(form: &Arrow, rows: usize) -> Result<()> {
+    check_room((row_bytes(form) as u64).saturating_mul(rows as u64))
+}

@@ -1,0 +1,54 @@
+//! Runs a kernel on a few rows at a time where they hold very long strings, so that it can be cancelled.
+//!
+//! Rows can share one string, or have it as a constant. Their memory then says nothing of the work.
+
+use std::collections::HashSet;
+use std::ptr::NonNull;
+
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray};
+use hothouse_core::Result;
+
+use super::{Input, check_cancelled, check_size, joined};
+
+const PIECE_BYTES: u64 = 256 << 20;
+
+pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>) -> Result<ArrayRef> {
+    let strings = || {
+        let columns = input.columns().iter();
+        let strings = columns.filter_map(|column| Some((column.values().as_binary_view_opt()?, column)));
+        strings.filter(|(strings, _)| !strings.data_buffers().is_empty())
+    };
+    let total = strings().map(|(strings, column)| {
+        let bytes: u64 = strings.lengths().map(u64::from).sum();
+        if column.is_constant() { bytes * input.rows() as u64 } else { bytes }
+    });
+    if input.rows() == 1 || total.sum::<u64>() <= PIECE_BYTES {
+        return run(input);
+    }
+    let mut known = HashSet::new();
+    for column in input.columns() {
+        new_bytes(&column.values().to_data(), &mut known);
+    }
+    let (mut results, mut result_bytes, mut start, mut bytes) = (Vec::new(), 0, 0, 0);
+    for row in 0..input.rows() {
+        let lengths = strings().map(|(strings, column)| strings.views()[row & column.mask()] as u32);
+        bytes += lengths.map(u64::from).sum::<u64>();
+        if bytes >= PIECE_BYTES || row + 1 == input.rows() {
+            let rows = row + 1 - start;
+            let result = run(&input.map_varying(rows, |values| Ok(values.slice(start, rows)))?)?;
+            result_bytes += new_bytes(&result.to_data(), &mut known);
+            check_size(result_bytes as u128, 1)?;
+            check_cancelled()?;
+            results.push(result);
+            (start, bytes) = (row + 1, 0);
+        }
+    }
+    Ok(joined(&results)?.0)
+}
+
+/// Of the allocations that are not yet `known`.
+fn new_bytes(data: &ArrayData, known: &mut HashSet<NonNull<u8>>) -> usize {
+    let own = data.buffers().iter().filter(|buffer| known.insert(buffer.data_ptr()));
+    let own: usize = own.map(|buffer| buffer.capacity()).sum();
+    own + data.child_data().iter().map(|child| new_bytes(child, known)).sum::<usize>()
+}
