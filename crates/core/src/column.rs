@@ -13,7 +13,7 @@ use arrow::datatypes::{
     UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
 
-use crate::copies::{check_rows, copied_bytes, picked_bytes};
+use crate::copies::{check_rows, copied_bytes, picked_bytes, value_bytes};
 use crate::room::check_room;
 use crate::types::arrow_form::{list_field, struct_fields};
 use crate::{DataType, Header, Result, Value, bail, err};
@@ -152,6 +152,12 @@ fn cells<'a, T>(
             .ok_or_else(|| err!(TypeMismatch, "{value} is not a value of type {data_type}")),
     };
     values.iter().map(cell).collect()
+}
+
+/// The first value of a column, if there is room for it. An array takes many times more in this form.
+pub fn first_value(data_type: &DataType, column: &dyn Array) -> Result<Value> {
+    check_room(value_bytes(&column.slice(0, 1)))?;
+    Ok(value_at(data_type, column, 0))
 }
 
 /// The value in one row of a column that has the Arrow form of `data_type`.

@@ -5,8 +5,8 @@ use std::ops::Range;
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::DataType as Arrow;
 
-use crate::Result;
 use crate::room::check_room;
+use crate::{Result, Value};
 
 /// What each row takes, apart from the elements of its arrays. Never zero.
 pub fn row_bytes(form: &Arrow) -> usize {
@@ -45,6 +45,22 @@ pub fn picked_bytes(values: &dyn Array, rows: impl IntoIterator<Item = Option<us
         return least as u64 * rows.into_iter().count() as u64;
     }
     rows.into_iter().map(|row| row.map_or(least, |row| copied_bytes(values, row..row + 1)) as u64).sum()
+}
+
+/// What all of a column takes as [`Value`]s, in which no string is shared.
+pub fn value_bytes(values: &dyn Array) -> u64 {
+    let inside = match values.data_type() {
+        Arrow::List(_) => {
+            let lists = values.as_list::<i32>();
+            let (first, last) = (lists.offsets()[0] as usize, lists.offsets()[lists.len()] as usize);
+            value_bytes(&lists.values().slice(first, last - first))
+        }
+        Arrow::Struct(_) => values.as_struct().columns().iter().map(|field| value_bytes(field)).sum(),
+        Arrow::BinaryView => values.as_binary_view().lengths().map(u64::from).sum(),
+        Arrow::FixedSizeBinary(_) => copied_size(values) as u64,
+        _ => 0,
+    };
+    inside + (values.len() * size_of::<Value>()) as u64
 }
 
 /// Error 241 unless there is room for so many rows, apart from the elements of their arrays.

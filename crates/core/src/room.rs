@@ -73,8 +73,8 @@ impl Growth {
     pub fn reach(&mut self, bytes: usize) -> Result<()> {
         let bytes = bytes as u64;
         if bytes > self.checked || bytes < self.checked / 2 {
-            self.checked = SMALL.max(bytes + bytes / 4);
-            check_room(if bytes > SMALL { self.checked + bytes / 4 } else { 0 })?;
+            self.checked = SMALL.max(bytes.saturating_add(bytes / 4));
+            check_room(if bytes > SMALL { self.checked.saturating_add(bytes / 4) } else { 0 })?;
         }
         Ok(())
     }

@@ -91,7 +91,7 @@ pub async fn table_function_arguments(context: &QueryContext, arguments: &[Expr]
             (_, Some(word)) => word.into(),
             _ => {
                 let bound = RowExpression::bind(context, &Header::default(), argument, None).await?;
-                column::value_at(&bound.data_type, &bound.evaluate_alone()?, 0)
+                column::first_value(&bound.data_type, &bound.evaluate_alone()?)?
             }
         });
     }

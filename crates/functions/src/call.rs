@@ -199,7 +199,7 @@ impl<'a> Call<'a> {
 
     /// The value of an argument; error 44 unless it is a constant.
     pub fn constant(&self, index: usize) -> Result<Value> {
-        self.arguments[index].value().ok_or_else(|| {
+        self.arguments[index].whole_value()?.ok_or_else(|| {
             err!(IllegalColumn, "Argument {} of function {} must be a constant", index + 1, self.name)
         })
     }

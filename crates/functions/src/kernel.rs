@@ -16,14 +16,18 @@ use datafusion::common::{DataFusionError, Result as EngineResult, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
-use hothouse_core::memory::QueryMemory;
+use hothouse_core::copies::value_bytes;
+use hothouse_core::memory::{QueryMemory, Reservation};
 use hothouse_core::room::{charge_to, note_allocated};
-use hothouse_core::{DataType, Result, TimeZone, Value};
+use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
 use crate::columns::{Column, Input, check_cancelled, in_pieces, stop_with, with_nulls};
-use crate::typed::engine_error;
+use crate::typed::{PLANNED_COPIES, engine_error, literal_of};
 use crate::{Call, Origin, TypedExpr, from_condition};
+
+/// In bytes, of a constant.
+const LARGEST_SMALL: usize = 1024;
 
 type Run = dyn Fn(&Input) -> Result<ArrayRef> + Send + Sync;
 
@@ -167,7 +171,7 @@ impl Call<'_> {
         let (result, is_predicate) = (adapter.kernel.result.clone(), adapter.kernel.is_predicate);
         let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
             Some(constants) if folds => adapter.fold(&constants).map_err(engine_error)?,
-            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, adapter)).call(exprs),
+            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, adapter)?).call(exprs),
         };
         Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
     }
@@ -247,7 +251,8 @@ impl Adapter {
     fn fold(&self, constants: &[&ScalarValue]) -> EngineResult<Expr> {
         let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
         let result = self.run(&Input::new(columns.collect::<EngineResult<_>>()?, 1)).map_err(external)?;
-        Ok(Expr::Literal(ScalarValue::try_from_array(&result, 0)?, None))
+        let _account = charge_to(self.memory.as_ref());
+        literal_of(&result).map_err(external)
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
@@ -340,13 +345,26 @@ struct BoundKernel {
     signature: Signature,
     adapter: Adapter,
     origin: Option<Arc<Origin>>,
+    /// For its constants. An alias can bring one large constant to many calls.
+    _reservation: Option<Reservation>,
 }
 
 impl BoundKernel {
-    fn new(call: &Call, ordinal: u32, adapter: Adapter) -> Self {
+    fn new(call: &Call, ordinal: u32, adapter: Adapter) -> Result<Self> {
+        let constants = call.arguments.iter().filter_map(TypedExpr::to_array);
+        let copies = |constant: &ArrayRef| if constant.data_type().is_nested() { 1 } else { PLANNED_COPIES };
+        let bytes: u64 = constants.map(|constant| value_bytes(&constant) * copies(&constant)).sum();
+        let memory = adapter.memory.as_ref().filter(|_| bytes > 16 * LARGEST_SMALL as u64);
+        let _reservation = memory.map(|memory| memory.reserve(bytes)).transpose()?;
+        let argument = |each: &TypedExpr| {
+            (
+                each.data_type.clone(),
+                each.to_array().map(|array| column::value_at(&each.data_type, &array, 0)),
+            )
+        };
         let binding = Binding {
             function: call.name,
-            arguments: call.arguments.iter().map(|each| (each.data_type.clone(), each.value())).collect(),
+            arguments: call.arguments.iter().map(argument).collect(),
             body: adapter.kernel.body.clone(),
             ordinal,
             result: adapter.kernel.result.clone(),
@@ -358,7 +376,14 @@ impl BoundKernel {
         let name = format!("{}_{:016x}", call.name, hasher.finish());
         let volatility = if adapter.varies { Volatility::Volatile } else { Volatility::Immutable };
         let origin = call.context.origin.clone();
-        Self { name, binding, signature: Signature::user_defined(volatility), adapter, origin }
+        Ok(Self {
+            name,
+            binding,
+            signature: Signature::user_defined(volatility),
+            adapter,
+            origin,
+            _reservation,
+        })
     }
 
     fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> EngineResult<ArrayRef> {
@@ -433,7 +458,6 @@ pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
 
 /// Whether a copy for each row of a block could matter to the memory budget.
 pub fn is_large(constant: &ScalarValue) -> bool {
-    const LARGEST_SMALL: usize = 1024;
     constant.size() > LARGEST_SMALL
 }
 

@@ -1,9 +1,11 @@
 //! A DataFusion expression with its ClickHouse type, and the bridge between `UInt8` and Arrow's Boolean.
 
-use arrow::array::ArrayRef;
+use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::{DataFusionError, ScalarValue};
 use datafusion::logical_expr::{Cast, Expr, lit};
+use hothouse_core::copies::value_bytes;
+use hothouse_core::room::check_room;
 use hothouse_core::{DataType, Error, Result, Value, bail, column, err};
 
 /// `expr` has exactly the Arrow form of `data_type`. It is a constant if and only if it is a literal.
@@ -31,13 +33,12 @@ impl TypedExpr {
 
     /// The type's default value, which is NULL if it is nullable.
     pub fn default_of(data_type: DataType) -> Result<Self> {
-        Self::constant(&data_type.default_value(), data_type)
+        Self::from_array(&column::defaults(&data_type, 1)?, data_type)
     }
 
     /// The constant in the first row of an array.
     pub fn from_array(one_row: &ArrayRef, data_type: DataType) -> Result<Self> {
-        let scalar = ScalarValue::try_from_array(one_row, 0).map_err(engine_error)?;
-        Ok(Self::new(Expr::Literal(scalar, None), data_type))
+        Ok(Self::new(literal_of(one_row)?, data_type))
     }
 
     pub fn is_constant(&self) -> bool {
@@ -53,9 +54,15 @@ impl TypedExpr {
         self.expr.as_literal()?.to_array().ok()
     }
 
-    /// The value of a constant.
+    /// The value of a constant that is no array, map or tuple.
     pub fn value(&self) -> Option<Value> {
-        Some(column::value_at(&self.data_type, &self.to_array()?, 0))
+        let array = self.to_array().filter(|_| !self.data_type.base().is_composite())?;
+        Some(column::value_at(&self.data_type, &array, 0))
+    }
+
+    /// The value of any constant.
+    pub fn whole_value(&self) -> Result<Option<Value>> {
+        self.to_array().map(|array| column::first_value(&self.data_type, &array)).transpose()
     }
 
     /// The same values under another type that has the same Arrow form.
@@ -63,6 +70,16 @@ impl TypedExpr {
     pub fn retyped(&self, data_type: DataType) -> Self {
         Self::new(self.expr.clone(), data_type)
     }
+}
+
+/// About how many copies of a string constant planning keeps. Those of an array share its memory.
+pub(crate) const PLANNED_COPIES: u64 = 8;
+
+pub(crate) fn literal_of(one_row: &ArrayRef) -> Result<Expr> {
+    if !one_row.data_type().is_nested() {
+        check_room(value_bytes(&one_row.slice(0, 1)) * PLANNED_COPIES)?;
+    }
+    Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0).map_err(engine_error)?, None))
 }
 
 /// An Arrow Boolean for WHERE and ON. A comparison comes back bare, so that pruning can read it.

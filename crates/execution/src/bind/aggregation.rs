@@ -195,7 +195,7 @@ impl Scope<'_> {
 
     pub(super) fn parameters(&mut self, function: &Function) -> Result<Vec<Value>> {
         let constant = |parameter: &Expr| {
-            self.bind(parameter)?.value().ok_or_else(|| {
+            self.bind(parameter)?.whole_value()?.ok_or_else(|| {
                 err!(
                     BadArguments,
                     "The parameter {parameter} of function {} must be a constant",

@@ -317,7 +317,7 @@ impl Scope<'_> {
         let mut arguments = arguments.to_vec();
         for argument in arguments.iter_mut().filter(|argument| argument.arguments_of("equals").is_none()) {
             if self.environment.is_used_by(|visitor| visitor.expr(argument)) {
-                let value = self.bind(argument)?.value();
+                let value = self.bind(argument)?.whole_value()?;
                 *argument = Expr::literal(
                     value.ok_or_else(|| err!(BadArguments, "A table function takes only constants"))?,
                 );

@@ -43,7 +43,12 @@ impl VisitorMut for Resolver<'_, '_> {
                     let type_name = Expr::literal(constant.data_type.to_string());
                     let written = scope.environment.context.parameters.get(name).map(String::as_str);
                     let is_plain = !constant.data_type.base().is_temporal();
-                    let value = constant.value().filter(|_| is_plain).unwrap_or_else(|| Value::from(written));
+                    let value = constant
+                        .whole_value()
+                        .ok()
+                        .flatten()
+                        .filter(|_| is_plain)
+                        .unwrap_or_else(|| Value::from(written));
                     *expr = match value {
                         Value::String(_) if constant.data_type == hothouse_core::DataType::String => {
                             Expr::literal(value)

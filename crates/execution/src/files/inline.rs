@@ -6,13 +6,12 @@ use bytes::Bytes;
 use hothouse_core::{Error, Result, Value, bail, err};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_sql::TableFunctionCall;
-use itertools::Itertools;
 
 use super::Declared;
 use super::format::undetectable;
 use crate::input::unblocked;
 use crate::tables::declared_structure;
-use crate::{QueryContext, RowsTable, Source, table_function_arguments};
+use crate::{QueryContext, RowsTable, Source, batch_bytes, table_function_arguments};
 
 pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> Result<Source> {
     let arguments = table_function_arguments(context, &call.arguments).await?;
@@ -34,6 +33,7 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
         None => None,
     };
     let (data, options) = (Bytes::copy_from_slice(data), context.input_options());
+    let mut reservation = context.memory().reserve(0)?;
     unblocked(move || {
         let input = || Box::new(Cursor::new(data.clone()));
         let empty =
@@ -47,7 +47,12 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
         }
         let filled =
             |block: InputBlock| fill.as_ref().map_or_else(|| Ok(block.batch.clone()), |fill| fill(&block));
-        let batches = format.reader(&header, &options, input())?.map(|block| filled(block?)).try_collect()?;
+        let mut batches = Vec::new();
+        for block in format.reader(&header, &options, input())? {
+            let batch = filled(block?)?;
+            reservation.try_grow(batch_bytes(&batch) as u64)?;
+            batches.push(batch);
+        }
         Ok(RowsTable::new(columns, batches).into())
     })
     .await

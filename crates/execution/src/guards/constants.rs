@@ -1,10 +1,14 @@
-//! Has a large constant ask for room before it is copied for each row.
+//! Has a large constant ask for room before it is copied for each row, and a very wide row as it is computed.
+
+use std::sync::Arc;
 
 use datafusion::common::Result as PlanResult;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{ColumnarValue, Expr, LogicalPlan, ScalarUDF};
-use hothouse_core::room::charge_to;
+use datafusion::logical_expr::{ColumnarValue, Expr, LogicalPlan, Projection, ScalarUDF};
+use hothouse_core::copies::row_bytes;
+use hothouse_core::room::{charge_to, note_allocated};
 use hothouse_functions::{expanded, is_large};
 
 use super::function;
@@ -37,10 +41,36 @@ pub fn guard(context: &QueryContext, plan: LogicalPlan) -> PlanResult<Transforme
     })
 }
 
+fn is_computed(expr: &Expr) -> bool {
+    match expr {
+        Expr::Alias(alias) => is_computed(&alias.expr),
+        other => !matches!(other, Expr::Column(_)),
+    }
+}
+
+pub fn is_very_wide(projection: &Projection) -> bool {
+    const WIDEST_ROW: usize = 4096;
+    let computed =
+        projection.expr.iter().zip(projection.schema.fields()).filter(|(expr, _)| is_computed(expr));
+    computed.map(|(_, field)| row_bytes(field.data_type())).sum::<usize>() > WIDEST_ROW
+}
+
+pub fn guard_each(context: &QueryContext, mut projection: Projection) -> LogicalPlan {
+    let (names, guard) = (NamePreserver::new_for_projection(), Arc::new(within_budget(context)));
+    for expr in projection.expr.iter_mut().filter(|expr| is_computed(expr)) {
+        let name = names.save(expr);
+        let guarded = ScalarFunction::new_udf(guard.clone(), vec![std::mem::take(expr).unalias()]);
+        *expr = name.restore(Expr::ScalarFunction(guarded));
+    }
+    LogicalPlan::Projection(projection)
+}
+
 pub fn within_budget(context: &QueryContext) -> ScalarUDF {
     let memory = context.memory().clone();
     function("withinBudget", None, move |mut call| {
         let _account = charge_to(Some(&memory));
-        expanded(call.args.remove(0), call.number_rows).map(ColumnarValue::Array)
+        let values = expanded(call.args.remove(0), call.number_rows)?;
+        note_allocated(values.get_buffer_memory_size())?;
+        Ok(ColumnarValue::Array(values))
     })
 }

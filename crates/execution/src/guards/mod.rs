@@ -21,6 +21,10 @@ use crate::{QueryContext, to_datafusion};
 pub fn add(context: &QueryContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     match node {
         LogicalPlan::Join(join) => joins::guard(context, join).map(Transformed::yes),
+        LogicalPlan::Projection(projection) if constants::is_very_wide(&projection) => {
+            let guarded = constants::guard(context, constants::guard_each(context, projection))?;
+            Ok(Transformed::yes(guarded.data))
+        }
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => constants::guard(context, node),
         _ => Ok(Transformed::no(node)),
     }

@@ -22,7 +22,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use hothouse_core::room::{HeldInput, charge_to};
+use hothouse_core::room::{HeldInput, charge_to, note_allocated};
 use hothouse_core::{DataType, Header, NamedType, Result, err};
 pub use text_input::BYTE_ORDER_MARK;
 
@@ -62,7 +62,10 @@ pub fn reader(
             if let Some((request, input)) = unopened.take() {
                 blocks = Some(open(format, request, input)?);
             }
-            blocks.as_mut().map_or(Ok(None), |next| next())
+            let block = blocks.as_mut().map_or(Ok(None), |next| next())?;
+            // Some callers keep every block.
+            note_allocated(block.as_ref().map_or(0, |block| block.batch.get_array_memory_size()))?;
+            Ok(block)
         });
         if !matches!(next, Ok(Some(_))) {
             blocks = None;

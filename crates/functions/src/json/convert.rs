@@ -1,46 +1,99 @@
 //! A JSON value as a value of a ClickHouse type. What does not fit gives nothing, and never an error.
 
-use hothouse_core::{DataType, TimeZone, TupleType, Value};
+use hothouse_core::room::Growth;
+use hothouse_core::{DataType, Result, TimeZone, TupleType, Value};
 use hothouse_formats::text::{
     parse_best_effort, parse_date, parse_decimal, parse_float, parse_ipv4, parse_ipv6, parse_uuid,
 };
 
 use super::document::{Kind, Node};
 
-/// `zone` is that of times whose type names none.
-pub(super) fn convert(node: Node, data_type: &DataType, zone: TimeZone) -> Option<Value> {
-    let or_default = |child: Option<Node>, data_type: &DataType| {
-        child.and_then(|child| convert(child, data_type, zone)).unwrap_or_else(|| data_type.default_value())
-    };
-    match (data_type.base(), node.kind()) {
-        (_, Kind::Null) => data_type.is_nullable().then_some(Value::Null),
-        (DataType::Array(element), Kind::Array) => {
-            let values: Vec<_> = node.children().map(|(_, child)| convert(child, element, zone)).collect();
-            let fits = values.is_empty() || values.iter().any(Option::is_some);
-            fits.then(|| {
-                values.into_iter().map(|value| value.unwrap_or_else(|| element.default_value())).collect()
-            })
-        }
-        (DataType::Map(_, value), Kind::Object) => Some(
-            node.children()
-                .map(|(key, child)| Value::Tuple(vec![(&*key).into(), or_default(Some(child), value)]))
-                .collect(),
-        ),
-        (DataType::Tuple(tuple), Kind::Array | Kind::Object) => {
-            let elements = tuple.elements.iter().enumerate();
-            Some(Value::Tuple(
-                elements.map(|(index, element)| or_default(member(node, tuple, index), element)).collect(),
-            ))
-        }
-        (base, _) if base.is_composite() => None,
-        (DataType::String, _) => Some(Value::String(node.text()?.into_owned())),
-        (&DataType::FixedString(size), _) => {
-            let mut text = node.text().filter(|text| text.len() <= size)?.into_owned();
-            text.resize(size, 0);
-            Some(Value::String(text))
-        }
-        (base, _) => scalar(node, base, base.time_zone().unwrap_or(zone)),
+/// Makes the values of one batch, and asks for room as they grow.
+pub(super) struct Converter {
+    /// That of times whose type names none.
+    zone: TimeZone,
+    bytes: usize,
+    growth: Growth,
+}
+
+impl Converter {
+    pub fn new(zone: TimeZone) -> Self {
+        Self { zone, bytes: 0, growth: Growth::default() }
     }
+
+    /// To be called before `count` values are made.
+    pub fn expect(&mut self, count: usize, data_type: &DataType) -> Result<()> {
+        self.grow(count.saturating_mul(least_bytes(data_type)))
+    }
+
+    fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.bytes = self.bytes.saturating_add(bytes);
+        self.growth.reach(self.bytes)
+    }
+
+    pub fn string(&mut self, text: Vec<u8>) -> Result<Value> {
+        self.grow(text.len()).map(|()| Value::String(text))
+    }
+
+    pub fn convert(&mut self, node: Node, data_type: &DataType) -> Result<Option<Value>> {
+        Ok(match (data_type.base(), node.kind()) {
+            (_, Kind::Null) => data_type.is_nullable().then_some(Value::Null),
+            (DataType::Array(element), Kind::Array) => {
+                self.expect(node.children().count(), element)?;
+                let values = node.children().map(|(_, child)| self.convert(child, element));
+                let values = values.collect::<Result<Vec<_>>>()?;
+                let fits = values.is_empty() || values.iter().any(Option::is_some);
+                fits.then(|| {
+                    values.into_iter().map(|value| value.unwrap_or_else(|| element.default_value())).collect()
+                })
+            }
+            (DataType::Map(_, value), Kind::Object) => {
+                Some(self.members(node, value, |this, child| this.or_default(Some(child), value).map(Some))?)
+            }
+            (DataType::Tuple(tuple), Kind::Array | Kind::Object) => {
+                let element = |(index, element)| self.or_default(member(node, tuple, index), element);
+                Some(Value::Tuple(tuple.elements.iter().enumerate().map(element).collect::<Result<_>>()?))
+            }
+            (base, _) if base.is_composite() => None,
+            (DataType::String, _) => node.text().map(|text| self.string(text.into_owned())).transpose()?,
+            (&DataType::FixedString(size), _) => node.text().filter(|text| text.len() <= size).map(|text| {
+                let mut text = text.into_owned();
+                text.resize(size, 0);
+                Value::String(text)
+            }),
+            (base, _) => scalar(node, base, base.time_zone().unwrap_or(self.zone)),
+        })
+    }
+
+    /// An array of the keys and values of an object, without those of which `read` makes nothing.
+    pub fn members(
+        &mut self,
+        node: Node,
+        value: &DataType,
+        read: impl Fn(&mut Self, Node) -> Result<Option<Value>>,
+    ) -> Result<Value> {
+        let mut pairs = Vec::new();
+        for (key, child) in node.children_of(Kind::Object) {
+            self.grow(key.len() + 2 * size_of::<Value>() + least_bytes(value))?;
+            pairs.extend(read(self, child)?.map(|value| Value::Tuple(vec![(&*key).into(), value])));
+        }
+        Ok(Value::Array(pairs))
+    }
+
+    fn or_default(&mut self, child: Option<Node>, data_type: &DataType) -> Result<Value> {
+        let value = child.map(|child| self.convert(child, data_type)).transpose()?;
+        Ok(value.flatten().unwrap_or_else(|| data_type.default_value()))
+    }
+}
+
+/// Of one value, with what building its column takes, but without its elements or its text.
+fn least_bytes(data_type: &DataType) -> usize {
+    let inside = match data_type.base() {
+        DataType::Tuple(tuple) => tuple.elements.iter().map(least_bytes).sum(),
+        DataType::FixedString(size) => *size,
+        _ => 0,
+    };
+    inside + 2 * size_of::<Value>()
 }
 
 fn member<'a>(node: Node<'a>, tuple: &TupleType, index: usize) -> Option<Node<'a>> {

@@ -5,7 +5,10 @@
 
 use std::borrow::Cow;
 
+use hothouse_core::Result;
 use hothouse_formats::text::{parse_float, write_float64, write_integer, write_json_string};
+
+use crate::columns::{Input, check_size};
 
 const DEEPEST: usize = 1024;
 
@@ -34,6 +37,18 @@ pub(super) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
+    /// Has room for the largest document in the first argument, which may take many times its text.
+    pub fn for_input(input: &Input) -> Result<Self> {
+        const LONGEST_SMALL: usize = 32 << 10;
+        let (documents, count) = (input.strings(0)?, input.column(0).values().len());
+        let long = (0..count).map(|row| documents.get(row)).filter(|text| text.len() > LONGEST_SMALL);
+        let marks =
+            long.map(|text| text.iter().filter(|byte| matches!(byte, b',' | b':' | b'[' | b'{')).count());
+        let most = marks.max().map_or(0, |marks| marks + 1);
+        check_size(most as u128, size_of::<Entry>())?;
+        Ok(Self { entries: Vec::with_capacity(most), rest: &[] })
+    }
+
     pub fn parse(&mut self, text: &'a [u8]) -> Option<Node<'_>> {
         self.entries.clear();
         self.rest = text;

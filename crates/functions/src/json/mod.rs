@@ -12,7 +12,7 @@ use hothouse_core::{DataType, EnumType, Result, Value, bail, column};
 use hothouse_formats::FormatOptions;
 use hothouse_formats::text::{ColumnWriter, Style};
 
-use self::convert::convert;
+use self::convert::Converter;
 use self::document::{Kind, Node, Parser};
 use crate::columns::{Input, Number, Numbers, Strings, numbers, strings};
 use crate::strings::{Push, string_arrays};
@@ -64,21 +64,27 @@ const FUNCTIONS: &[Function] = &[
         texts(call, |node, push| node.children_of(Kind::Array).try_for_each(|(_, child)| push(&child.raw())))
     }),
     json("JSONExtractKeysAndValuesRaw", "The key and the JSON of each member at a path.", |call| {
-        members(call, call.count(), DataType::String, |child| Some(Value::String(child.raw())))
+        members(call, call.count(), DataType::String, |converter, child| {
+            converter.string(child.raw()).map(Some)
+        })
     }),
     Function::new("JSONExtract", WITH_TYPE, "The value at a path, as the type named last.", |call| {
-        let (result, zone) = (type_argument(call)?, call.context.time_zone);
-        values(call, call.count() - 1, result.clone(), move |node| convert(node, &result, zone))
+        let result = type_argument(call)?;
+        values(call, call.count() - 1, result.clone(), move |converter, node| {
+            converter.convert(node, &result)
+        })
     })
     .sees_low_cardinality(),
     Function::new("JSONExtractKeysAndValues", WITH_TYPE, "The members at a path that have a type.", |call| {
-        let (value, zone) = (type_argument(call)?, call.context.time_zone);
-        members(call, call.count() - 1, value.clone(), move |child| convert(child, &value, zone))
+        let value = type_argument(call)?;
+        members(call, call.count() - 1, value.clone(), move |converter, child| {
+            converter.convert(child, &value)
+        })
     })
     .sees_low_cardinality(),
     Function::new("JSONArrayLength", (1, 1), "The size of a JSON array, or NULL.", |call| {
-        values(call, 1, DataType::UInt64.nullable(), |node| {
-            (node.kind() == Kind::Array).then(|| node.children().count().into())
+        values(call, 1, DataType::UInt64.nullable(), |_, node| {
+            Ok((node.kind() == Kind::Array).then(|| node.children().count().into()))
         })
     })
     .aliases(&["JSON_ARRAY_LENGTH"]),
@@ -139,7 +145,7 @@ impl<'a> Finder<'a> {
             false => input.strings(index).map(Step::Key),
         };
         let path = (1..input.columns().len()).map(step).collect::<Result<_>>()?;
-        Ok(Self { documents: input.strings(0)?, path, parser: Parser::default() })
+        Ok(Self { documents: input.strings(0)?, path, parser: Parser::for_input(input)? })
     }
 
     /// The value, with its key if it is in an object.
@@ -205,12 +211,17 @@ fn values(
     call: &Call,
     count: usize,
     result: DataType,
-    read: impl Fn(Node) -> Option<Value> + Send + Sync + 'static,
+    read: impl Fn(&mut Converter, Node) -> Result<Option<Value>> + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
+    let zone = call.context.time_zone;
     lower(call, count, result.clone(), move |finder, rows| {
-        let value =
-            |row| finder.find(row).and_then(|(_, node)| read(node)).unwrap_or_else(|| result.default_value());
-        column::from_values(&result, &Vec::from_iter((0..rows).map(value)))
+        let mut converter = Converter::new(zone);
+        converter.expect(rows, &result)?;
+        let value = |row| {
+            let found = finder.find(row).map(|(_, node)| read(&mut converter, node)).transpose()?;
+            Ok(found.flatten().unwrap_or_else(|| result.default_value()))
+        };
+        column::from_values(&result, &(0..rows).map(value).collect::<Result<Vec<_>>>()?)
     })
 }
 
@@ -218,12 +229,10 @@ fn members(
     call: &Call,
     count: usize,
     value: DataType,
-    read: impl Fn(Node) -> Option<Value> + Send + Sync + 'static,
+    read: impl Fn(&mut Converter, Node) -> Result<Option<Value>> + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
-    values(call, count, DataType::array(DataType::tuple(vec![DataType::String, value])), move |node| {
-        let pair = |(key, child): (Cow<[u8]>, _)| Some(Value::Tuple(vec![(&*key).into(), read(child)?]));
-        Some(node.children_of(Kind::Object).filter_map(pair).collect())
-    })
+    let result = DataType::array(DataType::tuple(vec![DataType::String, value.clone()]));
+    values(call, count, result, move |converter, node| converter.members(node, &value, &read).map(Some))
 }
 
 fn kind(call: &Call) -> Result<TypedExpr> {

@@ -12,7 +12,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("JSON_EXISTS", (2, 2), "Whether a JSON path such as $.a[0] leads anywhere.", |call| {
         let path = path_argument(call)?;
         let kernel = Kernel::predicate(move |input| {
-            let (documents, mut parser) = (input.strings(0)?, Parser::default());
+            let (documents, mut parser) = (input.strings(0)?, Parser::for_input(input)?);
             Ok(bits(input.rows(), |row| !follow(parser.parse(documents.get(row)), &path).is_empty()))
         });
         call.apply(kernel, vec![call.argument(0)])
@@ -103,7 +103,7 @@ fn follow<'a>(root: Option<Node<'a>>, path: &[Step]) -> Vec<Node<'a>> {
 fn text(call: &Call, write: fn(&[Node], &mut Vec<u8>)) -> Result<TypedExpr> {
     let path = path_argument(call)?;
     call.kernel(DataType::String, move |input| {
-        let (documents, mut parser) = (input.strings(0)?, Parser::default());
+        let (documents, mut parser) = (input.strings(0)?, Parser::for_input(input)?);
         strings(input.rows(), |row, out| {
             write(&follow(parser.parse(documents.get(row)), &path), out);
             Ok(())

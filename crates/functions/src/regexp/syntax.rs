@@ -11,7 +11,7 @@ use regex_syntax::hir::Hir;
 
 const MOST_REPEATS: u32 = 1000;
 /// The parser cannot be interrupted, and may need milliseconds for each class that reaches far into Unicode.
-const MOST_WIDE_CLASSES: usize = 1000;
+const MOST_WIDE_CLASSES: usize = 500;
 /// It also sorts a class again for each member.
 const MOST_CLASS_MEMBERS: usize = 10_000;
 
@@ -54,7 +54,7 @@ impl<'a> Translation<'a> {
             follows_repetition = repetition.is_some();
         }
         if self.wide_classes > MOST_WIDE_CLASSES {
-            return Err("it has more than 1000 classes that reach far into Unicode");
+            return Err("it has more than 500 classes that reach far into Unicode");
         }
         Ok(self.out)
     }

@@ -2,14 +2,14 @@
 
 use std::borrow::Cow;
 
-use aho_corasick::AhoCorasick;
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use arrow::array::AsArray;
 use hothouse_core::{DataType, Result, Value, bail, column, err};
 use memchr::memmem::{self, Finder};
 
 use super::case::map_valid;
 use super::utf8::Unit;
-use crate::columns::{Input, Strings, bits, numbers};
+use crate::columns::{Input, Strings, bits, check_size, count_steps, numbers};
 use crate::{Call, Function, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -237,16 +237,27 @@ pub(super) fn expect_needles(call: &Call) -> Result<()> {
     call.expect(1, |found| *found == DataType::array(DataType::String), "an array of strings").map(drop)
 }
 
+/// More needles are sought one by one, since building their automaton could not be interrupted.
+const MOST_COMPILED_BYTES: usize = 4 << 20;
+const COMPILED_BYTE_SIZE: usize = 96;
+/// The quickest automaton may take a kilobyte for each byte.
+const MOST_TABULATED_BYTES: usize = 16 << 10;
+
 fn any_of(call: &Call) -> Result<TypedExpr> {
     expect_needles(call)?;
     let case = Case::of(call.name);
-    let Some(Value::Array(needles)) = call.arguments[1].value() else {
+    let needles = call.arguments[1].whole_value()?;
+    let needles = needles.as_ref().and_then(Value::as_items);
+    let bytes: usize = needles.into_iter().flatten().filter_map(Value::as_bytes).map(<[u8]>::len).sum();
+    let Some(needles) = needles.filter(|_| bytes <= MOST_COMPILED_BYTES) else {
         let any = move |input: &Input| {
             Ok(all_positions(input, case, |found| found.iter().any(|&at| at > 0))?.into())
         };
         return call.apply(Kernel::predicate(any), call.arguments.clone());
     };
+    check_size(bytes as u128, COMPILED_BYTE_SIZE)?;
     let searcher = AhoCorasick::builder()
+        .kind((bytes > MOST_TABULATED_BYTES).then_some(AhoCorasickKind::ContiguousNFA))
         .ascii_case_insensitive(case != Case::Exact)
         .build(needles.iter().filter_map(Value::as_bytes))
         .map_err(|error| err!(BadArguments, "Cannot search for these substrings: {error}"))?;
@@ -270,15 +281,14 @@ fn all_positions<R>(input: &Input, case: Case, summarize: fn(&[u64]) -> R) -> Re
     let (mut text_buffer, mut needle_buffer, mut positions) = (Vec::new(), Vec::new(), Vec::new());
     let of_row = |row: usize| {
         let text = case.fold(texts.get(row), &mut text_buffer);
-        let find = |index| {
-            memmem::find(text, case.fold(needles.get(index as usize), &mut needle_buffer))
-                .filter(|_| !text.is_empty())
-        };
         positions.clear();
-        positions.extend(
-            (offsets[row]..offsets[row + 1]).map(find).map(|found| found.map_or(0, |at| at as u64 + 1)),
-        );
-        summarize(&positions)
+        for index in offsets[row]..offsets[row + 1] {
+            let needle = case.fold(needles.get(index as usize), &mut needle_buffer);
+            count_steps((text.len() + needle.len()) as u64 + 1)?;
+            let found = memmem::find(text, needle).filter(|_| !text.is_empty());
+            positions.push(found.map_or(0, |at| at as u64 + 1));
+        }
+        Ok(summarize(&positions))
     };
-    Ok((0..input.rows()).map(of_row).collect())
+    (0..input.rows()).map(of_row).collect()
 }
