@@ -19,6 +19,7 @@ pub mod memory;
 pub mod quoting;
 pub mod room;
 pub mod settings;
+pub mod sharing;
 mod spelling;
 mod time_zone;
 mod types;

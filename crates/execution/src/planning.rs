@@ -99,7 +99,8 @@ impl Planner {
 
     /// Takes a plan that is optimized, and whose aggregations are claimed.
     pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
-        Ok(execute(self.physical(plan).await?, self.session.task_ctx()))
+        let plan = guards::unshare_strings(&self.context, self.physical(plan).await?).ours()?;
+        Ok(execute(plan, self.session.task_ctx()))
     }
 
     async fn physical(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {

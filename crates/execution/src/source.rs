@@ -12,6 +12,7 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
+use hothouse_core::sharing::array_bytes;
 
 use crate::error::Ours;
 use crate::{QueryContext, to_datafusion};
@@ -53,23 +54,6 @@ pub(crate) fn rough_bytes(batch: &RecordBatch) -> usize {
         _ => array_bytes(array),
     };
     batch.columns().iter().map(bytes).sum()
-}
-
-pub(crate) fn array_bytes(array: &ArrayRef) -> usize {
-    if let Some(strings) = array.as_binary_view_opt() {
-        let in_buffers =
-            if strings.data_buffers().is_empty() { 0 } else { strings.total_buffer_bytes_used() };
-        size_of_val(&strings.views()[..]) + in_buffers
-    } else if let Some(list) = array.as_list_opt::<i32>() {
-        let (first, last) = (list.offsets()[0] as usize, list.offsets()[list.len()] as usize);
-        size_of_val(list.value_offsets()) + array_bytes(&list.values().slice(first, last - first))
-    } else if let Some(tuple) = array.as_struct_opt() {
-        tuple.columns().iter().map(array_bytes).sum()
-    } else if let Some(width) = array.data_type().primitive_width() {
-        width * array.len() + array.nulls().map_or(0, |nulls| nulls.len().div_ceil(8))
-    } else {
-        array.to_data().get_slice_memory_size().unwrap_or_default()
-    }
 }
 
 struct Partition {

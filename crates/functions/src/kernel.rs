@@ -19,6 +19,7 @@ use datafusion::logical_expr::{
 use hothouse_core::copies::value_bytes;
 use hothouse_core::memory::{QueryMemory, Reservation};
 use hothouse_core::room::{charge_to, note_allocated};
+use hothouse_core::sharing::check_unshared;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
@@ -258,6 +259,11 @@ impl Adapter {
     fn run(&self, input: &Input) -> Result<ArrayRef> {
         let _query = (charge_to(self.memory.as_ref()), stop_with(&self.cancellation));
         check_cancelled()?;
+        if self.kernel.cost != Cost::Cheap {
+            // Pieces do not help where one array holds a string many times.
+            let columns = input.columns().iter().map(Column::values);
+            check_unshared(columns.filter(|values| values.data_type().is_nested()))?;
+        }
         let result = if self.varies || self.kernel.cost == Cost::Cheap {
             self.run_on_any_form(input)?
         } else {

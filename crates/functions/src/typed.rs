@@ -6,6 +6,7 @@ use datafusion::common::{DataFusionError, ScalarValue};
 use datafusion::logical_expr::{Cast, Expr, lit};
 use hothouse_core::copies::value_bytes;
 use hothouse_core::room::check_room;
+use hothouse_core::sharing::check_unshared;
 use hothouse_core::{DataType, Error, Result, Value, bail, column, err};
 
 /// `expr` has exactly the Arrow form of `data_type`. It is a constant if and only if it is a literal.
@@ -76,8 +77,11 @@ impl TypedExpr {
 pub(crate) const PLANNED_COPIES: u64 = 8;
 
 pub(crate) fn literal_of(one_row: &ArrayRef) -> Result<Expr> {
-    if !one_row.data_type().is_nested() {
-        check_room(value_bytes(&one_row.slice(0, 1)) * PLANNED_COPIES)?;
+    let value = one_row.slice(0, 1);
+    if value.data_type().is_nested() {
+        check_unshared([&value])?;
+    } else {
+        check_room(value_bytes(&value) * PLANNED_COPIES)?;
     }
     Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0).map_err(engine_error)?, None))
 }

@@ -1,9 +1,10 @@
 //! The stored form of a batch: its own exact copy of every buffer, compressed where that pays.
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, make_array};
 use arrow::buffer::{Buffer, MutableBuffer, NullBuffer};
 use arrow::datatypes::DataType;
-use hothouse_core::{Header, Result, column, err};
+use hothouse_core::sharing::detach;
+use hothouse_core::{Header, Result, err};
 
 #[derive(Debug)]
 pub struct Block {
@@ -58,43 +59,6 @@ impl Block {
         };
         header.batch(self.columns.iter().map(unpack).collect::<Result<_>>()?, self.rows)
     }
-}
-
-/// A copy that keeps no larger allocation alive, as a slice or a string view would.
-pub fn detach(array: &ArrayRef) -> Result<ArrayRef> {
-    let nulls = array
-        .nulls()
-        .filter(|nulls| nulls.null_count() > 0)
-        .map(|nulls| nulls.iter().collect::<NullBuffer>());
-    let copy = |bytes: &[u8]| Buffer::from_slice_ref(bytes);
-    let builder = || ArrayData::builder(array.data_type().clone()).len(array.len()).nulls(nulls.clone());
-    Ok(match array.data_type() {
-        DataType::Null => array.clone(),
-        DataType::BinaryView => {
-            let compact = array.as_binary_view().gc();
-            let views = copy(compact.views().inner());
-            make_array(builder().add_buffer(views).add_buffers(compact.data_buffers().to_vec()).build()?)
-        }
-        DataType::List(_) => {
-            let offsets = array.as_list::<i32>().offsets();
-            let (start, end) = (offsets[0] as usize, offsets[array.len()] as usize);
-            let elements = detach(&array.as_list::<i32>().values().slice(start, end - start))?;
-            let offsets = column::offsets(offsets.lengths())?.into_inner().into_inner();
-            make_array(builder().add_buffer(offsets).add_child_data(elements.into_data()).build()?)
-        }
-        DataType::Struct(_) => column::tuple(
-            array.as_struct().columns().iter().map(detach).collect::<Result<_>>()?,
-            nulls,
-            array.len(),
-        )?,
-        DataType::FixedSizeBinary(_) => {
-            make_array(builder().add_buffer(copy(array.as_fixed_size_binary().value_data())).build()?)
-        }
-        // A primitive array's data always starts at its first value.
-        _ => make_array(
-            builder().buffers(array.to_data().buffers().iter().map(|each| copy(each)).collect()).build()?,
-        ),
-    })
 }
 
 impl PackedArray {
@@ -156,6 +120,8 @@ impl PackedBuffer {
 #[cfg(test)]
 mod tests {
     use hothouse_core::Value;
+
+    use hothouse_core::column;
 
     use super::*;
 

@@ -5,9 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use arrow::array::{Array, RecordBatch};
 use arrow::compute::concat;
+use hothouse_core::sharing::{check_unshared, detach};
 use hothouse_core::{Dependencies, Event, Header, Result};
 
-use crate::block::{Block, detach};
+use crate::block::Block;
 use crate::herd::{Leader, Outcome};
 use crate::store::Usage;
 use crate::{Entry, Mode, QueryCache, Reason, Request};
@@ -247,8 +248,10 @@ impl Writer {
 
     fn count_rows(&mut self, batch: &RecordBatch) {
         match self.rows_left.checked_sub(batch.num_rows() as u64) {
-            Some(left) => self.rows_left = left,
-            None => self.give_up(),
+            Some(left) if self.entry.is_some() && check_unshared(batch.columns()).is_ok() => {
+                self.rows_left = left
+            }
+            _ => self.give_up(),
         }
     }
 

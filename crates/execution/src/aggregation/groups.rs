@@ -9,6 +9,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
+use hothouse_core::sharing::check_unshared;
 use hothouse_core::{Result, err};
 
 use super::input::compile_all;
@@ -67,7 +68,8 @@ impl Recipe {
 }
 
 fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    exprs.iter().map(|expr| planning::evaluate(expr, batch)).collect()
+    let columns = exprs.iter().map(|expr| planning::evaluate(expr, batch)).collect::<Result<Vec<_>>>()?;
+    check_unshared(&columns).map(|()| columns)
 }
 
 pub struct Groups {

@@ -10,6 +10,7 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use hothouse_core::Result;
 use hothouse_core::room::charge_to;
+use hothouse_core::sharing::{shared_bytes, small_slices};
 
 use super::buckets::Buckets;
 use super::groups::{Groups, Recipe};
@@ -56,7 +57,7 @@ impl Worker {
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
             let partial = self.groups.partial_of_each(rows)?;
-            self.buckets().push(partial)?;
+            self.put_in_buckets(partial)?;
         } else {
             self.groups.add(rows)?;
             self.rows += rows.num_rows();
@@ -123,6 +124,23 @@ impl Worker {
     fn empty_table(&mut self) -> Result<()> {
         let partial = std::mem::replace(&mut self.groups, Groups::new(&self.recipe)?).into_partial()?;
         self.rows = 0;
-        self.buckets().push(partial)
+        self.put_in_buckets(partial)
+    }
+
+    /// Groups that share a string get a copy each there, which may be far more than the table took.
+    fn put_in_buckets(&mut self, partial: RecordBatch) -> Result<()> {
+        if shared_bytes(partial.columns()).is_none() {
+            return self.buckets().push(partial);
+        }
+        let (context, held) = (self.context.clone(), self.memory.size());
+        for slice in small_slices(partial) {
+            context.check_cancelled()?;
+            self.buckets().push(slice)?;
+            let bytes = held + 2 * self.buckets().bytes();
+            if self.memory.try_resize(bytes).is_err() {
+                self.buckets().spill(&context)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -19,7 +19,7 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use prost::Message;
 
-use super::enclosed::{Enclosed, with_inputs};
+use super::enclosed::Enclosed;
 use super::functions::Functions;
 use super::parts::PartsExec;
 use super::wire::{self, Step, malformed};
@@ -27,7 +27,7 @@ use crate::QueryContext;
 use crate::aggregation::{AggregationExec, Input, Job, Phase, Recipe, RowStep, Steps};
 use crate::error::{Ours, to_datafusion};
 use crate::filter::Filter;
-use crate::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of};
+use crate::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of, with_inputs};
 use crate::scan::{ColumnSource, Scan, ScanFile, SharedParts};
 
 type Plan = Arc<dyn ExecutionPlan>;

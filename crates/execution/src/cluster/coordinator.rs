@@ -21,6 +21,7 @@ use super::stages::coordinating_session;
 use super::transport::failure;
 use super::{Cluster, explain, wire};
 use crate::error::Ours;
+use crate::guards::unshare_strings;
 use crate::planning::{Planner, execute};
 use crate::{Batches, QueryContext, batch_bytes};
 
@@ -69,7 +70,7 @@ impl Coordinator {
     pub async fn run(self, team: Team, delivery: Delivery) -> Result<Batches> {
         let attempt = self.cut(team).await?;
         if !attempt.stages.is::<DistributedExec>() {
-            return Ok(execute(attempt.stages, attempt.task));
+            return Ok(execute(unshare_strings(&self.context, attempt.stages).ours()?, attempt.task));
         }
         Ok(self.persist(attempt, delivery).try_flatten_stream().boxed())
     }

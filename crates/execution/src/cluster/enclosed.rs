@@ -12,26 +12,17 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    ChildrenPropertiesMode, DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties,
-    ReplaceChildrenOptions,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::StreamExt;
 use hothouse_core::err;
 
+use crate::operators::with_inputs;
 use crate::to_datafusion;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
 #[derive(Debug)]
 pub struct Enclosed(pub Plan);
-
-pub fn with_inputs(node: &Plan, inputs: Vec<Plan>) -> Result<Plan> {
-    if inputs.is_empty() {
-        return Ok(node.clone());
-    }
-    node.clone().replace_children(inputs, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
-}
 
 impl ExecutionPlan for Enclosed {
     fn name(&self) -> &str {

@@ -21,11 +21,13 @@ use parking_lot::Mutex;
 
 use super::Cluster;
 use super::codec::Codec;
-use super::enclosed::{Enclosed, with_inputs};
+use super::enclosed::Enclosed;
 use super::functions::Functions;
 use super::transport::{Dialer, Transport};
 use super::wire::malformed;
 use crate::error::{Ours, to_datafusion};
+use crate::guards::{unshare_strings, unshared};
+use crate::operators::with_inputs;
 use crate::{QueryContext, planning};
 
 /// Names the share in each of the library's calls.
@@ -78,8 +80,10 @@ impl Share {
 
     fn task_session(&self, config: SessionConfig) -> Result<SessionState> {
         self.context.events.increment(Event::DistributedPlanTasks);
-        let guard =
-            |event: WorkerPlanRewriteEvent| enclose(event.plan).map(WorkerPlanRewriteEventResponse::new);
+        let context = self.context.clone();
+        let guard = move |event: WorkerPlanRewriteEvent| {
+            enclose(&context, event.plan).map(WorkerPlanRewriteEventResponse::new)
+        };
         let config = self.configure(config)?.with_distributed_worker_plan_rewrite_handler(guard);
         let session = SessionStateBuilder::new().with_config(config).with_runtime_env(self.runtime.clone());
         Ok(session.with_scalar_functions(self.codec.functions.all()).build())
@@ -93,11 +97,15 @@ impl Drop for Share {
 }
 
 /// The library replaces an exchange at the top of a stage, which it must therefore still recognise.
-fn enclose(top: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
+fn enclose(context: &QueryContext, top: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
+    let top = unshare_strings(context, top)?;
+    // Rows are written out in full to be sent.
+    let enclosed =
+        |rows| PlanResult::Ok(Arc::new(Enclosed(unshared(context, rows)?)) as Arc<dyn ExecutionPlan>);
     if top.is::<RepartitionExec>() || top.is::<BroadcastExec>() {
-        return with_inputs(&top, vec![Arc::new(Enclosed(top.children()[0].clone()))]);
+        return with_inputs(&top, vec![enclosed(top.children()[0].clone())?]);
     }
-    Ok(Arc::new(Enclosed(top)))
+    enclosed(top)
 }
 
 pub fn worker(shares: Arc<Shares>) -> Worker {

@@ -24,13 +24,14 @@ use url::Url;
 
 use super::Cluster;
 use super::codec::Codec;
-use super::enclosed::{Enclosed, with_inputs};
+use super::enclosed::Enclosed;
 use super::nodes::Team;
 use super::parts::PartsExec;
 use super::share::Share;
 use crate::QueryContext;
 use crate::aggregation::AggregationExec;
 use crate::error::{Ours, to_datafusion};
+use crate::operators::with_inputs;
 use crate::planning::physical_planner;
 
 type Plan = Arc<dyn ExecutionPlan>;

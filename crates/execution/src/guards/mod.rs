@@ -1,8 +1,9 @@
 //! Puts checks into a plan where DataFusion's operators would neither stop for a cancellation nor ask for
-//! memory. Each check is a function, since expressions are all that those operators call.
+//! memory. Most are functions, since expressions are all that those operators call.
 
 mod constants;
 mod joins;
+mod strings;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -14,6 +15,7 @@ use datafusion::logical_expr::{
     ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use hothouse_core::Result;
+pub use strings::{unshare_strings, unshared};
 
 use crate::{QueryContext, to_datafusion};
 

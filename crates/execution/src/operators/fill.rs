@@ -6,12 +6,12 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, Header, Result, Value, column};
 
 use super::fill_grid::{Axis, Point, Position, Walk};
 use super::{Operator, Run, columns_named};
 use crate::error::Ours;
-use crate::source::array_bytes;
 use crate::{Batches, RowExpression};
 
 const MOST_INSERTED_BYTES: usize = 16 << 20;

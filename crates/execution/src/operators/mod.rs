@@ -30,7 +30,7 @@ pub use fill_grid::{Axis, Point, Step};
 use futures::TryStreamExt;
 use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
-pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of};
+pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
 pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, Held, KeepOrder};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
@@ -65,6 +65,11 @@ pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
     }
 
     fn lets_limit_pass(&self) -> bool {
+        false
+    }
+
+    /// Whether all that a plan knows of its input, such as its order and partitions, holds for its output.
+    fn is_transparent(&self) -> bool {
         false
     }
 

@@ -23,8 +23,9 @@ use datafusion::physical_expr::{
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, Distribution, ExecutionPlan, ExecutionPlanProperties,
-    InputDistributionRequirements, Partitioning, PlanProperties,
+    ChildrenPropertiesMode, DisplayAs, DisplayFormatType, Distribution, ExecutionPlan,
+    ExecutionPlanProperties, InputDistributionRequirements, Partitioning, PlanProperties,
+    ReplaceChildrenOptions,
 };
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt};
@@ -42,6 +43,16 @@ pub fn apply_physical(
     input: Arc<dyn ExecutionPlan>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     OperatorExec::plan(Arc::new(operator), vec![input])
+}
+
+pub fn with_inputs(
+    node: &Arc<dyn ExecutionPlan>,
+    inputs: Vec<Arc<dyn ExecutionPlan>>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    if inputs.is_empty() {
+        return Ok(node.clone());
+    }
+    node.clone().replace_children(inputs, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
 }
 
 pub fn operator_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&dyn Operator> {
@@ -180,6 +191,10 @@ impl OperatorExec {
         operator: Arc<dyn Operator>,
         inputs: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        if operator.is_transparent() {
+            let properties = inputs[0].properties().clone();
+            return Ok(Arc::new(Self { operator, inputs, order: None, properties }));
+        }
         let schemas: Vec<_> = inputs.iter().map(|input| input.schema()).collect();
         let schema = output_schema(&*operator, schemas.iter().flat_map(|schema| schema.fields()));
         let physical = |key: &SortExpr| {

@@ -2,11 +2,9 @@
 //!
 //! Rows can share one string, or have it as a constant. Their memory then says nothing of the work.
 
-use std::collections::HashSet;
-use std::ptr::NonNull;
-
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::Result;
+use hothouse_core::sharing::Allocations;
 
 use super::{Input, check_cancelled, check_size, joined};
 
@@ -25,9 +23,9 @@ pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
     if input.rows() == 1 || total.sum::<u64>() <= PIECE_BYTES {
         return run(input);
     }
-    let mut known = HashSet::new();
+    let mut known = Allocations::default();
     for column in input.columns() {
-        new_bytes(&column.values().to_data(), &mut known);
+        known.add(column.values());
     }
     let (mut results, mut result_bytes, mut start, mut bytes) = (Vec::new(), 0, 0, 0);
     for row in 0..input.rows() {
@@ -36,7 +34,7 @@ pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
         if bytes >= PIECE_BYTES || row + 1 == input.rows() {
             let rows = row + 1 - start;
             let result = run(&input.map_varying(rows, |values| Ok(values.slice(start, rows)))?)?;
-            result_bytes += new_bytes(&result.to_data(), &mut known);
+            result_bytes += known.add(&result);
             check_size(result_bytes as u128, 1)?;
             check_cancelled()?;
             results.push(result);
@@ -44,11 +42,4 @@ pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
         }
     }
     Ok(joined(&results)?.0)
-}
-
-/// Of the allocations that are not yet `known`.
-fn new_bytes(data: &ArrayData, known: &mut HashSet<NonNull<u8>>) -> usize {
-    let own = data.buffers().iter().filter(|buffer| known.insert(buffer.data_ptr()));
-    let own: usize = own.map(|buffer| buffer.capacity()).sum();
-    own + data.child_data().iter().map(|child| new_bytes(child, known)).sum::<usize>()
 }

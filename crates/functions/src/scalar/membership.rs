@@ -8,6 +8,8 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
 use foldhash::HashSet;
+use hothouse_core::room::check_room;
+use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column, err};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
@@ -145,6 +147,8 @@ impl<'a> Search<'a> {
     }
 
     fn members(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
+        // Their conversion and its filtered copy, or else the set.
+        check_room((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
         let (members, kept) = self.convert(values, from, to)?;
         Ok(filter(&members, &BooleanArray::new(kept.into_inner(), None))?)
     }

@@ -193,7 +193,7 @@ struct Bounds {
 impl Bounds {
     fn add(&mut self, array: &ArrayRef) -> Result<()> {
         self.nulls += array.null_count() as u64;
-        self.uncompressed_bytes += crate::source::array_bytes(array) as u64;
+        self.uncompressed_bytes += hothouse_core::sharing::array_bytes(array) as u64;
         let own = Some(array)
             .filter(|array| *array.data_type() != Arrow::BinaryView)
             .and_then(|array| extremes(array));

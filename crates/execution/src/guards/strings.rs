@@ -1,0 +1,103 @@
+//! Gives rows that share long strings their own copies, a few rows at a time, before an operator that would
+//! copy or hash them all at once. What it then charges to the budget is true.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
+use datafusion::common::Result as PlanResult;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::Result;
+use hothouse_core::room::{charge_to, check_room};
+use hothouse_core::sharing::{detach, shared_bytes, small_slices};
+
+use crate::operators::{Occurrences, Operator, Run, apply_physical, batch, operator_of, with_inputs};
+use crate::{Batches, QueryContext, batch_bytes};
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// For a plan that is about to run.
+pub fn unshare_strings(context: &QueryContext, plan: Plan) -> PlanResult<Plan> {
+    let guard = |node: Plan| {
+        if !reads_whole_batches(&node) || !node.children().into_iter().any(may_share) {
+            return Ok(Transformed::no(node));
+        }
+        let inputs = node.children().into_iter().map(|input| unshared(context, input.clone()));
+        with_inputs(&node, inputs.collect::<PlanResult<_>>()?).map(Transformed::yes)
+    };
+    Ok(plan.transform_up(guard)?.data)
+}
+
+pub fn unshared(context: &QueryContext, rows: Plan) -> PlanResult<Plan> {
+    if may_share(&rows) { apply_physical(Unshare(context.clone()), rows) } else { Ok(rows) }
+}
+
+fn reads_whole_batches(node: &Plan) -> bool {
+    node.is::<SortExec>()
+        || node.is::<SortPreservingMergeExec>()
+        || node.is::<HashJoinExec>()
+        || node.is::<WindowAggExec>()
+        || node.is::<BoundedWindowAggExec>()
+        || operator_of(node).is_some_and(|operator| (operator as &dyn std::any::Any).is::<Occurrences>())
+}
+
+fn may_share(rows: &Plan) -> bool {
+    let has_strings = |form: &DataType| form.is_nested() || *form == DataType::BinaryView;
+    rows.schema().fields().iter().any(|field| has_strings(field.data_type()))
+}
+
+struct Unshare(QueryContext);
+
+impl Unshare {
+    fn copy(&self, piece: &RecordBatch) -> Result<RecordBatch> {
+        self.0.check_cancelled()?;
+        let _account = charge_to(Some(self.0.memory()));
+        // The reader will make one more.
+        check_room(2 * batch_bytes(piece) as u64)?;
+        batch(
+            piece.schema_ref(),
+            piece.columns().iter().map(detach).collect::<Result<_>>()?,
+            piece.num_rows(),
+        )
+    }
+}
+
+impl Operator for Unshare {
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn is_transparent(&self) -> bool {
+        true
+    }
+
+    fn start(self: Arc<Self>, input: Batches, _: Run) -> Result<Batches> {
+        let pieces = input.map_ok(move |rows| {
+            if shared_bytes(rows.columns()).is_none() {
+                return stream::iter([Ok(rows)]).left_stream();
+            }
+            let unshare = self.clone();
+            stream::iter(small_slices(rows).map(move |piece| unshare.copy(&piece))).right_stream()
+        });
+        Ok(pieces.try_flatten().boxed())
+    }
+}
+
+impl fmt::Debug for Unshare {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Unshare")
+    }
+}
+
+impl fmt::Display for Unshare {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
