@@ -40,6 +40,9 @@ def cases() -> Iterator[Case]:
             yield sql, b"", {}
     for line in (web_log.SQL / "greedy.sql").read_text().splitlines():
         yield line, b"", {}
+    for column in ("{}", "number + {}", "sum(number + {})"):
+        columns = ", ".join(column.format(100_000 + index) for index in range(6000))
+        yield f"SELECT {columns} FROM numbers(60000) SETTINGS max_execution_time = 2", b"", {}
     insert = "INSERT INTO t FORMAT"
     for name in ("TSV", "CSV", "JSONEachRow", "Values", "LineAsString", "Parquet"):
         yield f"{insert} {name}", zstd_of_zeros(4 << 30), {"Content-Encoding": "zstd"}

@@ -99,3 +99,33 @@ SELECT nth_value(range(if(number = 0, 1000000, 0)), 1) OVER () FROM numbers(6000
 SELECT lag(range(if(number = 0, 1000000, 0)), number) OVER (ORDER BY number) FROM numbers(60000)
 SELECT a, b FROM (SELECT range(number % 100) AS a FROM numbers(10000)) AS x, (SELECT range(number + 10000) AS b FROM numbers(1000)) AS y SETTINGS max_execution_time = 2
 SELECT count() FROM numbers(60000) AS x LEFT JOIN (SELECT 0 AS k, groupArray(number) AS a FROM numbers(1000000)) AS y ON intDiv(number, 60000) = k AND has(a, number)
+SELECT DISTINCT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000) SETTINGS max_execution_time = 2
+SELECT number FROM numbers(60000) ORDER BY if(number >= 0, repeat('a', 500000), ''), number SETTINGS max_execution_time = 2
+SELECT number FROM numbers(60000) ORDER BY if(number >= 0, repeat('a', 500000), ''), number LIMIT 10 SETTINGS max_execution_time = 2
+SELECT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000) SETTINGS max_execution_time = 2 FORMAT Parquet
+SELECT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000) SETTINGS max_execution_time = 2 FORMAT Native
+INSERT INTO t SELECT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000) SETTINGS max_execution_time = 2
+SELECT i FROM (SELECT repeat(toString(number), 500000) s FROM numbers(1)) ARRAY JOIN range(60000) AS i ORDER BY s, i SETTINGS max_execution_time = 2
+SELECT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000) SETTINGS max_execution_time = 2, use_query_cache = 1
+SELECT toString(arrayMap(x -> repeat('a', 500000), range(60000)))
+SELECT count() FROM numbers(60000) WHERE toString(number) IN (SELECT if(number >= 0, repeat('a', 500000), '') FROM numbers(60000)) SETTINGS max_execution_time = 2
+SELECT (SELECT arrayMap(x -> s, range(60000)) FROM (SELECT repeat(toString(number), 500000) s FROM numbers(1)))
+SELECT if(number >= 0, repeat('a', 500000), '') AS s FROM numbers(60000) INTERSECT SELECT 'a' SETTINGS max_execution_time = 2
+SELECT count() FROM (SELECT if(number >= 0, repeat('a', 500000), '') AS s, number AS n FROM numbers(60000)) x ASOF JOIN (SELECT 'a' AS s, 1::UInt64 AS n) y USING (s, n) SETTINGS max_execution_time = 2
+SELECT s = s2, s < s2 FROM (SELECT repeat(toString(number), 1000000) s, repeat('0', 1000000) || substring(s, 1, 0) s2 FROM numbers(1)) ARRAY JOIN range(6000000) AS i SETTINGS max_execution_time = 2
+INSERT INTO FUNCTION file('x.parquet') SELECT if(number >= 0, repeat('a', 500000), '') AS s FROM numbers(60000) SETTINGS max_execution_time = 2
+INSERT INTO FUNCTION file('x.tsv') SELECT if(number >= 0, repeat('a', 500000), '') AS s FROM numbers(60000) SETTINGS max_execution_time = 1
+SELECT length(a) FROM (SELECT number AS n, range(number + 1000000) AS a FROM numbers(1) ORDER BY n WITH FILL TO 200 INTERPOLATE (a AS a))
+SELECT number AS n, toFixedString('', 10000000) AS f FROM numbers(1) ORDER BY n WITH FILL TO 60000 SETTINGS max_execution_time = 2
+SELECT match('x', '(?i)' || repeat('\\p{Any}', 500))
+SELECT match(repeat(repeat('ab', 1000), 5000), '(a|b)*a(a|b){200}c') SETTINGS max_execution_time = 2
+SELECT multiSearchAny('x', arrayMap(i -> toString(i) || repeat('ab', 100000), range(100)))
+SELECT JSONExtract('[' || repeat(repeat('1,', 1000), 10000) || '1]', 'Array(UInt8)')
+SELECT * FROM format(TSV, 'a FixedString(10000000)', repeat('x\n', 1000))
+SELECT has(range(15000000), number) FROM numbers(10)
+SELECT count() FROM numbers(60000) GROUP BY if(number >= 0, repeat(repeat('a', 1000), 10000), '') SETTINGS max_execution_time = 2
+SELECT f FROM numbers(60000) AS x LEFT JOIN (SELECT number AS k, materialize(toFixedString('', 10000000)) AS f FROM numbers(1)) AS y ON number = k SETTINGS max_execution_time = 2
+SELECT if(number % 2, toFixedString('', 10000000), toFixedString('a', 10000000)) FROM numbers(60000) SETTINGS max_execution_time = 2
+SELECT anyIf(toFixedString('', 10000000), number = 0) FROM numbers(60000) GROUP BY number SETTINGS max_execution_time = 2
+SELECT sum(sipHash64(repeat(repeat('a', 1000), 20000), number)) FROM numbers(60000) SETTINGS max_execution_time = 2
+SELECT sum(JSONLength('[' || repeat(repeat('1,', 1000), 1000) || '1]', number)) FROM numbers(60000) SETTINGS max_execution_time = 2

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use hothouse_core::{DataType, Error, NamedType, Result, bail};
-use hothouse_functions::TypedExpr;
+use hothouse_functions::{TypedExpr, is_large};
 
 use super::rows::{Rows, name_of};
 use super::scope::Scope;
@@ -26,6 +26,7 @@ pub(super) struct Deferred {
 #[derive(Debug)]
 pub(super) enum Step {
     Volatile(Expr),
+    Computed(Expr),
     ArrayJoin(Expr),
     Window(Expr),
     Subquery(Box<Correlated>),
@@ -35,6 +36,7 @@ impl Step {
     fn equals(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Volatile(a), Self::Volatile(b))
+            | (Self::Computed(a), Self::Computed(b))
             | (Self::ArrayJoin(a), Self::ArrayJoin(b))
             | (Self::Window(a), Self::Window(b)) => a == b,
             _ => false,
@@ -59,6 +61,19 @@ impl Scope<'_> {
             return value;
         }
         self.defer(Step::Volatile(value.expr), value.data_type)
+    }
+
+    /// For a window, whose input is charged to the budget, but not what it computes from that by itself.
+    pub(super) fn beforehand_if_large(&mut self, value: TypedExpr) -> TypedExpr {
+        let may_be_large = match &value.expr {
+            Expr::Column(_) => false,
+            Expr::Literal(constant, _) => is_large(constant),
+            _ => value.data_type.base().is_string() || value.data_type.base().is_composite(),
+        };
+        if !may_be_large || super::call::uses_lambda_parameter(&value) {
+            return value;
+        }
+        self.defer(Step::Computed(value.expr), value.data_type)
     }
 
     /// Whether `expr` holds a function, such as `rowNumberInAllBlocks`, that a filter must not precede.
@@ -107,6 +122,10 @@ impl Scope<'_> {
                 self.provide(rows, value)?;
                 rows.extend(vec![value.clone().alias(name)])?;
                 rows.apply(Fence)
+            }
+            Step::Computed(value) => {
+                self.provide(rows, value)?;
+                rows.extend(vec![value.clone().alias(name)])
             }
             Step::ArrayJoin(array) => {
                 self.provide(rows, array)?;

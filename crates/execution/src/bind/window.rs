@@ -39,6 +39,7 @@ impl Scope<'_> {
         if arguments.iter().any(uses_lambda_parameter) {
             bail!(BadArguments, "Window function {name} cannot use the parameter of a lambda");
         }
+        let arguments = arguments.into_iter().map(|argument| self.beforehand_if_large(argument)).collect();
         let bound = functions::window(
             &name_with_nulls_action(function),
             &parameters,
@@ -91,8 +92,11 @@ impl Scope<'_> {
 
     fn window_spec(&mut self, definition: &WindowDefinition) -> Result<WindowSpec> {
         let partition_by = self.bind_all(&definition.partition_by)?;
-        let partition_by =
-            partition_by.into_iter().filter(|key| !key.is_constant()).map(|key| key.expr).collect();
+        let partition_by = partition_by
+            .into_iter()
+            .filter(|key| !key.is_constant())
+            .map(|key| self.beforehand_if_large(key).expr)
+            .collect();
         let mut keys =
             definition.order_by.iter().map(|item| self.bind_order_key(item)).collect::<Result<Vec<_>>>()?;
         let default = Frame {
@@ -102,7 +106,9 @@ impl Scope<'_> {
         };
         let frame = self.frame(definition.frame.as_ref().unwrap_or(&default), &mut keys)?;
         let order_by = keys.into_iter().zip(&definition.order_by).filter(|(key, _)| !key.is_constant());
-        let order_by = order_by.map(|(key, item)| sort_key(key, item.descending, item.nulls_first)).collect();
+        let order_by = order_by
+            .map(|(key, item)| sort_key(self.beforehand_if_large(key), item.descending, item.nulls_first))
+            .collect();
         Ok(WindowSpec { partition_by, order_by, frame })
     }
 

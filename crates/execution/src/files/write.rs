@@ -10,6 +10,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use futures::TryStreamExt;
+use hothouse_core::sharing::{check_unshared, shared_bytes, small_slices};
 use hothouse_core::{DataType, Header, Result, bail, err};
 use hothouse_formats::compression::{Codec, Encoder};
 use hothouse_formats::{Format, FormatWriter, Statistics};
@@ -62,7 +63,7 @@ impl FileSpec {
                         new.insert(sink)
                     }
                 };
-                sink.write(&batch).await?;
+                sink.write(context, batch).await?;
             }
         }
         for sink in sinks.into_values() {
@@ -232,7 +233,19 @@ struct Sink {
 }
 
 impl Sink {
-    async fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+    async fn write(&mut self, context: &QueryContext, batch: RecordBatch) -> Result<()> {
+        if shared_bytes(batch.columns()).is_none() {
+            return self.write_whole(&batch).await;
+        }
+        for slice in small_slices(batch) {
+            context.check_cancelled()?;
+            check_unshared(slice.columns())?;
+            self.write_whole(&slice).await?;
+        }
+        Ok(())
+    }
+
+    async fn write_whole(&mut self, batch: &RecordBatch) -> Result<()> {
         let mut bytes = Vec::new();
         self.writer.batch(batch, &mut bytes)?;
         if let Some(encoder) = &mut self.encoder {

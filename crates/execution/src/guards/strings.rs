@@ -18,7 +18,7 @@ use hothouse_core::Result;
 use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::{detach, shared_bytes, small_slices};
 
-use crate::operators::{Occurrences, Operator, Run, apply_physical, batch, operator_of, with_inputs};
+use crate::operators::{Operator, Run, apply_physical, batch, operator_of, with_inputs};
 use crate::{Batches, QueryContext, batch_bytes};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -45,7 +45,7 @@ fn reads_whole_batches(node: &Plan) -> bool {
         || node.is::<HashJoinExec>()
         || node.is::<WindowAggExec>()
         || node.is::<BoundedWindowAggExec>()
-        || operator_of(node).is_some_and(|operator| (operator as &dyn std::any::Any).is::<Occurrences>())
+        || operator_of(node).is_some_and(|operator| operator.encodes_keys())
 }
 
 fn may_share(rows: &Plan) -> bool {

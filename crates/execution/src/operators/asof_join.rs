@@ -31,6 +31,10 @@ impl Operator for AsofJoin {
         [&self.left_keys[..], &self.right_keys[..]].concat()
     }
 
+    fn encodes_keys(&self) -> bool {
+        true
+    }
+
     fn start(self: Arc<Self>, input: Batches, mut run: Run) -> Result<Batches> {
         let (schema, right) =
             run.right.take().ok_or_else(|| err!(LogicalError, "A join needs two inputs"))?;

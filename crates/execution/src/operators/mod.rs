@@ -68,6 +68,11 @@ pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
         false
     }
 
+    /// Whether it hashes or copies the keys of a whole batch at once.
+    fn encodes_keys(&self) -> bool {
+        false
+    }
+
     /// Whether all that a plan knows of its input, such as its order and partitions, holds for its output.
     fn is_transparent(&self) -> bool {
         false

@@ -49,6 +49,10 @@ impl Operator for Occurrences {
         input
     }
 
+    fn encodes_keys(&self) -> bool {
+        true
+    }
+
     fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
         let positions =
             self.keys.iter().map(|key| run.schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
