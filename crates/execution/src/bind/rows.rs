@@ -14,6 +14,7 @@ use itertools::Itertools;
 
 use super::Binder;
 use crate::error::Ours;
+use crate::guards::hide_huge_constants;
 use crate::operators::{self, Operator};
 
 #[derive(Clone, Debug)]
@@ -170,6 +171,7 @@ impl Rows {
     }
 
     pub fn filter(&mut self, condition: Expr) -> Result<()> {
+        let condition = hide_huge_constants(condition).ours()?;
         self.then(|plan| Filter::try_new(condition, Arc::new(plan)).map(LogicalPlan::Filter).ours())
     }
 
@@ -187,7 +189,7 @@ impl Rows {
 
     /// One row for each distinct value of these columns, in any order. No other column is left.
     pub fn group(&mut self, keys: &[String], aggregates: Vec<Expr>) -> Result<()> {
-        let keys = keys.iter().map(ident).collect();
+        let (keys, aggregates) = (keys.iter().map(ident).collect(), for_planner(aggregates)?);
         self.then(|plan| {
             Aggregate::try_new(Arc::new(plan), keys, aggregates).map(LogicalPlan::Aggregate).ours()
         })
@@ -206,8 +208,8 @@ impl Rows {
     /// Streams these rows past `held`, which is kept in memory.
     pub fn join(&mut self, held: Self, join: JoinSpec) -> Result<()> {
         let on: Vec<_> = join.keys.into_iter().map(|(own, other)| (other.expr, own.expr)).collect();
-        let filter =
-            join.filter.or_else(|| (on.is_empty() && join.kind != JoinType::Inner).then(|| lit(true)));
+        let filter = join.filter.map(hide_huge_constants).transpose().ours()?;
+        let filter = filter.or_else(|| (on.is_empty() && join.kind != JoinType::Inner).then(|| lit(true)));
         let nulls =
             if join.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing };
         self.totals = None;
@@ -241,7 +243,11 @@ impl JoinSpec {
 }
 
 pub(super) fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
-    Projection::try_new(exprs, Arc::new(plan)).map(LogicalPlan::Projection).ours()
+    Projection::try_new(for_planner(exprs)?, Arc::new(plan)).map(LogicalPlan::Projection).ours()
+}
+
+fn for_planner(exprs: Vec<Expr>) -> Result<Vec<Expr>> {
+    exprs.into_iter().map(|expr| hide_huge_constants(expr).ours()).collect()
 }
 
 /// The name of a value that is a column.

@@ -62,7 +62,9 @@ impl Functions {
             return if same_settings && **known == *function { Ok(()) } else { Err(refusal()) };
         }
         let origin = origin.map(|origin| self.write_origin(origin)).transpose()?;
-        let message = wire::Function { name: name.into(), origin };
+        let constant =
+            guards::hidden_value(function).map(|value| self.write(&lit(value.clone()))).transpose()?;
+        let message = wire::Function { name: name.into(), origin, constant };
         self.bind(&message).ok().filter(|again| **again == *function).ok_or_else(refusal)?;
         self.known.lock().insert(name.into(), Arc::new(function.clone()));
         self.written.lock().push(message);
@@ -75,7 +77,10 @@ impl Functions {
         Ok(())
     }
 
-    fn bind(&self, wire::Function { name, origin }: &wire::Function) -> Result<Arc<ScalarUDF>> {
+    fn bind(&self, wire::Function { name, origin, constant }: &wire::Function) -> Result<Arc<ScalarUDF>> {
+        if let Some(Expr::Literal(value, _)) = constant.as_ref().map(|value| self.read(value)).transpose()? {
+            return guards::opaque_constant(value).map(Arc::new).ours();
+        }
         let mut found = None;
         match origin {
             Some(origin) => {

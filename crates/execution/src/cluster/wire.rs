@@ -69,6 +69,9 @@ pub struct Function {
     /// `None` if the name says all.
     #[prost(message, optional)]
     pub origin: Option<Origin>,
+    /// Its value, if it stands for a huge constant.
+    #[prost(message, optional)]
+    pub constant: Option<LogicalExprNode>,
 }
 
 #[derive(Clone, Message)]

@@ -11,12 +11,15 @@ use hothouse_core::copies::row_bytes;
 use hothouse_core::room::{charge_to, note_allocated};
 use hothouse_functions::{expanded, is_large};
 
-use super::function;
+use super::{function, hidden_value};
 use crate::QueryContext;
 
 /// Kernels and aggregations take constants as they are, which leaves whole columns and the branches of CASE.
 pub fn guard(context: &QueryContext, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
-    let is_constant = |expr: &Expr| expr.as_literal().is_some_and(is_large);
+    let is_constant = |expr: &Expr| match expr {
+        Expr::ScalarFunction(call) => hidden_value(&call.func).is_some(),
+        other => other.as_literal().is_some_and(is_large),
+    };
     let mut has_any = false;
     plan.apply_expressions(|expr| {
         has_any |= expr.exists(|node| Ok(is_constant(node)))?;

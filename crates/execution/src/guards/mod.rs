@@ -3,6 +3,7 @@
 
 mod constants;
 mod joins;
+mod opaque;
 mod strings;
 
 use std::fmt;
@@ -15,6 +16,7 @@ use datafusion::logical_expr::{
     ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use hothouse_core::Result;
+pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
 pub use strings::{unshare_strings, unshared};
 
 use crate::{QueryContext, to_datafusion};

@@ -115,9 +115,10 @@ impl Regexp {
     fn find_groups(&self, text: &[u8], start: usize, groups: &mut Captures) -> Result<Option<Range<usize>>> {
         let weight = self.weight * self.groups().div_ceil(8) as u64;
         let mut input = Input::new(text).range(start..);
-        if !is_short(text.len() - start, weight)? {
+        let too_many_steps = |bytes: usize| weight.saturating_mul(bytes as u64) > self.most_group_steps;
+        if !is_short(text.len() - start, weight)? || too_many_steps(text.len() - start) {
             let Some(whole) = self.find(text, start)? else { return Ok(None) };
-            if weight.saturating_mul(whole.len() as u64) > self.most_group_steps {
+            if too_many_steps(whole.len()) {
                 bail!(
                     TooSlow,
                     "Finding the groups of a match of {} bytes may need more than max_regexp_group_steps ({})",

@@ -8,7 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
 use foldhash::HashSet;
-use hothouse_core::room::check_room;
+use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column, err};
 use siphasher::sip128::{Hasher128, SipHasher13};
@@ -147,6 +147,7 @@ impl<'a> Search<'a> {
     }
 
     fn members(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
+        let _account = charge_to(self.context.memory.as_ref());
         // Their conversion and its filtered copy, or else the set.
         check_room((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
         let (members, kept) = self.convert(values, from, to)?;
