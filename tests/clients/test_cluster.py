@@ -102,6 +102,15 @@ def test_workers_keep_partial_aggregates(nodes: list[Server]) -> None:
     assert min(misses) > 0 and sum(misses) == 40
 
 
+def test_workers_take_huge_constants_and_shared_strings(nodes: list[Server]) -> None:
+    assert nodes[0].query(f"SELECT sum(range({ROWS})[n + 1]) FROM t") == b"%d\n" % (ROWS * (ROWS - 1) // 2)
+    assert min(events(nodes[1:], "SelectedRows")) > 0
+    shared = "SELECT n, if(n >= 0, repeat('a', 70000), '') AS s FROM t WHERE n % 40 = 0 AND n < 20000"
+    assert (
+        nodes[0].query(f"SELECT n, length(s) FROM ({shared} ORDER BY s, n DESC LIMIT 1)") == b"19960\t70000\n"
+    )
+
+
 def test_the_coordinator_reports_on_and_limits_all_reads(nodes: list[Server]) -> None:
     reply = json.loads(nodes[0].query("SELECT n FROM t WHERE n % 3 = 0 ORDER BY noise LIMIT 1 FORMAT JSON"))
     assert (reply["rows_before_limit_at_least"], reply["statistics"]["rows_read"]) == (ROWS // 3, ROWS)
