@@ -9,17 +9,22 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Column, JoinType, Result as PlanResult};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{ColumnarValue, Expr, Filter, Join, LogicalPlan, Projection, ScalarUDF, lit};
-use hothouse_core::copies::copied_bytes;
+use hothouse_core::Result;
+use hothouse_core::copies::{self, copied_bytes};
 use hothouse_core::room::{Growth, charge_to};
 use parking_lot::Mutex;
 
 use super::function;
-use crate::QueryContext;
 use crate::error::Ours;
 use crate::planning::{BATCH_ROWS, in_order};
+use crate::{QueryContext, to_datafusion};
+
+/// In bytes, of a FixedString.
+const WIDE: i32 = 1024;
 
 pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> {
     if join.join_type != JoinType::Inner {
+        check_unmatched(context, &join).map_err(to_datafusion)?;
         guard_condition(context, &mut join)?;
     }
     let copies_rows =
@@ -60,6 +65,23 @@ pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> 
     Projection::try_new(columns, Arc::new(plan)).map(LogicalPlan::Projection)
 }
 
+/// The NULLs beside a row without a match are as wide as any value.
+fn check_unmatched(context: &QueryContext, join: &Join) -> Result<()> {
+    let padded = match join.join_type {
+        JoinType::Left => vec![&join.right],
+        JoinType::Right => vec![&join.left],
+        JoinType::Full => vec![&join.left, &join.right],
+        _ => return Ok(()),
+    };
+    let fields = padded.into_iter().flat_map(|side| side.schema().fields());
+    let widths =
+        fields.map(|field| copies::row_bytes(field.data_type()) as u64).filter(|&bytes| bytes >= WIDE as u64);
+    match widths.sum::<u64>().saturating_mul(context.settings.max_block_size.get()) {
+        0 => Ok(()),
+        bytes => context.memory().check_server_room(bytes),
+    }
+}
+
 /// The condition of such a join cannot wait, so its columns must have room for as many copies as could be made.
 fn guard_condition(context: &QueryContext, join: &mut Join) -> PlanResult<()> {
     let Some(used) = join.filter.as_ref().map(Expr::column_refs) else { return Ok(()) };
@@ -79,7 +101,7 @@ fn guard_condition(context: &QueryContext, join: &mut Join) -> PlanResult<()> {
 fn wide_columns(plan: &LogicalPlan) -> Vec<Column> {
     fn is_wide(data_type: &DataType) -> bool {
         match data_type {
-            DataType::List(_) | DataType::FixedSizeBinary(1024..) => true,
+            DataType::List(_) | DataType::FixedSizeBinary(WIDE..) => true,
             DataType::Struct(fields) => fields.iter().any(|field| is_wide(field.data_type())),
             _ => false,
         }

@@ -3,14 +3,17 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use arrow::array::ArrayData;
 use arrow::datatypes::DataType;
-use arrow::row::{RowConverter, SortField};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result as PlanResult, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ExpressionPlacement, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
     Volatility,
 };
+use hothouse_core::sharing::detach;
+
+use crate::to_datafusion;
 
 /// In bytes. Pruning cannot read a larger one.
 const LARGEST_VISIBLE: usize = 64 << 10;
@@ -27,12 +30,19 @@ pub fn hide_huge_constants(expr: Expr) -> PlanResult<Expr> {
 
 /// Its name stands for the value, also in the keys of caches.
 pub fn opaque_constant(value: ScalarValue) -> PlanResult<ScalarUDF> {
-    let rows =
-        RowConverter::new(vec![SortField::new(value.data_type())])?.convert_columns(&[value.to_array()?])?;
     let mut digest = blake3::Hasher::new();
-    digest.update(value.data_type().to_string().as_bytes()).update(rows.row(0).data());
+    digest.update(value.data_type().to_string().as_bytes());
+    feed(&mut digest, &detach(&value.to_array()?).map_err(to_datafusion)?.to_data());
     let name = format!("constant_{}", digest.finalize());
     Ok(Opaque { name, value, signature: Signature::nullary(Volatility::Immutable) }.into())
+}
+
+fn feed(digest: &mut blake3::Hasher, data: &ArrayData) {
+    digest.update(format!("{} {} {}", data.len(), data.null_count(), data.buffers().len()).as_bytes());
+    for buffer in data.nulls().map(|nulls| nulls.buffer()).into_iter().chain(data.buffers()) {
+        digest.update(&buffer.len().to_le_bytes()).update(buffer);
+    }
+    data.child_data().iter().for_each(|child| feed(digest, child));
 }
 
 pub fn hidden_value(function: &ScalarUDF) -> Option<&ScalarValue> {

@@ -18,7 +18,7 @@ use hothouse_core::Result;
 use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::{detach, shared_bytes, small_slices};
 
-use crate::operators::{Operator, Run, apply_physical, batch, operator_of, with_inputs};
+use crate::operators::{Operator, RoomToSpill, Run, apply_physical, batch, operator_of, with_inputs};
 use crate::{Batches, QueryContext, batch_bytes};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -29,7 +29,18 @@ pub fn unshare_strings(context: &QueryContext, plan: Plan) -> PlanResult<Plan> {
         if !reads_whole_batches(&node) || !node.children().into_iter().any(may_share) {
             return Ok(Transformed::no(node));
         }
-        let inputs = node.children().into_iter().map(|input| unshared(context, input.clone()));
+        let may_spill = node.is::<SortExec>() && node.fetch().is_none();
+        let inputs = node.children().into_iter().map(|input| {
+            let rows = unshared(context, input.clone())?;
+            if may_spill {
+                apply_physical(
+                    RoomToSpill::new(context, input.properties().partitioning.partition_count()),
+                    rows,
+                )
+            } else {
+                Ok(rows)
+            }
+        });
         with_inputs(&node, inputs.collect::<PlanResult<_>>()?).map(Transformed::yes)
     };
     Ok(plan.transform_up(guard)?.data)

@@ -32,7 +32,7 @@ use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
 pub use occurrences::Occurrences;
-pub use passing::{CountRows, Fence, Held, KeepOrder};
+pub use passing::{CountRows, Fence, Held, KeepOrder, RoomToSpill};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
 use crate::error::Ours;

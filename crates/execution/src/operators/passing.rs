@@ -4,13 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use arrow::array::RecordBatch;
 use datafusion::logical_expr::SortExpr;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
 
 use super::{Operator, Run};
 use crate::error::Ours;
-use crate::{Batches, batch_bytes};
+use crate::{Batches, QueryContext, batch_bytes};
 
 /// Holds a sort in place. SQL lets DataFusion drop the ORDER BY of a subquery, but in ClickHouse
 /// the rows stay sorted for whatever reads them, such as `groupArray` or LIMIT BY.
@@ -91,6 +92,49 @@ impl Operator for Held {
 impl fmt::Display for Held {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Held")
+    }
+}
+
+/// Makes a sort of long rows spill sooner. It writes a batch of them at a time, which can be all that it holds, and
+/// copies that twice.
+#[derive(Debug)]
+pub struct RoomToSpill {
+    /// For each stream.
+    most_bytes: usize,
+}
+
+impl RoomToSpill {
+    pub fn new(context: &QueryContext, streams: usize) -> Self {
+        Self { most_bytes: (context.memory().allowance() / 6) as usize / streams.max(1) }
+    }
+}
+
+impl Operator for RoomToSpill {
+    fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn is_transparent(&self) -> bool {
+        true
+    }
+
+    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+        let (memory, batch_rows) = (run.reservation("RoomToSpill"), run.batch_size());
+        let most = self.most_bytes;
+        let reserve = move |rows: RecordBatch| {
+            let full_batch = batch_bytes(&rows) / rows.num_rows().max(1) * batch_rows;
+            if full_batch > most && memory.size() < most {
+                memory.try_resize(most.min(memory.size() + batch_bytes(&rows))).ours()?;
+            }
+            Ok(rows)
+        };
+        Ok(input.map(move |rows| reserve(rows?)).boxed())
+    }
+}
+
+impl fmt::Display for RoomToSpill {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("RoomToSpill")
     }
 }
 

@@ -101,7 +101,7 @@ fn a_parquet_page_needs_room_for_what_it_expands_to() {
 
 #[test]
 fn parquet_of_every_codec_version_and_encoding_is_read() {
-    let text = |row: u64| (row % 7 != 0).then(|| format!("{}{row}", "x".repeat(row as usize % 40)));
+    let text = |row: u64| (!row.is_multiple_of(7)).then(|| format!("{}{row}", "x".repeat(row as usize % 40)));
     let rows: Vec<Value> = (0..700).map(|row| (row..row + row % 4).map(text).collect()).collect();
     let values = column::from_values(&"Array(Nullable(String))".parse().unwrap(), &rows).unwrap();
     let encodings = [
