@@ -28,6 +28,18 @@ fn under_either_limit_queries_spill_before_they_fail() {
 }
 
 #[test]
+fn a_sort_under_a_large_limit_spills() {
+    let server = TestServer::start();
+    let client = server.client().with("max_memory_usage", LIMIT).with("max_threads", 2);
+    let sorted = "SELECT number FROM numbers(3000000) ORDER BY -number";
+    for rows in [format!("{sorted} LIMIT 2000000"), format!("SELECT * FROM ({sorted}) LIMIT 2000000")] {
+        let files = server.event(Event::ExternalProcessingFilesTotal);
+        assert_eq!(client.query(&format!("SELECT count(), min(number) FROM ({rows})")), "2000000\t1000000");
+        assert!(server.event(Event::ExternalProcessingFilesTotal) > files, "{rows}");
+    }
+}
+
+#[test]
 fn a_window_that_holds_its_input_counts_it() {
     let server = TestServer::start();
     let client = server.client().with("max_memory_usage", LIMIT);

@@ -78,8 +78,6 @@ impl Scope<'_> {
     }
 
     fn sort(&self, rows: &mut Rows, outputs: &Outputs, fetch: Option<usize>) -> Result<()> {
-        /// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
-        const MOST_FETCH: usize = 1 << 19;
         let keys = outputs.order.iter().filter(|(key, _)| !key.is_constant() && !key.data_type.is_null());
         let keys = keys.unique_by(|(key, _)| &key.expr);
         let keys =
@@ -92,7 +90,7 @@ impl Scope<'_> {
         rows.compute(self.binder, &mut columns)?;
         let expr: Vec<SortExpr> =
             keys.iter().zip(columns).map(|(key, column)| key.with_expr(column.expr)).collect();
-        let fetch = fetch.filter(|fetch| (1..MOST_FETCH).contains(fetch));
+        let fetch = fetch.filter(|&fetch| fetch > 0);
         rows.then(|plan| Ok(LogicalPlan::Sort(Sort { expr: expr.clone(), input: Arc::new(plan), fetch })))?;
         rows.apply(KeepOrder(expr))
     }

@@ -13,7 +13,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::Result as PlanResult;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{
-    ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Sort, Volatility,
 };
 use hothouse_core::Result;
 pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
@@ -21,10 +21,17 @@ pub use strings::{unshare_strings, unshared};
 
 use crate::{QueryContext, to_datafusion};
 
+/// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
+const LARGEST_HEAP: usize = 1 << 19;
+
 /// For one node of an optimized plan.
 pub fn add(context: &QueryContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     match node {
         LogicalPlan::Join(join) => joins::guard(context, join).map(Transformed::yes),
+        // The LIMIT itself stays above it.
+        LogicalPlan::Sort(sort @ Sort { fetch: Some(LARGEST_HEAP..), .. }) => {
+            Ok(Transformed::yes(LogicalPlan::Sort(Sort { fetch: None, ..sort })))
+        }
         LogicalPlan::Projection(projection) if constants::is_very_wide(&projection) => {
             let guarded = constants::guard(context, constants::guard_each(context, projection))?;
             Ok(Transformed::yes(guarded.data))

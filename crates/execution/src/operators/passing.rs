@@ -105,7 +105,7 @@ pub struct RoomToSpill {
 
 impl RoomToSpill {
     pub fn new(context: &QueryContext, streams: usize) -> Self {
-        Self { most_bytes: (context.memory().allowance() / 6) as usize / streams.max(1) }
+        Self { most_bytes: (context.memory().allowance() / 5) as usize / streams.max(1) }
     }
 }
 
