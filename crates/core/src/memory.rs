@@ -94,9 +94,12 @@ impl MemoryBudget {
         self.limits.server_bytes
     }
 
-    /// Where the process is measured, a sixteenth of the limit is left for what is allocated before it is counted.
+    /// Where the process is measured, a margin is left for what is allocated before it is counted. That does
+    /// not shrink with the limit, so a small limit leaves a larger share.
     fn ceiling(&self) -> u64 {
-        self.limit() - PROCESS.get().map_or(0, |_| self.limit() / 16)
+        const USUAL_MARGIN: u64 = 64 << 20;
+        let limit = self.limit();
+        limit - PROCESS.get().map_or(0, |_| USUAL_MARGIN.clamp(limit / 16, limit / 8))
     }
 
     /// What queries hold now.
