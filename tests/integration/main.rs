@@ -10,6 +10,7 @@ mod files;
 mod freshness_model;
 mod http;
 mod joins;
+mod layers;
 mod memory;
 mod monitoring;
 mod native;

@@ -3,10 +3,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use hothouse_core::{Result, err};
+use hothouse_core::{Result, Settings, err};
 use parking_lot::{Mutex, RwLock};
 
-use crate::{Directory, Id, Principal, Profile, Role, RowPolicy, User};
+use crate::{
+    Constraints, Directory, Grants, Id, Principal, Profile, ProfileItem, Role, RowPolicy, SettingRule, User,
+};
 
 #[derive(Debug)]
 pub struct AccessControl(RwLock<Arc<Snapshot>>);
@@ -57,11 +59,79 @@ impl Snapshot {
             .users()
             .find(|(_, entity)| entity.id == user)
             .ok_or_else(|| err!(UnknownUser, "The user of this session has been dropped"))?;
-        let principal = Arc::new(Principal::resolve(self, name, entity, roles));
+        let principal = Arc::new(self.resolve(name, entity, roles));
         if roles.is_none() {
             self.resolved.lock().insert(user, principal.clone());
         }
         Ok(principal)
+    }
+
+    fn resolve(&self, name: &str, user: &User, roles: Option<&BTreeSet<Id>>) -> Principal {
+        let is_chosen =
+            |id: &Id| roles.map_or_else(|| user.default_roles.contains(id), |roles| roles.contains(id));
+        let current_roles: BTreeSet<_> = user.grants.roles.iter().copied().filter(is_chosen).collect();
+
+        let mut grants = Grants { roles: BTreeSet::new(), ..user.grants.clone() };
+        let mut items_of_roles = Vec::new();
+        let mut waiting: Vec<_> = current_roles.iter().collect();
+        while let Some(id) = waiting.pop() {
+            let role = self.roles().map(|(_, role)| role).find(|role| role.id == *id);
+            if let Some(role) = role.filter(|role| grants.roles.insert(role.id)) {
+                grants.rights.add(&role.grants.rights);
+                grants.grantable.add(&role.grants.grantable);
+                grants.admin_of.extend(&role.grants.admin_of);
+                items_of_roles.extend(role.settings.iter().cloned());
+                waiting.extend(&role.grants.roles);
+            }
+        }
+        let own_ids: BTreeSet<_> = grants.roles.iter().copied().chain([user.id]).collect();
+
+        // Later items win: the default profile, assigned profiles, roles, then the user's own.
+        let assigned =
+            self.profiles().map(|(_, profile)| profile).filter(|profile| profile.to.names_any(&own_ids));
+        let profiles = self.file.profiles.get("default").into_iter().chain(assigned);
+        let mut items: Vec<_> = profiles.map(|profile| ProfileItem::Inherit(profile.id)).collect();
+        items.extend(items_of_roles.into_iter().chain(user.settings.iter().cloned()));
+        let (mut settings, mut constraints) = (Settings::default(), Constraints::default());
+        for rule in self.rules(&items) {
+            constraints.add(rule);
+            // A stored setting that this version does not know must not lock its user out.
+            let _ = rule.value.as_deref().map(|value| settings.set(&rule.name, &value.into()));
+        }
+
+        Principal {
+            id: user.id,
+            name: name.to_owned(),
+            current_roles,
+            grants,
+            settings: Arc::new(settings),
+            constraints,
+            default_database: user.default_database.clone(),
+            row_policies: self
+                .row_policies()
+                .filter(|policy| policy.to.names_any(&own_ids))
+                .cloned()
+                .collect(),
+        }
+    }
+
+    /// The rules of these items and of the profiles that they inherit, in the order in which they apply.
+    pub fn rules<'a>(&'a self, items: &'a [ProfileItem]) -> Vec<&'a SettingRule> {
+        // Walked from the end, so that a profile which is inherited twice counts where it comes last.
+        let (mut rules, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut waiting: Vec<_> = items.iter().collect();
+        while let Some(item) = waiting.pop() {
+            match item {
+                ProfileItem::Setting(rule) => rules.push(rule),
+                ProfileItem::Inherit(id) if seen.insert(id) => {
+                    let profiles = self.profiles().filter(|(_, profile)| profile.id == *id);
+                    waiting.extend(profiles.flat_map(|(_, profile)| &profile.settings));
+                }
+                ProfileItem::Inherit(_) => {}
+            }
+        }
+        rules.reverse();
+        rules
     }
 
     pub fn user(&self, name: &str) -> Option<&User> {

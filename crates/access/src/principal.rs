@@ -7,9 +7,7 @@ use hothouse_core::quoting::quote_identifier;
 use hothouse_core::{Dependencies, Error, Result, Settings, TableName, err};
 use hothouse_sql::Expr;
 
-use crate::{
-    Constraints, Grants, Id, Privilege, Privileges, ProfileItem, RowPolicy, SettingRule, Snapshot, User,
-};
+use crate::{Constraints, Grants, Id, Privilege, Privileges, RowPolicy};
 
 /// System tables that tell nothing of the server's data or use, or only what the reader may see anyway.
 const OPEN_SYSTEM_TABLES: &[&str] = &[
@@ -46,59 +44,10 @@ pub struct Principal {
     pub settings: Arc<Settings>,
     pub constraints: Constraints,
     pub default_database: Option<String>,
-    row_policies: Vec<RowPolicy>,
+    pub(crate) row_policies: Vec<RowPolicy>,
 }
 
 impl Principal {
-    pub(crate) fn resolve(all: &Snapshot, name: &str, user: &User, roles: Option<&BTreeSet<Id>>) -> Self {
-        let is_chosen =
-            |id: &Id| roles.map_or_else(|| user.default_roles.contains(id), |roles| roles.contains(id));
-        let current_roles: BTreeSet<_> = user.grants.roles.iter().copied().filter(is_chosen).collect();
-
-        let mut grants = Grants { roles: BTreeSet::new(), ..user.grants.clone() };
-        let mut items_of_roles = Vec::new();
-        let mut waiting: Vec<_> = current_roles.iter().collect();
-        while let Some(id) = waiting.pop() {
-            let role = all.roles().map(|(_, role)| role).find(|role| role.id == *id);
-            if let Some(role) = role.filter(|role| grants.roles.insert(role.id)) {
-                grants.rights.add(&role.grants.rights);
-                grants.grantable.add(&role.grants.grantable);
-                grants.admin_of.extend(&role.grants.admin_of);
-                items_of_roles.extend(role.settings.iter().cloned());
-                waiting.extend(&role.grants.roles);
-            }
-        }
-        let own_ids: BTreeSet<_> = grants.roles.iter().copied().chain([user.id]).collect();
-
-        // Later items win: the default profile, assigned profiles, roles, then the user's own.
-        let assigned =
-            all.profiles().map(|(_, profile)| profile).filter(|profile| profile.to.names_any(&own_ids));
-        let profiles = all.file.profiles.get("default").into_iter().chain(assigned);
-        let mut items: Vec<_> = profiles.map(|profile| ProfileItem::Inherit(profile.id)).collect();
-        items.extend(items_of_roles.into_iter().chain(user.settings.iter().cloned()));
-        let (mut settings, mut constraints) = (Settings::default(), Constraints::default());
-        for rule in all.rules(&items) {
-            constraints.add(rule);
-            // A stored setting that this version does not know must not lock its user out.
-            let _ = rule.value.as_deref().map(|value| settings.set(&rule.name, &value.into()));
-        }
-
-        Self {
-            id: user.id,
-            name: name.to_owned(),
-            current_roles,
-            grants,
-            settings: Arc::new(settings),
-            constraints,
-            default_database: user.default_database.clone(),
-            row_policies: all
-                .row_policies()
-                .filter(|policy| policy.to.names_any(&own_ids))
-                .cloned()
-                .collect(),
-        }
-    }
-
     /// `path` is the database, table and column, as far as they apply.
     pub fn has(&self, privilege: Privilege, path: &[&str]) -> bool {
         let needed = Privileges::from(privilege) & Privileges::grantable_at(path.len());
@@ -156,27 +105,6 @@ impl Principal {
             "{}: Not enough privileges. To execute this query, it's necessary to have the grant {grant}",
             self.name
         )
-    }
-}
-
-impl Snapshot {
-    /// The rules of these items and of the profiles that they inherit, in the order in which they apply.
-    pub fn rules<'a>(&'a self, items: &'a [ProfileItem]) -> Vec<&'a SettingRule> {
-        // Walked from the end, so that a profile which is inherited twice counts where it comes last.
-        let (mut rules, mut seen) = (Vec::new(), BTreeSet::new());
-        let mut waiting: Vec<_> = items.iter().collect();
-        while let Some(item) = waiting.pop() {
-            match item {
-                ProfileItem::Setting(rule) => rules.push(rule),
-                ProfileItem::Inherit(id) if seen.insert(id) => {
-                    let profiles = self.profiles().filter(|(_, profile)| profile.id == *id);
-                    waiting.extend(profiles.flat_map(|(_, profile)| &profile.settings));
-                }
-                ProfileItem::Inherit(_) => {}
-            }
-        }
-        rules.reverse();
-        rules
     }
 }
 

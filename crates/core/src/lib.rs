@@ -14,7 +14,6 @@ mod counters;
 mod dependencies;
 mod error;
 mod error_codes;
-mod header;
 pub mod memory;
 pub mod quoting;
 pub mod room;
@@ -30,9 +29,10 @@ pub use counters::{Event, Events, Metric, MetricGuard, Metrics, Progress, Progre
 pub use dependencies::{Dependencies, Nondeterminism, ScanRecord, TableDependency, TableName, TableVersion};
 pub use error::{Error, Result};
 pub use error_codes::ErrorCode;
-pub use header::{Header, NamedType};
 pub use settings::Settings;
 pub use spelling::suggestion;
 pub use time_zone::{TimeZone, ZoneCursor};
-pub use types::{DataType, EnumType, IntervalKind, MAX_DECIMAL_PRECISION, TupleType, common_type};
+pub use types::{
+    DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType, TupleType, common_type,
+};
 pub use value::{Value, float_text};

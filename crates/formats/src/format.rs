@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
-use hothouse_core::{Error, ErrorCode, Header, Result, bail, err, suggestion};
+use hothouse_core::{Error, Result, bail, suggestion};
 
 use crate::compression::Codec;
-use crate::{FormatOptions, input, output};
+
+pub(crate) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// Appends a result to `out`, which the caller may drain between calls. The order is: batches, totals,
 /// extremes, and then either `finish` or `exception`. A format that has no place for totals or extremes
@@ -231,7 +232,7 @@ impl Format {
 
     /// From the first bytes of some data.
     pub fn from_contents(start: &[u8]) -> Option<Self> {
-        let text = start.strip_prefix(input::BYTE_ORDER_MARK).unwrap_or(start).trim_ascii_start();
+        let text = start.strip_prefix(BYTE_ORDER_MARK).unwrap_or(start).trim_ascii_start();
         let first_line = text.split(|&byte| byte == b'\n').next()?;
         let name = match text {
             [] => return None,
@@ -302,54 +303,5 @@ impl Format {
             }
             _ => "text/plain; charset=UTF-8",
         }
-    }
-
-    pub fn writer(self, header: &Header, options: &FormatOptions) -> Result<Box<dyn FormatWriter>> {
-        if !self.is_output() {
-            bail!(FormatIsNotSuitableForOutput, "The format {} is not suitable for output", self.name);
-        }
-        output::writer(self, header, options)
-    }
-
-    /// Nothing is read before the first block is asked for.
-    pub fn reader(self, header: &Header, options: &FormatOptions, input: Input) -> Result<FormatReader> {
-        self.projected_reader(header, &(0..header.len()).collect::<Vec<_>>(), options, input)
-    }
-
-    /// Gives only the columns at these positions in `header`. The text of the others is not parsed.
-    pub fn projected_reader(
-        self,
-        header: &Header,
-        projection: &[usize],
-        options: &FormatOptions,
-        input: Input,
-    ) -> Result<FormatReader> {
-        self.check_input()?;
-        Ok(input::reader(self, header.clone(), projection.to_vec(), options.clone(), input))
-    }
-
-    /// The columns that the start of `input` shows, or `None` if it holds nothing.
-    pub fn infer_header(self, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
-        self.check_input()?;
-        input::infer_header(self, options, input).map_err(|error| match error.code() {
-            ErrorCode::IncorrectData
-            | ErrorCode::CannotParseInputAssertionFailed
-            | ErrorCode::CannotReadAllData => {
-                err!(
-                    CannotExtractTableStructure,
-                    "Cannot infer columns from the {} data: {}",
-                    self.name,
-                    error.message()
-                )
-            }
-            _ => error,
-        })
-    }
-
-    fn check_input(self) -> Result<()> {
-        if !self.is_input() {
-            bail!(UnknownFormat, "The format {} is not suitable for input", self.name);
-        }
-        Ok(())
     }
 }

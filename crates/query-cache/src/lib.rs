@@ -15,15 +15,17 @@ mod cache;
 mod entry;
 mod herd;
 mod key;
+mod lookup;
 mod rules;
 mod store;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-pub use cache::{Lookup, QueryCache, Request, Validator};
+pub use cache::{QueryCache, Request};
 pub use entry::{Entry, Owner};
 pub use key::Key;
+pub use lookup::{Lookup, Validator};
 pub use rules::{Admission, Mode, Reason, admission, check_overflow_modes};
 pub use store::{EvictionPolicy, Limits};
 pub use writer::{Claim, Writer};

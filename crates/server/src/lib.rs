@@ -10,16 +10,19 @@
 //! Plans, tables and Parquet belong to the crates below.
 
 mod access_store;
+mod client;
 mod cluster;
 mod flight;
 mod grpc;
 mod http;
+mod interserver;
 mod listener;
 mod native;
 mod pipeline;
 mod process;
 mod prometheus;
 mod query_log;
+mod reader;
 mod server;
 mod session;
 mod shared;

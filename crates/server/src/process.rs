@@ -13,7 +13,7 @@ use hothouse_query_cache::Reason;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::session::Client;
+use crate::client::Client;
 
 const LONGEST_LOGGED_TEXT: usize = 100_000;
 

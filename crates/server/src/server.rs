@@ -11,7 +11,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::http::Routes;
 use crate::listener::Listeners;
 use crate::shared::Shared;
-use crate::{Config, cluster, flight, http, native, tls};
+use crate::{Config, flight, http, interserver, native, tls};
 
 /// Plans and syntax trees are walked by recursion. Only the pages that are touched cost memory.
 const THREAD_STACK_BYTES: usize = 64 << 20;
@@ -153,7 +153,7 @@ async fn open(
         cluster: shared.engine.cluster.clone().and_then(|own| {
             let (state, watched) = (shared.clone(), own.clone());
             tokio::spawn(async move { watched.watch().await });
-            let serve = move |connection| cluster::serve(state.clone(), own.clone(), connection);
+            let serve = move |connection| interserver::serve(state.clone(), own.clone(), connection);
             listeners.serve("the other nodes", nodes, &shared, serve)
         }),
     };

@@ -21,22 +21,6 @@ static SLOW_CHECKS: Semaphore = Semaphore::const_new(2);
 
 pub type Tables = BTreeMap<String, Arc<dyn Table>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Interface {
-    Tcp = 1,
-    Http = 2,
-    Flight = 10,
-}
-
-/// Where a statement came from.
-#[derive(Clone, Debug)]
-pub struct Client {
-    pub interface: Interface,
-    pub address: SocketAddr,
-    /// The name in a native Hello, or the user agent.
-    pub name: String,
-}
-
 pub struct Session {
     pub shared: Arc<Shared>,
     pub user: Id,

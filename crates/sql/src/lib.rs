@@ -21,8 +21,7 @@ mod walk;
 
 pub use ast::*;
 pub use parser::{
-    Parameters, Parsed, is_unfinished, parse, parse_expression, parse_select, parse_stored,
-    parse_with_parameters,
+    Parameters, is_unfinished, parse, parse_expression, parse_select, parse_stored, parse_with_parameters,
 };
 pub use script::{parameter_text, placeholders, statement_length};
 pub use secrets::text_for_log;

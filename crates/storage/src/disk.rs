@@ -6,9 +6,8 @@ use std::sync::Arc;
 use hothouse_core::{Events, Result, Settings, err};
 use object_store::ObjectStore;
 
-use crate::cache::{DistributedTier, Tiers};
+use crate::cache::{Caches, DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
-use crate::storage::Caches;
 use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
 use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, Visit, WriteThrough};
 

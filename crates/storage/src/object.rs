@@ -8,12 +8,11 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{Events, Result, Settings, bail};
 use object_store::path::Path;
-use object_store::{GetOptions, GetResult, GetResultPayload, ObjectMeta, ObjectStore};
+use object_store::{GetOptions, ObjectMeta, ObjectStore};
 
-use crate::cache::{BlockLayer, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
+use crate::cache::{BlockLayer, Caches, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
 use crate::sparse::SparseBytes;
-use crate::storage::Caches;
-use crate::stores::{BaseStore, Flavour, store_error};
+use crate::stores::{BaseStore, Flavour, body, store_error};
 use crate::{FilesystemCache, ObjectKey, ObjectName, Visit};
 
 /// A request costs about as much as this many more bytes in another.
@@ -245,12 +244,4 @@ impl std::fmt::Display for Object {
 
 fn split(span: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> {
     span.clone().step_by(step as usize).map(move |start| start..span.end.min(start.saturating_add(step)))
-}
-
-/// As `GetResult::into_stream`, but reads a local file in one piece.
-pub(crate) fn body(reply: GetResult) -> BoxStream<'static, object_store::Result<Bytes>> {
-    match reply.payload {
-        GetResultPayload::Stream(chunks) => chunks,
-        GetResultPayload::File(..) => stream::once(reply.bytes()).boxed(),
-    }
 }

@@ -10,7 +10,7 @@ use hothouse_core::room::charge_process_to;
 use hothouse_core::{Clock, Events, Metric, Metrics, Result, Settings, err, suggestion};
 use tokio::runtime::Handle;
 
-use crate::cache::{CacheMetrics, CacheShape};
+use crate::cache::{CacheMetrics, CacheShape, Caches};
 use crate::disk::DiskOpener;
 use crate::log::LogStore;
 use crate::object::Route;
@@ -38,14 +38,6 @@ pub struct Storage {
     log_stores: BTreeMap<String, Arc<LogStore>>,
     connections: Connections,
     hosts: HostFilter,
-}
-
-/// What every reader may need.
-#[derive(Clone, Debug)]
-pub(crate) struct Caches {
-    pub pages: Arc<PageCache>,
-    pub distributed: Option<Arc<DistributedCache>>,
-    pub io: Handle,
 }
 
 impl Storage {

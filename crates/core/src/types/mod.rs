@@ -2,14 +2,16 @@
 
 pub(crate) mod arrow_form;
 mod common;
+mod header;
 mod name;
 mod parse;
 
 use std::sync::Arc;
 
 pub use common::common_type;
+pub use header::{Header, NamedType};
 
-use crate::{Result, TimeZone, Value, bail};
+use crate::{Result, TimeZone, bail};
 
 pub const MAX_DECIMAL_PRECISION: u8 = 38;
 
@@ -272,27 +274,6 @@ impl DataType {
             Self::FixedString(length) => *length,
             _ => return None,
         })
-    }
-
-    /// The value of a column that was given none: zero, empty, the first of an enum, or NULL.
-    pub fn default_value(&self) -> Value {
-        match self {
-            Self::Nothing | Self::Nullable(_) => Value::Null,
-            Self::LowCardinality(inner) => inner.default_value(),
-            Self::Bool => Value::Bool(false),
-            Self::UInt8 | Self::UInt16 | Self::UInt32 | Self::UInt64 => Value::UInt(0),
-            Self::Date | Self::DateTime(_) | Self::IPv4 => Value::UInt(0),
-            Self::Int8 | Self::Int16 | Self::Int32 | Self::Int64 => Value::Int(0),
-            Self::Date32 | Self::DateTime64 { .. } | Self::Interval(_) => Value::Int(0),
-            Self::Float32 | Self::Float64 => Value::Float(0.0),
-            Self::Decimal { scale, .. } => Value::Decimal { units: 0, scale: *scale },
-            Self::String | Self::FixedString(_) | Self::Uuid | Self::IPv6 => {
-                Value::String(vec![0; self.fixed_size().unwrap_or(0)])
-            }
-            Self::Enum8(values) | Self::Enum16(values) => Value::Int(values.members()[0].1.into()),
-            Self::Array(_) | Self::Map(..) => Value::Array(Vec::new()),
-            Self::Tuple(tuple) => Value::Tuple(tuple.elements.iter().map(Self::default_value).collect()),
-        }
     }
 }
 

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::{DataType, EnumType, IntervalKind, MAX_DECIMAL_PRECISION};
+use super::{DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType};
 use crate::quoting::read_quoted;
-use crate::{Error, Header, NamedType, Result, bail, err, suggestion};
+use crate::{Error, Result, bail, err, suggestion};
 
 const MAX_DEPTH: usize = 64;
 const MAX_FIXED_STRING: i64 = 0xFF_FFFF;

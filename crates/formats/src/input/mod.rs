@@ -23,11 +23,54 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use hothouse_core::room::{HeldInput, charge_to, note_allocated};
-use hothouse_core::{DataType, Header, NamedType, Result, err};
-pub use text_input::BYTE_ORDER_MARK;
+use hothouse_core::{DataType, ErrorCode, Header, NamedType, Result, bail, err};
 
 use crate::format::{Family, Syntax};
 use crate::{Format, FormatOptions, FormatReader, Input, InputBlock};
+
+impl Format {
+    /// Nothing is read before the first block is asked for.
+    pub fn reader(self, header: &Header, options: &FormatOptions, input: Input) -> Result<FormatReader> {
+        self.projected_reader(header, &(0..header.len()).collect::<Vec<_>>(), options, input)
+    }
+
+    /// Gives only the columns at these positions in `header`. The text of the others is not parsed.
+    pub fn projected_reader(
+        self,
+        header: &Header,
+        projection: &[usize],
+        options: &FormatOptions,
+        input: Input,
+    ) -> Result<FormatReader> {
+        self.check_input()?;
+        Ok(reader(self, header.clone(), projection.to_vec(), options.clone(), input))
+    }
+
+    /// The columns that the start of `input` shows, or `None` if it holds nothing.
+    pub fn infer_header(self, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
+        self.check_input()?;
+        infer_header(self, options, input).map_err(|error| match error.code() {
+            ErrorCode::IncorrectData
+            | ErrorCode::CannotParseInputAssertionFailed
+            | ErrorCode::CannotReadAllData => {
+                err!(
+                    CannotExtractTableStructure,
+                    "Cannot infer columns from the {} data: {}",
+                    self.name(),
+                    error.message()
+                )
+            }
+            _ => error,
+        })
+    }
+
+    fn check_input(self) -> Result<()> {
+        if !self.is_input() {
+            bail!(UnknownFormat, "The format {} is not suitable for input", self.name());
+        }
+        Ok(())
+    }
+}
 
 /// Gives the next block, or `None` at the end.
 type Blocks = Box<dyn FnMut() -> Result<Option<InputBlock>> + Send>;
@@ -45,7 +88,7 @@ impl Request {
     }
 }
 
-pub fn reader(
+fn reader(
     format: Format,
     header: Header,
     projection: Vec<usize>,
@@ -95,7 +138,7 @@ fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
     }
 }
 
-pub fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
+fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
     let (_account, (input, _)) = (charge_to(options.memory.as_ref()), watched(format, input));
     let one_string = |name| Ok(Some(vec![NamedType::new(name, DataType::String)].into()));
     without_panic(format, || match format.family {

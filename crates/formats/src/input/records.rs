@@ -3,9 +3,9 @@
 use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, Settings, bail, err};
 
 use super::split::{Span, Splitter, Stop, comment_length};
-use super::text_input::{BYTE_ORDER_MARK, TextInput};
+use super::text_input::TextInput;
 use crate::Input;
-use crate::format::Syntax;
+use crate::format::{BYTE_ORDER_MARK, Syntax};
 use crate::text::{Cursor, excerpt, json};
 
 /// How much is looked at to find a heading, if the first line is no longer.

@@ -7,7 +7,6 @@ use hothouse_core::{Result, bail, err};
 
 use crate::Input;
 
-pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 const READ_SIZE: usize = 1 << 17;
 const ENCODING_SAMPLE: u64 = 4096;
 

@@ -9,9 +9,10 @@ use hothouse_sql::{Parameters, Parsed, StatementKind};
 use parking_lot::Mutex;
 
 use super::ipc::{self, ArrowEncoder};
+use crate::client::Client;
 use crate::pipeline::{Chunk, Encoder, Input, Options, Running, Scope};
 use crate::process::Process;
-use crate::session::{Client, Session};
+use crate::session::Session;
 
 #[derive(Clone)]
 pub struct Caller {

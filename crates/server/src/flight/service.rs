@@ -27,8 +27,9 @@ use tonic::{Request, Response, Status, Streaming};
 use super::caller::Caller;
 use super::prepared::Prepared;
 use super::{LARGEST_MESSAGE, Logins, ingest, ipc, metadata, status};
+use crate::client::{Client, Interface};
 use crate::pipeline::{Chunk, Options, Running};
-use crate::session::{Client, Interface, Session};
+use crate::session::Session;
 
 const CREATE_PREPARED: &str = "CreatePreparedStatement";
 const CLOSE_PREPARED: &str = "ClosePreparedStatement";

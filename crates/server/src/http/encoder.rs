@@ -1,7 +1,7 @@
 //! A result as the bytes of an HTTP body: a format, then any compression.
 
 use hothouse_core::{Error, Header, Result, TimeZone};
-use hothouse_execution::Output;
+use hothouse_execution::{Output, VERSION};
 use hothouse_formats::compression::{self, Codec};
 use hothouse_formats::native::REVISION;
 use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
@@ -9,7 +9,6 @@ use http::request::Parts;
 use rand::Rng;
 
 use super::parameters::{Parameters, header_text};
-use super::reply::error_text;
 use crate::pipeline::{Encoder, Statement};
 use crate::process::Process;
 
@@ -168,4 +167,9 @@ impl Encoder for FormatEncoder {
             Ok(())
         });
     }
+}
+
+/// Some clients know an error by its ending in `))` and a newline.
+pub fn error_text(error: &Error) -> String {
+    format!("{error} (version {VERSION} (Hothouse {}))\n", env!("CARGO_PKG_VERSION"))
 }

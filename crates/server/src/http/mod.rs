@@ -30,8 +30,9 @@ use self::parameters::{Parameters, header_text};
 use self::reply::{Body, Reply};
 use self::sessions::Sessions;
 use self::socket::Socket;
+use crate::client::{Client, Interface};
 use crate::pipeline::{Input, Scope};
-use crate::session::{self, Client, Interface, Session};
+use crate::session::{self, Session};
 use crate::shared::Shared;
 use crate::{listener, prometheus};
 

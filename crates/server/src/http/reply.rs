@@ -10,7 +10,6 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{Error, ErrorCode, Result};
-use hothouse_execution::VERSION;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::Frame;
 use http_body_util::combinators::UnsyncBoxBody;
@@ -18,7 +17,7 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use tokio::io::{AsyncSeekExt, AsyncWriteExt};
 use tokio_util::io::ReaderStream;
 
-use super::encoder::Negotiation;
+use super::encoder::{Negotiation, error_text};
 use super::headers;
 use super::sessions::Lease;
 use super::socket::Control;
@@ -198,11 +197,6 @@ pub fn failure(error: &Error) -> Response<Body> {
         headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"Hothouse\""));
     }
     response
-}
-
-/// Some clients know an error by its ending in `))` and a newline.
-pub fn error_text(error: &Error) -> String {
-    format!("{error} (version {VERSION} (Hothouse {}))\n", env!("CARGO_PKG_VERSION"))
 }
 
 fn status(code: ErrorCode) -> StatusCode {

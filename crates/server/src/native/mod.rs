@@ -14,9 +14,10 @@ use hothouse_packets::codes::{self, since};
 use hothouse_packets::incoming::{self, Packet, unexpected};
 
 use self::transport::Transport;
+use crate::client::{Client, Interface};
 use crate::listener::Connection;
 use crate::pipeline::{Options, Scope};
-use crate::session::{Client, Interface, Session, log_in};
+use crate::session::{Session, log_in};
 use crate::shared::Shared;
 
 const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\

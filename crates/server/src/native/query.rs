@@ -21,8 +21,9 @@ use super::incoming::{Packet, Query};
 use super::outgoing::{self, Reported};
 use super::transport::Transport;
 use super::{since, unexpected};
+use crate::client::Client;
 use crate::pipeline::{Chunk, Input, Options, Running, Scope};
-use crate::session::{Client, Session, Tables};
+use crate::session::{Session, Tables};
 
 const SHORTEST_PROGRESS_INTERVAL: Duration = Duration::from_millis(1);
 

@@ -7,8 +7,8 @@ use hothouse_core::{Result, bail};
 use hothouse_execution::Select;
 use hothouse_sql::{AccessStatement, EntityKind, EntityName, Expr, ExprKind, IfExists, RoleSet};
 
-use super::dispatch::lines;
 use super::privileges::changes_access;
+use super::results::lines;
 use super::{Scope, show};
 
 pub(super) fn kind(statement: &AccessStatement) -> &'static str {

@@ -1,4 +1,4 @@
-//! The query cache's place in the pipeline: look-ups, the checks on a hit, and recording a result.
+//! The query cache's place in the pipeline: look-ups, replaying a hit, and deciding what is stored.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,16 +7,17 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_core::{Dependencies, Events, Header, Nondeterminism, Result, Settings};
 use hothouse_execution::{Output, QueryContext, Select};
 use hothouse_query_cache::{
-    Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, Writer, admission,
-    check_overflow_modes,
+    Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, admission, check_overflow_modes,
 };
 use hothouse_sql::{Expr, Query, StatementKind};
 
+use super::Statement;
 use super::delivery::Delivery;
 use super::hit_check::HitCheck;
-use super::run::{guarded, record_end, with_time_limit};
-use super::{Reader, Statement};
+use super::lifecycle::{guarded, record_end, with_time_limit};
+use super::recorder::Recorder;
 use crate::process::{Process, Verdict};
+use crate::reader::Reader;
 
 pub(super) enum Route {
     Hit(Arc<Entry>),
@@ -170,44 +171,6 @@ pub(super) fn judge(
             (admission, _) => admission,
         },
     )
-}
-
-/// Copies a result into the cache. Dropping it stores nothing.
-pub(super) struct Recorder(Writer);
-
-impl Recorder {
-    pub fn record(&mut self, output: &Output) -> Result<()> {
-        match output {
-            Output::Rows(batch) => self.0.rows(batch)?,
-            Output::Totals(batch) => self.0.totals(batch)?,
-            Output::Extremes(batch) => self.0.extremes(batch)?,
-            Output::RowsBeforeLimit(rows) => self.0.rows_before_limit(*rows),
-        }
-        Ok(())
-    }
-
-    pub fn release_waiters(&mut self) {
-        self.0.release_waiters();
-    }
-
-    pub fn finish(self, process: Option<&Process>) -> Result<()> {
-        if let (Some(refusal), Some(process)) = (self.0.finish()?, process) {
-            process.cache.lock().refuse(refusal);
-        }
-        Ok(())
-    }
-
-    /// The same result, which is stored if it is read to its end.
-    fn attach(self, result: Select) -> Select {
-        let output =
-            futures::stream::try_unfold((result.output, self), |(mut outputs, mut recorder)| async move {
-                match outputs.try_next().await? {
-                    Some(output) => recorder.record(&output).map(|()| Some((output, (outputs, recorder)))),
-                    None => recorder.finish(None).map(|()| None),
-                }
-            });
-        Select { header: result.header, output: output.boxed() }
-    }
 }
 
 /// Replaces an expired entry in the background, as a statement of the same user.

@@ -11,7 +11,7 @@ use hothouse_core::{Error, Header, Result, err};
 use hothouse_execution::{Output, Select, batch_bytes};
 use tokio::sync::mpsc;
 
-use super::caching::Recorder;
+use super::recorder::Recorder;
 use crate::process::Process;
 
 /// How long the queries that wait for this one put up with its client not reading.

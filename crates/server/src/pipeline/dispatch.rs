@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use hothouse_core::{Header, Result, Value, column};
-use hothouse_execution::Select;
+use hothouse_core::Result;
 use hothouse_query_cache::Claim;
 use hothouse_sql::{ExplainKind, QueryCacheScope, SettingChange, StatementKind, System};
 
@@ -53,18 +52,6 @@ impl Statement {
         };
         delivery.result(result, None).await
     }
-}
-
-/// A result from rows of values.
-pub(super) fn rows(header: Header, rows: &[Vec<Value>]) -> Result<Select> {
-    let batch = column::batch_from_rows(&header, rows)?;
-    Ok(Select::from_batch(header, batch))
-}
-
-/// A result with one String column.
-pub(super) fn lines(name: &str, lines: impl IntoIterator<Item = impl Into<Value>>) -> Result<Select> {
-    let header = vec![hothouse_core::NamedType::new(name, hothouse_core::DataType::String)].into();
-    rows(header, &lines.into_iter().map(|line| vec![line.into()]).collect::<Vec<_>>())
 }
 
 fn set(scope: &Scope, changes: &[SettingChange]) -> Result<()> {

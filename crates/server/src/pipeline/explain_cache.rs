@@ -8,8 +8,8 @@ use hothouse_sql::{Query, Statement, StatementKind};
 
 use super::Scope;
 use super::caching::{judge, request};
-use super::dispatch::lines;
 use super::hit_check::HitCheck;
+use super::results::lines;
 
 const NOTHING_STORED: &str = "not used: it reads no stored data";
 

@@ -6,7 +6,7 @@ use hothouse_execution::{Change, QueryContext, find_change};
 use hothouse_query_cache::{Reason, Validator};
 use hothouse_sql::Expr;
 
-use super::Reader;
+use crate::reader::Reader;
 
 pub(super) struct HitCheck<'a> {
     pub reader: &'a Reader,

@@ -1,50 +1,18 @@
 //! Answers the questions that the binder asks on behalf of a user.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use hothouse_access::{Id, Principal, Snapshot};
 use hothouse_core::{Dependencies, Result, Settings, TableName};
 pub(super) use hothouse_execution::tables::max_age as tolerated_age;
 use hothouse_execution::{Host, QueryContext, Select, Source, tables};
 use hothouse_sql::{Expr, Query, SettingChange};
 
 use super::caching;
+use crate::reader::Reader;
 use crate::session::change_settings;
-use crate::shared::Shared;
 use crate::system;
-
-/// A user, with the server as it stood for them when their statement began.
-#[derive(Clone)]
-pub struct Reader {
-    pub shared: Arc<Shared>,
-    pub access: Arc<Snapshot>,
-    pub principal: Arc<Principal>,
-    pub(super) roles: Option<BTreeSet<Id>>,
-}
-
-impl Reader {
-    /// Looks for what other servers have changed. Only a statement that names a table or a SQL function
-    /// needs this, so the others work while the store is away.
-    pub async fn refresh(&self, settings: &Settings) -> Result<()> {
-        self.shared.access.recent_snapshot(tolerated_age(settings)).await.map(drop)
-    }
-
-    /// The same user, as this server knows them now.
-    pub fn current(&self) -> Result<Self> {
-        let access = self.shared.access.snapshot();
-        if Arc::ptr_eq(&access, &self.access) {
-            return Ok(self.clone());
-        }
-        Ok(Self {
-            principal: access.principal(self.principal.id, self.roles.as_ref())?,
-            access,
-            ..self.clone()
-        })
-    }
-}
 
 #[async_trait]
 impl Host for Reader {

@@ -6,7 +6,7 @@ use hothouse_core::{DataType, Result, column, err};
 use hothouse_execution::Select;
 use hothouse_sql::{Expr, KillMode};
 
-use super::dispatch::rows;
+use super::results::rows;
 use super::{Scope, show};
 
 /// Users may always stop their own statements.

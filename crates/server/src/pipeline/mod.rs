@@ -12,7 +12,10 @@ mod explain_cache;
 mod hit_check;
 mod host;
 mod kill;
+mod lifecycle;
 mod privileges;
+mod recorder;
+mod results;
 mod run;
 mod show;
 mod storage_caches;
@@ -25,7 +28,6 @@ use bytes::Bytes;
 pub use delivery::{Chunk, Encoder, Running};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
-pub use host::Reader;
 use hothouse_access::{Principal, Snapshot};
 use hothouse_core::{Event, Result, Settings, TimeZone};
 use hothouse_execution::QueryContext;
@@ -36,8 +38,10 @@ use parking_lot::Mutex;
 pub use tables::check_database;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
+use crate::client::Client;
 use crate::process::Process;
-use crate::session::{Client, Session, Tables, change_settings};
+use crate::reader::Reader;
+use crate::session::{Session, Tables, change_settings};
 
 /// What a request says besides the statement's text.
 #[derive(Clone, Default)]
@@ -166,7 +170,7 @@ impl Scope {
         match parsed {
             Ok(parsed) => Ok(Statement { scope: self, parsed, process }),
             Err(error) => {
-                run::record_end(&self.session.shared, &process, Some(&error), false);
+                lifecycle::record_end(&self.session.shared, &process, Some(&error), false);
                 Err(error)
             }
         }

@@ -5,7 +5,7 @@ use hothouse_core::{Event, Metric, Result};
 use hothouse_execution::Select;
 use hothouse_sql::{Show, ShowFilter, TableSource};
 
-use super::dispatch::{lines, rows};
+use super::results::{lines, rows};
 use super::{Scope, tables};
 
 pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {

@@ -12,7 +12,7 @@ use hothouse_sql::{Insert, InsertSource, ObjectName, System};
 
 use super::Input;
 use super::delivery::Delivery;
-use super::dispatch::{lines, rows};
+use super::results::{lines, rows};
 use super::storage_caches::{drop_filesystem_cache, sync_filesystem_cache};
 
 pub async fn check_database(context: &QueryContext, database: &str) -> Result<()> {

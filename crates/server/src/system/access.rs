@@ -5,7 +5,7 @@ use hothouse_core::Value;
 use hothouse_execution::QueryContext;
 
 use super::{Rows, SystemTable, row};
-use crate::pipeline::Reader;
+use crate::reader::Reader;
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {

@@ -3,7 +3,7 @@
 use hothouse_execution::{NodeStatus, QueryContext};
 
 use super::{Rows, SystemTable, row};
-use crate::pipeline::Reader;
+use crate::reader::Reader;
 
 pub(super) const TABLES: &[SystemTable] = &[SystemTable {
     name: "clusters",

@@ -6,7 +6,7 @@ use hothouse_execution::QueryContext;
 use super::{Rows, SystemTable, row};
 use crate::Config;
 use crate::config::KEYS;
-use crate::pipeline::Reader;
+use crate::reader::Reader;
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {

@@ -7,7 +7,7 @@ use hothouse_formats::Format;
 use hothouse_functions::FunctionKind;
 
 use super::{Rows, SystemTable, row};
-use crate::pipeline::Reader;
+use crate::reader::Reader;
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {

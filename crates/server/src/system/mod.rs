@@ -13,7 +13,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use hothouse_core::{Header, Result, Value};
 use hothouse_execution::{QueryContext, RowsTable, Source};
 
-use crate::pipeline::Reader;
+use crate::reader::Reader;
 
 const TOPICS: &[&[SystemTable]] =
     &[access::TABLES, cluster::TABLES, counters::TABLES, dialect::TABLES, statements::TABLES];

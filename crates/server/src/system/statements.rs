@@ -10,10 +10,10 @@ use hothouse_core::{ProgressValues, TimeZone, Value};
 use hothouse_execution::QueryContext;
 
 use super::{Rows, SystemTable, map, microseconds, row, seconds};
-use crate::pipeline::Reader;
+use crate::client::Interface;
 use crate::process::{Process, Verdict};
 use crate::query_log::Record;
-use crate::session::Interface;
+use crate::reader::Reader;
 
 /// The columns that [`about`] fills, after `$own`.
 macro_rules! with_process_columns {

@@ -4,6 +4,13 @@ use super::{
     AccessStatement, Definition, Expr, Query, SettingChange, TableFunctionCall, TablePath, TableSource,
 };
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Parsed {
+    pub statement: Statement,
+    /// For an INSERT of data, where the data starts. It is the text's length if none is there.
+    pub data_offset: Option<usize>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Statement {
     pub kind: StatementKind,

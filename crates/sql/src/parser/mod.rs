@@ -27,17 +27,10 @@ use hothouse_core::{ErrorCode, Result, Settings, bail};
 use self::cursor::Parser;
 use self::limits::Limits;
 use crate::lexer::Kind;
-use crate::{Expr, Query, Statement};
+use crate::{Expr, Parsed, Query, Statement};
 
 /// The text of each `{name:Type}` parameter, by name.
 pub type Parameters = BTreeMap<String, String>;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Parsed {
-    pub statement: Statement,
-    /// For an INSERT of data, where the data starts. It is the text's length if none is there.
-    pub data_offset: Option<usize>,
-}
 
 /// Parses one statement. `text` may be cut short anywhere past `max_query_size` or inside inline data.
 pub fn parse(text: &[u8], settings: &Settings) -> Result<Parsed> {

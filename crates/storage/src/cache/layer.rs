@@ -21,7 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::flights::{Arrival, Claim, Flights};
 use super::{BlockKey, ObjectKey, ObjectName};
-use crate::object::body;
+use crate::stores::body;
 
 const PARALLEL_REQUESTS: usize = 16;
 

@@ -28,7 +28,16 @@ pub use memory::MemoryCache;
 pub(crate) use memory::{CacheMetrics, CacheShape};
 pub(crate) use page::PageTier;
 pub use page::{CachedObject, PageCache};
+use tokio::runtime::Handle;
 pub use write_through::WriteThrough;
+
+/// The block caches that all disks share, and the runtime that fills them.
+#[derive(Clone, Debug)]
+pub(crate) struct Caches {
+    pub pages: Arc<PageCache>,
+    pub distributed: Option<Arc<DistributedCache>>,
+    pub io: Handle,
+}
 
 /// The caches that one read or write goes through, from the store upwards.
 #[derive(Debug)]

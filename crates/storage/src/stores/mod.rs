@@ -15,8 +15,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use hothouse_core::Events;
-use object_store::ObjectStore;
+use object_store::{GetResult, GetResultPayload, ObjectStore};
 
 use counting::Counter;
 use errors::Explainer;
@@ -78,5 +81,13 @@ impl Interceptor for Latency {
             tokio::time::sleep(self.0).await;
         }
         Ok(())
+    }
+}
+
+/// As `GetResult::into_stream`, but reads a local file in one piece.
+pub(crate) fn body(reply: GetResult) -> BoxStream<'static, object_store::Result<Bytes>> {
+    match reply.payload {
+        GetResultPayload::Stream(chunks) => chunks,
+        GetResultPayload::File(..) => stream::once(reply.bytes()).boxed(),
     }
 }

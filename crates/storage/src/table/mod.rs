@@ -25,8 +25,8 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-pub use self::part::{ColumnSummary, Part, partition_id, short_hash};
-pub use self::state::{ColumnId, Replacement, Schema, StoredColumn, TableChange, TableState, Token};
+pub use self::part::{ColumnId, ColumnSummary, Part, partition_id, short_hash};
+pub use self::state::{Replacement, Schema, StoredColumn, TableChange, TableState, Token};
 pub use self::value::StoredValue;
 pub use self::writer::Writer;
 use crate::log::{Log, LogStore};

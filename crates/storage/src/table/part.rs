@@ -6,7 +6,11 @@ use arrow::temporal_conversions::date32_to_datetime;
 use hothouse_core::{DataType, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{ColumnId, StoredValue};
+use super::StoredValue;
+
+/// Never reused in a table. A column keeps it when it is renamed, and gets another when its stored
+/// values are converted.
+pub type ColumnId = u32;
 
 /// One Parquet file, sorted by the table's key, with rows of one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

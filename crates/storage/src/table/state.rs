@@ -8,12 +8,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::value::{present, type_name};
-use super::{Part, StoredValue};
+use super::{ColumnId, Part, StoredValue};
 use crate::log::State;
-
-/// Never reused in a table. A column keeps it when it is renamed, and gets another when its stored
-/// values are converted.
-pub type ColumnId = u32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Schema {

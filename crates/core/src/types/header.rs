@@ -6,7 +6,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 
-use crate::{DataType, Result};
+use super::DataType;
+use crate::Result;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct NamedType {
