@@ -259,3 +259,23 @@ fn a_page_of_another_origin_runs_nothing() {
     assert_eq!(by_name.error("SELECT 1").0, 497);
     assert_eq!(by_name.as_user("alice", "wonder").query("SELECT 1"), "1");
 }
+
+#[test]
+fn a_form_is_read_however_a_client_spells_it() {
+    let server = TestServer::start();
+    let client = server
+        .client()
+        .with("e_types", "UInt8")
+        .with_header("Content-Type", "Multipart/Form-Data; Boundary=--=_Part/1");
+    let form = "A preamble\r\n\
+        ----=_Part/1 \r\ncontent-disposition: form-data; NAME=query\r\n\r\nSELECT count() FROM e\r\n\
+        ----=_Part/1\r\nContent-Type: text/plain\r\n\
+        Content-Disposition: form-data; filename*=UTF-8''e; filename=\"e\"; name=\"e\"\r\n\r\n\r\n\
+        ----=_Part/1--";
+    assert_eq!(client.query(form), "0");
+    for broken in
+        ["SELECT 1".into(), form.replace("NAME=", "id="), form.replace("content-disposition", "other")]
+    {
+        assert_eq!(client.error(&broken).0, 408, "{broken}");
+    }
+}

@@ -1,16 +1,19 @@
 //! `multipart/form-data`: plain fields hold the query and its parameters, and files are external tables.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::io::Cursor;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::{DataType, Error, Header, NamedType, Result, bail, err};
 use hothouse_execution::{RowsTable, TableColumn};
 use hothouse_formats::{Format, FormatOptions};
 use hothouse_sql::parameter_text;
 use http::HeaderMap;
-use memchr::memmem;
+use http::header::CONTENT_DISPOSITION;
+use multer::Multipart;
 
 use super::body::RequestBody;
 use super::parameters::{Parameters, header_text};
@@ -47,8 +50,13 @@ pub async fn read(
             "The form is larger than http_max_multipart_form_data_size = {most} bytes"
         );
     }
+    {
+        // The parser copies the body.
+        let _account = charge_to(body.memory.as_ref());
+        check_room(whole.len() as u64)?;
+    }
     let (files, fields): (Vec<_>, Vec<_>) =
-        split(&whole.into(), boundary)?.into_iter().partition(|part| part.is_file);
+        parse(whole, boundary).await?.into_iter().partition(|part| part.is_file);
     let fields: BTreeMap<_, _> = fields.into_iter().map(|field| (field.name, field.content)).collect();
     text.extend(fields.get("query").into_iter().flatten());
     let parameters = fields
@@ -98,29 +106,22 @@ fn numbered_columns(types: &str) -> Result<Header> {
     Ok(tuple.elements.iter().enumerate().map(column).collect())
 }
 
-fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>> {
-    let delimiter = format!("\r\n--{boundary}");
-    let opening = &delimiter.as_bytes()[2..];
-    let mut rest = body.slice(memmem::find(body, opening).ok_or_else(malformed)? + opening.len()..);
+async fn parse(body: Vec<u8>, boundary: &str) -> Result<Vec<Part>> {
+    let mut form = Multipart::new(futures::stream::iter([Ok::<_, Infallible>(body)]), boundary);
     let mut parts = Vec::new();
-    while !rest.starts_with(b"--") {
-        let part = rest.split_to(memmem::find(&rest, delimiter.as_bytes()).ok_or_else(malformed)?);
-        rest = rest.slice(delimiter.len()..);
-        let end_of_headers = memmem::find(&part, b"\r\n\r\n").ok_or_else(malformed)?;
-        let headers = String::from_utf8_lossy(&part[..end_of_headers]);
-        let disposition =
-            headers.lines().find(|line| line.to_ascii_lowercase().starts_with("content-disposition"));
-        let disposition = disposition.ok_or_else(malformed)?;
+    while let Some(field) = form.next_field().await.map_err(|_| malformed())? {
+        let disposition = field.headers().get(CONTENT_DISPOSITION).ok_or_else(malformed)?;
+        let disposition = String::from_utf8_lossy(disposition.as_bytes());
         parts.push(Part {
-            name: attribute(disposition, "name").ok_or_else(malformed)?,
-            is_file: attribute(disposition, "filename").is_some(),
-            content: part.slice(end_of_headers + 4..),
+            name: attribute(&disposition, "name").ok_or_else(malformed)?,
+            is_file: attribute(&disposition, "filename").is_some(),
+            content: field.bytes().await.map_err(|_| malformed())?,
         });
     }
     Ok(parts)
 }
 
-/// The `x` of `; name="x"`.
+/// The `x` of `; name="x"`. Unlike `multer`, this takes the name in any case, and an unquoted `=` in a boundary.
 fn attribute(header: &str, name: &str) -> Option<String> {
     let mut pairs = header.split(';').filter_map(|pair| pair.trim().split_once('='));
     pairs.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim_matches('"').to_owned())
