@@ -1,5 +1,8 @@
 //! `scripts/` holds SQL with ClickHouse's answers; `scenarios/` holds stories with users and a clock.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hothouse_core::Event;
 use hothouse_tests::script::{self, Case};
 use hothouse_tests::{Client, TestServer};
 
@@ -12,9 +15,11 @@ fn scripts_with_every_cache_off() {
     });
 }
 
-/// Each query runs twice, so that the second answer comes from the caches wherever it can.
+/// Each query runs three times: cold, warm without the query cache, and warm with it. A hit in the query
+/// cache would hide the caches below it.
 #[test]
 fn scripts_with_every_cache_on() {
+    let (partial_aggregate_hits, query_cache_hits) = (AtomicU64::new(0), AtomicU64::new(0));
     script::check_files(script::files("scripts"), |cases| {
         let server = TestServer::setup().shipped_caches().start();
         let plain = with_fixtures(&server);
@@ -23,12 +28,28 @@ fn scripts_with_every_cache_on() {
             .with("query_cache_use_only_when_data_was_not_changed", 1)
             .with("query_cache_nondeterministic_function_handling", "ignore")
             .with("query_cache_system_table_handling", "ignore");
+        let check_warm = |case: &Case, client: &Client, hit: Event, hits: &AtomicU64| {
+            let before = server.event(hit);
+            let difference = case.check(client);
+            hits.fetch_add(server.event(hit) - before, Relaxed);
+            difference.map(|difference| format!("{difference}\n  in the warm run that counts {hit:?}"))
+        };
         let check = |case: &Case| match is_repeatable_query(&case.text) {
-            true => case.check(&caching).or_else(|| case.check(&caching)),
+            true => case
+                .check(&caching)
+                .or_else(|| {
+                    check_warm(case, &plain, Event::PartialAggregateCacheHits, &partial_aggregate_hits)
+                })
+                .or_else(|| check_warm(case, &caching, Event::QueryCacheHits, &query_cache_hits)),
             false => case.check(&plain),
         };
         cases.iter().filter_map(check).collect()
     });
+    // A single script may have no query that a cache can serve.
+    if script::filter().is_none() {
+        assert!(partial_aggregate_hits.into_inner() > 0, "no warm run hit the partial aggregate cache");
+        assert!(query_cache_hits.into_inner() > 0, "no warm run hit the query cache");
+    }
 }
 
 #[test]

@@ -47,11 +47,20 @@ class Oracle:
         return self._known[sql]
 
 
+def agree(expected: Answer, actual: Answer) -> bool:
+    """As `same`, but ignores which results are LowCardinality."""
+
+    def plain(answer: Answer) -> Answer:
+        return [re.sub(r"LowCardinality\((\w+|Nullable\(\w+\))\)", r"\1", line) for line in answer]
+
+    return same(plain(expected), plain(actual))
+
+
 def innermost_difference(query: Query, oracle: Oracle, server: Hothouse) -> Query:
     for part in query.root.parts:
         if part.signature or part.sql.startswith("CAST"):
             inner = query.narrowed(part)
-            if not same(oracle.ask(inner.sql), server.ask(inner.sql, DATABASE)):
+            if not agree(oracle.ask(inner.sql), server.ask(inner.sql, DATABASE)):
                 return innermost_difference(inner, oracle, server)
     return query
 
@@ -103,7 +112,7 @@ def main() -> int:
             expected = oracle.ask(query.sql)
             if len(expected) > 1 and LACKING_TYPE.search(expected[1]):
                 counts["left out"] += 1
-            elif same(expected, server.ask(query.sql, DATABASE)):
+            elif agree(expected, server.ask(query.sql, DATABASE)):
                 counts["errors" if server.last_error else "results"] += 1
             else:
                 differences.append(query)

@@ -36,12 +36,8 @@ def error_lines(message: str) -> Answer:
 
 
 def same(expected: Answer, actual: Answer) -> bool:
-    """Floats may differ in the ninth digit, and LowCardinality is ignored."""
-
-    def pieces(lines: Answer) -> list[str]:
-        return FLOAT.split(re.sub(r"LowCardinality\((\w+|Nullable\(\w+\))\)", r"\1", "\n".join(lines)))
-
-    left, right = pieces(expected), pieces(actual)
+    """Floats may differ in the ninth digit; all else, types included, must be equal."""
+    left, right = FLOAT.split("\n".join(expected)), FLOAT.split("\n".join(actual))
     return len(left) == len(right) and all(
         math.isclose(float(a), float(b), rel_tol=1e-9) if index % 2 else a == b
         for index, (a, b) in enumerate(zip(left, right, strict=True))

@@ -1,5 +1,5 @@
 //! Tests as text. A case is one line of SQL, then its answer with each line behind `| `, or `! CODE` for
-//! an error. Floats may differ in the ninth digit, and `LowCardinality` is ignored.
+//! an error. Floats may differ in the ninth digit; all else, types included, must be equal.
 //!
 //! A scenario may also have these lines:
 //!
@@ -12,6 +12,7 @@
 //! | `@restart` | restart the server |
 //! | `# text` | a comment |
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -28,19 +29,27 @@ pub struct Case {
     verdict: Option<String>,
 }
 
-/// The scripts in a folder of `tests`. With `SCRIPT=word` in the environment, only those named so.
+/// The word in the environment's `SCRIPT`, which runs only the files that have it in their name.
+pub fn filter() -> Option<String> {
+    std::env::var("SCRIPT").ok().filter(|word| !word.is_empty())
+}
+
+/// The scripts in a folder of `tests` that pass the [`filter`]. Fails if no script of any folder does.
 pub fn files(folder: &str) -> Vec<PathBuf> {
-    let wanted = std::env::var("SCRIPT").unwrap_or_default();
-    let entries =
-        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).expect("a folder of scripts");
-    let is_wanted = |name: &str| name.ends_with(".txt") && name.contains(&wanted);
-    let mut files: Vec<_> = entries
-        .flatten()
-        .filter(|entry| is_wanted(&entry.file_name().to_string_lossy()))
-        .map(|entry| entry.path())
-        .collect();
-    files.sort();
-    files
+    let (tests, wanted) = (Path::new(env!("CARGO_MANIFEST_DIR")), filter().unwrap_or_default());
+    let names_in = |folder: &str| -> BTreeSet<String> {
+        let entries = std::fs::read_dir(tests.join(folder)).expect("a folder of scripts").flatten();
+        let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
+        names.filter(|name| name.ends_with(".txt")).collect()
+    };
+    let choices = Vec::from_iter(&names_in("scripts") | &names_in("scenarios"));
+    assert!(
+        choices.iter().any(|name| name.contains(&wanted)),
+        "SCRIPT={wanted} matches no file. The choices are: {}",
+        choices.join(", ")
+    );
+    let names = names_in(folder).into_iter().filter(|name| name.contains(&wanted));
+    names.map(|name| tests.join(folder).join(name)).collect()
 }
 
 pub fn parse(script: &str) -> Vec<Case> {
@@ -145,10 +154,7 @@ fn cache_verdict(reply: &Reply) -> String {
 fn same(expected: &[String], actual: &[String]) -> bool {
     static FLOAT: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"-?\d+\.\d+(?:e-?\d+)?").expect("a pattern"));
-    static LOW_CARDINALITY: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r"LowCardinality\((\w+|Nullable\(\w+\))\)").expect("a pattern"));
-    let [expected, actual] =
-        [expected, actual].map(|lines| LOW_CARDINALITY.replace_all(&lines.join("\n"), "$1").into_owned());
+    let (expected, actual) = (expected.join("\n"), actual.join("\n"));
     let floats = |text| FLOAT.find_iter(text).filter_map(|found| found.as_str().parse::<f64>().ok());
     let are_close = |(a, b): (f64, f64)| a == b || (a - b).abs() <= 1e-9 * a.abs().max(b.abs());
     FLOAT.split(&expected).eq(FLOAT.split(&actual)) && floats(&expected).zip(floats(&actual)).all(are_close)
