@@ -26,7 +26,7 @@ from tests.support.slow_s3 import BUCKET, KEY, SECRET, SlowS3
 
 CONFIG = {"page_cache_max_size": "4G"}
 PROFILE = {"use_page_cache_for_object_storage": 1}
-HEADING = ["Query", "ClickHouse", "Cold", "GETs", "MB", "Page-cached", "GETs", "Result-cached"]
+COLUMNS = ["Query", "ClickHouse", "Cold", "GETs", "MB", "Page-cached", "GETs", "Result-cached"]
 
 
 def as_text(rows: Iterable[Sequence[object]], types: list[str]) -> list[list[str]]:
@@ -103,7 +103,7 @@ def main() -> None:
 
     print(f"{options.rows:,} rows, {options.delay_ms:g} ms added latency, {web_log.machine()}; median ms\n")
     summary = ["Geometric mean over ClickHouse", 1, ratio(1), "", "", ratio(4), "", ratio(6)]
-    web_log.print_table(HEADING, [*([number, *row] for number, row in enumerate(rows, 1)), summary])
+    web_log.print_table(COLUMNS, [*([number, *row] for number, row in enumerate(rows, 1)), summary])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import statistics
 from benches import tables, web_log
 from benches.web_log import QUERIES, SQL, median_ms, parse_rows, require_same
 
-HEADING = ["Query", "ClickHouse", "Hothouse", "Ratio", "With cached states"]
+COLUMNS = ["Query", "ClickHouse", "Hothouse", "Ratio", "With cached states"]
 
 
 def measure(both: tables.Tables, sql: str, runs: int) -> list[float]:
@@ -44,7 +44,7 @@ def main() -> None:
             rows = [measure(both, sql, options.runs) for sql in queries]
             mean = statistics.geometric_mean(row[2] for row in rows)
             numbered = ([number, *row] for number, row in enumerate(rows, 1))
-            web_log.print_table(HEADING, [*numbered, ["Geometric mean", "", "", mean, ""]])
+            web_log.print_table(COLUMNS, [*numbered, ["Geometric mean", "", "", mean, ""]])
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from tests.oracle.scripts import read_cases
 from tests.support.server import ROOT, Server, build
 
 MEMORY_LIMIT = 256 << 20
-MOST_SECONDS = 10
+MAX_SECONDS = 10
 Case = tuple[str, bytes, dict[str, str]]
 
 
@@ -55,7 +55,7 @@ def cases() -> Iterator[Case]:
 
 def ask(server: Server, sql: str, data: bytes, headers: dict[str, str]) -> str:
     """The code of the error, or what happened in its place."""
-    connection = http.client.HTTPConnection(f"127.0.0.1:{server.http_port}", timeout=MOST_SECONDS + 2)
+    connection = http.client.HTTPConnection(f"127.0.0.1:{server.http_port}", timeout=MAX_SECONDS + 2)
     parameters = {"wait_end_of_query": "1", "default_format": "Null", **({"query": sql} if data else {})}
     try:
         connection.request("POST", f"/?{urllib.parse.urlencode(parameters)}", data or sql.encode(), headers)
@@ -87,7 +87,7 @@ def main() -> None:
     options, binary = parser.parse_args(), build(release=True)
     results = [measure(binary, case) for case in cases() if options.only.search(case[0])]
     is_clear = re.compile(r"answered|(?!49$)\d+").fullmatch
-    missed = [row for row in results if not is_clear(row[1]) or row[2] > MOST_SECONDS or row[3] > 1]
+    missed = [row for row in results if not is_clear(row[1]) or row[2] > MAX_SECONDS or row[3] > 1]
     slowest, largest = (max(float(row[column]) for row in results) for column in (2, 3))
     print(
         f"{web_log.machine()}\n{len(results)} statements: at most {slowest:.1f} s and {largest:.0%} of the limit\n"

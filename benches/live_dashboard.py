@@ -21,7 +21,7 @@ from tests.support.server import OPENER
 PANELS = (SQL / "panels.sql").read_text().splitlines()
 NEW_ROWS = 1000
 FIRST_SECOND, ROWS_PER_SECOND = 1_704_067_200, 4
-HEADING = ["Panel", "ClickHouse", "Hothouse", "Times faster", "Rows read"]
+COLUMNS = ["Panel", "ClickHouse", "Hothouse", "Times faster", "Rows read"]
 
 
 def timed(run: Callable[..., bytes], *arguments: object) -> tuple[bytes, float]:
@@ -80,7 +80,7 @@ def main() -> None:
         [name, peer, own, peer / own, f"{read:,.0f}"]
         for name, (peer, own, read) in zip(names, panels, strict=True)
     ]
-    web_log.print_table(HEADING, lines)
+    web_log.print_table(COLUMNS, lines)
     print(f"A panel read {panels[-1][2] / len(PANELS) / window_rows:.2%} of the window's rows.")
     print(f"The first refresh, with empty caches, took {sum(panel[2] for panel in first):.0f} ms.")
 

@@ -83,7 +83,7 @@ def main() -> None:
                 _, busy_tail, _ = load(url, 1, seconds)
             rows.append([median, rate, idle_tail, busy_tail, busy_tail / idle_tail])
     print(f"{web_log.machine()}\n")
-    heading = [
+    columns = [
         "",
         "Median, µs",
         "A second, 32 connections",
@@ -92,7 +92,7 @@ def main() -> None:
         "Times",
     ]
     ratios = [rows[1][0] / rows[0][0], rows[1][1] / rows[0][1], "", "", ""]
-    web_log.print_table(heading, [["/ping", *rows[0]], ["A hit", *rows[1]], ["Hit over /ping", *ratios]])
+    web_log.print_table(columns, [["/ping", *rows[0]], ["A hit", *rows[1]], ["Hit over /ping", *ratios]])
 
 
 if __name__ == "__main__":

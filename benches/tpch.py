@@ -49,7 +49,7 @@ SAUDI ARABIA
 LIMITS = {2: 100, 3: 10, 10: 20, 18: 100, 21: 100}
 # A query that takes ClickHouse longer is timed only once for each setting.
 SLOW_SECONDS = 3
-HEADING = ["Query", "ClickHouse", "DuckDB", "Hothouse", "Over ClickHouse", "Over DuckDB"]
+COLUMNS = ["Query", "ClickHouse", "DuckDB", "Hothouse", "Over ClickHouse", "Over DuckDB"]
 
 
 def generate(folder: pathlib.Path) -> None:
@@ -132,7 +132,7 @@ def main() -> None:
             rows = [measure(both, duck, query(folder, number), options.runs) for number in range(1, 23)]
     print(f"All 22 answers are right. {web_log.machine()}; median ms\n")
     means = ["Geometric mean", *map(statistics.geometric_mean, zip(*rows, strict=True))]
-    web_log.print_table(HEADING, [*([number, *row] for number, row in enumerate(rows, 1)), means])
+    web_log.print_table(COLUMNS, [*([number, *row] for number, row in enumerate(rows, 1)), means])
 
 
 if __name__ == "__main__":

@@ -69,11 +69,11 @@ def require_same(expected: Sequence[Sequence[str]], actual: Sequence[Sequence[st
         raise SystemExit(f"Wrong answer: {what}\nexpected {expected[:3]}\ngot      {actual[:3]}")
 
 
-def print_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     def text(cell: object) -> str:
         return f"{cell:.{2 if cell < 10 else 0}f}" if isinstance(cell, float) else str(cell)
 
-    print("| " + " | ".join(heading) + " |\n|---" + "|--:" * (len(heading) - 1) + "|")
+    print("| " + " | ".join(columns) + " |\n|---" + "|--:" * (len(columns) - 1) + "|")
     for row in rows:
         print("| " + " | ".join(map(text, row)) + " |")
     print()

@@ -16,7 +16,7 @@ const CODECS: [Codec; 8] = [
     Codec::Brotli,
     Codec::Lz4,
 ];
-const MOST_READ: u64 = 1 << 20;
+const MAX_READ_BYTES: u64 = 1 << 20;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((&choice, bytes)) = bytes.split_first() else { return };
@@ -32,7 +32,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
 fn read(codec: Codec, packed: Vec<u8>) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
-    codec.decoder(Box::new(Cursor::new(packed)), 0).ok()?.take(MOST_READ).read_to_end(&mut bytes).ok()?;
+    codec.decoder(Box::new(Cursor::new(packed)), 0).ok()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
     Some(bytes)
 }
 

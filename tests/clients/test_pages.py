@@ -37,12 +37,12 @@ def run(page: Page, sql: str) -> None:
     page.press("#query", "Control+Enter")
 
 
-def test_play_charts_a_time_series_and_shows_the_verdict(page: Page) -> None:
+def test_play_charts_a_time_series_and_shows_the_cache_status(page: Page) -> None:
     page.goto("/play")
     page.check("#use-cache")
-    for verdict in ("miss", "hit"):
+    for status in ("miss", "hit"):
         page.click("#run")
-        expect(page.locator("#verdict")).to_contain_text(verdict)
+        expect(page.locator("#cache-status")).to_contain_text(status)
         expect(page.locator("#status")).to_contain_text("168 rows")
     expect(page.locator("#chart path")).to_have_count(1)
 

@@ -86,14 +86,14 @@ fn whatever_changes_a_value_is_in_the_key() {
 fn it_stays_out_where_it_cannot_help_and_says_why() {
     let (server, caching) = start();
     server.query("CREATE TABLE r ENGINE = ReplacingMergeTree ORDER BY n AS SELECT 1 AS n");
-    for (sql, verdict) in [
+    for (sql, reason) in [
         ("SELECT sum(id + rand() * 0) FROM t", "non-deterministic"),
         ("SELECT sum(n) FROM r FINAL", "without FINAL"),
         ("SELECT id FROM t ORDER BY id LIMIT 1", "no aggregation"),
     ] {
         rows_read(&caching, sql);
         let explained = caching.query(&format!("EXPLAIN CACHE {sql}"));
-        assert!(explained.lines().nth(1).unwrap().contains(verdict), "{explained}");
+        assert!(explained.lines().nth(1).unwrap().contains(reason), "{explained}");
     }
     assert!(caching.query("EXPLAIN CACHE SELECT sum(id) FROM t").contains("Partial aggregate cache: used"));
     rows_read(&caching, "SELECT id, count() FROM t GROUP BY id ORDER BY id LIMIT 3");

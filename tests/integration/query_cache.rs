@@ -1,17 +1,17 @@
-//! What the scenarios on the query cache cannot show: requests, headers, crowds and a second server.
+//! What the scenarios on the query cache cannot show: requests, headers, concurrent queries and a second server.
 
 use std::time::Duration;
 
 use hothouse_core::{Event, Metric};
 use hothouse_tests::{Client, S3, TestServer, eventually};
 
-fn verdict(client: &Client, sql: &str) -> (String, String) {
+fn answer_and_status(client: &Client, sql: &str) -> (String, String) {
     let reply = client.post(sql);
     (reply.text(), reply.header("X-Query-Cache").unwrap_or_default().to_owned())
 }
 
-fn pair(answer: &str, verdict: &str) -> (String, String) {
-    (answer.into(), verdict.into())
+fn pair(answer: &str, status: &str) -> (String, String) {
+    (answer.into(), status.into())
 }
 
 #[test]
@@ -22,10 +22,10 @@ fn a_hit_makes_no_request_to_the_store() {
     server.query("CREATE TABLE t ENGINE = MergeTree ORDER BY n AS SELECT 4 AS n");
     let client = server.client().with("use_query_cache", 1).with("database", "default");
     let sql = format!("SELECT sum(c1) + (SELECT n FROM t) FROM {}", s3.function("a.csv"));
-    assert_eq!(verdict(&client, &sql), pair("7", "miss"));
+    assert_eq!(answer_and_status(&client, &sql), pair("7", "miss"));
     server.clock.advance(Duration::from_secs(2));
     s3.take_requests();
-    assert_eq!(verdict(&client, &sql), pair("7", "hit"));
+    assert_eq!(answer_and_status(&client, &sql), pair("7", "hit"));
     assert_eq!(s3.take_requests(), Vec::<String>::new());
 }
 
@@ -45,7 +45,7 @@ fn headers_say_where_a_hit_came_from() {
 }
 
 #[test]
-fn a_crowd_runs_once() {
+fn equal_concurrent_queries_run_once() {
     let server = TestServer::start();
     let client = server.client().with("use_query_cache", 1);
     std::thread::scope(|threads| {
@@ -93,9 +93,9 @@ fn an_expired_entry_is_served_while_a_background_run_replaces_it() {
     let stale = client.post(sql);
     assert_eq!((&*stale.text(), stale.header("X-Query-Cache-Reason")), ("1", Some("stale")));
     eventually("the entry is replaced", || server.query("SELECT stale FROM system.query_cache") == "0");
-    assert_eq!(verdict(&client, sql), pair("3", "hit"));
+    assert_eq!(answer_and_status(&client, sql), pair("3", "hit"));
     server.clock.advance(Duration::from_secs(91));
-    assert_eq!(verdict(&client, sql), pair("3", "miss"));
+    assert_eq!(answer_and_status(&client, sql), pair("3", "miss"));
 }
 
 #[test]
@@ -106,19 +106,19 @@ fn a_fresh_reader_sees_what_another_server_did() {
     let client =
         reader.client().with("use_query_cache", 1).with("query_cache_use_only_when_data_was_not_changed", 1);
     let sql = "SELECT sum(n) FROM t";
-    assert_eq!([(); 2].map(|()| verdict(&client, sql)), [pair("1", "miss"), pair("1", "hit")]);
+    assert_eq!([(); 2].map(|()| answer_and_status(&client, sql)), [pair("1", "miss"), pair("1", "hit")]);
     writer.query("INSERT INTO t VALUES (2)");
-    assert_eq!(verdict(&client, sql), pair("3", "miss"));
+    assert_eq!(answer_and_status(&client, sql), pair("3", "miss"));
     writer.query("OPTIMIZE TABLE t FINAL");
-    assert_eq!(verdict(&client, sql), pair("3", "hit"));
+    assert_eq!(answer_and_status(&client, sql), pair("3", "hit"));
     writer.query("CREATE ROW POLICY p ON t USING n = 2 TO ALL");
-    assert_eq!(verdict(&client, sql), pair("2", "miss"));
+    assert_eq!(answer_and_status(&client, sql), pair("2", "miss"));
 
     s3.put("a.csv", "1\n");
     let sql = &format!("SELECT sum(c1) FROM {}", s3.function("a.csv"));
-    assert_eq!([(); 2].map(|()| verdict(&client, sql)), [pair("1", "miss"), pair("1", "hit")]);
+    assert_eq!([(); 2].map(|()| answer_and_status(&client, sql)), [pair("1", "miss"), pair("1", "hit")]);
     s3.put("a.csv", "2\n");
-    assert_eq!(verdict(&client, sql), pair("2", "miss"));
+    assert_eq!(answer_and_status(&client, sql), pair("2", "miss"));
 }
 
 #[test]
@@ -137,7 +137,7 @@ fn users_and_grants_reach_another_server() {
 }
 
 #[test]
-fn explain_cache_gives_the_verdict_without_running_the_query() {
+fn explain_cache_gives_the_status_without_running_the_query() {
     let server = TestServer::start();
     let client = server.client().with("use_query_cache", 1);
     let explain = |client: &Client, sql| {

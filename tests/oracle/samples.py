@@ -22,9 +22,9 @@ class Sample:
 
 
 def integer(bits: int, signed: bool) -> Sample:
-    least, most = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if signed else (0, 2**bits - 1)
+    min_value, max_value = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if signed else (0, 2**bits - 1)
     plain = [3, -7, 42, 0, 100, -1, 3, 12] if signed else [3, 7, 42, 0, 100, 1, 3, 12]
-    edge = [0, 1, most, least, most - 1, least + 1, most // 2 + 1, -1 if signed else 2]
+    edge = [0, 1, max_value, min_value, max_value - 1, min_value + 1, max_value // 2 + 1, -1 if signed else 2]
     name, prefix = ("i", "Int") if signed else ("u", "UInt")
     return Sample(
         f"{name}{bits}", f"{prefix}{bits}", "int", *(" | ".join(map(str, v)) for v in (plain, edge))

@@ -5,7 +5,7 @@
 //!
 //! | Line | Meaning |
 //! |---|---|
-//! | `~ hit`, `~ miss: expired` | after an answer: the query cache's verdict, and perhaps its reason |
+//! | `~ hit`, `~ miss: expired` | after an answer: the query cache's status, and perhaps its reason |
 //! | `@as alice wonder` | go on in that user's session |
 //! | `@clock 61` | move the clock by that many seconds |
 //! | `@write config.d/x.yaml text` | write a file beside the config |
@@ -26,7 +26,7 @@ pub struct Case {
     pub line: usize,
     pub text: String,
     pub answer: Vec<String>,
-    verdict: Option<String>,
+    status: Option<String>,
 }
 
 /// The word in the environment's `SCRIPT`, which runs only the files that have it in their name.
@@ -58,11 +58,11 @@ pub fn parse(script: &str) -> Vec<Case> {
         script.split('\n').enumerate().filter(|(_, line)| !line.is_empty() && !line.starts_with("# "))
     {
         match (cases.last_mut(), line.strip_prefix("~ ")) {
-            (Some(case), Some(verdict)) => case.verdict = Some(verdict.into()),
+            (Some(case), Some(status)) => case.status = Some(status.into()),
             (Some(case), None) if line.starts_with('|') || line.starts_with("! ") => {
                 case.answer.push(line.into())
             }
-            _ => cases.push(Case { line: index + 1, text: line.into(), answer: Vec::new(), verdict: None }),
+            _ => cases.push(Case { line: index + 1, text: line.into(), answer: Vec::new(), status: None }),
         }
     }
     cases
@@ -112,9 +112,8 @@ impl Case {
     /// Runs the case, and describes the difference if there is one.
     pub fn check(&self, client: &Client) -> Option<String> {
         let reply = client.with("wait_end_of_query", 1).post(&self.text);
-        let (answer, verdict) = (answer_lines(&reply), cache_verdict(&reply));
-        if same(&self.answer, &answer)
-            && self.verdict.as_ref().is_none_or(|wanted| verdict.starts_with(wanted))
+        let (answer, status) = (answer_lines(&reply), cache_status(&reply));
+        if same(&self.answer, &answer) && self.status.as_ref().is_none_or(|wanted| status.starts_with(wanted))
         {
             return None;
         }
@@ -122,9 +121,9 @@ impl Case {
             .answer
             .iter()
             .cloned()
-            .chain(self.verdict.iter().map(|wanted| format!("~ {wanted}")))
+            .chain(self.status.iter().map(|wanted| format!("~ {wanted}")))
             .collect();
-        let detail = if reply.status == 200 { format!("~ {verdict}") } else { reply.text() };
+        let detail = if reply.status == 200 { format!("~ {status}") } else { reply.text() };
         Some(format!(
             "{}: {}\n  expected\n{}\n  got\n{}\n{detail}",
             self.line,
@@ -143,7 +142,7 @@ fn answer_lines(reply: &Reply) -> Vec<String> {
     }
 }
 
-fn cache_verdict(reply: &Reply) -> String {
+fn cache_status(reply: &Reply) -> String {
     ["X-Query-Cache", "X-Query-Cache-Reason"]
         .iter()
         .filter_map(|name| reply.header(name))

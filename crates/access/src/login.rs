@@ -54,7 +54,7 @@ impl Password {
         Ok(Self::Argon2 { hash, suffix: suffix.to_owned(), proven: Arc::default() })
     }
 
-    /// The verdict, if it needs no slow hash.
+    /// Whether the password is correct. `None` if only the slow hash can tell.
     pub fn check_quickly(&self, given: &[u8]) -> Option<bool> {
         match self {
             Self::None => Some(true),
@@ -65,8 +65,8 @@ impl Password {
     }
 
     pub fn check(&self, given: &[u8]) -> bool {
-        if let Some(verdict) = self.check_quickly(given) {
-            return verdict;
+        if let Some(is_correct) = self.check_quickly(given) {
+            return is_correct;
         }
         let Self::Argon2 { hash, suffix, proven } = self else { return false };
         let is_right = PasswordHash::new(hash)
@@ -181,9 +181,9 @@ mod tests {
     #[test]
     fn networks_match_either_form_of_an_address() {
         let networks = Networks::try_from(vec!["10.0.0.0/255.255.0.0".into(), "::1".into()]).unwrap();
-        let verdicts = ["10.0.3.4", "::ffff:10.0.3.4", "::1", "10.1.0.1", "127.0.0.1"]
+        let allowed = ["10.0.3.4", "::ffff:10.0.3.4", "::1", "10.1.0.1", "127.0.0.1"]
             .map(|address| networks.contains(address.parse().unwrap()));
-        assert_eq!(verdicts, [true, true, true, false, false]);
+        assert_eq!(allowed, [true, true, true, false, false]);
         assert!(Networks::any().contains("10.1.0.1".parse().unwrap()));
     }
 }

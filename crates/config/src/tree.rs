@@ -9,8 +9,8 @@ use hothouse_core::{Error, Result, err};
 use yaml_rust2::parser::{Event, Parser};
 use yaml_rust2::scanner::TScalarStyle;
 
-const DEEPEST_NESTING: usize = 64;
-const MOST_YAML_ELEMENTS: usize = 1_000_000;
+const MAX_DEPTH: usize = 64;
+const MAX_YAML_ELEMENTS: usize = 1_000_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Element {
@@ -64,7 +64,7 @@ impl Element {
     }
 
     fn from_xml(node: roxmltree::Node, file: &Rc<str>, depth: usize) -> Result<Self> {
-        if depth > DEEPEST_NESTING {
+        if depth > MAX_DEPTH {
             return Err(unreadable(file, "its elements are nested too deeply"));
         }
         let text: String =
@@ -145,7 +145,7 @@ impl Yaml<'_> {
 
     /// The unnamed elements of a value: one, or for a sequence one for each item.
     fn value(&mut self, event: Event, depth: usize) -> Result<Vec<Element>> {
-        if depth > DEEPEST_NESTING || self.elements > MOST_YAML_ELEMENTS {
+        if depth > MAX_DEPTH || self.elements > MAX_YAML_ELEMENTS {
             return Err(unreadable(&self.file, "it is nested too deeply, or its aliases make it too large"));
         }
         let (anchor, elements) = match event {

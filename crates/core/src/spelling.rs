@@ -2,17 +2,17 @@
 
 /// A tail for an error message, such as `. Maybe you meant: ['count']`. Empty if nothing is near.
 pub fn suggestion(unknown: &str, known: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    const LONGEST_NAME: usize = 256;
-    if unknown.len() > LONGEST_NAME {
+    const MAX_NAME_BYTES: usize = 256;
+    if unknown.len() > MAX_NAME_BYTES {
         return String::new();
     }
     let unknown = unknown.to_lowercase();
-    let most_mistakes = unknown.len().div_ceil(3);
+    let max_mistakes = unknown.len().div_ceil(3);
     known
         .into_iter()
-        .filter(|name| name.as_ref().len().abs_diff(unknown.len()) <= most_mistakes)
+        .filter(|name| name.as_ref().len().abs_diff(unknown.len()) <= max_mistakes)
         .map(|name| (strsim::osa_distance(&unknown, &name.as_ref().to_lowercase()), name.as_ref().to_owned()))
-        .filter(|(mistakes, _)| *mistakes <= most_mistakes && *mistakes < unknown.len())
+        .filter(|(mistakes, _)| *mistakes <= max_mistakes && *mistakes < unknown.len())
         .min()
         .map(|(_, name)| format!(". Maybe you meant: ['{name}']"))
         .unwrap_or_default()

@@ -63,7 +63,7 @@ pub struct InputBlock {
 pub struct Format {
     name: &'static str,
     pub(crate) family: Family,
-    pub(crate) heading: Heading,
+    pub(crate) header_rows: HeaderRows,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -109,29 +109,29 @@ pub(crate) enum Grid {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) enum Heading {
+pub(crate) enum HeaderRows {
     None,
     Names,
     NamesAndTypes,
 }
 
 const fn plain(name: &'static str, family: Family) -> Format {
-    Format { name, family, heading: Heading::None }
+    Format { name, family, header_rows: HeaderRows::None }
 }
 
 const fn json(document: bool, compact: bool, strings: bool) -> Family {
     Family::Text(Syntax::Json { document, compact, strings })
 }
 
-macro_rules! with_headings {
+macro_rules! with_header_rows {
     ($name:literal, $family:expr) => {
         &[
             plain($name, $family),
-            Format { name: concat!($name, "WithNames"), family: $family, heading: Heading::Names },
+            Format { name: concat!($name, "WithNames"), family: $family, header_rows: HeaderRows::Names },
             Format {
                 name: concat!($name, "WithNamesAndTypes"),
                 family: $family,
-                heading: Heading::NamesAndTypes,
+                header_rows: HeaderRows::NamesAndTypes,
             },
         ]
     };
@@ -150,15 +150,15 @@ macro_rules! pretty {
 }
 
 const FORMATS: &[&[Format]] = &[
-    with_headings!("TabSeparated", Family::Text(Syntax::Tsv { raw: false })),
-    with_headings!("TSV", Family::Text(Syntax::Tsv { raw: false })),
-    with_headings!("TabSeparatedRaw", Family::Text(Syntax::Tsv { raw: true })),
-    with_headings!("TSVRaw", Family::Text(Syntax::Tsv { raw: true })),
-    with_headings!("Raw", Family::Text(Syntax::Tsv { raw: true })),
-    with_headings!("CSV", Family::Text(Syntax::Csv)),
-    with_headings!("JSONCompactEachRow", json(false, true, false)),
-    with_headings!("JSONCompactStringsEachRow", json(false, true, true)),
-    with_headings!("RowBinary", Family::RowBinary { with_defaults: false }),
+    with_header_rows!("TabSeparated", Family::Text(Syntax::Tsv { raw: false })),
+    with_header_rows!("TSV", Family::Text(Syntax::Tsv { raw: false })),
+    with_header_rows!("TabSeparatedRaw", Family::Text(Syntax::Tsv { raw: true })),
+    with_header_rows!("TSVRaw", Family::Text(Syntax::Tsv { raw: true })),
+    with_header_rows!("Raw", Family::Text(Syntax::Tsv { raw: true })),
+    with_header_rows!("CSV", Family::Text(Syntax::Csv)),
+    with_header_rows!("JSONCompactEachRow", json(false, true, false)),
+    with_header_rows!("JSONCompactStringsEachRow", json(false, true, true)),
+    with_header_rows!("RowBinary", Family::RowBinary { with_defaults: false }),
     pretty!("Pretty", Grid::Full),
     pretty!("PrettyCompact", Grid::Compact),
     pretty!("PrettySpace", Grid::Space),
@@ -276,7 +276,7 @@ impl Format {
             Family::Parquet | Family::Arrow { .. } | Family::Text(Syntax::Json { document: true, .. }) => {
                 None
             }
-            _ => Some(Self { heading: Heading::None, ..self }),
+            _ => Some(Self { header_rows: HeaderRows::None, ..self }),
         }
     }
 
@@ -287,7 +287,7 @@ impl Format {
 
     pub fn content_type(self) -> &'static str {
         match self.family {
-            Family::Text(Syntax::Csv) if self.heading == Heading::None => {
+            Family::Text(Syntax::Csv) if self.header_rows == HeaderRows::None => {
                 "text/csv; charset=UTF-8; header=absent"
             }
             Family::Text(Syntax::Csv) => "text/csv; charset=UTF-8; header=present",

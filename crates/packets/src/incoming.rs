@@ -10,9 +10,9 @@ use hothouse_sql::{Parameters, SettingChange, parameter_text};
 
 use crate::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client, since};
 
-const LONGEST_NAME: u64 = 64 << 10;
-const LONGEST_TEXT: u64 = 1 << 30;
-const MOST_ITEMS: usize = 10_000;
+const MAX_NAME_BYTES: u64 = 64 << 10;
+const MAX_TEXT_BYTES: u64 = 1 << 30;
+const MAX_ITEMS: usize = 10_000;
 
 pub struct Hello {
     pub client_name: String,
@@ -63,7 +63,7 @@ pub fn hello(input: &mut &[u8]) -> Result<Hello> {
     let client_name = name(input)?;
     skip_numbers(input, 2)?;
     let (revision, database, user) = (read_varint(input)?, name(input)?, name(input)?);
-    Ok(Hello { client_name, revision, database, user, password: bytes(input, LONGEST_NAME)?.to_vec() })
+    Ok(Hello { client_name, revision, database, user, password: bytes(input, MAX_NAME_BYTES)?.to_vec() })
 }
 
 /// The quota key, which nothing here uses.
@@ -96,7 +96,8 @@ fn query(input: &mut &[u8], revision: u64) -> Result<Query> {
     let sends_unparsed_data =
         settings.extract_if(.., |change| change.name == SENDS_UNPARSED_DATA).count() > 0;
     skip_names(input, usize::from(revision >= since::INTERSERVER_SECRET))?;
-    let (stage, compression, text) = (read_varint(input)?, read_varint(input)?, bytes(input, LONGEST_TEXT)?);
+    let (stage, compression, text) =
+        (read_varint(input)?, read_varint(input)?, bytes(input, MAX_TEXT_BYTES)?);
     let parameters = if revision >= since::PARAMETERS { parameters(input)? } else { Parameters::new() };
     Ok(Query {
         id,
@@ -158,7 +159,7 @@ fn settings(input: &mut &[u8], revision: u64) -> Result<Vec<SettingChange>> {
             changes.push(SettingChange { value: Some(binary_setting(input, &name, kind)?), name });
             continue;
         }
-        let (flags, value) = (read_varint(input)?, bytes(input, LONGEST_NAME)?);
+        let (flags, value) = (read_varint(input)?, bytes(input, MAX_NAME_BYTES)?);
         if kind.is_some() || flags & IMPORTANT != 0 {
             changes.push(SettingChange { name, value: Some(value.into()) });
         }
@@ -170,7 +171,7 @@ fn settings(input: &mut &[u8], revision: u64) -> Result<Vec<SettingChange>> {
 fn binary_setting(input: &mut &[u8], name: &str, kind: Option<SettingKind>) -> Result<Value> {
     Ok(match kind {
         Some(SettingKind::Float | SettingKind::Char | SettingKind::String) => {
-            bytes(input, LONGEST_NAME)?.into()
+            bytes(input, MAX_NAME_BYTES)?.into()
         }
         Some(SettingKind::Int64) => {
             read_varint(input).map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))?.into()
@@ -189,7 +190,7 @@ fn parameters(input: &mut &[u8]) -> Result<Parameters> {
         }
         check_count(count)?;
         skip_numbers(input, 1)?;
-        let value = bytes(input, LONGEST_TEXT)?;
+        let value = bytes(input, MAX_TEXT_BYTES)?;
         let unquoted = value.starts_with(b"'").then(|| read_quoted(value)).flatten();
         parameters.insert(name, parameter_text(unquoted.as_ref().map_or(value, |(inner, _)| inner)));
     }
@@ -201,8 +202,8 @@ pub fn unexpected<T>(packet: &str, when: &str) -> Result<T> {
 }
 
 fn check_count(count: usize) -> Result<()> {
-    if count > MOST_ITEMS {
-        bail!(TooLargeArraySize, "A list in a packet has more than {MOST_ITEMS} items");
+    if count > MAX_ITEMS {
+        bail!(TooLargeArraySize, "A list in a packet has more than {MAX_ITEMS} items");
     }
     Ok(())
 }
@@ -223,11 +224,11 @@ fn bytes<'a>(input: &mut &'a [u8], longest: u64) -> Result<&'a [u8]> {
 }
 
 fn name(input: &mut &[u8]) -> Result<String> {
-    bytes(input, LONGEST_NAME).map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+    bytes(input, MAX_NAME_BYTES).map(|bytes| String::from_utf8_lossy(bytes).into_owned())
 }
 
 fn skip_names(input: &mut &[u8], count: usize) -> Result<()> {
-    (0..count).try_for_each(|_| bytes(input, LONGEST_NAME).map(drop))
+    (0..count).try_for_each(|_| bytes(input, MAX_NAME_BYTES).map(drop))
 }
 
 fn skip_numbers(input: &mut &[u8], count: usize) -> Result<()> {

@@ -95,8 +95,8 @@ impl PackedArray {
 impl PackedBuffer {
     fn new(buffer: &Buffer) -> Self {
         /// Below this, the work of unpacking outweighs the room saved.
-        const SMALLEST: usize = 256;
-        let bytes = (buffer.len() >= SMALLEST).then(|| lz4_flex::block::compress(buffer));
+        const MIN_COMPRESSED_BYTES: usize = 256;
+        let bytes = (buffer.len() >= MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress(buffer));
         match bytes.filter(|bytes| bytes.len() <= buffer.len() / 4 * 3) {
             Some(bytes) => Self::Lz4 { bytes: bytes.into(), plain_length: buffer.len() },
             None => Self::Plain(buffer.clone()),

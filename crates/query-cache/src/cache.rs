@@ -8,7 +8,7 @@ use hothouse_core::memory::Reclaimable;
 use hothouse_core::{Clock, Events, Metrics, Settings};
 use parking_lot::Mutex;
 
-use crate::herd::Herds;
+use crate::single_flight::SingleFlight;
 use crate::store::Store;
 use crate::{Entry, Key, Limits, Mode, Owner};
 
@@ -16,7 +16,7 @@ use crate::{Entry, Key, Limits, Mode, Owner};
 pub struct QueryCache {
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) store: Mutex<Store>,
-    pub(crate) herds: Herds,
+    pub(crate) single_flight: SingleFlight,
     /// For `query_cache_min_query_runs`.
     runs: Mutex<HashMap<Key, u64>>,
 }
@@ -35,14 +35,14 @@ pub struct Request {
 impl QueryCache {
     pub fn new(limits: Limits, clock: Arc<dyn Clock>, metrics: Metrics) -> Arc<Self> {
         let store = Mutex::new(Store::new(limits, metrics));
-        Arc::new(Self { clock, store, herds: Herds::default(), runs: Mutex::default() })
+        Arc::new(Self { clock, store, single_flight: SingleFlight::default(), runs: Mutex::default() })
     }
 
     /// Counts a run of a query, and returns how many there were before it.
     pub(crate) fn count_run(&self, key: Key) -> u64 {
-        const MOST_KEYS: usize = 10_000;
+        const MAX_KEYS: usize = 10_000;
         let mut runs = self.runs.lock();
-        if runs.len() > MOST_KEYS {
+        if runs.len() > MAX_KEYS {
             runs.clear();
         }
         let count = runs.entry(key).or_default();

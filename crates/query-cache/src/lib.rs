@@ -13,10 +13,10 @@
 mod block;
 mod cache;
 mod entry;
-mod herd;
 mod key;
 mod lookup;
 mod rules;
+mod single_flight;
 mod store;
 #[cfg(test)]
 mod tests;

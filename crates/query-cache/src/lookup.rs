@@ -5,8 +5,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use hothouse_core::{Dependencies, Event};
 
-use crate::herd::{Leader, Outcome, Place};
 use crate::rules::{Freshness, acceptance};
+use crate::single_flight::{Leader, Outcome, Role};
 use crate::{Claim, Entry, Mode, QueryCache, Reason, Request};
 
 /// Says whether a stored result that was made from all this may go to the reader now.
@@ -47,8 +47,8 @@ impl QueryCache {
             return Lookup::Hit(entry);
         }
         request.events.increment(Event::QueryCacheStaleHits);
-        match settings.enable_writes_to_query_cache.then(|| self.herds.join(entry.slot())) {
-            Some(Place::Leader(leader)) => {
+        match settings.enable_writes_to_query_cache.then(|| self.single_flight.join(entry.slot())) {
+            Some(Role::Leader(leader)) => {
                 Lookup::StaleHit(entry, Some(Claim::new(self, request, true, Some(leader))))
             }
             _ => Lookup::StaleHit(entry, None),
@@ -66,7 +66,7 @@ impl QueryCache {
         validator: &dyn Validator,
     ) -> Result<(Arc<Entry>, Freshness), (Reason, Option<Leader>)> {
         let settings = &request.settings;
-        let mut patience = settings.query_cache_herd_wait_timeout;
+        let mut time_left = settings.query_cache_herd_wait_timeout;
         let mut handed_over = None;
         loop {
             let stored = self.candidates(request);
@@ -76,13 +76,13 @@ impl QueryCache {
                 Err(reason) => reason,
             };
             // A subquery could end up waiting for its own twin, which runs only once it is planned.
-            if patience.is_zero() || request.key.is_subquery || !settings.enable_writes_to_query_cache {
+            if time_left.is_zero() || request.key.is_subquery || !settings.enable_writes_to_query_cache {
                 return Err((reason, None));
             }
             let slot = (request.key, (!request.mode.shares(settings)).then(|| request.owner.clone()));
-            let waiter = match self.herds.join(slot) {
-                Place::Waiter(waiter) => waiter,
-                Place::Leader(leader)
+            let waiter = match self.single_flight.join(slot) {
+                Role::Waiter(waiter) => waiter,
+                Role::Leader(leader)
                     if self
                         .candidates(request)
                         .iter()
@@ -92,18 +92,18 @@ impl QueryCache {
                     return Err((reason, Some(leader)));
                 }
                 // The last leader finished while the candidates were being judged.
-                Place::Leader(_) => continue,
+                Role::Leader(_) => continue,
             };
             request.events.increment(Event::QueryCacheHerdWaits);
             let waiting_since = tokio::time::Instant::now();
-            match tokio::time::timeout(patience, waiter.outcome()).await {
+            match tokio::time::timeout(time_left, waiter.outcome()).await {
                 Ok(Outcome::Abandoned) => {}
                 Ok(Outcome::Finished(entry)) if entry.is_shared || entry.owner == request.owner => {
                     handed_over = Some(entry)
                 }
                 _ => return Err((reason, None)),
             }
-            patience = patience.saturating_sub(waiting_since.elapsed());
+            time_left = time_left.saturating_sub(waiting_since.elapsed());
         }
     }
 

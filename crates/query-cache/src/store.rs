@@ -96,8 +96,16 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn new(limits: Limits, metrics: Metrics) -> Self {
-        let (slots, by_last_use, total, of_users) = Default::default();
-        Self { limits, room: u64::MAX, metrics, slots, by_last_use, uses: 0, total, of_users }
+        Self {
+            limits,
+            room: u64::MAX,
+            metrics,
+            slots: HashMap::new(),
+            by_last_use: BTreeMap::new(),
+            uses: 0,
+            total: Usage::default(),
+            of_users: HashMap::new(),
+        }
     }
 
     pub fn usage(&self) -> Usage {

@@ -9,15 +9,15 @@ use hothouse_core::sharing::{check_unshared, detach};
 use hothouse_core::{Dependencies, Event, Header, Result};
 
 use crate::block::Block;
-use crate::herd::{Leader, Outcome};
+use crate::single_flight::{Leader, Outcome};
 use crate::store::Usage;
 use crate::{Entry, Mode, QueryCache, Reason, Request};
 
 /// What an entry may weigh under `query_results_cache_max_age`, if the server's limit is lower.
 const MAX_AGE_ENTRY_BYTES: u64 = 16 << 20;
 /// Rows that wait to fill a block are sealed at this size at the latest, so that they are weighed in time.
-const MOST_PENDING_BYTES: u64 = 32 << 20;
-const LONGEST_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
+const MAX_PENDING_BYTES: u64 = 32 << 20;
+const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// The right to store the result of a query that missed. Dropping it passes that on to a waiting query.
 #[derive(Debug)]
@@ -69,7 +69,7 @@ impl Claim {
             return Err(Reason::TooFewRuns);
         }
         let limits = self.cache.limits();
-        let most_bytes =
+        let max_bytes =
             limits.max_entry_size_in_bytes.max(if mode == Mode::Ttl { 0 } else { MAX_AGE_ENTRY_BYTES });
         let entry = Entry {
             key,
@@ -80,7 +80,7 @@ impl Claim {
             query_id,
             tag: settings.query_cache_tag.clone(),
             started_at,
-            expires_at: (mode == Mode::Ttl).then(|| started_at + settings.query_cache_ttl.min(LONGEST_TTL)),
+            expires_at: (mode == Mode::Ttl).then(|| started_at + settings.query_cache_ttl.min(MAX_TTL)),
             dependencies: read,
             header,
             totals: None,
@@ -91,7 +91,7 @@ impl Claim {
             blocks: Vec::new(),
         };
         Ok(Writer {
-            most_bytes: most_bytes.min(limits.max_size_in_bytes).min(self.quota().bytes),
+            max_bytes: max_bytes.min(limits.max_size_in_bytes).min(self.quota().bytes),
             rows_left: limits.max_entry_size_in_rows,
             claim: self,
             entry: Some(entry),
@@ -116,7 +116,7 @@ pub struct Writer {
     /// `None` once the result has proved too large.
     entry: Option<Entry>,
     pending: Pending,
-    most_bytes: u64,
+    max_bytes: u64,
     rows_left: u64,
 }
 
@@ -155,9 +155,9 @@ impl Writer {
             let (piece, bytes) = self.copy(&piece)?;
             self.pending.batches.push(piece);
             self.pending.bytes += bytes;
-            let most_pending =
-                if settings.query_cache_compress_entries { MOST_PENDING_BYTES } else { self.most_bytes };
-            if self.pending.bytes > most_pending {
+            let max_pending_bytes =
+                if settings.query_cache_compress_entries { MAX_PENDING_BYTES } else { self.max_bytes };
+            if self.pending.bytes > max_pending_bytes {
                 self.seal()?;
             }
         }
@@ -258,7 +258,7 @@ impl Writer {
     fn count_bytes(&mut self, bytes: u64) {
         if let Some(entry) = &mut self.entry {
             entry.bytes += bytes;
-            if entry.bytes > self.most_bytes {
+            if entry.bytes > self.max_bytes {
                 self.give_up();
             }
         }

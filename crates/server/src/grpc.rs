@@ -25,13 +25,13 @@ type Answer = Arc<dyn Fn(Request<Body>) -> BoxFuture<'static, Response<Body>> + 
 pub struct Limits {
     /// How often a silent peer is asked whether it is still there.
     pub ping_interval: Duration,
-    pub most_calls: u32,
+    pub max_calls: u32,
 }
 
 /// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more. It ends early
 /// unless a login soon cancels `is_known`.
 pub async fn serve(
-    Connection { stream, peer, patience }: Connection,
+    Connection { stream, peer, handshake_timeout }: Connection,
     limits: Limits,
     stopping: CancellationToken,
     is_known: CancellationToken,
@@ -39,7 +39,7 @@ pub async fn serve(
 ) {
     tokio::select! {
         () = answer_calls(Arc::new(answer), stream, limits, stopping) => {}
-        Err(_) = tokio::time::timeout(patience, is_known.cancelled()) => {
+        Err(_) = tokio::time::timeout(handshake_timeout, is_known.cancelled()) => {
             tracing::debug!(%peer, "A gRPC client did not log in");
         }
     }
@@ -60,8 +60,8 @@ fn answer_calls(
         .keep_alive_interval(limits.ping_interval)
         .keep_alive_timeout(PING_TIMEOUT);
     builder
-        .max_concurrent_streams(limits.most_calls)
-        .max_pending_accept_reset_streams(limits.most_calls as usize);
+        .max_concurrent_streams(limits.max_calls)
+        .max_pending_accept_reset_streams(limits.max_calls as usize);
     let mut served = Box::pin(builder.serve_connection(TokioIo::new(stream), calls));
     let mut stop = Box::pin(stopping.cancelled_owned().fuse());
     Box::pin(std::future::poll_fn(move |context| {

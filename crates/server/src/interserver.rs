@@ -11,7 +11,7 @@ use crate::listener::Connection;
 use crate::shared::Shared;
 
 /// All plans share one connection, and a stage waits for the calls of the next: a low limit would deadlock.
-const LIMITS: Limits = Limits { ping_interval: Duration::from_secs(10), most_calls: 1 << 20 };
+const LIMITS: Limits = Limits { ping_interval: Duration::from_secs(10), max_calls: 1 << 20 };
 
 pub async fn serve(shared: Arc<Shared>, cluster: Arc<Cluster>, connection: Connection) {
     let (engine, is_known) = (shared.engine.clone(), CancellationToken::new());

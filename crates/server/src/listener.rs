@@ -25,7 +25,7 @@ pub struct Connection {
     pub stream: Stream,
     pub peer: SocketAddr,
     /// How long the client may take to introduce itself.
-    pub patience: Duration,
+    pub handshake_timeout: Duration,
 }
 
 /// A port that is bound on each host, but not yet served.
@@ -39,7 +39,7 @@ pub struct Listeners {
     /// Each host, and whether the server goes on without it.
     hosts: Vec<(String, bool)>,
     connections: Arc<Semaphore>,
-    patience: Duration,
+    handshake_timeout: Duration,
 }
 
 impl Listeners {
@@ -49,9 +49,11 @@ impl Listeners {
         if hosts.is_empty() {
             hosts = vec![("127.0.0.1".into(), false), ("::1".into(), true)];
         }
-        let most = usize::try_from(config.max_connections).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
-        let patience = Some(config.handshake_timeout).filter(|time| !time.is_zero()).unwrap_or(Duration::MAX);
-        Self { hosts, connections: Arc::new(Semaphore::new(most)), patience }
+        let max_connections =
+            usize::try_from(config.max_connections).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
+        let handshake_timeout =
+            Some(config.handshake_timeout).filter(|time| !time.is_zero()).unwrap_or(Duration::MAX);
+        Self { hosts, connections: Arc::new(Semaphore::new(max_connections)), handshake_timeout }
     }
 
     pub async fn bind(
@@ -96,7 +98,7 @@ impl Listeners {
         addresses.iter().for_each(|address| tracing::info!("Listening for {protocol} on {address}"));
         for listener in port.listeners {
             let (tasks, connections, serve) = (shared.tasks.clone(), self.connections.clone(), serve.clone());
-            let (tls, patience) = (port.tls.clone(), self.patience);
+            let (tls, handshake_timeout) = (port.tls.clone(), self.handshake_timeout);
             let accept = async move {
                 loop {
                     let (socket, peer) = next_connection(&listener).await;
@@ -106,8 +108,8 @@ impl Listeners {
                     };
                     let (serve, tls) = (serve.clone(), tls.clone());
                     tasks.spawn(async move {
-                        match secure(socket, tls, patience).await {
-                            Ok(stream) => serve(Connection { stream, peer, patience }).await,
+                        match secure(socket, tls, handshake_timeout).await {
+                            Ok(stream) => serve(Connection { stream, peer, handshake_timeout }).await,
                             Err(error) => tracing::debug!(%peer, "A TLS handshake failed: {error}"),
                         }
                         drop(permit);
@@ -120,9 +122,13 @@ impl Listeners {
     }
 }
 
-async fn secure(socket: TcpStream, tls: Option<TlsAcceptor>, patience: Duration) -> std::io::Result<Stream> {
+async fn secure(
+    socket: TcpStream,
+    tls: Option<TlsAcceptor>,
+    handshake_timeout: Duration,
+) -> std::io::Result<Stream> {
     let Some(tls) = tls else { return Ok(Box::new(socket)) };
-    Ok(Box::new(tokio::time::timeout(patience, tls.accept(socket)).await??))
+    Ok(Box::new(tokio::time::timeout(handshake_timeout, tls.accept(socket)).await??))
 }
 
 async fn bind_one(host: &str, port: u16) -> std::io::Result<TcpListener> {

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::client::Client;
 
-const LONGEST_LOGGED_TEXT: usize = 100_000;
+const MAX_LOGGED_TEXT_BYTES: usize = 100_000;
 
 /// Holds nothing of the statement's data, so that the query log can keep it.
 #[derive(Debug)]
@@ -48,14 +48,14 @@ pub struct Process {
 #[derive(Clone, Debug, Default)]
 pub struct CacheReport {
     /// `None` unless it is a SELECT.
-    pub verdict: Option<Verdict>,
+    pub status: Option<CacheStatus>,
     pub expires_at: Option<SystemTime>,
     /// Whether the result was copied for the cache, even if it was refused in the end.
     pub is_written: bool,
 }
 
 #[derive(Clone, Debug)]
-pub enum Verdict {
+pub enum CacheStatus {
     Hit { query_id: String, started_at: SystemTime, is_stale: bool },
     Miss { why: Reason, not_stored: Option<Reason> },
     Bypass(Reason),
@@ -64,13 +64,13 @@ pub enum Verdict {
 impl CacheReport {
     /// Notes why the result of a miss was not stored.
     pub fn refuse(&mut self, reason: Reason) {
-        if let Some(Verdict::Miss { not_stored, .. }) = &mut self.verdict {
+        if let Some(CacheStatus::Miss { not_stored, .. }) = &mut self.status {
             *not_stored = Some(reason);
         }
     }
 }
 
-impl Verdict {
+impl CacheStatus {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Hit { .. } => "hit",
@@ -96,7 +96,7 @@ impl Process {
         kind: &'static str,
         mut text: String,
     ) -> Arc<Self> {
-        text.truncate(text.floor_char_boundary(LONGEST_LOGGED_TEXT));
+        text.truncate(text.floor_char_boundary(MAX_LOGGED_TEXT_BYTES));
         text.truncate(text.trim_end().len());
         text.shrink_to_fit();
         Arc::new(Self {
@@ -153,20 +153,20 @@ impl Process {
 pub struct ProcessList(Mutex<HashMap<String, Arc<Process>>>);
 
 impl ProcessList {
-    /// `most` is the server's limit, with 0 for none.
-    pub fn add(&self, process: &Arc<Process>, most: u64) -> Result<()> {
+    /// `max_queries` is the server's limit, with 0 for none.
+    pub fn add(&self, process: &Arc<Process>, max_queries: u64) -> Result<()> {
         let mut running = self.0.lock();
-        let most_of_user = process.settings.max_concurrent_queries_for_user;
+        let max_for_user = process.settings.max_concurrent_queries_for_user;
         // An operator must be able to make room.
         if process.kind != "KillQuery" {
-            if most > 0 && running.len() as u64 >= most {
-                bail!(TooManySimultaneousQueries, "Too many simultaneous queries. Maximum: {most}");
+            if max_queries > 0 && running.len() as u64 >= max_queries {
+                bail!(TooManySimultaneousQueries, "Too many simultaneous queries. Maximum: {max_queries}");
             }
             let of_user = running.values().filter(|other| other.user_id == process.user_id);
-            if most_of_user > 0 && of_user.count() as u64 >= most_of_user {
+            if max_for_user > 0 && of_user.count() as u64 >= max_for_user {
                 bail!(
                     TooManySimultaneousQueries,
-                    "Too many simultaneous queries for user {}. Maximum: {most_of_user}",
+                    "Too many simultaneous queries for user {}. Maximum: {max_for_user}",
                     process.user
                 );
             }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::process::Process;
 
 const QUEUE_LENGTH: usize = 256;
-const MOST_TEXT_BYTES: usize = 64 << 20;
+const MAX_TEXT_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
 pub struct Record {
@@ -28,7 +28,7 @@ pub struct Record {
 pub struct QueryLog {
     queue: ArrayQueue<Record>,
     history: Mutex<History>,
-    most_rows: u64,
+    max_rows: u64,
 }
 
 #[derive(Debug, Default)]
@@ -39,8 +39,8 @@ struct History {
 }
 
 impl QueryLog {
-    pub fn new(most_rows: u64) -> Self {
-        Self { queue: ArrayQueue::new(QUEUE_LENGTH), history: Mutex::default(), most_rows }
+    pub fn new(max_rows: u64) -> Self {
+        Self { queue: ArrayQueue::new(QUEUE_LENGTH), history: Mutex::default(), max_rows }
     }
 
     pub fn add(&self, mut record: Record) {
@@ -63,7 +63,7 @@ impl QueryLog {
             history.text_bytes += record.text_bytes();
             history.records.push_back(Arc::new(record));
         }
-        while (history.rows > self.most_rows || history.text_bytes > MOST_TEXT_BYTES)
+        while (history.rows > self.max_rows || history.text_bytes > MAX_TEXT_BYTES)
             && let Some(oldest) = history.records.pop_front()
         {
             history.rows -= oldest.rows();

@@ -98,8 +98,8 @@ impl Server {
             shared.stopping.cancel();
             shared.engine.tables.close();
             shared.tasks.close();
-            let patience = Duration::from_secs(shared.config().shutdown_wait_unfinished);
-            if tokio::time::timeout(patience, shared.tasks.wait()).await.is_err() {
+            let timeout = Duration::from_secs(shared.config().shutdown_wait_unfinished);
+            if tokio::time::timeout(timeout, shared.tasks.wait()).await.is_err() {
                 for process in shared.processes.running() {
                     process.stop(err!(QueryWasCancelled, "The server is shutting down"));
                 }

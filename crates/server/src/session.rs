@@ -103,8 +103,8 @@ pub fn basic_credentials(header: &[u8]) -> Result<(String, Vec<u8>)> {
 }
 
 async fn has_password(user: &User, given: &[u8]) -> bool {
-    if let Some(verdict) = user.password.check_quickly(given) {
-        return verdict;
+    if let Some(is_correct) = user.password.check_quickly(given) {
+        return is_correct;
     }
     let permit = SLOW_CHECKS.acquire().await;
     let (password, given) = (user.password.clone(), given.to_vec());

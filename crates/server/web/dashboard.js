@@ -4,7 +4,7 @@ import { chart } from "./chart.js";
 import { ROW_FORMAT, byId, bytes, count, element, parseRows, send, showError, table } from "./common.js";
 
 const PERIOD_MS = 1000;
-const MOST_SAMPLES = 300;
+const MAX_SAMPLES = 300;
 // Rates are averaged over this many samples, since one second seldom has a query.
 const SMOOTHING = 5;
 
@@ -96,7 +96,7 @@ async function refresh() {
     // A server that has restarted counts from zero again.
     if (values.get("Query") < samples.at(-1)?.values.get("Query")) samples = [];
     const time = Date.now() - new Date().getTimezoneOffset() * 60_000;
-    samples = [...samples, { time, values }].slice(-MOST_SAMPLES);
+    samples = [...samples, { time, values }].slice(-MAX_SAMPLES);
     draw();
     byId("entries").replaceChildren(table(await select(ENTRIES)));
     showError(null);

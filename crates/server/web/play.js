@@ -3,8 +3,8 @@
 import { chart } from "./chart.js";
 import { ROW_FORMAT, byId, bytes, element, isNumber, parseRows, readLines, send, showError, table } from "./common.js";
 
-const MOST_ROWS = 5000;
-const MOST_SERIES = 8;
+const MAX_ROWS = 5000;
+const MAX_SERIES = 8;
 const EXAMPLE = `SELECT toDateTime('2026-01-01 00:00:00') + number * 3600 AS time, round(100 + 50 * sin(number / 8)) AS visits
 FROM numbers(168)`;
 
@@ -29,22 +29,22 @@ function timeSeries({ names, types, rows }) {
     }
   }
   series.forEach(({ points }) => points.sort(([left], [right]) => left - right));
-  return series.size <= MOST_SERIES ? [...series.values()] : [];
+  return series.size <= MAX_SERIES ? [...series.values()] : [];
 }
 
-function showVerdict(headers) {
-  const [verdict, reason] = [headers.get("X-Query-Cache"), headers.get("X-Query-Cache-Reason")];
-  const age = verdict === "hit" ? `${headers.get("Age")} s old` : null;
+function showCacheStatus(headers) {
+  const [status, reason] = [headers.get("X-Query-Cache"), headers.get("X-Query-Cache-Reason")];
+  const age = status === "hit" ? `${headers.get("Age")} s old` : null;
   const details = [reason, age].filter(Boolean).join(", ");
-  Object.assign(byId("verdict"), {
-    hidden: !verdict,
-    className: `badge ${verdict}`,
-    textContent: `Query cache: ${verdict}${details && ` (${details})`}`,
+  Object.assign(byId("cache-status"), {
+    hidden: !status,
+    className: `badge ${status}`,
+    textContent: `Query cache: ${status}${details && ` (${details})`}`,
   });
 }
 
 async function showResult(response, started) {
-  const { lines, isWhole } = await readLines(response, MOST_ROWS + 2);
+  const { lines, isWhole } = await readLines(response, MAX_ROWS + 2);
   const seconds = ((performance.now() - started) / 1000).toFixed(3);
   let outcome = "Done";
   if (response.headers.get("X-ClickHouse-Format") !== ROW_FORMAT) {
@@ -68,7 +68,7 @@ async function run() {
   running = new AbortController();
   byId("run").textContent = "Cancel";
   byId("status").textContent = "Running…";
-  byId("verdict").hidden = byId("chart").hidden = true;
+  byId("cache-status").hidden = byId("chart").hidden = true;
   for (const id of ["chart", "result"]) byId(id).replaceChildren();
   showError(null);
   const selected = editor.value.slice(editor.selectionStart, editor.selectionEnd);
@@ -84,7 +84,7 @@ async function run() {
   const started = performance.now();
   try {
     const response = await send(selected.trim() || editor.value, parameters, running.signal);
-    showVerdict(response.headers);
+    showCacheStatus(response.headers);
     await showResult(response, started);
   } catch (error) {
     byId("status").textContent = running.signal.aborted ? "Cancelled." : "";

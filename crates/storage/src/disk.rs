@@ -8,7 +8,7 @@ use object_store::ObjectStore;
 
 use crate::cache::{Caches, DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
-use crate::stores::{BaseStore, Connections, Flavour, Latency, LocalStore, intercept};
+use crate::stores::{BaseStore, Connections, Latency, LocalStore, StoreKind, intercept};
 use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, Visit, WriteThrough};
 
 #[derive(Debug)]
@@ -30,7 +30,7 @@ impl Disk {
     }
 
     pub fn is_remote(&self) -> bool {
-        self.base.flavour != Flavour::Local
+        self.base.kind != StoreKind::Local
     }
 
     /// The free and the total bytes. A bucket has no limit.
@@ -127,19 +127,19 @@ impl DiskOpener<'_> {
         let base = match config {
             DiskConfig::Local { path } => {
                 let (store, location) = self.folder(path)?;
-                BaseStore::new(store, Flavour::Local, &location, vec![])
+                BaseStore::new(store, StoreKind::Local, &location, vec![])
             }
             DiskConfig::LocalObjectStorage { path, added_latency } => {
                 let (store, location) = self.folder(path)?;
                 BaseStore::new(
                     intercept(store, Arc::new(Latency(*added_latency))),
-                    Flavour::S3,
+                    StoreKind::S3,
                     &location,
                     vec![],
                 )
             }
             DiskConfig::Remote(remote) => self.connections.open_disk(remote)?,
-            DiskConfig::Custom(store) => BaseStore::new(store.clone(), Flavour::S3, name, vec![]),
+            DiskConfig::Custom(store) => BaseStore::new(store.clone(), StoreKind::S3, name, vec![]),
             DiskConfig::Cache { .. } => {
                 return Err(hothouse_core::Error::unsupported("A cache over a cache disk"));
             }

@@ -50,7 +50,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_least_limit_of_a_group_and_its_parents_holds() {
+    fn the_lowest_limit_of_a_group_and_its_parents_holds() {
         let root = tempfile::tempdir().unwrap();
         for (file, limit) in
             [("a/b/memory.max", "max"), ("a/memory.max", "2000\n"), ("memory/c/memory.limit_in_bytes", "900")]

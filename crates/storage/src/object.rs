@@ -12,7 +12,7 @@ use object_store::{GetOptions, ObjectMeta, ObjectStore};
 
 use crate::cache::{BlockLayer, Caches, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
 use crate::sparse::SparseBytes;
-use crate::stores::{BaseStore, Flavour, body, store_error};
+use crate::stores::{BaseStore, StoreKind, body, store_error};
 use crate::{FilesystemCache, ObjectKey, ObjectName, Visit};
 
 /// A request costs about as much as this many more bytes in another.
@@ -20,7 +20,7 @@ const REMOTE_GAP: u64 = 512 << 10;
 const LOCAL_GAP: u64 = 8 << 10;
 /// One connection is slower than several, so uncached reads are cut to this size.
 const REQUEST_BYTES: u64 = 8 << 20;
-const LONGEST_LOOKAHEAD: u64 = 64 << 20;
+const MAX_LOOKAHEAD_BYTES: u64 = 64 << 20;
 const PARALLEL_READS: usize = 16;
 /// Of an immutable object.
 pub(crate) const ONLY_VERSION: &str = "";
@@ -179,7 +179,7 @@ impl Object {
     /// The whole object, fetched a little ahead of its reader.
     pub fn stream(&self) -> BoxStream<'static, Result<Bytes>> {
         let step = self.block_size().map_or(REQUEST_BYTES, |size| {
-            size * self.reader.0.lookahead_blocks.min(LONGEST_LOOKAHEAD / size)
+            size * self.reader.0.lookahead_blocks.min(MAX_LOOKAHEAD_BYTES / size)
         });
         let object = self.clone();
         let groups = stream::iter(split(0..self.size, step)).map(move |span| {
@@ -202,9 +202,9 @@ impl Object {
     fn coalesce(&self, mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
         ranges.retain(|range| !range.is_empty());
         ranges.sort_by_key(|range| range.start);
-        let is_near = |end: u64, start: u64| match (self.block_size(), self.reader.0.base.flavour) {
+        let is_near = |end: u64, start: u64| match (self.block_size(), self.reader.0.base.kind) {
             (Some(size), _) => start / size <= end.div_ceil(size),
-            (None, Flavour::Local) => start <= end + LOCAL_GAP,
+            (None, StoreKind::Local) => start <= end + LOCAL_GAP,
             (None, _) => start <= end + REMOTE_GAP,
         };
         ranges.dedup_by(|next, span| {

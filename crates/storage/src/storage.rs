@@ -212,7 +212,7 @@ impl Storage {
         }
         remote.connect_timeout = Duration::from_millis(settings.s3_connect_timeout_ms);
         remote.request_timeout = Duration::from_millis(settings.s3_request_timeout_ms);
-        let (keys, name, key) = self.connections.open_bucket(&remote, &self.hosts)?;
+        let (lister, name, key) = self.connections.open_bucket(&remote, &self.hosts)?;
         let cache_name = Some(&settings.filesystem_cache_name).filter(|name| !name.is_empty());
         let route = Route {
             disk: "",
@@ -220,8 +220,8 @@ impl Storage {
             use_page_cache: settings.use_page_cache_for_object_storage,
             use_distributed_cache: settings.read_through_distributed_cache,
         };
-        let reader = Reader::new(&keys.base, route, &self.caches, settings, events);
-        Ok((Bucket { name, reader, keys, events: events.clone() }, key))
+        let reader = Reader::new(&lister.base, route, &self.caches, settings, events);
+        Ok((Bucket { name, reader, lister, events: events.clone() }, key))
     }
 
     /// Rows of `system.asynchronous_metrics`: name, value and description.

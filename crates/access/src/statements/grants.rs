@@ -81,7 +81,10 @@ impl<'a> Editor<'a> {
             return self.revoke(&Granted::Roles(names), from, false);
         }
         self.check_may_take(Privilege::All.into(), &[], &grantees)?;
-        self.grants_of(&grantees).for_each(|grants| (grants.rights, grants.grantable) = Default::default());
+        for grants in self.grants_of(&grantees) {
+            grants.rights = Rights::default();
+            grants.grantable = Rights::default();
+        }
         Ok(())
     }
 

@@ -89,10 +89,10 @@ impl Settings {
 
     /// `max_threads`, with 0 read as the number of cores.
     pub fn threads(&self) -> usize {
-        const MOST_THREADS: u64 = 256;
+        const MAX_THREADS: u64 = 256;
         static CORES: std::sync::LazyLock<usize> =
             std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-        if self.max_threads.0 == 0 { *CORES } else { self.max_threads.0.min(MOST_THREADS) as usize }
+        if self.max_threads.0 == 0 { *CORES } else { self.max_threads.0.min(MAX_THREADS) as usize }
     }
 }
 

@@ -19,12 +19,12 @@ pub(crate) enum BlockMethod {
     Zstd,
 }
 
-/// `largest` is `max_decompressed_block_size`.
-pub(crate) fn check_block_size(size: u64, largest: u64) -> Result<()> {
-    if largest != 0 && size > largest {
+/// `max_bytes` is `max_decompressed_block_size`.
+pub(crate) fn check_block_size(size: u64, max_bytes: u64) -> Result<()> {
+    if max_bytes != 0 && size > max_bytes {
         bail!(
             TooLargeSizeCompressed,
-            "A block of {size} bytes is larger than max_decompressed_block_size ({largest})"
+            "A block of {size} bytes is larger than max_decompressed_block_size ({max_bytes})"
         );
     }
     Ok(())

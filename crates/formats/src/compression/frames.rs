@@ -13,7 +13,7 @@ const CHECKSUM_SIZE: usize = 16;
 /// The most input in a frame that we write.
 pub(super) const FRAME_INPUT: usize = 1 << 20;
 /// The most that a frame may hold, before or after decompression.
-const LARGEST_FRAME: usize = 1 << 30;
+const MAX_FRAME_BYTES: usize = 1 << 30;
 
 const STORED: u8 = 0x02;
 const LZ4: u8 = 0x82;
@@ -69,7 +69,7 @@ fn read_header(frame: &[u8]) -> Result<FrameHeader> {
             "Unknown compression method {method:#04x}: the data may not be compressed"
         );
     }
-    if checked_size.max(data_size) > LARGEST_FRAME {
+    if checked_size.max(data_size) > MAX_FRAME_BYTES {
         bail!(
             TooLargeSizeCompressed,
             "A compressed frame of {checked_size} bytes that holds {data_size} is too large"
@@ -86,8 +86,8 @@ pub fn frame_size(header: &[u8]) -> Result<usize> {
     Ok(read_header(header)?.frame_size)
 }
 
-/// Appends what one whole frame holds. `largest` is `max_decompressed_block_size`.
-pub fn decode_frame(frame: &[u8], largest: u64, out: &mut Vec<u8>) -> Result<()> {
+/// Appends what one whole frame holds. `max_bytes` is `max_decompressed_block_size`.
+pub fn decode_frame(frame: &[u8], max_bytes: u64, out: &mut Vec<u8>) -> Result<()> {
     let FrameHeader { method, frame_size, data_size } = read_header(frame)?;
     if frame.len() != frame_size {
         bail!(CannotReadAllData, "The data ends in the middle of a compressed frame");
@@ -98,7 +98,7 @@ pub fn decode_frame(frame: &[u8], largest: u64, out: &mut Vec<u8>) -> Result<()>
             "The checksum of a compressed frame does not match: the data is corrupted"
         );
     }
-    check_block_size(data_size as u64, largest)?;
+    check_block_size(data_size as u64, max_bytes)?;
     check_room(data_size as u64)?;
     match (method, &frame[FRAME_HEADER_SIZE..]) {
         (LZ4, payload) => BlockMethod::Lz4.decompress(payload, data_size, out),
@@ -116,13 +116,13 @@ pub fn decode_frame(frame: &[u8], largest: u64, out: &mut Vec<u8>) -> Result<()>
 /// The contents of a blocking stream of frames.
 pub(super) struct FrameReader<R> {
     input: R,
-    largest: u64,
+    max_bytes: u64,
     data: io::Cursor<Vec<u8>>,
 }
 
 impl<R: BufRead> FrameReader<R> {
-    pub fn new(input: R, largest: u64) -> Self {
-        Self { input, largest, data: io::Cursor::default() }
+    pub fn new(input: R, max_bytes: u64) -> Self {
+        Self { input, max_bytes, data: io::Cursor::default() }
     }
 }
 
@@ -133,7 +133,7 @@ impl<R: BufRead> Read for FrameReader<R> {
             self.input.by_ref().take(FRAME_HEADER_SIZE as u64).read_to_end(&mut frame)?;
             let payload_size = frame_size(&frame)? - FRAME_HEADER_SIZE;
             HeldInput::new(&mut self.input).take(payload_size as u64).read_to_end(&mut frame)?;
-            decode_frame(&frame, self.largest, &mut data)?;
+            decode_frame(&frame, self.max_bytes, &mut data)?;
             self.data = io::Cursor::new(data);
         }
         self.data.read(buffer)

@@ -63,11 +63,11 @@ impl Codec {
         }
     }
 
-    /// Empty input decodes to nothing. `largest_frame` is `max_decompressed_block_size`.
-    pub fn decoder(self, input: Box<dyn Read + Send>, largest_frame: u64) -> Result<Box<dyn Read + Send>> {
+    /// Empty input decodes to nothing. `max_frame_bytes` is `max_decompressed_block_size`.
+    pub fn decoder(self, input: Box<dyn Read + Send>, max_frame_bytes: u64) -> Result<Box<dyn Read + Send>> {
         Ok(Box::new(Decoder {
             codec: self,
-            largest_frame,
+            max_frame_bytes,
             input: Some(BufReader::with_capacity(BUFFER_SIZE, input)),
             stream: None,
         }))
@@ -98,7 +98,7 @@ type Input = BufReader<Box<dyn Read + Send>>;
 /// Starts at the first read, so that making one never blocks.
 struct Decoder {
     codec: Codec,
-    largest_frame: u64,
+    max_frame_bytes: u64,
     input: Option<Input>,
     stream: Option<Box<dyn Read + Send>>,
 }
@@ -111,7 +111,7 @@ impl Decoder {
             Codec::Zstd => Box::new(zstd::Decoder::with_buffer(input)?),
             Codec::Brotli => Box::new(brotli::Decompressor::new(input, BUFFER_SIZE)),
             Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(input))),
-            Codec::Frames => Box::new(FrameReader::new(input, self.largest_frame)),
+            Codec::Frames => Box::new(FrameReader::new(input, self.max_frame_bytes)),
         })
     }
 }
@@ -183,7 +183,7 @@ impl Encoder {
     fn drive(
         &mut self,
         out: &mut Vec<u8>,
-        least_frame: usize,
+        min_frame_bytes: usize,
         act: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> Result<()> {
         out.append(match &mut self.0 {
@@ -194,7 +194,7 @@ impl Encoder {
             Stream::Lz4(stream) => act(stream).map(|()| stream.get_mut())?,
             Stream::Frames(pending) => {
                 act(pending)?;
-                if pending.len() >= least_frame {
+                if pending.len() >= min_frame_bytes {
                     write_frames(&std::mem::take(pending), FrameMethod::Lz4, out)?;
                 }
                 return Ok(());

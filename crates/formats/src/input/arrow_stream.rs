@@ -18,8 +18,8 @@ const FILE_MAGIC: [u8; 4] = *b"ARRO";
 const CONTINUATION: [u8; 4] = [0xff; 4];
 /// In place of a buffer's size.
 const NOT_COMPRESSED: [u8; 8] = [0xff; 8];
-const MOST_ROWS: i64 = i32::MAX as i64;
-const LARGEST_MESSAGE: u64 = 1 << 32;
+const MAX_ROWS: i64 = i32::MAX as i64;
+const MAX_MESSAGE_BYTES: u64 = 1 << 32;
 
 pub struct ArrowStream {
     input: BufReader<Input>,
@@ -27,7 +27,7 @@ pub struct ArrowStream {
     /// A file must have its end marker; a stream may just stop.
     is_file: bool,
     is_finished: bool,
-    largest_buffer: u64,
+    max_buffer_bytes: u64,
     pub schema: SchemaRef,
 }
 
@@ -45,13 +45,13 @@ impl ArrowStream {
             word = read_array(&mut input)?;
         }
         let schema = arrow::datatypes::Schema::empty().into();
-        let largest_buffer = options.settings.max_decompressed_block_size;
+        let max_buffer_bytes = options.settings.max_decompressed_block_size;
         let mut stream = Self {
             input,
             decoder: StreamDecoder::new(),
             is_file,
             is_finished: false,
-            largest_buffer,
+            max_buffer_bytes,
             schema,
         };
         stream.read_message(word)?;
@@ -82,7 +82,7 @@ impl ArrowStream {
         let message = root_as_message(&metadata)
             .map_err(|_| err!(IncorrectData, "The data is not in an Arrow format"))?;
         let body = self.read_bytes(message.bodyLength() as u64)?;
-        check_declared_sizes(&message, &body, self.largest_buffer)?;
+        check_declared_sizes(&message, &body, self.max_buffer_bytes)?;
         let mut batch = None;
         // The decoder finishes a message without a body only when it sees the start of the next.
         let start = if self.decoder.schema().is_none() { &CONTINUATION[..] } else { &[] };
@@ -100,10 +100,10 @@ impl ArrowStream {
     }
 
     fn read_bytes(&mut self, length: u64) -> Result<Vec<u8>> {
-        if length > LARGEST_MESSAGE {
+        if length > MAX_MESSAGE_BYTES {
             bail!(
                 IncorrectData,
-                "An Arrow message declares {length} bytes, which is more than {LARGEST_MESSAGE}"
+                "An Arrow message declares {length} bytes, which is more than {MAX_MESSAGE_BYTES}"
             );
         }
         let mut bytes = Vec::new();
@@ -115,14 +115,14 @@ impl ArrowStream {
 }
 
 /// The library allocates what a compressed buffer declares, and lets LZ4 run past that.
-fn check_declared_sizes(message: &Message, body: &[u8], largest_buffer: u64) -> Result<()> {
+fn check_declared_sizes(message: &Message, body: &[u8], max_buffer_bytes: u64) -> Result<()> {
     let Some(batch) =
         message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data())
     else {
         return Ok(());
     };
     let mut lengths = batch.nodes().into_iter().flatten().map(|node| node.length()).chain([batch.length()]);
-    if let Some(length) = lengths.find(|&length| !(0..=MOST_ROWS).contains(&length)) {
+    if let Some(length) = lengths.find(|&length| !(0..=MAX_ROWS).contains(&length)) {
         bail!(IncorrectData, "The Arrow data declares {length} values in one batch");
     }
     let codec = batch.compression().map(|compression| compression.codec());
@@ -134,7 +134,7 @@ fn check_declared_sizes(message: &Message, body: &[u8], largest_buffer: u64) -> 
         let size = match stored.split_first_chunk().filter(|_| codec.is_some()) {
             Some((&size, compressed)) if size != NOT_COMPRESSED => {
                 let size = u64::from_le_bytes(size);
-                check_block_size(size, largest_buffer)?;
+                check_block_size(size, max_buffer_bytes)?;
                 in_lz4.extend(
                     (codec == Some(CompressionType::LZ4_FRAME) && size > 0).then_some((compressed, size)),
                 );

@@ -9,7 +9,7 @@ use hothouse_core::{NamedType, Result};
 use crate::FormatOptions;
 use crate::text::ColumnBuilder;
 
-const MOST_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 16 << 20;
 
 pub struct BlockBuilder {
     pub columns: Vec<ColumnBuilder>,
@@ -18,29 +18,29 @@ pub struct BlockBuilder {
     pub rows: usize,
     bytes: usize,
     /// What a row takes even if all its fields are omitted.
-    least_row_bytes: usize,
-    most_rows: usize,
+    min_row_bytes: usize,
+    max_rows: usize,
     tracks_omissions: bool,
 }
 
 impl BlockBuilder {
     pub fn new(columns: &[NamedType], options: &FormatOptions) -> Result<Self> {
         let settings = &options.settings;
-        let least_row_bytes = columns.iter().map(|column| row_bytes(&column.data_type.to_arrow())).sum();
-        check_room(least_row_bytes as u64)?;
+        let min_row_bytes = columns.iter().map(|column| row_bytes(&column.data_type.to_arrow())).sum();
+        check_room(min_row_bytes as u64)?;
         Ok(Self {
             columns: columns.iter().map(|column| ColumnBuilder::new(&column.data_type, options)).collect(),
             omitted: vec![Vec::new(); columns.len()],
             rows: 0,
             bytes: 0,
-            least_row_bytes,
-            most_rows: settings.max_block_size.min(settings.max_insert_block_size).get() as usize,
+            min_row_bytes,
+            max_rows: settings.max_block_size.min(settings.max_insert_block_size).get() as usize,
             tracks_omissions: settings.input_format_defaults_for_omitted_fields,
         })
     }
 
     pub fn is_full(&self) -> bool {
-        self.rows >= self.most_rows || self.bytes >= MOST_BYTES
+        self.rows >= self.max_rows || self.bytes >= MAX_BYTES
     }
 
     pub fn omit(&mut self, column: usize) {
@@ -52,7 +52,7 @@ impl BlockBuilder {
 
     pub fn end_row(&mut self, input_bytes: usize) {
         self.rows += 1;
-        self.bytes += input_bytes.max(self.least_row_bytes);
+        self.bytes += input_bytes.max(self.min_row_bytes);
     }
 
     /// Takes back the values of a row that was not ended.

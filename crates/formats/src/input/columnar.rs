@@ -125,14 +125,14 @@ fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
     let settings = &request.options.settings;
     let sources =
         sources(&request, &field_names(&stream.schema), settings.input_format_arrow_allow_missing_columns)?;
-    let most_rows = settings.max_block_size.get() as usize;
+    let max_rows = settings.max_block_size.get() as usize;
     let mut unread = RecordBatch::new_empty(stream.schema.clone());
     Ok(Box::new(move || {
         while unread.num_rows() == 0 {
             let Some(batch) = stream.next_batch()? else { return Ok(None) };
             unread = batch;
         }
-        let batch = unread.slice(0, unread.num_rows().min(most_rows));
+        let batch = unread.slice(0, unread.num_rows().min(max_rows));
         unread = unread.slice(batch.num_rows(), unread.num_rows() - batch.num_rows());
         assemble_foreign(&request, &sources, &batch).map(Some)
     }))
@@ -140,20 +140,22 @@ fn open_arrow(request: Request, input: Input) -> Result<Blocks> {
 
 /// Parquet's index comes last, so the stream is kept: in memory while it is small, and then in a file.
 fn open_spooled(mut input: Input, options: &FormatOptions) -> Result<Option<(Spool, ArrowReaderMetadata)>> {
-    const MOST_IN_MEMORY: u64 = 32 << 20;
-    const MOST_SPOOLED: u64 = 64 << 30;
+    const MAX_BYTES_IN_MEMORY: u64 = 32 << 20;
+    const MAX_SPOOLED_BYTES: u64 = 64 << 30;
     let mut start = Vec::new();
-    let spool = match input.by_ref().take(MOST_IN_MEMORY).read_to_end(&mut start)? as u64 {
+    let spool = match input.by_ref().take(MAX_BYTES_IN_MEMORY).read_to_end(&mut start)? as u64 {
         0 => return Ok(None),
-        MOST_IN_MEMORY => {
+        MAX_BYTES_IN_MEMORY => {
             if !start.starts_with(b"PAR1") {
                 bail!(IncorrectData, "The data does not start as a Parquet file does");
             }
             let mut file = options.temporary_file()?;
-            if io::copy(&mut Read::chain(&start[..], input).take(MOST_SPOOLED), &mut file)? == MOST_SPOOLED {
+            if io::copy(&mut Read::chain(&start[..], input).take(MAX_SPOOLED_BYTES), &mut file)?
+                == MAX_SPOOLED_BYTES
+            {
                 bail!(
                     IncorrectData,
-                    "Streamed Parquet may have at most {MOST_SPOOLED} bytes; read it with s3() or file()"
+                    "Streamed Parquet may have at most {MAX_SPOOLED_BYTES} bytes; read it with s3() or file()"
                 );
             }
             Spool::File(file)

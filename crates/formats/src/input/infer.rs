@@ -4,13 +4,13 @@ use hothouse_core::{Header, NamedType, Result, bail};
 
 use super::fields::Field;
 use super::guess::{Guess, Guesser};
-use super::heading::read_heading;
+use super::header_rows::read_header_rows;
 use super::records::{Fault, Records};
 use crate::arrow_types::hinted;
-use crate::format::{Heading, Syntax};
+use crate::format::{HeaderRows, Syntax};
 use crate::{FormatOptions, Input};
 
-const MOST_COLUMNS: usize = 100_000;
+const MAX_COLUMNS: usize = 100_000;
 
 #[derive(Default)]
 struct Columns {
@@ -24,8 +24,8 @@ impl Columns {
         if let Some(&known) = self.positions.get(&name) {
             return Ok(known);
         }
-        if self.names.len() == MOST_COLUMNS {
-            bail!(IncorrectData, "The data has more than {MOST_COLUMNS} columns");
+        if self.names.len() == MAX_COLUMNS {
+            bail!(IncorrectData, "The data has more than {MAX_COLUMNS} columns");
         }
         self.positions.insert(name.clone(), self.names.len());
         self.names.push(name);
@@ -45,7 +45,7 @@ impl Columns {
 
 pub fn infer_header(
     syntax: Syntax,
-    heading: Heading,
+    header_rows: HeaderRows,
     options: &FormatOptions,
     input: Input,
 ) -> Result<Option<Header>> {
@@ -53,7 +53,7 @@ pub fn infer_header(
     if records.declared.is_some() {
         return Ok(records.declared);
     }
-    let found = read_heading(&mut records, heading, None, options)?;
+    let found = read_header_rows(&mut records, header_rows, None, options)?;
     records.drop_mark();
     let mut columns = Columns::default();
     for (index, name) in found.names.iter().flatten().enumerate() {

@@ -1,7 +1,7 @@
 //! The readers of the input formats.
 //!
 //! Text goes through three stages: `text_input` buffers and decodes it, `split` cuts it into records of
-//! fields, and `fields` parses each field into its column. `heading` decides first which record names the
+//! fields, and `fields` parses each field into its column. `header_rows` decides first which record names the
 //! columns, and `infer` guesses their types when none are given.
 
 mod arrow_stream;
@@ -9,7 +9,7 @@ mod block_builder;
 mod columnar;
 mod fields;
 mod guess;
-mod heading;
+mod header_rows;
 mod infer;
 mod names;
 mod records;
@@ -130,9 +130,9 @@ fn watched(format: Format, input: Input) -> (Input, Arc<AtomicU64>) {
 
 fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
     match format.family {
-        Family::Text(syntax) => text_rows::open(syntax, format.heading, request, input),
+        Family::Text(syntax) => text_rows::open(syntax, format.header_rows, request, input),
         Family::RowBinary { with_defaults } => {
-            row_binary::open(format.heading, with_defaults, request, input)
+            row_binary::open(format.header_rows, with_defaults, request, input)
         }
         _ => columnar::open(format.family, request, input),
     }
@@ -145,8 +145,8 @@ fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result
         Family::Text(Syntax::Lines) => one_string("line"),
         Family::Text(Syntax::JsonAsString) => one_string("json"),
         Family::RawBlob => one_string("raw_blob"),
-        Family::Text(syntax) => infer::infer_header(syntax, format.heading, options, input),
-        Family::RowBinary { .. } => row_binary::infer_header(format.heading, input),
+        Family::Text(syntax) => infer::infer_header(syntax, format.header_rows, options, input),
+        Family::RowBinary { .. } => row_binary::infer_header(format.header_rows, input),
         _ => columnar::infer_header(format.family, options, input),
     })
 }

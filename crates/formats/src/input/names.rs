@@ -76,11 +76,11 @@ impl ColumnNames {
 
 /// Refuses input that would give nothing but rows of default values.
 pub fn check_any_match(sources: &[Option<usize>], names: &[String], columns: &[NamedType]) -> Result<()> {
-    const MOST_LISTED: usize = 10;
+    const MAX_LISTED_NAMES: usize = 10;
     if sources.iter().all(Option::is_none) {
         let list = |names: &mut dyn Iterator<Item = &String>| {
             names
-                .take(MOST_LISTED)
+                .take(MAX_LISTED_NAMES)
                 .map(|name| crate::text::excerpt(name.as_bytes()))
                 .collect::<Vec<_>>()
                 .join(", ")

@@ -8,7 +8,7 @@ use crate::Input;
 use crate::format::{BYTE_ORDER_MARK, Syntax};
 use crate::text::{Cursor, excerpt, json};
 
-/// How much is looked at to find a heading, if the first line is no longer.
+/// How many bytes are searched for the header rows. A longer first line is searched whole.
 const SAMPLE_SIZE: usize = 1 << 16;
 
 pub struct Records {

@@ -7,14 +7,14 @@ use hothouse_core::{DataType, Header, NamedType, Result, bail, err};
 use super::block_builder::BlockBuilder;
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::{Blocks, Request};
-use crate::format::Heading;
+use crate::format::HeaderRows;
 use crate::native::swap_uuid_halves;
 use crate::text::{ColumnBuilder, Values};
 use crate::wire::{append_string, read_array, read_string, read_varint};
 use crate::{Input, InputBlock};
 
-const LONGEST_NAME: u64 = 1 << 20;
-const MOST_COLUMNS: u64 = 1_000_000;
+const MAX_NAME_BYTES: u64 = 1 << 20;
+const MAX_COLUMNS: u64 = 1_000_000;
 
 /// Its limit counts down the bytes that a row may still take.
 type Bytes = std::io::Take<BufReader<Input>>;
@@ -25,34 +25,34 @@ enum Sink {
     Skipped(Box<ColumnBuilder>),
 }
 
-pub fn open(heading: Heading, with_defaults: bool, request: Request, input: Input) -> Result<Blocks> {
+pub fn open(header_rows: HeaderRows, with_defaults: bool, request: Request, input: Input) -> Result<Blocks> {
     let mut input = BufReader::with_capacity(1 << 16, input).take(u64::MAX);
-    let mut sinks = sinks(read_heading(heading, &mut input)?, &request)?;
+    let mut sinks = sinks(read_header_rows(header_rows, &mut input)?, &request)?;
     let absent: Vec<_> = (0..request.header.len())
         .filter(|index| !sinks.iter().any(|sink| matches!(sink, Sink::Column(column) if column == index)))
         .collect();
     let mut block = BlockBuilder::new(&request.header, &request.options)?;
-    let (longest_row, mut rows_read) = (request.options.settings.input_format_max_row_bytes, 0u64);
+    let (max_row_bytes, mut rows_read) = (request.options.settings.input_format_max_row_bytes, 0u64);
     Ok(Box::new(move || {
         while !block.is_full() && !input.get_mut().fill_buf()?.is_empty() {
-            input.set_limit(longest_row);
+            input.set_limit(max_row_bytes);
             rows_read += 1;
             for sink in &mut sinks {
                 read_field(sink, with_defaults, &mut block, &mut input).map_err(|error| match sink {
                     _ if input.limit() == 0 => err!(
                         IncorrectData,
-                        "Row {rows_read} is longer than input_format_max_row_bytes ({longest_row})"
+                        "Row {rows_read} is longer than input_format_max_row_bytes ({max_row_bytes})"
                     ),
                     Sink::Column(index) => error
                         .context(format_args!("at row {rows_read}, column {}", request.header[*index].name)),
                     Sink::Skipped(_) => error.context(format_args!("at row {rows_read}")),
                 })?;
             }
-            if input.limit() == longest_row {
+            if input.limit() == max_row_bytes {
                 bail!(IncorrectData, "The columns take no bytes, but the RowBinary data goes on");
             }
             absent.iter().for_each(|&column| block.omit(column));
-            block.end_row((longest_row - input.limit()) as usize);
+            block.end_row((max_row_bytes - input.limit()) as usize);
         }
         let rows = block.rows;
         let (arrays, omitted) = block.finish()?;
@@ -64,27 +64,30 @@ pub fn open(heading: Heading, with_defaults: bool, request: Request, input: Inpu
     }))
 }
 
-pub fn infer_header(heading: Heading, input: Input) -> Result<Option<Header>> {
-    if heading != Heading::NamesAndTypes {
+pub fn infer_header(header_rows: HeaderRows, input: Input) -> Result<Option<Header>> {
+    if header_rows != HeaderRows::NamesAndTypes {
         bail!(IncorrectData, "it does not hold the types of its columns");
     }
-    let declared = read_heading(heading, &mut BufReader::new(input).take(u64::MAX))?;
+    let declared = read_header_rows(header_rows, &mut BufReader::new(input).take(u64::MAX))?;
     Ok(declared.map(|(names, types)| {
         names.into_iter().zip(types).map(|(name, data_type)| NamedType::new(name, data_type)).collect()
     }))
 }
 
-fn read_heading(heading: Heading, input: &mut Bytes) -> Result<Option<(Vec<String>, Vec<DataType>)>> {
-    if heading == Heading::None || input.fill_buf()?.is_empty() {
+fn read_header_rows(
+    header_rows: HeaderRows,
+    input: &mut Bytes,
+) -> Result<Option<(Vec<String>, Vec<DataType>)>> {
+    if header_rows == HeaderRows::None || input.fill_buf()?.is_empty() {
         return Ok(None);
     }
     let count = read_varint(input)?;
-    if count > MOST_COLUMNS {
+    if count > MAX_COLUMNS {
         bail!(TooLargeArraySize, "A RowBinary header of {count} columns is too large");
     }
-    let mut text = || Ok(String::from_utf8_lossy(&read_string(input, LONGEST_NAME)?).into_owned());
+    let mut text = || Ok(String::from_utf8_lossy(&read_string(input, MAX_NAME_BYTES)?).into_owned());
     let names = (0..count).map(|_| text()).collect::<Result<_>>()?;
-    let type_count = if heading == Heading::NamesAndTypes { count } else { 0 };
+    let type_count = if header_rows == HeaderRows::NamesAndTypes { count } else { 0 };
     Ok(Some((names, (0..type_count).map(|_| text()?.parse()).collect::<Result<_>>()?)))
 }
 

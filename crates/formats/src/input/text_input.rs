@@ -19,11 +19,11 @@ pub struct TextInput {
     pub is_complete: bool,
     /// The lines that ended before the buffer's first byte.
     lines_dropped: usize,
-    longest_record: u64,
+    max_record_bytes: u64,
 }
 
 impl TextInput {
-    pub fn new(mut input: Input, may_be_utf16: bool, longest_record: u64) -> Result<Self> {
+    pub fn new(mut input: Input, may_be_utf16: bool, max_record_bytes: u64) -> Result<Self> {
         let mut start = Vec::new();
         input.by_ref().take(ENCODING_SAMPLE).read_to_end(&mut start)?;
         let encoding = utf16_encoding(&start).filter(|_| may_be_utf16);
@@ -42,7 +42,7 @@ impl TextInput {
             end: 0,
             is_complete: false,
             lines_dropped: 0,
-            longest_record,
+            max_record_bytes,
         })
     }
 
@@ -73,12 +73,12 @@ impl TextInput {
     /// that splitting it again stays linear.
     pub fn refill(&mut self) -> Result<()> {
         let length = self.rest().len();
-        if length as u64 > self.longest_record {
+        if length as u64 > self.max_record_bytes {
             bail!(
                 IncorrectData,
                 "The row at line {} is longer than input_format_max_row_bytes ({}); is a quote left open?",
                 self.line_at(0),
-                self.longest_record
+                self.max_record_bytes
             );
         }
         self.fill_to(if length < READ_SIZE { length + 1 } else { length * 2 })

@@ -5,11 +5,11 @@ use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, bail, err};
 
 use super::block_builder::BlockBuilder;
 use super::fields::{Field, Outcome};
-use super::heading::{Found, read_heading};
+use super::header_rows::{Found, read_header_rows};
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::records::{Fault, Records};
 use super::{Blocks, Request};
-use crate::format::{Heading, Syntax};
+use crate::format::{HeaderRows, Syntax};
 use crate::text::excerpt;
 use crate::{FormatOptions, Input, InputBlock, csv_tuples};
 
@@ -34,7 +34,7 @@ struct TextRows {
     rows_refused: u64,
 }
 
-pub fn open(syntax: Syntax, heading: Heading, request: Request, input: Input) -> Result<Blocks> {
+pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: Input) -> Result<Blocks> {
     let Request { header, projection, options } = &request;
     if matches!(syntax, Syntax::Lines | Syntax::JsonAsString) && header.len() != 1 {
         bail!(BadArguments, "This format fills exactly one column, but there are {}", header.len());
@@ -64,7 +64,7 @@ pub fn open(syntax: Syntax, heading: Heading, request: Request, input: Input) ->
         rows_seen: 0,
         rows_refused: 0,
     };
-    rows.read_heading(heading, header)?;
+    rows.read_header_rows(header_rows, header)?;
     Ok(Box::new(move || rows.next_block()))
 }
 
@@ -73,14 +73,14 @@ fn parts_of(syntax: Syntax, column: &NamedType) -> Vec<NamedType> {
 }
 
 impl TextRows {
-    fn read_heading(&mut self, heading: Heading, header: &Header) -> Result<()> {
+    fn read_header_rows(&mut self, header_rows: HeaderRows, header: &Header) -> Result<()> {
         let found = match &self.records.declared {
             Some(declared) => Found {
                 names: Some(declared.iter().map(|column| column.name.clone()).collect()),
                 types: None,
                 line: 1,
             },
-            None => read_heading(&mut self.records, heading, Some(&self.columns), &self.options)?,
+            None => read_header_rows(&mut self.records, header_rows, Some(&self.columns), &self.options)?,
         };
         // What is data in a string column is only a mark, or a line ending, in any other.
         let is_string =

@@ -13,7 +13,7 @@ use crate::text::{fixed_column, string_column};
 use crate::wire::{read_varint, take};
 
 /// The most that a dictionary of fixed strings may grow to when it is spelled out.
-const MOST_EXPANDED_BYTES: usize = 1 << 30;
+const MAX_EXPANDED_BYTES: usize = 1 << 30;
 
 pub(super) fn decode_column(data_type: &DataType, rows: usize, rest: &mut &[u8]) -> Result<ArrayRef> {
     match data_type {
@@ -99,7 +99,7 @@ fn decode_dictionary(inner: &DataType, rows: usize, rest: &mut &[u8]) -> Result<
     if let Some(index) = indexes.iter().find(|&&index| index >= size as u64) {
         bail!(IncorrectData, "The index {index} is outside a dictionary of {size} values");
     }
-    if rows * inner.base().fixed_size().unwrap_or(0) > MOST_EXPANDED_BYTES {
+    if rows * inner.base().fixed_size().unwrap_or(0) > MAX_EXPANDED_BYTES {
         bail!(TooLargeArraySize, "{rows} values of type {inner} are too large for one block");
     }
     let nulls =

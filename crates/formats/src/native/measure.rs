@@ -9,11 +9,11 @@ use super::{
 };
 use crate::wire::{read_array, read_string, read_varint, take};
 
-const MOST_COLUMNS: u64 = 1_000_000;
-const MOST_ROWS: u64 = i32::MAX as u64;
-const LARGEST_BLOCK: usize = 1 << 31;
-const LONGEST_NAME: u64 = 1 << 20;
-const LONGEST_STRING: u64 = 1 << 30;
+const MAX_COLUMNS: u64 = 1_000_000;
+const MAX_ROWS: u64 = i32::MAX as u64;
+const MAX_BLOCK_BYTES: usize = 1 << 31;
+const MAX_NAME_BYTES: u64 = 1 << 20;
+const MAX_STRING_BYTES: u64 = 1 << 30;
 
 /// Decodes blocks from a growing buffer, looking at each byte about once however they arrive.
 pub struct BlockDecoder {
@@ -21,7 +21,7 @@ pub struct BlockDecoder {
     /// How far the steps have come.
     position: usize,
     /// What is still to be passed over, the next thing last.
-    steps: Vec<Step>,
+    steps: Vec<MeasureStep>,
     rows: usize,
     /// Each with the position of its data.
     columns: Vec<(NamedType, usize)>,
@@ -29,7 +29,7 @@ pub struct BlockDecoder {
 
 /// Each either passes over some bytes and plans what follows them, or waits for more and changes nothing.
 #[derive(Clone)]
-enum Step {
+enum MeasureStep {
     Counts,
     Columns(u64),
     Data(DataType, usize),
@@ -39,14 +39,14 @@ enum Step {
 
 impl BlockDecoder {
     pub fn new(revision: u64) -> Self {
-        Self { revision, position: 0, steps: vec![Step::Counts], rows: 0, columns: Vec::new() }
+        Self { revision, position: 0, steps: vec![MeasureStep::Counts], rows: 0, columns: Vec::new() }
     }
 
     /// `bytes` is all that has arrived since the start of the block. Once the block is whole, returns it with
     /// its length, and is ready for the next.
     pub fn decode(&mut self, bytes: &[u8]) -> Result<Option<(Block, usize)>> {
-        if bytes.len() > LARGEST_BLOCK {
-            bail!(TooLargeArraySize, "A Native block is larger than {LARGEST_BLOCK} bytes");
+        if bytes.len() > MAX_BLOCK_BYTES {
+            bail!(TooLargeArraySize, "A Native block is larger than {MAX_BLOCK_BYTES} bytes");
         }
         while let Some(step) = self.steps.pop() {
             let mut rest = bytes.get(self.position..).unwrap_or_default();
@@ -69,26 +69,29 @@ impl BlockDecoder {
         Ok(Some((Block { batch: header.batch(arrays, rows)?, header }, position)))
     }
 
-    fn pass(&mut self, step: &Step, rest: &mut &[u8], total: usize) -> Result<()> {
+    fn pass(&mut self, step: &MeasureStep, rest: &mut &[u8], total: usize) -> Result<()> {
         match *step {
-            Step::Counts => self.pass_counts(rest)?,
-            Step::Columns(0) | Step::Data(_, 0) | Step::Strings(0) => {}
-            Step::Columns(left) => {
+            MeasureStep::Counts => self.pass_counts(rest)?,
+            MeasureStep::Columns(0) | MeasureStep::Data(_, 0) | MeasureStep::Strings(0) => {}
+            MeasureStep::Columns(left) => {
                 let column = self.read_column_head(rest)?;
-                self.steps.extend([Step::Columns(left - 1), Step::Data(column.data_type.clone(), self.rows)]);
+                self.steps.extend([
+                    MeasureStep::Columns(left - 1),
+                    MeasureStep::Data(column.data_type.clone(), self.rows),
+                ]);
                 self.columns.push((column, total - rest.len()));
             }
-            Step::Data(ref data_type, rows) => self.pass_data(data_type, rows, rest)?,
-            Step::Strings(count) => {
+            MeasureStep::Data(ref data_type, rows) => self.pass_data(data_type, rows, rest)?,
+            MeasureStep::Strings(count) => {
                 pass_string(rest)?;
                 let mut left = count - 1;
                 let mut ahead = *rest;
                 while left > 0 && pass_string(&mut ahead).is_ok() {
                     (*rest, left) = (ahead, left - 1);
                 }
-                self.steps.push(Step::Strings(left));
+                self.steps.push(MeasureStep::Strings(left));
             }
-            Step::Indexes { rows, width } => {
+            MeasureStep::Indexes { rows, width } => {
                 if read_count(rest)? != rows {
                     bail!(
                         IncorrectData,
@@ -106,20 +109,20 @@ impl BlockDecoder {
             pass_block_info(rest)?;
         }
         let (columns, rows) = (read_varint(rest)?, read_varint(rest)?);
-        if columns > MOST_COLUMNS || rows > MOST_ROWS {
+        if columns > MAX_COLUMNS || rows > MAX_ROWS {
             bail!(TooLargeArraySize, "A Native block of {columns} columns and {rows} rows is too large");
         }
         if columns == 0 && rows > 0 {
             bail!(IncorrectData, "A Native block has {rows} rows but no columns");
         }
         self.rows = rows as usize;
-        self.steps.push(Step::Columns(columns));
+        self.steps.push(MeasureStep::Columns(columns));
         Ok(())
     }
 
     fn read_column_head(&self, rest: &mut &[u8]) -> Result<NamedType> {
         let mut text =
-            || read_string(rest, LONGEST_NAME).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+            || read_string(rest, MAX_NAME_BYTES).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         let (name, data_type) = (text()?, text()?.parse::<DataType>()?);
         if self.revision >= WITH_SERIALIZATION_FLAG && read_array(rest)? != [0] {
             return Err(Error::unsupported(format_args!("The custom serialization of column {name}")));
@@ -136,21 +139,25 @@ impl BlockDecoder {
         match (data_type, data_type.element()) {
             (DataType::LowCardinality(inner), _) => {
                 let (width, size) = (read_index_width(rest)?, read_count(rest)?);
-                self.steps.extend([Step::Indexes { rows, width }, Step::Data(inner.base().clone(), size)]);
+                self.steps.extend([
+                    MeasureStep::Indexes { rows, width },
+                    MeasureStep::Data(inner.base().clone(), size),
+                ]);
             }
             (DataType::Nullable(inner), _) => {
                 take(rest, rows)?;
-                self.steps.push(Step::Data((**inner).clone(), rows));
+                self.steps.push(MeasureStep::Data((**inner).clone(), rows));
             }
             (_, Some(element)) => {
                 take(rest, (rows - 1) * 8)?;
-                self.steps.push(Step::Data(element, read_count(rest)?));
+                self.steps.push(MeasureStep::Data(element, read_count(rest)?));
             }
             (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
-                self.steps
-                    .extend(tuple.elements.iter().rev().map(|element| Step::Data(element.clone(), rows)));
+                self.steps.extend(
+                    tuple.elements.iter().rev().map(|element| MeasureStep::Data(element.clone(), rows)),
+                );
             }
-            (DataType::String, _) => self.steps.push(Step::Strings(rows)),
+            (DataType::String, _) => self.steps.push(MeasureStep::Strings(rows)),
             _ => drop(take(rest, rows * data_type.fixed_size().unwrap_or(1))?),
         }
         Ok(())
@@ -172,17 +179,17 @@ fn pass_block_info(rest: &mut &[u8]) -> Result<()> {
 #[inline]
 fn pass_string(rest: &mut &[u8]) -> Result<()> {
     match read_varint(rest)? {
-        length @ ..=LONGEST_STRING => take(rest, length as usize).map(drop),
+        length @ ..=MAX_STRING_BYTES => take(rest, length as usize).map(drop),
         length => bail!(
             TooLargeStringSize,
-            "A string of {length} bytes is longer than the limit of {LONGEST_STRING}"
+            "A string of {length} bytes is longer than the limit of {MAX_STRING_BYTES}"
         ),
     }
 }
 
 pub(super) fn read_count(rest: &mut &[u8]) -> Result<usize> {
     let count = u64::from_le_bytes(read_array(rest)?);
-    (count <= MOST_ROWS)
+    (count <= MAX_ROWS)
         .then_some(count as usize)
         .ok_or_else(|| err!(TooLargeArraySize, "{count} values are too many for one block"))
 }

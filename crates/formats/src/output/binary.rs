@@ -13,7 +13,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
 use crate::arrow_types::{Target, export_batch, export_schema, map_leaves};
-use crate::format::Heading;
+use crate::format::HeaderRows;
 use crate::native::{ScalarBytes, write_block};
 use crate::parquet_files::ParquetWriter;
 use crate::wire::{write_string, write_varint};
@@ -65,13 +65,13 @@ pub struct RowBinary {
 }
 
 impl RowBinary {
-    pub fn new(header: Header, heading: Heading) -> Self {
+    pub fn new(header: Header, header_rows: HeaderRows) -> Self {
         let mut prefix = Vec::new();
-        if heading >= Heading::Names {
+        if header_rows >= HeaderRows::Names {
             write_varint(header.len() as u64, &mut prefix);
             header.iter().for_each(|column| write_string(&column.name, &mut prefix));
         }
-        if heading == Heading::NamesAndTypes {
+        if header_rows == HeaderRows::NamesAndTypes {
             header.iter().for_each(|column| write_string(column.data_type.to_string(), &mut prefix));
         }
         Self { header, prefix }

@@ -16,11 +16,11 @@ use crate::format::Grid;
 use crate::{FormatOptions, FormatWriter, Statistics};
 
 /// From this many rows on, the names are repeated under the table.
-const LEAST_ROWS_FOR_FOOTER: usize = 50;
+const MIN_ROWS_FOR_FOOTER: usize = 50;
 /// A few rows of many wide columns are easier to read in Vertical.
-const VERTICAL_MOST_ROWS: usize = 10;
-const VERTICAL_LEAST_COLUMNS: usize = 5;
-const VERTICAL_LEAST_WIDTH: usize = 250;
+const VERTICAL_MAX_ROWS: usize = 10;
+const VERTICAL_MIN_COLUMNS: usize = 5;
+const VERTICAL_MIN_WIDTH: usize = 250;
 
 struct Row {
     /// Counts from 1.
@@ -122,7 +122,7 @@ struct Table<'a> {
     margin: usize,
     columns: Vec<Column>,
     /// Where a value is cut.
-    longest_value: usize,
+    max_value_width: usize,
 }
 
 struct Column {
@@ -140,7 +140,7 @@ impl<'a> Table<'a> {
     fn new(header: &'a Header, rows: &'a [Row], grid: Grid, painter: Painter, settings: &Settings) -> Self {
         let numbered = rows.last().filter(|_| settings.output_format_pretty_row_numbers);
         let margin = numbered.map_or(0, |row| row.number.to_string().len() + 2);
-        let longest_value = match settings.output_format_pretty_max_value_width as usize {
+        let max_value_width = match settings.output_format_pretty_max_value_width as usize {
             limit if limit == 0 || (rows.len(), header.len()) == (1, 1) => usize::MAX,
             limit => limit,
         };
@@ -150,21 +150,21 @@ impl<'a> Table<'a> {
         for (index, column) in header.iter().enumerate() {
             let name = visible_name(&column.name);
             let values = rows.iter().flat_map(|row| lines(&row.cells[index]));
-            let widest = values.map(|line| width(line, offset).min(longest_value)).max().unwrap_or(0);
+            let widest = values.map(|line| width(line, offset).min(max_value_width)).max().unwrap_or(0);
             let width = widest.max(width(&name, offset)).min(widest_column);
             columns.push(Column { name, offset, width });
             offset += width + 3;
         }
-        Self { header, rows, grid, painter, margin, columns, longest_value }
+        Self { header, rows, grid, painter, margin, columns, max_value_width }
     }
 
     fn suits_vertical(&self) -> bool {
         let has_line_breaks =
             || self.rows.iter().flat_map(|row| &row.cells).any(|cell| cell.contains(&b'\n'));
         let total_width: usize = self.columns.iter().map(|column| column.width).sum();
-        self.rows.len() <= VERTICAL_MOST_ROWS
-            && self.columns.len() >= VERTICAL_LEAST_COLUMNS
-            && (total_width >= VERTICAL_LEAST_WIDTH || has_line_breaks())
+        self.rows.len() <= VERTICAL_MAX_ROWS
+            && self.columns.len() >= VERTICAL_MIN_COLUMNS
+            && (total_width >= VERTICAL_MIN_WIDTH || has_line_breaks())
     }
 
     fn write(&self, out: &mut Vec<u8>) {
@@ -210,7 +210,7 @@ impl<'a> Table<'a> {
     }
 
     fn write_bottom(&self, out: &mut Vec<u8>) {
-        match (self.grid, self.rows.len() >= LEAST_ROWS_FOR_FOOTER) {
+        match (self.grid, self.rows.len() >= MIN_ROWS_FOR_FOOTER) {
             (Grid::Full, true) => {
                 self.write_rule(["┢", "━", "╈", "┪"], out);
                 self.write_names(["┃ ", " ", " ┃ ", " ┃\n"], out);
@@ -283,7 +283,7 @@ impl<'a> Table<'a> {
 
     fn write_cell_line(&self, index: usize, line: &[u8], out: &mut Vec<u8>) {
         let (text, mark) = line.strip_suffix(b"\n").map_or((line, " "), |text| (text, "↴"));
-        let (length, used) = fitting(text, self.columns[index].offset, self.longest_value);
+        let (length, used) = fitting(text, self.columns[index].offset, self.max_value_width);
         self.write_aligned(index, used, " ", out, |out| {
             self.painter.value(&self.header[index].data_type, &text[..length], out)
         });

@@ -1,11 +1,11 @@
-//! The text formats that are a heading and then one row after another.
+//! The text formats that write header rows and then one row after another.
 
 use arrow::array::RecordBatch;
 use hothouse_core::{Header, NamedType, Result, Settings};
 
 use super::display::is_right_aligned;
 use super::layout::{Cell, Layout, repair_utf8};
-use crate::format::{Family, Heading, Syntax};
+use crate::format::{Family, HeaderRows, Syntax};
 use crate::text::{Indent, Style};
 use crate::{Format, FormatOptions, FormatWriter, Statistics, csv_tuples};
 
@@ -24,7 +24,7 @@ impl Rows {
     pub fn new(format: Format, header: Header, options: FormatOptions) -> Self {
         let settings = &*options.settings;
         let mut layout = layout(format.family, &header, settings);
-        let (mut prefix, mut suffix) = (heading(format, &header, &layout, settings), &b""[..]);
+        let (mut prefix, mut suffix) = (header_rows(format, &header, &layout, settings), &b""[..]);
         if matches!(format.family, Family::Text(Syntax::Json { compact: false, .. }))
             && settings.output_format_json_array_of_rows
         {
@@ -81,16 +81,16 @@ fn layout(family: Family, header: &Header, settings: &Settings) -> Layout {
     }
 }
 
-fn heading(format: Format, header: &Header, layout: &Layout, settings: &Settings) -> Vec<u8> {
+fn header_rows(format: Format, header: &Header, layout: &Layout, settings: &Settings) -> Vec<u8> {
     let columns: Vec<_> = match format.family {
         Family::Text(Syntax::Csv) => header.iter().flat_map(csv_tuples::flatten).collect(),
         _ => header.to_vec(),
     };
     let mut out = Vec::new();
-    if format.heading >= Heading::Names || format.family == Family::Markdown {
+    if format.header_rows >= HeaderRows::Names || format.family == Family::Markdown {
         layout.write_texts(columns.iter().map(|column| column.name.clone()), settings, &mut out);
     }
-    if format.heading == Heading::NamesAndTypes {
+    if format.header_rows == HeaderRows::NamesAndTypes {
         layout.write_texts(columns.iter().map(|column| column.data_type.to_string()), settings, &mut out);
     }
     if format.family == Family::Markdown {

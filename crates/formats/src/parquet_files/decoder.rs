@@ -56,7 +56,7 @@ impl Decoder {
         let source = Arc::new(Source {
             size: file.len(),
             get: Box::new(move |start, length| file.get_bytes(start, length)),
-            largest_page: options.settings.max_decompressed_block_size,
+            max_page_bytes: options.settings.max_decompressed_block_size,
             tally: Mutex::new(Tally { memory: options.memory.clone(), ..Tally::default() }),
         });
         let chunks = Chunks {
@@ -91,7 +91,7 @@ impl Decoder {
 pub(super) struct Source {
     get: Box<dyn Fn(u64, usize) -> Result<Bytes, ParquetError> + Send + Sync>,
     pub size: u64,
-    pub largest_page: u64,
+    pub max_page_bytes: u64,
     tally: Mutex<Tally>,
 }
 

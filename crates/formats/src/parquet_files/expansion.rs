@@ -9,7 +9,7 @@ use super::thrift::read_signed;
 use crate::wire::{read_array, read_varint, take};
 
 /// The widest decimal, in bytes.
-const WIDEST_DECIMAL: usize = 32;
+const MAX_DECIMAL_BYTES: usize = 32;
 
 /// What one value takes, with its levels. Strings share the bytes of their page.
 pub fn value_bytes(column: &ColumnDescriptor) -> u64 {
@@ -53,7 +53,7 @@ pub fn page_bytes(column: &ColumnDescriptor, page: &Page) -> Result<u64> {
 /// Unlike strings, decimals are copied out of their dictionary for each row.
 fn check_decimals(mut dictionary: &[u8]) -> Result<()> {
     while let Ok(length) = read_array(&mut dictionary).map(|length| u32::from_le_bytes(length) as usize) {
-        if length > WIDEST_DECIMAL {
+        if length > MAX_DECIMAL_BYTES {
             bail!(IncorrectData, "A Parquet decimal has {length} bytes");
         }
         take(&mut dictionary, length)?;
@@ -93,14 +93,14 @@ struct Deltas {
 }
 
 impl Deltas {
-    fn new(input: &mut &[u8], most: u64) -> Result<Self> {
+    fn new(input: &mut &[u8], max_values: u64) -> Result<Self> {
         let (block_values, miniblocks, count) =
             (read_varint(input)?, read_varint(input)?, read_varint(input)?);
         let miniblock_values = block_values.checked_div(miniblocks).unwrap_or(0);
-        if count > most || !(1..=u64::from(u32::MAX)).contains(&miniblock_values) {
+        if count > max_values || !(1..=u64::from(u32::MAX)).contains(&miniblock_values) {
             bail!(
                 IncorrectData,
-                "A Parquet page of {most} values declares {count}, in blocks of {block_values}"
+                "A Parquet page of {max_values} values declares {count}, in blocks of {block_values}"
             );
         }
         Ok(Self {
@@ -116,7 +116,7 @@ impl Deltas {
         let (mut length, mut left) = (self.first, self.count.saturating_sub(1));
         let mut sum = u64::from(length as u32);
         while left > 0 {
-            let least = read_signed(input)? as i32;
+            let min_delta = read_signed(input)? as i32;
             for &width in take(input, self.miniblocks)? {
                 let (width, values) = (u64::from(width), left.min(self.miniblock_values));
                 if values == 0 {
@@ -129,7 +129,7 @@ impl Deltas {
                 left -= values;
                 if width == 0 {
                     // A run that takes no bytes must take no time either.
-                    let last = i64::from(length) + i64::from(least) * values as i64;
+                    let last = i64::from(length) + i64::from(min_delta) * values as i64;
                     let wraps = i32::try_from(last).is_err() || last < 0 || length < 0;
                     sum += values * if wraps { u64::from(u32::MAX) } else { last.max(length.into()) as u64 };
                     length = last as i32;
@@ -139,7 +139,7 @@ impl Deltas {
                     let bytes = packed.iter().skip((bit / 8) as usize).take(5).rev();
                     let window = bytes.fold(0, |window, &byte| window << 8 | u64::from(byte));
                     let delta = (window >> (bit % 8)) & ((1 << width) - 1);
-                    length = length.wrapping_add(least).wrapping_add(delta as i32);
+                    length = length.wrapping_add(min_delta).wrapping_add(delta as i32);
                     sum += u64::from(length as u32);
                 }
             }

@@ -18,7 +18,7 @@ use super::thrift::Shape::{self, Any, Binary, Bool, Byte, Double, Integer, List,
 use super::thrift::{Kind, Thrift};
 use crate::arrow_types::MAX_DEPTH;
 
-const LARGEST_FOOTER: u64 = 256 << 20;
+const MAX_FOOTER_BYTES: u64 = 256 << 20;
 /// What a node of the schema takes in all its forms, Parquet's and Arrow's, apart from its path.
 const SCHEMA_NODE_BYTES: u64 = 1024;
 
@@ -65,11 +65,11 @@ pub fn footer_range(tail: &[u8], size: u64) -> Result<Range<u64>> {
         return Err(Error::unsupported("Encrypted Parquet"));
     }
     let (length, end) = (tail.metadata_length() as u64, size.saturating_sub(FOOTER_SIZE as u64));
-    if length > end.min(LARGEST_FOOTER) {
+    if length > end.min(MAX_FOOTER_BYTES) {
         bail!(
             IncorrectData,
             "The Parquet footer claims {length} bytes, of at most {}",
-            end.min(LARGEST_FOOTER)
+            end.min(MAX_FOOTER_BYTES)
         );
     }
     check_room(length)?;
@@ -155,7 +155,7 @@ pub fn page_index_range(footer: &ParquetMetaData, size: u64) -> Result<Option<Ra
         bail!(IncorrectData, "The Parquet footer misplaces its page index");
     }
     // The file can be read without.
-    if length > LARGEST_FOOTER {
+    if length > MAX_FOOTER_BYTES {
         return Ok(None);
     }
     check_room(length)?;

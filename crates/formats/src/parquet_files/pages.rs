@@ -102,7 +102,7 @@ impl Pages {
         };
         let method = self.method.filter(|_| header.is_compressed);
         let size = if method.is_some() { header.size } else { header.stored_size };
-        check_block_size(size.into(), self.source.largest_page)?;
+        check_block_size(size.into(), self.source.max_page_bytes)?;
         self.source.tally().take(size.max(header.stored_size).into())?;
         let mut bytes = self.source.read(body)?;
         if let Some(method) = method {

@@ -40,9 +40,9 @@ pub struct Values {
 }
 
 impl Values {
-    fn integer(&mut self, least: i128, greatest: i128) -> i128 {
-        let any = self.rng.random_range(least..=greatest);
-        *[least, greatest, 0, any, any % 100].choose(&mut self.rng).unwrap()
+    fn integer(&mut self, min: i128, max: i128) -> i128 {
+        let any = self.rng.random_range(min..=max);
+        *[min, max, 0, any, any % 100].choose(&mut self.rng).unwrap()
     }
 
     pub fn of(&mut self, data_type: &DataType) -> Value {
@@ -58,8 +58,8 @@ impl Values {
                 Value::Float(*[any, any, -0.0, special[0], special[1]].choose(&mut self.rng).unwrap())
             }
             &DataType::Decimal { precision, scale } => {
-                let greatest = 10i128.pow(precision.into()) - 1;
-                Value::Decimal { units: self.integer(-greatest, greatest), scale }
+                let max = 10i128.pow(precision.into()) - 1;
+                Value::Decimal { units: self.integer(-max, max), scale }
             }
             DataType::String => {
                 let pieces = &PIECES[..PIECES.len() - usize::from(self.is_tame)];
@@ -74,8 +74,8 @@ impl Values {
             }
             DataType::Date32 => Value::Int(self.integer(-25_567, 120_000) as i64),
             DataType::DateTime64 { scale, .. } => {
-                let greatest = 2_000_000_000 * 10i128.pow((*scale).into());
-                Value::Int(self.integer(-greatest, greatest) as i64)
+                let max = 2_000_000_000 * 10i128.pow((*scale).into());
+                Value::Int(self.integer(-max, max) as i64)
             }
             DataType::Enum8(members) | DataType::Enum16(members) => {
                 members.members().choose(&mut self.rng).unwrap().1.into()

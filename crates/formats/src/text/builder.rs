@@ -250,7 +250,7 @@ pub(crate) fn fixed_column(
 
 /// A column of the strings that lie end to end in `bytes`.
 pub(crate) fn string_column(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
-    const LONGEST_INLINE: usize = 12;
+    const MAX_INLINE_BYTES: usize = 12;
     if i32::try_from(bytes.len()).is_err() {
         bail!(TooLargeStringSize, "The strings of one block take more than {} bytes", i32::MAX);
     }
@@ -261,6 +261,6 @@ pub(crate) fn string_column(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBu
         make_view(&bytes[start..end], 0, start as u32)
     };
     let views: Vec<u128> = ends.iter().map(view).collect();
-    let buffers = if longest > LONGEST_INLINE { vec![Buffer::from_vec(bytes)] } else { Vec::new() };
+    let buffers = if longest > MAX_INLINE_BYTES { vec![Buffer::from_vec(bytes)] } else { Vec::new() };
     Ok(Arc::new(BinaryViewArray::try_new(views.into(), buffers, nulls)?))
 }

@@ -64,7 +64,7 @@ pub fn parse_escaped(data_type: &DataType, text: &[u8], options: &FormatOptions)
 
 /// The start of some input, fit for an error message.
 pub(crate) fn excerpt(text: &[u8]) -> String {
-    const LONGEST: usize = 60;
-    let quoted = hothouse_core::quoting::quote_string(&text[..text.len().min(LONGEST)]);
-    if text.len() > LONGEST { quoted + "..." } else { quoted }
+    const MAX_LENGTH: usize = 60;
+    let quoted = hothouse_core::quoting::quote_string(&text[..text.len().min(MAX_LENGTH)]);
+    if text.len() > MAX_LENGTH { quoted + "..." } else { quoted }
 }

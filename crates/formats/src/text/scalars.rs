@@ -77,7 +77,7 @@ impl ColumnBuilder {
     }
 
     #[inline]
-    fn integer(&self, text: &[u8], least: i128, greatest: i128) -> Result<i128> {
+    fn integer(&self, text: &[u8], min: i128, max: i128) -> Result<i128> {
         // Spreadsheets and data frames write whole numbers as `1.0`.
         let before_zeros = || {
             let (whole, fraction) =
@@ -85,8 +85,8 @@ impl ColumnBuilder {
             parse_integer(whole).filter(|_| fraction.len() == 2 && fraction[1] == b'0')
         };
         match parse_integer(text).or_else(before_zeros) {
-            Some(number) if (least..=greatest).contains(&number) => Ok(number),
-            Some(number) if self.options.strict || (least == 0 && number < 0) => {
+            Some(number) if (min..=max).contains(&number) => Ok(number),
+            Some(number) if self.options.strict || (min == 0 && number < 0) => {
                 Err(Error::new(ErrorCode::CannotParseNumber, self.refusal(text, OUT_OF_RANGE).message()))
             }
             Some(number) => Ok(number),
@@ -139,8 +139,8 @@ impl ColumnBuilder {
             return Ok(clamped.into());
         };
         /// A whole number from here on is past the year 2299 as seconds, so it counts ticks.
-        const LEAST_TICKS: i64 = 10_413_792_000;
-        if time.is_absolute && time.seconds >= LEAST_TICKS && text.iter().all(u8::is_ascii_digit) {
+        const MIN_TICKS: i64 = 10_413_792_000;
+        if time.is_absolute && time.seconds >= MIN_TICKS && text.iter().all(u8::is_ascii_digit) {
             return Ok(time.seconds.into());
         }
         if time.is_zero && time.doubt.is_some() {

@@ -12,7 +12,7 @@ use hothouse_sql::Parameters;
 use super::Arguments;
 use super::socket::Socket;
 
-const LONGEST_TEXT: u64 = 16 << 20;
+const MAX_TEXT_BYTES: u64 = 16 << 20;
 
 pub struct Connection {
     input: BufReader<Socket>,
@@ -177,7 +177,7 @@ impl Connection {
     }
 
     fn text(&mut self) -> Result<String> {
-        Ok(String::from_utf8_lossy(&read_string(&mut self.input, LONGEST_TEXT)?).into_owned())
+        Ok(String::from_utf8_lossy(&read_string(&mut self.input, MAX_TEXT_BYTES)?).into_owned())
     }
 
     fn numbers<const N: usize>(&mut self) -> Result<[u64; N]> {

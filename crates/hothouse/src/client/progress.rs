@@ -28,8 +28,14 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(shows_bar: bool) -> Self {
-        let (events, values) = Default::default();
-        Self { started: Instant::now(), result_rows: None, events, values, shows_bar, bar: None }
+        Self {
+            started: Instant::now(),
+            result_rows: None,
+            events: HashMap::new(),
+            values: ProgressValues::default(),
+            shows_bar,
+            bar: None,
+        }
     }
 
     pub fn add(&mut self, new: ProgressValues) {

@@ -12,9 +12,9 @@ use crate::session::{Session, basic_credentials, log_in};
 use crate::shared::Shared;
 
 /// Clients do not log in again by themselves, so a token must outlast a long pause.
-const LONGEST_IDLE_TIME: Duration = Duration::from_secs(12 * 3600);
+const MAX_IDLE_TIME: Duration = Duration::from_secs(12 * 3600);
 /// Past this, a user's token that was idle longest is forgotten.
-const MOST_TOKENS_OF_A_USER: usize = 4096;
+const MAX_TOKENS_PER_USER: usize = 4096;
 
 pub struct Logins {
     pub shared: Arc<Shared>,
@@ -45,9 +45,9 @@ impl Logins {
     pub fn issue_token(&self, session: Arc<Session>, peer: SocketAddr) -> String {
         let (token, now) = (format!("{:032x}", rand::random::<u128>()), self.shared.engine.clock.now());
         let mut tokens = self.tokens.lock();
-        tokens.retain(|_, login| now < login.last_used + LONGEST_IDLE_TIME);
+        tokens.retain(|_, login| now < login.last_used + MAX_IDLE_TIME);
         let own = tokens.iter().filter(|(_, login)| login.session.user == session.user);
-        if own.clone().count() >= MOST_TOKENS_OF_A_USER
+        if own.clone().count() >= MAX_TOKENS_PER_USER
             && let Some(idlest) = own.min_by_key(|(_, login)| login.last_used).map(|(token, _)| token.clone())
         {
             tokens.remove(&idlest);
@@ -59,7 +59,7 @@ impl Logins {
     fn resume(&self, token: &str, peer: SocketAddr) -> Result<Arc<Session>> {
         let now = self.shared.engine.clock.now();
         match self.tokens.lock().get_mut(token) {
-            Some(login) if login.address == peer.ip() && now < login.last_used + LONGEST_IDLE_TIME => {
+            Some(login) if login.address == peer.ip() && now < login.last_used + MAX_IDLE_TIME => {
                 login.last_used = now;
                 Ok(login.session.clone())
             }

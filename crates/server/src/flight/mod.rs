@@ -25,15 +25,15 @@ use self::service::Service;
 use crate::grpc::{self, Limits};
 use crate::listener::Connection;
 
-const LARGEST_MESSAGE: usize = 256 << 20;
-const LIMITS: Limits = Limits { ping_interval: Duration::from_secs(60), most_calls: 200 };
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+const LIMITS: Limits = Limits { ping_interval: Duration::from_secs(60), max_calls: 200 };
 
 pub async fn serve(logins: Arc<Logins>, connection: Connection) {
     let _open = logins.shared.engine.metrics.track(Metric::ArrowFlightConnection);
     let stopping = logins.shared.stopping.clone();
     let service = Service::new(logins, connection.peer);
     let is_known = service.is_known.clone();
-    let server = FlightServiceServer::new(service).max_decoding_message_size(LARGEST_MESSAGE);
+    let server = FlightServiceServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES);
     grpc::serve(connection, LIMITS, stopping, is_known, move |call| {
         server.clone().call(call).map(|Ok(reply)| reply).boxed()
     })

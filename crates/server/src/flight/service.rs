@@ -26,7 +26,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::caller::Caller;
 use super::prepared::Prepared;
-use super::{LARGEST_MESSAGE, Logins, ingest, ipc, metadata, status};
+use super::{Logins, MAX_MESSAGE_BYTES, ingest, ipc, metadata, status};
 use crate::client::{Client, Interface};
 use crate::pipeline::{Chunk, Options, Running};
 use crate::session::Session;
@@ -242,9 +242,9 @@ async fn result(mut running: Running) -> Result<Response<Replies<FlightData>>> {
     process
         .cache
         .lock()
-        .verdict
+        .status
         .iter()
-        .for_each(|verdict| set(response.metadata_mut(), "x-query-cache", verdict.name()));
+        .for_each(|status| set(response.metadata_mut(), "x-query-cache", status.name()));
     Ok(response)
 }
 
@@ -278,11 +278,11 @@ async fn put(caller: Caller, upload: Streaming<FlightData>) -> Result<Vec<u8>> {
 /// Zero is no limit.
 fn messages_in_time(
     upload: Streaming<FlightData>,
-    patience: Duration,
+    timeout: Duration,
 ) -> BoxStream<'static, Result<FlightData>> {
-    let patience = if patience.is_zero() { Duration::MAX } else { patience };
+    let timeout = if timeout.is_zero() { Duration::MAX } else { timeout };
     let next = move |mut upload: Streaming<FlightData>| async move {
-        match tokio::time::timeout(patience, upload.message()).await {
+        match tokio::time::timeout(timeout, upload.message()).await {
             Ok(Ok(message)) => Ok(message.map(|message| (message, upload))),
             Ok(Err(status)) => Err(err!(CannotReadAllData, "{}", status.message())),
             Err(_) => Err(err!(SocketTimeout, "No more of the upload came within receive_timeout")),
@@ -294,10 +294,10 @@ fn messages_in_time(
 async fn bind(handle: Bytes, mut frames: BoxStream<'static, Result<Bytes>>) -> Result<Prepared> {
     let mut values = Vec::new();
     while let Some(frame) = frames.try_next().await? {
-        if values.len() + frame.len() > LARGEST_MESSAGE {
+        if values.len() + frame.len() > MAX_MESSAGE_BYTES {
             bail!(
                 TooLargeArraySize,
-                "The bound values exceed {LARGEST_MESSAGE} bytes: use an ingest for so many"
+                "The bound values exceed {MAX_MESSAGE_BYTES} bytes: use an ingest for so many"
             );
         }
         values.extend_from_slice(&frame);

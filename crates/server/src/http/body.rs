@@ -16,15 +16,15 @@ use tokio::sync::mpsc;
 
 /// How long the unused rest of a body is read and thrown away. Many clients look at no reply before
 /// they have sent it all.
-const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(30);
 
 pub struct RequestBody {
     /// `None` once it has ended or been handed on.
     incoming: Option<Incoming>,
-    pub patience: Duration,
+    pub receive_timeout: Duration,
     /// To undo in this order.
     pub codecs: Vec<Codec>,
-    pub largest_frame: u64,
+    pub max_frame_bytes: u64,
     /// Must have room for what is read before a statement has an account.
     pub memory: Option<Arc<QueryMemory>>,
 }
@@ -33,9 +33,9 @@ impl RequestBody {
     pub fn new(incoming: Incoming) -> Self {
         Self {
             incoming: Some(incoming).filter(|body| !body.is_end_stream()),
-            patience: LONGEST_DRAIN,
+            receive_timeout: MAX_DRAIN_TIME,
             codecs: Vec::new(),
-            largest_frame: 0,
+            max_frame_bytes: 0,
             memory: None,
         }
     }
@@ -56,11 +56,11 @@ impl RequestBody {
             return Ok(self.blocking_reader());
         }
         let (raw, codecs, mut start) = (self.blocking_reader(), self.codecs.clone(), std::mem::take(text));
-        let (memory, largest_frame) = (self.memory.clone(), self.largest_frame);
+        let (memory, max_frame_bytes) = (self.memory.clone(), self.max_frame_bytes);
         let decode = move || {
             let _account = charge_to(memory.as_ref());
             let mut rest =
-                codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input, largest_frame))?;
+                codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input, max_frame_bytes))?;
             HeldInput::new(&mut rest).take(wanted).read_to_end(&mut start)?;
             Result::<_>::Ok((start, rest))
         };
@@ -73,7 +73,7 @@ impl RequestBody {
 
     async fn next(&mut self) -> Result<Option<Bytes>> {
         let Some(incoming) = &mut self.incoming else { return Ok(None) };
-        let next = match tokio::time::timeout(self.patience, incoming.frame()).await {
+        let next = match tokio::time::timeout(self.receive_timeout, incoming.frame()).await {
             Ok(Some(Ok(frame))) => return Ok(Some(frame.into_data().unwrap_or_default())),
             Ok(None) => Ok(None),
             Ok(Some(Err(error))) => Err(err!(CannotReadAllData, "The request's body is cut short: {error}")),
@@ -91,9 +91,9 @@ impl RequestBody {
         }
         let mut body = Self {
             incoming: self.incoming.take(),
-            patience: self.patience,
+            receive_timeout: self.receive_timeout,
             codecs: Vec::new(),
-            largest_frame: 0,
+            max_frame_bytes: 0,
             memory: None,
         };
         let (sender, chunks) = mpsc::channel(4);
@@ -116,7 +116,7 @@ impl Drop for RequestBody {
             (self.incoming.take(), tokio::runtime::Handle::try_current())
         {
             let drain = async move { while let Some(Ok(_)) = incoming.frame().await {} };
-            runtime.spawn(async { tokio::time::timeout(LONGEST_DRAIN, drain).await });
+            runtime.spawn(async { tokio::time::timeout(MAX_DRAIN_TIME, drain).await });
         }
     }
 }

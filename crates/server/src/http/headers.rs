@@ -8,7 +8,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 
-use crate::process::{Process, Verdict};
+use crate::process::{CacheStatus, Process};
 
 pub const DISPLAY_NAME: &str = "X-ClickHouse-Server-Display-Name";
 pub const QUERY_ID: &str = "X-ClickHouse-Query-Id";
@@ -19,7 +19,7 @@ pub const PROGRESS: &str = "X-ClickHouse-Progress";
 pub const EXCEPTION_CODE: &str = "X-ClickHouse-Exception-Code";
 pub const EXCEPTION_TAG: &str = "X-ClickHouse-Exception-Tag";
 /// Clients refuse a reply with a hundred headers.
-pub const MOST_PROGRESS_HEADERS: usize = 32;
+pub const MAX_PROGRESS_HEADERS: usize = 32;
 
 /// Adds a header. Control characters, which could end it, are escaped.
 pub fn set(headers: &mut HeaderMap, name: &str, text: &str) {
@@ -46,13 +46,13 @@ pub fn summary(process: &Process) -> String {
 
 pub fn describe_cache_use(headers: &mut HeaderMap, process: &Process) {
     let report = process.cache.lock();
-    let Some(verdict) = &report.verdict else { return };
-    set(headers, "X-Query-Cache", verdict.name());
-    verdict.reason().inspect(|reason| set(headers, "X-Query-Cache-Reason", reason));
+    let Some(status) = &report.status else { return };
+    set(headers, "X-Query-Cache", status.name());
+    status.reason().inspect(|reason| set(headers, "X-Query-Cache-Reason", reason));
     report
         .expires_at
         .inspect(|expiry| set(headers, header::EXPIRES.as_str(), &httpdate::fmt_http_date(*expiry)));
-    if let Verdict::Hit { query_id, started_at, .. } = verdict {
+    if let CacheStatus::Hit { query_id, started_at, .. } = status {
         let age = process.started_at.duration_since(*started_at).unwrap_or_default();
         let started_on = chrono::DateTime::<chrono::Utc>::from(*started_at)
             .to_rfc3339_opts(chrono::SecondsFormat::Micros, true);
@@ -68,7 +68,7 @@ pub async fn spellings() -> Extensions {
     let names = [DISPLAY_NAME, QUERY_ID, FORMAT, TIMEZONE, SUMMARY, EXCEPTION_CODE, EXCEPTION_TAG];
     let lines: String = names
         .into_iter()
-        .chain([PROGRESS; MOST_PROGRESS_HEADERS])
+        .chain([PROGRESS; MAX_PROGRESS_HEADERS])
         .map(|name| format!("{name}: 0\r\n"))
         .collect();
     let request = format!("GET / HTTP/1.0\r\n{lines}\r\n");

@@ -64,11 +64,11 @@ impl Frontend {
 
     pub async fn serve(
         self: Arc<Self>,
-        listener::Connection { stream, peer, patience }: listener::Connection,
+        listener::Connection { stream, peer, handshake_timeout }: listener::Connection,
         routes: Routes,
     ) {
         let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
-        let connection = Connection { peer, routes, socket: socket::Control::new(patience) };
+        let connection = Connection { peer, routes, socket: socket::Control::new(handshake_timeout) };
         let socket = TokioIo::new(Socket::new(stream, connection.socket.clone()));
         let service = hyper::service::service_fn(|request| {
             let (frontend, connection) = (self.clone(), connection.clone());
@@ -159,10 +159,10 @@ impl Frontend {
         let mut scope = Scope::new(session, client, options).await?;
         headers::set(headers, headers::QUERY_ID, scope.query_id());
 
-        body.patience = scope.settings().http_receive_timeout;
-        body.largest_frame = scope.settings().max_decompressed_block_size;
+        body.receive_timeout = scope.settings().http_receive_timeout;
+        body.max_frame_bytes = scope.settings().max_decompressed_block_size;
         body.memory = Some(self.shared.engine.storage.memory().for_query(0));
-        *connection.socket.patience.lock() = scope.settings().http_send_timeout;
+        *connection.socket.send_timeout.lock() = scope.settings().http_send_timeout;
         body.codecs
             .extend(Codec::from_name(&header_text(&head.headers, "content-encoding").unwrap_or_default())?);
         body.codecs.extend(parameters.is_on("decompress").then_some(Codec::Frames));

@@ -42,12 +42,12 @@ pub async fn read(
     scope: &mut Scope,
     text: &mut Vec<u8>,
 ) -> Result<()> {
-    let (mut whole, most) = (Vec::new(), scope.settings().http_max_multipart_form_data_size);
-    body.read_start(&mut whole, most).await?;
-    if most > 0 && whole.len() as u64 > most {
+    let (mut whole, max_bytes) = (Vec::new(), scope.settings().http_max_multipart_form_data_size);
+    body.read_start(&mut whole, max_bytes).await?;
+    if max_bytes > 0 && whole.len() as u64 > max_bytes {
         bail!(
             BadRequestParameter,
-            "The form is larger than http_max_multipart_form_data_size = {most} bytes"
+            "The form is larger than http_max_multipart_form_data_size = {max_bytes} bytes"
         );
     }
     {

@@ -36,7 +36,7 @@ const CONTROLS: [&str; 17] = [
 ];
 /// What describes an external table of a multipart request, after the table's name.
 const TABLE_SUFFIXES: [&str; 3] = ["_format", "_structure", "_types"];
-const LONGEST_SESSION_TIMEOUT: u64 = 3600;
+const MAX_SESSION_TIMEOUT: u64 = 3600;
 
 pub struct Parameters {
     pub query: Vec<u8>,
@@ -107,10 +107,10 @@ impl Parameters {
     pub fn session(&self) -> Result<Option<WantedSession>> {
         let Some(id) = self.text("session_id") else { return Ok(None) };
         let timeout = self.number("session_timeout").ok().map(|seconds| seconds.unwrap_or(60));
-        let Some(timeout) = timeout.filter(|seconds| *seconds <= LONGEST_SESSION_TIMEOUT) else {
+        let Some(timeout) = timeout.filter(|seconds| *seconds <= MAX_SESSION_TIMEOUT) else {
             bail!(
                 InvalidSessionTimeout,
-                "session_timeout must be a number of seconds up to {LONGEST_SESSION_TIMEOUT}"
+                "session_timeout must be a number of seconds up to {MAX_SESSION_TIMEOUT}"
             );
         };
         let timeout = if self.is_on("close_session") { None } else { Some(Duration::from_secs(timeout)) };

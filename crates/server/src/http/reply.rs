@@ -25,7 +25,7 @@ use crate::pipeline::{Chunk, Running};
 use crate::shared::Shared;
 
 /// What is held back beyond this goes to a temporary file.
-const MOST_HELD_IN_MEMORY: u64 = 32 << 20;
+const MAX_BYTES_IN_MEMORY: u64 = 32 << 20;
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
@@ -78,7 +78,7 @@ impl Reply {
     async fn next(&mut self, headers: &mut HeaderMap) -> Chunk {
         let process = self.running.process.clone();
         let interval = Duration::from_millis(process.settings.http_headers_progress_interval_ms.max(1));
-        while process.settings.send_progress_in_http_headers && headers.len() < headers::MOST_PROGRESS_HEADERS
+        while process.settings.send_progress_in_http_headers && headers.len() < headers::MAX_PROGRESS_HEADERS
         {
             let due = interval.saturating_mul(headers.len() as u32 + 1).saturating_sub(process.elapsed());
             match tokio::time::timeout(due, self.running.next()).await {
@@ -147,7 +147,7 @@ struct Held {
 
 impl Held {
     async fn add(&mut self, bytes: Bytes) -> Result<()> {
-        if self.file.is_none() && self.length > MOST_HELD_IN_MEMORY {
+        if self.file.is_none() && self.length > MAX_BYTES_IN_MEMORY {
             tokio::fs::create_dir_all(&self.folder).await?;
             self.file = Some(tempfile::tempfile_in(&self.folder)?.into());
         }

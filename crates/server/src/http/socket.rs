@@ -18,12 +18,12 @@ pub struct Control {
     /// Told whenever all that was written has reached the socket.
     pub flushed: Notify,
     /// How long the client may take nothing. Zero is no limit.
-    pub patience: Mutex<Duration>,
+    pub send_timeout: Mutex<Duration>,
 }
 
 impl Control {
-    pub fn new(patience: Duration) -> Arc<Self> {
-        Arc::new(Self { flushed: Notify::new(), patience: patience.into() })
+    pub fn new(send_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self { flushed: Notify::new(), send_timeout: send_timeout.into() })
     }
 }
 
@@ -39,12 +39,12 @@ impl Socket {
     }
 
     fn unless_stalled<T>(&mut self, step: Poll<io::Result<T>>, context: &mut Context) -> Poll<io::Result<T>> {
-        let patience = if step.is_ready() { Duration::ZERO } else { *self.control.patience.lock() };
-        if patience.is_zero() {
+        let send_timeout = if step.is_ready() { Duration::ZERO } else { *self.control.send_timeout.lock() };
+        if send_timeout.is_zero() {
             self.stall = None;
             return step;
         }
-        let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
+        let stall = self.stall.get_or_insert_with(|| Box::pin(tokio::time::sleep(send_timeout)));
         stall.as_mut().poll(context).map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 }

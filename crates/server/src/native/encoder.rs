@@ -76,9 +76,9 @@ impl PacketEncoder {
     fn log_summary(&self, out: &mut Vec<u8>) -> Result<()> {
         let process = &self.process;
         self.log(LogsLevel::Debug, out, || format!("(from {}) {}", process.client.address, process.text))?;
-        if let Some(verdict) = process.cache.lock().verdict.clone() {
-            let reason = || verdict.reason().map(|reason| format!(" ({reason})")).unwrap_or_default();
-            self.log(LogsLevel::Debug, out, || format!("Query cache: {}{}", verdict.name(), reason()))?;
+        if let Some(status) = process.cache.lock().status.clone() {
+            let reason = || status.reason().map(|reason| format!(" ({reason})")).unwrap_or_default();
+            self.log(LogsLevel::Debug, out, || format!("Query cache: {}{}", status.name(), reason()))?;
         }
         self.log(LogsLevel::Information, out, || {
             let (read, seconds) = (process.progress.values(), process.elapsed().as_secs_f64());

@@ -25,9 +25,9 @@ const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain
 
 pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
-    let patience = connection.patience;
+    let handshake_timeout = connection.handshake_timeout;
     let mut transport = Transport::new(connection, shared.engine.storage.memory().for_query(0));
-    let Err(error) = converse(&shared, &mut transport, patience).await else { return };
+    let Err(error) = converse(&shared, &mut transport, handshake_timeout).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");
     let mut farewell = Vec::new();
@@ -39,8 +39,14 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     transport.close_with(&farewell).await;
 }
 
-async fn converse(shared: &Arc<Shared>, transport: &mut Transport, patience: Duration) -> Result<()> {
-    let Some(greeted) = shared.stopping.run_until_cancelled(greet(shared, transport, patience)).await else {
+async fn converse(
+    shared: &Arc<Shared>,
+    transport: &mut Transport,
+    handshake_timeout: Duration,
+) -> Result<()> {
+    let Some(greeted) =
+        shared.stopping.run_until_cancelled(greet(shared, transport, handshake_timeout)).await
+    else {
         return Ok(());
     };
     let (session, client) = greeted?;
@@ -64,10 +70,11 @@ async fn converse(shared: &Arc<Shared>, transport: &mut Transport, patience: Dur
 async fn greet(
     shared: &Arc<Shared>,
     transport: &mut Transport,
-    patience: Duration,
+    handshake_timeout: Duration,
 ) -> Result<(Arc<Session>, Arc<Client>)> {
     // For the whole packet, or a byte now and then would keep a stranger's connection open.
-    let hello = tokio::time::timeout(patience, transport.read(Duration::ZERO, incoming::hello)).await;
+    let hello =
+        tokio::time::timeout(handshake_timeout, transport.read(Duration::ZERO, incoming::hello)).await;
     let hello = hello.map_err(|_| err!(SocketTimeout, "The client did not introduce itself in time"))??;
     if hello.revision < since::CLIENT_INFO {
         return Err(Error::unsupported(format_args!("Revision {} of the native protocol", hello.revision)));

@@ -25,7 +25,7 @@ use crate::client::Client;
 use crate::pipeline::{Chunk, Input, Options, Running, Scope};
 use crate::session::{Session, Tables};
 
-const SHORTEST_PROGRESS_INTERVAL: Duration = Duration::from_millis(1);
+const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(1);
 
 pub async fn answer(
     transport: &mut Transport,
@@ -34,8 +34,8 @@ pub async fn answer(
     query: Query,
 ) -> Result<()> {
     transport.is_compressed = query.is_compressed;
-    let patience = session.state.lock().settings.receive_timeout;
-    let Some(external) = external_tables(transport, patience).await? else {
+    let timeout = session.state.lock().settings.receive_timeout;
+    let Some(external) = external_tables(transport, timeout).await? else {
         return transport.send(&[END_OF_STREAM]).await;
     };
     match start(session, client, query, external, transport.revision).await {
@@ -49,10 +49,10 @@ pub async fn answer(
 }
 
 /// The Data packets up to the empty one. `None` if the client cancels instead.
-async fn external_tables(transport: &mut Transport, patience: Duration) -> Result<Option<Tables>> {
+async fn external_tables(transport: &mut Transport, timeout: Duration) -> Result<Option<Tables>> {
     let mut tables: BTreeMap<String, (Header, Vec<RecordBatch>)> = BTreeMap::new();
     loop {
-        match transport.packet(patience).await? {
+        match transport.packet(timeout).await? {
             Packet::Data { block, .. } if block.is_terminator() => break,
             Packet::Data { table, block } => {
                 let table = if table.is_empty() { "_data".into() } else { table };
@@ -148,20 +148,19 @@ struct Exchange {
 impl Exchange {
     async fn run(mut self, transport: &mut Transport, host: &str) -> Result<()> {
         let process = self.running.process.clone();
-        let interval =
-            Duration::from_micros(process.settings.interactive_delay).max(SHORTEST_PROGRESS_INTERVAL);
+        let interval = Duration::from_micros(process.settings.interactive_delay).max(MIN_PROGRESS_INTERVAL);
         let mut next_report = std::pin::pin!(tokio::time::sleep(interval));
         transport.follow(&process.settings);
         loop {
             let mut packet = Vec::new();
-            let patience =
+            let timeout =
                 if self.blocks.is_some() { process.settings.receive_timeout } else { Duration::ZERO };
             tokio::select! {
                 chunk = self.running.next() => match chunk {
                     Chunk::Part(bytes) => transport.send(&bytes).await?,
                     Chunk::End(bytes) | Chunk::Failed(_, bytes) => return transport.send(&bytes).await,
                 },
-                received = transport.packet(patience) => match received? {
+                received = transport.packet(timeout) => match received? {
                     Packet::Data { block, .. } => {
                         self.pass_on(block).await?;
                         if transport.revision >= since::PROFILE_EVENTS_IN_INSERT {

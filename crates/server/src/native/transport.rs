@@ -25,7 +25,7 @@ pub struct Transport {
     pub revision: u64,
     /// Whether blocks come in frames, as the last Query packet said.
     pub is_compressed: bool,
-    largest_frame: u64,
+    max_frame_bytes: u64,
     /// Zero is no limit, here and for reading.
     send_timeout: Duration,
     received: BytesMut,
@@ -43,14 +43,17 @@ struct ArrivingBlock {
 }
 
 impl Transport {
-    pub fn new(Connection { stream: socket, peer, patience }: Connection, memory: Arc<QueryMemory>) -> Self {
-        let (received, send_timeout) = (BytesMut::new(), patience);
+    pub fn new(
+        Connection { stream: socket, peer, handshake_timeout }: Connection,
+        memory: Arc<QueryMemory>,
+    ) -> Self {
+        let (received, send_timeout) = (BytesMut::new(), handshake_timeout);
         Self {
             socket,
             peer,
             revision: 0,
             is_compressed: false,
-            largest_frame: 0,
+            max_frame_bytes: 0,
             send_timeout,
             received,
             data: None,
@@ -60,15 +63,15 @@ impl Transport {
     }
 
     pub fn follow(&mut self, settings: &Settings) {
-        (self.send_timeout, self.largest_frame) =
+        (self.send_timeout, self.max_frame_bytes) =
             (settings.send_timeout, settings.max_decompressed_block_size);
     }
 
-    /// `patience` is how long the client may stay silent.
-    pub async fn packet(&mut self, patience: Duration) -> Result<Packet> {
+    /// `timeout` is how long the client may stay silent.
+    pub async fn packet(&mut self, timeout: Duration) -> Result<Packet> {
         if self.data.is_none() {
             let revision = self.revision;
-            match self.read(patience, |input| incoming::head(input, revision)).await? {
+            match self.read(timeout, |input| incoming::head(input, revision)).await? {
                 Head::Whole(packet) => return Ok(packet),
                 Head::Data(table) => {
                     self.data = Some(ArrivingBlock {
@@ -86,15 +89,11 @@ impl Transport {
                     block,
                 });
             }
-            self.receive(patience).await?;
+            self.receive(timeout).await?;
         }
     }
 
-    pub async fn read<T>(
-        &mut self,
-        patience: Duration,
-        parse: impl Fn(&mut &[u8]) -> Result<T>,
-    ) -> Result<T> {
+    pub async fn read<T>(&mut self, timeout: Duration, parse: impl Fn(&mut &[u8]) -> Result<T>) -> Result<T> {
         loop {
             let mut rest = &self.received[..];
             match (!rest.is_empty()).then(|| parse(&mut rest)) {
@@ -103,7 +102,7 @@ impl Transport {
                     return Ok(value);
                 }
                 Some(Err(error)) if error.code() != ErrorCode::CannotReadAllData => return Err(error),
-                _ => self.receive(patience).await?,
+                _ => self.receive(timeout).await?,
             }
         }
     }
@@ -118,7 +117,7 @@ impl Transport {
         while let Some(header) = self.received.get(..FRAME_HEADER_SIZE)
             && let Some(frame) = self.received.get(..frame_size(header)?)
         {
-            decode_frame(frame, self.largest_frame, &mut data.decompressed)?;
+            decode_frame(frame, self.max_frame_bytes, &mut data.decompressed)?;
             self.received.advance(frame.len());
             self.growth.reach(self.received.len() + data.decompressed.len())?;
             if let Some((block, _)) = data.decoder.decode(&data.decompressed)? {
@@ -128,13 +127,13 @@ impl Transport {
         Ok(None)
     }
 
-    async fn receive(&mut self, patience: Duration) -> Result<()> {
+    async fn receive(&mut self, timeout: Duration) -> Result<()> {
         self.check_growth()?;
         if self.received.is_empty() && self.data.is_none() && self.received.try_reclaim(64 * READ_SIZE) {
             self.received = BytesMut::new();
         }
         self.received.reserve(READ_SIZE);
-        match within(patience, self.socket.read_buf(&mut self.received)).await? {
+        match within(timeout, self.socket.read_buf(&mut self.received)).await? {
             0 => bail!(NetworkError, "The client closed the connection"),
             _ => Ok(()),
         }
@@ -167,11 +166,10 @@ impl Transport {
     }
 }
 
-async fn within<T>(patience: Duration, work: impl Future<Output = std::io::Result<T>>) -> Result<T> {
-    let outcome =
-        if patience.is_zero() { Ok(work.await) } else { tokio::time::timeout(patience, work).await };
+async fn within<T>(timeout: Duration, work: impl Future<Output = std::io::Result<T>>) -> Result<T> {
+    let outcome = if timeout.is_zero() { Ok(work.await) } else { tokio::time::timeout(timeout, work).await };
     outcome
-        .map_err(|_| err!(SocketTimeout, "The client was silent for {} s", patience.as_secs_f64()))?
+        .map_err(|_| err!(SocketTimeout, "The client was silent for {} s", timeout.as_secs_f64()))?
         .map_err(broken)
 }
 

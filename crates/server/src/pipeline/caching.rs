@@ -16,7 +16,7 @@ use super::delivery::Delivery;
 use super::hit_check::HitCheck;
 use super::lifecycle::{guarded, record_end, with_time_limit};
 use super::recorder::Recorder;
-use crate::process::{Process, Verdict};
+use crate::process::{CacheStatus, Process};
 use crate::reader::Reader;
 
 pub(super) enum Route {
@@ -26,11 +26,11 @@ pub(super) enum Route {
 
 pub(super) async fn route(statement: &Statement, query: &Query) -> Result<Route> {
     let Statement { scope, process, .. } = statement;
-    let report = |verdict| process.cache.lock().verdict = Some(verdict);
+    let report = |status| process.cache.lock().status = Some(status);
     let request = match request(&scope.reader, &scope.context, query, false)? {
         Ok(request) => request,
         Err(reason) => {
-            report(Verdict::Bypass(reason));
+            report(CacheStatus::Bypass(reason));
             return Ok(Route::Run(None));
         }
     };
@@ -42,11 +42,11 @@ pub(super) async fn route(statement: &Statement, query: &Query) -> Result<Route>
             (entry, true)
         }
         Lookup::Miss(why, claim) => {
-            report(Verdict::Miss { why, not_stored: None });
+            report(CacheStatus::Miss { why, not_stored: None });
             return Ok(Route::Run(Some(Box::new(claim))));
         }
     };
-    report(Verdict::Hit { query_id: entry.query_id.clone(), started_at: entry.started_at, is_stale });
+    report(CacheStatus::Hit { query_id: entry.query_id.clone(), started_at: entry.started_at, is_stale });
     process.cache.lock().expires_at = entry.expires_at;
     *process.dependencies.lock() = entry.dependencies.clone();
     Ok(Route::Hit(entry))
@@ -121,7 +121,7 @@ pub(super) fn admit(
         Admission::Store { shared } => shared,
         Admission::Bypass(reason) => {
             claim.release_waiters();
-            report.iter_mut().for_each(|report| report.verdict = Some(Verdict::Bypass(reason.clone())));
+            report.iter_mut().for_each(|report| report.status = Some(CacheStatus::Bypass(reason.clone())));
             return Ok(None);
         }
     };
@@ -194,7 +194,7 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
         "Select",
         statement.process.text.clone(),
     );
-    process.cache.lock().verdict = Some(Verdict::Miss { why: Reason::Expired, not_stored: None });
+    process.cache.lock().status = Some(CacheStatus::Miss { why: Reason::Expired, not_stored: None });
     let (watched, threads, tasks) = (process.clone(), shared.query_threads.clone(), shared.tasks.clone());
     let run = async move {
         let work = async {

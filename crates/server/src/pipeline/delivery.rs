@@ -15,8 +15,8 @@ use super::recorder::Recorder;
 use crate::process::Process;
 
 /// How long the queries that wait for this one put up with its client not reading.
-const HERD_PATIENCE: Duration = Duration::from_secs(1);
-const LARGEST_PIECE: usize = 8 << 20;
+const SLOW_CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_PIECE_BYTES: usize = 8 << 20;
 /// Text takes up to about three times a value's bytes, in a buffer that doubles.
 const ENCODING_ROOM: usize = 6;
 
@@ -73,7 +73,7 @@ fn next_piece(pieces: &mut Vec<Output>, memory: &QueryMemory) -> Result<Option<O
     while let Some(piece) = pieces.pop() {
         let Output::Rows(batch) = &piece else { return Ok(Some(piece)) };
         let (rows, bytes) = (batch.num_rows(), batch_bytes(batch));
-        if bytes <= LARGEST_PIECE {
+        if bytes <= MAX_PIECE_BYTES {
             return Ok(Some(piece));
         }
         if rows == 1 {
@@ -166,7 +166,7 @@ impl Delivery {
             return Ok(());
         }
         let mut place = std::pin::pin!(self.chunks.reserve());
-        let place = match tokio::time::timeout(HERD_PATIENCE, &mut place).await {
+        let place = match tokio::time::timeout(SLOW_CLIENT_TIMEOUT, &mut place).await {
             Ok(place) => place,
             Err(_) => {
                 recorder.into_iter().for_each(Recorder::release_waiters);

@@ -29,7 +29,7 @@ pub(super) async fn execute(scope: &Scope, statement: &Statement) -> Result<Sele
         ("Columns cache", columns_cache(context, &read).into()),
         ("Page cache", page_cache(context, &read)),
     ];
-    lines("explain", layers.map(|(layer, verdict)| format!("{layer}: {verdict}")))
+    lines("explain", layers.map(|(layer, status)| format!("{layer}: {status}")))
 }
 
 async fn query_cache(scope: &Scope, query: &Query, read: &Dependencies) -> Result<String> {
@@ -77,12 +77,12 @@ fn page_cache(context: &QueryContext, read: &Dependencies) -> String {
         (reads_tables, "remote disks", "use_page_cache_for_disks_without_file_cache"),
         (reads_tables || reads_files, "local disks", "use_page_cache_for_local_disks"),
     ];
-    let verdicts = kinds.iter().filter(|(is_read, ..)| *is_read).map(|(_, kind, switch)| {
+    let statuses = kinds.iter().filter(|(is_read, ..)| *is_read).map(|(_, kind, switch)| {
         if context.settings.get(switch) == Some(true.into()) {
             format!("used for {kind}")
         } else {
             format!("not used for {kind}: {switch} is 0")
         }
     });
-    verdicts.collect::<Vec<_>>().join("; ")
+    statuses.collect::<Vec<_>>().join("; ")
 }

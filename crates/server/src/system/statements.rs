@@ -11,7 +11,7 @@ use hothouse_execution::QueryContext;
 
 use super::{Rows, SystemTable, map, microseconds, row, seconds};
 use crate::client::Interface;
-use crate::process::{Process, Verdict};
+use crate::process::{CacheStatus, Process};
 use crate::query_log::Record;
 use crate::reader::Reader;
 
@@ -181,9 +181,9 @@ fn objects(process: &Process) -> Vec<Value> {
 
 fn cache_use(record: &Record, is_end: bool) -> Vec<Value> {
     let report = record.process.cache.lock();
-    let verdict = report.verdict.as_ref().filter(|_| is_end);
-    let original = match verdict {
-        Some(Verdict::Hit { query_id, started_at, .. }) => {
+    let status = report.status.as_ref().filter(|_| is_end);
+    let original = match status {
+        Some(CacheStatus::Hit { query_id, started_at, .. }) => {
             Some((query_id.as_str(), microseconds(*started_at)))
         }
         _ => None,
@@ -195,7 +195,7 @@ fn cache_use(record: &Record, is_end: bool) -> Vec<Value> {
         () => 1 + u8::from(report.is_written),
     };
     let (status, reason) =
-        (verdict.map_or("", Verdict::name), verdict.and_then(Verdict::reason).unwrap_or_default());
+        (status.map_or("", CacheStatus::name), status.and_then(CacheStatus::reason).unwrap_or_default());
     row![usage, status, reason, original.map_or("", |(id, _)| id), original.map(|(_, time)| time)]
 }
 

@@ -191,8 +191,17 @@ pub enum Partition {
 
 impl CreateTable {
     pub fn new(table: TablePath, kind: TableKind, if_exists: IfExists) -> Self {
-        let (columns, indexes, constraints, storage) = Default::default();
-        Self { table, kind, if_exists, columns, indexes, constraints, storage, source: None, comment: None }
+        Self {
+            table,
+            kind,
+            if_exists,
+            columns: Vec::new(),
+            indexes: Vec::new(),
+            constraints: Vec::new(),
+            storage: Storage::default(),
+            source: None,
+            comment: None,
+        }
     }
 }
 

@@ -33,17 +33,16 @@ impl<'a> Parser<'a> {
     pub fn new(text: &'a [u8], limits: Limits, parameters: &'a Parameters) -> Self {
         let mut lexer = Lexer::new(text, limits.size);
         let tokens = (0..LOOKAHEAD).map(|_| lexer.next_token()).collect();
-        let (usage, expected) = Default::default();
         Self {
             text,
             limits,
-            usage,
+            usage: Usage::default(),
             data_offset: None,
             parameters,
             lexer,
             tokens,
             index: 0,
-            expected,
+            expected: Vec::new(),
             backtracked: 0,
         }
     }

@@ -17,16 +17,15 @@ pub struct Limits {
 
 impl Limits {
     /// No setting goes past these: cloning, comparing and dropping a tree recurse on the caller's stack.
-    pub const WIDEST: Self = Self { size: usize::MAX, nesting: 5000, height: 2000, nodes: 1_000_000 };
+    pub const MAX: Self = Self { size: usize::MAX, nesting: 5000, height: 2000, nodes: 1_000_000 };
 
     pub fn of(settings: &Settings) -> Self {
-        let limit =
-            |setting: u64, widest: usize| if setting == 0 { widest } else { widest.min(setting as usize) };
+        let limit = |setting: u64, max: usize| if setting == 0 { max } else { max.min(setting as usize) };
         Self {
-            size: limit(settings.max_query_size, Self::WIDEST.size),
-            nesting: limit(settings.max_parser_depth, Self::WIDEST.nesting),
-            height: limit(settings.max_ast_depth, Self::WIDEST.height),
-            nodes: limit(settings.max_ast_elements, Self::WIDEST.nodes),
+            size: limit(settings.max_query_size, Self::MAX.size),
+            nesting: limit(settings.max_parser_depth, Self::MAX.nesting),
+            height: limit(settings.max_ast_depth, Self::MAX.height),
+            nodes: limit(settings.max_ast_elements, Self::MAX.nodes),
         }
     }
 }

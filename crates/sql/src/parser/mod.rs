@@ -57,7 +57,7 @@ pub fn is_unfinished(text: &str) -> bool {
         return true;
     }
     let parameters = Parameters::new();
-    let mut parser = Parser::new(text.as_bytes(), Limits::WIDEST, &parameters);
+    let mut parser = Parser::new(text.as_bytes(), Limits::MAX, &parameters);
     let outcome =
         parser.statement().and_then(|_| if parser.data_offset.is_some() { Ok(()) } else { parser.end() });
     let next = parser.peek();
@@ -81,7 +81,7 @@ pub fn parse_select(text: &str) -> Result<Query> {
 
 fn parse_whole<T>(text: &str, rule: fn(&mut Parser) -> Result<T>) -> Result<T> {
     let parameters = Parameters::new();
-    let mut parser = Parser::new(text.as_bytes(), Limits::WIDEST, &parameters);
+    let mut parser = Parser::new(text.as_bytes(), Limits::MAX, &parameters);
     let parsed = rule(&mut parser)?;
     parser.end().map(|()| parsed)
 }

@@ -19,7 +19,7 @@ use object_store::{
 use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::flights::{Arrival, Claim, Flights};
+use super::in_flight::{Claim, InFlight, Waiter};
 use super::{BlockKey, ObjectKey, ObjectName};
 use crate::stores::body;
 
@@ -43,7 +43,7 @@ pub(crate) trait Tier: Debug + Send + Sync + 'static {
     /// The most bytes that one request for adjacent blocks asks for.
     fn max_request_bytes(&self) -> u64;
 
-    fn flights(&self) -> &Flights;
+    fn in_flight(&self) -> &InFlight;
 
     /// Neither counts nor refreshes.
     fn contains(&self, key: &BlockKey) -> bool;
@@ -90,7 +90,7 @@ impl Read {
         let mut misses = 0;
         // Goes round again only for blocks whose fetcher gave up, or that vanished between two looks.
         while parts.contains(&None) {
-            let (mut claims, mut arrivals) = (Vec::new(), Vec::<(usize, Arrival)>::new());
+            let (mut claims, mut waiters) = (Vec::new(), Vec::<(usize, Waiter)>::new());
             let lacking = keys.iter().zip(&parts).filter(|(_, part)| part.is_none());
             let lacking: Vec<_> = lacking.map(|(key, _)| *key).collect();
             let found = self.layer.tier.get_all(&lacking, &self.range).await;
@@ -98,8 +98,8 @@ impl Read {
             // No await from the first claim to the fetch: a reader that stalls must hold nobody up.
             for (index, key) in keys.iter().enumerate().filter(|(index, _)| parts[*index].is_none()) {
                 let tier = &self.layer.tier;
-                if let Some((arrival, claim)) = tier.flights().join(*key, || tier.contains(key)) {
-                    arrivals.push((index, arrival));
+                if let Some((waiter, claim)) = tier.in_flight().join(*key, || tier.contains(key)) {
+                    waiters.push((index, waiter));
                     claims.extend(claim);
                 }
             }
@@ -107,9 +107,8 @@ impl Read {
             if !claims.is_empty() {
                 AbortOnDropHandle::new(self.layer.io.spawn(self.clone().fetch(claims))).await??;
             }
-            for (index, arrival) in arrivals {
-                parts[index] =
-                    arrival.wait().await.map(|block| block.slice(keys[index].overlap(&self.range)));
+            for (index, waiter) in waiters {
+                parts[index] = waiter.wait().await.map(|block| block.slice(keys[index].overlap(&self.range)));
             }
         }
         self.layer.tier.count(keys.len() as u64, misses, self.range.end - self.range.start);
@@ -128,11 +127,14 @@ impl Read {
 
     /// Fetches each run of adjacent blocks with one request.
     async fn fetch(self, claims: Vec<Claim>) -> Result<()> {
-        let most = if self.object.is_sequential { u64::MAX } else { self.layer.tier.max_request_bytes() };
+        let max_bytes =
+            if self.object.is_sequential { u64::MAX } else { self.layer.tier.max_request_bytes() };
         let mut runs: Vec<(Range<u64>, Vec<Claim>)> = Vec::new();
         for claim in claims {
             match runs.last_mut() {
-                Some((span, run)) if span.end == claim.key.offset && claim.key.end() - span.start <= most => {
+                Some((span, run))
+                    if span.end == claim.key.offset && claim.key.end() - span.start <= max_bytes =>
+                {
                     span.end = claim.key.end();
                     run.push(claim);
                 }

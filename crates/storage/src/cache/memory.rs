@@ -56,9 +56,9 @@ type Shard<K, V> = CachePadded<Mutex<Slru<K, V>>>;
 
 impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
     pub(crate) fn new(shape: CacheShape, metrics: CacheMetrics) -> Self {
-        const MOST_SHARDS: usize = 1024;
+        const MAX_SHARDS: usize = 1024;
         let shard = |_| CachePadded::new(Mutex::new(Slru::new(0, usize::MAX, shape.protected_share)));
-        let shards = (0..shape.shards.clamp(1, MOST_SHARDS)).map(shard).collect();
+        let shards = (0..shape.shards.clamp(1, MAX_SHARDS)).map(shard).collect();
         let cache = Self { shards, max_bytes: shape.max_bytes, capacity: 0.into(), bytes: 0.into(), metrics };
         cache.resize(shape.max_bytes);
         cache

@@ -8,7 +8,7 @@
 
 mod distributed;
 mod filesystem;
-mod flights;
+mod in_flight;
 mod layer;
 mod memory;
 mod page;

@@ -9,14 +9,14 @@ use bytes::Bytes;
 use hothouse_core::memory::Reclaimable;
 use hothouse_core::{Event, Events, Metric, Metrics, Result, Settings, bail};
 
-use super::flights::Flights;
+use super::in_flight::InFlight;
 use super::{BlockKey, CacheMetrics, CacheShape, MemoryCache, ObjectName, Tier, Visit, usable_block_size};
 use crate::PageCacheConfig;
 
 #[derive(Debug)]
 pub struct PageCache {
     blocks: MemoryCache<BlockKey, Block>,
-    flights: Flights,
+    in_flight: InFlight,
     is_enabled: bool,
     min_bytes: u64,
     events: Events,
@@ -52,7 +52,7 @@ impl PageCache {
         let blocks = MemoryCache::new(CacheShape { max_bytes: max_size, shards, protected_share }, metrics);
         Ok(Self {
             blocks,
-            flights: Flights::default(),
+            in_flight: InFlight::default(),
             is_enabled: max_size > 0,
             min_bytes: min_size,
             events,
@@ -101,7 +101,7 @@ impl Reclaimable for PageCache {
 #[derive(Debug)]
 pub(crate) struct PageTier {
     cache: Arc<PageCache>,
-    flights: Flights,
+    in_flight: InFlight,
     visit: Visit,
     events: Events,
     block_size: u64,
@@ -115,7 +115,7 @@ impl PageTier {
         let is_passive = settings.read_from_page_cache_if_exists_otherwise_bypass_cache;
         Self {
             // Whoever waited for a passive reader would find the block missing afterwards.
-            flights: if is_passive { Flights::default() } else { cache.flights.clone() },
+            in_flight: if is_passive { InFlight::default() } else { cache.in_flight.clone() },
             cache,
             visit,
             events: events.clone(),
@@ -137,8 +137,8 @@ impl Tier for PageTier {
         self.max_request_bytes
     }
 
-    fn flights(&self) -> &Flights {
-        &self.flights
+    fn in_flight(&self) -> &InFlight {
+        &self.in_flight
     }
 
     fn contains(&self, key: &BlockKey) -> bool {

@@ -124,8 +124,8 @@ impl<K: Clone + Eq + Hash, V> Slru<K, V> {
     }
 
     fn demote_excess(&mut self) {
-        let most = (self.capacity as f64 * self.protected_share) as u64;
-        while self.segments[1].weight > most
+        let max_protected = (self.capacity as f64 * self.protected_share) as u64;
+        while self.segments[1].weight > max_protected
             && let Some(key) = self.segments[1].by_age.values().next().cloned()
         {
             self.requeue(&key, false);

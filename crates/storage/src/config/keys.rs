@@ -32,7 +32,7 @@ const IGNORED_CACHE_KEYS: &[&str] = &[
 impl DiskConfig {
     pub fn from_keys(keys: &mut BTreeMap<String, String>) -> Result<Self> {
         keys.retain(|name, _| !IGNORED_DISK_KEYS.contains(&name.as_str()));
-        let mut keys = Keys(keys);
+        let mut keys = ConfigKeys(keys);
         let mut kind = keys.text("type").unwrap_or_else(|| "local".into());
         if kind == "object_storage" {
             kind = keys.required("object_storage_type")?.replace("local", "local_object_storage");
@@ -57,7 +57,7 @@ impl DiskConfig {
 impl FilesystemCacheConfig {
     pub fn from_keys(keys: &mut BTreeMap<String, String>) -> Result<Self> {
         keys.retain(|name, _| !IGNORED_CACHE_KEYS.contains(&name.as_str()));
-        let mut keys = Keys(keys);
+        let mut keys = ConfigKeys(keys);
         let mut config = Self::new(keys.required("path")?, keys.size("max_size")?.unwrap_or(0));
         config.max_size_ratio_to_total_space = keys.ratio("max_size_ratio_to_total_space")?;
         if (config.max_size > 0) == config.max_size_ratio_to_total_space.is_some_and(|ratio| ratio > 0.0) {
@@ -68,7 +68,7 @@ impl FilesystemCacheConfig {
             bail!(BadArguments, "boundary_alignment must not exceed max_file_segment_size");
         }
         config.segment_size = alignment.unwrap_or(config.segment_size).min(largest.unwrap_or(u64::MAX));
-        config.max_elements = keys.size("max_elements")?.map_or(config.max_elements, |most| most as usize);
+        config.max_elements = keys.size("max_elements")?.map_or(config.max_elements, |max| max as usize);
         config.policy = keys.text("cache_policy").map_or(Ok(config.policy), |name| name.parse())?;
         config.slru_size_ratio = keys.ratio("slru_size_ratio")?.unwrap_or(config.slru_size_ratio);
         config.cache_on_write_operations = keys.flag("cache_on_write_operations")?;
@@ -76,9 +76,9 @@ impl FilesystemCacheConfig {
     }
 }
 
-struct Keys<'a>(&'a mut BTreeMap<String, String>);
+struct ConfigKeys<'a>(&'a mut BTreeMap<String, String>);
 
-impl Keys<'_> {
+impl ConfigKeys<'_> {
     fn remote(&mut self, service: Service) -> Result<DiskConfig> {
         let endpoint = match self.text("storage_account_url") {
             Some(account) => {
@@ -91,7 +91,7 @@ impl Keys<'_> {
         config.connect_timeout = self.milliseconds("connect_timeout_ms")?.unwrap_or(config.connect_timeout);
         config.request_timeout = self.milliseconds("request_timeout_ms")?.unwrap_or(config.request_timeout);
         config.retry_attempts =
-            self.size("retry_attempts")?.map_or(config.retry_attempts, |most| most as usize);
+            self.size("retry_attempts")?.map_or(config.retry_attempts, |max| max as usize);
         Ok(DiskConfig::Remote(config))
     }
 

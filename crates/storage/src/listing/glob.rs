@@ -2,7 +2,7 @@
 
 use hothouse_core::{Result, bail};
 
-const LONGEST_PATTERN: usize = 64 << 10;
+const MAX_PATTERN_BYTES: usize = 64 << 10;
 
 #[derive(Debug)]
 pub struct Glob(Vec<Piece>);
@@ -29,8 +29,8 @@ enum Piece {
 
 impl Glob {
     pub fn parse(pattern: &str) -> Result<Self> {
-        if pattern.len() > LONGEST_PATTERN {
-            bail!(BadArguments, "A path may have at most {LONGEST_PATTERN} bytes");
+        if pattern.len() > MAX_PATTERN_BYTES {
+            bail!(BadArguments, "A path may have at most {MAX_PATTERN_BYTES} bytes");
         }
         let (mut pieces, mut rest) = (Vec::new(), pattern);
         while let Some(next) = rest.chars().next() {
@@ -56,9 +56,9 @@ impl Glob {
         self.0.iter().all(|piece| matches!(piece, Piece::Text(_)))
     }
 
-    /// The paths that it spells out, if it has only `{a,b}` globs and those give at most `most`.
-    pub fn names(&self, most: u64) -> Option<Vec<String>> {
-        const MOST_EVER: u64 = 10_000;
+    /// The paths that it spells out, if it has only `{a,b}` globs and those give at most `max_names`.
+    pub fn names(&self, max_names: u64) -> Option<Vec<String>> {
+        const MAX_NAMES: u64 = 10_000;
         self.0.iter().try_fold(vec![String::new()], |names, piece| {
             let endings = match piece {
                 Piece::Text(text) => std::slice::from_ref(text),
@@ -67,7 +67,7 @@ impl Glob {
             };
             let joined =
                 names.iter().flat_map(|name| endings.iter().map(move |ending| format!("{name}{ending}")));
-            ((names.len() * endings.len()) as u64 <= most.clamp(1, MOST_EVER)).then(|| joined.collect())
+            ((names.len() * endings.len()) as u64 <= max_names.clamp(1, MAX_NAMES)).then(|| joined.collect())
         })
     }
 

@@ -12,7 +12,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 pub use user_files::UserFiles;
 
-use crate::stores::Keys;
+use crate::stores::BucketLister;
 use crate::{Object, Reader, store_error};
 
 const PARALLEL_LOOKUPS: usize = 32;
@@ -30,7 +30,7 @@ pub struct ListedFile {
 pub struct Bucket {
     pub name: String,
     pub reader: Reader,
-    pub(crate) keys: Keys,
+    pub(crate) lister: BucketLister,
     pub(crate) events: Events,
 }
 
@@ -69,7 +69,7 @@ impl Bucket {
     async fn list(&self, glob: &Glob) -> Result<Vec<ObjectMeta>> {
         let is_match = |meta: &ObjectMeta| glob.matches(meta.location.as_ref());
         let (prefix, is_shallow) = (check_length(glob.prefix())?, glob.folder().1 == Some(1));
-        let mut objects = self.keys.list(prefix, is_shallow, is_match, &self.events).await?;
+        let mut objects = self.lister.list(prefix, is_shallow, is_match, &self.events).await?;
         objects.sort_by(|left, right| left.location.cmp(&right.location));
         Ok(objects)
     }
@@ -85,9 +85,9 @@ pub fn object_path(key: &str) -> Result<Path> {
 
 fn check_length(key: &str) -> Result<&str> {
     /// S3's limit.
-    const LONGEST_KEY: usize = 1024;
-    if key.len() > LONGEST_KEY {
-        bail!(BadArguments, "The key of an object may have at most {LONGEST_KEY} bytes");
+    const MAX_KEY_BYTES: usize = 1024;
+    if key.len() > MAX_KEY_BYTES {
+        bail!(BadArguments, "The key of an object may have at most {MAX_KEY_BYTES} bytes");
     }
     Ok(key)
 }

@@ -16,7 +16,7 @@ use hothouse_core::{Error, Result, Settings, bail, err};
 use object_store::ObjectStoreExt;
 
 use super::{Glob, ListedFile, object_path};
-use crate::stores::{BaseStore, Flavour, LocalStore};
+use crate::stores::{BaseStore, LocalStore, StoreKind};
 use crate::{Reader, store_error};
 
 /// File times are coarse. A file that changed this recently may change again and keep its times.
@@ -37,7 +37,8 @@ impl UserFiles {
         let store =
             LocalStore::open(root).map_err(|error| err!(CannotOpenFile, "In user_files_path: {error}"))?;
         let resolved_root = store.root().to_owned();
-        let base = BaseStore::new(Arc::new(store), Flavour::Local, &resolved_root.to_string_lossy(), vec![]);
+        let base =
+            BaseStore::new(Arc::new(store), StoreKind::Local, &resolved_root.to_string_lossy(), vec![]);
         Ok(Self { root: normalize(&std::path::absolute(root)?), resolved_root, reader: reader(&base) })
     }
 

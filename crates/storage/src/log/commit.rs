@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::{ANCHOR_INTERVAL, CHECKPOINT_INTERVAL, Log, Look, RETENTION, Snapshot, State};
 
-const MOST_LOST_RACES: usize = 1000;
+const MAX_LOST_RACES: usize = 1000;
 
 type Prepare<S> = Box<dyn FnMut(&S) -> Result<Option<<S as State>::Change>> + Send>;
 type Reply = oneshot::Sender<Result<bool>>;
@@ -73,7 +73,7 @@ impl<S: State> Log<S> {
     async fn write(&self, prepares: &mut [Prepare<S>]) -> Result<Vec<Result<bool>>> {
         self.refresh(RETENTION / 4).await?;
         let mut is_confirmed = false;
-        for _ in 0..MOST_LOST_RACES {
+        for _ in 0..MAX_LOST_RACES {
             let (Snapshot { version, mut state }, basis) = self.view();
             let mut changes = Vec::new();
             let mut prepare_one = |prepare: &mut Prepare<S>| {
@@ -96,7 +96,7 @@ impl<S: State> Log<S> {
             }
             is_confirmed = true;
         }
-        bail!(TimeoutExceeded, "A commit lost {MOST_LOST_RACES} races with other servers in a row")
+        bail!(TimeoutExceeded, "A commit lost {MAX_LOST_RACES} races with other servers in a row")
     }
 
     /// False if another server took the number.

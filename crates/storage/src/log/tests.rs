@@ -79,10 +79,10 @@ async fn readers_pay_one_request_for_each_interval() {
     let bucket = Bucket::new();
     let (log, second) = (bucket.server().await, Duration::from_secs(1));
     count_up(&log, 3).await;
-    let crowd = || join_all((0..8).map(|_| log.refresh(second)));
-    assert_eq!(bucket.requests_of(crowd()).await, 0);
+    let concurrent_refreshes = || join_all((0..8).map(|_| log.refresh(second)));
+    assert_eq!(bucket.requests_of(concurrent_refreshes()).await, 0);
     bucket.clock.advance(second);
-    assert_eq!(bucket.requests_of(crowd()).await, 1);
+    assert_eq!(bucket.requests_of(concurrent_refreshes()).await, 1);
     assert_eq!(bucket.requests_of(join_all((0..8).map(|_| log.refresh(Duration::ZERO)))).await, 2);
 }
 

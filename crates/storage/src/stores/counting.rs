@@ -4,21 +4,21 @@ use async_trait::async_trait;
 use hothouse_core::{Event, Events};
 use object_store::Result;
 
-use super::{Call, Flavour, Interceptor, Operation};
+use super::{Call, Interceptor, Operation, StoreKind};
 
 #[derive(Debug)]
 pub(super) struct Counter {
-    pub flavour: Flavour,
+    pub kind: StoreKind,
     pub events: Events,
 }
 
 #[async_trait]
 impl Interceptor for Counter {
     async fn before(&self, call: &Call) -> Result<()> {
-        if let Some(event) = call_event(self.flavour, call.operation) {
+        if let Some(event) = call_event(self.kind, call.operation) {
             self.events.increment(event);
         }
-        if self.flavour == Flavour::S3 {
+        if self.kind == StoreKind::S3 {
             let is_read = call.operation.is_read();
             self.events.increment(if is_read {
                 Event::S3ReadRequestsCount
@@ -30,20 +30,20 @@ impl Interceptor for Counter {
     }
 
     async fn after(&self, call: &Call, bytes: u64) -> Result<()> {
-        let event = match (self.flavour, call.operation.is_read()) {
-            (Flavour::Local, true) => Event::ReadBufferFromFileDescriptorReadBytes,
-            (Flavour::Local, false) => Event::WriteBufferFromFileDescriptorWriteBytes,
-            (Flavour::S3, true) => Event::ReadBufferFromS3Bytes,
-            (Flavour::S3, false) => Event::WriteBufferFromS3Bytes,
-            (Flavour::Azure, true) => Event::ReadBufferFromAzureBytes,
-            (Flavour::Azure, false) => return Ok(()),
+        let event = match (self.kind, call.operation.is_read()) {
+            (StoreKind::Local, true) => Event::ReadBufferFromFileDescriptorReadBytes,
+            (StoreKind::Local, false) => Event::WriteBufferFromFileDescriptorWriteBytes,
+            (StoreKind::S3, true) => Event::ReadBufferFromS3Bytes,
+            (StoreKind::S3, false) => Event::WriteBufferFromS3Bytes,
+            (StoreKind::Azure, true) => Event::ReadBufferFromAzureBytes,
+            (StoreKind::Azure, false) => return Ok(()),
         };
         self.events.add(event, bytes);
         Ok(())
     }
 }
 
-fn call_event(flavour: Flavour, operation: Operation) -> Option<Event> {
+fn call_event(kind: StoreKind, operation: Operation) -> Option<Event> {
     let (s3, azure) = match operation {
         Operation::Get => (Event::S3GetObject, Some(Event::AzureGetObject)),
         Operation::Head => (Event::S3HeadObject, Some(Event::AzureGetProperties)),
@@ -56,9 +56,9 @@ fn call_event(flavour: Flavour, operation: Operation) -> Option<Event> {
         Operation::CompleteUpload => (Event::S3CompleteMultipartUpload, Some(Event::AzureCommitBlockList)),
         Operation::AbortUpload => (Event::S3AbortMultipartUpload, None),
     };
-    match flavour {
-        Flavour::S3 => Some(s3),
-        Flavour::Azure => azure,
-        Flavour::Local => (operation == Operation::Get).then_some(Event::ReadBufferFromFileDescriptorRead),
+    match kind {
+        StoreKind::S3 => Some(s3),
+        StoreKind::Azure => azure,
+        StoreKind::Local => (operation == Operation::Get).then_some(Event::ReadBufferFromFileDescriptorRead),
     }
 }

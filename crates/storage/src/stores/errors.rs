@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hothouse_core::{Error, ErrorCode, err};
 use object_store::client::{HttpError, HttpErrorKind};
 
-use super::{Call, Flavour, Interceptor, Operation};
+use super::{Call, Interceptor, Operation, StoreKind};
 
 /// The error to report for a failed call to one of our stores.
 pub fn store_error(error: object_store::Error) -> Error {
@@ -19,7 +19,7 @@ pub fn store_error(error: object_store::Error) -> Error {
 }
 
 pub(super) struct Explainer {
-    pub flavour: Flavour,
+    pub kind: StoreKind,
     pub location: Arc<str>,
     pub secrets: Vec<String>,
 }
@@ -47,14 +47,14 @@ impl Interceptor for Explainer {
 impl Explainer {
     fn explain(&self, call: &Call, error: &object_store::Error) -> Error {
         let place = format!("{}/{}", self.location, call.path);
-        let code = match (self.flavour, error) {
+        let code = match (self.kind, error) {
             (_, object_store::Error::Precondition { .. }) if call.operation == Operation::Get => {
                 return err!(S3ObjectChangedDuringRead, "{place} was overwritten while the query read it");
             }
-            (Flavour::Local, object_store::Error::NotFound { .. }) => ErrorCode::FileDoesntExist,
-            (Flavour::Local, _) => ErrorCode::CannotOpenFile,
-            (Flavour::S3, _) => ErrorCode::S3Error,
-            (Flavour::Azure, _) => ErrorCode::AzureBlobStorageError,
+            (StoreKind::Local, object_store::Error::NotFound { .. }) => ErrorCode::FileDoesntExist,
+            (StoreKind::Local, _) => ErrorCode::CannotOpenFile,
+            (StoreKind::S3, _) => ErrorCode::S3Error,
+            (StoreKind::Azure, _) => ErrorCode::AzureBlobStorageError,
         };
         let verb = match call.operation {
             Operation::Get | Operation::Head => "read",
@@ -90,7 +90,7 @@ fn cause(error: &object_store::Error) -> String {
 
 /// Keeps the status, code and message of an error document. The rest can quote the signed request.
 fn summarize_reply(text: &str) -> String {
-    const LONGEST: usize = 300;
+    const MAX_LENGTH: usize = 300;
     let text = text.strip_prefix("Server returned non-2xx status code: ").unwrap_or(text);
     let element = |name: &str| {
         let content = text.split_once(&format!("<{name}>"))?.1;
@@ -98,7 +98,7 @@ fn summarize_reply(text: &str) -> String {
     };
     let status = text.split('<').next().map(|status| status.trim_end_matches([':', ' ', '\n']));
     let parts: Vec<_> = [status, element("Code"), element("Message")].into_iter().flatten().collect();
-    parts.join(": ").chars().filter(|next| !next.is_control()).take(LONGEST).collect()
+    parts.join(": ").chars().filter(|next| !next.is_control()).take(MAX_LENGTH).collect()
 }
 
 #[cfg(test)]
@@ -110,7 +110,7 @@ mod tests {
         let reply = "403 Forbidden: <Error><Code>SignatureDoesNotMatch</Code><Message>Not hunter22</Message>\
                      <CanonicalRequest>x-amz-security-token:abc</CanonicalRequest></Error>";
         let explainer = Explainer {
-            flavour: Flavour::S3,
+            kind: StoreKind::S3,
             location: "http://h/b".into(),
             secrets: vec!["hunter22".into()],
         };

@@ -6,7 +6,7 @@ mod errors;
 mod faults;
 mod hosts;
 mod intercept;
-mod keys;
+mod lister;
 mod local;
 mod remote;
 mod transport;
@@ -27,13 +27,13 @@ pub use errors::store_error;
 pub use faults::{Fault, Faults};
 pub(crate) use hosts::HostFilter;
 pub use intercept::{Call, Interceptor, Operation, intercept};
-pub(crate) use keys::Keys;
+pub(crate) use lister::BucketLister;
 pub(crate) use local::LocalStore;
 pub(crate) use remote::Connections;
 
 /// Chooses the names of events and the codes of errors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flavour {
+pub(crate) enum StoreKind {
     Local,
     S3,
     Azure,
@@ -44,7 +44,7 @@ pub(crate) enum Flavour {
 pub(crate) struct BaseStore {
     store: Arc<dyn ObjectStore>,
     explainer: Arc<dyn Interceptor>,
-    pub flavour: Flavour,
+    pub kind: StoreKind,
     /// Where it is, for people. Holds no secret.
     pub location: Arc<str>,
     /// Differs between any two stores that could answer one path differently, credentials included.
@@ -52,12 +52,12 @@ pub(crate) struct BaseStore {
 }
 
 impl BaseStore {
-    pub fn new(store: Arc<dyn ObjectStore>, flavour: Flavour, location: &str, secrets: Vec<String>) -> Self {
+    pub fn new(store: Arc<dyn ObjectStore>, kind: StoreKind, location: &str, secrets: Vec<String>) -> Self {
         let identity = blake3::hash(format!("{location}\0{}", secrets.join("\0")).as_bytes());
         let location: Arc<str> = location.trim_end_matches('/').into();
         let explainer: Arc<dyn Interceptor> =
-            Arc::new(Explainer { flavour, location: location.clone(), secrets });
-        Self { store: intercept(store, explainer.clone()), explainer, flavour, location, identity }
+            Arc::new(Explainer { kind, location: location.clone(), secrets });
+        Self { store: intercept(store, explainer.clone()), explainer, kind, location, identity }
     }
 
     pub fn counted(&self, events: &Events) -> Arc<dyn ObjectStore> {
@@ -65,7 +65,7 @@ impl BaseStore {
     }
 
     fn counter(&self, events: &Events) -> Arc<dyn Interceptor> {
-        Arc::new(Counter { flavour: self.flavour, events: events.clone() })
+        Arc::new(Counter { kind: self.kind, events: events.clone() })
     }
 }
 

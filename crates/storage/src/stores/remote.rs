@@ -18,9 +18,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::endpoint::Endpoint;
-use super::keys::{CloudStore, Keys};
+use super::lister::{BucketLister, CloudStore};
 use super::transport::Transport;
-use super::{BaseStore, Flavour, HostFilter};
+use super::{BaseStore, HostFilter, StoreKind};
 use crate::{Credentials, RemoteConfig, Service};
 
 /// Keeps clients between queries, and with them open connections and fetched tokens.
@@ -47,12 +47,16 @@ impl Connections {
     }
 
     /// The endpoint's whole bucket, the bucket's name, and the key that follows it.
-    pub fn open_bucket(&self, config: &RemoteConfig, hosts: &HostFilter) -> Result<(Keys, String, String)> {
+    pub fn open_bucket(
+        &self,
+        config: &RemoteConfig,
+        hosts: &HostFilter,
+    ) -> Result<(BucketLister, String, String)> {
         let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
         hosts.check(&endpoint.origin)?;
         let pages = self.bucket(config, &endpoint)?;
         let base = base_store(pages.clone(), config, &endpoint.bucket_url());
-        Ok((Keys { base, pages }, endpoint.bucket, endpoint.key))
+        Ok((BucketLister { base, pages }, endpoint.bucket, endpoint.key))
     }
 
     fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn CloudStore>> {
@@ -80,20 +84,20 @@ fn remember<K: Eq + Hash, V: Clone>(
     key: K,
     make: impl FnOnce() -> Result<V>,
 ) -> Result<V> {
-    const MOST: usize = 64;
+    const MAX_CLIENTS: usize = 64;
     if let Some(value) = known.lock().get(&key) {
         return Ok(value.clone());
     }
     let value = make()?;
     let mut known = known.lock();
-    if known.len() >= MOST {
+    if known.len() >= MAX_CLIENTS {
         known.clear();
     }
     Ok(known.entry(key).or_insert(value).clone())
 }
 
 fn base_store(store: Arc<dyn ObjectStore>, config: &RemoteConfig, location: &str) -> BaseStore {
-    let flavour = if config.service == Service::Azure { Flavour::Azure } else { Flavour::S3 };
+    let kind = if config.service == Service::Azure { StoreKind::Azure } else { StoreKind::S3 };
     let secrets = match &config.credentials {
         Credentials::Anonymous => vec![],
         Credentials::Environment => vec![String::new(); 2],
@@ -103,7 +107,7 @@ fn base_store(store: Arc<dyn ObjectStore>, config: &RemoteConfig, location: &str
         }
         Credentials::Token(token) => vec![token.0.clone()],
     };
-    BaseStore::new(store, flavour, location, secrets)
+    BaseStore::new(store, kind, location, secrets)
 }
 
 /// The signers panic on text that cannot stand in a header.

@@ -68,10 +68,10 @@ impl Transport {
 /// S3 answers an upload that stalled with status 400, and asks clients to try again. The store's retries go by
 /// the status alone.
 async fn with_time_out_as_such(reply: HttpResponse) -> Result<HttpResponse, HttpError> {
-    const LONGEST_ERROR: usize = 64 << 10;
+    const MAX_ERROR_BYTES: usize = 64 << 10;
     let ((mut head, body), mut text) = (reply.into_parts(), Vec::new());
     let mut chunks = body.bytes_stream();
-    while text.len() < LONGEST_ERROR
+    while text.len() < MAX_ERROR_BYTES
         && let Some(chunk) = chunks.try_next().await?
     {
         text.extend_from_slice(&chunk);

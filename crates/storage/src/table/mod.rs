@@ -51,8 +51,14 @@ impl StoredTable {
     pub fn new(store: Arc<LogStore>, id: Uuid) -> Arc<Self> {
         let prefix = table_prefix(id);
         let log = Log::new(store.clone(), prefix.clone());
-        let (snapshots, writers, collector) = Default::default();
-        Arc::new(Self { store, prefix, log, snapshots, writers, collector })
+        Arc::new(Self {
+            store,
+            prefix,
+            log,
+            snapshots: Mutex::default(),
+            writers: Mutex::default(),
+            collector: tokio::sync::Mutex::default(),
+        })
     }
 
     /// What this server knows, without asking the store. Its parts may be gone by the time they are read.

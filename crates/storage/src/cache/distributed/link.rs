@@ -23,7 +23,7 @@ use crate::DistributedCacheConfig;
 /// Between attempts to connect, and between checks of an idle connection.
 const PAUSE: Duration = Duration::from_secs(1);
 /// For what no query waits for: connecting, and each step of a removal.
-const PATIENCE: Duration = Duration::from_secs(5);
+const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(5);
 const KEYS_PER_STEP: usize = 1000;
 
 pub(super) struct Link {
@@ -127,8 +127,8 @@ async fn keep_open(client: Client, state: watch::Sender<State>, metrics: Metrics
 impl Connection {
     async fn open(client: &Client) -> RedisResult<Self> {
         let limits = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(PATIENCE))
-            .set_response_timeout(Some(PATIENCE));
+            .set_connection_timeout(Some(BACKGROUND_TIMEOUT))
+            .set_response_timeout(Some(BACKGROUND_TIMEOUT));
         let mut single = Self::Single(client.get_multiplexed_async_connection_with_config(&limits).await?);
         single.ask::<Value>(&Cmd::ping()).await?;
         // A user who may not ask this is taken to have one server.
@@ -137,7 +137,9 @@ impl Connection {
             return Ok(single);
         }
         let seed = [client.get_connection_info().clone()];
-        let cluster = ClusterClient::builder(seed).connection_timeout(PATIENCE).response_timeout(PATIENCE);
+        let cluster = ClusterClient::builder(seed)
+            .connection_timeout(BACKGROUND_TIMEOUT)
+            .response_timeout(BACKGROUND_TIMEOUT);
         let mut cluster = Self::Cluster(cluster.retries(2).build()?.get_async_connection().await?);
         cluster.ask::<Value>(&Cmd::ping()).await.map(|_| cluster)
     }

@@ -18,7 +18,7 @@ use tokio_util::task::TaskTracker;
 use xxhash_rust::xxh3::Xxh3;
 
 use self::link::Link;
-use super::flights::Flights;
+use super::in_flight::InFlight;
 use super::{BlockKey, ObjectKey, ObjectName, Tier};
 use crate::DistributedCacheConfig;
 
@@ -34,7 +34,7 @@ pub struct DistributedCache {
     link: Link,
     reads: Semaphore,
     writes: Arc<Semaphore>,
-    flights: Flights,
+    in_flight: InFlight,
     metrics: Metrics,
     io: Handle,
 }
@@ -47,7 +47,7 @@ impl DistributedCache {
             link: Link::open(config, io, metrics)?,
             reads: Semaphore::new(PIPELINED_BLOCKS),
             writes: Arc::new(Semaphore::new(PIPELINED_BLOCKS)),
-            flights: Flights::default(),
+            in_flight: InFlight::default(),
             metrics: metrics.clone(),
             io: io.clone(),
         })
@@ -146,8 +146,8 @@ impl Tier for DistributedTier {
         16 << 20
     }
 
-    fn flights(&self) -> &Flights {
-        &self.cache.flights
+    fn in_flight(&self) -> &InFlight {
+        &self.cache.in_flight
     }
 
     /// Only a request could tell. At worst, a block is fetched again just after another reader did.

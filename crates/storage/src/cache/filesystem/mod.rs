@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use segment::Segment;
 use tokio::task::spawn_blocking;
 
-use super::flights::Flights;
+use super::in_flight::InFlight;
 use super::slru::Slru;
 use super::{BlockKey, CacheMetrics, ObjectKey, ObjectName, Tier, Visit, usable_block_size};
 use crate::FilesystemCacheConfig;
@@ -31,7 +31,7 @@ type Index = Slru<BlockKey, Arc<Segment>>;
 pub struct FilesystemCache {
     config: FilesystemCacheConfig,
     index: Mutex<Index>,
-    flights: Flights,
+    in_flight: InFlight,
     metrics: CacheMetrics,
 }
 
@@ -62,7 +62,7 @@ impl FilesystemCache {
         let cache = Self {
             index: Mutex::new(Slru::new(max_size, config.max_elements, share)),
             config,
-            flights: Flights::default(),
+            in_flight: InFlight::default(),
             metrics: CacheMetrics { metrics, bytes, entries },
         };
         cache.load();
@@ -202,8 +202,8 @@ impl Tier for FilesystemTier {
         16 << 20
     }
 
-    fn flights(&self) -> &Flights {
-        &self.cache.flights
+    fn in_flight(&self) -> &InFlight {
+        &self.cache.in_flight
     }
 
     fn contains(&self, key: &BlockKey) -> bool {

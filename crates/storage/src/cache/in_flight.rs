@@ -11,41 +11,41 @@ use tokio::sync::watch;
 use super::BlockKey;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Flights(Arc<Mutex<HashMap<BlockKey, Arrival>>>);
+pub(crate) struct InFlight(Arc<Mutex<HashMap<BlockKey, Waiter>>>);
 
 /// Waits for a block that someone has claimed.
 #[derive(Clone, Debug)]
-pub(super) struct Arrival(watch::Receiver<Option<Bytes>>);
+pub(super) struct Waiter(watch::Receiver<Option<Bytes>>);
 
 /// The duty to fetch a block. Dropping it, for whatever reason, frees those who wait.
 #[derive(Debug)]
 pub(super) struct Claim {
     pub key: BlockKey,
     sender: watch::Sender<Option<Bytes>>,
-    flights: Flights,
+    in_flight: InFlight,
 }
 
-impl Flights {
+impl InFlight {
     /// The claim is `None` if another reader has it. `is_cached` is asked under the lock: a fetcher
     /// stores its block before it gives up its claim, so a block is always seen in one place or the other.
     pub(super) fn join(
         &self,
         key: BlockKey,
         is_cached: impl FnOnce() -> bool,
-    ) -> Option<(Arrival, Option<Claim>)> {
+    ) -> Option<(Waiter, Option<Claim>)> {
         match self.0.lock().entry(key) {
-            Entry::Occupied(flight) => Some((flight.get().clone(), None)),
+            Entry::Occupied(fetch) => Some((fetch.get().clone(), None)),
             Entry::Vacant(_) if is_cached() => None,
             Entry::Vacant(slot) => {
                 let (sender, receiver) = watch::channel(None);
-                let claim = Claim { key, sender, flights: self.clone() };
-                Some((slot.insert(Arrival(receiver)).clone(), Some(claim)))
+                let claim = Claim { key, sender, in_flight: self.clone() };
+                Some((slot.insert(Waiter(receiver)).clone(), Some(claim)))
             }
         }
     }
 }
 
-impl Arrival {
+impl Waiter {
     /// `None` if the claim was dropped unfulfilled.
     pub async fn wait(mut self) -> Option<Bytes> {
         self.0.wait_for(Option::is_some).await.ok()?.clone()
@@ -60,6 +60,6 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.flights.0.lock().remove(&self.key);
+        self.in_flight.0.lock().remove(&self.key);
     }
 }

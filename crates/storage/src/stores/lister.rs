@@ -8,7 +8,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore};
 
 use super::intercept::Passage;
-use super::{BaseStore, Flavour, Operation, store_error};
+use super::{BaseStore, Operation, StoreKind, store_error};
 
 pub(super) trait CloudStore: ObjectStore + PaginatedListStore {}
 
@@ -16,12 +16,12 @@ impl<T: ObjectStore + PaginatedListStore> CloudStore for T {}
 
 /// A whole bucket.
 #[derive(Clone, Debug)]
-pub(crate) struct Keys {
+pub(crate) struct BucketLister {
     pub base: BaseStore,
     pub(super) pages: Arc<dyn CloudStore>,
 }
 
-impl Keys {
+impl BucketLister {
     /// The wanted objects whose keys start with `prefix`. With `is_shallow`, only those with no further slash.
     pub async fn list(
         &self,
@@ -34,7 +34,7 @@ impl Keys {
         let [counted, explained] = [self.base.counter(events), self.base.explainer.clone()]
             .map(|hooks| Passage::new(&hooks, Operation::List, &place));
         // Azure's client leaves out a blob whose whole name is the prefix.
-        let shorter = prefix.strip_suffix(|last| last != '/').filter(|_| self.base.flavour == Flavour::Azure);
+        let shorter = prefix.strip_suffix(|last| last != '/').filter(|_| self.base.kind == StoreKind::Azure);
         let prefix = shorter.unwrap_or(prefix);
         let (mut objects, mut page_token) = (Vec::new(), None);
         loop {

@@ -20,29 +20,29 @@ pub(crate) enum Outcome {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Herds(Arc<Mutex<HashMap<Slot, watch::Receiver<Outcome>>>>);
+pub(crate) struct SingleFlight(Arc<Mutex<HashMap<Slot, watch::Receiver<Outcome>>>>);
 
-pub(crate) enum Place {
+pub(crate) enum Role {
     Leader(Leader),
     Waiter(Waiter),
 }
 
-impl Herds {
-    pub fn join(&self, slot: Slot) -> Place {
-        let mut herds = self.0.lock();
-        if let Some(herd) = herds.get(&slot) {
-            return Place::Waiter(Waiter(herd.clone()));
+impl SingleFlight {
+    pub fn join(&self, slot: Slot) -> Role {
+        let mut running = self.0.lock();
+        if let Some(receiver) = running.get(&slot) {
+            return Role::Waiter(Waiter(receiver.clone()));
         }
-        let (outcome, herd) = watch::channel(Outcome::Abandoned);
-        herds.insert(slot.clone(), herd);
-        Place::Leader(Leader { herds: self.clone(), slot, outcome })
+        let (outcome, receiver) = watch::channel(Outcome::Abandoned);
+        running.insert(slot.clone(), receiver);
+        Role::Leader(Leader { single_flight: self.clone(), slot, outcome })
     }
 }
 
 /// Its waiters wake when it is dropped.
 #[derive(Debug)]
 pub(crate) struct Leader {
-    herds: Herds,
+    single_flight: SingleFlight,
     slot: Slot,
     outcome: watch::Sender<Outcome>,
 }
@@ -55,7 +55,7 @@ impl Leader {
 
 impl Drop for Leader {
     fn drop(&mut self) {
-        self.herds.0.lock().remove(&self.slot);
+        self.single_flight.0.lock().remove(&self.slot);
     }
 }
 

@@ -13,10 +13,10 @@ use super::names::ColumnNames;
 use super::records::Records;
 use super::split::{Span, Splitter, Stop};
 use crate::FormatOptions;
-use crate::format::{Heading, Syntax};
+use crate::format::{HeaderRows, Syntax};
 use crate::text::ColumnBuilder;
 
-const MOST_TITLE_LINES: usize = 20;
+const MAX_TITLE_LINES: usize = 20;
 const SAMPLED_RECORDS: usize = 200;
 
 #[derive(Default)]
@@ -61,22 +61,22 @@ struct Choice {
     has_types: bool,
 }
 
-/// Reads the heading, if there is one, and leaves `records` at the first row. Without `columns`, the header
+/// Reads the header rows, if there are any, and leaves `records` at the first row. Without `columns`, the header
 /// is recognised by the rows under it.
-pub fn read_heading(
+pub fn read_header_rows(
     records: &mut Records,
-    heading: Heading,
+    header_rows: HeaderRows,
     columns: Option<&[NamedType]>,
     options: &FormatOptions,
 ) -> Result<Found> {
     let settings = &*options.settings;
-    let is_promised = heading != Heading::None;
+    let is_promised = header_rows != HeaderRows::None;
     let is_detected = match records.splitter.syntax {
         Syntax::Csv => settings.input_format_csv_detect_header,
         Syntax::Tsv { .. } => settings.input_format_tsv_detect_header,
         _ => false,
     };
-    let mut has_types = heading == Heading::NamesAndTypes;
+    let mut has_types = header_rows == HeaderRows::NamesAndTypes;
     let is_searched = if is_promised {
         records.splitter.is_linear() && settings.input_format_with_names_use_header
     } else {
@@ -195,7 +195,7 @@ impl Search<'_> {
             matches.fold((0, 0), |(all, exact), found| (all + 1, exact + usize::from(found.is_exact)))
         };
         let mut best = None;
-        for (index, line) in self.lines.iter().enumerate().take(MOST_TITLE_LINES + 1) {
+        for (index, line) in self.lines.iter().enumerate().take(MAX_TITLE_LINES + 1) {
             let (matched, exact) = count_matches(line);
             let is_whole = |matched| matched > 0 && (matched == line.filled() || matched == columns.len());
             let is_header = if self.is_promised {
@@ -212,7 +212,7 @@ impl Search<'_> {
                     || ((is_smaller || is_prose) && (self.is_promised || !self.could_be_row(above, columns)))
             };
             if is_header
-                && best.is_none_or(|(_, most)| matched > most)
+                && best.is_none_or(|(_, max_matched)| matched > max_matched)
                 && self.lines[..index].iter().all(is_title)
             {
                 best = Some((index, matched));
@@ -237,8 +237,8 @@ impl Search<'_> {
 
     fn by_shape(&self) -> Option<(usize, usize)> {
         // Only a line that could be a title gives way to a later one.
-        let index = (0..self.lines.len().min(MOST_TITLE_LINES + 1))
-            .rfind(|&index| self.has_shape_of_header(index))?;
+        let index =
+            (0..self.lines.len().min(MAX_TITLE_LINES + 1)).rfind(|&index| self.has_shape_of_header(index))?;
         Some((index, self.lines[index].fields.len()))
     }
 
