@@ -71,7 +71,7 @@ fn the_functions_page_is_current() {
     check("functions.md", &text);
 }
 
-/// What the examples take for granted.
+/// The tables that the examples assume.
 const TABLES: &str = "
     CREATE DATABASE shop;
     CREATE TABLE shop.orders (clerk String, card String) ORDER BY clerk;

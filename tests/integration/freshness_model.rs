@@ -36,7 +36,7 @@ fn change(random: &mut StdRng, now: u64) -> Vec<String> {
     vec![statement]
 }
 
-/// From few enough choices that each comes again.
+/// Picks from few queries, so that each is repeated.
 fn query(random: &mut StdRng, now: u64) -> String {
     let source = ["a", "w"].choose(random).unwrap();
     match random.random_range(0..5) {

@@ -30,7 +30,7 @@ struct Endpoint {
     service: S3Service,
     root: PathBuf,
     requests: Mutex<Vec<String>>,
-    /// The folder alone would let two racing conditional puts both win.
+    /// Serializes puts: on a plain folder, two racing conditional puts could both succeed.
     turns: RwLock<()>,
 }
 

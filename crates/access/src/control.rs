@@ -1,4 +1,4 @@
-//! The entities of both origins, as they are now.
+//! The current users, roles, profiles and row policies, from both the users file and SQL.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -13,12 +13,12 @@ use crate::{
 #[derive(Debug)]
 pub struct AccessControl(RwLock<Arc<Snapshot>>);
 
-/// Never changes. Where both origins have a name, that of the file wins.
+/// Immutable. If the users file and SQL define the same name, the file wins.
 #[derive(Debug)]
 pub struct Snapshot {
     pub file: Arc<Directory>,
     pub sql: Arc<Directory>,
-    /// Users with their default roles, which nearly every statement runs as.
+    /// Caches each user resolved with their default roles, since nearly every statement needs that.
     resolved: Mutex<HashMap<Id, Arc<Principal>>>,
 }
 
@@ -32,8 +32,8 @@ impl AccessControl {
         *snapshot = Arc::new(Snapshot::new(Arc::new(file), snapshot.sql.clone()));
     }
 
-    /// The entities of the file with the newest made by SQL. `newest` is asked under the lock, so that a
-    /// slow caller cannot bring older ones back.
+    /// Combines the users file with the newest entities made by SQL. `newest` is called under the lock, so
+    /// that a slow caller cannot install an older version.
     pub fn snapshot(&self, newest: impl Fn() -> Arc<Directory>) -> Arc<Snapshot> {
         let known = self.0.read().clone();
         if Arc::ptr_eq(&newest(), &known.sql) {

@@ -169,7 +169,7 @@ impl IdSet {
         self.ids.contains(id) != self.all
     }
 
-    /// Whether the set names a user, who is known by their own id and those of their roles.
+    /// Whether the set includes a user, given the ids of the user and of their roles.
     pub fn names_any(&self, ids: &BTreeSet<Id>) -> bool {
         self.ids.is_disjoint(ids) == self.all
     }

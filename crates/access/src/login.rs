@@ -59,7 +59,7 @@ impl Password {
         match self {
             Self::None => Some(true),
             Self::Sha256(digest) => Some(Self::digest(given, "").ct_eq(digest).into()),
-            // A wrong guess stays slow.
+            // A mismatch gives `None`, so a wrong password always pays for the slow hash.
             Self::Argon2 { hash, proven, .. } => (*proven.get()? == proof(hash, given)).then_some(true),
         }
     }

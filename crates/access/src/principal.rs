@@ -1,4 +1,4 @@
-//! A user with a choice of roles, and all that follows from those.
+//! A user with their current roles, and the resulting grants, settings and row policies.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use hothouse_sql::Expr;
 
 use crate::{Constraints, Grants, Id, Privilege, Privileges, RowPolicy};
 
-/// System tables that tell nothing of the server's data or use, or only what the reader may see anyway.
+/// System tables that need no grant: they show no data or activity, or only rows that the user may see.
 const OPEN_SYSTEM_TABLES: &[&str] = &[
     "aggregate_function_combinators",
     "columns",
@@ -38,7 +38,7 @@ pub struct Principal {
     pub id: Id,
     pub name: String,
     pub current_roles: BTreeSet<Id>,
-    /// Those of the user and of the roles together. `roles` holds every role that is in force.
+    /// The grants of the user and of their roles together. Its `roles` include inherited ones.
     pub grants: Grants,
     /// What a session starts with.
     pub settings: Arc<Settings>,
@@ -58,7 +58,7 @@ impl Principal {
         if self.has(privilege, path) { Ok(()) } else { Err(self.denial(&grant_text(privilege.name(), path))) }
     }
 
-    /// Whether the user may know that a database, table or column exists: any privilege on it says so.
+    /// Whether the user may know that a database, table or column exists. Any privilege on it is enough.
     pub fn can_see(&self, path: &[&str]) -> bool {
         !(self.grants.rights.on_any_of(path) & Privileges::grantable_at(path.len())).is_empty()
             || matches!(path, [database, table, ..] if is_open(database, table))
@@ -75,7 +75,7 @@ impl Principal {
             if is_open(database, table) {
                 continue;
             }
-            // As for `count()`, which reads no column: any one will do.
+            // A query that reads no column, such as `count()`, needs SELECT on any one column.
             if !self.grants.rights.on_any_of(&[database, table]).contains(Privilege::Select.into()) {
                 self.check(Privilege::Select, &[database, table])?;
             }

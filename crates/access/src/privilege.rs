@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use hothouse_core::{Error, Result, err, suggestion};
 use serde::{Deserialize, Serialize};
 
-/// How many names lead to the narrowest object that a privilege can be granted on.
+/// The narrowest kind of object that a privilege can be granted on, as the length of its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Level {
     Global = 0,
@@ -179,7 +179,7 @@ impl Privileges {
         (other - self).is_empty()
     }
 
-    /// Those that can be granted on an object that `depth` names lead to.
+    /// The privileges that can be granted on an object whose path has `depth` names.
     pub fn grantable_at(depth: usize) -> Self {
         let fits = |each: &&Declaration| each.level != Level::Group && each.level as usize >= depth;
         Self(DECLARATIONS.iter().filter(fits).fold(0, |bits, each| bits | 1 << each.privilege as u32))

@@ -16,7 +16,7 @@ pub struct Rights {
     inside: BTreeMap<String, Self>,
 }
 
-/// How an object differs from the one that it is in.
+/// How an object's privileges differ from its parent's.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Difference<'a> {
     pub path: Vec<&'a str>,
@@ -48,17 +48,17 @@ impl Rights {
         self.prune();
     }
 
-    /// What is held on the object itself, whatever is said of those in it.
+    /// The privileges on the object itself, ignoring its children.
     pub fn at(&self, path: &[&str]) -> Privileges {
         self.fold(path, |own, _| own)
     }
 
-    /// What is held on the whole object, with all that is in it.
+    /// The privileges held on the object and on all of its children.
     pub fn on_all_of(&self, path: &[&str]) -> Privileges {
         self.fold(path, |a, b| a & b)
     }
 
-    /// What is held on the object or on anything in it.
+    /// The privileges held on the object or on any of its children.
     pub fn on_any_of(&self, path: &[&str]) -> Privileges {
         self.fold(path, |a, b| a | b)
     }

@@ -95,7 +95,7 @@ pub enum ClientCheck {
 
 #[derive(Clone, Debug)]
 pub struct PrometheusConfig {
-    /// Whether the config has the section, which lets anyone read the metrics.
+    /// True if the config has a `prometheus` section. The metrics then need no login.
     pub is_public: bool,
     pub port: Option<u16>,
     pub endpoint: String,

@@ -86,7 +86,7 @@ impl<'a> Section<'a> {
         text.ok_or_else(|| self.error(format_args!("it needs a value for `{path}`")))
     }
 
-    /// The single values directly in this element, for a reader that takes those it knows out of the map.
+    /// Passes this element's scalar children as a map to a reader, which removes the keys that it knows.
     pub fn read_leaves<T>(&self, read: impl FnOnce(&mut BTreeMap<String, String>) -> Result<T>) -> Result<T> {
         let leaves: Vec<_> = self.element.children.iter().filter(|child| child.children.is_empty()).collect();
         let pair = |leaf: &&'a Element| Ok((leaf.name.clone(), self.enter(leaf).text()?));
@@ -96,7 +96,7 @@ impl<'a> Section<'a> {
         Ok(value)
     }
 
-    /// A copy for another reader, who then answers for its unknown keys.
+    /// Copies the element and marks all of it as read. The caller must report its unknown keys.
     pub fn take(&self) -> Element {
         let copy = self.element.clone();
         self.children().iter().for_each(|child| drop(child.take()));
@@ -107,7 +107,7 @@ impl<'a> Section<'a> {
         err!(InvalidConfigParameter, "{}: key `{}`: {cause}", self.element.file, self.key)
     }
 
-    /// Gives the error of a reader elsewhere its place.
+    /// Adds this section's file and key to an error.
     pub fn locate<T>(&self, result: Result<T>) -> Result<T> {
         result.map_err(|error| self.error(error.message()))
     }

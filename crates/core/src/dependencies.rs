@@ -64,12 +64,12 @@ pub struct Dependencies {
     pub scans: Vec<ScanRecord>,
 }
 
-/// What a scan read, more finely than a table's version says: partitions, or files.
+/// The partitions or files that a scan read. This is finer than the table's version.
 #[derive(Clone, Debug)]
 pub struct ScanRecord {
     /// As in [`TableVersion`]; 0 for a table function.
     pub table_id: u128,
-    /// Only the code that scanned knows its type, and how to tell whether it still holds.
+    /// Opaque here: the scanning code knows the type, and checks whether it is still current.
     pub detail: Arc<dyn Any + Send + Sync>,
 }
 
@@ -87,7 +87,7 @@ pub enum Nondeterminism {
 }
 
 impl Dependencies {
-    /// A table that was read in two states, as through a cached subquery, has no one version.
+    /// A table that was read at two versions, as through a cached subquery, is recorded without a version.
     pub fn add_table(&mut self, name: TableName, table: TableDependency) {
         let known = self.tables.entry(name).or_insert_with(|| table.clone());
         if known.version != table.version {

@@ -77,7 +77,7 @@ impl TimeZone {
         })
     }
 
-    /// The first instant in `span` that has the offset of its end.
+    /// Finds the first instant in `span` whose UTC offset equals that at `span.end`.
     fn start_of_offset(self, mut span: Range<i64>) -> i64 {
         let offset = self.offset_at(span.end);
         while span.end - span.start > 1 {
@@ -94,8 +94,8 @@ struct Period {
     offset: i64,
 }
 
-/// The zone database spells daylight saving out until 2099. A later year follows the last year in
-/// the table that has the same calendar.
+/// The zone database lists daylight saving changes up to 2099. A later year uses the rules of the last listed
+/// year with the same calendar.
 fn within_rule_table(unix_seconds: i64) -> i64 {
     use chrono::{Datelike, NaiveDate};
     if unix_seconds < YEAR_2100 {
@@ -130,7 +130,7 @@ impl fmt::Display for TimeZone {
 #[derive(Clone, Debug)]
 pub struct ZoneCursor {
     zone: TimeZone,
-    /// Instants that have `offset`, with no change of offset within two days.
+    /// A range of instants that have `offset` and are at least two days from any change of offset.
     steady: Range<i64>,
     offset: i64,
 }

@@ -41,7 +41,8 @@ impl Value {
             Self::String(_) => DataType::String,
             Self::Array(items) => {
                 let mut types = items.iter().map(Self::literal_type).collect::<Result<Vec<_>>>()?;
-                // A literal that fits Int64 need not be a UInt64, which has nothing in common with -1.
+                // UInt64 has no common type with a negative number, so a literal that fits Int64 may take
+                // that type.
                 if types.iter().any(DataType::is_signed_integer) {
                     for (item, data_type) in items.iter().zip(&mut types) {
                         if *data_type == DataType::UInt64 && item.as_i64().is_some() {
@@ -170,7 +171,7 @@ impl fmt::Display for Value {
     }
 }
 
-/// Equality of spelling, as syntax trees and cache keys need it: NaN equals itself, and `1` is not `1.`.
+/// Compares as literals, for syntax trees and cache keys: NaN equals itself, and `1` differs from `1.`.
 impl PartialEq for Value {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {

@@ -22,7 +22,7 @@ pub trait FormatWriter: Send {
         Ok(())
     }
 
-    /// Two rows: the least values and the greatest.
+    /// Two rows: the minimums and the maximums.
     fn extremes(&mut self, _extremes: &RecordBatch, _out: &mut Vec<u8>) -> Result<()> {
         Ok(())
     }
@@ -190,7 +190,7 @@ const FORMATS: &[&[Format]] = &[
     ],
 ];
 
-/// The starts of the names of ClickHouse's other formats.
+/// Name prefixes of the ClickHouse formats that are not supported.
 const UNSUPPORTED: &str = "Avro BSONEachRow CapnProto CustomSeparated Form HiveText JSONAsObject JSONColumns \
     JSONCompactColumns JSONCompactEachRowWithProgress JSONEachRowWithProgress JSONObjectEachRow \
     JSONStringsEachRowWithProgress MsgPack MySQL Npy ODBCDriver2 ORC ParquetMetadata PostgreSQLWire Prometheus \
@@ -270,7 +270,7 @@ impl Format {
         !matches!(self.family, Family::Text(Syntax::JsonAsString) | Family::RowBinary { with_defaults: true })
     }
 
-    /// The format in which more rows can follow the end of a file of this one, if any can.
+    /// The format in which to append rows to a file of this format. `None` if such a file cannot be extended.
     pub fn continuation(self) -> Option<Self> {
         match self.family {
             Family::Parquet | Family::Arrow { .. } | Family::Text(Syntax::Json { document: true, .. }) => {

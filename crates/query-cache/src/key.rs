@@ -50,14 +50,15 @@ fn shapes_result(setting: &str) -> bool {
         "receive_timeout",
         "replace_running_query",
     ];
-    // `toString` follows the second.
+    // The second of these changes the output of `toString`.
     ["query_cache_tag", "output_format_decimal_trailing_zeros"].contains(&setting)
         || !(PREFIXES.iter().any(|prefix| setting.starts_with(prefix))
             || setting.ends_with("_query_cache")
             || NAMES.contains(&setting))
 }
 
-/// These are no part of the key, so that one entry serves every format, but a function may follow them.
+/// These are left out of the key, so that one entry serves every format. They still affect functions that
+/// write JSON.
 pub(crate) fn json_settings(settings: &Settings) -> Vec<(&'static str, Value)> {
     let changed = settings.changed().filter(|setting| setting.name.starts_with("output_format_json_"));
     changed.map(|setting| (setting.name, setting.value(settings))).collect()

@@ -9,7 +9,7 @@ use crate::rules::{Freshness, acceptance};
 use crate::single_flight::{Leader, Outcome, Role};
 use crate::{Claim, Entry, Mode, QueryCache, Reason, Request};
 
-/// Says whether a stored result that was made from all this may go to the reader now.
+/// Checks whether a stored result with these dependencies may be served to the reader now.
 #[async_trait]
 pub trait Validator: Sync {
     async fn validate(&self, read: &Dependencies) -> Result<(), Reason>;
@@ -75,7 +75,8 @@ impl QueryCache {
                 Ok(found) => return Ok(found),
                 Err(reason) => reason,
             };
-            // A subquery could end up waiting for its own twin, which runs only once it is planned.
+            // A subquery never waits: the leader could be an equal subquery of the same query, which would
+            // deadlock.
             if time_left.is_zero() || request.key.is_subquery || !settings.enable_writes_to_query_cache {
                 return Err((reason, None));
             }
@@ -91,7 +92,7 @@ impl QueryCache {
                 {
                     return Err((reason, Some(leader)));
                 }
-                // The last leader finished while the candidates were being judged.
+                // The previous leader finished while the candidates were being validated.
                 Role::Leader(_) => continue,
             };
             request.events.increment(Event::QueryCacheHerdWaits);
@@ -117,7 +118,7 @@ impl QueryCache {
     }
 }
 
-/// The first candidate that will do, or else what is wrong with the first.
+/// The first usable candidate, or else the reason why the first one was rejected.
 async fn choose(
     candidates: Vec<Arc<Entry>>,
     request: &Request,

@@ -151,7 +151,7 @@ fn is_tolerated(mode: Mode, kind: Nondeterminism) -> bool {
     mode != Mode::Ttl && kind == Nondeterminism::Clock
 }
 
-/// What keeps a result out of this mode, whatever the handling settings say.
+/// Why this mode cannot store the result, regardless of the `*_handling` settings.
 fn obstacle(mode: Mode, settings: &Settings, read: &Dependencies) -> Option<Reason> {
     let for_max_age = || depends_on_reader(read).or_else(|| external_data(read));
     (read.reads_session_data.then_some(Reason::SessionData))
@@ -203,7 +203,7 @@ fn external_function(read: &Dependencies) -> Option<Reason> {
     function.map(|name| Reason::ExternalData(format!("{name}()")))
 }
 
-/// Why it could not be shown later that the query would still give the same answer.
+/// Why the freshness of the result could not be checked later.
 fn unverifiable(read: &Dependencies) -> Option<Reason> {
     let is_recorded = |id| read.scans.iter().any(|scan| scan.table_id == id);
     let unversioned = read.tables.iter().find(|(name, table)| {

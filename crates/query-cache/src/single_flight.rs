@@ -1,4 +1,4 @@
-//! Lets equal queries that arrive together wait for one run.
+//! Single flight: equal queries that arrive together wait for one run, which prevents a thundering herd.
 
 use std::collections::HashMap;
 use std::sync::Arc;

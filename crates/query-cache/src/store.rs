@@ -32,7 +32,7 @@ impl Default for Limits {
     }
 }
 
-/// What a cache does that is still full when its stale entries are gone.
+/// What the cache does when it is still full after dropping its stale entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EvictionPolicy {
     /// Evicts only entries that have no TTL, and otherwise refuses.
@@ -129,8 +129,8 @@ impl Store {
         }
     }
 
-    /// Takes the place of what is in the entry's slot. Returns how many live entries made way for it; none
-    /// does unless it then fits.
+    /// Replaces the entry in the same slot. Returns how many live entries were evicted. Evicts none unless
+    /// the new entry then fits.
     pub fn insert(&mut self, entry: Arc<Entry>, quota: Usage, now: SystemTime) -> Result<usize, Reason> {
         let slot = entry.slot();
         self.remove(&slot);

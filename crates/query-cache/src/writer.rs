@@ -15,7 +15,7 @@ use crate::{Entry, Mode, QueryCache, Reason, Request};
 
 /// What an entry may weigh under `query_results_cache_max_age`, if the server's limit is lower.
 const MAX_AGE_ENTRY_BYTES: u64 = 16 << 20;
-/// Rows that wait to fill a block are sealed at this size at the latest, so that they are weighed in time.
+/// Pending rows become a block once they reach this size, so that the entry's size limit is checked early.
 const MAX_PENDING_BYTES: u64 = 32 << 20;
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -24,7 +24,7 @@ const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
 pub struct Claim {
     cache: Arc<QueryCache>,
     pub request: Request,
-    /// Whether the entry in the slot is known to be of no use, although it may not have expired.
+    /// Whether to replace the slot's entry even if it has not expired.
     replaces: bool,
     leader: Option<Leader>,
 }
@@ -176,7 +176,7 @@ impl Writer {
         self.entry.iter_mut().for_each(|entry| entry.rows_before_limit = Some(rows));
     }
 
-    /// For a leader that its own client holds up.
+    /// Called when the leader's client is slow to read, so that the waiting queries run by themselves.
     pub fn release_waiters(&mut self) {
         self.claim.release_waiters();
     }

@@ -15,7 +15,7 @@ pub struct AccessStore {
 }
 
 impl AccessStore {
-    /// A server starts even while its store is away, and then reads this when it is first needed.
+    /// The server starts even if the store is unavailable, and then loads the entities on first use.
     pub async fn open(file: Directory, storage: &Storage) -> Result<Self> {
         let stored = Document::new(storage.log_store(&storage.config().database_disk)?, "access");
         match stored.refresh(Duration::ZERO).await {

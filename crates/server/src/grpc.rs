@@ -28,8 +28,8 @@ pub struct Limits {
     pub max_calls: u32,
 }
 
-/// Once `stopping` is cancelled, it finishes the calls that are under way and takes no more. It ends early
-/// unless a login soon cancels `is_known`.
+/// Once `stopping` is cancelled, finishes the running calls and accepts no more. A login must cancel
+/// `is_known` within the handshake timeout, or the connection is closed.
 pub async fn serve(
     Connection { stream, peer, handshake_timeout }: Connection,
     limits: Limits,
@@ -72,7 +72,7 @@ fn answer_calls(
     }))
 }
 
-/// tonic takes a cancelled upload for a whole one, and a part of it would be committed.
+/// tonic treats a cancelled upload as complete, which would commit partial data.
 fn with_strict_body(request: Request<Incoming>) -> Request<Body> {
     request.map(|body| {
         Body::new(body.map_err(|error| Status::aborted(format!("The upload broke off: {error}"))))

@@ -24,7 +24,7 @@ pub type Stream = Box<dyn Duplex>;
 pub struct Connection {
     pub stream: Stream,
     pub peer: SocketAddr,
-    /// How long the client may take to introduce itself.
+    /// How long the client may take to complete its handshake.
     pub handshake_timeout: Duration,
 }
 
@@ -146,7 +146,7 @@ async fn next_connection(listener: &TcpListener) -> (TcpStream, SocketAddr) {
         {
             Ok(accepted) => return accepted,
             Err(error) => {
-                // Mostly a lack of file descriptors, which only time can mend.
+                // Usually the process is out of file descriptors, so wait before retrying.
                 tracing::warn!("Cannot accept a connection: {error}");
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }

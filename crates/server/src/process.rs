@@ -157,7 +157,7 @@ impl ProcessList {
     pub fn add(&self, process: &Arc<Process>, max_queries: u64) -> Result<()> {
         let mut running = self.0.lock();
         let max_for_user = process.settings.max_concurrent_queries_for_user;
-        // An operator must be able to make room.
+        // KILL QUERY is exempt, so that an operator can stop queries on a full server.
         if process.kind != "KillQuery" {
             if max_queries > 0 && running.len() as u64 >= max_queries {
                 bail!(TooManySimultaneousQueries, "Too many simultaneous queries. Maximum: {max_queries}");

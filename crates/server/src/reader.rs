@@ -9,7 +9,7 @@ use hothouse_execution::tables::max_age as tolerated_age;
 
 use crate::shared::Shared;
 
-/// A user, with the server as it stood for them when their statement began.
+/// A user, with the access snapshot that was taken when their statement began.
 #[derive(Clone)]
 pub struct Reader {
     pub shared: Arc<Shared>,
@@ -19,13 +19,13 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Looks for what other servers have changed. Only a statement that names a table or a SQL function
-    /// needs this, so the others work while the store is away.
+    /// Loads the access changes of other servers. Only a statement that names a table or a SQL function needs
+    /// this, so the others work while the store is unavailable.
     pub async fn refresh(&self, settings: &Settings) -> Result<()> {
         self.shared.access.recent_snapshot(tolerated_age(settings)).await.map(drop)
     }
 
-    /// The same user, as this server knows them now.
+    /// The same user, resolved against this server's latest access snapshot.
     pub fn current(&self) -> Result<Self> {
         let access = self.shared.access.snapshot();
         if Arc::ptr_eq(&access, &self.access) {

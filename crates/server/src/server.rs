@@ -167,10 +167,11 @@ impl Threads {
     fn new(name: &str, count: usize, runs_shares: bool) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(count).thread_name(name).thread_stack_size(THREAD_STACK_BYTES).enable_all();
-        // A new statement gets its turn after each step of a running one, not after dozens.
+        // Check the global queue after every poll, so that a new statement does not wait behind running ones.
         builder.global_queue_interval(1);
         if runs_shares {
-            // The table of distributed tasks leaves a removed one with the thread, which would keep it while idle.
+            // The table of distributed tasks frees a removed task lazily, per thread. Flush, or an idle
+            // thread keeps it.
             builder.on_thread_park(|| crossbeam::epoch::pin().flush());
         }
         Ok(Self(Some(builder.build()?)))

@@ -31,7 +31,7 @@ pub fn statement_length(script: &[u8], settings: &Settings, parameters: &Paramet
 pub fn placeholders(text: &[u8]) -> Vec<usize> {
     use Symbol::*;
     let mut marks = Vec::new();
-    // For each open bracket, the marks in it that a colon would make operators.
+    // For each open bracket, the `?` marks in it that a later colon would turn into ternary operators.
     let mut candidates: Vec<Vec<usize>> = vec![Vec::new()];
     let (mut tokens, mut follows_operand) = (tokens(text).peekable(), false);
     while let Some(token) = tokens.next() {

@@ -76,7 +76,7 @@ pub fn text_for_log(text: &[u8], parsed: Option<&Parsed>) -> String {
     }
 }
 
-/// The first place in unparsed text from which on a secret is to be feared.
+/// The first offset in unparsed text at which a secret could start.
 pub(crate) fn may_start_at(text: &[u8]) -> Option<usize> {
     let mut end = 0;
     for word in text.split(|byte| !is_word_byte(*byte)) {
@@ -150,7 +150,7 @@ impl TableFunctionCall {
     }
 }
 
-/// Hides the secrets that are no expressions.
+/// Hides the secrets that are not expressions.
 fn mask_statement(statement: &mut Statement) {
     let mut changes: Vec<_> = statement.settings.iter_mut().collect();
     match &mut statement.kind {

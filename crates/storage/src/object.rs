@@ -15,17 +15,17 @@ use crate::sparse::SparseBytes;
 use crate::stores::{BaseStore, StoreKind, body, store_error};
 use crate::{FilesystemCache, ObjectKey, ObjectName, Visit};
 
-/// A request costs about as much as this many more bytes in another.
+/// Ranges this close are merged: reading the gap costs about as much as one more request.
 const REMOTE_GAP: u64 = 512 << 10;
 const LOCAL_GAP: u64 = 8 << 10;
 /// One connection is slower than several, so uncached reads are cut to this size.
 const REQUEST_BYTES: u64 = 8 << 20;
 const MAX_LOOKAHEAD_BYTES: u64 = 64 << 20;
 const PARALLEL_READS: usize = 16;
-/// Of an immutable object.
+/// The version of an immutable object.
 pub(crate) const ONLY_VERSION: &str = "";
 
-/// One scan's way into a store: its layers, chosen by the query's settings and counted in its events.
+/// One scan's handle on a store. The query's settings choose its layers, and its events count the requests.
 #[derive(Clone, Debug)]
 pub struct Reader(Arc<Stack>);
 
@@ -189,8 +189,8 @@ impl Object {
         groups.buffered(2).try_flatten().boxed()
     }
 
-    /// How much of the end to read in the hope of `bytes`. Through a cache, whole blocks are fetched
-    /// anyway, so the guess stays well under one.
+    /// How many bytes to read from the end for a footer of about `bytes`. A cache fetches whole blocks
+    /// anyway, so with one the guess is at most a quarter of a block.
     pub(crate) fn tail_guess(&self, bytes: u64) -> u64 {
         self.block_size().map_or(bytes, |size| bytes.min(size / 4))
     }

@@ -203,7 +203,7 @@ impl Editor<'_> {
                     .ok_or_else(|| Kind::Profile.unknown(name))
             }
             ProfileElement::Setting { name, value, min, max, writability } => {
-                // Nobody gives a setting a value that they could not give it themselves.
+                // A user may assign only the values that their own constraints allow.
                 if let (Some((author, settings)), Some(_)) = (self.author, value) {
                     author
                         .constraints
@@ -229,7 +229,7 @@ impl Editor<'_> {
 }
 
 impl RowPolicy {
-    /// A policy of this name that filters nothing for nobody.
+    /// A policy of this name with no condition, assigned to no one.
     pub fn blank(name: &PolicyName, current_database: &str) -> Self {
         let table = name.table.resolve(current_database);
         Self {

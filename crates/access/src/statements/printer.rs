@@ -13,7 +13,7 @@ use crate::{
     User, Writability,
 };
 
-/// Shows readers themselves and their own roles, and others only with a SHOW privilege.
+/// A user may always see their own definition and roles. Other entities need a SHOW privilege.
 pub struct Printer<'a> {
     pub all: &'a Snapshot,
     pub reader: &'a Principal,
@@ -155,8 +155,8 @@ impl RowPolicy {
     }
 }
 
-/// The verb and the `privileges ON scope` of each statement that builds `rights`, but for the grants that
-/// `shown_elsewhere` covers. The columns of a table share a statement.
+/// The GRANT and REVOKE statements that build `rights`, each as its verb and its `privileges ON scope`.
+/// Leaves out the grants that `shown_elsewhere` covers. The columns of a table share a statement.
 fn changes(rights: &Rights, shown_elsewhere: &Rights) -> Vec<(&'static str, String)> {
     type Columns = BTreeMap<usize, (Privilege, Vec<String>)>;
     let mut statements: Vec<(&str, String, Columns)> = Vec::new();

@@ -20,7 +20,7 @@ use crate::FormatOptions;
 /// A column of type `wanted`. Where that has no NULL, a NULL becomes the default value, or is refused if
 /// `input_format_null_as_default` is off; so ask for a `Nullable` type to import statistics.
 pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
-    // Some forms take no bytes, however many rows they declare.
+    // Some Arrow layouts can declare any number of rows without holding any bytes.
     let form = wanted.to_arrow();
     if *array.data_type() != form {
         check_rows(&form, array.len())?;
@@ -99,7 +99,7 @@ fn import_dictionary(
             options,
         );
     }
-    // A value that no row has must not fail.
+    // A dictionary value that no row uses must not cause an error.
     let (values, natural) = natural_form(values)?;
     convert(&column::pick(&values, keys.as_primitive())?, &natural, wanted, options)
 }
@@ -173,7 +173,7 @@ fn import_tuple(
     column::tuple(elements, array.nulls().filter(|_| is_nullable).cloned(), array.len())
 }
 
-/// The fields of a struct that is NULL hold anything, so they become NULL too.
+/// The fields of a NULL struct hold arbitrary values, so they are set to NULL too.
 fn masked(field: &ArrayRef, parent: Option<&NullBuffer>) -> Result<ArrayRef> {
     if parent.is_none_or(|nulls| nulls.null_count() == 0) || field.data_type().is_null() {
         return Ok(field.clone());

@@ -1,9 +1,9 @@
 //! Finds the record that names the columns, as people save it: perhaps under a title, and perhaps with
 //! another delimiter.
 //!
-//! A line is passed over as a title, or taken as a header that the format does not promise, only on evidence
-//! that no writer of the format could have produced it as a row. The one exception is ClickHouse's own: a first
-//! row that spells the column names exactly.
+//! A line is skipped as a title, or detected as a header in a format without names, only if no writer of the
+//! format could have produced it as a data row. As in ClickHouse, there is one exception: a first row that
+//! equals the column names is a header.
 
 use hothouse_core::{DataType, NamedType, Result, Settings};
 
@@ -224,7 +224,7 @@ impl Search<'_> {
         best
     }
 
-    /// A column's own name without quotes is no string that a CSV writer wrote.
+    /// An unquoted column name cannot be data, since CSV writers quote their strings.
     fn could_be_row(&self, line: &Line, columns: &[NamedType]) -> bool {
         let fits = |(field, column): (&Field, &NamedType)| {
             let is_name =
@@ -236,7 +236,7 @@ impl Search<'_> {
     }
 
     fn by_shape(&self) -> Option<(usize, usize)> {
-        // Only a line that could be a title gives way to a later one.
+        // A later line is preferred only if the lines before it could be titles.
         let index =
             (0..self.lines.len().min(MAX_TITLE_LINES + 1)).rfind(|&index| self.has_shape_of_header(index))?;
         Some((index, self.lines[index].fields.len()))

@@ -119,7 +119,7 @@ fn reader(
 
 /// Also gives the count of the bytes that the current block has taken.
 fn watched(format: Format, input: Input) -> (Input, Arc<AtomicU64>) {
-    // Much Parquet waits in a file.
+    // Large Parquet input is spooled to a file, so it is not counted.
     if matches!(format.family, Family::Parquet) {
         return (input, Arc::default());
     }

@@ -82,7 +82,7 @@ impl TextRows {
             },
             None => read_header_rows(&mut self.records, header_rows, Some(&self.columns), &self.options)?,
         };
-        // What is data in a string column is only a mark, or a line ending, in any other.
+        // A leading byte-order mark or a trailing carriage return can be data only in a string column.
         let is_string =
             |column: Option<&NamedType>| column.is_some_and(|column| column.data_type.base().is_string());
         if !is_string(self.columns.first()) {
@@ -178,8 +178,8 @@ impl TextRows {
         (0..self.records.fields.len()).all(|index| self.field(index).is_blank())
     }
 
-    /// An empty line cannot be a row of several columns. A line of separators can in TabSeparated, and in CSV
-    /// if NULL is written as nothing.
+    /// An empty line cannot be a row of several columns. A line of only separators can be a row in
+    /// TabSeparated, and in CSV if NULL is written as an empty field.
     #[inline]
     fn is_skipped_as_blank(&self) -> bool {
         let settings = &self.options.settings;

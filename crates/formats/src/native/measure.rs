@@ -18,16 +18,16 @@ const MAX_STRING_BYTES: u64 = 1 << 30;
 /// Decodes blocks from a growing buffer, looking at each byte about once however they arrive.
 pub struct BlockDecoder {
     revision: u64,
-    /// How far the steps have come.
+    /// How many bytes of the block have been measured.
     position: usize,
-    /// What is still to be passed over, the next thing last.
+    /// The remaining steps, as a stack.
     steps: Vec<MeasureStep>,
     rows: usize,
     /// Each with the position of its data.
     columns: Vec<(NamedType, usize)>,
 }
 
-/// Each either passes over some bytes and plans what follows them, or waits for more and changes nothing.
+/// A step either skips some bytes and queues the steps that follow, or needs more input and changes nothing.
 #[derive(Clone)]
 enum MeasureStep {
     Counts,

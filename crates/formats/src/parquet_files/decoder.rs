@@ -33,7 +33,8 @@ pub struct Selection {
     pub rows: Option<RowSelection>,
 }
 
-/// Whether pages that hold none of these rows go unread. Where runs are short, the crate reads and filters.
+/// Whether pages without selected rows are skipped. With short runs, the `parquet` crate reads all and
+/// filters.
 pub fn passes_skipped_pages_by(rows: &RowSelection) -> bool {
     let RowSelectionPolicy::Auto { threshold } = RowSelectionPolicy::default() else { return false };
     rows.row_count() + rows.skipped_row_count() >= rows.iter().count() * threshold
@@ -107,7 +108,7 @@ impl Source {
         self.tally.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Keeps the error, since the crate hands on only its text.
+    /// Saves the error, since the `parquet` crate passes on only its text.
     pub fn fail(&self, error: Error) -> ParquetError {
         ParquetError::General(self.tally().failure.insert(error).message().into())
     }

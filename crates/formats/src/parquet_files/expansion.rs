@@ -33,7 +33,7 @@ pub fn page_bytes(column: &ColumnDescriptor, page: &Page) -> Result<u64> {
         }
         return Ok(values * value_bytes(column));
     }
-    // One row may hold them all.
+    // In a repeated column, one row may hold all the values of the page.
     let elements = if column.max_rep_level() > 0 { values * value_bytes(column) } else { 0 };
     let lengths = match page.encoding() {
         Encoding::DELTA_LENGTH_BYTE_ARRAY => {
@@ -128,7 +128,7 @@ impl Deltas {
                 let packed = take(input, (width * self.miniblock_values / 8) as usize)?;
                 left -= values;
                 if width == 0 {
-                    // A run that takes no bytes must take no time either.
+                    // A run of bit width 0 takes no input bytes, so bound its sum without a loop.
                     let last = i64::from(length) + i64::from(min_delta) * values as i64;
                     let wraps = i32::try_from(last).is_err() || last < 0 || length < 0;
                     sum += values * if wraps { u64::from(u32::MAX) } else { last.max(length.into()) as u64 };

@@ -154,7 +154,7 @@ pub fn page_index_range(footer: &ParquetMetaData, size: u64) -> Result<Option<Ra
     if hull.end > size || total > length {
         bail!(IncorrectData, "The Parquet footer misplaces its page index");
     }
-    // The file can be read without.
+    // An oversized page index is ignored, since the file can be read without it.
     if length > MAX_FOOTER_BYTES {
         return Ok(None);
     }

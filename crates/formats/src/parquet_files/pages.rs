@@ -27,7 +27,8 @@ pub struct Pages {
     method: Option<BlockMethod>,
     /// The unread bytes that the page index does not describe: all of them, or else the dictionary.
     unindexed: Range<u64>,
-    /// That of the page which comes before `unindexed`, and where the rest of the page is.
+    /// The header of the page just before `unindexed`, if it is already read, and the range of that page's
+    /// body.
     next_header: Option<(Header, Range<u64>)>,
     /// The bytes of each unread page, and its rows.
     indexed: VecDeque<(Range<u64>, usize)>,
@@ -119,7 +120,7 @@ impl Pages {
         Ok(Some(page))
     }
 
-    /// Of the page with which `range` starts. Also says where the rest of the page is.
+    /// Reads the header of the page at the start of `range`. Also returns the range of the page's body.
     fn read_header(&self, range: Range<u64>) -> Result<(Header, Range<u64>)> {
         let mut guess = HEADER_GUESS;
         loop {
@@ -186,7 +187,7 @@ struct Header {
     size: u32,
     stored_size: u32,
     is_compressed: bool,
-    /// The leading fields of the header that is proper to the kind of page. All are counts or encodings.
+    /// The first fields of the header's data page or dictionary page struct. All are counts or encodings.
     details: [Option<u32>; 6],
 }
 

@@ -6,8 +6,8 @@ use crate::wire::{read_array, read_varint, take};
 
 const MAX_DEPTH: usize = 32;
 
-/// What a value must be. The `parquet` crate goes by a field's number and ignores its type, so a walk finds
-/// what the crate will find only if the two agree.
+/// The expected type of a value. The `parquet` crate reads a field by its number and ignores its declared
+/// type, so a field of another type must be refused: the crate would parse it differently from this walk.
 #[derive(Clone, Copy)]
 pub enum Shape {
     /// For what the crate skips.
@@ -26,7 +26,7 @@ pub enum Shape {
 /// The type of a value, as the data gives it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    /// A field holds its truth in its type.
+    /// A boolean field stores its value in its type tag.
     Bool(bool),
     Byte,
     Integer,
@@ -154,7 +154,7 @@ impl<'a> Thrift<'a> {
         let (kind, count) = self.list(Kind::List)?;
         match (kind, shape) {
             (Kind::Bool(_), Shape::Bool) => take(&mut self.rest, count as usize).map(drop)?,
-            // The crate would count through such a list without passing its bytes.
+            // The `parquet` crate would loop over such a list without consuming any bytes.
             (Kind::Bool(_), _) if count > 0 => return wrong_type(),
             _ => (0..count).try_for_each(|_| self.walk(kind, shape))?,
         }

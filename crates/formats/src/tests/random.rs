@@ -1,4 +1,4 @@
-//! Seeded values of any type, with a taste for edge cases.
+//! Seeded random values of any type, biased towards edge cases.
 
 use hothouse_core::{DataType, Value};
 use rand::Rng;

@@ -10,7 +10,7 @@ const MONTHS: [&[u8; 3]; 12] =
     [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
 const WEEKDAYS: [&[u8; 3]; 7] = [b"mon", b"tue", b"wed", b"thu", b"fri", b"sat", b"sun"];
 
-/// `month_first` reads 03/04/2024 as March 4. Without it, that is April 3, with a doubt.
+/// `month_first` reads 03/04/2024 as March 4. Without it, that is April 3, and is marked as a guess.
 pub fn parse_best_effort(text: &[u8], month_first: bool) -> Option<ParsedTime> {
     let text = text.trim_ascii();
     match split_digits(text) {

@@ -193,7 +193,7 @@ impl ColumnBuilder {
         read(self).inspect_err(|_| self.truncate(rows))
     }
 
-    /// Makes a row, not NULL, of what was put since the last one.
+    /// Ends a non-NULL row, made of what was put since the previous row.
     #[inline]
     pub(crate) fn end_row(&mut self) {
         match &mut self.values {

@@ -94,7 +94,7 @@ impl ColumnBuilder {
         }
     }
 
-    /// Data may have any spelling that leaves no doubt; a cast knows only the plain one.
+    /// Input data may use any unambiguous spelling; a cast accepts only the plain one.
     fn date(&self, text: &[u8]) -> Result<ParsedTime> {
         let any_spelling = || {
             let is_tried = self.options.strict && !text.iter().all(u8::is_ascii_digit);

@@ -1,4 +1,4 @@
-//! How a statement is getting on, and the last line about it.
+//! A statement's progress bar and its final summary line.
 
 use std::collections::HashMap;
 use std::time::Instant;

@@ -69,7 +69,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Returns whether it had to.
+    /// Returns whether it reconnected.
     pub fn reconnect_if_broken(&mut self) -> Result<bool> {
         if self.connection.is_alive() {
             return Ok(false);
@@ -233,7 +233,7 @@ impl Printer {
                     self.writer = Some(self.format.writer(&block.header, &self.options)?);
                 }
                 *self.progress.result_rows.get_or_insert(0) += block.batch.num_rows() as u64;
-                // What was on its way before a Ctrl-C is no longer wanted.
+                // Discard results that arrive after a Ctrl-C.
                 if block.batch.num_rows() > 0 && INTERRUPTS.load(Relaxed) == 0 {
                     self.print(|writer, out| writer.batch(&block.batch, out))?;
                 }

@@ -40,7 +40,7 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 pub struct Service {
     logins: Arc<Logins>,
     peer: SocketAddr,
-    /// Of the last call that had no token. It goes on while the calls come from the same user.
+    /// The session of the last call without a token. It is reused while the calls come from the same user.
     session: Mutex<Option<Arc<Session>>>,
     /// Cancelled by the first login.
     pub is_known: CancellationToken,

@@ -42,7 +42,7 @@ impl RequestBody {
 
     /// Appends to `text` until it is longer than `length` or the body ends, and returns the rest.
     pub async fn read_start(&mut self, text: &mut Vec<u8>, length: u64) -> Result<Box<dyn Read + Send>> {
-        // 0 is no limit, and a little more shows the parser that the text goes on.
+        // 0 means no limit. The extra bytes let the parser see that the text exceeds the limit.
         let wanted = if length == 0 { u64::MAX } else { length.saturating_add(1024) };
         if self.codecs.is_empty() || self.incoming.is_none() {
             let mut growth = Growth::default();
@@ -121,7 +121,7 @@ impl Drop for RequestBody {
     }
 }
 
-/// Ends only when it is told that the body has, so that a body which is cut short is never taken as whole.
+/// Reports the end only after an explicit end marker, so that a truncated body is never taken as complete.
 struct ChunkReader {
     chunks: mpsc::Receiver<Result<Option<Bytes>>>,
     current: Option<Bytes>,

@@ -62,8 +62,8 @@ pub fn describe_cache_use(headers: &mut HeaderMap, process: &Process) {
     }
 }
 
-/// Makes a reply spell "ClickHouse" in its header names as scripts search for it. hyper keeps only
-/// spellings that it has parsed itself, so it is shown a request that has them all.
+/// Keeps the case of "ClickHouse" in reply header names, since scripts search for it. hyper preserves only
+/// the case of names that it has parsed, so this has it parse a request with all of them.
 pub async fn spellings() -> Extensions {
     let names = [DISPLAY_NAME, QUERY_ID, FORMAT, TIMEZONE, SUMMARY, EXCEPTION_CODE, EXCEPTION_TAG];
     let lines: String = names

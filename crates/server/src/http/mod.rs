@@ -115,7 +115,8 @@ impl Frontend {
         response
     }
 
-    /// Where the `prometheus` config puts them, metrics need no login. Elsewhere they need what the tables do.
+    /// Metrics need no login on the port that the `prometheus` config names. On other ports they need SELECT
+    /// on their system tables.
     async fn metrics(&self, head: &Parts, connection: &Connection) -> Result<Response<Body>> {
         let config = self.shared.config();
         let is_their_port = config.prometheus.port.is_none() || connection.routes == Routes::Metrics;
@@ -129,7 +130,7 @@ impl Frontend {
         Ok(reply::typed(prometheus::CONTENT_TYPE, text))
     }
 
-    /// `headers` are those that also go with an error.
+    /// `headers` collects the reply headers that are sent even with an error.
     async fn statement(
         &self,
         head: &Parts,

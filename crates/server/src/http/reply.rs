@@ -124,8 +124,8 @@ impl Reply {
                         Chunk::Failed(error, bytes) => (bytes, State::Failed(error)),
                     })),
                     State::Ended => Ok(None),
-                    // Breaking the connection tells every client that the body is not whole, but it
-                    // would also lose the message if that were still in a buffer.
+                    // Aborting the connection tells the client that the body is incomplete. Flush first, or a
+                    // buffered error message would be lost.
                     State::Failed(error) => {
                         socket.flushed.notified().await;
                         Err(error.into())

@@ -17,7 +17,7 @@ use crate::listener::Stream;
 pub struct Control {
     /// Told whenever all that was written has reached the socket.
     pub flushed: Notify,
-    /// How long the client may take nothing. Zero is no limit.
+    /// How long a write may stall. Zero is no limit.
     pub send_timeout: Mutex<Duration>,
 }
 

@@ -139,7 +139,7 @@ impl Encoder for PacketEncoder {
         if error.code() == ErrorCode::QueryWasCancelledByClient && self.process.kind == "Select" {
             return out.push(END_OF_STREAM);
         }
-        // The exception says the same, should this fail.
+        // A failure is ignored, since the exception packet carries the same text.
         let _ = self.log(LogsLevel::Error, out, || error.to_string());
         outgoing::exception(error, out);
     }

@@ -61,7 +61,7 @@ async fn converse(
             Packet::Query(query) => query::answer(transport, &session, &client, query).await?,
             Packet::Ping => transport.send(&[codes::server::PONG]).await?,
             Packet::TablesStatus(tables) => transport.send(&outgoing::tables_status(&tables)).await?,
-            // What was on its way when the last statement ended.
+            // Late packets of the previous statement.
             Packet::Data { .. } | Packet::Cancel => {}
         }
     }
@@ -72,7 +72,7 @@ async fn greet(
     transport: &mut Transport,
     handshake_timeout: Duration,
 ) -> Result<(Arc<Session>, Arc<Client>)> {
-    // For the whole packet, or a byte now and then would keep a stranger's connection open.
+    // The timeout covers the whole packet, so that a client cannot hold the connection by trickling bytes.
     let hello =
         tokio::time::timeout(handshake_timeout, transport.read(Duration::ZERO, incoming::hello)).await;
     let hello = hello.map_err(|_| err!(SocketTimeout, "The client did not introduce itself in time"))??;

@@ -105,7 +105,7 @@ async fn start(
         }
         _ => (Input::Bytes(Box::new(std::io::Cursor::new(data.unwrap_or_default().to_vec()))), None),
     };
-    // Old clients take progress for an error at any point of an INSERT that they send blocks for.
+    // Old clients treat a Progress packet as an error at any point of an INSERT for which they send blocks.
     let takes_progress = blocks.is_none() || revision >= since::PROFILE_EVENTS_IN_INSERT;
     let reported = takes_progress.then(Arc::<Mutex<Reported>>::default);
     let encoder = PacketEncoder {
@@ -188,7 +188,7 @@ impl Exchange {
             return unexpected("Data", "for a statement that takes none");
         };
         let is_last = block.is_terminator();
-        // A statement that takes no more has failed, and is about to say why.
+        // Sending fails only if the statement has failed, and its error follows.
         drop(blocks.send(block).await);
         self.blocks = Some(blocks).filter(|_| !is_last);
         Ok(())

@@ -16,7 +16,7 @@ use super::incoming::{self, Head, Packet};
 use crate::listener::{Connection, Stream};
 
 const READ_SIZE: usize = 16 << 10;
-/// How long a client gets to read the last words before its connection is reset.
+/// How long a client gets to read the final packets before its connection is reset.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Transport {

@@ -139,7 +139,7 @@ pub(super) fn admit(
     Ok(writer.ok().map(Recorder))
 }
 
-/// The cache's rules, but a function that only a row policy calls is no error of the user's.
+/// Applies the cache's admission rules. A function that only a row policy calls never makes the query fail.
 pub(super) fn judge(
     mode: Mode,
     settings: &Settings,

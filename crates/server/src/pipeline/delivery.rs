@@ -1,4 +1,4 @@
-//! The way of a reply from the query threads to a frontend.
+//! Carries a reply from the query threads to a frontend.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use super::recorder::Recorder;
 use crate::process::Process;
 
-/// How long the queries that wait for this one put up with its client not reading.
+/// If the client reads nothing for this long, the equal queries that wait for this one run by themselves.
 const SLOW_CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_PIECE_BYTES: usize = 8 << 20;
 /// Text takes up to about three times a value's bytes, in a buffer that doubles.
@@ -160,7 +160,7 @@ impl Delivery {
         self.encoder.output(output, &mut self.pending)
     }
 
-    /// Waits while the client is behind. Safe to cancel: what is pending stays so.
+    /// Waits while the client is behind. Safe to cancel: unsent bytes stay pending.
     async fn flush(&mut self, recorder: Option<&mut Recorder>) -> Result<()> {
         if self.pending.is_empty() {
             return Ok(());

@@ -57,7 +57,8 @@ impl Statement {
 fn set(scope: &Scope, changes: &[SettingChange]) -> Result<()> {
     let (parameters, changes): (Vec<_>, Vec<_>) =
         changes.iter().partition(|change| change.name.starts_with("param_"));
-    // The request may be held to more than its session is, as a GET is.
+    // Check against the request's settings too: they may be stricter than the session's, as a GET is
+    // read-only.
     change_settings(scope.access(), scope.principal(), scope.settings(), changes.iter().copied())?;
     let mut state = scope.session.state.lock();
     state.settings = change_settings(scope.access(), scope.principal(), &state.settings, changes)?;

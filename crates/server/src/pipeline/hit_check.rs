@@ -1,4 +1,4 @@
-//! Holds a stored result to the reader's privileges and policies, and to the tables, as they are now.
+//! Validates a stored result against the reader's current privileges and policies, and the current tables.
 
 use async_trait::async_trait;
 use hothouse_core::Dependencies;
@@ -16,7 +16,7 @@ pub(super) struct HitCheck<'a> {
 #[async_trait]
 impl Validator for HitCheck<'_> {
     async fn validate(&self, read: &Dependencies) -> Result<(), Reason> {
-        // First, so that no store is asked on behalf of someone who may not read from it.
+        // Privileges come first, so that no request reaches a store on behalf of a user who may not read it.
         self.check_access(read)?;
         let settings = &self.context.settings;
         if settings.query_cache_use_only_when_data_was_not_changed {

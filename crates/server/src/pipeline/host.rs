@@ -1,4 +1,4 @@
-//! Answers the questions that the binder asks on behalf of a user.
+//! Implements the binder's [`Host`] for a user: tables, privileges, row policies and SQL functions.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The one way that every statement takes, whatever protocol it came by.
+//! The path that every statement takes, whatever its protocol.
 //!
 //! 1. [`Scope::new`] joins the session with the request's own settings, database and roles.
 //! 2. [`Scope::prepare`] parses the text and applies its SETTINGS.

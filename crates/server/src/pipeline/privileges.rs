@@ -103,7 +103,7 @@ impl Needs<'_> {
         create.storage.engine.iter().try_for_each(|engine| self.source(&engine.name))?;
         match &create.source {
             Some(CreateSource::Function(call)) => self.source(&call.name)?,
-            // A copy takes the engine too, with any keys in it.
+            // `CREATE TABLE ... AS table` also copies the engine's arguments, which may hold credentials.
             Some(CreateSource::Table(table)) if !self.is_temporary(table) => {
                 let name = table.resolve(&self.0.context.database);
                 self.0.principal().check(Privilege::Select, &[&name.database, &name.table]).or_else(

@@ -11,7 +11,7 @@ use crate::secrets;
 
 /// The longest phrase, or other look ahead, in tokens.
 const LOOKAHEAD: usize = 6;
-/// The bytes that may be parsed in vain, in all.
+/// The total bytes that backtracking may parse and discard.
 const BACKTRACKING_BUDGET: usize = 16 << 20;
 
 pub struct Parser<'a> {
@@ -175,7 +175,7 @@ impl<'a> Parser<'a> {
         let before = (self.index, self.usage);
         match rule(self) {
             Err(error) if error.code() == ErrorCode::SyntaxError => {
-                // Finding the error's line cost as much as the text before it.
+                // Building the error scanned all the text before it, so that text counts against the budget.
                 self.backtracked += self.consumed() + 1024;
                 if self.backtracked > BACKTRACKING_BUDGET {
                     bail!(TooSlowParsing, "The statement is too ambiguous to parse");

@@ -52,7 +52,7 @@ pub fn parse_with_parameters(text: &[u8], settings: &Settings, parameters: &Para
 
 /// Whether `text` is the start of a statement, which needs more to be whole.
 pub fn is_unfinished(text: &str) -> bool {
-    // A list may end in a comma, but one who types it means to go on.
+    // A trailing comma is valid, but at a prompt it means that more input follows.
     if text.trim_end().ends_with(',') {
         return true;
     }

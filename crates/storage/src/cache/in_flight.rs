@@ -17,7 +17,7 @@ pub(crate) struct InFlight(Arc<Mutex<HashMap<BlockKey, Waiter>>>);
 #[derive(Clone, Debug)]
 pub(super) struct Waiter(watch::Receiver<Option<Bytes>>);
 
-/// The duty to fetch a block. Dropping it, for whatever reason, frees those who wait.
+/// Its holder must fetch the block. Dropping it, for whatever reason, wakes the waiters.
 #[derive(Debug)]
 pub(super) struct Claim {
     pub key: BlockKey,

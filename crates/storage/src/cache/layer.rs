@@ -35,7 +35,7 @@ pub(crate) struct KnownObject {
     pub is_sequential: bool,
 }
 
-/// One visit's use of a cache of blocks.
+/// One scan's handle on a block cache.
 #[async_trait]
 pub(crate) trait Tier: Debug + Send + Sync + 'static {
     fn block_size(&self) -> u64;
@@ -45,7 +45,7 @@ pub(crate) trait Tier: Debug + Send + Sync + 'static {
 
     fn in_flight(&self) -> &InFlight;
 
-    /// Neither counts nor refreshes.
+    /// Does not count as a hit, and does not change the eviction order.
     fn contains(&self, key: &BlockKey) -> bool;
 
     async fn get(&self, key: &BlockKey, part: Range<usize>) -> Option<Bytes>;
@@ -88,7 +88,7 @@ impl Read {
         let keys = self.blocks();
         let mut parts = vec![None; keys.len()];
         let mut misses = 0;
-        // Goes round again only for blocks whose fetcher gave up, or that vanished between two looks.
+        // Repeats only for blocks whose fetcher gave up, or that were evicted between the two checks.
         while parts.contains(&None) {
             let (mut claims, mut waiters) = (Vec::new(), Vec::<(usize, Waiter)>::new());
             let lacking = keys.iter().zip(&parts).filter(|(_, part)| part.is_none());

@@ -94,7 +94,7 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         self.capacity.load(Relaxed)
     }
 
-    /// Returns the bytes lost.
+    /// Returns the bytes evicted.
     pub(super) fn resize(&self, room: u64) -> u64 {
         let capacity = room.min(self.max_bytes);
         if self.capacity.swap(capacity, Relaxed) == capacity {

@@ -79,8 +79,8 @@ impl BlockKey {
     }
 }
 
-/// One scan of one table. An entry is protected once a second visit uses it, however often the first
-/// one touched it, so that no single scan can push out what others keep using.
+/// Identifies one scan of one table, for scan resistance. An entry is protected only once a second scan uses
+/// it, so that no single scan can evict what others keep using.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Visit(u64);
 
@@ -91,7 +91,7 @@ impl Visit {
     }
 }
 
-/// Tiny blocks would be all bookkeeping, and a huge one is an allocation that no limit has cleared.
+/// Tiny blocks would be mostly overhead, and a huge block would be allocated without a memory check.
 fn usable_block_size(wanted: u64) -> u64 {
     wanted.clamp(256, 64 << 20)
 }

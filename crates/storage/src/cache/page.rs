@@ -114,7 +114,7 @@ impl PageTier {
     pub fn new(cache: Arc<PageCache>, settings: &Settings, events: &Events, visit: Visit) -> Self {
         let is_passive = settings.read_from_page_cache_if_exists_otherwise_bypass_cache;
         Self {
-            // Whoever waited for a passive reader would find the block missing afterwards.
+            // A passive reader stores nothing, so other readers must not wait for its fetches.
             in_flight: if is_passive { InFlight::default() } else { cache.in_flight.clone() },
             cache,
             visit,

@@ -1,7 +1,7 @@
 //! The eviction policy: segmented LRU, by weight.
 //!
-//! New entries are on probation. A hit by another visit protects an entry. Protected entries beyond
-//! their share go back on probation, and eviction takes the oldest on probation. A share of 0 is plain LRU.
+//! New entries are on probation. A hit by another scan protects an entry. Protected entries beyond their
+//! share go back on probation, and eviction takes the oldest on probation. A share of 0 is plain LRU.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -154,7 +154,7 @@ mod tests {
         keys
     }
 
-    /// Two visits use keys 0 and 1; then one visit touches each of ten others twice.
+    /// Two scans use keys 0 and 1; then one scan touches each of ten others twice.
     fn after_a_scan(protected_share: f64) -> Slru<u32, ()> {
         let mut cache = Slru::new(4, usize::MAX, protected_share);
         for key in 0..2 {

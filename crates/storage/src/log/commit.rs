@@ -84,7 +84,8 @@ impl<S: State> Log<S> {
             };
             let outcomes = prepares.iter_mut().map(&mut prepare_one).collect();
             if changes.is_empty() {
-                // No entry will vouch for the state that these answers came from.
+                // Nothing is written, so no conditional put proves that these outcomes came from the newest
+                // state.
                 if is_confirmed || self.refresh(Duration::ZERO).await?.version == version {
                     return Ok(outcomes);
                 }
@@ -112,7 +113,8 @@ impl<S: State> Log<S> {
         self.files.store.events.increment(Event::LogCommits);
         self.publish(next.clone(), look);
         if next.version.is_multiple_of(CHECKPOINT_INTERVAL) {
-            // The commit stands without it. The pause also lets other servers win a race.
+            // A failed checkpoint does not fail the commit. Writing it also gives other servers a turn to
+            // commit.
             if let Err(error) = self.checkpoint(&next).await {
                 tracing::warn!("Cannot write a checkpoint of {}: {error}", self.files.prefix);
             }

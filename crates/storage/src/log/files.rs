@@ -70,7 +70,7 @@ impl Files {
         let body = encode(&Entry { format_version: FORMAT_VERSION, commit_id: Uuid::new_v4(), changes })?;
         let mut attempt = 0;
         loop {
-            // A put that failed may yet have arrived, so only the entry itself can end the doubt.
+            // A failed put may still have been applied, so read the entry to find out.
             let failure =
                 match self.store.objects.put_opts(&path, body.clone().into(), PutMode::Create.into()).await {
                     Ok(_) => return Ok(true),

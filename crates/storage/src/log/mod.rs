@@ -8,9 +8,9 @@
 //! - Commits that wait together share an entry.
 //! - Checkpoints keep opening and committing cheap, however long the history.
 //!
-//! Old entries are deleted, so a missing entry proves nothing to a server that has been away: it could
-//! be one that is gone. An entry is deleted no sooner than [`RETENTION`] after it was seen, and a view
-//! is relied on for half as long. Each server measures both on its own clock; none are compared.
+//! Old entries are deleted, so a server that has been away cannot take a missing entry for the end of the
+//! log. An entry is deleted no sooner than [`RETENTION`] after it was seen, and a server trusts its view of
+//! the log for half as long. Each server measures both on its own clock; clocks are never compared.
 
 #[cfg(test)]
 pub(crate) mod bucket;
@@ -67,7 +67,7 @@ impl<S> Clone for Snapshot<S> {
 pub struct Log<S: State> {
     files: Files,
     view: Mutex<View<S>>,
-    /// Numbers each look at the store, so that callers can share one that began after they asked.
+    /// Numbers each poll of the store, so that a caller can share any poll that began after its call.
     looks: AtomicU64,
     refreshing: tokio::sync::Mutex<()>,
     queue: Mutex<commit::Queue<S>>,
@@ -77,7 +77,7 @@ pub struct Log<S: State> {
 
 struct View<S> {
     snapshot: Snapshot<S>,
-    /// The start of the latest look that found nothing newer.
+    /// The start of the latest poll that found nothing newer.
     confirmed: Option<Look>,
 }
 

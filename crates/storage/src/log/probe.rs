@@ -85,7 +85,7 @@ impl LogStore {
                 self.name
             );
         }
-        // No winner is fine: one whose reply was lost is told, on its retry, that the object exists.
+        // Zero winners is valid: a winner whose reply was lost retries, and is told that the object exists.
         Ok(match stored? {
             None => Some("an object that was just put could not be read"),
             Some(_) if winners.contains(&RACERS) => Some("its conditional puts overwrite an existing object"),

@@ -62,7 +62,7 @@ impl Explainer {
             Operation::Delete => "delete from",
             _ => "write",
         };
-        // Short ones are ordinary words more often than they are secrets.
+        // Short secrets are not masked, since they would mostly match ordinary words.
         let secrets = self.secrets.iter().filter(|secret| secret.len() >= 6);
         let cause = secrets.fold(cause(error), |text, secret| text.replace(secret, "[HIDDEN]"));
         Error::new(code, format!("Cannot {verb} {place}: {cause}"))

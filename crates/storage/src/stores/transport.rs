@@ -96,7 +96,7 @@ impl HttpService for Transport {
                 reply => return reply,
             }
         }
-        // The store's own retries pass over this kind.
+        // `object_store` does not retry errors of this kind.
         let give_up = |error| HttpError::new(HttpErrorKind::Unknown, error);
         self.attempt(request)
             .await

@@ -18,7 +18,7 @@ use crate::store_error;
 #[derive(Default)]
 pub(super) struct Collector {
     ended: Option<SystemTime>,
-    /// This epoch had begun by then.
+    /// An epoch that had begun by the last pass.
     epoch: u64,
     /// Files that no commit can name any more.
     doomed: Vec<String>,
@@ -71,7 +71,7 @@ impl StoredTable {
     }
 }
 
-/// The writers' files that are no part of `state`, each with whether its writer is fenced off.
+/// The writers' files that `state` does not refer to, each with whether its writer is fenced off.
 fn unnamed<'a>(state: &'a TableState, files: &'a [&str]) -> impl Iterator<Item = (&'a str, bool)> {
     let live = state.files();
     files.iter().filter(move |file| !live.contains(**file)).filter_map(|file| {

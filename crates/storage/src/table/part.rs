@@ -41,7 +41,8 @@ pub struct ColumnSummary {
     pub uncompressed_bytes: u64,
     #[serde(default, skip_serializing_if = "is_zero")]
     pub nulls: u64,
-    /// Bounds of the values that are not NULL, where known. Those of long strings are not values themselves.
+    /// Bounds of the non-NULL values, where known. For long strings, a bound need not be a value of the
+    /// column.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub min: Option<StoredValue>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -52,8 +52,8 @@ pub struct TableState {
     pub partition_versions: BTreeMap<String, u64>,
     /// Of recent inserts, oldest first.
     tokens: VecDeque<Arc<Token>>,
-    /// The collector starts a new epoch now and then. A writer belongs to the one in which it began,
-    /// or in which it last took a lease, and can commit only while that is not below the fence.
+    /// The collector starts new epochs. A writer's epoch is the one in which it began or last took a lease.
+    /// It can commit only while its epoch is at or above the fence.
     pub(super) epoch: u64,
     fence: u64,
     leases: BTreeMap<Uuid, u64>,

@@ -10,8 +10,8 @@ use uuid::Uuid;
 
 use super::{StoredTable, TableChange, TableState};
 
-/// Names the files of one INSERT, merge or mutation, and keeps them from the collectors of all servers
-/// for as long as it lives and can reach the store.
+/// Names the files of one INSERT, merge or mutation. No server's garbage collector deletes them while the
+/// writer is alive and can reach the store.
 pub struct Writer {
     table: Arc<StoredTable>,
     id: Uuid,

@@ -22,7 +22,7 @@ use crate::DistributedCacheConfig;
 
 /// Between attempts to connect, and between checks of an idle connection.
 const PAUSE: Duration = Duration::from_secs(1);
-/// For what no query waits for: connecting, and each step of a removal.
+/// For work that no query waits for: connecting, and each step of clearing the cache.
 const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(5);
 const KEYS_PER_STEP: usize = 1000;
 
@@ -65,7 +65,7 @@ impl Link {
         let answer = broken.run_until_cancelled(timeout(self.timeout, connection.ask(&command))).await?;
         match answer {
             Ok(Ok(value)) => return Some(value),
-            // A refusal, as from a server that is full, leaves it fit for other requests.
+            // An error reply, as from a full server, leaves the connection usable.
             Ok(Err(error)) if !error.is_io_error() && !error.is_unrecoverable_error() => {
                 tracing::debug!("The distributed cache refused a request: {error}");
             }
@@ -131,7 +131,7 @@ impl Connection {
             .set_response_timeout(Some(BACKGROUND_TIMEOUT));
         let mut single = Self::Single(client.get_multiplexed_async_connection_with_config(&limits).await?);
         single.ask::<Value>(&Cmd::ping()).await?;
-        // A user who may not ask this is taken to have one server.
+        // If the user may not run INFO, assume a single server.
         let info: String = single.ask(redis::cmd("INFO").arg("cluster")).await.unwrap_or_default();
         if !info.contains("cluster_enabled:1") {
             return Ok(single);
@@ -183,7 +183,7 @@ impl Connection {
         Ok(())
     }
 
-    /// The way to each server that owns keys. One that is alone needs none.
+    /// A route to each primary. A single server needs no route, and gives `None`.
     async fn primaries(&mut self) -> RedisResult<Vec<Option<RoutingInfo>>> {
         if matches!(self, Self::Single(_)) {
             return Ok(vec![None]);

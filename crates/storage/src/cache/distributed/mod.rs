@@ -24,7 +24,7 @@ use crate::DistributedCacheConfig;
 
 /// Valkey serves one value at a time, so a larger one would hold up its other clients.
 const BLOCK_BYTES: u64 = 256 << 10;
-/// Of reads, and again of writes. A longer pipeline would count its own queue against the time-out.
+/// Applies to reads and to writes separately. In a longer pipeline, queueing would use up the timeout.
 const PIPELINED_BLOCKS: usize = 32;
 const CHECKSUM_BYTES: usize = 16;
 
@@ -150,7 +150,8 @@ impl Tier for DistributedTier {
         &self.cache.in_flight
     }
 
-    /// Only a request could tell. At worst, a block is fetched again just after another reader did.
+    /// Checking would cost a request. At worst, a block is fetched again just after another reader fetched
+    /// it.
     fn contains(&self, _: &BlockKey) -> bool {
         false
     }

@@ -164,7 +164,7 @@ pub(crate) struct FilesystemTier {
     cache: Arc<FilesystemCache>,
     visit: Visit,
     events: Events,
-    /// How much more this visit may add.
+    /// How many more bytes this scan may add.
     allowance: AtomicU64,
 }
 

@@ -58,7 +58,7 @@ impl Segment {
         self.is_complete.load(Ordering::Acquire)
     }
 
-    /// The file goes when its last user lets go.
+    /// The file is deleted when the last reference to it is dropped.
     pub fn evict(&self) {
         self.is_evicted.store(true, Ordering::Release);
     }
