@@ -126,11 +126,11 @@ async fn choose(
 ) -> Result<(Arc<Entry>, Freshness), Reason> {
     let mut first_reason = None;
     for entry in candidates {
-        let verdict = match acceptance(request.mode, &request.settings, &entry, request.started_at) {
+        let checked = match acceptance(request.mode, &request.settings, &entry, request.started_at) {
             Ok(freshness) => validator.validate(&entry.dependencies).await.map(|()| freshness),
             refusal => refusal,
         };
-        match verdict {
+        match checked {
             Ok(freshness) => return Ok((entry, freshness)),
             Err(reason) => first_reason = first_reason.or(Some(reason)),
         }

@@ -11,7 +11,7 @@ use hothouse_core::{Error, Header, NamedType, Result, err};
 use hothouse_execution::VERSION;
 
 use super::caller::Caller;
-use super::ipc;
+use super::{ipc, unsupported};
 
 const TABLE_TYPES: [&str; 3] = ["SYSTEM TABLE", "TABLE", "VIEW"];
 
@@ -46,7 +46,7 @@ pub async fn answer(caller: &Caller, command: Command) -> Result<RecordBatch> {
             facts.append(SqlInfo::SqlIdentifierQuoteChar, "`");
             facts.build().and_then(|facts| command.into_builder(&facts).build())
         }
-        other => return Err(super::service::unsupported(&other)),
+        other => return Err(unsupported(&other)),
     };
     batch.map_err(failure)
 }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_flight::flight_service_server::FlightServiceServer;
+use arrow_flight::sql::Command;
 use futures::FutureExt;
 use hothouse_core::{Error, ErrorCode, Metric};
 use tonic::codegen::Service as _;
@@ -59,4 +60,11 @@ fn status(error: Error) -> Status {
     // The message travels in a header, whose size clients limit.
     let text = error.to_string();
     Status::new(code, &text[..text.floor_char_boundary(2000)])
+}
+
+fn unsupported(command: &Command) -> Error {
+    Error::unsupported(format_args!(
+        "The command '{}'",
+        command.type_url().rsplit('.').next().unwrap_or_default()
+    ))
 }

@@ -26,7 +26,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::caller::Caller;
 use super::prepared::Prepared;
-use super::{Logins, MAX_MESSAGE_BYTES, ingest, ipc, metadata, status};
+use super::{Logins, MAX_MESSAGE_BYTES, ingest, ipc, metadata, status, unsupported};
 use crate::client::{Client, Interface};
 use crate::pipeline::{Chunk, Options, Running};
 use crate::session::Session;
@@ -199,13 +199,6 @@ fn wanted(bytes: &[u8]) -> Result<Wanted> {
 fn command(bytes: &[u8]) -> Result<Command> {
     let command = Any::decode(bytes).ok().and_then(|any| Command::try_from(any).ok());
     command.ok_or_else(|| err!(BadArguments, "The request holds no Flight SQL command"))
-}
-
-pub(super) fn unsupported(command: &Command) -> Error {
-    Error::unsupported(format_args!(
-        "The command '{}'",
-        command.type_url().rsplit('.').next().unwrap_or_default()
-    ))
 }
 
 async fn prepare(caller: Caller, body: Bytes) -> Result<Vec<u8>> {
