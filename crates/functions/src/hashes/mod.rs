@@ -2,13 +2,13 @@
 
 pub(crate) mod city;
 pub(crate) mod mix;
-mod murmur3;
 mod values;
 
 use arrow::array::ArrayRef;
 use arrow::buffer::Buffer;
 use hothouse_core::{DataType, Result};
 use md5::Md5;
+use murmur3::{murmur3_32_of_slice, murmur3_x64_128_of_slice};
 use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use siphasher::sip::SipHasher24;
 use xxhash_rust::{xxh3, xxh32, xxh64};
@@ -42,10 +42,10 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         hash_arguments(call, Algorithm::narrow(|bytes| xxh32::xxh32(bytes, 0).into()))
     }),
     Function::new("murmurHash3_32", ANY, "MurmurHash3 of any values, in 32 bits.", |call| {
-        hash_arguments(call, Algorithm::narrow(|bytes| murmur3::hash32(bytes).into()))
+        hash_arguments(call, Algorithm::narrow(murmur_hash32))
     }),
     Function::new("murmurHash3_64", ANY, "MurmurHash3 of any values, in 64 bits.", |call| {
-        hash_arguments(call, Algorithm::new(murmur3::hash64, |left, right| int_hash64(left) ^ right))
+        hash_arguments(call, Algorithm::new(murmur_hash64, |left, right| int_hash64(left) ^ right))
     }),
     Function::new("intHash32", (1, 1), "A quick 32-bit hash of an integer.", |call| {
         of_integer(call, DataType::UInt32, |words| {
@@ -74,6 +74,16 @@ pub(crate) const FUNCTIONS: &[Function] = &[
 
 fn sip_hash(bytes: &[u8]) -> u64 {
     SipHasher24::new().hash(bytes)
+}
+
+fn murmur_hash32(bytes: &[u8]) -> u64 {
+    murmur3_32_of_slice(bytes, 0).into()
+}
+
+/// ClickHouse XORs the two halves of the 128-bit hash.
+fn murmur_hash64(bytes: &[u8]) -> u64 {
+    let hash = murmur3_x64_128_of_slice(bytes, 0);
+    hash as u64 ^ (hash >> 64) as u64
 }
 
 fn half_md5(bytes: &[u8]) -> u64 {
@@ -128,6 +138,27 @@ impl<'a> RawBytes<'a> {
         match self {
             Self::Strings(strings) => strings.get(row),
             Self::Numbers { bytes, stride, size } => &bytes[row * stride..][..*size],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn murmur_hashes_have_their_known_values() {
+        for (text, narrow, wide) in [
+            ("", 0, 0),
+            ("hello", 613153351, 10432086992150038043),
+            ("sixteen letters!", 1550382609, 4814713963766140671),
+            ("The quick brown fox jumps over the lazy dog", 776992547, 11027205329071736875),
+        ] {
+            assert_eq!(
+                (murmur_hash32(text.as_bytes()), murmur_hash64(text.as_bytes())),
+                (narrow, wide),
+                "{text}"
+            );
         }
     }
 }
