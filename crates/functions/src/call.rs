@@ -39,8 +39,8 @@ fn bind(
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
     check_count(function, arguments.len())?;
-    let context = &*context.entering(&arguments, || {
-        let lambda = lambda.as_ref().map(Lambda::standing_alone).transpose()?;
+    let context = &*context.with_origin(&arguments, || {
+        let lambda = lambda.as_ref().map(Lambda::with_positional_columns).transpose()?;
         Ok(Entry::Call { name: function.info.name.into(), lambda })
     })?;
     let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
@@ -60,11 +60,11 @@ fn bind(
 }
 
 fn check_count(function: &Function, passed: usize) -> Result<()> {
-    let expected = match (function.fewest_arguments, function.most_arguments) {
-        (fewest, most) if (fewest..=most).contains(&passed) => return Ok(()),
-        (fewest, Function::MANY) => format!("at least {fewest}"),
-        (fewest, most) if fewest == most => fewest.to_string(),
-        (fewest, most) => format!("from {fewest} to {most}"),
+    let expected = match (function.min_arguments, function.max_arguments) {
+        (min, max) if (min..=max).contains(&passed) => return Ok(()),
+        (min, Function::MANY) => format!("at least {min}"),
+        (min, max) if min == max => min.to_string(),
+        (min, max) => format!("from {min} to {max}"),
     };
     Err(wrong_count(function.info.name, passed, &expected))
 }

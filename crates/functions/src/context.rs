@@ -30,7 +30,7 @@ pub struct FunctionContext {
     pub cancellation: CancellationToken,
     /// The account that must have room for a large result.
     pub memory: Option<Arc<QueryMemory>>,
-    /// Of the call that is being bound. Callers from outside this crate give `None`.
+    /// The origin of the call that is being bound. Callers from outside this crate give `None`.
     pub origin: Option<Arc<Origin>>,
 }
 

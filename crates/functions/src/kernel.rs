@@ -12,7 +12,7 @@ use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, take};
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DataFusionError, Result as EngineResult, ScalarValue};
+use datafusion::common::{DataFusionError, Result as DataFusionResult, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
@@ -23,12 +23,11 @@ use hothouse_core::sharing::check_unshared;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
-use crate::columns::{Column, Input, check_cancelled, in_pieces, stop_with, with_nulls};
+use crate::columns::{Column, Input, check_cancelled, in_chunks, set_cancellation, with_nulls};
 use crate::typed::{PLANNED_COPIES, engine_error, literal_of};
 use crate::{Call, Origin, TypedExpr, from_condition};
 
-/// In bytes, of a constant.
-const LARGEST_SMALL: usize = 1024;
+const MAX_SMALL_CONSTANT_BYTES: usize = 1024;
 
 type Run = dyn Fn(&Input) -> Result<ArrayRef> + Send + Sync;
 
@@ -161,7 +160,7 @@ impl Call<'_> {
             || kernel.folding == Folding::Volatile
             || kernel.body.as_ref().is_some_and(Expr::is_volatile);
         let folds = !varies && kernel.folding == Folding::Folded;
-        let adapter = Adapter {
+        let runner = KernelRunner {
             propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
             arguments: count,
             varies,
@@ -169,10 +168,10 @@ impl Call<'_> {
             cancellation: self.context.cancellation.clone(),
             kernel,
         };
-        let (result, is_predicate) = (adapter.kernel.result.clone(), adapter.kernel.is_predicate);
+        let (result, is_predicate) = (runner.kernel.result.clone(), runner.kernel.is_predicate);
         let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
-            Some(constants) if folds => adapter.fold(&constants).map_err(engine_error)?,
-            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, adapter)?).call(exprs),
+            Some(constants) if folds => runner.fold(&constants).map_err(engine_error)?,
+            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, runner)?).call(exprs),
         };
         Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
     }
@@ -183,7 +182,7 @@ pub(crate) fn cost_of(expr: &Expr) -> Cost {
     let mut cost = Cost::Cheap;
     let _ = expr.apply(|node| {
         if let Some((kernel, _)) = as_kernel(node) {
-            cost = cost.max(kernel.adapter.kernel.cost);
+            cost = cost.max(kernel.runner.kernel.cost);
         }
         Ok(match node {
             // These are computed before the expression is, for every row.
@@ -203,7 +202,7 @@ pub fn is_cheap(expr: &Expr) -> bool {
 pub fn is_stateful(expr: &Expr) -> bool {
     let has_state = |kernel: &Kernel| kernel.is_stateful || kernel.body.as_ref().is_some_and(is_stateful);
     let found =
-        expr.exists(|node| Ok(as_kernel(node).is_some_and(|(bound, _)| has_state(&bound.adapter.kernel))));
+        expr.exists(|node| Ok(as_kernel(node).is_some_and(|(bound, _)| has_state(&bound.runner.kernel))));
     found.unwrap_or(true)
 }
 
@@ -229,7 +228,7 @@ pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
         function: bound.binding.function,
         arguments,
         result: &bound.binding.result,
-        true_within: bound.adapter.kernel.true_within.as_ref(),
+        true_within: bound.runner.kernel.true_within.as_ref(),
     })
 }
 
@@ -238,7 +237,7 @@ fn as_kernel(expr: &Expr) -> Option<(&BoundKernel, &[Expr])> {
     Some((call.func.inner().downcast_ref()?, &call.args))
 }
 
-struct Adapter {
+struct KernelRunner {
     kernel: Kernel,
     /// How many inputs are arguments, and not captured by a lambda.
     arguments: usize,
@@ -248,26 +247,26 @@ struct Adapter {
     cancellation: CancellationToken,
 }
 
-impl Adapter {
-    fn fold(&self, constants: &[&ScalarValue]) -> EngineResult<Expr> {
+impl KernelRunner {
+    fn fold(&self, constants: &[&ScalarValue]) -> DataFusionResult<Expr> {
         let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
-        let result = self.run(&Input::new(columns.collect::<EngineResult<_>>()?, 1)).map_err(external)?;
+        let result = self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1)).map_err(external)?;
         let _account = charge_to(self.memory.as_ref());
         literal_of(&result).map_err(external)
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
-        let _query = (charge_to(self.memory.as_ref()), stop_with(&self.cancellation));
+        let _query = (charge_to(self.memory.as_ref()), set_cancellation(&self.cancellation));
         check_cancelled()?;
         if self.kernel.cost != Cost::Cheap {
-            // Pieces do not help where one array holds a string many times.
+            // Chunking by rows does not help if one array holds the same string many times.
             let columns = input.columns().iter().map(Column::values);
             check_unshared(columns.filter(|values| values.data_type().is_nested()))?;
         }
         let result = if self.varies || self.kernel.cost == Cost::Cheap {
             self.run_on_any_form(input)?
         } else {
-            in_pieces(input, |piece| self.run_on_any_form(piece))?
+            in_chunks(input, |chunk| self.run_on_any_form(chunk))?
         };
         note_allocated(result.get_buffer_memory_size()).map(|()| result)
     }
@@ -349,18 +348,18 @@ struct BoundKernel {
     name: String,
     binding: Binding,
     signature: Signature,
-    adapter: Adapter,
+    runner: KernelRunner,
     origin: Option<Arc<Origin>>,
     /// For its constants. An alias can bring one large constant to many calls.
     _reservation: Option<Reservation>,
 }
 
 impl BoundKernel {
-    fn new(call: &Call, ordinal: u32, adapter: Adapter) -> Result<Self> {
+    fn new(call: &Call, ordinal: u32, runner: KernelRunner) -> Result<Self> {
         let constants = call.arguments.iter().filter_map(TypedExpr::to_array);
         let copies = |constant: &ArrayRef| if constant.data_type().is_nested() { 1 } else { PLANNED_COPIES };
         let bytes: u64 = constants.map(|constant| value_bytes(&constant) * copies(&constant)).sum();
-        let memory = adapter.memory.as_ref().filter(|_| bytes > 16 * LARGEST_SMALL as u64);
+        let memory = runner.memory.as_ref().filter(|_| bytes > 16 * MAX_SMALL_CONSTANT_BYTES as u64);
         let _reservation = memory.map(|memory| memory.reserve(bytes)).transpose()?;
         let argument = |each: &TypedExpr| {
             (
@@ -371,41 +370,41 @@ impl BoundKernel {
         let binding = Binding {
             function: call.name,
             arguments: call.arguments.iter().map(argument).collect(),
-            body: adapter.kernel.body.clone(),
+            body: runner.kernel.body.clone(),
             ordinal,
-            result: adapter.kernel.result.clone(),
+            result: runner.kernel.result.clone(),
             time_zone: call.context.time_zone,
         };
         // Physical expressions are compared by name.
         let mut hasher = DefaultHasher::new();
         binding.hash(&mut hasher);
         let name = format!("{}_{:016x}", call.name, hasher.finish());
-        let volatility = if adapter.varies { Volatility::Volatile } else { Volatility::Immutable };
+        let volatility = if runner.varies { Volatility::Volatile } else { Volatility::Immutable };
         let origin = call.context.origin.clone();
         Ok(Self {
             name,
             binding,
             signature: Signature::user_defined(volatility),
-            adapter,
+            runner,
             origin,
             _reservation,
         })
     }
 
-    fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> EngineResult<ArrayRef> {
+    fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> DataFusionResult<ArrayRef> {
         if rows == 0 {
-            return Ok(arrow::array::new_empty_array(&self.adapter.arrow_type()));
+            return Ok(arrow::array::new_empty_array(&self.runner.arrow_type()));
         }
         let columns = arguments.into_iter().map(|argument| match argument {
             ColumnarValue::Array(values) => Ok(Column::varying(values)),
             ColumnarValue::Scalar(scalar) => scalar.to_array().map(Column::constant),
         });
-        let input = Input::new(columns.collect::<EngineResult<_>>()?, rows);
-        if self.adapter.varies || !input.columns().iter().all(Column::is_constant) {
-            return self.adapter.run(&input).map_err(external);
+        let input = Input::new(columns.collect::<DataFusionResult<_>>()?, rows);
+        if self.runner.varies || !input.columns().iter().all(Column::is_constant) {
+            return self.runner.run(&input).map_err(external);
         }
-        let single = self.adapter.run(&Input::new(input.columns().to_vec(), 1)).map_err(external)?;
-        let _account = charge_to(self.adapter.memory.as_ref());
+        let single = self.runner.run(&Input::new(input.columns().to_vec(), 1)).map_err(external)?;
+        let _account = charge_to(self.runner.memory.as_ref());
         Column::constant(single).expanded(rows).map_err(external)
     }
 }
@@ -419,15 +418,15 @@ impl ScalarUDFImpl for BoundKernel {
         &self.signature
     }
 
-    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+    fn coerce_types(&self, types: &[Arrow]) -> DataFusionResult<Vec<Arrow>> {
         Ok(types.to_vec())
     }
 
-    fn return_type(&self, _: &[Arrow]) -> EngineResult<Arrow> {
-        Ok(self.adapter.arrow_type())
+    fn return_type(&self, _: &[Arrow]) -> DataFusionResult<Arrow> {
+        Ok(self.runner.arrow_type())
     }
 
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> EngineResult<ColumnarValue> {
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
         self.evaluate(call.args, call.number_rows).map(ColumnarValue::Array)
     }
 }
@@ -464,7 +463,7 @@ pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
 
 /// Whether a copy for each row of a block could matter to the memory budget.
 pub fn is_large(constant: &ScalarValue) -> bool {
-    constant.size() > LARGEST_SMALL
+    constant.size() > MAX_SMALL_CONSTANT_BYTES
 }
 
 pub(crate) fn external(error: hothouse_core::Error) -> DataFusionError {

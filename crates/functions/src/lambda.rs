@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result as EngineResult};
+use datafusion::common::{Column, DFSchema, Result as DataFusionResult};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
@@ -34,14 +34,14 @@ impl Lambda {
     }
 
     /// The same lambda over columns that are named by position, with a column for all that it captures.
-    pub(crate) fn standing_alone(&self) -> Result<Self> {
+    pub(crate) fn with_positional_columns(&self) -> Result<Self> {
         let renamed = |(position, parameter): (usize, &TypedExpr)| {
             TypedExpr::new(
                 Expr::Column(Column::new_unqualified(position.to_string())),
                 parameter.data_type.clone(),
             )
         };
-        let body = TypedExpr::new(Body::new(self)?.0.expr, self.body.data_type.clone());
+        let body = TypedExpr::new(LambdaBody::new(self)?.0.expr, self.body.data_type.clone());
         Ok(Self { parameters: self.parameters.iter().enumerate().map(renamed).collect(), body })
     }
 }
@@ -75,13 +75,13 @@ pub fn lambda_parameter_types(name: &str, arguments: &[TypedExpr], count: usize)
 }
 
 /// A lambda's body, over columns that are named by position: its parameters, then what it captures.
-pub(crate) struct Body {
+pub(crate) struct LambdaBody {
     expr: Expr,
     result: DataType,
     compiled: OnceLock<Arc<dyn PhysicalExpr>>,
 }
 
-impl Body {
+impl LambdaBody {
     /// Also gives the expressions that the body captures, which are computed once for each outer row.
     pub(crate) fn new(lambda: &Lambda) -> Result<(Self, Vec<Expr>)> {
         let mut inputs: Vec<Expr> =
@@ -130,7 +130,7 @@ impl Body {
     }
 
     /// The types of captured values are known only once there are some.
-    fn run(&self, batch: &RecordBatch) -> EngineResult<ColumnarValue> {
+    fn run(&self, batch: &RecordBatch) -> DataFusionResult<ColumnarValue> {
         let compiled = match self.compiled.get() {
             Some(compiled) => compiled,
             None => {

@@ -7,7 +7,7 @@
 use hothouse_core::{DataType, Result};
 
 use crate::scalar::cast::assume_not_null;
-use crate::scalar::logic::check_copies;
+use crate::scalar::logic::check_node_count;
 use crate::{Call, Kernel, TypedExpr};
 
 /// Binds `call` as if no argument were nullable.
@@ -47,5 +47,5 @@ pub(crate) fn bind_strictly(mut call: Call, bind: crate::registry::Bind) -> Resu
     let arguments: Vec<_> = [result].into_iter().chain(sources).collect();
     let kernel = Kernel::new(nullable, |input| input.array(0)).cheap().propagating_nulls(true);
     let masked = Call::internal("nullIfAnyNull", arguments.clone(), call.context).apply(kernel, arguments)?;
-    check_copies(&masked.expr).map(|()| masked)
+    check_node_count(&masked.expr).map(|()| masked)
 }

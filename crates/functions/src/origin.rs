@@ -23,7 +23,7 @@ pub struct Origin {
     pub server_time_zone: TimeZone,
 }
 
-/// One of the ways into this crate, with what it was given besides the arguments.
+/// The entry point that bound a call, with its inputs other than the arguments.
 #[derive(Debug)]
 pub enum Entry {
     Call { name: String, lambda: Option<Lambda> },
@@ -62,8 +62,8 @@ impl Origin {
 }
 
 impl FunctionContext {
-    /// The context in which to bind what `entry` describes.
-    pub(crate) fn entering(
+    /// This context, with the [`Origin`] of the call that `entry` describes if the plan is distributed.
+    pub(crate) fn with_origin(
         &self,
         arguments: &[TypedExpr],
         entry: impl FnOnce() -> Result<Entry>,

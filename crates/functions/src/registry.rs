@@ -27,8 +27,8 @@ pub(crate) type Bind = fn(&Call) -> Result<TypedExpr>;
 /// argument then gives NULL, and the result type is wrapped as ClickHouse would.
 pub struct Function {
     pub(crate) info: FunctionInfo,
-    pub(crate) fewest_arguments: usize,
-    pub(crate) most_arguments: usize,
+    pub(crate) min_arguments: usize,
+    pub(crate) max_arguments: usize,
     pub(crate) sees_nulls: bool,
     pub(crate) sees_low_cardinality: bool,
     pub(crate) keeps_low_cardinality: bool,
@@ -40,7 +40,7 @@ impl Function {
     /// The upper bound of a function that takes any number of arguments.
     pub const MANY: usize = usize::MAX;
 
-    /// `arguments` holds the fewest and the most that it takes, not counting a lambda.
+    /// `arguments` is the minimum and maximum number of arguments, not counting a lambda.
     pub const fn new(
         name: &'static str,
         arguments: (usize, usize),
@@ -50,8 +50,8 @@ impl Function {
         let info = FunctionInfo::new(name, FunctionKind::Scalar, description);
         Self {
             info,
-            fewest_arguments: arguments.0,
-            most_arguments: arguments.1,
+            min_arguments: arguments.0,
+            max_arguments: arguments.1,
             sees_nulls: false,
             sees_low_cardinality: false,
             keeps_low_cardinality: true,

@@ -1,4 +1,4 @@
-//! Lends a bound aggregate to DataFusion, with groups and without.
+//! Implements DataFusion's `AggregateUDFImpl` and both kinds of accumulator for a bound aggregate.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray};
 use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
 use datafusion::common::stats::Precision;
-use datafusion::common::{Result as EngineResult, ScalarValue};
+use datafusion::common::{Result as DataFusionResult, ScalarValue};
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
@@ -52,19 +52,19 @@ impl AggregateUDFImpl for BoundAggregate {
         &self.signature
     }
 
-    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+    fn coerce_types(&self, types: &[Arrow]) -> DataFusionResult<Vec<Arrow>> {
         Ok(types.to_vec())
     }
 
-    fn return_type(&self, _: &[Arrow]) -> EngineResult<Arrow> {
+    fn return_type(&self, _: &[Arrow]) -> DataFusionResult<Arrow> {
         Ok(self.bound.result.to_arrow())
     }
 
-    fn state_fields(&self, call: StateFieldsArgs) -> EngineResult<Vec<FieldRef>> {
+    fn state_fields(&self, call: StateFieldsArgs) -> DataFusionResult<Vec<FieldRef>> {
         Ok(vec![Arc::new(Field::new(format!("{}[state]", call.name), self.state.clone(), true))])
     }
 
-    fn accumulator(&self, _: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
+    fn accumulator(&self, _: AccumulatorArgs) -> DataFusionResult<Box<dyn Accumulator>> {
         Ok(Box::new(OneGroup(self.bound.create(1))))
     }
 
@@ -72,7 +72,7 @@ impl AggregateUDFImpl for BoundAggregate {
         true
     }
 
-    fn create_groups_accumulator(&self, _: AccumulatorArgs) -> EngineResult<Box<dyn GroupsAccumulator>> {
+    fn create_groups_accumulator(&self, _: AccumulatorArgs) -> DataFusionResult<Box<dyn GroupsAccumulator>> {
         Ok(Box::new(ManyGroups { bound: self.bound.clone(), states: self.bound.create(0), count: 0 }))
     }
 
@@ -87,7 +87,7 @@ impl AggregateUDFImpl for BoundAggregate {
         }
     }
 
-    fn default_value(&self, _: &Arrow) -> EngineResult<ScalarValue> {
+    fn default_value(&self, _: &Arrow) -> DataFusionResult<ScalarValue> {
         OneGroup(self.bound.create(1)).evaluate()
     }
 }
@@ -115,19 +115,19 @@ impl fmt::Debug for BoundAggregate {
 struct OneGroup(Box<dyn States>);
 
 impl Accumulator for OneGroup {
-    fn update_batch(&mut self, arguments: &[ArrayRef]) -> EngineResult<()> {
+    fn update_batch(&mut self, arguments: &[ArrayRef]) -> DataFusionResult<()> {
         self.0.add(arguments, Groups::One).map_err(external)
     }
 
-    fn merge_batch(&mut self, saved: &[ArrayRef]) -> EngineResult<()> {
+    fn merge_batch(&mut self, saved: &[ArrayRef]) -> DataFusionResult<()> {
         self.0.merge(&saved[0], Groups::One).map_err(external)
     }
 
-    fn state(&mut self) -> EngineResult<Vec<ScalarValue>> {
+    fn state(&mut self) -> DataFusionResult<Vec<ScalarValue>> {
         Ok(vec![ScalarValue::try_from_array(&self.0.save(1).map_err(external)?, 0)?])
     }
 
-    fn evaluate(&mut self) -> EngineResult<ScalarValue> {
+    fn evaluate(&mut self) -> DataFusionResult<ScalarValue> {
         ScalarValue::try_from_array(&self.0.finish(1).map_err(external)?, 0)
     }
 
@@ -159,7 +159,7 @@ impl ManyGroups {
         &mut self,
         which: EmitTo,
         read: impl FnOnce(&mut dyn States, usize) -> Result<ArrayRef>,
-    ) -> EngineResult<ArrayRef> {
+    ) -> DataFusionResult<ArrayRef> {
         let count = match which {
             EmitTo::All => self.count,
             EmitTo::First(count) => count,
@@ -197,19 +197,19 @@ impl GroupsAccumulator for ManyGroups {
         groups: &[usize],
         keep: Option<&BooleanArray>,
         count: usize,
-    ) -> EngineResult<()> {
+    ) -> DataFusionResult<()> {
         add(self.grow(count), arguments, groups, keep).map_err(external)
     }
 
-    fn merge_batch(&mut self, saved: &[ArrayRef], groups: &[usize], count: usize) -> EngineResult<()> {
+    fn merge_batch(&mut self, saved: &[ArrayRef], groups: &[usize], count: usize) -> DataFusionResult<()> {
         self.grow(count).merge(&saved[0], Groups::Each(groups)).map_err(external)
     }
 
-    fn state(&mut self, which: EmitTo) -> EngineResult<Vec<ArrayRef>> {
+    fn state(&mut self, which: EmitTo) -> DataFusionResult<Vec<ArrayRef>> {
         Ok(vec![self.emit(which, |states, count| states.save(count))?])
     }
 
-    fn evaluate(&mut self, which: EmitTo) -> EngineResult<ArrayRef> {
+    fn evaluate(&mut self, which: EmitTo) -> DataFusionResult<ArrayRef> {
         self.emit(which, |states, count| states.finish(count))
     }
 
@@ -217,7 +217,7 @@ impl GroupsAccumulator for ManyGroups {
         &self,
         arguments: &[ArrayRef],
         keep: Option<&BooleanArray>,
-    ) -> EngineResult<Vec<ArrayRef>> {
+    ) -> DataFusionResult<Vec<ArrayRef>> {
         let rows = arguments[0].len();
         let mut states = self.bound.create(rows);
         add(&mut *states, arguments, &Vec::from_iter(0..rows), keep).map_err(external)?;

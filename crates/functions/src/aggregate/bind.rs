@@ -8,10 +8,10 @@ use datafusion::logical_expr::{Expr, lit};
 use hothouse_core::{DataType, Result, Value, bail, err};
 use itertools::Itertools;
 
-use super::{Aggregate, Bound, Nulls, Signature, combinators, declarations, keyed, sums, tally};
+use super::{Aggregate, Bound, Nulls, Signature, combinators, declarations, keyed, sums, value_counts};
 use crate::{FunctionContext, FunctionInfo, TypedExpr};
 
-const MOST_SUFFIXES: usize = 16;
+const MAX_SUFFIXES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Suffix {
@@ -61,10 +61,10 @@ pub(crate) fn find(name: &str) -> Option<FunctionInfo> {
     split(name).map(|(function, _)| function.info)
 }
 
-/// Gives the suffixes from the outermost in.
+/// The suffixes are listed outermost first.
 fn split(mut name: &str) -> Option<(&'static Aggregate, Vec<Suffix>)> {
     let mut suffixes = Vec::new();
-    while suffixes.len() <= MOST_SUFFIXES {
+    while suffixes.len() <= MAX_SUFFIXES {
         if let Some(function) = declaration(name) {
             return Some((function, suffixes));
         }
@@ -176,7 +176,7 @@ fn bind_suffix(function: &Aggregate, suffixes: &[Suffix], signature: &Signature)
             signature.expect_condition(others.len())?;
             inner(others.to_vec()).map(combinators::only_if)
         }
-        (Suffix::Distinct, _) => tally::distinct(inner(types.clone())?, types),
+        (Suffix::Distinct, _) => value_counts::distinct(inner(types.clone())?, types),
         (Suffix::Array | Suffix::ForEach, _) => {
             let element = |(index, found): (usize, &DataType)| match found {
                 DataType::Array(element) => Ok((**element).clone()),
@@ -202,10 +202,10 @@ fn check_counts(function: &Aggregate, signature: &Signature) -> Result<()> {
         ("arguments", function.arguments, signature.types.len()),
         ("parameters", function.parameters, signature.parameters.len()),
     ];
-    for (things, (fewest, most), passed) in counts {
+    for (things, (min, max), passed) in counts {
         let expected = match passed {
-            _ if passed < fewest => format!("at least {fewest}"),
-            _ if passed > most => format!("at most {most}"),
+            _ if passed < min => format!("at least {min}"),
+            _ if passed > max => format!("at most {max}"),
             _ => continue,
         };
         bail!(

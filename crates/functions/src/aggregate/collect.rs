@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray};
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
 
-use super::keys::{Codec, Key, Missing, with_key};
+use super::keys::{Codec, Key, NullsOrder, with_key};
 use super::states::{HeapSize, PerGroup, flatten};
-use super::{Aggregate, Bound, Groups, Signature, States, tally};
+use super::{Aggregate, Bound, Groups, Signature, States, value_counts};
 use crate::cast_array;
 use crate::columns::{Strings, strings};
 
@@ -31,7 +31,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
             DataType::DateTime(_) => &DataType::DateTime(None),
             other => other,
         };
-        tally::first_distinct(element, limit(call, 0)?)
+        value_counts::first_distinct(element, limit(call, 0)?)
     })
     .parameters(0, 1),
     Aggregate::new("groupConcat", (1, 2), "The values as text, with a separator between them.", concatenate)
@@ -67,7 +67,7 @@ fn concatenate(call: &Signature) -> Result<Bound> {
     }))
 }
 
-/// Gives the positions to report among so many sorted values, of which there is at least one.
+/// Maps the number of sorted values, at least 1, to the positions to report.
 pub(super) type Ranks = dyn Fn(usize) -> Vec<usize> + Send + Sync;
 
 #[derive(Clone)]
@@ -81,7 +81,7 @@ pub(super) enum Keep {
 
 /// The result is an array of `element`.
 pub(super) fn collect(element: &DataType, keep: Keep) -> Result<Bound> {
-    let codec = Codec::new(element, Missing::Last)?;
+    let codec = Codec::new(element, NullsOrder::Last)?;
     with_key!(element, K => Ok(Bound::new(DataType::array(element.clone()), move || Lists::<K> {
         lists: PerGroup::new(List { keys: Vec::new(), bytes: 0 }),
         codec: codec.clone(),
@@ -91,7 +91,7 @@ pub(super) fn collect(element: &DataType, keep: Keep) -> Result<Bound> {
 
 struct List<K: Key + ?Sized> {
     keys: Vec<K::Owned>,
-    /// What the keys hold elsewhere.
+    /// The heap bytes of the keys.
     bytes: usize,
 }
 

@@ -12,44 +12,44 @@ use super::states::{flatten, forget_first, pack, unpack};
 use super::{Bound, Groups, States};
 use crate::columns::{converted, with_nulls};
 
-type Feed = dyn Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync;
-type Present = dyn Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync;
+type MapInput = dyn Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync;
+type MapResult = dyn Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync;
 
 /// Has the same state as `inner`.
 struct Wrapped {
     inner: Box<dyn States>,
-    feed: Arc<Feed>,
-    present: Arc<Present>,
+    map_input: Arc<MapInput>,
+    map_result: Arc<MapResult>,
 }
 
 impl Bound {
-    /// The same aggregate, given its rows by `feed`.
-    pub(super) fn fed_by(
+    /// The same aggregate, with `map_input` to transform its arguments and add them to the states.
+    pub(super) fn map_input(
         self,
-        feed: impl Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync + 'static,
+        map_input: impl Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
         let result = self.result.clone();
-        self.wrapped(result, Arc::new(feed), Arc::new(Ok))
+        self.wrapped(result, Arc::new(map_input), Arc::new(Ok))
     }
 
-    /// The same aggregate, with a function of its result.
+    /// The same aggregate, with `map_result` applied to its result.
     pub(super) fn map(
         self,
         result: DataType,
-        present: impl Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
+        map_result: impl Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
         self.wrapped(
             result,
             Arc::new(|inner, arguments, groups| inner.add(arguments, groups)),
-            Arc::new(present),
+            Arc::new(map_result),
         )
     }
 
-    fn wrapped(self, result: DataType, feed: Arc<Feed>, present: Arc<Present>) -> Self {
+    fn wrapped(self, result: DataType, map_input: Arc<MapInput>, map_result: Arc<MapResult>) -> Self {
         Self::new(result, move || Wrapped {
             inner: self.create(0),
-            feed: feed.clone(),
-            present: present.clone(),
+            map_input: map_input.clone(),
+            map_result: map_result.clone(),
         })
     }
 }
@@ -60,7 +60,7 @@ impl States for Wrapped {
     }
 
     fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
-        (self.feed)(&mut *self.inner, arguments, groups)
+        (self.map_input)(&mut *self.inner, arguments, groups)
     }
 
     fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
@@ -72,7 +72,7 @@ impl States for Wrapped {
     }
 
     fn finish(&mut self, count: usize) -> Result<ArrayRef> {
-        (self.present)(self.inner.finish(count)?)
+        (self.map_result)(self.inner.finish(count)?)
     }
 
     fn forget(&mut self, count: usize) -> Result<()> {
@@ -103,7 +103,7 @@ pub(super) fn add_where(
 }
 
 pub(super) fn skip_nulls(inner: Bound) -> Bound {
-    inner.fed_by(|inner, arguments, groups| {
+    inner.map_input(|inner, arguments, groups| {
         let union = |all: Option<NullBuffer>, argument: &ArrayRef| {
             NullBuffer::union(all.as_ref(), argument.logical_nulls().as_ref())
         };
@@ -116,7 +116,7 @@ pub(super) fn skip_nulls(inner: Bound) -> Bound {
 
 /// The last argument is a condition, in which NULL is false.
 pub(super) fn only_if(inner: Bound) -> Bound {
-    inner.fed_by(|inner, arguments, groups| {
+    inner.map_input(|inner, arguments, groups| {
         let (others, condition) = arguments.split_at(arguments.len() - 1);
         let flags = converted::<u8>(&condition[0])?;
         let mut keep = BooleanBuffer::collect_bool(flags.len(), |row| flags[row] != 0);
@@ -129,7 +129,7 @@ pub(super) fn only_if(inner: Bound) -> Bound {
 
 /// The arguments are arrays, and each element is a row.
 pub(super) fn over_elements(inner: Bound) -> Bound {
-    inner.fed_by(|inner, arguments, groups| {
+    inner.map_input(|inner, arguments, groups| {
         check_equal_lengths(arguments)?;
         let elements: Vec<_> = arguments.iter().map(|argument| flatten(argument).0).collect();
         groups.of_rows(flatten(&arguments[0]).1, |groups| inner.add(&elements, groups))

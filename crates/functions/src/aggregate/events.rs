@@ -8,19 +8,19 @@ use super::summary::{Summary, halves, pair, summarize};
 use super::{Aggregate, Bound, Signature};
 use crate::columns::{converted, numbers};
 
-const MOST_EVENTS: usize = 32;
+const MAX_EVENTS: usize = 32;
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new(
         "windowFunnel",
-        (2, MOST_EVENTS + 1),
+        (2, MAX_EVENTS + 1),
         "The length of the longest chain of the conditions, in order, within a span of time.",
         funnel,
     )
     .parameters(1, Aggregate::MANY),
     Aggregate::new(
         "retention",
-        (2, MOST_EVENTS),
+        (2, MAX_EVENTS),
         "For each condition, whether it and the first were met.",
         retention,
     ),
@@ -41,23 +41,25 @@ fn retention(call: &Signature) -> Result<Bound> {
     (0..count).try_for_each(|index| call.expect_condition(index).map(drop))?;
     Ok(summarize(
         DataType::array(DataType::UInt8),
-        Met(0),
+        ConditionMask(0),
         |conditions| Ok(condition_bits(conditions)?.into()),
-        move |&mut Met(bits), flags| flags.extend((0..count).map(|index| (bits & bits >> index & 1) as u8)),
+        move |&mut ConditionMask(bits), flags| {
+            flags.extend((0..count).map(|index| (bits & bits >> index & 1) as u8))
+        },
         move |flags| column::list(column::offsets(vec![count; flags.len() / count])?, numbers(flags)),
     ))
 }
 
 #[derive(Clone)]
-struct Met(u64);
+struct ConditionMask(u64);
 
-impl HeapSize for Met {
+impl HeapSize for ConditionMask {
     fn heap_size(&self) -> usize {
         0
     }
 }
 
-impl Summary for Met {
+impl Summary for ConditionMask {
     type Item = u64;
     type Output = u8;
 

@@ -8,7 +8,7 @@ use super::summary::{Summary, summarize};
 use super::{Aggregate, Bound, Signature};
 use crate::columns::{converted, numbers};
 
-const MOST_BINS: usize = 250;
+const MAX_BINS: usize = 250;
 
 pub(super) const AGGREGATES: &[Aggregate] =
     &[Aggregate::new("histogram", (1, 1), "An array of so many bins: (lower, upper, height).", bind)
@@ -16,7 +16,7 @@ pub(super) const AGGREGATES: &[Aggregate] =
 
 fn bind(call: &Signature) -> Result<Bound> {
     call.expect_native_number(0)?;
-    let bins = call.size_parameter(0, 1..=MOST_BINS, ErrorCode::ParameterOutOfBound)?.unwrap_or(1);
+    let bins = call.size_parameter(0, 1..=MAX_BINS, ErrorCode::ParameterOutOfBound)?.unwrap_or(1);
     let read = |arguments: &[ArrayRef]| {
         let values = converted::<f64>(&arguments[0])?;
         if !values.iter().all(|value| value.is_finite()) {
@@ -26,7 +26,7 @@ fn bind(call: &Signature) -> Result<Bound> {
     };
     Ok(summarize(
         DataType::array(DataType::tuple(vec![DataType::Float64; 3])),
-        Histogram { points: Vec::new(), least: f64::MAX, greatest: f64::MIN, bins },
+        Histogram { points: Vec::new(), min: f64::MAX, max: f64::MIN, bins },
         read,
         |histogram, all| all.push(histogram.report()),
         |all| {
@@ -45,8 +45,8 @@ struct Point {
 #[derive(Clone)]
 struct Histogram {
     points: Vec<Point>,
-    least: f64,
-    greatest: f64,
+    min: f64,
+    max: f64,
     bins: usize,
 }
 
@@ -84,8 +84,8 @@ impl Histogram {
                 Some(other) => ((point.mean + other.mean) / 2.0, (other.weight + point.weight * 3.0) / 4.0),
                 None => (end, point.weight),
             };
-            let lower = side(self.points[..index].last(), self.least);
-            let upper = side(self.points.get(index + 1), self.greatest);
+            let lower = side(self.points[..index].last(), self.min);
+            let upper = side(self.points.get(index + 1), self.max);
             [lower.0, upper.0, (lower.1 + upper.1) / 2.0]
         };
         self.points.iter().enumerate().map(bin).collect()
@@ -103,19 +103,19 @@ impl Summary for Histogram {
     type Output = Vec<[f64; 3]>;
 
     fn add(&mut self, value: f64) {
-        (self.least, self.greatest) = (self.least.min(value), self.greatest.max(value));
+        (self.min, self.max) = (self.min.min(value), self.max.max(value));
         self.push(Point { mean: value, weight: 1.0 });
     }
 
     fn save(&self, words: &mut Vec<u64>) {
         let points = self.points.iter().flat_map(|point| [point.mean, point.weight]);
-        words.extend([self.least, self.greatest].into_iter().chain(points).map(f64::to_bits));
+        words.extend([self.min, self.max].into_iter().chain(points).map(f64::to_bits));
     }
 
     fn merge(&mut self, words: &[u64]) {
         let mut pairs = words.as_chunks::<2>().0.iter().map(|pair| pair.map(f64::from_bits));
-        let Some([least, greatest]) = pairs.next() else { return };
-        (self.least, self.greatest) = (self.least.min(least), self.greatest.max(greatest));
+        let Some([min, max]) = pairs.next() else { return };
+        (self.min, self.max) = (self.min.min(min), self.max.max(max));
         pairs.for_each(|[mean, weight]| self.push(Point { mean, weight }));
     }
 }

@@ -1,4 +1,4 @@
-//! An aggregate for each key of a map: the suffixes `Map` and `ForEach`, and `sumMap` and its kin on arrays.
+//! An aggregate for each key of a map: the suffixes `Map` and `ForEach`, and `sumMap`, `minMap` and `maxMap` on arrays.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use arrow::compute::{filter, take};
 use hothouse_core::{DataType, Result, bail, column};
 
 use super::combinators::{check_equal_lengths, skip_nulls};
-use super::keys::{Codec, Key, Missing};
+use super::keys::{Codec, Key, NullsOrder};
 use super::side_by_side::side_by_side;
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
 use super::{Bound, Groups, Signature, States, sums};
@@ -24,7 +24,7 @@ pub(super) fn by_map_key(call: &Signature, bind_value: impl Fn(&DataType) -> Res
         }
         [DataType::Tuple(tuple)] if takes_arrays => {
             Ok(by_array_key(&call.with_types(tuple.elements.clone()), bind_value)?
-                .fed_by(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups)))
+                .map_input(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups)))
         }
         _ if takes_arrays => by_array_key(call, bind_value),
         _ => Err(call.illegal_type(0, "one map")),
@@ -59,7 +59,7 @@ fn by_array_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound
 /// The suffix `ForEach`: the key of an element is its position.
 pub(super) fn by_position(inner: Bound) -> Result<Bound> {
     let result = DataType::array(inner.result.clone());
-    let with_positions = by_first_array(&DataType::UInt32, inner)?.fed_by(|inner, arrays, groups| {
+    let with_positions = by_first_array(&DataType::UInt32, inner)?.map_input(|inner, arrays, groups| {
         let lengths = || arrays[0].as_list::<i32>().offsets().lengths();
         let positions = numbers(lengths().flat_map(|length| 0..length as u32).collect());
         inner.add(&[&[column::list(column::offsets(lengths())?, positions)?], arrays].concat(), groups)
@@ -73,9 +73,9 @@ pub(super) fn by_position(inner: Bound) -> Result<Bound> {
 /// Takes an array of keys and an array for each argument of `inner`, and gives a map.
 fn by_first_array(key: &DataType, inner: Bound) -> Result<Bound> {
     let result = DataType::map(key.clone(), inner.result.clone());
-    let inner = inner.fed_by(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups));
+    let inner = inner.map_input(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups));
     Ok(keyed(key, inner, result)?
-        .fed_by(|inner, arguments, groups| inner.add(&[zip_arrays(arguments)?], groups)))
+        .map_input(|inner, arguments, groups| inner.add(&[zip_arrays(arguments)?], groups)))
 }
 
 /// Pairs each key with the tuple of its values.
@@ -101,7 +101,7 @@ fn unzip_arrays(maps: &ArrayRef, drops_zeros: bool) -> Result<ArrayRef> {
 }
 
 fn keyed(key: &DataType, inner: Bound, result: DataType) -> Result<Bound> {
-    let codec = Codec::of_bytes(key, Missing::Last)?;
+    let codec = Codec::of_bytes(key, NullsOrder::Last)?;
     Ok(Bound::new(result, move || Keyed::new(codec.clone(), inner.clone())))
 }
 

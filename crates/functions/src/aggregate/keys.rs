@@ -19,16 +19,16 @@ use crate::columns::{Strings, converted, fixed_strings, numbers, stored_as, with
 /// Evaluates `$body` with `$K` as the [`Key`] for a ClickHouse type.
 macro_rules! with_key {
     ($data_type:expr, $K:ident => $body:expr) => {
-        match $crate::aggregate::keys::Width::of($data_type) {
-            $crate::aggregate::keys::Width::Word => {
+        match $crate::aggregate::keys::KeyWidth::of($data_type) {
+            $crate::aggregate::keys::KeyWidth::U64 => {
                 type $K = u64;
                 $body
             }
-            $crate::aggregate::keys::Width::TwoWords => {
+            $crate::aggregate::keys::KeyWidth::U128 => {
                 type $K = u128;
                 $body
             }
-            $crate::aggregate::keys::Width::Any => {
+            $crate::aggregate::keys::KeyWidth::Any => {
                 type $K = [u8];
                 $body
             }
@@ -37,18 +37,18 @@ macro_rules! with_key {
 }
 pub(super) use with_key;
 
-pub(super) enum Width {
-    Word,
-    TwoWords,
+pub(super) enum KeyWidth {
+    U64,
+    U128,
     Any,
 }
 
-impl Width {
+impl KeyWidth {
     pub fn of(data_type: &DataType) -> Self {
         match data_type.to_arrow() {
             _ if data_type.is_nullable() => Self::Any,
-            Arrow::Decimal128(..) => Self::TwoWords,
-            arrow if arrow.is_numeric() => Self::Word,
+            Arrow::Decimal128(..) => Self::U128,
+            arrow if arrow.is_numeric() => Self::U64,
             _ => Self::Any,
         }
     }
@@ -56,7 +56,7 @@ impl Width {
 
 /// Where NaN and NULL go among the keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Missing {
+pub(super) enum NullsOrder {
     First,
     Last,
 }
@@ -64,23 +64,23 @@ pub(super) enum Missing {
 #[derive(Clone)]
 pub(super) struct Codec {
     data_type: DataType,
-    missing: Missing,
+    missing: NullsOrder,
     is_float: bool,
     /// For the types that are neither numbers nor strings.
     rows: Option<Arc<RowConverter>>,
 }
 
 impl Codec {
-    pub fn new(data_type: &DataType, missing: Missing) -> Result<Self> {
-        if matches!(Width::of(data_type), Width::Any) && *data_type != DataType::String {
+    pub fn new(data_type: &DataType, missing: NullsOrder) -> Result<Self> {
+        if matches!(KeyWidth::of(data_type), KeyWidth::Any) && *data_type != DataType::String {
             return Self::of_bytes(data_type, missing);
         }
         Ok(Self { data_type: data_type.clone(), missing, is_float: data_type.is_float(), rows: None })
     }
 
     /// A codec whose keys are bytes, whatever the type.
-    pub fn of_bytes(data_type: &DataType, missing: Missing) -> Result<Self> {
-        let order = SortOptions { descending: false, nulls_first: missing == Missing::First };
+    pub fn of_bytes(data_type: &DataType, missing: NullsOrder) -> Result<Self> {
+        let order = SortOptions { descending: false, nulls_first: missing == NullsOrder::First };
         let rows = RowConverter::new(vec![SortField::new_with_options(data_type.to_arrow(), order)])?;
         Ok(Self {
             data_type: data_type.clone(),
@@ -103,7 +103,7 @@ impl Codec {
     }
 
     fn nan(&self) -> u64 {
-        if self.missing == Missing::First { 0 } else { u64::MAX }
+        if self.missing == NullsOrder::First { 0 } else { u64::MAX }
     }
 }
 
@@ -119,7 +119,7 @@ pub(super) trait Key:
         Ok(None)
     }
 
-    /// The bytes that an owned copy holds elsewhere.
+    /// The heap bytes of an owned copy.
     fn heap_size(&self) -> usize {
         0
     }
@@ -227,7 +227,7 @@ impl Key for [u8] {
         sortable(
             &converter.convert_rows(keys.map(|key| parser.parse(key)))?[0],
             &codec.data_type,
-            Missing::Last,
+            NullsOrder::Last,
         )
     }
 
@@ -238,7 +238,7 @@ impl Key for [u8] {
 
 /// Makes Arrow's order ClickHouse's: swaps the halves of a UUID, and gives NaN the sign that puts it at
 /// the wanted end. A second pass swaps the halves back.
-fn sortable(column: &ArrayRef, data_type: &DataType, missing: Missing) -> Result<ArrayRef> {
+fn sortable(column: &ArrayRef, data_type: &DataType, missing: NullsOrder) -> Result<ArrayRef> {
     let base = data_type.base();
     let changed = match (base, base.element()) {
         (DataType::Uuid, _) => fixed_strings(column.len(), 16, |row, out| {
@@ -247,7 +247,7 @@ fn sortable(column: &ArrayRef, data_type: &DataType, missing: Missing) -> Result
             Ok(())
         })?,
         (DataType::Float32 | DataType::Float64, _) => {
-            let nan = if missing == Missing::First { -f64::NAN } else { f64::NAN };
+            let nan = if missing == NullsOrder::First { -f64::NAN } else { f64::NAN };
             let values = converted::<f64>(column)?;
             stored_as(values.iter().map(|&value| if value.is_nan() { nan } else { value }).collect(), base)?
         }

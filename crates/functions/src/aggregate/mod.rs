@@ -2,7 +2,7 @@
 //!
 //! Start at [`aggregate`]. A declaration's `bind` checks types and gives a `Bound`: the result type and a
 //! maker of `States`, which hold the state of every group. The suffixes and the rules for NULL each wrap a
-//! `Bound` in another, and one adapter lends the outcome to DataFusion.
+//! `Bound` in another, and one adapter makes the result a DataFusion aggregate.
 //!
 //! - A state is one Arrow value, and states merge in any grouping.
 //! - The value over no rows is ClickHouse's, so no expression is needed around the call.
@@ -23,10 +23,10 @@ mod states;
 mod statistics;
 mod summary;
 mod sums;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod uniq;
+mod value_counts;
 
 use hothouse_core::{Result, Value};
 
@@ -43,7 +43,7 @@ const FAMILIES: &[&[Aggregate]] = &[
     statistics::AGGREGATES,
     pick::AGGREGATES,
     collect::AGGREGATES,
-    tally::AGGREGATES,
+    value_counts::AGGREGATES,
     uniq::AGGREGATES,
     quantiles::AGGREGATES,
     events::AGGREGATES,
@@ -58,7 +58,7 @@ pub fn aggregate(
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
     let entry = || Ok(Entry::Aggregate { name: name.into(), parameters: parameters.to_vec() });
-    let context = context.entering(&arguments, entry)?;
+    let context = context.with_origin(&arguments, entry)?;
     adapter::lower(bind(name, parameters, arguments, &context)?, context.origin.clone())
 }
 
@@ -93,7 +93,7 @@ enum Nulls {
 impl Aggregate {
     const MANY: usize = usize::MAX;
 
-    /// `arguments` holds the fewest and the most that it takes.
+    /// `arguments` is the minimum and maximum number of arguments.
     const fn new(
         name: &'static str,
         arguments: (usize, usize),
@@ -104,8 +104,8 @@ impl Aggregate {
         Self { info, arguments, parameters: (0, 0), nulls: Nulls::Skip, bind }
     }
 
-    const fn parameters(mut self, fewest: usize, most: usize) -> Self {
-        self.parameters = (fewest, most);
+    const fn parameters(mut self, min: usize, max: usize) -> Self {
+        self.parameters = (min, max);
         self
     }
 

@@ -8,7 +8,7 @@ use arrow::compute::take;
 use hothouse_core::{DataType, Result};
 
 use super::combinators::add_where;
-use super::keys::{Codec, Key, Missing, with_key};
+use super::keys::{Codec, Key, NullsOrder, with_key};
 use super::states::{HeapSize, PerGroup, pack, unpack};
 use super::{Aggregate, Bound, Groups, Nulls, Signature, States};
 
@@ -64,7 +64,7 @@ fn pick_by(key: &DataType, rule: Rule, companion: Option<Bound>) -> Result<Bound
     if *key == DataType::Nothing {
         hothouse_core::bail!(IllegalTypeOfArgument, "There is no value of type Nothing to pick");
     }
-    let codec = Codec::new(key, if rule == Rule::Greatest { Missing::First } else { Missing::Last })?;
+    let codec = Codec::new(key, if rule == Rule::Greatest { NullsOrder::First } else { NullsOrder::Last })?;
     let result = companion.as_ref().map_or(key, |companion| &companion.result).clone();
     with_key!(key, K => {
         let empty = Slot::<K> { key: codec.default_key::<K>()?.unwrap_or_default(), is_set: false };
@@ -102,7 +102,7 @@ struct Picked<K: Key + ?Sized> {
 }
 
 impl<K: Key + ?Sized> Picked<K> {
-    /// Gives the rows that were the best of their group when they were met, if the companion needs them.
+    /// Returns the rows that became their group's best, if the companion needs them.
     fn offer(&mut self, keys: &ArrayRef, groups: Groups, beats: impl Fn(&K, &K) -> bool) -> Result<Vec<u32>> {
         let (mut winners, slots, has_companion) = (Vec::new(), &mut self.slots, self.companion.is_some());
         let has_one_winner =

@@ -71,8 +71,8 @@ impl Signature<'_> {
     ) -> Result<Option<usize>> {
         let read = |value: &Value| {
             value.as_u64().map(|size| size as usize).filter(|size| allowed.contains(size)).ok_or_else(|| {
-                let (name, least, most) = (self.name, allowed.start(), allowed.end());
-                let wanted = format!("an integer from {least} to {most}");
+                let (name, min, max) = (self.name, allowed.start(), allowed.end());
+                let wanted = format!("an integer from {min} to {max}");
                 Error::new(code, format!("Parameter {value} of aggregate function {name} must be {wanted}"))
             })
         };

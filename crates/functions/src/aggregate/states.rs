@@ -46,7 +46,7 @@ impl Groups<'_> {
         }
     }
 
-    /// Gives `use_them` the groups of other rows, each of which comes from one of these.
+    /// Calls `use_them` with the groups of derived rows. `sources` gives the original row of each.
     pub(super) fn of_rows<R>(
         self,
         sources: impl Iterator<Item = usize>,
@@ -86,7 +86,7 @@ impl Bound {
     }
 }
 
-/// A state for each group, with a running count of the bytes that they hold elsewhere.
+/// A state for each group, with a running total of their heap bytes.
 #[derive(Clone)]
 pub(super) struct PerGroup<S> {
     states: Vec<S>,

@@ -46,7 +46,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("simpleLinearRegression", (2, 2), "The slope and intercept of the best line.", regression),
 ];
 
-/// The number is what to take from the count of rows: 1 for a sample.
+/// The number is subtracted from the row count: 1 for a sample, 0 for a population.
 #[derive(Clone, Copy)]
 enum Statistic {
     Variance(u8),
@@ -145,7 +145,7 @@ fn sums_of<T: Number + Float>(call: &Signature, terms: &'static [Term], float: &
         }
     };
     let part = |term: &Term| if term.is_empty() { sums::count() } else { sums::sum_in::<T>(float.clone()) };
-    Ok(side_by_side(terms.iter().map(part).collect()).fed_by(move |inner, arguments, groups| {
+    Ok(side_by_side(terms.iter().map(part).collect()).map_input(move |inner, arguments, groups| {
         let mut factors =
             arguments.iter().map(|argument| converted::<T>(argument)).collect::<Result<Vec<_>>>()?;
         if let Some(unit) = unit {

@@ -31,12 +31,12 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
 ];
 
 pub(super) fn count() -> Bound {
-    Bound::like(DataType::UInt64, Folded::<u64, Count>::new(DataType::UInt64))
+    Bound::like(DataType::UInt64, FoldStates::<u64, Count>::new(DataType::UInt64))
 }
 
 /// Adds up in `T`, whatever the type of the argument.
 pub(super) fn sum_in<T: Number>(result: DataType) -> Bound {
-    Bound::like(result.clone(), Folded::<T, Add>::new(result))
+    Bound::like(result.clone(), FoldStates::<T, Add>::new(result))
 }
 
 pub(super) fn sum(call: &Signature) -> Result<Bound> {
@@ -62,8 +62,9 @@ pub(super) fn narrowed(wide: Bound, result: &DataType) -> Bound {
 }
 
 fn with_count(sum: Bound) -> Bound {
-    side_by_side(vec![sum, count()])
-        .fed_by(|inner, arguments, groups| inner.add(&[arguments[0].clone(), arguments[0].clone()], groups))
+    side_by_side(vec![sum, count()]).map_input(|inner, arguments, groups| {
+        inner.add(&[arguments[0].clone(), arguments[0].clone()], groups)
+    })
 }
 
 fn average(call: &Signature) -> Result<Bound> {
@@ -88,7 +89,7 @@ fn average(call: &Signature) -> Result<Bound> {
 /// ClickHouse computes in the type of the weights, so an integer weight drops the fraction of a value.
 fn weighted_average(call: &Signature) -> Result<Bound> {
     fn in_type<T: Number>(sums: DataType) -> Bound {
-        let sums = side_by_side(vec![sum_in::<T>(sums.clone()), sum_in::<T>(sums)]).fed_by(
+        let sums = side_by_side(vec![sum_in::<T>(sums.clone()), sum_in::<T>(sums)]).map_input(
             |inner, arguments, groups| {
                 let (values, weights) = (converted::<T>(&arguments[0])?, converted::<T>(&arguments[1])?);
                 let products = values.iter().zip(&weights).map(|(value, &weight)| value.mul_wrapping(weight));
@@ -129,7 +130,7 @@ fn bits<O: Operation<u64>>(call: &Signature) -> Result<Bound> {
         DataType::Bool => &DataType::UInt8,
         other => other,
     };
-    Ok(narrowed(Bound::like(DataType::UInt64, Folded::<u64, O>::new(DataType::UInt64)), result))
+    Ok(narrowed(Bound::like(DataType::UInt64, FoldStates::<u64, O>::new(DataType::UInt64)), result))
 }
 
 trait Operation<T: Number>: Clone + Send + Sync + 'static {
@@ -191,13 +192,13 @@ impl Operation<u64> for Xor {
 }
 
 #[derive(Clone)]
-struct Folded<T, O> {
+struct FoldStates<T, O> {
     totals: Vec<T>,
     result: DataType,
     operation: PhantomData<O>,
 }
 
-impl<T: Number, O: Operation<T>> Folded<T, O> {
+impl<T: Number, O: Operation<T>> FoldStates<T, O> {
     fn new(result: DataType) -> Self {
         Self { totals: Vec::new(), result, operation: PhantomData }
     }
@@ -214,7 +215,7 @@ impl<T: Number, O: Operation<T>> Folded<T, O> {
     }
 }
 
-impl<T: Number, O: Operation<T>> States for Folded<T, O> {
+impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
     fn grow(&mut self, count: usize) {
         self.totals.resize(count, O::START);
     }

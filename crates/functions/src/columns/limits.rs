@@ -7,11 +7,11 @@ use hothouse_core::room::check_room;
 use hothouse_core::{Result, bail};
 use tokio_util::sync::CancellationToken;
 
-/// The most bytes that a function may produce for one block. Arrow's offsets have 31 bits.
-const LARGEST_RESULT: u64 = i32::MAX as u64;
+/// The maximum size of a function's result for one block. Arrow's offsets have 31 bits.
+const MAX_RESULT_BYTES: u64 = i32::MAX as u64;
 
 thread_local! {
-    /// Of the query whose kernel runs on this thread.
+    /// The token of the query whose kernel is running on this thread.
     static CANCELLATION: RefCell<Option<CancellationToken>> = const { RefCell::new(None) };
     static STEPS: Cell<u64> = const { Cell::new(0) };
 }
@@ -20,12 +20,12 @@ thread_local! {
 #[inline]
 pub fn check_size(count: u128, size: usize) -> Result<()> {
     let bytes = u64::try_from(count.saturating_mul(size as u128)).unwrap_or(u64::MAX);
-    if bytes > LARGEST_RESULT {
+    if bytes > MAX_RESULT_BYTES {
         bail!(
             MemoryLimitExceeded,
             "A function would need {} for one block, and may have {}. A smaller max_block_size may help",
             readable_size(bytes),
-            readable_size(LARGEST_RESULT)
+            readable_size(MAX_RESULT_BYTES)
         );
     }
     check_room(bytes)
@@ -39,7 +39,7 @@ pub fn check_cancelled() -> Result<()> {
     Ok(())
 }
 
-/// Calls [`check_cancelled`] once in some million steps of a few nanoseconds.
+/// Counts units of work of a few nanoseconds each, and calls [`check_cancelled`] after every 16 million.
 #[inline]
 pub fn count_steps(steps: u64) -> Result<()> {
     let counted = STEPS.get().saturating_add(steps);
@@ -48,8 +48,8 @@ pub fn count_steps(steps: u64) -> Result<()> {
     if is_due { check_cancelled() } else { Ok(()) }
 }
 
-/// Has [`check_cancelled`] ask `token` until the result is dropped.
-pub(crate) fn stop_with(token: &CancellationToken) -> impl Drop {
+/// Makes [`check_cancelled`] check `token` on this thread, until the returned guard is dropped.
+pub(crate) fn set_cancellation(token: &CancellationToken) -> impl Drop {
     struct Restore(Option<CancellationToken>);
     impl Drop for Restore {
         fn drop(&mut self) {

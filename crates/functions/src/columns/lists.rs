@@ -63,12 +63,12 @@ impl Lists {
 
 /// The positions of the elements that make up each row of a result.
 #[derive(Debug)]
-pub struct Picks {
+pub struct TakeIndices {
     positions: Vec<u32>,
     ends: Vec<i32>,
 }
 
-impl Picks {
+impl TakeIndices {
     /// `pick` adds the positions of one row.
     pub fn collect(rows: usize, mut pick: impl FnMut(usize, &mut Self) -> Result<()>) -> Result<Self> {
         let mut picks = Self { positions: Vec::new(), ends: Vec::with_capacity(rows + 1) };

@@ -1,12 +1,12 @@
 //! What kernels read their arguments with, and build their results with.
 
+mod chunks;
 pub mod cpu;
 mod input;
 mod limits;
 mod lists;
 mod numbers;
 mod order;
-mod pieces;
 mod strings;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Scalar};
@@ -15,15 +15,15 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::nullif;
 use hothouse_core::{DataType, Result, column};
 
+pub(crate) use chunks::in_chunks;
 pub use input::{Column, Input};
-pub(crate) use limits::stop_with;
+pub(crate) use limits::set_cancellation;
 pub use limits::{check_cancelled, check_size, count_steps};
-pub use lists::{Lists, Picks, gather, joined};
+pub use lists::{Lists, TakeIndices, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,
 };
-pub use order::{Comparator, Keys, comparator};
-pub(crate) use pieces::in_pieces;
+pub use order::{Comparator, RowKeys, comparator};
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings};
 
 /// The result of a [`crate::Kernel::predicate`].

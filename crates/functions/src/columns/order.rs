@@ -12,15 +12,15 @@ use crate::with_number;
 /// Compares a position of one array with a position of another.
 pub type Comparator = Box<dyn Fn(usize, usize) -> Ordering>;
 
-/// Orders two arrays of one type. NULL and NaN equal themselves and are `unusual` to other values, with
-/// NULL the farther out.
+/// Orders two arrays of one type. NULL and NaN equal themselves, and compare to other values as
+/// `nan_direction`. NULL sorts beyond NaN.
 pub fn comparator(
     data_type: &DataType,
     left: &ArrayRef,
     right: &ArrayRef,
-    unusual: Ordering,
+    nan_direction: Ordering,
 ) -> Result<Comparator> {
-    let values = value_comparator(data_type.base(), left, right, unusual)?;
+    let values = value_comparator(data_type.base(), left, right, nan_direction)?;
     let nulls = |array: &ArrayRef| array.logical_nulls().filter(|nulls| nulls.null_count() > 0);
     let (left, right) = (nulls(left), nulls(right));
     if left.is_none() && right.is_none() {
@@ -29,14 +29,14 @@ pub fn comparator(
     Ok(Box::new(move |a, b| {
         let is_null =
             (left.as_ref().is_some_and(|n| n.is_null(a)), right.as_ref().is_some_and(|n| n.is_null(b)));
-        if is_null == (false, false) { values(a, b) } else { unusual_order(is_null, unusual) }
+        if is_null == (false, false) { values(a, b) } else { null_or_nan_order(is_null, nan_direction) }
     }))
 }
 
-fn unusual_order(is_unusual: (bool, bool), unusual: Ordering) -> Ordering {
-    match is_unusual {
-        (true, false) => unusual,
-        (false, true) => unusual.reverse(),
+fn null_or_nan_order(is_null_or_nan: (bool, bool), nan_direction: Ordering) -> Ordering {
+    match is_null_or_nan {
+        (true, false) => nan_direction,
+        (false, true) => nan_direction.reverse(),
         _ => Ordering::Equal,
     }
 }
@@ -45,11 +45,11 @@ fn value_comparator(
     base: &DataType,
     left: &ArrayRef,
     right: &ArrayRef,
-    unusual: Ordering,
+    nan_direction: Ordering,
 ) -> Result<Comparator> {
     if let Some(element) = base.element() {
         let (left, right) = (Lists::of(left)?, Lists::of(right)?);
-        let elements = comparator(&element, &left.elements, &right.elements, unusual)?;
+        let elements = comparator(&element, &left.elements, &right.elements, nan_direction)?;
         return Ok(Box::new(move |a, b| {
             let (a, b) = (left.range(a), right.range(b));
             let lengths = a.len().cmp(&b.len());
@@ -60,7 +60,7 @@ fn value_comparator(
         DataType::Tuple(tuple) => {
             let columns = left.as_struct().columns().iter().zip(right.as_struct().columns());
             let fields = (tuple.elements.iter().zip(columns))
-                .map(|(element, (left, right))| comparator(element, left, right, unusual))
+                .map(|(element, (left, right))| comparator(element, left, right, nan_direction))
                 .collect::<Result<Vec<_>>>()?;
             Box::new(move |a, b| {
                 fields.iter().map(|field| field(a, b)).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
@@ -83,7 +83,8 @@ fn value_comparator(
             let (left, right) = (converted::<f64>(left)?, converted::<f64>(right)?);
             Box::new(move |a, b| {
                 let (a, b) = (left[a], right[b]);
-                a.partial_cmp(&b).unwrap_or_else(|| unusual_order((a.is_nan(), b.is_nan()), unusual))
+                a.partial_cmp(&b)
+                    .unwrap_or_else(|| null_or_nan_order((a.is_nan(), b.is_nan()), nan_direction))
             })
         }
         _ => with_number!(left.data_type(), T => {
@@ -94,9 +95,9 @@ fn value_comparator(
 }
 
 /// Bytes for each row, which are equal where the values have the same bits. NULL equals NULL.
-pub struct Keys(Option<Rows>);
+pub struct RowKeys(Option<Rows>);
 
-impl Keys {
+impl RowKeys {
     /// A key stands for the row's values in all of `columns`.
     pub fn new(columns: &[ArrayRef]) -> Result<Self> {
         let holds_data =

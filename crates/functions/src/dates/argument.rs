@@ -144,7 +144,7 @@ impl Reader {
         if self.is_date { stored.clamp(FIRST_DAY, LAST_DAY) } else { self.local(stored).div_euclid(DAY) }
     }
 
-    /// The part of a second.
+    /// The fraction of a second.
     #[inline]
     pub fn nanoseconds(&self, stored: i64) -> i64 {
         stored.rem_euclid(ticks_per_second(self.scale)) * ticks_per_second(9 - self.scale)
@@ -196,7 +196,7 @@ pub(super) fn scale_argument(call: &Call, index: usize) -> Result<u8> {
 
 /// A column of a date or time type, in which what does not fit becomes the first or the last value.
 pub(super) fn saturated(values: Vec<i64>, data_type: &DataType) -> ArrayRef {
-    let clamped = |least, most| values.iter().map(move |&value: &i64| value.clamp(least, most));
+    let clamped = |min, max| values.iter().map(move |&value: &i64| value.clamp(min, max));
     match data_type {
         DataType::Date => numbers(clamped(0, u16::MAX.into()).map(|days| days as u16).collect()),
         DataType::Date32 => numbers(clamped(FIRST_DAY, LAST_DAY).map(|days| days as i32).collect()),

@@ -127,10 +127,10 @@ fn relative(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
     let mut counter = Counter::new(Moment::of(call, 0, 1)?, unit);
     counter.first_offset = if counter.moment.has_whole_hours() { 0 } else { counter.first_offset - DAY };
     let result = if unit == Year { DataType::UInt16 } else { DataType::UInt32 };
-    let most = if unit >= Day { u16::MAX.into() } else { i64::from(u32::MAX) };
+    let max = if unit >= Day { u16::MAX.into() } else { i64::from(u32::MAX) };
     let kernel = Kernel::new(result.clone(), move |input| {
         let mut reader = counter.moment.reader();
-        let number = |stored| counter.number(&mut reader, stored).clamp(0, most);
+        let number = |stored| counter.number(&mut reader, stored).clamp(0, max);
         stored_as(input.numbers::<i64>(0)?.map(number), &result)
     });
     call.apply(kernel.cheap(), vec![call.argument(0)])

@@ -51,7 +51,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     ),
 ];
 
-/// What is known of one row.
+/// The date and time fields of one row.
 struct Fields {
     days: i64,
     date: Date,
@@ -74,7 +74,7 @@ enum Piece {
     /// With zeros in front, up to a width.
     Number(usize, fn(&Fields) -> i64),
     Word(fn(&Fields) -> &'static str),
-    /// So many digits of the part of a second.
+    /// The fraction of a second, with this many digits.
     Fraction(usize),
     Offset,
 }

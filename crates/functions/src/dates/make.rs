@@ -54,8 +54,8 @@ fn float_columns(input: &Input) -> Result<Vec<Numbers<f64>>> {
     (0..input.columns().len()).map(|index| input.numbers(index)).collect()
 }
 
-fn within(value: f64, least: i64, most: i64) -> Option<i64> {
-    (least as f64..=most as f64).contains(&value).then_some(value as i64)
+fn within(value: f64, min: i64, max: i64) -> Option<i64> {
+    (min as f64..=max as f64).contains(&value).then_some(value as i64)
 }
 
 fn date(parts: &[Numbers<f64>], row: usize) -> Option<i64> {
@@ -80,7 +80,7 @@ fn make_date(call: &Call, result: DataType, range: RangeInclusive<i64>) -> Resul
 
 /// `None` if the parts make no time from 1900 on, and `i64::MAX` after 2299.
 fn seconds(parts: &[Numbers<f64>], row: usize, zone: &mut ZoneCursor) -> Option<i64> {
-    let part = |index: usize, least, most| within(parts[index].get(row), least, most);
+    let part = |index: usize, min, max| within(parts[index].get(row), min, max);
     let (year, month, day) =
         (within(parts[0].get(row).clamp(0.0, 2300.0), 1900, 2300)?, part(1, 1, 12)?, part(2, 1, 31)?);
     let time = part(3, 0, 99)? * HOUR + part(4, 0, 99)? * MINUTE + part(5, 0, 99)?;
@@ -93,14 +93,14 @@ fn make_time(call: &Call, result: DataType, count: usize) -> Result<TypedExpr> {
     let kernel = Kernel::new(result.clone(), move |input| {
         let (parts, mut zone) = (float_columns(input)?, zone.cursor());
         let [first, end] = [1900, 2300].map(|year| zone.to_unix(Date::new(year, 1, 1).days() * DAY));
-        let most_ticks = ticks_per_second(scale) - 1;
+        let max_ticks = ticks_per_second(scale) - 1;
         let ticks = |row| {
             let fraction = parts.get(6).map_or(0.0, |fractions| fractions.get(row));
             match seconds(&parts, row, &mut zone).filter(|_| !fraction.is_nan()) {
                 None => rescaled(first, 0, scale),
-                Some(i64::MAX) => Ok(rescaled(end - 1, 0, scale)? + most_ticks),
+                Some(i64::MAX) => Ok(rescaled(end - 1, 0, scale)? + max_ticks),
                 Some(seconds) => {
-                    Ok(rescaled(seconds, 0, scale)?.wrapping_add((fraction as i64).clamp(0, most_ticks)))
+                    Ok(rescaled(seconds, 0, scale)?.wrapping_add((fraction as i64).clamp(0, max_ticks)))
                 }
             }
         };

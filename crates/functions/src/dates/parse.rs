@@ -95,7 +95,7 @@ fn by_pattern(call: &Call) -> Result<TypedExpr> {
     })?;
     let zone = call.zone_argument(2)?.unwrap_or(call.context.time_zone);
     lower(call, DataType::DateTime(Some(zone)), move |text| {
-        let mut reading = Reading::new(text);
+        let mut reading = DateTimeParser::new(text);
         for &(byte, is_letter) in &steps {
             if is_letter {
                 reading.field(byte)?
@@ -107,7 +107,7 @@ fn by_pattern(call: &Call) -> Result<TypedExpr> {
     })
 }
 
-struct Reading<'a> {
+struct DateTimeParser<'a> {
     rest: &'a [u8],
     date: Date,
     day_of_year: Option<i64>,
@@ -117,7 +117,7 @@ struct Reading<'a> {
     offset: Option<i64>,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> DateTimeParser<'a> {
     fn new(text: &'a [u8]) -> Self {
         let date = Date::new(1970, 1, 1);
         Self {
@@ -163,11 +163,11 @@ impl<'a> Reading<'a> {
         Some(())
     }
 
-    fn number(&mut self, digits: std::ops::RangeInclusive<usize>, least: i64, most: i64) -> Option<i64> {
+    fn number(&mut self, digits: std::ops::RangeInclusive<usize>, min: i64, max: i64) -> Option<i64> {
         let count = self.rest.iter().take(*digits.end()).take_while(|byte| byte.is_ascii_digit()).count();
         let value =
             self.rest.split_off(..count)?.iter().fold(0, |value, digit| value * 10 + i64::from(digit - b'0'));
-        (digits.contains(&count) && (least..=most).contains(&value)).then_some(value)
+        (digits.contains(&count) && (min..=max).contains(&value)).then_some(value)
     }
 
     /// The position of the word that comes next, in any case.

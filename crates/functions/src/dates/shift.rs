@@ -45,15 +45,15 @@ shifts! {
     Year "years",
 }
 
-/// Days and months go by the wall clock, and ticks by the time that passes.
+/// Days and months are added to the local time, and ticks to the Unix time.
 #[derive(Clone, Copy)]
-pub(super) enum Step {
+pub(super) enum ShiftUnit {
     Ticks { count: i64, scale: u8 },
     Days(i64),
     Months(i64),
 }
 
-impl Step {
+impl ShiftUnit {
     #[inline]
     pub fn new(unit: IntervalKind, count: i64) -> Self {
         match unit {
@@ -137,25 +137,25 @@ impl Shift {
     /// A `Date` or a `DateTime` wraps around.
     #[inline]
     fn apply(&self, reader: &mut Reader, stored: i64, unit: IntervalKind, count: i64) -> Result<i64> {
-        let step = Step::new(unit, count);
-        let least = if matches!(step, Step::Months(_)) && !self.moment.is_wide() { 0 } else { i64::MIN };
+        let step = ShiftUnit::new(unit, count);
+        let min = if matches!(step, ShiftUnit::Months(_)) && !self.moment.is_wide() { 0 } else { i64::MIN };
         match step {
-            Step::Ticks { count, scale } => {
+            ShiftUnit::Ticks { count, scale } => {
                 let start = match self.moment.is_date() {
                     true => rescaled(reader.unix(stored), 0, self.scale)?,
                     false => rescaled(stored, self.moment.scale(), self.scale)?,
                 };
                 Ok(start.wrapping_add(count.wrapping_mul(ticks_per_second(self.scale - scale))))
             }
-            Step::Days(count) if self.result == DataType::Date => Ok(stored.wrapping_add(count)),
-            Step::Days(count) if self.moment.is_date() => {
+            ShiftUnit::Days(count) if self.result == DataType::Date => Ok(stored.wrapping_add(count)),
+            ShiftUnit::Days(count) if self.moment.is_date() => {
                 Ok(i64::from(stored.wrapping_add(count) as i32).clamp(FIRST_DAY, LAST_DAY))
             }
-            _ if self.moment.is_date() => Ok(self.day(stored, unit, step).max(least)),
+            _ if self.moment.is_date() => Ok(self.day(stored, unit, step).max(min)),
             _ => {
                 let local = reader.local(stored);
                 let day = self.day(local.div_euclid(DAY), unit, step);
-                let seconds = reader.cursor.to_unix(day * DAY + local.rem_euclid(DAY)).max(least);
+                let seconds = reader.cursor.to_unix(day * DAY + local.rem_euclid(DAY)).max(min);
                 Ok(rescaled(seconds, 0, self.scale)?
                     .wrapping_add(stored.rem_euclid(ticks_per_second(self.scale))))
             }
@@ -165,10 +165,10 @@ impl Shift {
     /// Months stop at the ends of the calendar, which for a `Date` or a `DateTime` is the year 2299.
     /// Years do too, but keep the month.
     #[inline]
-    fn day(&self, days: i64, unit: IntervalKind, step: Step) -> i64 {
+    fn day(&self, days: i64, unit: IntervalKind, step: ShiftUnit) -> i64 {
         const LAST_NARROW_DAY: i64 = Date::new(2299, 12, 31).days();
         match step {
-            Step::Months(mut count) => {
+            ShiftUnit::Months(mut count) => {
                 let date = Date::of(days);
                 if unit != IntervalKind::Year {
                     count = count.clamp(-date.months(), LAST_YEAR * 12 + 11 - date.months());
@@ -179,8 +179,8 @@ impl Shift {
                     LAST_NARROW_DAY
                 })
             }
-            Step::Days(count) => days.saturating_add(count).clamp(FIRST_DAY, LAST_DAY),
-            Step::Ticks { .. } => days,
+            ShiftUnit::Days(count) => days.saturating_add(count).clamp(FIRST_DAY, LAST_DAY),
+            ShiftUnit::Ticks { .. } => days,
         }
     }
 }

@@ -7,7 +7,7 @@ use hothouse_core::{DataType, Result, bail};
 use super::argument::{Moment, Reader, rescaled, saturated, scale_of, ticks_per_second};
 use super::calendar::{DAY, Date, HOUR, MINUTE, WeekMode};
 use super::parts::mode_argument;
-use super::shift::Step;
+use super::shift::ShiftUnit;
 use crate::columns::{Input, converted};
 use crate::{Call, Function, Kernel, TypedExpr};
 
@@ -100,7 +100,7 @@ enum Bucket {
     /// Steps from a stored value of the argument's type.
     From {
         origin: i64,
-        step: Step,
+        step: ShiftUnit,
     },
 }
 
@@ -165,11 +165,11 @@ impl Truncation {
         let (values, mut reader) = (converted::<i64>(&input.array(0)?)?, self.moment.reader());
         let mut starts = Vec::with_capacity(values.len());
         for run in values.chunks(RUN) {
-            let (least, most) =
+            let (min, max) =
                 run.iter().fold((i64::MAX, i64::MIN), |ends, &at| (ends.0.min(at), ends.1.max(at)));
-            let start = self.start(&mut reader, least)?;
+            let start = self.start(&mut reader, min)?;
             let mut offset = |stored| reader.local(stored) - reader.unix(stored);
-            if offset(least) == offset(most) && start == self.start(&mut reader, most)? {
+            if offset(min) == offset(max) && start == self.start(&mut reader, max)? {
                 starts.resize(starts.len() + run.len(), start);
                 continue;
             }
@@ -221,13 +221,13 @@ impl Truncation {
         rescaled(seconds, 0, self.scale)
     }
 
-    fn start_from(&self, reader: &mut Reader, stored: i64, origin: i64, step: Step) -> Result<i64> {
+    fn start_from(&self, reader: &mut Reader, stored: i64, origin: i64, step: ShiftUnit) -> Result<i64> {
         if stored < origin {
             bail!(BadArguments, "The origin of an interval must not come after the time");
         }
         let scale = self.moment.scale();
         let length = match step {
-            Step::Months(count) => {
+            ShiftUnit::Months(count) => {
                 let (first, day) = (reader.days(origin), reader.days(stored));
                 let time = reader.local(origin).rem_euclid(DAY);
                 let at = |reader: &mut Reader, months| match Date::of(first).add_months(months).days() {
@@ -239,9 +239,9 @@ impl Truncation {
                 let start = at(reader, months)?;
                 return if start <= stored { Ok(start) } else { at(reader, months - count) };
             }
-            Step::Days(count) if self.moment.is_date() => count,
-            Step::Days(count) => rescaled(count * DAY, 0, self.scale)?,
-            Step::Ticks { count, scale } => rescaled(count, scale, self.scale)?,
+            ShiftUnit::Days(count) if self.moment.is_date() => count,
+            ShiftUnit::Days(count) => rescaled(count * DAY, 0, self.scale)?,
+            ShiftUnit::Ticks { count, scale } => rescaled(count, scale, self.scale)?,
         };
         let (origin, stored) = (rescaled(origin, scale, self.scale)?, rescaled(stored, scale, self.scale)?);
         Ok(origin + floor_to(stored.saturating_sub(origin), length))
@@ -312,8 +312,8 @@ fn check_unit(call: &Call, index: usize, unit: IntervalKind) -> Result<()> {
     .map(drop)
 }
 
-/// More seconds than the calendar has, and few enough weeks to convert to seconds.
-const LONGEST_INTERVAL: i64 = 1 << 40;
+/// As seconds, this exceeds the whole calendar. As weeks, it still converts to seconds without overflow.
+const MAX_INTERVAL: i64 = 1 << 40;
 
 fn to_interval(call: &Call) -> Result<TypedExpr> {
     let has_origin = call.count() == 4 || (call.count() == 3 && call.data_type(2).is_temporal());
@@ -326,9 +326,9 @@ fn to_interval(call: &Call) -> Result<TypedExpr> {
     if count <= 0 {
         bail!(ArgumentOutOfBound, "The interval of function {} must be positive, not {count}", call.name);
     }
-    let count = if unit < Second { count } else { count.min(LONGEST_INTERVAL) };
+    let count = if unit < Second { count } else { count.min(MAX_INTERVAL) };
     let bucket = match unit {
-        _ if has_origin => Bucket::From { origin: origin(call, &moment)?, step: Step::new(unit, count) },
+        _ if has_origin => Bucket::From { origin: origin(call, &moment)?, step: ShiftUnit::new(unit, count) },
         Second if count % MINUTE != 0 && !moment.has_whole_hours() => Bucket::SinceMidnight(count),
         _ => Bucket::new(unit, count, moment.scale()),
     };

@@ -10,7 +10,7 @@ use super::document::{Kind, Node};
 
 /// Makes the values of one batch, and asks for room as they grow.
 pub(super) struct Converter {
-    /// That of times whose type names none.
+    /// The time zone for types that name none.
     zone: TimeZone,
     bytes: usize,
     growth: Growth,
@@ -23,7 +23,7 @@ impl Converter {
 
     /// To be called before `count` values are made.
     pub fn expect(&mut self, count: usize, data_type: &DataType) -> Result<()> {
-        self.grow(count.saturating_mul(least_bytes(data_type)))
+        self.grow(count.saturating_mul(min_bytes(data_type)))
     }
 
     fn grow(&mut self, bytes: usize) -> Result<()> {
@@ -74,7 +74,7 @@ impl Converter {
     ) -> Result<Value> {
         let mut pairs = Vec::new();
         for (key, child) in node.children_of(Kind::Object) {
-            self.grow(key.len() + 2 * size_of::<Value>() + least_bytes(value))?;
+            self.grow(key.len() + 2 * size_of::<Value>() + min_bytes(value))?;
             pairs.extend(read(self, child)?.map(|value| Value::Tuple(vec![(&*key).into(), value])));
         }
         Ok(Value::Array(pairs))
@@ -86,10 +86,10 @@ impl Converter {
     }
 }
 
-/// Of one value, with what building its column takes, but without its elements or its text.
-fn least_bytes(data_type: &DataType) -> usize {
+/// The bytes needed to build one value into a column, not counting its elements or its text.
+fn min_bytes(data_type: &DataType) -> usize {
     let inside = match data_type.base() {
-        DataType::Tuple(tuple) => tuple.elements.iter().map(least_bytes).sum(),
+        DataType::Tuple(tuple) => tuple.elements.iter().map(min_bytes).sum(),
         DataType::FixedString(size) => *size,
         _ => 0,
     };

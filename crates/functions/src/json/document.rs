@@ -10,7 +10,7 @@ use hothouse_formats::text::{parse_float, write_float64, write_integer, write_js
 
 use crate::columns::{Input, check_size};
 
-const DEEPEST: usize = 1024;
+const MAX_DEPTH: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind<'a> {
@@ -39,14 +39,15 @@ pub(super) struct Parser<'a> {
 impl<'a> Parser<'a> {
     /// Has room for the largest document in the first argument, which may take many times its text.
     pub fn for_input(input: &Input) -> Result<Self> {
-        const LONGEST_SMALL: usize = 32 << 10;
+        const MAX_SMALL_DOCUMENT_BYTES: usize = 32 << 10;
         let (documents, count) = (input.strings(0)?, input.column(0).values().len());
-        let long = (0..count).map(|row| documents.get(row)).filter(|text| text.len() > LONGEST_SMALL);
+        let long =
+            (0..count).map(|row| documents.get(row)).filter(|text| text.len() > MAX_SMALL_DOCUMENT_BYTES);
         let marks =
             long.map(|text| text.iter().filter(|byte| matches!(byte, b',' | b':' | b'[' | b'{')).count());
-        let most = marks.max().map_or(0, |marks| marks + 1);
-        check_size(most as u128, size_of::<Entry>())?;
-        Ok(Self { entries: Vec::with_capacity(most), rest: &[] })
+        let max = marks.max().map_or(0, |marks| marks + 1);
+        check_size(max as u128, size_of::<Entry>())?;
+        Ok(Self { entries: Vec::with_capacity(max), rest: &[] })
     }
 
     pub fn parse(&mut self, text: &'a [u8]) -> Option<Node<'_>> {
@@ -84,7 +85,7 @@ impl<'a> Parser<'a> {
     }
 
     fn container(&mut self, kind: Kind<'a>, close: u8, depth: usize) -> Option<()> {
-        let start = (depth < DEEPEST).then_some(self.entries.len())?;
+        let start = (depth < MAX_DEPTH).then_some(self.entries.len())?;
         self.entries.push(Entry { kind, span: 1 });
         self.rest = &self.rest[1..];
         while !self.skip(close) {

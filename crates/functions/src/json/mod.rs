@@ -125,7 +125,7 @@ fn can_extract(data_type: &DataType) -> bool {
     }
 }
 
-enum Step<'a> {
+enum PathArgument<'a> {
     Key(Strings<'a>),
     /// Counted from 1, or from the end.
     Position(Numbers<i64>),
@@ -134,15 +134,15 @@ enum Step<'a> {
 /// Follows the path of each row into its document.
 struct Finder<'a> {
     documents: Strings<'a>,
-    path: Vec<Step<'a>>,
+    path: Vec<PathArgument<'a>>,
     parser: Parser<'a>,
 }
 
 impl<'a> Finder<'a> {
     fn new(input: &'a Input) -> Result<Self> {
         let step = |index| match input.column(index).values().data_type().is_integer() {
-            true => input.numbers(index).map(Step::Position),
-            false => input.strings(index).map(Step::Key),
+            true => input.numbers(index).map(PathArgument::Position),
+            false => input.strings(index).map(PathArgument::Key),
         };
         let path = (1..input.columns().len()).map(step).collect::<Result<_>>()?;
         Ok(Self { documents: input.strings(0)?, path, parser: Parser::for_input(input)? })
@@ -152,8 +152,10 @@ impl<'a> Finder<'a> {
     fn find(&mut self, row: usize) -> Option<(Cow<'_, [u8]>, Node<'_>)> {
         let root = (Cow::default(), self.parser.parse(self.documents.get(row))?);
         self.path.iter().try_fold(root, |(_, node), step| match step {
-            Step::Key(keys) => node.children_of(Kind::Object).find(|(key, _)| **key == *keys.get(row)),
-            Step::Position(positions) => match positions.get(row) {
+            PathArgument::Key(keys) => {
+                node.children_of(Kind::Object).find(|(key, _)| **key == *keys.get(row))
+            }
+            PathArgument::Position(positions) => match positions.get(row) {
                 position @ 1.. => node.children().nth(position as usize - 1),
                 back => {
                     node.children().nth(node.children().count().checked_sub(back.unsigned_abs() as usize)?)

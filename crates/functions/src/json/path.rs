@@ -36,18 +36,18 @@ pub(super) const FUNCTIONS: &[Function] = &[
     }),
 ];
 
-enum Step {
+enum PathSegment {
     Key(String),
     Elements(Vec<Range<usize>>),
 }
 
-fn path_argument(call: &Call) -> Result<Vec<Step>> {
+fn path_argument(call: &Call) -> Result<Vec<PathSegment>> {
     call.expect_plain_string(0)?;
     let text = call.constant_string(1)?;
     parse(&text).ok_or_else(|| err!(BadArguments, "'{text}' is not a JSON path"))
 }
 
-fn parse(text: &str) -> Option<Vec<Step>> {
+fn parse(text: &str) -> Option<Vec<PathSegment>> {
     let (mut rest, mut steps) = (text.trim().strip_prefix('$')?, Vec::new());
     while !rest.is_empty() {
         let step;
@@ -58,7 +58,7 @@ fn parse(text: &str) -> Option<Vec<Step>> {
             }
             (_, rest) => {
                 let (inside, rest) = rest?.split_once(']')?;
-                (Step::Elements(inside.split(',').map(positions).collect::<Option<_>>()?), rest)
+                (PathSegment::Elements(inside.split(',').map(positions).collect::<Option<_>>()?), rest)
             }
         };
         steps.push(step);
@@ -66,13 +66,13 @@ fn parse(text: &str) -> Option<Vec<Step>> {
     Some(steps)
 }
 
-fn key(text: &str) -> Option<(Step, &str)> {
+fn key(text: &str) -> Option<(PathSegment, &str)> {
     let (name, rest) = match text.chars().next()? {
         quote @ ('\'' | '"') => text[1..].split_once(quote)?,
         '*' | '.' | '[' => return None,
         _ => text.split_at(text.find(['.', '[']).unwrap_or(text.len())),
     };
-    Some((Step::Key(name.into()), rest))
+    Some((PathSegment::Key(name.into()), rest))
 }
 
 fn positions(text: &str) -> Option<Range<usize>> {
@@ -85,14 +85,14 @@ fn positions(text: &str) -> Option<Range<usize>> {
 }
 
 /// Each element is reached at most once, so that a path cannot multiply a document.
-fn follow<'a>(root: Option<Node<'a>>, path: &[Step]) -> Vec<Node<'a>> {
+fn follow<'a>(root: Option<Node<'a>>, path: &[PathSegment]) -> Vec<Node<'a>> {
     path.iter().fold(Vec::from_iter(root), |nodes, step| match step {
-        Step::Key(name) => {
+        PathSegment::Key(name) => {
             let member =
                 |node: Node<'a>| node.children_of(Kind::Object).find(|(key, _)| **key == *name.as_bytes());
             nodes.into_iter().filter_map(member).map(|(_, child)| child).collect()
         }
-        Step::Elements(ranges) => {
+        PathSegment::Elements(ranges) => {
             let elements = nodes.into_iter().flat_map(|node| node.children_of(Kind::Array).enumerate());
             let wanted = elements.filter(|(position, _)| ranges.iter().any(|range| range.contains(position)));
             wanted.map(|(_, (_, child))| child).collect()

@@ -29,9 +29,9 @@ const PARSED_BYTES: u64 = 256;
 pub struct Regexp {
     regex: Regex,
     tree: Arc<Hir>,
-    /// The most steps for one byte of text.
+    /// The maximum number of steps for one byte of text.
     weight: u64,
-    most_group_steps: u64,
+    max_group_steps: u64,
     stepper: Mutex<Option<Box<Stepper>>>,
 }
 
@@ -66,9 +66,8 @@ impl Regexp {
                 None => error.to_string(),
             })
         })?;
-        let most_group_steps = limit(settings.max_regexp_group_steps);
-        let regexp =
-            Self { regex, tree: Arc::new(tree), weight, most_group_steps, stepper: Mutex::default() };
+        let max_group_steps = limit(settings.max_regexp_group_steps);
+        let regexp = Self { regex, tree: Arc::new(tree), weight, max_group_steps, stepper: Mutex::default() };
         regexp.check_scratch_space().map(|()| regexp)
     }
 
@@ -115,7 +114,7 @@ impl Regexp {
     fn find_groups(&self, text: &[u8], start: usize, groups: &mut Captures) -> Result<Option<Range<usize>>> {
         let weight = self.weight * self.groups().div_ceil(8) as u64;
         let mut input = Input::new(text).range(start..);
-        let too_many_steps = |bytes: usize| weight.saturating_mul(bytes as u64) > self.most_group_steps;
+        let too_many_steps = |bytes: usize| weight.saturating_mul(bytes as u64) > self.max_group_steps;
         if !is_short(text.len() - start, weight)? || too_many_steps(text.len() - start) {
             let Some(whole) = self.find(text, start)? else { return Ok(None) };
             if too_many_steps(whole.len()) {
@@ -123,7 +122,7 @@ impl Regexp {
                     TooSlow,
                     "Finding the groups of a match of {} bytes may need more than max_regexp_group_steps ({})",
                     whole.len(),
-                    self.most_group_steps
+                    self.max_group_steps
                 );
             }
             input = input.range(whole).anchored(Anchored::Yes);
@@ -220,7 +219,7 @@ mod tests {
             text in "[abé \n]{0,12}",
         ) {
             let short = Regexp::new(pattern.as_bytes(), &Settings::default()).unwrap();
-            let long = Regexp { weight: LONG_SEARCH + 1, most_group_steps: u64::MAX, ..short.clone() };
+            let long = Regexp { weight: LONG_SEARCH + 1, max_group_steps: u64::MAX, ..short.clone() };
             let text = text.as_bytes();
             prop_assert_eq!(long.is_match(text).unwrap(), short.is_match(text).unwrap());
             for start in 0..=text.len() {

@@ -9,11 +9,11 @@ use std::fmt::Write;
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
-const MOST_REPEATS: u32 = 1000;
+const MAX_REPEATS: u32 = 1000;
 /// The parser cannot be interrupted, and may need milliseconds for each class that reaches far into Unicode.
-const MOST_WIDE_CLASSES: usize = 500;
+const MAX_WIDE_CLASSES: usize = 500;
 /// It also sorts a class again for each member.
-const MOST_CLASS_MEMBERS: usize = 10_000;
+const MAX_CLASS_MEMBERS: usize = 10_000;
 
 /// The error is the reason.
 pub(super) fn parse(pattern: &[u8]) -> Result<Hir, String> {
@@ -31,7 +31,7 @@ pub(super) fn parse(pattern: &[u8]) -> Result<Hir, String> {
     })
 }
 
-type Step<T = ()> = Result<T, &'static str>;
+type SyntaxResult<T = ()> = Result<T, &'static str>;
 
 struct Translation<'a> {
     rest: &'a str,
@@ -42,7 +42,7 @@ struct Translation<'a> {
 }
 
 impl<'a> Translation<'a> {
-    fn run(mut self) -> Step<String> {
+    fn run(mut self) -> SyntaxResult<String> {
         let mut follows_repetition = false;
         while !self.rest.is_empty() {
             let repetition = self.repetition()?;
@@ -53,13 +53,13 @@ impl<'a> Translation<'a> {
             }
             follows_repetition = repetition.is_some();
         }
-        if self.wide_classes > MOST_WIDE_CLASSES {
+        if self.wide_classes > MAX_WIDE_CLASSES {
             return Err("it has more than 500 classes that reach far into Unicode");
         }
         Ok(self.out)
     }
 
-    fn next(&mut self) -> Step<char> {
+    fn next(&mut self) -> SyntaxResult<char> {
         let next = self.rest.chars().next().ok_or("it ends too early")?;
         self.rest = &self.rest[next.len_utf8()..];
         Ok(next)
@@ -75,18 +75,18 @@ impl<'a> Translation<'a> {
         taken
     }
 
-    fn repetition(&mut self) -> Step<Option<&'a str>> {
+    fn repetition(&mut self) -> SyntaxResult<Option<&'a str>> {
         let length = match self.rest.as_bytes()[0] {
             b'*' | b'+' | b'?' => 1,
             b'{' => {
                 let inside = self.rest[1..].find(|each: char| !each.is_ascii_digit() && each != ',');
                 let Some(inside) = inside.map(|end| &self.rest[1..=end]) else { return Ok(None) };
-                let (least, most) = inside.split_once(',').unwrap_or((inside, ""));
-                if least.is_empty() || most.contains(',') || !self.rest[inside.len() + 1..].starts_with('}') {
+                let (min, max) = inside.split_once(',').unwrap_or((inside, ""));
+                if min.is_empty() || max.contains(',') || !self.rest[inside.len() + 1..].starts_with('}') {
                     return Ok(None);
                 }
-                if [least, most].iter().any(|count| {
-                    !count.is_empty() && !count.parse().is_ok_and(|count: u32| count <= MOST_REPEATS)
+                if [min, max].iter().any(|count| {
+                    !count.is_empty() && !count.parse().is_ok_and(|count: u32| count <= MAX_REPEATS)
                 }) {
                     return Err("a repetition is above 1000");
                 }
@@ -97,7 +97,7 @@ impl<'a> Translation<'a> {
         Ok(Some(self.take(length + usize::from(self.rest[length..].starts_with('?')))))
     }
 
-    fn atom(&mut self) -> Step {
+    fn atom(&mut self) -> SyntaxResult {
         match self.next()? {
             '(' if self.skip("?") => {
                 let end = self.rest.find([':', ')', '>']).ok_or("a group is not closed")?;
@@ -125,10 +125,10 @@ impl<'a> Translation<'a> {
         Ok(())
     }
 
-    fn class(&mut self) -> Step {
+    fn class(&mut self) -> SyntaxResult {
         let opening = if self.skip("^") { "[^" } else { "[" };
         self.out.push_str(opening);
-        for _ in 0..MOST_CLASS_MEMBERS {
+        for _ in 0..MAX_CLASS_MEMBERS {
             let is_single = self.class_member()?;
             if is_single && !self.rest.starts_with("-]") && self.skip("-") {
                 self.out.push('-');
@@ -144,7 +144,7 @@ impl<'a> Translation<'a> {
     }
 
     /// Tells whether the member is one character, which can start a range.
-    fn class_member(&mut self) -> Step<bool> {
+    fn class_member(&mut self) -> SyntaxResult<bool> {
         let name =
             self.rest.strip_prefix("[:").map(|rest| rest.split([':', '[', ']']).next().unwrap_or_default());
         if let Some(name) = name.filter(|name| self.rest[2 + name.len()..].starts_with(":]")) {
@@ -166,7 +166,7 @@ impl<'a> Translation<'a> {
         }
     }
 
-    fn escape(&mut self) -> Step {
+    fn escape(&mut self) -> SyntaxResult {
         match self.next()? {
             'd' => self.out.push_str("[0-9]"),
             'D' => self.out.push_str("[^0-9]"),
@@ -208,7 +208,7 @@ impl<'a> Translation<'a> {
     }
 
     /// What is between braces, or else the next `length` bytes.
-    fn braced_or(&mut self, length: usize) -> Step<&'a str> {
+    fn braced_or(&mut self, length: usize) -> SyntaxResult<&'a str> {
         let is_braced = self.skip("{");
         let length = if is_braced {
             self.rest.find('}')

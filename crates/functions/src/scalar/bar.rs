@@ -24,14 +24,14 @@ fn bar(call: &Call) -> Result<TypedExpr> {
         bail!(ArgumentOutOfBound, "The width of a bar must be from 1 to 1000");
     }
     let kernel = crate::Kernel::new(DataType::String, move |input| {
-        let (values, least, greatest) =
+        let (values, min, max) =
             (input.numbers::<f64>(0)?, input.numbers::<f64>(1)?, input.numbers::<f64>(2)?);
         strings(input.rows(), |row, out| {
-            let (value, least, greatest) = (values.get(row), least.get(row), greatest.get(row));
+            let (value, min, max) = (values.get(row), min.get(row), max.get(row));
             let length = match value {
-                _ if value.is_nan() || least.is_nan() || greatest.is_nan() || value <= least => 0.0,
-                _ if value >= greatest => width,
-                _ => (value - least) / (greatest - least) * width,
+                _ if value.is_nan() || min.is_nan() || max.is_nan() || value <= min => 0.0,
+                _ if value >= max => width,
+                _ => (value - min) / (max - min) * width,
             };
             if !length.is_finite() {
                 bail!(BadArguments, "The length of a bar must be finite");

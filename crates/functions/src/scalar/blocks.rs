@@ -90,14 +90,14 @@ fn sleep(call: &Call) -> Result<TypedExpr> {
     let Ok(each) = Duration::try_from_secs_f64(call.constant(0)?.as_f64().unwrap_or(0.0)) else {
         bail!(BadArguments, "Cannot sleep for an infinite or negative time");
     };
-    let most = call.context.settings.function_sleep_max_microseconds_per_block;
+    let max = call.context.settings.function_sleep_max_microseconds_per_block;
     let (is_per_row, cancellation) = (call.name == "sleepEachRow", call.context.cancellation.clone());
     let kernel = Kernel::new(DataType::UInt8, move |input| {
         let total = each.saturating_mul(if is_per_row { input.rows() as u32 } else { 1 });
-        if most > 0 && total.as_micros() > most.into() {
+        if max > 0 && total.as_micros() > max.into() {
             bail!(
                 TooSlow,
-                "The maximum sleep time is {most} microseconds for a block. Requested: {}",
+                "The maximum sleep time is {max} microseconds for a block. Requested: {}",
                 total.as_micros()
             );
         }

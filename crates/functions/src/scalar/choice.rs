@@ -10,9 +10,9 @@ use hothouse_core::{DataType, Error, Result, bail, common_type};
 use super::arithmetic::size;
 use super::comparison::comparable_type;
 use super::conditional::select;
-use super::logic::check_copies;
+use super::logic::check_node_count;
 use super::math::floats;
-use crate::columns::{Column, Keys, Lists, comparator, gather};
+use crate::columns::{Column, Lists, RowKeys, comparator, gather};
 use crate::{Call, Function, Kernel, TypedExpr, cast};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -111,7 +111,7 @@ fn transform(call: &Call) -> Result<TypedExpr> {
     if count(1)? != count(2)? {
         bail!(BadArguments, "The second and third arguments of function transform must have the same size");
     }
-    check_copies(&sought.expr)?;
+    check_node_count(&sought.expr)?;
     let shared = comparable_type(key, &sought.data_type)
         .unwrap_or_else(|_| sought.data_type.nullable_if(key.is_nullable()));
     let elements = |index, to: &DataType| {
@@ -120,7 +120,7 @@ fn transform(call: &Call) -> Result<TypedExpr> {
         Lists::of(&array).map(|lists| lists.elements)
     };
     let (keys, values) = (elements(1, &shared)?, elements(2, &result)?);
-    let encoded = Keys::of(&keys)?;
+    let encoded = RowKeys::of(&keys)?;
     let positions: HashMap<Box<[u8]>, u32> =
         (0..keys.len()).rev().map(|at| (encoded.get(at).into(), at as u32)).collect();
     let arguments = vec![cast(sought, &shared, call.context)?, cast(default, &result, call.context)?];
@@ -128,7 +128,7 @@ fn transform(call: &Call) -> Result<TypedExpr> {
         if values.is_empty() {
             return input.array(1);
         }
-        let sought = Keys::of(&input.array(0)?)?;
+        let sought = RowKeys::of(&input.array(0)?)?;
         let found: Vec<_> = (0..input.rows()).map(|row| positions.get(sought.get(row))).collect();
         let partners =
             Column::varying(gather(&values, found.iter().map(|at| at.map_or(0, |at| *at)).collect())?);
@@ -151,5 +151,5 @@ fn case(call: &Call) -> Result<TypedExpr> {
     }
     arguments.push(otherwise.clone());
     let lowered = call.call("multiIf", arguments)?;
-    check_copies(&lowered.expr).map(|()| lowered)
+    check_node_count(&lowered.expr).map(|()| lowered)
 }

@@ -1,4 +1,4 @@
-//! `if` and its kin, and the functions on NULL.
+//! `if`, `multiIf`, and the functions on NULL.
 //!
 //! Cheap branches are all computed and then selected from. Any other runs only for its own rows.
 
@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Case, Expr};
 use hothouse_core::{DataType, Result, bail};
 
 use super::cast::{assume_not_null, common_type_of, with_padding};
-use super::logic::{check_copies, truth_of};
+use super::logic::{check_node_count, truth_of};
 use crate::columns::{Column, Input, Number, Numbers, with_nulls};
 use crate::kernel::cost_of;
 use crate::{Call, Cost, Function, Kernel, TypedExpr, cast, condition, from_condition, with_number};
@@ -249,7 +249,7 @@ fn null_if(call: &Call) -> Result<TypedExpr> {
         with_nulls(&input.array(0)?, &NullBuffer::new(!&true_rows(input.column(1), input.rows())?))
     });
     let lowered = call.apply(kernel.cheap(), vec![call.argument(0), is_equal])?;
-    check_copies(&lowered.expr).map(|()| lowered)
+    check_node_count(&lowered.expr).map(|()| lowered)
 }
 
 fn without_null(call: &Call) -> Result<TypedExpr> {
@@ -263,7 +263,7 @@ fn first_non_default(call: &Call) -> Result<TypedExpr> {
     let result = hothouse_core::common_type(&call.types())?;
     let mut branches = Vec::new();
     for value in &call.arguments {
-        check_copies(&value.expr)?;
+        check_node_count(&value.expr)?;
         let default = TypedExpr::default_of(value.data_type.clone())?;
         let is_given = condition(call.call("isDistinctFrom", vec![value.clone(), default])?)?;
         branches.push((is_given, cast(value.clone(), &result, call.context)?));

@@ -1,4 +1,4 @@
-//! AND, OR, NOT and XOR, with SQL's third value.
+//! AND, OR, NOT and XOR, in SQL's three-valued logic.
 
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::ScalarValue;
@@ -108,7 +108,7 @@ fn connect(call: &Call, operator: Operator) -> Result<TypedExpr> {
         }
     }
     let guarded = Expr::Case(Case::new(None, guards, Some(Box::new(balanced(undecided, operator)))));
-    check_copies(&guarded)?;
+    check_node_count(&guarded)?;
     // The cast changes nothing, but marks the CASE as a Boolean.
     plain.push(datafusion::logical_expr::cast(guarded, Arrow::Boolean));
     typed(balanced(plain, operator))
@@ -123,16 +123,16 @@ fn balanced(mut terms: Vec<Expr>, operator: Operator) -> Expr {
     binary_expr(balanced(terms, operator), operator, balanced(second, operator))
 }
 
-/// Refuses an expression that has grown too large by using an argument more than once.
-pub(crate) fn check_copies(expr: &Expr) -> Result<()> {
-    const MOST_NODES: usize = 100_000;
+/// Refuses an expression with too many nodes, which nested calls that repeat an argument can produce.
+pub(crate) fn check_node_count(expr: &Expr) -> Result<()> {
+    const MAX_NODES: usize = 100_000;
     let mut nodes = 0;
     let _ = expr.apply(|_| {
         nodes += 1;
-        Ok(if nodes > MOST_NODES { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        Ok(if nodes > MAX_NODES { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     });
-    if nodes > MOST_NODES {
-        bail!(TooBigAst, "An expression grows to more than {MOST_NODES} nodes when it is planned");
+    if nodes > MAX_NODES {
+        bail!(TooBigAst, "An expression grows to more than {MAX_NODES} nodes when it is planned");
     }
     Ok(())
 }

@@ -136,7 +136,7 @@ fn keys_like(call: &Call, function: &str) -> Result<TypedExpr> {
 
 fn update(call: &Call) -> Result<TypedExpr> {
     expect_map(call, 1)?;
-    super::logic::check_copies(&call.arguments[1].expr)?;
+    super::logic::check_node_count(&call.arguments[1].expr)?;
     let kept = by_key(call, "mapFilter", |key| {
         call.call("not", vec![call.call("has", vec![call.argument(1), key])?])
     })?;

@@ -101,6 +101,6 @@ fn classify(call: &Call, test: fn(f64) -> bool) -> Result<TypedExpr> {
 }
 
 fn if_not_finite(call: &Call) -> Result<TypedExpr> {
-    super::logic::check_copies(&call.arguments[0].expr)?;
+    super::logic::check_node_count(&call.arguments[0].expr)?;
     call.call("if", vec![call.call("isFinite", vec![call.argument(0)])?, call.argument(0), call.argument(1)])
 }

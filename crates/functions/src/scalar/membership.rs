@@ -16,7 +16,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use super::cast::{Conversion, Mode};
 use super::comparison::parse_constant;
 use super::tuples;
-use crate::columns::{Keys, Lists, Strings, bits, comparator, converted, joined, with_nulls};
+use crate::columns::{Lists, RowKeys, Strings, bits, comparator, converted, joined, with_nulls};
 use crate::{Call, Function, FunctionContext, Kernel, TypedExpr, cast_array, from_condition};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -28,8 +28,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     operator("notNullIn", "notIn, where NULL equals NULL."),
 ];
 
-/// A longer list is not shown to DataFusion, whose planning takes time for each member.
-const LONGEST_LIST: usize = 64;
+/// A longer list becomes a hash set, because DataFusion's planning time grows with the length of an IN list.
+const MAX_IN_LIST_LENGTH: usize = 64;
 
 const fn operator(name: &'static str, description: &'static str) -> Function {
     Function::new(name, (2, 2), description, bind).sees_nulls()
@@ -52,36 +52,38 @@ pub fn in_set(
             left.data_type
         );
     }
-    let context = context.entering(std::slice::from_ref(&left), || {
+    let context = context.with_origin(std::slice::from_ref(&left), || {
         Ok(crate::Entry::InSet { operator: operator.into(), set: set.clone(), set_type: set_type.clone() })
     })?;
-    let search = Search::new(operator, &context);
+    let search = InOperator::new(operator, &context);
     let members = search.members(set, set_type, &left.data_type)?;
     search.lower(left, &members)
 }
 
 fn bind(call: &Call) -> Result<TypedExpr> {
-    let search = Search::new(call.name, call.context);
+    let operator = InOperator::new(call.name, call.context);
     let (left, right) = (call.argument(0), call.argument(1));
     let to = &left.data_type;
     let Some(values) = right.to_array() else {
         let found = among_expressions(call)?;
-        return if search.negated { call.call("not", vec![found]) } else { Ok(found) };
+        return if operator.negated { call.call("not", vec![found]) } else { Ok(found) };
     };
     let mut parts = vec![arrow::array::new_empty_array(&to.to_arrow())];
     match right.data_type.base() {
-        _ if !is_list(to, &right.data_type) => parts.push(search.constant(call, &right, to)?),
-        DataType::Array(element) => parts.push(search.members(&Lists::of(&values)?.elements, element, to)?),
+        _ if !is_list(to, &right.data_type) => parts.push(operator.constant(call, &right, to)?),
+        DataType::Array(element) => {
+            parts.push(operator.members(&Lists::of(&values)?.elements, element, to)?)
+        }
         _ => {
             for member in tuples::elements(call, &right)? {
-                parts.push(search.constant(call, &member, to)?);
+                parts.push(operator.constant(call, &member, to)?);
             }
         }
     }
-    search.lower(left, &joined(&parts)?.0)
+    operator.lower(left, &joined(&parts)?.0)
 }
 
-/// Whether the right side holds the members, and is not the only one itself.
+/// Whether the right side is a list of members, rather than a single member.
 fn is_list(left: &DataType, right: &DataType) -> bool {
     fn depth(data_type: &DataType) -> usize {
         match data_type.base() {
@@ -111,19 +113,19 @@ fn among_expressions(call: &Call) -> Result<TypedExpr> {
         tests.push(call.call("ifNull", vec![is_equal, TypedExpr::literal(0u8)?])?);
     }
     let found = call.call("or", tests)?;
-    super::logic::check_copies(&found.expr)?;
+    super::logic::check_node_count(&found.expr)?;
     let kernel =
         Kernel::new(DataType::UInt8.nullable_if(left.data_type.is_nullable()), |input| input.array(0));
     call.apply(kernel.cheap().propagating_nulls(true), vec![found, left])
 }
 
-struct Search<'a> {
+struct InOperator<'a> {
     negated: bool,
     finds_null: bool,
     context: &'a FunctionContext,
 }
 
-impl<'a> Search<'a> {
+impl<'a> InOperator<'a> {
     fn new(operator: &str, context: &'a FunctionContext) -> Self {
         let name = operator.to_ascii_lowercase();
         let finds_null = name.contains("null") || context.settings.transform_null_in;
@@ -233,7 +235,7 @@ impl<'a> Search<'a> {
         let base = left.data_type.base();
         let is_plain = !(base.is_float() || base.is_composite() || left.is_constant());
         let sees_null = self.finds_null && left.data_type.is_nullable();
-        if is_plain && !sees_null && (1..=LONGEST_LIST).contains(&members.len()) {
+        if is_plain && !sees_null && (1..=MAX_IN_LIST_LENGTH).contains(&members.len()) {
             let member = |row| Ok(TypedExpr::from_array(&members.slice(row, 1), base.clone())?.expr);
             let mut list = (0..members.len()).map(member).collect::<Result<Vec<_>>>()?;
             let test = match list.pop_if(|_| members.len() == 1) {
@@ -264,7 +266,7 @@ impl<'a> Search<'a> {
 enum Set {
     Integers(HashSet<u64>),
     Strings(HashSet<Box<[u8]>>),
-    Keys(HashSet<Box<[u8]>>),
+    RowKeys(HashSet<Box<[u8]>>),
 }
 
 impl Set {
@@ -289,14 +291,14 @@ impl Set {
                 Self::Integers(converted::<u64>(members)?.iter().copied().collect())
             }
             _ => {
-                let keys = Keys::of(members)?;
-                Self::Keys(rows.map(|row| keys.get(row).into()).collect())
+                let keys = RowKeys::of(members)?;
+                Self::RowKeys(rows.map(|row| keys.get(row).into()).collect())
             }
         };
         let fingerprint = match &set {
             Self::Integers(members) => fingerprint(members, 0),
             Self::Strings(members) => fingerprint(members, 1),
-            Self::Keys(members) => fingerprint(members, 2),
+            Self::RowKeys(members) => fingerprint(members, 2),
         };
         Ok((set, fingerprint))
     }
@@ -311,8 +313,8 @@ impl Set {
                 let strings = Strings::of(values)?;
                 bits(values.len(), |row| members.contains(strings.get(row)))
             }
-            Self::Keys(members) => {
-                let keys = Keys::of(values)?;
+            Self::RowKeys(members) => {
+                let keys = RowKeys::of(values)?;
                 return Ok(bits(values.len(), |row| members.contains(keys.get(row))));
             }
         };

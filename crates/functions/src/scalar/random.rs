@@ -22,8 +22,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     })
     .sees_nulls(),
     random("randUniform", (2, 3), "A random float between two constants.", |call| {
-        let (least, greatest) = (parameter(call, 0)?, parameter(call, 1)?);
-        draw(call, DataType::Float64, move |random| least + (greatest - least) * random.random::<f64>())
+        let (min, max) = (parameter(call, 0)?, parameter(call, 1)?);
+        draw(call, DataType::Float64, move |random| min + (max - min) * random.random::<f64>())
     }),
     random(
         "randNormal",
@@ -102,11 +102,11 @@ fn draw<T: crate::columns::Number>(
 }
 
 fn random_string(call: &Call, character: fn(u32) -> u8) -> Result<TypedExpr> {
-    const LONGEST: u64 = 1 << 30;
+    const MAX_LENGTH: u64 = 1 << 30;
     call.expect_native_number(0)?;
     call.kernel(DataType::String, move |input| {
         let (lengths, mut random) = (input.numbers::<u64>(0)?.map(|length| length), generator());
-        if let Some(length) = lengths.iter().find(|length| **length > LONGEST) {
+        if let Some(length) = lengths.iter().find(|length| **length > MAX_LENGTH) {
             bail!(TooLargeStringSize, "A random string of {length} bytes is too large");
         }
         check_size(lengths.iter().map(|length| u128::from(*length)).sum(), 2)?;

@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result, TupleType, Value, bail, column};
 
-use super::logic::check_copies;
+use super::logic::check_node_count;
 use crate::columns::{Lists, with_nulls};
 use crate::kernel::arguments_of;
 use crate::{Call, Function, Kernel, TypedExpr};
@@ -58,7 +58,7 @@ fn tuple(call: &Call) -> Result<TypedExpr> {
 /// Each element of a tuple as an expression of its own.
 pub(super) fn elements(call: &Call, tuple: &TypedExpr) -> Result<Vec<TypedExpr>> {
     let DataType::Tuple(shape) = tuple.data_type.base() else { return Err(call.illegal_types()) };
-    check_copies(&tuple.expr)?;
+    check_node_count(&tuple.expr)?;
     (0..shape.elements.len()).map(|index| element(call, tuple, shape, index)).collect()
 }
 

@@ -6,7 +6,7 @@ use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_
 use hothouse_core::{DataType, Result, Settings, bail};
 use memchr::memmem::Finder;
 
-use super::PerRow;
+use super::PatternCache;
 use crate::columns::{Input, bits, check_size};
 use crate::{Call, Function, Intervals, Kernel, Regexp, TypedExpr};
 
@@ -31,7 +31,8 @@ fn like(call: &Call, any_case: bool, is_negated: bool) -> Result<TypedExpr> {
     };
     arguments.truncate(2);
     let settings = call.context.settings.clone();
-    let patterns = PerRow::new(&arguments[1], move |text| Pattern::new(text, escape, any_case, &settings))?;
+    let patterns =
+        PatternCache::new(&arguments[1], move |text| Pattern::new(text, escape, any_case, &settings))?;
     let fixed_start = match &patterns.constant {
         Some(Pattern::Equals(start) | Pattern::StartsWith(start)) if !is_negated => {
             with_prefix(&arguments[0], start)
@@ -53,7 +54,7 @@ pub(super) fn with_prefix(text: &TypedExpr, prefix: &[u8]) -> Option<Intervals> 
     (*text.data_type.base() == DataType::String).then_some(ends)
 }
 
-fn fitting_rows(patterns: &PerRow<Pattern>, input: &Input) -> Result<BooleanArray> {
+fn fitting_rows(patterns: &PatternCache<Pattern>, input: &Input) -> Result<BooleanArray> {
     let (texts, sources) = (input.strings(0)?, input.strings(1)?);
     let views = input.column(0).values().as_binary_view_opt().filter(|views| views.len() == input.rows());
     match (&patterns.constant, views) {

@@ -113,12 +113,12 @@ pub(crate) fn string_arrays(
 type Compile<T> = dyn Fn(&[u8]) -> Result<T> + Send + Sync;
 
 /// A pattern that is compiled once if it is a constant, and otherwise once for each run of equal rows.
-struct PerRow<T> {
+struct PatternCache<T> {
     constant: Option<T>,
     compile: Box<Compile<T>>,
 }
 
-impl<T> PerRow<T> {
+impl<T> PatternCache<T> {
     fn new(
         argument: &TypedExpr,
         compile: impl Fn(&[u8]) -> Result<T> + Send + Sync + 'static,

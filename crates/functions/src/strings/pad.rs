@@ -6,8 +6,8 @@ use super::utf8::Unit;
 use crate::columns::{check_size, strings};
 use crate::{Call, Function, Kernel, TypedExpr};
 
-const MOST_REPEATS: i128 = 1_000_000;
-const LONGEST_STRING: i128 = 1 << 30;
+const MAX_REPEATS: i128 = 1_000_000;
+const MAX_STRING_LENGTH: i128 = 1 << 30;
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("leftPad", (2, 3), "Filled on the left, or cut, to so many bytes.", pad).aliases(&["lpad"]),
@@ -34,7 +34,7 @@ fn repeat(call: &Call, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
         let mut total = 0;
         for row in 0..input.rows() {
             let (length, count) = (texts.get(row).len() as i128, counts.get(row).max(0));
-            if count > MOST_REPEATS || length * count > LONGEST_STRING {
+            if count > MAX_REPEATS || length * count > MAX_STRING_LENGTH {
                 bail!(TooLargeStringSize, "Cannot repeat a string of {length} bytes {count} times");
             }
             total += (length * count) as u128;
@@ -79,8 +79,8 @@ fn pad(call: &Call) -> Result<TypedExpr> {
                 ..0 => {
                     bail!(IndexOfPositionalArgumentIsOutOfRange, "Cannot pad a string to the length {length}")
                 }
-                0..=MOST_REPEATS => {}
-                _ => bail!(TooLargeStringSize, "Cannot pad a string to {length}; the most is {MOST_REPEATS}"),
+                0..=MAX_REPEATS => {}
+                _ => bail!(TooLargeStringSize, "Cannot pad a string to {length}; the most is {MAX_REPEATS}"),
             }
             let missing = (length as usize).saturating_sub(unit.count(text));
             let filled = missing / filler_units * filler.len() + unit.skip(&filler, missing % filler_units);

@@ -5,8 +5,8 @@ use arrow::buffer::BooleanBuffer;
 use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::{DataType, Result, bail, column};
 
-use super::{PerRow, string_arrays, try_parts};
-use crate::columns::{check_cancelled, numbers, stop_with};
+use super::{PatternCache, string_arrays, try_parts};
+use crate::columns::{check_cancelled, numbers, set_cancellation};
 use crate::regexp::{Matcher, Regexp};
 use crate::{Call, Function, Kernel, TypedExpr};
 
@@ -71,7 +71,7 @@ fn matches(call: &Call) -> Result<TypedExpr> {
     let arguments = call.with_text_first()?;
     call.expect_plain_string(1)?;
     let settings = call.context.settings.clone();
-    let regexes = PerRow::new(&arguments[1], move |source| Regexp::new(source, &settings))?;
+    let regexes = PatternCache::new(&arguments[1], move |source| Regexp::new(source, &settings))?;
     let kernel = Kernel::predicate(move |input| {
         let (texts, sources, mut last) = (input.strings(0)?, input.strings(1)?, None);
         if let Some(regex) = &regexes.constant {
@@ -87,7 +87,7 @@ fn matches_any(call: &Call) -> Result<TypedExpr> {
     super::search::expect_needles(call)?;
     let sources = call.constant(1)?;
     let sources = sources.as_items().unwrap_or_default().iter().filter_map(|source| source.as_bytes());
-    let _query = (charge_to(call.context.memory.as_ref()), stop_with(&call.context.cancellation));
+    let _query = (charge_to(call.context.memory.as_ref()), set_cancellation(&call.context.cancellation));
     let (mut regexes, mut bytes) = (Vec::new(), 0);
     for source in sources {
         let regex = check_cancelled().and_then(|()| Regexp::new(source, &call.context.settings))?;

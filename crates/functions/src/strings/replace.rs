@@ -3,7 +3,7 @@
 use hothouse_core::{DataType, Error, ErrorCode, Result, bail};
 use memchr::memmem::Finder;
 
-use super::PerRow;
+use super::PatternCache;
 use super::join::append;
 use crate::columns::strings;
 use crate::regexp::{Matcher, Regexp};
@@ -33,16 +33,16 @@ fn check(call: &Call) -> Result<()> {
     call.expect_plain_string(2).map(drop)
 }
 
-fn plain(call: &Call, most: usize) -> Result<TypedExpr> {
+fn plain(call: &Call, max: usize) -> Result<TypedExpr> {
     check(call)?;
-    let finders = PerRow::new(&call.arguments[1], |needle| Ok(Finder::new(needle).into_owned()))?;
+    let finders = PatternCache::new(&call.arguments[1], |needle| Ok(Finder::new(needle).into_owned()))?;
     call.kernel(DataType::String, move |input| {
         let (texts, needles, replacements) = (input.strings(0)?, input.strings(1)?, input.strings(2)?);
         let mut last = None;
         strings(input.rows(), |row, out| {
             let (text, needle, mut done) = (texts.get(row), needles.get(row), 0);
             for found in
-                finders.get(needle, &mut last)?.find_iter(text).take(if needle.is_empty() { 0 } else { most })
+                finders.get(needle, &mut last)?.find_iter(text).take(if needle.is_empty() { 0 } else { max })
             {
                 out.extend_from_slice(&text[done..found]);
                 append(replacements.get(row), out)?;
@@ -53,10 +53,10 @@ fn plain(call: &Call, most: usize) -> Result<TypedExpr> {
     })
 }
 
-fn by_regexp(call: &Call, most: usize) -> Result<TypedExpr> {
+fn by_regexp(call: &Call, max: usize) -> Result<TypedExpr> {
     check(call)?;
     let settings = call.context.settings.clone();
-    let regexes = PerRow::new(&call.arguments[1], move |source| {
+    let regexes = PatternCache::new(&call.arguments[1], move |source| {
         Regexp::new(source, &settings).map_err(|error| match error.code() {
             ErrorCode::CannotCompileRegexp => Error::new(ErrorCode::BadArguments, error.message()),
             _ => error,
@@ -74,7 +74,7 @@ fn by_regexp(call: &Call, most: usize) -> Result<TypedExpr> {
                 Some((_, same)) => same,
                 None => Replacer::new(regexes.get(key.0, &mut last)?, key.1)?,
             };
-            current.insert((key, replacer)).1.replace(texts.get(row), most, out)
+            current.insert((key, replacer)).1.replace(texts.get(row), max, out)
         })
     })
 }
@@ -110,9 +110,9 @@ impl Replacer {
     }
 
     /// After an empty match the search goes on one byte later.
-    fn replace(&mut self, text: &[u8], most: usize, out: &mut Vec<u8>) -> Result<()> {
+    fn replace(&mut self, text: &[u8], max: usize, out: &mut Vec<u8>) -> Result<()> {
         let (mut done, mut start) = (0, 0);
-        for _ in 0..most {
+        for _ in 0..max {
             let Some(found) = self.matcher.find(text, start)? else {
                 break;
             };

@@ -238,10 +238,10 @@ pub(super) fn expect_needles(call: &Call) -> Result<()> {
 }
 
 /// More needles are sought one by one, since building their automaton could not be interrupted.
-const MOST_COMPILED_BYTES: usize = 4 << 20;
+const MAX_COMPILED_BYTES: usize = 4 << 20;
 const COMPILED_BYTE_SIZE: usize = 96;
 /// The quickest automaton may take a kilobyte for each byte.
-const MOST_TABULATED_BYTES: usize = 16 << 10;
+const MAX_TABULATED_BYTES: usize = 16 << 10;
 
 fn any_of(call: &Call) -> Result<TypedExpr> {
     expect_needles(call)?;
@@ -249,7 +249,7 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
     let needles = call.arguments[1].whole_value()?;
     let needles = needles.as_ref().and_then(Value::as_items);
     let bytes: usize = needles.into_iter().flatten().filter_map(Value::as_bytes).map(<[u8]>::len).sum();
-    let Some(needles) = needles.filter(|_| bytes <= MOST_COMPILED_BYTES) else {
+    let Some(needles) = needles.filter(|_| bytes <= MAX_COMPILED_BYTES) else {
         let any = move |input: &Input| {
             Ok(all_positions(input, case, |found| found.iter().any(|&at| at > 0))?.into())
         };
@@ -257,7 +257,7 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
     };
     check_size(bytes as u128, COMPILED_BYTE_SIZE)?;
     let searcher = AhoCorasick::builder()
-        .kind((bytes > MOST_TABULATED_BYTES).then_some(AhoCorasickKind::ContiguousNFA))
+        .kind((bytes > MAX_TABULATED_BYTES).then_some(AhoCorasickKind::ContiguousNFA))
         .ascii_case_insensitive(case != Case::Exact)
         .build(needles.iter().filter_map(Value::as_bytes))
         .map_err(|error| err!(BadArguments, "Cannot search for these substrings: {error}"))?;

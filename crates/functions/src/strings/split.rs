@@ -71,12 +71,12 @@ fn split(
     find: impl Fn(&[u8], usize) -> Result<Option<(usize, usize)>> + Clone + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
     call.expect_plain_string(index)?;
-    let most = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
-    let most = usize::try_from(most).ok().filter(|&most| most > 0).unwrap_or(usize::MAX);
+    let max = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
+    let max = usize::try_from(max).ok().filter(|&max| max > 0).unwrap_or(usize::MAX);
     let kernel = Kernel::new(DataType::array(DataType::String), move |input| {
         let (texts, find) = (input.strings(0)?, find.clone());
         string_arrays(input.rows(), |row, push| {
-            let (text, mut next, mut left) = (texts.get(row), Some(0), most);
+            let (text, mut next, mut left) = (texts.get(row), Some(0), max);
             while let Some(start) = next.filter(|_| left > 0) {
                 let separator = find(text, start)?;
                 next = separator.map(|(_, end)| end);

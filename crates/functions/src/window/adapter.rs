@@ -1,4 +1,4 @@
-//! Lends a window function of ours to DataFusion.
+//! Implements DataFusion's `WindowUDFImpl` for our window functions.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
-use datafusion::common::{Result as EngineResult, ScalarValue, internal_err};
+use datafusion::common::{Result as DataFusionResult, ScalarValue, internal_err};
 use datafusion::logical_expr::function::{PartitionEvaluatorArgs, WindowUDFFieldArgs};
 use datafusion::logical_expr::{Expr, PartitionEvaluator, Signature, Volatility, WindowUDF, WindowUDFImpl};
 use hothouse_core::memory::QueryMemory;
@@ -15,15 +15,15 @@ use hothouse_core::room::{Growth, charge_to};
 use hothouse_core::{DataType, Result, err};
 use tokio_util::sync::CancellationToken;
 
-use super::Lowered;
+use super::WindowCall;
 use crate::FunctionContext;
 use crate::kernel::external;
 
-/// Cancellation is looked for at least once in so many rows of frames.
+/// Cancellation is checked once in this many rows, and before each frame that is at least this long.
 const LONG_FRAME: usize = 256;
 
 type OfPartition = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
-type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> EngineResult<ScalarValue> + Send;
+type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> DataFusionResult<ScalarValue> + Send;
 
 /// Computes one partition from its arguments.
 pub(super) enum Evaluator {
@@ -40,7 +40,7 @@ pub(super) fn lower(
     result: DataType,
     context: &FunctionContext,
     create: impl Fn() -> Evaluator + Send + Sync + 'static,
-) -> Lowered {
+) -> WindowCall {
     let function = BoundWindow {
         name,
         result: result.to_arrow(),
@@ -50,7 +50,7 @@ pub(super) fn lower(
         cancellation: context.cancellation.clone(),
         signature: Signature::user_defined(Volatility::Immutable),
     };
-    Lowered { function: Arc::new(WindowUDF::new_from_impl(function)), arguments, result }
+    WindowCall { function: Arc::new(WindowUDF::new_from_impl(function)), arguments, result }
 }
 
 struct BoundWindow {
@@ -72,15 +72,18 @@ impl WindowUDFImpl for BoundWindow {
         &self.signature
     }
 
-    fn coerce_types(&self, types: &[Arrow]) -> EngineResult<Vec<Arrow>> {
+    fn coerce_types(&self, types: &[Arrow]) -> DataFusionResult<Vec<Arrow>> {
         Ok(types.to_vec())
     }
 
-    fn field(&self, call: WindowUDFFieldArgs) -> EngineResult<FieldRef> {
+    fn field(&self, call: WindowUDFFieldArgs) -> DataFusionResult<FieldRef> {
         Ok(Arc::new(Field::new(call.name(), self.result.clone(), true)))
     }
 
-    fn partition_evaluator(&self, _: PartitionEvaluatorArgs) -> EngineResult<Box<dyn PartitionEvaluator>> {
+    fn partition_evaluator(
+        &self,
+        _: PartitionEvaluatorArgs,
+    ) -> DataFusionResult<Box<dyn PartitionEvaluator>> {
         Ok(Box::new(Partition {
             evaluator: (self.create)(),
             arguments: self.arguments,
@@ -130,14 +133,14 @@ impl PartitionEvaluator for Partition {
         matches!(self.evaluator, Evaluator::ByFrame(_))
     }
 
-    fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> EngineResult<ArrayRef> {
+    fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> DataFusionResult<ArrayRef> {
         let Evaluator::Whole(compute) = &self.evaluator else { return internal_err!("A frame is needed") };
         let _account = charge_to(self.memory.as_ref());
         compute(arguments).map_err(external)
     }
 
     /// The columns of ORDER BY follow the arguments.
-    fn evaluate(&mut self, columns: &[ArrayRef], frame: &Range<usize>) -> EngineResult<ScalarValue> {
+    fn evaluate(&mut self, columns: &[ArrayRef], frame: &Range<usize>) -> DataFusionResult<ScalarValue> {
         let Evaluator::ByFrame(compute) = &mut self.evaluator else {
             return internal_err!("No frame is needed");
         };

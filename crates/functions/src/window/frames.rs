@@ -3,34 +3,34 @@
 use std::ops::Range;
 
 use arrow::array::ArrayRef;
-use datafusion::common::{Result as EngineResult, ScalarValue};
+use datafusion::common::{Result as DataFusionResult, ScalarValue};
 
-use super::Lowered;
+use super::WindowCall;
 use super::adapter::{Evaluator, lower};
 use crate::FunctionContext;
 use crate::aggregate::{Bound, BoundCall, Groups, States};
 use crate::kernel::external;
 
-pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> Lowered {
+pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> WindowCall {
     let BoundCall { name, bound, arguments, .. } = call;
     lower(name, arguments, bound.result.clone(), context, move || {
         let mut running =
-            Running { states: bound.create(1), bound: bound.clone(), covered: 0..0, result: None };
+            FrameAggregate { states: bound.create(1), bound: bound.clone(), covered: 0..0, result: None };
         Evaluator::ByFrame(Box::new(move |arguments, _, frame| running.move_to(arguments, frame)))
     })
 }
 
 /// Adds rows while the frame only grows, and starts again when its start moves, as ClickHouse does.
 /// Taking rows back out would round floats differently, and few aggregates could do it.
-struct Running {
+struct FrameAggregate {
     bound: Bound,
     states: Box<dyn States>,
     covered: Range<usize>,
     result: Option<ScalarValue>,
 }
 
-impl Running {
-    fn move_to(&mut self, arguments: &[ArrayRef], frame: &Range<usize>) -> EngineResult<ScalarValue> {
+impl FrameAggregate {
+    fn move_to(&mut self, arguments: &[ArrayRef], frame: &Range<usize>) -> DataFusionResult<ScalarValue> {
         if let Some(result) = self.result.as_ref().filter(|_| *frame == self.covered) {
             return Ok(result.clone());
         }

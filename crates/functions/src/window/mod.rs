@@ -20,8 +20,8 @@ pub struct WindowSpec {
     pub frame: WindowFrame,
 }
 
-/// A function with its arguments, not yet over a window.
-struct Lowered {
+/// A DataFusion window function with its arguments, before the window is attached.
+struct WindowCall {
     function: Arc<WindowUDF>,
     arguments: Vec<Expr>,
     result: DataType,
@@ -29,14 +29,14 @@ struct Lowered {
 
 struct Declaration {
     info: FunctionInfo,
-    bind: fn(&Call, &WindowSpec) -> Result<Lowered>,
+    bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
 }
 
 const fn declare(
     name: &'static str,
     aliases: &'static [&'static str],
     description: &'static str,
-    bind: fn(&Call, &WindowSpec) -> Result<Lowered>,
+    bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
 ) -> Declaration {
     let info = FunctionInfo::new(name, FunctionKind::Window, description);
     Declaration { info: FunctionInfo { aliases, case_insensitive: true, ..info }, bind }
@@ -44,7 +44,7 @@ const fn declare(
 
 const FUNCTIONS: &[Declaration] = &[
     declare("row_number", &[], "The number of the row in its partition, from 1.", |_, _| {
-        Ok(Lowered {
+        Ok(WindowCall {
             function: row_number::row_number_udwf(),
             arguments: Vec::new(),
             result: DataType::UInt64,
@@ -120,9 +120,9 @@ fn declaration(name: &str) -> Option<&'static Declaration> {
     })
 }
 
-fn ranking(call: &Call, function: Arc<WindowUDF>, result: DataType) -> Result<Lowered> {
+fn ranking(call: &Call, function: Arc<WindowUDF>, result: DataType) -> Result<WindowCall> {
     if call.count() > 0 {
         return Err(call.wrong_count("0"));
     }
-    Ok(Lowered { function, arguments: Vec::new(), result })
+    Ok(WindowCall { function, arguments: Vec::new(), result })
 }

@@ -11,7 +11,7 @@ use hothouse_core::copies::picked_bytes;
 use hothouse_core::{DataType, Result, bail, common_type};
 
 use super::adapter::{Evaluator, lower};
-use super::{Lowered, WindowSpec};
+use super::{WindowCall, WindowSpec};
 use crate::columns::{check_size, converted, numbers};
 use crate::kernel::external;
 use crate::{Call, TypedExpr, cast};
@@ -20,7 +20,7 @@ use crate::{Call, TypedExpr, cast};
 type Locate = fn(usize, &Range<usize>, usize) -> Option<usize>;
 
 /// `lag`, `lead` and their forms that stay in the frame.
-pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
     match call.count() {
         0 => bail!(TooFewArgumentsForFunction, "Function {} needs an argument", call.name),
         4.. => bail!(TooManyArgumentsForFunction, "Function {} takes at most 3 arguments", call.name),
@@ -37,14 +37,14 @@ pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<Lowered> {
     read_other_row(call, locate, 0, stays_in_frame && !is_whole(&window.frame))
 }
 
-pub(super) fn nth(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+pub(super) fn nth(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
     if call.count() != 2 {
         return Err(call.wrong_count("2"));
     }
     read_other_row(call, |_, frame, number| frame.start.checked_add(number - 1), 1, !is_whole(&window.frame))
 }
 
-fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: bool) -> Result<Lowered> {
+fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: bool) -> Result<WindowCall> {
     let (name, optional) = (call.name, |index| call.arguments.get(index).cloned());
     let offset = optional(1).map_or_else(|| TypedExpr::literal(1u8), Ok)?;
     if !offset.data_type.is_integer() {
@@ -59,11 +59,8 @@ fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: b
     ];
     // Gives an argument and a row of it.
     let source = move |row: usize, frame: &Range<usize>, offset: i64| -> Result<(usize, usize)> {
-        if offset < least_offset {
-            bail!(
-                BadArguments,
-                "The offset of function {name} must be at least {least_offset}, not {offset}"
-            );
+        if offset < min_offset {
+            bail!(BadArguments, "The offset of function {name} must be at least {min_offset}, not {offset}");
         }
         Ok(locate(row, frame, offset as usize)
             .filter(|found| frame.contains(found))
@@ -93,7 +90,7 @@ fn read_other_row(call: &Call, locate: Locate, least_offset: i64, needs_frame: b
     }))
 }
 
-pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<Lowered> {
+pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
     if call.count() != 1 {
         return Err(call.wrong_count("1"));
     }

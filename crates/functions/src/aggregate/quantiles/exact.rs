@@ -10,7 +10,7 @@ use super::{expect_ordered, filled};
 use crate::aggregate::collect::{Keep, collect};
 use crate::aggregate::side_by_side::side_by_side;
 use crate::aggregate::states::unpack;
-use crate::aggregate::tally::{Report, tally};
+use crate::aggregate::value_counts::{Report, value_counts};
 use crate::aggregate::{Bound, Signature, combinators, sums};
 use crate::columns::{bits, converted, numbers};
 
@@ -70,7 +70,7 @@ pub(super) fn interpolated(call: &Signature, levels: Vec<f64>, is_inclusive: boo
 
 /// Skips the rows whose first argument is NaN, and passes on the arguments at `positions`.
 fn without_nan(inner: Bound, positions: &'static [usize]) -> Bound {
-    inner.fed_by(move |inner, arguments, groups| {
+    inner.map_input(move |inner, arguments, groups| {
         let values = converted::<f64>(&arguments[0])?;
         let keep = bits(values.len(), |row| !values[row].is_nan()).into_parts().0;
         let passed: Vec<_> = positions.iter().map(|&position| arguments[position].clone()).collect();
@@ -82,7 +82,7 @@ pub(super) fn weighted(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
     let data_type = expect_ordered(call)?;
     call.expect_weight(1)?;
     let default = of_nothing(call, data_type)?;
-    Ok(without_nan(tally(data_type, Report::Sorted)?, &[0, 1]).map(data_type.clone(), move |lists| {
+    Ok(without_nan(value_counts(data_type, Report::Sorted)?, &[0, 1]).map(data_type.clone(), move |lists| {
         let lists = lists.as_list::<i32>();
         let (values, weights) = (&unpack(lists.values())[0], converted::<f64>(&unpack(lists.values())[1])?);
         let mut picked = Vec::with_capacity(lists.len() * levels.len());

@@ -81,7 +81,7 @@ fn expect_ordered<'a>(call: &'a Signature) -> Result<&'a DataType> {
     call.expect(0, test, "a number, a Date or a time")
 }
 
-/// The elements of arrays that hold `length` each or none, with `default` in the place of those missing.
+/// Flattens arrays of `length` elements each. An empty array gives `length` copies of `default`.
 pub(super) fn filled(lists: &ArrayRef, length: usize, default: &ArrayRef) -> Result<ArrayRef> {
     let lists = lists.as_list::<i32>();
     let sources = lists.offsets().windows(2).flat_map(|ends| {

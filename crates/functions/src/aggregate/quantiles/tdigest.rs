@@ -5,7 +5,7 @@ use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::{Summary, halves};
 
 const ACCURACY: f32 = 0.01;
-const MOST_UNMERGED: usize = 2048;
+const MAX_UNMERGED: usize = 2048;
 
 #[derive(Clone, Copy)]
 struct Centroid {
@@ -26,7 +26,7 @@ impl TDigest {
         self.centroids.push(centroid);
         self.weight += f64::from(centroid.weight);
         self.unmerged += 1;
-        if self.unmerged > MOST_UNMERGED {
+        if self.unmerged > MAX_UNMERGED {
             self.compress();
         }
     }

@@ -5,13 +5,13 @@ use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::{Summary, halves};
 use crate::hashes::mix;
 
-const LONGEST: u16 = 30_000;
+const MAX_MILLISECONDS: u16 = 30_000;
 /// From here on, a bucket is [`WIDTH`] milliseconds wide.
 const FIRST_WIDE: u16 = 1024;
 const WIDTH: u16 = 16;
-const MOST_VALUES: usize = 5672;
+const MAX_VALUES: usize = 5672;
 /// A weighted value that would take the count past this starts the histogram.
-const MOST_REPEATED: u64 = 31;
+const MAX_REPEATED: u64 = 31;
 
 const VALUES: u64 = 0;
 const HISTOGRAM: u64 = 1;
@@ -31,7 +31,7 @@ fn bucket(value: u16) -> usize {
 fn value_of(index: usize) -> f64 {
     match index.checked_sub(FIRST_WIDE.into()) {
         None => index as f64,
-        Some(_) if index == bucket(LONGEST) => LONGEST.into(),
+        Some(_) if index == bucket(MAX_MILLISECONDS) => MAX_MILLISECONDS.into(),
         Some(wide) => {
             let shift = f64::from(mix::wang(wide as u64, 0) % u32::from(WIDTH)) - f64::from(WIDTH / 2);
             f64::from(FIRST_WIDE + wide as u16 * WIDTH) + shift
@@ -43,8 +43,8 @@ impl Timings {
     #[inline]
     fn count(&mut self, value: u16, weight: u64) {
         if self.histogram.is_empty() {
-            let most = if weight == 1 { MOST_VALUES as u64 } else { MOST_REPEATED };
-            if weight.saturating_add(self.values.len() as u64) <= most {
+            let max = if weight == 1 { MAX_VALUES as u64 } else { MAX_REPEATED };
+            if weight.saturating_add(self.values.len() as u64) <= max {
                 return self.values.extend(std::iter::repeat_n(value, weight as usize));
             }
             self.switch_to_histogram();
@@ -55,7 +55,7 @@ impl Timings {
 
     #[cold]
     fn switch_to_histogram(&mut self) {
-        self.histogram = vec![0; bucket(LONGEST) + 1];
+        self.histogram = vec![0; bucket(MAX_MILLISECONDS) + 1];
         std::mem::take(&mut self.values).into_iter().for_each(|value| self.histogram[bucket(value)] += 1);
     }
 }
@@ -92,7 +92,7 @@ impl Summary for Timings {
         let [value, weight] = halves(item);
         let value = f64::from_bits(value);
         if (0.0..=i64::MAX as f64).contains(&value) {
-            self.count((value as u16).min(LONGEST), weight);
+            self.count((value as u16).min(MAX_MILLISECONDS), weight);
         }
     }
 
@@ -113,7 +113,9 @@ impl Summary for Timings {
                     .zip(counts)
                     .for_each(|(ours, &theirs)| *ours = ours.wrapping_add(theirs));
             }
-            Some((_, values)) => values.iter().for_each(|&value| self.count((value as u16).min(LONGEST), 1)),
+            Some((_, values)) => {
+                values.iter().for_each(|&value| self.count((value as u16).min(MAX_MILLISECONDS), 1))
+            }
             None => {}
         }
     }

@@ -1,17 +1,17 @@
 //! HyperLogLog, which stays an exact set of hashes while there are few.
 
-use super::set::Set;
+use super::set::IntHashSet;
 use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::Summary;
 
 #[derive(Clone)]
 pub(super) struct HyperLogLog {
-    exact: Set<u64>,
+    exact: IntHashSet<u64>,
     /// Empty while `exact` is in use.
     registers: Vec<u8>,
     precision: u32,
     hash_bits: u32,
-    most_exact: u32,
+    max_exact: u32,
     corrects_bias: bool,
 }
 
@@ -19,19 +19,19 @@ const EXACT: u64 = 0;
 const REGISTERS: u64 = 1;
 
 impl HyperLogLog {
-    pub fn plain(precision: u32, hash_bits: u32, most_exact: u32) -> Self {
+    pub fn plain(precision: u32, hash_bits: u32, max_exact: u32) -> Self {
         Self {
-            exact: Set::default(),
+            exact: IntHashSet::default(),
             registers: Vec::new(),
             precision,
             hash_bits,
-            most_exact,
+            max_exact,
             corrects_bias: false,
         }
     }
 
-    pub fn corrected(precision: u32, hash_bits: u32, most_exact: u32) -> Self {
-        Self { corrects_bias: true, ..Self::plain(precision, hash_bits, most_exact) }
+    pub fn corrected(precision: u32, hash_bits: u32, max_exact: u32) -> Self {
+        Self { corrects_bias: true, ..Self::plain(precision, hash_bits, max_exact) }
     }
 
     pub fn estimate(&self) -> u64 {
@@ -92,7 +92,7 @@ impl Summary for HyperLogLog {
             return self.mark(hash);
         }
         self.exact.insert(hash);
-        if self.exact.len() > self.most_exact as usize {
+        if self.exact.len() > self.max_exact as usize {
             self.switch_to_registers();
         }
     }
@@ -114,7 +114,7 @@ impl Summary for HyperLogLog {
             }
             Some((_, hashes)) if self.registers.is_empty() => {
                 self.exact.merge(hashes);
-                if self.exact.len() > self.most_exact as usize {
+                if self.exact.len() > self.max_exact as usize {
                     self.switch_to_registers();
                 }
             }

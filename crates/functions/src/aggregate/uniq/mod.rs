@@ -12,8 +12,8 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use self::hyperloglog::HyperLogLog;
 use self::sample::HashSample;
-use self::set::{Set, Word};
-use super::keys::{Codec, Key, Missing, Width};
+use self::set::{IntHashSet, Word};
+use super::keys::{Codec, Key, KeyWidth, NullsOrder};
 use super::states::{pack, unpack};
 use super::summary::{Summary, summarize};
 use super::{Aggregate, Bound, Nulls, Signature};
@@ -75,19 +75,19 @@ fn exact(call: &Signature) -> Result<Bound> {
     fn in_set<T: Word>(
         read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<T>> + Send + Sync + 'static,
     ) -> Bound {
-        counted(Set::default(), read, |set| set.len() as u64)
+        counted(IntHashSet::default(), read, |set| set.len() as u64)
     }
     let (value, is_packed) = match call.types.as_slice() {
         [single] => (single.clone(), false),
         many => (DataType::tuple(many.to_vec()), true),
     };
-    let codec = Codec::new(&value, Missing::Last)?;
-    Ok(match Width::of(&value) {
-        Width::Word => in_set(|arguments| words(&arguments[0])),
-        Width::TwoWords => {
+    let codec = Codec::new(&value, NullsOrder::Last)?;
+    Ok(match KeyWidth::of(&value) {
+        KeyWidth::U64 => in_set(|arguments| words(&arguments[0])),
+        KeyWidth::U128 => {
             in_set::<u128>(|arguments| Ok(converted::<i128>(&arguments[0])?.into_inner().into()))
         }
-        Width::Any => in_set(move |arguments| {
+        KeyWidth::Any => in_set(move |arguments| {
             let column = if is_packed { pack(arguments.to_vec())? } else { arguments[0].clone() };
             let mut hashes = Vec::with_capacity(column.len());
             <[u8]>::each(&codec, &column, |_, key| hashes.push(xxh3_128(key)))?;
@@ -108,7 +108,7 @@ fn combined(call: &Signature, bits: u32) -> Result<Bound> {
 }
 
 fn is_variadic(types: &[DataType]) -> bool {
-    !matches!(types, [single] if single.is_string() || matches!(Width::of(single), Width::Word))
+    !matches!(types, [single] if single.is_string() || matches!(KeyWidth::of(single), KeyWidth::U64))
 }
 
 /// `hash` makes the sketch's item from a number's bits, or from the CityHash of anything else.
@@ -122,7 +122,7 @@ fn estimate<S: Summary<Output = u64>>(
         [DataType::Tuple(tuple)] if !tuple.elements.is_empty() => (tuple.elements.as_slice(), true),
         types => (types, false),
     };
-    let is_word = matches!(call.types.as_slice(), [single] if matches!(Width::of(single), Width::Word));
+    let is_word = matches!(call.types.as_slice(), [single] if matches!(KeyWidth::of(single), KeyWidth::U64));
     let hashers = types.iter().map(CityHasher::new).collect::<Result<Vec<_>>>()?;
     let read = move |arguments: &[ArrayRef]| {
         if is_word {
@@ -151,7 +151,7 @@ fn words(column: &ArrayRef) -> Result<ScalarBuffer<u64>> {
 }
 
 enum CityHasher {
-    /// Of so many bytes.
+    /// With its size in bytes.
     Number(usize),
     Bytes,
     Other(Codec),
@@ -159,10 +159,10 @@ enum CityHasher {
 
 impl CityHasher {
     fn new(data_type: &DataType) -> Result<Self> {
-        Ok(match (Width::of(data_type), data_type.fixed_size()) {
-            (Width::Word, Some(size)) => Self::Number(size),
+        Ok(match (KeyWidth::of(data_type), data_type.fixed_size()) {
+            (KeyWidth::U64, Some(size)) => Self::Number(size),
             _ if data_type.is_string() => Self::Bytes,
-            _ => Self::Other(Codec::of_bytes(data_type, Missing::Last)?),
+            _ => Self::Other(Codec::of_bytes(data_type, NullsOrder::Last)?),
         })
     }
 

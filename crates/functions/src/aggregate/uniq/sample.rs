@@ -1,14 +1,14 @@
-//! The sketch of `uniq`: the hashes that end in so many zero bits, as few as keep it small.
+//! The sketch of `uniq`: keeps the hashes that end in N zero bits, and raises N to stay small.
 
-use super::set::{Set, Word};
+use super::set::{IntHashSet, SetKey};
 use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::Summary;
 
-const MOST_HASHES: usize = 1 << 16;
+const MAX_HASHES: usize = 1 << 16;
 
 #[derive(Clone, Default)]
 pub(super) struct HashSample {
-    hashes: Set<u32>,
+    hashes: IntHashSet<u32>,
     zero_bits: u32,
 }
 
@@ -32,7 +32,7 @@ impl HashSample {
 
     #[cold]
     fn thin_to_fit(&mut self) {
-        while self.hashes.len() > MOST_HASHES {
+        while self.hashes.len() > MAX_HASHES {
             self.thin_to(self.zero_bits + 1);
         }
     }
@@ -59,7 +59,7 @@ impl Summary for HashSample {
     fn add(&mut self, hash: u32) {
         if hash.trailing_zeros() >= self.zero_bits {
             self.hashes.insert(hash);
-            if self.hashes.len() > MOST_HASHES {
+            if self.hashes.len() > MAX_HASHES {
                 self.thin_to_fit();
             }
         }

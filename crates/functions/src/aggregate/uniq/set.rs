@@ -7,7 +7,7 @@ use crate::aggregate::states::HeapSize;
 use crate::aggregate::summary::{Summary, halves, pair};
 use crate::columns::cpu::prefetch;
 
-pub(super) trait Word: ArrowNativeType + Eq {
+pub(super) trait SetKey: ArrowNativeType + Eq {
     /// The value, or for a wide one a digest of it.
     fn folded(self) -> u64;
 
@@ -16,7 +16,7 @@ pub(super) trait Word: ArrowNativeType + Eq {
     fn read(words: &[u64]) -> impl ExactSizeIterator<Item = Self>;
 }
 
-impl Word for u32 {
+impl SetKey for u32 {
     #[inline]
     fn folded(self) -> u64 {
         self.into()
@@ -31,7 +31,7 @@ impl Word for u32 {
     }
 }
 
-impl Word for u64 {
+impl SetKey for u64 {
     #[inline]
     fn folded(self) -> u64 {
         self
@@ -46,7 +46,7 @@ impl Word for u64 {
     }
 }
 
-impl Word for u128 {
+impl SetKey for u128 {
     #[inline]
     fn folded(self) -> u64 {
         let [high, low] = halves(self);
@@ -64,13 +64,13 @@ impl Word for u128 {
 
 /// Probes linearly, and is at most half full. A slot that holds zero is free.
 #[derive(Clone, Default)]
-pub(super) struct Set<T> {
+pub(super) struct IntHashSet<T> {
     slots: Box<[T]>,
     filled: usize,
     has_zero: bool,
 }
 
-impl<T: Word> Set<T> {
+impl<T: SetKey> IntHashSet<T> {
     pub fn len(&self) -> usize {
         self.filled + usize::from(self.has_zero)
     }
@@ -141,14 +141,14 @@ impl<T: Word> Set<T> {
     }
 }
 
-impl<T> HeapSize for Set<T> {
+impl<T> HeapSize for IntHashSet<T> {
     #[inline]
     fn heap_size(&self) -> usize {
         size_of_val(&*self.slots)
     }
 }
 
-impl<T: Word> Summary for Set<T> {
+impl<T: SetKey> Summary for IntHashSet<T> {
     type Item = T;
     type Output = u64;
 

@@ -36,7 +36,7 @@ fn scale(data_type: &DataType) -> u8 {
     }
 }
 
-fn most_digits(bytes: usize) -> u8 {
+fn max_digits(bytes: usize) -> u8 {
     match bytes {
         4 => 9,
         8 => 18,
@@ -48,7 +48,7 @@ fn result_type(operator: Operator, left: &DataType, right: &DataType) -> Result<
     if !left.is_decimal() || !right.is_decimal() {
         return Ok(if left.is_decimal() { left } else { right }.clone());
     }
-    let precision = most_digits(size(left).max(size(right)));
+    let precision = max_digits(size(left).max(size(right)));
     let scale = match operator {
         Operator::Plus | Operator::Minus => scale(left).max(scale(right)),
         Operator::Multiply => scale(left) + scale(right),
@@ -78,8 +78,8 @@ pub(super) fn compute(call: &Call, operator: Operator, result: DataType) -> Resu
     let arithmetic = Arithmetic {
         operator,
         factors: exponents.map(power_of_ten),
-        least: *range.start(),
-        greatest: *range.end(),
+        min: *range.start(),
+        max: *range.end(),
         checks_overflow: call.context.settings.decimal_check_overflow,
         gives_zero: call.name.ends_with("OrZero"),
     };
@@ -94,8 +94,8 @@ struct Arithmetic {
     operator: Operator,
     /// What brings each side to the scale at which it is needed.
     factors: [i128; 2],
-    least: i128,
-    greatest: i128,
+    min: i128,
+    max: i128,
     checks_overflow: bool,
     gives_zero: bool,
 }
@@ -135,7 +135,7 @@ impl Arithmetic {
             return Err(division_by_zero());
         }
         if overflows {
-            let unused_bits = self.greatest.leading_zeros() - 1;
+            let unused_bits = self.max.leading_zeros() - 1;
             units.iter_mut().for_each(|value| *value = *value << unused_bits >> unused_bits);
         }
         Ok(units)
@@ -144,7 +144,7 @@ impl Arithmetic {
     /// The same in 64 bits, which is several times as fast. `None` unless every step fits them.
     fn in_words(self, left: &Numbers<i128>, right: &Numbers<i128>) -> Option<Vec<i128>> {
         let [first, second] = self.factors.map(|factor| i64::try_from(factor).ok());
-        let (first, second) = first.zip(second).filter(|_| self.greatest >= i64::MAX.into())?;
+        let (first, second) = first.zip(second).filter(|_| self.max >= i64::MAX.into())?;
         let mut fails = false;
         let mut word = |(value, overflows): (i64, bool), wide: i128| {
             fails |= overflows | (i128::from(wide as i64) != wide);
@@ -174,7 +174,7 @@ impl Arithmetic {
 
     #[inline]
     fn fitting(self, (units, wrapped): (i128, bool), overflows: &mut bool) -> i128 {
-        *overflows |= wrapped | (units < self.least) | (units > self.greatest);
+        *overflows |= wrapped | (units < self.min) | (units > self.max);
         units
     }
 

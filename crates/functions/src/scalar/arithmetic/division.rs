@@ -76,7 +76,7 @@ pub(super) fn quotient(call: &Call, left: &DataType, right: &DataType) -> Result
     }
     // ClickHouse makes both sides signed if one is, without widening them.
     let working = [size(left), size(left).max(size(right))].map(|bytes| DataType::integer(is_signed, bytes));
-    let (to, least) = (result.clone(), *integer_range(&result).start());
+    let (to, min) = (result.clone(), *integer_range(&result).start());
     let kernel = Kernel::new(result, move |input| {
         let side = |index: usize| input.column(index).map(|values| recast(values, &working[index]));
         let input = Input::new(vec![side(0)?, side(1)?], input.rows());
@@ -89,7 +89,7 @@ pub(super) fn quotient(call: &Call, left: &DataType, right: &DataType) -> Result
         let dividends = input.numbers::<i128>(0)?;
         let quotients = try_numbers(input.rows(), |row| {
             let (dividend, divisor) = (dividends.get(row), divisors.get(row));
-            Ok(if check(dividend, divisor, least, gives_zero)? { (dividend / divisor) as u64 } else { 0 })
+            Ok(if check(dividend, divisor, min, gives_zero)? { (dividend / divisor) as u64 } else { 0 })
         });
         recast(&quotients?, &to)
     });
@@ -98,11 +98,11 @@ pub(super) fn quotient(call: &Call, left: &DataType, right: &DataType) -> Result
 
 /// Whether the division can be done. If not, that is an error unless the function gives zero.
 #[inline]
-fn check(dividend: i128, divisor: i128, least: i128, gives_zero: bool) -> Result<bool> {
+fn check(dividend: i128, divisor: i128, min: i128, gives_zero: bool) -> Result<bool> {
     match divisor {
         0 if !gives_zero => Err(division_by_zero()),
-        -1 if dividend == least && least < 0 && !gives_zero => Err(quotient_overflow()),
-        _ => Ok(divisor != 0 && !(divisor == -1 && dividend == least && least < 0)),
+        -1 if dividend == min && min < 0 && !gives_zero => Err(quotient_overflow()),
+        _ => Ok(divisor != 0 && !(divisor == -1 && dividend == min && min < 0)),
     }
 }
 
@@ -149,7 +149,7 @@ pub(super) fn remainder(
         true => DataType::integer(true, 2 * size(right)),
         false => DataType::integer(false, size(right)),
     };
-    let (to, least) = (result.clone(), *integer_range(left).start());
+    let (to, min) = (result.clone(), *integer_range(left).start());
     let kernel = Kernel::new(result, move |input| {
         let divisors = input.numbers::<i128>(1)?;
         if let Some(divisor) = positive_constant(&divisors).filter(|_| !(is_positive && is_signed)) {
@@ -160,7 +160,7 @@ pub(super) fn remainder(
         let dividends = input.numbers::<i128>(0)?;
         let remainders = try_numbers(input.rows(), |row| {
             let (dividend, divisor) = (dividends.get(row), divisors.get(row));
-            Ok(match check(dividend, divisor, least, gives_zero)? {
+            Ok(match check(dividend, divisor, min, gives_zero)? {
                 true if is_positive => dividend.rem_euclid(divisor) as u64,
                 true => (dividend % divisor) as u64,
                 false => 0,

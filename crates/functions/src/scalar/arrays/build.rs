@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef};
 use hothouse_core::{DataType, Result, bail, column, common_type, err};
 
-use crate::columns::{Input, Lists, Picks, check_size, joined, numbers, stored_as};
+use crate::columns::{Input, Lists, TakeIndices, check_size, joined, numbers, stored_as};
 use crate::scalar::cast::common_type_of;
 use crate::{Call, Cost, Function, Kernel, TypedExpr};
 
@@ -45,7 +45,7 @@ fn array(call: &Call) -> Result<TypedExpr> {
     }
     let kernel = Kernel::new(DataType::array(element.clone()), |input| {
         let (elements, starts) = joined(input.columns().iter().map(|column| column.values()))?;
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             picks.extend(
                 input.columns().iter().zip(&starts).map(|(column, start)| start + (row & column.mask())),
             );
@@ -70,13 +70,13 @@ fn range(call: &Call) -> Result<TypedExpr> {
     if arguments.len() == 2 {
         arguments.push(TypedExpr::literal(1u8)?);
     }
-    let most = call.context.settings.function_range_max_elements_in_block;
+    let max = call.context.settings.function_range_max_elements_in_block;
     let kernel =
-        Kernel::new(DataType::array(element.clone()), move |input| ranges(input, &element, most, is_count));
+        Kernel::new(DataType::array(element.clone()), move |input| ranges(input, &element, max, is_count));
     call.apply(kernel.costing(Cost::Fallible), arguments)
 }
 
-fn ranges(input: &Input, element: &DataType, most: u64, is_count: bool) -> Result<ArrayRef> {
+fn ranges(input: &Input, element: &DataType, max: u64, is_count: bool) -> Result<ArrayRef> {
     if (0..3).any(|index| input.nulls(index).is_some()) {
         bail!(BadArguments, "An argument of function range is NULL");
     }
@@ -91,10 +91,10 @@ fn ranges(input: &Input, element: &DataType, most: u64, is_count: bool) -> Resul
     };
     let lengths = (0..input.rows()).map(length).collect::<Result<Vec<_>>>()?;
     let total: u128 = lengths.iter().sum();
-    if total > most.into() {
+    if total > max.into() {
         bail!(
             ArgumentOutOfBound,
-            "A call to function range would produce {total} array elements, more than the allowed {most}"
+            "A call to function range would produce {total} array elements, more than the allowed {max}"
         );
     }
     check_size(total, size_of::<u64>())?;
@@ -108,8 +108,8 @@ fn ranges(input: &Input, element: &DataType, most: u64, is_count: bool) -> Resul
 
 /// The length of an array that an argument asks for.
 pub(super) fn wanted_length(length: i128) -> Result<usize> {
-    const LONGEST: i128 = 1_000_000_000;
-    if !(0..=LONGEST).contains(&length) {
+    const MAX_LENGTH: i128 = 1_000_000_000;
+    if !(0..=MAX_LENGTH).contains(&length) {
         bail!(TooLargeArraySize, "An array cannot have {length} elements");
     }
     Ok(length as usize)
@@ -119,7 +119,7 @@ fn with_constant(call: &Call) -> Result<TypedExpr> {
     call.expect_native_number(0)?;
     let kernel = Kernel::new(DataType::array(call.data_type(1).clone()), |input| {
         let (lengths, value) = (input.numbers::<i128>(0)?, input.column(1));
-        Picks::collect(input.rows(), |row, picks| {
+        TakeIndices::collect(input.rows(), |row, picks| {
             picks.repeat(row & value.mask(), wanted_length(lengths.get(row))?)
         })?
         .take(value.values())

@@ -8,9 +8,9 @@ use hothouse_core::{DataType, Result, column};
 
 use super::access::elements_or_default;
 use super::build::parallel_arrays;
-use crate::columns::{Lists, Picks, converted, gather, numbers, stored_as};
+use crate::columns::{Lists, TakeIndices, converted, gather, numbers, stored_as};
 use crate::kernel::cost_of;
-use crate::lambda::Body;
+use crate::lambda::LambdaBody;
 use crate::{Call, Cost, Function, Kernel, TypedExpr};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
@@ -60,8 +60,8 @@ impl Mapped {
     }
 
     /// For each array, the elements at the positions that `pick` adds.
-    pub fn pick(&self, mut pick: impl FnMut(Range<usize>, &mut Picks)) -> Result<ArrayRef> {
-        let picks = Picks::collect(self.arrays.offsets.len() - 1, |row, picks| {
+    pub fn pick(&self, mut pick: impl FnMut(Range<usize>, &mut TakeIndices)) -> Result<ArrayRef> {
+        let picks = TakeIndices::collect(self.arrays.offsets.len() - 1, |row, picks| {
             pick(self.arrays.range(row), picks);
             Ok(())
         });
@@ -93,7 +93,7 @@ pub(crate) fn over_elements(
             finish(&Mapped { values: arrays.elements.clone(), arrays })
         });
     };
-    let (body, captures) = Body::new(lambda)?;
+    let (body, captures) = LambdaBody::new(lambda)?;
     let (expr, count, takes_fields) =
         (body.expr().clone(), call.count(), lambda.parameters.len() > call.count());
     let kernel = Kernel::new(result, move |input| {

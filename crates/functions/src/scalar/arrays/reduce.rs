@@ -9,7 +9,7 @@ use super::access::elements_or_default;
 use super::build::parallel_arrays;
 use super::higher_order::{Mapped, expect_lambda, higher_order, mapped_type, over_elements};
 use crate::columns::{Number, comparator, converted, gather, joined, numbers, stored_as};
-use crate::lambda::Body;
+use crate::lambda::LambdaBody;
 use crate::scalar::cast::power_of_ten;
 use crate::{Call, Cost, Function, Kernel, TypedExpr};
 
@@ -167,7 +167,7 @@ fn fold(call: &Call) -> Result<TypedExpr> {
     else {
         bail!(TypeMismatch, "The lambda of arrayFold must give the type of the accumulator, {result}");
     };
-    let (body, captures) = Body::new(lambda)?;
+    let (body, captures) = LambdaBody::new(lambda)?;
     let (expr, cancellation) = (body.expr().clone(), call.context.cancellation.clone());
     let kernel = Kernel::new(result, move |input| {
         let arrays = parallel_arrays(input, count)?;

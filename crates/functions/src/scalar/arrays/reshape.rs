@@ -8,7 +8,7 @@ use hothouse_core::{DataType, Result, column, common_type};
 use rand::seq::SliceRandom;
 
 use super::build::wanted_length;
-use crate::columns::{Input, Lists, Picks, joined};
+use crate::columns::{Input, Lists, TakeIndices, joined};
 use crate::{Call, Cost, Function, Kernel, TypedExpr};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
@@ -64,11 +64,11 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ),
 ];
 
-fn rearrange(call: &Call, pick: fn(Range<usize>, &mut Picks)) -> Result<TypedExpr> {
+fn rearrange(call: &Call, pick: fn(Range<usize>, &mut TakeIndices)) -> Result<TypedExpr> {
     call.expect_array(0)?;
     call.kernel(call.data_type(0).clone(), move |input| {
         let arrays = input.lists(0)?;
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             pick(arrays.range(row), picks);
             Ok(())
         });
@@ -81,7 +81,7 @@ fn rotate(call: &Call) -> Result<TypedExpr> {
     let direction = if call.name.ends_with("Left") { 1 } else { -1 };
     call.kernel(call.data_type(0).clone(), move |input| {
         let (arrays, steps) = (input.lists(0)?, input.numbers::<i128>(1)?);
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             let range = arrays.range(row);
             let steps = (direction * steps.get(row)).checked_rem_euclid(range.len() as i128).unwrap_or(0);
             picks.extend(range);
@@ -103,7 +103,7 @@ pub(crate) fn concat_containers(call: &Call) -> Result<TypedExpr> {
     let kernel = Kernel::new(result.clone(), |input| {
         let parts = (0..input.columns().len()).map(|index| input.lists(index)).collect::<Result<Vec<_>>>()?;
         let (elements, starts) = joined(parts.iter().map(|part| &part.elements))?;
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             parts
                 .iter()
                 .zip(&starts)
@@ -137,7 +137,7 @@ fn slice(call: &Call) -> Result<TypedExpr> {
     }
     call.kernel(call.data_type(0).clone(), |input| {
         let (arrays, offsets, lengths) = (input.lists(0)?, optional(input, 1)?, optional(input, 2)?);
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             let range = arrays.range(row);
             let size = range.len() as i128;
             let start = match offsets(row).unwrap_or(1) {
@@ -184,7 +184,7 @@ fn resize(call: &Call) -> Result<TypedExpr> {
     let kernel = Kernel::new(result, |input| {
         let (arrays, sizes, filler) = (input.lists(0)?, input.numbers::<i64>(1)?, input.column(2));
         let (elements, starts) = joined([&arrays.elements, filler.values()])?;
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             let (range, size) = (arrays.range(row), wanted_length(sizes.get(row).unsigned_abs().into())?);
             let (kept, filler) = (size.min(range.len()), starts[1] + (row & filler.mask()));
             if sizes.get(row) < 0 {
@@ -224,7 +224,7 @@ fn shift(call: &Call) -> Result<TypedExpr> {
     let kernel = Kernel::new(call.data_type(0).clone(), move |input| {
         let (arrays, steps, filler) = (input.lists(0)?, input.numbers::<i128>(1)?, input.column(2));
         let (elements, starts) = joined([&arrays.elements, filler.values()])?;
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             let range = arrays.range(row);
             let source = |at| {
                 usize::try_from(at as i128 + direction * steps.get(row)).ok().filter(|at| range.contains(at))

@@ -14,12 +14,12 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         .sees_nulls()
         .drops_low_cardinality(),
     Function::new("indexOf", (2, 2), "The position of an element, or 0.", |call| {
-        search(call, Wanted::Position)
+        search(call, SearchResult::Position)
     })
     .sees_nulls()
     .drops_low_cardinality(),
     Function::new("countEqual", (2, 2), "How often an array has an element.", |call| {
-        search(call, Wanted::Count)
+        search(call, SearchResult::Count)
     })
     .sees_nulls()
     .drops_low_cardinality(),
@@ -46,7 +46,7 @@ pub(crate) fn equality(data_type: &DataType, left: &ArrayRef, right: &ArrayRef) 
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Wanted {
+enum SearchResult {
     Presence,
     Position,
     Count,
@@ -70,16 +70,16 @@ fn has(call: &Call) -> Result<TypedExpr> {
         {
             in_set("in", needle, &Lists::of(&constant)?.elements, element, call.context)
         }
-        _ => search(call, Wanted::Presence),
+        _ => search(call, SearchResult::Presence),
     }
 }
 
-fn search(call: &Call, wanted: Wanted) -> Result<TypedExpr> {
+fn search(call: &Call, wanted: SearchResult) -> Result<TypedExpr> {
     let shared = comparable_type(call.expect_array(0)?, call.data_type(1)).or_else(|error| {
         // No array is NULL, but one may still be looked for among arrays.
         if call.data_type(1).is_null() { Ok(DataType::null()) } else { Err(error) }
     })?;
-    let result = if wanted == Wanted::Presence { DataType::UInt8 } else { DataType::UInt64 };
+    let result = if wanted == SearchResult::Presence { DataType::UInt8 } else { DataType::UInt64 };
     if shared.is_null() && call.expect_array(0)?.is_composite() {
         return TypedExpr::default_of(result);
     }
@@ -91,7 +91,7 @@ fn search(call: &Call, wanted: Wanted) -> Result<TypedExpr> {
             check_before(arrays.range(row).len())?;
             let mut matches = arrays.range(row).map(|at| equal(at, row & needles.mask()));
             Ok(match wanted {
-                Wanted::Count => matches.filter(|is_match| *is_match).count(),
+                SearchResult::Count => matches.filter(|is_match| *is_match).count(),
                 _ => matches.position(|is_match| is_match).map_or(0, |at| at + 1),
             } as u64)
         };
@@ -100,7 +100,7 @@ fn search(call: &Call, wanted: Wanted) -> Result<TypedExpr> {
         Ok(counts)
     };
     let kernel = match wanted {
-        Wanted::Presence => {
+        SearchResult::Presence => {
             Kernel::predicate(move |input| counts(input).map(|found| bits(found.len(), |row| found[row] > 0)))
         }
         _ => Kernel::new(result, move |input| counts(input).map(numbers)),

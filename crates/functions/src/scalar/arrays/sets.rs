@@ -8,7 +8,7 @@ use hothouse_core::{DataType, Result, bail, common_type};
 
 use super::build::parallel_arrays;
 use super::higher_order::{higher_order, mapped_type, over_elements};
-use crate::columns::{Keys, Picks, comparator, numbers};
+use crate::columns::{RowKeys, TakeIndices, comparator, numbers};
 use crate::scalar::cast::{Conversion, Mode};
 use crate::{Call, Function, Kernel, Lambda, TypedExpr, call_with_lambda};
 
@@ -67,8 +67,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
 pub(crate) fn sort(call: &Call) -> Result<TypedExpr> {
     let (key, descends) = (mapped_type(call)?, call.name.contains("Reverse"));
     over_elements(call, call.data_type(0).clone(), move |mapped| {
-        let unusual = if descends { Ordering::Less } else { Ordering::Greater };
-        let compare = comparator(&key, &mapped.values, &mapped.values, unusual)?;
+        let nan_direction = if descends { Ordering::Less } else { Ordering::Greater };
+        let compare = comparator(&key, &mapped.values, &mapped.values, nan_direction)?;
         mapped.pick(|range, picks| {
             picks.extend(range);
             picks.current().sort_by(|&a, &b| {
@@ -82,7 +82,7 @@ fn compact(call: &Call) -> Result<TypedExpr> {
     let key = mapped_type(call)?;
     over_elements(call, call.data_type(0).clone(), move |mapped| {
         let compare = comparator(&key, &mapped.values, &mapped.values, Ordering::Greater)?;
-        let floats = key.is_float().then(|| Keys::of(&mapped.values)).transpose()?;
+        let floats = key.is_float().then(|| RowKeys::of(&mapped.values)).transpose()?;
         let differs = |at: usize| {
             floats
                 .as_ref()
@@ -95,9 +95,9 @@ fn compact(call: &Call) -> Result<TypedExpr> {
 fn distinct(call: &Call) -> Result<TypedExpr> {
     call.kernel(DataType::array(call.expect_array(0)?.without_nullable()), |input| {
         let arrays = input.lists(0)?;
-        let (keys, nulls) = (Keys::of(&arrays.elements)?, arrays.elements.logical_nulls());
+        let (keys, nulls) = (RowKeys::of(&arrays.elements)?, arrays.elements.logical_nulls());
         let mut seen = HashSet::default();
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             seen.clear();
             let present =
                 arrays.range(row).filter(|&at| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(at)));
@@ -113,7 +113,7 @@ fn count_occurrences(call: &Call) -> Result<TypedExpr> {
     let (is_total, is_dense) = (call.name == "arrayUniq", call.name.ends_with("Dense"));
     call.kernel(if is_total { DataType::UInt32 } else { DataType::array(DataType::UInt32) }, move |input| {
         let arrays = parallel_arrays(input, input.columns().len())?;
-        let keys = Keys::new(&arrays.iter().map(|array| array.elements.clone()).collect::<Vec<_>>())?;
+        let keys = RowKeys::new(&arrays.iter().map(|array| array.elements.clone()).collect::<Vec<_>>())?;
         let (mut seen, mut results) = (HashMap::<&[u8], u32>::default(), Vec::new());
         for range in arrays[0].ranges() {
             seen.clear();
@@ -186,9 +186,9 @@ fn intersect(call: &Call) -> Result<TypedExpr> {
             // ClickHouse casts the floats to integers, which fails for NaN and the infinities.
             arrays.iter().try_for_each(|array| to_integers.run(&array.elements).map(drop))?;
         }
-        let keys = arrays.iter().map(|array| Keys::of(&array.elements)).collect::<Result<Vec<_>>>()?;
+        let keys = arrays.iter().map(|array| RowKeys::of(&array.elements)).collect::<Result<Vec<_>>>()?;
         let mut found_in = HashMap::<&[u8], usize>::default();
-        let picks = Picks::collect(input.rows(), |row, picks| {
+        let picks = TakeIndices::collect(input.rows(), |row, picks| {
             found_in.clear();
             for (index, (array, keys)) in arrays.iter().zip(&keys).enumerate() {
                 for at in array.range(row) {

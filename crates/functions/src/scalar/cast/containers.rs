@@ -4,11 +4,11 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::NullBuffer;
 use hothouse_core::{DataType, ErrorCode, Result, TupleType, bail, column};
 
-use super::{Conversion, Mode, Request};
+use super::{CastRequest, Conversion, Mode};
 use crate::Cost;
 use crate::columns::{Lists, with_nulls};
 
-pub(super) fn plan(request: &Request) -> Result<Conversion> {
+pub(super) fn plan(request: &CastRequest) -> Result<Conversion> {
     let mismatch = || request.refusal(ErrorCode::TypeMismatch);
     match (&request.from, &request.to) {
         (DataType::Tuple(from), DataType::Tuple(to)) => between_tuples(from, to, request),
@@ -43,7 +43,7 @@ pub(super) fn plan(request: &Request) -> Result<Conversion> {
 }
 
 /// By name if the tuples have a name in common, and otherwise by position.
-fn between_tuples(from: &TupleType, to: &TupleType, request: &Request) -> Result<Conversion> {
+fn between_tuples(from: &TupleType, to: &TupleType, request: &CastRequest) -> Result<Conversion> {
     let by_name: Vec<_> = to.names.iter().flatten().map(|name| from.position(name)).collect();
     let sources = match by_name.iter().any(Option::is_some) {
         true => by_name,

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use hothouse_core::{DataType, Result, Value, bail};
 
-use super::{Mode, Request, cast, convert, text};
+use super::{CastRequest, Mode, cast, convert, text};
 use crate::{Call, Function, TypedExpr};
 
 /// Declares `to<Type>` with its three suffixes, and then `$others`.
 macro_rules! conversions {
-    ($($name:literal $fewest:literal..=$most:literal),+; $($interval:literal),+; $($others:expr,)+) => {&[
+    ($($name:literal $min:literal..=$max:literal),+; $($interval:literal),+; $($others:expr,)+) => {&[
         $(
-            Function::new(concat!("to", $name), ($fewest, $most), concat!("Converts to ", $name, "."), to_type)
+            Function::new(concat!("to", $name), ($min, $max), concat!("Converts to ", $name, "."), to_type)
                 .sees_nulls(),
-            Function::new(concat!("to", $name, "OrNull"), (1, $most),
+            Function::new(concat!("to", $name, "OrNull"), (1, $max),
                 concat!("Parses a string as ", $name, ", or gives NULL."), to_type_or_null),
-            Function::new(concat!("to", $name, "OrZero"), (1, $most),
+            Function::new(concat!("to", $name, "OrZero"), (1, $max),
                 concat!("Parses a string as ", $name, ", or gives zero."), to_type_or_zero),
-            Function::new(concat!("to", $name, "OrDefault"), ($fewest, $most + 1),
+            Function::new(concat!("to", $name, "OrDefault"), ($min, $max + 1),
                 concat!("Converts to ", $name, " exactly, or gives the last argument or zero."), to_type_or_default)
                 .sees_nulls(),
         )+
@@ -54,11 +54,11 @@ pub(crate) const FUNCTIONS: &[Function] = conversions! {
 
 const fn cast_function(
     name: &'static str,
-    most: usize,
+    max: usize,
     description: &'static str,
     bind: crate::registry::Bind,
 ) -> Function {
-    Function::new(name, (2, most), description, bind).sees_nulls().sees_low_cardinality()
+    Function::new(name, (2, max), description, bind).sees_nulls().sees_low_cardinality()
 }
 
 fn named_type(call: &Call) -> Result<DataType> {
@@ -84,7 +84,7 @@ fn accurate_or_null(call: &Call, to: &DataType) -> Result<TypedExpr> {
     if !to.nullable().is_nullable() {
         bail!(IllegalTypeOfArgument, "Function {} cannot give {to}, which is never NULL", call.name);
     }
-    // ClickHouse has no gentle way from a decimal to an integer.
+    // ClickHouse has no OrDefault conversion from a decimal to an integer.
     let mode = if call.data_type(0).base().is_decimal() && to.base().is_integer() {
         Mode::Accurate
     } else {
@@ -212,8 +212,8 @@ fn to_type_or_null(call: &Call) -> Result<TypedExpr> {
     call.expect_string(0)?;
     let to = data_type.nullable();
     let context = Arc::new(call.context.clone());
-    let request = Request { from, to: data_type, mode: Mode::Plain, may_give_null: true, context };
-    text::parse_plainly(request).lower(call.name, source, &to, call.context)
+    let request = CastRequest { from, to: data_type, mode: Mode::Plain, may_give_null: true, context };
+    text::parse_basic(request).lower(call.name, source, &to, call.context)
 }
 
 fn to_type_or_zero(call: &Call) -> Result<TypedExpr> {

@@ -24,7 +24,7 @@ use crate::{Call, Cost, FunctionContext, Kernel, TypedExpr};
 
 /// Converts as CAST does.
 pub fn cast(value: TypedExpr, to: &DataType, context: &FunctionContext) -> Result<TypedExpr> {
-    let context = context.entering(std::slice::from_ref(&value), || Ok(crate::Entry::Cast(to.clone())))?;
+    let context = context.with_origin(std::slice::from_ref(&value), || Ok(crate::Entry::Cast(to.clone())))?;
     convert(value, to, Mode::Plain, &context)
 }
 
@@ -105,7 +105,7 @@ impl Conversion {
         if *from.base() == DataType::Nothing {
             return Self::from_nothing(from, to);
         }
-        let request = Request {
+        let request = CastRequest {
             from: from.base().clone(),
             to: to.base().clone(),
             mode,
@@ -189,7 +189,7 @@ pub(crate) fn assume_not_null(value: TypedExpr, context: &FunctionContext) -> Re
 
 /// A conversion between two types that have neither `Nullable` nor `LowCardinality` at the top.
 #[derive(Clone)]
-struct Request {
+struct CastRequest {
     from: DataType,
     to: DataType,
     mode: Mode,
@@ -198,7 +198,7 @@ struct Request {
     context: Arc<FunctionContext>,
 }
 
-impl Request {
+impl CastRequest {
     fn plan(self) -> Result<Conversion> {
         match (&self.from, &self.to) {
             (from, to) if from == to => Ok(Conversion::SAME),

@@ -6,11 +6,11 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use hothouse_core::{DataType, EnumType, Error, ErrorCode, IntervalKind, Result, bail};
 
-use super::{Conversion, Mode, Request, text};
+use super::{CastRequest, Conversion, Mode, text};
 use crate::Cost;
 use crate::columns::{Number, converted, fixed_strings, numbers, recast, stored_as, with_nulls};
 
-pub(super) fn plan(request: Request) -> Result<Conversion> {
+pub(super) fn plan(request: CastRequest) -> Result<Conversion> {
     let (from, to) = (&request.from, &request.to);
     let is_native = |side: &DataType| side.is_integer() || side.is_float();
     let is_plain = is_plain_number(from);
@@ -56,7 +56,7 @@ pub(crate) fn power_of_ten(exponent: u8) -> i128 {
     10i128.saturating_pow(exponent.into())
 }
 
-/// The values of the integer in which a type is stored in memory.
+/// The range of the integer type that stores `data_type`.
 pub(crate) fn integer_range(data_type: &DataType) -> RangeInclusive<i128> {
     let form = data_type.to_arrow();
     let unused_bits = 128 - 8 * form.primitive_width().unwrap_or(16) as u32;
@@ -81,12 +81,12 @@ pub(super) fn wrapping(from: &DataType, to: &DataType) -> Conversion {
     Conversion::new(Cost::Cheap, move |values| recast(values, &to))
 }
 
-/// `values` as `result`, which was computed without regard to NULL.
+/// `result`, with the NULLs of `values`.
 pub(super) fn keeping_nulls(values: &ArrayRef, result: ArrayRef) -> Result<ArrayRef> {
     values.nulls().map_or(Ok(result.clone()), |nulls| with_nulls(&result, nulls))
 }
 
-impl Request {
+impl CastRequest {
     /// Converts by way of two working types. Where `convert` gives `None`, the row is error `code`.
     pub(super) fn each<F: Number, T: Number>(
         self,
@@ -128,7 +128,7 @@ impl Request {
     }
 }
 
-fn native(request: Request) -> Conversion {
+fn native(request: CastRequest) -> Conversion {
     let (from, to) = (&request.from, &request.to);
     let is_checked = request.mode != Mode::Plain && from.is_number();
     let (range, is_single) = (integer_range(to), *to == DataType::Float32);
@@ -151,7 +151,7 @@ fn native(request: Request) -> Conversion {
     }
 }
 
-fn from_decimal(request: Request) -> Conversion {
+fn from_decimal(request: CastRequest) -> Conversion {
     let (unit, to) = (power_of_ten(scale_of(&request.from).unwrap_or(0)), request.to.clone());
     if to.is_float() {
         return Conversion::new(Cost::Cheap, move |values| {
@@ -165,7 +165,7 @@ fn from_decimal(request: Request) -> Conversion {
     })
 }
 
-fn to_decimal(request: Request) -> Conversion {
+fn to_decimal(request: CastRequest) -> Conversion {
     let (old, new) = (scale_of(&request.from).unwrap_or(0), scale_of(&request.to).unwrap_or(0));
     let (range, factor) = (decimal_range(&request.to), power_of_ten(new.abs_diff(old)));
     if request.from.is_float() {
@@ -210,19 +210,19 @@ fn check_members_stay(old: &EnumType, new: &EnumType) -> Result<()> {
     Ok(())
 }
 
-fn to_enum(request: Request) -> Conversion {
+fn to_enum(request: CastRequest) -> Conversion {
     let to = request.to.clone();
     let mode = if request.mode == Mode::Plain { Mode::Accurate } else { request.mode };
     let storage = DataType::integer(true, to.fixed_size().unwrap_or(2));
-    let in_range = native(Request { to: storage.clone(), mode, ..request.clone() });
+    let in_range = native(CastRequest { to: storage.clone(), mode, ..request.clone() });
     in_range.then(
-        Request { from: storage, ..request }.each(ErrorCode::UnknownElementOfEnum, move |number: i16| {
+        CastRequest { from: storage, ..request }.each(ErrorCode::UnknownElementOfEnum, move |number: i16| {
             to.as_enum()?.name_of(number).map(|_| number)
         }),
     )
 }
 
-fn between_intervals(old: IntervalKind, new: IntervalKind, request: Request) -> Conversion {
+fn between_intervals(old: IntervalKind, new: IntervalKind, request: CastRequest) -> Conversion {
     const SECOND: i128 = 1_000_000_000;
     const MONTH: i128 = 2_629_746 * SECOND;
     /// In the order of the kinds; months and longer are averages.
@@ -255,7 +255,7 @@ fn map_to_ipv6(values: &ArrayRef) -> Result<ArrayRef> {
     keeping_nulls(values, mapped?)
 }
 
-fn from_ipv6(request: Request) -> Conversion {
+fn from_ipv6(request: CastRequest) -> Conversion {
     Conversion::new(Cost::Fallible, move |values| {
         let bytes = values.as_fixed_size_binary();
         let address =

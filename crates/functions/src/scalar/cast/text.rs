@@ -8,22 +8,22 @@ use hothouse_formats::FormatOptions;
 use hothouse_formats::text::{ColumnBuilder, parse_float, parse_integer, to_strings};
 
 use super::numbers::keeping_nulls;
-use super::{Conversion, Mode, Request, integer_range};
+use super::{CastRequest, Conversion, Mode, integer_range};
 use crate::columns::{Strings, StringsBuilder, fixed_strings, optional_numbers, recast, strings, with_nulls};
 use crate::scalar::without_padding;
 use crate::{Cost, FunctionContext, TypedExpr};
 
-fn options(request: &Request) -> FormatOptions {
+fn options(request: &CastRequest) -> FormatOptions {
     FormatOptions::for_casts(request.context.settings.clone(), request.context.time_zone)
 }
 
-/// The first of some values, for an error message.
-pub(super) fn shown(request: &Request, values: &ArrayRef) -> String {
+/// The first value as text, for an error message.
+pub(super) fn shown(request: &CastRequest, values: &ArrayRef) -> String {
     let text = to_strings(&request.from, values, &options(request));
     Strings::of(&text).map(|text| String::from_utf8_lossy(text.get(0)).into_owned()).unwrap_or_default()
 }
 
-pub(super) fn to_string(request: Request) -> Conversion {
+pub(super) fn to_string(request: CastRequest) -> Conversion {
     let options = options(&request);
     Conversion::new(Cost::Costly, move |values| {
         if !request.from.is_string() {
@@ -50,7 +50,7 @@ pub(crate) fn with_padding(value: TypedExpr, context: &FunctionContext) -> Resul
     Conversion::new(Cost::Costly, copy).lower("withPadding", value, &to, context)
 }
 
-pub(super) fn to_fixed_string(length: usize, request: Request) -> Result<Conversion> {
+pub(super) fn to_fixed_string(length: usize, request: CastRequest) -> Result<Conversion> {
     let text = match &request.from {
         from if from.is_string() => Conversion::SAME,
         DataType::Bool | DataType::Enum8(_) | DataType::Enum16(_) => to_string(request.clone()),
@@ -74,22 +74,22 @@ pub(super) fn to_fixed_string(length: usize, request: Request) -> Result<Convers
     })))
 }
 
-pub(super) fn parse(request: Request) -> Conversion {
+pub(super) fn parse(request: CastRequest) -> Conversion {
     let options = options(&request);
     parse_with(request, options)
 }
 
 /// As the `OrNull` and `OrZero` functions parse: times must have their plain spelling.
-pub(super) fn parse_plainly(request: Request) -> Conversion {
+pub(super) fn parse_basic(request: CastRequest) -> Conversion {
     let options = FormatOptions { date_time_input: DateTimeInputFormat::Basic, ..options(&request) };
     parse_with(request, options)
 }
 
-fn parse_with(request: Request, options: FormatOptions) -> Conversion {
+fn parse_with(request: CastRequest, options: FormatOptions) -> Conversion {
     let to = match request.to {
         // The digits need fit only the width in which the decimal is stored.
         DataType::Decimal { precision, scale } => DataType::Decimal {
-            precision: [9, 18].into_iter().find(|most| precision <= *most).unwrap_or(38),
+            precision: [9, 18].into_iter().find(|max| precision <= *max).unwrap_or(38),
             scale,
         },
         ref other => other.clone(),
@@ -164,9 +164,9 @@ fn parse_numbers_or_null<'a>(
 
 /// ClickHouse reads as much as it can, so a good start with a bad end has a code of its own.
 fn failure_code(to: &DataType, text: &[u8], error: &Error, options: &FormatOptions) -> ErrorCode {
-    const LONGEST_START: usize = 45;
+    const MAX_PREFIX_LENGTH: usize = 45;
     let starts_well = || {
-        (1..text.len().min(LONGEST_START))
+        (1..text.len().min(MAX_PREFIX_LENGTH))
             .any(|end| ColumnBuilder::new(to, options).parse(&text[..end]).is_ok())
     };
     let is_signed = matches!(text, [b'+' | b'-', ..]);

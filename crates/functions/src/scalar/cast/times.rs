@@ -3,7 +3,7 @@
 use hothouse_core::{DataType, ErrorCode, Result, TimeZone, ZoneCursor};
 
 use super::numbers::{is_plain_number, keeping_nulls, scale_of, wrapping};
-use super::{Conversion, Mode, Request, power_of_ten};
+use super::{CastRequest, Conversion, Mode, power_of_ten};
 use crate::Cost;
 use crate::columns::{converted, stored_as};
 
@@ -13,7 +13,7 @@ const FIRST_DAY: i64 = -719_528;
 const LAST_DAY: i64 = 2_932_896;
 const LAST_SECOND: i64 = (LAST_DAY + 1) * DAY - 1;
 
-pub(super) fn plan(request: Request) -> Result<Conversion> {
+pub(super) fn plan(request: CastRequest) -> Result<Conversion> {
     let (from, to) = (&request.from, &request.to);
     let zone = from.time_zone().or(to.time_zone()).unwrap_or(request.context.time_zone);
     let unit = power_of_ten(scale_of(from).unwrap_or(0)) as i64;
@@ -78,41 +78,43 @@ fn zoned(
 }
 
 /// A small number counts days if the target is a date. Any other counts seconds.
-fn from_number(zone: TimeZone, request: Request) -> Conversion {
+fn from_number(zone: TimeZone, request: CastRequest) -> Conversion {
     let to = request.to.clone();
-    let (least, greatest) = match to {
+    let (min, max) = match to {
         DataType::Date32 => (FIRST_DAY, LAST_SECOND),
         _ => (0, u32::MAX.into()),
     };
     let is_checked = request.mode != Mode::Plain;
     let refuses_infinity = to != DataType::Date32;
     let is_always_valid = !is_checked && !request.from.is_float();
-    let mut in_range =
-        Request { to: DataType::Int64, ..request }.each(ErrorCode::CannotConvertType, move |value: f64| {
-            let whole = if value.is_nan() { least } else { (value as i64).clamp(least, greatest) };
+    let mut in_range = CastRequest { to: DataType::Int64, ..request }.each(
+        ErrorCode::CannotConvertType,
+        move |value: f64| {
+            let whole = if value.is_nan() { min } else { (value as i64).clamp(min, max) };
             let is_refused =
                 (refuses_infinity && !value.is_finite()) || (is_checked && whole as f64 != value.trunc());
             (!is_refused).then_some(whole)
-        });
+        },
+    );
     if is_always_valid {
         in_range.cost = Cost::Cheap;
     }
-    let most_days = match to {
+    let max_days = match to {
         DataType::Date => u16::MAX.into(),
         DataType::Date32 => LAST_DAY,
         _ => i64::MAX,
     };
     in_range.then(zoned(&to, zone, move |zone, number| {
-        if number <= most_days { number } else { local_day(zone, number).min(LAST_DAY) }
+        if number <= max_days { number } else { local_day(zone, number).min(LAST_DAY) }
     }))
 }
 
 /// Saturates at the years 0 and 9999, or sooner if the scale leaves no room.
-fn to_ticks(scale: u8, zone: TimeZone, request: Request) -> Result<Conversion> {
+fn to_ticks(scale: u8, zone: TimeZone, request: CastRequest) -> Result<Conversion> {
     let (from, unit) = (&request.from, power_of_ten(scale));
-    let least = (i128::from(FIRST_DAY * DAY) * unit).max(i64::MIN.into());
-    let greatest = (i128::from(LAST_SECOND + 1) * unit - 1).min(i64::MAX.into());
-    let clamped = move |ticks: i128| Some(ticks.clamp(least, greatest) as i64);
+    let min = (i128::from(FIRST_DAY * DAY) * unit).max(i64::MIN.into());
+    let max = (i128::from(LAST_SECOND + 1) * unit - 1).min(i64::MAX.into());
+    let clamped = move |ticks: i128| Some(ticks.clamp(min, max) as i64);
     let old_scale = scale_of(from).unwrap_or(0);
     let to_seconds = match from {
         DataType::DateTime64 { .. } if old_scale == scale => return Ok(Conversion::SAME),

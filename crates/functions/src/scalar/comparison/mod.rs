@@ -180,9 +180,9 @@ pub(super) fn parse_constant(call: &Call, text: &TypedExpr, to: &DataType) -> Re
         let number = Value::Decimal { units: parse_integer(bytes).ok_or_else(mismatch)?, scale: 0 };
         return TypedExpr::literal(number);
     }
-    const LONGEST_DATE: usize = "2000-01-01".len();
+    const MAX_DATE_LENGTH: usize = "2000-01-01".len();
     match cast(text.clone(), to, call.context) {
-        Ok(_) if to.is_date() && without_padding(bytes).len() > LONGEST_DATE => Err(mismatch()),
+        Ok(_) if to.is_date() && without_padding(bytes).len() > MAX_DATE_LENGTH => Err(mismatch()),
         Err(error) if error.code() == ErrorCode::CannotParseText => Err(mismatch()),
         parsed => parsed,
     }

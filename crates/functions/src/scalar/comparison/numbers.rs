@@ -70,8 +70,8 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
     }
 }
 
-/// A decimal meets a float as a float. That keeps its order, so a constant can go the other way instead: to
-/// the greatest units that convert to no more than it, with whether they convert to just that.
+/// A decimal is compared with a float as a float. That conversion keeps the order, so a float constant can
+/// become a decimal instead: the largest whose float is not above it. Also tells whether the two are equal.
 fn decimal_below_float(Comparison { left, right, .. }: &Comparison) -> Option<(i128, bool)> {
     /// Below this, different units convert to different floats.
     const LIMIT: f64 = (1u64 << 50) as f64;

@@ -1,6 +1,6 @@
 //! Runs a kernel on a few rows at a time where they hold very long strings, so that it can be cancelled.
 //!
-//! Rows can share one string, or have it as a constant. Their memory then says nothing of the work.
+//! Many rows can share one string, so a batch that takes little memory can still take long to process.
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::Result;
@@ -8,9 +8,9 @@ use hothouse_core::sharing::Allocations;
 
 use super::{Input, check_cancelled, check_size, joined};
 
-const PIECE_BYTES: u64 = 256 << 20;
+const CHUNK_BYTES: u64 = 256 << 20;
 
-pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>) -> Result<ArrayRef> {
+pub(crate) fn in_chunks(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>) -> Result<ArrayRef> {
     let strings = || {
         let columns = input.columns().iter();
         let strings = columns.filter_map(|column| Some((column.values().as_binary_view_opt()?, column)));
@@ -20,7 +20,7 @@ pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
         let bytes: u64 = strings.lengths().map(u64::from).sum();
         if column.is_constant() { bytes * input.rows() as u64 } else { bytes }
     });
-    if input.rows() == 1 || total.sum::<u64>() <= PIECE_BYTES {
+    if input.rows() == 1 || total.sum::<u64>() <= CHUNK_BYTES {
         return run(input);
     }
     let mut known = Allocations::default();
@@ -31,7 +31,7 @@ pub(crate) fn in_pieces(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
     for row in 0..input.rows() {
         let lengths = strings().map(|(strings, column)| strings.views()[row & column.mask()] as u32);
         bytes += lengths.map(u64::from).sum::<u64>();
-        if bytes >= PIECE_BYTES || row + 1 == input.rows() {
+        if bytes >= CHUNK_BYTES || row + 1 == input.rows() {
             let rows = row + 1 - start;
             let result = run(&input.map_varying(rows, |values| Ok(values.slice(start, rows)))?)?;
             result_bytes += known.add(&result);

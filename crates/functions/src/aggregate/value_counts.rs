@@ -9,73 +9,73 @@ use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
 
-use super::keys::{Codec, Key, Missing, with_key};
+use super::keys::{Codec, Key, NullsOrder, with_key};
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
 use super::{Aggregate, Bound, Groups, Signature, States};
 use crate::columns::{converted, numbers};
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
-    Aggregate::new("topK", (1, 1), "An array of the most frequent values.", most_frequent).parameters(0, 3),
+    Aggregate::new("topK", (1, 1), "An array of the most frequent values.", top_k).parameters(0, 3),
     Aggregate::new("topKWeighted", (2, 2), "An array of the values with the most weight.", |call| {
         call.expect(1, DataType::is_integer, "an integer")?;
-        most_frequent(call)
+        top_k(call)
     })
     .parameters(0, 3),
     Aggregate::new("anyHeavy", (1, 1), "A frequent value.", any_heavy),
     Aggregate::new("entropy", (1, Aggregate::MANY), "Shannon's entropy of the values, in bits.", entropy),
 ];
 
-const MOST_COUNTERS: usize = 0xFF_FFFF;
+const MAX_COUNTERS: usize = 0xFF_FFFF;
 /// Below this many different values, the most frequent ones are found exactly.
-const FEWEST_COUNTERS: usize = 1024;
+const MIN_COUNTERS: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub(super) enum Report {
-    /// The first so many values.
+    /// The first N distinct values.
     First(usize),
     /// All values in their own order.
     Sorted,
     /// The `count` most frequent values. Rare ones are dropped when there are twice `counters`.
-    Heaviest { count: usize, counters: usize },
+    TopK { count: usize, counters: usize },
 }
 
 /// The result is an array of (value, count, error in the count). A second argument is the row's weight.
-pub(super) fn tally(value: &DataType, report: Report) -> Result<Bound> {
-    let codec = Codec::new(value, Missing::Last)?;
+pub(super) fn value_counts(value: &DataType, report: Report) -> Result<Bound> {
+    let codec = Codec::new(value, NullsOrder::Last)?;
     let entry = [("item", value.clone()), ("count", DataType::UInt64), ("error", DataType::UInt64)];
     let result =
         DataType::array(DataType::named_tuple(entry.map(|(name, data_type)| (name.into(), data_type))));
-    with_key!(value, K => Ok(Bound::new(result, move || Tallies::<K> {
-        tallies: PerGroup::new(Tally::default()),
+    with_key!(value, K => Ok(Bound::new(result, move || ValueCountStates::<K> {
+        per_group: PerGroup::new(ValueCounts::default()),
         codec: codec.clone(),
         report,
     })))
 }
 
 pub(super) fn first_distinct(value: &DataType, limit: usize) -> Result<Bound> {
-    Ok(values_alone(tally(value, Report::First(limit))?, value))
+    Ok(without_counts(value_counts(value, Report::First(limit))?, value))
 }
 
-fn values_alone(tally: Bound, value: &DataType) -> Bound {
-    tally.map(DataType::array(value.clone()), |entries| {
+fn without_counts(value_counts: Bound, value: &DataType) -> Bound {
+    value_counts.map(DataType::array(value.clone()), |entries| {
         let entries = entries.as_list::<i32>();
         column::list(entries.offsets().clone(), unpack(entries.values())[0].clone())
     })
 }
 
-/// Tallies the tuple of the arguments, or the argument if there is only one.
-fn tally_rows(types: &[DataType]) -> Result<Bound> {
+/// Counts the tuples of the arguments, or the argument if there is only one.
+fn row_counts(types: &[DataType]) -> Result<Bound> {
     match types {
-        [single] => tally(single, Report::First(usize::MAX)),
-        _ => Ok(tally(&DataType::tuple(types.to_vec()), Report::First(usize::MAX))?
-            .fed_by(|inner, arguments, groups| inner.add(&[pack(arguments.to_vec())?], groups))),
+        [single] => value_counts(single, Report::First(usize::MAX)),
+        _ => Ok(value_counts(&DataType::tuple(types.to_vec()), Report::First(usize::MAX))?
+            .map_input(|inner, arguments, groups| inner.add(&[pack(arguments.to_vec())?], groups))),
     }
 }
 
 /// The suffix `Distinct`: `inner` sees each different row once.
 pub(super) fn distinct(inner: Bound, types: &[DataType]) -> Result<Bound> {
     let is_packed = types.len() > 1;
-    Ok(tally_rows(types)?.map(inner.result.clone(), move |lists| {
+    Ok(row_counts(types)?.map(inner.result.clone(), move |lists| {
         let (entries, groups) = flatten(&lists);
         let values = &unpack(&entries)[..1];
         let mut states = inner.create(lists.len());
@@ -87,18 +87,19 @@ pub(super) fn distinct(inner: Bound, types: &[DataType]) -> Result<Bound> {
     }))
 }
 
-fn most_frequent(call: &Signature) -> Result<Bound> {
+fn top_k(call: &Signature) -> Result<Bound> {
     call.number_parameter(0)?;
-    let size = |index| call.size_parameter(index, 1..=MOST_COUNTERS, ErrorCode::ArgumentOutOfBound);
+    let size = |index| call.size_parameter(index, 1..=MAX_COUNTERS, ErrorCode::ArgumentOutOfBound);
     let count = size(0)?.unwrap_or(10);
     let counters = count * size(1)?.unwrap_or(3);
-    if counters > MOST_COUNTERS {
-        bail!(ArgumentOutOfBound, "Aggregate function {} may keep at most {MOST_COUNTERS} values", call.name);
+    if counters > MAX_COUNTERS {
+        bail!(ArgumentOutOfBound, "Aggregate function {} may keep at most {MAX_COUNTERS} values", call.name);
     }
-    let tally = tally(&call.types[0], Report::Heaviest { count, counters: counters.max(FEWEST_COUNTERS) })?;
+    let value_counts =
+        value_counts(&call.types[0], Report::TopK { count, counters: counters.max(MIN_COUNTERS) })?;
     match call.parameters.get(2).map(Value::as_str) {
-        None => Ok(values_alone(tally, &call.types[0])),
-        Some(Some("counts")) => Ok(tally),
+        None => Ok(without_counts(value_counts, &call.types[0])),
+        Some(Some("counts")) => Ok(value_counts),
         Some(_) => bail!(BadArguments, "The third parameter of {} can only be 'counts'", call.name),
     }
 }
@@ -106,13 +107,13 @@ fn most_frequent(call: &Signature) -> Result<Bound> {
 fn any_heavy(call: &Signature) -> Result<Bound> {
     let value = call.types[0].clone();
     let heaviest =
-        values_alone(tally(&value, Report::Heaviest { count: 1, counters: FEWEST_COUNTERS })?, &value);
+        without_counts(value_counts(&value, Report::TopK { count: 1, counters: MIN_COUNTERS })?, &value);
     let default = column::defaults(&value, 1)?;
     Ok(heaviest.map(value, move |lists| super::quantiles::filled(&lists, 1, &default)))
 }
 
 fn entropy(call: &Signature) -> Result<Bound> {
-    Ok(tally_rows(&call.types)?.map(DataType::Float64, |lists| {
+    Ok(row_counts(&call.types)?.map(DataType::Float64, |lists| {
         let lists = lists.as_list::<i32>();
         let counts = converted::<f64>(&unpack(lists.values())[1])?;
         let of_group = |ends: &[i32]| {
@@ -131,12 +132,12 @@ struct Entry<T> {
     error: u64,
 }
 
-struct Tally<K: Key + ?Sized> {
+struct ValueCounts<K: Key + ?Sized> {
     entries: Vec<Entry<K::Owned>>,
     positions: HashTable<usize>,
-    /// The greatest count that was dropped, which a value that is new here may have had.
+    /// The largest dropped count. A new value may have been seen this often before.
     dropped: u64,
-    /// What the keys hold elsewhere.
+    /// The heap bytes of the keys.
     bytes: usize,
 }
 
@@ -144,7 +145,7 @@ fn hash<K: Key + ?Sized>(key: &K) -> u64 {
     FixedState::default().hash_one(key)
 }
 
-impl<K: Key + ?Sized> Tally<K> {
+impl<K: Key + ?Sized> ValueCounts<K> {
     fn add(&mut self, key: &K, count: u64, error: u64, report: Report) {
         let found = self.positions.find(hash(key), |&position| self.entries[position].key.borrow() == key);
         if let Some(&position) = found {
@@ -154,9 +155,7 @@ impl<K: Key + ?Sized> Tally<K> {
         }
         match report {
             Report::First(limit) if self.entries.len() >= limit => return,
-            Report::Heaviest { counters, .. } if self.entries.len() >= 2 * counters => {
-                self.drop_rare(counters)
-            }
+            Report::TopK { counters, .. } if self.entries.len() >= 2 * counters => self.drop_rare(counters),
             _ => {}
         }
         let (count, error) = (count.wrapping_add(self.dropped), error.wrapping_add(self.dropped));
@@ -182,7 +181,7 @@ impl<K: Key + ?Sized> Tally<K> {
         match report {
             Report::First(_) => {}
             Report::Sorted => entries.sort_unstable_by_key(|entry| &entry.key),
-            Report::Heaviest { count, .. } => {
+            Report::TopK { count, .. } => {
                 entries.sort_by_key(|entry| (Reverse(entry.count.wrapping_sub(entry.error)), entry.error));
                 entries.truncate(count);
             }
@@ -191,33 +190,34 @@ impl<K: Key + ?Sized> Tally<K> {
     }
 }
 
-impl<K: Key + ?Sized> Default for Tally<K> {
+impl<K: Key + ?Sized> Default for ValueCounts<K> {
     fn default() -> Self {
         Self { entries: Vec::new(), positions: HashTable::new(), dropped: 0, bytes: 0 }
     }
 }
 
-impl<K: Key + ?Sized> Clone for Tally<K> {
+impl<K: Key + ?Sized> Clone for ValueCounts<K> {
     fn clone(&self) -> Self {
         Self { entries: self.entries.clone(), positions: self.positions.clone(), ..*self }
     }
 }
 
-impl<K: Key + ?Sized> HeapSize for Tally<K> {
+impl<K: Key + ?Sized> HeapSize for ValueCounts<K> {
     fn heap_size(&self) -> usize {
         self.entries.heap_size() + self.positions.allocation_size() + self.bytes
     }
 }
 
-struct Tallies<K: Key + ?Sized> {
-    tallies: PerGroup<Tally<K>>,
+struct ValueCountStates<K: Key + ?Sized> {
+    per_group: PerGroup<ValueCounts<K>>,
     codec: Codec,
     report: Report,
 }
 
-impl<K: Key + ?Sized> Tallies<K> {
+impl<K: Key + ?Sized> ValueCountStates<K> {
     fn column(&self, count: usize, report: Report) -> Result<ArrayRef> {
-        let lists: Vec<_> = self.tallies.first(count).iter().map(|tally| tally.report(report)).collect();
+        let lists: Vec<_> =
+            self.per_group.first(count).iter().map(|value_counts| value_counts.report(report)).collect();
         let entries = || lists.iter().flatten();
         let columns = vec![
             K::decode(&self.codec, entries().map(|entry| entry.key.borrow()))?,
@@ -228,9 +228,9 @@ impl<K: Key + ?Sized> Tallies<K> {
     }
 }
 
-impl<K: Key + ?Sized> States for Tallies<K> {
+impl<K: Key + ?Sized> States for ValueCountStates<K> {
     fn grow(&mut self, count: usize) {
-        self.tallies.grow(count);
+        self.per_group.grow(count);
     }
 
     fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
@@ -239,7 +239,8 @@ impl<K: Key + ?Sized> States for Tallies<K> {
         K::each(&self.codec, &arguments[0], |row, key| {
             let count = counts.as_ref().map_or(1, |counts| counts[row]);
             let error = errors.as_ref().map_or(0, |errors| errors[row]);
-            self.tallies.change(groups.of(row), |tally| tally.add(key, count, error, self.report));
+            self.per_group
+                .change(groups.of(row), |value_counts| value_counts.add(key, count, error, self.report));
         })
     }
 
@@ -257,11 +258,11 @@ impl<K: Key + ?Sized> States for Tallies<K> {
     }
 
     fn forget(&mut self, count: usize) -> Result<()> {
-        self.tallies.forget(count);
+        self.per_group.forget(count);
         Ok(())
     }
 
     fn size(&self) -> usize {
-        self.tallies.size()
+        self.per_group.size()
     }
 }
