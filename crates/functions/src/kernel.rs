@@ -3,7 +3,6 @@
 //! It folds calls on constants, runs a kernel on a dictionary's values instead of its rows, and gives
 //! NULL for a NULL argument. What lies under a NULL, or unused in a dictionary, never raises an error.
 
-use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
@@ -12,10 +11,8 @@ use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, take};
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DataFusionError, Result as DataFusionResult, ScalarValue};
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
-};
+use datafusion::common::{Result as DataFusionResult, ScalarValue};
+use datafusion::logical_expr::{ColumnarValue, Expr, ScalarUDF, Volatility};
 use hothouse_core::copies::value_bytes;
 use hothouse_core::memory::{QueryMemory, Reservation};
 use hothouse_core::room::{charge_to, note_allocated};
@@ -24,7 +21,9 @@ use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
 use crate::columns::{Column, Input, check_cancelled, in_chunks, set_cancellation, with_nulls};
-use crate::typed::{PLANNED_COPIES, engine_error, literal_of};
+use crate::error::{from_datafusion, to_datafusion};
+use crate::typed::{PLANNED_COPIES, literal_of};
+use crate::udf::ClosureUdf;
 use crate::{Call, Origin, TypedExpr, from_condition};
 
 const MAX_SMALL_CONSTANT_BYTES: usize = 1024;
@@ -170,8 +169,8 @@ impl Call<'_> {
         };
         let (result, is_predicate) = (runner.kernel.result.clone(), runner.kernel.is_predicate);
         let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
-            Some(constants) if folds => runner.fold(&constants).map_err(engine_error)?,
-            _ => ScalarUDF::new_from_impl(BoundKernel::new(self, ordinal, runner)?).call(exprs),
+            Some(constants) if folds => runner.fold(&constants).map_err(from_datafusion)?,
+            _ => BoundKernel::new(self, ordinal, runner)?.into_udf().call(exprs),
         };
         Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
     }
@@ -207,7 +206,7 @@ pub fn is_stateful(expr: &Expr) -> bool {
 }
 
 pub fn kernel_origin(function: &ScalarUDF) -> Option<&Origin> {
-    function.inner().downcast_ref::<BoundKernel>()?.origin.as_deref()
+    ClosureUdf::payload::<BoundKernel>(function)?.origin.as_deref()
 }
 
 /// The arguments of the kernel at the top of an expression, if `function` made it.
@@ -234,7 +233,7 @@ pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
 
 fn as_kernel(expr: &Expr) -> Option<(&BoundKernel, &[Expr])> {
     let Expr::ScalarFunction(call) = expr else { return None };
-    Some((call.func.inner().downcast_ref()?, &call.args))
+    Some((ClosureUdf::payload(&call.func)?, &call.args))
 }
 
 struct KernelRunner {
@@ -250,9 +249,10 @@ struct KernelRunner {
 impl KernelRunner {
     fn fold(&self, constants: &[&ScalarValue]) -> DataFusionResult<Expr> {
         let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
-        let result = self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1)).map_err(external)?;
+        let result =
+            self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1)).map_err(to_datafusion)?;
         let _account = charge_to(self.memory.as_ref());
-        literal_of(&result).map_err(external)
+        literal_of(&result).map_err(to_datafusion)
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
@@ -345,9 +345,7 @@ struct Binding {
 }
 
 struct BoundKernel {
-    name: String,
     binding: Binding,
-    signature: Signature,
     runner: KernelRunner,
     origin: Option<Arc<Origin>>,
     /// For its constants. An alias can bring one large constant to many calls.
@@ -375,20 +373,21 @@ impl BoundKernel {
             result: runner.kernel.result.clone(),
             time_zone: call.context.time_zone,
         };
+        Ok(Self { binding, runner, origin: call.context.origin.clone(), _reservation })
+    }
+
+    fn into_udf(self) -> ScalarUDF {
         // Physical expressions are compared by name.
         let mut hasher = DefaultHasher::new();
-        binding.hash(&mut hasher);
-        let name = format!("{}_{:016x}", call.name, hasher.finish());
-        let volatility = if runner.varies { Volatility::Volatile } else { Volatility::Immutable };
-        let origin = call.context.origin.clone();
-        Ok(Self {
-            name,
-            binding,
-            signature: Signature::user_defined(volatility),
-            runner,
-            origin,
-            _reservation,
-        })
+        self.binding.hash(&mut hasher);
+        let name = format!("{}_{:016x}", self.binding.function, hasher.finish());
+        let volatility = if self.runner.varies { Volatility::Volatile } else { Volatility::Immutable };
+        let payload = Arc::new(self);
+        let kernel = payload.clone();
+        let function = ClosureUdf::new(name, Some(payload.runner.arrow_type()), volatility, move |call| {
+            kernel.evaluate(call.args, call.number_rows).map(ColumnarValue::Array)
+        });
+        function.with_payload(payload).into()
     }
 
     fn evaluate(&self, arguments: Vec<ColumnarValue>, rows: usize) -> DataFusionResult<ArrayRef> {
@@ -401,33 +400,11 @@ impl BoundKernel {
         });
         let input = Input::new(columns.collect::<DataFusionResult<_>>()?, rows);
         if self.runner.varies || !input.columns().iter().all(Column::is_constant) {
-            return self.runner.run(&input).map_err(external);
+            return self.runner.run(&input).map_err(to_datafusion);
         }
-        let single = self.runner.run(&Input::new(input.columns().to_vec(), 1)).map_err(external)?;
+        let single = self.runner.run(&Input::new(input.columns().to_vec(), 1)).map_err(to_datafusion)?;
         let _account = charge_to(self.runner.memory.as_ref());
-        Column::constant(single).expanded(rows).map_err(external)
-    }
-}
-
-impl ScalarUDFImpl for BoundKernel {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn coerce_types(&self, types: &[Arrow]) -> DataFusionResult<Vec<Arrow>> {
-        Ok(types.to_vec())
-    }
-
-    fn return_type(&self, _: &[Arrow]) -> DataFusionResult<Arrow> {
-        Ok(self.runner.arrow_type())
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
-        self.evaluate(call.args, call.number_rows).map(ColumnarValue::Array)
+        Column::constant(single).expanded(rows).map_err(to_datafusion)
     }
 }
 
@@ -437,35 +414,17 @@ impl PartialEq for BoundKernel {
     }
 }
 
-impl Eq for BoundKernel {}
-
-impl Hash for BoundKernel {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.name.hash(state);
-    }
-}
-
-impl fmt::Debug for BoundKernel {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
-    }
-}
-
 /// A value for each row. DataFusion's own way would copy a large constant without asking for room.
 pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
     match values {
         ColumnarValue::Scalar(constant) if is_large(&constant) => {
-            Column::constant(constant.to_array().map_err(engine_error)?).expanded(rows)
+            Column::constant(constant.to_array().map_err(from_datafusion)?).expanded(rows)
         }
-        values => values.into_array(rows).map_err(engine_error),
+        values => values.into_array(rows).map_err(from_datafusion),
     }
 }
 
 /// Whether a copy for each row of a block could matter to the memory budget.
 pub fn is_large(constant: &ScalarValue) -> bool {
     constant.size() > MAX_SMALL_CONSTANT_BYTES
-}
-
-pub(crate) fn external(error: hothouse_core::Error) -> DataFusionError {
-    DataFusionError::External(Box::new(error))
 }

@@ -13,8 +13,8 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use hothouse_core::{DataType, Result, bail};
 
 use crate::call::higher_order;
+use crate::error::from_datafusion;
 use crate::kernel::{cost_of, expanded};
-use crate::typed::engine_error;
 use crate::{Cost, TypedExpr};
 
 #[derive(Clone, Debug)]
@@ -108,7 +108,7 @@ impl LambdaBody {
                 TreeNodeRecursion::Jump,
             ))
         });
-        let expr = rewritten.map_err(engine_error)?.data;
+        let expr = rewritten.map_err(from_datafusion)?.data;
         let body = Self { expr, result: lambda.body.data_type.clone(), compiled: OnceLock::new() };
         Ok((body, inputs.split_off(lambda.parameters.len())))
     }
@@ -126,7 +126,7 @@ impl LambdaBody {
         };
         let schema = Arc::new(Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>()));
         let batch = RecordBatch::try_new(schema, columns)?;
-        expanded(self.run(&batch).map_err(engine_error)?, batch.num_rows())
+        expanded(self.run(&batch).map_err(from_datafusion)?, batch.num_rows())
     }
 
     /// The types of captured values are known only once there are some.

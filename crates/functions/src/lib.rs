@@ -15,6 +15,7 @@ pub mod columns;
 mod context;
 mod dates;
 mod encodings;
+mod error;
 mod hashes;
 mod json;
 mod kernel;
@@ -26,12 +27,14 @@ mod registry;
 mod scalar;
 mod strings;
 mod typed;
+mod udf;
 mod url;
 mod window;
 
 pub use aggregate::{aggregate, aggregate_origin, combinator_names};
 pub use call::{Call, call, call_with_lambda};
 pub use context::FunctionContext;
+pub use error::{from_datafusion, to_datafusion};
 pub use kernel::{
     Cost, Intervals, Kernel, KernelFacts, expanded, is_cheap, is_large, is_stateful, kernel_facts,
     kernel_origin,
@@ -43,4 +46,5 @@ pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
 pub use scalar::cast::{cast, cast_array};
 pub use scalar::membership::in_set;
 pub use typed::{TypedExpr, condition, from_condition};
+pub use udf::ClosureUdf;
 pub use window::{WindowSpec, window};

@@ -2,12 +2,14 @@
 
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType as Arrow;
-use datafusion::common::{DataFusionError, ScalarValue};
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Cast, Expr, lit};
 use hothouse_core::copies::value_bytes;
 use hothouse_core::room::check_room;
 use hothouse_core::sharing::check_unshared;
-use hothouse_core::{DataType, Error, Result, Value, bail, column, err};
+use hothouse_core::{DataType, Result, Value, bail, column};
+
+use crate::error::from_datafusion;
 
 /// `expr` has exactly the Arrow form of `data_type`. It is a constant if and only if it is a literal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -83,7 +85,7 @@ pub(crate) fn literal_of(one_row: &ArrayRef) -> Result<Expr> {
     } else {
         check_room(value_bytes(&value) * PLANNED_COPIES)?;
     }
-    Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0).map_err(engine_error)?, None))
+    Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0).map_err(from_datafusion)?, None))
 }
 
 /// An Arrow Boolean for WHERE and ON. A comparison comes back bare, so that pruning can read it.
@@ -124,9 +126,4 @@ fn is_predicate(expr: &Expr) -> bool {
         Expr::IsTrue(_) | Expr::IsNotTrue(_) | Expr::IsFalse(_) | Expr::IsNotFalse(_) => true,
         _ => false,
     }
-}
-
-/// Recovers our own error from one of DataFusion's.
-pub(crate) fn engine_error(error: DataFusionError) -> Error {
-    Error::find_in(&error).unwrap_or_else(|| err!(LogicalError, "{error}"))
 }

@@ -9,7 +9,7 @@ use super::WindowCall;
 use super::adapter::{Evaluator, lower};
 use crate::FunctionContext;
 use crate::aggregate::{Bound, BoundCall, Groups, States};
-use crate::kernel::external;
+use crate::error::to_datafusion;
 
 pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> WindowCall {
     let BoundCall { name, bound, arguments, .. } = call;
@@ -40,10 +40,12 @@ impl FrameAggregate {
         }
         if frame.end > self.covered.end {
             let new = |argument: &ArrayRef| argument.slice(self.covered.end, frame.end - self.covered.end);
-            self.states.add(&Vec::from_iter(arguments.iter().map(new)), Groups::One).map_err(external)?;
+            self.states
+                .add(&Vec::from_iter(arguments.iter().map(new)), Groups::One)
+                .map_err(to_datafusion)?;
             self.covered.end = frame.end;
         }
-        let result = ScalarValue::try_from_array(&self.states.finish(1).map_err(external)?, 0)?;
+        let result = ScalarValue::try_from_array(&self.states.finish(1).map_err(to_datafusion)?, 0)?;
         Ok(self.result.insert(result).clone())
     }
 }

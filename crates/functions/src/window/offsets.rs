@@ -13,7 +13,7 @@ use hothouse_core::{DataType, Result, bail, common_type};
 use super::adapter::{Evaluator, lower};
 use super::{WindowCall, WindowSpec};
 use crate::columns::{check_size, converted, numbers};
-use crate::kernel::external;
+use crate::error::to_datafusion;
 use crate::{Call, TypedExpr, cast};
 
 /// Finds the row to read, from the current row, the frame and the second argument.
@@ -70,7 +70,7 @@ fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: boo
         match needs_frame {
             true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
                 let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
-                let (argument, row) = found.map_err(external)?;
+                let (argument, row) = found.map_err(to_datafusion)?;
                 ScalarValue::try_from_array(&arguments[argument], row)
             })),
             false => Evaluator::Whole(Arc::new(move |arguments| {
