@@ -55,6 +55,7 @@ fn the_table_of_config_keys_is_current() {
 
 #[test]
 fn the_functions_page_is_current() {
+    hothouse_function_library::register();
     let mut text = String::new();
     for (kind, title) in [
         (FunctionKind::Scalar, "Scalar"),

@@ -91,6 +91,7 @@ impl TestServer {
     }
 
     fn open(folder: TempDir, clock: Arc<ManualClock>, adjust: impl FnOnce(&mut Config)) -> Result<Self> {
+        hothouse_function_library::register();
         let mut config = Config::load(Some(&folder.path().join("config.yaml")))?;
         adjust(&mut config);
         Ok(Self { server: Server::start(config, clock.clone())?, clock, folder })

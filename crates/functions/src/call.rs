@@ -1,92 +1,14 @@
-//! Binds a call: finds the function, applies the rules that all share, and lends it [`Call`].
+//! One call of a function, with the checks of its arguments.
+//!
+//! The modules above add the ways to lower it: `apply` and `kernel`, `cast`, and `call`.
 
 use std::cell::Cell;
 
-use arrow::array::ArrayRef;
-use hothouse_core::{DataType, Error, Nondeterminism, Result, TimeZone, Value, bail, err};
+use hothouse_core::{DataType, Error, Result, TimeZone, Value, err};
 
-use crate::columns::Input;
-use crate::nulls::bind_strictly;
-use crate::registry::{find_scalar, unknown_function};
-use crate::{Entry, Function, FunctionContext, Kernel, Lambda, TypedExpr};
-
-pub fn call(name: &str, arguments: Vec<TypedExpr>, context: &FunctionContext) -> Result<TypedExpr> {
-    bind(find_scalar(name).ok_or_else(|| unknown_function(name))?, None, arguments, context)
-}
-
-/// Calls a higher-order function. `arguments` are those after the lambda.
-pub fn call_with_lambda(
-    name: &str,
-    lambda: Lambda,
-    arguments: Vec<TypedExpr>,
-    context: &FunctionContext,
-) -> Result<TypedExpr> {
-    bind(higher_order(name)?, Some(lambda), arguments, context)
-}
-
-pub(crate) fn higher_order(name: &str) -> Result<&'static Function> {
-    let function = find_scalar(name).ok_or_else(|| unknown_function(name))?;
-    if !function.takes_lambda {
-        bail!(IllegalTypeOfArgument, "Function {name} does not take a lambda");
-    }
-    Ok(function)
-}
-
-fn bind(
-    function: &'static Function,
-    lambda: Option<Lambda>,
-    mut arguments: Vec<TypedExpr>,
-    context: &FunctionContext,
-) -> Result<TypedExpr> {
-    check_count(function, arguments.len())?;
-    let context = &*context.with_origin(&arguments, || {
-        let lambda = lambda.as_ref().map(Lambda::with_positional_columns).transpose()?;
-        Ok(Entry::Call { name: function.info.name.into(), lambda })
-    })?;
-    let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
-    let varies_by_row = function.info.nondeterminism == Some(Nondeterminism::Row);
-    let call = Call {
-        lambda,
-        sees_nulls: function.sees_nulls,
-        varies_by_row,
-        ..Call::internal(function.info.name, arguments, context)
-    };
-    let mut result =
-        if function.sees_nulls { (function.bind)(&call)? } else { bind_strictly(call, function.bind)? };
-    if is_low_cardinality && function.keeps_low_cardinality && !varies_by_row {
-        result.data_type = result.data_type.low_cardinality();
-    }
-    Ok(result)
-}
-
-fn check_count(function: &Function, passed: usize) -> Result<()> {
-    let expected = match (function.min_arguments, function.max_arguments) {
-        (min, max) if (min..=max).contains(&passed) => return Ok(()),
-        (min, Function::MANY) => format!("at least {min}"),
-        (min, max) if min == max => min.to_string(),
-        (min, max) => format!("from {min} to {max}"),
-    };
-    Err(wrong_count(function.info.name, passed, &expected))
-}
-
-fn wrong_count(name: &str, passed: usize, expected: &str) -> Error {
-    err!(
-        NumberOfArgumentsDoesntMatch,
-        "Number of arguments for function {name} doesn't match: passed {passed}, should be {expected}"
-    )
-}
-
-/// Tells whether the result is `LowCardinality`: some argument is, and no other varies.
-fn strip_low_cardinality(arguments: &mut [TypedExpr]) -> bool {
-    let is_low = |argument: &TypedExpr| argument.data_type.is_low_cardinality();
-    let mut columns = arguments.iter().filter(|argument| !argument.is_constant());
-    let stays_low =
-        arguments.iter().any(is_low) && columns.next().is_none_or(is_low) && columns.next().is_none();
-    for argument in arguments {
-        argument.data_type = argument.data_type.without_low_cardinality();
-    }
-    stays_low
-}
+use crate::context::FunctionContext;
+use crate::lambda::Lambda;
+use crate::typed::TypedExpr;
 
 /// One call of a function, as its `bind` sees it. An index must be below [`Call::count`].
 pub struct Call<'a> {
@@ -125,6 +47,11 @@ impl<'a> Call<'a> {
         self.arguments.len()
     }
 
+    /// Whether a NULL constant was replaced by a default value, so that only the result's type is used.
+    pub fn only_types_matter(&self) -> bool {
+        self.only_types_matter
+    }
+
     pub fn argument(&self, index: usize) -> TypedExpr {
         self.arguments[index].clone()
     }
@@ -135,34 +62,6 @@ impl<'a> Call<'a> {
 
     pub fn types(&self) -> Vec<DataType> {
         self.arguments.iter().map(|argument| argument.data_type.clone()).collect()
-    }
-
-    /// Lowers to a kernel over all the arguments.
-    pub fn kernel(
-        &self,
-        result: DataType,
-        run: impl Fn(&Input) -> Result<ArrayRef> + Send + Sync + 'static,
-    ) -> Result<TypedExpr> {
-        self.apply(Kernel::new(result, run), self.arguments.clone())
-    }
-
-    /// Calls another function.
-    pub fn call(&self, name: &str, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
-        // The conversions see NULLs only to choose how to parse.
-        let loses_nulls =
-            find_scalar(name).is_some_and(|function| function.sees_nulls) && !name.starts_with("to");
-        self.may_lose_nulls.update(|so_far| so_far || loses_nulls);
-        call(name, arguments, self.context)
-    }
-
-    /// An argument, converted as by CAST.
-    pub fn cast(&self, index: usize, to: &DataType) -> Result<TypedExpr> {
-        crate::cast(self.argument(index), to, self.context)
-    }
-
-    /// Every argument, converted as by CAST.
-    pub fn cast_all(&self, to: &DataType) -> Result<Vec<TypedExpr>> {
-        (0..self.count()).map(|index| self.cast(index, to)).collect()
     }
 
     /// Error 43 unless the type of an argument passes `test`. `expected` reads as "a string".
@@ -194,6 +93,14 @@ impl<'a> Call<'a> {
         match self.data_type(index) {
             DataType::Array(element) => Ok(element),
             _ => Err(self.illegal_type(index, "an array")),
+        }
+    }
+
+    /// The types of the keys and the values of a map argument.
+    pub fn expect_map(&self, index: usize) -> Result<[&DataType; 2]> {
+        match self.data_type(index) {
+            DataType::Map(key, value) => Ok([key, value]),
+            _ => Err(self.illegal_type(index, "a map")),
         }
     }
 
@@ -252,4 +159,11 @@ impl<'a> Call<'a> {
     pub fn wrong_count(&self, expected: &str) -> Error {
         wrong_count(self.name, self.count(), expected)
     }
+}
+
+pub(crate) fn wrong_count(name: &str, passed: usize, expected: &str) -> Error {
+    err!(
+        NumberOfArgumentsDoesntMatch,
+        "Number of arguments for function {name} doesn't match: passed {passed}, should be {expected}"
+    )
 }

@@ -1,14 +1,18 @@
 //! What functions know about the query that calls them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use datafusion::common::Column;
+use datafusion::logical_expr::Expr;
 use hothouse_core::memory::QueryMemory;
-use hothouse_core::{DataType, Settings, TimeZone};
+use hothouse_core::{DataType, Result, Settings, TimeZone};
 use tokio_util::sync::CancellationToken;
 
-use crate::Origin;
+use crate::origin::{Entry, Origin};
+use crate::typed::TypedExpr;
 
 #[derive(Clone, Debug)]
 pub struct FunctionContext {
@@ -38,6 +42,30 @@ impl FunctionContext {
     /// The zone in which values of a type are shown.
     pub fn zone_of(&self, data_type: &DataType) -> TimeZone {
         data_type.time_zone().unwrap_or(self.time_zone)
+    }
+
+    /// This context, with the [`Origin`] of the call that `entry` describes if the plan is distributed.
+    pub(crate) fn with_origin(
+        &self,
+        arguments: &[TypedExpr],
+        entry: impl FnOnce() -> Result<Entry>,
+    ) -> Result<Cow<'_, Self>> {
+        if !self.settings.make_distributed_plan {
+            return Ok(Cow::Borrowed(self));
+        }
+        let stand_in = |(position, argument): (usize, &TypedExpr)| {
+            let column = || Expr::Column(Column::new_unqualified(format!("argument{position}")));
+            let expr = if argument.is_constant() { argument.expr.clone() } else { column() };
+            TypedExpr::new(expr, argument.data_type.clone())
+        };
+        let origin = Origin {
+            entry: entry()?,
+            arguments: arguments.iter().enumerate().map(stand_in).collect(),
+            settings: self.settings.clone(),
+            time_zone: self.time_zone,
+            server_time_zone: self.server_time_zone,
+        };
+        Ok(Cow::Owned(Self { origin: Some(Arc::new(origin)), ..self.clone() }))
     }
 }
 

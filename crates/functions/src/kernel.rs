@@ -20,11 +20,12 @@ use hothouse_core::sharing::check_unshared;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
+use crate::call::Call;
 use crate::columns::{Column, Input, check_cancelled, in_chunks, set_cancellation, with_nulls};
 use crate::error::{from_datafusion, to_datafusion};
-use crate::typed::{PLANNED_COPIES, literal_of};
+use crate::origin::Origin;
+use crate::typed::{PLANNED_COPIES, TypedExpr, from_condition, literal_of};
 use crate::udf::ClosureUdf;
-use crate::{Call, Origin, TypedExpr, from_condition};
 
 const MAX_SMALL_CONSTANT_BYTES: usize = 1024;
 
@@ -146,6 +147,15 @@ impl Kernel {
 }
 
 impl Call<'_> {
+    /// Lowers to a kernel over all the arguments.
+    pub fn kernel(
+        &self,
+        result: DataType,
+        run: impl Fn(&Input) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Result<TypedExpr> {
+        self.apply(Kernel::new(result, run), self.arguments.clone())
+    }
+
     /// Lowers to a kernel over `arguments`, which need not be the call's own.
     pub fn apply(&self, mut kernel: Kernel, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
         if self.only_types_matter {
@@ -177,7 +187,7 @@ impl Call<'_> {
 }
 
 /// The greatest cost of any kernel in an expression.
-pub(crate) fn cost_of(expr: &Expr) -> Cost {
+pub fn cost_of(expr: &Expr) -> Cost {
     let mut cost = Cost::Cheap;
     let _ = expr.apply(|node| {
         if let Some((kernel, _)) = as_kernel(node) {
@@ -210,7 +220,7 @@ pub fn kernel_origin(function: &ScalarUDF) -> Option<&Origin> {
 }
 
 /// The arguments of the kernel at the top of an expression, if `function` made it.
-pub(crate) fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
+pub fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
     as_kernel(expr).filter(|(kernel, _)| kernel.binding.function == function).map(|(_, arguments)| arguments)
 }
 

@@ -1,50 +1,54 @@
-//! ClickHouse's functions, lowered onto DataFusion.
+//! Binds ClickHouse's functions to DataFusion expressions. The functions themselves are declared in the
+//! `functions-*` crates, so that a change to one of them does not rebuild the planner.
 //!
 //! Start at [`call`], which binds a function to typed arguments and gives a [`TypedExpr`].
 //!
-//! - Each function is declared once, as a `Function` in the list of its family.
+//! - Each function is declared once, in a [`Family`]. Until [`register`] is called, no name is found.
 //! - A call lowers to DataFusion's own operator where the meaning is the same, and otherwise to a
-//!   `Kernel` over whole arrays. One adapter gives every kernel its constants, NULLs and dictionaries.
+//!   [`Kernel`] over whole arrays. One adapter gives every kernel its constants, NULLs and dictionaries.
 //! - The result has exactly the Arrow form of its type, and a call on constants is a constant.
 //!
 //! Tables and SQL text belong to other crates.
 
-mod aggregate;
+pub mod aggregate;
+mod bind;
 mod call;
+pub mod cast;
 pub mod columns;
 mod context;
-mod dates;
-mod encodings;
+mod declaration;
 mod error;
-mod hashes;
-mod json;
+pub mod hash;
+mod in_set;
 mod kernel;
 mod lambda;
+mod lambda_body;
 mod nulls;
 mod origin;
 mod regexp;
 mod registry;
-mod scalar;
-mod strings;
+mod replay;
 mod typed;
 mod udf;
-mod url;
-mod window;
+pub mod window;
 
 pub use aggregate::{aggregate, aggregate_origin, combinator_names};
-pub use call::{Call, call, call_with_lambda};
+pub use bind::{call, call_with_lambda, lambda_parameter_types};
+pub use call::Call;
+pub use cast::{cast, cast_array};
 pub use context::FunctionContext;
+pub use declaration::{Bind, Function, FunctionInfo, FunctionKind};
 pub use error::{from_datafusion, to_datafusion};
+pub use in_set::{InOperator, in_set};
 pub use kernel::{
-    Cost, Intervals, Kernel, KernelFacts, expanded, is_cheap, is_large, is_stateful, kernel_facts,
-    kernel_origin,
+    Cost, Intervals, Kernel, KernelFacts, arguments_of, cost_of, expanded, is_cheap, is_large, is_stateful,
+    kernel_facts, kernel_origin,
 };
-pub use lambda::{Lambda, lambda_parameter_types};
+pub use lambda::Lambda;
+pub use lambda_body::LambdaBody;
 pub use origin::{Entry, Origin};
-pub use regexp::Regexp;
-pub use registry::{Function, FunctionInfo, FunctionKind, all, find};
-pub use scalar::cast::{cast, cast_array};
-pub use scalar::membership::in_set;
-pub use typed::{TypedExpr, condition, from_condition};
+pub use regexp::{Matcher, Regexp};
+pub use registry::{Family, all, find, register};
+pub use typed::{TypedExpr, check_node_count, condition, from_condition};
 pub use udf::ClosureUdf;
 pub use window::{WindowSpec, window};

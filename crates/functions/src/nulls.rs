@@ -6,12 +6,14 @@
 
 use hothouse_core::{DataType, Result};
 
-use crate::scalar::cast::assume_not_null;
-use crate::scalar::logic::check_node_count;
-use crate::{Call, Kernel, TypedExpr};
+use crate::call::Call;
+use crate::cast::assume_not_null;
+use crate::declaration::Bind;
+use crate::kernel::Kernel;
+use crate::typed::{TypedExpr, check_node_count};
 
 /// Binds `call` as if no argument were nullable.
-pub(crate) fn bind_strictly(mut call: Call, bind: crate::registry::Bind) -> Result<TypedExpr> {
+pub(crate) fn bind_strictly(mut call: Call, bind: Bind) -> Result<TypedExpr> {
     if call.arguments.iter().any(|argument| argument.data_type.is_null()) {
         return TypedExpr::default_of(DataType::null());
     }

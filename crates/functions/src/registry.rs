@@ -1,129 +1,39 @@
-//! The one declaration of each function, and the search for it by name.
+//! The registered functions, and the search for one by name.
 
 use std::collections::HashMap;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-use hothouse_core::{Error, Nondeterminism, Result, err, suggestion};
+use hothouse_core::{Error, err, suggestion};
 
-use crate::{Call, TypedExpr, aggregate, dates, encodings, hashes, json, scalar, strings, url, window};
+use crate::aggregate::{self, Aggregate};
+use crate::declaration::{Function, FunctionInfo};
+use crate::window::{self, Window};
 
-/// The lists of scalar functions, one for each group of families.
-const FAMILIES: &[&[&[Function]]] = &[
-    // Numbers, conversions, logic and containers
-    scalar::FAMILIES,
-    // Dates, strings, URLs, JSON, hashes and encodings
-    dates::FAMILIES,
-    strings::FAMILIES,
-    json::FAMILIES,
-    &[encodings::FUNCTIONS, hashes::FUNCTIONS, url::FUNCTIONS],
-];
+static SCALARS: OnceLock<Scalars> = OnceLock::new();
 
-/// Checks the argument types of a call and lowers it.
-pub(crate) type Bind = fn(&Call) -> Result<TypedExpr>;
-
-/// A scalar function.
-///
-/// By default `bind` sees types without `Nullable` and `LowCardinality` and never a NULL constant. A NULL
-/// argument then gives NULL, and the result type is wrapped as ClickHouse would.
-pub struct Function {
-    pub(crate) info: FunctionInfo,
-    pub(crate) min_arguments: usize,
-    pub(crate) max_arguments: usize,
-    pub(crate) sees_nulls: bool,
-    pub(crate) sees_low_cardinality: bool,
-    pub(crate) keeps_low_cardinality: bool,
-    pub(crate) takes_lambda: bool,
-    pub(crate) bind: Bind,
+/// The functions that one crate declares, with a list for each of its modules.
+pub struct Family {
+    pub scalars: &'static [&'static [Function]],
+    pub aggregates: &'static [&'static [Aggregate]],
+    pub windows: &'static [Window],
 }
 
-impl Function {
-    /// The upper bound of a function that takes any number of arguments.
-    pub const MANY: usize = usize::MAX;
-
-    /// `arguments` is the minimum and maximum number of arguments, not counting a lambda.
-    pub const fn new(
-        name: &'static str,
-        arguments: (usize, usize),
-        description: &'static str,
-        bind: Bind,
-    ) -> Self {
-        let info = FunctionInfo::new(name, FunctionKind::Scalar, description);
-        Self {
-            info,
-            min_arguments: arguments.0,
-            max_arguments: arguments.1,
-            sees_nulls: false,
-            sees_low_cardinality: false,
-            keeps_low_cardinality: true,
-            takes_lambda: false,
-            bind,
-        }
-    }
-
-    /// Other names, each accepted in any case.
-    pub const fn aliases(mut self, aliases: &'static [&'static str]) -> Self {
-        self.info.aliases = aliases;
-        self
-    }
-
-    pub const fn case_insensitive(mut self) -> Self {
-        self.info.case_insensitive = true;
-        self
-    }
-
-    /// With [`Nondeterminism::Row`], calls on constants are not folded.
-    pub const fn depends_on(mut self, source: Nondeterminism) -> Self {
-        self.info.nondeterminism = Some(source);
-        self
-    }
-
-    /// `bind` gets `Nullable` types, and its kernels handle NULLs themselves.
-    pub const fn sees_nulls(mut self) -> Self {
-        self.sees_nulls = true;
-        self
-    }
-
-    /// `bind` gets `LowCardinality` types, and its result type is left as it is.
-    pub const fn sees_low_cardinality(mut self) -> Self {
-        self.sees_low_cardinality = true;
-        self
-    }
-
-    /// The result is not `LowCardinality`, whatever the arguments are.
-    pub const fn drops_low_cardinality(mut self) -> Self {
-        self.keeps_low_cardinality = false;
-        self
-    }
-
-    /// A lambda may come before the arguments, with a parameter for each of them.
-    pub const fn takes_lambda(mut self) -> Self {
-        self.takes_lambda = true;
-        self
+impl Family {
+    pub const fn of_scalars(scalars: &'static [&'static [Function]]) -> Self {
+        Self { scalars, aggregates: &[], windows: &[] }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FunctionKind {
-    Scalar,
-    Aggregate,
-    Window,
-}
-
-/// What the binder, `system.functions` and the reference page know of a function.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FunctionInfo {
-    pub name: &'static str,
-    pub aliases: &'static [&'static str],
-    pub case_insensitive: bool,
-    pub description: &'static str,
-    pub kind: FunctionKind,
-    pub nondeterminism: Option<Nondeterminism>,
-}
-
-impl FunctionInfo {
-    pub(crate) const fn new(name: &'static str, kind: FunctionKind, description: &'static str) -> Self {
-        Self { name, aliases: &[], case_insensitive: false, description, kind, nondeterminism: None }
-    }
+/// Makes the functions of `families` known to the whole process. Only the first call has an effect, and
+/// later ones wait for it to finish.
+pub fn register(families: &[Family]) {
+    SCALARS.get_or_init(|| {
+        aggregate::register(
+            families.iter().flat_map(|family| family.aggregates).copied().flatten().collect(),
+        );
+        window::register(families.iter().flat_map(|family| family.windows).collect());
+        Scalars::new(families.iter().flat_map(|family| family.scalars).copied().flatten().collect())
+    });
 }
 
 /// For an aggregate with suffixes, gives the function without them.
@@ -136,32 +46,23 @@ pub fn find(name: &str) -> Option<FunctionInfo> {
 
 /// Every function, by name.
 pub fn all() -> Vec<FunctionInfo> {
+    let scalars = SCALARS.get().into_iter().flat_map(|scalars| &scalars.all);
     let mut functions: Vec<_> =
-        scalars().map(|function| function.info).chain(aggregate::all()).chain(window::all()).collect();
+        scalars.map(|function| function.info).chain(aggregate::all()).chain(window::all()).collect();
     functions.sort_by_key(|function| function.name);
     functions
 }
 
-fn scalars() -> impl Iterator<Item = &'static Function> {
-    FAMILIES.iter().copied().flatten().copied().flatten()
-}
-
 pub(crate) fn find_scalar(name: &str) -> Option<&'static Function> {
-    type Index = HashMap<String, &'static Function>;
-    static EXACT: LazyLock<Index> =
-        LazyLock::new(|| scalars().map(|function| (function.info.name.into(), function)).collect());
-    static ANY_CASE: LazyLock<Index> = LazyLock::new(|| {
-        let names = |function: &'static Function| {
-            let own = function.info.case_insensitive.then_some(&function.info.name);
-            function.info.aliases.iter().chain(own).map(move |name| (name.to_ascii_lowercase(), function))
-        };
-        scalars().flat_map(names).collect()
-    });
-    EXACT.get(name).or_else(|| ANY_CASE.get(&name.to_ascii_lowercase())).copied()
+    let scalars = SCALARS.get()?;
+    scalars.by_name.get(name).or_else(|| scalars.by_lower_case.get(&name.to_ascii_lowercase())).copied()
 }
 
 /// The error for a name that [`find`] does not know.
 pub(crate) fn unknown_function(name: &str) -> Error {
+    if SCALARS.get().is_none() {
+        return err!(LogicalError, "Cannot call function {name}: no functions have been registered");
+    }
     let lacking = include_str!("lacking.txt").lines().filter(|line| !line.starts_with('#'));
     if lacking.flat_map(str::split_whitespace).any(|lacking| lacking.eq_ignore_ascii_case(name)) {
         return Error::unsupported(format_args!("Function {name}"));
@@ -170,16 +71,38 @@ pub(crate) fn unknown_function(name: &str) -> Error {
     err!(UnknownFunction, "Function with name `{name}` does not exist{hint}")
 }
 
+struct Scalars {
+    all: Vec<&'static Function>,
+    by_name: HashMap<&'static str, &'static Function>,
+    /// Aliases, and the names that are case-insensitive.
+    by_lower_case: HashMap<String, &'static Function>,
+}
+
+impl Scalars {
+    fn new(all: Vec<&'static Function>) -> Self {
+        let lower_case_names = |function: &'static Function| {
+            let own = function.info.case_insensitive.then_some(&function.info.name);
+            function.info.aliases.iter().chain(own).map(move |name| (name.to_ascii_lowercase(), function))
+        };
+        Self {
+            by_name: all.iter().map(|&function| (function.info.name, function)).collect(),
+            by_lower_case: all.iter().copied().flat_map(lower_case_names).collect(),
+            all,
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use hothouse_core::ErrorCode;
+
     use super::*;
 
+    /// No test of this crate registers a family.
     #[test]
-    fn every_name_leads_to_its_own_declaration() {
-        for function in scalars() {
-            for name in function.info.aliases.iter().chain([&function.info.name]) {
-                assert_eq!(find(name), Some(function.info), "{name} is declared twice");
-            }
-        }
+    fn nothing_is_found_before_functions_are_registered() {
+        assert_eq!(["plus", "sumIf", "rank"].map(find), [None; 3]);
+        assert!(all().is_empty());
+        assert_eq!(unknown_function("plus").code(), ErrorCode::LogicalError);
     }
 }

@@ -3,6 +3,7 @@
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Cast, Expr, lit};
 use hothouse_core::copies::value_bytes;
 use hothouse_core::room::check_room;
@@ -126,4 +127,18 @@ fn is_predicate(expr: &Expr) -> bool {
         Expr::IsTrue(_) | Expr::IsNotTrue(_) | Expr::IsFalse(_) | Expr::IsNotFalse(_) => true,
         _ => false,
     }
+}
+
+/// Refuses an expression with too many nodes, which nested calls that repeat an argument can produce.
+pub fn check_node_count(expr: &Expr) -> Result<()> {
+    const MAX_NODES: usize = 100_000;
+    let mut nodes = 0;
+    let _ = expr.apply(|_| {
+        nodes += 1;
+        Ok(if nodes > MAX_NODES { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    if nodes > MAX_NODES {
+        bail!(TooBigAst, "An expression grows to more than {MAX_NODES} nodes when it is planned");
+    }
+    Ok(())
 }

@@ -23,6 +23,7 @@ enum Command {
 
 fn main() -> ExitCode {
     allocator::report_to_memory_budget();
+    hothouse_function_library::register();
     let outcome = match Command::parse_from(client::gather_settings(std::env::args_os())) {
         Command::Client(arguments) => return client::run(&arguments),
         Command::Server(arguments) => server::run(&arguments),

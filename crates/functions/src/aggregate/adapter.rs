@@ -19,7 +19,8 @@ use hothouse_core::Result;
 use super::combinators::add_where;
 use super::{Bound, BoundCall, Groups, States};
 use crate::error::to_datafusion;
-use crate::{Origin, TypedExpr};
+use crate::origin::Origin;
+use crate::typed::TypedExpr;
 
 pub(super) fn lower(call: BoundCall, origin: Option<Arc<Origin>>) -> Result<TypedExpr> {
     let BoundCall { name, bound, arguments, is_plain_count } = call;

@@ -1,15 +1,15 @@
 //! Splits a name into a function and its suffixes, and stacks the rules for each on the function.
 
-use std::collections::HashMap;
-use std::sync::LazyLock;
-
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, lit};
 use hothouse_core::{DataType, Result, Value, bail, err};
 use itertools::Itertools;
 
-use super::{Aggregate, Bound, Nulls, Signature, combinators, declarations, keyed, sums, value_counts};
-use crate::{FunctionContext, FunctionInfo, TypedExpr};
+use super::declaration::declaration;
+use super::{Aggregate, Bound, Nulls, Signature, combinators, fold, keyed, value_counts};
+use crate::context::FunctionContext;
+use crate::declaration::FunctionInfo;
+use crate::typed::TypedExpr;
 
 const MAX_SUFFIXES: usize = 16;
 
@@ -47,7 +47,7 @@ const SUFFIXES: [(&str, Suffix); 13] = [
 ];
 
 /// A call that is ready to run over groups or over a window.
-pub(crate) struct BoundCall {
+pub struct BoundCall {
     /// Equal for two calls only if they compute the same from the same arguments.
     pub name: String,
     pub bound: Bound,
@@ -76,20 +76,8 @@ fn split(mut name: &str) -> Option<(&'static Aggregate, Vec<Suffix>)> {
     None
 }
 
-fn declaration(name: &str) -> Option<&'static Aggregate> {
-    static BY_LOWER_CASE: LazyLock<HashMap<String, &'static Aggregate>> = LazyLock::new(|| {
-        let names = |function: &'static Aggregate| {
-            let all = function.info.aliases.iter().chain([&function.info.name]);
-            all.map(move |name| (name.to_ascii_lowercase(), function))
-        };
-        declarations().flat_map(names).collect()
-    });
-    let function = *BY_LOWER_CASE.get(&name.to_ascii_lowercase())?;
-    let info = &function.info;
-    (info.case_insensitive || info.name == name || !info.name.eq_ignore_ascii_case(name)).then_some(function)
-}
-
-pub(crate) fn bind(
+/// Binds an aggregate to its states, for a caller that runs them itself.
+pub fn bind(
     name: &str,
     parameters: &[Value],
     arguments: Vec<TypedExpr>,
@@ -136,8 +124,8 @@ fn bind_nullable(function: &Aggregate, suffixes: &[Suffix], signature: &Signatur
     }
     if types.iter().any(DataType::is_null) && suffixes.first() != Some(&Suffix::Array) {
         return Ok(match function.nulls {
-            Nulls::Count => combinators::skip_nulls(sums::count()),
-            _ => combinators::or_default(combinators::skip_nulls(sums::count()), DataType::null()),
+            Nulls::Count => combinators::skip_nulls(fold::count()),
+            _ => combinators::or_default(combinators::skip_nulls(fold::count()), DataType::null()),
         });
     }
     let plain = signature.with_types(types.iter().map(DataType::without_nullable).collect());

@@ -24,7 +24,7 @@ struct Wrapped {
 
 impl Bound {
     /// The same aggregate, with `map_input` to transform its arguments and add them to the states.
-    pub(super) fn map_input(
+    pub fn map_input(
         self,
         map_input: impl Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
@@ -33,7 +33,7 @@ impl Bound {
     }
 
     /// The same aggregate, with `map_result` applied to its result.
-    pub(super) fn map(
+    pub fn map(
         self,
         result: DataType,
         map_result: impl Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
@@ -84,7 +84,7 @@ impl States for Wrapped {
     }
 }
 
-pub(super) fn add_where(
+pub fn add_where(
     states: &mut dyn States,
     arguments: &[ArrayRef],
     groups: Groups,

@@ -10,7 +10,7 @@ use super::combinators::{check_equal_lengths, skip_nulls};
 use super::keys::{Codec, Key, NullsOrder};
 use super::side_by_side::side_by_side;
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
-use super::{Bound, Groups, Signature, States, sums};
+use super::{Bound, Groups, Signature, States, fold};
 use crate::columns::{converted, numbers};
 
 /// `bind_value` binds the aggregate for the values of one key.
@@ -47,7 +47,7 @@ fn by_array_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound
     let part = |index| {
         let value: DataType = element(index)?;
         let bound = skip_nulls(bind_value(value.base())?);
-        Ok(if value.base().is_decimal() { sums::narrowed(bound, value.base()) } else { bound })
+        Ok(if value.base().is_decimal() { fold::narrowed(bound, value.base()) } else { bound })
     };
     let (key, parts) = (element(0)?, (1..call.types.len()).map(part).collect::<Result<Vec<_>>>()?);
     let elements = std::iter::once(&key).chain(parts.iter().map(|part| &part.result));

@@ -17,6 +17,7 @@ use crate::columns::cpu::vectorised;
 use crate::columns::{Strings, converted, fixed_strings, numbers, stored_as, with_nulls};
 
 /// Evaluates `$body` with `$K` as the [`Key`] for a ClickHouse type.
+#[macro_export]
 macro_rules! with_key {
     ($data_type:expr, $K:ident => $body:expr) => {
         match $crate::aggregate::keys::KeyWidth::of($data_type) {
@@ -35,9 +36,8 @@ macro_rules! with_key {
         }
     };
 }
-pub(super) use with_key;
 
-pub(super) enum KeyWidth {
+pub enum KeyWidth {
     U64,
     U128,
     Any,
@@ -56,13 +56,13 @@ impl KeyWidth {
 
 /// Where NaN and NULL go among the keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum NullsOrder {
+pub enum NullsOrder {
     First,
     Last,
 }
 
 #[derive(Clone)]
-pub(super) struct Codec {
+pub struct Codec {
     data_type: DataType,
     missing: NullsOrder,
     is_float: bool,
@@ -102,14 +102,13 @@ impl Codec {
         self.is_float && key == self.nan()
     }
 
+    #[inline]
     fn nan(&self) -> u64 {
         if self.missing == NullsOrder::First { 0 } else { u64::MAX }
     }
 }
 
-pub(super) trait Key:
-    Ord + Hash + ToOwned<Owned: Clone + Default + Ord + Send + Sync> + 'static
-{
+pub trait Key: Ord + Hash + ToOwned<Owned: Clone + Default + Ord + Send + Sync> + 'static {
     fn each(codec: &Codec, column: &ArrayRef, visit: impl FnMut(usize, &Self)) -> Result<()>;
 
     fn decode<'a>(codec: &Codec, keys: impl Iterator<Item = &'a Self>) -> Result<ArrayRef>;
@@ -231,6 +230,7 @@ impl Key for [u8] {
         )
     }
 
+    #[inline]
     fn heap_size(&self) -> usize {
         self.len().next_multiple_of(8)
     }

@@ -7,7 +7,7 @@ use super::states::{pack, unpack};
 use super::{Bound, Groups, States};
 
 /// Gives each part the argument at its own position, and has the tuple of their results.
-pub(super) fn side_by_side(parts: Vec<Bound>) -> Bound {
+pub fn side_by_side(parts: Vec<Bound>) -> Bound {
     let result = DataType::tuple(parts.iter().map(|part| part.result.clone()).collect());
     Bound::new(result, move || SideBySide(parts.iter().map(|part| part.create(0)).collect()))
 }

@@ -4,10 +4,10 @@ use std::ops::RangeInclusive;
 
 use hothouse_core::{DataType, Error, ErrorCode, Result, Value, err};
 
-use crate::FunctionContext;
+use crate::context::FunctionContext;
 
 #[derive(Clone)]
-pub(super) struct Signature<'a> {
+pub struct Signature<'a> {
     pub name: &'a str,
     pub parameters: &'a [Value],
     pub types: Vec<DataType>,

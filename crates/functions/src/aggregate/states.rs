@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result, column};
 
 /// Groups are numbered from 0, and a new one has seen no rows.
-pub(crate) trait States: Send + Sync {
+pub trait States: Send + Sync {
     /// Adds new groups, up to `count` in all.
     fn grow(&mut self, count: usize);
 
@@ -31,7 +31,7 @@ pub(crate) trait States: Send + Sync {
 
 /// The group of each row.
 #[derive(Clone, Copy)]
-pub(crate) enum Groups<'a> {
+pub enum Groups<'a> {
     /// All rows belong to group 0.
     One,
     Each(&'a [usize]),
@@ -47,11 +47,7 @@ impl Groups<'_> {
     }
 
     /// Calls `use_them` with the groups of derived rows. `sources` gives the original row of each.
-    pub(super) fn of_rows<R>(
-        self,
-        sources: impl Iterator<Item = usize>,
-        use_them: impl FnOnce(Groups) -> R,
-    ) -> R {
+    pub fn of_rows<R>(self, sources: impl Iterator<Item = usize>, use_them: impl FnOnce(Groups) -> R) -> R {
         match self {
             Self::One => use_them(Self::One),
             Self::Each(groups) => use_them(Groups::Each(&sources.map(|row| groups[row]).collect::<Vec<_>>())),
@@ -61,13 +57,13 @@ impl Groups<'_> {
 
 /// An aggregate whose types are settled.
 #[derive(Clone)]
-pub(crate) struct Bound {
+pub struct Bound {
     pub result: DataType,
     create: Arc<dyn Fn() -> Box<dyn States> + Send + Sync>,
 }
 
 impl Bound {
-    pub(super) fn new<S: States + 'static>(
+    pub fn new<S: States + 'static>(
         result: DataType,
         create: impl Fn() -> S + Send + Sync + 'static,
     ) -> Self {
@@ -75,7 +71,7 @@ impl Bound {
     }
 
     /// Starts each set of states as a copy of `empty`.
-    pub(super) fn like<S: States + Clone + 'static>(result: DataType, empty: S) -> Self {
+    pub fn like<S: States + Clone + 'static>(result: DataType, empty: S) -> Self {
         Self::new(result, move || empty.clone())
     }
 
@@ -88,13 +84,13 @@ impl Bound {
 
 /// A state for each group, with a running total of their heap bytes.
 #[derive(Clone)]
-pub(super) struct PerGroup<S> {
+pub struct PerGroup<S> {
     states: Vec<S>,
     heap: usize,
     empty: S,
 }
 
-pub(super) trait HeapSize {
+pub trait HeapSize {
     /// In constant time.
     fn heap_size(&self) -> usize;
 }
@@ -120,7 +116,7 @@ impl<S: HeapSize + Clone> PerGroup<S> {
         &self.states[..count]
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.states.len()
     }
 
@@ -151,7 +147,7 @@ impl<T> HeapSize for Vec<T> {
     }
 }
 
-pub(super) fn forget_first<T>(states: &mut Vec<T>, count: usize) {
+pub fn forget_first<T>(states: &mut Vec<T>, count: usize) {
     if count == states.len() {
         *states = Vec::new();
     } else {
@@ -160,7 +156,7 @@ pub(super) fn forget_first<T>(states: &mut Vec<T>, count: usize) {
 }
 
 /// The elements of a column of arrays, and for each the row that it is in.
-pub(super) fn flatten(lists: &ArrayRef) -> (ArrayRef, impl Iterator<Item = usize>) {
+pub fn flatten(lists: &ArrayRef) -> (ArrayRef, impl Iterator<Item = usize>) {
     let lists = lists.as_list::<i32>();
     let (start, end) = (lists.offsets()[0] as usize, lists.offsets()[lists.len()] as usize);
     let rows =
@@ -169,11 +165,11 @@ pub(super) fn flatten(lists: &ArrayRef) -> (ArrayRef, impl Iterator<Item = usize
 }
 
 /// Several columns as one.
-pub(super) fn pack(columns: Vec<ArrayRef>) -> Result<ArrayRef> {
+pub fn pack(columns: Vec<ArrayRef>) -> Result<ArrayRef> {
     let rows = columns.first().map_or(0, |first| first.len());
     column::tuple(columns, None, rows)
 }
 
-pub(super) fn unpack(packed: &ArrayRef) -> &[ArrayRef] {
+pub fn unpack(packed: &ArrayRef) -> &[ArrayRef] {
     packed.as_struct().columns()
 }

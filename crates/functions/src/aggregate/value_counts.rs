@@ -1,4 +1,4 @@
-//! Aggregates that count each different value, in the order in which they were first met.
+//! States that count each distinct value, in the order in which the values were first seen.
 
 use std::borrow::Borrow;
 use std::cmp::Reverse;
@@ -7,30 +7,16 @@ use std::hash::BuildHasher;
 use arrow::array::{ArrayRef, AsArray};
 use foldhash::fast::FixedState;
 use hashbrown::HashTable;
-use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
+use hothouse_core::{DataType, Result, column};
 
-use super::keys::{Codec, Key, NullsOrder, with_key};
+use super::keys::{Codec, Key, NullsOrder};
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
-use super::{Aggregate, Bound, Groups, Signature, States};
+use super::{Bound, Groups, States};
 use crate::columns::{converted, numbers};
-
-pub(super) const AGGREGATES: &[Aggregate] = &[
-    Aggregate::new("topK", (1, 1), "An array of the most frequent values.", top_k).parameters(0, 3),
-    Aggregate::new("topKWeighted", (2, 2), "An array of the values with the most weight.", |call| {
-        call.expect(1, DataType::is_integer, "an integer")?;
-        top_k(call)
-    })
-    .parameters(0, 3),
-    Aggregate::new("anyHeavy", (1, 1), "A frequent value.", any_heavy),
-    Aggregate::new("entropy", (1, Aggregate::MANY), "Shannon's entropy of the values, in bits.", entropy),
-];
-
-const MAX_COUNTERS: usize = 0xFF_FFFF;
-/// Below this many different values, the most frequent ones are found exactly.
-const MIN_COUNTERS: usize = 1024;
+use crate::with_key;
 
 #[derive(Clone, Copy)]
-pub(super) enum Report {
+pub enum Report {
     /// The first N distinct values.
     First(usize),
     /// All values in their own order.
@@ -40,7 +26,7 @@ pub(super) enum Report {
 }
 
 /// The result is an array of (value, count, error in the count). A second argument is the row's weight.
-pub(super) fn value_counts(value: &DataType, report: Report) -> Result<Bound> {
+pub fn value_counts(value: &DataType, report: Report) -> Result<Bound> {
     let codec = Codec::new(value, NullsOrder::Last)?;
     let entry = [("item", value.clone()), ("count", DataType::UInt64), ("error", DataType::UInt64)];
     let result =
@@ -52,19 +38,19 @@ pub(super) fn value_counts(value: &DataType, report: Report) -> Result<Bound> {
     })))
 }
 
-pub(super) fn first_distinct(value: &DataType, limit: usize) -> Result<Bound> {
+pub fn first_distinct(value: &DataType, limit: usize) -> Result<Bound> {
     Ok(without_counts(value_counts(value, Report::First(limit))?, value))
 }
 
-fn without_counts(value_counts: Bound, value: &DataType) -> Bound {
-    value_counts.map(DataType::array(value.clone()), |entries| {
+pub fn without_counts(counts: Bound, value: &DataType) -> Bound {
+    counts.map(DataType::array(value.clone()), |entries| {
         let entries = entries.as_list::<i32>();
         column::list(entries.offsets().clone(), unpack(entries.values())[0].clone())
     })
 }
 
 /// Counts the tuples of the arguments, or the argument if there is only one.
-fn row_counts(types: &[DataType]) -> Result<Bound> {
+pub fn row_counts(types: &[DataType]) -> Result<Bound> {
     match types {
         [single] => value_counts(single, Report::First(usize::MAX)),
         _ => Ok(value_counts(&DataType::tuple(types.to_vec()), Report::First(usize::MAX))?
@@ -84,44 +70,6 @@ pub(super) fn distinct(inner: Bound, types: &[DataType]) -> Result<Bound> {
             Groups::Each(&Vec::from_iter(groups)),
         )?;
         states.finish(lists.len())
-    }))
-}
-
-fn top_k(call: &Signature) -> Result<Bound> {
-    call.number_parameter(0)?;
-    let size = |index| call.size_parameter(index, 1..=MAX_COUNTERS, ErrorCode::ArgumentOutOfBound);
-    let count = size(0)?.unwrap_or(10);
-    let counters = count * size(1)?.unwrap_or(3);
-    if counters > MAX_COUNTERS {
-        bail!(ArgumentOutOfBound, "Aggregate function {} may keep at most {MAX_COUNTERS} values", call.name);
-    }
-    let value_counts =
-        value_counts(&call.types[0], Report::TopK { count, counters: counters.max(MIN_COUNTERS) })?;
-    match call.parameters.get(2).map(Value::as_str) {
-        None => Ok(without_counts(value_counts, &call.types[0])),
-        Some(Some("counts")) => Ok(value_counts),
-        Some(_) => bail!(BadArguments, "The third parameter of {} can only be 'counts'", call.name),
-    }
-}
-
-fn any_heavy(call: &Signature) -> Result<Bound> {
-    let value = call.types[0].clone();
-    let heaviest =
-        without_counts(value_counts(&value, Report::TopK { count: 1, counters: MIN_COUNTERS })?, &value);
-    let default = column::defaults(&value, 1)?;
-    Ok(heaviest.map(value, move |lists| super::quantiles::filled(&lists, 1, &default)))
-}
-
-fn entropy(call: &Signature) -> Result<Bound> {
-    Ok(row_counts(&call.types)?.map(DataType::Float64, |lists| {
-        let lists = lists.as_list::<i32>();
-        let counts = converted::<f64>(&unpack(lists.values())[1])?;
-        let of_group = |ends: &[i32]| {
-            let counts = &counts[ends[0] as usize..ends[1] as usize];
-            let total: f64 = counts.iter().sum();
-            counts.iter().map(|count| count / total).fold(0.0, |bits, share| bits - share * share.log2())
-        };
-        Ok(numbers(lists.offsets().windows(2).map(of_group).collect()))
     }))
 }
 
@@ -216,8 +164,7 @@ struct ValueCountStates<K: Key + ?Sized> {
 
 impl<K: Key + ?Sized> ValueCountStates<K> {
     fn column(&self, count: usize, report: Report) -> Result<ArrayRef> {
-        let lists: Vec<_> =
-            self.per_group.first(count).iter().map(|value_counts| value_counts.report(report)).collect();
+        let lists: Vec<_> = self.per_group.first(count).iter().map(|counts| counts.report(report)).collect();
         let entries = || lists.iter().flatten();
         let columns = vec![
             K::decode(&self.codec, entries().map(|entry| entry.key.borrow()))?,
@@ -239,8 +186,7 @@ impl<K: Key + ?Sized> States for ValueCountStates<K> {
         K::each(&self.codec, &arguments[0], |row, key| {
             let count = counts.as_ref().map_or(1, |counts| counts[row]);
             let error = errors.as_ref().map_or(0, |errors| errors[row]);
-            self.per_group
-                .change(groups.of(row), |value_counts| value_counts.add(key, count, error, self.report));
+            self.per_group.change(groups.of(row), |counts| counts.add(key, count, error, self.report));
         })
     }
 

@@ -2,58 +2,9 @@
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
-use hothouse_core::copies::copied_size;
-use hothouse_core::{Result, column};
+use hothouse_core::Result;
 
-use super::{Lists, Number, Numbers, Strings, check_size};
-
-/// One argument: a value for each row, or a constant, which is held once.
-#[derive(Clone, Debug)]
-pub struct Column {
-    values: ArrayRef,
-    is_constant: bool,
-}
-
-impl Column {
-    pub fn constant(one_row: ArrayRef) -> Self {
-        Self { values: one_row, is_constant: true }
-    }
-
-    pub fn varying(values: ArrayRef) -> Self {
-        Self { values, is_constant: false }
-    }
-
-    pub fn values(&self) -> &ArrayRef {
-        &self.values
-    }
-
-    pub fn is_constant(&self) -> bool {
-        self.is_constant
-    }
-
-    /// `row & mask` is the position of a row in [`Column::values`].
-    pub fn mask(&self) -> usize {
-        if self.is_constant { 0 } else { usize::MAX }
-    }
-
-    pub fn map(&self, change: impl FnOnce(&ArrayRef) -> Result<ArrayRef>) -> Result<Self> {
-        Ok(Self { values: change(&self.values)?, is_constant: self.is_constant })
-    }
-
-    /// A value for each of `rows` rows.
-    pub fn expanded(&self, rows: usize) -> Result<ArrayRef> {
-        if !self.is_constant || rows == 1 {
-            return Ok(self.values.clone());
-        }
-        self.check_copies(rows)?;
-        column::repeat(&self.values, rows)
-    }
-
-    /// Error 241 unless there is room for so many copies.
-    pub fn check_copies(&self, count: usize) -> Result<()> {
-        check_size(count as u128, copied_size(&self.values))
-    }
-}
+use super::{Column, Lists, Number, Numbers, Strings};
 
 /// Unless its function sees NULLs, a kernel ignores validity, and NULL rows hold any values.
 #[derive(Clone, Debug)]
@@ -67,14 +18,17 @@ impl Input {
         Self { columns, rows }
     }
 
+    #[inline]
     pub fn rows(&self) -> usize {
         self.rows
     }
 
+    #[inline]
     pub fn columns(&self) -> &[Column] {
         &self.columns
     }
 
+    #[inline]
     pub fn column(&self, index: usize) -> &Column {
         &self.columns[index]
     }
@@ -102,13 +56,14 @@ impl Input {
     /// The rows in which an argument is NULL, if there are any.
     pub fn nulls(&self, index: usize) -> Option<NullBuffer> {
         let column = &self.columns[index];
-        let nulls = column.values.logical_nulls().filter(|nulls| nulls.null_count() > 0)?;
-        Some(if column.is_constant { NullBuffer::new_null(self.rows) } else { nulls })
+        let nulls = column.values().logical_nulls().filter(|nulls| nulls.null_count() > 0)?;
+        Some(if column.is_constant() { NullBuffer::new_null(self.rows) } else { nulls })
     }
 
     /// The same constants, with each other argument changed into one of `rows` rows.
     pub fn map_varying(&self, rows: usize, change: impl Fn(&ArrayRef) -> Result<ArrayRef>) -> Result<Self> {
-        let map = |column: &Column| if column.is_constant { Ok(column.clone()) } else { column.map(&change) };
+        let map =
+            |column: &Column| if column.is_constant() { Ok(column.clone()) } else { column.map(&change) };
         Ok(Self::new(self.columns.iter().map(map).collect::<Result<_>>()?, rows))
     }
 }

@@ -49,7 +49,7 @@ pub fn count_steps(steps: u64) -> Result<()> {
 }
 
 /// Makes [`check_cancelled`] check `token` on this thread, until the returned guard is dropped.
-pub(crate) fn set_cancellation(token: &CancellationToken) -> impl Drop {
+pub fn set_cancellation(token: &CancellationToken) -> impl Drop {
     struct Restore(Option<CancellationToken>);
     impl Drop for Restore {
         fn drop(&mut self) {

@@ -51,6 +51,7 @@ impl Lists {
     }
 
     /// The range of each array that is held.
+    #[inline]
     pub fn ranges(&self) -> impl Iterator<Item = Range<usize>> + '_ {
         self.offsets.windows(2).map(|pair| pair[0] as usize..pair[1] as usize)
     }
@@ -91,6 +92,7 @@ impl TakeIndices {
     }
 
     /// Adds one position as many times as the input asked for.
+    #[inline]
     pub fn repeat(&mut self, position: usize, times: usize) -> Result<()> {
         if times > self.positions.capacity() - self.positions.len() {
             check_size(self.positions.len() as u128 + times as u128, size_of::<u32>())?;
@@ -100,6 +102,7 @@ impl TakeIndices {
     }
 
     /// What the current row has so far.
+    #[inline]
     pub fn current(&mut self) -> &mut [u32] {
         let start = self.ends.last().map_or(0, |end| *end as usize);
         &mut self.positions[start..]

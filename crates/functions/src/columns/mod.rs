@@ -1,5 +1,6 @@
 //! What kernels read their arguments with, and build their results with.
 
+mod argument;
 mod chunks;
 pub mod cpu;
 mod input;
@@ -15,18 +16,19 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::nullif;
 use hothouse_core::{DataType, Result, column};
 
+pub use argument::Column;
 pub(crate) use chunks::in_chunks;
-pub use input::{Column, Input};
-pub(crate) use limits::set_cancellation;
+pub use input::Input;
+pub use limits::set_cancellation;
 pub use limits::{check_cancelled, check_size, count_steps};
 pub use lists::{Lists, TakeIndices, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,
 };
 pub use order::{Comparator, RowKeys, comparator};
-pub use strings::{Strings, StringsBuilder, fixed_strings, strings};
+pub use strings::{Strings, StringsBuilder, fixed_strings, strings, without_padding};
 
-/// The result of a [`crate::Kernel::predicate`].
+/// The result of a `Kernel::predicate`.
 pub fn bits(rows: usize, test: impl FnMut(usize) -> bool) -> BooleanArray {
     BooleanArray::new(BooleanBuffer::collect_bool(rows, test), None)
 }

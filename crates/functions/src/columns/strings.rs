@@ -43,6 +43,7 @@ impl<'a> Strings<'a> {
         }
     }
 
+    #[inline]
     pub fn as_constant(&self) -> Option<&'a [u8]> {
         (self.mask == 0).then(|| self.get(0))
     }
@@ -71,6 +72,7 @@ impl StringsBuilder {
         Ok(())
     }
 
+    #[inline]
     pub fn push_null(&mut self) {
         self.views.append_null();
     }
@@ -104,4 +106,10 @@ pub fn fixed_strings(
         write(row, value)?;
     }
     Ok(Arc::new(FixedSizeBinaryArray::try_new(size as i32, bytes.into(), None)?))
+}
+
+/// A `FixedString` without the zero bytes at its end.
+#[inline]
+pub fn without_padding(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
 }

@@ -176,6 +176,7 @@ impl Matcher {
     }
 
     /// `None` also if `start` is past the end.
+    #[inline]
     pub fn find(&mut self, text: &[u8], start: usize) -> Result<Option<Range<usize>>> {
         let found = match &mut self.groups {
             _ if start > text.len() => None,
@@ -198,6 +199,7 @@ impl Matcher {
     }
 
     /// A group of the latest match in `text`; empty if it took no part.
+    #[inline]
     pub fn group<'a>(&self, text: &'a [u8], group: usize) -> &'a [u8] {
         match &self.groups {
             Some(groups) => groups.get_group(group).map_or(&[], |span| &text[span]),

@@ -16,7 +16,7 @@ use hothouse_core::{DataType, Result, err};
 use tokio_util::sync::CancellationToken;
 
 use super::WindowCall;
-use crate::FunctionContext;
+use crate::context::FunctionContext;
 use crate::error::to_datafusion;
 
 /// Cancellation is checked once in this many rows, and before each frame that is at least this long.
@@ -26,7 +26,7 @@ type OfPartition = dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync;
 type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> DataFusionResult<ScalarValue> + Send;
 
 /// Computes one partition from its arguments.
-pub(super) enum Evaluator {
+pub enum Evaluator {
     /// All rows at once, whatever the frame.
     Whole(Arc<OfPartition>),
     /// Each row in turn, from its number and its frame.
@@ -34,7 +34,7 @@ pub(super) enum Evaluator {
 }
 
 /// `name` must tell apart any two functions that differ on equal arguments.
-pub(super) fn lower(
+pub fn lower(
     name: String,
     arguments: Vec<Expr>,
     result: DataType,

@@ -7,8 +7,8 @@ use datafusion::common::{Result as DataFusionResult, ScalarValue};
 
 use super::WindowCall;
 use super::adapter::{Evaluator, lower};
-use crate::FunctionContext;
 use crate::aggregate::{Bound, BoundCall, Groups, States};
+use crate::context::FunctionContext;
 use crate::error::to_datafusion;
 
 pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> WindowCall {

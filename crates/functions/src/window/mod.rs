@@ -1,18 +1,23 @@
-//! Window functions, and aggregates over a window's frame.
-//!
-//! Ranks are DataFusion's own. The rest see a whole partition at once.
+//! Binds window functions, and aggregates over a window's frame.
 
 mod adapter;
 mod frames;
-mod offsets;
 
-use datafusion::functions_window::{cume_dist, rank, row_number};
+use std::sync::{Arc, OnceLock};
+
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{Expr, SortExpr, WindowFrame, WindowUDF};
 use hothouse_core::{DataType, Result, Value, bail};
-use std::sync::Arc;
 
-use crate::{Call, FunctionContext, FunctionInfo, FunctionKind, TypedExpr, aggregate};
+pub use adapter::{Evaluator, lower};
+
+use crate::aggregate;
+use crate::call::Call;
+use crate::context::FunctionContext;
+use crate::declaration::{FunctionInfo, FunctionKind};
+use crate::typed::TypedExpr;
+
+static WINDOWS: OnceLock<Vec<&'static Window>> = OnceLock::new();
 
 pub struct WindowSpec {
     pub partition_by: Vec<Expr>,
@@ -21,65 +26,29 @@ pub struct WindowSpec {
 }
 
 /// A DataFusion window function with its arguments, before the window is attached.
-struct WindowCall {
-    function: Arc<WindowUDF>,
-    arguments: Vec<Expr>,
-    result: DataType,
+pub struct WindowCall {
+    pub function: Arc<WindowUDF>,
+    pub arguments: Vec<Expr>,
+    pub result: DataType,
 }
 
-struct Declaration {
+/// The declaration of a window function. Its names are case-insensitive.
+pub struct Window {
     info: FunctionInfo,
     bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
 }
 
-const fn declare(
-    name: &'static str,
-    aliases: &'static [&'static str],
-    description: &'static str,
-    bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
-) -> Declaration {
-    let info = FunctionInfo::new(name, FunctionKind::Window, description);
-    Declaration { info: FunctionInfo { aliases, case_insensitive: true, ..info }, bind }
+impl Window {
+    pub const fn new(
+        name: &'static str,
+        aliases: &'static [&'static str],
+        description: &'static str,
+        bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
+    ) -> Self {
+        let info = FunctionInfo::new(name, FunctionKind::Window, description);
+        Self { info: FunctionInfo { aliases, case_insensitive: true, ..info }, bind }
+    }
 }
-
-const FUNCTIONS: &[Declaration] = &[
-    declare("row_number", &[], "The number of the row in its partition, from 1.", |_, _| {
-        Ok(WindowCall {
-            function: row_number::row_number_udwf(),
-            arguments: Vec::new(),
-            result: DataType::UInt64,
-        })
-    }),
-    declare("rank", &[], "The rank of the row, with gaps after ties.", |call, _| {
-        ranking(call, rank::rank_udwf(), DataType::UInt64)
-    }),
-    declare("denseRank", &["dense_rank"], "The rank of the row, without gaps.", |call, _| {
-        ranking(call, rank::dense_rank_udwf(), DataType::UInt64)
-    }),
-    declare("percentRank", &["percent_rank"], "The rank of the row, from 0 to 1.", |call, window| {
-        offsets::expect_whole_partition(call, window)?;
-        ranking(call, rank::percent_rank_udwf(), DataType::Float64)
-    }),
-    declare("cume_dist", &[], "The share of the rows that do not come after this one.", |call, _| {
-        ranking(call, cume_dist::cume_dist_udwf(), DataType::Float64)
-    }),
-    declare("ntile", &[], "Which of so many equal parts of the partition the row is in.", offsets::tile),
-    declare("lag", &[], "The value so many rows earlier in the partition, or a default.", offsets::neighbour),
-    declare("lead", &[], "The value so many rows later in the partition, or a default.", offsets::neighbour),
-    declare(
-        "lagInFrame",
-        &[],
-        "The value so many rows earlier in the frame, or a default.",
-        offsets::neighbour,
-    ),
-    declare(
-        "leadInFrame",
-        &[],
-        "The value so many rows later in the frame, or a default.",
-        offsets::neighbour,
-    ),
-    declare("nth_value", &[], "The value in a given row of the frame, counted from 1.", offsets::nth),
-];
 
 /// Binds a window function, or an aggregate with its suffixes, over a window.
 pub fn window(
@@ -111,18 +80,15 @@ pub(crate) fn find(name: &str) -> Option<FunctionInfo> {
 }
 
 pub(crate) fn all() -> impl Iterator<Item = FunctionInfo> {
-    FUNCTIONS.iter().map(|declared| declared.info)
+    WINDOWS.get().into_iter().flatten().map(|declared| declared.info)
 }
 
-fn declaration(name: &str) -> Option<&'static Declaration> {
-    FUNCTIONS.iter().find(|Declaration { info, .. }| {
+pub(crate) fn register(all: Vec<&'static Window>) {
+    WINDOWS.get_or_init(|| all);
+}
+
+fn declaration(name: &str) -> Option<&'static Window> {
+    WINDOWS.get()?.iter().copied().find(|Window { info, .. }| {
         info.aliases.iter().chain([&info.name]).any(|known| known.eq_ignore_ascii_case(name))
     })
-}
-
-fn ranking(call: &Call, function: Arc<WindowUDF>, result: DataType) -> Result<WindowCall> {
-    if call.count() > 0 {
-        return Err(call.wrong_count("0"));
-    }
-    Ok(WindowCall { function, arguments: Vec::new(), result })
 }

@@ -1,0 +1,38 @@
+//! Aggregate and window functions.
+//!
+//! - A state is one Arrow value, and states merge in any grouping.
+//! - The value over no rows is ClickHouse's.
+//! - A declaration knows nothing of suffixes such as `If`. `hothouse_functions::aggregate` adds them.
+//!
+//! It exports only [`FAMILY`].
+
+mod collect;
+mod events;
+mod frequencies;
+mod histogram;
+mod pick;
+mod quantiles;
+mod statistics;
+mod summary;
+mod sums;
+#[cfg(test)]
+mod tests;
+mod uniq;
+mod window;
+
+use hothouse_functions::Family;
+use hothouse_functions::aggregate::Aggregate;
+
+pub const FAMILY: Family = Family { scalars: &[], aggregates: AGGREGATES, windows: window::FUNCTIONS };
+
+const AGGREGATES: &[&[Aggregate]] = &[
+    sums::AGGREGATES,
+    statistics::AGGREGATES,
+    pick::AGGREGATES,
+    collect::AGGREGATES,
+    frequencies::AGGREGATES,
+    uniq::AGGREGATES,
+    quantiles::AGGREGATES,
+    events::AGGREGATES,
+    histogram::AGGREGATES,
+];

@@ -1,0 +1,191 @@
+//! Aggregates that pick one row: the least, the greatest, the first or the last.
+
+use std::borrow::Borrow;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
+use arrow::compute::take;
+use hothouse_core::{DataType, Result};
+use hothouse_functions::aggregate::combinators::add_where;
+use hothouse_functions::aggregate::keys::{Codec, Key, NullsOrder};
+use hothouse_functions::aggregate::states::{HeapSize, PerGroup, pack, unpack};
+use hothouse_functions::aggregate::{Aggregate, Bound, Groups, Nulls, Signature, States};
+use hothouse_functions::with_key;
+
+pub(super) const AGGREGATES: &[Aggregate] =
+    &[
+        Aggregate::new("min", (1, 1), "The least value.", |call| pick(call, Rule::Least))
+            .case_insensitive()
+            .aliases(&["bool_and"]),
+        Aggregate::new("max", (1, 1), "The greatest value.", |call| pick(call, Rule::Greatest))
+            .case_insensitive()
+            .aliases(&["bool_or"]),
+        Aggregate::new("any", (1, 1), "The first value that is met.", |call| pick(call, Rule::First))
+            .aliases(&["first_value", "any_value", "arbitrary"]),
+        Aggregate::new("anyLast", (1, 1), "The last value that is met.", |call| pick(call, Rule::Last))
+            .aliases(&["last_value"]),
+        Aggregate::new("any_respect_nulls", (1, 1), "The first value, even NULL.", |call| {
+            pick(call, Rule::First)
+        })
+        .nulls(Nulls::Respect)
+        .aliases(&["anyRespectNulls", "first_value_respect_nulls", "any_value_respect_nulls"]),
+        Aggregate::new("anyLast_respect_nulls", (1, 1), "The last value, even NULL.", |call| {
+            pick(call, Rule::Last)
+        })
+        .nulls(Nulls::Respect)
+        .aliases(&["anyLastRespectNulls", "last_value_respect_nulls"]),
+        Aggregate::new("argMin", (2, 2), "The first argument where the second is least.", |call| {
+            pick(call, Rule::Least)
+        })
+        .aliases(&["min_by"]),
+        Aggregate::new("argMax", (2, 2), "The first argument where the second is greatest.", |call| {
+            pick(call, Rule::Greatest)
+        })
+        .aliases(&["max_by"]),
+    ];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rule {
+    Least,
+    Greatest,
+    First,
+    Last,
+}
+
+fn pick(call: &Signature, rule: Rule) -> Result<Bound> {
+    match call.types.as_slice() {
+        [companion, key] => pick_by(key, rule, Some(pick_by(companion, Rule::Last, None)?)),
+        types => pick_by(&types[0], rule, None),
+    }
+}
+
+/// With a `companion`, the key is the second argument, and the result is the first in the row picked.
+fn pick_by(key: &DataType, rule: Rule, companion: Option<Bound>) -> Result<Bound> {
+    if *key == DataType::Nothing {
+        hothouse_core::bail!(IllegalTypeOfArgument, "There is no value of type Nothing to pick");
+    }
+    let codec = Codec::new(key, if rule == Rule::Greatest { NullsOrder::First } else { NullsOrder::Last })?;
+    let result = companion.as_ref().map_or(key, |companion| &companion.result).clone();
+    with_key!(key, K => {
+        let empty = Slot::<K> { key: codec.default_key::<K>()?.unwrap_or_default(), is_set: false };
+        Ok(Bound::new(result, move || Picked {
+            slots: PerGroup::new(empty.clone()),
+            rule,
+            codec: codec.clone(),
+            companion: companion.as_ref().map(|companion| companion.create(0)),
+        }))
+    })
+}
+
+struct Slot<K: Key + ?Sized> {
+    key: K::Owned,
+    is_set: bool,
+}
+
+impl<K: Key + ?Sized> Clone for Slot<K> {
+    fn clone(&self) -> Self {
+        Self { key: self.key.clone(), is_set: self.is_set }
+    }
+}
+
+impl<K: Key + ?Sized> HeapSize for Slot<K> {
+    fn heap_size(&self) -> usize {
+        K::heap_size(self.key.borrow())
+    }
+}
+
+struct Picked<K: Key + ?Sized> {
+    slots: PerGroup<Slot<K>>,
+    rule: Rule,
+    codec: Codec,
+    companion: Option<Box<dyn States>>,
+}
+
+impl<K: Key + ?Sized> Picked<K> {
+    /// Returns the rows that became their group's best, if the companion needs them.
+    fn offer(&mut self, keys: &ArrayRef, groups: Groups, beats: impl Fn(&K, &K) -> bool) -> Result<Vec<u32>> {
+        let (mut winners, slots, has_companion) = (Vec::new(), &mut self.slots, self.companion.is_some());
+        let has_one_winner =
+            matches!((groups, self.rule, has_companion), (Groups::One, Rule::Least | Rule::Greatest, false));
+        if has_one_winner && let Some(key) = K::extreme(&self.codec, keys, self.rule == Rule::Greatest)? {
+            if !slots.get(0).is_set || beats(key.borrow(), slots.get(0).key.borrow()) {
+                slots.change(0, |slot| *slot = Slot { key, is_set: true });
+            }
+            return Ok(winners);
+        }
+        K::each(
+            &self.codec,
+            keys,
+            #[inline(always)]
+            |row, key| {
+                let held = slots.get(groups.of(row));
+                if !held.is_set || beats(key, held.key.borrow()) {
+                    slots.change(groups.of(row), |slot| *slot = Slot { key: key.to_owned(), is_set: true });
+                    winners.extend(has_companion.then_some(row as u32));
+                }
+            },
+        )?;
+        Ok(winners)
+    }
+
+    fn keys(&self, count: usize) -> Result<ArrayRef> {
+        K::decode(&self.codec, self.slots.first(count).iter().map(|slot| slot.key.borrow()))
+    }
+}
+
+impl<K: Key + ?Sized> States for Picked<K> {
+    fn grow(&mut self, count: usize) {
+        self.slots.grow(count);
+        self.companion.iter_mut().for_each(|companion| companion.grow(count));
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
+        let keys = &arguments[arguments.len() - 1];
+        let winners = match (self.rule, groups) {
+            _ if keys.is_empty() => return Ok(()),
+            (Rule::Least, _) => self.offer(keys, groups, |new, held| new < held)?,
+            (Rule::Greatest, _) => self.offer(keys, groups, |new, held| new > held)?,
+            (rule, Groups::One) => {
+                let row = if rule == Rule::First { 0 } else { keys.len() - 1 };
+                self.offer(&keys.slice(row, 1), groups, |_, _| rule == Rule::Last)?
+            }
+            (rule, _) => self.offer(keys, groups, |_, _| rule == Rule::Last)?,
+        };
+        let Some(companion) = &mut self.companion else { return Ok(()) };
+        let winners = UInt32Array::from(winners);
+        let values = take(&arguments[0], &winners, None)?;
+        groups.of_rows(winners.values().iter().map(|&row| row as usize), |groups| {
+            companion.add(&[values], groups)
+        })
+    }
+
+    fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        let (is_set, arguments) = unpack(saved).split_at(1);
+        add_where(self, arguments, groups, is_set[0].as_boolean().values().clone())
+    }
+
+    fn save(&mut self, count: usize) -> Result<ArrayRef> {
+        let is_set =
+            BooleanArray::new(self.slots.first(count).iter().map(|slot| slot.is_set).collect(), None);
+        let mut columns: Vec<ArrayRef> = vec![Arc::new(is_set)];
+        columns.extend(self.companion.as_mut().map(|companion| companion.finish(count)).transpose()?);
+        columns.push(self.keys(count)?);
+        pack(columns)
+    }
+
+    fn finish(&mut self, count: usize) -> Result<ArrayRef> {
+        match &mut self.companion {
+            Some(companion) => companion.finish(count),
+            None => self.keys(count),
+        }
+    }
+
+    fn forget(&mut self, count: usize) -> Result<()> {
+        self.slots.forget(count);
+        self.companion.iter_mut().try_for_each(|companion| companion.forget(count))
+    }
+
+    fn size(&self) -> usize {
+        self.slots.size() + self.companion.as_ref().map_or(0, |companion| companion.size())
+    }
+}

@@ -1,0 +1,127 @@
+//! Aggregates whose state for a group is a small structure of its own, such as a sketch.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::{ArrowNativeType, UInt64Type};
+use hothouse_core::{DataType, Result, column};
+use hothouse_functions::aggregate::states::{HeapSize, PerGroup};
+use hothouse_functions::aggregate::{Bound, Groups, States};
+use hothouse_functions::columns::numbers;
+
+/// The state of one group. It is saved as an array of words.
+pub(super) trait Summary: HeapSize + Clone + Send + Sync + 'static {
+    /// What it takes from a row.
+    type Item: ArrowNativeType;
+    type Output;
+
+    fn add(&mut self, item: Self::Item);
+
+    fn save(&self, words: &mut Vec<u64>);
+
+    fn merge(&mut self, words: &[u64]);
+
+    /// Starts to load the memory that adding `item` will need.
+    #[inline]
+    fn touch(&self, _item: Self::Item) {}
+}
+
+type Read<S> = dyn Fn(&[ArrayRef]) -> Result<ScalarBuffer<<S as Summary>::Item>> + Send + Sync;
+type Report<S> = dyn Fn(&mut S, &mut Vec<<S as Summary>::Output>) + Send + Sync;
+type Present<S> = dyn Fn(Vec<<S as Summary>::Output>) -> Result<ArrayRef> + Send + Sync;
+
+/// `read` makes an item of each row, `report` appends the outputs of one group, and `present` makes a
+/// column of the outputs of all.
+pub(super) fn summarize<S: Summary>(
+    result: DataType,
+    empty: S,
+    read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<S::Item>> + Send + Sync + 'static,
+    report: impl Fn(&mut S, &mut Vec<S::Output>) + Send + Sync + 'static,
+    present: impl Fn(Vec<S::Output>) -> Result<ArrayRef> + Send + Sync + 'static,
+) -> Bound {
+    let (read, report, present) = (Arc::new(read), Arc::new(report), Arc::new(present));
+    Bound::like(result, Summaries { summaries: PerGroup::new(empty), read, report, present })
+}
+
+#[derive(Clone)]
+struct Summaries<S: Summary> {
+    summaries: PerGroup<S>,
+    read: Arc<Read<S>>,
+    report: Arc<Report<S>>,
+    present: Arc<Present<S>>,
+}
+
+const TOUCHED_TOGETHER: usize = 64;
+
+impl<S: Summary> States for Summaries<S> {
+    fn grow(&mut self, count: usize) {
+        self.summaries.grow(count);
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
+        let items = (self.read)(arguments)?;
+        let (summaries, runs) = (&mut self.summaries, items.chunks(TOUCHED_TOGETHER));
+        match groups {
+            Groups::One => summaries.change(0, |summary| {
+                for run in runs {
+                    run.iter().for_each(|&item| summary.touch(item));
+                    run.iter().for_each(|&item| summary.add(item));
+                }
+            }),
+            Groups::Each(groups) => {
+                for (run, groups) in runs.zip(groups.chunks(TOUCHED_TOGETHER)) {
+                    let rows = || run.iter().zip(groups);
+                    rows().for_each(|(&item, &group)| summaries.get(group).touch(item));
+                    rows().for_each(|(&item, &group)| summaries.change(group, |summary| summary.add(item)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        let saved = saved.as_list::<i32>();
+        let words = saved.values().as_primitive::<UInt64Type>().values();
+        for (row, ends) in saved.offsets().windows(2).enumerate() {
+            let own = &words[ends[0] as usize..ends[1] as usize];
+            self.summaries.change(groups.of(row), |summary| summary.merge(own));
+        }
+        Ok(())
+    }
+
+    fn save(&mut self, count: usize) -> Result<ArrayRef> {
+        let mut words = Vec::new();
+        let offsets = column::offsets(self.summaries.first(count).iter().map(|summary| {
+            let start = words.len();
+            summary.save(&mut words);
+            words.len() - start
+        }))?;
+        column::list(offsets, numbers(words))
+    }
+
+    fn finish(&mut self, count: usize) -> Result<ArrayRef> {
+        let mut outputs = Vec::with_capacity(count);
+        (0..count)
+            .for_each(|group| self.summaries.change(group, |summary| (self.report)(summary, &mut outputs)));
+        (self.present)(outputs)
+    }
+
+    fn forget(&mut self, count: usize) -> Result<()> {
+        self.summaries.forget(count);
+        Ok(())
+    }
+
+    fn size(&self) -> usize {
+        self.summaries.size()
+    }
+}
+
+/// Two words as one item.
+pub(super) fn pair(high: u64, low: u64) -> u128 {
+    u128::from(high) << 64 | u128::from(low)
+}
+
+pub(super) fn halves(pair: u128) -> [u64; 2] {
+    [(pair >> 64) as u64, pair as u64]
+}

@@ -1,0 +1,123 @@
+//! The arithmetic operators. Integers widen by one step and then wrap around.
+
+mod containers;
+mod decimal;
+mod division;
+mod temporal;
+mod unary;
+
+use arrow::array::ArrowNativeTypeOp;
+use hothouse_core::{DataType, Result};
+use hothouse_functions::columns::numbers;
+use hothouse_functions::{Call, Function, Kernel, TypedExpr, with_number};
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    Function::new("plus", (2, 2), "a + b.", |call| bind(call, Operator::Plus)),
+    Function::new("minus", (2, 2), "a - b.", |call| bind(call, Operator::Minus)),
+    Function::new("multiply", (2, 2), "a * b.", |call| bind(call, Operator::Multiply)),
+    Function::new("divide", (2, 2), "a / b, as a float unless one is a decimal.", |call| {
+        bind(call, Operator::Divide)
+    }),
+    Function::new("intDiv", (2, 2), "The quotient, rounded towards zero.", |call| {
+        bind(call, Operator::Quotient)
+    }),
+    Function::new("intDivOrZero", (2, 2), "intDiv, with 0 for a division by zero.", |call| {
+        bind(call, Operator::Quotient)
+    }),
+    Function::new("modulo", (2, 2), "a % b, with the sign of a.", |call| bind(call, Operator::Remainder))
+        .aliases(&["mod"]),
+    Function::new("moduloOrZero", (2, 2), "modulo, with 0 for a division by zero.", |call| {
+        bind(call, Operator::Remainder)
+    }),
+    Function::new("positiveModulo", (2, 2), "The remainder that is not negative.", |call| {
+        bind(call, Operator::PositiveRemainder)
+    })
+    .aliases(&["positive_modulo", "pmod"])
+    .case_insensitive(),
+    Function::new("divideOrNull", (2, 2), "a / b, with NULL for a division by zero.", or_null),
+    Function::new("intDivOrNull", (2, 2), "intDiv, with NULL for a division by zero.", or_null),
+    Function::new("moduloOrNull", (2, 2), "modulo, with NULL for a division by zero.", or_null)
+        .aliases(&["modOrNull"]),
+    Function::new(
+        "positiveModuloOrNull",
+        (2, 2),
+        "positiveModulo, with NULL for a division by zero.",
+        or_null,
+    ),
+    Function::new("gcd", (2, 2), "The greatest common divisor.", division::common_factor),
+    Function::new("lcm", (2, 2), "The least common multiple.", division::common_factor),
+    Function::new("negate", (1, 1), "-a.", unary::negate),
+    Function::new("abs", (1, 1), "The absolute value.", unary::abs).case_insensitive(),
+    Function::new("sign", (1, 1), "-1, 0 or 1.", unary::sign).case_insensitive(),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Operator {
+    Plus,
+    Minus,
+    Multiply,
+    Divide,
+    Quotient,
+    Remainder,
+    PositiveRemainder,
+}
+
+fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
+    let sides = [call.data_type(0), call.data_type(1)];
+    let is_timed = |side: &&DataType| side.is_temporal() || matches!(side, DataType::Interval(_));
+    if sides.iter().any(is_timed) {
+        return temporal::bind(call, operator);
+    }
+    if sides.iter().any(|side| side.is_composite()) {
+        return containers::bind(call, operator);
+    }
+    if sides.iter().all(|side| side.is_number()) && sides.iter().any(|side| side.is_decimal()) {
+        return decimal::bind(call, operator);
+    }
+    let [left, right] = native_operands(call)?;
+    let is_signed = left.is_signed_integer() || right.is_signed_integer() || operator == Operator::Minus;
+    match operator {
+        Operator::Quotient => division::quotient(call, &left, &right),
+        Operator::Remainder | Operator::PositiveRemainder => {
+            division::remainder(call, operator, &left, &right)
+        }
+        _ if operator == Operator::Divide || left.is_float() || right.is_float() => {
+            wrapping(call, operator, DataType::Float64)
+        }
+        _ => wrapping(call, operator, DataType::integer(is_signed, 2 * size(&left).max(size(&right)))),
+    }
+}
+
+/// The types of two integers or floats. An IPv4 address goes with an integer as a `UInt32`.
+pub(super) fn native_operands(call: &Call) -> Result<[DataType; 2]> {
+    let has_float = call.types().iter().any(DataType::is_float);
+    let operand = |index| match call.data_type(index) {
+        DataType::IPv4 if !has_float => Ok(DataType::UInt32),
+        native if native.is_integer() || native.is_float() => Ok(native.clone()),
+        _ => Err(call.illegal_types()),
+    };
+    Ok([operand(0)?, operand(1)?])
+}
+
+pub(super) fn size(data_type: &DataType) -> usize {
+    data_type.fixed_size().unwrap_or(0)
+}
+
+/// Converts both sides to the stored form of the result, and computes in that.
+fn wrapping(call: &Call, operator: Operator, result: DataType) -> Result<TypedExpr> {
+    let kernel = with_number!(result.to_arrow(), T => Kernel::new(result, move |input| {
+        let (left, right) = (input.numbers::<T>(0)?, input.numbers::<T>(1)?);
+        Ok(numbers(match operator {
+            Operator::Plus => left.zip(&right, T::add_wrapping),
+            Operator::Minus => left.zip(&right, T::sub_wrapping),
+            Operator::Multiply => left.zip(&right, T::mul_wrapping),
+            _ => left.zip(&right, T::div_wrapping),
+        }))
+    }), else return Err(call.illegal_types()));
+    call.apply(kernel.cheap(), call.arguments.clone())
+}
+
+fn or_null(call: &Call) -> Result<TypedExpr> {
+    let divisor = call.call("nullIf", vec![call.argument(1), TypedExpr::literal(0u8)?])?;
+    call.call(call.name.trim_end_matches("OrNull"), vec![call.argument(0), divisor])
+}

@@ -1,0 +1,94 @@
+//! Facts about the server, the query and the types of expressions.
+
+use hothouse_core::settings::{SettingInfo, SettingKind};
+use hothouse_core::{DataType, Error, Nondeterminism, Result, Settings, Value, bail};
+use hothouse_functions::{Bind, Call, Function, TypedExpr};
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    fact("currentUser", "The name of the user.", |call| text(&call.context.user))
+        .aliases(&["user", "current_user", "session_user"])
+        .depends_on(Nondeterminism::Identity),
+    fact("currentDatabase", "The name of the current database.", |call| text(&call.context.database))
+        .aliases(&["DATABASE", "SCHEMA", "current_database", "current_schema"]),
+    fact("hostName", "The name of the server's host.", |call| text(&call.context.host_name))
+        .aliases(&["hostname"]),
+    fact("displayName", "The name that the server shows to clients.", |call| {
+        text(&call.context.display_name)
+    }),
+    fact("version", "The version of the server.", |call| text(&call.context.version)).case_insensitive(),
+    fact("revision", "The revision of the native protocol.", |_| {
+        TypedExpr::constant(&hothouse_formats::native::REVISION.into(), DataType::UInt32)
+    }),
+    fact("queryID", "The id of the query.", |call| text(&call.context.query_id)).aliases(&["query_id"]),
+    fact("initialQueryID", "The id of the query that the client sent.", |call| text(&call.context.query_id))
+        .aliases(&["initial_query_id"]),
+    fact("uptime", "The seconds since the server started.", |call| {
+        TypedExpr::constant(&call.context.uptime.as_secs().into(), DataType::UInt32)
+    }),
+    Function::new("getSetting", (1, 1), "The value of a setting.", setting).depends_on(Nondeterminism::Query),
+    Function::new(
+        "getSettingOrDefault",
+        (2, 2),
+        "The value of a setting, or a default if there is none.",
+        setting,
+    )
+    .depends_on(Nondeterminism::Query)
+    .sees_nulls(),
+    Function::new("getMacro", (1, 1), "The value of a macro of the config.", macro_value)
+        .depends_on(Nondeterminism::Query),
+    of_argument("toTypeName", "The name of the argument's type.", |call| {
+        text(&call.data_type(0).to_string())
+    }),
+    of_argument("isConstant", "Whether the argument is a constant.", |call| {
+        TypedExpr::literal(u8::from(call.arguments[0].is_constant()))
+    }),
+    of_argument("defaultValueOfArgumentType", "The default value of the argument's type.", |call| {
+        TypedExpr::default_of(call.data_type(0).clone())
+    }),
+    of_argument("defaultValueOfTypeName", "The default value of a named type.", |call| {
+        TypedExpr::default_of(call.constant_string(0)?.parse()?)
+    }),
+    of_argument("toLowCardinality", "The value as a `LowCardinality`.", low_cardinality),
+];
+
+const fn fact(name: &'static str, description: &'static str, bind: Bind) -> Function {
+    Function::new(name, (0, 0), description, bind).depends_on(Nondeterminism::Query)
+}
+
+const fn of_argument(name: &'static str, description: &'static str, bind: Bind) -> Function {
+    Function::new(name, (1, 1), description, bind).sees_nulls().sees_low_cardinality()
+}
+
+fn text(text: &str) -> Result<TypedExpr> {
+    TypedExpr::literal(text)
+}
+
+fn setting(call: &Call) -> Result<TypedExpr> {
+    let (name, settings) = (call.constant_string(0)?, &call.context.settings);
+    match (SettingInfo::find(&name), call.arguments.get(1)) {
+        (Some(setting), _) => TypedExpr::literal(match setting.value(settings) {
+            _ if name == "max_threads" => settings.threads().into(),
+            value if setting.kind == SettingKind::Seconds => value.as_f64().map_or(value, Value::Float),
+            value => value,
+        }),
+        (None, _) if Settings::kind_of(&name).is_some() => {
+            Err(Error::unsupported(format_args!("Reading the ignored setting '{name}'")))
+        }
+        (None, Some(default)) => Ok(default.clone()),
+        (None, None) => bail!(UnknownSetting, "Unknown setting '{name}'"),
+    }
+}
+
+fn macro_value(call: &Call) -> Result<TypedExpr> {
+    let name = call.constant_string(0)?;
+    match call.context.macros.get(&name) {
+        Some(value) => text(value),
+        None => bail!(NoElementsInConfig, "No macro {name} in config"),
+    }
+}
+
+fn low_cardinality(call: &Call) -> Result<TypedExpr> {
+    let can_be = |found: &DataType| found.low_cardinality().is_low_cardinality();
+    Ok(call.arguments[0]
+        .retyped(call.expect(0, can_be, "a number, a string, a date or a time")?.low_cardinality()))
+}

@@ -1,0 +1,61 @@
+//! Functions on numbers, arrays, maps and tuples, with comparisons, logic and type conversions.
+//!
+//! - Result types, overflow and error codes are ClickHouse's.
+//! - A comparison with a constant stays a DataFusion operator where it can, so that scans can prune by it.
+//!
+//! It exports only [`FAMILY`], and calls the functions of other families by name.
+
+mod arithmetic;
+mod arrays;
+mod bar;
+mod bits;
+mod blocks;
+mod buckets;
+mod bytes;
+mod choice;
+mod comparison;
+mod conditional;
+mod conversions;
+mod environment;
+mod logic;
+mod maps;
+mod math;
+mod membership;
+mod random;
+mod rounding;
+mod tuples;
+
+use hothouse_functions::Family;
+
+pub const FAMILY: Family = Family::of_scalars(&[
+    arithmetic::FUNCTIONS,
+    arrays::access::FUNCTIONS,
+    arrays::access::LENGTHS,
+    arrays::build::EMPTY_ARRAYS,
+    arrays::build::FUNCTIONS,
+    arrays::higher_order::FUNCTIONS,
+    arrays::reduce::FUNCTIONS,
+    arrays::reshape::FUNCTIONS,
+    arrays::search::FUNCTIONS,
+    arrays::sets::FUNCTIONS,
+    arrays::vectors::FUNCTIONS,
+    bar::FUNCTIONS,
+    bits::FUNCTIONS,
+    blocks::FUNCTIONS,
+    buckets::FUNCTIONS,
+    bytes::FUNCTIONS,
+    bytes::REINTERPRETATIONS,
+    choice::FUNCTIONS,
+    comparison::FUNCTIONS,
+    conditional::FUNCTIONS,
+    conversions::FUNCTIONS,
+    environment::FUNCTIONS,
+    logic::FUNCTIONS,
+    maps::FUNCTIONS,
+    math::FUNCTIONS,
+    math::UNARY,
+    membership::FUNCTIONS,
+    random::FUNCTIONS,
+    rounding::FUNCTIONS,
+    tuples::FUNCTIONS,
+]);

@@ -1,0 +1,163 @@
+//! Hash functions, bit for bit as in ClickHouse.
+
+mod values;
+
+use arrow::array::ArrayRef;
+use arrow::buffer::Buffer;
+use hothouse_core::{DataType, Result};
+use hothouse_functions::columns::{Strings, converted, fixed_strings, numbers};
+use hothouse_functions::hash::city;
+use hothouse_functions::{Call, Function, TypedExpr};
+use md5::Md5;
+use murmur3::{murmur3_32_of_slice, murmur3_x64_128_of_slice};
+use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
+use siphasher::sip::SipHasher24;
+use xxhash_rust::{xxh3, xxh32, xxh64};
+
+use self::values::{Algorithm, hash_arguments, int_hash32, int_hash64};
+
+const ANY: (usize, usize) = (0, Function::MANY);
+
+pub(crate) const FUNCTIONS: &[Function] = &[
+    Function::new("cityHash64", ANY, "CityHash of any values.", |call| {
+        hash_arguments(
+            call,
+            Algorithm { words: Some(int_hash64), ..Algorithm::new(city::hash64, city::combine) },
+        )
+    }),
+    Function::new("sipHash64", ANY, "SipHash of any values.", |call| {
+        hash_arguments(call, Algorithm::new(sip_hash, |left, right| sip_hash(&side_by_side(left, right))))
+    }),
+    Function::new("halfMD5", ANY, "The first half of MD5 of any values, as a number.", |call| {
+        hash_arguments(call, Algorithm::new(half_md5, |left, right| half_md5(&side_by_side(left, right))))
+    }),
+    Function::new("xxHash64", ANY, "xxHash of any values, in 64 bits.", |call| {
+        hash_arguments(call, Algorithm::new(|bytes| xxh64::xxh64(bytes, 0), city::combine))
+    }),
+    Function::new("xxh3", ANY, "XXH3 of any values.", |call| {
+        hash_arguments(call, Algorithm::new(xxh3::xxh3_64, city::combine))
+    }),
+    Function::new("xxHash32", ANY, "xxHash of any values, in 32 bits.", |call| {
+        hash_arguments(call, Algorithm::narrow(|bytes| xxh32::xxh32(bytes, 0).into()))
+    }),
+    Function::new("murmurHash3_32", ANY, "MurmurHash3 of any values, in 32 bits.", |call| {
+        hash_arguments(call, Algorithm::narrow(murmur_hash32))
+    }),
+    Function::new("murmurHash3_64", ANY, "MurmurHash3 of any values, in 64 bits.", |call| {
+        hash_arguments(call, Algorithm::new(murmur_hash64, |left, right| int_hash64(left) ^ right))
+    }),
+    Function::new("intHash32", (1, 1), "A quick 32-bit hash of an integer.", |call| {
+        of_integer(call, DataType::UInt32, |words| {
+            numbers(words.iter().map(|&word| int_hash32(word) as u32).collect())
+        })
+    }),
+    Function::new("intHash64", (1, 1), "A quick 64-bit hash of an integer.", |call| {
+        of_integer(call, DataType::UInt64, |words| {
+            numbers(words.iter().map(|&word| int_hash64(word)).collect())
+        })
+    }),
+    Function::new("CRC32", (1, 1), "The CRC-32 of a string, as in zlib.", |call| {
+        call.expect_string(0)?;
+        call.kernel(DataType::UInt32, |input| {
+            let texts = input.strings(0)?;
+            Ok(numbers((0..input.rows()).map(|row| crc32fast::hash(texts.get(row))).collect()))
+        })
+    })
+    .case_insensitive(),
+    Function::new("MD5", (1, 1), "The MD5 digest of a string.", digest::<Md5>),
+    Function::new("SHA224", (1, 1), "The SHA-224 digest of a string.", digest::<Sha224>),
+    Function::new("SHA256", (1, 1), "The SHA-256 digest of a string.", digest::<Sha256>),
+    Function::new("SHA384", (1, 1), "The SHA-384 digest of a string.", digest::<Sha384>),
+    Function::new("SHA512", (1, 1), "The SHA-512 digest of a string.", digest::<Sha512>),
+];
+
+fn sip_hash(bytes: &[u8]) -> u64 {
+    SipHasher24::new().hash(bytes)
+}
+
+fn murmur_hash32(bytes: &[u8]) -> u64 {
+    murmur3_32_of_slice(bytes, 0).into()
+}
+
+/// ClickHouse XORs the two halves of the 128-bit hash.
+fn murmur_hash64(bytes: &[u8]) -> u64 {
+    let hash = murmur3_x64_128_of_slice(bytes, 0);
+    hash as u64 ^ (hash >> 64) as u64
+}
+
+fn half_md5(bytes: &[u8]) -> u64 {
+    (u128::from_be_bytes(Md5::digest(bytes).into()) >> 64) as u64
+}
+
+fn side_by_side(left: u64, right: u64) -> [u8; 16] {
+    (u128::from(right) << 64 | u128::from(left)).to_le_bytes()
+}
+
+fn of_integer(call: &Call, result: DataType, hash: fn(&[u64]) -> ArrayRef) -> Result<TypedExpr> {
+    let test = |found: &DataType| {
+        found.is_integer()
+            || found.is_decimal()
+            || found.is_date()
+            || matches!(found, DataType::DateTime(_) | DataType::IPv4)
+    };
+    call.expect(0, test, "an integer")?;
+    call.kernel(result, move |input| Ok(hash(&converted(&input.array(0)?)?)))
+}
+
+fn digest<D: Digest>(call: &Call) -> Result<TypedExpr> {
+    call.expect(0, |found| found.is_string() || *found == DataType::IPv6, "a string")?;
+    let size = <D as Digest>::output_size();
+    call.kernel(DataType::FixedString(size), move |input| {
+        let texts = input.strings(0)?;
+        fixed_strings(input.rows(), size, |row, out| {
+            out.copy_from_slice(&D::digest(texts.get(row)));
+            Ok(())
+        })
+    })
+}
+
+/// The bytes of each string, or of each number in little-endian order.
+pub(crate) enum RawBytes<'a> {
+    Strings(Strings<'a>),
+    Numbers { bytes: Buffer, stride: usize, size: usize },
+}
+
+impl<'a> RawBytes<'a> {
+    pub fn new(values: &'a ArrayRef, data_type: &DataType) -> Result<Self> {
+        let (Some(stride), Some(size)) = (values.data_type().primitive_width(), data_type.fixed_size())
+        else {
+            return Strings::of(values).map(Self::Strings);
+        };
+        let data = values.to_data();
+        Ok(Self::Numbers { bytes: data.buffers()[0].slice(data.offset() * stride), stride, size })
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize) -> &[u8] {
+        match self {
+            Self::Strings(strings) => strings.get(row),
+            Self::Numbers { bytes, stride, size } => &bytes[row * stride..][..*size],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn murmur_hashes_have_their_known_values() {
+        for (text, narrow, wide) in [
+            ("", 0, 0),
+            ("hello", 613153351, 10432086992150038043),
+            ("sixteen letters!", 1550382609, 4814713963766140671),
+            ("The quick brown fox jumps over the lazy dog", 776992547, 11027205329071736875),
+        ] {
+            assert_eq!(
+                (murmur_hash32(text.as_bytes()), murmur_hash64(text.as_bytes())),
+                (narrow, wide),
+                "{text}"
+            );
+        }
+    }
+}

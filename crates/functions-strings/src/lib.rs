@@ -1,0 +1,35 @@
+//! Functions on strings, regular expressions, URLs and JSON, with hashes and encodings.
+//!
+//! - A string is any bytes. Only the functions named `UTF8` read characters.
+//! - Hashes are ClickHouse's, bit for bit.
+//!
+//! It exports only [`FAMILY`], and calls the functions of other families by name.
+
+mod encodings;
+mod hashes;
+mod json;
+mod strings;
+mod url;
+
+use hothouse_functions::Family;
+
+pub const FAMILY: Family = Family::of_scalars(&[
+    encodings::FUNCTIONS,
+    hashes::FUNCTIONS,
+    json::FUNCTIONS,
+    json::path::FUNCTIONS,
+    json::simple::FUNCTIONS,
+    strings::case::FUNCTIONS,
+    strings::join::FUNCTIONS,
+    strings::like::FUNCTIONS,
+    strings::normalize::FUNCTIONS,
+    strings::pad::FUNCTIONS,
+    strings::readable::FUNCTIONS,
+    strings::regexp::FUNCTIONS,
+    strings::replace::FUNCTIONS,
+    strings::search::FUNCTIONS,
+    strings::slice::FUNCTIONS,
+    strings::split::FUNCTIONS,
+    strings::utf8::FUNCTIONS,
+    url::FUNCTIONS,
+]);

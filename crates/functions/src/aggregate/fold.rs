@@ -1,0 +1,166 @@
+//! States that fold the rows of a group into one number: a count, a sum or a bitwise operation.
+
+use std::marker::PhantomData;
+
+use arrow::array::ArrayRef;
+use hothouse_core::{DataType, Result};
+
+use super::states::{HeapSize, forget_first};
+use super::{Bound, Groups, States};
+use crate::columns::{Number, converted, stored_as};
+
+pub fn count() -> Bound {
+    Bound::like(DataType::UInt64, FoldStates::<u64, Count>::new(DataType::UInt64))
+}
+
+/// Adds up in `T`, whatever the type of the argument.
+pub fn sum_in<T: Number>(result: DataType) -> Bound {
+    Bound::like(result.clone(), FoldStates::<T, Add>::new(result))
+}
+
+/// Folds the bits of integers with [`And`], [`Or`] or [`Xor`].
+pub fn fold_bits<O: Operation<u64>>() -> Bound {
+    Bound::like(DataType::UInt64, FoldStates::<u64, O>::new(DataType::UInt64))
+}
+
+/// The result cut down to a narrower type of its kind.
+pub fn narrowed(wide: Bound, result: &DataType) -> Bound {
+    let narrow = result.clone();
+    wide.map(result.clone(), move |values| match narrow.is_float() {
+        true => stored_as(converted::<f64>(&values)?.to_vec(), &narrow),
+        false => stored_as(converted::<i128>(&values)?.to_vec(), &narrow),
+    })
+}
+
+pub trait Operation<T: Number>: Clone + Send + Sync + 'static {
+    const START: T = T::ZERO;
+    /// Whether each row stands for 1, whatever it holds.
+    const COUNTS: bool = false;
+
+    fn combine(left: T, right: T) -> T;
+}
+
+#[derive(Clone)]
+struct Add;
+#[derive(Clone)]
+struct Count;
+#[derive(Clone)]
+pub struct And;
+#[derive(Clone)]
+pub struct Or;
+#[derive(Clone)]
+pub struct Xor;
+
+impl<T: Number> Operation<T> for Add {
+    #[inline]
+    fn combine(left: T, right: T) -> T {
+        left.add_wrapping(right)
+    }
+}
+
+impl Operation<u64> for Count {
+    const COUNTS: bool = true;
+
+    #[inline]
+    fn combine(left: u64, right: u64) -> u64 {
+        left.wrapping_add(right)
+    }
+}
+
+impl Operation<u64> for And {
+    const START: u64 = u64::MAX;
+
+    #[inline]
+    fn combine(left: u64, right: u64) -> u64 {
+        left & right
+    }
+}
+
+impl Operation<u64> for Or {
+    #[inline]
+    fn combine(left: u64, right: u64) -> u64 {
+        left | right
+    }
+}
+
+impl Operation<u64> for Xor {
+    #[inline]
+    fn combine(left: u64, right: u64) -> u64 {
+        left ^ right
+    }
+}
+
+#[derive(Clone)]
+struct FoldStates<T, O> {
+    totals: Vec<T>,
+    result: DataType,
+    operation: PhantomData<O>,
+}
+
+impl<T: Number, O: Operation<T>> FoldStates<T, O> {
+    fn new(result: DataType) -> Self {
+        Self { totals: Vec::new(), result, operation: PhantomData }
+    }
+
+    /// Floats are added in the same lanes of 128 bytes as in ClickHouse, so that they round alike.
+    fn fold(total: T, values: &[T]) -> T {
+        let width = 128 / size_of::<T>();
+        let (mut lanes, chunks) = ([O::START; 32], values.chunks_exact(width));
+        let rest = chunks.remainder();
+        for chunk in chunks {
+            lanes.iter_mut().zip(chunk).for_each(|(lane, &value)| *lane = O::combine(*lane, value));
+        }
+        lanes.iter().take(width).chain(rest).copied().fold(total, O::combine)
+    }
+}
+
+impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
+    fn grow(&mut self, count: usize) {
+        self.totals.resize(count, O::START);
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
+        if !O::COUNTS {
+            return self.merge(&arguments[0], groups);
+        }
+        let totals = self.totals.as_mut_slice();
+        match groups {
+            Groups::One => totals[0] = O::combine(totals[0], T::usize_as(arguments[0].len())),
+            Groups::Each(groups) => {
+                groups.iter().for_each(|&group| totals[group] = O::combine(totals[group], T::ONE))
+            }
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        let (totals, values) = (self.totals.as_mut_slice(), converted::<T>(saved)?);
+        match groups {
+            Groups::One => totals[0] = Self::fold(totals[0], &values),
+            Groups::Each(groups) => {
+                groups
+                    .iter()
+                    .zip(&values)
+                    .for_each(|(&group, &value)| totals[group] = O::combine(totals[group], value));
+            }
+        }
+        Ok(())
+    }
+
+    fn save(&mut self, count: usize) -> Result<ArrayRef> {
+        stored_as(self.totals[..count].to_vec(), &self.result)
+    }
+
+    fn finish(&mut self, count: usize) -> Result<ArrayRef> {
+        self.save(count)
+    }
+
+    fn forget(&mut self, count: usize) -> Result<()> {
+        forget_first(&mut self.totals, count);
+        Ok(())
+    }
+
+    fn size(&self) -> usize {
+        self.totals.heap_size()
+    }
+}

@@ -1,0 +1,242 @@
+//! Lowers IN over a constant set, which is a list of literals or the result of a subquery.
+//!
+//! The members are brought to the type of the left side, and those that it cannot hold are dropped.
+
+use std::hash::{Hash, Hasher};
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
+use arrow::buffer::NullBuffer;
+use arrow::compute::filter;
+use foldhash::HashSet;
+use hothouse_core::room::{charge_to, check_room};
+use hothouse_core::sharing::array_bytes;
+use hothouse_core::{DataType, Result, Value, bail, column, err};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use crate::call::Call;
+use crate::cast::{Conversion, Mode, cast_array};
+use crate::columns::{RowKeys, Strings, bits, check_size, comparator, converted, with_nulls};
+use crate::context::FunctionContext;
+use crate::kernel::Kernel;
+use crate::origin::Entry;
+use crate::typed::{TypedExpr, from_condition};
+
+/// A longer list becomes a hash set, because DataFusion's planning time grows with the length of an IN list.
+const MAX_IN_LIST_LENGTH: usize = 64;
+
+/// `left IN set`, for the rows of a subquery. Several columns come as one of tuples.
+pub fn in_set(
+    operator: &str,
+    left: TypedExpr,
+    set: &ArrayRef,
+    set_type: &DataType,
+    context: &FunctionContext,
+) -> Result<TypedExpr> {
+    let width =
+        |side: &DataType| if let DataType::Tuple(tuple) = side.base() { tuple.elements.len() } else { 1 };
+    if width(&left.data_type) != width(set_type) && !left.data_type.is_null() {
+        bail!(
+            NumberOfColumnsDoesntMatch,
+            "Number of columns in section IN doesn't match: {} against {set_type}",
+            left.data_type
+        );
+    }
+    let context = context.with_origin(std::slice::from_ref(&left), || {
+        Ok(Entry::InSet { operator: operator.into(), set: set.clone(), set_type: set_type.clone() })
+    })?;
+    let search = InOperator::new(operator, &context);
+    let members = search.members(set, set_type, &left.data_type)?;
+    search.lower(left, &members)
+}
+
+/// `in`, `notIn` or one of their variants.
+pub struct InOperator<'a> {
+    pub negated: bool,
+    finds_null: bool,
+    context: &'a FunctionContext,
+}
+
+impl<'a> InOperator<'a> {
+    pub fn new(operator: &str, context: &'a FunctionContext) -> Self {
+        let name = operator.to_ascii_lowercase();
+        let finds_null = name.contains("null") || context.settings.transform_null_in;
+        Self { negated: name.contains("not"), finds_null, context }
+    }
+
+    /// Converts `values` to the type of the left side, without those that can equal none of its values.
+    pub fn members(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
+        let _account = charge_to(self.context.memory.as_ref());
+        // Their conversion and its filtered copy, or else the set.
+        check_room((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
+        let (members, kept) = self.convert(values, from, to)?;
+        Ok(filter(&members, &BooleanArray::new(kept.into_inner(), None))?)
+    }
+
+    /// The values as `to`, and which of them can equal a value of it.
+    fn convert(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<(ArrayRef, NullBuffer)> {
+        let rows = values.len();
+        let validity =
+            |array: &ArrayRef| array.logical_nulls().unwrap_or_else(|| NullBuffer::new_valid(rows));
+        let (members, exact) = match (from.base(), to.base()) {
+            (DataType::Nothing, _) | (_, DataType::Nothing) => {
+                (column::defaults(&to.nullable(), rows)?, NullBuffer::new_null(rows))
+            }
+            (DataType::Tuple(from), DataType::Tuple(to)) => {
+                if from.elements.len() != to.elements.len() {
+                    bail!(
+                        IncorrectElementOfSet,
+                        "Incorrect size of tuple in set: {} instead of {}",
+                        from.elements.len(),
+                        to.elements.len()
+                    );
+                }
+                let (mut fields, mut kept) = (Vec::new(), validity(values));
+                for ((field, from), to) in
+                    values.as_struct().columns().iter().zip(&from.elements).zip(&to.elements)
+                {
+                    let (field, field_kept) = self.convert(field, from, to)?;
+                    fields.push(field);
+                    kept = NullBuffer::new(kept.inner() & field_kept.inner());
+                }
+                (column::tuple(fields, values.nulls().cloned(), rows)?, kept)
+            }
+            (from, to) if from.is_composite() != to.is_composite() && !from.is_string() => {
+                bail!(IllegalTypeOfArgument, "Unsupported types for IN: {to} and {from}")
+            }
+            (from, to) => {
+                let members = self.convert_scalars(values, from, to)?;
+                (members.clone(), validity(&members))
+            }
+        };
+        let kept = if self.finds_null && to.is_nullable() {
+            NullBuffer::new(exact.inner() | &!validity(values).inner())
+        } else {
+            exact
+        };
+        Ok((members, kept))
+    }
+
+    /// NULL for a value that `to` cannot hold.
+    fn convert_scalars(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
+        let target = match to {
+            DataType::Bool if !from.is_string() => DataType::UInt8,
+            DataType::Date if from.is_number() => DataType::UInt16,
+            DataType::Enum8(_) | DataType::Enum16(_) if from.is_number() => {
+                DataType::integer(true, to.fixed_size().unwrap_or(2))
+            }
+            _ => to.clone(),
+        };
+        if from.as_enum().is_some() && to.as_enum().is_some() && from != to {
+            let names = cast_array(values, from, &DataType::String, self.context)?;
+            return self.convert_scalars(&names, &DataType::String, to);
+        }
+        let mode = if to.is_composite() { Mode::Plain } else { Mode::AccurateOrNull };
+        let conversion = Conversion::plan(from, &target.nullable(), mode, self.context)
+            .map_err(|_| err!(TypeMismatch, "Type mismatch in IN: expected {to}, but got {from}"))?;
+        let members = conversion.run(values)?;
+        let may_round = from.is_number() && target.is_number() && (from.is_decimal() || target.is_decimal());
+        if !may_round || *from == target {
+            return Ok(members);
+        }
+        let back = Conversion::plan(&target, &from.nullable(), mode, self.context)?.run(&members)?;
+        let compare = comparator(from, values, &back, std::cmp::Ordering::Greater)?;
+        with_nulls(&members, &(0..values.len()).map(|row| compare(row, row).is_eq()).collect())
+    }
+
+    /// `members` comes from [`InOperator::members`].
+    pub fn lower(&self, left: TypedExpr, members: &ArrayRef) -> Result<TypedExpr> {
+        let gives_null = left.data_type.is_nullable() && !self.finds_null;
+        if left.data_type.is_null() && gives_null {
+            return TypedExpr::default_of(DataType::null());
+        }
+        let base = left.data_type.base();
+        let is_plain = !(base.is_float() || base.is_composite() || left.is_constant());
+        let sees_null = self.finds_null && left.data_type.is_nullable();
+        if is_plain && !sees_null && (1..=MAX_IN_LIST_LENGTH).contains(&members.len()) {
+            let member = |row| Ok(TypedExpr::from_array(&members.slice(row, 1), base.clone())?.expr);
+            let mut list = (0..members.len()).map(member).collect::<Result<Vec<_>>>()?;
+            let test = match list.pop_if(|_| members.len() == 1) {
+                Some(only) if self.negated => left.expr.not_eq(only),
+                Some(only) => left.expr.eq(only),
+                None => left.expr.in_list(list, self.negated),
+            };
+            return Ok(from_condition(test, gives_null));
+        }
+        let (set, fingerprint) = Set::new(members)?;
+        let negated = self.negated;
+        let kernel = Kernel::predicate(move |input| {
+            let found = set.find(&input.array(0)?)?;
+            Ok(if negated { BooleanArray::new(!found.values(), None) } else { found })
+        });
+        let kernel = kernel.true_only_within(
+            (is_plain && !negated && !sees_null).then(|| [members.clone(), members.clone()]),
+        );
+        let identity =
+            TypedExpr::literal(Value::Tuple(vec![fingerprint.as_slice().into(), sees_null.into()]))?;
+        let call =
+            Call::internal(if negated { "notIn" } else { "in" }, vec![left.clone(), identity], self.context);
+        let found = call.apply(kernel.propagating_nulls(!sees_null), vec![left])?;
+        Ok(TypedExpr::new(found.expr, DataType::UInt8.nullable_if(gives_null)))
+    }
+}
+
+enum Set {
+    Integers(HashSet<u64>),
+    Strings(HashSet<Box<[u8]>>),
+    RowKeys(HashSet<Box<[u8]>>),
+}
+
+impl Set {
+    /// Also gives a fingerprint of the members, which does not depend on their order.
+    fn new(members: &ArrayRef) -> Result<(Self, [u8; 16])> {
+        fn fingerprint<T: Hash>(members: &HashSet<T>, kind: u64) -> [u8; 16] {
+            let hash = |member: &T| {
+                let mut hasher = SipHasher13::new();
+                hasher.write_u64(kind);
+                member.hash(&mut hasher);
+                hasher.finish128().as_u128()
+            };
+            members.iter().map(hash).fold(0, u128::wrapping_add).to_le_bytes()
+        }
+        let rows = 0..members.len();
+        check_size(members.len() as u128, 2 * size_of::<Box<[u8]>>())?;
+        let set = match Strings::of(members) {
+            Ok(strings) if members.null_count() == 0 => {
+                Self::Strings(rows.map(|row| strings.get(row).into()).collect())
+            }
+            _ if members.null_count() == 0 && members.data_type().is_integer() => {
+                Self::Integers(converted::<u64>(members)?.iter().copied().collect())
+            }
+            _ => {
+                let keys = RowKeys::of(members)?;
+                Self::RowKeys(rows.map(|row| keys.get(row).into()).collect())
+            }
+        };
+        let fingerprint = match &set {
+            Self::Integers(members) => fingerprint(members, 0),
+            Self::Strings(members) => fingerprint(members, 1),
+            Self::RowKeys(members) => fingerprint(members, 2),
+        };
+        Ok((set, fingerprint))
+    }
+
+    fn find(&self, values: &ArrayRef) -> Result<BooleanArray> {
+        let found = match self {
+            Self::Integers(members) => {
+                let values = converted::<u64>(values)?;
+                bits(values.len(), |row| members.contains(&values[row]))
+            }
+            Self::Strings(members) => {
+                let strings = Strings::of(values)?;
+                bits(values.len(), |row| members.contains(strings.get(row)))
+            }
+            Self::RowKeys(members) => {
+                let keys = RowKeys::of(values)?;
+                return Ok(bits(values.len(), |row| members.contains(keys.get(row))));
+            }
+        };
+        Ok(values
+            .nulls()
+            .map_or(found.clone(), |nulls| BooleanArray::new(found.values() & nulls.inner(), None)))
+    }
+}
