@@ -11,6 +11,8 @@ mod clock;
 pub mod column;
 pub mod copies;
 mod counters;
+#[cfg(feature = "datafusion")]
+mod datafusion_errors;
 mod dependencies;
 mod error;
 mod error_codes;

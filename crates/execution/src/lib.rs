@@ -1,54 +1,18 @@
-//! Runs statements: binds a syntax tree to a DataFusion plan, and executes it.
+//! The operators over Arrow batches that DataFusion lacks, or in which we beat it.
 //!
-//! Start at [`select`]. An [`Engine`] is shared by a server's statements, and each statement has a
-//! [`QueryContext`]. Rows come from a [`Table`].
+//! - [`expr`] and [`filter`] evaluate bound expressions.
+//! - [`aggregation`] is GROUP BY, with spilling and the partial aggregate cache.
+//! - [`operators`] are the other steps of ClickHouse's SELECT: ARRAY JOIN, ASOF JOIN, WITH FILL, LIMIT BY.
+//! - [`guards`] bound what DataFusion's own operators may allocate, and let them be cancelled.
 //!
-//! - Every expression carries its ClickHouse type; DataFusion sees only Arrow forms and never coerces.
-//! - A result streams, and stops when it is dropped or its context is cancelled.
-//!
-//! Users, sessions and protocols belong to the server, which answers questions through [`Host`].
+//! A result streams, and stops when it is dropped or its context is cancelled. The syntax tree and the catalog
+//! belong to the crates above this one.
 
-mod aggregation;
-mod bind;
-mod cluster;
-mod context;
-mod engine;
-mod error;
-mod explain;
-mod extremes;
-mod files;
-mod filter;
-mod freshness;
-mod guards;
-mod host;
-mod input;
-mod joins;
-mod memory;
-mod numbers;
-mod operators;
-mod planning;
-mod provider;
-mod resolve;
-mod row_expression;
-pub mod scan;
-mod select;
-mod source;
-mod table;
-pub mod tables;
-mod top_rows;
-
-pub use cluster::{Cluster, ClusterConfig, NodeStatus, Trust};
-pub use context::QueryContext;
-pub use engine::{Engine, VERSION};
-pub use error::{from_datafusion, to_datafusion};
-pub use explain::{describe, explain, partial_aggregate_cache_refusal};
-pub use files::{FILE_FUNCTIONS, FileSpec, Location};
-pub use freshness::{Change, find_change};
-pub use host::{Host, OpenHost};
-pub use resolve::table_functions;
-pub use row_expression::{RowExpression, evaluate_constant, table_function_arguments};
-pub use select::{Output, Select, select, select_header};
-pub use source::{Batches, batch_bytes, stream_source};
-pub use table::{
-    ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
-};
+pub mod aggregation;
+pub mod distributed_scan;
+pub mod expr;
+pub mod filter;
+mod group_keys;
+pub mod guards;
+pub mod operators;
+pub mod session;

@@ -22,7 +22,6 @@ use tokio_util::sync::CancellationToken;
 
 use crate::call::Call;
 use crate::columns::{Column, Input, check_cancelled, in_chunks, set_cancellation, with_nulls};
-use crate::error::{from_datafusion, to_datafusion};
 use crate::origin::Origin;
 use crate::typed::{PLANNED_COPIES, TypedExpr, from_condition, literal_of};
 use crate::udf::ClosureUdf;
@@ -179,7 +178,7 @@ impl Call<'_> {
         };
         let (result, is_predicate) = (runner.kernel.result.clone(), runner.kernel.is_predicate);
         let expr = match exprs.iter().map(Expr::as_literal).collect::<Option<Vec<_>>>() {
-            Some(constants) if folds => runner.fold(&constants).map_err(from_datafusion)?,
+            Some(constants) if folds => runner.fold(&constants)?,
             _ => BoundKernel::new(self, ordinal, runner)?.into_udf().call(exprs),
         };
         Ok(if is_predicate { from_condition(expr, false) } else { TypedExpr::new(expr, result) })
@@ -259,10 +258,9 @@ struct KernelRunner {
 impl KernelRunner {
     fn fold(&self, constants: &[&ScalarValue]) -> DataFusionResult<Expr> {
         let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
-        let result =
-            self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1)).map_err(to_datafusion)?;
+        let result = self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1))?;
         let _account = charge_to(self.memory.as_ref());
-        literal_of(&result).map_err(to_datafusion)
+        literal_of(&result).map_err(Into::into)
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
@@ -410,11 +408,11 @@ impl BoundKernel {
         });
         let input = Input::new(columns.collect::<DataFusionResult<_>>()?, rows);
         if self.runner.varies || !input.columns().iter().all(Column::is_constant) {
-            return self.runner.run(&input).map_err(to_datafusion);
+            return self.runner.run(&input).map_err(Into::into);
         }
-        let single = self.runner.run(&Input::new(input.columns().to_vec(), 1)).map_err(to_datafusion)?;
+        let single = self.runner.run(&Input::new(input.columns().to_vec(), 1))?;
         let _account = charge_to(self.runner.memory.as_ref());
-        Column::constant(single).expanded(rows).map_err(to_datafusion)
+        Column::constant(single).expanded(rows).map_err(Into::into)
     }
 }
 
@@ -428,9 +426,9 @@ impl PartialEq for BoundKernel {
 pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
     match values {
         ColumnarValue::Scalar(constant) if is_large(&constant) => {
-            Column::constant(constant.to_array().map_err(from_datafusion)?).expanded(rows)
+            Column::constant(constant.to_array()?).expanded(rows)
         }
-        values => values.into_array(rows).map_err(from_datafusion),
+        values => values.into_array(rows).map_err(Into::into),
     }
 }
 

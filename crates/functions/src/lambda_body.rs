@@ -11,7 +11,6 @@ use datafusion::logical_expr::{ColumnarValue, Expr};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use hothouse_core::{DataType, Result};
 
-use crate::error::from_datafusion;
 use crate::kernel::{Cost, cost_of, expanded};
 use crate::lambda::Lambda;
 use crate::typed::TypedExpr;
@@ -50,7 +49,7 @@ impl LambdaBody {
                 TreeNodeRecursion::Jump,
             ))
         });
-        let expr = rewritten.map_err(from_datafusion)?.data;
+        let expr = rewritten?.data;
         let body = Self { expr, result: lambda.body.data_type.clone(), compiled: OnceLock::new() };
         Ok((body, inputs.split_off(lambda.parameters.len())))
     }
@@ -68,7 +67,7 @@ impl LambdaBody {
         };
         let schema = Arc::new(Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>()));
         let batch = RecordBatch::try_new(schema, columns)?;
-        expanded(self.run(&batch).map_err(from_datafusion)?, batch.num_rows())
+        expanded(self.run(&batch)?, batch.num_rows())
     }
 
     /// The types of captured values are known only once there are some.

@@ -17,7 +17,6 @@ pub mod cast;
 pub mod columns;
 mod context;
 mod declaration;
-mod error;
 pub mod hash;
 mod in_set;
 mod kernel;
@@ -38,7 +37,6 @@ pub use call::Call;
 pub use cast::{cast, cast_array};
 pub use context::FunctionContext;
 pub use declaration::{Bind, Function, FunctionInfo, FunctionKind};
-pub use error::{from_datafusion, to_datafusion};
 pub use in_set::{InOperator, in_set};
 pub use kernel::{
     Cost, Intervals, Kernel, KernelFacts, arguments_of, cost_of, expanded, is_cheap, is_large, is_stateful,

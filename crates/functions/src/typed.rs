@@ -10,8 +10,6 @@ use hothouse_core::room::check_room;
 use hothouse_core::sharing::check_unshared;
 use hothouse_core::{DataType, Result, Value, bail, column};
 
-use crate::error::from_datafusion;
-
 /// `expr` has exactly the Arrow form of `data_type`. It is a constant if and only if it is a literal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TypedExpr {
@@ -86,7 +84,7 @@ pub(crate) fn literal_of(one_row: &ArrayRef) -> Result<Expr> {
     } else {
         check_room(value_bytes(&value) * PLANNED_COPIES)?;
     }
-    Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0).map_err(from_datafusion)?, None))
+    Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0)?, None))
 }
 
 /// An Arrow Boolean for WHERE and ON. A comparison comes back bare, so that pruning can read it.

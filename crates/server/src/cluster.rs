@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use hothouse_cluster::{Cluster, ClusterConfig};
 use hothouse_core::{Metrics, Result};
-use hothouse_execution::{Cluster, ClusterConfig};
 use tokio::runtime::Handle;
 
 use crate::{Config, tls};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hothouse_execution::Cluster;
+use hothouse_cluster::Cluster;
 use tokio_util::sync::CancellationToken;
 
 use crate::grpc::{self, Limits};

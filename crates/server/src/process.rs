@@ -1,14 +1,15 @@
 //! The record of one statement, and the list of those that are running.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use hothouse_access::Id;
 use hothouse_core::memory::QueryMemory;
 use hothouse_core::{Dependencies, Error, Events, Progress, Result, Settings, bail, err};
-use hothouse_execution::QueryContext;
+use hothouse_planner::QueryContext;
 use hothouse_query_cache::Reason;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;

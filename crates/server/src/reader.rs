@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hothouse_access::{Id, Principal, Snapshot};
+use hothouse_catalog::max_age as tolerated_age;
 use hothouse_core::{Result, Settings};
-use hothouse_execution::tables::max_age as tolerated_age;
 
 use crate::shared::Shared;
 

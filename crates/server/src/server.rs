@@ -96,7 +96,7 @@ impl Server {
         self.io.run(async move {
             tracing::info!("Stopping");
             shared.stopping.cancel();
-            shared.engine.tables.close();
+            shared.catalog.close();
             shared.tasks.close();
             let timeout = Duration::from_secs(shared.config().shutdown_wait_unfinished);
             if tokio::time::timeout(timeout, shared.tasks.wait()).await.is_err() {
@@ -112,7 +112,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.shared.engine.cluster.iter().for_each(|cluster| cluster.halt());
+        self.shared.cluster.iter().for_each(|cluster| cluster.halt());
     }
 }
 
@@ -150,7 +150,7 @@ async fn open(
         tcp_secure: listeners.serve("the native protocol over TLS", tcp_secure, &shared, serve_native),
         flight: listeners.serve("Arrow Flight SQL", flight, &shared, serve_flight),
         prometheus: listeners.serve("Prometheus", prometheus, &shared, serve_http(Routes::Metrics)),
-        cluster: shared.engine.cluster.clone().and_then(|own| {
+        cluster: shared.cluster.clone().and_then(|own| {
             let (state, watched) = (shared.clone(), own.clone());
             tokio::spawn(async move { watched.watch().await });
             let serve = move |connection| interserver::serve(state.clone(), own.clone(), connection);

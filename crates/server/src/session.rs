@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use hothouse_access::{Id, Principal, Snapshot, User};
 use hothouse_core::{Result, Settings, bail, err};
-use hothouse_execution::Table;
+use hothouse_planner::Table;
 use hothouse_sql::{Parameters, SettingChange};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;

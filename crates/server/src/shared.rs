@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use hothouse_catalog::DatabaseCatalog;
+use hothouse_cluster::Cluster;
+use hothouse_context::Engine;
 use hothouse_core::{Clock, Events, Metrics, Result};
-use hothouse_execution::Engine;
 use hothouse_query_cache::QueryCache;
 use hothouse_storage::Storage;
 use parking_lot::RwLock;
@@ -20,6 +22,8 @@ use crate::query_log::QueryLog;
 pub struct Shared {
     config: RwLock<Arc<Config>>,
     pub engine: Arc<Engine>,
+    pub catalog: Arc<DatabaseCatalog>,
+    pub cluster: Option<Arc<Cluster>>,
     pub access: AccessStore,
     pub query_cache: Arc<QueryCache>,
     pub processes: ProcessList,
@@ -41,15 +45,15 @@ impl Shared {
         let query_cache = QueryCache::new(config.query_cache, clock, metrics);
         storage.memory().register(Arc::<QueryCache>::downgrade(&query_cache));
         let engine = Arc::new(Engine {
-            cluster,
             time_zone: config.time_zone,
             macros: Arc::new(config.macros.clone()),
             host_name: crate::config::host_name(),
             display_name: config.display_name.clone(),
             ..Engine::new(storage)
         });
+        let catalog = DatabaseCatalog::new(&engine);
         let access = AccessStore::open(config.users.clone(), &engine.storage);
-        let (access, ()) = tokio::try_join!(access, hothouse_execution::tables::start(&engine))?;
+        let (access, ()) = tokio::try_join!(access, hothouse_catalog::start(&catalog))?;
         Ok(Arc::new(Self {
             access,
             query_cache,
@@ -57,6 +61,8 @@ impl Shared {
             query_log: QueryLog::new(config.query_log_max_size_rows),
             config: RwLock::new(Arc::new(config)),
             engine,
+            catalog,
+            cluster,
             io_threads: Handle::current(),
             query_threads,
             tasks: TaskTracker::new(),

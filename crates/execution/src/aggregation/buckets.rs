@@ -18,10 +18,9 @@ use arrow::datatypes::DataType;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
+use hothouse_context::ExecutionContext;
 use hothouse_core::{Error, Result, err};
 
-use crate::QueryContext;
-use crate::error::Ours;
 use crate::operators::batch;
 
 pub const BUCKETS: usize = 128;
@@ -88,7 +87,7 @@ impl Buckets {
 
     pub fn push(&mut self, partial: RecordBatch) -> Result<()> {
         self.unsplit_rows += partial.num_rows();
-        self.unsplit_bytes += crate::batch_bytes(&partial);
+        self.unsplit_bytes += hothouse_context::batch_bytes(&partial);
         self.unsplit.push(partial);
         if self.unsplit_rows >= SPLIT_ROWS { self.split() } else { Ok(()) }
     }
@@ -117,8 +116,7 @@ impl Buckets {
             &rows.columns()[..self.key_count],
             &RandomState::with_seed(BUCKETS as u64),
             &mut hashes,
-        )
-        .ours()?;
+        )?;
         let bucket_of_row: Vec<_> = hashes.iter().map(|hash| (hash >> 32) as usize % BUCKETS).collect();
         let mut members = vec![Vec::new(); BUCKETS];
         (0u32..).zip(&bucket_of_row).for_each(|(row, &bucket)| members[bucket].push(row));
@@ -140,11 +138,11 @@ impl Buckets {
     }
 
     /// Moves every piece to disk.
-    pub fn spill(&mut self, context: &QueryContext) -> Result<()> {
+    pub fn spill(&mut self, context: &ExecutionContext) -> Result<()> {
         self.split()?;
         let (file, end) = match &mut self.file {
             Some(open) => open,
-            none => none.insert((Arc::new(crate::memory::spill_file(context)?), 0)),
+            none => none.insert((Arc::new(hothouse_context::memory::spill_file(context)?), 0)),
         };
         for pieces in &mut self.pieces {
             let first_held = pieces.partition_point(|piece| matches!(piece, Piece::Spilled { .. }));

@@ -4,10 +4,8 @@ use std::io::Write;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, ident};
+use hothouse_context::ExecutionContext;
 use hothouse_core::{Result, Settings};
-
-use crate::QueryContext;
-use crate::error::Ours;
 
 pub type Digest = [u8; 32];
 
@@ -52,7 +50,7 @@ pub fn refusal(settings: &Settings) -> Option<&'static str> {
 /// Covers the aggregation, the steps `between` it and its scan, and the settings, but not the scan's
 /// filters. Row policies are among those filters.
 pub fn plan_digest(
-    context: &QueryContext,
+    context: &ExecutionContext,
     aggregate: &Aggregate,
     between: &[&LogicalPlan],
 ) -> Result<Digest> {
@@ -76,7 +74,7 @@ pub fn plan_digest(
                 Expr::Alias(alias) => Ok(Transformed::yes(*alias.expr)),
                 other => Ok(Transformed::no(other)),
             };
-            hasher.update(&expr_digest(&expr.transform_up(by_position).ours()?.data)?);
+            hasher.update(&expr_digest(&expr.transform_up(by_position)?.data)?);
         }
     }
     Ok(hasher.finalize().into())

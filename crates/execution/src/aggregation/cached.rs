@@ -9,11 +9,14 @@
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::Expr;
+use hothouse_context::{ExecutionContext, batch_bytes, estimated_bytes};
 use hothouse_core::{Event, Result};
+use hothouse_scan::{Queue, RangeFacts, Ranges, Scan};
 use hothouse_storage::{PartialAggregateKey, Visit};
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -24,9 +27,6 @@ use super::groups::{Groups, Recipe};
 use super::input::Steps;
 use super::worker::Worker;
 use crate::operators::batch;
-use crate::scan::{Queue, RangeFacts, Ranges, Scan};
-use crate::source::rough_bytes;
-use crate::{QueryContext, batch_bytes};
 
 /// A run has this many shorter runs, or ranges.
 const RUN_LENGTH: usize = 8;
@@ -46,7 +46,7 @@ pub struct CachedInput {
 }
 
 struct Cache {
-    context: QueryContext,
+    context: ExecutionContext,
     recipe: Arc<Recipe>,
     visit: Visit,
 }
@@ -66,7 +66,7 @@ enum Lookup {
 
 impl CachedInput {
     pub async fn plan(
-        context: &QueryContext,
+        context: &ExecutionContext,
         recipe: &Arc<Recipe>,
         plan: Digest,
         scan: Scan,
@@ -211,7 +211,7 @@ impl CachedRun {
             let (most_groups, mut read_bytes) = (range.rows / WORTHWHILE_ROWS_PER_GROUP, 0);
             let memory = worker.memory.new_empty();
             while let Some(rows) = range.next_batch()? {
-                let bytes = rough_bytes(&rows);
+                let bytes = estimated_bytes(&rows);
                 worker.context.record_read(rows.num_rows(), bytes)?;
                 read_bytes += bytes;
                 let rows = steps.apply(rows)?;
@@ -259,7 +259,7 @@ impl CachedRun {
         }
     }
 
-    fn give_up(&self, context: &QueryContext) {
+    fn give_up(&self, context: &ExecutionContext) {
         if !self.is_futile.swap(true, Relaxed) {
             context.events.increment(Event::PartialAggregateCacheBypasses);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::error::Result as PlanResult;
+use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
@@ -19,6 +19,7 @@ use datafusion::physical_plan::{
 };
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::{FutureExt, TryStreamExt, stream};
+use hothouse_context::{ExecutionContext, batch_bytes};
 use hothouse_core::{Result, err};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
@@ -29,9 +30,7 @@ use super::cached::CachedInput;
 use super::groups::{Groups, Recipe};
 use super::input::Steps;
 use super::worker::Worker;
-use crate::cluster::PartsExec;
-use crate::error::Ours;
-use crate::{QueryContext, batch_bytes, from_datafusion, to_datafusion};
+use crate::distributed_scan::PartsExec;
 
 #[derive(Clone)]
 pub enum Input {
@@ -41,7 +40,7 @@ pub enum Input {
 
 #[derive(Clone)]
 pub struct Job {
-    pub context: QueryContext,
+    pub context: ExecutionContext,
     pub recipe: Arc<Recipe>,
     pub steps: Arc<Steps>,
     pub input: Input,
@@ -92,7 +91,7 @@ impl Job {
         match &self.input {
             Input::Plan(plan) => {
                 for partition in 0..self.workers() {
-                    let rows = plan.execute(partition, task.clone()).ours()?;
+                    let rows = plan.execute(partition, task.clone())?;
                     fills.push(fill(new_worker()?, rows, self.steps.clone(), self.phase).boxed());
                 }
             }
@@ -121,7 +120,7 @@ async fn fill(
     steps: Arc<Steps>,
     phase: Phase,
 ) -> Result<Worker> {
-    while let Some(batch) = rows.try_next().await.map_err(from_datafusion)? {
+    while let Some(batch) = rows.try_next().await? {
         // A join can go on making rows for long without reading any.
         worker.context.check_cancelled()?;
         match phase {
@@ -151,12 +150,12 @@ impl Outcome {
         let Some((mut all, memory)) = tables.next() else { return Ok(()) };
         drop(memory);
         for (groups, _memory) in tables {
-            self.memory.try_resize(all.bytes()).ours()?;
+            self.memory.try_resize(all.bytes())?;
             let partial = groups.into_partial()?;
             all.check_headroom(&job.context, batch_bytes(&partial))?;
             all.merge(&partial)?;
         }
-        self.memory.try_resize(all.bytes()).ours()?;
+        self.memory.try_resize(all.bytes())?;
         self.finished = Some(job.emit(all)?);
         Ok(())
     }
@@ -190,7 +189,7 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
     for piece in pieces {
         groups.check_headroom(&job.context, piece.loaded_bytes())?;
         piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
-        memory.try_resize(held + groups.bytes()).ours()?;
+        memory.try_resize(held + groups.bytes())?;
     }
     job.emit(groups).map(Some)
 }
@@ -276,7 +275,7 @@ impl ExecutionPlan for AggregationExec {
         let results = stream::try_unfold((run, self.job.clone()), |(run, job)| async move {
             Result::<_>::Ok(next_result(run.clone(), &job).await?.map(|groups| (groups, (run, job))))
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), results.map_err(to_datafusion))))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), results.map_err(DataFusionError::from))))
     }
 }
 

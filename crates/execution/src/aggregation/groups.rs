@@ -9,14 +9,14 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
+use hothouse_context::ExecutionContext;
 use hothouse_core::sharing::check_unshared;
-use hothouse_core::{Result, err};
+use hothouse_core::{Error, Result, err};
 
 use super::input::compile_all;
-use super::keys::Keys;
-use crate::error::Ours;
+use crate::expr;
+use crate::group_keys::Keys;
 use crate::operators::batch;
-use crate::{QueryContext, planning};
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
@@ -39,7 +39,7 @@ impl Recipe {
             Expr::AggregateFunction(call) => {
                 let builder =
                     AggregateExprBuilder::new(call.func.clone(), compile_all(&call.params.args, &input)?);
-                builder.schema(input.clone()).alias(call.func.name()).build().ours()
+                builder.schema(input.clone()).alias(call.func.name()).build().map_err(Error::from)
             }
             other => Err(err!(LogicalError, "{other} is no aggregate")),
         };
@@ -49,7 +49,7 @@ impl Recipe {
             output.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
         let mut partial = fields[..keys.len()].to_vec();
         for function in &functions {
-            partial.push(Field::clone(&function.state_fields().ours()?[0]));
+            partial.push(Field::clone(&function.state_fields()?[0]));
         }
         Ok(Self {
             input,
@@ -68,7 +68,7 @@ impl Recipe {
 }
 
 fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    let columns = exprs.iter().map(|expr| planning::evaluate(expr, batch)).collect::<Result<Vec<_>>>()?;
+    let columns = exprs.iter().map(|expr| expr::evaluate(expr, batch)).collect::<Result<Vec<_>>>()?;
     check_unshared(&columns).map(|()| columns)
 }
 
@@ -94,12 +94,14 @@ impl Groups {
         let functions = recipe.functions.iter();
         let states = match recipe.key_count() {
             0 => States::One(
-                functions.map(|function| function.create_accumulator().ours()).collect::<Result<_>>()?,
+                functions
+                    .map(|function| function.create_accumulator().map_err(Error::from))
+                    .collect::<Result<_>>()?,
             ),
             count => States::Many {
                 keys: Keys::new(recipe.schema.fields()[..count].iter().map(|field| field.data_type()))?,
                 accumulators: functions
-                    .map(|function| function.create_groups_accumulator().ours())
+                    .map(|function| function.create_groups_accumulator().map_err(Error::from))
                     .collect::<Result<_>>()?,
                 group_of_row: Vec::new(),
             },
@@ -116,12 +118,12 @@ impl Groups {
             States::One(accumulators) => accumulators
                 .iter_mut()
                 .zip(arguments)
-                .try_for_each(|(state, arguments)| state.update_batch(&arguments?).ours()),
+                .try_for_each(|(state, arguments)| state.update_batch(&arguments?).map_err(Error::from)),
             States::Many { keys, accumulators, group_of_row } => {
                 keys.intern(&evaluate(&self.recipe.keys, rows)?, group_of_row)?;
                 let mut pairs = accumulators.iter_mut().zip(arguments);
                 pairs.try_for_each(|(states, arguments)| {
-                    states.update_batch(&arguments?, group_of_row, None, keys.len()).ours()
+                    states.update_batch(&arguments?, group_of_row, None, keys.len()).map_err(Error::from)
                 })
             }
         }
@@ -137,12 +139,12 @@ impl Groups {
             States::One(accumulators) => accumulators
                 .iter_mut()
                 .zip(saved.chunks(1))
-                .try_for_each(|(state, saved)| state.merge_batch(saved).ours()),
+                .try_for_each(|(state, saved)| state.merge_batch(saved).map_err(Error::from)),
             States::Many { keys, accumulators, group_of_row } => {
                 keys.intern(key_columns, group_of_row)?;
                 let mut pairs = accumulators.iter_mut().zip(saved.chunks(1));
                 pairs.try_for_each(|(states, saved)| {
-                    states.merge_batch(saved, group_of_row, keys.len()).ours()
+                    states.merge_batch(saved, group_of_row, keys.len()).map_err(Error::from)
                 })
             }
         }
@@ -153,8 +155,7 @@ impl Groups {
         let mut columns = evaluate(&self.recipe.keys, rows)?;
         if let States::Many { accumulators, .. } = &self.states {
             for (states, function) in accumulators.iter().zip(&self.recipe.functions) {
-                columns
-                    .extend(states.convert_to_state(&evaluate(&function.expressions(), rows)?, None).ours()?);
+                columns.extend(states.convert_to_state(&evaluate(&function.expressions(), rows)?, None)?);
             }
         }
         batch(&self.recipe.partial_schema, columns, rows.num_rows())
@@ -178,7 +179,7 @@ impl Groups {
 
     /// States grow by doubling and are copied when they leave, which takes up to twice their size again. The
     /// query's other threads may do the same at the same moment. `incoming` bytes are about to be merged.
-    pub fn check_headroom(&mut self, context: &QueryContext, incoming: usize) -> Result<()> {
+    pub fn check_headroom(&mut self, context: &ExecutionContext, incoming: usize) -> Result<()> {
         const SMALL: usize = 1 << 20;
         let bytes = self.bytes() + 2 * incoming;
         if bytes > SMALL.max(self.checked_bytes + self.checked_bytes / 8) {
@@ -214,10 +215,13 @@ impl Groups {
             _ if count == 0 => return Ok(RecordBatch::new_empty(schema.clone())),
             States::One(accumulators) => accumulators
                 .into_iter()
-                .map(|mut state| read_one(&mut *state).and_then(|value| value.to_array()).ours())
+                .map(|mut state| {
+                    read_one(&mut *state).and_then(|value| value.to_array()).map_err(Error::from)
+                })
                 .collect(),
             States::Many { keys, accumulators, .. } => {
-                let values = accumulators.into_iter().map(|mut states| read_many(&mut *states).ours());
+                let values =
+                    accumulators.into_iter().map(|mut states| read_many(&mut *states).map_err(Error::from));
                 keys.finish()?.into_iter().map(Ok).chain(values).collect()
             }
         };

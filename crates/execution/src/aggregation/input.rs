@@ -7,14 +7,13 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
 use hothouse_core::Result;
 
-use crate::error::Ours;
+use crate::expr::{compile, evaluate};
 use crate::filter::Filter;
 use crate::operators::batch;
-use crate::planning::{compile, evaluate};
 
 #[derive(Debug)]
 pub enum RowStep {
@@ -42,23 +41,8 @@ pub struct Steps(pub Vec<RowStep>);
 
 /// Takes expressions whose columns name no table.
 pub(super) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
-    let input = DFSchema::try_from(input.clone()).ours()?;
+    let input = DFSchema::try_from(input.clone())?;
     exprs.iter().map(|expr| compile(expr, &input)).collect()
-}
-
-/// The scan that `plan` reads through filters and projections alone, and those, lowest first.
-pub fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPlan>)> {
-    let mut between = Vec::new();
-    loop {
-        let input = match plan {
-            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return Some((scan, between)),
-            LogicalPlan::Filter(filter) => &filter.input,
-            LogicalPlan::Projection(projection) => &projection.input,
-            _ => return None,
-        };
-        between.insert(0, plan);
-        plan = input;
-    }
 }
 
 impl Steps {
@@ -67,7 +51,7 @@ impl Steps {
         Ok(())
     }
 
-    /// Adds a node that [`scan_below`] found.
+    /// Adds a filter or a projection.
     pub fn push(&mut self, node: &LogicalPlan) -> Result<()> {
         let input = node.inputs()[0].schema();
         if let LogicalPlan::Filter(filter) = node {

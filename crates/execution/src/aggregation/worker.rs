@@ -8,14 +8,13 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
-use hothouse_core::Result;
+use hothouse_context::ExecutionContext;
 use hothouse_core::room::charge_to;
 use hothouse_core::sharing::{shared_bytes, small_slices};
+use hothouse_core::{Error, Result};
 
 use super::buckets::Buckets;
 use super::groups::{Groups, Recipe};
-use crate::QueryContext;
-use crate::error::Ours;
 
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
@@ -28,7 +27,7 @@ const BYPASSING_ROWS: usize = 1 << 23;
 
 pub struct Worker {
     pub recipe: Arc<Recipe>,
-    pub context: QueryContext,
+    pub context: ExecutionContext,
     groups: Groups,
     /// How many rows `groups` has taken in.
     rows: usize,
@@ -38,7 +37,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(recipe: &Arc<Recipe>, context: &QueryContext, task: &TaskContext) -> Result<Self> {
+    pub fn new(recipe: &Arc<Recipe>, context: &ExecutionContext, task: &TaskContext) -> Result<Self> {
         // A single group cannot be split, so it cannot spill.
         let consumer = MemoryConsumer::new("Aggregation").with_can_spill(recipe.key_count() > 0);
         Ok(Self {
@@ -107,7 +106,11 @@ impl Worker {
 
     fn charge(&mut self) -> Result<()> {
         let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
-        match self.memory.try_resize(bytes).ours().and_then(|()| self.groups.check_headroom(&self.context, 0))
+        match self
+            .memory
+            .try_resize(bytes)
+            .map_err(Error::from)
+            .and_then(|()| self.groups.check_headroom(&self.context, 0))
         {
             Err(_) if self.recipe.key_count() > 0 => self.spill(),
             outcome => outcome,
@@ -118,7 +121,7 @@ impl Worker {
         self.empty_table()?;
         let context = self.context.clone();
         self.buckets().spill(&context)?;
-        self.memory.try_resize(self.groups.bytes()).ours()
+        self.memory.try_resize(self.groups.bytes()).map_err(Error::from)
     }
 
     fn empty_table(&mut self) -> Result<()> {

@@ -3,7 +3,6 @@
 //! Cheap conditions run on every row and are combined as bits. Once few rows are left, or for a condition
 //! that is costly or may fail, only the rows that have passed so far are gathered, in only its columns.
 
-mod compare;
 #[cfg(test)]
 mod tests;
 
@@ -19,15 +18,13 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator as Connective};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::{StreamExt, TryStreamExt};
+use hothouse_context::Batches;
 use hothouse_core::Result;
 use hothouse_functions::is_cheap;
 use itertools::Itertools;
 
-pub use self::compare::{comparisons, with_quick_comparisons};
-use crate::Batches;
-use crate::error::Ours;
+use crate::expr::{compile, evaluate};
 use crate::operators::{Operator, Run};
-use crate::planning::{compile, evaluate};
 
 /// With fewer than one row in this many left, gathering them beats testing all.
 const SPARSE: usize = 16;
@@ -126,7 +123,7 @@ impl Test {
             (_, parts) if parts.len() > 1 && parts.iter().all(|part| is_cheap(part)) => {
                 Kind::Any(tests(parts)?)
             }
-            _ => Kind::Single(compile(condition, &DFSchema::try_from(schema).ours()?)?),
+            _ => Kind::Single(compile(condition, &DFSchema::try_from(schema)?)?),
         };
         Ok(Self { columns, is_cheap: is_cheap(condition), kind })
     }

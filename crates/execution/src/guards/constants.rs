@@ -7,15 +7,15 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{ColumnarValue, Expr, LogicalPlan, Projection, ScalarUDF};
+use hothouse_context::ExecutionContext;
 use hothouse_core::copies::row_bytes;
 use hothouse_core::room::{charge_to, note_allocated};
 use hothouse_functions::{expanded, is_large};
 
 use super::{function, hidden_value};
-use crate::QueryContext;
 
 /// Kernels and aggregations take constants as they are, which leaves whole columns and the branches of CASE.
-pub fn guard(context: &QueryContext, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
+pub fn guard(context: &ExecutionContext, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     let is_constant = |expr: &Expr| match expr {
         Expr::ScalarFunction(call) => hidden_value(&call.func).is_some(),
         other => other.as_literal().is_some_and(is_large),
@@ -58,7 +58,7 @@ pub fn is_very_wide(projection: &Projection) -> bool {
     computed.map(|(_, field)| row_bytes(field.data_type())).sum::<usize>() > WIDEST_ROW
 }
 
-pub fn guard_each(context: &QueryContext, mut projection: Projection) -> LogicalPlan {
+pub fn guard_each(context: &ExecutionContext, mut projection: Projection) -> LogicalPlan {
     let (names, guard) = (NamePreserver::new_for_projection(), Arc::new(within_budget(context)));
     for expr in projection.expr.iter_mut().filter(|expr| is_computed(expr)) {
         let name = names.save(expr);
@@ -68,7 +68,7 @@ pub fn guard_each(context: &QueryContext, mut projection: Projection) -> Logical
     LogicalPlan::Projection(projection)
 }
 
-pub fn within_budget(context: &QueryContext) -> ScalarUDF {
+pub fn within_budget(context: &ExecutionContext) -> ScalarUDF {
     let memory = context.memory().clone();
     function("withinBudget", None, move |mut call| {
         let _account = charge_to(Some(&memory));

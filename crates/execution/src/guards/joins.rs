@@ -9,22 +9,21 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::{Column, JoinType, Result as PlanResult};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{ColumnarValue, Expr, Filter, Join, LogicalPlan, Projection, ScalarUDF, lit};
+use hothouse_context::{BATCH_ROWS, ExecutionContext};
 use hothouse_core::Result;
 use hothouse_core::copies::{self, copied_bytes};
 use hothouse_core::room::{Growth, charge_to};
 use parking_lot::Mutex;
 
 use super::function;
-use crate::error::Ours;
-use crate::planning::{BATCH_ROWS, in_order};
-use crate::{QueryContext, to_datafusion};
+use crate::expr::in_order;
 
 /// In bytes, of a FixedString.
 const WIDE: i32 = 1024;
 
-pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> {
+pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPlan> {
     if join.join_type != JoinType::Inner {
-        check_unmatched(context, &join).map_err(to_datafusion)?;
+        check_unmatched(context, &join)?;
         guard_condition(context, &mut join)?;
     }
     let copies_rows =
@@ -66,7 +65,7 @@ pub fn guard(context: &QueryContext, mut join: Join) -> PlanResult<LogicalPlan> 
 }
 
 /// The NULLs beside a row without a match are as wide as any value.
-fn check_unmatched(context: &QueryContext, join: &Join) -> Result<()> {
+fn check_unmatched(context: &ExecutionContext, join: &Join) -> Result<()> {
     let padded = match join.join_type {
         JoinType::Left => vec![&join.right],
         JoinType::Right => vec![&join.left],
@@ -83,9 +82,9 @@ fn check_unmatched(context: &QueryContext, join: &Join) -> Result<()> {
 }
 
 /// The condition of such a join cannot wait, so its columns must have room for as many copies as could be made.
-fn guard_condition(context: &QueryContext, join: &mut Join) -> PlanResult<()> {
+fn guard_condition(context: &ExecutionContext, join: &mut Join) -> PlanResult<()> {
     let Some(used) = join.filter.as_ref().map(Expr::column_refs) else { return Ok(()) };
-    let copies = if join.on.is_empty() { context.settings.max_block_size.get() } else { BATCH_ROWS };
+    let copies = if join.on.is_empty() { context.settings.max_block_size.get() } else { BATCH_ROWS as u64 };
     for input in [&mut join.left, &mut join.right] {
         let wide: Vec<_> = wide_columns(input).into_iter().filter(|column| used.contains(column)).collect();
         if !wide.is_empty() {
@@ -109,24 +108,24 @@ fn wide_columns(plan: &LogicalPlan) -> Vec<Column> {
     plan.schema().iter().filter(|(_, field)| is_wide(field.data_type())).map(Column::from).collect()
 }
 
-pub fn unless_cancelled(context: &QueryContext) -> ScalarUDF {
+pub fn unless_cancelled(context: &ExecutionContext) -> ScalarUDF {
     let context = context.clone();
     function("unlessCancelled", None, move |mut call| context.check_cancelled().map(|()| call.args.remove(0)))
 }
 
 pub fn row_bytes() -> ScalarUDF {
     function("rowBytes", Some(DataType::UInt64), |call| {
-        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let columns = ColumnarValue::values_to_arrays(&call.args)?;
         let bytes = |row| columns.iter().map(|column| copied_bytes(column, row..row + 1) as u64).sum();
         Ok(ColumnarValue::Array(Arc::new(UInt64Array::from_iter_values((0..call.number_rows).map(bytes)))))
     })
 }
 
 /// Takes [`row_bytes`] and a number of copies. It is true, or an error.
-pub fn room_for_copies(context: &QueryContext) -> ScalarUDF {
+pub fn room_for_copies(context: &ExecutionContext) -> ScalarUDF {
     let memory = context.memory().clone();
     function("roomForCopies", Some(DataType::Boolean), move |call| {
-        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let columns = ColumnarValue::values_to_arrays(&call.args)?;
         let greatest = |column: &ArrayRef| max(column.as_primitive::<UInt64Type>()).unwrap_or(0);
         memory.check_server_room(columns.iter().map(greatest).fold(1, u64::saturating_mul))?;
         Ok(ColumnarValue::Scalar(true.into()))
@@ -134,11 +133,11 @@ pub fn room_for_copies(context: &QueryContext) -> ScalarUDF {
 }
 
 /// Takes a condition and each side's [`row_bytes`]. Gives the condition, if the pairs that pass it fit.
-pub fn room_for_pairs(context: &QueryContext) -> ScalarUDF {
+pub fn room_for_pairs(context: &ExecutionContext) -> ScalarUDF {
     // The join gathers pairs until it has a batch.
     let (memory, gathered) = (context.memory().clone(), Mutex::new((0, 0, Growth::default())));
     function("roomForPairs", None, move |mut call| {
-        let columns = ColumnarValue::values_to_arrays(&call.args).ours()?;
+        let columns = ColumnarValue::values_to_arrays(&call.args)?;
         let passing = columns[0].as_boolean();
         let passing = (0..passing.len()).filter(|&row| passing.is_valid(row) && passing.value(row));
         let sides: Vec<_> =

@@ -6,26 +6,22 @@ mod joins;
 mod opaque;
 mod strings;
 
-use std::fmt;
-use std::hash::{Hash, Hasher};
-
 use arrow::datatypes::DataType;
 use datafusion::common::Result as PlanResult;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{
-    ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Sort, Volatility,
-};
+use datafusion::logical_expr::{ColumnarValue, LogicalPlan, ScalarFunctionArgs, ScalarUDF, Sort, Volatility};
+use hothouse_context::ExecutionContext;
 use hothouse_core::Result;
+use hothouse_functions::ClosureUdf;
+
 pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
 pub use strings::{unshare_strings, unshared};
-
-use crate::{QueryContext, to_datafusion};
 
 /// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
 const LARGEST_HEAP: usize = 1 << 19;
 
 /// For one node of an optimized plan.
-pub fn add(context: &QueryContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
+pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     match node {
         LogicalPlan::Join(join) => joins::guard(context, join).map(Transformed::yes),
         // The LIMIT itself stays above it.
@@ -42,7 +38,7 @@ pub fn add(context: &QueryContext, node: LogicalPlan) -> PlanResult<Transformed<
 }
 
 /// For a worker, which gets them by name.
-pub fn functions(context: &QueryContext) -> [ScalarUDF; 5] {
+pub fn functions(context: &ExecutionContext) -> [ScalarUDF; 5] {
     [
         constants::within_budget(context),
         joins::unless_cancelled(context),
@@ -52,60 +48,11 @@ pub fn functions(context: &QueryContext) -> [ScalarUDF; 5] {
     ]
 }
 
-type Run = dyn Fn(ScalarFunctionArgs) -> Result<ColumnarValue> + Send + Sync;
-
 /// Without a `result` type, it has that of its first argument. It is volatile, so that no rule moves it.
 fn function(
     name: &'static str,
     result: Option<DataType>,
     run: impl Fn(ScalarFunctionArgs) -> Result<ColumnarValue> + Send + Sync + 'static,
 ) -> ScalarUDF {
-    Guard { name, result, run: Box::new(run), signature: Signature::variadic_any(Volatility::Volatile) }
-        .into()
-}
-
-struct Guard {
-    name: &'static str,
-    result: Option<DataType>,
-    run: Box<Run>,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Guard {
-    fn name(&self) -> &str {
-        self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, arguments: &[DataType]) -> PlanResult<DataType> {
-        Ok(self.result.as_ref().unwrap_or(&arguments[0]).clone())
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> PlanResult<ColumnarValue> {
-        (self.run)(call).map_err(to_datafusion)
-    }
-}
-
-/// A plan belongs to one query, so all those of a name in it are alike.
-impl PartialEq for Guard {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl Eq for Guard {}
-
-impl Hash for Guard {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.name.hash(state);
-    }
-}
-
-impl fmt::Debug for Guard {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
-    }
+    ClosureUdf::new(name, result, Volatility::Volatile, move |call| Ok(run(call)?)).into()
 }

@@ -1,19 +1,13 @@
 //! Hides a huge constant from the planner, which would print it each time that it names an expression.
 
-use std::fmt;
-use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use arrow::array::ArrayData;
-use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result as PlanResult, ScalarValue};
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExpressionPlacement, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-    Volatility,
-};
+use datafusion::logical_expr::{ColumnarValue, Expr, ExpressionPlacement, ScalarUDF, Volatility};
 use hothouse_core::sharing::detach;
-
-use crate::to_datafusion;
+use hothouse_functions::ClosureUdf;
 
 /// In bytes. Pruning cannot read a larger one.
 const LARGEST_VISIBLE: usize = 64 << 10;
@@ -32,9 +26,15 @@ pub fn hide_huge_constants(expr: Expr) -> PlanResult<Expr> {
 pub fn opaque_constant(value: ScalarValue) -> PlanResult<ScalarUDF> {
     let mut digest = blake3::Hasher::new();
     digest.update(value.data_type().to_string().as_bytes());
-    feed(&mut digest, &detach(&value.to_array()?).map_err(to_datafusion)?.to_data());
+    feed(&mut digest, &detach(&value.to_array()?)?.to_data());
     let name = format!("constant_{}", digest.finalize());
-    Ok(Opaque { name, value, signature: Signature::nullary(Volatility::Immutable) }.into())
+    let (data_type, value) = (value.data_type(), Arc::new(value));
+    let shared = value.clone();
+    let constant = move |_| Ok(ColumnarValue::Scalar(ScalarValue::clone(&shared)));
+    let function =
+        ClosureUdf::new(name, Some(data_type), Volatility::Immutable, constant).with_payload(value);
+    // Any other placement would let two uses become one column, with a copy in each row.
+    Ok(function.with_placement(ExpressionPlacement::MoveTowardsLeafNodes).into())
 }
 
 fn feed(digest: &mut blake3::Hasher, data: &ArrayData) {
@@ -46,54 +46,5 @@ fn feed(digest: &mut blake3::Hasher, data: &ArrayData) {
 }
 
 pub fn hidden_value(function: &ScalarUDF) -> Option<&ScalarValue> {
-    function.inner().downcast_ref::<Opaque>().map(|opaque| &opaque.value)
-}
-
-struct Opaque {
-    name: String,
-    value: ScalarValue,
-    signature: Signature,
-}
-
-impl ScalarUDFImpl for Opaque {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[DataType]) -> PlanResult<DataType> {
-        Ok(self.value.data_type())
-    }
-
-    fn invoke_with_args(&self, _: ScalarFunctionArgs) -> PlanResult<ColumnarValue> {
-        Ok(ColumnarValue::Scalar(self.value.clone()))
-    }
-
-    /// Any other would let two uses become one column, with a copy in each row.
-    fn placement(&self, _: &[ExpressionPlacement]) -> ExpressionPlacement {
-        ExpressionPlacement::MoveTowardsLeafNodes
-    }
-}
-
-impl PartialEq for Opaque {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl Eq for Opaque {}
-
-impl Hash for Opaque {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.name.hash(state);
-    }
-}
-
-impl fmt::Debug for Opaque {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
-    }
+    ClosureUdf::payload(function)
 }

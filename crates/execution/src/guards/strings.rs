@@ -14,17 +14,17 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::{Batches, ExecutionContext, batch_bytes};
 use hothouse_core::Result;
 use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::{detach, shared_bytes, small_slices};
 
 use crate::operators::{Operator, RoomToSpill, Run, apply_physical, batch, operator_of, with_inputs};
-use crate::{Batches, QueryContext, batch_bytes};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
 /// For a plan that is about to run.
-pub fn unshare_strings(context: &QueryContext, plan: Plan) -> PlanResult<Plan> {
+pub fn unshare_strings(context: &ExecutionContext, plan: Plan) -> PlanResult<Plan> {
     let guard = |node: Plan| {
         if !reads_whole_batches(&node) || !node.children().into_iter().any(may_share) {
             return Ok(Transformed::no(node));
@@ -46,7 +46,7 @@ pub fn unshare_strings(context: &QueryContext, plan: Plan) -> PlanResult<Plan> {
     Ok(plan.transform_up(guard)?.data)
 }
 
-pub fn unshared(context: &QueryContext, rows: Plan) -> PlanResult<Plan> {
+pub fn unshared(context: &ExecutionContext, rows: Plan) -> PlanResult<Plan> {
     if may_share(&rows) { apply_physical(Unshare(context.clone()), rows) } else { Ok(rows) }
 }
 
@@ -64,7 +64,7 @@ fn may_share(rows: &Plan) -> bool {
     rows.schema().fields().iter().any(|field| has_strings(field.data_type()))
 }
 
-struct Unshare(QueryContext);
+struct Unshare(ExecutionContext);
 
 impl Unshare {
     fn copy(&self, piece: &RecordBatch) -> Result<RecordBatch> {

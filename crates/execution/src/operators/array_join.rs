@@ -7,11 +7,11 @@ use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, UInt32Array
 use arrow::compute::{interleave, take};
 use arrow::datatypes::{DataType as Arrow, FieldRef};
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
 use hothouse_core::copies::copied_bytes;
 use hothouse_core::{NamedType, Result, bail, column};
 
 use super::{Operator, Run, columns_named};
-use crate::Batches;
 
 const BATCH_BYTES: usize = 16 << 20;
 

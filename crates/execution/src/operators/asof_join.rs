@@ -8,12 +8,11 @@ use arrow::compute::{SortOptions, filter_record_batch, is_not_null, take_arrays}
 use arrow::row::{RowConverter, Rows, SortField};
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
 use hothouse_core::copies::picked_bytes;
 use hothouse_core::{Result, err};
 
 use super::{Operator, Run, collect, columns_named};
-use crate::Batches;
-use crate::error::Ours;
 
 #[derive(Debug)]
 pub struct AsofJoin {
@@ -73,7 +72,7 @@ impl Index {
             (format(key_columns, false)?, format(value_column, operator.looks_ahead)?);
         let (keys, values) =
             (key_format.convert_columns(key_columns)?, value_format.convert_columns(value_column)?);
-        memory.try_grow(keys.size() + values.size()).ours()?;
+        memory.try_grow(keys.size() + values.size())?;
         let mut order: Vec<u32> =
             (0..right.num_rows()).filter(|&row| !has_null(&columns, row)).map(|row| row as u32).collect();
         order.sort_by_key(|&row| (keys.row(row as usize), values.row(row as usize)));
@@ -97,7 +96,7 @@ impl Index {
         let matches: UInt32Array = (0..left.num_rows()).map(nearest).collect();
         let copied =
             |column: &ArrayRef| picked_bytes(column, matches.iter().map(|row| Some(row? as usize))) as usize;
-        run.reservation("AsofJoin").try_grow(self.right.columns().iter().map(copied).sum()).ours()?;
+        run.reservation("AsofJoin").try_grow(self.right.columns().iter().map(copied).sum())?;
         let right = take_arrays(self.right.columns(), &matches, None)?;
         let joined = run.batch([left.columns(), &right].concat(), left.num_rows())?;
         Ok(if self.operator.keeps_unmatched {

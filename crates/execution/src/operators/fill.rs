@@ -6,13 +6,13 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
 use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, Header, Result, Value, column};
 
 use super::fill_grid::{Axis, Point, Position, Walk};
 use super::{Operator, Run, columns_named};
-use crate::error::Ours;
-use crate::{Batches, RowExpression};
+use crate::expr::RowExpression;
 
 const MOST_INSERTED_BYTES: usize = 16 << 20;
 
@@ -162,7 +162,7 @@ impl Filler {
             }
             rows += 1;
         }
-        self.run.reservation("Fill").try_grow(inserted_bytes).ours()?;
+        self.run.reservation("Fill").try_grow(inserted_bytes)?;
         let finish = |name: &String| {
             let index = self.batch.schema_ref().index_of(name)?;
             let data_type = &self.operator.columns[index].data_type;

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use hothouse_core::{DataType, NamedType, Result, Value, column};
 
-use crate::RowExpression;
+use crate::expr::RowExpression;
 
 /// A value on an axis, in the column's stored form.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::row::{OwnedRow, RowConverter, SortField};
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
 use hothouse_core::Result;
 
 use super::{Operator, Run, collect, columns_named};
-use crate::Batches;
 
 /// The first `rows` rows of a sorted input, and those after them that equal the last in every key.
 #[derive(Debug)]

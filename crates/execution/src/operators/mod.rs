@@ -17,26 +17,25 @@ use std::any::Any;
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
 
-pub use array_join::ArrayJoin;
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{FieldRef, SchemaRef};
-pub use asof_join::AsofJoin;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::logical_expr::SortExpr;
+use futures::TryStreamExt;
+use hothouse_context::{Batches, batch_bytes};
+use hothouse_core::{Result, err};
+
+pub use array_join::ArrayJoin;
+pub use asof_join::AsofJoin;
 pub use fill::{Fill, Interpolation};
 pub use fill_grid::{Axis, Point, Step};
-use futures::TryStreamExt;
-use hothouse_core::{Result, err};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
 pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, Held, KeepOrder, RoomToSpill};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
-
-use crate::error::Ours;
-use crate::{Batches, batch_bytes};
 
 pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
     /// The input columns that it looks at.
@@ -119,7 +118,7 @@ fn columns_named(batch: &RecordBatch, names: &[String]) -> Result<Vec<ArrayRef>>
 async fn collect(mut input: Batches, schema: &SchemaRef, memory: &MemoryReservation) -> Result<RecordBatch> {
     let mut batches = Vec::new();
     while let Some(batch) = input.try_next().await? {
-        memory.try_grow(batch_bytes(&batch)).ours()?;
+        memory.try_grow(batch_bytes(&batch))?;
         batches.push(batch);
     }
     Ok(concat_batches(schema, &batches)?)

@@ -12,6 +12,7 @@ use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DFSchema, DFSchemaRef, Result};
+use datafusion::error::DataFusionError;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
@@ -29,9 +30,9 @@ use datafusion::physical_plan::{
 };
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt};
+use hothouse_core::Error;
 
 use super::{Operator, Run};
-use crate::{from_datafusion, to_datafusion};
 
 /// The plan that runs `operator` over one input, or over two for a join.
 pub fn apply(operator: Arc<dyn Operator>, inputs: Vec<LogicalPlan>) -> Result<LogicalPlan> {
@@ -261,13 +262,13 @@ impl ExecutionPlan for OperatorExec {
 
     fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let open = |input: &Arc<dyn ExecutionPlan>| {
-            let batches = input.execute(partition, task.clone())?.map_err(from_datafusion).boxed();
+            let batches = input.execute(partition, task.clone())?.map_err(Error::from).boxed();
             Result::<_>::Ok((input.schema(), batches))
         };
         let (input_schema, input) = open(&self.inputs[0])?;
         let right = self.inputs.get(1).map(open).transpose()?;
         let run = Run { input_schema, schema: self.schema(), right, task };
-        let output = self.operator.clone().start(input, run).map_err(to_datafusion)?;
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), output.map_err(to_datafusion))))
+        let output = self.operator.clone().start(input, run)?;
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), output.map_err(DataFusionError::from))))
     }
 }

@@ -10,12 +10,11 @@ use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::StreamExt;
+use hothouse_context::Batches;
 use hothouse_core::{Error, Result};
 
 use super::{Operator, Run, columns_named};
-use crate::Batches;
-use crate::aggregation::Keys;
-use crate::error::Ours;
+use crate::group_keys::Keys;
 
 #[derive(Debug)]
 pub struct Occurrences {
@@ -103,7 +102,7 @@ impl Counter {
             groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row)?;
             group_count = groups.len();
             // Twice, since the table is copied when it grows.
-            self.memory.try_resize(2 * groups.bytes() + group_count * size_of::<u64>()).ours()?;
+            self.memory.try_resize(2 * groups.bytes() + group_count * size_of::<u64>())?;
         }
         self.counts.resize(group_count, 0);
         Ok(UInt64Array::from_iter_values(group_of_row.into_iter().map(|group| {

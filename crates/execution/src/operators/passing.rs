@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::SortExpr;
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::Result;
+use hothouse_context::{Batches, ExecutionContext, batch_bytes};
+use hothouse_core::{Error, Result};
 
 use super::{Operator, Run};
-use crate::error::Ours;
-use crate::{Batches, QueryContext, batch_bytes};
 
 /// Holds a sort in place. SQL lets DataFusion drop the ORDER BY of a subquery, but in ClickHouse
 /// the rows stay sorted for whatever reads them, such as `groupArray` or LIMIT BY.
@@ -83,7 +82,10 @@ impl Operator for Held {
         let memory = run.reservation("Window");
         let charged = input.map(move |batch| {
             let batch = batch?;
-            memory.try_grow(COPIES * batch_bytes(&batch).max(batch.num_rows())).ours().map(|()| batch)
+            memory
+                .try_grow(COPIES * batch_bytes(&batch).max(batch.num_rows()))
+                .map_err(Error::from)
+                .map(|()| batch)
         });
         Ok(pass(charged.boxed(), run))
     }
@@ -104,7 +106,7 @@ pub struct RoomToSpill {
 }
 
 impl RoomToSpill {
-    pub fn new(context: &QueryContext, streams: usize) -> Self {
+    pub fn new(context: &ExecutionContext, streams: usize) -> Self {
         Self { most_bytes: (context.memory().allowance() / 5) as usize / streams.max(1) }
     }
 }
@@ -124,7 +126,7 @@ impl Operator for RoomToSpill {
         let reserve = move |rows: RecordBatch| {
             let full_batch = batch_bytes(&rows) / rows.num_rows().max(1) * batch_rows;
             if full_batch > most && memory.size() < most {
-                memory.try_resize(most.min(memory.size() + batch_bytes(&rows))).ours()?;
+                memory.try_resize(most.min(memory.size() + batch_bytes(&rows)))?;
             }
             Ok(rows)
         };

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, FixedSizeBinaryArray, ListArray, StructArray};
-use arrow::datatypes::{DataType as Arrow, Float32Type, Float64Type};
+use arrow::datatypes::{Float32Type, Float64Type};
 use datafusion::common::Result;
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, SortExpr, Volatility,
-};
+use datafusion::logical_expr::{Expr, ScalarFunctionArgs, ScalarUDF, SortExpr, Volatility};
 use hothouse_core::DataType;
-use hothouse_functions::TypedExpr;
+use hothouse_functions::{ClosureUdf, TypedExpr};
 
 const STEMS: [&str; 2] = ["sortKey", "sortKeyNanFirst"];
 
@@ -31,7 +29,7 @@ pub fn sort_key_named(name: &str) -> Option<ScalarUDF> {
 }
 
 pub fn is_sort_key(function: &ScalarUDF) -> bool {
-    function.inner().downcast_ref::<SortKey>().is_some()
+    ClosureUdf::payload::<SortKey>(function).is_some()
 }
 
 fn needs_key(data_type: &DataType) -> bool {
@@ -42,18 +40,21 @@ fn needs_key(data_type: &DataType) -> bool {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(PartialEq)]
 struct SortKey {
-    name: String,
     data_type: DataType,
     nan_is_least: bool,
-    signature: Signature,
 }
 
 impl SortKey {
     fn function(data_type: DataType, nan_is_least: bool) -> ScalarUDF {
         let name = format!("{}<{data_type}>", STEMS[usize::from(nan_is_least)]);
-        Self { name, data_type, nan_is_least, signature: Signature::any(1, Volatility::Immutable) }.into()
+        let (result, key) = (data_type.to_arrow(), Arc::new(Self { data_type, nan_is_least }));
+        let own = key.clone();
+        let invoke = move |call: ScalarFunctionArgs| {
+            Ok(own.convert(&own.data_type, &call.args[0].to_array(call.number_rows)?)?.into())
+        };
+        ClosureUdf::new(name, Some(result), Volatility::Immutable, invoke).with_payload(key).into()
     }
 
     fn convert(&self, data_type: &DataType, array: &ArrayRef) -> Result<ArrayRef> {
@@ -89,23 +90,5 @@ impl SortKey {
                 Arc::new(ListArray::try_new(field, offsets, keys, nulls)?)
             }
         })
-    }
-}
-
-impl ScalarUDFImpl for SortKey {
-    fn name(&self) -> &str {
-        &self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[Arrow]) -> Result<Arrow> {
-        Ok(self.data_type.to_arrow())
-    }
-
-    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        Ok(self.convert(&self.data_type, &call.args[0].to_array(call.number_rows)?)?.into())
     }
 }

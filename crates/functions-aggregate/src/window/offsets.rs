@@ -11,7 +11,7 @@ use hothouse_core::copies::picked_bytes;
 use hothouse_core::{DataType, Result, bail, common_type};
 use hothouse_functions::columns::{check_size, converted, numbers};
 use hothouse_functions::window::{Evaluator, WindowCall, WindowSpec, lower};
-use hothouse_functions::{Call, TypedExpr, cast, to_datafusion};
+use hothouse_functions::{Call, TypedExpr, cast};
 
 /// Finds the row to read, from the current row, the frame and the second argument.
 type Locate = fn(usize, &Range<usize>, usize) -> Option<usize>;
@@ -67,7 +67,7 @@ fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: boo
         match needs_frame {
             true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
                 let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
-                let (argument, row) = found.map_err(to_datafusion)?;
+                let (argument, row) = found?;
                 ScalarValue::try_from_array(&arguments[argument], row)
             })),
             false => Evaluator::Whole(Arc::new(move |arguments| {

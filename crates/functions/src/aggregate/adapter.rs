@@ -18,7 +18,6 @@ use hothouse_core::Result;
 
 use super::combinators::add_where;
 use super::{Bound, BoundCall, Groups, States};
-use crate::error::to_datafusion;
 use crate::origin::Origin;
 use crate::typed::TypedExpr;
 
@@ -117,19 +116,19 @@ struct OneGroup(Box<dyn States>);
 
 impl Accumulator for OneGroup {
     fn update_batch(&mut self, arguments: &[ArrayRef]) -> DataFusionResult<()> {
-        self.0.add(arguments, Groups::One).map_err(to_datafusion)
+        self.0.add(arguments, Groups::One).map_err(Into::into)
     }
 
     fn merge_batch(&mut self, saved: &[ArrayRef]) -> DataFusionResult<()> {
-        self.0.merge(&saved[0], Groups::One).map_err(to_datafusion)
+        self.0.merge(&saved[0], Groups::One).map_err(Into::into)
     }
 
     fn state(&mut self) -> DataFusionResult<Vec<ScalarValue>> {
-        Ok(vec![ScalarValue::try_from_array(&self.0.save(1).map_err(to_datafusion)?, 0)?])
+        Ok(vec![ScalarValue::try_from_array(&self.0.save(1)?, 0)?])
     }
 
     fn evaluate(&mut self) -> DataFusionResult<ScalarValue> {
-        ScalarValue::try_from_array(&self.0.finish(1).map_err(to_datafusion)?, 0)
+        ScalarValue::try_from_array(&self.0.finish(1)?, 0)
     }
 
     fn size(&self) -> usize {
@@ -165,12 +164,12 @@ impl ManyGroups {
             EmitTo::All => self.count,
             EmitTo::First(count) => count,
         };
-        let column = read(&mut *self.states, count).map_err(to_datafusion)?;
+        let column = read(&mut *self.states, count)?;
         self.count -= count;
         if self.count == 0 {
             self.states = self.bound.create(0);
         } else {
-            self.states.forget(count).map_err(to_datafusion)?;
+            self.states.forget(count)?;
         }
         Ok(column)
     }
@@ -199,11 +198,11 @@ impl GroupsAccumulator for ManyGroups {
         keep: Option<&BooleanArray>,
         count: usize,
     ) -> DataFusionResult<()> {
-        add(self.grow(count), arguments, groups, keep).map_err(to_datafusion)
+        add(self.grow(count), arguments, groups, keep).map_err(Into::into)
     }
 
     fn merge_batch(&mut self, saved: &[ArrayRef], groups: &[usize], count: usize) -> DataFusionResult<()> {
-        self.grow(count).merge(&saved[0], Groups::Each(groups)).map_err(to_datafusion)
+        self.grow(count).merge(&saved[0], Groups::Each(groups)).map_err(Into::into)
     }
 
     fn state(&mut self, which: EmitTo) -> DataFusionResult<Vec<ArrayRef>> {
@@ -221,8 +220,8 @@ impl GroupsAccumulator for ManyGroups {
     ) -> DataFusionResult<Vec<ArrayRef>> {
         let rows = arguments[0].len();
         let mut states = self.bound.create(rows);
-        add(&mut *states, arguments, &Vec::from_iter(0..rows), keep).map_err(to_datafusion)?;
-        Ok(vec![states.save(rows).map_err(to_datafusion)?])
+        add(&mut *states, arguments, &Vec::from_iter(0..rows), keep)?;
+        Ok(vec![states.save(rows)?])
     }
 
     fn size(&self) -> usize {

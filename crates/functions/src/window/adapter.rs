@@ -17,7 +17,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::WindowCall;
 use crate::context::FunctionContext;
-use crate::error::to_datafusion;
 
 /// Cancellation is checked once in this many rows, and before each frame that is at least this long.
 const LONG_FRAME: usize = 256;
@@ -136,7 +135,7 @@ impl PartitionEvaluator for Partition {
     fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> DataFusionResult<ArrayRef> {
         let Evaluator::Whole(compute) = &self.evaluator else { return internal_err!("A frame is needed") };
         let _account = charge_to(self.memory.as_ref());
-        compute(arguments).map_err(to_datafusion)
+        compute(arguments).map_err(Into::into)
     }
 
     /// The columns of ORDER BY follow the arguments.
@@ -147,13 +146,13 @@ impl PartitionEvaluator for Partition {
         self.next_row += 1;
         let may_be_slow = self.next_row.is_multiple_of(LONG_FRAME) || frame.len() >= LONG_FRAME;
         if may_be_slow && self.cancellation.is_cancelled() {
-            return Err(to_datafusion(err!(QueryWasCancelled, "Query was cancelled")));
+            return Err(err!(QueryWasCancelled, "Query was cancelled").into());
         }
         let result = compute(&columns[..self.arguments], self.next_row - 1, frame)?;
         if result.size() > size_of::<ScalarValue>() {
             self.produced += result.size();
             let _account = charge_to(self.memory.as_ref());
-            self.growth.reach(self.produced).map_err(to_datafusion)?;
+            self.growth.reach(self.produced)?;
         }
         Ok(result)
     }

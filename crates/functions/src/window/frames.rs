@@ -9,7 +9,6 @@ use super::WindowCall;
 use super::adapter::{Evaluator, lower};
 use crate::aggregate::{Bound, BoundCall, Groups, States};
 use crate::context::FunctionContext;
-use crate::error::to_datafusion;
 
 pub(super) fn over_frames(call: BoundCall, context: &FunctionContext) -> WindowCall {
     let BoundCall { name, bound, arguments, .. } = call;
@@ -40,12 +39,10 @@ impl FrameAggregate {
         }
         if frame.end > self.covered.end {
             let new = |argument: &ArrayRef| argument.slice(self.covered.end, frame.end - self.covered.end);
-            self.states
-                .add(&Vec::from_iter(arguments.iter().map(new)), Groups::One)
-                .map_err(to_datafusion)?;
+            self.states.add(&Vec::from_iter(arguments.iter().map(new)), Groups::One)?;
             self.covered.end = frame.end;
         }
-        let result = ScalarValue::try_from_array(&self.states.finish(1).map_err(to_datafusion)?, 0)?;
+        let result = ScalarValue::try_from_array(&self.states.finish(1)?, 0)?;
         Ok(self.result.insert(result).clone())
     }
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use hothouse_core::{Error, Header, NamedType, Result, Settings, Value, column};
-use hothouse_execution::Output;
 use hothouse_formats::FormatOptions;
+use hothouse_planner::Output;
 use hothouse_sql::{Parameters, Parsed, StatementKind};
 use parking_lot::Mutex;
 

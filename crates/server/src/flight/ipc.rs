@@ -5,10 +5,11 @@ use std::io::Cursor;
 use arrow::ipc::root_as_message;
 use arrow_flight::FlightData;
 use bytes::{Buf, Bytes};
+use hothouse_context::batch_bytes;
 use hothouse_core::settings::ArrowCompression;
 use hothouse_core::{Error, Header, Result, Settings, TimeZone, bail, err};
-use hothouse_execution::{Output, batch_bytes};
 use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
+use hothouse_planner::Output;
 
 use crate::pipeline::Encoder;
 use crate::process::Process;

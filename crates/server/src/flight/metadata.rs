@@ -7,8 +7,8 @@ use arrow::ipc::convert::try_schema_from_ipc_buffer;
 use arrow_flight::error::FlightError;
 use arrow_flight::sql::metadata::SqlInfoDataBuilder;
 use arrow_flight::sql::{Command, CommandGetTables, SqlInfo, SqlSupportedTransaction};
+use hothouse_context::VERSION;
 use hothouse_core::{Error, Header, NamedType, Result, err};
-use hothouse_execution::VERSION;
 
 use super::caller::Caller;
 use super::{ipc, unsupported};

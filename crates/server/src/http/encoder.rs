@@ -1,10 +1,11 @@
 //! A result as the bytes of an HTTP body: a format, then any compression.
 
+use hothouse_context::VERSION;
 use hothouse_core::{Error, Header, Result, TimeZone};
-use hothouse_execution::{Output, VERSION};
 use hothouse_formats::compression::{self, Codec};
 use hothouse_formats::native::REVISION;
 use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
+use hothouse_planner::Output;
 use http::request::Parts;
 use rand::Rng;
 

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use hothouse_context::Engine;
 use hothouse_core::memory::readable_size;
 use hothouse_core::settings::LogsLevel;
 use hothouse_core::{Error, ErrorCode, Header, Result, Settings, bail};
-use hothouse_execution::{Engine, Output};
 use hothouse_formats::compression::{FrameMethod, write_frames};
 use hothouse_formats::native::{write_block, write_empty, write_header};
+use hothouse_planner::Output;
 use parking_lot::Mutex;
 
 use super::codes::server::{DATA, END_OF_STREAM, EXTREMES, TOTALS};

@@ -3,9 +3,9 @@
 use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
+use hothouse_context::VERSION;
 use hothouse_core::settings::LogsLevel;
 use hothouse_core::{Error, Header, ProgressValues, Result, TimeZone, Value, column};
-use hothouse_execution::VERSION;
 use hothouse_formats::native::write_block;
 use hothouse_formats::wire::{write_string, write_varint};
 

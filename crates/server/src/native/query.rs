@@ -10,8 +10,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use hothouse_core::{Error, Header, Result, bail, err};
-use hothouse_execution::{RowsTable, TableColumn};
 use hothouse_formats::native::Block;
+use hothouse_planner::{RowsTable, TableColumn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use hothouse_access::{Directory, Editor, Printer, Snapshot};
 use hothouse_core::{Result, bail};
-use hothouse_execution::Select;
+use hothouse_planner::Select;
 use hothouse_sql::{AccessStatement, EntityKind, EntityName, Expr, ExprKind, IfExists, RoleSet};
 
 use super::privileges::changes_access;

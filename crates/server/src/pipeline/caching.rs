@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
+use hothouse_context::ExecutionContext;
 use hothouse_core::{Dependencies, Events, Header, Nondeterminism, Result, Settings};
-use hothouse_execution::{Output, QueryContext, Select};
+use hothouse_planner::{Output, QueryContext, Select};
 use hothouse_query_cache::{
     Admission, Claim, Entry, Key, Lookup, Mode, Owner, Reason, Request, admission, check_overflow_modes,
 };
@@ -177,15 +178,15 @@ pub(super) fn judge(
 fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
     let (scope, query) = (&statement.scope, query.clone());
     let shared = scope.reader.shared.clone();
-    let context = QueryContext {
+    let execution = ExecutionContext {
         query_id: uuid::Uuid::new_v4().to_string(),
-        events: shared.engine.events.for_query(),
-        progress: Arc::default(),
-        cancellation: Default::default(),
-        memory_account: Arc::default(),
-        dependencies: Arc::default(),
-        ..scope.context.clone()
+        settings: scope.context.settings.clone(),
+        user: scope.context.user.clone(),
+        database: scope.context.database.clone(),
+        started_at: scope.context.started_at,
+        ..ExecutionContext::new(shared.engine.clone())
     };
+    let context = QueryContext { execution, ..scope.context.clone() };
     (claim.request.query_id, claim.request.events) = (context.query_id.clone(), context.events.clone());
     let process = Process::new(
         &context,
@@ -199,7 +200,7 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
     let run = async move {
         let work = async {
             shared.processes.add(&process, shared.config().max_concurrent_queries)?;
-            let result = hothouse_execution::select(&context, &query).await?;
+            let result = hothouse_planner::select(&context, &query).await?;
             let Some(recorder) = admit(claim, &context, &query, &result.header, Some(&process))? else {
                 return Ok(());
             };
@@ -230,8 +231,8 @@ pub(super) async fn subquery(
         }
         Lookup::Miss(_, claim) | Lookup::StaleHit(_, Some(claim)) => claim,
     };
-    let own = QueryContext { dependencies: Arc::default(), ..context.clone() };
-    let result = hothouse_execution::select(&own, query).await?;
+    let own = context.with_own_dependencies();
+    let result = hothouse_planner::select(&own, query).await?;
     context.dependencies.lock().add(own.dependencies.lock().clone());
     Ok(Some(match admit(claim, &own, query, &result.header, None)? {
         Some(recorder) => recorder.attach(result),

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use hothouse_context::batch_bytes;
 use hothouse_core::memory::QueryMemory;
 use hothouse_core::room::charge_to;
 use hothouse_core::{Error, Header, Result, err};
-use hothouse_execution::{Output, Select, batch_bytes};
+use hothouse_planner::{Output, Select};
 use tokio::sync::mpsc;
 
 use super::recorder::Recorder;

@@ -21,7 +21,7 @@ impl Statement {
         privileges::check(scope, &self.parsed.statement.kind)?;
         let result = match &self.parsed.statement.kind {
             StatementKind::Select(query) => {
-                let result = hothouse_execution::select(context, query).await?;
+                let result = hothouse_planner::select(context, query).await?;
                 let recorder = claim
                     .map(|claim| caching::admit(claim, context, query, &result.header, Some(&self.process)));
                 return delivery.result(result, recorder.transpose()?.flatten()).await;
@@ -44,8 +44,8 @@ impl Statement {
             StatementKind::Explain(explain) if explain.kind == ExplainKind::Cache => {
                 explain_cache::execute(scope, &explain.statement).await?
             }
-            StatementKind::Explain(explain) => hothouse_execution::explain(context, explain).await?,
-            StatementKind::Describe(source) => hothouse_execution::describe(context, source).await?,
+            StatementKind::Explain(explain) => hothouse_planner::explain(context, explain).await?,
+            StatementKind::Describe(source) => hothouse_planner::describe(context, source).await?,
             StatementKind::Exists(object) => tables::exists(context, object).await?,
             StatementKind::Show(show) => show::execute(scope, show).await?,
             StatementKind::KillQuery { filter, mode } => kill::execute(scope, filter, *mode).await?,

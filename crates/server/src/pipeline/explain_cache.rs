@@ -2,7 +2,7 @@
 
 use hothouse_access::Privilege;
 use hothouse_core::{Dependencies, Error, Result};
-use hothouse_execution::{QueryContext, Select};
+use hothouse_planner::{QueryContext, Select};
 use hothouse_query_cache::Admission;
 use hothouse_sql::{Query, Statement, StatementKind};
 
@@ -18,9 +18,9 @@ pub(super) async fn execute(scope: &Scope, statement: &Statement) -> Result<Sele
         return Err(Error::unsupported("EXPLAIN CACHE of anything but a SELECT"));
     };
     let context = &scope.context;
-    hothouse_execution::select(context, query).await?;
+    hothouse_planner::select(context, query).await?;
     let read = context.dependencies.lock().clone();
-    let refusal = hothouse_execution::partial_aggregate_cache_refusal(context, query).await?;
+    let refusal = hothouse_planner::partial_aggregate_cache_refusal(context, query).await?;
     let partial_aggregates = refusal.map_or("used".into(), |reason| format!("not used: {reason}"));
     let describe = |error: Error| format!("error {}: {}", error.code().number(), error.message());
     let layers = [

@@ -1,8 +1,9 @@
 //! Validates a stored result against the reader's current privileges and policies, and the current tables.
 
 use async_trait::async_trait;
+use hothouse_catalog::{Change, DatabaseCatalog, find_change};
 use hothouse_core::Dependencies;
-use hothouse_execution::{Change, QueryContext, find_change};
+use hothouse_planner::QueryContext;
 use hothouse_query_cache::{Reason, Validator};
 use hothouse_sql::Expr;
 
@@ -61,7 +62,8 @@ impl HitCheck<'_> {
             if self.context.temporary_tables.lock().contains_key(&name.table) {
                 return Err(Reason::SessionData);
             }
-            if !name.is_system() && self.context.engine.tables.known_id(name) != Some(table.version.id) {
+            if !name.is_system() && DatabaseCatalog::of(self.context).known_id(name) != Some(table.version.id)
+            {
                 return Err(Reason::TableChanged(name.clone()));
             }
         }

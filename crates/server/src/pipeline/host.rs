@@ -4,15 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use hothouse_catalog as catalog;
 use hothouse_core::{Dependencies, Result, Settings, TableName};
-pub(super) use hothouse_execution::tables::max_age as tolerated_age;
-use hothouse_execution::{Host, QueryContext, Select, Source, tables};
+use hothouse_planner::{Host, QueryContext, Select, Source};
 use hothouse_sql::{Expr, Query, SettingChange};
 
 use super::caching;
 use crate::reader::Reader;
 use crate::session::change_settings;
 use crate::system;
+
+pub(super) use hothouse_catalog::max_age as tolerated_age;
 
 #[async_trait]
 impl Host for Reader {
@@ -21,7 +23,7 @@ impl Host for Reader {
             return system::open(self, context, &name.table).await;
         }
         // Together, so that a query waits for the store only once.
-        let ((), table) = tokio::try_join!(self.refresh(&context.settings), tables::open(context, name))?;
+        let ((), table) = tokio::try_join!(self.refresh(&context.settings), catalog::open(context, name))?;
         Ok(Some(table))
     }
 

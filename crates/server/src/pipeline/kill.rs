@@ -3,7 +3,7 @@
 use futures::TryStreamExt;
 use hothouse_access::Privilege;
 use hothouse_core::{DataType, Result, column, err};
-use hothouse_execution::Select;
+use hothouse_planner::Select;
 use hothouse_sql::{Expr, KillMode};
 
 use super::results::rows;

@@ -25,23 +25,25 @@ use std::io::Read;
 use std::sync::Arc;
 
 use bytes::Bytes;
-pub use delivery::{Chunk, Encoder, Running};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use hothouse_access::{Principal, Snapshot};
+use hothouse_context::ExecutionContext;
 use hothouse_core::{Event, Result, Settings, TimeZone};
-use hothouse_execution::QueryContext;
 use hothouse_formats::native::Block;
+use hothouse_planner::QueryContext;
 use hothouse_query_cache::Mode;
 use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, StatementKind};
 use parking_lot::Mutex;
-pub use tables::check_database;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::client::Client;
 use crate::process::Process;
 use crate::reader::Reader;
 use crate::session::{Session, Tables, change_settings};
+
+pub use delivery::{Chunk, Encoder, Running};
+pub use tables::check_database;
 
 /// What a request says besides the statement's text.
 #[derive(Clone, Default)]
@@ -106,16 +108,22 @@ impl Scope {
         state.parameters.extend(options.parameters);
         let query_id = Some(options.query_id).filter(|id| !id.is_empty());
         let reader = Reader { shared: shared.clone(), access, principal, roles: state.roles };
-        let context = QueryContext {
-            host: Arc::new(reader.clone()),
+        let execution = ExecutionContext {
             settings,
             user: reader.principal.name.clone(),
             database: options.database.clone().unwrap_or(state.database),
             query_id: query_id
                 .unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()),
+            ..ExecutionContext::new(shared.engine.clone())
+        };
+        let context = QueryContext {
+            execution,
+            catalog: shared.catalog.clone(),
+            host: Arc::new(reader.clone()),
+            distributor: shared.cluster.clone().map(|cluster| cluster as _),
             parameters: Arc::new(state.parameters),
             temporary_tables: session.temporary_tables.clone(),
-            ..QueryContext::new(shared.engine.clone())
+            snapshots: Arc::default(),
         };
         if let Some(database) = &options.database {
             check_database(&context, database).await?;

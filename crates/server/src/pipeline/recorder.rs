@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
-use hothouse_execution::{Output, Select};
+use hothouse_planner::{Output, Select};
 use hothouse_query_cache::Writer;
 
 use crate::process::Process;

@@ -1,7 +1,7 @@
 //! Small results that the server makes from values, without a plan.
 
 use hothouse_core::{DataType, Header, NamedType, Result, Value, column};
-use hothouse_execution::Select;
+use hothouse_planner::Select;
 
 /// A result from rows of values.
 pub(super) fn rows(header: Header, rows: &[Vec<Value>]) -> Result<Select> {

@@ -2,7 +2,7 @@
 
 use hothouse_core::quoting::quote_string;
 use hothouse_core::{Event, Metric, Result};
-use hothouse_execution::Select;
+use hothouse_planner::Select;
 use hothouse_sql::{Show, ShowFilter, TableSource};
 
 use super::results::{lines, rows};
@@ -35,7 +35,7 @@ pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {
             listing(if *full { "name, engine" } else { "name" }, "tables", &place, filter, "name")
         }
         Show::Columns { table, full, filter } => {
-            hothouse_execution::describe(context, &TableSource::Table(table.clone())).await?;
+            hothouse_planner::describe(context, &TableSource::Table(table.clone())).await?;
             let name = table.resolve(&context.database);
             let place = format!(
                 "database = {} AND table = {}",
@@ -65,7 +65,7 @@ pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {
 }
 
 pub(super) async fn select(scope: &Scope, query: &str) -> Result<Select> {
-    hothouse_execution::select(&scope.context, &hothouse_sql::parse_select(query)?).await
+    hothouse_planner::select(&scope.context, &hothouse_sql::parse_select(query)?).await
 }
 
 fn listing(columns: &str, table: &str, condition: &str, filter: &ShowFilter, order: &str) -> String {

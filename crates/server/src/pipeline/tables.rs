@@ -2,12 +2,11 @@
 
 use arrow::array::RecordBatch;
 use futures::StreamExt;
+use hothouse_catalog::{self as catalog, DatabaseCatalog, Insertion};
 use hothouse_core::{Error, Header, NamedType, Result, bail};
-pub(super) use hothouse_execution::tables::define;
-use hothouse_execution::tables::{self, Insertion};
-use hothouse_execution::{QueryContext, Select};
 use hothouse_formats::native::Block;
 use hothouse_functions::FunctionContext;
+use hothouse_planner::{QueryContext, Select};
 use hothouse_sql::{Insert, InsertSource, ObjectName, System};
 
 use super::Input;
@@ -15,8 +14,10 @@ use super::delivery::Delivery;
 use super::results::{lines, rows};
 use super::storage_caches::{drop_filesystem_cache, sync_filesystem_cache};
 
+pub(super) use hothouse_catalog::define;
+
 pub async fn check_database(context: &QueryContext, database: &str) -> Result<()> {
-    if !context.engine.tables.database_exists(database).await? {
+    if !DatabaseCatalog::of(context).database_exists(database).await? {
         bail!(UnknownDatabase, "Database {database} does not exist");
     }
     Ok(())
@@ -66,11 +67,11 @@ fn conform(block: &Block, header: &Header, functions: &FunctionContext) -> Resul
 }
 
 pub(super) async fn exists(context: &QueryContext, object: &ObjectName) -> Result<Select> {
-    rows("result UInt8".parse()?, &[vec![tables::exists(context, object).await?.into()]])
+    rows("result UInt8".parse()?, &[vec![catalog::exists(context, object).await?.into()]])
 }
 
 pub(super) async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<Select> {
-    lines("statement", [tables::show_create(context, object).await?])
+    lines("statement", [catalog::show_create(context, object).await?])
 }
 
 /// The SYSTEM statements on merges and on the caches of storage.
@@ -78,8 +79,8 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
     let storage = &context.engine.storage;
     match command {
         System::DropPageCache => storage.page_cache().clear(),
-        System::StopMerges(table) => tables::set_merges_stopped(context, table.as_ref(), true).await?,
-        System::StartMerges(table) => tables::set_merges_stopped(context, table.as_ref(), false).await?,
+        System::StopMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), true).await?,
+        System::StartMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), false).await?,
         System::DropDistributedCache => {
             if let Some(cache) = storage.distributed_cache() {
                 cache.clear().await?;
@@ -91,7 +92,7 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::DropFilesystemCache(scope) => drop_filesystem_cache(storage, scope).await?,
         System::SyncFilesystemCache(name) => sync_filesystem_cache(storage, name.as_deref()).await?,
         System::PrewarmPageCache { table, columns } => {
-            tables::prewarm_page_cache(context, &table.resolve(&context.database), columns).await?;
+            catalog::prewarm_page_cache(context, &table.resolve(&context.database), columns).await?;
         }
         _ => return Err(Error::unsupported("This SYSTEM statement")),
     }

@@ -2,7 +2,7 @@
 
 use hothouse_access::{Grants, Id, IdSet, Snapshot};
 use hothouse_core::Value;
-use hothouse_execution::QueryContext;
+use hothouse_planner::QueryContext;
 
 use super::{Rows, SystemTable, row};
 use crate::reader::Reader;

@@ -1,6 +1,7 @@
 //! The nodes of the cluster, as this server sees them.
 
-use hothouse_execution::{NodeStatus, QueryContext};
+use hothouse_cluster::NodeStatus;
+use hothouse_planner::QueryContext;
 
 use super::{Rows, SystemTable, row};
 use crate::reader::Reader;
@@ -13,7 +14,7 @@ pub(super) const TABLES: &[SystemTable] = &[SystemTable {
 }];
 
 /// Every node can read all data, so in ClickHouse's terms they are the replicas of one shard.
-fn clusters(_: &Reader, context: &QueryContext) -> Rows {
+fn clusters(reader: &Reader, _: &QueryContext) -> Rows {
     let row = |(NodeStatus { host, address, port, is_local, failures, error }, number): (_, u64)| {
         let address = address.map(|address| address.ip().to_string()).unwrap_or_default();
         let (failures, is_active, error) =
@@ -32,5 +33,5 @@ fn clusters(_: &Reader, context: &QueryContext) -> Rows {
             error
         ]
     };
-    context.engine.cluster.iter().flat_map(|cluster| cluster.nodes()).zip(1..).map(row).collect()
+    reader.shared.cluster.iter().flat_map(|cluster| cluster.nodes()).zip(1..).map(row).collect()
 }

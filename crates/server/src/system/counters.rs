@@ -1,7 +1,7 @@
 //! Events, metrics and the server's own settings.
 
 use hothouse_core::{Event, Metric};
-use hothouse_execution::QueryContext;
+use hothouse_planner::QueryContext;
 
 use super::{Rows, SystemTable, row};
 use crate::Config;

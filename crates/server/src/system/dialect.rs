@@ -2,9 +2,9 @@
 
 use hothouse_core::settings::{IGNORED, SettingInfo};
 use hothouse_core::{DataType, Settings, TimeZone, Value};
-use hothouse_execution::QueryContext;
 use hothouse_formats::Format;
 use hothouse_functions::FunctionKind;
+use hothouse_planner::QueryContext;
 
 use super::{Rows, SystemTable, row};
 use crate::reader::Reader;
@@ -45,7 +45,7 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "table_functions",
         columns: "name String",
-        rows: |_, _| hothouse_execution::table_functions().map(|name| row![name]).collect(),
+        rows: |_, _| hothouse_catalog::table_functions().map(|name| row![name]).collect(),
     },
     SystemTable {
         name: "aggregate_function_combinators",

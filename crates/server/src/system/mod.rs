@@ -11,7 +11,7 @@ mod statements;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use hothouse_core::{Header, Result, Value};
-use hothouse_execution::{QueryContext, RowsTable, Source};
+use hothouse_planner::{QueryContext, RowsTable, Source};
 
 use crate::reader::Reader;
 

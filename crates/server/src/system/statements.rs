@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use hothouse_access::Privilege;
 use hothouse_core::quoting::quote_identifier;
 use hothouse_core::{ProgressValues, TimeZone, Value};
-use hothouse_execution::QueryContext;
+use hothouse_planner::QueryContext;
 
 use super::{Rows, SystemTable, map, microseconds, row, seconds};
 use crate::client::Interface;

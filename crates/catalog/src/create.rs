@@ -1,0 +1,254 @@
+//! CREATE TABLE and CREATE VIEW.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::{Error, Result, Settings, TableName, bail};
+use hothouse_files::engine as external;
+use hothouse_planner::{QueryContext, Source, select_header};
+use hothouse_sql::{CreateSource, CreateTable, ExprKind, IfExists, Query, TableKind, TablePath};
+use hothouse_storage::catalog::{Catalog, CatalogEdit, Location, TableEntry, Unlinked};
+use hothouse_storage::table::{Replacement, TableChange};
+use hothouse_tables::definition::{
+    check, complete_storage, declarations, first_spec, has_parameters, infer_types,
+};
+use hothouse_tables::memory::{InlineTable, MemoryRows};
+use hothouse_tables::merge_tree::MergeTree;
+use hothouse_tables::spec::{TableEngine, TableSpec, settings};
+use uuid::Uuid;
+
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, Found, Handle, Rows, check_writable};
+use crate::edits::Edits;
+use crate::insert::{Destination, Insertion};
+
+pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Result<()> {
+    let (context, mut create) = take_query_settings(context, statement)?;
+    let (name, if_exists) = (create.table.resolve(&context.database), create.if_exists);
+    if !needs_creating(&context, &create, &name).await? {
+        return Ok(());
+    }
+    let rows = inherit(&context, &mut create).await?;
+    complete_storage(&mut create)?;
+    if TableEngine::of(&create)?.is_external() {
+        external::complete(&context, &mut create).await?;
+    }
+    infer_types(&context, &mut create.columns).await?;
+    let spec = first_spec(&context, create)?;
+    check(&context, &spec).await?;
+    if spec.create.kind == TableKind::Temporary {
+        create_temporary(&context, &name.table, spec, rows).await
+    } else {
+        create_in_catalog(&context, name, if_exists, spec, rows).await
+    }
+}
+
+/// As in ClickHouse, the table's SETTINGS may hold settings of the statement too.
+fn take_query_settings(
+    context: &QueryContext,
+    statement: &CreateTable,
+) -> Result<(QueryContext, CreateTable)> {
+    let mut create = statement.clone();
+    let is_of_query = |name: &str| settings::check_known(name).is_err() && Settings::kind_of(name).is_some();
+    let mut changes: Vec<_> =
+        create.storage.settings.extract_if(.., |change| is_of_query(&change.name)).collect();
+    if let (Some(CreateSource::Select { query, .. }), false) =
+        (&create.source, create.kind == TableKind::View)
+    {
+        changes.extend(query.last_select().settings.iter().cloned());
+    }
+    let mut settings = Settings::clone(&context.settings);
+    if !changes.is_empty() {
+        context.host.change_settings(&mut settings, &changes)?;
+    }
+    Ok((context.with_settings(settings), create))
+}
+
+/// Finds out early what the commit would, before a long SELECT runs in vain.
+async fn needs_creating(context: &QueryContext, create: &CreateTable, name: &TableName) -> Result<bool> {
+    let is_taken = if create.kind == TableKind::Temporary {
+        if create.table.database.is_some() {
+            bail!(BadDatabaseForTemporaryTable, "A temporary table is in no database");
+        }
+        context.temporary_tables.lock().contains_key(&name.table)
+    } else {
+        check_writable(&name.database)?;
+        is_taken(&DatabaseCatalog::of(context).catalog(Duration::ZERO).await?.state, name)?
+    };
+    may_take(name, is_taken, create.if_exists)
+}
+
+fn is_taken(catalog: &Catalog, name: &TableName) -> Result<bool> {
+    let database = catalog
+        .databases
+        .get(&name.database)
+        .ok_or_else(|| crate::databases::unknown(catalog, name, None))?;
+    Ok(database.tables.contains_key(&name.table))
+}
+
+fn may_take(name: &TableName, is_taken: bool, if_exists: IfExists) -> Result<bool> {
+    match if_exists {
+        IfExists::Fail if is_taken => bail!(TableAlreadyExists, "Table {name} already exists"),
+        _ => Ok(!is_taken || if_exists == IfExists::Replace),
+    }
+}
+
+/// Takes over what follows AS, and returns the query that gives the first rows.
+async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Option<Query>> {
+    match create.source.clone() {
+        Some(CreateSource::Select { query, empty }) => {
+            let is_view = create.kind == TableKind::View;
+            if is_view && has_parameters(&ExprKind::Subquery(Box::new(query.clone())).into()) {
+                return Ok(None);
+            }
+            let header = select_header(context, &query).await?;
+            if create.columns.is_empty() {
+                create.columns = declarations(&header);
+            }
+            create.source.take_if(|_| !is_view);
+            Ok((!is_view && !empty).then_some(query))
+        }
+        Some(CreateSource::Table(path)) => {
+            create.source = None;
+            copy_structure(context, &path, create).await.map(|()| None)
+        }
+        Some(CreateSource::Function(_)) | None => Ok(None),
+    }
+}
+
+async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut CreateTable) -> Result<()> {
+    let name = path.resolve(&context.database);
+    let temporary = MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none());
+    let model = match temporary {
+        Some(rows) => rows.spec,
+        None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
+            let Source::Table(table) = context.catalog.table(context, &name, false).await? else {
+                return Err(Error::unsupported("CREATE TABLE AS a built-in view"));
+            };
+            create.columns =
+                declarations(&table.columns().iter().map(|column| column.named_type()).collect());
+            return Ok(());
+        }
+        None => DatabaseCatalog::of(context).find(context, &name, Duration::ZERO).await?.spec,
+    };
+    let (storage, inherited) = (&mut create.storage, &model.create.storage);
+    create.columns.clone_from(&model.create.columns);
+    create.constraints.clone_from(&model.create.constraints);
+    if storage.engine.is_none() && create.kind == TableKind::Table {
+        if model.engine == TableEngine::View {
+            bail!(IncorrectQuery, "{name} is a view, so the new table needs an engine");
+        }
+        storage.engine.clone_from(&inherited.engine);
+        storage.settings.splice(..0, inherited.settings.iter().cloned());
+    }
+    if TableEngine::of(create)?.has_parts() {
+        let storage = &mut create.storage;
+        create.indexes.clone_from(&model.create.indexes);
+        storage.partition_by = storage.partition_by.take().or_else(|| inherited.partition_by.clone());
+        if storage.order_by.is_none() && storage.primary_key.is_none() {
+            (storage.order_by, storage.primary_key) =
+                (inherited.order_by.clone(), inherited.primary_key.clone());
+        }
+    }
+    Ok(())
+}
+
+async fn create_temporary(
+    context: &QueryContext,
+    name: &str,
+    spec: Arc<TableSpec>,
+    rows: Option<Query>,
+) -> Result<()> {
+    let (table, id) = (Arc::<InlineTable>::default(), Uuid::new_v4());
+    let found = Found {
+        name: TableName::new("", name),
+        entry: Arc::new(TableEntry { id, created_at: 0, location: Location::Inline(spec.schema.clone()) }),
+        spec: spec.clone(),
+        rows: Rows::Inline(table.clone()),
+    };
+    fill(context, found, rows).await?;
+    table.snapshot(context, &spec, id.as_u128()).await?.into_temporary(context, name);
+    Ok(())
+}
+
+async fn fill(context: &QueryContext, table: Found, rows: Option<Query>) -> Result<()> {
+    let Some(query) = rows else { return Ok(()) };
+    Insertion::into_new_table(context, Destination::Unnamed(table)).select(&query).await
+}
+
+/// The table gets its name last, so that nobody sees it half filled.
+async fn create_in_catalog(
+    context: &QueryContext,
+    name: TableName,
+    if_exists: IfExists,
+    spec: Arc<TableSpec>,
+    rows: Option<Query>,
+) -> Result<()> {
+    let tables = DatabaseCatalog::of(context);
+    let location = match (&spec.settings.disk, &spec.settings.storage_policy) {
+        _ if !spec.engine.has_parts() => Location::Inline(spec.schema.clone()),
+        (Some(disk), _) => Location::Disk(tables.storage.disk(disk)?.name().into()),
+        (None, Some(policy)) => Location::Disk(tables.storage.policy_disk(policy)?.name().into()),
+        (None, None) => Location::Disk(tables.storage.default_disk()?.name().into()),
+    };
+    let entry = Arc::new(TableEntry {
+        id: Uuid::new_v4(),
+        created_at: context.engine.clock.since_epoch().as_secs(),
+        location,
+    });
+    let draft = Draft { context, id: entry.id };
+    let handle = tables.handle(&entry, u64::MAX)?;
+    let table_rows = match &handle {
+        Handle::MergeTree(table) => Rows::MergeTree(start_folder(context, table, &spec).await?),
+        Handle::Inline(table) => Rows::Inline(table.clone()),
+    };
+    fill(context, Found { name: name.clone(), entry: entry.clone(), spec, rows: table_rows }, rows).await?;
+    Edits::commit(context, move |edits| {
+        if may_take(&name, is_taken(edits.catalog(), &name)?, if_exists)? {
+            edits.drop_table(&name);
+            edits.link(&name, &entry)?;
+        }
+        Ok(())
+    })
+    .await?;
+    drop(draft);
+    Ok(())
+}
+
+async fn start_folder(
+    context: &QueryContext,
+    table: &Arc<MergeTree>,
+    spec: &TableSpec,
+) -> Result<hothouse_tables::merge_tree::Snapshot> {
+    let (id, folder) = (table.id, Unlinked { disk: table.disk.name().into(), is_dropped: false });
+    context.engine.storage.log_store(table.disk.name())?.check_writable().await?;
+    Edits::commit(context, move |edits| {
+        edits.push(CatalogEdit::SetUnlinked { id, folder: Some(folder.clone()) });
+        Ok(())
+    })
+    .await?;
+    let first = TableChange::Alter { schema: Some(spec.schema.clone()), parts: Replacement::default() };
+    table.stored.commit(move |_| Ok(Some(first.clone()))).await?;
+    table.snapshot(Duration::MAX).await
+}
+
+/// Keeps a table open while it has no name, however the statement ends.
+struct Draft<'a> {
+    context: &'a QueryContext,
+    id: Uuid,
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        let tables = DatabaseCatalog::of(self.context);
+        let catalog = tables.catalog.current();
+        let mut open = tables.open.lock();
+        let is_named = catalog.state.tables().any(|(_, entry)| entry.id == self.id);
+        match open.tables.get_mut(&self.id) {
+            Some((named_at, _)) if is_named => *named_at = catalog.version,
+            _ => {
+                open.tables.remove(&self.id);
+                tables.unlinked.abandon(self.id);
+            }
+        }
+    }
+}

@@ -1,0 +1,311 @@
+//! Finds tables by name, and keeps them open.
+
+use std::any::Any;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use hothouse_context::Engine;
+use hothouse_core::{Error, Result, ScanRecord, Settings, TableName, TableVersion, bail, err, suggestion};
+use hothouse_files::engine as external;
+use hothouse_planner::{QueryContext, RowsTable, Source, View};
+use hothouse_sql::{CreateSource, ObjectName};
+use hothouse_storage::Storage;
+use hothouse_storage::catalog::{Catalog, Location, TableEntry};
+use hothouse_storage::log::{Log, Snapshot};
+use hothouse_tables::memory::InlineTable;
+use hothouse_tables::merge_tree::{self, MergeTree};
+use hothouse_tables::scheduler::Scheduler;
+use hothouse_tables::spec::{TableEngine, TableSpec};
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use crate::unlinked::UnlinkedFolders;
+
+pub const BUILT_IN_DATABASES: [&str; 3] = ["INFORMATION_SCHEMA", "information_schema", "system"];
+
+/// What a server knows of its tables.
+pub struct DatabaseCatalog {
+    pub(crate) storage: Arc<Storage>,
+    pub(crate) catalog: Arc<Log<Catalog>>,
+    pub(crate) open: Mutex<OpenTables>,
+    pub(crate) scheduler: Arc<Scheduler>,
+    pub(crate) unlinked: Arc<UnlinkedFolders>,
+}
+
+#[derive(Default)]
+pub(crate) struct OpenTables {
+    /// Each with a version of the catalog that names it.
+    pub tables: HashMap<Uuid, (u64, Handle)>,
+    /// Tables that were dropped up to this version of the catalog have been let go.
+    pruned_at: u64,
+}
+
+#[derive(Clone)]
+pub(crate) enum Handle {
+    MergeTree(Arc<MergeTree>),
+    Inline(Arc<InlineTable>),
+}
+
+/// A table or view, as a name stood for it at one moment.
+#[derive(Clone)]
+pub(crate) struct Found {
+    pub name: TableName,
+    pub entry: Arc<TableEntry>,
+    pub spec: Arc<TableSpec>,
+    pub rows: Rows,
+}
+
+#[derive(Clone)]
+pub(crate) enum Rows {
+    MergeTree(merge_tree::Snapshot),
+    Inline(Arc<InlineTable>),
+}
+
+impl DatabaseCatalog {
+    /// Contacts no store; see [`crate::start`].
+    pub fn new(engine: &Arc<Engine>) -> Arc<Self> {
+        let (storage, catalog) = (engine.storage.clone(), Catalog::log(engine.storage.database_log_store()));
+        Arc::new_cyclic(|this: &Weak<Self>| Self {
+            scheduler: Scheduler::new(engine.clone(), this.clone()),
+            unlinked: UnlinkedFolders::new(storage.clone(), catalog.clone()),
+            open: Mutex::default(),
+            storage,
+            catalog,
+        })
+    }
+
+    /// The planner sees it only as a trait object.
+    pub fn of(context: &QueryContext) -> &Self {
+        (&*context.catalog as &dyn Any).downcast_ref().expect("there is no other catalog")
+    }
+
+    /// Ends the background work. What it leaves half done is never committed.
+    pub fn close(&self) {
+        self.scheduler.close();
+    }
+
+    /// The id of what `name` stands for, as far as this server has seen. It asks no store.
+    pub fn known_id(&self, name: &TableName) -> Option<u128> {
+        self.catalog.current().state.table(name).map(|entry| entry.id.as_u128())
+    }
+
+    /// Whether `scans` of a table at `version` would find the same rows in the newest table of this name.
+    pub(crate) async fn is_unchanged(
+        &self,
+        context: &QueryContext,
+        name: &TableName,
+        version: TableVersion,
+        scans: Vec<&ScanRecord>,
+    ) -> Result<bool> {
+        let found = self.look_up(name, Duration::ZERO).await?;
+        let Some(found) = found.filter(|found| found.version().id == version.id) else { return Ok(false) };
+        match &found.rows {
+            Rows::MergeTree(snapshot) if found.version() != version && !scans.is_empty() => {
+                let checks = scans.into_iter().map(|scan| snapshot.gives_same_rows(context, scan));
+                Ok(!futures::future::try_join_all(checks).await?.contains(&false))
+            }
+            // The rows of a table without a content version are files, which are checked by their listing.
+            _ => Ok(found.version() == version && (version.content.is_some() || !scans.is_empty())),
+        }
+    }
+
+    /// Asks the store only about a name that this server does not know, so that a session can begin
+    /// while the store is away.
+    pub async fn database_exists(&self, name: &str) -> Result<bool> {
+        let has_it = |catalog: Snapshot<Catalog>| catalog.state.databases.contains_key(name);
+        Ok(BUILT_IN_DATABASES.contains(&name)
+            || has_it(self.catalog.current())
+            || has_it(self.catalog(Duration::ZERO).await?))
+    }
+
+    pub(crate) async fn catalog(&self, max_age: Duration) -> Result<Snapshot<Catalog>> {
+        self.catalog.refresh(max_age).await.inspect(|catalog| self.prune(catalog))
+    }
+
+    pub(crate) fn prune(&self, catalog: &Snapshot<Catalog>) {
+        let mut open = self.open.lock();
+        if open.pruned_at < catalog.version {
+            open.pruned_at = catalog.version;
+            let named: HashSet<_> = catalog.state.tables().map(|(_, entry)| entry.id).collect();
+            open.tables.retain(|id, (named_at, _)| *named_at > catalog.version || named.contains(id));
+        }
+    }
+
+    pub(crate) fn handle(&self, entry: &TableEntry, named_at: u64) -> Result<Handle> {
+        let mut open = self.open.lock();
+        if let Some((_, handle)) = open.tables.get(&entry.id) {
+            return Ok(handle.clone());
+        }
+        let handle = match &entry.location {
+            Location::Disk(disk) => {
+                Handle::MergeTree(MergeTree::new(&self.storage, &self.scheduler, disk, entry.id)?)
+            }
+            Location::Inline(_) => Handle::Inline(Arc::default()),
+        };
+        open.tables.insert(entry.id, (named_at, handle.clone()));
+        Ok(handle)
+    }
+
+    pub(crate) async fn load(
+        &self,
+        catalog: &Snapshot<Catalog>,
+        name: &TableName,
+        max_age: Duration,
+    ) -> Result<Option<Found>> {
+        let Some(entry) = catalog.state.table(name) else { return Ok(None) };
+        let (spec, rows) = match (self.handle(entry, catalog.version)?, &entry.location) {
+            (Handle::MergeTree(table), _) => {
+                let snapshot = table.snapshot(max_age).await;
+                let snapshot =
+                    snapshot.map_err(|error| error.context(format_args!("while opening table {name}")))?;
+                (snapshot.spec.clone(), Rows::MergeTree(snapshot))
+            }
+            (Handle::Inline(table), Location::Inline(schema)) => (table.spec(schema)?, Rows::Inline(table)),
+            (Handle::Inline(_), Location::Disk(_)) => {
+                return Err(err!(CorruptedData, "Table {name} has changed its kind"));
+            }
+        };
+        Ok(Some(Found { name: name.clone(), entry: entry.clone(), spec, rows }))
+    }
+
+    /// Checks the name and the table side by side, so that both take one round trip.
+    pub(crate) async fn look_up(&self, name: &TableName, max_age: Duration) -> Result<Option<Found>> {
+        let known = self.catalog.current();
+        let (catalog, found) = tokio::join!(self.catalog(max_age), self.load(&known, name, max_age));
+        let mut catalog = catalog?;
+        if catalog.state.table(name).is_none() && !max_age.is_zero() {
+            catalog = self.catalog(Duration::ZERO).await?;
+        }
+        if catalog.state.table(name) == known.state.table(name) {
+            found
+        } else {
+            self.load(&catalog, name, max_age).await
+        }
+    }
+
+    pub(crate) async fn find(
+        &self,
+        context: &QueryContext,
+        name: &TableName,
+        max_age: Duration,
+    ) -> Result<Found> {
+        let found = self.look_up(name, max_age).await?;
+        let found = found.ok_or_else(|| unknown(&self.catalog.current().state, name, Some(context)))?;
+        if let Rows::MergeTree(snapshot) = &found.rows {
+            snapshot.table.on_open();
+        }
+        Ok(found)
+    }
+
+    /// For a change, which must not go to a table that another server has replaced.
+    pub(crate) async fn find_newest(&self, context: &QueryContext, name: &TableName) -> Result<Found> {
+        check_writable(&name.database)?;
+        self.find(context, name, Duration::ZERO).await
+    }
+}
+
+impl Found {
+    pub(crate) fn version(&self) -> TableVersion {
+        let content = match &self.rows {
+            Rows::MergeTree(snapshot) => Some(snapshot.state.content_version),
+            Rows::Inline(table) => table.content_version(&self.spec),
+        };
+        TableVersion { id: self.entry.id.as_u128(), content }
+    }
+
+    pub(crate) async fn into_source(self, context: &QueryContext) -> Result<Source> {
+        let version = self.version();
+        let table = match self.rows {
+            Rows::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
+            Rows::Inline(table) => table,
+        };
+        Ok(match (&self.spec.engine, &self.spec.create.source) {
+            (_, Some(CreateSource::Select { query, .. })) => Source::View(Arc::new(View {
+                query: query.clone(),
+                database: self.spec.schema.database.clone(),
+                columns: Some(self.spec.header.clone()).filter(|header| !header.is_empty()),
+                version,
+            })),
+            (TableEngine::Memory, _) => {
+                Source::Table(Arc::new(table.snapshot(context, &self.spec, version.id).await?))
+            }
+            (TableEngine::External(_), _) => external::open(context, &self.spec, version).await?,
+            _ => RowsTable::new(self.spec.columns.clone(), Vec::new()).into(),
+        })
+    }
+
+    pub(crate) fn unsupported(&self, action: &str) -> Error {
+        Error::unsupported(format_args!("{action} on a table with the engine {}", self.spec.engine.name()))
+    }
+}
+
+/// The answer to EXISTS.
+pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool> {
+    let tables = DatabaseCatalog::of(context);
+    let (ObjectName::Table(path) | ObjectName::View(path)) = object else {
+        return match object {
+            ObjectName::Database(name) => {
+                tables.catalog(max_age(&context.settings)).await?;
+                tables.database_exists(name).await
+            }
+            ObjectName::TemporaryTable(name) => Ok(context.temporary_tables.lock().contains_key(name)),
+            _ => Ok(false),
+        };
+    };
+    let name = path.resolve(&context.database);
+    let is_view = if BUILT_IN_DATABASES.contains(&name.database.as_str()) {
+        context
+            .catalog
+            .table(context, &name, false)
+            .await
+            .ok()
+            .map(|source| matches!(source, Source::View(_)))
+    } else {
+        tables
+            .look_up(&name, max_age(&context.settings))
+            .await?
+            .map(|found| found.spec.engine == TableEngine::View)
+    };
+    Ok(is_view.is_some_and(|is_view| is_view || matches!(object, ObjectName::Table(_))))
+}
+
+/// How old this server's knowledge of what other servers did may be.
+pub fn max_age(settings: &Settings) -> Duration {
+    let wants_newest =
+        settings.select_sequential_consistency || settings.query_cache_use_only_when_data_was_not_changed;
+    if wants_newest { Duration::ZERO } else { settings.table_refresh_interval_ms.duration() }
+}
+
+/// With a context, suggests the nearest name that its user may see.
+pub(crate) fn unknown(catalog: &Catalog, name: &TableName, context: Option<&QueryContext>) -> Error {
+    let can_see =
+        |database: &str, table| context.is_some_and(|context| context.host.can_see(database, table));
+    match catalog.databases.get(&name.database) {
+        Some(database) => {
+            let visible = database
+                .tables
+                .keys()
+                .map(String::as_str)
+                .filter(|table| can_see(&name.database, Some(table)));
+            err!(UnknownTable, "Table {name} does not exist{}", suggestion(&name.table, visible))
+        }
+        None => {
+            let visible =
+                catalog.databases.keys().map(String::as_str).filter(|database| can_see(database, None));
+            err!(
+                UnknownDatabase,
+                "Database {} does not exist{}",
+                name.database,
+                suggestion(&name.database, visible)
+            )
+        }
+    }
+}
+
+pub fn check_writable(database: &str) -> Result<()> {
+    if BUILT_IN_DATABASES.contains(&database) {
+        bail!(TableIsReadOnly, "The database {database} is read-only");
+    }
+    Ok(())
+}

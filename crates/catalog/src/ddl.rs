@@ -1,0 +1,192 @@
+//! Statements on names: databases, DROP, RENAME and EXCHANGE. Each is one commit to the catalog.
+
+use hothouse_core::{Result, TableName, bail, err};
+use hothouse_planner::QueryContext;
+use hothouse_sql::{AlterAction, Definition, ObjectName, Partition, TableKind, TablePath};
+use hothouse_storage::catalog::{Database, Location, TableEntry};
+use hothouse_tables::memory::MemoryRows;
+use hothouse_tables::spec::{TableEngine, TableSpec};
+use uuid::Uuid;
+
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, Rows, check_writable, max_age, unknown};
+use crate::edits::Edits;
+use crate::{alter, create};
+
+/// Runs a statement that defines or changes databases, tables or views.
+pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()> {
+    let resolve = |pairs: &[(TablePath, TablePath)]| -> Vec<_> {
+        pairs
+            .iter()
+            .map(|(first, second)| (first.resolve(&context.database), second.resolve(&context.database)))
+            .collect()
+    };
+    match statement.clone() {
+        Definition::CreateTable(create) => Box::pin(create::create_table(context, &create)).await,
+        Definition::Alter { table, actions } => Box::pin(alter::alter(context, &table, &actions)).await,
+        Definition::Truncate { table, temporary, if_exists } => {
+            truncate(context, table, temporary, if_exists).await
+        }
+        Definition::DropTables { tables, kind, if_exists } => {
+            drop_tables(context, tables, kind, if_exists).await
+        }
+        Definition::Optimize { table, partition, is_final, deduplicate, cleanup } => {
+            let found =
+                DatabaseCatalog::of(context).find_newest(context, &table.resolve(&context.database)).await?;
+            let Rows::MergeTree(snapshot) = &found.rows else { return Err(found.unsupported("OPTIMIZE")) };
+            let request = hothouse_tables::merge_tree::Optimize { partition, is_final, deduplicate, cleanup };
+            Box::pin(snapshot.optimize(context, request)).await
+        }
+        Definition::CreateDatabase { name, if_not_exists, comment } => {
+            let database =
+                Database { id: Uuid::new_v4(), comment: comment.unwrap_or_default(), ..Database::default() };
+            Edits::commit(context, move |edits| match if_not_exists && edits.has_database(&name) {
+                true => Ok(()),
+                false => edits.add_database(&name, database.clone()),
+            })
+            .await
+        }
+        Definition::DropDatabase { name, if_exists } => {
+            Edits::commit(context, move |edits| match if_exists && !edits.has_database(&name) {
+                true => Ok(()),
+                false => edits
+                    .take_database(&name)
+                    .map(|database| database.tables.values().for_each(|entry| edits.unlink(entry))),
+            })
+            .await
+        }
+        Definition::RenameDatabase { from, to } => {
+            Edits::commit(context, move |edits| {
+                edits.take_database(&from).and_then(|database| edits.add_database(&to, database))
+            })
+            .await
+        }
+        Definition::RenameTables { pairs, if_exists } => {
+            let pairs = resolve(&pairs);
+            Edits::commit(context, move |edits| {
+                pairs.iter().try_for_each(|(from, to)| edits.rename(from, to, if_exists))
+            })
+            .await
+        }
+        Definition::ExchangeTables(pairs) => {
+            let pairs = resolve(&pairs);
+            Edits::commit(context, move |edits| {
+                pairs.iter().try_for_each(|(first, second)| edits.exchange(first, second))
+            })
+            .await
+        }
+    }
+}
+
+fn is_temporary(context: &QueryContext, table: &TablePath) -> bool {
+    table.database.is_none() && context.temporary_tables.lock().contains_key(&table.table)
+}
+
+fn unknown_temporary(name: &str) -> hothouse_core::Error {
+    err!(UnknownTable, "Temporary table {name} does not exist")
+}
+
+async fn truncate(context: &QueryContext, table: TablePath, temporary: bool, if_exists: bool) -> Result<()> {
+    let is_missing = match is_temporary(context, &table) {
+        true => false,
+        false => {
+            temporary
+                || (if_exists
+                    && !crate::databases::exists(context, &ObjectName::Table(table.clone())).await?)
+        }
+    };
+    match (is_missing, if_exists) {
+        (true, true) => Ok(()),
+        (true, false) => Err(unknown_temporary(&table.table)),
+        (false, _) => {
+            Box::pin(alter::alter(context, &table, &[AlterAction::DropPartition(Partition::All)])).await
+        }
+    }
+}
+
+async fn drop_tables(
+    context: &QueryContext,
+    tables: Vec<TablePath>,
+    kind: TableKind,
+    if_exists: bool,
+) -> Result<()> {
+    let (temporary, lasting): (Vec<_>, Vec<_>) = tables.into_iter().partition(|table| {
+        kind == TableKind::Temporary || (kind == TableKind::Table && is_temporary(context, table))
+    });
+    for table in temporary {
+        if context.temporary_tables.lock().remove(&table.table).is_none() && !if_exists {
+            return Err(unknown_temporary(&table.table));
+        }
+    }
+    let names: Vec<_> = lasting.iter().map(|table| table.resolve(&context.database)).collect();
+    if names.is_empty() {
+        return Ok(());
+    }
+    Edits::commit(context, move |edits| {
+        for name in &names {
+            check_writable(&name.database)?;
+            match edits.catalog().table(name) {
+                None if if_exists => {}
+                None => return Err(unknown(edits.catalog(), name, None)),
+                Some(entry) if kind == TableKind::View && !is_view(entry)? => {
+                    bail!(IncorrectQuery, "Table {name} is not a view")
+                }
+                Some(_) => edits.drop_table(name),
+            }
+        }
+        Ok(())
+    })
+    .await
+}
+
+fn is_view(entry: &TableEntry) -> Result<bool> {
+    let Location::Inline(schema) = &entry.location else { return Ok(false) };
+    Ok(TableSpec::parse(schema.clone())?.engine == TableEngine::View)
+}
+
+/// The text of SHOW CREATE, with secrets hidden.
+pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<String> {
+    let (tables, max_age) = (DatabaseCatalog::of(context), max_age(&context.settings));
+    let temporary = |name: &str| {
+        let rows = MemoryRows::temporary(context, name).ok_or_else(|| unknown_temporary(name))?;
+        Ok(format!("{:#}", rows.spec.shown(&TableName::new("", name))))
+    };
+    match object {
+        ObjectName::Database(name) => {
+            if !crate::databases::exists(context, object).await? {
+                return Err(unknown(
+                    &tables.catalog.current().state,
+                    &TableName::new(name, ""),
+                    Some(context),
+                ));
+            }
+            let comment =
+                tables.catalog.current().state.databases.get(name).map(|database| database.comment.clone());
+            let comment = comment.filter(|comment| !comment.is_empty());
+            Ok(format!(
+                "{:#}",
+                Definition::CreateDatabase { name: name.clone(), if_not_exists: false, comment }
+            ))
+        }
+        ObjectName::TemporaryTable(name) => temporary(name),
+        ObjectName::Table(path) if is_temporary(context, path) => temporary(&path.table),
+        ObjectName::Table(path) | ObjectName::View(path) => {
+            let name = path.resolve(&context.database);
+            if BUILT_IN_DATABASES.contains(&name.database.as_str()) {
+                return Ok(format!("{:#}", crate::system::declaration(context, &name).await?));
+            }
+            let Some(found) = tables.look_up(&name, max_age).await? else {
+                let error = unknown(&tables.catalog.current().state, &name, Some(context));
+                let is_table = error.code() == hothouse_core::ErrorCode::UnknownTable;
+                return Err(if is_table {
+                    err!(CannotGetCreateTableQuery, "{}", error.message())
+                } else {
+                    error
+                });
+            };
+            if matches!(object, ObjectName::View(_)) && found.spec.engine != TableEngine::View {
+                bail!(BadArguments, "Table {name} is not a view");
+            }
+            Ok(format!("{:#}", found.spec.shown(&name)))
+        }
+    }
+}

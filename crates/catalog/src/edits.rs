@@ -1,0 +1,124 @@
+//! The changes that one commit makes to the catalog.
+
+use std::sync::Arc;
+
+use hothouse_core::{Result, TableName, bail};
+use hothouse_planner::QueryContext;
+use hothouse_storage::catalog::{Catalog, CatalogEdit, Database, Location, TableEntry, Unlinked};
+
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, check_writable, unknown};
+
+/// The edits of one commit, and the catalog as they leave it.
+pub struct Edits {
+    catalog: Catalog,
+    edits: Vec<CatalogEdit>,
+}
+
+impl Edits {
+    /// `prepare` runs again after a lost race.
+    pub async fn commit(
+        context: &QueryContext,
+        mut prepare: impl FnMut(&mut Self) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let tables = DatabaseCatalog::of(context);
+        let outcome = tables.catalog.commit(move |catalog| {
+            let mut edits = Self { catalog: catalog.clone(), edits: Vec::new() };
+            prepare(&mut edits).map(|()| Some(edits.edits).filter(|edits| !edits.is_empty()))
+        });
+        outcome.await?;
+        // Lets go of the tables that were dropped, without a request.
+        tables.prune(&tables.catalog.current());
+        tables.unlinked.request_collection(&tables.scheduler);
+        Ok(())
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn push(&mut self, edit: CatalogEdit) {
+        self.catalog.edit(&edit);
+        self.edits.push(edit);
+    }
+
+    pub fn set(&mut self, name: &TableName, table: Option<Arc<TableEntry>>) {
+        self.push(CatalogEdit::SetTable { database: name.database.clone(), name: name.table.clone(), table });
+    }
+
+    /// Names a new table.
+    pub fn link(&mut self, name: &TableName, entry: &Arc<TableEntry>) -> Result<()> {
+        if matches!(entry.location, Location::Disk(_)) {
+            if self.catalog.unlinked.get(&entry.id).is_none_or(|folder| folder.is_dropped) {
+                bail!(Aborted, "Creating {name} took so long that it was given up");
+            }
+            self.push(CatalogEdit::SetUnlinked { id: entry.id, folder: None });
+        }
+        self.set(name, Some(entry.clone()));
+        Ok(())
+    }
+
+    /// Does nothing if there is no such table.
+    pub fn drop_table(&mut self, name: &TableName) {
+        if let Some(entry) = self.catalog.table(name).cloned() {
+            self.set(name, None);
+            self.unlink(&entry);
+        }
+    }
+
+    pub fn unlink(&mut self, entry: &TableEntry) {
+        if let Location::Disk(disk) = &entry.location {
+            self.push(CatalogEdit::SetUnlinked {
+                id: entry.id,
+                folder: Some(Unlinked { disk: disk.clone(), is_dropped: true }),
+            });
+        }
+    }
+
+    fn table(&self, name: &TableName) -> Result<Arc<TableEntry>> {
+        check_writable(&name.database)?;
+        self.catalog.table(name).cloned().ok_or_else(|| unknown(&self.catalog, name, None))
+    }
+
+    pub fn rename(&mut self, from: &TableName, to: &TableName, if_exists: bool) -> Result<()> {
+        if if_exists && self.catalog.table(from).is_none() {
+            return Ok(());
+        }
+        let entry = self.table(from)?;
+        check_writable(&to.database)?;
+        if !self.has_database(&to.database) {
+            return Err(unknown(&self.catalog, to, None));
+        } else if self.catalog.table(to).is_some() {
+            bail!(TableAlreadyExists, "Table {to} already exists");
+        }
+        self.set(from, None);
+        self.set(to, Some(entry));
+        Ok(())
+    }
+
+    pub fn exchange(&mut self, first: &TableName, second: &TableName) -> Result<()> {
+        let entries = (self.table(first)?, self.table(second)?);
+        self.set(first, Some(entries.1));
+        self.set(second, Some(entries.0));
+        Ok(())
+    }
+
+    pub fn has_database(&self, name: &str) -> bool {
+        BUILT_IN_DATABASES.contains(&name) || self.catalog.databases.contains_key(name)
+    }
+
+    pub fn add_database(&mut self, name: &str, database: Database) -> Result<()> {
+        if self.has_database(name) {
+            bail!(DatabaseAlreadyExists, "Database {name} already exists");
+        }
+        self.push(CatalogEdit::SetDatabase { name: name.to_owned(), database: Some(database) });
+        Ok(())
+    }
+
+    pub fn take_database(&mut self, name: &str) -> Result<Database> {
+        check_writable(name)?;
+        let database = self.catalog.databases.get(name).cloned();
+        let database = database.ok_or_else(|| unknown(&self.catalog, &TableName::new(name, ""), None))?;
+        self.push(CatalogEdit::SetDatabase { name: name.to_owned(), database: None });
+        Ok(database)
+    }
+}

@@ -1,0 +1,31 @@
+//! Databases, tables and views by name: the statements that define them, INSERT, and their system tables.
+//!
+//! A [`DatabaseCatalog`] gives a query its snapshot of a table, [`Insertion`] adds rows, and [`define`] runs the rest.
+//!
+//! - A statement's change to a table is one commit: all of it is seen or none, and it is durable when the
+//!   statement returns. An ALTER that mixes kinds of action makes one commit for each run of a kind.
+//! - A read sees all commits of this server, and those of others within `table_refresh_interval_ms`.
+//!   A write always starts from the newest catalog.
+//!
+//! The server checks privileges before it calls any of this. Protocols are not known here.
+
+mod alter;
+mod create;
+mod databases;
+mod ddl;
+mod edits;
+mod freshness;
+mod insert;
+mod maintenance;
+mod resolve;
+mod system;
+#[cfg(test)]
+mod tests;
+mod unlinked;
+
+pub use databases::{BUILT_IN_DATABASES, DatabaseCatalog, exists, max_age};
+pub use ddl::{define, show_create};
+pub use freshness::{Change, find_change};
+pub use insert::Insertion;
+pub use maintenance::{maintain, prewarm_page_cache, set_merges_stopped, start};
+pub use resolve::{open, table_functions};

@@ -1,0 +1,102 @@
+//! The checks at a server's start, and the SYSTEM statements on tables.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use hothouse_core::{ErrorCode, Result, TableName, bail};
+use hothouse_planner::{QueryContext, Source};
+use hothouse_sql::TablePath;
+use hothouse_tables::merge_tree::{MergeTree, Snapshot};
+
+use crate::databases::{DatabaseCatalog, Handle, Rows};
+
+const START_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Reads the catalog, and tests each disk that a table may be put on. A disk that fails is only logged:
+/// its tables can still be read, and each write to it says why it is refused.
+pub async fn start(tables: &Arc<DatabaseCatalog>) -> Result<()> {
+    let tables = tables.clone();
+    // While a store is away, the server still answers what does not need it.
+    match tokio::time::timeout(START_PATIENCE, tokio::spawn(async move { examine_stores(&tables).await }))
+        .await
+    {
+        Ok(Ok(outcome)) => outcome,
+        _ => Ok(()),
+    }
+}
+
+async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
+    let storage = &tables.storage;
+    let names = [storage.database_disk()?.name().to_owned(), storage.default_disk()?.name().to_owned()];
+    let used =
+        storage.disks().filter(|disk| disk.is_remote() || names.iter().any(|name| name == disk.name()));
+    let checks = used.map(|disk| async {
+        if let Err(error) = async { storage.log_store(disk.name())?.check_writable().await }.await {
+            tracing::error!("Cannot write to disk {}: {}", disk.name(), error.message());
+        }
+    });
+    // The catalog comes first, so that a bucket of a newer format is left untouched.
+    let catalog = tables.catalog(Duration::ZERO).await;
+    match catalog {
+        Ok(catalog) if catalog.state.unlinked.is_empty() => {}
+        Ok(_) => tables.unlinked.request_collection(&tables.scheduler),
+        Err(error) if error.code() == ErrorCode::UnknownFormatVersion => return Err(error),
+        Err(error) => tracing::error!("Cannot read the catalog: {}", error.message()),
+    }
+    join_all(checks).await;
+    Ok(())
+}
+
+/// Does now the merges and the collection that are due by the engine's clock.
+pub async fn maintain(context: &QueryContext) -> Result<()> {
+    let tables = DatabaseCatalog::of(context);
+    for table in merge_trees(tables).await? {
+        table.merge_all_due(context).await?;
+        table.stored.collect(table.grace()).await?;
+    }
+    tables.unlinked.collect().await.map(drop)
+}
+
+async fn merge_trees(tables: &DatabaseCatalog) -> Result<Vec<Arc<MergeTree>>> {
+    let catalog = tables.catalog(Duration::ZERO).await?;
+    let handles = catalog.state.tables().map(|(_, entry)| tables.handle(entry, catalog.version));
+    let only_merge_trees =
+        |handle| if let Ok(Handle::MergeTree(table)) = handle { Some(table) } else { None };
+    Ok(handles.filter_map(only_merge_trees).collect())
+}
+
+/// SYSTEM STOP MERGES and START MERGES, of one table or of all that exist. They hold on this server only.
+pub async fn set_merges_stopped(
+    context: &QueryContext,
+    table: Option<&TablePath>,
+    stopped: bool,
+) -> Result<()> {
+    let tables = DatabaseCatalog::of(context);
+    let tables = match table {
+        None => merge_trees(tables).await?,
+        Some(path) => {
+            match tables.find(context, &path.resolve(&context.database), Duration::ZERO).await?.rows {
+                Rows::MergeTree(snapshot) => vec![snapshot.table],
+                Rows::Inline(_) => Vec::new(),
+            }
+        }
+    };
+    for table in tables {
+        table.set_merges_stopped(stopped).await;
+        if !stopped {
+            table.on_write();
+        }
+    }
+    Ok(())
+}
+
+pub async fn prewarm_page_cache(context: &QueryContext, name: &TableName, columns: &[String]) -> Result<()> {
+    let source = crate::resolve::open(context, name).await?;
+    let table = if let Source::Table(table) = &source { Some(&**table as &dyn Any) } else { None };
+    let Some(table) = table.and_then(|table| table.downcast_ref::<Snapshot>()) else {
+        bail!(BadArguments, "Table {name} has no parts, so there is nothing to prewarm");
+    };
+    table.prewarm(context, name, columns).await
+}

@@ -1,0 +1,135 @@
+//! The tables that a listing is about.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BinaryViewArray};
+use arrow::buffer::BooleanBuffer;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{DataType, NamedType, Result, TableName};
+use hothouse_planner::QueryContext;
+use hothouse_scan::{Bounds, Pruner};
+use hothouse_sql::{CreateTable, Expr, IfExists, TableKind};
+use hothouse_storage::catalog::TableEntry;
+use hothouse_tables::memory::MemoryRows;
+use hothouse_tables::merge_tree::Snapshot;
+use hothouse_tables::spec::TableSpec;
+
+use super::{BUILT_IN_DATABASES, Wanted, built_in_names, declaration};
+use crate::databases::{DatabaseCatalog, Rows, max_age};
+
+const OPENED_AT_ONCE: usize = 32;
+
+pub struct Listed {
+    /// That of a temporary table has an empty database.
+    pub name: TableName,
+    pub entry: Option<Arc<TableEntry>>,
+    /// With its secrets hidden.
+    pub create: CreateTable,
+    pub spec: Option<Arc<TableSpec>>,
+    pub parts: Option<Snapshot>,
+    pub memory: Option<MemoryRows>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    Names,
+    /// Only the tables in the catalog.
+    Stored,
+    All,
+}
+
+/// `name_column` is the listing's column for a table's name.
+pub async fn list(
+    context: &QueryContext,
+    wanted: &Wanted,
+    name_column: &str,
+    detail: Detail,
+) -> Result<Vec<Arc<Listed>>> {
+    let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?;
+    let mut names: Vec<_> = catalog.state.tables().map(|(name, _)| name).collect();
+    if detail != Detail::Stored {
+        names.extend(built_in_names(context));
+    }
+    names.retain(|name| context.host.can_see(&name.database, Some(&name.table)));
+    names.sort();
+    if detail != Detail::Stored {
+        names.extend(context.temporary_tables.lock().keys().map(|name| TableName::new("", name)));
+    }
+    let keep = may_match(&names, wanted, name_column);
+    let mut opening = Vec::new();
+    for (name, _) in names.into_iter().zip(&keep).filter(|(_, keep)| *keep) {
+        let catalog = &catalog;
+        opening.push(async move {
+            let create = CreateTable::new(name.clone().into(), TableKind::Table, IfExists::Fail);
+            let entry = catalog.state.table(&name).cloned();
+            let mut listed = Listed { name, entry, create, spec: None, parts: None, memory: None };
+            if detail != Detail::Names {
+                listed.open(context, catalog).await?;
+            }
+            Ok(Arc::new(listed))
+        });
+    }
+    stream::iter(opening).buffered(OPENED_AT_ONCE).try_collect().await
+}
+
+fn may_match(names: &[TableName], wanted: &Wanted, name_column: &str) -> BooleanBuffer {
+    let columns = ["database", name_column].map(|column| NamedType::new(column, DataType::String));
+    let bounds = |position: usize| {
+        let texts = names.iter().map(|name| if position == 0 { &name.database } else { &name.table });
+        let values: ArrayRef = Arc::new(BinaryViewArray::from_iter_values(texts));
+        let (may_have_nulls, may_have_values) =
+            (BooleanBuffer::new_unset(names.len()), BooleanBuffer::new_set(names.len()));
+        Some(Bounds { min: values.clone(), max: values, may_have_nulls, may_have_values })
+    };
+    Pruner::new(&columns, &wanted.filters).keep(names.len(), &bounds)
+}
+
+impl Listed {
+    async fn open(
+        &mut self,
+        context: &QueryContext,
+        catalog: &hothouse_storage::log::Snapshot<hothouse_storage::catalog::Catalog>,
+    ) -> Result<()> {
+        if self.name.database.is_empty() {
+            self.memory = MemoryRows::temporary(context, &self.name.table);
+            self.spec = self.memory.as_ref().map(|rows| rows.spec.clone());
+        } else if BUILT_IN_DATABASES.contains(&self.name.database.as_str()) {
+            // One that the user may see but not read is listed without its columns.
+            self.create = declaration(context, &self.name).await.unwrap_or_else(|_| self.create.clone());
+        } else if let Some(found) =
+            DatabaseCatalog::of(context).load(catalog, &self.name, max_age(&context.settings)).await?
+        {
+            self.spec = Some(found.spec);
+            match found.rows {
+                Rows::MergeTree(snapshot) => self.parts = Some(snapshot),
+                Rows::Inline(table) => self.memory = table.current(),
+            }
+        }
+        if let Some(spec) = &self.spec {
+            self.create = spec.shown(&self.name);
+        }
+        Ok(())
+    }
+
+    pub fn engine(&self) -> &str {
+        match (&self.create.storage.engine, self.create.kind) {
+            (Some(engine), _) => &engine.name,
+            (None, TableKind::View) => "View",
+            (None, _) => self.spec.as_ref().map_or("", |spec| spec.engine.name()),
+        }
+    }
+
+    pub fn key(&self, items: fn(&TableSpec) -> &[Expr]) -> &[Expr] {
+        self.spec.as_deref().map_or(&[], items)
+    }
+
+    /// The folder of a table that has parts.
+    pub fn path(&self) -> Option<String> {
+        let table = &self.parts.as_ref()?.table;
+        Some(format!(
+            "{}/{}/",
+            table.disk.location().trim_end_matches('/'),
+            hothouse_storage::table::table_prefix(table.id)
+        ))
+    }
+}

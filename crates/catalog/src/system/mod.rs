@@ -1,0 +1,213 @@
+//! The system tables that describe tables and disks, and `information_schema`.
+//!
+//! Each lists only what the user may see, and opens only the tables that a query's conditions leave in.
+
+mod caches;
+mod columns;
+mod inventory;
+mod parts;
+mod storage;
+mod tables;
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
+use hothouse_core::{Header, Result, TableName, TableVersion, Value};
+use hothouse_planner::{
+    ColumnDefault, QueryContext, RowsTable, ScanRequest, Source, Table, TableColumn, View, select_header,
+};
+use hothouse_sql::{
+    ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Expr, IfExists, TableFunctionCall, TableKind,
+    parse_select,
+};
+
+use crate::databases::BUILT_IN_DATABASES;
+
+/// The tables in `system` that generate rows, and describe nothing.
+pub const GENERATED_TABLES: [&str; 5] = ["one", "numbers", "numbers_mt", "zeros", "zeros_mt"];
+
+type Open = fn() -> Result<Source>;
+
+const SYSTEM_TABLES: &[(&str, Open)] = &[
+    ("columns", || columns::COLUMNS.open()),
+    ("databases", || tables::DATABASES.open()),
+    ("disks", || storage::DISKS.open()),
+    ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
+    ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
+    ("merges", || parts::MERGES.open()),
+    ("mutations", || parts::MUTATIONS.open()),
+    ("page_cache", || caches::PAGE_CACHE.open()),
+    ("parts", || parts::PARTS.open()),
+    ("storage_policies", || storage::POLICIES.open()),
+    ("table_engines", || storage::ENGINES.open()),
+    ("tables", || tables::TABLES.open()),
+];
+
+/// Each view is there in lower and in upper case, and so is each of its columns.
+const INFORMATION_SCHEMA: &[(&str, &str)] = &[
+    ("columns", include_str!("information_schema/columns.sql")),
+    ("key_column_usage", include_str!("information_schema/key_column_usage.sql")),
+    ("referential_constraints", include_str!("information_schema/referential_constraints.sql")),
+    ("schemata", include_str!("information_schema/schemata.sql")),
+    ("statistics", include_str!("information_schema/statistics.sql")),
+    ("tables", include_str!("information_schema/tables.sql")),
+    ("views", include_str!("information_schema/views.sql")),
+];
+
+pub fn built_in_table(name: &TableName) -> Result<Option<Source>> {
+    if name.database == "system" {
+        return SYSTEM_TABLES
+            .iter()
+            .find(|(table, _)| *table == name.table)
+            .map(|(_, open)| open())
+            .transpose();
+    }
+    let is_named = |view: &str| name.table == view || name.table == view.to_ascii_uppercase();
+    let view = INFORMATION_SCHEMA.iter().find(|(view, _)| is_named(view));
+    let Some((_, text)) = view.filter(|_| BUILT_IN_DATABASES.contains(&name.database.as_str())) else {
+        return Ok(None);
+    };
+    let mut query = parse_select(text)?;
+    if let hothouse_sql::QueryBody::Select(select) = &mut query.body {
+        let upper = |name: String| Expr::identifier(&name).aliased(name.to_ascii_uppercase());
+        let both: Vec<_> = select.columns.iter().map(Expr::column_name).map(upper).collect();
+        select.columns.extend(both);
+    }
+    Ok(Some(Source::View(Arc::new(View {
+        query,
+        database: "system".into(),
+        columns: None,
+        version: TableVersion::default(),
+    }))))
+}
+
+fn built_in_names(context: &QueryContext) -> Vec<TableName> {
+    let system = SYSTEM_TABLES
+        .iter()
+        .map(|(name, _)| *name)
+        .chain(GENERATED_TABLES)
+        .chain(context.host.system_tables());
+    let views =
+        INFORMATION_SCHEMA.iter().flat_map(|(view, _)| [(*view).to_owned(), view.to_ascii_uppercase()]);
+    let views = BUILT_IN_DATABASES[..2]
+        .iter()
+        .flat_map(|database| views.clone().map(|view| TableName::new(*database, view)));
+    views.chain(system.map(|table| TableName::new("system", table))).collect()
+}
+
+/// What SHOW CREATE gives for a built-in table.
+pub async fn declaration(context: &QueryContext, name: &TableName) -> Result<CreateTable> {
+    // Describing a table is not reading it.
+    let context = context.with_own_dependencies();
+    let mut create = CreateTable::new(name.clone().into(), TableKind::Table, IfExists::Fail);
+    let columns = match context.catalog.table(&context, name, false).await? {
+        Source::Table(table) => {
+            let capitalize = |word: &str| {
+                word.chars()
+                    .take(1)
+                    .flat_map(char::to_uppercase)
+                    .chain(word.chars().skip(1))
+                    .collect::<String>()
+            };
+            let engine = format!("System{}", name.table.split('_').map(capitalize).collect::<String>());
+            create.storage.engine = Some(TableFunctionCall { name: engine, arguments: Vec::new() });
+            table.columns().to_vec()
+        }
+        Source::View(view) => {
+            (create.kind, create.source) =
+                (TableKind::View, Some(CreateSource::Select { query: view.query.clone(), empty: false }));
+            TableColumn::from_header(&select_header(&context, &view.query).await?)
+        }
+    };
+    let declare = |column: TableColumn| ColumnDeclaration {
+        name: column.name,
+        data_type: Some(column.data_type),
+        default: column.default.map(|default| (default.kind, default.expr)),
+        ..ColumnDeclaration::default()
+    };
+    create.columns = columns.into_iter().map(declare).collect();
+    Ok(create)
+}
+
+/// A column's name and type, and its value in a row.
+type Column<Row> = (&'static str, fn(&Row) -> Value);
+
+/// A system table whose rows are made from values of `Row`.
+struct Listing<Row: 'static> {
+    columns: &'static [Column<Row>],
+    /// Other names for columns.
+    aliases: &'static [(&'static str, &'static str)],
+    rows: for<'a> fn(&'a QueryContext, &'a Wanted) -> BoxFuture<'a, Result<Vec<Row>>>,
+}
+
+/// What a query wants of a listing.
+struct Wanted {
+    columns: Header,
+    filters: Vec<datafusion::logical_expr::Expr>,
+}
+
+struct OpenListing<Row: 'static> {
+    listing: &'static Listing<Row>,
+    columns: Vec<TableColumn>,
+}
+
+impl<Row> Listing<Row> {
+    fn open(&'static self) -> Result<Source> {
+        let header: Header = self
+            .columns
+            .iter()
+            .map(|(declaration, _)| *declaration)
+            .collect::<Vec<_>>()
+            .join(", ")
+            .parse()?;
+        let aliases = self.aliases.iter().filter_map(|(alias, name)| {
+            let default = Some(ColumnDefault { kind: DefaultKind::Alias, expr: Expr::identifier(*name) });
+            Some(TableColumn {
+                default,
+                ..TableColumn::new(*alias, header[header.position(name)?].data_type.clone())
+            })
+        });
+        let columns = TableColumn::from_header(&header).into_iter().chain(aliases).collect();
+        Ok(Source::Table(Arc::new(OpenListing { listing: self, columns })))
+    }
+}
+
+impl<Row> fmt::Debug for OpenListing<Row> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("SystemTable")
+    }
+}
+
+#[async_trait]
+impl<Row> Table for OpenListing<Row> {
+    fn columns(&self) -> &[TableColumn] {
+        &self.columns
+    }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let columns = request.columns.iter().map(|position| self.columns[*position].named_type()).collect();
+        let wanted = Wanted { columns, filters: request.filters.clone() };
+        let cells = |row: Row| {
+            request.columns.iter().map(|position| self.listing.columns[*position].1(&row)).collect()
+        };
+        let rows: Vec<Vec<Value>> =
+            (self.listing.rows)(context, &wanted).await?.into_iter().map(cells).collect();
+        let request = ScanRequest { columns: (0..wanted.columns.len()).collect(), ..request };
+        RowsTable::from_values(&wanted.columns, &rows)?.scan(context, request).await
+    }
+}
+
+fn uuid_value(id: uuid::Uuid) -> Value {
+    id.as_bytes()[..].into()
+}
+
+fn zero<Row>(_: &Row) -> Value {
+    Value::UInt(0)
+}
+
+fn empty<Row>(_: &Row) -> Value {
+    "".into()
+}

@@ -1,0 +1,176 @@
+//! `system.parts`, `system.merges` and `system.mutations`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use hothouse_core::{DataType, Result, Value, column};
+use hothouse_formats::FormatOptions;
+use hothouse_formats::text::ColumnWriter;
+use hothouse_planner::QueryContext;
+use hothouse_storage::table::Part;
+use hothouse_tables::merge_tree::Activity;
+use hothouse_tables::spec::keys::Keys;
+
+use super::inventory::{Detail, Listed, list};
+use super::{Listing, Wanted, empty, zero};
+
+pub struct PartRow {
+    table: Arc<Listed>,
+    part: Arc<Part>,
+    partition: String,
+    disk: String,
+    /// The rows in a page.
+    granularity: u64,
+}
+
+pub(super) static PARTS: Listing<PartRow> = Listing {
+    columns: &[
+        ("partition String", |row| row.partition.as_str().into()),
+        ("name String", |row| row.part.name().into()),
+        ("part_type String", |_| "Parquet".into()),
+        ("active UInt8", |_| true.into()),
+        ("marks UInt64", |row| row.part.rows.div_ceil(row.granularity).into()),
+        ("rows UInt64", |row| row.part.rows.into()),
+        ("bytes_on_disk UInt64", |row| row.part.bytes.into()),
+        ("data_compressed_bytes UInt64", |row| {
+            row.part.columns.iter().map(|column| column.bytes).sum::<u64>().into()
+        }),
+        ("data_uncompressed_bytes UInt64", |row| row.part.uncompressed_bytes().into()),
+        ("primary_key_bytes_in_memory UInt64", zero),
+        ("modification_time DateTime", |row| row.part.written_at.into()),
+        ("min_date Date", |row| row.bound(|data_type| *data_type == DataType::Date, false)),
+        ("max_date Date", |row| row.bound(|data_type| *data_type == DataType::Date, true)),
+        ("min_time DateTime", |row| row.bound(|data_type| matches!(data_type, DataType::DateTime(_)), false)),
+        ("max_time DateTime", |row| row.bound(|data_type| matches!(data_type, DataType::DateTime(_)), true)),
+        ("partition_id String", |row| row.part.partition_id.as_str().into()),
+        ("min_block_number Int64", |row| row.part.min_block.into()),
+        ("max_block_number Int64", |row| row.part.max_block.into()),
+        ("level UInt32", |row| row.part.level.into()),
+        ("database String", |row| row.table.name.database.as_str().into()),
+        ("table String", |row| row.table.name.table.as_str().into()),
+        ("engine String", |row| row.table.engine().into()),
+        ("disk_name String", |row| row.disk.as_str().into()),
+        ("path String", |row| {
+            format!("{}parts/{}", row.table.path().unwrap_or_default(), row.part.file).into()
+        }),
+    ],
+    aliases: &[("bytes", "bytes_on_disk"), ("part_name", "name")],
+    rows: |context, wanted| Box::pin(part_rows(context, wanted)),
+};
+
+async fn part_rows(context: &QueryContext, wanted: &Wanted) -> Result<Vec<PartRow>> {
+    let mut rows = Vec::new();
+    for table in list(context, wanted, "table", Detail::Stored).await? {
+        let Some(snapshot) = &table.parts else { continue };
+        let keys = Keys::of(context, &snapshot.spec).await?;
+        let options = FormatOptions::new(&Default::default(), snapshot.spec.schema.time_zone.parse()?);
+        for part in &snapshot.state.parts {
+            rows.push(PartRow {
+                table: table.clone(),
+                part: part.clone(),
+                partition: partition_text(&keys, part, &options)?,
+                disk: snapshot.table.disk.name().to_owned(),
+                granularity: snapshot.spec.settings.index_granularity,
+            });
+        }
+    }
+    Ok(rows)
+}
+
+fn partition_text(keys: &Keys, part: &Part, options: &FormatOptions) -> Result<String> {
+    let mut types: Vec<_> = keys.partition.types().cloned().collect();
+    let mut values: Vec<_> = part.partition.iter().map(|value| value.0.clone()).collect();
+    let (data_type, value) = match (types.len(), values.len()) {
+        (0, _) => return Ok("tuple()".into()),
+        (1, 1) => (types.swap_remove(0), values.swap_remove(0)),
+        _ => (DataType::tuple(types), Value::Tuple(values)),
+    };
+    let array = column::from_values(&data_type, &[value])?;
+    Ok(String::from_utf8_lossy(ColumnWriter::new(&data_type, &array, options).raw_text(0)).into_owned())
+}
+
+impl PartRow {
+    /// Of the first column of the partition key that has such a type.
+    fn bound(&self, has_type: fn(&DataType) -> bool, is_upper: bool) -> Value {
+        let bound = self.table.spec.as_ref().and_then(|spec| {
+            let names = hothouse_tables::spec::references::referenced(spec.partition_key());
+            let column = spec
+                .schema
+                .columns
+                .iter()
+                .find(|column| names.contains(&column.name) && has_type(&column.data_type))?;
+            let summary = &self.part.columns[self.part.position(column.id)?];
+            if is_upper { summary.max.clone() } else { summary.min.clone() }
+        });
+        bound.map_or(Value::UInt(0), |bound| bound.0)
+    }
+}
+
+pub struct MergeRow {
+    table: Arc<Listed>,
+    activity: Arc<Activity>,
+    elapsed: f64,
+}
+
+pub(super) static MERGES: Listing<MergeRow> = Listing {
+    columns: &[
+        ("database String", |row| row.table.name.database.as_str().into()),
+        ("table String", |row| row.table.name.table.as_str().into()),
+        ("elapsed Float64", |row| row.elapsed.into()),
+        ("progress Float64", |row| (row.rows_read() as f64 / row.sum(|part| part.rows).max(1) as f64).into()),
+        ("num_parts UInt64", |row| row.activity.sources.len().into()),
+        ("source_part_names Array(String)", |row| {
+            row.activity.sources.iter().map(|part| part.name()).collect()
+        }),
+        ("result_part_name String", |row| Part::succeeding(&row.activity.sources).name().into()),
+        ("partition_id String", |row| Part::succeeding(&row.activity.sources).partition_id.into()),
+        ("is_mutation UInt8", |row| row.activity.is_mutation.into()),
+        ("total_size_bytes_compressed UInt64", |row| row.sum(|part| part.bytes).into()),
+        ("total_size_bytes_uncompressed UInt64", |row| row.sum(Part::uncompressed_bytes).into()),
+        ("rows_read UInt64", |row| row.rows_read().into()),
+    ],
+    aliases: &[],
+    rows: |context, wanted| {
+        Box::pin(async {
+            let row = |table: Arc<Listed>| {
+                let activity = table.parts.as_ref()?.table.activity.lock().upgrade()?;
+                let elapsed = context
+                    .engine
+                    .clock
+                    .now()
+                    .duration_since(activity.started_at)
+                    .unwrap_or_default()
+                    .as_secs_f64();
+                Some(MergeRow { table, activity, elapsed })
+            };
+            Ok(list(context, wanted, "table", Detail::Stored).await?.into_iter().filter_map(row).collect())
+        })
+    },
+};
+
+/// A mutation is done when its statement returns. Clients ask this table in order to wait for one.
+pub(super) static MUTATIONS: Listing<()> = Listing {
+    columns: &[
+        ("database String", empty),
+        ("table String", empty),
+        ("mutation_id String", empty),
+        ("command String", empty),
+        ("create_time DateTime", zero),
+        ("parts_to_do Int64", zero),
+        ("is_done UInt8", zero),
+        ("is_killed UInt8", zero),
+        ("latest_fail_reason String", empty),
+    ],
+    aliases: &[],
+    rows: |_, _| Box::pin(std::future::ready(Ok(Vec::new()))),
+};
+
+impl MergeRow {
+    fn rows_read(&self) -> u64 {
+        self.activity.rows_read.load(Ordering::Relaxed)
+    }
+
+    fn sum(&self, measure: fn(&Part) -> u64) -> u64 {
+        self.activity.sources.iter().map(|part| measure(part)).sum()
+    }
+}

@@ -1,0 +1,83 @@
+//! `system.disks`, `system.storage_policies` and `system.table_engines`.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use hothouse_storage::Disk;
+
+use super::{Listing, zero};
+
+pub struct DiskRow {
+    disk: Arc<Disk>,
+    is_read_only: bool,
+    /// Free and in all.
+    space: (u64, u64),
+}
+
+pub(super) static DISKS: Listing<DiskRow> = Listing {
+    columns: &[
+        ("name String", |row| row.disk.name().into()),
+        ("path String", |row| format!("{}/", row.disk.location().trim_end_matches('/')).into()),
+        ("free_space UInt64", |row| row.space.0.into()),
+        ("total_space UInt64", |row| row.space.1.into()),
+        ("unreserved_space UInt64", |row| row.space.0.into()),
+        ("keep_free_space UInt64", zero),
+        ("type String", |row| if row.disk.is_remote() { "ObjectStorage" } else { "Local" }.into()),
+        ("is_encrypted UInt8", zero),
+        ("is_read_only UInt8", |row| row.is_read_only.into()),
+        ("is_remote UInt8", |row| row.disk.is_remote().into()),
+        ("is_broken UInt8", zero),
+        ("cache_path String", |row| {
+            row.disk
+                .filesystem_cache()
+                .map(|cache| cache.config().path.display().to_string())
+                .unwrap_or_default()
+                .into()
+        }),
+    ],
+    aliases: &[],
+    rows: |context, _| {
+        let storage = &context.engine.storage;
+        let row = |disk: &Arc<Disk>| {
+            Ok(DiskRow {
+                is_read_only: storage.log_store(disk.name())?.is_unfit(),
+                space: disk.space(),
+                disk: disk.clone(),
+            })
+        };
+        Box::pin(ready(storage.disks().map(row).collect()))
+    },
+};
+
+pub(super) static POLICIES: Listing<(String, Vec<String>)> = Listing {
+    columns: &[
+        ("policy_name String", |(name, _)| name.as_str().into()),
+        ("volume_name String", |_| "main".into()),
+        ("volume_priority UInt64", |_| 1u8.into()),
+        ("disks Array(String)", |(_, disks)| disks.iter().cloned().collect()),
+    ],
+    aliases: &[],
+    rows: |context, _| {
+        Box::pin(ready(Ok(context.engine.storage.config().policies.clone().into_iter().collect())))
+    },
+};
+
+fn has_parts(engine: &&str) -> hothouse_core::Value {
+    engine.ends_with("MergeTree").into()
+}
+
+pub(super) static ENGINES: Listing<&str> = Listing {
+    columns: &[
+        ("name String", |engine| (*engine).into()),
+        ("supports_settings UInt8", has_parts),
+        ("supports_skipping_indices UInt8", zero),
+        ("supports_projections UInt8", zero),
+        ("supports_sort_order UInt8", has_parts),
+        ("supports_ttl UInt8", zero),
+        ("supports_replication UInt8", zero),
+        ("supports_deduplication UInt8", has_parts),
+        ("supports_parallel_insert UInt8", has_parts),
+    ],
+    aliases: &[],
+    rows: |_, _| Box::pin(ready(Ok(hothouse_tables::spec::ENGINES.to_vec()))),
+};

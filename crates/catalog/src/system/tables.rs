@@ -1,0 +1,140 @@
+//! `system.databases` and `system.tables`.
+
+use std::sync::Arc;
+
+use hothouse_context::batch_bytes;
+use hothouse_core::Value;
+use hothouse_sql::{CreateSource, Expr};
+use hothouse_storage::table::Part;
+use hothouse_tables::spec::{TableEngine, TableSpec};
+use itertools::Itertools;
+use uuid::Uuid;
+
+use super::inventory::{Detail, Listed, list};
+use super::{BUILT_IN_DATABASES, Listing, empty, uuid_value, zero};
+use crate::databases::{DatabaseCatalog, max_age};
+
+pub struct DatabaseRow {
+    name: String,
+    engine: &'static str,
+    id: Uuid,
+    comment: String,
+}
+
+pub(super) static DATABASES: Listing<DatabaseRow> = Listing {
+    columns: &[
+        ("name String", |row| row.name.as_str().into()),
+        ("engine String", |row| row.engine.into()),
+        ("data_path String", empty),
+        ("metadata_path String", empty),
+        ("uuid UUID", |row| uuid_value(row.id)),
+        ("engine_full String", |row| row.engine.into()),
+        ("comment String", |row| row.comment.as_str().into()),
+        ("is_external UInt8", zero),
+    ],
+    aliases: &[("database", "name")],
+    rows: |context, _| {
+        Box::pin(async {
+            let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?.state;
+            let built_in = BUILT_IN_DATABASES.map(|name| DatabaseRow {
+                name: name.into(),
+                engine: "Memory",
+                id: Uuid::nil(),
+                comment: String::new(),
+            });
+            let stored = catalog.databases.iter().map(|(name, database)| DatabaseRow {
+                name: name.clone(),
+                engine: "Atomic",
+                id: database.id,
+                comment: database.comment.clone(),
+            });
+            let visible = stored.chain(built_in).filter(|row| context.host.can_see(&row.name, None));
+            Ok(visible.sorted_by(|first, second| first.name.cmp(&second.name)).collect())
+        })
+    },
+};
+
+fn no_items(_: &Arc<Listed>) -> Value {
+    Value::Array(Vec::new())
+}
+
+pub(super) static TABLES: Listing<Arc<Listed>> = Listing {
+    columns: &[
+        ("database String", |table| table.name.database.as_str().into()),
+        ("name String", |table| table.name.table.as_str().into()),
+        ("uuid UUID", |table| uuid_value(table.entry.as_ref().map_or(Uuid::nil(), |entry| entry.id))),
+        ("engine String", |table| table.engine().into()),
+        ("is_temporary UInt8", |table| table.name.database.is_empty().into()),
+        ("data_paths Array(String)", |table| table.path().into_iter().collect()),
+        ("metadata_path String", empty),
+        ("metadata_modification_time DateTime", |table| {
+            table.entry.as_ref().map_or(0, |entry| entry.created_at).into()
+        }),
+        ("metadata_version Int32", |table| {
+            table.spec.as_ref().map_or(0, |spec| spec.schema.version - 1).into()
+        }),
+        ("dependencies_database Array(String)", no_items),
+        ("dependencies_table Array(String)", no_items),
+        ("create_table_query String", |table| table.create.to_string().into()),
+        ("engine_full String", |table| {
+            table.create.storage.to_string().trim_start_matches("ENGINE = ").into()
+        }),
+        ("as_select String", |table| match &table.create.source {
+            Some(CreateSource::Select { query, .. }) => query.to_string().into(),
+            _ => "".into(),
+        }),
+        ("partition_key String", |table| table.create.storage.partition_by.iter().join("").into()),
+        ("sorting_key String", |table| key_text(table.key(TableSpec::sorting_key))),
+        ("primary_key String", |table| key_text(table.key(TableSpec::primary_key))),
+        ("sampling_key String", empty),
+        ("storage_policy String", |table| storage_policy(table).unwrap_or_default().into()),
+        ("total_rows Nullable(UInt64)", |table| total(table, |part| part.rows, |batch| batch.num_rows())),
+        ("total_bytes Nullable(UInt64)", |table| total(table, |part| part.bytes, batch_bytes)),
+        ("total_bytes_uncompressed Nullable(UInt64)", |table| {
+            total(table, Part::uncompressed_bytes, batch_bytes)
+        }),
+        ("parts Nullable(UInt64)", |table| {
+            table.parts.as_ref().map(|snapshot| snapshot.state.parts.len()).into()
+        }),
+        ("active_parts Nullable(UInt64)", |table| {
+            table.parts.as_ref().map(|snapshot| snapshot.state.parts.len()).into()
+        }),
+        ("comment String", |table| table.create.comment.as_deref().unwrap_or_default().into()),
+        ("has_own_data UInt8", |table| table.parts.is_some().into()),
+    ],
+    aliases: &[("table", "name")],
+    rows: |context, wanted| {
+        let is_in_catalog = |name: &str| ["database", "name", "uuid", "is_temporary"].contains(&name);
+        let needs_more = wanted.columns.iter().any(|column| !is_in_catalog(&column.name));
+        Box::pin(list(context, wanted, "name", if needs_more { Detail::All } else { Detail::Names }))
+    },
+};
+
+fn key_text(items: &[Expr]) -> Value {
+    items.iter().join(", ").into()
+}
+
+fn storage_policy(table: &Listed) -> Option<String> {
+    let snapshot = table.parts.as_ref()?;
+    Some(
+        snapshot
+            .spec
+            .settings
+            .storage_policy
+            .clone()
+            .unwrap_or_else(|| snapshot.table.disk.name().to_owned()),
+    )
+}
+
+fn total(
+    table: &Listed,
+    of_part: fn(&Part) -> u64,
+    of_batch: fn(&arrow::array::RecordBatch) -> usize,
+) -> Value {
+    let is_memory = table.spec.as_ref().is_some_and(|spec| spec.engine == TableEngine::Memory);
+    let blocks = table.memory.iter().flat_map(|rows| rows.blocks.iter());
+    match &table.parts {
+        Some(snapshot) => snapshot.state.parts.iter().map(|part| of_part(part)).sum::<u64>().into(),
+        None => is_memory.then(|| blocks.map(|block| of_batch(&block.batch)).sum::<usize>()).into(),
+    }
+}

@@ -1,0 +1,149 @@
+//! Breaks store call 1, then 2, and so on, through each kind of statement.
+
+use hothouse_core::ErrorCode;
+
+use super::*;
+
+#[derive(Clone, Copy, Debug)]
+enum Breakage {
+    Error,
+    LostReply,
+    /// The call takes effect, and no later one does.
+    Crash,
+}
+
+/// All that a fresh server shows of the tables.
+async fn contents(bucket: &Bucket) -> String {
+    let server = bucket.server().await;
+    let mut contents =
+        server.run("SELECT table, name, type FROM system.columns WHERE database = 'default'").await;
+    for table in
+        server.run("SELECT name FROM system.tables WHERE database = 'default'").await.split_whitespace()
+    {
+        contents += &format!("\n{table}: {}", server.run(&format!("SELECT * FROM {table} ORDER BY k")).await);
+    }
+    contents
+}
+
+/// Returns the bucket as the statement leaves it when nothing breaks.
+async fn break_each_call(sql: &str) -> Bucket {
+    let start = Bucket::new();
+    let setup = [
+        "CREATE TABLE t (k UInt32, p UInt8, v String) PARTITION BY p ORDER BY k",
+        "INSERT INTO t VALUES (1, 0, '10'), (2, 1, '20')",
+        "INSERT INTO t VALUES (3, 0, '30')",
+    ];
+    start.server().await.run_all(&setup).await;
+    let (before, unbroken) = (contents(&start).await, start.copy());
+    let server = unbroken.server().await;
+    let earlier_calls = server.faults.calls().len();
+    server.run(sql).await;
+    let (calls, after) = (server.faults.calls().len() - earlier_calls, contents(&unbroken).await);
+
+    for breakage in [Breakage::Error, Breakage::LostReply, Breakage::Crash] {
+        for broken in 0..calls {
+            let bucket = start.copy();
+            let (server, mut numbers) = (bucket.server().await, 0..);
+            server.faults.plan(move |_| match (numbers.next()?.cmp(&broken), breakage) {
+                (std::cmp::Ordering::Equal, Breakage::Error)
+                | (std::cmp::Ordering::Greater, Breakage::Crash) => Some(Fault::Refuse),
+                (std::cmp::Ordering::Equal, _) => Some(Fault::LoseReply),
+                _ => None,
+            });
+            let (outcome, now) = (server.try_run(sql).await, contents(&bucket).await);
+            let allowed = match &outcome {
+                Ok(_) => vec![&after],
+                Err(error) if error.code() == ErrorCode::UnknownStatusOfInsert => vec![&before, &after],
+                Err(_) => vec![&before],
+            };
+            assert!(allowed.contains(&&now), "{breakage:?} at call {broken} gave {outcome:?} and left {now}");
+            if matches!(breakage, Breakage::Crash) {
+                check_nothing_leaks(&bucket, &now).await;
+            }
+        }
+    }
+    unbroken
+}
+
+async fn check_nothing_leaks(bucket: &Bucket, expected: &str) {
+    let server = bucket.server().await;
+    bucket.collect_with(&server).await;
+    assert_eq!(
+        bucket.files(".parquet").await.len().to_string(),
+        server.run("SELECT count() FROM system.parts").await
+    );
+    let tables =
+        server.run("SELECT count() FROM system.tables WHERE has_own_data AND database = 'default'").await;
+    let first_entries = bucket.files("01.json").await.into_iter().filter(|path| path.starts_with("tables/"));
+    assert_eq!(first_entries.count().to_string(), tables);
+    assert_eq!(contents(bucket).await, expected);
+}
+
+#[tokio::test]
+async fn an_insert_is_whole_or_absent() {
+    break_each_call("INSERT INTO t VALUES (4, 0, '40'), (5, 1, '50'), (6, 2, '60')").await;
+}
+
+#[tokio::test]
+async fn a_merge_keeps_the_rows() {
+    let merged = break_each_call("OPTIMIZE TABLE t").await.server().await;
+    let parts = "SELECT partition, rows, level FROM system.parts WHERE active ORDER BY partition";
+    assert_eq!(merged.run(parts).await, "0,2,1 1,1,0");
+}
+
+#[tokio::test]
+async fn a_mutation_is_whole_or_absent() {
+    break_each_call("ALTER TABLE t UPDATE v = concat(v, '1') WHERE k < 3, DELETE WHERE k = 3").await;
+}
+
+#[tokio::test]
+async fn a_change_of_type_is_whole_or_absent() {
+    break_each_call("ALTER TABLE t MODIFY COLUMN v UInt8").await;
+}
+
+#[tokio::test]
+async fn a_replacement_by_select_is_whole_or_absent() {
+    break_each_call("CREATE OR REPLACE TABLE t ORDER BY k AS SELECT k + 1 AS k FROM t").await;
+}
+
+#[tokio::test]
+async fn changes_of_names_and_partitions_are_whole_or_absent() {
+    for sql in ["RENAME TABLE t TO u", "DROP TABLE t", "ALTER TABLE t DROP PARTITION 0"] {
+        break_each_call(sql).await;
+    }
+}
+
+#[tokio::test]
+async fn a_token_makes_the_retry_of_a_doubtful_insert_safe() {
+    let bucket = Bucket::new();
+    let server = bucket.server().await;
+    server.run("CREATE TABLE t (k UInt8) ORDER BY k").await;
+    let mut is_away = false;
+    server.faults.plan(move |call| {
+        let commits = call.operation == Operation::Put && call.path.as_ref().contains("/log/");
+        let fault = if is_away { Some(Fault::Refuse) } else { commits.then_some(Fault::LoseReply) };
+        is_away |= commits;
+        fault
+    });
+    let insert = "INSERT INTO t SETTINGS insert_deduplication_token = 'a' VALUES (1)";
+    assert_eq!(server.try_run(insert).await.unwrap_err().code(), ErrorCode::UnknownStatusOfInsert);
+    server.faults.heal();
+    for retrying in [&server, &bucket.server().await] {
+        retrying.run(insert).await;
+        assert_eq!(retrying.run("SELECT count() FROM t").await, "1");
+    }
+}
+
+#[tokio::test]
+async fn a_bad_row_after_many_parts_stores_nothing() {
+    let bucket = Bucket::new();
+    let server = bucket.server().await;
+    server.run("CREATE TABLE t (k UInt64) ORDER BY k").await;
+    let insert = "INSERT INTO t SELECT number + throwIf(number = 99) FROM numbers(100) \
+                  SETTINGS max_block_size = 10, min_insert_block_size_rows = 10";
+    assert_eq!(server.try_run(insert).await.unwrap_err().code(), ErrorCode::FunctionThrowIfValueIsNonZero);
+    assert!(!bucket.files(".parquet").await.is_empty());
+    assert_eq!(server.run("SELECT count() FROM t").await, "0");
+    bucket.collect_with(&server).await;
+    assert_eq!(bucket.files(".parquet").await, [""; 0]);
+}

@@ -1,0 +1,172 @@
+//! Tests that need a grip on the store or the clock. What SQL alone can show is in the script tests.
+
+mod faults;
+mod format;
+mod model;
+mod reading;
+mod servers;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures::TryStreamExt;
+use hothouse_context::Engine;
+use hothouse_core::{Events, ManualClock, Metrics, Result, Settings};
+use hothouse_formats::{Format, FormatOptions, Statistics};
+use hothouse_planner::{QueryContext, select};
+use hothouse_sql::{InsertSource, StatementKind, parse};
+use hothouse_storage::{DiskConfig, Fault, Faults, Operation, Storage, StorageConfig, intercept};
+use object_store::ObjectStore;
+use object_store::memory::InMemory;
+use tokio::sync::Semaphore;
+
+use crate::{DatabaseCatalog, Insertion, define};
+
+/// What the servers of one test share.
+#[derive(Clone)]
+struct Bucket {
+    objects: Arc<InMemory>,
+    clock: Arc<ManualClock>,
+}
+
+struct Server {
+    engine: Arc<Engine>,
+    catalog: Arc<DatabaseCatalog>,
+    faults: Arc<Faults>,
+    _data: tempfile::TempDir,
+}
+
+impl Bucket {
+    fn new() -> Self {
+        let start = SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000);
+        Self { objects: Arc::new(InMemory::new()), clock: Arc::new(ManualClock::starting_at(start)) }
+    }
+
+    fn copy(&self) -> Self {
+        Self { objects: Arc::new(self.objects.fork()), ..Self::new() }
+    }
+
+    /// Lets enough time pass, with enough passes of the collector, for all garbage to go.
+    async fn collect_with(&self, server: &Server) {
+        for _ in 0..5 {
+            self.clock.advance(Duration::from_secs(25 * 3600));
+            crate::maintain(&server.context()).await.unwrap();
+        }
+    }
+
+    /// A server with an empty local disk. It does no background work unless a test asks for it.
+    async fn server(&self) -> Server {
+        hothouse_function_library::register();
+        let (data, faults) = (tempfile::tempdir().unwrap(), Arc::<Faults>::default());
+        let mut config = StorageConfig::new(data.path());
+        config
+            .disks
+            .insert("default".into(), DiskConfig::Custom(intercept(self.objects.clone(), faults.clone())));
+        let io = tokio::runtime::Handle::current();
+        let storage =
+            Storage::open(config, io, self.clock.clone(), Events::default(), Metrics::default()).unwrap();
+        let engine = Arc::new(Engine::new(storage));
+        let catalog = DatabaseCatalog::new(&engine);
+        catalog.close();
+        crate::start(&catalog).await.unwrap();
+        Server { engine, catalog, faults, _data: data }
+    }
+
+    async fn files(&self, suffix: &str) -> Vec<String> {
+        let paths: Vec<_> =
+            self.objects.list(None).map_ok(|object| object.location.to_string()).try_collect().await.unwrap();
+        paths.into_iter().filter(|path| path.ends_with(suffix)).collect()
+    }
+}
+
+impl Server {
+    fn context(&self) -> QueryContext {
+        QueryContext::new(self.engine.clone(), self.catalog.clone())
+    }
+
+    /// The result as CSV, with a space between rows.
+    async fn try_run(&self, sql: &str) -> Result<String> {
+        self.run_in(self.context(), sql).await
+    }
+
+    async fn run(&self, sql: &str) -> String {
+        self.try_run(sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
+    }
+
+    async fn run_all(&self, statements: &[&str]) {
+        for sql in statements {
+            self.run(sql).await;
+        }
+    }
+
+    /// Makes the next call of this kind to a path with `part` in it wait. The future resolves once it does,
+    /// to a gate that a permit opens.
+    fn hold(&self, operation: Operation, part: &'static str) -> impl Future<Output = Arc<Semaphore>> + use<> {
+        let (arrived, arrival) = tokio::sync::oneshot::channel();
+        let mut arrived = Some(arrived);
+        self.faults.plan(move |call| {
+            let arrived =
+                arrived.take_if(|_| call.operation == operation && call.path.as_ref().contains(part))?;
+            let gate = Arc::new(Semaphore::new(0));
+            arrived.send(gate.clone()).unwrap();
+            Some(Fault::Hold(gate))
+        });
+        async { arrival.await.unwrap() }
+    }
+
+    /// Runs `sql`, and all of `meanwhile` while its first part is being uploaded.
+    async fn run_around(&self, sql: &str, meanwhile: impl Future<Output = ()>) -> Result<String> {
+        let held = self.hold(Operation::Put, ".parquet");
+        let interlude = async {
+            let gate = held.await;
+            meanwhile.await;
+            gate.add_permits(1);
+        };
+        tokio::join!(self.try_run(sql), interlude).0
+    }
+
+    /// As the newest commits have it.
+    async fn newest(&self, query: &str) -> String {
+        self.run(&format!("{query} SETTINGS select_sequential_consistency = 1")).await
+    }
+
+    async fn rows_read(&self, sql: &str) -> u64 {
+        let context = self.context();
+        self.run_in(context.clone(), sql).await.unwrap();
+        context.progress.values().read_rows
+    }
+
+    async fn run_in(&self, mut context: QueryContext, sql: &str) -> Result<String> {
+        let mut settings = Settings::default();
+        let parsed = parse(sql.as_bytes(), &settings)?;
+        context.host.change_settings(
+            &mut settings,
+            &parsed.statement.setting_changes().into_iter().cloned().collect::<Vec<_>>(),
+        )?;
+        context.settings = Arc::new(settings);
+        match &parsed.statement.kind {
+            StatementKind::Select(query) => return csv(select(&context, query).await?).await,
+            StatementKind::Definition(definition) => define(&context, definition).await?,
+            StatementKind::Insert(insert) => {
+                let insertion = Insertion::prepare(&context, insert).await?;
+                let data = std::io::Cursor::new(sql[parsed.data_offset.unwrap_or(0)..].to_owned());
+                match &insert.source {
+                    InsertSource::Select(query) => insertion.select(query).await?,
+                    InsertSource::Data { format } => insertion.data(format, Box::new(data)).await?,
+                }
+            }
+            other => panic!("{other}"),
+        }
+        Ok(String::new())
+    }
+}
+
+async fn csv(result: hothouse_planner::Select) -> Result<String> {
+    let mut writer = Format::from_name("CSV")?.writer(&result.header, &FormatOptions::default())?;
+    let (mut text, mut rows) = (Vec::new(), result.into_rows());
+    while let Some(batch) = rows.try_next().await? {
+        writer.batch(&batch, &mut text)?;
+    }
+    writer.finish(&Statistics::default(), &mut text)?;
+    Ok(String::from_utf8_lossy(&text).replace('"', "").trim_end().replace('\n', " "))
+}

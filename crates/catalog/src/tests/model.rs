@@ -1,0 +1,142 @@
+//! Random statements on two servers at once, with a failing store, against a map.
+
+use std::collections::BTreeMap;
+
+use hothouse_core::ErrorCode;
+use itertools::Itertools;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use super::*;
+
+const SEEDS: u64 = 4;
+const STEPS: usize = 60;
+
+/// The value of each key.
+type Model = BTreeMap<u64, u64>;
+
+#[derive(Clone, Debug)]
+enum Action {
+    Insert(Vec<(u64, u64)>),
+    /// These two touch the keys of one residue, below a bound: no concurrent INSERT has those.
+    Delete(u64, u64),
+    Double(u64, u64),
+    Truncate,
+    Retype(&'static str),
+    Optimize,
+}
+
+impl Action {
+    fn random(random: &mut StdRng, next_key: &mut u64, bound: u64, is_alone: bool) -> Self {
+        match random.random_range(0..20) {
+            0..=9 => {
+                let keys = *next_key..*next_key + random.random_range(1..6);
+                *next_key = keys.end;
+                Self::Insert(keys.rev().map(|key| (key, random.random_range(0..100))).collect())
+            }
+            10 | 11 => Self::Delete(random.random_range(0..7), bound),
+            12..=14 => Self::Double(random.random_range(0..7), bound),
+            15 | 16 => Self::Retype(["UInt32", "Int64", "UInt64"][random.random_range(0..3)]),
+            17 if is_alone => Self::Truncate,
+            _ => Self::Optimize,
+        }
+    }
+
+    fn sql(&self) -> String {
+        match self {
+            Self::Insert(rows) => {
+                format!("INSERT INTO t VALUES {}", rows.iter().map(|(k, v)| format!("({k}, {v})")).join(", "))
+            }
+            Self::Delete(residue, bound) => format!("DELETE FROM t WHERE k % 7 = {residue} AND k < {bound}"),
+            Self::Double(residue, bound) => {
+                format!("ALTER TABLE t UPDATE v = v * 2 WHERE k % 7 = {residue} AND k < {bound}")
+            }
+            Self::Truncate => "TRUNCATE t".into(),
+            Self::Retype(data_type) => format!("ALTER TABLE t MODIFY COLUMN v {data_type}"),
+            Self::Optimize => "OPTIMIZE TABLE t".into(),
+        }
+    }
+
+    fn applied_to(&self, mut model: Model) -> Model {
+        match *self {
+            Self::Insert(ref rows) => model.extend(rows.iter().copied()),
+            Self::Delete(residue, bound) => model.retain(|key, _| key % 7 != residue || *key >= bound),
+            Self::Double(residue, bound) => {
+                model
+                    .range_mut(..bound)
+                    .filter(|(key, _)| *key % 7 == residue)
+                    .for_each(|(_, value)| *value *= 2);
+            }
+            Self::Truncate => model.clear(),
+            Self::Retype(_) | Self::Optimize => {}
+        }
+        model
+    }
+}
+
+fn text(model: &Model) -> String {
+    model.iter().map(|(key, value)| format!("{key},{value}")).join(" ")
+}
+
+fn fail_now_and_then(server: &Server, seed: u64) {
+    let mut random = StdRng::seed_from_u64(seed);
+    server.faults.plan(move |_| [Fault::Refuse, Fault::LoseReply].get(random.random_range(0..80)).cloned());
+}
+
+async fn run(seed: u64) {
+    let (bucket, mut random) = (Bucket::new(), StdRng::seed_from_u64(seed));
+    let mut servers = [bucket.server().await, bucket.server().await];
+    servers[0].run("CREATE TABLE t (k UInt64, v UInt64) PARTITION BY k % 2 ORDER BY k").await;
+    let (mut model, mut next_key, mut acknowledged) = (Model::new(), 0, 0);
+    for step in 0..STEPS {
+        let (count, bound) = (random.random_range(1..=3), next_key);
+        let actions: Vec<_> =
+            (0..count).map(|_| Action::random(&mut random, &mut next_key, bound, count == 1)).collect();
+        servers.iter().for_each(|server| fail_now_and_then(server, random.random()));
+        let running = actions
+            .iter()
+            .enumerate()
+            .map(async |(index, action)| servers[(step + index) % 2].try_run(&action.sql()).await);
+        let context = servers[step % 2].context();
+        let (outcomes, _) = tokio::join!(futures::future::join_all(running), crate::maintain(&context));
+        servers.iter().for_each(|server| server.faults.heal());
+
+        // The actions of a step give the same rows in any order.
+        let mut candidates = vec![model];
+        for (action, outcome) in actions.iter().zip(&outcomes) {
+            let applied = candidates.iter().map(|model| action.applied_to(model.clone())).collect();
+            match outcome {
+                Ok(_) => (candidates, acknowledged) = (applied, acknowledged + 1),
+                Err(error) if error.code() == ErrorCode::UnknownStatusOfInsert => candidates.extend(applied),
+                Err(error) => {
+                    assert!(error.message().contains("injected"), "seed {seed}, step {step}: {error}")
+                }
+            }
+        }
+        let rows = servers[step % 2].newest("SELECT k, v FROM t ORDER BY k").await;
+        let matching = candidates.into_iter().find(|model| text(model) == rows);
+        model = matching.unwrap_or_else(|| {
+            panic!("seed {seed}, step {step}: {actions:?} gave {outcomes:?} and left {rows}")
+        });
+
+        bucket.clock.advance(Duration::from_secs([0, 1, 500][random.random_range(0..3)]));
+        if random.random_ratio(1, 15) {
+            servers[step % 2] = bucket.server().await;
+        }
+    }
+    assert!(acknowledged > STEPS, "seed {seed}: only {acknowledged} statements succeeded");
+    bucket.collect_with(&servers[0]).await;
+    let fresh = bucket.server().await;
+    assert_eq!(fresh.run("SELECT k, v FROM t ORDER BY k").await, text(&model), "seed {seed}");
+    assert_eq!(
+        bucket.files(".parquet").await.len().to_string(),
+        fresh.run("SELECT count() FROM system.parts").await
+    );
+}
+
+#[tokio::test]
+async fn nothing_acknowledged_is_lost_and_nothing_is_partial_or_doubled() {
+    for seed in 0..SEEDS {
+        run(seed).await;
+    }
+}

@@ -1,0 +1,87 @@
+//! Deletes the folders of tables that were dropped, or whose creation failed.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use hothouse_core::Result;
+use hothouse_storage::Storage;
+use hothouse_storage::catalog::{Catalog, CatalogEdit, Unlinked, delete_table_folder};
+use hothouse_storage::log::Log;
+use hothouse_tables::scheduler::{Job, Scheduler};
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+/// How long queries may go on reading a dropped table.
+const DROP_GRACE: Duration = Duration::from_secs(480);
+/// After this, a table that another server is creating is taken to have died with that server.
+const CREATE_GRACE: Duration = Duration::from_secs(24 * 3600);
+
+pub struct UnlinkedFolders {
+    storage: Arc<Storage>,
+    catalog: Arc<Log<Catalog>>,
+    job: Arc<Job>,
+    /// When this server first saw each folder in its present state.
+    since: Mutex<HashMap<(Uuid, bool), SystemTime>>,
+    /// Tables that this server failed to create.
+    abandoned: Mutex<HashSet<Uuid>>,
+}
+
+impl UnlinkedFolders {
+    pub fn new(storage: Arc<Storage>, catalog: Arc<Log<Catalog>>) -> Arc<Self> {
+        let (job, since, abandoned) = (Arc::default(), Mutex::default(), Mutex::default());
+        Arc::new(Self { storage, catalog, job, since, abandoned })
+    }
+
+    pub fn abandon(&self, id: Uuid) {
+        self.abandoned.lock().insert(id);
+    }
+
+    pub fn request_collection(self: &Arc<Self>, scheduler: &Arc<Scheduler>) {
+        let weak = Arc::downgrade(self);
+        let collect = move |_| {
+            let folders = weak.upgrade();
+            async move {
+                let Some(folders) = folders else { return Ok(false) };
+                folders.collect().await
+            }
+        };
+        self.job.request(scheduler, || DROP_GRACE / 8, collect);
+    }
+
+    /// Deletes the folders of dropped tables. Returns whether there is more to do later.
+    pub async fn collect(&self) -> Result<bool> {
+        let now = self.storage.clock().now();
+        let catalog = self.catalog.current().state;
+        let abandoned = self.abandoned.lock().clone();
+        let is_due = |id: &Uuid, folder: &Unlinked| {
+            let since = *self.since.lock().entry((*id, folder.is_dropped)).or_insert(now);
+            let waited = now.duration_since(since).unwrap_or_default();
+            if folder.is_dropped {
+                waited >= DROP_GRACE
+            } else {
+                abandoned.contains(id) || waited >= CREATE_GRACE
+            }
+        };
+        let due: Vec<_> = catalog.unlinked.iter().filter(|(id, folder)| is_due(id, folder)).collect();
+        for (&id, folder) in due {
+            if folder.is_dropped {
+                delete_table_folder(&*self.storage.log_store(&folder.disk)?, id).await?;
+            }
+            // A table that has got its name meanwhile is no longer unlinked, and is left alone.
+            let (seen, next) = (
+                folder.clone(),
+                (!folder.is_dropped).then(|| Unlinked { is_dropped: true, ..folder.clone() }),
+            );
+            let advance = move |catalog: &Catalog| {
+                Ok((catalog.unlinked.get(&id) == Some(&seen))
+                    .then(|| vec![CatalogEdit::SetUnlinked { id, folder: next.clone() }]))
+            };
+            self.catalog.commit(advance).await?;
+        }
+        let unlinked = &self.catalog.current().state.unlinked;
+        self.since.lock().retain(|(id, _), _| unlinked.contains_key(id));
+        self.abandoned.lock().retain(|id| !abandoned.contains(id));
+        Ok(self.catalog.collect().await? || !unlinked.is_empty())
+    }
+}

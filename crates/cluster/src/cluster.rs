@@ -1,0 +1,52 @@
+//! This server's part in a cluster.
+
+use std::sync::Arc;
+
+use datafusion_distributed::Worker;
+use hothouse_core::{Metrics, Result};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::ClusterConfig;
+use crate::nodes::{NodeStatus, Nodes};
+use crate::share::{self, Shares};
+use crate::transport::Transport;
+
+/// This server as a node: it coordinates its own queries, and works on those of the others.
+pub struct Cluster {
+    pub(crate) nodes: Arc<Nodes>,
+    pub(crate) transport: Arc<Transport>,
+    pub(crate) shares: Arc<Shares>,
+    pub(crate) worker: Worker,
+    pub(crate) query_threads: Handle,
+    pub(crate) halted: CancellationToken,
+}
+
+impl Cluster {
+    /// Must be called on the I/O threads.
+    pub fn new(config: &ClusterConfig, query_threads: Handle, metrics: Metrics) -> Result<Self> {
+        let (transport, shares) = (Arc::new(Transport::new(config)?), Arc::<Shares>::default());
+        Ok(Self {
+            nodes: Arc::new(Nodes::new(config, transport.clone(), metrics)),
+            worker: share::worker(shares.clone()),
+            transport,
+            shares,
+            query_threads,
+            halted: CancellationToken::new(),
+        })
+    }
+
+    /// Keeps track of the nodes. Runs until it is dropped, and is to be started once the port is served.
+    pub async fn watch(&self) {
+        tokio::join!(self.nodes.watch(), share::sweep(&self.worker));
+    }
+
+    pub fn nodes(&self) -> Vec<NodeStatus> {
+        self.nodes.statuses()
+    }
+
+    /// To be called before the query threads go away, whose streams would otherwise seem to have ended.
+    pub fn halt(&self) {
+        self.halted.cancel();
+    }
+}

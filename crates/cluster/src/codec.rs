@@ -1,0 +1,295 @@
+//! Writes and reads our own nodes of a physical plan. datafusion-proto does the rest.
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use datafusion::common::{Result as PlanResult, ScalarValue};
+use datafusion::error::DataFusionError;
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{ScalarUDF, lit};
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion_proto::bytes::{
+    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
+};
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use hothouse_context::ExecutionContext;
+use hothouse_core::{Error, Header, Metric, MetricGuard, Result};
+use hothouse_execution::aggregation::{AggregationExec, Input, Job, Phase, Recipe, RowStep, Steps};
+use hothouse_execution::distributed_scan::PartsExec;
+use hothouse_execution::filter::Filter;
+use hothouse_execution::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of, with_inputs};
+use hothouse_scan::{ColumnSource, Scan, ScanFile, SharedParts};
+use object_store::path::Path;
+use parking_lot::Mutex;
+use prost::Message;
+
+use crate::enclosed::Enclosed;
+use crate::functions::Functions;
+use crate::wire::{self, Step, malformed};
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// Serves one plan on one node.
+#[derive(Debug)]
+pub struct Codec {
+    context: ExecutionContext,
+    pub functions: Functions,
+    /// Each counter of rows, with its value when it was first seen.
+    counters: Mutex<HashMap<u64, (Arc<AtomicU64>, u64)>>,
+    /// Every task holds the codec, so this lasts until the last is gone.
+    _share: MetricGuard,
+}
+
+impl Codec {
+    pub fn new(context: &ExecutionContext, functions: Functions) -> Self {
+        let _share = context.engine.metrics.track(Metric::DistributedPlanShares);
+        Self { context: context.clone(), functions, counters: Mutex::default(), _share }
+    }
+
+    /// Fails unless this node, whatever its inputs, can be sent. Its functions are exported on the way.
+    pub fn check(&self, node: &Plan) -> Result<()> {
+        self.write_alone(node).map(drop)
+    }
+
+    /// Takes what a worker has counted so far.
+    pub fn take_counts(&self) -> HashMap<u64, u64> {
+        self.counters.lock().iter().map(|(&id, (count, _))| (id, count.swap(0, Relaxed))).collect()
+    }
+
+    pub fn add_counts(&self, counts: &HashMap<u64, u64>) {
+        for (id, (count, _)) in self.counters.lock().iter() {
+            count.fetch_add(counts.get(id).copied().unwrap_or(0), Relaxed);
+        }
+    }
+
+    /// For a plan that is to start again.
+    pub fn forget_counts(&self) {
+        self.counters.lock().values().for_each(|(count, first)| count.store(*first, Relaxed));
+    }
+
+    fn write_alone(&self, node: &Plan) -> Result<Vec<u8>> {
+        let empty = |input: &Plan| {
+            let partitions = input.output_partitioning().partition_count();
+            Arc::new(EmptyExec::new(input.schema()).with_partitions(partitions)) as Plan
+        };
+        // datafusion-proto would put our refusal of a node inside a message of its own.
+        self.write(node)?;
+        let alone = with_inputs(node, node.children().into_iter().map(empty).collect())?;
+        Ok(physical_plan_to_bytes_with_extension_codec(alone, self)?.into())
+    }
+
+    /// `None` for a node that is not ours.
+    fn write(&self, node: &Plan) -> Result<Option<Step>> {
+        if let Some(parts) = node.downcast_ref::<PartsExec>() {
+            return self.write_parts(parts).map(|parts| Some(Step::Parts(parts)));
+        } else if let Some(aggregation) = node.downcast_ref::<AggregationExec>() {
+            return Ok(Some(Step::Aggregation(Box::new(self.write_aggregation(aggregation.job())?))));
+        } else if let Some(Enclosed(inner)) = node.downcast_ref() {
+            return self.write_alone(inner).map(|inner| Some(Step::Enclosed(inner)));
+        }
+        let Some(operator) = operator_of(node) else { return Ok(None) };
+        let any = operator as &dyn Any;
+        Ok(Some(if let Some(filter) = any.downcast_ref::<Filter>() {
+            Step::Filter(self.write_filter(filter)?)
+        } else if let Some(ArrayJoin { arrays, keeps_empty }) = any.downcast_ref() {
+            Step::ArrayJoin(wire::ArrayJoin {
+                arrays: wire::write_columns(arrays)?,
+                keeps_empty: *keeps_empty,
+            })
+        } else if let Some(CountRows { count, .. }) = any.downcast_ref() {
+            let id = Arc::as_ptr(count).addr() as u64;
+            self.counters.lock().entry(id).or_insert_with(|| (count.clone(), count.load(Relaxed)));
+            Step::CountRows(id)
+        } else if any.is::<Fence>() {
+            Step::Fence(true)
+        } else {
+            return Err(Error::unsupported("Sending this step"));
+        }))
+    }
+
+    fn read(&self, bytes: &[u8], inputs: &[Plan], task: &TaskContext) -> Result<Plan> {
+        let step =
+            wire::Node::decode(bytes).map_err(malformed)?.step.ok_or_else(|| malformed("a node is empty"))?;
+        let input = || inputs.first().cloned().ok_or_else(|| malformed("a node has no input"));
+        match step {
+            Step::Parts(parts) => self.read_parts(&parts),
+            Step::Aggregation(aggregation) => self.read_aggregation(&aggregation, input()?),
+            Step::Filter(filter) => apply_physical(self.read_filter(&filter)?, input()?).map_err(Error::from),
+            Step::ArrayJoin(wire::ArrayJoin { arrays, keeps_empty }) => {
+                apply_physical(ArrayJoin { arrays: wire::read_columns(&arrays)?, keeps_empty }, input()?)
+                    .map_err(Error::from)
+            }
+            Step::CountRows(id) => {
+                let count = self.counters.lock().entry(id).or_default().0.clone();
+                apply_physical(CountRows { count, may_stop_early: false }, input()?).map_err(Error::from)
+            }
+            Step::Fence(_) => apply_physical(Fence, input()?).map_err(Error::from),
+            Step::Enclosed(inner) => {
+                let inner = physical_plan_from_bytes_with_extension_codec(&inner, task, self)?;
+                Ok(Arc::new(Enclosed(with_inputs(&inner, inputs.to_vec())?)))
+            }
+        }
+    }
+
+    fn write_parts(&self, parts: &PartsExec) -> Result<wire::Parts> {
+        let Scan { columns, files, filters, limit, shared, .. } = &parts.scan;
+        let column = |source: &ColumnSource| match source {
+            &ColumnSource::Position(position) => {
+                Ok(wire::FileColumn { position: position as u64, constant: None })
+            }
+            ColumnSource::Constant(value) => {
+                let constant = self.functions.write(&lit(ScalarValue::try_from_array(value, 0)?))?;
+                Ok(wire::FileColumn { position: 0, constant: Some(constant) })
+            }
+            ColumnSource::Named(_) => Err(malformed("a part's column has no position")),
+        };
+        let file = |file: &ScanFile| {
+            Ok(wire::File {
+                path: file.object.path().to_string(),
+                size: file.object.size(),
+                slices: file.slices.clone().unwrap_or_default(),
+                columns: file.columns.iter().map(column).collect::<Result<_>>()?,
+            })
+        };
+        Ok(wire::Parts {
+            disk: shared.as_ref().map(|shared| shared.disk.clone()).unwrap_or_default(),
+            columns: wire::write_columns(columns)?,
+            files: files.iter().map(file).collect::<Result<_>>()?,
+            filters: self.functions.write_all(filters)?,
+            limit: limit.map(|limit| limit as u64),
+            partitions: parts.properties().partitioning.partition_count() as u64,
+            settings: wire::write_settings(&parts.context.settings)?,
+        })
+    }
+
+    fn read_parts(&self, parts: &wire::Parts) -> Result<Plan> {
+        let context =
+            ExecutionContext { settings: wire::read_settings(&parts.settings)?, ..self.context.clone() };
+        let reader = context.engine.storage.disk(&parts.disk)?.reader(&context.settings, &context.events);
+        let column = |column: &wire::FileColumn| match &column.constant {
+            None => Ok(ColumnSource::Position(column.position as usize)),
+            Some(constant) => {
+                let value = self.functions.read(constant)?.as_literal().map(ScalarValue::to_array);
+                value
+                    .ok_or_else(|| malformed("a constant is not one"))?
+                    .map_err(Error::from)
+                    .map(ColumnSource::Constant)
+            }
+        };
+        let file = |file: &wire::File| {
+            Ok(ScanFile {
+                object: reader.immutable(Path::parse(&file.path).map_err(malformed)?, file.size),
+                columns: file.columns.iter().map(column).collect::<Result<_>>()?,
+                slices: Some(file.slices.clone()).filter(|slices| !slices.is_empty()),
+            })
+        };
+        let columns = wire::read_columns(&parts.columns)?;
+        let scan = Scan {
+            schema: Header::from(columns.clone()).arrow_schema(),
+            columns,
+            files: parts.files.iter().map(file).collect::<Result<_>>()?,
+            filters: self.functions.read_all(&parts.filters)?,
+            limit: parts.limit.map(|limit| limit as usize),
+            shared: Some(SharedParts { disk: parts.disk.clone(), rows: 0 }),
+        };
+        PartsExec::plan(&context, scan, parts.partitions as usize)
+    }
+
+    fn write_aggregation(&self, job: &Job) -> Result<wire::Aggregation> {
+        let step = |step: &RowStep| match step {
+            RowStep::Filter(filter) => self.write_filter(filter),
+            RowStep::Project(project) => Ok(wire::RowStep {
+                input: wire::write_schema(&project.input)?,
+                exprs: self.functions.write_all(&project.exprs)?,
+                output: Some(wire::write_schema(&project.output)?),
+                width: 0,
+            }),
+        };
+        if job.phase == Phase::Whole {
+            return Err(Error::unsupported("Sending an aggregation that needs all rows in one place"));
+        }
+        let (Recipe { input, key_exprs, calls, schema, .. }, functions) = (&*job.recipe, &self.functions);
+        Ok(wire::Aggregation {
+            is_final: job.phase == Phase::Final,
+            steps: job.steps.0.iter().map(step).collect::<Result<_>>()?,
+            input: wire::write_schema(input)?,
+            output: wire::write_schema(schema)?,
+            keys: functions.write_all(key_exprs)?,
+            functions: calls.iter().map(|call| functions.write_aggregate(call)).collect::<Result<_>>()?,
+            cache_digest: job.cache_digest.map(Vec::from),
+        })
+    }
+
+    fn read_aggregation(&self, message: &wire::Aggregation, input: Plan) -> Result<Plan> {
+        let step = |step: &wire::RowStep| match &step.output {
+            None => Ok(RowStep::Filter(self.read_filter(step)?.into())),
+            Some(output) => {
+                let exprs = self.functions.read_all(&step.exprs)?;
+                RowStep::project(&exprs, wire::read_schema(&step.input)?, wire::read_schema(output)?)
+            }
+        };
+        let calls = message.functions.iter().map(|call| self.functions.read_aggregate(call));
+        let recipe = Recipe::new(
+            wire::read_schema(&message.input)?,
+            &self.functions.read_all(&message.keys)?,
+            &calls.collect::<Result<Vec<_>>>()?,
+            &*wire::read_schema(&message.output)?,
+        )?;
+        Ok(AggregationExec::plan(Job {
+            context: self.context.clone(),
+            recipe: Arc::new(recipe),
+            steps: Arc::new(Steps(message.steps.iter().map(step).collect::<Result<_>>()?)),
+            input: Input::Plan(input),
+            phase: if message.is_final { Phase::Final } else { Phase::Partial },
+            cache_digest: message.cache_digest.as_deref().and_then(|digest| digest.try_into().ok()),
+        }))
+    }
+
+    fn write_filter(&self, filter: &Filter) -> Result<wire::RowStep> {
+        Ok(wire::RowStep {
+            input: wire::write_schema(&filter.input)?,
+            exprs: vec![self.functions.write(&filter.condition)?],
+            output: None,
+            width: filter.width() as u64,
+        })
+    }
+
+    fn read_filter(&self, step: &wire::RowStep) -> Result<Filter> {
+        let condition =
+            self.functions.read_all(&step.exprs)?.pop().ok_or_else(|| malformed("a filter is empty"))?;
+        Filter::new(&condition, &*wire::read_schema(&step.input)?, step.width as usize)
+    }
+}
+
+impl PhysicalExtensionCodec for Codec {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        task: &TaskContext,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> PlanResult<Plan> {
+        self.read(bytes, inputs, task).map_err(DataFusionError::from)
+    }
+
+    fn try_encode(
+        &self,
+        node: Plan,
+        bytes: &mut Vec<u8>,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> PlanResult<()> {
+        let step = self.write(&node)?;
+        let step = step.ok_or_else(|| DataFusionError::from(Error::unsupported("Sending this step")))?;
+        wire::Node { step: Some(step) }.encode(bytes).map_err(|cause| DataFusionError::from(malformed(cause)))
+    }
+
+    /// Writes nothing: the library's own codec comes first and answers for every function, so the other
+    /// side can only look them up by name.
+    fn try_encode_udf(&self, function: &ScalarUDF, _: &mut Vec<u8>) -> PlanResult<()> {
+        self.functions.export(function).map_err(DataFusionError::from)
+    }
+}

@@ -1,0 +1,247 @@
+//! Runs a plan across the nodes that answer, and again without those that fail meanwhile.
+
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_distributed::DistributedExec;
+use futures::future::{BoxFuture, select_all, try_join_all};
+use futures::stream::{self, BoxStream, SelectAll};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use hothouse_context::{Batches, batch_bytes};
+use hothouse_core::{Error, ErrorCode, Event, Result, err};
+use hothouse_execution::guards::unshare_strings;
+use hothouse_execution::session::execute;
+use hothouse_functions::is_stateful;
+use hothouse_planner::{Delivery, DistributedPlan, Distributor, Planner, QueryContext};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::nodes::{Member, Team};
+use crate::share::Share;
+use crate::stages::coordinating_session;
+use crate::transport::failure;
+use crate::{Cluster, explain, wire};
+
+/// After so many, the coordinator runs the plan alone.
+const MOST_ATTEMPTS: usize = 3;
+
+struct Coordinator {
+    cluster: Arc<Cluster>,
+    context: QueryContext,
+    /// Optimized, and with its aggregations claimed.
+    plan: LogicalPlan,
+    /// Those of the first attempt.
+    team: Team,
+}
+
+/// The plan as it is cut for one team.
+struct Attempt {
+    team: Team,
+    share: Arc<Share>,
+    stages: Arc<dyn ExecutionPlan>,
+    task: Arc<TaskContext>,
+}
+
+#[async_trait]
+impl Distributor for Cluster {
+    async fn distribute(
+        self: Arc<Self>,
+        context: &QueryContext,
+        plan: &LogicalPlan,
+    ) -> Result<Box<dyn DistributedPlan>, &'static str> {
+        if numbers_rows(plan) {
+            return Err("a function counts rows or blocks in their order");
+        }
+        let team = self.nodes.team().await?;
+        Ok(Box::new(Coordinator { cluster: self, context: context.clone(), plan: plan.clone(), team }))
+    }
+}
+
+#[async_trait]
+impl DistributedPlan for Coordinator {
+    async fn explain(self: Box<Self>) -> Result<String> {
+        let Attempt { stages, share, .. } = self.cut(self.team.clone()).await?;
+        Ok(explain::stages(&stages, &share.codec))
+    }
+
+    async fn run(self: Box<Self>, delivery: Delivery) -> Result<Batches> {
+        let attempt = self.cut(self.team.clone()).await?;
+        if !attempt.stages.is::<DistributedExec>() {
+            return Ok(execute(unshare_strings(&self.context, attempt.stages)?, attempt.task));
+        }
+        Ok(self.persist(attempt, delivery).try_flatten_stream().boxed())
+    }
+}
+
+impl Coordinator {
+    async fn cut(&self, team: Team) -> Result<Attempt> {
+        let share = Share::open(
+            &self.cluster.shares,
+            &self.cluster.transport,
+            uuid::Uuid::new_v4().to_string(),
+            self.context.execution.clone(),
+        )?;
+        let session = coordinating_session(&self.cluster, &share, &team)?;
+        let stages = session.query_planner().create_physical_plan(&self.plan, &session).await?;
+        Ok(Attempt { team, share, stages, task: session.task_ctx() })
+    }
+
+    async fn persist(self, mut attempt: Attempt, delivery: Delivery) -> Result<Batches> {
+        self.context.events.increment(Event::DistributedPlans);
+        for attempts in 1.. {
+            let error = match self.first_rows(&attempt, delivery).await {
+                Err(error) if may_be_a_nodes_fault(&error) => error,
+                outcome => return outcome,
+            };
+            self.context.check_cancelled()?;
+            self.context.events.increment(Event::DistributedPlanRetries);
+            tracing::warn!(
+                query_id = self.context.query_id,
+                "A distributed plan starts again: {}",
+                error.message()
+            );
+            if !attempt.team.has_lost_one() {
+                self.cluster.nodes.check(&attempt.team).await;
+            }
+            attempt.share.codec.forget_counts();
+            // With all its nodes alive, the same team would most likely fail in the same way.
+            match self.cluster.nodes.team().await {
+                Ok(team) if attempt.team.has_lost_one() && attempts < MOST_ATTEMPTS => {
+                    attempt = self.cut(team).await?
+                }
+                _ => break,
+            }
+        }
+        drop(attempt);
+        Planner::new(&self.context)?.run_here(&self.plan).await
+    }
+
+    /// All the rows, of which those that `delivery` holds back have come already.
+    async fn first_rows(&self, attempt: &Attempt, delivery: Delivery) -> Result<Batches> {
+        let mut running = Running::begin(&self.cluster, attempt).await?;
+        let (mut held, mut memory) = (Vec::new(), self.context.memory().reserve(0)?);
+        while held.is_empty() || delivery == Delivery::AtTheEnd {
+            let Some(batch) = running.next().await? else { return Ok(stream::iter(held).map(Ok).boxed()) };
+            memory.try_grow(batch_bytes(&batch) as u64)?;
+            held.extend((batch.num_rows() > 0).then_some(batch));
+        }
+        let rest = stream::try_unfold(running, async |mut running| {
+            Ok(running.next().await?.map(|batch| (batch, running)))
+        });
+        Ok(stream::iter(held).map(Ok).chain(rest).boxed())
+    }
+}
+
+fn numbers_rows(node: &LogicalPlan) -> bool {
+    let claimed = hothouse_planner::claimed(node);
+    let node = claimed.as_ref().unwrap_or(node);
+    node.expressions().iter().any(is_stateful) || node.inputs().into_iter().any(numbers_rows)
+}
+
+/// Any other error is the query's own, and would come again.
+fn may_be_a_nodes_fault(error: &Error) -> bool {
+    use ErrorCode::*;
+    matches!(
+        error.code(),
+        NetworkError | LogicalError | NotImplemented | Aborted | QueryWasCancelled | S3Error | UnknownDisk
+    )
+}
+
+/// One attempt under way. Dropping it ends the other nodes' shares.
+struct Running {
+    share: Arc<Share>,
+    rows: Batches,
+    reports: SelectAll<BoxStream<'static, Result<wire::Report>>>,
+    /// Ends the requests for reports, at which each node sends its last.
+    following: Option<DropGuard>,
+    loss: BoxFuture<'static, Error>,
+}
+
+impl Running {
+    async fn begin(cluster: &Cluster, Attempt { team, share, stages, task }: &Attempt) -> Result<Self> {
+        let context = &share.context;
+        let begin = wire::Begin {
+            share: share.id.clone(),
+            query_id: context.query_id.clone(),
+            user: context.user.clone(),
+            database: context.database.clone(),
+            started_at_nanoseconds: context
+                .started_at
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_nanos() as u64,
+            settings: wire::write_settings(&context.settings)?,
+            functions: share.codec.functions.written(),
+        };
+        let end = CancellationToken::new();
+        let following = Some(end.clone().drop_guard());
+        let follow = |member: &Member| {
+            let request = stream::iter([begin.clone()])
+                .chain(stream::pending().take_until(end.clone().cancelled_owned()));
+            let (transport, url) = (cluster.transport.clone(), member.url().clone());
+            async move {
+                let place = format!("on the node {}", url.authority());
+                let reports = transport.follow(&url, request).await.map_err(|error| error.context(&place))?;
+                Result::<_>::Ok(reports.map_err(move |status| failure(status).context(&place)).boxed())
+            }
+        };
+        let others: Vec<_> = team.members.iter().filter(|member| *member.url() != team.own).collect();
+        let mut loss = first_loss(&others);
+        let follows: Vec<_> = others.iter().copied().map(follow).collect();
+        let reports = tokio::select! {
+            reports = try_join_all(follows) => stream::select_all(reports?),
+            error = &mut loss => return Err(error),
+        };
+        Ok(Self {
+            share: share.clone(),
+            rows: execute(stages.clone(), task.clone()),
+            reports,
+            following,
+            loss,
+        })
+    }
+
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        while self.following.is_some() {
+            tokio::select! {
+                biased;
+                error = &mut self.loss => return Err(error),
+                Some(report) = self.reports.next() => self.record(&report?)?,
+                batch = self.rows.try_next() => match batch? {
+                    None => self.following = None,
+                    batch => return Ok(batch),
+                },
+            }
+        }
+        // The rows are complete, so a node that fails now costs only its figures.
+        loop {
+            tokio::select! {
+                _ = &mut self.loss => return Ok(None),
+                report = self.reports.next() => match report {
+                    Some(Ok(report)) => self.record(&report)?,
+                    _ => return Ok(None),
+                },
+            }
+        }
+    }
+
+    fn record(&self, report: &wire::Report) -> Result<()> {
+        let Share { context, codec, .. } = &*self.share;
+        context.progress.add_rows_to_read(report.rows_to_read);
+        context.progress.add_read(report.read_rows, report.read_bytes);
+        codec.add_counts(&report.counts);
+        context.check_read_limits().map(drop)
+    }
+}
+
+fn first_loss(members: &[&Member]) -> BoxFuture<'static, Error> {
+    let loss = |member: &&Member| {
+        let error = err!(NetworkError, "The node {} has stopped answering", member.url().authority());
+        member.lost.clone().cancelled_owned().map(|()| error).boxed()
+    };
+    select_all(members.iter().map(loss)).map(|(error, ..)| error).boxed()
+}

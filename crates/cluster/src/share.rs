@@ -1,0 +1,140 @@
+//! What a node holds for one distributed plan: the query's context and memory account, which all its tasks on
+//! this node have in common, and the functions that they call.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use datafusion::common::Result as PlanResult;
+use datafusion::error::DataFusionError;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::prelude::SessionConfig;
+use datafusion_distributed::{
+    BroadcastExec, DistributedExt, ExecuteTaskRequest, ProducerHead, TaskKey, Worker, WorkerPlanRewriteEvent,
+    WorkerPlanRewriteEventResponse, WorkerQueryContext,
+};
+use futures::FutureExt;
+use hothouse_context::ExecutionContext;
+use hothouse_core::{Error, Event, Result, err};
+use hothouse_execution::guards::{unshare_strings, unshared};
+use hothouse_execution::operators::with_inputs;
+use hothouse_execution::session::configure;
+use parking_lot::Mutex;
+
+use crate::codec::Codec;
+use crate::enclosed::Enclosed;
+use crate::functions::Functions;
+use crate::transport::{Dialer, Transport};
+use crate::wire::malformed;
+
+/// Names the share in each of the library's calls.
+const HEADER: &str = "x-hothouse-share";
+
+#[derive(Default)]
+pub struct Shares(Mutex<HashMap<String, Weak<Share>>>);
+
+pub struct Share {
+    pub id: String,
+    pub context: ExecutionContext,
+    pub runtime: Arc<RuntimeEnv>,
+    pub codec: Arc<Codec>,
+    transport: Arc<Transport>,
+    shares: Arc<Shares>,
+}
+
+impl Share {
+    /// Tasks can join it until it is dropped.
+    pub fn open(
+        shares: &Arc<Shares>,
+        transport: &Arc<Transport>,
+        id: String,
+        context: ExecutionContext,
+    ) -> Result<Arc<Self>> {
+        let runtime = hothouse_context::memory::runtime(&context)?;
+        let (none, config) = (HashMap::new, SessionConfig::new());
+        let empty = TaskContext::new(
+            None,
+            String::new(),
+            config,
+            none(),
+            HashMap::new(),
+            HashMap::new(),
+            HashMap::new(),
+            runtime.clone(),
+        );
+        let codec = Arc::new(Codec::new(&context, Functions::new(&context, empty)));
+        let (transport, shares) = (transport.clone(), shares.clone());
+        let share = Arc::new(Self { id, context, runtime, codec, transport, shares });
+        share.shares.0.lock().insert(share.id.clone(), Arc::downgrade(&share));
+        Ok(share)
+    }
+
+    /// Adds what any stage needs to run, and to call on the stages below it.
+    pub fn configure(&self, config: SessionConfig) -> Result<SessionConfig> {
+        let mut headers = self.transport.headers();
+        headers.insert(HEADER, self.id.parse().map_err(malformed)?);
+        configure(config, &self.context)
+            .with_distributed_user_codec_arc(self.codec.clone())
+            .with_distributed_channel_resolver(Dialer(self.transport.clone()))
+            .with_distributed_passthrough_headers(headers)
+            .map_err(Error::from)
+    }
+
+    fn task_session(&self, config: SessionConfig) -> Result<SessionState> {
+        self.context.events.increment(Event::DistributedPlanTasks);
+        let context = self.context.clone();
+        let guard = move |event: WorkerPlanRewriteEvent| {
+            enclose(&context, event.plan).map(WorkerPlanRewriteEventResponse::new)
+        };
+        let config = self.configure(config)?.with_distributed_worker_plan_rewrite_handler(guard);
+        let session = SessionStateBuilder::new().with_config(config).with_runtime_env(self.runtime.clone());
+        Ok(session.with_scalar_functions(self.codec.functions.all()).build())
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.shares.0.lock().remove(&self.id);
+    }
+}
+
+/// The library replaces an exchange at the top of a stage, which it must therefore still recognise.
+fn enclose(context: &ExecutionContext, top: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
+    let top = unshare_strings(context, top)?;
+    // Rows are written out in full to be sent.
+    let enclosed =
+        |rows| PlanResult::Ok(Arc::new(Enclosed(unshared(context, rows)?)) as Arc<dyn ExecutionPlan>);
+    if top.is::<RepartitionExec>() || top.is::<BroadcastExec>() {
+        return with_inputs(&top, vec![enclosed(top.children()[0].clone())?]);
+    }
+    enclosed(top)
+}
+
+pub fn worker(shares: Arc<Shares>) -> Worker {
+    Worker::from_session_builder(move |mut task: WorkerQueryContext| {
+        let id = task.headers.get(HEADER).and_then(|id| id.to_str().ok()).unwrap_or_default();
+        let share = shares.0.lock().get(id).cloned();
+        let share =
+            share.and_then(|share| share.upgrade()).ok_or_else(|| err!(Aborted, "The plan has ended"));
+        let config = task.builder.config().take().unwrap_or_default();
+        std::future::ready(share.and_then(|share| share.task_session(config)).map_err(DataFusionError::from))
+    })
+}
+
+/// The library's table of tasks frees those that have ended only when it is next used, and they may hold the
+/// side of a join. So this keeps using it, by asking for a task that is never there.
+pub async fn sweep(worker: &Worker) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(350)).await;
+        let request = ExecuteTaskRequest {
+            task_key: TaskKey { query_id: uuid::Uuid::nil(), stage_id: 0, task_number: 0 },
+            target_partition_start: 0,
+            target_partition_end: 0,
+            producer_head: ProducerHead::None,
+        };
+        worker.execute_task(request).now_or_never();
+    }
+}

@@ -1,0 +1,122 @@
+//! What the scans and operators of one statement know of their surroundings.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use hothouse_core::memory::QueryMemory;
+use hothouse_core::settings::OverflowMode;
+use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
+use hothouse_functions::FunctionContext;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::{Engine, VERSION};
+
+/// Clones share the counters, the cancellation and the dependencies, so a subquery with settings of
+/// its own gets a changed clone.
+#[derive(Clone)]
+pub struct ExecutionContext {
+    pub engine: Arc<Engine>,
+    pub settings: Arc<Settings>,
+    pub user: String,
+    pub database: String,
+    pub query_id: String,
+    pub started_at: SystemTime,
+    pub events: Events,
+    pub progress: Arc<Progress>,
+    pub cancellation: CancellationToken,
+    /// Opened by the first call to [`Self::memory`].
+    pub memory_account: Arc<OnceLock<Arc<QueryMemory>>>,
+    /// Filled in by the binder; complete once the statement is planned.
+    pub dependencies: Arc<Mutex<Dependencies>>,
+}
+
+impl ExecutionContext {
+    /// A context with default settings.
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self {
+            settings: Arc::default(),
+            user: "default".into(),
+            database: "default".into(),
+            query_id: String::new(),
+            started_at: engine.clock.now(),
+            events: engine.events.for_query(),
+            progress: Arc::default(),
+            cancellation: CancellationToken::new(),
+            memory_account: Arc::default(),
+            dependencies: Arc::default(),
+            engine,
+        }
+    }
+
+    pub fn time_zone(&self) -> TimeZone {
+        self.settings.session_timezone.unwrap_or(self.engine.time_zone)
+    }
+
+    pub fn function_context(&self) -> FunctionContext {
+        FunctionContext {
+            settings: self.settings.clone(),
+            time_zone: self.time_zone(),
+            server_time_zone: self.engine.time_zone,
+            user: self.user.clone(),
+            database: self.database.clone(),
+            query_id: self.query_id.clone(),
+            host_name: self.engine.host_name.clone(),
+            display_name: self.engine.display_name.clone(),
+            version: VERSION.into(),
+            now: self.started_at,
+            uptime: self.started_at.duration_since(self.engine.started_at).unwrap_or_default(),
+            macros: self.engine.macros.clone(),
+            cancellation: self.cancellation.clone(),
+            memory: Some(self.memory().clone()),
+            origin: None,
+        }
+    }
+
+    /// The statement's account in the memory budget, limited by `max_memory_usage`.
+    pub fn memory(&self) -> &Arc<QueryMemory> {
+        self.memory_account
+            .get_or_init(|| self.engine.storage.memory().for_query(self.settings.max_memory_usage))
+    }
+
+    pub fn check_cancelled(&self) -> Result<()> {
+        if self.cancellation.is_cancelled() {
+            bail!(QueryWasCancelled, "Query was cancelled");
+        }
+        Ok(())
+    }
+
+    /// Every source calls this for each batch that it has read. It fails once the query is cancelled
+    /// or over a read limit, and returns false when this batch must be the source's last.
+    pub fn record_read(&self, rows: usize, bytes: usize) -> Result<bool> {
+        self.check_cancelled()?;
+        self.progress.add_read(rows as u64, bytes as u64);
+        self.events.add(Event::SelectedRows, rows as u64);
+        self.events.add(Event::SelectedBytes, bytes as u64);
+        self.check_read_limits()
+    }
+
+    /// Returns false if the reading must end here.
+    pub fn check_read_limits(&self) -> Result<bool> {
+        let Settings { max_rows_to_read, max_bytes_to_read, read_overflow_mode, .. } = *self.settings;
+        let read = self.progress.values();
+        let too_many_rows = (1..read.read_rows).contains(&max_rows_to_read);
+        let too_many_bytes = (1..read.read_bytes).contains(&max_bytes_to_read);
+        match read_overflow_mode {
+            OverflowMode::Throw if too_many_rows => {
+                bail!(TooManyRows, "The query reads more than max_rows_to_read = {max_rows_to_read} rows")
+            }
+            OverflowMode::Throw if too_many_bytes => {
+                bail!(TooManyBytes, "The query reads more than max_bytes_to_read = {max_bytes_to_read} bytes")
+            }
+            _ => Ok(!too_many_rows && !too_many_bytes),
+        }
+    }
+}
+
+impl fmt::Debug for ExecutionContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ExecutionContext").field("query_id", &self.query_id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,40 @@
+//! What all the statements of one server share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hothouse_core::{Clock, Events, Metrics, TimeZone};
+use hothouse_storage::Storage;
+
+/// The ClickHouse release whose answers these are. Clients choose their features by it.
+pub const VERSION: &str = "26.11.1.1";
+
+pub struct Engine {
+    pub storage: Arc<Storage>,
+    pub clock: Arc<dyn Clock>,
+    pub events: Events,
+    pub metrics: Metrics,
+    pub time_zone: TimeZone,
+    pub macros: Arc<BTreeMap<String, String>>,
+    pub started_at: SystemTime,
+    pub host_name: String,
+    pub display_name: String,
+}
+
+impl Engine {
+    /// Shares the clock and the counters of `storage`.
+    pub fn new(storage: Arc<Storage>) -> Self {
+        Self {
+            clock: storage.clock().clone(),
+            events: storage.events().clone(),
+            metrics: storage.metrics().clone(),
+            time_zone: TimeZone::UTC,
+            macros: Arc::default(),
+            host_name: "localhost".into(),
+            display_name: "localhost".into(),
+            started_at: storage.clock().now(),
+            storage,
+        }
+    }
+}

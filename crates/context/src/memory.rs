@@ -1,0 +1,174 @@
+//! Puts DataFusion's operators on the memory budget, and gives them files to spill to.
+//!
+//! Operators that can spill are told to well before the limit: growing a hash table, or sorting what
+//! is to be spilled, briefly takes about as much again.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::pin::Pin;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use datafusion::error::{DataFusionError, Result as PlanResult};
+use datafusion::execution::disk_manager::{DiskManager, DiskManagerMode};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::spill_file::{SpillFile, SpillWriter, TempFileFactory};
+use futures::Stream;
+use hothouse_core::memory::{QueryMemory, readable_size};
+use hothouse_core::{Event, Events, Result, err};
+
+use crate::ExecutionContext;
+
+/// Of what a query may hold, the share above which its operators spill.
+const SPILL_SHARE: f64 = 0.5;
+const SPILL_BUFFER_BYTES: usize = 64 << 10;
+
+/// The environment for one query's plans.
+pub fn runtime(context: &ExecutionContext) -> Result<Arc<RuntimeEnv>> {
+    /// Its caches and stores go unused, and are slow to build.
+    static BASE: LazyLock<RuntimeEnv> = LazyLock::new(RuntimeEnv::default);
+    let files = SpillFolder::of(context);
+    let disk = DiskManager::builder().with_mode(DiskManagerMode::Custom(Arc::new(files))).build()?;
+    let pool = Pool { memory: context.memory().clone(), spillers: 0.into() };
+    Ok(Arc::new(RuntimeEnv { memory_pool: Arc::new(pool), disk_manager: Arc::new(disk), ..BASE.clone() }))
+}
+
+/// What each sorter sets aside for merging. A fixed amount would fail the smallest sort under a low limit.
+pub fn merge_reserve(context: &ExecutionContext) -> usize {
+    const MOST: u64 = 10 << 20;
+    (context.memory().allowance() / 16 / context.settings.threads() as u64).min(MOST) as usize
+}
+
+#[derive(Debug)]
+struct Pool {
+    memory: Arc<QueryMemory>,
+    /// The operators that can spill.
+    spillers: AtomicU64,
+}
+
+impl MemoryPool for Pool {
+    fn name(&self) -> &str {
+        "hothouse"
+    }
+
+    fn register(&self, consumer: &MemoryConsumer) {
+        self.spillers.fetch_add(consumer.can_spill().into(), Relaxed);
+    }
+
+    fn unregister(&self, consumer: &MemoryConsumer) {
+        self.spillers.fetch_sub(consumer.can_spill().into(), Relaxed);
+    }
+
+    fn grow(&self, _: &MemoryReservation, bytes: usize) {
+        self.memory.grow(bytes as u64);
+    }
+
+    fn shrink(&self, _: &MemoryReservation, bytes: usize) {
+        self.memory.shrink(bytes as u64);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> PlanResult<()> {
+        let (bytes, allowance) = (bytes as u64, self.memory.allowance());
+        let threshold = (allowance as f64 * SPILL_SHARE) as u64;
+        let would_use = self.memory.used().saturating_add(bytes);
+        // Spilling an operator that holds little would free nothing. One with half its share may double next.
+        let share = threshold / self.spillers.load(Relaxed).max(1);
+        let holds_its_share = reservation.size() as u64 > share / 2;
+        if reservation.consumer().can_spill() && would_use > threshold && holds_its_share {
+            let (would_use, allowance) = (readable_size(would_use), readable_size(allowance));
+            let message = format!("would use {would_use} of {allowance}, which leaves no room to spill");
+            return Err(DataFusionError::ResourcesExhausted(message));
+        }
+        // Operators spill only on this kind of error.
+        self.memory
+            .try_grow(bytes)
+            .map_err(|error| DataFusionError::ResourcesExhausted(error.message().into()))
+    }
+
+    fn reserved(&self) -> usize {
+        self.memory.used() as usize
+    }
+}
+
+impl fmt::Display for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+struct SpillFolder {
+    path: PathBuf,
+    events: Events,
+}
+
+impl TempFileFactory for SpillFolder {
+    fn create_temp_file(&self, _purpose: &str) -> PlanResult<Arc<dyn SpillFile>> {
+        Ok(Arc::new(Spill(Arc::new(self.create_file()?))))
+    }
+}
+
+impl SpillFolder {
+    fn of(context: &ExecutionContext) -> Self {
+        Self { path: context.engine.storage.tmp_path(), events: context.events.clone() }
+    }
+
+    fn create_file(&self) -> Result<File> {
+        let file = std::fs::create_dir_all(&self.path).and_then(|()| tempfile::tempfile_in(&self.path));
+        self.events.increment(Event::ExternalProcessingFilesTotal);
+        file.map_err(|error| err!(CannotOpenFile, "Cannot spill to {}: {error}", self.path.display()))
+    }
+}
+
+/// A temporary file for an operator of our own.
+pub fn spill_file(context: &ExecutionContext) -> Result<File> {
+    SpillFolder::of(context).create_file()
+}
+
+/// Has no name, so not even a crash leaves it behind.
+struct Spill(Arc<File>);
+
+impl SpillFile for Spill {
+    fn size(&self) -> Option<u64> {
+        self.0.metadata().ok().map(|file| file.len())
+    }
+
+    fn read_stream(&self) -> PlanResult<Pin<Box<dyn Stream<Item = PlanResult<Bytes>> + Send>>> {
+        let (file, mut offset) = (self.0.clone(), 0);
+        // What was just written is mostly still in the kernel's cache, so this seldom blocks for long.
+        let mut next_chunk = move || -> PlanResult<Option<Bytes>> {
+            let mut chunk = vec![0; SPILL_BUFFER_BYTES];
+            let length = file.read_at(&mut chunk, offset)?;
+            offset += length as u64;
+            Ok((length > 0).then(|| Bytes::from(chunk).slice(..length)))
+        };
+        Ok(Box::pin(futures::stream::iter(std::iter::from_fn(move || next_chunk().transpose()))))
+    }
+
+    fn open_writer(&self) -> PlanResult<Box<dyn SpillWriter>> {
+        Ok(Box::new(Writer(BufWriter::with_capacity(SPILL_BUFFER_BYTES, self.0.clone()))))
+    }
+}
+
+struct Writer(BufWriter<Arc<File>>);
+
+impl Write for Writer {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+impl SpillWriter for Writer {
+    fn finish(&mut self) -> PlanResult<()> {
+        Ok(self.flush()?)
+    }
+}

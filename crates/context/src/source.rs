@@ -1,0 +1,107 @@
+//! Turns streams of batches into the leaf of a plan.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, RecordBatch};
+use arrow::datatypes::SchemaRef;
+use datafusion::error::DataFusionError;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use hothouse_core::Result;
+use hothouse_core::sharing::array_bytes;
+use parking_lot::Mutex;
+
+use crate::ExecutionContext;
+
+/// Small enough for a batch of a few columns to stay in a core's cache.
+pub const BATCH_ROWS: usize = 8192;
+
+pub type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// A plan that calls `open` with the number of each partition. It records the reads itself.
+pub fn stream_source(
+    context: &ExecutionContext,
+    schema: SchemaRef,
+    partitions: usize,
+    open: impl Fn(usize) -> Batches + Send + Sync + 'static,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let open: Arc<dyn Fn(usize) -> Batches + Send + Sync> = Arc::new(open);
+    let partition = |index| {
+        Arc::new(Partition { context: context.clone(), schema: schema.clone(), index, open: open.clone() })
+            as _
+    };
+    let partitions = (0..partitions.max(1)).map(partition).collect();
+    Ok(Arc::new(StreamingTableExec::try_new(schema, partitions, None, [], false, None)?))
+}
+
+/// For state that the partitions of a plan share. Each partition calls the result once, and all those of one
+/// execution get clones of the same value, which goes away with their streams.
+pub fn once_per_run<T: Clone>(partitions: usize, make: impl Fn() -> T) -> impl Fn() -> T {
+    let unclaimed = Mutex::new(Vec::new());
+    move || {
+        let mut unclaimed = unclaimed.lock();
+        unclaimed.pop().unwrap_or_else(|| {
+            let value = make();
+            unclaimed.resize(partitions - 1, value.clone());
+            value
+        })
+    }
+}
+
+/// The bytes of a batch's values, without the spare room of its buffers.
+pub fn batch_bytes(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(array_bytes).sum()
+}
+
+/// As [`batch_bytes`], but from a sample of the strings, whose lengths a query may not even look at.
+pub fn estimated_bytes(batch: &RecordBatch) -> usize {
+    const SAMPLE: usize = 16;
+    let bytes = |array: &ArrayRef| match array.as_binary_view_opt() {
+        Some(strings) if strings.len() >= 64 * SAMPLE && !strings.data_buffers().is_empty() => {
+            // Neighbours, since each view elsewhere would be a miss in the processor's cache.
+            let lengths = strings.views()[..SAMPLE].iter().map(|&view| view as u32);
+            let long: usize =
+                lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN).map(|length| length as usize).sum();
+            size_of_val(&strings.views()[..]) + long * strings.len() / SAMPLE
+        }
+        _ => array_bytes(array),
+    };
+    batch.columns().iter().map(bytes).sum()
+}
+
+struct Partition {
+    context: ExecutionContext,
+    schema: SchemaRef,
+    index: usize,
+    open: Arc<dyn Fn(usize) -> Batches + Send + Sync>,
+}
+
+impl fmt::Debug for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Partition {}", self.index)
+    }
+}
+
+impl PartitionStream for Partition {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let start = Some(((self.open)(self.index), self.context.clone()));
+        let batches = futures::stream::try_unfold(start, |state| async move {
+            let Some((mut batches, context)) = state else { return Ok(None) };
+            let Some(batch) = batches.next().await.transpose()? else { return Ok(None) };
+            // Rows without columns count too, or `max_bytes_to_read` would not end `count()`.
+            let goes_on =
+                context.record_read(batch.num_rows(), estimated_bytes(&batch).max(batch.num_rows()))?;
+            Result::<_>::Ok(Some((batch, goes_on.then_some((batches, context)))))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches.map_err(DataFusionError::from)))
+    }
+}

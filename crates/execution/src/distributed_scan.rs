@@ -1,0 +1,162 @@
+//! A scan of parts that every node can reach, and the share of it that each node owns.
+//!
+//! A part is cut into slices by bytes, and a slice goes to the node with which it hashes highest. So all
+//! coordinators agree without asking each other, and a node that comes or goes moves only its own slices.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::Result as PlanResult;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+use futures::{FutureExt, StreamExt, TryFutureExt};
+use hothouse_context::{ExecutionContext, once_per_run, stream_source};
+use hothouse_core::Result;
+use hothouse_scan::{Queue, Scan, ScanFile, slice_bytes};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+/// Marks the config of a session whose scans may be spread.
+pub struct Spreading;
+
+/// Reads no footer until it runs, which is on the node that owns the file.
+pub struct PartsExec {
+    pub context: ExecutionContext,
+    pub scan: Scan,
+    source: Arc<dyn ExecutionPlan>,
+}
+
+impl PartsExec {
+    /// Whether `session` plans for a cluster, and `scan` is worth its round trips.
+    pub fn suits(session: &dyn Session, context: &ExecutionContext, scan: &Scan) -> bool {
+        let most_local_rows = context.settings.distributed_plan_max_rows_to_broadcast;
+        let rows = scan
+            .shared
+            .as_ref()
+            .map_or(0, |shared| shared.rows)
+            .min(scan.limit.map_or(u64::MAX, |rows| rows as u64));
+        Self::may_suit(session, context) && rows > most_local_rows
+    }
+
+    pub fn may_suit(session: &dyn Session, context: &ExecutionContext) -> bool {
+        context.settings.make_distributed_plan && session.config().get_extension::<Spreading>().is_some()
+    }
+
+    /// There are at least two partitions, or DataFusion would take one node's rows for all.
+    pub fn plan(context: &ExecutionContext, scan: Scan, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
+        let partitions = partitions.max(2);
+        let (running, opened) = (context.clone(), scan.clone());
+        let queue = once_per_run(partitions, move || open(running.clone(), opened.clone()).boxed().shared());
+        let source = stream_source(context, scan.schema.clone(), partitions, move |_| {
+            queue().map_ok(Queue::batches).try_flatten_stream().boxed()
+        })?;
+        Ok(Arc::new(Self { context: context.clone(), scan, source }))
+    }
+
+    /// The scan of each of the nodes that have these names.
+    pub fn shares(&self, nodes: &[&str]) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+        let seeds: Vec<_> = nodes.iter().map(|name| xxh3_64(name.as_bytes())).collect();
+        let mut files = vec![Vec::new(); nodes.len()];
+        for file in &self.scan.files {
+            let slices = file.object.size().div_ceil(slice_bytes(&self.context.settings)).max(1);
+            for (files, own) in files.iter_mut().zip(deal(file.object.path().as_ref(), slices, &seeds)) {
+                files.extend((!own.is_empty()).then(|| ScanFile { slices: Some(own), ..file.clone() }));
+            }
+        }
+        let (partitions, empty) = (
+            self.properties().partitioning.partition_count(),
+            Scan { files: Vec::new(), ..self.scan.clone() },
+        );
+        files
+            .into_iter()
+            .map(|files| Self::plan(&self.context, Scan { files, ..empty.clone() }, partitions))
+            .collect()
+    }
+}
+
+async fn open(context: ExecutionContext, scan: Scan) -> Result<Queue> {
+    let ranges = scan.open(&context).await?;
+    context.progress.add_rows_to_read(ranges.rows() as u64);
+    Ok(ranges.queue())
+}
+
+/// The slices of one file that each node owns, in order.
+fn deal(path: &str, slices: u64, nodes: &[u64]) -> Vec<Vec<u64>> {
+    let (mut owned, file) = (vec![Vec::new(); nodes.len()], xxh3_64(path.as_bytes()));
+    for slice in 0..slices {
+        let unit = (u128::from(file) << 64 | u128::from(slice)).to_le_bytes();
+        if let Some(owner) = (0..nodes.len()).max_by_key(|&node| xxh3_64_with_seed(&unit, nodes[node])) {
+            owned[owner].push(slice);
+        }
+    }
+    owned
+}
+
+impl ExecutionPlan for PartsExec {
+    fn name(&self) -> &str {
+        "PartsExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.source.properties()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> PlanResult<TreeNodeRecursion>,
+    ) -> PlanResult<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> PlanResult<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn execute(&self, partition: usize, task: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
+        self.source.execute(partition, task)
+    }
+}
+
+impl DisplayAs for PartsExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        let columns: Vec<_> = self.scan.columns.iter().map(|column| &*column.name).collect();
+        write!(f, "Scan: parts={}, columns=[{}]", self.scan.files.len(), columns.join(", "))
+    }
+}
+
+impl fmt::Debug for PartsExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::deal;
+
+    #[test]
+    fn slices_spread_evenly_in_any_order_of_the_nodes() {
+        let mut owned = deal("part", 3000, &[1, 2, 3]);
+        assert!(owned.iter().all(|own| (900..1100).contains(&own.len())));
+        owned.reverse();
+        assert_eq!(deal("part", 3000, &[3, 2, 1]), owned);
+    }
+
+    #[test]
+    fn a_new_node_takes_its_share_and_nothing_else_moves() {
+        let (before, after) = (deal("part", 3000, &[1, 2, 3]), deal("part", 3000, &[1, 2, 3, 4]));
+        assert!(
+            before.iter().zip(&after).all(|(before, after)| after.iter().all(|slice| before.contains(slice)))
+        );
+        assert!((650..850).contains(&after[3].len()));
+    }
+}

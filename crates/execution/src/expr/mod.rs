@@ -1,0 +1,62 @@
+//! Compiles bound expressions, and evaluates them over batches.
+
+mod compare;
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use datafusion::common::DFSchema;
+use datafusion::execution::context::ExecutionProps;
+use datafusion::logical_expr::{Expr, when};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use hothouse_core::{DataType, Error, Header, Result};
+use hothouse_functions::{TypedExpr, expanded, is_cheap};
+
+pub use self::compare::{comparisons, with_quick_comparisons};
+
+/// Gives one value for each row of a batch.
+#[derive(Clone, Debug)]
+pub struct RowExpression {
+    pub data_type: DataType,
+    /// The same, for a plan over columns with the header's names.
+    pub expr: Expr,
+    physical: Arc<dyn PhysicalExpr>,
+}
+
+impl RowExpression {
+    /// `value` names the columns of `header`, which batches match by position.
+    pub fn new(header: &Header, value: TypedExpr) -> Result<Self> {
+        let schema = DFSchema::try_from(header.arrow_schema())?;
+        let physical = compile(&value.expr, &schema)?;
+        Ok(Self { data_type: value.data_type, expr: value.expr, physical })
+    }
+
+    pub fn evaluate(&self, batch: &RecordBatch) -> Result<ArrayRef> {
+        evaluate(&self.physical, batch)
+    }
+
+    /// For an expression that names no column.
+    pub fn evaluate_alone(&self) -> Result<ArrayRef> {
+        self.evaluate(&Header::default().batch(Vec::new(), 1)?)
+    }
+}
+
+pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
+    let expr = with_quick_comparisons(expr.clone(), input)?;
+    create_physical_expr(&expr, input, &ExecutionProps::new(), &Default::default()).map_err(Error::from)
+}
+
+pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<ArrayRef> {
+    expanded(expr.evaluate(rows)?, rows.num_rows())
+}
+
+/// The AND of `conditions`, in which a function sees only the rows that passed those before it.
+/// DataFusion merges the filters of subqueries and row policies into one AND, whose right side may be
+/// evaluated for all rows: a function could then fail on, and so betray, a row it was never to see.
+pub fn in_order(conditions: Vec<Expr>) -> datafusion::error::Result<Option<Expr>> {
+    let mut conditions = conditions.into_iter();
+    let Some(first) = conditions.next() else { return Ok(None) };
+    let then =
+        |earlier: Expr, next| if is_cheap(&next) { Ok(earlier.and(next)) } else { when(earlier, next).end() };
+    conditions.try_fold(first, then).map(Some)
+}

@@ -1,0 +1,62 @@
+//! Tables whose rows are files that others can read and write: the S3 and AzureBlobStorage engines, and the target
+//! of `INSERT INTO FUNCTION`.
+
+use std::sync::Arc;
+
+use hothouse_context::Batches;
+use hothouse_core::{Result, TableVersion, bail};
+use hothouse_planner::{QueryContext, Source, select_header};
+use hothouse_sql::{CreateTable, InsertSource, TableFunctionCall};
+use hothouse_tables::definition::declarations;
+use hothouse_tables::spec::TableSpec;
+
+use crate::FileSpec;
+use crate::structure::{Declared, declared, spec_of, structure_columns};
+
+async fn files_of(context: &QueryContext, create: &CreateTable) -> Result<FileSpec> {
+    let Some(engine) = &create.storage.engine else { bail!(LogicalError, "A table of files has no engine") };
+    FileSpec::from_engine(context, engine).await
+}
+
+/// Checks the engine's arguments, and takes the columns from the files if the statement gives none.
+pub async fn complete(context: &QueryContext, create: &mut CreateTable) -> Result<()> {
+    let files = files_of(context, create).await?;
+    if create.columns.is_empty() {
+        create.columns = declarations(&files.infer_header(context).await?);
+    }
+    files.check(context)
+}
+
+pub async fn open(context: &QueryContext, spec: &TableSpec, version: TableVersion) -> Result<Source> {
+    let declared = Declared { version, ..declared(context, spec).await? };
+    files_of(context, &spec.create).await?.open_as(context, Some(declared)).await
+}
+
+pub async fn insert(context: &QueryContext, spec: &TableSpec, rows: Batches) -> Result<()> {
+    let partition_by = spec.create.storage.partition_by.as_ref().map(|key| spec.expand(key)).transpose()?;
+    files_of(context, &spec.create).await?.write(context, &spec.header, partition_by.as_ref(), rows).await
+}
+
+/// The target of `INSERT INTO FUNCTION`. Without a structure it has the columns of the SELECT, or else of the
+/// file that exists.
+pub async fn function_target(
+    context: &QueryContext,
+    call: &TableFunctionCall,
+    source: &InsertSource,
+) -> Result<(Arc<TableSpec>, FileSpec)> {
+    if !crate::FILE_FUNCTIONS.contains(&call.name.as_str()) {
+        return Err(hothouse_core::Error::unsupported(format_args!("INSERT INTO FUNCTION {}", call.name)));
+    }
+    let files = FileSpec::from_call(context, call).await?;
+    let columns = match (&files.structure, source) {
+        (Some(structure), _) => structure_columns(structure, &context.settings)?,
+        (None, InsertSource::Select(query)) => declarations(&select_header(context, query).await?),
+        (None, InsertSource::Data { .. }) => declarations(&files.infer_header(context).await?),
+    };
+    let spec = spec_of(context, columns).await?;
+    let is_repeated = |&(index, name): &(usize, &String)| spec.header.position(name) != Some(index);
+    if let Some((_, name)) = spec.header.iter().map(|column| &column.name).enumerate().find(is_repeated) {
+        bail!(IllegalColumn, "There are two columns named {name}");
+    }
+    Ok((spec, files))
+}

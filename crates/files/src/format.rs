@@ -1,0 +1,122 @@
+//! Which format and compression some files have, and what columns that gives them.
+
+use std::io::Read;
+
+use hothouse_core::{ErrorCode, Header, Result, bail, err};
+use hothouse_formats::Format;
+use hothouse_formats::arrow_types::{Source, infer_header};
+use hothouse_formats::compression::Codec;
+use hothouse_planner::QueryContext;
+use hothouse_scan::footer;
+use hothouse_storage::ListedFile;
+
+use crate::FileSpec;
+use crate::input::{file_options, unblocked};
+use crate::streamed::open_input;
+
+const SNIFFED_BYTES: u64 = 4096;
+
+/// Also true of a format that we lack, so that its name is not taken for a key.
+pub(crate) fn is_format_name(word: &str) -> bool {
+    Format::from_name(word).map_or_else(|error| error.code() == ErrorCode::NotImplemented, |_| true)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FileFormat {
+    pub format: Format,
+    /// The compression that was asked for, if each file's extension is not to decide.
+    compression: Option<Option<Codec>>,
+}
+
+impl FileFormat {
+    /// The format that is named, or else the one that the extension of `path` suggests.
+    pub fn by_name(spec: &FileSpec, path: &str) -> Result<Option<Self>> {
+        let format = spec.format.as_deref().map(Format::from_name).transpose()?.or(Format::from_path(path));
+        format.map(|format| Self::new(spec, format)).transpose()
+    }
+
+    /// Where no name tells, the start of the first file does.
+    pub async fn for_reading(spec: &FileSpec, files: &[ListedFile]) -> Result<Self> {
+        if let Some(format) =
+            Self::by_name(spec, files.first().map_or(spec.location.name(), |file| &file.path))?
+        {
+            return Ok(format);
+        }
+        let mut start = Vec::new();
+        if let Some(file) = files.iter().find(|file| file.object.size() > 0) {
+            let input = open_input(file, Self::new(spec, Format::NATIVE)?.codec(&file.path)?)?;
+            start =
+                unblocked(move || Ok(input.take(SNIFFED_BYTES).read_to_end(&mut start).map(|_| start)?))
+                    .await?;
+        }
+        Self::new(spec, Format::from_contents(&start).ok_or_else(undetectable)?)
+    }
+
+    fn new(spec: &FileSpec, format: Format) -> Result<Self> {
+        Ok(Self { format, compression: spec.compression.as_deref().map(Codec::from_name).transpose()? })
+    }
+
+    pub fn codec(self, path: &str) -> Result<Option<Codec>> {
+        self.compression.map_or_else(|| Codec::from_path(path), Ok)
+    }
+
+    /// Whether the files can be read in ranges, by the Parquet scan, rather than from start to end.
+    pub fn is_scannable(self, files: &[ListedFile]) -> bool {
+        self.format == Format::PARQUET && files.iter().all(|file| self.codec(&file.path) == Ok(None))
+    }
+
+    /// The columns of the first file that holds anything.
+    pub async fn infer(self, context: &QueryContext, files: &[ListedFile]) -> Result<Header> {
+        if let Some(first) = files.first().filter(|_| self.is_scannable(files)) {
+            let footer = footer(context, &first.object).await.map_err(|error| match error.code() {
+                ErrorCode::IncorrectData => {
+                    err!(
+                        CannotExtractTableStructure,
+                        "The table structure cannot be extracted: {}",
+                        error.message()
+                    )
+                }
+                _ => error,
+            })?;
+            return infer_header(footer.schema(), Source::Parquet, &context.settings);
+        }
+        for file in files {
+            let options = file_options(context);
+            let input = open_input(file, self.codec(&file.path)?)?;
+            let inferred = unblocked(move || self.format.infer_header(&options, input)).await;
+            if let Some(header) = inferred.map_err(|error| error.context(format_args!("in {}", file.path)))? {
+                return Ok(header);
+            }
+        }
+        let cause = if files.is_empty() { "No file matches" } else { "The data is empty" };
+        bail!(CannotExtractTableStructure, "{cause}, so the structure must be specified");
+    }
+
+    /// Refuses Parquet that would read as nothing but default values, as the other formats' readers do.
+    pub async fn check_columns(
+        self,
+        context: &QueryContext,
+        files: &[ListedFile],
+        declared: &Header,
+    ) -> Result<()> {
+        let Some(first) = files.first().filter(|_| self.is_scannable(files)) else { return Ok(()) };
+        let footer = footer(context, &first.object).await?;
+        let is_given = |name: &str| {
+            footer.schema().fields().iter().any(|field| field.name().eq_ignore_ascii_case(name))
+                || first.path.contains(&format!("/{name}="))
+        };
+        if !declared.iter().any(|column| is_given(&column.name)) {
+            bail!(
+                ThereIsNoColumn,
+                "No column of the structure, such as '{}', is in {}",
+                declared[0].name,
+                first.path
+            );
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn undetectable() -> hothouse_core::Error {
+    err!(CannotDetectFormat, "The format cannot be told from the name or the contents; specify it")
+}

@@ -1,0 +1,28 @@
+//! The table functions that read and write files: `file()`, `s3()`, `gcs()` and `azureBlobStorage()`, and the
+//! table engines over the same files.
+//!
+//! Arguments become a [`FileSpec`], which is opened into a table over the files that exist at that moment.
+//!
+//! - Every query asks the store what exists and in which version, so no cache can hide a change.
+//! - No error quotes an argument that may be a secret.
+//!
+//! The catalog, sessions and the cluster are not known here.
+
+mod arguments;
+pub mod engine;
+mod format;
+mod inline;
+pub mod input;
+mod listing;
+mod open;
+mod path_columns;
+mod spec;
+mod streamed;
+mod structure;
+mod table;
+mod upload;
+mod write;
+
+pub use inline::inline_table;
+pub use listing::Listing;
+pub use spec::{FILE_FUNCTIONS, FileSpec, Location};

@@ -1,0 +1,89 @@
+//! Which files a table function or an engine names, and the listing of them.
+
+use hothouse_context::ExecutionContext;
+use hothouse_core::{Result, Settings};
+use hothouse_planner::QueryContext;
+use hothouse_storage::{Glob, ListedFile, RemoteConfig};
+
+pub const FILE_FUNCTIONS: [&str; 4] = ["file", "s3", "gcs", "azureBlobStorage"];
+
+/// In the path of a partitioned INSERT, stands for the partition.
+pub(crate) const PARTITION_ID: &str = "{_partition_id}";
+
+/// What the arguments say. `None` stands for `auto`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileSpec {
+    pub location: Location,
+    pub format: Option<String>,
+    pub structure: Option<String>,
+    pub compression: Option<String>,
+    /// The files are a table's, so `name.1.ext` and so on, which its INSERTs may write, belong to it.
+    pub is_table: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    /// Paths or globs under `user_files_path`.
+    Local(Vec<String>),
+    /// Its endpoint ends in a key or a glob.
+    Remote(RemoteConfig),
+}
+
+impl FileSpec {
+    pub(crate) async fn list(&self, context: &QueryContext) -> Result<Vec<ListedFile>> {
+        let (Location::Remote(remote), true) = (&self.location, self.is_table) else {
+            return self.location.list(context).await;
+        };
+        let ExecutionContext { engine, settings, events, .. } = &context.execution;
+        let (bucket, key) = engine.storage.bucket(remote.clone(), settings, events)?;
+        if key.contains(PARTITION_ID) || !Glob::parse(&key)?.is_plain() {
+            return bucket.find(&key.replace(PARTITION_ID, "*"), settings).await;
+        }
+        // A table that has had no INSERT is empty.
+        let mut lenient = Settings::clone(settings);
+        (lenient.s3_ignore_file_doesnt_exist, lenient.s3_throw_on_zero_files_match) = (true, false);
+        lenient.s3_skip_empty_files = false;
+        let mut files = bucket.find(&key, &lenient).await?;
+        while !files.is_empty()
+            && let Some(next) = bucket.find(&numbered(&key, files.len()), &lenient).await?.pop()
+        {
+            files.push(next);
+        }
+        files.retain(|file| file.object.size() > 0);
+        Ok(files)
+    }
+}
+
+impl Location {
+    /// The last part of it, whose extension hints at the format.
+    pub(crate) fn name(&self) -> &str {
+        match self {
+            Self::Local(paths) => paths.first().map_or("", String::as_str),
+            Self::Remote(remote) => &remote.endpoint,
+        }
+    }
+
+    async fn list(&self, context: &QueryContext) -> Result<Vec<ListedFile>> {
+        let ExecutionContext { engine, settings, events, .. } = &context.execution;
+        match self {
+            Self::Local(patterns) => {
+                let (folder, mut files) = (engine.storage.user_files(settings, events)?, Vec::new());
+                for pattern in patterns {
+                    files.extend(folder.find(pattern, settings).await?);
+                }
+                Ok(files)
+            }
+            Self::Remote(remote) => {
+                let (bucket, pattern) = engine.storage.bucket(remote.clone(), settings, events)?;
+                bucket.find(&pattern, settings).await
+            }
+        }
+    }
+}
+
+/// `data.csv.gz` becomes `data.1.csv.gz`.
+pub(crate) fn numbered(path: &str, number: usize) -> String {
+    let name = path.rfind('/').map_or(0, |slash| slash + 1);
+    let (stem, extensions) = path.split_at(path[name..].find('.').map_or(path.len(), |dot| name + dot));
+    format!("{stem}.{number}{extensions}")
+}

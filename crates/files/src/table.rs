@@ -1,0 +1,147 @@
+//! A table over the files that a [`FileSpec`] matched.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use async_trait::async_trait;
+use datafusion::physical_plan::ExecutionPlan;
+use hothouse_core::{Header, Result, TableVersion};
+use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
+use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, footer};
+use hothouse_storage::ListedFile;
+
+use crate::FileSpec;
+use crate::format::FileFormat;
+use crate::input::file_options;
+use crate::listing::Listing;
+use crate::path_columns::{hive_columns, virtual_columns};
+use crate::streamed::StreamedFiles;
+use crate::structure::{Declared, Fill};
+
+pub(crate) struct FileTable {
+    files: Vec<ListedFile>,
+    format: FileFormat,
+    /// The columns in the files.
+    header: Header,
+    fill: Option<Fill>,
+    version: TableVersion,
+    columns: Vec<TableColumn>,
+    /// For each column that the files' names give, its value for each file.
+    path_values: Vec<Option<ArrayRef>>,
+}
+
+impl fmt::Debug for FileTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} files in {}", self.files.len(), self.format.format.name())
+    }
+}
+
+impl FileTable {
+    pub async fn open(context: &QueryContext, spec: &FileSpec, declared: Option<Declared>) -> Result<Self> {
+        let files = spec.list(context).await?;
+        let format = FileFormat::for_reading(spec, &files).await?;
+        let is_declared = declared.is_some();
+        let Declared { columns, header, fill, version } = match declared {
+            Some(declared) => {
+                format.check_columns(context, &files, &declared.header).await.map(|()| declared)?
+            }
+            None => format.infer(context, &files).await?.into(),
+        };
+        Listing::record(context, version.id, spec, &files);
+        let mut table =
+            Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
+        if context.settings.use_hive_partitioning {
+            let options = file_options(context);
+            for (column, values) in hive_columns(&table.files, &table.columns, &options)? {
+                match table.position(&column.name) {
+                    Some(position) => table.path_values[position] = Some(values),
+                    None => table.push(TableColumn { is_virtual: is_declared, ..column }, values),
+                }
+            }
+        }
+        for (column, values) in virtual_columns(&table.files)? {
+            if table.position(&column.name).is_none() {
+                table.push(column, values);
+            }
+        }
+        Ok(table)
+    }
+
+    fn position(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|column| column.name == name)
+    }
+
+    /// Whether a file may give no value for a column. Only the footers of Parquet can rule that out.
+    async fn may_omit(&self, context: &QueryContext, columns: &[&TableColumn]) -> Result<bool> {
+        if columns.is_empty() || !self.format.is_scannable(&self.files) {
+            return Ok(!columns.is_empty());
+        }
+        for file in &self.files {
+            let footer = footer(context, &file.object).await?;
+            let is_given = |column: &&TableColumn| {
+                let field = footer.schema().field_with_name(&column.name);
+                field.is_ok_and(|field| !field.is_nullable() || column.data_type.is_nullable())
+            };
+            if !columns.iter().all(is_given) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn push(&mut self, column: TableColumn, values: ArrayRef) {
+        self.columns.push(column);
+        self.path_values.push(Some(values));
+    }
+}
+
+#[async_trait]
+impl Table for FileTable {
+    fn columns(&self) -> &[TableColumn] {
+        &self.columns
+    }
+
+    fn version(&self) -> TableVersion {
+        self.version
+    }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let ScanRequest { columns: wanted, schema, filters, limit, .. } = request;
+        let columns: Vec<_> = wanted.iter().map(|&column| self.columns[column].named_type()).collect();
+        let bounds = |column: usize| self.path_values[wanted[column]].clone().map(Bounds::exactly);
+        let kept = Pruner::new(&columns, &filters).keep(self.files.len(), &bounds);
+        let file = |file: usize| {
+            let source = |&column: &usize| match &self.path_values[column] {
+                Some(values) => ColumnSource::Constant(values.slice(file, 1)),
+                None => ColumnSource::Named(self.columns[column].name.clone()),
+            };
+            ScanFile {
+                object: self.files[file].object.clone(),
+                columns: wanted.iter().map(source).collect(),
+                slices: None,
+            }
+        };
+        let scan = Scan {
+            schema,
+            columns,
+            files: kept.set_indices().map(file).collect(),
+            filters,
+            limit,
+            shared: None,
+        };
+        let with_defaults: Vec<_> = wanted
+            .iter()
+            .map(|&column| &self.columns[column])
+            .filter(|column| column.default.is_some())
+            .collect();
+        let fill = if self.may_omit(context, &with_defaults).await? { self.fill.clone() } else { None };
+        if fill.is_none() && self.format.is_scannable(&self.files) {
+            return scan.plan(context).await;
+        }
+        let options = file_options(context);
+        let files = kept.set_indices().map(|file| self.files[file].clone()).collect();
+        StreamedFiles { format: self.format, header: self.header.clone(), fill, options }
+            .plan(context, scan, files)
+    }
+}

@@ -1,0 +1,367 @@
+//! GROUP BY with its modifiers, aggregate functions, and HAVING.
+
+use datafusion::common::JoinType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr as PlanExpr, LogicalPlan, lit, when};
+use hothouse_core::settings::TotalsMode;
+use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, Value, bail, err};
+use hothouse_execution::operators::ArrayJoin;
+use hothouse_functions::{self as functions, FunctionKind, TypedExpr};
+use hothouse_sql::{Expr, ExprKind, Function, GroupBy, NullsAction};
+use itertools::Itertools;
+
+use super::call::uses_lambda_parameter;
+use super::deferred::node_count;
+use super::rows::{JoinSpec, Rows, name_of, names_of};
+use super::scope::{Place, Scope};
+
+const MOST_GROUPING_SETS: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Aggregation {
+    /// Whether there is a GROUP BY or an aggregate function.
+    pub is_present: bool,
+    keys: Vec<Key>,
+    /// With ROLLUP, CUBE or GROUPING SETS.
+    sets: Option<GroupingSets>,
+    /// Each aggregate with its output column.
+    calls: Vec<(PlanExpr, PlanExpr)>,
+}
+
+struct Key {
+    /// Its value over the input.
+    input: TypedExpr,
+    /// What the same expression binds to after aggregation, when smaller keys in it are replaced.
+    pattern: TypedExpr,
+    column: TypedExpr,
+}
+
+struct GroupingSets {
+    /// The keys of each set, by position.
+    members: Vec<Vec<usize>>,
+    /// The sets that give a row even if the input has none.
+    without_rows: Vec<usize>,
+    /// The position of the set that a row belongs to.
+    column: TypedExpr,
+}
+
+impl GroupingSets {
+    fn has_key(&self, key: usize) -> PlanExpr {
+        let sets = self.members.iter().positions(|members| members.contains(&key)).map(|set| lit(set as u16));
+        self.column.expr.clone().in_list(sets.chain([lit(u16::MAX)]).collect(), false)
+    }
+}
+
+impl Scope<'_> {
+    /// Takes note of the keys, so that the expressions bound later refer to them.
+    pub(super) fn bind_group_by(&mut self, group_by: &GroupBy, results: &[Expr]) -> Result<()> {
+        self.aggregation.is_present = true;
+        let lists = match group_by {
+            GroupBy::All => vec![self.keys_of_all(results)?],
+            GroupBy::Keys(keys) | GroupBy::Rollup(keys) | GroupBy::Cube(keys) => {
+                vec![self.key_list(keys, results)?]
+            }
+            GroupBy::Sets(sets) => {
+                sets.iter().map(|keys| self.key_list(keys, results)).collect::<Result<_>>()?
+            }
+        };
+        let mut bound = Vec::new();
+        for expr in lists.iter().flatten() {
+            bound.push((self.at(Place::Input("GROUP BY"), |scope| scope.bind(expr))?, expr));
+        }
+        let mut inputs = bound.iter().map(|(input, _)| input.clone()).collect_vec().into_iter();
+        // Smaller keys first, since a bigger one may contain them.
+        bound.sort_by_cached_key(|(input, _)| node_count(&input.expr));
+        let has_sets = !matches!(group_by, GroupBy::All | GroupBy::Keys(_));
+        for (input, expr) in bound.into_iter().unique_by(|(input, _)| input.clone()) {
+            let pattern = self.at(Place::Result, |scope| scope.bind(expr))?;
+            self.add_key(input, pattern, has_sets);
+        }
+        let position = |input: TypedExpr| self.aggregation.keys.iter().position(|key| key.input == input);
+        let lists = lists
+            .iter()
+            .map(|list| inputs.by_ref().take(list.len()).filter_map(position).collect())
+            .collect();
+        let column = self.binder.new_column("set", DataType::UInt16);
+        let gives_rows = matches!(group_by, GroupBy::Sets(_))
+            && !self.settings().empty_result_for_aggregation_by_empty_set;
+        self.aggregation.sets = grouping_sets(group_by, lists)?.map(|members| {
+            let without_rows = members.iter().positions(|keys| gives_rows && keys.is_empty()).collect();
+            GroupingSets { members, without_rows, column }
+        });
+        Ok(())
+    }
+
+    fn add_key(&mut self, input: TypedExpr, pattern: TypedExpr, has_sets: bool) {
+        let column = if input.expr.try_as_col().is_some() && !has_sets {
+            input.clone()
+        } else {
+            self.binder.new_column(
+                "key",
+                input.data_type.nullable_if(has_sets && self.settings().group_by_use_nulls),
+            )
+        };
+        self.aggregation.keys.push(Key { input, pattern, column });
+    }
+
+    /// Groups also by a value that a correlated subquery compares with the outer query.
+    pub(super) fn add_hidden_key(&mut self, input: TypedExpr) -> TypedExpr {
+        let column = self.binder.new_column("key", input.data_type.clone());
+        self.aggregation.keys.push(Key { pattern: column.clone(), input, column: column.clone() });
+        column
+    }
+
+    fn key_list(&mut self, keys: &[Expr], results: &[Expr]) -> Result<Vec<Expr>> {
+        let keys = self.positional(keys, results)?;
+        // `GROUP BY (a, b)` means `GROUP BY a, b`.
+        let elements = |key: Expr| {
+            key.arguments_of("tuple")
+                .filter(|_| key.alias.is_none())
+                .map_or_else(|| vec![key.clone()], <[_]>::to_vec)
+        };
+        Ok(keys.into_iter().flat_map(elements).collect())
+    }
+
+    /// GROUP BY ALL: the biggest parts of the result columns that hold no aggregate.
+    pub(super) fn keys_of_all(&mut self, exprs: &[Expr]) -> Result<Vec<Expr>> {
+        let mut keys = Vec::new();
+        for expr in exprs.iter().filter(|expr| !matches!(expr.kind, ExprKind::Lambda { .. })) {
+            match self.at(Place::Input("GROUP BY"), |scope| scope.bind(expr)) {
+                Ok(value) if value.is_constant() => {}
+                Ok(_) => keys.push(expr.clone()),
+                Err(error) if error.code() != ErrorCode::IllegalAggregation => return Err(error),
+                Err(_) => {
+                    let is_scalar =
+                        |name| functions::find(name).is_none_or(|info| info.kind == FunctionKind::Scalar);
+                    if let Some(function) = expr.as_function().filter(|function| is_scalar(&function.name)) {
+                        self.expanding.extend(expr.alias.clone());
+                        let inner = self.keys_of_all(&function.arguments);
+                        self.expanding.truncate(self.expanding.len() - usize::from(expr.alias.is_some()));
+                        keys.extend(inner?);
+                    }
+                }
+            }
+        }
+        Ok(keys)
+    }
+
+    pub(super) fn replace_group_key(&self, value: TypedExpr) -> TypedExpr {
+        if matches!(self.place, Place::Input(_)) || value.is_constant() {
+            return value;
+        }
+        let key = self.aggregation.keys.iter().find(|key| key.pattern == value || key.input == value);
+        key.map_or(value, |key| key.column.clone())
+    }
+
+    pub(super) fn aggregate_function(
+        &mut self,
+        function: &Function,
+        arguments: &[Expr],
+    ) -> Result<TypedExpr> {
+        let name = &function.name;
+        if let Place::Input(clause) = self.place {
+            bail!(IllegalAggregation, "Aggregate function {name} is found in {clause}");
+        }
+        if functions::find(name).is_some_and(|info| info.kind == FunctionKind::Window) {
+            bail!(BadArguments, "Function {name} needs a window, given by OVER");
+        }
+        let parameters = self.parameters(function)?;
+        let arguments = self.at(Place::Input("an aggregate function"), |scope| scope.bind_all(arguments))?;
+        if arguments.iter().any(uses_lambda_parameter) {
+            bail!(NotFoundColumnInBlock, "Aggregate function {name} cannot use the parameter of a lambda");
+        }
+        let bound =
+            functions::aggregate(&name_with_nulls_action(function), &parameters, arguments, &self.functions)?;
+        self.aggregation.is_present = true;
+        self.register_aggregates(bound)
+    }
+
+    /// Moves the aggregates in `value` into the aggregation, and leaves their columns.
+    fn register_aggregates(&mut self, value: TypedExpr) -> Result<TypedExpr> {
+        let calls = &mut self.aggregation.calls;
+        let replaced = value.expr.transform_down(|node| {
+            if !matches!(node, PlanExpr::AggregateFunction(_)) {
+                return Ok(Transformed::no(node));
+            }
+            let position = calls.iter().position(|(call, _)| *call == node).unwrap_or_else(|| {
+                calls.push((node, self.binder.new_column("aggregate", DataType::Nothing).expr));
+                calls.len() - 1
+            });
+            Ok(Transformed::new(calls[position].1.clone(), true, TreeNodeRecursion::Jump))
+        });
+        Ok(TypedExpr::new(replaced?.data, value.data_type))
+    }
+
+    pub(super) fn parameters(&mut self, function: &Function) -> Result<Vec<Value>> {
+        let constant = |parameter: &Expr| {
+            self.bind(parameter)?.whole_value()?.ok_or_else(|| {
+                err!(
+                    BadArguments,
+                    "The parameter {parameter} of function {} must be a constant",
+                    function.name
+                )
+            })
+        };
+        function.parameters.iter().flatten().map(constant).collect()
+    }
+
+    /// A bit for each argument, set where the row's grouping set leaves that key out.
+    pub(super) fn grouping(&mut self, arguments: &[Expr]) -> Result<TypedExpr> {
+        if let Place::Input(clause) = self.place {
+            bail!(IllegalAggregation, "Function grouping is found in {clause}");
+        }
+        if !(1..=64).contains(&arguments.len()) {
+            bail!(TooFewArgumentsForFunction, "Function grouping takes from 1 to 64 arguments");
+        }
+        let mut mask = lit(0u64);
+        for (argument, bit) in arguments.iter().rev().zip(0..) {
+            let value = self.at(Place::Input("GROUPING"), |scope| scope.bind(argument))?;
+            let Some(key) = self.aggregation.keys.iter().position(|key| key.input == value) else {
+                bail!(BadArguments, "The argument {argument} of grouping is not a GROUP BY key");
+            };
+            if let Some(sets) = &self.aggregation.sets {
+                mask = mask | when(sets.has_key(key), lit(0u64)).otherwise(lit(1u64 << bit))?;
+            }
+        }
+        Ok(TypedExpr::new(mask, DataType::UInt64))
+    }
+
+    /// Adds the aggregation and HAVING, once every expression of the SELECT is bound.
+    pub(super) fn aggregate(
+        &mut self,
+        rows: &mut Rows,
+        having: Option<PlanExpr>,
+        with_totals: bool,
+    ) -> Result<()> {
+        let needs_a_row =
+            self.aggregation.keys.is_empty() && self.settings().empty_result_for_aggregation_by_empty_set;
+        let rowless_sets =
+            self.aggregation.sets.as_ref().map_or(Vec::new(), |sets| sets.without_rows.clone());
+        let count = if needs_a_row || !rowless_sets.is_empty() || self.aggregation.calls.is_empty() {
+            Some(self.register_aggregates(functions::aggregate(
+                "count",
+                &[],
+                Vec::new(),
+                &self.functions,
+            )?)?)
+        } else {
+            None
+        };
+        let Aggregation { keys, calls, sets, .. } = &self.aggregation;
+        *rows = std::mem::take(&mut rows.plan).into();
+        for expr in keys.iter().map(|key| &key.input.expr).chain(calls.iter().map(|(call, _)| call)) {
+            self.provide(rows, expr)?;
+        }
+        let aggregates =
+            calls.iter().map(|(call, column)| call.clone().alias(column.qualified_name().1)).collect_vec();
+        let key_columns =
+            keys.iter().map(|key| &key.column).chain(sets.as_ref().map(|sets| &sets.column)).collect_vec();
+        let mut input = rows.clone();
+        self.compute_keys(rows)?;
+        let keyed_input = rows.clone();
+        rows.group(&names_of(key_columns.iter().copied()), aggregates.clone())?;
+        if let Some(has_rows) = count.map(functions::condition).transpose()? {
+            if needs_a_row {
+                rows.filter(has_rows.clone())?;
+            }
+            for set in rowless_sets {
+                let mut if_empty = input.clone();
+                if_empty.limit(0, Some(1))?;
+                if_empty.group(&[], aggregates.clone())?;
+                if_empty.filter(!has_rows.clone())?;
+                let row = self.row_without_keys(if_empty, set, rows)?;
+                rows.append(row)?;
+            }
+        }
+        if let Some(having) = having {
+            self.provide(rows, &having)?;
+            rows.filter(having)?;
+            if with_totals && !keys.is_empty() && self.settings().totals_mode != TotalsMode::BeforeHaving {
+                input = self.rows_of_kept_groups(keyed_input, rows.clone())?;
+            }
+        }
+        if with_totals {
+            input.group(&[], aggregates)?;
+            rows.totals = Some(self.row_without_keys(input, 0, rows)?);
+        }
+        Ok(())
+    }
+
+    /// With grouping sets, each row is repeated for each set, with defaults for the keys left out.
+    fn compute_keys(&self, rows: &mut Rows) -> Result<()> {
+        let Aggregation { keys, sets, .. } = &self.aggregation;
+        if let Some(sets) = sets {
+            let positions = (0..sets.members.len()).collect();
+            let positions = TypedExpr::constant(&positions, DataType::array(DataType::UInt16))?;
+            rows.extend(vec![positions.expr.alias(name_of(&sets.column))])?;
+            let arrays = vec![NamedType::new(name_of(&sets.column), DataType::UInt16)];
+            rows.apply(ArrayJoin { arrays, keeps_empty: false })?;
+        }
+        let mut added = Vec::new();
+        for (position, key) in keys.iter().enumerate().filter(|(_, key)| key.column.expr != key.input.expr) {
+            let mut value = key.input.expr.clone();
+            if let Some(sets) = sets {
+                let default = TypedExpr::default_of(key.column.data_type.clone())?.expr;
+                value = when(sets.has_key(position), value).otherwise(default)?;
+            }
+            added.push(value.alias(name_of(&key.column)));
+        }
+        rows.extend(added)
+    }
+
+    fn rows_of_kept_groups(&self, mut input: Rows, mut groups: Rows) -> Result<Rows> {
+        if self.aggregation.sets.is_some() {
+            return Err(Error::unsupported(
+                "WITH TOTALS together with HAVING and ROLLUP, CUBE or GROUPING SETS",
+            ));
+        }
+        let keys = self.aggregation.keys.iter().map(|key| key.column.clone()).collect_vec();
+        let kept = groups.copy(self.binder, &keys)?;
+        groups.narrow(&names_of(&kept))?;
+        input.join(groups, JoinSpec::on_equal_rows(JoinType::LeftSemi, keys, kept))?;
+        Ok(input)
+    }
+
+    /// Gives the aggregates over all rows every other column that the groups have.
+    fn row_without_keys(&self, mut totals: Rows, set: usize, groups: &Rows) -> Result<LogicalPlan> {
+        let Aggregation { keys, sets, .. } = &self.aggregation;
+        let mut defaults = Vec::new();
+        for column in keys.iter().map(|key| &key.column).unique_by(|column| name_of(column)) {
+            defaults.push(TypedExpr::default_of(column.data_type.clone())?.expr.alias(name_of(column)));
+        }
+        defaults.extend(sets.iter().map(|sets| lit(set as u16).alias(name_of(&sets.column))));
+        totals.extend(defaults)?;
+        for column in groups.plan.schema().columns() {
+            self.provide(&mut totals, &PlanExpr::Column(column))?;
+        }
+        Ok(totals.plan)
+    }
+}
+
+/// `any(x) RESPECT NULLS` is another function than `any(x)`.
+pub(super) fn name_with_nulls_action(function: &Function) -> String {
+    let suffix = if function.nulls == Some(NullsAction::Respect) { "_respect_nulls" } else { "" };
+    format!("{}{suffix}", function.name)
+}
+
+fn grouping_sets(group_by: &GroupBy, lists: Vec<Vec<usize>>) -> Result<Option<Vec<Vec<usize>>>> {
+    let first = lists.first().cloned().unwrap_or_default();
+    let sets: Vec<_> = match group_by {
+        GroupBy::All | GroupBy::Keys(_) => return Ok(None),
+        GroupBy::Rollup(_) => (0..=first.len()).rev().map(|length| first[..length].to_vec()).collect(),
+        GroupBy::Cube(_) => {
+            let with_or_without = first.iter().map(|&key| [Some(key), None]).multi_cartesian_product();
+            with_or_without
+                .map(|set| set.into_iter().flatten().collect())
+                .take(MOST_GROUPING_SETS + 1)
+                .collect()
+        }
+        GroupBy::Sets(_) => lists,
+    };
+    if sets.len() > MOST_GROUPING_SETS {
+        return Err(Error::unsupported(format_args!(
+            "GROUP BY with more than {MOST_GROUPING_SETS} grouping sets"
+        )));
+    }
+    Ok(Some(sets))
+}

@@ -1,0 +1,196 @@
+//! Joins of every kind and strictness.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::common::JoinType;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::when;
+use hothouse_core::settings::JoinStrictness as DefaultStrictness;
+use hothouse_core::{DataType, Error, Result, bail};
+use hothouse_execution::operators::{self, AsofJoin, Occurrences};
+use hothouse_functions::TypedExpr;
+use hothouse_sql::{Join, JoinKind, JoinStrictness};
+
+use super::Named;
+use super::join_keys::JoinKeys;
+use super::rows::{JoinSpec, Rows, name_of, names_of};
+use super::scope::Scope;
+
+impl Scope<'_> {
+    /// With `has_where`, a cross join may turn out to be a join on keys.
+    pub(super) fn join(&mut self, rows: &mut Rows, join: &Join, has_where: bool) -> Result<()> {
+        let strictness = self.strictness(join)?;
+        let left_columns = 0..self.sources.columns.len();
+        let mut right = self.add_table(&join.table, true)?;
+        let right_columns = left_columns.end..self.sources.columns.len();
+        let mut left = Rows::from(std::mem::take(&mut rows.plan));
+        right.totals = None;
+        // A constant must become a column before a join can leave it unmatched.
+        for (side, columns) in [(&mut left, &left_columns), (&mut right, &right_columns)] {
+            side.compute(
+                self.binder,
+                self.sources.columns[columns.clone()].iter_mut().map(|column| &mut column.value),
+            )?;
+        }
+        let mut keys =
+            self.join_keys(&join.constraint, [&left, &right], strictness == JoinStrictness::Asof)?;
+        if join.kind == JoinKind::Paste {
+            keys.pairs.push((self.number_rows(&mut left)?, self.number_rows(&mut right)?));
+        }
+        left.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.0))?;
+        right.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.1))?;
+
+        *rows = match join.kind {
+            _ if strictness == JoinStrictness::Asof => asof_join(left, right, join.kind, &keys)?,
+            // DataFusion's cross join goes through the held side in its outer loop.
+            JoinKind::Cross if !has_where => {
+                self.stream_past(right, left, JoinType::Inner, strictness, &keys, true)?
+            }
+            JoinKind::Right => self.stream_past(right, left, JoinType::Left, strictness, &keys, true)?,
+            JoinKind::Left => self.stream_past(left, right, JoinType::Left, strictness, &keys, false)?,
+            JoinKind::Full => self.stream_past(left, right, JoinType::Full, strictness, &keys, false)?,
+            _ => self.stream_past(left, right, JoinType::Inner, strictness, &keys, false)?,
+        };
+        let merged = self.merge_keys(&keys, join.kind)?;
+        if strictness != JoinStrictness::Semi {
+            if matches!(join.kind, JoinKind::Right | JoinKind::Full) {
+                self.fill_unmatched(rows, left_columns)?;
+            }
+            if matches!(join.kind, JoinKind::Left | JoinKind::Full) {
+                self.fill_unmatched(rows, right_columns)?;
+            }
+        }
+        self.sources.columns.splice(0..0, merged.into_iter().map(Into::into));
+        rows.compute(self.binder, self.sources.columns.iter_mut().map(|column| &mut column.value))
+    }
+
+    fn strictness(&self, join: &Join) -> Result<JoinStrictness> {
+        let strictness = match (join.strictness, self.settings().join_default_strictness) {
+            _ if matches!(join.kind, JoinKind::Cross | JoinKind::Paste) => JoinStrictness::All,
+            (Some(strictness), _) => strictness,
+            (None, DefaultStrictness::All) => JoinStrictness::All,
+            (None, DefaultStrictness::Any) => JoinStrictness::Any,
+            (None, DefaultStrictness::Unset) => {
+                bail!(BadArguments, "JOIN needs ANY or ALL, as join_default_strictness is empty")
+            }
+        };
+        match (strictness, join.kind) {
+            (JoinStrictness::All, _) | (_, JoinKind::Left) => Ok(strictness),
+            (JoinStrictness::Any | JoinStrictness::Asof, JoinKind::Inner) => Ok(strictness),
+            (JoinStrictness::Any | JoinStrictness::Semi | JoinStrictness::Anti, JoinKind::Right) => {
+                Ok(strictness)
+            }
+            (_, kind) => Err(Error::unsupported(format!("{strictness:?} {kind:?} JOIN").to_uppercase())),
+        }
+    }
+
+    pub(super) fn number_rows(&self, rows: &mut Rows) -> Result<TypedExpr> {
+        let number = self.binder.new_column("row", DataType::UInt64);
+        rows.apply(Occurrences::numbered(Vec::new(), name_of(&number)))?;
+        Ok(number)
+    }
+
+    /// `kind` takes `streamed` for the left side. With `is_mirrored`, `keys` takes it for the right.
+    fn stream_past(
+        &self,
+        mut streamed: Rows,
+        mut held: Rows,
+        kind: JoinType,
+        strictness: JoinStrictness,
+        keys: &JoinKeys,
+        is_mirrored: bool,
+    ) -> Result<Rows> {
+        let pairs: Vec<_> =
+            keys.pairs.iter().cloned().map(|(a, b)| if is_mirrored { (b, a) } else { (a, b) }).collect();
+        let (streamed_keys, held_keys) =
+            (names_of(pairs.iter().map(|pair| &pair.0)), names_of(pairs.iter().map(|pair| &pair.1)));
+        // The rows that agree in these columns keep only their first match.
+        let mut one_match_for = None;
+        if matches!(strictness, JoinStrictness::Any | JoinStrictness::Semi) {
+            if keys.filter.is_empty() {
+                held.apply(Occurrences::first(held_keys))?;
+            }
+            if kind == JoinType::Inner && !streamed_keys.is_empty() {
+                one_match_for = Some(streamed_keys);
+            } else if !keys.filter.is_empty() {
+                one_match_for = Some(vec![name_of(&self.number_rows(&mut streamed)?)]);
+            }
+        }
+        let kind = match strictness {
+            JoinStrictness::Semi => JoinType::Inner,
+            JoinStrictness::Anti => JoinType::LeftAnti,
+            _ => kind,
+        };
+        let filter = conjunction(keys.filter.iter().cloned());
+        streamed.join(
+            held,
+            JoinSpec { kind, nulls_match: keys.nulls_match && !pairs.is_empty(), keys: pairs, filter },
+        )?;
+        one_match_for.map_or(Ok(()), |columns| streamed.apply(Occurrences::first(columns)))?;
+        Ok(streamed)
+    }
+
+    /// The columns that USING makes, each from the side that is there.
+    fn merge_keys(&mut self, keys: &JoinKeys, kind: JoinKind) -> Result<Vec<Named>> {
+        let mut merged = Vec::new();
+        for ((name, left_index, right_index), (left, right)) in keys.merged.iter().zip(&keys.pairs) {
+            let Some(left_index) = *left_index else { continue };
+            let data_type = hothouse_core::common_type(&[left.data_type.clone(), right.data_type.clone()])?;
+            for (index, value) in [(left_index, left), (*right_index, right)] {
+                self.sources.columns[index].value = value.retyped(data_type.clone());
+                self.sources.columns[index].is_merged = true;
+            }
+            self.sources.columns[left_index].is_shadowed |= kind == JoinKind::Right;
+            let value = match kind {
+                JoinKind::Right => right.retyped(data_type),
+                JoinKind::Full => TypedExpr::new(
+                    when(left.expr.clone().is_null(), right.expr.clone()).otherwise(left.expr.clone())?,
+                    data_type.nullable_if(self.settings().join_use_nulls),
+                ),
+                _ => left.retyped(data_type),
+            };
+            merged.push(Named { name: name.clone(), value });
+        }
+        Ok(merged)
+    }
+
+    /// Gives the columns of a side that may be unmatched their default values there, or NULL.
+    fn fill_unmatched(&mut self, rows: &Rows, columns: Range<usize>) -> Result<()> {
+        let use_nulls = self.settings().join_use_nulls;
+        for value in self.sources.columns[columns].iter_mut().map(|column| &mut column.value) {
+            let default = TypedExpr::default_of(value.data_type.nullable_if(use_nulls))?;
+            *value = match () {
+                // An anti join has no columns of the other side.
+                () if !rows.covers(&value.expr) => default,
+                () if default.data_type.is_nullable() => value.retyped(default.data_type),
+                () => {
+                    let filled =
+                        when(value.expr.clone().is_null(), default.expr).otherwise(value.expr.clone());
+                    TypedExpr::new(filled?, default.data_type)
+                }
+            };
+        }
+        Ok(())
+    }
+}
+
+fn asof_join(left: Rows, right: Rows, kind: JoinKind, keys: &JoinKeys) -> Result<Rows> {
+    let Some(inequality) = keys.asof.filter(|_| keys.filter.is_empty()) else {
+        bail!(
+            InvalidJoinOnExpression,
+            "ASOF JOIN needs equalities and exactly one of <, <=, > and >= between its sides"
+        );
+    };
+    if keys.pairs.len() < 2 {
+        return Err(Error::unsupported("ASOF JOIN without an equality"));
+    }
+    let operator = AsofJoin {
+        left_keys: keys.pairs.iter().map(|pair| name_of(&pair.0)).collect(),
+        right_keys: keys.pairs.iter().map(|pair| name_of(&pair.1)).collect(),
+        looks_ahead: inequality.right_is_greater,
+        allows_equal: inequality.allows_equal,
+        keeps_unmatched: kind == JoinKind::Left,
+    };
+    Ok(operators::apply(Arc::new(operator), vec![left.plan, right.plan])?.into())
+}

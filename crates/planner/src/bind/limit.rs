@@ -1,0 +1,127 @@
+//! ORDER BY, LIMIT BY and LIMIT.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
+use hothouse_core::{DataType, Error, Result, bail};
+use hothouse_execution::operators::{
+    CountRows, KeepOrder, LimitWithTies, Occurrences, RelativeLimit, RowCount, sort_key,
+};
+use hothouse_functions::TypedExpr;
+use hothouse_sql::{Expr, LimitBy, Select};
+use itertools::Itertools;
+
+use super::rows::{Rows, names_of};
+use super::scope::{Place, Scope};
+use super::select::Outputs;
+
+impl Scope<'_> {
+    pub(super) fn sort_and_limit(
+        &mut self,
+        rows: &mut Rows,
+        outputs: &mut Outputs,
+        select: &Select,
+    ) -> Result<()> {
+        let limit = select.limit.as_ref().map(|limit| self.row_count(limit)).transpose()?;
+        let offset =
+            select.offset.as_ref().map_or(Ok(RowCount::First(0)), |offset| self.row_count(offset))?;
+        let fixed = match (offset, limit) {
+            (RowCount::First(offset), Some(RowCount::First(count))) => Some((offset, Some(count))),
+            (RowCount::First(offset), None) => Some((offset, None)),
+            _ => None,
+        };
+        let end = fixed.and_then(|(offset, count)| Some(offset.saturating_add(count?)));
+        let has_fill = select.order_by.iter().any(|item| item.fill.is_some());
+        let cuts_the_sort = !has_fill && !select.with_ties && select.limit_by.is_none();
+
+        if has_fill {
+            rows.compute(self.binder, outputs.values_mut())?;
+        }
+        if limit.is_some() && cuts_the_sort {
+            self.count_rows(rows, outputs.order.is_empty() && !select.distinct)?;
+        }
+        self.sort(rows, outputs, end.filter(|_| cuts_the_sort))?;
+        if let Some(limit_by) = &select.limit_by {
+            self.limit_by(rows, &mut outputs.limit_keys, limit_by)?;
+        }
+        if has_fill {
+            self.fill(rows, outputs, select.interpolate.as_deref())?;
+        }
+        if limit.is_some() && !cuts_the_sort {
+            self.count_rows(rows, false)?;
+        }
+        match (fixed, end) {
+            (Some((offset, _)), Some(end @ 1..)) if select.with_ties => {
+                rows.compute(self.binder, outputs.order.iter_mut().map(|(key, _)| key))?;
+                if outputs.order.is_empty() {
+                    bail!(BadArguments, "LIMIT WITH TIES needs an ORDER BY");
+                }
+                rows.apply(LimitWithTies {
+                    keys: names_of(outputs.order.iter().map(|(key, _)| key)),
+                    rows: end,
+                })?;
+                rows.limit(offset, None)
+            }
+            (Some((offset, count)), _) => rows.limit(offset, count),
+            (None, _) if select.with_ties => {
+                Err(Error::unsupported("A negative or fractional LIMIT WITH TIES"))
+            }
+            (None, _) => rows.apply(RelativeLimit { limit, offset }),
+        }
+    }
+
+    fn count_rows(&self, rows: &mut Rows, streams: bool) -> Result<()> {
+        // ClickHouse reports on the innermost LIMIT.
+        if rows.before_limit.is_some() {
+            return Ok(());
+        }
+        let count = rows.before_limit.insert(Arc::default()).clone();
+        rows.apply(CountRows { count, may_stop_early: streams && !self.aggregation.is_present })
+    }
+
+    fn sort(&self, rows: &mut Rows, outputs: &Outputs, fetch: Option<usize>) -> Result<()> {
+        let keys = outputs.order.iter().filter(|(key, _)| !key.is_constant() && !key.data_type.is_null());
+        let keys = keys.unique_by(|(key, _)| &key.expr);
+        let keys =
+            keys.map(|(key, item)| sort_key(key.clone(), item.descending, item.nulls_first)).collect_vec();
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let mut columns =
+            keys.iter().map(|key| TypedExpr::new(key.expr.clone(), DataType::Nothing)).collect_vec();
+        rows.compute(self.binder, &mut columns)?;
+        let expr: Vec<SortExpr> =
+            keys.iter().zip(columns).map(|(key, column)| key.with_expr(column.expr)).collect();
+        let fetch = fetch.filter(|&fetch| fetch > 0);
+        rows.then(|plan| Ok(LogicalPlan::Sort(Sort { expr: expr.clone(), input: Arc::new(plan), fetch })))?;
+        rows.apply(KeepOrder(expr))
+    }
+
+    fn limit_by(&mut self, rows: &mut Rows, keys: &mut [TypedExpr], limit_by: &LimitBy) -> Result<()> {
+        let mut count = |expr: &Expr| match self.row_count(expr)? {
+            RowCount::First(count) => Ok(count as u64),
+            _ => Err(Error::unsupported("A negative or fractional LIMIT BY")),
+        };
+        let offset = limit_by.offset.as_ref().map_or(Ok(0), &mut count)?;
+        let keep = offset..offset.saturating_add(count(&limit_by.limit)?);
+        rows.compute(self.binder, keys.iter_mut().filter(|key| !key.is_constant()))?;
+        let keys = names_of(keys.iter().filter(|key| !key.is_constant()));
+        rows.apply(Occurrences { keep, ..Occurrences::first(keys) })
+    }
+
+    fn row_count(&mut self, expr: &Expr) -> Result<RowCount> {
+        let bound = self.at(Place::Input("LIMIT"), |scope| scope.bind(expr))?;
+        let value = bound.value().filter(|_| bound.data_type.base().is_number());
+        let whole =
+            |number: f64| (number.fract() == 0.0 && number.abs() < 2f64.powi(64)).then_some(number as i128);
+        match value.map(|value| (value.as_i128().or_else(|| whole(value.as_f64()?)), value.as_f64())) {
+            Some((Some(count @ 0..), _)) => Ok(RowCount::First(count as usize)),
+            Some((Some(count), _)) => Ok(RowCount::Last(count.unsigned_abs() as usize)),
+            Some((None, Some(share @ 0.0..1.0))) => Ok(RowCount::Share(share)),
+            _ => bail!(
+                InvalidLimitExpression,
+                "LIMIT and OFFSET take a constant whole number, or a share between 0 and 1, not {expr}"
+            ),
+        }
+    }
+}

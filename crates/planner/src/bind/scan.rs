@@ -1,0 +1,99 @@
+//! Puts a [`Table`] at the leaf of a plan.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::datasource::provider_as_source;
+use datafusion::logical_expr::{LogicalPlanBuilder, ident};
+use hothouse_core::{Header, Result};
+use hothouse_sql::Expr as SqlExpr;
+
+use super::rows::{Rows, name_of, project};
+use super::{Binder, Environment, Named, Relation, Scope};
+use crate::provider::Provider;
+use crate::{DefaultKind, RowsTable, Table, TableColumn};
+
+impl Binder {
+    /// A relation with a column for each of the table's, in order.
+    pub(super) fn scan(
+        &self,
+        environment: &Environment,
+        name: &str,
+        table: Arc<dyn Table>,
+        is_final: bool,
+    ) -> Result<Relation> {
+        let named = |column: &TableColumn| Named {
+            name: column.name.clone(),
+            value: self.new_column(&column.name, column.data_type.clone()),
+        };
+        let mut columns: Vec<_> = table.columns().iter().map(named).collect();
+        let (aliases, stored): (Vec<_>, Vec<_>) = (0..columns.len())
+            .partition(|&index| table.columns()[index].default_kind() == Some(DefaultKind::Alias));
+        let renamed = stored
+            .iter()
+            .map(|&index| ident(&columns[index].name).alias(name_of(&columns[index].value)))
+            .collect();
+        let provider = Provider::new(&environment.context, table.clone(), stored, is_final);
+        let name = datafusion::common::TableReference::bare(name);
+        let scan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(provider)), None);
+        let rows = Rows::from(project(scan.and_then(|scan| scan.build())?, renamed)?);
+        if !aliases.is_empty() {
+            self.bind_alias_columns(environment, table.columns(), &aliases, &mut columns)?;
+        }
+        Ok(Relation::new(rows, columns))
+    }
+
+    fn bind_alias_columns(
+        &self,
+        environment: &Environment,
+        declared: &[TableColumn],
+        aliases: &[usize],
+        columns: &mut [Named],
+    ) -> Result<()> {
+        let stored =
+            (0..columns.len()).filter(|index| !aliases.contains(index)).map(|index| columns[index].clone());
+        let mut scope = Scope::over(self, environment.isolated(&environment.context.database), stored);
+        for column in aliases.iter().map(|&index| &declared[index]) {
+            let definition = column.default.iter().map(|default| default.expr.clone());
+            let cast = SqlExpr::call(
+                "CAST",
+                definition.chain([SqlExpr::literal(column.data_type.to_string())]).collect(),
+            );
+            scope.aliases.0.insert(column.name.clone(), cast.aliased(&column.name));
+        }
+        for &index in aliases {
+            columns[index].value = scope
+                .bind_alone(&SqlExpr::identifier(&declared[index].name), Some(&declared[index].data_type))?;
+        }
+        Ok(())
+    }
+
+    /// A relation over rows that the binder has computed. Their names may repeat.
+    pub(super) fn scan_batches(
+        &self,
+        environment: &Environment,
+        header: &Header,
+        batches: Vec<RecordBatch>,
+    ) -> Result<Relation> {
+        let table = RowsTable::new(numbered_columns(header), batches);
+        Ok(with_names(self.scan(environment, "values", Arc::new(table), false)?, header))
+    }
+}
+
+/// Table columns with the types of `header`, and names that cannot repeat.
+pub(super) fn numbered_columns(header: &Header) -> Vec<TableColumn> {
+    header
+        .iter()
+        .enumerate()
+        .map(|(index, column)| TableColumn::new(format!("c{index}"), column.data_type.clone()))
+        .collect()
+}
+
+pub(super) fn with_names(mut relation: Relation, header: &Header) -> Relation {
+    relation
+        .columns
+        .iter_mut()
+        .zip(header.iter())
+        .for_each(|(column, named)| column.name.clone_from(&named.name));
+    relation
+}

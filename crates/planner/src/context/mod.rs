@@ -1,0 +1,90 @@
+//! What the binder knows of a statement's surroundings, and the traits through which it asks for the rest.
+
+mod catalog;
+mod distributor;
+mod host;
+mod output;
+mod table;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use hothouse_context::{Engine, ExecutionContext};
+use hothouse_core::{Settings, TableName};
+use parking_lot::Mutex;
+
+pub use self::catalog::Catalog;
+pub use self::distributor::{Delivery, DistributedPlan, Distributor};
+pub use self::host::Host;
+pub use self::output::{Output, Select};
+pub use self::table::{
+    ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
+};
+
+/// An [`ExecutionContext`], with what is needed to resolve names.
+#[derive(Clone)]
+pub struct QueryContext {
+    pub execution: ExecutionContext,
+    pub catalog: Arc<dyn Catalog>,
+    pub host: Arc<dyn Host>,
+    /// `None` unless the server is in a cluster.
+    pub distributor: Option<Arc<dyn Distributor>>,
+    /// The values of `{name:Type}`, as escaped text.
+    pub parameters: Arc<BTreeMap<String, String>>,
+    /// The session's temporary tables and the statement's external data.
+    pub temporary_tables: Arc<Mutex<BTreeMap<String, Arc<dyn Table>>>>,
+    /// The tables that the statement has opened, so that it sees each in one state.
+    pub snapshots: Arc<Mutex<BTreeMap<TableName, Source>>>,
+}
+
+impl QueryContext {
+    /// A context with default settings and no limits on access.
+    pub fn new(engine: Arc<Engine>, catalog: Arc<dyn Catalog>) -> Self {
+        Self {
+            execution: ExecutionContext::new(engine),
+            catalog,
+            host: Arc::new(host::OpenHost),
+            distributor: None,
+            parameters: Arc::default(),
+            temporary_tables: Arc::default(),
+            snapshots: Arc::default(),
+        }
+    }
+
+    #[must_use]
+    pub fn with_settings(&self, settings: Settings) -> Self {
+        let mut changed = self.clone();
+        changed.settings = Arc::new(settings);
+        changed
+    }
+
+    /// What is bound in the result is not recorded as read by this statement.
+    #[must_use]
+    pub fn with_own_dependencies(&self) -> Self {
+        let mut changed = self.clone();
+        changed.dependencies = Arc::default();
+        changed
+    }
+}
+
+impl Deref for QueryContext {
+    type Target = ExecutionContext;
+
+    fn deref(&self) -> &ExecutionContext {
+        &self.execution
+    }
+}
+
+impl DerefMut for QueryContext {
+    fn deref_mut(&mut self) -> &mut ExecutionContext {
+        &mut self.execution
+    }
+}
+
+impl fmt::Debug for QueryContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.execution.fmt(f)
+    }
+}

@@ -1,0 +1,126 @@
+//! EXPLAIN and DESCRIBE.
+
+use hothouse_core::{DataType, Error, Header, NamedType, Result, Value, column};
+use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource, Visitor};
+
+use crate::bind::{Scope, bind, with_binder};
+use crate::planner::Planner;
+use crate::{QueryContext, Select, TableColumn};
+
+/// PLAN and PIPELINE show DataFusion's logical and physical plans, so their text is not ClickHouse's.
+/// Under `make_distributed_plan`, both show the stages.
+pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select> {
+    let statement = explain.statement.masked();
+    let text = match (explain.kind, &explain.statement.kind) {
+        (ExplainKind::Syntax, _) => format!("{statement:#}"),
+        (ExplainKind::Ast, _) => {
+            let mut tree = Tree::default();
+            statement.walk(&mut tree);
+            tree.text
+        }
+        (ExplainKind::Plan, StatementKind::Select(query)) if !context.settings.make_distributed_plan => {
+            let plan = bind(context, query).await?.plan()?;
+            Planner::new(context)?.optimize(plan).await?.display_indent().to_string()
+        }
+        (ExplainKind::Plan | ExplainKind::Pipeline, StatementKind::Select(query)) => {
+            Planner::new(context)?.explain(bind(context, query).await?.plan()?).await?
+        }
+        (ExplainKind::Plan | ExplainKind::Pipeline, _) => {
+            return Err(Error::unsupported("EXPLAIN of anything but a SELECT"));
+        }
+        (kind, _) => return Err(Error::unsupported(format!("EXPLAIN {kind:?}").to_uppercase())),
+    };
+    text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
+}
+
+/// Why the query cannot use the partial aggregate cache, if it cannot.
+pub async fn partial_aggregate_cache_refusal(
+    context: &QueryContext,
+    query: &Query,
+) -> Result<Option<&'static str>> {
+    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
+    crate::aggregation::cache_refusal(context, &plan).await
+}
+
+pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Select> {
+    if context.settings.describe_include_subcolumns {
+        return Err(Error::unsupported("describe_include_subcolumns = 1"));
+    }
+    let source = source.clone();
+    let columns = with_binder(context, move |binder, environment| {
+        Scope::over(binder, environment, []).declared_columns(&source)
+    })
+    .await?;
+    let row = |column: &TableColumn| {
+        let (kind, expr) = column
+            .default
+            .as_ref()
+            .map(|default| (default.kind.keyword(), default.expr.to_string()))
+            .unwrap_or_default();
+        [&column.name, &column.data_type.pretty_name(), kind, &expr, &column.comment, &column.codecs, ""]
+            .map(Value::from)
+            .to_vec()
+    };
+    let names = [
+        "name",
+        "type",
+        "default_type",
+        "default_expression",
+        "comment",
+        "codec_expression",
+        "ttl_expression",
+    ];
+    text_table(&names, columns.iter().filter(|column| !column.is_virtual).map(row).collect())
+}
+
+fn text_table(names: &[&str], rows: Vec<Vec<Value>>) -> Result<Select> {
+    let header: Header = names.iter().map(|&name| NamedType::new(name, DataType::String)).collect();
+    let batch = column::batch_from_rows(&header, &rows)?;
+    Ok(Select::from_batch(header, batch))
+}
+
+/// A line for each node, indented by its depth.
+#[derive(Default)]
+struct Tree {
+    text: String,
+    depth: usize,
+}
+
+impl Tree {
+    fn node(&mut self, label: &str, children: impl FnOnce(&mut Self)) {
+        self.text += &format!("{:depth$}{label}\n", "", depth = self.depth);
+        self.depth += 1;
+        children(self);
+        self.depth -= 1;
+    }
+}
+
+impl Visitor for Tree {
+    fn expr(&mut self, expr: &Expr) {
+        let label = match &expr.kind {
+            ExprKind::Literal(value) => format!("Literal {value}"),
+            ExprKind::Identifier(parts) => format!("Identifier {}", parts.join(".")),
+            ExprKind::Function(function) => format!("Function {}", function.name),
+            ExprKind::Lambda { parameters, .. } => format!("Lambda ({})", parameters.join(", ")),
+            ExprKind::Asterisk(_) => "Asterisk".into(),
+            ExprKind::Subquery(_) => "Subquery".into(),
+            ExprKind::Parameter { name, type_name } => format!("QueryParameter {name}:{type_name}"),
+        };
+        let alias = expr.alias.as_ref().map(|alias| format!(" (alias {alias})")).unwrap_or_default();
+        self.node(&(label + &alias), |tree| expr.walk(tree));
+    }
+
+    fn query(&mut self, query: &Query) {
+        let is_plain = matches!(query.body, hothouse_sql::QueryBody::Select(_));
+        self.node(if is_plain { "SelectQuery" } else { "SelectWithUnionQuery" }, |tree| query.walk(tree));
+    }
+
+    fn table(&mut self, source: &TableSource) {
+        let label = match source {
+            TableSource::Table(path) => format!("TableIdentifier {path}"),
+            TableSource::Function(call) => format!("Function {}", call.name),
+            TableSource::Subquery(_) => "Subquery".into(),
+        };
+        self.node(&label, |tree| source.walk(tree));
+    }
+}

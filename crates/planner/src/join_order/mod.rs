@@ -1,0 +1,189 @@
+//! Chooses the order of joins, and which side of each is held in memory.
+//!
+//! The binder holds the right side, as the query was written. That stands for small tables, whose rows
+//! then keep their order, and wherever a size is unknown. Otherwise inner joins are rebuilt greedily,
+//! smallest result first, and each join holds its smaller side.
+
+mod estimate;
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{JoinConstraint, JoinType, NullEquality};
+use datafusion::error::Result as PlanResult;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
+use hothouse_core::{Error, Result};
+use itertools::Itertools;
+
+use self::estimate::{Estimate, Estimator, LARGE_ROWS};
+use crate::QueryContext;
+
+/// Ordering takes time cubic in the number of tables.
+const MOST_TABLES: u64 = 32;
+
+/// Takes a plan whose filters have been pushed down.
+pub async fn reorder(context: &QueryContext, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let most_tables = context.settings.query_plan_optimize_join_order_limit.min(MOST_TABLES) as usize;
+    match if most_tables > 0 { Estimator::for_joins_in(&plan).await? } else { None } {
+        Some(estimator) => Orderer { estimator, most_tables }.arrange(plan).map_err(Error::from),
+        None => Ok(Transformed::no(plan)),
+    }
+}
+
+struct Orderer {
+    estimator: Estimator,
+    most_tables: usize,
+}
+
+/// Inner joins as one: what they join, and on what.
+#[derive(Default)]
+struct Graph {
+    inputs: Vec<LogicalPlan>,
+    keys: Vec<(Expr, Expr)>,
+    filters: Vec<Expr>,
+}
+
+/// Some inputs, joined.
+struct Side {
+    plan: LogicalPlan,
+    estimate: Estimate,
+}
+
+impl Orderer {
+    fn arrange(&self, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
+        let columns = || plan.schema().columns().into_iter().map(Expr::Column).collect();
+        let arranged = match &plan {
+            LogicalPlan::Join(join) if is_plain_inner(join) => self.order(&plan)?,
+            LogicalPlan::Join(join) => self.swap(join)?,
+            _ => None,
+        };
+        match arranged {
+            Some(joined) => {
+                Ok(Transformed::yes(LogicalPlan::Projection(Projection::try_new(columns(), joined.into())?)))
+            }
+            None => plan.map_children(|input| self.arrange(input)),
+        }
+    }
+
+    /// DataFusion holds its left input.
+    fn swap(&self, join: &Join) -> PlanResult<Option<LogicalPlan>> {
+        let sizes = self.estimator.of(&join.left).zip(self.estimator.of(&join.right));
+        if join.on.is_empty()
+            || !sizes.is_some_and(|(held, streamed)| held.rows > LARGE_ROWS.max(2.0 * streamed.rows))
+        {
+            return Ok(None);
+        }
+        let arranged = |input: &LogicalPlan| self.arrange(input.clone()).map(|input| Arc::new(input.data));
+        let keys = join.on.iter().map(|(left, right)| (right.clone(), left.clone())).collect();
+        let (left, right, kind) = (arranged(&join.right)?, arranged(&join.left)?, join.join_type.swap());
+        let swapped = Join::try_new(
+            left,
+            right,
+            keys,
+            join.filter.clone(),
+            kind,
+            JoinConstraint::On,
+            join.null_equality,
+            false,
+        );
+        Ok(Some(LogicalPlan::Join(swapped?)))
+    }
+
+    fn order(&self, plan: &LogicalPlan) -> PlanResult<Option<LogicalPlan>> {
+        let mut graph = Graph::default();
+        graph.add(plan);
+        let estimates = graph.inputs.iter().map(|input| self.estimator.of(input)).collect::<Option<Vec<_>>>();
+        let is_worthwhile = |estimates: &Vec<Estimate>| {
+            estimates.len() <= self.most_tables
+                && estimates.iter().any(|estimate| estimate.unfiltered_rows > LARGE_ROWS)
+                && !graph.filters.iter().any(Expr::is_volatile)
+        };
+        let Some(estimates) = estimates.filter(is_worthwhile) else { return Ok(None) };
+        let mut sides = Vec::new();
+        for (input, estimate) in std::mem::take(&mut graph.inputs).into_iter().zip(estimates) {
+            sides.push(Side { plan: self.arrange(input)?.data, estimate });
+        }
+        while let Some((first, second, estimate)) = graph.best_pair(&sides) {
+            let (later, earlier) = (sides.remove(second), sides.remove(first));
+            let (held, streamed) = if later.estimate.rows <= earlier.estimate.rows {
+                (later, earlier)
+            } else {
+                (earlier, later)
+            };
+            sides.push(Side { plan: graph.join(held.plan, streamed.plan)?, estimate });
+        }
+        Ok(sides.pop().map(|side| side.plan))
+    }
+}
+
+fn is_plain_inner(join: &Join) -> bool {
+    join.join_type == JoinType::Inner && join.null_equality == NullEquality::NullEqualsNothing
+}
+
+fn covers(plans: &[&LogicalPlan], expr: &Expr) -> bool {
+    expr.column_refs().iter().all(|column| plans.iter().any(|plan| plan.schema().has_column(column)))
+}
+
+impl Graph {
+    fn add(&mut self, plan: &LogicalPlan) {
+        match plan {
+            LogicalPlan::Join(join) if is_plain_inner(join) => {
+                self.add(&join.left);
+                self.add(&join.right);
+                self.keys.extend(join.on.iter().cloned());
+                self.filters.extend(join.filter.iter().flat_map(split_conjunction).cloned());
+            }
+            // The binder never uses a column's name twice, so dropping none of them is harmless.
+            LogicalPlan::Projection(Projection { expr, input, .. })
+                if matches!(**input, LogicalPlan::Join(_))
+                    && expr.iter().all(|expr| expr.try_as_col().is_some()) =>
+            {
+                self.add(input);
+            }
+            input => self.inputs.push(input.clone()),
+        }
+    }
+
+    /// The keys between two plans, each as an expression over the first and one over the second.
+    fn keys_between(&self, first: &LogicalPlan, second: &LogicalPlan) -> Vec<(Expr, Expr)> {
+        let both_ways = self.keys.iter().flat_map(|(a, b)| [(a, b), (b, a)]);
+        let between = both_ways.filter(|(a, b)| covers(&[first], a) && covers(&[second], b));
+        between.map(|(a, b)| (a.clone(), b.clone())).collect()
+    }
+
+    /// The two sides with the smallest join. One without keys comes last, whatever its size.
+    fn best_pair(&self, sides: &[Side]) -> Option<(usize, usize, Estimate)> {
+        let joined = |(first, second): (usize, usize)| {
+            let keys = self.keys_between(&sides[first].plan, &sides[second].plan);
+            (keys.is_empty(), first, second, sides[first].estimate.joined(&sides[second].estimate, &keys))
+        };
+        let pairs =
+            (0..sides.len()).flat_map(|second| (0..second).map(move |first| (first, second))).map(joined);
+        let best = pairs.min_by(|a, b| a.0.cmp(&b.0).then(a.3.rows.total_cmp(&b.3.rows)));
+        best.map(|(_, first, second, estimate)| (first, second, estimate))
+    }
+
+    /// Uses up each condition that needs no other input.
+    fn join(&mut self, held: LogicalPlan, streamed: LogicalPlan) -> PlanResult<LogicalPlan> {
+        let (on, both) = (self.keys_between(&held, &streamed), [&held, &streamed]);
+        let is_key = |(a, b): &(Expr, Expr)| on.iter().any(|(c, d)| (a, b) == (c, d) || (a, b) == (d, c));
+        let covered = self.keys.extract_if(.., |(a, b)| covers(&both, a) && covers(&both, b));
+        let equalities = covered.filter(|key| !is_key(key)).map(|(a, b)| a.eq(b)).collect_vec();
+        let filter = conjunction(
+            equalities.into_iter().chain(self.filters.extract_if(.., |filter| covers(&both, filter))),
+        );
+        let nulls = NullEquality::NullEqualsNothing;
+        Join::try_new(
+            held.into(),
+            streamed.into(),
+            on,
+            filter,
+            JoinType::Inner,
+            JoinConstraint::On,
+            nulls,
+            false,
+        )
+        .map(LogicalPlan::Join)
+    }
+}

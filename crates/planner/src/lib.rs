@@ -1,0 +1,31 @@
+//! Turns a syntax tree into a running plan.
+//!
+//! Start at [`select`]. The binder resolves names and types as ClickHouse does, and gives a DataFusion plan. The
+//! [`Planner`] optimizes it, and maps it onto DataFusion's operators and ours.
+//!
+//! - Every expression carries its ClickHouse type; DataFusion sees only Arrow forms and never coerces.
+//! - Rows come from a [`Table`], which a [`Catalog`] finds. How they are stored is not known here.
+//! - Users and sessions belong to the server, which answers questions through [`Host`].
+
+mod aggregation;
+mod bind;
+mod context;
+mod explain;
+mod expression;
+mod extremes;
+mod join_order;
+mod planner;
+mod provider;
+mod select;
+mod top_rows;
+
+pub use aggregation::claimed;
+pub use bind::retain_matching;
+pub use context::{
+    Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, Host, Output, QueryContext,
+    RowsTable, ScanRequest, Select, Source, Statistics, Table, TableColumn, View,
+};
+pub use explain::{describe, explain, partial_aggregate_cache_refusal};
+pub use expression::{bind_expression, evaluate_constant, table_function_arguments};
+pub use planner::{Planner, physical_planner};
+pub use select::{select, select_header};

@@ -1,0 +1,250 @@
+//! Turns a row range into batches, from the columns cache or from fetched pages.
+//!
+//! The columns cache holds granules: aligned runs of rows of one column. To use it, a range is widened to
+//! whole granules, and its batches are trimmed again on their way out.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, RecordBatchOptions};
+use hothouse_context::BATCH_ROWS;
+use hothouse_core::room::charge_to;
+use hothouse_core::{Event, Result, bail, column};
+use hothouse_formats::arrow_types::import;
+use hothouse_formats::parquet_files::{Decoder, Selection, passes_skipped_pages_by};
+use hothouse_storage::{ColumnKey, SparseBytes, guard_parquet};
+use itertools::Itertools;
+use parquet::arrow::arrow_reader::RowSelection;
+
+use crate::file::FileColumn;
+use crate::range::{RowRange, overlaps};
+use crate::scan::Shared;
+
+const BATCHES_PER_GRANULE: usize = 8;
+const GRANULE_ROWS: usize = BATCHES_PER_GRANULE * BATCH_ROWS;
+
+pub(crate) struct RangeReader {
+    scan: Arc<Shared>,
+    range: RowRange,
+    /// Those that are read, if the columns cache is in use.
+    granules: Option<Vec<usize>>,
+    /// The rows that are decoded.
+    selection: RowSelection,
+    /// One for each column of the scan.
+    feeds: Vec<Feed>,
+    /// The file's top-level columns that are decoded, in order.
+    roots: Vec<usize>,
+    decoder: Option<Decoder>,
+    rows_left: usize,
+    batches_done: usize,
+}
+
+enum Feed {
+    /// As long as the longest batch.
+    Constant(ArrayRef),
+    Cached(std::vec::IntoIter<ArrayRef>),
+    /// Holds the batches of the current granule until it is complete.
+    Decoded {
+        root: usize,
+        granule: Vec<ArrayRef>,
+    },
+}
+
+impl RangeReader {
+    /// Takes what the columns cache has.
+    pub fn new(scan: Arc<Shared>, range: RowRange) -> Result<Self> {
+        let total = range.row_group_rows();
+        let stores_columns =
+            range.file.columns.iter().any(|column| matches!(column, FileColumn::Stored { .. }));
+        let uses_cache = scan.context.settings.use_columns_cache && range.file.object.key().is_some();
+        let granules: Option<Vec<_>> = (uses_cache && stores_columns).then(|| {
+            let spans = range.spans.iter();
+            spans
+                .flat_map(|span| span.start / GRANULE_ROWS..span.end.div_ceil(GRANULE_ROWS))
+                .dedup()
+                .collect()
+        });
+        let rows_of = |granule: &usize| granule * GRANULE_ROWS..total.min((granule + 1) * GRANULE_ROWS);
+        let spans = granules.as_ref().map_or(range.spans.clone(), |all| all.iter().map(rows_of).collect());
+        let selection = RowSelection::from_consecutive_ranges(spans.into_iter(), total);
+        let (feeds, roots, decoder, rows_left) = (Vec::new(), Vec::new(), None, selection.row_count());
+        let mut reader =
+            Self { scan, range, granules, selection, feeds, roots, decoder, rows_left, batches_done: 0 };
+        reader.feeds = (0..reader.scan.columns.len()).map(|column| reader.feed(column)).try_collect()?;
+        let root = |feed: &Feed| if let Feed::Decoded { root, .. } = feed { Some(*root) } else { None };
+        reader.roots = reader.feeds.iter().filter_map(root).sorted().dedup().collect();
+        Ok(reader)
+    }
+
+    /// What must be fetched for [`Self::start`].
+    pub fn byte_ranges(&self) -> Result<Vec<Range<u64>>> {
+        let file = &self.range.file;
+        let skips_pages = self.selection.skipped_row_count() > 0 && passes_skipped_pages_by(&self.selection);
+        guard_parquet(&file.object, || {
+            let mut ranges = Vec::new();
+            for leaf in self.roots.iter().flat_map(|&root| file.leaves(root)) {
+                let (start, length) =
+                    file.footer.metadata().row_group(self.range.row_group).column(leaf).byte_range();
+                match self.range.pages(leaf) {
+                    Some(pages @ [first, ..]) if skips_pages => {
+                        // The dictionary comes before the first page.
+                        ranges.push(start..first.offset as u64);
+                        ranges.extend(self.selection.scan_ranges(pages));
+                    }
+                    _ => ranges.push(start..start + length),
+                }
+            }
+            Ok(ranges)
+        })
+    }
+
+    pub fn start(&mut self, bytes: SparseBytes) -> Result<()> {
+        let file = &self.range.file;
+        let selection = Selection {
+            row_groups: self.range.row_group..self.range.row_group + 1,
+            roots: self.roots.clone(),
+            rows: Some(self.selection.clone()),
+        };
+        let start = || Decoder::new(bytes, &file.footer, selection, BATCH_ROWS, &self.scan.options);
+        self.decoder = Some(guard_parquet(&file.object, start)?);
+        Ok(())
+    }
+
+    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        if self.batches_done == 0 {
+            self.scan.context.events.increment(Event::ParquetReadRowGroups);
+        }
+        while self.rows_left > 0 {
+            // Without columns there is nothing to keep small.
+            let rows = if self.feeds.is_empty() { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
+            let columns = self.next_columns(rows)?;
+            let options = RecordBatchOptions::new().with_row_count(Some(rows));
+            let batch = RecordBatch::try_new_with_options(self.scan.schema.clone(), columns, &options)?;
+            let wanted = self.wanted_rows(rows);
+            self.rows_left -= rows;
+            self.batches_done += 1;
+            if self.rows_left == 0 || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE) {
+                self.store_granule();
+            }
+            match wanted {
+                Some(wanted) if wanted.len() == rows => return Ok(Some(batch)),
+                Some(wanted) => return Ok(Some(batch.slice(wanted.start, wanted.len()))),
+                None => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn feed(&self, column: usize) -> Result<Feed> {
+        Ok(match &self.range.file.columns[column] {
+            FileColumn::Constant(value) => {
+                Feed::Constant(column::repeat(value, self.rows_left.min(BATCH_ROWS))?)
+            }
+            &FileColumn::Stored { root, .. } => match self.cached(column) {
+                Some(batches) => Feed::Cached(batches.into_iter()),
+                None => Feed::Decoded { root, granule: Vec::new() },
+            },
+        })
+    }
+
+    /// All the batches of a column, or none.
+    fn cached(&self, column: usize) -> Option<Vec<ArrayRef>> {
+        let context = &self.scan.context;
+        let granules = self.granules.as_ref().filter(|_| context.settings.enable_reads_from_columns_cache)?;
+        let (cache, visit) = (context.engine.storage.columns(), self.range.file.object.visit());
+        let found: Option<Vec<_>> =
+            granules.iter().map(|&granule| cache.get(&self.key(column, granule)?, visit)).collect();
+        context.events.increment(if found.is_some() {
+            Event::ColumnsCacheHits
+        } else {
+            Event::ColumnsCacheMisses
+        });
+        Some(found?.iter().flat_map(|batches| batches.iter().cloned()).collect())
+    }
+
+    fn key(&self, column: usize, granule: usize) -> Option<ColumnKey> {
+        let RowRange { file, row_group, .. } = &self.range;
+        let FileColumn::Stored { root, conversion } = file.columns[column] else { return None };
+        let data_type = self.scan.columns[column].data_type.clone();
+        Some(ColumnKey {
+            object: file.object.key()?,
+            row_group: *row_group,
+            granule,
+            column: root,
+            data_type,
+            conversion,
+        })
+    }
+
+    fn next_columns(&mut self, rows: usize) -> Result<Vec<ArrayRef>> {
+        let object = &self.range.file.object;
+        let decoded = guard_parquet(object, || self.decoder.as_mut().map_or(Ok(None), Decoder::next_batch))?;
+        let _account = charge_to(self.scan.options.memory.as_ref());
+        let mut columns = Vec::with_capacity(self.feeds.len());
+        for (feed, wanted) in self.feeds.iter_mut().zip(&self.scan.columns) {
+            let values = match (feed, &decoded) {
+                (Feed::Constant(values), _) => Some(values.slice(0, rows)),
+                (Feed::Cached(batches), _) => batches.next(),
+                (Feed::Decoded { root, granule }, Some(decoded)) => {
+                    let stored = decoded.column(self.roots.partition_point(|other| other < root));
+                    let values = import(stored, &wanted.data_type, &self.scan.options).map_err(|error| {
+                        error.context(format_args!("in column {} of {object}", wanted.name))
+                    })?;
+                    granule.extend(self.granules.is_some().then(|| values.clone()));
+                    Some(values)
+                }
+                (Feed::Decoded { .. }, None) => None,
+            };
+            match values {
+                Some(values) if values.len() == rows => columns.push(values),
+                _ => bail!(
+                    IncorrectData,
+                    "Column {} of {object} has fewer rows than its row group",
+                    wanted.name
+                ),
+            }
+        }
+        Ok(columns)
+    }
+
+    /// The part of the next batch that the range asked for.
+    fn wanted_rows(&self, rows: usize) -> Option<Range<usize>> {
+        let Some(granules) = &self.granules else { return Some(0..rows) };
+        let (granule, batch) =
+            (self.batches_done / BATCHES_PER_GRANULE, self.batches_done % BATCHES_PER_GRANULE);
+        let start = granules[granule] * GRANULE_ROWS + batch * BATCH_ROWS;
+        let wanted =
+            overlaps(&self.range.spans, start..start + rows).reduce(|first, last| first.start..last.end)?;
+        Some(wanted.start - start..wanted.end - start)
+    }
+
+    fn store_granule(&mut self) {
+        let Some(granules) = &self.granules else { return };
+        let (context, number) = (&self.scan.context, granules[(self.batches_done - 1) / BATCHES_PER_GRANULE]);
+        for column in 0..self.feeds.len() {
+            let Feed::Decoded { granule, .. } = &mut self.feeds[column] else { continue };
+            let batches: Arc<[ArrayRef]> = std::mem::take(granule).into();
+            if let Some(key) =
+                self.key(column, number).filter(|_| context.settings.enable_writes_to_columns_cache)
+            {
+                let bytes = allocated_bytes(&batches);
+                context.engine.storage.columns().insert(key, batches, bytes, self.range.file.object.visit());
+            }
+        }
+    }
+}
+
+/// All that the arrays keep alive. Strings share the pages that they were decoded from.
+fn allocated_bytes(arrays: &[ArrayRef]) -> usize {
+    let mut allocations = HashMap::new();
+    let mut pending: Vec<ArrayData> = arrays.iter().map(|array| array.to_data()).collect();
+    let mut bookkeeping = 0;
+    while let Some(data) = pending.pop() {
+        let buffers = data.buffers().iter().chain(data.nulls().map(|nulls| nulls.buffer()));
+        allocations.extend(buffers.map(|buffer| (buffer.data_ptr(), buffer.capacity())));
+        pending.extend_from_slice(data.child_data());
+        bookkeeping += size_of::<ArrayData>();
+    }
+    allocations.values().sum::<usize>() + bookkeeping
+}

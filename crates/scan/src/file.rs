@@ -1,0 +1,99 @@
+//! A file whose footer is read and whose columns are matched with the scan's.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::Field;
+use hothouse_context::ExecutionContext;
+use hothouse_core::{DataType, Result, bail, column};
+use hothouse_formats::arrow_types::preserves_order;
+use hothouse_storage::{Object, read_footer};
+use parquet::arrow::arrow_reader::ArrowReaderMetadata;
+
+use crate::scan::Shared;
+use crate::{ColumnSource, ScanFile, slice_bytes};
+
+pub async fn footer(context: &ExecutionContext, object: &Object) -> Result<ArrowReaderMetadata> {
+    let cache = context.settings.use_parquet_metadata_cache.then(|| context.engine.storage.footers());
+    read_footer(object, cache, &context.events, context.memory()).await
+}
+
+pub(crate) struct OpenFile {
+    pub object: Object,
+    pub footer: ArrowReaderMetadata,
+    /// One for each column of the scan.
+    pub columns: Vec<FileColumn>,
+    slices: Option<Vec<u64>>,
+}
+
+pub(crate) enum FileColumn {
+    Stored {
+        /// Among the file's top-level columns.
+        root: usize,
+        /// Stands for the settings that can change how it is converted.
+        conversion: u64,
+    },
+    Constant(ArrayRef),
+}
+
+impl OpenFile {
+    pub async fn open(scan: Arc<Shared>, file: ScanFile) -> Result<Arc<Self>> {
+        let ScanFile { object, columns, slices } = file;
+        let footer = footer(&scan.context, &object).await?;
+        let fields = footer.schema().fields();
+        let locate = |(source, wanted): (ColumnSource, &hothouse_core::NamedType)| {
+            let root = match &source {
+                ColumnSource::Constant(value) => return Ok(FileColumn::Constant(value.clone())),
+                ColumnSource::Position(root) => Some(*root).filter(|&root| root < fields.len()),
+                ColumnSource::Named(name) => {
+                    let loosely = || fields.iter().position(|field| field.name().eq_ignore_ascii_case(name));
+                    fields.iter().position(|field| field.name() == name).or_else(loosely)
+                }
+            };
+            match (root, source) {
+                (Some(root), _) => Ok(FileColumn::Stored {
+                    root,
+                    conversion: conversion(&scan, &fields[root], &wanted.data_type),
+                }),
+                (None, ColumnSource::Named(_))
+                    if scan.context.settings.input_format_parquet_allow_missing_columns =>
+                {
+                    column::defaults(&wanted.data_type, 1).map(FileColumn::Constant)
+                }
+                (None, _) => bail!(ThereIsNoColumn, "Column '{}' is not in {object}", wanted.name),
+            }
+        };
+        let columns = columns.into_iter().zip(&scan.columns).map(locate).collect::<Result<_>>()?;
+        Ok(Arc::new(Self { object, footer, columns, slices }))
+    }
+
+    /// Whether a row group lies in the slices that this scan is to read.
+    pub fn owns(&self, scan: &Shared, row_group: usize) -> bool {
+        self.slices.as_ref().is_none_or(|slices| {
+            let first = self.footer.metadata().row_group(row_group).columns().first();
+            let start = first.map_or(0, |chunk| chunk.data_page_offset() as u64);
+            let slice = start.min(self.object.size() - 1) / slice_bytes(&scan.context.settings);
+            slices.binary_search(&slice).is_ok()
+        })
+    }
+
+    /// The Parquet columns that make up a top-level one.
+    pub fn leaves(&self, root: usize) -> impl Iterator<Item = usize> {
+        let schema = self.footer.parquet_schema();
+        (0..schema.num_columns()).filter(move |&leaf| schema.get_column_root_idx(leaf) == root)
+    }
+}
+
+fn conversion(scan: &Shared, stored: &Field, wanted: &DataType) -> u64 {
+    let settings = &scan.context.settings;
+    if settings.input_format_null_as_default && preserves_order(stored.data_type(), wanted) {
+        return 0;
+    }
+    let mut hasher = DefaultHasher::new();
+    scan.options.time_zone.hash(&mut hasher);
+    for setting in settings.changed().filter(|setting| setting.name.contains("format")) {
+        (setting.name, setting.value(settings)).hash(&mut hasher);
+    }
+    hasher.finish()
+}

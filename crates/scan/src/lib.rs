@@ -1,0 +1,26 @@
+//! The one scan of Parquet, for tables, `s3()` and `file()`.
+//!
+//! A [`Scan`] is planned into row ranges: the rows of a row group that its statistics do not rule out.
+//! All partitions take ranges from one queue, which fetches ahead of them.
+//!
+//! - A scan may return rows that fail its filters, but never leaves out one that passes.
+//! - A column comes from the columns cache if it is there; otherwise only its needed pages are fetched.
+//! - A corrupt file is an error, never a panic.
+//!
+//! It is given files and conditions, and knows nothing of SQL or tables.
+
+mod decode;
+mod file;
+mod open;
+mod prune;
+mod queue;
+mod range;
+mod ranges;
+mod scan;
+mod statistics;
+
+pub use file::footer;
+pub use prune::{Bounds, Pruner};
+pub use queue::Queue;
+pub use ranges::{RangeFacts, Ranges};
+pub use scan::{ColumnSource, Scan, ScanFile, SharedParts, slice_bytes};

@@ -1,0 +1,159 @@
+//! Hands a scan's row ranges to whichever partition is free, and fetches ahead of them.
+//!
+//! Fetches run as tasks of their own, so the store's latency overlaps with decoding. The window starts
+//! small, so that a query which stops early has fetched little, and grows with what has been used.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
+use hothouse_core::memory::{QueryMemory, Reservation};
+use hothouse_core::{Result, err};
+use hothouse_storage::SparseBytes;
+use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::decode::RangeReader;
+use crate::range::RowRange;
+use crate::scan::Shared;
+
+const FIRST_WINDOW_BYTES: u64 = 16 << 20;
+const LARGEST_WINDOW_BYTES: u64 = 128 << 20;
+/// Of the memory that other queries leave.
+const WINDOW_SHARE: u64 = 16;
+const WINDOW_RANGES: usize = 32;
+
+#[derive(Clone)]
+pub struct Queue(Arc<Mutex<State>>);
+
+struct State {
+    scan: Arc<Shared>,
+    ranges: Arc<[RowRange]>,
+    started: usize,
+    ahead: VecDeque<Work>,
+    taken_bytes: u64,
+    /// Fetched bytes count against the server and not the query, as cached ones do.
+    memory: Arc<QueryMemory>,
+}
+
+/// A range whose bytes are on their way.
+pub struct Work {
+    /// Among the scan's ranges.
+    pub position: usize,
+    pub rows: usize,
+    reader: RangeReader,
+    fetch: Option<AbortOnDropHandle<Result<SparseBytes>>>,
+    bytes: u64,
+    _reservation: Reservation,
+}
+
+impl Queue {
+    pub(crate) fn new(scan: Arc<Shared>, ranges: Arc<[RowRange]>) -> Self {
+        let memory = scan.context.engine.storage.memory().for_query(0);
+        Self(Arc::new(Mutex::new(State {
+            scan,
+            ranges,
+            started: 0,
+            ahead: VecDeque::new(),
+            taken_bytes: 0,
+            memory,
+        })))
+    }
+
+    pub fn batches(self) -> Batches {
+        let most_rows = self.0.lock().scan.context.settings.max_block_size.get() as usize;
+        let batches = stream::try_unfold((self, None::<Work>), |(queue, mut work)| async move {
+            loop {
+                if let Some(batch) = work.as_mut().map(Work::next_batch).transpose()?.flatten() {
+                    return Result::<_>::Ok(Some((batch, (queue, work))));
+                }
+                drop(work.take());
+                work = queue.take().await?;
+                if work.is_none() {
+                    return Ok(None);
+                }
+            }
+        });
+        batches.map_ok(move |batch| stream::iter(blocks(batch, most_rows)).map(Ok)).try_flatten().boxed()
+    }
+
+    /// Fetches everything and decodes nothing.
+    pub async fn drain(self) -> Result<()> {
+        while self.take().await?.is_some() {
+            self.0.lock().scan.context.check_cancelled()?;
+        }
+        Ok(())
+    }
+
+    /// The next range, once its bytes are there. Its rows are not reported as read.
+    pub async fn take(&self) -> Result<Option<Work>> {
+        let Some(mut work) = self.0.lock().advance()? else { return Ok(None) };
+        if let Some(fetch) = work.fetch.take() {
+            let bytes =
+                fetch.await.map_err(|error| err!(Aborted, "A read from the store stopped: {error}"))?;
+            work.reader.start(bytes?)?;
+        }
+        Ok(Some(work))
+    }
+}
+
+impl Work {
+    pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        self.reader.next_batch()
+    }
+}
+
+impl State {
+    fn advance(&mut self) -> Result<Option<Work>> {
+        if self.ahead.is_empty() {
+            self.start_next()?;
+        }
+        let work = self.ahead.pop_front();
+        let window = (FIRST_WINDOW_BYTES + self.taken_bytes)
+            .min(LARGEST_WINDOW_BYTES)
+            .min(self.memory.allowance() / WINDOW_SHARE);
+        self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
+        // Ranges that need no fetch hold cached columns, which should stay free to be evicted.
+        let has_room = |ahead: &VecDeque<Work>| {
+            ahead.len() < WINDOW_RANGES
+                && ahead.iter().map(|work| work.bytes).sum::<u64>() < window
+                && ahead.iter().filter(|work| work.fetch.is_none()).count() < 2
+        };
+        // A range that cannot start now reports that when its turn comes.
+        while has_room(&self.ahead) && self.start_next().unwrap_or(false) {}
+        Ok(work)
+    }
+
+    /// Returns false when no range is left.
+    fn start_next(&mut self) -> Result<bool> {
+        let Some(range) = self.ranges.get(self.started) else { return Ok(false) };
+        let reader = RangeReader::new(self.scan.clone(), range.clone())?;
+        let (ranges, object) = (reader.byte_ranges()?, range.file.object.clone());
+        let lengths = ranges.iter().map(|range| range.end.saturating_sub(range.start));
+        let bytes = lengths.fold(0, u64::saturating_add).min(object.size());
+        let _reservation = self.memory.reserve(bytes)?;
+        let io = self.scan.context.engine.storage.io();
+        let fetch = (!ranges.is_empty())
+            .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));
+        self.ahead.push_back(Work {
+            position: self.started,
+            rows: range.rows(),
+            reader,
+            fetch,
+            bytes,
+            _reservation,
+        });
+        self.started += 1;
+        Ok(true)
+    }
+}
+
+fn blocks(batch: RecordBatch, most_rows: usize) -> impl Iterator<Item = RecordBatch> {
+    let rows = batch.num_rows();
+    let block = move |start| {
+        if rows <= most_rows { batch.clone() } else { batch.slice(start, most_rows.min(rows - start)) }
+    };
+    (0..rows).step_by(most_rows).map(block)
+}

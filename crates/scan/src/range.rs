@@ -1,0 +1,112 @@
+//! The unit of a scan: some rows of one row group of one version of a file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hothouse_core::{Event, Result, bail};
+use hothouse_storage::guard_parquet;
+use parquet::file::page_index::offset_index::PageLocation;
+
+use crate::Pruner;
+use crate::file::OpenFile;
+use crate::scan::Shared;
+use crate::statistics::{ColumnStatistics, row_group_bounds};
+
+#[derive(Clone)]
+pub(crate) struct RowRange {
+    pub file: Arc<OpenFile>,
+    pub row_group: usize,
+    /// Counted from the start of the row group; in order, apart, and none empty.
+    pub spans: Vec<Range<usize>>,
+}
+
+impl RowRange {
+    /// The ranges that may hold a row which passes the filters.
+    pub fn of_file(scan: &Shared, file: &Arc<OpenFile>, pruner: &Pruner) -> Result<Vec<Self>> {
+        let (groups, settings) = (file.footer.metadata().row_groups(), &scan.context.settings);
+        if groups.iter().any(|group| u32::try_from(group.num_rows()).is_err()) {
+            bail!(IncorrectData, "{} has a row group with an impossible number of rows", file.object);
+        }
+        let is_own = |row_group: &usize| file.owns(scan, *row_group);
+        let ranges = guard_parquet(&file.object, || {
+            let prunes = settings.input_format_parquet_filter_push_down;
+            let bounds = |column| prunes.then(|| row_group_bounds(scan, file, column)).flatten();
+            let whole = |row_group: usize| {
+                let rows = Some(0..groups[row_group].num_rows() as usize).filter(|rows| !rows.is_empty());
+                Self { file: file.clone(), row_group, spans: rows.into_iter().collect() }
+            };
+            let kept = pruner.keep(groups.len(), &bounds);
+            let mut ranges: Vec<_> = kept.set_indices().filter(is_own).map(whole).collect();
+            for column in pruner.columns().filter(|_| settings.input_format_parquet_page_filter_push_down) {
+                if let Some(statistics) = ColumnStatistics::new(scan, file, column) {
+                    prune_pages(scan, &mut ranges, pruner, &statistics);
+                }
+            }
+            Ok(ranges)
+        })?;
+        let pruned = (0..groups.len()).filter(is_own).count() - ranges.len();
+        scan.context.events.add(Event::ParquetPrunedRowGroups, pruned as u64);
+        Ok(ranges)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.spans.iter().map(Range::len).sum()
+    }
+
+    pub fn row_group_rows(&self) -> usize {
+        self.file.footer.metadata().row_group(self.row_group).num_rows() as usize
+    }
+
+    /// Keeps the first `rows`.
+    pub fn truncate(&mut self, mut rows: usize) {
+        self.spans.retain_mut(|span| {
+            span.end = span.start + span.len().min(rows);
+            rows -= span.len();
+            span.start < span.end
+        });
+    }
+
+    /// Where the pages of a Parquet column lie, if the file says.
+    pub fn pages(&self, leaf: usize) -> Option<&[PageLocation]> {
+        let index = self.file.footer.metadata().offset_index()?;
+        Some(index.get(self.row_group)?.get(leaf)?.page_locations())
+    }
+
+    /// The first row of each page and the end of the last, if there are several pages.
+    fn page_edges(&self, leaf: usize) -> Option<Vec<usize>> {
+        let starts = self.pages(leaf)?.iter().map(|page| page.first_row_index as usize);
+        let edges: Vec<_> = starts.chain([self.row_group_rows()]).collect();
+        Some(edges).filter(|edges| edges.len() > 2 && edges[0] == 0 && edges.is_sorted())
+    }
+}
+
+/// Judges one column's pages in all of a file's ranges at once.
+fn prune_pages(scan: &Shared, ranges: &mut [RowRange], pruner: &Pruner, statistics: &ColumnStatistics) {
+    let paged: Vec<_> =
+        ranges.iter_mut().filter_map(|range| Some((range.page_edges(statistics.leaf)?, range))).collect();
+    let row_groups: Vec<_> = paged.iter().map(|(_, range)| range.row_group).collect();
+    let rows: Vec<_> =
+        paged.iter().flat_map(|(edges, _)| edges.windows(2)).map(|pair| pair[1] - pair[0]).collect();
+    if rows.is_empty() {
+        return;
+    }
+    let bounds =
+        |column| (column == statistics.column).then(|| statistics.page_bounds(&row_groups, &rows)).flatten();
+    let kept = pruner.keep(rows.len(), &bounds);
+    scan.context.events.add(Event::ParquetPrunedPages, (kept.len() - kept.count_set_bits()) as u64);
+    let mut first_page = 0;
+    for (edges, range) in paged {
+        let pages = kept.slice(first_page, edges.len() - 1);
+        first_page += pages.len();
+        let kept_rows: Vec<_> = pages.set_slices().map(|(first, end)| edges[first]..edges[end]).collect();
+        range.spans = range.spans.iter().flat_map(|span| overlaps(&kept_rows, span.clone())).collect();
+    }
+}
+
+/// The parts of ordered `spans` that lie within `window`.
+pub(crate) fn overlaps(spans: &[Range<usize>], window: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let first = spans.partition_point(|span| span.end <= window.start);
+    let near = spans[first..].iter().take_while(move |span| span.start < window.end);
+    near.map(move |span| span.start.max(window.start)..span.end.min(window.end))
+        .filter(|span| !span.is_empty())
+}

@@ -1,0 +1,139 @@
+//! A scan's row ranges, for a reader that wants them one by one.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, UInt32Array};
+use arrow::compute::{concat, take};
+use datafusion::logical_expr::Expr;
+use hothouse_core::{NamedType, Value, column};
+use hothouse_storage::{ObjectKey, guard_parquet};
+use itertools::Itertools;
+
+use crate::Pruner;
+use crate::file::{FileColumn, OpenFile};
+use crate::queue::Queue;
+use crate::range::RowRange;
+use crate::scan::Shared;
+use crate::statistics::row_group_bounds;
+
+/// Fewer rows are not worth another thread, and one thread keeps them in order.
+pub(crate) const ROWS_PER_PARTITION: usize = 100_000;
+
+/// The ranges that pruning left, in the order of the files.
+pub struct Ranges {
+    pub(crate) scan: Arc<Shared>,
+    pub(crate) ranges: Arc<[RowRange]>,
+}
+
+/// All that decides which rows a range gives, and their values.
+pub struct RangeFacts {
+    /// `None` if the object may change under its name.
+    pub object: Option<ObjectKey>,
+    pub row_group: usize,
+    pub row_groups_in_file: usize,
+    pub reading: Arc<[(NamedType, Reading)]>,
+    /// The positions of the conditions that some row may fail.
+    pub unproven: Vec<usize>,
+}
+
+/// Where a column's values come from.
+#[derive(PartialEq, Eq, Hash)]
+pub enum Reading {
+    Stored { root: usize, conversion: u64 },
+    Constant(Value),
+}
+
+impl Ranges {
+    pub fn rows(&self) -> usize {
+        self.ranges.iter().map(RowRange::rows).sum()
+    }
+
+    /// A few ranges from the start, the middle and the end.
+    #[must_use]
+    pub fn sample(&self) -> Self {
+        let count = self.ranges.len();
+        self.select(
+            [0, count / 2, count.saturating_sub(1)].into_iter().filter(|&position| position < count).dedup(),
+        )
+    }
+
+    /// The least and the greatest value of a column in each range, if all are known.
+    pub fn bounds(&self, column: usize) -> Option<[ArrayRef; 2]> {
+        let mut ends = [Vec::new(), Vec::new()];
+        for ranges in self.ranges.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)) {
+            let file = &ranges[0].file;
+            let bounds =
+                guard_parquet(&file.object, || Ok(row_group_bounds(&self.scan, file, column))).ok()??;
+            let row_groups = UInt32Array::from_iter_values(ranges.iter().map(|range| range.row_group as u32));
+            for (ends, own) in ends.iter_mut().zip([bounds.min, bounds.max]) {
+                ends.push(take(&own, &row_groups, None).ok().filter(|own| own.null_count() == 0)?);
+            }
+        }
+        let [least, greatest] = ends.map(|ends| concat(&ends.iter().map(AsRef::as_ref).collect_vec()).ok());
+        Some([least?, greatest?])
+    }
+
+    /// How many threads are worth using.
+    pub fn partitions(&self) -> usize {
+        self.scan
+            .context
+            .settings
+            .threads()
+            .min(self.ranges.len())
+            .min(self.rows() / ROWS_PER_PARTITION)
+            .max(1)
+    }
+
+    #[must_use]
+    pub fn select(&self, positions: impl Iterator<Item = usize>) -> Self {
+        Self {
+            scan: self.scan.clone(),
+            ranges: positions.map(|position| self.ranges[position].clone()).collect(),
+        }
+    }
+
+    pub fn queue(&self) -> Queue {
+        Queue::new(self.scan.clone(), self.ranges.clone())
+    }
+
+    /// One for each range. `conditions` must include the scan's filters.
+    pub fn facts(&self, conditions: &[Expr]) -> Vec<RangeFacts> {
+        let pruners: Vec<_> =
+            conditions.chunks(1).map(|condition| Pruner::new(&self.scan.columns, condition)).collect();
+        let mut facts = Vec::new();
+        for ranges in self.ranges.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)) {
+            let file = &ranges[0].file;
+            let row_groups_in_file = file.footer.metadata().num_row_groups();
+            let trusts_statistics = self.scan.context.settings.input_format_parquet_filter_push_down;
+            let bounds = |column| {
+                let bounds = guard_parquet(&file.object, || Ok(row_group_bounds(&self.scan, file, column)));
+                bounds.ok().flatten().filter(|_| trusts_statistics)
+            };
+            let proven: Vec<_> =
+                pruners.iter().map(|pruner| pruner.proves(row_groups_in_file, &bounds)).collect();
+            let reading = self.reading(file);
+            facts.extend(
+                ranges.iter().map(|range| RangeFacts {
+                    object: file.object.key(),
+                    row_group: range.row_group,
+                    row_groups_in_file,
+                    reading: reading.clone(),
+                    unproven: (0..proven.len())
+                        .filter(|&condition| !proven[condition].value(range.row_group))
+                        .collect(),
+                }),
+            );
+        }
+        facts
+    }
+
+    fn reading(&self, file: &OpenFile) -> Arc<[(NamedType, Reading)]> {
+        let reading = |(own, source): (&NamedType, &FileColumn)| match source {
+            &FileColumn::Stored { root, conversion } => (own.clone(), Reading::Stored { root, conversion }),
+            FileColumn::Constant(value) => {
+                (own.clone(), Reading::Constant(column::value_at(&own.data_type, value, 0)))
+            }
+        };
+        self.scan.columns.iter().zip(&file.columns).map(reading).collect()
+    }
+}

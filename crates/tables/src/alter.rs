@@ -1,0 +1,235 @@
+//! Works out the schema that follows from the actions of an ALTER.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hothouse_core::{DataType, Error, Header, Nondeterminism, Result, bail, column, err};
+use hothouse_planner::{QueryContext, bind_expression};
+use hothouse_sql::{AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, CreateTable, Expr};
+use hothouse_storage::table::{Schema, StoredColumn, StoredValue};
+
+use crate::definition::{check, infer_types, is_stored};
+use crate::shaper::absent_value;
+use crate::spec::references::{referenced, substitute};
+use crate::spec::{TableSpec, settings};
+
+/// The schema after `actions`. A column whose stored values must be computed has a new id and no fill.
+pub async fn next_spec(
+    context: &QueryContext,
+    old: &TableSpec,
+    actions: &[AlterAction],
+) -> Result<Arc<TableSpec>> {
+    let origins = old.schema.columns.iter().map(|column| (column.name.clone(), column.clone())).collect();
+    let mut draft = Draft { old, create: old.create.clone(), origins };
+    actions.iter().try_for_each(|action| draft.apply(action))?;
+    let Draft { mut create, origins, .. } = draft;
+    infer_types(context, &mut create.columns).await?;
+
+    let mut schema = Schema {
+        version: old.schema.version + 1,
+        definition: create.to_string(),
+        columns: Vec::new(),
+        ..Schema::clone(&old.schema)
+    };
+    for declaration in create.columns.iter().filter(|column| is_stored(column)) {
+        let Some(data_type) = &declaration.data_type else { continue };
+        let mut column = StoredColumn::new(schema.next_column_id, &declaration.name, data_type.clone());
+        match origins.get(&declaration.name) {
+            Some(origin) if holds_same_values(&origin.data_type, data_type) => {
+                column = StoredColumn { name: column.name, data_type: column.data_type, ..origin.clone() };
+            }
+            Some(origin) => column.former_ids = [&origin.former_ids[..], &[origin.id]].concat(),
+            None => column.fill = constant_default(context, declaration, data_type).await?,
+        }
+        schema.next_column_id = schema.next_column_id.max(column.id + 1);
+        schema.columns.push(column);
+    }
+    let spec = Arc::new(TableSpec::parse(Arc::new(schema))?);
+    if (&spec.settings.disk, &spec.settings.storage_policy)
+        != (&old.settings.disk, &old.settings.storage_policy)
+    {
+        return Err(Error::unsupported("Moving a table to another disk or storage policy"));
+    }
+    check(context, &spec).await.map(|()| spec)
+}
+
+/// Whether what was stored as `old` can be read as `new`.
+fn holds_same_values(old: &DataType, new: &DataType) -> bool {
+    let same_base = match (old.base(), new.base()) {
+        (DataType::Enum8(old), DataType::Enum8(new)) | (DataType::Enum16(old), DataType::Enum16(new)) => {
+            old.members().iter().all(|member| new.members().contains(member))
+        }
+        (old, new) => old.without_low_cardinality() == new.without_low_cardinality(),
+    };
+    same_base && (new.is_nullable() || !old.is_nullable())
+}
+
+/// The value of a new column in the rows that exist, if it is the same in all.
+async fn constant_default(
+    context: &QueryContext,
+    column: &ColumnDeclaration,
+    data_type: &DataType,
+) -> Result<Option<StoredValue>> {
+    let Some((_, default)) = &column.default else { return Ok(Some(StoredValue(absent_value(data_type)))) };
+    if !referenced([default]).is_empty() {
+        return Ok(None);
+    }
+    let context = context.with_own_dependencies();
+    let no_columns = Header::default();
+    let value = bind_expression(&context, &no_columns, default, Some(data_type)).await?;
+    if context
+        .dependencies
+        .lock()
+        .nondeterministic_functions
+        .values()
+        .any(|kind| *kind == Nondeterminism::Row)
+    {
+        return Ok(None);
+    }
+    Ok(Some(StoredValue(column::value_at(data_type, &value.evaluate(&no_columns.batch(Vec::new(), 1)?)?, 0))))
+}
+
+struct Draft<'a> {
+    old: &'a TableSpec,
+    create: CreateTable,
+    /// By their names now, the columns that were stored before.
+    origins: BTreeMap<String, StoredColumn>,
+}
+
+impl Draft<'_> {
+    fn apply(&mut self, action: &AlterAction) -> Result<()> {
+        match action {
+            AlterAction::AddColumn { column, if_not_exists, position } => match self.position(&column.name) {
+                Ok(_) if *if_not_exists => Ok(()),
+                Ok(_) => bail!(DuplicateColumn, "Column {} already exists", column.name),
+                Err(_) => self.place(column.clone(), position.as_ref(), self.create.columns.len()),
+            },
+            AlterAction::DropColumn { name, if_exists: true }
+            | AlterAction::RenameColumn { from: name, if_exists: true, .. }
+            | AlterAction::ModifyColumn { column: ColumnDeclaration { name, .. }, if_exists: true, .. }
+            | AlterAction::RemoveColumnProperty { name, if_exists: true, .. }
+                if self.position(name).is_err() =>
+            {
+                Ok(())
+            }
+            AlterAction::DropColumn { name, .. } => self.drop_column(name),
+            AlterAction::RenameColumn { from, to, .. } => self.rename_column(from, to),
+            AlterAction::ModifyColumn { column, position, .. } => {
+                self.modify_column(column, position.as_ref())
+            }
+            AlterAction::RemoveColumnProperty { name, property, .. } => self.remove_property(name, *property),
+            AlterAction::ModifyComment(comment) => {
+                self.create.comment = Some(comment.clone()).filter(|comment| !comment.is_empty());
+                Ok(())
+            }
+            AlterAction::ModifySettings(changes) if self.old.engine.has_parts() => {
+                changes.iter().try_for_each(|change| {
+                    let stored = &mut self.create.storage.settings;
+                    stored.retain(|other| other.name != change.name);
+                    stored.extend(change.value.is_some().then(|| change.clone()));
+                    settings::check_known(&change.name)
+                })
+            }
+            _ => bail!(BadArguments, "The engine {} has no settings", self.old.engine.name()),
+        }
+    }
+
+    fn position(&self, name: &str) -> Result<usize> {
+        let position = self.create.columns.iter().position(|column| column.name == name);
+        position.ok_or_else(|| err!(NotFoundColumnInBlock, "There is no column {name} in the table"))
+    }
+
+    fn place(
+        &mut self,
+        column: ColumnDeclaration,
+        position: Option<&ColumnPosition>,
+        otherwise: usize,
+    ) -> Result<()> {
+        let index = match position {
+            None => otherwise,
+            Some(ColumnPosition::First) => 0,
+            Some(ColumnPosition::After(name)) if *name == column.name => otherwise,
+            Some(ColumnPosition::After(name)) => {
+                1 + self.position(name).map_err(|error| err!(NoSuchColumnInTable, "{}", error.message()))?
+            }
+        };
+        self.create.columns.insert(index, column);
+        Ok(())
+    }
+
+    fn check_not_key(&self, name: &str, change: &str) -> Result<()> {
+        let engine_arguments = self.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
+        if self.old.key_columns().contains(name) || referenced(engine_arguments).contains(name) {
+            bail!(AlterOfColumnIsForbidden, "Cannot {change} column {name}, which is part of a key");
+        }
+        Ok(())
+    }
+
+    fn drop_column(&mut self, name: &str) -> Result<()> {
+        self.create.columns.remove(self.position(name)?);
+        let depends = |column: &&ColumnDeclaration| {
+            referenced(column.default.iter().map(|(_, expr)| expr)).contains(name)
+        };
+        if let Some(dependent) = self.create.columns.iter().find(depends) {
+            bail!(
+                IllegalColumn,
+                "Cannot drop column {name}, because column {} depends on it",
+                dependent.name
+            );
+        }
+        self.origins.remove(name);
+        self.create.indexes.retain(|index| !referenced([&index.expr]).contains(name));
+        self.check_not_key(name, "drop")
+    }
+
+    fn rename_column(&mut self, from: &str, to: &str) -> Result<()> {
+        let position = self.position(from)?;
+        if self.position(to).is_ok() {
+            bail!(DuplicateColumn, "Column {to} already exists");
+        }
+        self.check_not_key(from, "rename")?;
+        self.create.columns[position].name = to.to_owned();
+        if let Some(origin) = self.origins.remove(from) {
+            self.origins.insert(to.to_owned(), origin);
+        }
+        let CreateTable { columns, indexes, constraints, .. } = &mut self.create;
+        let defaults = columns.iter_mut().flat_map(|column| &mut column.default).map(|(_, expr)| expr);
+        let conditions = constraints.iter_mut().map(|constraint| &mut constraint.condition);
+        for expr in defaults.chain(conditions).chain(indexes.iter_mut().map(|index| &mut index.expr)) {
+            substitute(expr, |name| (name == from).then(|| Expr::identifier(to)));
+        }
+        Ok(())
+    }
+
+    fn modify_column(&mut self, change: &ColumnDeclaration, position: Option<&ColumnPosition>) -> Result<()> {
+        let (name, index) = (&change.name, self.position(&change.name)?);
+        let old = self.create.columns.remove(index);
+        if let (Some(from), Some(to)) = (&old.data_type, &change.data_type) {
+            if !holds_same_values(from, to) || from.is_nullable() != to.is_nullable() {
+                self.check_not_key(name, "change the type of")?;
+            }
+            if from.is_nullable() && !to.is_nullable() && change.default.is_none() && old.default.is_none() {
+                bail!(BadArguments, "Column {name} needs a DEFAULT, to stand for its NULLs as {to}");
+            }
+        }
+        let column = ColumnDeclaration {
+            name: old.name,
+            data_type: change.data_type.clone().or(old.data_type),
+            default: change.default.clone().or(old.default),
+            comment: change.comment.clone().or(old.comment).filter(|comment| !comment.is_empty()),
+            codecs: if change.codecs.is_empty() { old.codecs } else { change.codecs.clone() },
+        };
+        self.place(column, position, index)
+    }
+
+    fn remove_property(&mut self, name: &str, property: ColumnProperty) -> Result<()> {
+        let position = self.position(name)?;
+        let column = &mut self.create.columns[position];
+        let had_it = match property {
+            ColumnProperty::Default(kind) => column.default.take_if(|(own, _)| *own == kind).is_some(),
+            ColumnProperty::Comment => column.comment.take().is_some(),
+            ColumnProperty::Codec => !std::mem::take(&mut column.codecs).is_empty(),
+        };
+        if had_it { Ok(()) } else { bail!(BadArguments, "Column {name} has no such property to remove") }
+    }
+}

@@ -1,0 +1,167 @@
+//! Makes a table's first schema from its CREATE statement, and holds the checks that every schema must pass.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use hothouse_core::{DataType, Error, Header, NamedType, Result, bail};
+use hothouse_planner::{QueryContext, bind_expression};
+use hothouse_sql::{
+    ColumnDeclaration, CreateTable, DefaultKind, Expr, ExprKind, IfExists, Storage, TableFunctionCall,
+    TableKind, TablePath,
+};
+use hothouse_storage::table::{Schema, StoredColumn};
+
+use crate::shaper::Shaper;
+use crate::spec::keys::Keys;
+use crate::spec::{TableEngine, TableSpec, dependency_order};
+
+const CODECS: &[&str] =
+    &["NONE", "LZ4", "LZ4HC", "ZSTD", "Default", "Delta", "DoubleDelta", "Gorilla", "FPC", "T64", "GCD"];
+
+pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
+    let declare = |column: &NamedType| ColumnDeclaration {
+        name: column.name.clone(),
+        data_type: Some(column.data_type.clone()),
+        ..ColumnDeclaration::default()
+    };
+    header.iter().map(declare).collect()
+}
+
+/// Writes out the engine and the sorting key, so that later defaults cannot change them.
+pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
+    let engine = TableEngine::of(create)?;
+    let storage = &mut create.storage;
+    if engine.has_parts() {
+        let key = storage.order_by.take().or_else(|| storage.primary_key.clone());
+        if key.is_none() && engine != TableEngine::MergeTree {
+            bail!(NumberOfArgumentsDoesntMatch, "A ReplacingMergeTree needs ORDER BY");
+        }
+        storage.order_by = Some(key.unwrap_or_else(|| Expr::call("tuple", Vec::new())));
+    } else if *storage
+        != (Storage {
+            engine: storage.engine.clone(),
+            partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
+            ..Storage::default()
+        })
+    {
+        bail!(
+            BadArguments,
+            "The engine {} has no PARTITION BY, PRIMARY KEY, ORDER BY or SETTINGS",
+            engine.name()
+        );
+    }
+    if create.kind == TableKind::Temporary && engine != TableEngine::Memory {
+        return Err(Error::unsupported(format_args!("A temporary table with the engine {}", engine.name())));
+    }
+    if create.kind != TableKind::View && create.source.is_none() {
+        storage
+            .engine
+            .get_or_insert_with(|| TableFunctionCall { name: engine.name().into(), arguments: Vec::new() });
+    }
+    Ok(())
+}
+
+/// Gives each column without a type that of its default.
+pub async fn infer_types(context: &QueryContext, columns: &mut [ColumnDeclaration]) -> Result<()> {
+    for position in dependency_order(columns)? {
+        let ColumnDeclaration { name, data_type: None, default, .. } = &columns[position] else { continue };
+        let Some((_, default)) = default else {
+            bail!(IncorrectQuery, "Column {name} needs a type or a default")
+        };
+        let typed =
+            columns.iter().filter_map(|column| Some(NamedType::new(&column.name, column.data_type.clone()?)));
+        let bound = bind_expression(context, &typed.collect(), default, None).await?;
+        columns[position].data_type = Some(bound.data_type);
+    }
+    Ok(())
+}
+
+pub fn is_stored(column: &ColumnDeclaration) -> bool {
+    !matches!(column.default, Some((DefaultKind::Alias, _)))
+}
+
+pub fn first_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
+    create.table = TablePath { database: None, table: "_".into() };
+    create.if_exists = IfExists::Fail;
+    let stored = create.columns.iter().filter(|column| is_stored(column));
+    let columns: Vec<_> = (1..)
+        .zip(stored)
+        .filter_map(|(id, column)| Some(StoredColumn::new(id, &column.name, column.data_type.clone()?)))
+        .collect();
+    let schema = Schema {
+        version: 1,
+        definition: create.to_string(),
+        time_zone: context.engine.time_zone.to_string(),
+        database: context.database.clone(),
+        next_column_id: columns.len() as u32 + 1,
+        columns,
+    };
+    Ok(Arc::new(TableSpec::parse(Arc::new(schema))?))
+}
+
+/// Refuses a schema that rows could not be written to or read from.
+pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
+    let mut names = BTreeSet::new();
+    if let Some(column) = spec.columns.iter().find(|column| !names.insert(&column.name)) {
+        bail!(IllegalColumn, "There are two columns named {}", column.name);
+    } else if spec.engine == TableEngine::View {
+        return Ok(());
+    } else if spec.columns.is_empty() {
+        bail!(IncorrectQuery, "A table needs a list of columns, or AS");
+    } else if spec.header.is_empty() {
+        bail!(EmptyListOfColumnsPassed, "A table needs a column that is not an ALIAS");
+    }
+    for (column, declaration) in spec.columns.iter().zip(&spec.create.columns) {
+        if !can_be_stored(&column.data_type) {
+            bail!(
+                DataTypeCannotBeUsedInTables,
+                "The type {} of column {} cannot be used in tables",
+                column.data_type,
+                column.name
+            );
+        }
+        if declaration.default.as_ref().is_some_and(|(_, default)| has_parameters(default)) {
+            return Err(Error::unsupported("A query parameter in a column's default"));
+        }
+        declaration.codecs.iter().try_for_each(check_codec)?;
+        if !is_stored(declaration) {
+            bind_expression(context, &spec.header, &spec.expand(&Expr::identifier(&column.name))?, None)
+                .await?;
+        }
+    }
+    for index in &spec.create.indexes {
+        bind_expression(context, &spec.header, &spec.expand(&index.expr)?, None).await?;
+    }
+    let no_inputs = vec![None; spec.header.len()];
+    Shaper::new(context, spec, &Header::default(), &no_inputs, false).await?.checking(context, spec).await?;
+    if spec.engine.has_parts() {
+        Keys::of(context, spec).await?.check(spec)?;
+    }
+    Ok(())
+}
+
+pub fn has_parameters(expr: &Expr) -> bool {
+    let mut has_any = false;
+    expr.for_each_expr(|expr| has_any |= matches!(expr.kind, ExprKind::Parameter { .. }));
+    has_any
+}
+
+fn can_be_stored(data_type: &DataType) -> bool {
+    match data_type.base() {
+        DataType::Nothing | DataType::Interval(_) => false,
+        DataType::Tuple(tuple) => tuple.elements.iter().all(can_be_stored),
+        other => other.element().is_none_or(|element| can_be_stored(&element)),
+    }
+}
+
+pub fn codec_name(codec: &Expr) -> &str {
+    codec.as_name().or(codec.as_function().map(|call| call.name.as_str())).unwrap_or_default()
+}
+
+fn check_codec(codec: &Expr) -> Result<()> {
+    match codec_name(codec) {
+        name if CODECS.iter().any(|known| known.eq_ignore_ascii_case(name)) => Ok(()),
+        name if name.starts_with("AES_") => Err(Error::unsupported("An encrypting codec")),
+        _ => bail!(UnknownCodec, "Unknown codec {codec}"),
+    }
+}

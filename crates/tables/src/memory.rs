@@ -1,0 +1,162 @@
+//! Tables without parts. Only a Memory table has rows, which this server alone sees and a restart loses.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use async_trait::async_trait;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{StreamExt, stream};
+use hothouse_context::{batch_bytes, stream_source};
+use hothouse_core::memory::Reservation;
+use hothouse_core::{Result, TableVersion, bail};
+use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
+use hothouse_storage::table::Schema;
+use parking_lot::Mutex;
+
+use crate::shaper::Shaper;
+use crate::spec::{SpecCache, TableSpec};
+
+/// Fewer rows are not worth another thread, and one thread keeps them in order.
+const ROWS_PER_PARTITION: usize = 200_000;
+
+#[derive(Debug, Default)]
+pub struct InlineTable {
+    spec: SpecCache,
+    rows: Mutex<Option<MemoryRows>>,
+    /// Held across a change that reads the rows.
+    changing: tokio::sync::Mutex<()>,
+}
+
+/// One snapshot of a Memory table.
+#[derive(Clone, Debug)]
+pub struct MemoryRows {
+    pub spec: Arc<TableSpec>,
+    pub blocks: Arc<Vec<Block>>,
+    id: u128,
+    changes: u64,
+}
+
+/// A batch, counted against the server's memory for as long as it is kept.
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub batch: RecordBatch,
+    _memory: Arc<Reservation>,
+}
+
+impl Block {
+    pub fn new(context: &QueryContext, batch: RecordBatch) -> Result<Self> {
+        let memory = context.engine.storage.memory().for_query(0).reserve(batch_bytes(&batch) as u64)?;
+        Ok(Self { batch, _memory: Arc::new(memory) })
+    }
+}
+
+impl InlineTable {
+    pub fn spec(&self, schema: &Arc<Schema>) -> Result<Arc<TableSpec>> {
+        self.spec.get(schema)
+    }
+
+    pub fn content_version(&self, spec: &TableSpec) -> Option<u64> {
+        let changes = self.rows.lock().as_ref().map_or(0, |rows| rows.changes);
+        // Anyone may change the files of an external table.
+        (!spec.engine.is_external()).then_some(spec.schema.version + changes)
+    }
+
+    /// What is known without converting anything.
+    pub fn current(&self) -> Option<MemoryRows> {
+        self.rows.lock().clone()
+    }
+
+    /// The rows follow an ALTER here, since another server may have made it.
+    pub async fn snapshot(
+        &self,
+        context: &QueryContext,
+        spec: &Arc<TableSpec>,
+        id: u128,
+    ) -> Result<MemoryRows> {
+        if let Some(rows) = self.current().filter(|rows| rows.spec.schema.version >= spec.schema.version) {
+            return Ok(rows);
+        }
+        let _turn = self.changing.lock().await;
+        let rows = self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id));
+        let rows = rows.converted(context, spec).await?;
+        Ok(self.rows.lock().insert(rows).clone())
+    }
+
+    /// Gives `change` the blocks, which have the columns of `spec`.
+    pub async fn change(
+        &self,
+        context: &QueryContext,
+        spec: &Arc<TableSpec>,
+        id: u128,
+        change: impl FnOnce(&mut Vec<Block>) -> Result<()>,
+    ) -> Result<()> {
+        self.snapshot(context, spec, id).await?;
+        let _turn = self.changing.lock().await;
+        let rows = self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id));
+        *self.rows.lock() = Some(rows.changed(spec, change)?);
+        Ok(())
+    }
+}
+
+impl MemoryRows {
+    pub fn empty(spec: Arc<TableSpec>, id: u128) -> Self {
+        Self { spec, blocks: Arc::default(), id, changes: 0 }
+    }
+
+    /// The session's temporary table of this name. External data is none.
+    pub fn temporary(context: &QueryContext, name: &str) -> Option<Self> {
+        let table: Arc<dyn Any + Send + Sync> = context.temporary_tables.lock().get(name)?.clone();
+        table.downcast_ref().cloned()
+    }
+
+    pub fn into_temporary(self, context: &QueryContext, name: &str) {
+        context.temporary_tables.lock().insert(name.to_owned(), Arc::new(self));
+    }
+
+    pub fn changed(
+        mut self,
+        spec: &TableSpec,
+        change: impl FnOnce(&mut Vec<Block>) -> Result<()>,
+    ) -> Result<Self> {
+        if self.spec.schema.version != spec.schema.version {
+            bail!(CannotAssignAlter, "The table was altered while this statement ran; nothing was changed");
+        }
+        change(Arc::make_mut(&mut self.blocks))?;
+        self.changes += 1;
+        Ok(self)
+    }
+
+    pub async fn converted(self, context: &QueryContext, spec: &Arc<TableSpec>) -> Result<Self> {
+        if self.spec.schema.version >= spec.schema.version {
+            return Ok(self);
+        }
+        let shaper = Shaper::between(context, &self.spec, spec).await?;
+        let blocks = self.blocks.iter().map(|block| Block::new(context, shaper.shape(&block.batch, &[])?));
+        Ok(Self { spec: spec.clone(), blocks: Arc::new(blocks.collect::<Result<_>>()?), ..self })
+    }
+}
+
+#[async_trait]
+impl Table for MemoryRows {
+    fn columns(&self) -> &[TableColumn] {
+        &self.spec.columns
+    }
+
+    fn version(&self) -> TableVersion {
+        TableVersion { id: self.id, content: Some(self.spec.schema.version + self.changes) }
+    }
+
+    async fn scan(&self, context: &QueryContext, mut request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let stored = |position: &usize| self.spec.header.position(&self.spec.columns[*position].name);
+        request.columns = request.columns.iter().filter_map(stored).collect();
+        let rows: usize = self.blocks.iter().map(|block| block.batch.num_rows()).sum();
+        let partitions = (rows / ROWS_PER_PARTITION).clamp(1, context.settings.threads());
+        let blocks = self.blocks.clone();
+        stream_source(context, request.schema.clone(), partitions, move |partition| {
+            let (blocks, request) = (blocks.clone(), request.clone());
+            let own = (partition..blocks.len()).step_by(partitions);
+            stream::iter(own).map(move |index| request.project(&blocks[index].batch)).boxed()
+        })
+    }
+}

@@ -1,0 +1,53 @@
+//! Which partitions a scan read, so that a change to the others need not end a cached result.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::logical_expr::Expr as PlanExpr;
+use hothouse_core::{Result, ScanRecord};
+use hothouse_planner::QueryContext;
+use hothouse_storage::table::Part;
+
+use super::Snapshot;
+use crate::spec::references::referenced;
+
+struct PartitionsRead {
+    content_version: u64,
+    schema_version: u64,
+    partitions: BTreeSet<String>,
+    /// The scan's conditions on the columns of the partition key.
+    filters: Vec<PlanExpr>,
+}
+
+impl Snapshot {
+    /// `parts` are those that `filters` left in.
+    pub(crate) fn record_scan(&self, context: &QueryContext, parts: &[Arc<Part>], filters: &[PlanExpr]) {
+        let key_columns = referenced(self.spec.partition_key().iter());
+        let is_on_key =
+            |filter: &&PlanExpr| filter.column_refs().iter().all(|column| key_columns.contains(&column.name));
+        let detail = Arc::new(PartitionsRead {
+            content_version: self.state.content_version,
+            schema_version: self.spec.schema.version,
+            partitions: BTreeSet::from_iter(parts.iter().map(|part| &part.partition_id))
+                .into_iter()
+                .cloned()
+                .collect(),
+            filters: filters.iter().filter(is_on_key).cloned().collect(),
+        });
+        context.dependencies.lock().scans.push(ScanRecord { table_id: self.table.id.as_u128(), detail });
+    }
+
+    /// Whether an earlier scan would find the same rows in this snapshot: what it read is unchanged, and
+    /// it would skip all that has changed.
+    pub async fn gives_same_rows(&self, context: &QueryContext, scan: &ScanRecord) -> Result<bool> {
+        let Some(read) = scan.detail.downcast_ref::<PartitionsRead>() else { return Ok(false) };
+        let is_unchanged =
+            |id: &String| self.state.partition_versions.get(id).is_some_and(|at| *at <= read.content_version);
+        if self.spec.schema.version != read.schema_version || !read.partitions.iter().all(is_unchanged) {
+            return Ok(false);
+        }
+        let changed: Vec<_> =
+            self.state.parts.iter().filter(|part| !is_unchanged(&part.partition_id)).cloned().collect();
+        Ok(self.prune(context, &changed, &read.filters).await?.is_empty())
+    }
+}

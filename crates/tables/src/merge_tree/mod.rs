@@ -1,0 +1,92 @@
+//! MergeTree and ReplacingMergeTree: sorted Parquet parts under a commit log.
+
+mod background;
+mod freshness;
+mod insert;
+mod merge;
+mod merged_rows;
+mod part_file;
+mod policy;
+mod prewarm;
+mod read;
+mod rewrite;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use hothouse_core::{Result, bail};
+use hothouse_storage::table::{StoredTable, TableState};
+use hothouse_storage::{Disk, Storage};
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+use self::background::TableJobs;
+use crate::scheduler::Scheduler;
+use crate::spec::{SpecCache, TableSpec};
+
+pub use self::merge::{Activity, Optimize};
+
+/// A table as this server has it open.
+pub struct MergeTree {
+    pub id: Uuid,
+    pub disk: Arc<Disk>,
+    pub stored: Arc<StoredTable>,
+    scheduler: Arc<Scheduler>,
+    jobs: TableJobs,
+    /// The merge or mutation that runs now.
+    pub activity: Mutex<std::sync::Weak<Activity>>,
+    spec: SpecCache,
+    merges_are_stopped: AtomicBool,
+    /// Held by whatever replaces parts, so that only other servers can make it start over.
+    replacing: tokio::sync::Mutex<()>,
+    /// Inserts pass this to commit. An ALTER that must convert every part closes it to catch up with them.
+    insert_gate: tokio::sync::RwLock<()>,
+}
+
+/// The table at one commit.
+#[derive(Clone, Debug)]
+pub struct Snapshot {
+    pub table: Arc<MergeTree>,
+    pub spec: Arc<TableSpec>,
+    pub state: Arc<TableState>,
+}
+
+impl MergeTree {
+    pub fn new(storage: &Storage, scheduler: &Arc<Scheduler>, disk: &str, id: Uuid) -> Result<Arc<Self>> {
+        let (disk, stored) = (storage.disk(disk)?, StoredTable::new(storage.log_store(disk)?, id));
+        Ok(Arc::new(Self {
+            id,
+            disk,
+            stored,
+            scheduler: scheduler.clone(),
+            jobs: TableJobs::default(),
+            activity: Mutex::default(),
+            spec: SpecCache::default(),
+            merges_are_stopped: AtomicBool::new(false),
+            replacing: tokio::sync::Mutex::default(),
+            insert_gate: tokio::sync::RwLock::default(),
+        }))
+    }
+
+    pub async fn snapshot(self: &Arc<Self>, max_age: Duration) -> Result<Snapshot> {
+        let state = self.stored.snapshot(max_age).await?;
+        if state.schema.version == 0 {
+            bail!(CorruptedData, "Disk {} has no commits of table {}", self.disk.name(), self.id);
+        }
+        Ok(Snapshot { table: self.clone(), spec: self.spec.get(&state.schema)?, state })
+    }
+
+    /// The grace period, as far as it is known without a request.
+    pub fn grace(&self) -> Duration {
+        const UNKNOWN: Duration = Duration::from_secs(480);
+        self.spec.get(&self.stored.current().schema).map_or(UNKNOWN, |spec| spec.settings.grace())
+    }
+}
+
+impl fmt::Debug for MergeTree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "MergeTree({})", self.id)
+    }
+}

@@ -1,0 +1,329 @@
+//! Writes one part's file, and sums up its columns for the commit.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, FixedSizeBinaryArray, PrimitiveArray, downcast_primitive_array,
+};
+use arrow::compute::{
+    concat, max, max_binary_view, max_fixed_size_binary, min, min_binary_view, min_fixed_size_binary,
+};
+use arrow::datatypes::{ArrowPrimitiveType, DataType as Arrow};
+use futures::TryStreamExt;
+use hothouse_context::Batches;
+use hothouse_core::{DataType, NamedType, Result, Value, column};
+use hothouse_formats::FormatOptions;
+use hothouse_formats::arrow_types::Target;
+use hothouse_formats::parquet_files::ParquetWriter;
+use hothouse_planner::QueryContext;
+use hothouse_storage::log::FORMAT_VERSION;
+use hothouse_storage::store_error;
+use hothouse_storage::table::{ColumnSummary, Part, StoredValue, Writer};
+use object_store::buffered::BufWriter;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::file::metadata::{KeyValue, ParquetMetaData};
+use parquet::file::properties::WriterProperties;
+use tokio::io::AsyncWriteExt;
+
+use super::MergeTree;
+use crate::definition::codec_name;
+use crate::spec::TableSpec;
+
+/// A row group is the unit of the caches and of parallel reading.
+const ROW_GROUP_ROWS: usize = 1 << 17;
+const ROW_GROUP_BYTES: usize = 64 << 20;
+/// A longer string is recorded by a bound of this length.
+const LONGEST_BOUND: usize = 64;
+
+/// Writes the parts of one statement or merge.
+#[derive(Clone)]
+pub struct PartWriter {
+    pub context: QueryContext,
+    pub table: Arc<MergeTree>,
+    pub lease: Arc<Writer>,
+}
+
+/// Aborts a multipart upload that is left unfinished, since no listing would ever show it.
+struct Upload(Option<BufWriter>);
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        if let (Some(mut upload), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move { upload.abort().await });
+        }
+    }
+}
+
+/// S3 and GCS take 10,000 pieces for an object, and R2 wants them all of one size. This leaves room for a part
+/// to come out twice as large as expected.
+fn piece_bytes(expected: u64) -> usize {
+    (expected / 5000).clamp(10 << 20, 4000 << 20) as usize
+}
+
+impl PartWriter {
+    pub async fn new(context: &QueryContext, table: &Arc<MergeTree>) -> Result<Self> {
+        table.request_collection();
+        let lease = Arc::new(table.stored.writer(table.grace()).await?);
+        Ok(Self { context: context.clone(), table: table.clone(), lease })
+    }
+
+    /// Stores sorted rows of the columns of `spec`, as a part with the partition, blocks and level of `like`.
+    /// Its bytes are the size to expect. Without rows there is no part.
+    pub async fn write(
+        &self,
+        spec: &TableSpec,
+        like: Part,
+        mut batches: Batches,
+    ) -> Result<Option<Arc<Part>>> {
+        let mut encoder =
+            ParquetWriter::new(&spec.header, Target::Part, properties(spec), &FormatOptions::default())?;
+        let file = self.lease.new_file();
+        let store = self.table.disk.store(&self.context.events);
+        let path = self.table.stored.part_path(&file);
+        let mut cached = self.table.disk.write_through(&path, &self.context.settings, &self.context.events);
+        let mut guard = Upload(None);
+        let upload = guard
+            .0
+            .insert(BufWriter::with_capacity(store, path, piece_bytes(like.bytes)).with_max_concurrency(2));
+        let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
+        let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
+        while let Some(batch) = batches.try_next().await? {
+            self.context.check_cancelled()?;
+            rows += batch.num_rows() as u64;
+            bounds.iter_mut().zip(batch.columns()).try_for_each(|(bounds, array)| bounds.add(array))?;
+            encoder.write(&batch, &mut encoded)?;
+            bytes += encoded.len() as u64;
+            cached.push(&encoded).await;
+            upload.put(std::mem::take(&mut encoded).into()).await.map_err(store_error)?;
+            tokio::task::yield_now().await;
+        }
+        if rows == 0 {
+            return Ok(None);
+        }
+        let footer = encoder.finish(&mut encoded)?;
+        bytes += encoded.len() as u64;
+        cached.push(&encoded).await;
+        cached.finish().await;
+        upload.put(encoded.into()).await.map_err(store_error)?;
+        if let Some(mut upload) = guard.0.take() {
+            upload.shutdown().await?;
+        }
+        for (position, bounds) in bounds.iter_mut().enumerate() {
+            bounds.take_strings_from(&footer, position, &spec.header[position].data_type);
+        }
+        let columns = spec.schema.columns.iter().zip(spec.header.iter()).zip(bounds).enumerate();
+        let columns = columns.map(|(position, ((stored, column), bounds))| ColumnSummary {
+            id: stored.id,
+            ..bounds.summary(column, compressed_bytes(&footer, position))
+        });
+        let written_at = self.context.engine.clock.since_epoch().as_secs();
+        Ok(Some(Arc::new(Part { file, rows, bytes, written_at, columns: columns.collect(), ..like })))
+    }
+}
+
+fn properties(spec: &TableSpec) -> WriterProperties {
+    let page_rows = (spec.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS);
+    let structure = spec
+        .header
+        .iter()
+        .zip(&spec.schema.columns)
+        .map(|(column, stored)| format!("{} {}", stored.id, column.data_type));
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::LZ4_RAW)
+        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
+        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES))
+        .set_data_page_row_count_limit(page_rows)
+        .set_write_batch_size(page_rows.min(1024))
+        .set_key_value_metadata(Some(vec![
+            KeyValue::new("hothouse.format_version".into(), FORMAT_VERSION.to_string()),
+            KeyValue::new("hothouse.columns".into(), structure.collect::<Vec<_>>().join("\n")),
+        ]));
+    for column in &spec.create.columns {
+        let path = || column.name.as_str().into();
+        // Wide numbers and times rarely repeat enough for a dictionary, and are often near their neighbours.
+        let is_wide = |data_type: &DataType| {
+            matches!(data_type.to_arrow(), Arrow::UInt32 | Arrow::UInt64 | Arrow::Int32 | Arrow::Int64)
+        };
+        if column
+            .data_type
+            .as_ref()
+            .is_some_and(|data_type| is_wide(data_type) && !data_type.is_low_cardinality())
+        {
+            properties = properties
+                .set_column_dictionary_enabled(path(), false)
+                .set_column_encoding(path(), Encoding::DELTA_BINARY_PACKED);
+        }
+        if let Some(compression) = column.codecs.iter().find_map(compression) {
+            properties = properties.set_column_compression(path(), compression);
+        }
+    }
+    properties.build()
+}
+
+fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {
+    let level = codec.as_function().and_then(|call| call.arguments.first()?.as_literal()?.as_i64());
+    match codec_name(codec).to_ascii_uppercase().as_str() {
+        "NONE" => Some(Compression::UNCOMPRESSED),
+        "ZSTD" => ZstdLevel::try_new(level.unwrap_or(1).clamp(1, 22) as i32).ok().map(Compression::ZSTD),
+        _ => None,
+    }
+}
+
+/// Of a top-level column.
+fn leaves(footer: &ParquetMetaData, position: usize) -> impl Iterator<Item = usize> {
+    let schema = footer.file_metadata().schema_descr();
+    (0..schema.num_columns()).filter(move |leaf| schema.get_column_root_idx(*leaf) == position)
+}
+
+fn compressed_bytes(footer: &ParquetMetaData, position: usize) -> u64 {
+    leaves(footer, position)
+        .flat_map(|leaf| {
+            footer.row_groups().iter().map(move |group| group.column(leaf).compressed_size() as u64)
+        })
+        .sum()
+}
+
+#[derive(Default)]
+struct Bounds {
+    /// The least value so far and the greatest, for a type that has them.
+    extremes: Option<ArrayRef>,
+    nulls: u64,
+    uncompressed_bytes: u64,
+}
+
+impl Bounds {
+    fn add(&mut self, array: &ArrayRef) -> Result<()> {
+        self.nulls += array.null_count() as u64;
+        self.uncompressed_bytes += hothouse_core::sharing::array_bytes(array) as u64;
+        let own = Some(array)
+            .filter(|array| *array.data_type() != Arrow::BinaryView)
+            .and_then(|array| extremes(array));
+        self.extremes = match (self.extremes.take(), own) {
+            (Some(earlier), Some(later)) => extremes(&concat(&[&earlier, &later])?),
+            (_, first) => first,
+        };
+        Ok(())
+    }
+
+    /// Strings are slow to compare, and the Parquet writer has done that already.
+    fn take_strings_from(&mut self, footer: &ParquetMetaData, position: usize, data_type: &DataType) {
+        let Some(leaf) = leaves(footer, position).next().filter(|_| *data_type.base() == DataType::String)
+        else {
+            return;
+        };
+        let statistics: Option<Vec<_>> =
+            footer.row_groups().iter().map(|group| group.column(leaf).statistics()).collect();
+        let ends =
+            statistics.into_iter().flatten().flat_map(|own| [own.min_bytes_opt(), own.max_bytes_opt()]);
+        self.extremes = extremes(&BinaryViewArray::from_iter(ends));
+    }
+
+    fn summary(self, column: &NamedType, bytes: u64) -> ColumnSummary {
+        let at = |row| {
+            self.extremes
+                .as_ref()
+                .map_or(Value::Null, |extremes| column::value_at(&column.data_type, extremes, row))
+        };
+        let (min, max) = match (at(0), at(1), column.data_type.base()) {
+            // NaN is outside every range, and Arrow's order puts it at either end.
+            (Value::Float(least), Value::Float(greatest), _) if least.is_nan() || greatest.is_nan() => {
+                (Value::Null, Value::Null)
+            }
+            (Value::String(least), Value::String(greatest), DataType::String) => (
+                least[..least.len().min(LONGEST_BOUND)].into(),
+                short_upper_bound(greatest).map_or(Value::Null, Value::String),
+            ),
+            (_, _, DataType::FixedString(length)) if *length > LONGEST_BOUND => (Value::Null, Value::Null),
+            (least, greatest, _) => (least, greatest),
+        };
+        let [min, max] = [min, max].map(|bound| (!bound.is_null()).then_some(StoredValue(bound)));
+        ColumnSummary {
+            bytes,
+            uncompressed_bytes: self.uncompressed_bytes,
+            nulls: self.nulls,
+            min,
+            max,
+            ..ColumnSummary::default()
+        }
+    }
+}
+
+fn short_upper_bound(mut greatest: Vec<u8>) -> Option<Vec<u8>> {
+    if greatest.len() > LONGEST_BOUND {
+        let last = greatest[..LONGEST_BOUND].iter().rposition(|byte| *byte < u8::MAX)?;
+        greatest.truncate(last + 1);
+        greatest[last] += 1;
+    }
+    Some(greatest)
+}
+
+fn extremes(array: &dyn Array) -> Option<ArrayRef> {
+    fn of_numbers<T: ArrowPrimitiveType>(array: &PrimitiveArray<T>) -> Option<ArrayRef> {
+        Some(Arc::new(
+            PrimitiveArray::<T>::from_iter([min(array), max(array)])
+                .with_data_type(array.data_type().clone()),
+        ))
+    }
+    downcast_primitive_array!(
+        array => of_numbers(array),
+        Arrow::BinaryView => {
+            let strings = array.as_binary_view();
+            Some(Arc::new(BinaryViewArray::from(vec![min_binary_view(strings), max_binary_view(strings)])))
+        }
+        Arrow::FixedSizeBinary(size) => {
+            let strings = array.as_fixed_size_binary();
+            let both = [min_fixed_size_binary(strings), max_fixed_size_binary(strings)];
+            Some(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(both.into_iter(), *size).ok()?))
+        }
+        _ => None
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bounds_of(type_name: &str, batches: &[&[Value]]) -> [Option<Value>; 2] {
+        let column = NamedType::new("c", type_name.parse().unwrap());
+        let (header, mut bounds) = (hothouse_core::Header::from(vec![column.clone()]), Bounds::default());
+        let mut file =
+            ParquetWriter::new(&header, Target::Part, Default::default(), &Default::default()).unwrap();
+        for values in batches {
+            let array = column::from_values(&column.data_type, values).unwrap();
+            bounds.add(&array).unwrap();
+            file.write(&header.batch(vec![array], values.len()).unwrap(), &mut Vec::new()).unwrap();
+        }
+        bounds.take_strings_from(&file.finish(&mut Vec::new()).unwrap(), 0, &column.data_type);
+        let summary = bounds.summary(&column, 0);
+        [summary.min, summary.max].map(|bound| bound.map(|bound| bound.0))
+    }
+
+    #[test]
+    fn the_largest_parts_fit_the_pieces_of_an_upload() {
+        for bytes in [0, 150 << 30, 5 << 40] {
+            assert!(piece_bytes(bytes) >= 5 << 20 && piece_bytes(bytes) as u64 * 10_000 >= bytes);
+        }
+    }
+
+    #[test]
+    fn bounds_span_batches_and_skip_nulls() {
+        let bounds =
+            bounds_of("Nullable(Int8)", &[&[Value::Null], &[Value::Int(3)], &[Value::Int(-1), Value::Null]]);
+        assert_eq!(bounds, [Some(Value::Int(-1)), Some(Value::Int(3))]);
+    }
+
+    #[test]
+    fn a_nan_leaves_no_bounds() {
+        assert_eq!(bounds_of("Float64", &[&[Value::Float(f64::NAN)], &[Value::Float(1.0)]]), [None, None]);
+    }
+
+    #[test]
+    fn a_long_string_is_bounded_by_short_ones() {
+        let [least, greatest] = bounds_of("String", &[&["a".repeat(100).into()]]);
+        assert_eq!(
+            (least, greatest),
+            (Some("a".repeat(64).into()), Some(format!("{}b", "a".repeat(63)).into()))
+        );
+        assert_eq!(bounds_of("String", &[&[Value::String(vec![0xff; 100])]])[1], None);
+    }
+}

@@ -1,0 +1,263 @@
+//! Reading a snapshot: which parts a query can skip, and how the others go to the scan.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray};
+use async_trait::async_trait;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::logical_expr::{Expr as PlanExpr, ident};
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::{Batches, stream_source};
+use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableVersion, Value, column, err};
+use hothouse_execution::expr::RowExpression;
+use hothouse_functions::TypedExpr;
+use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
+use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, SharedParts};
+use hothouse_storage::Reader;
+use hothouse_storage::table::{Part, StoredColumn, StoredValue};
+use itertools::Itertools;
+
+use super::{Snapshot, merged_rows};
+use crate::spec::TableEngine;
+use crate::spec::keys::{Key, Keys, key_context};
+use crate::spec::references::referenced;
+
+#[async_trait]
+impl Table for Snapshot {
+    fn columns(&self) -> &[TableColumn] {
+        self.spec.readable.as_slice()
+    }
+
+    fn version(&self) -> TableVersion {
+        TableVersion { id: self.table.id.as_u128(), content: Some(self.state.content_version) }
+    }
+
+    fn supports_final(&self) -> bool {
+        matches!(self.spec.engine, TableEngine::Replacing { .. })
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        let span = |stored: &StoredColumn| {
+            let summaries =
+                self.state.parts.iter().flat_map(|part| &part.columns).filter(|own| own.id == stored.id);
+            let bounds = summaries.flat_map(|own| own.min.iter().chain(&own.max));
+            let (least, greatest) = bounds.filter_map(|bound| bound.0.as_i128()).minmax().into_option()?;
+            Some((stored.name.clone(), (greatest - least + 1) as f64))
+        };
+        let rows = self.state.parts.iter().map(|part| part.rows).sum();
+        Some(Statistics { rows, spans: self.spec.schema.columns.iter().filter_map(span).collect() })
+    }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        match self.parquet_scan(context, request.clone()).await? {
+            Some(scan) => scan.plan(context).await,
+            None => self.scan_final(context, request).await,
+        }
+    }
+
+    async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
+        if request.is_final {
+            return Ok(None);
+        }
+        let parts = self.prune(context, &self.state.parts, &request.filters).await?;
+        self.record_scan(context, &parts, &request.filters);
+        context.events.add(Event::SelectedParts, parts.len() as u64);
+        let reader = self.table.disk.reader(&context.settings, &context.events);
+        let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
+        let (disk, rows) = (&self.table.disk, parts.iter().map(|part| part.rows).sum());
+        let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
+        Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, ..scan }))
+    }
+}
+
+impl Snapshot {
+    fn wanted(&self, request: &ScanRequest) -> Vec<NamedType> {
+        request.columns.iter().map(|position| self.spec.readable[*position].named_type()).collect()
+    }
+
+    /// `header` has stored and virtual columns.
+    pub(super) fn parts_scan(
+        &self,
+        reader: &Reader,
+        parts: &[Arc<Part>],
+        header: &Header,
+        filters: Vec<PlanExpr>,
+    ) -> Result<Scan> {
+        let stored = |column: &NamedType| {
+            self.spec.header.position(&column.name).map(|position| &self.spec.schema.columns[position])
+        };
+        let stored: Vec<_> = header.iter().map(stored).collect();
+        let file = |part: &Arc<Part>| {
+            let columns = header.iter().zip(&stored).map(|(column, stored)| source(part, column, *stored));
+            let object = reader.immutable(self.table.stored.part_path(&part.file), part.bytes);
+            Ok(ScanFile { object, columns: columns.collect::<Result<_>>()?, slices: None })
+        };
+        let files = parts.iter().map(file).collect::<Result<_>>()?;
+        Ok(Scan {
+            schema: header.arrow_schema(),
+            columns: header.to_vec(),
+            files,
+            filters,
+            limit: None,
+            shared: None,
+        })
+    }
+
+    /// In order and around the caches, for a part that is about to be replaced. Rows that fail
+    /// `filters` may be left out.
+    pub(super) async fn read_uncached(
+        &self,
+        context: &QueryContext,
+        part: &Arc<Part>,
+        header: &Header,
+        filters: Vec<PlanExpr>,
+    ) -> Result<Batches> {
+        // No setting of the user's may change what is then taken to be the part's rows.
+        let mut settings = Settings::default();
+        settings.use_columns_cache = false;
+        let context = context.with_settings(settings);
+        let reader = self.table.disk.uncached_reader(&context.events);
+        self.parts_scan(&reader, std::slice::from_ref(part), header, filters)?.stream(&context).await
+    }
+
+    /// All rows and stored columns. A file with another number of rows than its commit says is an error.
+    pub(super) async fn read_whole(&self, context: &QueryContext, part: &Arc<Part>) -> Result<Batches> {
+        let rows = self.read_uncached(context, part, &self.spec.header, Vec::new()).await?;
+        let counted = stream::try_unfold((rows, 0, part.clone()), |(mut rows, count, part)| async move {
+            match rows.try_next().await? {
+                Some(batch) => Ok(Some((batch.clone(), (rows, count + batch.num_rows() as u64, part)))),
+                None if count == part.rows => Ok(None),
+                None => {
+                    Err(err!(CorruptedData, "Part {} has {count} rows instead of {}", part.name(), part.rows))
+                }
+            }
+        });
+        Ok(counted.boxed())
+    }
+
+    /// Those of `parts` that may hold a row that meets all `filters`.
+    pub(super) async fn prune(
+        &self,
+        context: &QueryContext,
+        parts: &[Arc<Part>],
+        filters: &[PlanExpr],
+    ) -> Result<Vec<Arc<Part>>> {
+        if filters.is_empty() || parts.is_empty() {
+            return Ok(parts.to_vec());
+        }
+        let bounds = |position: usize| bounds(&self.spec.schema.columns[position], parts).ok();
+        let mut keep: Vec<bool> =
+            Pruner::new(&self.spec.header, filters).keep(parts.len(), &bounds).iter().collect();
+        if !self.spec.partition_key().is_empty() {
+            let key = &Keys::of(context, &self.spec).await?.partition;
+            // A condition that cannot be evaluated here is left to the rows.
+            for verdicts in filters.iter().filter_map(|filter| judge_partitions(key, parts, filter)) {
+                keep.iter_mut().zip(&verdicts).for_each(|(keep, verdict)| *keep &= verdict == Some(true));
+            }
+        }
+        Ok(parts.iter().zip(keep).filter(|(_, keep)| *keep).map(|(part, _)| part.clone()).collect())
+    }
+
+    async fn scan_final(
+        &self,
+        context: &QueryContext,
+        request: ScanRequest,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (spec, mut columns) = (&self.spec, self.wanted(&request));
+        let engine_arguments = spec.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
+        let needed = referenced(spec.sorting_key().iter().chain(engine_arguments));
+        // Without any column, there would be no rows to pick from.
+        let is_needed = |column: &NamedType| {
+            needed.contains(&column.name) || (needed.is_empty() && *column == spec.header[0])
+        };
+        let extra: Vec<_> = spec
+            .header
+            .iter()
+            .filter(|column| is_needed(column) && !columns.contains(column))
+            .cloned()
+            .collect();
+        columns.extend(extra);
+        let header = Header::from(columns);
+        // Skipping a row by any other column could let the row that it replaced show through.
+        let is_key = |name: &str| spec.sorting_key().iter().any(|item| item.as_name() == Some(name));
+        let on_key = |filter: &PlanExpr| {
+            !filter.is_volatile() && filter.column_refs().iter().all(|column| is_key(&column.name))
+        };
+        let filters: Vec<_> = request.filters.iter().filter(|filter| on_key(filter)).cloned().collect();
+        let mut parts = self.prune(context, &self.state.parts, &filters).await?;
+        self.record_scan(context, &parts, &filters);
+        parts.sort_by_key(|part| part.max_block);
+        context.events.add(Event::SelectedParts, parts.len() as u64);
+
+        let key = Arc::new(Key::bind(&key_context(context, spec)?, &header, spec.sorting_key()).await?);
+        let reader = self.table.disk.reader(&context.settings, &context.events);
+        let scans = parts.chunks(1).map(|part| self.parts_scan(&reader, part, &header, filters.clone()));
+        let scans = scans.collect::<Result<Vec<_>>>()?;
+        let shown =
+            ScanRequest { columns: (0..request.columns.len()).collect(), filters: Vec::new(), ..request };
+        let (reading, engine) = (context.clone(), spec.engine.clone());
+        stream_source(context, shown.schema.clone(), 1, move |_| {
+            let open = |scan: &Scan| {
+                let (scan, context) = (scan.clone(), reading.clone());
+                stream::once(async move { scan.stream(&context).await }).try_flatten().boxed()
+            };
+            let (rows, shown) =
+                (merged_rows::merge(scans.iter().map(open).collect(), key.clone()), shown.clone());
+            merged_rows::replace(rows, &header, &engine, key.clone(), true)
+                .map(move |batch| shown.project(&batch?))
+                .boxed()
+        })
+    }
+}
+
+fn source(part: &Part, column: &NamedType, stored: Option<&StoredColumn>) -> Result<ColumnSource> {
+    let constant = match stored.map(|stored| (part.position(stored.id), &stored.fill)) {
+        Some((Some(position), _)) => return Ok(ColumnSource::Position(position)),
+        Some((None, Some(fill))) => fill.0.clone(),
+        Some((None, None)) => {
+            return Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name));
+        }
+        None if column.name == "_part" => part.name().into(),
+        None => part.partition_id.as_str().into(),
+    };
+    column::from_values(&column.data_type, &[constant]).map(ColumnSource::Constant)
+}
+
+fn bounds(column: &StoredColumn, parts: &[Arc<Part>]) -> Result<Bounds> {
+    let (mut least, mut greatest, mut nulls) = (Vec::new(), Vec::new(), Vec::new());
+    for part in parts {
+        let summary = part.position(column.id).map(|position| &part.columns[position]);
+        let value = |bound: Option<&StoredValue>| bound.map_or(Value::Null, |bound| bound.0.clone());
+        least.push(value(summary.and_then(|summary| summary.min.as_ref())));
+        greatest.push(value(summary.and_then(|summary| summary.max.as_ref())));
+        nulls.push(summary.map(|summary| (summary.nulls, part.rows)));
+    }
+    let data_type = column.data_type.nullable();
+    let (min, max) = (column::from_values(&data_type, &least)?, column::from_values(&data_type, &greatest)?);
+    let may_have_nulls = nulls.iter().map(|counts| counts.is_none_or(|(nulls, _)| nulls > 0)).collect();
+    let may_have_values =
+        nulls.iter().map(|counts| counts.is_none_or(|(nulls, rows)| nulls < rows)).collect();
+    Ok(Bounds { min, max, may_have_nulls, may_have_values })
+}
+
+/// The value of a condition in each part, if it is on the partition key's expressions alone.
+fn judge_partitions(key: &Key, parts: &[Arc<Part>], filter: &PlanExpr) -> Option<BooleanArray> {
+    let name = |index: usize| format!("\0partition {index}");
+    let on_values =
+        filter.clone().transform_down(|expr| match key.exprs.iter().position(|item| item.expr == expr) {
+            Some(index) => Ok(Transformed::yes(ident(name(index)))),
+            None => Ok(Transformed::no(expr)),
+        });
+    let on_values = on_values.ok().filter(|on_values| on_values.transformed && !filter.is_volatile())?.data;
+    let header: Header = key
+        .types()
+        .enumerate()
+        .map(|(index, data_type)| NamedType::new(name(index), data_type.clone()))
+        .collect();
+    let condition =
+        RowExpression::new(&header, TypedExpr { expr: on_values, data_type: DataType::Bool }).ok()?;
+    let rows: Vec<Vec<_>> =
+        parts.iter().map(|part| part.partition.iter().map(|value| value.0.clone()).collect()).collect();
+    condition.evaluate(&column::batch_from_rows(&header, &rows).ok()?).ok()?.as_boolean_opt().cloned()
+}

@@ -1,0 +1,142 @@
+//! DELETE and UPDATE, as a function from a table's rows to what is left of them.
+
+use std::collections::BTreeSet;
+
+use arrow::array::RecordBatch;
+use arrow::compute::filter_record_batch;
+use hothouse_core::{Header, Result, TableName, bail};
+use hothouse_execution::expr::RowExpression;
+use hothouse_planner::{QueryContext, bind_expression};
+use hothouse_sql::{AlterAction, DefaultKind, Expr, Partition};
+
+use crate::shaper::{Condition, overwrite};
+use crate::spec::references::{referenced, unqualify};
+use crate::spec::{TableSpec, dependency_order};
+
+pub struct Mutation {
+    pub partition: Option<Partition>,
+    /// The stored columns that `matches` reads, and their positions.
+    pub filter_header: Header,
+    filter_columns: Vec<usize>,
+    pub matches: Condition,
+    /// Conditions that all matching rows meet, for skipping parts.
+    pub pruning: Vec<datafusion::logical_expr::Expr>,
+    header: Header,
+    /// `None` deletes. The values of one stage all see the rows as the stage before left them.
+    stages: Option<Vec<Vec<(usize, RowExpression)>>>,
+}
+
+impl Mutation {
+    /// `None` for an action of another kind.
+    pub async fn bind(
+        context: &QueryContext,
+        name: &TableName,
+        spec: &TableSpec,
+        action: &AlterAction,
+    ) -> Result<Option<Self>> {
+        let over_stored = |expr: &Expr| {
+            let mut expr = expr.clone();
+            unqualify(&mut expr, name, |name| spec.column(name).is_some());
+            spec.expand(&expr)
+        };
+        let (partition, filter, stages) = match action {
+            AlterAction::Delete { partition, filter } => (partition, filter, None),
+            AlterAction::Update { assignments, partition, filter } => {
+                let assignments =
+                    assignments.iter().map(|(name, value)| Ok((name.clone(), over_stored(value)?)));
+                (
+                    partition,
+                    filter,
+                    Some(bind_update(context, spec, assignments.collect::<Result<_>>()?).await?),
+                )
+            }
+            _ => return Ok(None),
+        };
+        let filter = over_stored(filter)?;
+        let names = referenced([&filter]);
+        let filter_columns: Vec<_> =
+            (0..spec.header.len()).filter(|index| names.contains(&spec.header[*index].name)).collect();
+        let filter_header: Header = filter_columns.iter().map(|index| spec.header[*index].clone()).collect();
+        let matches = Condition::bind(context, &filter_header, &filter).await?;
+        let (partition, pruning, header) = (partition.clone(), matches.conjuncts(), spec.header.clone());
+        Ok(Some(Self { partition, filter_header, filter_columns, matches, pruning, header, stages }))
+    }
+
+    pub fn deletes(&self) -> bool {
+        self.stages.is_none()
+    }
+
+    pub fn apply(&self, mut batch: RecordBatch) -> Result<RecordBatch> {
+        let chosen = self.matches.test(&batch.project(&self.filter_columns)?)?;
+        let Some(stages) = &self.stages else { return Ok(filter_record_batch(&batch, &(!&chosen).into())?) };
+        for stage in stages {
+            let mut columns = batch.columns().to_vec();
+            for (position, value) in stage {
+                columns[*position] = overwrite(&batch, *position, &chosen, value)?;
+            }
+            batch = self.header.batch(columns, batch.num_rows())?;
+        }
+        Ok(batch)
+    }
+}
+
+/// The assignments, and then each MATERIALIZED column that they affect.
+async fn bind_update(
+    context: &QueryContext,
+    spec: &TableSpec,
+    assignments: Vec<(String, Expr)>,
+) -> Result<Vec<Vec<(usize, RowExpression)>>> {
+    let mut changed = BTreeSet::new();
+    for (name, _) in &assignments {
+        match spec.column(name).map(|column| column.default_kind()) {
+            Some(Some(DefaultKind::Materialized)) => {
+                bail!(CannotUpdateColumn, "Cannot UPDATE the MATERIALIZED column {name}")
+            }
+            None | Some(Some(DefaultKind::Alias)) => {
+                bail!(NoSuchColumnInTable, "There is no column {name} in the table")
+            }
+            _ if !changed.insert(name.clone()) => {
+                bail!(MultipleExpressionsForAlias, "Column {name} is assigned more than once")
+            }
+            _ => {}
+        }
+    }
+    let mut stages = vec![assignments];
+    for column in
+        dependency_order(&spec.create.columns)?.into_iter().map(|position| &spec.create.columns[position])
+    {
+        let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
+        let expr = spec.expand(expr)?;
+        if !referenced([&expr]).is_disjoint(&changed) {
+            changed.insert(column.name.clone());
+            stages.push(vec![(column.name.clone(), expr)]);
+        }
+    }
+    if let Some(name) = spec.key_columns().intersection(&changed).next() {
+        bail!(CannotUpdateColumn, "Cannot UPDATE the key column {name}");
+    }
+    let mut bound = Vec::new();
+    for stage in stages {
+        let mut values = Vec::new();
+        for (name, value) in stage {
+            let Some(position) = spec.header.position(&name) else { continue };
+            let data_type = &spec.header[position].data_type;
+            values.push((position, bind_expression(context, &spec.header, &value, Some(data_type)).await?));
+        }
+        bound.push(values);
+    }
+    Ok(bound)
+}
+
+pub async fn bind_mutations(
+    context: &QueryContext,
+    name: &TableName,
+    spec: &TableSpec,
+    actions: &[AlterAction],
+) -> Result<Vec<Mutation>> {
+    let mut mutations = Vec::new();
+    for action in actions {
+        mutations.extend(Mutation::bind(context, name, spec, action).await?);
+    }
+    Ok(mutations)
+}

@@ -1,0 +1,98 @@
+//! Runs background jobs. Each starts when there is work and ends when there is none, so an idle server makes
+//! no request.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use hothouse_context::Engine;
+use hothouse_core::Result;
+use hothouse_planner::{Catalog, QueryContext};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+/// How often a waiting job looks at the clock and at its settings. That takes no request.
+const TICK: Duration = Duration::from_millis(500);
+
+/// After this many failures in a row, a job waits for the next write.
+const MOST_FAILURES: u32 = 5;
+
+/// What the background jobs of one server share.
+pub struct Scheduler {
+    engine: Arc<Engine>,
+    catalog: Weak<dyn Catalog>,
+    pub(crate) merge_slots: Semaphore,
+    closed: CancellationToken,
+}
+
+impl Scheduler {
+    pub fn new(engine: Arc<Engine>, catalog: Weak<dyn Catalog>) -> Arc<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let merge_slots = Semaphore::new(cores.div_ceil(4));
+        Arc::new(Self { engine, catalog, merge_slots, closed: CancellationToken::new() })
+    }
+
+    /// Ends all jobs. What they leave half done is never committed.
+    pub fn close(&self) {
+        self.closed.cancel();
+    }
+
+    fn context(&self) -> Option<QueryContext> {
+        Some(QueryContext::new(self.engine.clone(), self.catalog.upgrade()?))
+    }
+}
+
+/// Work that at most one task does at a time.
+#[derive(Debug, Default)]
+pub struct Job {
+    state: Mutex<JobState>,
+}
+
+#[derive(Debug, Default)]
+struct JobState {
+    is_running: bool,
+    is_wanted: bool,
+}
+
+impl Job {
+    /// Has `step` run after `delay`, and again while it says that there is more or the job is asked for anew.
+    /// It holds neither the catalog nor a table while it waits.
+    pub fn request<F: Future<Output = Result<bool>> + Send>(
+        self: &Arc<Self>,
+        scheduler: &Arc<Scheduler>,
+        delay: impl Fn() -> Duration + Send + 'static,
+        step: impl Fn(QueryContext) -> F + Send + 'static,
+    ) {
+        let mut state = self.state.lock();
+        state.is_wanted = true;
+        if std::mem::replace(&mut state.is_running, true) {
+            return;
+        }
+        let (job, closed, scheduler) = (self.clone(), scheduler.closed.clone(), Arc::downgrade(scheduler));
+        tokio::spawn(closed.run_until_cancelled_owned(async move {
+            let mut failures = 0;
+            while job.goes_on() {
+                let mut waited = Duration::ZERO;
+                while waited < delay() * (1 << failures) && scheduler.strong_count() > 0 {
+                    tokio::time::sleep(TICK).await;
+                    waited += TICK;
+                }
+                let Some(context) = scheduler.upgrade().and_then(|scheduler| scheduler.context()) else {
+                    return;
+                };
+                job.state.lock().is_wanted = false;
+                let outcome = step(context)
+                    .await
+                    .inspect_err(|error| tracing::warn!("Background work on a table failed: {error}"));
+                failures = if outcome.is_ok() { 0 } else { (failures + 1).min(MOST_FAILURES) };
+                job.state.lock().is_wanted |= outcome.unwrap_or(failures < MOST_FAILURES);
+            }
+        }));
+    }
+
+    fn goes_on(&self) -> bool {
+        let mut state = self.state.lock();
+        state.is_running = state.is_wanted;
+        state.is_wanted
+    }
+}

@@ -1,0 +1,186 @@
+//! A table's sorting and partition keys, bound to its stored columns.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt8Array};
+use arrow::datatypes::DataType as Arrow;
+use arrow::row::{RowConverter, Rows, SortField};
+use datafusion::logical_expr::Expr as PlanExpr;
+use hothouse_core::{DataType, Header, Result, Settings, Value, bail, column, err};
+use hothouse_execution::expr::RowExpression;
+use hothouse_planner::{QueryContext, bind_expression};
+use hothouse_sql::{Expr, ExprKind, Partition};
+use hothouse_storage::table::{StoredValue, partition_id};
+
+use crate::spec::{TableEngine, TableSpec};
+
+#[derive(Debug)]
+pub struct Keys {
+    pub sorting: Arc<Key>,
+    pub partition: Key,
+}
+
+#[derive(Debug)]
+pub struct Key {
+    pub exprs: Vec<RowExpression>,
+    converter: RowConverter,
+}
+
+/// No user's settings play a part, so that a row gets the same place whoever writes it.
+pub fn key_context(context: &QueryContext, spec: &TableSpec) -> Result<QueryContext> {
+    let mut settings = Settings::default();
+    settings.session_timezone = Some(spec.schema.time_zone.parse()?);
+    Ok(QueryContext::new(context.engine.clone(), context.catalog.clone()).with_settings(settings))
+}
+
+impl Keys {
+    pub async fn of(context: &QueryContext, spec: &TableSpec) -> Result<Arc<Self>> {
+        let bind = || async {
+            let context = key_context(context, spec)?;
+            let keys = Self {
+                sorting: Arc::new(Key::bind(&context, &spec.header, spec.sorting_key()).await?),
+                partition: Key::bind(&context, &spec.header, spec.partition_key()).await?,
+            };
+            if let Some(function) = context.dependencies.lock().nondeterministic_functions.keys().next() {
+                bail!(BadArguments, "A key must be deterministic, but {function} is not");
+            }
+            Ok(Arc::new(keys))
+        };
+        spec.keys.get_or_try_init(bind).await.cloned()
+    }
+
+    /// The rules for a new schema.
+    pub fn check(&self, spec: &TableSpec) -> Result<()> {
+        let written = spec.sorting_key().iter().chain(spec.partition_key());
+        for (text, bound) in written.zip(self.sorting.exprs.iter().chain(&self.partition.exprs)) {
+            if matches!(bound.expr, PlanExpr::Literal(..)) {
+                bail!(IllegalColumn, "A key cannot contain constants, but {text} is one");
+            } else if bound.data_type.is_nullable() && spec.settings.allow_nullable_key == 0 {
+                bail!(
+                    IllegalColumn,
+                    "The key expression {text} is Nullable, but the table setting allow_nullable_key is off"
+                );
+            }
+        }
+        if self.partition.types().any(|data_type| data_type.base().is_float())
+            && spec.settings.allow_floating_point_partition_key == 0
+        {
+            bail!(
+                BadArguments,
+                "A partition key cannot be a float unless allow_floating_point_partition_key is on"
+            );
+        } else if !spec.sorting_key().starts_with(spec.primary_key()) {
+            bail!(BadArguments, "The primary key must be a prefix of the sorting key");
+        }
+        let TableEngine::Replacing { version, is_deleted } = &spec.engine else { return Ok(()) };
+        let type_of = |name: &String| match spec.header.position(name) {
+            Some(position) => Ok(&spec.header[position].data_type),
+            None => Err(err!(
+                NoSuchColumnInTable,
+                "ReplacingMergeTree names the column {name}, which the table does not store"
+            )),
+        };
+        if version
+            .as_ref()
+            .map(type_of)
+            .transpose()?
+            .is_some_and(|version| !version.is_integer() && !version.is_temporal())
+        {
+            bail!(
+                BadTypeOfField,
+                "The version column of a ReplacingMergeTree must be an integer, a date or a time"
+            );
+        } else if is_deleted
+            .as_ref()
+            .map(type_of)
+            .transpose()?
+            .is_some_and(|flag| !matches!(flag, DataType::UInt8 | DataType::Bool))
+        {
+            bail!(BadTypeOfField, "The is_deleted column of a ReplacingMergeTree must be a UInt8");
+        }
+        Ok(())
+    }
+
+    /// The id of the partition that SQL names, or `None` for all.
+    pub async fn partition_id(
+        &self,
+        context: &QueryContext,
+        partition: &Partition,
+    ) -> Result<Option<String>> {
+        let value = match partition {
+            Partition::All => return Ok(None),
+            Partition::Id(id) => return Ok(Some(id.clone())),
+            Partition::Value(value) => value,
+        };
+        let fields: Vec<Expr> = match (&value.kind, value.arguments_of("tuple")) {
+            (ExprKind::Literal(Value::Tuple(items)), _) => items.iter().cloned().map(Expr::literal).collect(),
+            (_, Some(items)) => items.to_vec(),
+            _ => vec![value.clone()],
+        };
+        let (given, wanted) = (fields.len(), self.partition.exprs.len());
+        if given != wanted {
+            bail!(
+                InvalidPartitionValue,
+                "The partition {value} has {given} fields, but the key has {wanted}"
+            );
+        }
+        let (no_columns, mut values) = (Header::default(), Vec::new());
+        for (field, data_type) in fields.iter().zip(self.partition.types()) {
+            // A number that wrapped around would name another partition.
+            let exact = Expr::call("accurateCast", vec![field.clone(), Expr::literal(data_type.to_string())]);
+            let bound = bind_expression(context, &no_columns, &exact, Some(data_type)).await?;
+            values.push(bound.evaluate(&no_columns.batch(Vec::new(), 1)?)?);
+        }
+        Ok(Some(self.partition_at(&values, 0).0))
+    }
+
+    /// The id and the values of the partition of a row, given the partition key's columns.
+    pub fn partition_at(&self, columns: &[ArrayRef], row: usize) -> (String, Vec<StoredValue>) {
+        let types = || self.partition.types();
+        let values: Vec<_> =
+            types().zip(columns).map(|(data_type, array)| column::value_at(data_type, array, row)).collect();
+        (
+            partition_id(&types().zip(&values).collect::<Vec<_>>()),
+            values.into_iter().map(StoredValue).collect(),
+        )
+    }
+}
+
+impl Key {
+    pub async fn bind(context: &QueryContext, header: &Header, items: &[Expr]) -> Result<Self> {
+        let mut exprs = Vec::new();
+        for item in items {
+            let mut has_subquery = false;
+            item.for_each_expr(|expr| has_subquery |= matches!(expr.kind, ExprKind::Subquery(_)));
+            if has_subquery {
+                bail!(BadArguments, "A key cannot contain a subquery");
+            }
+            exprs.push(bind_expression(context, header, item, None).await?);
+        }
+        let forms = exprs
+            .iter()
+            .map(|expr| expr.data_type.to_arrow())
+            .chain(exprs.is_empty().then_some(Arrow::UInt8));
+        let nulls_last = arrow::compute::SortOptions { descending: false, nulls_first: false };
+        let converter =
+            RowConverter::new(forms.map(|form| SortField::new_with_options(form, nulls_last)).collect())?;
+        Ok(Self { exprs, converter })
+    }
+
+    pub fn types(&self) -> impl Iterator<Item = &DataType> {
+        self.exprs.iter().map(|expr| &expr.data_type)
+    }
+
+    pub fn columns(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        self.exprs.iter().map(|expr| expr.evaluate(batch)).collect()
+    }
+
+    /// Bytes that compare as the rows' keys do. With an empty key, all are equal.
+    pub fn rows(&self, batch: &RecordBatch) -> Result<Rows> {
+        let mut columns = self.columns(batch)?;
+        if columns.is_empty() {
+            columns.push(Arc::new(UInt8Array::from_value(0, batch.num_rows())));
+        }
+        Ok(self.converter.convert_columns(&columns)?)
+    }
+}

@@ -1,0 +1,306 @@
+//! A stored schema, with its SQL parsed.
+
+pub mod keys;
+pub mod references;
+pub mod settings;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use hothouse_core::{DataType, Error, Header, NamedType, Result, TableName, bail, err, suggestion};
+use hothouse_planner::{ColumnDefault, TableColumn};
+use hothouse_sql::{
+    ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Definition, Expr, StatementKind,
+    TableFunctionCall, TableKind, TablePath, parse_expression, parse_stored,
+};
+use hothouse_storage::table::Schema;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use crate::spec::keys::Keys;
+use crate::spec::references::{referenced, substitute};
+use crate::spec::settings::TableSettings;
+
+pub const ENGINES: &[&str] =
+    &["AzureBlobStorage", "Memory", "MergeTree", "Null", "ReplacingMergeTree", "S3", "View"];
+
+const UNSUPPORTED_ENGINES: &[&str] = &[
+    "AzureQueue",
+    "Buffer",
+    "DeltaLake",
+    "Dictionary",
+    "Distributed",
+    "EmbeddedRocksDB",
+    "Executable",
+    "File",
+    "GenerateRandom",
+    "HDFS",
+    "Hudi",
+    "Iceberg",
+    "JDBC",
+    "Join",
+    "Kafka",
+    "KeeperMap",
+    "Log",
+    "Merge",
+    "MongoDB",
+    "MySQL",
+    "NATS",
+    "ODBC",
+    "PostgreSQL",
+    "RabbitMQ",
+    "Redis",
+    "S3Queue",
+    "SQLite",
+    "Set",
+    "StripeLog",
+    "TimeSeries",
+    "TinyLog",
+    "URL",
+];
+
+/// The longest text of an expression once its ALIAS columns are replaced by theirs.
+const LONGEST_EXPANSION: usize = 256 << 10;
+const LONGEST_CHAIN: usize = 200;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TableEngine {
+    MergeTree,
+    /// Each is a column's name.
+    Replacing {
+        version: Option<String>,
+        is_deleted: Option<String>,
+    },
+    Memory,
+    Null,
+    /// Files in a bucket, under the name of the engine.
+    External(&'static str),
+    View,
+}
+
+#[derive(Debug)]
+pub struct TableSpec {
+    pub schema: Arc<Schema>,
+    pub create: CreateTable,
+    pub engine: TableEngine,
+    pub columns: Vec<TableColumn>,
+    /// What a query can name: `columns`, and the virtual ones.
+    pub readable: Vec<TableColumn>,
+    /// The stored columns, which are all but the ALIAS ones.
+    pub header: Header,
+    pub settings: TableSettings,
+    pub keys: OnceCell<Arc<Keys>>,
+    /// What each ALIAS column stands for, in stored columns.
+    aliases: BTreeMap<String, Expr>,
+}
+
+impl TableEngine {
+    pub fn of(create: &CreateTable) -> Result<Self> {
+        let Some(TableFunctionCall { name, arguments }) = &create.storage.engine else {
+            return Ok(match (&create.source, create.kind) {
+                (Some(CreateSource::Function(_)), _) => {
+                    return Err(Error::unsupported("CREATE TABLE AS a table function"));
+                }
+                (_, TableKind::View) => Self::View,
+                (_, TableKind::Temporary) => Self::Memory,
+                (_, TableKind::Table) => Self::MergeTree,
+            });
+        };
+        let column = |index: usize| {
+            let name = |argument: &Expr| argument.as_name().map(str::to_owned);
+            let wrong = || err!(BadArguments, "The arguments of ReplacingMergeTree must be names of columns");
+            arguments.get(index).map(|argument| name(argument).ok_or_else(wrong)).transpose()
+        };
+        let (engine, most_arguments) = match name.as_str() {
+            "MergeTree" => (Self::MergeTree, 0),
+            "ReplacingMergeTree" => (Self::Replacing { version: column(0)?, is_deleted: column(1)? }, 2),
+            "Memory" => (Self::Memory, 0),
+            "Null" => (Self::Null, 0),
+            "S3" => return Ok(Self::External("S3")),
+            "AzureBlobStorage" => return Ok(Self::External("AzureBlobStorage")),
+            _ if name.ends_with("MergeTree") || UNSUPPORTED_ENGINES.contains(&name.as_str()) => {
+                return Err(Error::unsupported(format_args!("The table engine {name}")));
+            }
+            _ => bail!(
+                UnknownStorage,
+                "Unknown table engine {name}{}",
+                suggestion(name, ENGINES.iter().copied())
+            ),
+        };
+        if arguments.len() > most_arguments {
+            bail!(NumberOfArgumentsDoesntMatch, "The engine {name} takes at most {most_arguments} arguments");
+        }
+        Ok(engine)
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::MergeTree => "MergeTree",
+            Self::Replacing { .. } => "ReplacingMergeTree",
+            Self::Memory => "Memory",
+            Self::Null => "Null",
+            Self::External(name) => name,
+            Self::View => "View",
+        }
+    }
+
+    pub fn is_external(&self) -> bool {
+        matches!(self, Self::External(_))
+    }
+
+    pub fn has_parts(&self) -> bool {
+        matches!(self, Self::MergeTree | Self::Replacing { .. })
+    }
+}
+
+impl TableSpec {
+    pub fn parse(schema: Arc<Schema>) -> Result<Self> {
+        let StatementKind::Definition(definition) = parse_stored(&schema.definition)?.kind else {
+            bail!(CorruptedData, "A table's stored definition is no CREATE statement");
+        };
+        let Definition::CreateTable(create) = *definition else {
+            bail!(CorruptedData, "A table's stored definition is no CREATE TABLE statement");
+        };
+        let header =
+            schema.columns.iter().map(|column| NamedType::new(&column.name, column.data_type.clone()));
+        let columns = create.columns.iter().map(table_column).collect::<Result<Vec<_>>>()?;
+        let engine = TableEngine::of(&create)?;
+        let is_free = |name: &&str| engine.has_parts() && columns.iter().all(|column| column.name != *name);
+        let virtual_column = |name| TableColumn {
+            is_virtual: true,
+            ..TableColumn::new(name, DataType::String.low_cardinality())
+        };
+        let virtual_columns = ["_part", "_partition_id"].into_iter().filter(is_free).map(virtual_column);
+        let mut spec = Self {
+            readable: columns.iter().cloned().chain(virtual_columns).collect(),
+            engine,
+            header: header.collect(),
+            settings: TableSettings::from_changes(&create.storage.settings)?,
+            keys: OnceCell::new(),
+            aliases: BTreeMap::new(),
+            create: *create,
+            columns,
+            schema,
+        };
+        for position in dependency_order(&spec.create.columns)? {
+            let TableColumn { name, data_type, default: Some(default), .. } = &spec.columns[position] else {
+                continue;
+            };
+            if default.kind == DefaultKind::Alias {
+                let cast = Expr::call(
+                    "CAST",
+                    vec![spec.expand(&default.expr)?, Expr::literal(data_type.to_string())],
+                );
+                spec.aliases.insert(name.clone(), cast);
+            }
+        }
+        Ok(spec)
+    }
+
+    /// `expr` over the stored columns alone.
+    pub fn expand(&self, expr: &Expr) -> Result<Expr> {
+        let mut expanded = expr.clone();
+        let mut length = 0;
+        substitute(&mut expanded, |name| {
+            let alias = self.aliases.get(name).filter(|_| length <= LONGEST_EXPANSION)?;
+            length += alias.to_string().len();
+            Some(alias.clone())
+        });
+        match length {
+            0 => Ok(expanded),
+            // The parser's limit on depth holds for the result too.
+            1..=LONGEST_EXPANSION => parse_expression(&expanded.to_string()),
+            _ => bail!(TooBigAst, "An expression is too big once its ALIAS columns are expanded"),
+        }
+    }
+
+    pub fn column(&self, name: &str) -> Option<&TableColumn> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    pub fn sorting_key(&self) -> &[Expr] {
+        key_items(self.create.storage.order_by.as_ref())
+    }
+
+    pub fn primary_key(&self) -> &[Expr] {
+        self.create.storage.primary_key.as_ref().map_or(self.sorting_key(), |key| key_items(Some(key)))
+    }
+
+    pub fn partition_key(&self) -> &[Expr] {
+        key_items(self.create.storage.partition_by.as_ref())
+    }
+
+    /// The columns that decide where a row goes and which rows replace it.
+    pub fn key_columns(&self) -> BTreeSet<String> {
+        let engine_arguments = self.create.storage.engine.iter().flat_map(|engine| engine.arguments.first());
+        referenced(self.sorting_key().iter().chain(self.partition_key()).chain(engine_arguments))
+    }
+
+    /// As SHOW CREATE gives it. A temporary table's name has an empty database.
+    pub fn shown(&self, name: &TableName) -> CreateTable {
+        let database = Some(name.database.clone()).filter(|database| !database.is_empty());
+        CreateTable { table: TablePath { database, table: name.table.clone() }, ..self.create.masked() }
+    }
+}
+
+/// The spec of the schema last asked for, so that a query parses nothing.
+#[derive(Debug, Default)]
+pub struct SpecCache(Mutex<Option<Arc<TableSpec>>>);
+
+impl SpecCache {
+    pub fn get(&self, schema: &Arc<Schema>) -> Result<Arc<TableSpec>> {
+        let mut cached = self.0.lock();
+        match cached.as_ref().filter(|spec| spec.schema.version == schema.version) {
+            Some(spec) => Ok(spec.clone()),
+            None => Ok(cached.insert(Arc::new(TableSpec::parse(schema.clone())?)).clone()),
+        }
+    }
+}
+
+fn key_items(key: Option<&Expr>) -> &[Expr] {
+    key.map_or(&[], |key| key.arguments_of("tuple").unwrap_or(std::slice::from_ref(key)))
+}
+
+fn table_column(column: &ColumnDeclaration) -> Result<TableColumn> {
+    let data_type =
+        column.data_type.clone().ok_or_else(|| err!(CorruptedData, "Column {} has no type", column.name))?;
+    Ok(TableColumn {
+        default: column.default.clone().map(|(kind, expr)| ColumnDefault { kind, expr }),
+        comment: column.comment.clone().unwrap_or_default(),
+        codecs: column.codecs.iter().join(", "),
+        ..TableColumn::new(&column.name, data_type)
+    })
+}
+
+/// The positions of all columns, each after those that its default refers to.
+pub fn dependency_order(columns: &[ColumnDeclaration]) -> Result<Vec<usize>> {
+    let needs = |column: &ColumnDeclaration| referenced(column.default.iter().map(|(_, expr)| expr));
+    let mut waiting: Vec<_> = columns.iter().map(needs).enumerate().collect();
+    let mut unplaced: BTreeSet<&str> = columns.iter().map(|column| column.name.as_str()).collect();
+    let mut order = Vec::new();
+    for _ in 0..LONGEST_CHAIN {
+        let placed = order.len();
+        let is_ready = |(_, needs): &mut (usize, BTreeSet<String>)| {
+            !needs.iter().any(|name| unplaced.contains(name.as_str()))
+        };
+        order.extend(waiting.extract_if(.., is_ready).map(|(position, _)| position));
+        match waiting.first() {
+            None => return Ok(order),
+            Some((first, _)) if order.len() == placed => {
+                bail!(
+                    CyclicAliases,
+                    "The default of column {} is part of a cycle, or depends on one",
+                    columns[*first].name
+                )
+            }
+            Some(_) => order[placed..]
+                .iter()
+                .for_each(|position| _ = unplaced.remove(columns[*position].name.as_str())),
+        }
+    }
+    bail!(
+        TooDeepRecursion,
+        "The defaults of more than {LONGEST_CHAIN} columns depend on each other in a chain"
+    )
+}
