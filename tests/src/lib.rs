@@ -27,3 +27,8 @@ pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
         std::thread::park_timeout(std::time::Duration::from_millis(5));
     }
 }
+
+/// Without it, the servers of the tests would count only their reservations.
+#[global_allocator]
+static ALLOCATOR: hothouse_core::memory::Counting<std::alloc::System> =
+    hothouse_core::memory::Counting(std::alloc::System);

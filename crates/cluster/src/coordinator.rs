@@ -12,7 +12,7 @@ use datafusion_distributed::DistributedExec;
 use futures::future::{BoxFuture, select_all, try_join_all};
 use futures::stream::{self, BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
-use hothouse_context::{Batches, batch_bytes};
+use hothouse_context::Batches;
 use hothouse_core::{Error, ErrorCode, Event, Result, err};
 use hothouse_execution::guards::unshare_strings;
 use hothouse_execution::session::execute;
@@ -123,10 +123,10 @@ impl Coordinator {
     /// All the rows, of which those that `delivery` holds back have come already.
     async fn first_rows(&self, attempt: &Attempt, delivery: Delivery) -> Result<Batches> {
         let mut running = Running::begin(&self.cluster, attempt).await?;
-        let (mut held, mut memory) = (Vec::new(), self.context.memory().reserve(0)?);
+        let mut held = Vec::new();
         while held.is_empty() || delivery == Delivery::AtTheEnd {
             let Some(batch) = running.next().await? else { return Ok(stream::iter(held).map(Ok).boxed()) };
-            memory.try_grow(batch_bytes(&batch) as u64)?;
+            self.context.check_cancelled()?;
             held.extend((batch.num_rows() > 0).then_some(batch));
         }
         let rest = stream::try_unfold(running, async |mut running| {

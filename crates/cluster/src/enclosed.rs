@@ -1,7 +1,8 @@
-//! A node of a plan in a wrapper, which runs it as it is but for two things.
+//! A node of a plan in a wrapper, which runs it as it is but for three things.
 //!
 //! - The library does not see its type, and so starts no new stage below it.
 //! - A panic in it or its inputs becomes an error. The library would take it for the end of the rows.
+//! - Its memory is charged to the plan's query, on whichever task the library polls it.
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
@@ -16,6 +17,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::StreamExt;
 use hothouse_core::err;
+use hothouse_core::memory::MemoryTracker;
 use hothouse_execution::operators::with_inputs;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -48,7 +50,11 @@ impl ExecutionPlan for Enclosed {
     }
 
     fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let batches = AssertUnwindSafe(self.0.execute(partition, task)?).catch_unwind();
+        let Some(memory) = task.session_config().get_extension::<MemoryTracker>() else {
+            return datafusion::common::internal_err!("A task has no memory tracker");
+        };
+        let batches = memory.track(memory.run(|| self.0.execute(partition, task))?);
+        let batches = AssertUnwindSafe(batches).catch_unwind();
         let panicked =
             |_| Err(DataFusionError::from(err!(LogicalError, "A task of a distributed plan panicked")));
         let batches = batches.map(move |batch| batch.unwrap_or_else(panicked));

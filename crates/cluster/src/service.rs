@@ -7,6 +7,7 @@ use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
 use hothouse_context::{Engine, ExecutionContext};
+use hothouse_core::memory::Consumer;
 use hothouse_core::{ProgressValues, Result};
 use http_body_util::BodyExt;
 use tokio_util::sync::DropGuard;
@@ -110,8 +111,9 @@ fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Ar
         database: begin.database,
         query_id: begin.query_id,
         started_at: UNIX_EPOCH + Duration::from_nanos(begin.started_at_nanoseconds),
-        ..ExecutionContext::new(engine)
+        ..ExecutionContext::new(engine, Consumer::Query)
     };
+    context.apply_memory_limits();
     let share = Share::open(&cluster.shares, &cluster.transport, begin.share, context)?;
     begin.functions.iter().try_for_each(|function| share.codec.functions.import(function))?;
     Ok(share)

@@ -40,8 +40,7 @@ pub fn coordinating_session(cluster: &Cluster, share: &Share, team: &Team) -> Re
     let config = share.configure(Default::default())?;
     let partitions = config.target_partitions().max(2);
     // Buffers between nodes count as the query's memory, and cannot spill.
-    let buffer =
-        (share.context.memory().allowance() / 16 / team.members.len() as u64).clamp(1 << 20, 64 << 20);
+    let buffer = (share.context.memory.allowance() / 16 / team.members.len() as u64).clamp(1 << 20, 64 << 20);
     let (urls, own) = (team.urls(), team.own.clone());
     let (codec, count, names, routes) = (share.codec.clone(), urls.len(), urls.clone(), urls.clone());
     let config = config

@@ -1,10 +1,10 @@
 //! What the scans and operators of one statement know of their surroundings.
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
-use hothouse_core::memory::QueryMemory;
+use hothouse_core::memory::{Consumer, MemoryTracker, QueryLimits};
 use hothouse_core::settings::OverflowMode;
 use hothouse_core::{Dependencies, Event, Events, Progress, Result, Settings, TimeZone, bail};
 use hothouse_functions::FunctionContext;
@@ -26,15 +26,16 @@ pub struct ExecutionContext {
     pub events: Events,
     pub progress: Arc<Progress>,
     pub cancellation: CancellationToken,
-    /// Opened by the first call to [`Self::memory`].
-    pub memory_account: Arc<OnceLock<Arc<QueryMemory>>>,
+    /// Work on the statement must run inside it; see [`MemoryTracker::track`].
+    pub memory: Arc<MemoryTracker>,
     /// Filled in by the binder; complete once the statement is planned.
     pub dependencies: Arc<Mutex<Dependencies>>,
 }
 
 impl ExecutionContext {
     /// A context with default settings.
-    pub fn new(engine: Arc<Engine>) -> Self {
+    pub fn new(engine: Arc<Engine>, consumer: Consumer) -> Self {
+        let cancellation = CancellationToken::new();
         Self {
             settings: Arc::default(),
             user: "default".into(),
@@ -43,8 +44,8 @@ impl ExecutionContext {
             started_at: engine.clock.now(),
             events: engine.events.for_query(),
             progress: Arc::default(),
-            cancellation: CancellationToken::new(),
-            memory_account: Arc::default(),
+            memory: engine.storage.memory().tracker(consumer, cancellation.clone()),
+            cancellation,
             dependencies: Arc::default(),
             engine,
         }
@@ -69,18 +70,23 @@ impl ExecutionContext {
             uptime: self.started_at.duration_since(self.engine.started_at).unwrap_or_default(),
             macros: self.engine.macros.clone(),
             cancellation: self.cancellation.clone(),
-            memory: Some(self.memory().clone()),
             origin: None,
         }
     }
 
-    /// The statement's account in the memory budget, limited by `max_memory_usage`.
-    pub fn memory(&self) -> &Arc<QueryMemory> {
-        self.memory_account
-            .get_or_init(|| self.engine.storage.memory().for_query(self.settings.max_memory_usage))
+    /// To be called once the user and the settings are final.
+    pub fn apply_memory_limits(&self) {
+        let Settings { max_memory_usage, max_memory_usage_for_user, .. } = *self.settings;
+        self.memory.set_limits(QueryLimits {
+            max_memory_usage,
+            max_memory_usage_for_user,
+            user: self.user.clone(),
+        });
     }
 
+    /// Also fails once the statement has taken too much memory.
     pub fn check_cancelled(&self) -> Result<()> {
+        self.memory.check()?;
         if self.cancellation.is_cancelled() {
             bail!(QueryWasCancelled, "Query was cancelled");
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use hothouse_core::memory::{Consumer, MemoryTracker};
 use hothouse_core::{Clock, Events, Metrics, TimeZone};
 use hothouse_storage::Storage;
 
@@ -12,6 +13,8 @@ pub const VERSION: &str = "26.11.1.1";
 
 pub struct Engine {
     pub storage: Arc<Storage>,
+    /// Counts the rows of Memory tables.
+    pub table_memory: Arc<MemoryTracker>,
     pub clock: Arc<dyn Clock>,
     pub events: Events,
     pub metrics: Metrics,
@@ -26,6 +29,7 @@ impl Engine {
     /// Shares the clock and the counters of `storage`.
     pub fn new(storage: Arc<Storage>) -> Self {
         Self {
+            table_memory: storage.memory().polled_tracker(Consumer::Table),
             clock: storage.clock().clone(),
             events: storage.events().clone(),
             metrics: storage.metrics().clone(),

@@ -3,6 +3,7 @@
 //! Operators that can spill are told to well before the limit: growing a hash table, or sorting what
 //! is to be spilled, briefly takes about as much again.
 
+use std::any::Any;
 use std::fmt;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -14,13 +15,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use datafusion::common::runtime::{JoinSetTracer, set_join_set_tracer};
 use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::execution::disk_manager::{DiskManager, DiskManagerMode};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::spill_file::{SpillFile, SpillWriter, TempFileFactory};
 use futures::Stream;
-use hothouse_core::memory::{QueryMemory, readable_size};
+use futures::future::BoxFuture;
+use hothouse_core::memory::{self, MemoryTracker, Usage, readable_size};
 use hothouse_core::{Event, Events, Result, err};
 
 use crate::ExecutionContext;
@@ -32,22 +35,45 @@ const SPILL_BUFFER_BYTES: usize = 64 << 10;
 /// The environment for one query's plans.
 pub fn runtime(context: &ExecutionContext) -> Result<Arc<RuntimeEnv>> {
     /// Its caches and stores go unused, and are slow to build.
-    static BASE: LazyLock<RuntimeEnv> = LazyLock::new(RuntimeEnv::default);
+    static BASE: LazyLock<RuntimeEnv> = LazyLock::new(|| {
+        // It fails only if a tracer is set already.
+        let _ = set_join_set_tracer(&InheritTracker);
+        RuntimeEnv::default()
+    });
     let files = SpillFolder::of(context);
     let disk = DiskManager::builder().with_mode(DiskManagerMode::Custom(Arc::new(files))).build()?;
-    let pool = Pool { memory: context.memory().clone(), spillers: 0.into() };
+    let pool = Pool { memory: context.memory.clone(), spillers: 0.into() };
     Ok(Arc::new(RuntimeEnv { memory_pool: Arc::new(pool), disk_manager: Arc::new(disk), ..BASE.clone() }))
 }
 
 /// What each sorter sets aside for merging. A fixed amount would fail the smallest sort under a low limit.
 pub fn merge_reserve(context: &ExecutionContext) -> usize {
     const MOST: u64 = 10 << 20;
-    (context.memory().allowance() / 16 / context.settings.threads() as u64).min(MOST) as usize
+    (context.memory.allowance() / 16 / context.settings.threads() as u64).min(MOST) as usize
+}
+
+/// Charges the tasks that DataFusion starts to the query that it runs.
+struct InheritTracker;
+
+type Erased = Box<dyn Any + Send>;
+
+impl JoinSetTracer for InheritTracker {
+    fn trace_future(&self, work: BoxFuture<'static, Erased>) -> BoxFuture<'static, Erased> {
+        Box::pin(memory::inherit(work))
+    }
+
+    fn trace_block(&self, work: Box<dyn FnOnce() -> Erased + Send>) -> Box<dyn FnOnce() -> Erased + Send> {
+        Box::new(memory::inherit_blocking(work))
+    }
+}
+
+fn usage(reservation: &MemoryReservation) -> Usage {
+    if reservation.consumer().can_spill() { Usage::Spillable } else { Usage::Held }
 }
 
 #[derive(Debug)]
 struct Pool {
-    memory: Arc<QueryMemory>,
+    memory: Arc<MemoryTracker>,
     /// The operators that can spill.
     spillers: AtomicU64,
 }
@@ -65,29 +91,29 @@ impl MemoryPool for Pool {
         self.spillers.fetch_sub(consumer.can_spill().into(), Relaxed);
     }
 
-    fn grow(&self, _: &MemoryReservation, bytes: usize) {
-        self.memory.grow(bytes as u64);
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.memory.grow(usage(reservation), bytes as u64);
     }
 
-    fn shrink(&self, _: &MemoryReservation, bytes: usize) {
-        self.memory.shrink(bytes as u64);
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.memory.shrink(usage(reservation), bytes as u64);
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> PlanResult<()> {
         let (bytes, allowance) = (bytes as u64, self.memory.allowance());
         let threshold = (allowance as f64 * SPILL_SHARE) as u64;
-        let would_use = self.memory.used().saturating_add(bytes);
+        let would_use = self.memory.used().saturating_add(self.memory.growth_if_held(bytes));
         // Spilling an operator that holds little would free nothing. One with half its share may double next.
         let share = threshold / self.spillers.load(Relaxed).max(1);
         let holds_its_share = reservation.size() as u64 > share / 2;
         if reservation.consumer().can_spill() && would_use > threshold && holds_its_share {
             let (would_use, allowance) = (readable_size(would_use), readable_size(allowance));
-            let message = format!("would use {would_use} of {allowance}, which leaves no room to spill");
+            let message = format!("would use {would_use} of {allowance}, which leaves too little to spill");
             return Err(DataFusionError::ResourcesExhausted(message));
         }
         // Operators spill only on this kind of error.
         self.memory
-            .try_grow(bytes)
+            .try_grow(usage(reservation), bytes)
             .map_err(|error| DataFusionError::ResourcesExhausted(error.message().into()))
     }
 

@@ -53,7 +53,7 @@ pub fn once_per_run<T: Clone>(partitions: usize, make: impl Fn() -> T) -> impl F
     }
 }
 
-/// The bytes of a batch's values, without the spare room of its buffers.
+/// The bytes of a batch's values, without the spare capacity of its buffers.
 pub fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(array_bytes).sum()
 }

@@ -13,10 +13,9 @@ use arrow::datatypes::{
     UInt8Type, UInt16Type, UInt32Type, UInt64Type,
 };
 
-use crate::copies::{check_rows, copied_bytes, picked_bytes, value_bytes};
-use crate::room::check_room;
+use crate::copies::{copied_bytes, picked_bytes, reserve_rows, value_bytes};
 use crate::types::arrow_form::{list_field, struct_fields};
-use crate::{DataType, Header, Result, Value, bail, err};
+use crate::{DataType, Header, Result, Value, bail, err, memory};
 
 /// A column of arrays, or of maps if the elements are pairs.
 pub fn list(offsets: OffsetBuffer<i32>, elements: ArrayRef) -> Result<ArrayRef> {
@@ -45,7 +44,7 @@ pub fn tuple(elements: Vec<ArrayRef>, nulls: Option<NullBuffer>, rows: usize) ->
 
 /// `rows` times the type's default value.
 pub fn defaults(data_type: &DataType, rows: usize) -> Result<ArrayRef> {
-    check_rows(&data_type.to_arrow(), rows.max(1))?;
+    reserve_rows(&data_type.to_arrow(), rows.max(1))?;
     repeat(&from_values(data_type, &[data_type.default_value()])?, rows)
 }
 
@@ -54,13 +53,15 @@ pub fn repeat(single: &dyn Array, rows: usize) -> Result<ArrayRef> {
     if let Some(list) = single.as_list_opt::<i32>() {
         offsets(std::iter::repeat_n(list.value_length(0) as usize, rows))?;
     }
-    check_room((copied_bytes(single, 0..1) as u64 + size_of::<u32>() as u64).saturating_mul(rows as u64))?;
+    memory::reserve(
+        (copied_bytes(single, 0..1) as u64 + size_of::<u32>() as u64).saturating_mul(rows as u64),
+    )?;
     Ok(take(single, &UInt32Array::from_value(0, rows), None)?)
 }
 
 /// The values at some positions, which must exist, if there is room for them.
 pub fn pick(values: &dyn Array, positions: &UInt64Array) -> Result<ArrayRef> {
-    check_room(picked_bytes(values, positions.iter().map(|position| Some(position? as usize))))?;
+    memory::reserve(picked_bytes(values, positions.iter().map(|position| Some(position? as usize))))?;
     Ok(take(values, positions, None)?)
 }
 
@@ -78,7 +79,7 @@ pub fn from_values(data_type: &DataType, values: &[Value]) -> Result<ArrayRef> {
 
 fn build(data_type: &DataType, values: &[&Value]) -> Result<ArrayRef> {
     let form = data_type.to_arrow();
-    check_rows(&form, values.len())?;
+    reserve_rows(&form, values.len())?;
     Ok(match form {
         Arrow::Null => Arc::new(NullArray::new(values.len())),
         Arrow::UInt8 => integers::<UInt8Type>(data_type, values)?,
@@ -156,7 +157,7 @@ fn cells<'a, T>(
 
 /// The first value of a column, if there is room for it. An array takes many times more in this form.
 pub fn first_value(data_type: &DataType, column: &dyn Array) -> Result<Value> {
-    check_room(value_bytes(&column.slice(0, 1)))?;
+    memory::reserve(value_bytes(&column.slice(0, 1)))?;
     Ok(value_at(data_type, column, 0))
 }
 

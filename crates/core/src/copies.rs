@@ -5,8 +5,7 @@ use std::ops::Range;
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::DataType as Arrow;
 
-use crate::room::check_room;
-use crate::{Result, Value};
+use crate::{Result, Value, memory};
 
 /// What each row takes, apart from the elements of its arrays. Never zero.
 pub fn row_bytes(form: &Arrow) -> usize {
@@ -63,7 +62,7 @@ pub fn value_bytes(values: &dyn Array) -> u64 {
     inside + (values.len() * size_of::<Value>()) as u64
 }
 
-/// Error 241 unless there is room for so many rows, apart from the elements of their arrays.
-pub fn check_rows(form: &Arrow, rows: usize) -> Result<()> {
-    check_room((row_bytes(form) as u64).saturating_mul(rows as u64))
+/// Reserves memory for so many rows, apart from the elements of their arrays.
+pub fn reserve_rows(form: &Arrow, rows: usize) -> Result<()> {
+    memory::reserve((row_bytes(form) as u64).saturating_mul(rows as u64))
 }

@@ -249,6 +249,8 @@ counters! {
         PageCacheCells,
         /// Bytes that count against the memory limit of the server, caches included.
         MemoryTracking,
+        /// The part of `MemoryTracking` that background merges hold.
+        MergesMutationsMemoryTracking,
         /// Bytes held by the cache of Parquet footers.
         ParquetMetadataCacheBytes,
         /// Footers held by the cache of Parquet footers.

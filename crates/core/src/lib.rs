@@ -18,7 +18,6 @@ mod error;
 mod error_codes;
 pub mod memory;
 pub mod quoting;
-pub mod room;
 pub mod settings;
 pub mod sharing;
 mod spelling;

@@ -9,13 +9,12 @@ use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, make_array}
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::DataType as Arrow;
 
-use crate::room::check_room;
-use crate::{Result, column};
+use crate::{Result, column, memory};
 
 /// So much of copies does no harm.
 const HARMLESS_BYTES: usize = 16 << 20;
 
-/// The bytes of its values, with a shared string counted each time, and without the spare room of its buffers.
+/// The bytes of its values, with a shared string counted each time, and without the spare capacity of its buffers.
 pub fn array_bytes(array: &ArrayRef) -> usize {
     if let Some(strings) = array.as_binary_view_opt() {
         let in_buffers =
@@ -44,9 +43,9 @@ pub fn shared_bytes<'a>(columns: impl IntoIterator<Item = &'a ArrayRef> + Clone)
     whole.checked_sub(allocated).filter(|&bytes| bytes > HARMLESS_BYTES)
 }
 
-/// Error 241 unless shared strings could be copied for each row, into a buffer that grows by doubling.
-pub fn check_unshared<'a>(columns: impl IntoIterator<Item = &'a ArrayRef> + Clone) -> Result<()> {
-    shared_bytes(columns).map_or(Ok(()), |bytes| check_room(3 * bytes as u64))
+/// Reserves memory for a copy of the shared strings for each row, in a buffer that grows by doubling.
+pub fn reserve_unshared<'a>(columns: impl IntoIterator<Item = &'a ArrayRef> + Clone) -> Result<()> {
+    shared_bytes(columns).map_or(Ok(()), |bytes| memory::reserve(3 * bytes as u64))
 }
 
 /// Slices that are each harmless to copy, or else of one row.

@@ -12,6 +12,7 @@ use hothouse_core::Error;
 pub fn configure(config: SessionConfig, context: &ExecutionContext) -> SessionConfig {
     let settings = &context.settings;
     let mut config = config
+        .with_extension(context.memory.clone())
         .with_create_default_catalog_and_schema(false)
         .with_target_partitions(settings.threads())
         .with_batch_size(BATCH_ROWS.min(settings.max_block_size.get() as usize));

@@ -3,7 +3,6 @@
 use std::io::Cursor;
 
 use bytes::Bytes;
-use hothouse_context::batch_bytes;
 use hothouse_core::{Error, Result, Value, bail, err};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_planner::{QueryContext, RowsTable, Source, table_function_arguments};
@@ -33,7 +32,6 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
         None => None,
     };
     let (data, options) = (Bytes::copy_from_slice(data), input_options(context));
-    let mut reservation = context.memory().reserve(0)?;
     unblocked(move || {
         let input = || Box::new(Cursor::new(data.clone()));
         let empty =
@@ -49,9 +47,7 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
             |block: InputBlock| fill.as_ref().map_or_else(|| Ok(block.batch.clone()), |fill| fill(&block));
         let mut batches = Vec::new();
         for block in format.reader(&header, &options, input())? {
-            let batch = filled(block?)?;
-            reservation.try_grow(batch_bytes(&batch) as u64)?;
-            batches.push(batch);
+            batches.push(filled(block?)?);
         }
         Ok(RowsTable::new(columns, batches).into())
     })

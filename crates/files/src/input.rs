@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, new_null_array};
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
-use hothouse_core::{DataType, Result, err};
+use hothouse_core::{DataType, Result, err, memory};
 use hothouse_formats::{FormatOptions, FormatReader, InputBlock};
 use hothouse_planner::{QueryContext, evaluate_constant};
 use hothouse_sql::parse_expression;
@@ -24,7 +24,6 @@ pub fn input_options(context: &QueryContext) -> FormatOptions {
 pub(crate) fn file_options(context: &QueryContext) -> FormatOptions {
     FormatOptions {
         temporary_folder: Some(context.engine.storage.tmp_path().into()),
-        memory: Some(context.memory().clone()),
         ..FormatOptions::new(&context.settings, context.time_zone())
     }
 }
@@ -48,7 +47,7 @@ fn evaluate_cell(context: &QueryContext, text: &[u8], data_type: &DataType) -> R
 pub fn unblocked<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> impl Future<Output = Result<T>> {
-    let task = tokio::task::spawn_blocking(work);
+    let task = memory::spawn_blocking(work);
     async { task.await.unwrap_or_else(|error| Err(err!(LogicalError, "Reading the data failed: {error}"))) }
 }
 

@@ -11,7 +11,7 @@ use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use futures::TryStreamExt;
 use hothouse_context::{Batches, ExecutionContext};
-use hothouse_core::sharing::{check_unshared, shared_bytes, small_slices};
+use hothouse_core::sharing::{reserve_unshared, shared_bytes, small_slices};
 use hothouse_core::{DataType, Header, Result, bail, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_formats::compression::{Codec, Encoder};
@@ -243,7 +243,7 @@ impl Sink {
         }
         for slice in small_slices(batch) {
             context.check_cancelled()?;
-            check_unshared(slice.columns())?;
+            reserve_unshared(slice.columns())?;
             self.write_whole(&slice).await?;
         }
         Ok(())

@@ -5,7 +5,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
-use hothouse_core::memory::QueryMemory;
 use hothouse_core::settings::DateTimeInputFormat;
 use hothouse_core::{DataType, Result, Settings, TimeZone};
 
@@ -27,8 +26,6 @@ pub struct FormatOptions {
     pub evaluator: Option<Evaluator>,
     /// Where data that is too big for memory waits; by default, the system's temporary folder.
     pub temporary_folder: Option<Arc<Path>>,
-    /// The account that must have room for a large block of input.
-    pub memory: Option<Arc<QueryMemory>>,
 }
 
 impl FormatOptions {
@@ -50,7 +47,6 @@ impl FormatOptions {
             native_revision: 0,
             evaluator: None,
             temporary_folder: None,
-            memory: None,
             settings,
         }
     }

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use hothouse_core::{DataType, Nondeterminism, Result, bail};
-use hothouse_functions::columns::{Number, check_size, fixed_strings, numbers, strings};
+use hothouse_functions::columns::{Number, fixed_strings, numbers, reserve_result, strings};
 use hothouse_functions::{Bind, Call, Function, Kernel, TypedExpr, cast};
 use rand::rngs::SmallRng;
 use rand::{Rng, RngCore, SeedableRng};
@@ -107,7 +107,7 @@ fn random_string(call: &Call, character: fn(u32) -> u8) -> Result<TypedExpr> {
         if let Some(length) = lengths.iter().find(|length| **length > MAX_LENGTH) {
             bail!(TooLargeStringSize, "A random string of {length} bytes is too large");
         }
-        check_size(lengths.iter().map(|length| u128::from(*length)).sum(), 2)?;
+        reserve_result(lengths.iter().map(|length| u128::from(*length)).sum(), 2)?;
         strings(input.rows(), |row, out| {
             out.extend((0..lengths[row]).map(|_| character(random.next_u32())));
             Ok(())

@@ -7,7 +7,6 @@ use std::time::{Duration, SystemTime};
 
 use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
-use hothouse_core::memory::QueryMemory;
 use hothouse_core::{DataType, Result, Settings, TimeZone};
 use tokio_util::sync::CancellationToken;
 
@@ -32,8 +31,6 @@ pub struct FunctionContext {
     pub uptime: Duration,
     pub macros: Arc<BTreeMap<String, String>>,
     pub cancellation: CancellationToken,
-    /// The account that must have room for a large result.
-    pub memory: Option<Arc<QueryMemory>>,
     /// The origin of the call that is being bound. Callers from outside this crate give `None`.
     pub origin: Option<Arc<Origin>>,
 }
@@ -85,7 +82,6 @@ impl Default for FunctionContext {
             uptime: Duration::ZERO,
             macros: Arc::default(),
             cancellation: CancellationToken::new(),
-            memory: None,
             origin: None,
         }
     }

@@ -8,14 +8,13 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
 use foldhash::HashSet;
-use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::array_bytes;
-use hothouse_core::{DataType, Result, Value, bail, column, err};
+use hothouse_core::{DataType, Result, Value, bail, column, err, memory};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use crate::call::Call;
 use crate::cast::{Conversion, Mode, cast_array};
-use crate::columns::{RowKeys, Strings, bits, check_size, comparator, converted, with_nulls};
+use crate::columns::{RowKeys, Strings, bits, comparator, converted, reserve_result, with_nulls};
 use crate::context::FunctionContext;
 use crate::kernel::Kernel;
 use crate::origin::Entry;
@@ -65,9 +64,8 @@ impl<'a> InOperator<'a> {
 
     /// Converts `values` to the type of the left side, without those that can equal none of its values.
     pub fn members(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
-        let _account = charge_to(self.context.memory.as_ref());
         // Their conversion and its filtered copy, or else the set.
-        check_room((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
+        memory::reserve((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
         let (members, kept) = self.convert(values, from, to)?;
         Ok(filter(&members, &BooleanArray::new(kept.into_inner(), None))?)
     }
@@ -199,7 +197,7 @@ impl Set {
             members.iter().map(hash).fold(0, u128::wrapping_add).to_le_bytes()
         }
         let rows = 0..members.len();
-        check_size(members.len() as u128, 2 * size_of::<Box<[u8]>>())?;
+        reserve_result(members.len() as u128, 2 * size_of::<Box<[u8]>>())?;
         let set = match Strings::of(members) {
             Ok(strings) if members.null_count() == 0 => {
                 Self::Strings(rows.map(|row| strings.get(row).into()).collect())

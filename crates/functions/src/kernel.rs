@@ -14,9 +14,8 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result as DataFusionResult, ScalarValue};
 use datafusion::logical_expr::{ColumnarValue, Expr, ScalarUDF, Volatility};
 use hothouse_core::copies::value_bytes;
-use hothouse_core::memory::{QueryMemory, Reservation};
-use hothouse_core::room::{charge_to, note_allocated};
-use hothouse_core::sharing::check_unshared;
+use hothouse_core::memory::{self, Reservation, Usage};
+use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
 use tokio_util::sync::CancellationToken;
 
@@ -172,7 +171,6 @@ impl Call<'_> {
             propagates_nulls: kernel.propagates_nulls.unwrap_or(!self.sees_nulls),
             arguments: count,
             varies,
-            memory: self.context.memory.clone(),
             cancellation: self.context.cancellation.clone(),
             kernel,
         };
@@ -251,7 +249,6 @@ struct KernelRunner {
     arguments: usize,
     propagates_nulls: bool,
     varies: bool,
-    memory: Option<Arc<QueryMemory>>,
     cancellation: CancellationToken,
 }
 
@@ -259,24 +256,22 @@ impl KernelRunner {
     fn fold(&self, constants: &[&ScalarValue]) -> DataFusionResult<Expr> {
         let columns = constants.iter().map(|scalar| scalar.to_array().map(Column::constant));
         let result = self.run(&Input::new(columns.collect::<DataFusionResult<_>>()?, 1))?;
-        let _account = charge_to(self.memory.as_ref());
         literal_of(&result).map_err(Into::into)
     }
 
     fn run(&self, input: &Input) -> Result<ArrayRef> {
-        let _query = (charge_to(self.memory.as_ref()), set_cancellation(&self.cancellation));
+        let _query = set_cancellation(&self.cancellation);
         check_cancelled()?;
         if self.kernel.cost != Cost::Cheap {
             // Chunking by rows does not help if one array holds the same string many times.
             let columns = input.columns().iter().map(Column::values);
-            check_unshared(columns.filter(|values| values.data_type().is_nested()))?;
+            reserve_unshared(columns.filter(|values| values.data_type().is_nested()))?;
         }
-        let result = if self.varies || self.kernel.cost == Cost::Cheap {
-            self.run_on_any_form(input)?
+        if self.varies || self.kernel.cost == Cost::Cheap {
+            self.run_on_any_form(input)
         } else {
-            in_chunks(input, |chunk| self.run_on_any_form(chunk))?
-        };
-        note_allocated(result.get_buffer_memory_size()).map(|()| result)
+            in_chunks(input, |chunk| self.run_on_any_form(chunk))
+        }
     }
 
     fn run_on_any_form(&self, input: &Input) -> Result<ArrayRef> {
@@ -356,7 +351,7 @@ struct BoundKernel {
     binding: Binding,
     runner: KernelRunner,
     origin: Option<Arc<Origin>>,
-    /// For its constants. An alias can bring one large constant to many calls.
+    /// For the copies that planning makes of its constants. An alias can bring one large constant to many calls.
     _reservation: Option<Reservation>,
 }
 
@@ -365,8 +360,8 @@ impl BoundKernel {
         let constants = call.arguments.iter().filter_map(TypedExpr::to_array);
         let copies = |constant: &ArrayRef| if constant.data_type().is_nested() { 1 } else { PLANNED_COPIES };
         let bytes: u64 = constants.map(|constant| value_bytes(&constant) * copies(&constant)).sum();
-        let memory = runner.memory.as_ref().filter(|_| bytes > 16 * MAX_SMALL_CONSTANT_BYTES as u64);
-        let _reservation = memory.map(|memory| memory.reserve(bytes)).transpose()?;
+        let tracker = memory::current().filter(|_| bytes > 16 * MAX_SMALL_CONSTANT_BYTES as u64);
+        let _reservation = tracker.map(|tracker| tracker.hold(Usage::Held, bytes)).transpose()?;
         let argument = |each: &TypedExpr| {
             (
                 each.data_type.clone(),
@@ -411,7 +406,6 @@ impl BoundKernel {
             return self.runner.run(&input).map_err(Into::into);
         }
         let single = self.runner.run(&Input::new(input.columns().to_vec(), 1))?;
-        let _account = charge_to(self.runner.memory.as_ref());
         Column::constant(single).expanded(rows).map_err(Into::into)
     }
 }

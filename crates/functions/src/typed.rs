@@ -6,9 +6,8 @@ use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Cast, Expr, lit};
 use hothouse_core::copies::value_bytes;
-use hothouse_core::room::check_room;
-use hothouse_core::sharing::check_unshared;
-use hothouse_core::{DataType, Result, Value, bail, column};
+use hothouse_core::sharing::reserve_unshared;
+use hothouse_core::{DataType, Result, Value, bail, column, memory};
 
 /// `expr` has exactly the Arrow form of `data_type`. It is a constant if and only if it is a literal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -80,9 +79,9 @@ pub(crate) const PLANNED_COPIES: u64 = 8;
 pub(crate) fn literal_of(one_row: &ArrayRef) -> Result<Expr> {
     let value = one_row.slice(0, 1);
     if value.data_type().is_nested() {
-        check_unshared([&value])?;
+        reserve_unshared([&value])?;
     } else {
-        check_room(value_bytes(&value) * PLANNED_COPIES)?;
+        memory::reserve(value_bytes(&value) * PLANNED_COPIES)?;
     }
     Ok(Expr::Literal(ScalarValue::try_from_array(one_row, 0)?, None))
 }

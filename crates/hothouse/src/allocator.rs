@@ -1,9 +1,10 @@
 //! The allocator, and what the memory budget needs to know of it.
 
-use hothouse_core::memory::{ProcessMemory, install_process_memory};
+use hothouse_core::memory::{Counting, ProcessMemory, Resident, install_process_memory};
+use mimalloc::MiMalloc;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Counting<MiMalloc> = Counting(MiMalloc);
 
 pub fn report_to_memory_budget() {
     install_process_memory(Process);
@@ -12,8 +13,8 @@ pub fn report_to_memory_budget() {
 struct Process;
 
 impl ProcessMemory for Process {
-    fn resident_bytes(&self) -> u64 {
-        hothouse_storage::resident_memory().unwrap_or(0)
+    fn resident(&self) -> Resident {
+        hothouse_storage::resident_memory().unwrap_or_default()
     }
 
     /// Left alone, mimalloc keeps freed memory for a second, and only gives it up while it is in use.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use arrow::array::{Array, RecordBatch};
 use arrow::compute::concat;
-use hothouse_core::sharing::{check_unshared, detach};
+use hothouse_core::sharing::{detach, reserve_unshared};
 use hothouse_core::{Dependencies, Event, Header, Result};
 
 use crate::block::Block;
@@ -248,7 +248,7 @@ impl Writer {
 
     fn count_rows(&mut self, batch: &RecordBatch) {
         match self.rows_left.checked_sub(batch.num_rows() as u64) {
-            Some(left) if self.entry.is_some() && check_unshared(batch.columns()).is_ok() => {
+            Some(left) if self.entry.is_some() && reserve_unshared(batch.columns()).is_ok() => {
                 self.rows_left = left
             }
             _ => self.give_up(),

@@ -9,8 +9,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, RecordBatchOptions};
 use hothouse_context::BATCH_ROWS;
-use hothouse_core::room::charge_to;
-use hothouse_core::{Event, Result, bail, column};
+use hothouse_core::{Event, Result, bail, column, memory};
 use hothouse_formats::arrow_types::import;
 use hothouse_formats::parquet_files::{Decoder, Selection, passes_skipped_pages_by};
 use hothouse_storage::{ColumnKey, SparseBytes, guard_parquet};
@@ -118,7 +117,10 @@ impl RangeReader {
         while self.rows_left > 0 {
             // Without columns there is nothing to keep small.
             let rows = if self.feeds.is_empty() { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
-            let columns = self.next_columns(rows)?;
+            let columns = match self.fills_cache() {
+                true => memory::charge_to_server(|| self.next_columns(rows))?,
+                false => self.next_columns(rows)?,
+            };
             let options = RecordBatchOptions::new().with_row_count(Some(rows));
             let batch = RecordBatch::try_new_with_options(self.scan.schema.clone(), columns, &options)?;
             let wanted = self.wanted_rows(rows);
@@ -134,6 +136,14 @@ impl RangeReader {
             }
         }
         Ok(None)
+    }
+
+    fn fills_cache(&self) -> bool {
+        let context = &self.scan.context;
+        self.decoder.is_some()
+            && self.granules.is_some()
+            && context.settings.enable_writes_to_columns_cache
+            && context.engine.storage.columns().capacity() > 0
     }
 
     fn feed(&self, column: usize) -> Result<Feed> {
@@ -180,7 +190,6 @@ impl RangeReader {
     fn next_columns(&mut self, rows: usize) -> Result<Vec<ArrayRef>> {
         let object = &self.range.file.object;
         let decoded = guard_parquet(object, || self.decoder.as_mut().map_or(Ok(None), Decoder::next_batch))?;
-        let _account = charge_to(self.scan.options.memory.as_ref());
         let mut columns = Vec::with_capacity(self.feeds.len());
         for (feed, wanted) in self.feeds.iter_mut().zip(&self.scan.columns) {
             let values = match (feed, &decoded) {

@@ -16,7 +16,7 @@ use crate::{ColumnSource, ScanFile, slice_bytes};
 
 pub async fn footer(context: &ExecutionContext, object: &Object) -> Result<ArrowReaderMetadata> {
     let cache = context.settings.use_parquet_metadata_cache.then(|| context.engine.storage.footers());
-    read_footer(object, cache, &context.events, context.memory()).await
+    read_footer(object, cache, &context.events).await
 }
 
 pub(crate) struct OpenFile {

@@ -40,8 +40,7 @@ impl Scan {
     pub async fn open(self, context: &ExecutionContext) -> Result<Ranges> {
         let Self { schema, columns, files, filters, limit, .. } = self;
         let pruner = Pruner::new(&columns, &filters);
-        let memory = Some(context.memory().clone());
-        let options = FormatOptions { memory, ..FormatOptions::new(&context.settings, context.time_zone()) };
+        let options = FormatOptions::new(&context.settings, context.time_zone());
         let shared = Arc::new(Shared { context: context.clone(), schema, columns, options });
         let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
-use hothouse_core::memory::{QueryMemory, Reservation};
+use hothouse_core::memory::{Reservation, Usage};
 use hothouse_core::{Result, err};
 use hothouse_storage::SparseBytes;
 use parking_lot::Mutex;
@@ -21,7 +21,7 @@ use crate::scan::Shared;
 
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
 const LARGEST_WINDOW_BYTES: u64 = 128 << 20;
-/// Of the memory that other queries leave.
+/// Of the memory that the query may use.
 const WINDOW_SHARE: u64 = 16;
 const WINDOW_RANGES: usize = 32;
 
@@ -34,8 +34,6 @@ struct State {
     started: usize,
     ahead: VecDeque<Work>,
     taken_bytes: u64,
-    /// Fetched bytes count against the server and not the query, as cached ones do.
-    memory: Arc<QueryMemory>,
 }
 
 /// A range whose bytes are on their way.
@@ -51,15 +49,7 @@ pub struct Work {
 
 impl Queue {
     pub(crate) fn new(scan: Arc<Shared>, ranges: Arc<[RowRange]>) -> Self {
-        let memory = scan.context.engine.storage.memory().for_query(0);
-        Self(Arc::new(Mutex::new(State {
-            scan,
-            ranges,
-            started: 0,
-            ahead: VecDeque::new(),
-            taken_bytes: 0,
-            memory,
-        })))
+        Self(Arc::new(Mutex::new(State { scan, ranges, started: 0, ahead: VecDeque::new(), taken_bytes: 0 })))
     }
 
     pub fn batches(self) -> Batches {
@@ -113,16 +103,16 @@ impl State {
         let work = self.ahead.pop_front();
         let window = (FIRST_WINDOW_BYTES + self.taken_bytes)
             .min(LARGEST_WINDOW_BYTES)
-            .min(self.memory.allowance() / WINDOW_SHARE);
+            .min(self.scan.context.memory.allowance() / WINDOW_SHARE);
         self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
         // Ranges that need no fetch hold cached columns, which should stay free to be evicted.
-        let has_room = |ahead: &VecDeque<Work>| {
+        let can_fetch_more = |ahead: &VecDeque<Work>| {
             ahead.len() < WINDOW_RANGES
                 && ahead.iter().map(|work| work.bytes).sum::<u64>() < window
                 && ahead.iter().filter(|work| work.fetch.is_none()).count() < 2
         };
         // A range that cannot start now reports that when its turn comes.
-        while has_room(&self.ahead) && self.start_next().unwrap_or(false) {}
+        while can_fetch_more(&self.ahead) && self.start_next().unwrap_or(false) {}
         Ok(work)
     }
 
@@ -133,7 +123,7 @@ impl State {
         let (ranges, object) = (reader.byte_ranges()?, range.file.object.clone());
         let lengths = ranges.iter().map(|range| range.end.saturating_sub(range.start));
         let bytes = lengths.fold(0, u64::saturating_add).min(object.size());
-        let _reservation = self.memory.reserve(bytes)?;
+        let _reservation = self.scan.context.memory.hold(Usage::Borrowed, bytes)?;
         let io = self.scan.context.engine.storage.io();
         let fetch = (!ranges.is_empty())
             .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));

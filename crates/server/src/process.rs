@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use hothouse_access::Id;
-use hothouse_core::memory::QueryMemory;
+use hothouse_core::memory::MemoryTracker;
 use hothouse_core::{Dependencies, Error, Events, Progress, Result, Settings, bail, err};
 use hothouse_planner::QueryContext;
 use hothouse_query_cache::Reason;
@@ -34,7 +34,7 @@ pub struct Process {
     pub events: Events,
     pub progress: Arc<Progress>,
     pub dependencies: Arc<Mutex<Dependencies>>,
-    pub memory: Weak<QueryMemory>,
+    pub memory: Weak<MemoryTracker>,
     pub cache: Mutex<CacheReport>,
     /// Cancelled once the statement has ended.
     pub ended: CancellationToken,
@@ -113,7 +113,7 @@ impl Process {
             events: context.events.clone(),
             progress: context.progress.clone(),
             dependencies: context.dependencies.clone(),
-            memory: Arc::downgrade(context.memory()),
+            memory: Arc::downgrade(&context.memory),
             cache: Mutex::default(),
             ended: CancellationToken::new(),
             started: Instant::now(),
@@ -134,8 +134,8 @@ impl Process {
         self.cancellation.cancel();
     }
 
-    pub fn stop_cause(&self) -> Option<&Error> {
-        self.stop_cause.get()
+    pub fn stop_cause(&self) -> Option<Error> {
+        self.stop_cause.get().cloned().or_else(|| self.memory.upgrade()?.stop_cause().cloned())
     }
 
     pub fn add_result(&self, rows: usize, bytes: usize) {

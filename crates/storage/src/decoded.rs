@@ -5,8 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::charge_to;
 use hothouse_core::{DataType, ErrorCode, Event, Events, Result, err};
 use hothouse_formats::parquet_files::{
     add_page_index, decode_footer, footer_range, page_index_range, reader_metadata,
@@ -53,7 +51,6 @@ pub async fn read_footer(
     object: &Object,
     cache: Option<&FooterCache>,
     events: &Events,
-    memory: &Arc<QueryMemory>,
 ) -> Result<ArrowReaderMetadata> {
     let slot = cache.zip(object.key());
     if let Some((cache, key)) = slot {
@@ -67,7 +64,7 @@ pub async fn read_footer(
             return Ok(footer);
         }
     }
-    let footer = fetch_footer(object, memory).await?;
+    let footer = fetch_footer(object).await?;
     if let Some((cache, key)) = slot {
         cache.insert(
             key,
@@ -79,7 +76,7 @@ pub async fn read_footer(
     Ok(footer)
 }
 
-async fn fetch_footer(object: &Object, memory: &Arc<QueryMemory>) -> Result<ArrowReaderMetadata> {
+async fn fetch_footer(object: &Object) -> Result<ArrowReaderMetadata> {
     let size = object.size();
     let tail_start = size.saturating_sub(object.tail_guess(TAIL_GUESS).max(FOOTER_SIZE as u64));
     let tail = object.read(tail_start..size).await?;
@@ -87,18 +84,13 @@ async fn fetch_footer(object: &Object, memory: &Arc<QueryMemory>) -> Result<Arro
         Some(start) => Ok(tail.slice(start as usize..(range.end - tail_start) as usize)),
         None => object.read(range).await,
     };
-    let bytes = read(charged(object, memory, || footer_range(&tail, size))?).await?;
-    let mut footer = charged(object, memory, || decode_footer(&bytes))?;
-    if let Some(range) = charged(object, memory, || page_index_range(&footer, size))? {
+    let bytes = read(guard_parquet(object, || footer_range(&tail, size))?).await?;
+    let mut footer = guard_parquet(object, || decode_footer(&bytes))?;
+    if let Some(range) = guard_parquet(object, || page_index_range(&footer, size))? {
         let bytes = read(range.clone()).await?;
-        footer = charged(object, memory, || add_page_index(footer, range.start, bytes))?;
+        footer = guard_parquet(object, || add_page_index(footer, range.start, bytes))?;
     }
     guard_parquet(object, || reader_metadata(footer))
-}
-
-fn charged<T>(object: &Object, memory: &Arc<QueryMemory>, step: impl FnOnce() -> Result<T>) -> Result<T> {
-    let _account = charge_to(Some(memory));
-    guard_parquet(object, step)
 }
 
 /// Runs a step of the Parquet reader, which panics on some corrupt files.

@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::{fs, io};
 
+use hothouse_core::memory::Resident;
+
 /// The memory that this process may use: the machine's, or the least limit of its control groups.
 pub(crate) fn available_memory() -> Option<u64> {
     let machine = kibibytes(&fs::read_to_string("/proc/meminfo").ok()?, "MemTotal:");
@@ -30,8 +32,12 @@ fn cgroup_limit(root: &Path, groups: &str) -> Option<u64> {
 }
 
 /// The memory of this process that is in RAM now. `None` without `/proc`.
-pub fn resident_memory() -> Option<u64> {
-    kibibytes(&fs::read_to_string("/proc/self/status").ok()?, "VmRSS:")
+pub fn resident_memory() -> Option<Resident> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    Some(Resident {
+        total: kibibytes(&status, "VmRSS:")?,
+        mapped: kibibytes(&status, "RssFile:").unwrap_or(0),
+    })
 }
 
 fn kibibytes(table: &str, label: &str) -> Option<u64> {

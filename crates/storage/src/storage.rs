@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_core::memory::{MemoryBudget, MemoryLimits, Reclaimable};
-use hothouse_core::room::charge_process_to;
 use hothouse_core::{Clock, Events, Metric, Metrics, Result, Settings, err, suggestion};
 use tokio::runtime::Handle;
 
@@ -53,7 +52,6 @@ impl Storage {
         config.policies.entry(DEFAULT.into()).or_insert(vec![DEFAULT.into()]);
         let memory =
             MemoryBudget::new(memory_limits(&config), clock.clone(), events.clone(), metrics.clone());
-        charge_process_to(&memory);
         let pages = Arc::new(PageCache::new(&config.page_cache, events.clone(), metrics.clone())?);
         let open_distributed = |config| DistributedCache::open(config, &io, &metrics).map(Arc::new);
         let distributed = config.distributed_cache.as_ref().map(open_distributed).transpose()?;
@@ -226,7 +224,7 @@ impl Storage {
 
     /// Rows of `system.asynchronous_metrics`: name, value and description.
     pub fn asynchronous_metrics(&self) -> Vec<(&'static str, u64, &'static str)> {
-        let resident = machine::resident_memory().unwrap_or(0);
+        let resident = machine::resident_memory().unwrap_or_default().total;
         let usage = || self.filesystem_caches.values().map(|cache| cache.usage());
         vec![
             (
@@ -278,7 +276,6 @@ impl Storage {
         self.database_disk().map(drop).map_err(|error| error.context("in database_disk.disk"))
     }
 
-    /// A thread of its own, so that the caches give way even while every runtime is busy.
     fn start_memory_worker(&self) -> Result<()> {
         self.memory.register(Arc::<FooterCache>::downgrade(&self.footers));
         if self.page_cache().is_enabled() {
@@ -286,16 +283,8 @@ impl Storage {
         }
         self.memory.register(Arc::<ColumnsCache>::downgrade(&self.columns));
         self.memory.register(Arc::<PartialAggregateCache>::downgrade(&self.partial_aggregates));
-        self.memory.rebalance();
         let period = Some(self.config.memory_worker_period).filter(|period| !period.is_zero());
-        let budget = Arc::downgrade(&self.memory);
-        let work = move || {
-            while Weak::upgrade(&budget).inspect(|budget| budget.rebalance()).is_some() {
-                std::thread::sleep(period.unwrap_or(Duration::from_millis(50)));
-            }
-        };
-        std::thread::Builder::new().name("memory".into()).spawn(work)?;
-        Ok(())
+        self.memory.start_worker(period.unwrap_or(Duration::from_millis(50)))
     }
 }
 

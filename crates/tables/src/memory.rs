@@ -8,7 +8,8 @@ use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, stream};
 use hothouse_context::{batch_bytes, stream_source};
-use hothouse_core::memory::Reservation;
+use hothouse_core::memory::{self, Reservation, Usage};
+use hothouse_core::sharing::detach;
 use hothouse_core::{Result, TableVersion, bail};
 use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
 use hothouse_storage::table::Schema;
@@ -46,8 +47,10 @@ pub struct Block {
 
 impl Block {
     pub fn new(context: &QueryContext, batch: RecordBatch) -> Result<Self> {
-        let memory = context.engine.storage.memory().for_query(0).reserve(batch_bytes(&batch) as u64)?;
-        Ok(Self { batch, _memory: Arc::new(memory) })
+        let held = context.engine.table_memory.hold(Usage::Held, batch_bytes(&batch) as u64)?;
+        let columns = memory::charge_to_server(|| batch.columns().iter().map(detach).collect::<Result<_>>())?;
+        let batch = hothouse_execution::operators::batch(batch.schema_ref(), columns, batch.num_rows())?;
+        Ok(Self { batch, _memory: Arc::new(held) })
     }
 }
 

@@ -4,8 +4,9 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use hothouse_context::Engine;
+use hothouse_context::{Engine, ExecutionContext};
 use hothouse_core::Result;
+use hothouse_core::memory::Consumer;
 use hothouse_planner::{Catalog, QueryContext};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -38,7 +39,10 @@ impl Scheduler {
     }
 
     fn context(&self) -> Option<QueryContext> {
-        Some(QueryContext::new(self.engine.clone(), self.catalog.upgrade()?))
+        Some(QueryContext::new(
+            ExecutionContext::new(self.engine.clone(), Consumer::Merge),
+            self.catalog.upgrade()?,
+        ))
     }
 }
 

@@ -6,21 +6,26 @@ mod model;
 mod reading;
 mod servers;
 
+use std::alloc::System;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::TryStreamExt;
-use hothouse_context::Engine;
+use hothouse_context::{Engine, ExecutionContext};
+use hothouse_core::memory::{Consumer, Counting};
 use hothouse_core::{Events, ManualClock, Metrics, Result, Settings};
 use hothouse_formats::{Format, FormatOptions, Statistics};
 use hothouse_planner::{QueryContext, select};
-use hothouse_sql::{InsertSource, StatementKind, parse};
+use hothouse_sql::{InsertSource, Parsed, StatementKind, parse};
 use hothouse_storage::{DiskConfig, Fault, Faults, Operation, Storage, StorageConfig, intercept};
 use object_store::ObjectStore;
 use object_store::memory::InMemory;
 use tokio::sync::Semaphore;
 
 use crate::{DatabaseCatalog, Insertion, define};
+
+#[global_allocator]
+static ALLOCATOR: Counting<System> = Counting(System);
 
 /// What the servers of one test share.
 #[derive(Clone)]
@@ -81,7 +86,7 @@ impl Bucket {
 
 impl Server {
     fn context(&self) -> QueryContext {
-        QueryContext::new(self.engine.clone(), self.catalog.clone())
+        QueryContext::new(ExecutionContext::new(self.engine.clone(), Consumer::Query), self.catalog.clone())
     }
 
     /// The result as CSV, with a space between rows.
@@ -144,11 +149,16 @@ impl Server {
             &parsed.statement.setting_changes().into_iter().cloned().collect::<Vec<_>>(),
         )?;
         context.settings = Arc::new(settings);
+        context.apply_memory_limits();
+        context.memory.track(Self::execute(&context, &parsed, sql)).await
+    }
+
+    async fn execute(context: &QueryContext, parsed: &Parsed, sql: &str) -> Result<String> {
         match &parsed.statement.kind {
-            StatementKind::Select(query) => return csv(select(&context, query).await?).await,
-            StatementKind::Definition(definition) => define(&context, definition).await?,
+            StatementKind::Select(query) => return csv(select(context, query).await?).await,
+            StatementKind::Definition(definition) => define(context, definition).await?,
             StatementKind::Insert(insert) => {
-                let insertion = Insertion::prepare(&context, insert).await?;
+                let insertion = Insertion::prepare(context, insert).await?;
                 let data = std::io::Cursor::new(sql[parsed.data_offset.unwrap_or(0)..].to_owned());
                 match &insert.source {
                     InsertSource::Select(query) => insertion.select(query).await?,

@@ -422,6 +422,8 @@ settings! {
     s3_request_timeout_ms: u64 = 30_000;
     /// The most memory that one query holds, in bytes; 0 means no limit of its own.
     max_memory_usage: u64 = 0;
+    /// The most memory that a user's queries hold together on one server, in bytes; 0 means no limit.
+    max_memory_usage_for_user: u64 = 0;
 
     // Scans
     /// Keep parsed Parquet footers in memory.

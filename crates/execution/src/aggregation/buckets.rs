@@ -185,7 +185,7 @@ fn scatter(strings: &BinaryViewArray, bucket_of_row: &[usize]) -> Result<Vec<Arr
 }
 
 /// Gives strings buffers of their own, so that a few do not keep the bytes of all the others alive.
-pub fn compact(array: ArrayRef) -> Result<ArrayRef> {
+fn compact(array: ArrayRef) -> Result<ArrayRef> {
     match array.data_type() {
         DataType::BinaryView => Ok(Arc::new(array.as_binary_view().gc())),
         DataType::List(_) | DataType::Struct(_) => {

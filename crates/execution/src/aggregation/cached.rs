@@ -15,13 +15,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::Expr;
 use hothouse_context::{ExecutionContext, batch_bytes, estimated_bytes};
-use hothouse_core::{Event, Result};
+use hothouse_core::sharing::detach;
+use hothouse_core::{Event, Result, memory};
 use hothouse_scan::{Queue, RangeFacts, Ranges, Scan};
 use hothouse_storage::{PartialAggregateKey, Visit};
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use super::buckets::compact;
 use super::cache_key::{Digest, digest_of, expr_digest};
 use super::groups::{Groups, Recipe};
 use super::input::Steps;
@@ -164,10 +164,10 @@ impl Cache {
     }
 
     fn merge(&self, lookups: impl Iterator<Item = Lookup>) -> Result<RecordBatch> {
-        let (mut groups, mut memory) = (Groups::new(&self.recipe)?, self.context.memory().reserve(0)?);
+        let mut groups = Groups::new(&self.recipe)?;
         for lookup in lookups {
             if let Lookup::Found(states) = lookup {
-                memory.try_grow(batch_bytes(&states) as u64)?;
+                self.context.check_cancelled()?;
                 groups.merge(&states)?;
             }
         }
@@ -175,7 +175,8 @@ impl Cache {
     }
 
     fn store(&self, key: PartialAggregateKey, states: &RecordBatch) -> Result<()> {
-        let columns = states.columns().iter().cloned().map(compact).collect::<Result<_>>()?;
+        let columns =
+            memory::charge_to_server(|| states.columns().iter().map(detach).collect::<Result<_>>())?;
         let states = batch(states.schema_ref(), columns, states.num_rows())?;
         let bytes = states.get_array_memory_size();
         self.context.engine.storage.partial_aggregates().insert(key, states, bytes, self.visit);

@@ -20,7 +20,7 @@ use datafusion::physical_plan::{
 use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::{FutureExt, TryStreamExt, stream};
 use hothouse_context::{ExecutionContext, batch_bytes};
-use hothouse_core::{Result, err};
+use hothouse_core::{Result, err, memory};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -75,6 +75,7 @@ impl Job {
     }
 
     fn emit(&self, groups: Groups) -> Result<RecordBatch> {
+        reserve_for_copying(&groups)?;
         if self.phase == Phase::Partial { groups.into_partial() } else { groups.into_result() }
     }
 
@@ -136,7 +137,7 @@ async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Result<
         return Ok(vec![work.remove(0).await?]);
     }
     let spawn = |work| {
-        let task = AbortOnDropHandle::new(tokio::spawn(work));
+        let task = AbortOnDropHandle::new(memory::spawn(work));
         task.map(|outcome| {
             outcome.map_err(|failure| err!(LogicalError, "An aggregation failed: {failure}"))?
         })
@@ -151,8 +152,9 @@ impl Outcome {
         drop(memory);
         for (groups, _memory) in tables {
             self.memory.try_resize(all.bytes())?;
+            reserve_for_copying(&groups)?;
             let partial = groups.into_partial()?;
-            all.check_headroom(&job.context, batch_bytes(&partial))?;
+            reserve_for_merging(batch_bytes(&partial))?;
             all.merge(&partial)?;
         }
         self.memory.try_resize(all.bytes())?;
@@ -174,6 +176,16 @@ impl Outcome {
     }
 }
 
+/// States are copied when they leave their table.
+fn reserve_for_copying(groups: &Groups) -> Result<()> {
+    memory::reserve_estimate(groups.bytes() as u64)
+}
+
+/// One saved state can hold any number of values, and a hash set is at least half empty after it grows.
+fn reserve_for_merging(saved_bytes: usize) -> Result<()> {
+    memory::reserve_estimate(4 * saved_bytes as u64)
+}
+
 /// The next finished groups, whichever partition asks.
 async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
     let outcome = run.await?;
@@ -187,7 +199,7 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
     };
     let (mut groups, held) = (Groups::new(&job.recipe)?, memory.size());
     for piece in pieces {
-        groups.check_headroom(&job.context, piece.loaded_bytes())?;
+        reserve_for_merging(piece.loaded_bytes())?;
         piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
         memory.try_resize(held + groups.bytes())?;
     }

@@ -9,8 +9,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
-use hothouse_context::ExecutionContext;
-use hothouse_core::sharing::check_unshared;
+use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{Error, Result, err};
 
 use super::input::compile_all;
@@ -69,14 +68,12 @@ impl Recipe {
 
 fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
     let columns = exprs.iter().map(|expr| expr::evaluate(expr, batch)).collect::<Result<Vec<_>>>()?;
-    check_unshared(&columns).map(|()| columns)
+    reserve_unshared(&columns).map(|()| columns)
 }
 
 pub struct Groups {
     recipe: Arc<Recipe>,
     states: States,
-    /// Its size when it last had headroom.
-    checked_bytes: usize,
 }
 
 enum States {
@@ -106,7 +103,7 @@ impl Groups {
                 group_of_row: Vec::new(),
             },
         };
-        Ok(Self { recipe: recipe.clone(), states, checked_bytes: 0 })
+        Ok(Self { recipe: recipe.clone(), states })
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
@@ -175,19 +172,6 @@ impl Groups {
                 keys.bytes() + accumulators.iter().map(|states| states.size()).sum::<usize>()
             }
         }
-    }
-
-    /// States grow by doubling and are copied when they leave, which takes up to twice their size again. The
-    /// query's other threads may do the same at the same moment. `incoming` bytes are about to be merged.
-    pub fn check_headroom(&mut self, context: &ExecutionContext, incoming: usize) -> Result<()> {
-        const SMALL: usize = 1 << 20;
-        let bytes = self.bytes() + 2 * incoming;
-        if bytes > SMALL.max(self.checked_bytes + self.checked_bytes / 8) {
-            let (own, threads) = (bytes as u64, context.settings.threads() as u64);
-            context.memory().check_server_room(2 * context.memory().used().clamp(own, own * threads))?;
-            self.checked_bytes = bytes;
-        }
-        Ok(())
     }
 
     pub fn into_partial(self) -> Result<RecordBatch> {

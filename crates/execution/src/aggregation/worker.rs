@@ -9,7 +9,6 @@ use arrow::array::RecordBatch;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use hothouse_context::ExecutionContext;
-use hothouse_core::room::charge_to;
 use hothouse_core::sharing::{shared_bytes, small_slices};
 use hothouse_core::{Error, Result};
 
@@ -52,7 +51,6 @@ impl Worker {
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
-        let _account = charge_to(Some(self.context.memory()));
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
             let partial = self.groups.partial_of_each(rows)?;
@@ -106,12 +104,7 @@ impl Worker {
 
     fn charge(&mut self) -> Result<()> {
         let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
-        match self
-            .memory
-            .try_resize(bytes)
-            .map_err(Error::from)
-            .and_then(|()| self.groups.check_headroom(&self.context, 0))
-        {
+        match self.memory.try_resize(bytes).map_err(Error::from) {
             Err(_) if self.recipe.key_count() > 0 => self.spill(),
             outcome => outcome,
         }

@@ -1,4 +1,4 @@
-//! Has a large constant ask for room before it is copied for each row, and a very wide row as it is computed.
+//! Reserves memory before a large constant is copied for each row, and checks it while a very wide row is computed.
 
 use std::sync::Arc;
 
@@ -7,15 +7,14 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{ColumnarValue, Expr, LogicalPlan, Projection, ScalarUDF};
-use hothouse_context::ExecutionContext;
 use hothouse_core::copies::row_bytes;
-use hothouse_core::room::{charge_to, note_allocated};
+use hothouse_core::memory;
 use hothouse_functions::{expanded, is_large};
 
 use super::{function, hidden_value};
 
 /// Kernels and aggregations take constants as they are, which leaves whole columns and the branches of CASE.
-pub fn guard(context: &ExecutionContext, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
+pub fn guard(plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     let is_constant = |expr: &Expr| match expr {
         Expr::ScalarFunction(call) => hidden_value(&call.func).is_some(),
         other => other.as_literal().is_some_and(is_large),
@@ -29,7 +28,7 @@ pub fn guard(context: &ExecutionContext, plan: LogicalPlan) -> PlanResult<Transf
         return Ok(Transformed::no(plan));
     }
     let guard_one = |expr: Expr| match is_constant(&expr) {
-        true => Ok(Transformed::yes(within_budget(context).call(vec![expr]))),
+        true => Ok(Transformed::yes(within_budget().call(vec![expr]))),
         false => Ok(Transformed::no(expr)),
     };
     let guard_children = |expr: Expr| match expr {
@@ -58,8 +57,8 @@ pub fn is_very_wide(projection: &Projection) -> bool {
     computed.map(|(_, field)| row_bytes(field.data_type())).sum::<usize>() > WIDEST_ROW
 }
 
-pub fn guard_each(context: &ExecutionContext, mut projection: Projection) -> LogicalPlan {
-    let (names, guard) = (NamePreserver::new_for_projection(), Arc::new(within_budget(context)));
+pub fn guard_each(mut projection: Projection) -> LogicalPlan {
+    let (names, guard) = (NamePreserver::new_for_projection(), Arc::new(within_budget()));
     for expr in projection.expr.iter_mut().filter(|expr| is_computed(expr)) {
         let name = names.save(expr);
         let guarded = ScalarFunction::new_udf(guard.clone(), vec![std::mem::take(expr).unalias()]);
@@ -68,12 +67,10 @@ pub fn guard_each(context: &ExecutionContext, mut projection: Projection) -> Log
     LogicalPlan::Projection(projection)
 }
 
-pub fn within_budget(context: &ExecutionContext) -> ScalarUDF {
-    let memory = context.memory().clone();
+pub fn within_budget() -> ScalarUDF {
     function("withinBudget", None, move |mut call| {
-        let _account = charge_to(Some(&memory));
         let values = expanded(call.args.remove(0), call.number_rows)?;
-        note_allocated(values.get_buffer_memory_size())?;
+        memory::check()?;
         Ok(ColumnarValue::Array(values))
     })
 }

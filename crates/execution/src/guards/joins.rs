@@ -10,9 +10,8 @@ use datafusion::common::{Column, JoinType, Result as PlanResult};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{ColumnarValue, Expr, Filter, Join, LogicalPlan, Projection, ScalarUDF, lit};
 use hothouse_context::{BATCH_ROWS, ExecutionContext};
-use hothouse_core::Result;
 use hothouse_core::copies::{self, copied_bytes};
-use hothouse_core::room::{Growth, charge_to};
+use hothouse_core::{Result, memory};
 use parking_lot::Mutex;
 
 use super::function;
@@ -34,7 +33,7 @@ pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPl
         join.filter = join.filter.map(|condition| unless_cancelled(context).call(vec![condition]));
         return Ok(LogicalPlan::Join(join));
     }
-    // A condition's columns are copied before it runs, so it waits until they have been asked for.
+    // A condition's columns are copied before it runs, so it waits until they have been reserved.
     let must_wait = |condition: &Expr| {
         join.join_type == JoinType::Inner
             && condition.column_refs().iter().any(|used| wide.concat().contains(used))
@@ -54,7 +53,7 @@ pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPl
             checked.push(Expr::Column(Column::new_unqualified(name)));
         }
     }
-    let condition = after.into_iter().fold(room_for_pairs(context).call(checked), Expr::and);
+    let condition = after.into_iter().fold(reserve_for_pairs().call(checked), Expr::and);
     join.filter = Some(unless_cancelled(context).call(vec![condition]));
     let columns = join.schema.columns().into_iter().map(Expr::Column).collect();
     let mut plan = LogicalPlan::Join(join).recompute_schema()?;
@@ -75,13 +74,10 @@ fn check_unmatched(context: &ExecutionContext, join: &Join) -> Result<()> {
     let fields = padded.into_iter().flat_map(|side| side.schema().fields());
     let widths =
         fields.map(|field| copies::row_bytes(field.data_type()) as u64).filter(|&bytes| bytes >= WIDE as u64);
-    match widths.sum::<u64>().saturating_mul(context.settings.max_block_size.get()) {
-        0 => Ok(()),
-        bytes => context.memory().check_server_room(bytes),
-    }
+    memory::reserve_estimate(widths.sum::<u64>().saturating_mul(context.settings.max_block_size.get()))
 }
 
-/// The condition of such a join cannot wait, so its columns must have room for as many copies as could be made.
+/// The condition of such a join cannot wait, so its columns must reserve memory for as many copies as could be made.
 fn guard_condition(context: &ExecutionContext, join: &mut Join) -> PlanResult<()> {
     let Some(used) = join.filter.as_ref().map(Expr::column_refs) else { return Ok(()) };
     let copies = if join.on.is_empty() { context.settings.max_block_size.get() } else { BATCH_ROWS as u64 };
@@ -89,7 +85,7 @@ fn guard_condition(context: &ExecutionContext, join: &mut Join) -> PlanResult<()
         let wide: Vec<_> = wide_columns(input).into_iter().filter(|column| used.contains(column)).collect();
         if !wide.is_empty() {
             let bytes = row_bytes().call(wide.into_iter().map(Expr::Column).collect());
-            let fits = room_for_copies(context).call(vec![bytes, lit(copies)]);
+            let fits = reserve_for_copies().call(vec![bytes, lit(copies)]);
             *input = Arc::new(LogicalPlan::Filter(Filter::try_new(fits, input.clone())?));
         }
     }
@@ -122,35 +118,33 @@ pub fn row_bytes() -> ScalarUDF {
 }
 
 /// Takes [`row_bytes`] and a number of copies. It is true, or an error.
-pub fn room_for_copies(context: &ExecutionContext) -> ScalarUDF {
-    let memory = context.memory().clone();
-    function("roomForCopies", Some(DataType::Boolean), move |call| {
+pub fn reserve_for_copies() -> ScalarUDF {
+    function("reserveForCopies", Some(DataType::Boolean), move |call| {
         let columns = ColumnarValue::values_to_arrays(&call.args)?;
         let greatest = |column: &ArrayRef| max(column.as_primitive::<UInt64Type>()).unwrap_or(0);
-        memory.check_server_room(columns.iter().map(greatest).fold(1, u64::saturating_mul))?;
+        memory::reserve_estimate(columns.iter().map(greatest).fold(1, u64::saturating_mul))?;
         Ok(ColumnarValue::Scalar(true.into()))
     })
 }
 
 /// Takes a condition and each side's [`row_bytes`]. Gives the condition, if the pairs that pass it fit.
-pub fn room_for_pairs(context: &ExecutionContext) -> ScalarUDF {
+pub fn reserve_for_pairs() -> ScalarUDF {
     // The join gathers pairs until it has a batch.
-    let (memory, gathered) = (context.memory().clone(), Mutex::new((0, 0, Growth::default())));
-    function("roomForPairs", None, move |mut call| {
+    let gathered = Mutex::new((0, 0));
+    function("reserveForPairs", None, move |mut call| {
         let columns = ColumnarValue::values_to_arrays(&call.args)?;
         let passing = columns[0].as_boolean();
         let passing = (0..passing.len()).filter(|&row| passing.is_valid(row) && passing.value(row));
         let sides: Vec<_> =
             columns[1..].iter().map(|side| side.as_primitive::<UInt64Type>().values()).collect();
-        let (rows, bytes, growth) = &mut *gathered.lock();
+        let (rows, bytes) = &mut *gathered.lock();
         if *rows >= BATCH_ROWS {
-            (*rows, *bytes, *growth) = Default::default();
+            (*rows, *bytes) = (0, 0);
         }
         for row in passing {
             *rows += 1;
             *bytes += sides.iter().map(|side| side[row] as usize).sum::<usize>();
         }
-        let _account = charge_to(Some(&memory));
-        growth.reach(2 * *bytes).map(|()| call.args.remove(0))
+        memory::reserve_estimate(3 * *bytes as u64).map(|()| call.args.remove(0))
     })
 }

@@ -1,4 +1,4 @@
-//! Puts checks into a plan where DataFusion's operators would neither stop for a cancellation nor ask for
+//! Puts checks into a plan where DataFusion's operators would neither stop for a cancellation nor reserve
 //! memory. Most are functions, since expressions are all that those operators call.
 
 mod constants;
@@ -29,10 +29,10 @@ pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transfor
             Ok(Transformed::yes(LogicalPlan::Sort(Sort { fetch: None, ..sort })))
         }
         LogicalPlan::Projection(projection) if constants::is_very_wide(&projection) => {
-            let guarded = constants::guard(context, constants::guard_each(context, projection))?;
+            let guarded = constants::guard(constants::guard_each(projection))?;
             Ok(Transformed::yes(guarded.data))
         }
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => constants::guard(context, node),
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => constants::guard(node),
         _ => Ok(Transformed::no(node)),
     }
 }
@@ -40,10 +40,10 @@ pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transfor
 /// For a worker, which gets them by name.
 pub fn functions(context: &ExecutionContext) -> [ScalarUDF; 5] {
     [
-        constants::within_budget(context),
+        constants::within_budget(),
         joins::unless_cancelled(context),
-        joins::room_for_pairs(context),
-        joins::room_for_copies(context),
+        joins::reserve_for_pairs(),
+        joins::reserve_for_copies(),
         joins::row_bytes(),
     ]
 }

@@ -15,11 +15,10 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
-use hothouse_core::Result;
-use hothouse_core::room::{charge_to, check_room};
 use hothouse_core::sharing::{detach, shared_bytes, small_slices};
+use hothouse_core::{Result, memory};
 
-use crate::operators::{Operator, RoomToSpill, Run, apply_physical, batch, operator_of, with_inputs};
+use crate::operators::{Operator, Run, SpillHeadroom, apply_physical, batch, operator_of, with_inputs};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -34,7 +33,7 @@ pub fn unshare_strings(context: &ExecutionContext, plan: Plan) -> PlanResult<Pla
             let rows = unshared(context, input.clone())?;
             if may_spill {
                 apply_physical(
-                    RoomToSpill::new(context, input.properties().partitioning.partition_count()),
+                    SpillHeadroom::new(context, input.properties().partitioning.partition_count()),
                     rows,
                 )
             } else {
@@ -69,9 +68,8 @@ struct Unshare(ExecutionContext);
 impl Unshare {
     fn copy(&self, piece: &RecordBatch) -> Result<RecordBatch> {
         self.0.check_cancelled()?;
-        let _account = charge_to(Some(self.0.memory()));
         // The reader will make one more.
-        check_room(2 * batch_bytes(piece) as u64)?;
+        memory::reserve(2 * batch_bytes(piece) as u64)?;
         batch(
             piece.schema_ref(),
             piece.columns().iter().map(detach).collect::<Result<_>>()?,

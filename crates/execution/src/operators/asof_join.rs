@@ -10,7 +10,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::copies::picked_bytes;
-use hothouse_core::{Result, err};
+use hothouse_core::{Result, err, memory};
 
 use super::{Operator, Run, collect, columns_named};
 
@@ -96,7 +96,7 @@ impl Index {
         let matches: UInt32Array = (0..left.num_rows()).map(nearest).collect();
         let copied =
             |column: &ArrayRef| picked_bytes(column, matches.iter().map(|row| Some(row? as usize))) as usize;
-        run.reservation("AsofJoin").try_grow(self.right.columns().iter().map(copied).sum())?;
+        memory::reserve(self.right.columns().iter().map(copied).sum::<usize>() as u64)?;
         let right = take_arrays(self.right.columns(), &matches, None)?;
         let joined = run.batch([left.columns(), &right].concat(), left.num_rows())?;
         Ok(if self.operator.keeps_unmatched {

@@ -8,7 +8,7 @@ use arrow::compute::interleave;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::sharing::array_bytes;
-use hothouse_core::{DataType, Header, Result, Value, column};
+use hothouse_core::{DataType, Header, Result, Value, column, memory};
 
 use super::fill_grid::{Axis, Point, Position, Walk};
 use super::{Operator, Run, columns_named};
@@ -162,7 +162,7 @@ impl Filler {
             }
             rows += 1;
         }
-        self.run.reservation("Fill").try_grow(inserted_bytes)?;
+        memory::reserve(inserted_bytes as u64)?;
         let finish = |name: &String| {
             let index = self.batch.schema_ref().index_of(name)?;
             let data_type = &self.operator.columns[index].data_type;

@@ -34,7 +34,7 @@ pub use fill_grid::{Axis, Point, Step};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
 pub use occurrences::Occurrences;
-pub use passing::{CountRows, Fence, Held, KeepOrder, RoomToSpill};
+pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
 pub trait Operator: Any + Debug + Display + Send + Sync + 'static {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use arrow::array::{BooleanArray, RecordBatch, UInt64Array};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::execution::memory_pool::MemoryReservation;
 use futures::StreamExt;
 use hothouse_context::Batches;
 use hothouse_core::{Error, Result};
@@ -57,8 +56,7 @@ impl Operator for Occurrences {
             self.keys.iter().map(|key| run.schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
         let types = positions.iter().map(|&position| run.schema.field(position).data_type());
         let groups = (!positions.is_empty()).then(|| Keys::new(types)).transpose()?;
-        let memory = run.reservation("Occurrences");
-        let mut counter = Counter { operator: self, groups, counts: Vec::new(), memory, run };
+        let mut counter = Counter { operator: self, groups, counts: Vec::new(), run };
         Ok(input.map(move |batch| counter.push(&batch?)).boxed())
     }
 }
@@ -77,7 +75,6 @@ struct Counter {
     operator: Arc<Occurrences>,
     groups: Option<Keys>,
     counts: Vec<u64>,
-    memory: MemoryReservation,
     run: Run,
 }
 
@@ -101,8 +98,6 @@ impl Counter {
         if let Some(groups) = &mut self.groups {
             groups.intern(&columns_named(batch, &self.operator.keys)?, &mut group_of_row)?;
             group_count = groups.len();
-            // Twice, since the table is copied when it grows.
-            self.memory.try_resize(2 * groups.bytes() + group_count * size_of::<u64>())?;
         }
         self.counts.resize(group_count, 0);
         Ok(UInt64Array::from_iter_values(group_of_row.into_iter().map(|group| {

@@ -69,9 +69,9 @@ impl fmt::Display for Fence {
 /// Charges all that passes to the query's memory, for a window function, which keeps its whole input and
 /// does not say so.
 #[derive(Debug)]
-pub struct Held;
+pub struct ReserveWindowInput;
 
-impl Operator for Held {
+impl Operator for ReserveWindowInput {
     fn is_serial(&self) -> bool {
         false
     }
@@ -91,27 +91,27 @@ impl Operator for Held {
     }
 }
 
-impl fmt::Display for Held {
+impl fmt::Display for ReserveWindowInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Held")
+        f.write_str("ReserveWindowInput")
     }
 }
 
 /// Makes a sort of long rows spill sooner. It writes a batch of them at a time, which can be all that it holds, and
 /// copies that twice.
 #[derive(Debug)]
-pub struct RoomToSpill {
+pub struct SpillHeadroom {
     /// For each stream.
     most_bytes: usize,
 }
 
-impl RoomToSpill {
+impl SpillHeadroom {
     pub fn new(context: &ExecutionContext, streams: usize) -> Self {
-        Self { most_bytes: (context.memory().allowance() / 5) as usize / streams.max(1) }
+        Self { most_bytes: (context.memory.allowance() / 5) as usize / streams.max(1) }
     }
 }
 
-impl Operator for RoomToSpill {
+impl Operator for SpillHeadroom {
     fn is_serial(&self) -> bool {
         false
     }
@@ -121,7 +121,7 @@ impl Operator for RoomToSpill {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
-        let (memory, batch_rows) = (run.reservation("RoomToSpill"), run.batch_size());
+        let (memory, batch_rows) = (run.reservation("SpillHeadroom"), run.batch_size());
         let most = self.most_bytes;
         let reserve = move |rows: RecordBatch| {
             let full_batch = batch_bytes(&rows) / rows.num_rows().max(1) * batch_rows;
@@ -134,9 +134,9 @@ impl Operator for RoomToSpill {
     }
 }
 
-impl fmt::Display for RoomToSpill {
+impl fmt::Display for SpillHeadroom {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("RoomToSpill")
+        f.write_str("SpillHeadroom")
     }
 }
 

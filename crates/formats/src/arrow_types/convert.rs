@@ -6,9 +6,8 @@ use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Scalar};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType as Arrow, Int16Type, Int64Type};
-use hothouse_core::copies::check_rows;
-use hothouse_core::room::check_room;
-use hothouse_core::{DataType, Result, bail, column, err};
+use hothouse_core::copies::reserve_rows;
+use hothouse_core::{DataType, Result, bail, column, err, memory};
 
 use super::reached;
 use crate::FormatOptions;
@@ -23,7 +22,7 @@ pub fn convert(
     options: &FormatOptions,
 ) -> Result<ArrayRef> {
     if from != to {
-        check_rows(&to.to_arrow(), array.len())?;
+        reserve_rows(&to.to_arrow(), array.len())?;
     }
     let converted = match (from.base(), to.base()) {
         (from, to) if from == to => array.clone(),
@@ -111,7 +110,9 @@ fn through_text(
     options: &FormatOptions,
 ) -> Result<ArrayRef> {
     // Strings that share their bytes would each get a copy.
-    check_room(array.as_binary_view_opt().map_or(0, |strings| strings.total_buffer_bytes_used() as u64))?;
+    memory::reserve(
+        array.as_binary_view_opt().map_or(0, |strings| strings.total_buffer_bytes_used() as u64),
+    )?;
     let mut writer = ColumnWriter::new(from, array, options);
     let mut builder = ColumnBuilder::new(&to.nullable(), options);
     for row in 0..array.len() {

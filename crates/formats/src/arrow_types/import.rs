@@ -9,7 +9,7 @@ use arrow::array::{
 use arrow::buffer::NullBuffer;
 use arrow::compute::{cast, take};
 use arrow::datatypes::DataType as Arrow;
-use hothouse_core::copies::check_rows;
+use hothouse_core::copies::reserve_rows;
 use hothouse_core::{DataType, Result, TupleType, bail, column};
 
 use super::convert::{checked_cast, convert, fill_nulls};
@@ -23,7 +23,7 @@ pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> R
     // Some Arrow layouts can declare any number of rows without holding any bytes.
     let form = wanted.to_arrow();
     if *array.data_type() != form {
-        check_rows(&form, array.len())?;
+        reserve_rows(&form, array.len())?;
     }
     match (array.data_type(), wanted.base()) {
         (Arrow::Null, DataType::Tuple(tuple)) if tuple.elements.is_empty() => {
@@ -69,7 +69,7 @@ fn natural_form(array: &ArrayRef) -> Result<(ArrayRef, DataType)> {
     };
     let form = natural.to_arrow();
     if *array.data_type() != form {
-        check_rows(&form, array.len())?;
+        reserve_rows(&form, array.len())?;
     }
     let array = match *array.data_type() {
         Arrow::Utf8View => Arc::new(array.as_string_view().clone().to_binary_view()),
@@ -90,7 +90,7 @@ fn import_dictionary(
     wanted: &DataType,
     options: &FormatOptions,
 ) -> Result<ArrayRef> {
-    check_rows(&Arrow::UInt64, array.len())?;
+    reserve_rows(&Arrow::UInt64, array.len())?;
     let (values, keys) = (array.values(), checked_cast(&make_array(array.keys().to_data()), &Arrow::UInt64)?);
     if values.data_type().is_nested() || values.data_type().is_null() {
         return fill_nulls(
@@ -112,7 +112,7 @@ fn import_list_view<O: OffsetSizeTrait>(
 ) -> Result<ArrayRef> {
     let length = |row| if array.is_valid(row) { array.value_size(row).as_usize() } else { 0 };
     let offsets = column::offsets((0..array.len()).map(length))?;
-    check_rows(&Arrow::UInt64, offsets[array.len()] as usize)?;
+    reserve_rows(&Arrow::UInt64, offsets[array.len()] as usize)?;
     let positions =
         (0..array.len()).flat_map(|row| (array.value_offset(row).as_usize() as u64..).take(length(row)));
     let elements = import(array.values(), element, options)?;
@@ -138,7 +138,7 @@ fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) ->
     let Some(nulls) = array.nulls().filter(|nulls| offsets.has_non_empty_nulls(Some(nulls))) else {
         return column::list(offsets, import(&elements, element, options)?);
     };
-    check_rows(&Arrow::Int32, elements.len())?;
+    reserve_rows(&Arrow::Int32, elements.len())?;
     let kept = nulls.valid_indices().flat_map(|row| offsets[row]..offsets[row + 1]);
     let elements = take(&elements, &arrow::array::Int32Array::from_iter_values(kept), None)?;
     let lengths = offsets.lengths().zip(nulls).map(|(length, is_valid)| if is_valid { length } else { 0 });

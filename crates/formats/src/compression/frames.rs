@@ -3,8 +3,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use hothouse_core::room::{HeldInput, check_room};
-use hothouse_core::{Result, bail};
+use hothouse_core::{Result, bail, memory};
 
 use super::{BlockMethod, check_block_size};
 
@@ -99,7 +98,7 @@ pub fn decode_frame(frame: &[u8], max_bytes: u64, out: &mut Vec<u8>) -> Result<(
         );
     }
     check_block_size(data_size as u64, max_bytes)?;
-    check_room(data_size as u64)?;
+    memory::reserve(data_size as u64)?;
     match (method, &frame[FRAME_HEADER_SIZE..]) {
         (LZ4, payload) => BlockMethod::Lz4.decompress(payload, data_size, out),
         (ZSTD, payload) => BlockMethod::Zstd.decompress(payload, data_size, out),
@@ -132,7 +131,7 @@ impl<R: BufRead> Read for FrameReader<R> {
             let (mut frame, mut data) = (Vec::new(), Vec::new());
             self.input.by_ref().take(FRAME_HEADER_SIZE as u64).read_to_end(&mut frame)?;
             let payload_size = frame_size(&frame)? - FRAME_HEADER_SIZE;
-            HeldInput::new(&mut self.input).take(payload_size as u64).read_to_end(&mut frame)?;
+            memory::CheckedReader(&mut self.input).take(payload_size as u64).read_to_end(&mut frame)?;
             decode_frame(&frame, self.max_bytes, &mut data)?;
             self.data = io::Cursor::new(data);
         }

@@ -7,8 +7,7 @@ use arrow::buffer::Buffer;
 use arrow::datatypes::SchemaRef;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::{CompressionType, Message, root_as_message};
-use hothouse_core::room::check_room;
-use hothouse_core::{Result, bail, err};
+use hothouse_core::{Result, bail, err, memory};
 
 use crate::compression::{BlockMethod, check_block_size};
 use crate::wire::read_array;
@@ -145,7 +144,7 @@ fn check_declared_sizes(message: &Message, body: &[u8], max_buffer_bytes: u64) -
         };
         total = total.saturating_add(size);
     }
-    check_room(total)?;
+    memory::reserve(total)?;
     for (compressed, size) in in_lz4 {
         BlockMethod::Lz4Frame.decompress(compressed, size as usize, &mut Vec::new())?;
     }

@@ -3,8 +3,7 @@
 use arrow::array::{ArrayRef, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
 use hothouse_core::copies::row_bytes;
-use hothouse_core::room::check_room;
-use hothouse_core::{NamedType, Result};
+use hothouse_core::{NamedType, Result, memory};
 
 use crate::FormatOptions;
 use crate::text::ColumnBuilder;
@@ -27,7 +26,7 @@ impl BlockBuilder {
     pub fn new(columns: &[NamedType], options: &FormatOptions) -> Result<Self> {
         let settings = &options.settings;
         let min_row_bytes = columns.iter().map(|column| row_bytes(&column.data_type.to_arrow())).sum();
-        check_room(min_row_bytes as u64)?;
+        memory::reserve(min_row_bytes as u64)?;
         Ok(Self {
             columns: columns.iter().map(|column| ColumnBuilder::new(&column.data_type, options)).collect(),
             omitted: vec![Vec::new(); columns.len()],

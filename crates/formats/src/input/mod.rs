@@ -19,11 +19,8 @@ mod text_input;
 mod text_rows;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use hothouse_core::room::{HeldInput, charge_to, note_allocated};
-use hothouse_core::{DataType, ErrorCode, Header, NamedType, Result, bail, err};
+use hothouse_core::{DataType, ErrorCode, Header, NamedType, Result, bail, err, memory};
 
 use crate::format::{Family, Syntax};
 use crate::{Format, FormatOptions, FormatReader, Input, InputBlock};
@@ -95,20 +92,15 @@ fn reader(
     options: FormatOptions,
     input: Input,
 ) -> FormatReader {
-    let (memory, (input, held)) = (options.memory.clone(), watched(format, input));
-    let mut unopened = Some((Request { header, projection, options }, input));
+    let mut unopened = Some((Request { header, projection, options }, checked(input)));
     let mut blocks: Option<Blocks> = None;
     Box::new(std::iter::from_fn(move || {
-        let _account = charge_to(memory.as_ref());
-        held.store(0, Relaxed);
         let next = without_panic(format, || {
             if let Some((request, input)) = unopened.take() {
                 blocks = Some(open(format, request, input)?);
             }
-            let block = blocks.as_mut().map_or(Ok(None), |next| next())?;
-            // Some callers keep every block.
-            note_allocated(block.as_ref().map_or(0, |block| block.batch.get_array_memory_size()))?;
-            Ok(block)
+            memory::check()?;
+            blocks.as_mut().map_or(Ok(None), |next| next())
         });
         if !matches!(next, Ok(Some(_))) {
             blocks = None;
@@ -117,15 +109,9 @@ fn reader(
     }))
 }
 
-/// Also gives the count of the bytes that the current block has taken.
-fn watched(format: Format, input: Input) -> (Input, Arc<AtomicU64>) {
-    // Large Parquet input is spooled to a file, so it is not counted.
-    if matches!(format.family, Family::Parquet) {
-        return (input, Arc::default());
-    }
-    let input = HeldInput::new(input);
-    let held = input.held.clone();
-    (Box::new(input), held)
+/// One row can be of any length.
+fn checked(input: Input) -> Input {
+    Box::new(memory::CheckedReader(input))
 }
 
 fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
@@ -139,7 +125,7 @@ fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
 }
 
 fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
-    let (_account, (input, _)) = (charge_to(options.memory.as_ref()), watched(format, input));
+    let input = checked(input);
     let one_string = |name| Ok(Some(vec![NamedType::new(name, DataType::String)].into()));
     without_panic(format, || match format.family {
         Family::Text(Syntax::Lines) => one_string("line"),

@@ -124,7 +124,7 @@ fn read_field(
         Sink::Column(column) => read_value(&mut block.columns[*column], input)?,
         Sink::Skipped(builder) => {
             builder.truncate(0);
-            read_value(builder.with_room()?, input)?;
+            read_value(builder.checked()?, input)?;
         }
     }
     Ok(())
@@ -149,7 +149,7 @@ fn read_value(builder: &mut ColumnBuilder, input: &mut Bytes) -> Result<()> {
                     "An array of {length} elements is longer than format_binary_max_array_size ({longest})"
                 );
             }
-            (0..length).try_for_each(|_| read_value(elements.with_room()?, input))?;
+            (0..length).try_for_each(|_| read_value(elements.checked()?, input))?;
         }
         (Values::Tuple(elements), _) => {
             elements.iter_mut().try_for_each(|element| read_value(element, input))?

@@ -4,8 +4,7 @@
 use std::collections::VecDeque;
 
 use arrow::array::RecordBatch;
-use hothouse_core::room::Growth;
-use hothouse_core::{Header, Result, Settings};
+use hothouse_core::{Header, Result, Settings, memory};
 
 use super::display::{
     BOLD, GREY, Painter, fitting, is_right_aligned, number_tip, visible_name, visible_row, width,
@@ -36,7 +35,6 @@ pub struct Pretty {
     first: Vec<Row>,
     last: VecDeque<Row>,
     rows: u64,
-    growth: Growth,
 }
 
 impl Pretty {
@@ -50,7 +48,6 @@ impl Pretty {
             first: Vec::new(),
             last: VecDeque::new(),
             rows: 0,
-            growth: Growth::default(),
         }
     }
 
@@ -96,7 +93,8 @@ impl FormatWriter for Pretty {
         self.last.drain(..self.last.len().saturating_sub(limit / 2));
         self.rows += batch.num_rows() as u64;
         let kept = self.first.iter().chain(&self.last).flat_map(|row| &row.cells).map(Vec::len);
-        self.growth.reach(kept.sum())
+        // The table is laid out in one piece at the end.
+        memory::reserve_estimate(kept.sum::<usize>() as u64)
     }
 
     fn totals(&mut self, totals: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {

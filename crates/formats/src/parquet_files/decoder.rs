@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::array::RecordBatch;
 use bytes::Bytes;
-use hothouse_core::memory::{QueryMemory, Reservation};
-use hothouse_core::{Error, Result, bail, err};
+use hothouse_core::{Error, Result, bail, err, memory};
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ParquetRecordBatchReader, RowGroups, RowSelection, RowSelectionPolicy,
 };
@@ -58,7 +57,7 @@ impl Decoder {
             size: file.len(),
             get: Box::new(move |start, length| file.get_bytes(start, length)),
             max_page_bytes: options.settings.max_decompressed_block_size,
-            tally: Mutex::new(Tally { memory: options.memory.clone(), ..Tally::default() }),
+            tally: Mutex::default(),
         });
         let chunks = Chunks {
             source: source.clone(),
@@ -118,32 +117,24 @@ impl Source {
         self.tally().take(promised)?;
         let outcome = decode();
         let mut tally = self.tally();
-        (tally.taken, tally.reservation) = (0, None);
+        tally.taken = 0;
         tally.failure.take().map_or(outcome, Err)
     }
 }
 
-/// Holds memory for the batch that is being decoded.
+/// Reserves memory for the batch that is being decoded.
 #[derive(Default)]
 pub(super) struct Tally {
-    memory: Option<Arc<QueryMemory>>,
     /// What a batch may take without reading another page.
     pub promised: u64,
     taken: u64,
-    reservation: Option<Reservation>,
     failure: Option<Error>,
 }
 
 impl Tally {
     pub fn take(&mut self, bytes: u64) -> Result<()> {
-        let covered = self.taken.max(FREE_BYTES);
         self.taken = self.taken.saturating_add(bytes);
-        match (self.taken.saturating_sub(covered), &mut self.reservation, &self.memory) {
-            (0, ..) | (.., None) => {}
-            (more, Some(reservation), _) => reservation.try_grow(more)?,
-            (more, None, Some(memory)) => self.reservation = Some(memory.reserve(more)?),
-        }
-        Ok(())
+        memory::reserve(self.taken.saturating_sub(FREE_BYTES))
     }
 }
 

@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use hothouse_core::room::check_room;
-use hothouse_core::{Error, ErrorCode, Result, bail, err};
+use hothouse_core::{Error, ErrorCode, Result, bail, err, memory};
 use parquet::DecodeResult;
 use parquet::file::FOOTER_SIZE;
 use parquet::file::metadata::{
@@ -14,8 +13,8 @@ use parquet::file::metadata::{
 use parquet::file::page_index::offset_index::PageLocation;
 
 use super::parquet_error;
-use super::thrift::Shape::{self, Any, Binary, Bool, Byte, Double, Integer, List, Struct};
-use super::thrift::{Kind, Thrift};
+use super::thrift::Shape::{Any, Binary, Bool, Byte, Double, Integer, List, Struct};
+use super::thrift::{Kind, Shape, Thrift};
 use crate::arrow_types::MAX_DEPTH;
 
 const MAX_FOOTER_BYTES: u64 = 256 << 20;
@@ -72,7 +71,7 @@ pub fn footer_range(tail: &[u8], size: u64) -> Result<Range<u64>> {
             end.min(MAX_FOOTER_BYTES)
         );
     }
-    check_room(length)?;
+    memory::reserve(length)?;
     Ok(end - length..end)
 }
 
@@ -87,7 +86,7 @@ pub fn decode_footer(bytes: &[u8]) -> Result<ParquetMetaData> {
         ErrorCode::CannotReadAllData => err!(IncorrectData, "The Parquet footer declares more than it holds"),
         _ => error,
     })?;
-    check_room(thrift.parsed_bytes)?;
+    memory::reserve(thrift.parsed_bytes)?;
     ParquetMetaDataReader::decode_metadata(bytes).map_err(parquet_error)
 }
 
@@ -158,7 +157,7 @@ pub fn page_index_range(footer: &ParquetMetaData, size: u64) -> Result<Option<Ra
     if length > MAX_FOOTER_BYTES {
         return Ok(None);
     }
-    check_room(length)?;
+    memory::reserve(length)?;
     Ok(Some(hull))
 }
 
@@ -171,7 +170,7 @@ pub fn add_page_index(footer: ParquetMetaData, start: u64, bytes: Bytes) -> Resu
     });
     // A damaged index is not used.
     let Some(parsed_bytes) = parsed_bytes.sum() else { return Ok(footer) };
-    check_room(parsed_bytes)?;
+    memory::reserve(parsed_bytes)?;
     let end = start + bytes.len() as u64;
     let decoder = ParquetMetaDataPushDecoder::try_new_with_metadata(end + FOOTER_SIZE as u64, footer);
     let mut decoder = decoder.map_err(parquet_error)?.with_page_index_policy(PageIndexPolicy::Optional);

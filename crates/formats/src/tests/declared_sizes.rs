@@ -13,14 +13,13 @@ use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use hothouse_core::ErrorCode::{
     IncorrectData, MemoryLimitExceeded, TooDeepRecursion, TooLargeArraySize, TooLargeSizeCompressed,
 };
-use hothouse_core::memory::MemoryBudget;
+use hothouse_core::memory::{Consumer, MemoryBudget, QueryLimits};
 use hothouse_core::{ErrorCode, Header, Value, column};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder, WriterVersion};
 
 use super::{options, read};
-use crate::FormatOptions;
 
 const MEMORY: usize = 8 << 20;
 
@@ -43,9 +42,10 @@ fn arrow(values: ArrayRef, codec: Option<CompressionType>) -> Vec<u8> {
 }
 
 fn refusal(format: &str, data_type: &str, bytes: &[u8], changes: &[(&str, &str)]) -> ErrorCode {
-    let memory = Some(MemoryBudget::unlimited().for_query(MEMORY as u64));
-    let options = FormatOptions { memory, ..options(changes) };
-    let outcome = read(format, &format!("a {data_type}").parse().unwrap(), bytes, &options);
+    let memory = MemoryBudget::unlimited().polled_tracker(Consumer::Query);
+    memory.set_limits(QueryLimits { max_memory_usage: MEMORY as u64, ..QueryLimits::default() });
+    let outcome =
+        memory.run(|| read(format, &format!("a {data_type}").parse().unwrap(), bytes, &options(changes)));
     outcome.map(drop).unwrap_err().code()
 }
 

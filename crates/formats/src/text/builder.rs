@@ -8,8 +8,7 @@ use arrow::array::{
 use arrow::buffer::{Buffer, MutableBuffer, NullBuffer};
 use arrow::datatypes::DataType as Arrow;
 use hothouse_core::copies::row_bytes;
-use hothouse_core::room::Growth;
-use hothouse_core::{DataType, Result, Value, ZoneCursor, bail, column};
+use hothouse_core::{DataType, Result, Value, ZoneCursor, bail, column, memory};
 
 use super::quoted::Cursor;
 use super::{excerpt, unescape};
@@ -25,7 +24,6 @@ pub struct ColumnBuilder {
     pub(super) zone: ZoneCursor,
     nulls: NullBufferBuilder,
     row_bytes: usize,
-    growth: Growth,
 }
 
 pub(crate) enum Values {
@@ -72,7 +70,6 @@ impl ColumnBuilder {
             zone: options.zone_of(base).cursor(),
             nulls: NullBufferBuilder::new(0),
             row_bytes: row_bytes(&data_type.to_arrow()),
-            growth: Growth::default(),
         }
     }
 
@@ -80,10 +77,12 @@ impl ColumnBuilder {
         self.nulls.len()
     }
 
-    /// Error 241 unless another row fits. A few bytes of input, or none, can stand for a wide value.
+    /// To be called before each element of an array, since a few bytes of input, or none, can stand for a wide value.
     #[inline]
-    pub fn with_room(&mut self) -> Result<&mut Self> {
-        self.growth.reach((self.rows() + 1) * self.row_bytes)?;
+    pub fn checked(&mut self) -> Result<&mut Self> {
+        if self.row_bytes > 256 || self.rows() % 4096 == 4095 {
+            memory::check().and_then(|()| memory::reserve(self.row_bytes as u64))?;
+        }
         Ok(self)
     }
 

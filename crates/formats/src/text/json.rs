@@ -130,14 +130,14 @@ impl ColumnBuilder {
             Values::List { elements, .. } if matches!(self.base, DataType::Map(..)) => {
                 let read_key = |key: &mut Self, cursor: &mut Cursor| key.parse(&cursor.json_string()?);
                 cursor.list(*b"{}", |cursor| {
-                    elements.with_room()?.read_pair(cursor, read_key, Self::read_json)
+                    elements.checked()?.read_pair(cursor, read_key, Self::read_json)
                 })?;
             }
             Values::List { .. } if cursor.peek() != Some(b'[') => {
                 return Err(Error::new(ErrorCode::CannotReadArrayFromText, cursor.expected("'['").message()));
             }
             Values::List { elements, .. } => {
-                cursor.list(*b"[]", |cursor| elements.with_room()?.read_json(cursor))?
+                cursor.list(*b"[]", |cursor| elements.checked()?.read_json(cursor))?
             }
             _ if cursor.peek() == Some(b'{') => self.read_json_members(cursor)?,
             _ => return self.read_tuple(*b"[]", cursor, Self::read_json),

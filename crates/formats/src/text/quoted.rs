@@ -117,14 +117,14 @@ impl ColumnBuilder {
         match &mut self.values {
             Values::List { elements, .. } if matches!(self.base, DataType::Map(..)) => {
                 cursor.list(*b"{}", |cursor| {
-                    elements.with_room()?.read_pair(cursor, Self::read_quoted, Self::read_quoted)
+                    elements.checked()?.read_pair(cursor, Self::read_quoted, Self::read_quoted)
                 })?;
             }
             Values::List { .. } if cursor.peek() != Some(b'[') => {
                 return Err(Error::new(ErrorCode::CannotReadArrayFromText, cursor.expected("'['").message()));
             }
             Values::List { elements, .. } => {
-                cursor.list(*b"[]", |cursor| elements.with_room()?.read_quoted(cursor))?
+                cursor.list(*b"[]", |cursor| elements.checked()?.read_quoted(cursor))?
             }
             Values::Tuple(_) if self.base.is_composite() => {
                 return self.read_tuple(*b"()", cursor, Self::read_quoted);

@@ -9,7 +9,7 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{WindowFrame, WindowFrameBound, WindowFrameUnits};
 use hothouse_core::copies::picked_bytes;
 use hothouse_core::{DataType, Result, bail, common_type};
-use hothouse_functions::columns::{check_size, converted, numbers};
+use hothouse_functions::columns::{converted, numbers, reserve_result};
 use hothouse_functions::window::{Evaluator, WindowCall, WindowSpec, lower};
 use hothouse_functions::{Call, TypedExpr, cast};
 
@@ -80,7 +80,7 @@ fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: boo
                     let rows = sources.iter().filter(|source| source.0 == side).map(|source| Some(source.1));
                     picked_bytes(arguments[2 * side].as_ref(), rows)
                 };
-                check_size((copied(0) + copied(1)).into(), 1)?;
+                reserve_result((copied(0) + copied(1)).into(), 1)?;
                 Ok(interleave(&[&arguments[0], &arguments[2]], &sources)?)
             })),
         }

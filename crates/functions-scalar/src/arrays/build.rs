@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef};
 use hothouse_core::{DataType, Result, bail, column, common_type, err};
 use hothouse_functions::cast::common_type_of;
-use hothouse_functions::columns::{Input, Lists, TakeIndices, check_size, joined, numbers, stored_as};
+use hothouse_functions::columns::{Input, Lists, TakeIndices, joined, numbers, reserve_result, stored_as};
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
@@ -96,7 +96,7 @@ fn ranges(input: &Input, element: &DataType, max: u64, is_count: bool) -> Result
             "A call to function range would produce {total} array elements, more than the allowed {max}"
         );
     }
-    check_size(total, size_of::<u64>())?;
+    reserve_result(total, size_of::<u64>())?;
     let mut values = Vec::with_capacity(total as usize);
     for (row, &length) in lengths.iter().enumerate() {
         let (start, step) = (starts.get(row) as u64, steps.get(row) as u64);

@@ -1,24 +1,22 @@
 //! A JSON value as a value of a ClickHouse type. What does not fit gives nothing, and never an error.
 
-use hothouse_core::room::Growth;
-use hothouse_core::{DataType, Result, TimeZone, TupleType, Value};
+use hothouse_core::{DataType, Result, TimeZone, TupleType, Value, memory};
 use hothouse_formats::text::{
     parse_best_effort, parse_date, parse_decimal, parse_float, parse_ipv4, parse_ipv6, parse_uuid,
 };
 
 use super::document::{Kind, Node};
 
-/// Makes the values of one batch, and asks for room as they grow.
+/// Makes the values of one batch, and reserves memory for the array that they are copied into.
 pub(super) struct Converter {
     /// The time zone for types that name none.
     zone: TimeZone,
     bytes: usize,
-    growth: Growth,
 }
 
 impl Converter {
     pub fn new(zone: TimeZone) -> Self {
-        Self { zone, bytes: 0, growth: Growth::default() }
+        Self { zone, bytes: 0 }
     }
 
     /// To be called before `count` values are made.
@@ -28,7 +26,7 @@ impl Converter {
 
     fn grow(&mut self, bytes: usize) -> Result<()> {
         self.bytes = self.bytes.saturating_add(bytes);
-        self.growth.reach(self.bytes)
+        memory::reserve_estimate(self.bytes as u64)
     }
 
     pub fn string(&mut self, text: Vec<u8>) -> Result<Value> {

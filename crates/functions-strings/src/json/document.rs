@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use hothouse_core::Result;
 use hothouse_formats::text::{parse_float, write_float64, write_integer, write_json_string};
-use hothouse_functions::columns::{Input, check_size};
+use hothouse_functions::columns::{Input, reserve_result};
 
 const MAX_DEPTH: usize = 1024;
 
@@ -45,7 +45,7 @@ impl<'a> Parser<'a> {
         let marks =
             long.map(|text| text.iter().filter(|byte| matches!(byte, b',' | b':' | b'[' | b'{')).count());
         let max = marks.max().map_or(0, |marks| marks + 1);
-        check_size(max as u128, size_of::<Entry>())?;
+        reserve_result(max as u128, size_of::<Entry>())?;
         Ok(Self { entries: Vec::with_capacity(max), rest: &[] })
     }
 

@@ -2,7 +2,7 @@
 
 use arrow::array::{Array, AsArray};
 use hothouse_core::{DataType, Result, bail, err};
-use hothouse_functions::columns::{Strings, check_size, strings};
+use hothouse_functions::columns::{Strings, reserve_result, strings};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr, cast_array};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
@@ -84,7 +84,7 @@ fn join(call: &Call, pieces: Vec<Piece>) -> Result<TypedExpr> {
 /// For a string that could otherwise grow to the product of two sizes.
 #[inline]
 pub(super) fn append(text: &[u8], out: &mut Vec<u8>) -> Result<()> {
-    check_size((out.len() + text.len()) as u128, 1)?;
+    reserve_result((out.len() + text.len()) as u128, 1)?;
     out.extend_from_slice(text);
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_INLINE_VIEW_LEN};
 use hothouse_core::{DataType, Result, Settings, bail};
-use hothouse_functions::columns::{Input, bits, check_size};
+use hothouse_functions::columns::{Input, bits, reserve_result};
 use hothouse_functions::{Call, Function, Intervals, Kernel, Regexp, TypedExpr};
 use memchr::memmem::Finder;
 
@@ -120,7 +120,7 @@ enum Token {
 impl Pattern {
     fn new(text: &[u8], escape: u8, any_case: bool, settings: &Settings) -> Result<Self> {
         // For its tokens, its bytes, and its source as a regular expression.
-        check_size(text.len() as u128, 8)?;
+        reserve_result(text.len() as u128, 8)?;
         let tokens = tokens(text, escape)?;
         let (is_open_before, inner) =
             tokens.strip_prefix(&[Token::AnyRun]).map_or((false, &*tokens), |rest| (true, rest));

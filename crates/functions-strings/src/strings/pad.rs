@@ -1,7 +1,7 @@
 //! Strings made longer by repetition, with limits on how long.
 
 use hothouse_core::{DataType, Result, bail};
-use hothouse_functions::columns::{check_size, strings};
+use hothouse_functions::columns::{reserve_result, strings};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
 use super::StringCall;
@@ -40,7 +40,7 @@ fn repeat(call: &Call, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
             }
             total += (length * count) as u128;
         }
-        check_size(total, 1)?;
+        reserve_result(total, 1)?;
         strings(input.rows(), |row, out| {
             let text = texts.get(row);
             fill(text, text.len() * counts.get(row).max(0) as usize, out);
@@ -85,7 +85,7 @@ fn pad(call: &Call) -> Result<TypedExpr> {
             }
             let missing = (length as usize).saturating_sub(unit.count(text));
             let filled = missing / filler_units * filler.len() + unit.skip(&filler, missing % filler_units);
-            check_size(filled as u128, 1)?;
+            reserve_result(filled as u128, 1)?;
             let text = if missing > 0 { text } else { &text[..unit.skip(text, length as usize)] };
             fill(&filler, if is_left { filled } else { 0 }, out);
             out.extend_from_slice(text);

@@ -2,8 +2,7 @@
 
 use arrow::array::{AsArray, BooleanArray};
 use arrow::buffer::BooleanBuffer;
-use hothouse_core::room::{charge_to, check_room};
-use hothouse_core::{DataType, Result, bail, column};
+use hothouse_core::{DataType, Result, bail, column, memory};
 use hothouse_functions::columns::{check_cancelled, numbers, set_cancellation};
 use hothouse_functions::{Call, Function, Kernel, Matcher, Regexp, TypedExpr};
 
@@ -86,12 +85,12 @@ fn matches_any(call: &Call) -> Result<TypedExpr> {
     super::search::expect_needles(call)?;
     let sources = call.constant(1)?;
     let sources = sources.as_items().unwrap_or_default().iter().filter_map(|source| source.as_bytes());
-    let _query = (charge_to(call.context.memory.as_ref()), set_cancellation(&call.context.cancellation));
+    let _query = set_cancellation(&call.context.cancellation);
     let (mut regexes, mut bytes) = (Vec::new(), 0);
     for source in sources {
         let regex = check_cancelled().and_then(|()| Regexp::new(source, &call.context.settings))?;
         bytes += regex.bytes() as u64;
-        check_room(bytes)?;
+        memory::reserve(bytes)?;
         regexes.push(regex);
     }
     let kernel = Kernel::predicate(move |input| {

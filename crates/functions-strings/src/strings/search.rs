@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use arrow::array::AsArray;
 use hothouse_core::{DataType, Result, Value, bail, column, err};
-use hothouse_functions::columns::{Input, Strings, bits, check_size, count_steps, numbers};
+use hothouse_functions::columns::{Input, Strings, bits, count_steps, numbers, reserve_result};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 use memchr::memmem::{self, Finder};
 
@@ -256,7 +256,7 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
         };
         return call.apply(Kernel::predicate(any), call.arguments.clone());
     };
-    check_size(bytes as u128, COMPILED_BYTE_SIZE)?;
+    reserve_result(bytes as u128, COMPILED_BYTE_SIZE)?;
     let searcher = AhoCorasick::builder()
         .kind((bytes > MAX_TABULATED_BYTES).then_some(AhoCorasickKind::ContiguousNFA))
         .ascii_case_insensitive(case != Case::Exact)

@@ -4,7 +4,7 @@ use arrow::array::ArrayRef;
 use hothouse_core::copies::copied_size;
 use hothouse_core::{Result, column};
 
-use super::check_size;
+use super::reserve_result;
 
 /// One argument: a value for each row, or a constant, which is held once.
 #[derive(Clone, Debug)]
@@ -53,6 +53,6 @@ impl Column {
 
     /// Error 241 unless there is room for so many copies.
     pub fn check_copies(&self, count: usize) -> Result<()> {
-        check_size(count as u128, copied_size(&self.values))
+        reserve_result(count as u128, copied_size(&self.values))
     }
 }

@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::Result;
 use hothouse_core::sharing::Allocations;
 
-use super::{Input, check_cancelled, check_size, joined};
+use super::{Input, check_cancelled, joined, reserve_result};
 
 const CHUNK_BYTES: u64 = 256 << 20;
 
@@ -35,7 +35,7 @@ pub(crate) fn in_chunks(input: &Input, run: impl Fn(&Input) -> Result<ArrayRef>)
             let rows = row + 1 - start;
             let result = run(&input.map_varying(rows, |values| Ok(values.slice(start, rows)))?)?;
             result_bytes += known.add(&result);
-            check_size(result_bytes as u128, 1)?;
+            reserve_result(result_bytes as u128, 1)?;
             check_cancelled()?;
             results.push(result);
             (start, bytes) = (row + 1, 0);

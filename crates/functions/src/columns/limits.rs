@@ -2,8 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 
-use hothouse_core::memory::readable_size;
-use hothouse_core::room::check_room;
+use hothouse_core::memory::{self, readable_size};
 use hothouse_core::{Result, bail};
 use tokio_util::sync::CancellationToken;
 
@@ -16,9 +15,9 @@ thread_local! {
     static STEPS: Cell<u64> = const { Cell::new(0) };
 }
 
-/// Error 241 unless there is room for `count` things of `size` bytes. Caches shrink to make it.
+/// Reserves memory for a result of `count` values of `size` bytes.
 #[inline]
-pub fn check_size(count: u128, size: usize) -> Result<()> {
+pub fn reserve_result(count: u128, size: usize) -> Result<()> {
     let bytes = u64::try_from(count.saturating_mul(size as u128)).unwrap_or(u64::MAX);
     if bytes > MAX_RESULT_BYTES {
         bail!(
@@ -28,11 +27,12 @@ pub fn check_size(count: u128, size: usize) -> Result<()> {
             readable_size(MAX_RESULT_BYTES)
         );
     }
-    check_room(bytes)
+    memory::reserve(bytes)
 }
 
 /// For a kernel in which one row can take long.
 pub fn check_cancelled() -> Result<()> {
+    memory::check()?;
     if CANCELLATION.with_borrow(|token| token.as_ref().is_some_and(CancellationToken::is_cancelled)) {
         bail!(QueryWasCancelled, "Query was cancelled");
     }

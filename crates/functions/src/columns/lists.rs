@@ -6,10 +6,9 @@ use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::buffer::OffsetBuffer;
 use arrow::compute::{concat, take};
 use hothouse_core::copies::copied_size;
-use hothouse_core::room::check_room;
-use hothouse_core::{Result, bail, column};
+use hothouse_core::{Result, bail, column, memory};
 
-use super::{Column, check_size};
+use super::{Column, reserve_result};
 
 /// An array or map argument of a kernel.
 #[derive(Clone, Debug)]
@@ -79,8 +78,8 @@ impl TakeIndices {
             pick(row, &mut picks)?;
             if picks.positions.capacity() != capacity {
                 // It is copied when it next grows.
-                check_size(picks.positions.capacity() as u128, size_of::<u32>())?;
-                check_room(2 * size_of::<u32>() as u64 * picks.positions.capacity() as u64)?;
+                reserve_result(picks.positions.capacity() as u128, size_of::<u32>())?;
+                memory::reserve(2 * size_of::<u32>() as u64 * picks.positions.capacity() as u64)?;
             }
             picks.ends.push(picks.positions.len() as i32);
         }
@@ -95,7 +94,7 @@ impl TakeIndices {
     #[inline]
     pub fn repeat(&mut self, position: usize, times: usize) -> Result<()> {
         if times > self.positions.capacity() - self.positions.len() {
-            check_size(self.positions.len() as u128 + times as u128, size_of::<u32>())?;
+            reserve_result(self.positions.len() as u128 + times as u128, size_of::<u32>())?;
         }
         self.extend(std::iter::repeat_n(position, times));
         Ok(())
@@ -120,9 +119,9 @@ pub fn gather(values: &dyn Array, positions: Vec<u32>) -> Result<ArrayRef> {
     match values.as_list_opt::<i32>() {
         Some(lists) => {
             let lengths = positions.values().iter().map(|&at| lists.value_length(at as usize) as u128);
-            check_size(lengths.sum(), average_size(lists.values()))?;
+            reserve_result(lengths.sum(), average_size(lists.values()))?;
         }
-        None if count > 0 => check_size(positions.len() as u128, average_size(values))?,
+        None if count > 0 => reserve_result(positions.len() as u128, average_size(values))?,
         None => {}
     }
     Ok(take(values, &positions, None)?)
@@ -135,7 +134,7 @@ fn average_size(values: &dyn Array) -> usize {
 /// Several arrays as one, and where each starts in it.
 pub fn joined<'a>(parts: impl IntoIterator<Item = &'a ArrayRef>) -> Result<(ArrayRef, Vec<usize>)> {
     let parts: Vec<&dyn Array> = parts.into_iter().map(AsRef::as_ref).collect();
-    check_size(parts.iter().map(|part| copied_size(*part) as u128).sum(), 1)?;
+    reserve_result(parts.iter().map(|part| copied_size(*part) as u128).sum(), 1)?;
     let starts = parts.iter().scan(0, |end, part| Some(std::mem::replace(end, *end + part.len()))).collect();
     Ok((concat(&parts)?, starts))
 }

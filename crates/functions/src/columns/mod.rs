@@ -20,7 +20,7 @@ pub use argument::Column;
 pub(crate) use chunks::in_chunks;
 pub use input::Input;
 pub use limits::set_cancellation;
-pub use limits::{check_cancelled, check_size, count_steps};
+pub use limits::{check_cancelled, count_steps, reserve_result};
 pub use lists::{Lists, TakeIndices, gather, joined};
 pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, FixedSizeBinaryArray};
 use hothouse_core::{Result, bail};
 
-use super::{Column, check_size};
+use super::{Column, reserve_result};
 
 /// A String, FixedString, UUID or IPv6 argument of a kernel.
 #[derive(Clone, Copy, Debug)]
@@ -66,7 +66,7 @@ impl StringsBuilder {
         self.bytes += value.len() + size_of::<u128>();
         if self.bytes > self.checked_bytes {
             self.checked_bytes = self.bytes + self.bytes / 4;
-            check_size(self.checked_bytes as u128, 1)?;
+            reserve_result(self.checked_bytes as u128, 1)?;
         }
         self.views.append_value(value);
         Ok(())
@@ -100,7 +100,7 @@ pub fn fixed_strings(
     size: usize,
     mut write: impl FnMut(usize, &mut [u8]) -> Result<()>,
 ) -> Result<ArrayRef> {
-    check_size(rows as u128, size)?;
+    reserve_result(rows as u128, size)?;
     let mut bytes = vec![0; rows * size];
     for (row, value) in bytes.chunks_exact_mut(size.max(1)).enumerate() {
         write(row, value)?;

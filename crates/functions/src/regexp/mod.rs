@@ -10,15 +10,14 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::BooleanArray;
-use hothouse_core::room::check_room;
-use hothouse_core::{Result, Settings, bail, err};
+use hothouse_core::{Result, Settings, bail, err, memory};
 use regex_automata::meta::Regex;
 use regex_automata::util::captures::Captures;
 use regex_automata::{Anchored, Input};
 use regex_syntax::hir::{Hir, HirKind};
 use stepper::Stepper;
 
-use crate::columns::{bits, check_size, count_steps};
+use crate::columns::{bits, count_steps, reserve_result};
 
 /// About a second at worst.
 const LONG_SEARCH: u64 = 1 << 27;
@@ -54,11 +53,11 @@ impl Regexp {
                 settings.max_regexp_length
             )));
         }
-        check_room(pattern.len() as u64 * PARSED_BYTES)?;
+        memory::reserve(pattern.len() as u64 * PARSED_BYTES)?;
         let tree = syntax::parse(pattern).map_err(refuse)?;
         let (weight, largest) = (weight(&tree), limit(settings.max_regexp_program_size));
         // The program is built forwards and backwards, and copied.
-        check_room(weight.saturating_mul(PARSED_BYTES).min(largest).saturating_mul(3))?;
+        memory::reserve(weight.saturating_mul(PARSED_BYTES).min(largest).saturating_mul(3))?;
         let config = Regex::config().utf8_empty(false).nfa_size_limit(Some(largest.min(1 << 30) as usize));
         let regex = Regex::builder().configure(config).build_from_hir(&tree).map_err(|error| {
             refuse(match error.size_limit() {
@@ -74,7 +73,7 @@ impl Regexp {
     /// The slowest engine keeps the ends of every group for every state, twice.
     fn check_scratch_space(&self) -> Result<()> {
         const STATE_BYTES: usize = 24;
-        check_size((self.bytes() / STATE_BYTES * self.groups()) as u128, 4 * size_of::<usize>())
+        reserve_result((self.bytes() / STATE_BYTES * self.groups()) as u128, 4 * size_of::<usize>())
     }
 
     pub fn bytes(&self) -> usize {
@@ -137,7 +136,7 @@ impl Regexp {
         let stepper = match slot.take() {
             Some(stepper) => stepper,
             None => {
-                check_room(4 * self.bytes() as u64)?;
+                memory::reserve(4 * self.bytes() as u64)?;
                 Box::new(Stepper::new(&self.tree, self.weight)?)
             }
         };

@@ -10,9 +10,7 @@ use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
 use datafusion::common::{Result as DataFusionResult, ScalarValue, internal_err};
 use datafusion::logical_expr::function::{PartitionEvaluatorArgs, WindowUDFFieldArgs};
 use datafusion::logical_expr::{Expr, PartitionEvaluator, Signature, Volatility, WindowUDF, WindowUDFImpl};
-use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::{Growth, charge_to};
-use hothouse_core::{DataType, Result, err};
+use hothouse_core::{DataType, Result, err, memory};
 use tokio_util::sync::CancellationToken;
 
 use super::WindowCall;
@@ -45,7 +43,6 @@ pub fn lower(
         result: result.to_arrow(),
         arguments: arguments.len(),
         create: Box::new(create),
-        memory: context.memory.clone(),
         cancellation: context.cancellation.clone(),
         signature: Signature::user_defined(Volatility::Immutable),
     };
@@ -57,7 +54,6 @@ struct BoundWindow {
     result: Arrow,
     arguments: usize,
     create: Box<dyn Fn() -> Evaluator + Send + Sync>,
-    memory: Option<Arc<QueryMemory>>,
     cancellation: CancellationToken,
     signature: Signature,
 }
@@ -87,10 +83,8 @@ impl WindowUDFImpl for BoundWindow {
             evaluator: (self.create)(),
             arguments: self.arguments,
             next_row: 0,
-            memory: self.memory.clone(),
             cancellation: self.cancellation.clone(),
             produced: 0,
-            growth: Growth::default(),
         }))
     }
 }
@@ -120,11 +114,9 @@ struct Partition {
     evaluator: Evaluator,
     arguments: usize,
     next_row: usize,
-    memory: Option<Arc<QueryMemory>>,
     cancellation: CancellationToken,
-    /// The bytes of the results that are not plain numbers.
+    /// The bytes of the results that are not plain numbers. They are copied into one array at the end.
     produced: usize,
-    growth: Growth,
 }
 
 impl PartitionEvaluator for Partition {
@@ -134,7 +126,6 @@ impl PartitionEvaluator for Partition {
 
     fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> DataFusionResult<ArrayRef> {
         let Evaluator::Whole(compute) = &self.evaluator else { return internal_err!("A frame is needed") };
-        let _account = charge_to(self.memory.as_ref());
         compute(arguments).map_err(Into::into)
     }
 
@@ -151,8 +142,7 @@ impl PartitionEvaluator for Partition {
         let result = compute(&columns[..self.arguments], self.next_row - 1, frame)?;
         if result.size() > size_of::<ScalarValue>() {
             self.produced += result.size();
-            let _account = charge_to(self.memory.as_ref());
-            self.growth.reach(self.produced)?;
+            memory::reserve_estimate(self.produced as u64)?;
         }
         Ok(result)
     }

@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::DataFusionError;
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use hothouse_core::{DataType, Error, NamedType, Result, bail};
-use hothouse_execution::operators::{self, ArrayJoin, Fence, Held};
+use hothouse_execution::operators::{self, ArrayJoin, Fence, ReserveWindowInput};
 use hothouse_functions::{TypedExpr, is_large};
 
 use super::rows::{Rows, name_of};
@@ -140,7 +140,7 @@ impl Scope<'_> {
                 self.provide(rows, function)?;
                 let streams = matches!(function, Expr::WindowFunction(call) if STREAMING_WINDOWS.contains(&call.fun.name()));
                 if !streams {
-                    rows.apply(Held)?;
+                    rows.apply(ReserveWindowInput)?;
                 }
                 let window = |plan| Window::try_new(vec![function.clone().alias(&name)], Arc::new(plan));
                 rows.then_with_totals(|plan| window(plan).map(LogicalPlan::Window).map_err(Error::from))

@@ -36,7 +36,7 @@ use std::cell::Cell;
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
 use futures::TryStreamExt;
-use hothouse_core::{DataType, Error, Result, bail, err};
+use hothouse_core::{DataType, Error, Result, bail, err, memory};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Query, QueryBody};
 use tokio::runtime::Handle;
@@ -60,7 +60,7 @@ pub async fn with_binder<T: Send + 'static>(
     work: impl FnOnce(&Binder, Environment) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let context = context.clone();
-    let task = tokio::task::spawn_blocking(move || Binder::run(&context, work));
+    let task = memory::spawn_blocking(move || Binder::run(&context, work));
     task.await.map_err(|failure| err!(LogicalError, "Binding failed: {failure}"))?
 }
 

@@ -11,7 +11,8 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use hothouse_context::{Engine, ExecutionContext};
+use hothouse_context::ExecutionContext;
+use hothouse_core::memory::Consumer;
 use hothouse_core::{Settings, TableName};
 use parking_lot::Mutex;
 
@@ -40,10 +41,10 @@ pub struct QueryContext {
 }
 
 impl QueryContext {
-    /// A context with default settings and no limits on access.
-    pub fn new(engine: Arc<Engine>, catalog: Arc<dyn Catalog>) -> Self {
+    /// A context with no limits on access.
+    pub fn new(execution: ExecutionContext, catalog: Arc<dyn Catalog>) -> Self {
         Self {
-            execution: ExecutionContext::new(engine),
+            execution,
             catalog,
             host: Arc::new(host::OpenHost),
             distributor: None,
@@ -51,6 +52,12 @@ impl QueryContext {
             temporary_tables: Arc::default(),
             snapshots: Arc::default(),
         }
+    }
+
+    /// A context on the same server that shares nothing with this statement, and has default settings.
+    #[must_use]
+    pub fn detached(&self, consumer: Consumer) -> Self {
+        Self::new(ExecutionContext::new(self.engine.clone(), consumer), self.catalog.clone())
     }
 
     #[must_use]

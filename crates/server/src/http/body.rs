@@ -1,13 +1,10 @@
 //! A request's body: the start of it for the parser, and the rest as a stream for an INSERT.
 
 use std::io::{self, Read};
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::{Growth, HeldInput, charge_to};
-use hothouse_core::{Result, err};
+use hothouse_core::{Result, err, memory};
 use hothouse_formats::compression::Codec;
 use http_body::Body;
 use http_body_util::BodyExt;
@@ -25,8 +22,6 @@ pub struct RequestBody {
     /// To undo in this order.
     pub codecs: Vec<Codec>,
     pub max_frame_bytes: u64,
-    /// Must have room for what is read before a statement has an account.
-    pub memory: Option<Arc<QueryMemory>>,
 }
 
 impl RequestBody {
@@ -36,7 +31,6 @@ impl RequestBody {
             receive_timeout: MAX_DRAIN_TIME,
             codecs: Vec::new(),
             max_frame_bytes: 0,
-            memory: None,
         }
     }
 
@@ -45,29 +39,25 @@ impl RequestBody {
         // 0 means no limit. The extra bytes let the parser see that the text exceeds the limit.
         let wanted = if length == 0 { u64::MAX } else { length.saturating_add(1024) };
         if self.codecs.is_empty() || self.incoming.is_none() {
-            let mut growth = Growth::default();
             while (text.len() as u64) < wanted
                 && let Some(bytes) = self.next().await?
             {
-                let _account = charge_to(self.memory.as_ref());
-                growth.reach(text.len() + bytes.len())?;
+                memory::check()?;
                 text.extend_from_slice(&bytes);
             }
             return Ok(self.blocking_reader());
         }
         let (raw, codecs, mut start) = (self.blocking_reader(), self.codecs.clone(), std::mem::take(text));
-        let (memory, max_frame_bytes) = (self.memory.clone(), self.max_frame_bytes);
+        let max_frame_bytes = self.max_frame_bytes;
         let decode = move || {
-            let _account = charge_to(memory.as_ref());
             let mut rest =
                 codecs.into_iter().try_fold(raw, |input, codec| codec.decoder(input, max_frame_bytes))?;
-            HeldInput::new(&mut rest).take(wanted).read_to_end(&mut start)?;
+            memory::CheckedReader(&mut rest).take(wanted).read_to_end(&mut start)?;
             Result::<_>::Ok((start, rest))
         };
         let rest;
-        (*text, rest) = tokio::task::spawn_blocking(decode)
-            .await
-            .map_err(|error| err!(CannotDecompress, "{error}"))??;
+        (*text, rest) =
+            memory::spawn_blocking(decode).await.map_err(|error| err!(CannotDecompress, "{error}"))??;
         Ok(rest)
     }
 
@@ -94,7 +84,6 @@ impl RequestBody {
             receive_timeout: self.receive_timeout,
             codecs: Vec::new(),
             max_frame_bytes: 0,
-            memory: None,
         };
         let (sender, chunks) = mpsc::channel(4);
         tokio::spawn(async move {

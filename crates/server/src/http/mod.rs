@@ -162,19 +162,19 @@ impl Frontend {
 
         body.receive_timeout = scope.settings().http_receive_timeout;
         body.max_frame_bytes = scope.settings().max_decompressed_block_size;
-        body.memory = Some(self.shared.engine.storage.memory().for_query(0));
         *connection.socket.send_timeout.lock() = scope.settings().http_send_timeout;
         body.codecs
             .extend(Codec::from_name(&header_text(&head.headers, "content-encoding").unwrap_or_default())?);
         body.codecs.extend(parameters.is_on("decompress").then_some(Codec::Frames));
         let mut text = std::mem::take(&mut parameters.query);
+        let memory = scope.memory().clone();
         if let Some(boundary) = boundary {
-            multipart::read(body, &boundary, &parameters, &mut scope, &mut text).await?;
+            memory.track(multipart::read(body, &boundary, &parameters, &mut scope, &mut text)).await?;
         }
         if !text.is_empty() {
             text.push(b'\n');
         }
-        let rest = body.read_start(&mut text, scope.settings().max_query_size).await?;
+        let rest = memory.track(body.read_start(&mut text, scope.settings().max_query_size)).await?;
 
         let statement = scope.prepare(&text)?;
         let has_result = !matches!(statement.parsed.statement.kind, StatementKind::Insert(_));

@@ -6,8 +6,7 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hothouse_core::room::{charge_to, check_room};
-use hothouse_core::{DataType, Error, Header, NamedType, Result, bail, err};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, bail, err, memory};
 use hothouse_formats::{Format, FormatOptions};
 use hothouse_planner::{RowsTable, TableColumn};
 use hothouse_sql::parameter_text;
@@ -50,11 +49,8 @@ pub async fn read(
             "The form is larger than http_max_multipart_form_data_size = {max_bytes} bytes"
         );
     }
-    {
-        // The parser copies the body.
-        let _account = charge_to(body.memory.as_ref());
-        check_room(whole.len() as u64)?;
-    }
+    // The parser copies the body.
+    memory::reserve(whole.len() as u64)?;
     let (files, fields): (Vec<_>, Vec<_>) =
         parse(whole, boundary).await?.into_iter().partition(|part| part.is_file);
     let fields: BTreeMap<_, _> = fields.into_iter().map(|field| (field.name, field.content)).collect();
@@ -80,16 +76,13 @@ pub async fn read(
             ),
         };
         let format = Format::from_name(about("format").as_deref().unwrap_or("TabSeparated"))?;
-        let options = FormatOptions {
-            memory: body.memory.clone(),
-            ..FormatOptions::new(scope.settings(), scope.time_zone())
-        };
+        let options = FormatOptions::new(scope.settings(), scope.time_zone());
         let load = move || {
             let blocks = format.reader(&header, &options, Box::new(Cursor::new(content)))?;
             let batches = blocks.map(|block| block.map(|block| block.batch)).collect::<Result<_>>()?;
             Result::<_>::Ok(RowsTable::new(TableColumn::from_header(&header), batches))
         };
-        let table = tokio::task::spawn_blocking(load).await.map_err(|error| err!(LogicalError, "{error}"))?;
+        let table = memory::spawn_blocking(load).await.map_err(|error| err!(LogicalError, "{error}"))?;
         let table =
             table.map_err(|error| error.context(format_args!("while reading the external table {name}")))?;
         tables.insert(name, Arc::new(table));

@@ -8,6 +8,7 @@ mod transport;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hothouse_core::memory::Consumer;
 use hothouse_core::{Error, ErrorCode, Metric, Result, err};
 use hothouse_formats::native::REVISION;
 use hothouse_packets::codes::{self, since};
@@ -26,8 +27,9 @@ const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain
 pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
     let handshake_timeout = connection.handshake_timeout;
-    let mut transport = Transport::new(connection, shared.engine.storage.memory().for_query(0));
-    let Err(error) = converse(&shared, &mut transport, handshake_timeout).await else { return };
+    let mut transport = Transport::new(connection);
+    let memory = shared.engine.storage.memory().polled_tracker(Consumer::Connection);
+    let Err(error) = memory.track(converse(&shared, &mut transport, handshake_timeout)).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");
     let mut farewell = Vec::new();

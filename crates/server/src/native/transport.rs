@@ -1,13 +1,10 @@
 //! Packets in and bytes out. Reading is safe to cancel: all that has arrived stays in the buffers.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::{Growth, charge_to};
-use hothouse_core::{Error, ErrorCode, Result, Settings, bail, err};
+use hothouse_core::{Error, ErrorCode, Result, Settings, bail, err, memory};
 use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
 use hothouse_formats::native::{Block, BlockDecoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -31,9 +28,6 @@ pub struct Transport {
     received: BytesMut,
     /// The Data packet whose block is arriving.
     data: Option<ArrivingBlock>,
-    /// Must have room for the packet that is arriving.
-    memory: Arc<QueryMemory>,
-    growth: Growth,
 }
 
 struct ArrivingBlock {
@@ -43,10 +37,7 @@ struct ArrivingBlock {
 }
 
 impl Transport {
-    pub fn new(
-        Connection { stream: socket, peer, handshake_timeout }: Connection,
-        memory: Arc<QueryMemory>,
-    ) -> Self {
+    pub fn new(Connection { stream: socket, peer, handshake_timeout }: Connection) -> Self {
         let (received, send_timeout) = (BytesMut::new(), handshake_timeout);
         Self {
             socket,
@@ -57,8 +48,6 @@ impl Transport {
             send_timeout,
             received,
             data: None,
-            memory,
-            growth: Growth::default(),
         }
     }
 
@@ -109,7 +98,6 @@ impl Transport {
 
     fn decode_block(&mut self) -> Result<Option<Block>> {
         let Some(data) = &mut self.data else { return Ok(None) };
-        let _account = charge_to(Some(&self.memory));
         if !self.is_compressed {
             let decoded = data.decoder.decode(&self.received)?;
             return Ok(decoded.map(|(block, length)| (block, self.received.advance(length)).0));
@@ -119,7 +107,7 @@ impl Transport {
         {
             decode_frame(frame, self.max_frame_bytes, &mut data.decompressed)?;
             self.received.advance(frame.len());
-            self.growth.reach(self.received.len() + data.decompressed.len())?;
+            memory::check()?;
             if let Some((block, _)) = data.decoder.decode(&data.decompressed)? {
                 return Ok(Some(block));
             }
@@ -128,7 +116,7 @@ impl Transport {
     }
 
     async fn receive(&mut self, timeout: Duration) -> Result<()> {
-        self.check_growth()?;
+        memory::check()?;
         if self.received.is_empty() && self.data.is_none() && self.received.try_reclaim(64 * READ_SIZE) {
             self.received = BytesMut::new();
         }
@@ -137,11 +125,6 @@ impl Transport {
             0 => bail!(NetworkError, "The client closed the connection"),
             _ => Ok(()),
         }
-    }
-
-    fn check_growth(&mut self) -> Result<()> {
-        let _account = charge_to(Some(&self.memory));
-        self.growth.reach(self.received.len() + self.data.as_ref().map_or(0, |data| data.decompressed.len()))
     }
 
     pub async fn send(&mut self, mut bytes: &[u8]) -> Result<()> {

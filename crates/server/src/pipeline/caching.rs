@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::ExecutionContext;
+use hothouse_core::memory::Consumer;
 use hothouse_core::{Dependencies, Events, Header, Nondeterminism, Result, Settings};
 use hothouse_planner::{Output, QueryContext, Select};
 use hothouse_query_cache::{
@@ -184,8 +185,9 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
         user: scope.context.user.clone(),
         database: scope.context.database.clone(),
         started_at: scope.context.started_at,
-        ..ExecutionContext::new(shared.engine.clone())
+        ..ExecutionContext::new(shared.engine.clone(), Consumer::Query)
     };
+    execution.apply_memory_limits();
     let context = QueryContext { execution, ..scope.context.clone() };
     (claim.request.query_id, claim.request.events) = (context.query_id.clone(), context.events.clone());
     let process = Process::new(
@@ -206,7 +208,7 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
             };
             recorder.attach(result).output.try_for_each(async |_| Ok(())).await
         };
-        let outcome = guarded(&process, context.cancellation.cancelled(), work).await;
+        let outcome = guarded(&process, context.cancellation.cancelled(), context.memory.track(work)).await;
         record_end(&shared, &process, outcome.as_ref().err(), true);
     };
     tasks.spawn(async move { with_time_limit(&watched, async { drop(threads.spawn(run).await) }).await });

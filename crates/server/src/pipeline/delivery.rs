@@ -6,9 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use hothouse_context::batch_bytes;
-use hothouse_core::memory::QueryMemory;
-use hothouse_core::room::charge_to;
-use hothouse_core::{Error, Header, Result, err};
+use hothouse_core::{Error, Header, Result, err, memory};
 use hothouse_planner::{Output, Select};
 use tokio::sync::mpsc;
 
@@ -19,7 +17,7 @@ use crate::process::Process;
 const SLOW_CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_PIECE_BYTES: usize = 8 << 20;
 /// Text takes up to about three times a value's bytes, in a buffer that doubles.
-const ENCODING_ROOM: usize = 6;
+const ENCODED_COPIES: usize = 6;
 
 /// Turns a reply into a protocol's bytes, on the query threads. Each method appends to `out`.
 pub trait Encoder: Send {
@@ -70,7 +68,7 @@ impl Drop for Running {
 
 /// Takes from the end of `pieces`, and halves what is too large to encode at once. Rows that share one long
 /// string take little memory until then.
-fn next_piece(pieces: &mut Vec<Output>, memory: &QueryMemory) -> Result<Option<Output>> {
+fn next_piece(pieces: &mut Vec<Output>) -> Result<Option<Output>> {
     while let Some(piece) = pieces.pop() {
         let Output::Rows(batch) = &piece else { return Ok(Some(piece)) };
         let (rows, bytes) = (batch.num_rows(), batch_bytes(batch));
@@ -78,7 +76,7 @@ fn next_piece(pieces: &mut Vec<Output>, memory: &QueryMemory) -> Result<Option<O
             return Ok(Some(piece));
         }
         if rows == 1 {
-            return memory.check_server_room((ENCODING_ROOM * bytes) as u64).map(|()| Some(piece));
+            return memory::reserve_estimate((ENCODED_COPIES * bytes) as u64).map(|()| Some(piece));
         }
         pieces.extend([batch.slice(rows / 2, rows - rows / 2), batch.slice(0, rows / 2)].map(Output::Rows));
     }
@@ -87,7 +85,6 @@ fn next_piece(pieces: &mut Vec<Output>, memory: &QueryMemory) -> Result<Option<O
 
 pub(super) struct Delivery {
     process: Arc<Process>,
-    memory: Arc<QueryMemory>,
     encoder: Box<dyn Encoder>,
     /// Encoded, but not yet handed over.
     pending: Vec<u8>,
@@ -96,15 +93,10 @@ pub(super) struct Delivery {
 }
 
 impl Delivery {
-    pub fn new(
-        process: &Arc<Process>,
-        memory: Arc<QueryMemory>,
-        encoder: Box<dyn Encoder>,
-    ) -> (Self, Running) {
+    pub fn new(process: &Arc<Process>, encoder: Box<dyn Encoder>) -> (Self, Running) {
         let (sender, chunks) = mpsc::channel(2);
         let delivery = Self {
             process: process.clone(),
-            memory,
             encoder,
             pending: Vec::new(),
             chunks: sender,
@@ -134,7 +126,7 @@ impl Delivery {
         self.flush(recorder.as_mut()).await?;
         while let Some(output) = result.output.try_next().await? {
             let mut pieces = vec![output];
-            while let Some(piece) = next_piece(&mut pieces, &self.memory)? {
+            while let Some(piece) = next_piece(&mut pieces)? {
                 recorder.iter_mut().try_for_each(|recorder| recorder.record(&piece))?;
                 self.encode(piece)?;
                 self.flush(recorder.as_mut()).await?;
@@ -143,7 +135,7 @@ impl Delivery {
             }
         }
         match self.process.stop_cause() {
-            Some(cause) => Err(cause.clone()),
+            Some(cause) => Err(cause),
             None => recorder.map_or(Ok(()), |recorder| recorder.finish(Some(&self.process))),
         }
     }
@@ -157,7 +149,6 @@ impl Delivery {
         if let Output::Rows(batch) = &output {
             self.process.add_result(batch.num_rows(), batch_bytes(batch));
         }
-        let _account = charge_to(Some(&self.memory));
         self.encoder.output(output, &mut self.pending)
     }
 

@@ -25,7 +25,7 @@ pub(super) async fn guarded<T>(
             Err(err!(LogicalError, "The statement panicked: {}", text.unwrap_or("no message")))
         }),
     };
-    outcome.map_err(|error| process.stop_cause().cloned().unwrap_or(error))
+    outcome.map_err(|error| process.stop_cause().unwrap_or(error))
 }
 
 /// Must run on the I/O threads, whose timers fire even while every query thread is busy.

@@ -29,6 +29,7 @@ use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use hothouse_access::{Principal, Snapshot};
 use hothouse_context::ExecutionContext;
+use hothouse_core::memory::{Consumer, MemoryTracker};
 use hothouse_core::{Event, Result, Settings, TimeZone};
 use hothouse_formats::native::Block;
 use hothouse_planner::QueryContext;
@@ -114,7 +115,7 @@ impl Scope {
             database: options.database.clone().unwrap_or(state.database),
             query_id: query_id
                 .unwrap_or_else(|| uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()),
-            ..ExecutionContext::new(shared.engine.clone())
+            ..ExecutionContext::new(shared.engine.clone(), Consumer::Query)
         };
         let context = QueryContext {
             execution,
@@ -139,6 +140,10 @@ impl Scope {
         self.context.time_zone()
     }
 
+    pub fn memory(&self) -> &Arc<MemoryTracker> {
+        &self.context.memory
+    }
+
     pub fn query_id(&self) -> &str {
         &self.context.query_id
     }
@@ -159,8 +164,9 @@ impl Scope {
     /// `text` may go on into the data of an INSERT, and be cut short there.
     pub fn prepare(mut self, text: &[u8]) -> Result<Statement> {
         self.context.events.increment(Event::Query);
-        let parsed =
-            hothouse_sql::parse_with_parameters(text, &self.context.settings, &self.context.parameters);
+        let parsed = self.memory().run(|| {
+            hothouse_sql::parse_with_parameters(text, &self.context.settings, &self.context.parameters)
+        });
         let (shown, kind) =
             (hothouse_sql::text_for_log(text, parsed.as_ref().ok()), parsed.as_ref().map_or("", kind));
         let parsed = parsed.and_then(|parsed| {
@@ -174,6 +180,7 @@ impl Scope {
         {
             Arc::make_mut(&mut self.context.settings).select_sequential_consistency = true;
         }
+        self.context.apply_memory_limits();
         let process = Process::new(&self.context, self.session.user, self.client.clone(), kind, shown);
         match parsed {
             Ok(parsed) => Ok(Statement { scope: self, parsed, process }),

@@ -1,7 +1,7 @@
 //! Copies a result into the query cache as it streams.
 
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::Result;
+use hothouse_core::{Result, memory};
 use hothouse_planner::{Output, Select};
 use hothouse_query_cache::Writer;
 
@@ -12,13 +12,15 @@ pub(super) struct Recorder(pub Writer);
 
 impl Recorder {
     pub fn record(&mut self, output: &Output) -> Result<()> {
-        match output {
-            Output::Rows(batch) => self.0.rows(batch)?,
-            Output::Totals(batch) => self.0.totals(batch)?,
-            Output::Extremes(batch) => self.0.extremes(batch)?,
-            Output::RowsBeforeLimit(rows) => self.0.rows_before_limit(*rows),
-        }
-        Ok(())
+        memory::charge_to_server(|| match output {
+            Output::Rows(batch) => self.0.rows(batch),
+            Output::Totals(batch) => self.0.totals(batch),
+            Output::Extremes(batch) => self.0.extremes(batch),
+            Output::RowsBeforeLimit(rows) => {
+                self.0.rows_before_limit(*rows);
+                Ok(())
+            }
+        })
     }
 
     pub fn release_waiters(&mut self) {
@@ -26,7 +28,7 @@ impl Recorder {
     }
 
     pub fn finish(self, process: Option<&Process>) -> Result<()> {
-        if let (Some(refusal), Some(process)) = (self.0.finish()?, process) {
+        if let (Some(refusal), Some(process)) = (memory::charge_to_server(|| self.0.finish())?, process) {
             process.cache.lock().refuse(refusal);
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! Runs a statement: first the query cache on an I/O thread, then the work on a query thread.
 
 use hothouse_core::settings::OverflowMode;
-use hothouse_core::{ErrorCode, Event, Metric, MetricGuard, Result};
+use hothouse_core::{ErrorCode, Event, Metric, MetricGuard, Result, memory};
 use hothouse_sql::StatementKind;
 
 use super::caching::{self, Route};
@@ -12,9 +12,12 @@ use crate::shared::Shared;
 
 impl Statement {
     pub fn start(self, input: Input, encoder: Box<dyn Encoder>) -> Running {
-        let (delivery, running) = Delivery::new(&self.process, self.scope.context.memory().clone(), encoder);
+        let (delivery, running) = Delivery::new(&self.process, encoder);
         let (shared, process) = (self.scope.session.shared.clone(), self.process.clone());
-        shared.tasks.spawn(async move { with_time_limit(&process, self.run(input, delivery)).await });
+        let memory = self.scope.memory().clone();
+        shared
+            .tasks
+            .spawn(async move { with_time_limit(&process, memory.track(self.run(input, delivery))).await });
         running
     }
 
@@ -31,7 +34,7 @@ impl Statement {
         let answer = self.answer(route, input, delivery, running);
         if is_quick {
             answer.await;
-        } else if let Err(error) = shared.query_threads.spawn(answer).await {
+        } else if let Err(error) = shared.query_threads.spawn(memory::inherit(answer)).await {
             tracing::error!("A statement was lost: {error}");
         }
     }

@@ -59,7 +59,8 @@ impl Part {
         let (Some(first), Some(last)) = (sources.first(), sources.last()) else { return Self::default() };
         let level = 1 + sources.iter().map(|part| part.level).max().unwrap_or(0);
         let bytes = sources.iter().map(|part| part.bytes).sum();
-        Self { max_block: last.max_block, level, bytes, ..Self::clone(first) }
+        let rows = sources.iter().map(|part| part.rows).sum();
+        Self { max_block: last.max_block, level, rows, bytes, ..Self::clone(first) }
     }
 
     /// As in ClickHouse: `202401_1_5_2`.

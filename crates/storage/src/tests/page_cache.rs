@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use futures::future::join_all;
-use hothouse_core::memory::Reclaimable;
+use hothouse_core::memory::{Consumer, Reclaimable, Usage};
 use hothouse_core::{ErrorCode, Event, Metric};
 use proptest::prelude::*;
 use tokio::sync::Semaphore;
@@ -263,7 +263,7 @@ async fn the_cache_gives_way_to_a_query_and_grows_back() {
     rig.put("a", 1000 * KIB).await;
     rig.part("a", 1000 * KIB, "").read(0..1000 * KIB).await.unwrap();
     assert!(cache.capacity() == 750 * KIB && cache.bytes() > 700 * KIB);
-    let mut held = budget.for_query(0).reserve(500 * KIB).unwrap();
+    let mut held = budget.polled_tracker(Consumer::Query).hold(Usage::Held, 500 * KIB).unwrap();
     assert!(cache.capacity() == 250 * KIB && cache.bytes() <= 250 * KIB);
     held.try_grow(300 * KIB).unwrap();
     assert_eq!(cache.capacity(), 100 * KIB);

@@ -9,7 +9,7 @@ use arrow::compute::{concat_batches, take_record_batch};
 use futures::stream::{self, FuturesOrdered};
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{BATCH_ROWS, Batches, batch_bytes};
-use hothouse_core::memory::Reservation;
+use hothouse_core::memory::{self, Reservation, Usage};
 use hothouse_core::{ErrorCode, Event, Result, bail, err};
 use hothouse_planner::QueryContext;
 use hothouse_storage::table::{Part, TableChange, TableState, Token, short_hash};
@@ -74,7 +74,7 @@ impl Snapshot {
                 let block;
                 (block, has_more) = gather(&writer.context, &mut rows).await?;
                 let work = write_block(writer.clone(), self.spec.clone(), keys.clone(), block);
-                writing.push_back(AbortOnDropHandle::new(tokio::spawn(work)));
+                writing.push_back(AbortOnDropHandle::new(memory::spawn(work)));
             } else if let Some(written) = writing.next().await {
                 parts.extend(written.map_err(|error| err!(LogicalError, "Writing a part failed: {error}"))??);
             }
@@ -122,9 +122,9 @@ impl Snapshot {
 async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bool)> {
     let or_unlimited = |limit: u64| if limit == 0 { u64::MAX } else { limit };
     let most_rows = or_unlimited(context.settings.min_insert_block_size_rows).min(u32::MAX as u64 / 2);
-    let share = context.memory().allowance() / (2 * WORKING_COPIES * (BLOCKS_IN_FLIGHT as u64 + 1));
+    let share = context.memory.allowance() / (2 * WORKING_COPIES * (BLOCKS_IN_FLIGHT as u64 + 1));
     let most_bytes = or_unlimited(context.settings.min_insert_block_size_bytes).min(share).min(1 << 30);
-    let (mut batches, mut memory) = (Vec::new(), context.memory().reserve(0)?);
+    let (mut batches, mut memory) = (Vec::new(), context.memory.reservation(Usage::Held));
     let (mut row_count, mut bytes) = (0, 0);
     let has_more = loop {
         let Some(batch) = rows.try_next().await? else { break false };
@@ -184,7 +184,7 @@ fn split(batch: &RecordBatch, keys: &Keys, most_partitions: u64) -> Result<Vec<(
     let sorted = |mut order: Vec<u32>| {
         let (partition_id, partition) = keys.partition_at(&values, order[0] as usize);
         sort(&mut order, |row| sorting_keys.row(row as usize).data());
-        (Part { partition_id, partition, ..Part::default() }, order)
+        (Part { partition_id, partition, rows: order.len() as u64, ..Part::default() }, order)
     };
     Ok(partitions.into_values().map(sorted).collect())
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::StreamExt;
 use hothouse_context::Batches;
+use hothouse_core::memory::Consumer;
 use hothouse_core::{ErrorCode, Event, Metric, Result, bail};
 use hothouse_planner::QueryContext;
 use hothouse_sql::Partition;
@@ -80,8 +81,8 @@ impl MergeTree {
             let _turn = self.replacing.lock().await;
             let snapshot = self.snapshot(Duration::ZERO).await?;
             let Some(sources) = self.due_merge(&snapshot.state) else { break };
-            let context = QueryContext::new(server.engine.clone(), server.catalog.clone());
-            match snapshot.merge(&context, sources, &Optimize::default()).await {
+            let context = server.detached(Consumer::Merge);
+            match context.memory.track(snapshot.merge(&context, sources, &Optimize::default())).await {
                 Err(error) if error.code() != ErrorCode::Aborted => return Err(error),
                 _ => {}
             }

@@ -54,7 +54,7 @@ impl Drop for Upload {
     }
 }
 
-/// S3 and GCS take 10,000 pieces for an object, and R2 wants them all of one size. This leaves room for a part
+/// S3 and GCS take 10,000 pieces for an object, and R2 wants them all of one size. This allows a part
 /// to come out twice as large as expected.
 fn piece_bytes(expected: u64) -> usize {
     (expected / 5000).clamp(10 << 20, 4000 << 20) as usize
@@ -67,16 +67,25 @@ impl PartWriter {
         Ok(Self { context: context.clone(), table: table.clone(), lease })
     }
 
+    /// The Parquet crate's delta encoder takes 1 MiB for each column, however few rows it gets.
+    fn max_delta_columns(&self, rows: u64) -> u64 {
+        const MIN_ROWS: u64 = 1024;
+        const MAX_COLUMNS: u64 = 256;
+        let free = self.context.memory.allowance().saturating_sub(self.context.memory.used());
+        if rows < MIN_ROWS { 0 } else { ((free / 16) >> 20).min(MAX_COLUMNS) }
+    }
+
     /// Stores sorted rows of the columns of `spec`, as a part with the partition, blocks and level of `like`.
-    /// Its bytes are the size to expect. Without rows there is no part.
+    /// Its rows and bytes are the size to expect. Without rows there is no part.
     pub async fn write(
         &self,
         spec: &TableSpec,
         like: Part,
         mut batches: Batches,
     ) -> Result<Option<Arc<Part>>> {
+        let properties = properties(spec, self.max_delta_columns(like.rows));
         let mut encoder =
-            ParquetWriter::new(&spec.header, Target::Part, properties(spec), &FormatOptions::default())?;
+            ParquetWriter::new(&spec.header, Target::Part, properties, &FormatOptions::default())?;
         let file = self.lease.new_file();
         let store = self.table.disk.store(&self.context.events);
         let path = self.table.stored.part_path(&file);
@@ -121,7 +130,7 @@ impl PartWriter {
     }
 }
 
-fn properties(spec: &TableSpec) -> WriterProperties {
+fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
     let page_rows = (spec.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS);
     let structure = spec
         .header
@@ -149,9 +158,10 @@ fn properties(spec: &TableSpec) -> WriterProperties {
             .as_ref()
             .is_some_and(|data_type| is_wide(data_type) && !data_type.is_low_cardinality())
         {
-            properties = properties
-                .set_column_dictionary_enabled(path(), false)
-                .set_column_encoding(path(), Encoding::DELTA_BINARY_PACKED);
+            let encoding = if delta_columns > 0 { Encoding::DELTA_BINARY_PACKED } else { Encoding::PLAIN };
+            delta_columns = delta_columns.saturating_sub(1);
+            properties =
+                properties.set_column_dictionary_enabled(path(), false).set_column_encoding(path(), encoding);
         }
         if let Some(compression) = column.codecs.iter().find_map(compression) {
             properties = properties.set_column_compression(path(), compression);

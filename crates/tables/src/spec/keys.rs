@@ -6,6 +6,7 @@ use arrow::array::{ArrayRef, RecordBatch, UInt8Array};
 use arrow::datatypes::DataType as Arrow;
 use arrow::row::{RowConverter, Rows, SortField};
 use datafusion::logical_expr::Expr as PlanExpr;
+use hothouse_core::memory::Consumer;
 use hothouse_core::{DataType, Header, Result, Settings, Value, bail, column, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_planner::{QueryContext, bind_expression};
@@ -30,7 +31,7 @@ pub struct Key {
 pub fn key_context(context: &QueryContext, spec: &TableSpec) -> Result<QueryContext> {
     let mut settings = Settings::default();
     settings.session_timezone = Some(spec.schema.time_zone.parse()?);
-    Ok(QueryContext::new(context.engine.clone(), context.catalog.clone()).with_settings(settings))
+    Ok(context.detached(Consumer::Query).with_settings(settings))
 }
 
 impl Keys {
