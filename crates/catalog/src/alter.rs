@@ -11,7 +11,7 @@ use hothouse_tables::memory::{Block, MemoryRows};
 use hothouse_tables::mutation::bind_mutations;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 
-use crate::databases::{DatabaseCatalog, Found, Rows};
+use crate::databases::{DatabaseCatalog, ResolvedTable, TableData};
 use crate::edits::Edits;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,19 +38,19 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
         let found =
             DatabaseCatalog::of(context).find_newest(context, &path.resolve(&context.database)).await?;
         match (&found.rows, kind(&actions[0])) {
-            (Rows::MergeTree(snapshot), Kind::Schema) => snapshot.table.alter(context, actions).await?,
-            (Rows::MergeTree(snapshot), Kind::Mutation) => {
+            (TableData::MergeTree(snapshot), Kind::Schema) => snapshot.table.alter(context, actions).await?,
+            (TableData::MergeTree(snapshot), Kind::Mutation) => {
                 snapshot.table.mutate(context, &found.name, actions).await?
             }
-            (Rows::MergeTree(snapshot), Kind::Parts) => snapshot.drop_parts(context, actions).await?,
-            (Rows::Inline(_), Kind::Schema) => alter_inline(context, &found, actions).await?,
-            (Rows::Inline(table), _)
+            (TableData::MergeTree(snapshot), Kind::Parts) => snapshot.drop_parts(context, actions).await?,
+            (TableData::Inline(_), Kind::Schema) => alter_inline(context, &found, actions).await?,
+            (TableData::Inline(table), _)
                 if matches!(found.spec.engine, TableEngine::Memory | TableEngine::Null) =>
             {
                 let change = change_of_blocks(context, &found.name, &found.spec, actions).await?;
                 table.change(context, &found.spec, found.entry.id.as_u128(), change).await?;
             }
-            (Rows::Inline(_), _) => return Err(found.unsupported("Changing rows")),
+            (TableData::Inline(_), _) => return Err(found.unsupported("Changing rows")),
         }
     }
     Ok(())
@@ -102,13 +102,13 @@ async fn change_of_blocks<'a>(
     })
 }
 
-async fn alter_inline(context: &QueryContext, found: &Found, actions: &[AlterAction]) -> Result<()> {
+async fn alter_inline(context: &QueryContext, found: &ResolvedTable, actions: &[AlterAction]) -> Result<()> {
     let only_comments = actions.iter().all(|action| matches!(action, AlterAction::ModifyComment(_)));
     if !only_comments && !matches!(found.spec.engine, TableEngine::Memory | TableEngine::Null) {
         return Err(found.unsupported("ALTER"));
     }
     let spec = next_spec(context, &found.spec, actions).await?;
-    if let Rows::Inline(table) = &found.rows
+    if let TableData::Inline(table) = &found.rows
         && let Some(rows) = table.current()
     {
         // Rows that cannot be converted must stop the ALTER, not the next query.

@@ -17,7 +17,9 @@ use hothouse_tables::merge_tree::MergeTree;
 use hothouse_tables::spec::{TableEngine, TableSpec, settings};
 use uuid::Uuid;
 
-use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, Found, Handle, Rows, check_writable};
+use crate::databases::{
+    BUILT_IN_DATABASES, DatabaseCatalog, Handle, ResolvedTable, TableData, check_writable,
+};
 use crate::edits::Edits;
 use crate::insert::{Destination, Insertion};
 
@@ -159,18 +161,18 @@ async fn create_temporary(
     rows: Option<Query>,
 ) -> Result<()> {
     let (table, id) = (Arc::<InlineTable>::default(), Uuid::new_v4());
-    let found = Found {
+    let found = ResolvedTable {
         name: TableName::new("", name),
         entry: Arc::new(TableEntry { id, created_at: 0, location: Location::Inline(spec.schema.clone()) }),
         spec: spec.clone(),
-        rows: Rows::Inline(table.clone()),
+        rows: TableData::Inline(table.clone()),
     };
     fill(context, found, rows).await?;
     table.snapshot(context, &spec, id.as_u128()).await?.into_temporary(context, name);
     Ok(())
 }
 
-async fn fill(context: &QueryContext, table: Found, rows: Option<Query>) -> Result<()> {
+async fn fill(context: &QueryContext, table: ResolvedTable, rows: Option<Query>) -> Result<()> {
     let Some(query) = rows else { return Ok(()) };
     Insertion::into_new_table(context, Destination::Unnamed(table)).select(&query).await
 }
@@ -198,10 +200,11 @@ async fn create_in_catalog(
     let draft = Draft { context, id: entry.id };
     let handle = tables.handle(&entry, u64::MAX)?;
     let table_rows = match &handle {
-        Handle::MergeTree(table) => Rows::MergeTree(start_folder(context, table, &spec).await?),
-        Handle::Inline(table) => Rows::Inline(table.clone()),
+        Handle::MergeTree(table) => TableData::MergeTree(start_folder(context, table, &spec).await?),
+        Handle::Inline(table) => TableData::Inline(table.clone()),
     };
-    fill(context, Found { name: name.clone(), entry: entry.clone(), spec, rows: table_rows }, rows).await?;
+    fill(context, ResolvedTable { name: name.clone(), entry: entry.clone(), spec, rows: table_rows }, rows)
+        .await?;
     Edits::commit(context, move |edits| {
         if may_take(&name, is_taken(edits.catalog(), &name)?, if_exists)? {
             edits.drop_table(&name);

@@ -49,15 +49,15 @@ pub(crate) enum Handle {
 
 /// A table or view, as a name stood for it at one moment.
 #[derive(Clone)]
-pub(crate) struct Found {
+pub(crate) struct ResolvedTable {
     pub name: TableName,
     pub entry: Arc<TableEntry>,
     pub spec: Arc<TableSpec>,
-    pub rows: Rows,
+    pub rows: TableData,
 }
 
 #[derive(Clone)]
-pub(crate) enum Rows {
+pub(crate) enum TableData {
     MergeTree(merge_tree::Snapshot),
     Inline(Arc<InlineTable>),
 }
@@ -101,7 +101,7 @@ impl DatabaseCatalog {
         let found = self.look_up(name, Duration::ZERO).await?;
         let Some(found) = found.filter(|found| found.version().id == version.id) else { return Ok(false) };
         match &found.rows {
-            Rows::MergeTree(snapshot) if found.version() != version && !scans.is_empty() => {
+            TableData::MergeTree(snapshot) if found.version() != version && !scans.is_empty() => {
                 let checks = scans.into_iter().map(|scan| snapshot.gives_same_rows(context, scan));
                 Ok(!futures::future::try_join_all(checks).await?.contains(&false))
             }
@@ -152,25 +152,27 @@ impl DatabaseCatalog {
         catalog: &Snapshot<Catalog>,
         name: &TableName,
         max_age: Duration,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<ResolvedTable>> {
         let Some(entry) = catalog.state.table(name) else { return Ok(None) };
         let (spec, rows) = match (self.handle(entry, catalog.version)?, &entry.location) {
             (Handle::MergeTree(table), _) => {
                 let snapshot = table.snapshot(max_age).await;
                 let snapshot =
                     snapshot.map_err(|error| error.context(format_args!("while opening table {name}")))?;
-                (snapshot.spec.clone(), Rows::MergeTree(snapshot))
+                (snapshot.spec.clone(), TableData::MergeTree(snapshot))
             }
-            (Handle::Inline(table), Location::Inline(schema)) => (table.spec(schema)?, Rows::Inline(table)),
+            (Handle::Inline(table), Location::Inline(schema)) => {
+                (table.spec(schema)?, TableData::Inline(table))
+            }
             (Handle::Inline(_), Location::Disk(_)) => {
                 return Err(err!(CorruptedData, "Table {name} has changed its kind"));
             }
         };
-        Ok(Some(Found { name: name.clone(), entry: entry.clone(), spec, rows }))
+        Ok(Some(ResolvedTable { name: name.clone(), entry: entry.clone(), spec, rows }))
     }
 
     /// Checks the name and the table side by side, so that both take one round trip.
-    pub(crate) async fn look_up(&self, name: &TableName, max_age: Duration) -> Result<Option<Found>> {
+    pub(crate) async fn look_up(&self, name: &TableName, max_age: Duration) -> Result<Option<ResolvedTable>> {
         let known = self.catalog.current();
         let (catalog, found) = tokio::join!(self.catalog(max_age), self.load(&known, name, max_age));
         let mut catalog = catalog?;
@@ -189,27 +191,31 @@ impl DatabaseCatalog {
         context: &QueryContext,
         name: &TableName,
         max_age: Duration,
-    ) -> Result<Found> {
+    ) -> Result<ResolvedTable> {
         let found = self.look_up(name, max_age).await?;
         let found = found.ok_or_else(|| unknown(&self.catalog.current().state, name, Some(context)))?;
-        if let Rows::MergeTree(snapshot) = &found.rows {
+        if let TableData::MergeTree(snapshot) = &found.rows {
             snapshot.table.on_open();
         }
         Ok(found)
     }
 
     /// For a change, which must not go to a table that another server has replaced.
-    pub(crate) async fn find_newest(&self, context: &QueryContext, name: &TableName) -> Result<Found> {
+    pub(crate) async fn find_newest(
+        &self,
+        context: &QueryContext,
+        name: &TableName,
+    ) -> Result<ResolvedTable> {
         check_writable(&name.database)?;
         self.find(context, name, Duration::ZERO).await
     }
 }
 
-impl Found {
+impl ResolvedTable {
     pub(crate) fn version(&self) -> TableVersion {
         let content = match &self.rows {
-            Rows::MergeTree(snapshot) => Some(snapshot.state.content_version),
-            Rows::Inline(table) => table.content_version(&self.spec),
+            TableData::MergeTree(snapshot) => Some(snapshot.state.content_version),
+            TableData::Inline(table) => table.content_version(&self.spec),
         };
         TableVersion { id: self.entry.id.as_u128(), content }
     }
@@ -217,8 +223,8 @@ impl Found {
     pub(crate) async fn into_source(self, context: &QueryContext) -> Result<Source> {
         let version = self.version();
         let table = match self.rows {
-            Rows::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
-            Rows::Inline(table) => table,
+            TableData::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
+            TableData::Inline(table) => table,
         };
         Ok(match (&self.spec.engine, &self.spec.create.source) {
             (_, Some(CreateSource::Select { query, .. })) => Source::View(Arc::new(View {

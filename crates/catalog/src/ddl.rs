@@ -8,7 +8,7 @@ use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 use uuid::Uuid;
 
-use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, Rows, check_writable, max_age, unknown};
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, TableData, check_writable, max_age, unknown};
 use crate::edits::Edits;
 use crate::{alter, create};
 
@@ -32,7 +32,9 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
         Definition::Optimize { table, partition, is_final, deduplicate, cleanup } => {
             let found =
                 DatabaseCatalog::of(context).find_newest(context, &table.resolve(&context.database)).await?;
-            let Rows::MergeTree(snapshot) = &found.rows else { return Err(found.unsupported("OPTIMIZE")) };
+            let TableData::MergeTree(snapshot) = &found.rows else {
+                return Err(found.unsupported("OPTIMIZE"));
+            };
             let request = hothouse_tables::merge_tree::Optimize { partition, is_final, deduplicate, cleanup };
             Box::pin(snapshot.optimize(context, request)).await
         }

@@ -2,7 +2,7 @@
 
 use futures::future::try_join_all;
 use hothouse_core::{Dependencies, Result, TableName};
-use hothouse_files::Listing;
+use hothouse_files::FileListing;
 use hothouse_planner::QueryContext;
 
 use crate::databases::DatabaseCatalog;
@@ -22,7 +22,7 @@ pub async fn find_change(context: &QueryContext, read: &Dependencies) -> Result<
             DatabaseCatalog::of(context).is_unchanged(context, name, table.version, scans.collect()).await?;
         Result::<_>::Ok((!is_same).then(|| Change::Table(name.clone())))
     });
-    let listings = read.scans.iter().filter_map(|scan| scan.detail.downcast_ref::<Listing>());
+    let listings = read.scans.iter().filter_map(|scan| scan.detail.downcast_ref::<FileListing>());
     let listings =
         listings.map(async |listing| Ok((!listing.is_current(context).await?).then_some(Change::Files)));
     let (tables, listings) = tokio::try_join!(try_join_all(tables), try_join_all(listings))?;

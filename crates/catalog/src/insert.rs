@@ -14,10 +14,10 @@ use hothouse_sql::{
     Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
 };
 use hothouse_tables::memory::{Block, MemoryRows};
-use hothouse_tables::shaper::Shaper;
+use hothouse_tables::shaper::RowShaper;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 
-use crate::databases::{DatabaseCatalog, Found, Rows, max_age};
+use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, max_age};
 
 /// An INSERT whose target is known. Nothing is stored unless one of its methods succeeds.
 pub struct Insertion {
@@ -27,9 +27,9 @@ pub struct Insertion {
 }
 
 pub(crate) enum Destination {
-    Table(Found),
+    Table(ResolvedTable),
     /// A table that is being created.
-    Unnamed(Found),
+    Unnamed(ResolvedTable),
     Temporary(String, MemoryRows),
     /// With its PARTITION BY.
     Function(Arc<TableSpec>, Box<FileSpec>, Option<Expr>),
@@ -118,7 +118,7 @@ impl Insertion {
         let Self { context, destination, header } = self;
         let spec = destination.spec().clone();
         let positions: Vec<_> = spec.header.iter().map(|column| header.position(&column.name)).collect();
-        let shaper = Shaper::new(&context, &spec, source, &positions, null_as_default)
+        let shaper = RowShaper::new(&context, &spec, source, &positions, null_as_default)
             .await?
             .checking(&context, &spec)
             .await?;
@@ -157,19 +157,19 @@ async fn deliver(context: &QueryContext, destination: Destination, rows: Batches
             files.write(context, &spec.header, partition_by.as_ref(), rows).await
         }
         Destination::Table(found) | Destination::Unnamed(found) => match &found.rows {
-            Rows::Inline(_) if found.spec.engine.is_external() => {
+            TableData::Inline(_) if found.spec.engine.is_external() => {
                 external::insert(context, &found.spec, rows).await
             }
-            Rows::MergeTree(snapshot) => {
+            TableData::MergeTree(snapshot) => {
                 let id = is_named.then_some(found.entry.id);
                 snapshot.insert(context, rows, || check_not_dropped(context, id)).await
             }
-            Rows::Inline(table) if found.spec.engine == TableEngine::Memory => {
+            TableData::Inline(table) if found.spec.engine == TableEngine::Memory => {
                 table
                     .change(context, &found.spec, found.entry.id.as_u128(), append(gather(rows).await?))
                     .await
             }
-            Rows::Inline(_) => rows.try_for_each(|_| std::future::ready(Ok(()))).await,
+            TableData::Inline(_) => rows.try_for_each(|_| std::future::ready(Ok(()))).await,
         },
     }
 }

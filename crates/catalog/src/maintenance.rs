@@ -10,16 +10,16 @@ use hothouse_planner::{QueryContext, Source};
 use hothouse_sql::TablePath;
 use hothouse_tables::merge_tree::{MergeTree, Snapshot};
 
-use crate::databases::{DatabaseCatalog, Handle, Rows};
+use crate::databases::{DatabaseCatalog, Handle, TableData};
 
-const START_PATIENCE: Duration = Duration::from_secs(3);
+const START_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Reads the catalog, and tests each disk that a table may be put on. A disk that fails is only logged:
 /// its tables can still be read, and each write to it says why it is refused.
 pub async fn start(tables: &Arc<DatabaseCatalog>) -> Result<()> {
     let tables = tables.clone();
     // While a store is away, the server still answers what does not need it.
-    match tokio::time::timeout(START_PATIENCE, tokio::spawn(async move { examine_stores(&tables).await }))
+    match tokio::time::timeout(START_TIMEOUT, tokio::spawn(async move { examine_stores(&tables).await }))
         .await
     {
         Ok(Ok(outcome)) => outcome,
@@ -78,8 +78,8 @@ pub async fn set_merges_stopped(
         None => merge_trees(tables).await?,
         Some(path) => {
             match tables.find(context, &path.resolve(&context.database), Duration::ZERO).await?.rows {
-                Rows::MergeTree(snapshot) => vec![snapshot.table],
-                Rows::Inline(_) => Vec::new(),
+                TableData::MergeTree(snapshot) => vec![snapshot.table],
+                TableData::Inline(_) => Vec::new(),
             }
         }
     };

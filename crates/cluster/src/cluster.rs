@@ -9,14 +9,14 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::ClusterConfig;
 use crate::nodes::{NodeStatus, Nodes};
-use crate::share::{self, Shares};
+use crate::query::{self, DistributedQueries};
 use crate::transport::Transport;
 
 /// This server as a node: it coordinates its own queries, and works on those of the others.
 pub struct Cluster {
     pub(crate) nodes: Arc<Nodes>,
     pub(crate) transport: Arc<Transport>,
-    pub(crate) shares: Arc<Shares>,
+    pub(crate) queries: Arc<DistributedQueries>,
     pub(crate) worker: Worker,
     pub(crate) query_threads: Handle,
     pub(crate) halted: CancellationToken,
@@ -25,12 +25,12 @@ pub struct Cluster {
 impl Cluster {
     /// Must be called on the I/O threads.
     pub fn new(config: &ClusterConfig, query_threads: Handle, metrics: Metrics) -> Result<Self> {
-        let (transport, shares) = (Arc::new(Transport::new(config)?), Arc::<Shares>::default());
+        let (transport, queries) = (Arc::new(Transport::new(config)?), Arc::<DistributedQueries>::default());
         Ok(Self {
             nodes: Arc::new(Nodes::new(config, transport.clone(), metrics)),
-            worker: share::worker(shares.clone()),
+            worker: query::worker(queries.clone()),
             transport,
-            shares,
+            queries,
             query_threads,
             halted: CancellationToken::new(),
         })
@@ -38,7 +38,7 @@ impl Cluster {
 
     /// Keeps track of the nodes. Runs until it is dropped, and is to be started once the port is served.
     pub async fn watch(&self) {
-        tokio::join!(self.nodes.watch(), share::sweep(&self.worker));
+        tokio::join!(self.nodes.watch(), query::sweep(&self.worker));
     }
 
     pub fn nodes(&self) -> Vec<NodeStatus> {

@@ -18,8 +18,10 @@ use datafusion_proto::bytes::{
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use hothouse_context::ExecutionContext;
 use hothouse_core::{Error, Header, Metric, MetricGuard, Result};
-use hothouse_execution::aggregation::{AggregationExec, Input, Job, Phase, Recipe, RowStep, Steps};
-use hothouse_execution::distributed_scan::PartsExec;
+use hothouse_execution::aggregation::{
+    AggregateSpec, AggregationExec, AggregationJob, Input, Phase, RowTransform, RowTransforms,
+};
+use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of, with_inputs};
 use hothouse_scan::{ColumnSource, Scan, ScanFile, SharedParts};
@@ -29,7 +31,7 @@ use prost::Message;
 
 use crate::enclosed::Enclosed;
 use crate::functions::Functions;
-use crate::wire::{self, Step, malformed};
+use crate::wire::{self, NodeKind, malformed};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -83,29 +85,29 @@ impl Codec {
     }
 
     /// `None` for a node that is not ours.
-    fn write(&self, node: &Plan) -> Result<Option<Step>> {
-        if let Some(parts) = node.downcast_ref::<PartsExec>() {
-            return self.write_parts(parts).map(|parts| Some(Step::Parts(parts)));
+    fn write(&self, node: &Plan) -> Result<Option<NodeKind>> {
+        if let Some(parts) = node.downcast_ref::<DistributedScanExec>() {
+            return self.write_parts(parts).map(|parts| Some(NodeKind::Parts(parts)));
         } else if let Some(aggregation) = node.downcast_ref::<AggregationExec>() {
-            return Ok(Some(Step::Aggregation(Box::new(self.write_aggregation(aggregation.job())?))));
+            return Ok(Some(NodeKind::Aggregation(Box::new(self.write_aggregation(aggregation.job())?))));
         } else if let Some(Enclosed(inner)) = node.downcast_ref() {
-            return self.write_alone(inner).map(|inner| Some(Step::Enclosed(inner)));
+            return self.write_alone(inner).map(|inner| Some(NodeKind::Enclosed(inner)));
         }
         let Some(operator) = operator_of(node) else { return Ok(None) };
         let any = operator as &dyn Any;
         Ok(Some(if let Some(filter) = any.downcast_ref::<Filter>() {
-            Step::Filter(self.write_filter(filter)?)
+            NodeKind::Filter(self.write_filter(filter)?)
         } else if let Some(ArrayJoin { arrays, keeps_empty }) = any.downcast_ref() {
-            Step::ArrayJoin(wire::ArrayJoin {
+            NodeKind::ArrayJoin(wire::ArrayJoin {
                 arrays: wire::write_columns(arrays)?,
                 keeps_empty: *keeps_empty,
             })
         } else if let Some(CountRows { count, .. }) = any.downcast_ref() {
             let id = Arc::as_ptr(count).addr() as u64;
             self.counters.lock().entry(id).or_insert_with(|| (count.clone(), count.load(Relaxed)));
-            Step::CountRows(id)
+            NodeKind::CountRows(id)
         } else if any.is::<Fence>() {
-            Step::Fence(true)
+            NodeKind::Fence(true)
         } else {
             return Err(Error::unsupported("Sending this step"));
         }))
@@ -116,26 +118,28 @@ impl Codec {
             wire::Node::decode(bytes).map_err(malformed)?.step.ok_or_else(|| malformed("a node is empty"))?;
         let input = || inputs.first().cloned().ok_or_else(|| malformed("a node has no input"));
         match step {
-            Step::Parts(parts) => self.read_parts(&parts),
-            Step::Aggregation(aggregation) => self.read_aggregation(&aggregation, input()?),
-            Step::Filter(filter) => apply_physical(self.read_filter(&filter)?, input()?).map_err(Error::from),
-            Step::ArrayJoin(wire::ArrayJoin { arrays, keeps_empty }) => {
+            NodeKind::Parts(parts) => self.read_parts(&parts),
+            NodeKind::Aggregation(aggregation) => self.read_aggregation(&aggregation, input()?),
+            NodeKind::Filter(filter) => {
+                apply_physical(self.read_filter(&filter)?, input()?).map_err(Error::from)
+            }
+            NodeKind::ArrayJoin(wire::ArrayJoin { arrays, keeps_empty }) => {
                 apply_physical(ArrayJoin { arrays: wire::read_columns(&arrays)?, keeps_empty }, input()?)
                     .map_err(Error::from)
             }
-            Step::CountRows(id) => {
+            NodeKind::CountRows(id) => {
                 let count = self.counters.lock().entry(id).or_default().0.clone();
                 apply_physical(CountRows { count, may_stop_early: false }, input()?).map_err(Error::from)
             }
-            Step::Fence(_) => apply_physical(Fence, input()?).map_err(Error::from),
-            Step::Enclosed(inner) => {
+            NodeKind::Fence(_) => apply_physical(Fence, input()?).map_err(Error::from),
+            NodeKind::Enclosed(inner) => {
                 let inner = physical_plan_from_bytes_with_extension_codec(&inner, task, self)?;
                 Ok(Arc::new(Enclosed(with_inputs(&inner, inputs.to_vec())?)))
             }
         }
     }
 
-    fn write_parts(&self, parts: &PartsExec) -> Result<wire::Parts> {
+    fn write_parts(&self, parts: &DistributedScanExec) -> Result<wire::Parts> {
         let Scan { columns, files, filters, limit, shared, .. } = &parts.scan;
         let column = |source: &ColumnSource| match source {
             &ColumnSource::Position(position) => {
@@ -196,13 +200,13 @@ impl Codec {
             limit: parts.limit.map(|limit| limit as usize),
             shared: Some(SharedParts { disk: parts.disk.clone(), rows: 0 }),
         };
-        PartsExec::plan(&context, scan, parts.partitions as usize)
+        DistributedScanExec::plan(&context, scan, parts.partitions as usize)
     }
 
-    fn write_aggregation(&self, job: &Job) -> Result<wire::Aggregation> {
-        let step = |step: &RowStep| match step {
-            RowStep::Filter(filter) => self.write_filter(filter),
-            RowStep::Project(project) => Ok(wire::RowStep {
+    fn write_aggregation(&self, job: &AggregationJob) -> Result<wire::Aggregation> {
+        let step = |step: &RowTransform| match step {
+            RowTransform::Filter(filter) => self.write_filter(filter),
+            RowTransform::Project(project) => Ok(wire::RowTransform {
                 input: wire::write_schema(&project.input)?,
                 exprs: self.functions.write_all(&project.exprs)?,
                 output: Some(wire::write_schema(&project.output)?),
@@ -212,10 +216,11 @@ impl Codec {
         if job.phase == Phase::Whole {
             return Err(Error::unsupported("Sending an aggregation that needs all rows in one place"));
         }
-        let (Recipe { input, key_exprs, calls, schema, .. }, functions) = (&*job.recipe, &self.functions);
+        let (AggregateSpec { input, key_exprs, calls, schema, .. }, functions) =
+            (&*job.spec, &self.functions);
         Ok(wire::Aggregation {
             is_final: job.phase == Phase::Final,
-            steps: job.steps.0.iter().map(step).collect::<Result<_>>()?,
+            transforms: job.transforms.0.iter().map(step).collect::<Result<_>>()?,
             input: wire::write_schema(input)?,
             output: wire::write_schema(schema)?,
             keys: functions.write_all(key_exprs)?,
@@ -225,32 +230,32 @@ impl Codec {
     }
 
     fn read_aggregation(&self, message: &wire::Aggregation, input: Plan) -> Result<Plan> {
-        let step = |step: &wire::RowStep| match &step.output {
-            None => Ok(RowStep::Filter(self.read_filter(step)?.into())),
+        let step = |step: &wire::RowTransform| match &step.output {
+            None => Ok(RowTransform::Filter(self.read_filter(step)?.into())),
             Some(output) => {
                 let exprs = self.functions.read_all(&step.exprs)?;
-                RowStep::project(&exprs, wire::read_schema(&step.input)?, wire::read_schema(output)?)
+                RowTransform::project(&exprs, wire::read_schema(&step.input)?, wire::read_schema(output)?)
             }
         };
         let calls = message.functions.iter().map(|call| self.functions.read_aggregate(call));
-        let recipe = Recipe::new(
+        let spec = AggregateSpec::new(
             wire::read_schema(&message.input)?,
             &self.functions.read_all(&message.keys)?,
             &calls.collect::<Result<Vec<_>>>()?,
             &*wire::read_schema(&message.output)?,
         )?;
-        Ok(AggregationExec::plan(Job {
+        Ok(AggregationExec::plan(AggregationJob {
             context: self.context.clone(),
-            recipe: Arc::new(recipe),
-            steps: Arc::new(Steps(message.steps.iter().map(step).collect::<Result<_>>()?)),
+            spec: Arc::new(spec),
+            transforms: Arc::new(RowTransforms(message.transforms.iter().map(step).collect::<Result<_>>()?)),
             input: Input::Plan(input),
             phase: if message.is_final { Phase::Final } else { Phase::Partial },
             cache_digest: message.cache_digest.as_deref().and_then(|digest| digest.try_into().ok()),
         }))
     }
 
-    fn write_filter(&self, filter: &Filter) -> Result<wire::RowStep> {
-        Ok(wire::RowStep {
+    fn write_filter(&self, filter: &Filter) -> Result<wire::RowTransform> {
+        Ok(wire::RowTransform {
             input: wire::write_schema(&filter.input)?,
             exprs: vec![self.functions.write(&filter.condition)?],
             output: None,
@@ -258,7 +263,7 @@ impl Codec {
         })
     }
 
-    fn read_filter(&self, step: &wire::RowStep) -> Result<Filter> {
+    fn read_filter(&self, step: &wire::RowTransform) -> Result<Filter> {
         let condition =
             self.functions.read_all(&step.exprs)?.pop().ok_or_else(|| malformed("a filter is empty"))?;
         Filter::new(&condition, &*wire::read_schema(&step.input)?, step.width as usize)

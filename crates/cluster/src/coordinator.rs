@@ -20,14 +20,14 @@ use hothouse_functions::is_stateful;
 use hothouse_planner::{Delivery, DistributedPlan, Distributor, Planner, QueryContext};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::nodes::{Member, Team};
-use crate::share::Share;
+use crate::nodes::{WorkerNode, Workers};
+use crate::query::DistributedQuery;
 use crate::stages::coordinating_session;
 use crate::transport::failure;
 use crate::{Cluster, explain, wire};
 
 /// After so many, the coordinator runs the plan alone.
-const MOST_ATTEMPTS: usize = 3;
+const MAX_ATTEMPTS: usize = 3;
 
 struct Coordinator {
     cluster: Arc<Cluster>,
@@ -35,13 +35,13 @@ struct Coordinator {
     /// Optimized, and with its aggregations claimed.
     plan: LogicalPlan,
     /// Those of the first attempt.
-    team: Team,
+    workers: Workers,
 }
 
 /// The plan as it is cut for one team.
 struct Attempt {
-    team: Team,
-    share: Arc<Share>,
+    workers: Workers,
+    query: Arc<DistributedQuery>,
     stages: Arc<dyn ExecutionPlan>,
     task: Arc<TaskContext>,
 }
@@ -56,20 +56,20 @@ impl Distributor for Cluster {
         if numbers_rows(plan) {
             return Err("a function counts rows or blocks in their order");
         }
-        let team = self.nodes.team().await?;
-        Ok(Box::new(Coordinator { cluster: self, context: context.clone(), plan: plan.clone(), team }))
+        let workers = self.nodes.workers().await?;
+        Ok(Box::new(Coordinator { cluster: self, context: context.clone(), plan: plan.clone(), workers }))
     }
 }
 
 #[async_trait]
 impl DistributedPlan for Coordinator {
     async fn explain(self: Box<Self>) -> Result<String> {
-        let Attempt { stages, share, .. } = self.cut(self.team.clone()).await?;
-        Ok(explain::stages(&stages, &share.codec))
+        let Attempt { stages, query, .. } = self.cut(self.workers.clone()).await?;
+        Ok(explain::stages(&stages, &query.codec))
     }
 
     async fn run(self: Box<Self>, delivery: Delivery) -> Result<Batches> {
-        let attempt = self.cut(self.team.clone()).await?;
+        let attempt = self.cut(self.workers.clone()).await?;
         if !attempt.stages.is::<DistributedExec>() {
             return Ok(execute(unshare_strings(&self.context, attempt.stages)?, attempt.task));
         }
@@ -78,16 +78,16 @@ impl DistributedPlan for Coordinator {
 }
 
 impl Coordinator {
-    async fn cut(&self, team: Team) -> Result<Attempt> {
-        let share = Share::open(
-            &self.cluster.shares,
+    async fn cut(&self, workers: Workers) -> Result<Attempt> {
+        let query = DistributedQuery::open(
+            &self.cluster.queries,
             &self.cluster.transport,
             uuid::Uuid::new_v4().to_string(),
             self.context.execution.clone(),
         )?;
-        let session = coordinating_session(&self.cluster, &share, &team)?;
+        let session = coordinating_session(&self.cluster, &query, &workers)?;
         let stages = session.query_planner().create_physical_plan(&self.plan, &session).await?;
-        Ok(Attempt { team, share, stages, task: session.task_ctx() })
+        Ok(Attempt { workers, query, stages, task: session.task_ctx() })
     }
 
     async fn persist(self, mut attempt: Attempt, delivery: Delivery) -> Result<Batches> {
@@ -104,14 +104,14 @@ impl Coordinator {
                 "A distributed plan starts again: {}",
                 error.message()
             );
-            if !attempt.team.has_lost_one() {
-                self.cluster.nodes.check(&attempt.team).await;
+            if !attempt.workers.has_lost_one() {
+                self.cluster.nodes.check(&attempt.workers).await;
             }
-            attempt.share.codec.forget_counts();
+            attempt.query.codec.forget_counts();
             // With all its nodes alive, the same team would most likely fail in the same way.
-            match self.cluster.nodes.team().await {
-                Ok(team) if attempt.team.has_lost_one() && attempts < MOST_ATTEMPTS => {
-                    attempt = self.cut(team).await?
+            match self.cluster.nodes.workers().await {
+                Ok(workers) if attempt.workers.has_lost_one() && attempts < MAX_ATTEMPTS => {
+                    attempt = self.cut(workers).await?
                 }
                 _ => break,
             }
@@ -153,7 +153,7 @@ fn may_be_a_nodes_fault(error: &Error) -> bool {
 
 /// One attempt under way. Dropping it ends the other nodes' shares.
 struct Running {
-    share: Arc<Share>,
+    query: Arc<DistributedQuery>,
     rows: Batches,
     reports: SelectAll<BoxStream<'static, Result<wire::Report>>>,
     /// Ends the requests for reports, at which each node sends its last.
@@ -162,10 +162,10 @@ struct Running {
 }
 
 impl Running {
-    async fn begin(cluster: &Cluster, Attempt { team, share, stages, task }: &Attempt) -> Result<Self> {
-        let context = &share.context;
+    async fn begin(cluster: &Cluster, Attempt { workers, query, stages, task }: &Attempt) -> Result<Self> {
+        let context = &query.context;
         let begin = wire::Begin {
-            share: share.id.clone(),
+            query: query.id.clone(),
             query_id: context.query_id.clone(),
             user: context.user.clone(),
             database: context.database.clone(),
@@ -175,11 +175,11 @@ impl Running {
                 .unwrap_or_default()
                 .as_nanos() as u64,
             settings: wire::write_settings(&context.settings)?,
-            functions: share.codec.functions.written(),
+            functions: query.codec.functions.written(),
         };
         let end = CancellationToken::new();
         let following = Some(end.clone().drop_guard());
-        let follow = |member: &Member| {
+        let follow = |member: &WorkerNode| {
             let request = stream::iter([begin.clone()])
                 .chain(stream::pending().take_until(end.clone().cancelled_owned()));
             let (transport, url) = (cluster.transport.clone(), member.url().clone());
@@ -189,7 +189,7 @@ impl Running {
                 Result::<_>::Ok(reports.map_err(move |status| failure(status).context(&place)).boxed())
             }
         };
-        let others: Vec<_> = team.members.iter().filter(|member| *member.url() != team.own).collect();
+        let others: Vec<_> = workers.members.iter().filter(|member| *member.url() != workers.own).collect();
         let mut loss = first_loss(&others);
         let follows: Vec<_> = others.iter().copied().map(follow).collect();
         let reports = tokio::select! {
@@ -197,7 +197,7 @@ impl Running {
             error = &mut loss => return Err(error),
         };
         Ok(Self {
-            share: share.clone(),
+            query: query.clone(),
             rows: execute(stages.clone(), task.clone()),
             reports,
             following,
@@ -230,7 +230,7 @@ impl Running {
     }
 
     fn record(&self, report: &wire::Report) -> Result<()> {
-        let Share { context, codec, .. } = &*self.share;
+        let DistributedQuery { context, codec, .. } = &*self.query;
         context.progress.add_rows_to_read(report.rows_to_read);
         context.progress.add_read(report.read_rows, report.read_bytes);
         codec.add_counts(&report.counts);
@@ -238,8 +238,8 @@ impl Running {
     }
 }
 
-fn first_loss(members: &[&Member]) -> BoxFuture<'static, Error> {
-    let loss = |member: &&Member| {
+fn first_loss(members: &[&WorkerNode]) -> BoxFuture<'static, Error> {
+    let loss = |member: &&WorkerNode| {
         let error = err!(NetworkError, "The node {} has stopped answering", member.url().authority());
         member.lost.clone().cancelled_owned().map(|()| error).boxed()
     };

@@ -6,7 +6,7 @@
 //!
 //! - A stage has one task on every node, or one on the coordinator. What cannot be sent makes it the latter.
 //! - Workers bind no SQL and read no catalog: a plan names its files, and holds its row policies as filters.
-//! - A worker keeps its [`share`] of a plan for as long as one call from the coordinator stays open.
+//! - A worker keeps its [`query`] of a plan for as long as one call from the coordinator stays open.
 
 mod cluster;
 mod codec;
@@ -16,8 +16,8 @@ mod enclosed;
 mod explain;
 mod functions;
 mod nodes;
+mod query;
 mod service;
-mod share;
 mod stages;
 mod transport;
 mod wire;

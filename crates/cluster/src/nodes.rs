@@ -67,24 +67,24 @@ pub struct NodeStatus {
 
 /// The nodes that answered at one moment: this server, and at least one more.
 #[derive(Clone)]
-pub struct Team {
+pub struct Workers {
     pub own: Url,
-    pub members: Vec<Member>,
+    pub members: Vec<WorkerNode>,
 }
 
 #[derive(Clone)]
-pub struct Member {
+pub struct WorkerNode {
     node: Arc<Node>,
     pub lost: CancellationToken,
 }
 
-impl Member {
+impl WorkerNode {
     pub fn url(&self) -> &Url {
         &self.node.url
     }
 }
 
-impl Team {
+impl Workers {
     pub fn urls(&self) -> Vec<Url> {
         self.members.iter().map(|member| member.url().clone()).collect()
     }
@@ -135,7 +135,7 @@ impl Nodes {
     }
 
     /// Fails with the reason why there is none.
-    pub async fn team(&self) -> Result<Team, &'static str> {
+    pub async fn workers(&self) -> Result<Workers, &'static str> {
         self.has_looked.cancelled().await;
         let answering = self.answering();
         let own = answering.iter().find(|(process, _)| *process == self.process);
@@ -143,12 +143,12 @@ impl Nodes {
         if answering.len() == 1 {
             return Err("no other node answers");
         }
-        Ok(Team { own, members: answering.into_iter().map(|(_, member)| member).collect() })
+        Ok(Workers { own, members: answering.into_iter().map(|(_, member)| member).collect() })
     }
 
     /// Asks each member now, without waiting for its turn.
-    pub async fn check(&self, team: &Team) {
-        join_all(team.members.iter().map(|member| self.ping(&member.node))).await;
+    pub async fn check(&self, workers: &Workers) {
+        join_all(workers.members.iter().map(|member| self.ping(&member.node))).await;
     }
 
     pub fn statuses(&self) -> Vec<NodeStatus> {
@@ -174,11 +174,11 @@ impl Nodes {
     }
 
     /// A server that several names lead to counts once, by the same one everywhere.
-    fn answering(&self) -> Vec<(String, Member)> {
+    fn answering(&self) -> Vec<(String, WorkerNode)> {
         let nodes = self.names.iter().flat_map(|name| name.nodes.lock().clone().unwrap_or_default());
         let member = |node: Arc<Node>| {
             let health = node.health.lock();
-            Some((health.process.clone().ok()?, Member { node: node.clone(), lost: health.lost.clone() }))
+            Some((health.process.clone().ok()?, WorkerNode { node: node.clone(), lost: health.lost.clone() }))
         };
         nodes
             .sorted_by_key(|node| node.url.clone())
@@ -226,8 +226,8 @@ impl Nodes {
 }
 
 impl Name {
-    async fn look_up(&self, patience: Duration) -> Result<Vec<SocketAddr>> {
-        let found = timeout(patience, tokio::net::lookup_host((&*self.host, self.port))).await;
+    async fn look_up(&self, time_limit: Duration) -> Result<Vec<SocketAddr>> {
+        let found = timeout(time_limit, tokio::net::lookup_host((&*self.host, self.port))).await;
         let found = found.map_err(std::io::Error::from).flatten();
         Ok(found.map_err(|cause| err!(NetworkError, "Cannot look up {}: {cause}", self.host))?.collect())
     }

@@ -18,7 +18,7 @@ use tonic::server::{Grpc, StreamingService, UnaryService};
 use tonic::{Request, Response, Status, Streaming};
 use tonic_prost::ProstCodec;
 
-use crate::share::Share;
+use crate::query::DistributedQuery;
 use crate::{Cluster, wire};
 
 const REPORT_PERIOD: Duration = Duration::from_millis(100);
@@ -94,16 +94,16 @@ impl StreamingService<wire::Begin> for Followers {
         Box::pin(async move {
             let begin =
                 request.message().await?.ok_or_else(|| Status::invalid_argument("No plan was named"))?;
-            let share = join(&cluster, engine, begin).map_err(|error| Status::internal(error.to_string()))?;
-            let _cancel = share.context.cancellation.clone().drop_guard();
-            let followed = Followed { share, request, reported: ProgressValues::default(), _cancel };
+            let query = join(&cluster, engine, begin).map_err(|error| Status::internal(error.to_string()))?;
+            let _cancel = query.context.cancellation.clone().drop_guard();
+            let followed = Followed { query, request, reported: ProgressValues::default(), _cancel };
             let reports = stream::unfold(Some(followed), |followed| async { Some(followed?.report().await) });
             Ok(Response::new(reports.map(Ok).boxed()))
         })
     }
 }
 
-fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Arc<Share>> {
+fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Arc<DistributedQuery>> {
     tracing::debug!(query_id = begin.query_id, user = begin.user, "A share of a distributed plan started");
     let context = ExecutionContext {
         settings: wire::read_settings(&begin.settings)?,
@@ -114,14 +114,14 @@ fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Ar
         ..ExecutionContext::new(engine, Consumer::Query)
     };
     context.apply_memory_limits();
-    let share = Share::open(&cluster.shares, &cluster.transport, begin.share, context)?;
-    begin.functions.iter().try_for_each(|function| share.codec.functions.import(function))?;
-    Ok(share)
+    let query = DistributedQuery::open(&cluster.queries, &cluster.transport, begin.query, context)?;
+    begin.functions.iter().try_for_each(|function| query.codec.functions.import(function))?;
+    Ok(query)
 }
 
 /// Dropping it cancels the share's tasks, whether the coordinator has finished, was cancelled or has died.
 struct Followed {
-    share: Arc<Share>,
+    query: Arc<DistributedQuery>,
     request: Streaming<wire::Begin>,
     reported: ProgressValues,
     _cancel: DropGuard,
@@ -130,13 +130,13 @@ struct Followed {
 impl Followed {
     async fn report(mut self) -> (wire::Report, Option<Self>) {
         let has_ended = tokio::time::timeout(REPORT_PERIOD, self.request.message()).await.is_ok();
-        let now = self.share.context.progress.values();
+        let now = self.query.context.progress.values();
         let added = now.since(std::mem::replace(&mut self.reported, now));
         let report = wire::Report {
             read_rows: added.read_rows,
             read_bytes: added.read_bytes,
             rows_to_read: added.total_rows_to_read,
-            counts: self.share.codec.take_counts(),
+            counts: self.query.codec.take_counts(),
         };
         (report, (!has_ended).then_some(self))
     }

@@ -22,7 +22,7 @@ use datafusion_distributed::{
 use hothouse_context::ExecutionContext;
 use hothouse_core::Result;
 use hothouse_execution::aggregation::AggregationExec;
-use hothouse_execution::distributed_scan::{PartsExec, Spreading};
+use hothouse_execution::distributed_scan::{DistributedScanExec, DistributedSession};
 use hothouse_execution::operators::with_inputs;
 use hothouse_planner::physical_planner;
 use url::Url;
@@ -30,22 +30,27 @@ use url::Url;
 use crate::Cluster;
 use crate::codec::Codec;
 use crate::enclosed::Enclosed;
-use crate::nodes::Team;
-use crate::share::Share;
+use crate::nodes::Workers;
+use crate::query::DistributedQuery;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// A session in which to plan for `team`, and then to run the stage that gives the result.
-pub fn coordinating_session(cluster: &Cluster, share: &Share, team: &Team) -> Result<SessionState> {
-    let config = share.configure(Default::default())?;
+/// A session in which to plan for `workers`, and then to run the stage that gives the result.
+pub fn coordinating_session(
+    cluster: &Cluster,
+    query: &DistributedQuery,
+    workers: &Workers,
+) -> Result<SessionState> {
+    let config = query.configure(Default::default())?;
     let partitions = config.target_partitions().max(2);
     // Buffers between nodes count as the query's memory, and cannot spill.
-    let buffer = (share.context.memory.allowance() / 16 / team.members.len() as u64).clamp(1 << 20, 64 << 20);
-    let (urls, own) = (team.urls(), team.own.clone());
-    let (codec, count, names, routes) = (share.codec.clone(), urls.len(), urls.clone(), urls.clone());
+    let buffer =
+        (query.context.memory.allowance() / 16 / workers.members.len() as u64).clamp(1 << 20, 64 << 20);
+    let (urls, own) = (workers.urls(), workers.own.clone());
+    let (codec, count, names, routes) = (query.codec.clone(), urls.len(), urls.clone(), urls.clone());
     let config = config
         .with_target_partitions(partitions)
-        .with_extension(Arc::new(Spreading))
+        .with_extension(Arc::new(DistributedSession))
         .with_distributed_worker_resolver(Urls(urls))
         .with_distributed_local_worker_context(cluster.worker.to_local_worker_context(own.clone()))
         .with_distributed_desired_task_count_handler(move |event: DesiredTaskCountEvent| {
@@ -53,7 +58,7 @@ pub fn coordinating_session(cluster: &Cluster, share: &Share, team: &Team) -> Re
         })
         .with_distributed_scale_up_leaf_node_handler(move |event: ScaleUpLeafNodeEvent| {
             (event.task_count > 1)
-                .then(|| deal_out(event.plan, &names).map(ScaleUpLeafNodeEventResponse::new))
+                .then(|| assign_slices(event.plan, &names).map(ScaleUpLeafNodeEventResponse::new))
         })
         .with_distributed_route_tasks_handler(move |event: RouteTasksEvent| {
             Some(Ok(RouteTasksEventResponse::new(if event.task_count == 1 {
@@ -66,8 +71,8 @@ pub fn coordinating_session(cluster: &Cluster, share: &Share, team: &Team) -> Re
         .with_distributed_children_isolator_unions(false)
         .and_then(|config| config.with_distributed_metrics_collection(false))
         .and_then(|config| config.with_distributed_worker_connection_buffer_budget_bytes(buffer as usize))?;
-    let planner = Arc::new(Planner { context: share.context.clone(), codec: share.codec.clone() });
-    let session = SessionStateBuilder::new().with_config(config).with_runtime_env(share.runtime.clone());
+    let planner = Arc::new(Planner { context: query.context.clone(), codec: query.codec.clone() });
+    let session = SessionStateBuilder::new().with_config(config).with_runtime_env(query.runtime.clone());
     Ok(session.with_query_planner(planner).with_distributed_planner().build())
 }
 
@@ -76,15 +81,15 @@ fn task_count(node: &Plan, codec: &Codec, nodes: usize) -> Option<TaskCount> {
     if !node.is::<BroadcastExec>() && codec.check(node).is_err() {
         return Some(TaskCount::maximum(1));
     }
-    node.is::<PartsExec>().then(|| TaskCount::desired(nodes))
+    node.is::<DistributedScanExec>().then(|| TaskCount::desired(nodes))
 }
 
-fn deal_out(leaf: &Plan, nodes: &[Url]) -> PlanResult<Plan> {
-    let Some(parts) = leaf.downcast_ref::<PartsExec>() else {
+fn assign_slices(leaf: &Plan, nodes: &[Url]) -> PlanResult<Plan> {
+    let Some(parts) = leaf.downcast_ref::<DistributedScanExec>() else {
         return datafusion::common::internal_err!("{} would run once on each node", leaf.name());
     };
-    let shares = parts.shares(&nodes.iter().map(Url::as_str).collect::<Vec<_>>())?;
-    Ok(Arc::new(DistributedLeafExec::try_new(leaf.clone(), shares)?))
+    let queries = parts.shares(&nodes.iter().map(Url::as_str).collect::<Vec<_>>())?;
+    Ok(Arc::new(DistributedLeafExec::try_new(leaf.clone(), queries)?))
 }
 
 struct Urls(Vec<Url>);
@@ -112,23 +117,23 @@ impl QueryPlanner for Planner {
 struct Arranged {
     plan: Plan,
     /// Its rows are on all nodes.
-    is_spread: bool,
+    is_distributed: bool,
 }
 
 impl Planner {
     fn arrange(&self, node: &Plan) -> PlanResult<Arranged> {
         let inputs =
             node.children().into_iter().map(|input| self.arrange(input)).collect::<PlanResult<Vec<_>>>()?;
-        let is_any_spread = inputs.iter().any(|input| input.is_spread);
-        let has_local_branch = node.is::<UnionExec>() && inputs.iter().any(|input| !input.is_spread);
+        let is_any_distributed = inputs.iter().any(|input| input.is_distributed);
+        let has_local_branch = node.is::<UnionExec>() && inputs.iter().any(|input| !input.is_distributed);
         let node = with_inputs(node, inputs.iter().map(|input| input.plan.clone()).collect())?;
-        let gathered = |plan| Ok(Arranged { plan, is_spread: false });
+        let gathered = |plan| Ok(Arranged { plan, is_distributed: false });
         if let Some(limit) = node.downcast_ref::<CoalescePartitionsExec>().and_then(ExecutionPlan::fetch) {
             // The library would copy a bare one to each node of a join, where each would take other rows.
             return gathered(Arc::new(GlobalLimitExec::new(node, 0, Some(limit))));
         }
-        if !is_any_spread || node.is::<CoalescePartitionsExec>() {
-            return Ok(Arranged { is_spread: node.is::<PartsExec>(), plan: node });
+        if !is_any_distributed || node.is::<CoalescePartitionsExec>() {
+            return Ok(Arranged { is_distributed: node.is::<DistributedScanExec>(), plan: node });
         }
         if node.is::<SortPreservingMergeExec>() {
             // Each node merges its own partitions first. They share one buffer on their way, which one that
@@ -138,16 +143,17 @@ impl Planner {
         if let Some(whole) = node.downcast_ref::<AggregationExec>() {
             let plan = whole.split()?;
             if self.codec.check(&plan).is_ok() {
-                return Ok(Arranged { plan, is_spread: whole.job().recipe.key_count() > 0 });
+                return Ok(Arranged { plan, is_distributed: whole.job().spec.key_count() > 0 });
             }
         } else if !has_local_branch && self.codec.check(&node).is_ok() {
-            return Ok(Arranged { plan: node, is_spread: true });
+            return Ok(Arranged { plan: node, is_distributed: true });
         }
         // This node stays here, but what it reads need not.
-        let gather = |Arranged { plan, is_spread }| match is_spread && plan.output_ordering().is_none() {
-            true => Arc::new(CoalescePartitionsExec::new(plan)),
-            false => plan,
-        };
+        let gather =
+            |Arranged { plan, is_distributed }| match is_distributed && plan.output_ordering().is_none() {
+                true => Arc::new(CoalescePartitionsExec::new(plan)),
+                false => plan,
+            };
         gathered(with_inputs(&node, inputs.into_iter().map(gather).collect())?)
     }
 }

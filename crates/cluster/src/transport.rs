@@ -144,10 +144,10 @@ fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
 }
 
-pub struct Dialer(pub Arc<Transport>);
+pub struct ChannelSource(pub Arc<Transport>);
 
 #[async_trait]
-impl ChannelResolver for Dialer {
+impl ChannelResolver for ChannelSource {
     async fn get_worker_client_for_url(&self, url: &Url) -> PlanResult<Box<dyn WorkerChannel>> {
         Ok(create_worker_client(BoxCloneSyncChannel::new(self.0.channel(url)?)))
     }

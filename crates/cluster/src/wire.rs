@@ -32,7 +32,7 @@ pub struct Pong {
 #[derive(Clone, Message)]
 pub struct Begin {
     #[prost(string)]
-    pub share: String,
+    pub query: String,
     #[prost(string)]
     pub query_id: String,
     #[prost(string)]
@@ -57,7 +57,7 @@ pub struct Report {
     pub read_bytes: u64,
     #[prost(uint64)]
     pub rows_to_read: u64,
-    /// By the id of a [`Step::CountRows`].
+    /// By the id of a [`NodeKind::CountRows`].
     #[prost(map = "uint64, uint64")]
     pub counts: HashMap<u64, u64>,
 }
@@ -129,18 +129,18 @@ pub struct Typed {
 /// One node of a plan, without its inputs.
 #[derive(Clone, Message)]
 pub struct Node {
-    #[prost(oneof = "Step", tags = "1, 2, 3, 4, 5, 6, 7")]
-    pub step: Option<Step>,
+    #[prost(oneof = "NodeKind", tags = "1, 2, 3, 4, 5, 6, 7")]
+    pub step: Option<NodeKind>,
 }
 
 #[derive(Clone, Oneof)]
-pub enum Step {
+pub enum NodeKind {
     #[prost(message, tag = "1")]
     Parts(Parts),
     #[prost(message, tag = "2")]
     Aggregation(Box<Aggregation>),
     #[prost(message, tag = "3")]
-    Filter(RowStep),
+    Filter(RowTransform),
     #[prost(message, tag = "4")]
     ArrayJoin(ArrayJoin),
     #[prost(uint64, tag = "5")]
@@ -198,7 +198,7 @@ pub struct Aggregation {
     #[prost(bool)]
     pub is_final: bool,
     #[prost(message, repeated)]
-    pub steps: Vec<RowStep>,
+    pub transforms: Vec<RowTransform>,
     #[prost(message, required)]
     pub input: Schema,
     #[prost(message, required)]
@@ -221,7 +221,7 @@ pub struct AggregateCall {
 
 /// A projection if it has an output, and otherwise a filter by its one expression.
 #[derive(Clone, Message)]
-pub struct RowStep {
+pub struct RowTransform {
     #[prost(message, required)]
     pub input: Schema,
     #[prost(message, repeated)]

@@ -48,8 +48,8 @@ pub fn runtime(context: &ExecutionContext) -> Result<Arc<RuntimeEnv>> {
 
 /// What each sorter sets aside for merging. A fixed amount would fail the smallest sort under a low limit.
 pub fn merge_reserve(context: &ExecutionContext) -> usize {
-    const MOST: u64 = 10 << 20;
-    (context.memory.allowance() / 16 / context.settings.threads() as u64).min(MOST) as usize
+    const MAX: u64 = 10 << 20;
+    (context.memory.allowance() / 16 / context.settings.threads() as u64).min(MAX) as usize
 }
 
 /// Charges the tasks that DataFusion starts to the query that it runs.

@@ -19,29 +19,30 @@ use hothouse_scan::{Queue, Scan, ScanFile, slice_bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// Marks the config of a session whose scans may be spread.
-pub struct Spreading;
+pub struct DistributedSession;
 
 /// Reads no footer until it runs, which is on the node that owns the file.
-pub struct PartsExec {
+pub struct DistributedScanExec {
     pub context: ExecutionContext,
     pub scan: Scan,
     source: Arc<dyn ExecutionPlan>,
 }
 
-impl PartsExec {
+impl DistributedScanExec {
     /// Whether `session` plans for a cluster, and `scan` is worth its round trips.
     pub fn suits(session: &dyn Session, context: &ExecutionContext, scan: &Scan) -> bool {
-        let most_local_rows = context.settings.distributed_plan_max_rows_to_broadcast;
+        let max_local_rows = context.settings.distributed_plan_max_rows_to_broadcast;
         let rows = scan
             .shared
             .as_ref()
             .map_or(0, |shared| shared.rows)
             .min(scan.limit.map_or(u64::MAX, |rows| rows as u64));
-        Self::may_suit(session, context) && rows > most_local_rows
+        Self::may_suit(session, context) && rows > max_local_rows
     }
 
     pub fn may_suit(session: &dyn Session, context: &ExecutionContext) -> bool {
-        context.settings.make_distributed_plan && session.config().get_extension::<Spreading>().is_some()
+        context.settings.make_distributed_plan
+            && session.config().get_extension::<DistributedSession>().is_some()
     }
 
     /// There are at least two partitions, or DataFusion would take one node's rows for all.
@@ -61,7 +62,7 @@ impl PartsExec {
         let mut files = vec![Vec::new(); nodes.len()];
         for file in &self.scan.files {
             let slices = file.object.size().div_ceil(slice_bytes(&self.context.settings)).max(1);
-            for (files, own) in files.iter_mut().zip(deal(file.object.path().as_ref(), slices, &seeds)) {
+            for (files, own) in files.iter_mut().zip(assign(file.object.path().as_ref(), slices, &seeds)) {
                 files.extend((!own.is_empty()).then(|| ScanFile { slices: Some(own), ..file.clone() }));
             }
         }
@@ -83,7 +84,7 @@ async fn open(context: ExecutionContext, scan: Scan) -> Result<Queue> {
 }
 
 /// The slices of one file that each node owns, in order.
-fn deal(path: &str, slices: u64, nodes: &[u64]) -> Vec<Vec<u64>> {
+fn assign(path: &str, slices: u64, nodes: &[u64]) -> Vec<Vec<u64>> {
     let (mut owned, file) = (vec![Vec::new(); nodes.len()], xxh3_64(path.as_bytes()));
     for slice in 0..slices {
         let unit = (u128::from(file) << 64 | u128::from(slice)).to_le_bytes();
@@ -94,9 +95,9 @@ fn deal(path: &str, slices: u64, nodes: &[u64]) -> Vec<Vec<u64>> {
     owned
 }
 
-impl ExecutionPlan for PartsExec {
+impl ExecutionPlan for DistributedScanExec {
     fn name(&self) -> &str {
-        "PartsExec"
+        "DistributedScanExec"
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -126,14 +127,14 @@ impl ExecutionPlan for PartsExec {
     }
 }
 
-impl DisplayAs for PartsExec {
+impl DisplayAs for DistributedScanExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let columns: Vec<_> = self.scan.columns.iter().map(|column| &*column.name).collect();
         write!(f, "Scan: parts={}, columns=[{}]", self.scan.files.len(), columns.join(", "))
     }
 }
 
-impl fmt::Debug for PartsExec {
+impl fmt::Debug for DistributedScanExec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.fmt_as(DisplayFormatType::Default, f)
     }
@@ -141,19 +142,19 @@ impl fmt::Debug for PartsExec {
 
 #[cfg(test)]
 mod tests {
-    use super::deal;
+    use super::assign;
 
     #[test]
     fn slices_spread_evenly_in_any_order_of_the_nodes() {
-        let mut owned = deal("part", 3000, &[1, 2, 3]);
+        let mut owned = assign("part", 3000, &[1, 2, 3]);
         assert!(owned.iter().all(|own| (900..1100).contains(&own.len())));
         owned.reverse();
-        assert_eq!(deal("part", 3000, &[3, 2, 1]), owned);
+        assert_eq!(assign("part", 3000, &[3, 2, 1]), owned);
     }
 
     #[test]
     fn a_new_node_takes_its_share_and_nothing_else_moves() {
-        let (before, after) = (deal("part", 3000, &[1, 2, 3]), deal("part", 3000, &[1, 2, 3, 4]));
+        let (before, after) = (assign("part", 3000, &[1, 2, 3]), assign("part", 3000, &[1, 2, 3, 4]));
         assert!(
             before.iter().zip(&after).all(|(before, after)| after.iter().all(|slice| before.contains(slice)))
         );

@@ -24,5 +24,5 @@ mod upload;
 mod write;
 
 pub use inline::inline_table;
-pub use listing::Listing;
+pub use listing::FileListing;
 pub use spec::{FILE_FUNCTIONS, FileSpec, Location};

@@ -8,13 +8,13 @@ use hothouse_storage::ListedFile;
 
 use crate::FileSpec;
 
-pub struct Listing {
+pub struct FileListing {
     spec: FileSpec,
     /// `None` if a file has no strong ETag, so that a change to it could go unseen.
     fingerprint: Option<blake3::Hash>,
 }
 
-impl Listing {
+impl FileListing {
     pub(crate) fn record(context: &QueryContext, table_id: u128, spec: &FileSpec, files: &[ListedFile]) {
         let detail = Arc::new(Self { spec: spec.clone(), fingerprint: fingerprint(files) });
         context.dependencies.lock().scans.push(ScanRecord { table_id, detail });

@@ -19,13 +19,13 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::format::FileFormat;
 use crate::input::blocks;
-use crate::structure::Fill;
+use crate::structure::FillDefaults;
 
 /// Fewer bytes are not worth another thread, and one thread keeps the rows in order.
 const BYTES_PER_PARTITION: u64 = 4 << 20;
 /// Small files are opened well ahead, since the wait for each is most of their cost.
 const BYTES_OPENED_AHEAD: u64 = 4 << 20;
-const MOST_FILES_AHEAD: u64 = 16;
+const MAX_FILES_AHEAD: u64 = 16;
 
 /// The decompressed bytes of a file, to be read on a thread that may block.
 pub(crate) fn open_input(file: &ListedFile, codec: Option<Codec>) -> Result<Input> {
@@ -40,7 +40,7 @@ pub(crate) struct StreamedFiles {
     pub format: FileFormat,
     /// All the columns in each file.
     pub header: Header,
-    pub fill: Option<Fill>,
+    pub fill: Option<FillDefaults>,
     pub options: FormatOptions,
 }
 
@@ -56,7 +56,7 @@ impl StreamedFiles {
         let partitions =
             context.settings.threads().min(files.len()).min((bytes / BYTES_PER_PARTITION) as usize).max(1);
         let ahead =
-            (BYTES_OPENED_AHEAD * files.len() as u64 / bytes.max(1)).clamp(1, MOST_FILES_AHEAD) as usize;
+            (BYTES_OPENED_AHEAD * files.len() as u64 / bytes.max(1)).clamp(1, MAX_FILES_AHEAD) as usize;
         let files: Arc<[_]> =
             files.into_iter().zip(scan.files.into_iter().map(|file| file.columns)).collect();
         let (this, schema) = (Arc::new(self), scan.schema);

@@ -10,18 +10,18 @@ use hothouse_sql::{
     ColumnDeclaration, CreateTable, Definition, IfExists, StatementKind, Storage, TableKind, TablePath,
 };
 use hothouse_tables::definition::{declarations, first_spec, infer_types};
-use hothouse_tables::shaper::Shaper;
+use hothouse_tables::shaper::RowShaper;
 use hothouse_tables::spec::TableSpec;
 
 /// Gives the omitted values of a block, which has all the stored columns, their columns' defaults.
-pub type Fill = Arc<dyn Fn(&InputBlock) -> Result<RecordBatch> + Send + Sync>;
+pub type FillDefaults = Arc<dyn Fn(&InputBlock) -> Result<RecordBatch> + Send + Sync>;
 
 /// The columns that a table or a structure gives its files.
 pub struct Declared {
     pub columns: Vec<TableColumn>,
     /// Those that are stored.
     pub header: Header,
-    pub fill: Option<Fill>,
+    pub fill: Option<FillDefaults>,
     pub version: TableVersion,
 }
 
@@ -82,7 +82,7 @@ pub async fn declared(context: &QueryContext, spec: &TableSpec) -> Result<Declar
     let mut declared = Declared { columns: spec.columns.clone(), ..spec.header.clone().into() };
     if spec.columns.iter().any(|column| column.default.is_some()) {
         let positions: Vec<_> = (0..spec.header.len()).map(Some).collect();
-        let shaper = Shaper::new(context, spec, &spec.header, &positions, false).await?;
+        let shaper = RowShaper::new(context, spec, &spec.header, &positions, false).await?;
         declared.fill = Some(Arc::new(move |block: &InputBlock| shaper.shape(&block.batch, &block.omitted)));
     }
     Ok(declared)

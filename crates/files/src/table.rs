@@ -14,17 +14,17 @@ use hothouse_storage::ListedFile;
 use crate::FileSpec;
 use crate::format::FileFormat;
 use crate::input::file_options;
-use crate::listing::Listing;
+use crate::listing::FileListing;
 use crate::path_columns::{hive_columns, virtual_columns};
 use crate::streamed::StreamedFiles;
-use crate::structure::{Declared, Fill};
+use crate::structure::{Declared, FillDefaults};
 
 pub(crate) struct FileTable {
     files: Vec<ListedFile>,
     format: FileFormat,
     /// The columns in the files.
     header: Header,
-    fill: Option<Fill>,
+    fill: Option<FillDefaults>,
     version: TableVersion,
     columns: Vec<TableColumn>,
     /// For each column that the files' names give, its value for each file.
@@ -48,7 +48,7 @@ impl FileTable {
             }
             None => format.infer(context, &files).await?.into(),
         };
-        Listing::record(context, version.id, spec, &files);
+        FileListing::record(context, version.id, spec, &files);
         let mut table =
             Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
         if context.settings.use_hive_partitioning {

@@ -30,7 +30,7 @@ use crate::{FileSpec, Location};
 
 const COMPRESSION_LEVEL: i32 = 3;
 /// Each holds a buffer until the INSERT ends.
-const MOST_PARTITIONS: usize = 1000;
+const MAX_PARTITIONS: usize = 1000;
 
 impl FileSpec {
     /// With `partition_by`, each value of it takes the place of `{_partition_id}` in the path.
@@ -56,11 +56,11 @@ impl FileSpec {
         }
         while let Some(batch) = rows.try_next().await? {
             for (partition, batch) in split(batch, key.as_ref())? {
-                let is_full = sinks.len() >= MOST_PARTITIONS;
+                let is_full = sinks.len() >= MAX_PARTITIONS;
                 let sink = match sinks.entry(partition) {
                     Entry::Occupied(known) => known.into_mut(),
                     Entry::Vacant(_) if is_full => {
-                        bail!(TooManyParts, "One INSERT writes at most {MOST_PARTITIONS} files")
+                        bail!(TooManyParts, "One INSERT writes at most {MAX_PARTITIONS} files")
                     }
                     Entry::Vacant(new) => {
                         let sink = target.sink(new.key()).await?;

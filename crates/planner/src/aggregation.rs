@@ -17,9 +17,9 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use hothouse_context::ExecutionContext;
 use hothouse_core::Result;
 use hothouse_execution::aggregation::{
-    AggregationExec, CachedInput, Input, Job, Phase, Recipe, Steps, cache_key,
+    AggregateSpec, AggregationExec, AggregationJob, CachedInput, Input, Phase, RowTransforms, cache_key,
 };
-use hothouse_execution::distributed_scan::PartsExec;
+use hothouse_execution::distributed_scan::DistributedScanExec;
 
 use crate::QueryContext;
 use crate::provider::{FilteredScan, Provider};
@@ -77,20 +77,24 @@ impl AggregationPlanner {
         session: &dyn Session,
         aggregate: &Aggregate,
         input: Option<&Arc<dyn ExecutionPlan>>,
-    ) -> Result<Job> {
+    ) -> Result<AggregationJob> {
         let Aggregate { group_expr, aggr_expr, schema, .. } = aggregate;
-        let recipe =
-            Recipe::new(aggregate.input.schema().inner().clone(), group_expr, aggr_expr, schema.as_arrow())?;
-        let (recipe, mut steps, mut cache_digest) = (Arc::new(recipe), Steps::default(), None);
+        let spec = AggregateSpec::new(
+            aggregate.input.schema().inner().clone(),
+            group_expr,
+            aggr_expr,
+            schema.as_arrow(),
+        )?;
+        let (spec, mut transforms, mut cache_digest) = (Arc::new(spec), RowTransforms::default(), None);
         let input = match (input, scan_below(&aggregate.input)) {
             (Some(plan), _) => Input::Plan(plan.clone()),
             (None, None) => hothouse_core::bail!(LogicalError, "An aggregation has no input"),
             (None, Some((scan, between))) => {
                 let (provider, FilteredScan { request, condition, width }) = Provider::of(scan)?;
                 if let Some(condition) = &condition {
-                    steps.filter(condition, &DFSchema::try_from(request.schema.clone())?, width)?;
+                    transforms.filter(condition, &DFSchema::try_from(request.schema.clone())?, width)?;
                 }
-                between.iter().try_for_each(|node| steps.push(node))?;
+                between.iter().try_for_each(|node| transforms.push(node))?;
                 let context = provider.context();
                 let is_volatile = |node: &&LogicalPlan| node.expressions().iter().any(Expr::is_volatile);
                 // Counting all rows reads nothing but footers.
@@ -100,22 +104,22 @@ impl AggregationPlanner {
                     && !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).any(Expr::is_volatile);
                 let ranges = if may_cache { provider.ranges(request.clone()).await? } else { None };
                 match ranges {
-                    Some(ranges) if PartsExec::suits(session, context, &ranges) => {
+                    Some(ranges) if DistributedScanExec::suits(session, context, &ranges) => {
                         cache_digest = Some(cache_key::plan_digest(context, aggregate, &between)?);
-                        Input::Plan(PartsExec::plan(context, ranges, context.settings.threads())?)
+                        Input::Plan(DistributedScanExec::plan(context, ranges, context.settings.threads())?)
                     }
                     Some(ranges) => {
                         let digest = cache_key::plan_digest(context, aggregate, &between)?;
-                        Input::Cached(Arc::new(CachedInput::plan(context, &recipe, digest, ranges).await?))
+                        Input::Cached(Arc::new(CachedInput::plan(context, &spec, digest, ranges).await?))
                     }
                     None => Input::Plan(provider.unfiltered(session, request).await?),
                 }
             }
         };
-        Ok(Job {
+        Ok(AggregationJob {
             context: self.0.clone(),
-            recipe,
-            steps: Arc::new(steps),
+            spec,
+            transforms: Arc::new(transforms),
             input,
             phase: Phase::Whole,
             cache_digest,

@@ -12,7 +12,7 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
 use hothouse_core::{Error, Header, Result, err};
-use hothouse_execution::distributed_scan::PartsExec;
+use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::expr::in_order;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::operators::apply_physical;
@@ -80,11 +80,14 @@ impl Provider {
         request: ScanRequest,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let context = &self.context;
-        let scan =
-            if PartsExec::may_suit(session, context) { self.ranges(request.clone()).await? } else { None };
+        let scan = if DistributedScanExec::may_suit(session, context) {
+            self.ranges(request.clone()).await?
+        } else {
+            None
+        };
         match scan {
-            Some(scan) if PartsExec::suits(session, context, &scan) => {
-                PartsExec::plan(context, scan, context.settings.threads())
+            Some(scan) if DistributedScanExec::suits(session, context, &scan) => {
+                DistributedScanExec::plan(context, scan, context.settings.threads())
             }
             Some(scan) => scan.plan(context).await,
             None => self.table.scan(context, request).await,

@@ -24,8 +24,8 @@ use crate::provider::Provider;
 /// A smaller table is as quickly read whole.
 const LARGE_TABLE: u64 = 200_000;
 /// The look runs on one thread and may find too little, so it ends after this many rows, or this share.
-const MOST_ROWS_SEEN: usize = 500_000;
-const MOST_SHARE_SEEN: usize = 8;
+const MAX_ROWS_SEEN: usize = 500_000;
+const MAX_SHARE_SEEN: usize = 8;
 /// With fewer columns, a bound that prunes nothing costs as much as it saves.
 const WIDE_SCAN: usize = 5;
 
@@ -33,7 +33,7 @@ const WIDE_SCAN: usize = 5;
 pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut sorts = Vec::new();
     let collect = |node: &LogicalPlan| {
-        if let LogicalPlan::Sort(sort @ Sort { fetch: Some(..MOST_ROWS_SEEN), .. }) = node {
+        if let LogicalPlan::Sort(sort @ Sort { fetch: Some(..MAX_ROWS_SEEN), .. }) = node {
             sorts.extend(context.settings.optimize_read_in_order.then(|| sort.clone()));
         }
         Ok(TreeNodeRecursion::Continue)
@@ -104,10 +104,10 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     let ranked = if value.try_as_col().is_some() { best_first(&ranges, order)? } else { None };
     let is_wide = scan.projected_schema.fields().len() >= WIDE_SCAN;
     let Some(best) = ranked.or_else(|| is_wide.then(|| ranges.sample())) else { return Ok(None) };
-    let (queue, most_seen) = (best.queue(), MOST_ROWS_SEEN.min(ranges.rows() / MOST_SHARE_SEEN));
+    let (queue, max_seen) = (best.queue(), MAX_ROWS_SEEN.min(ranges.rows() / MAX_SHARE_SEEN));
     let (mut found, mut count, mut seen) = (Vec::<ArrayRef>::new(), 0, 0);
     while count < wanted {
-        let Some(mut range) = queue.take().await?.filter(|_| seen < most_seen) else { return Ok(None) };
+        let Some(mut range) = queue.take().await?.filter(|_| seen < max_seen) else { return Ok(None) };
         while let Some(rows) = range.next_batch()? {
             context.record_read(rows.num_rows(), estimated_bytes(&rows))?;
             let values = evaluate(&compiled, &filter.apply(&rows)?)?;
@@ -123,11 +123,11 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
 
 /// The most promising few of the ranges. `None` unless all of the best one beats half of the others.
 fn best_first(ranges: &Ranges, order: SortOptions) -> Result<Option<Ranges>> {
-    const MOST_RANGES: usize = 8;
+    const MAX_RANGES: usize = 8;
     let Some([least, greatest]) = ranges.bounds(0) else { return Ok(None) };
     let (best, worst) = if order.descending { (greatest, least) } else { (least, greatest) };
     let ranking = sort_to_indices(&best, Some(order), None)?;
     let ranking = ranking.values().iter().map(|&position| position as usize).collect_vec();
     let is_telling = make_comparator(&worst, &best, order)?(ranking[0], ranking[ranking.len() / 2]).is_lt();
-    Ok(is_telling.then(|| ranges.select(ranking.into_iter().take(MOST_RANGES))))
+    Ok(is_telling.then(|| ranges.select(ranking.into_iter().take(MAX_RANGES))))
 }

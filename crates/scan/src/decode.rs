@@ -18,20 +18,20 @@ use parquet::arrow::arrow_reader::RowSelection;
 
 use crate::file::FileColumn;
 use crate::range::{RowRange, overlaps};
-use crate::scan::Shared;
+use crate::scan::ScanState;
 
 const BATCHES_PER_GRANULE: usize = 8;
 const GRANULE_ROWS: usize = BATCHES_PER_GRANULE * BATCH_ROWS;
 
 pub(crate) struct RangeReader {
-    scan: Arc<Shared>,
+    scan: Arc<ScanState>,
     range: RowRange,
     /// Those that are read, if the columns cache is in use.
     granules: Option<Vec<usize>>,
     /// The rows that are decoded.
     selection: RowSelection,
     /// One for each column of the scan.
-    feeds: Vec<Feed>,
+    feeds: Vec<ColumnFeed>,
     /// The file's top-level columns that are decoded, in order.
     roots: Vec<usize>,
     decoder: Option<Decoder>,
@@ -39,7 +39,7 @@ pub(crate) struct RangeReader {
     batches_done: usize,
 }
 
-enum Feed {
+enum ColumnFeed {
     /// As long as the longest batch.
     Constant(ArrayRef),
     Cached(std::vec::IntoIter<ArrayRef>),
@@ -52,7 +52,7 @@ enum Feed {
 
 impl RangeReader {
     /// Takes what the columns cache has.
-    pub fn new(scan: Arc<Shared>, range: RowRange) -> Result<Self> {
+    pub fn new(scan: Arc<ScanState>, range: RowRange) -> Result<Self> {
         let total = range.row_group_rows();
         let stores_columns =
             range.file.columns.iter().any(|column| matches!(column, FileColumn::Stored { .. }));
@@ -71,7 +71,8 @@ impl RangeReader {
         let mut reader =
             Self { scan, range, granules, selection, feeds, roots, decoder, rows_left, batches_done: 0 };
         reader.feeds = (0..reader.scan.columns.len()).map(|column| reader.feed(column)).try_collect()?;
-        let root = |feed: &Feed| if let Feed::Decoded { root, .. } = feed { Some(*root) } else { None };
+        let root =
+            |feed: &ColumnFeed| if let ColumnFeed::Decoded { root, .. } = feed { Some(*root) } else { None };
         reader.roots = reader.feeds.iter().filter_map(root).sorted().dedup().collect();
         Ok(reader)
     }
@@ -146,14 +147,14 @@ impl RangeReader {
             && context.engine.storage.columns().capacity() > 0
     }
 
-    fn feed(&self, column: usize) -> Result<Feed> {
+    fn feed(&self, column: usize) -> Result<ColumnFeed> {
         Ok(match &self.range.file.columns[column] {
             FileColumn::Constant(value) => {
-                Feed::Constant(column::repeat(value, self.rows_left.min(BATCH_ROWS))?)
+                ColumnFeed::Constant(column::repeat(value, self.rows_left.min(BATCH_ROWS))?)
             }
             &FileColumn::Stored { root, .. } => match self.cached(column) {
-                Some(batches) => Feed::Cached(batches.into_iter()),
-                None => Feed::Decoded { root, granule: Vec::new() },
+                Some(batches) => ColumnFeed::Cached(batches.into_iter()),
+                None => ColumnFeed::Decoded { root, granule: Vec::new() },
             },
         })
     }
@@ -162,9 +163,9 @@ impl RangeReader {
     fn cached(&self, column: usize) -> Option<Vec<ArrayRef>> {
         let context = &self.scan.context;
         let granules = self.granules.as_ref().filter(|_| context.settings.enable_reads_from_columns_cache)?;
-        let (cache, visit) = (context.engine.storage.columns(), self.range.file.object.visit());
+        let (cache, scan_id) = (context.engine.storage.columns(), self.range.file.object.scan_id());
         let found: Option<Vec<_>> =
-            granules.iter().map(|&granule| cache.get(&self.key(column, granule)?, visit)).collect();
+            granules.iter().map(|&granule| cache.get(&self.key(column, granule)?, scan_id)).collect();
         context.events.increment(if found.is_some() {
             Event::ColumnsCacheHits
         } else {
@@ -193,9 +194,9 @@ impl RangeReader {
         let mut columns = Vec::with_capacity(self.feeds.len());
         for (feed, wanted) in self.feeds.iter_mut().zip(&self.scan.columns) {
             let values = match (feed, &decoded) {
-                (Feed::Constant(values), _) => Some(values.slice(0, rows)),
-                (Feed::Cached(batches), _) => batches.next(),
-                (Feed::Decoded { root, granule }, Some(decoded)) => {
+                (ColumnFeed::Constant(values), _) => Some(values.slice(0, rows)),
+                (ColumnFeed::Cached(batches), _) => batches.next(),
+                (ColumnFeed::Decoded { root, granule }, Some(decoded)) => {
                     let stored = decoded.column(self.roots.partition_point(|other| other < root));
                     let values = import(stored, &wanted.data_type, &self.scan.options).map_err(|error| {
                         error.context(format_args!("in column {} of {object}", wanted.name))
@@ -203,7 +204,7 @@ impl RangeReader {
                     granule.extend(self.granules.is_some().then(|| values.clone()));
                     Some(values)
                 }
-                (Feed::Decoded { .. }, None) => None,
+                (ColumnFeed::Decoded { .. }, None) => None,
             };
             match values {
                 Some(values) if values.len() == rows => columns.push(values),
@@ -232,13 +233,18 @@ impl RangeReader {
         let Some(granules) = &self.granules else { return };
         let (context, number) = (&self.scan.context, granules[(self.batches_done - 1) / BATCHES_PER_GRANULE]);
         for column in 0..self.feeds.len() {
-            let Feed::Decoded { granule, .. } = &mut self.feeds[column] else { continue };
+            let ColumnFeed::Decoded { granule, .. } = &mut self.feeds[column] else { continue };
             let batches: Arc<[ArrayRef]> = std::mem::take(granule).into();
             if let Some(key) =
                 self.key(column, number).filter(|_| context.settings.enable_writes_to_columns_cache)
             {
                 let bytes = allocated_bytes(&batches);
-                context.engine.storage.columns().insert(key, batches, bytes, self.range.file.object.visit());
+                context.engine.storage.columns().insert(
+                    key,
+                    batches,
+                    bytes,
+                    self.range.file.object.scan_id(),
+                );
             }
         }
     }

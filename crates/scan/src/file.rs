@@ -11,7 +11,7 @@ use hothouse_formats::arrow_types::preserves_order;
 use hothouse_storage::{Object, read_footer};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
-use crate::scan::Shared;
+use crate::scan::ScanState;
 use crate::{ColumnSource, ScanFile, slice_bytes};
 
 pub async fn footer(context: &ExecutionContext, object: &Object) -> Result<ArrowReaderMetadata> {
@@ -38,7 +38,7 @@ pub(crate) enum FileColumn {
 }
 
 impl OpenFile {
-    pub async fn open(scan: Arc<Shared>, file: ScanFile) -> Result<Arc<Self>> {
+    pub async fn open(scan: Arc<ScanState>, file: ScanFile) -> Result<Arc<Self>> {
         let ScanFile { object, columns, slices } = file;
         let footer = footer(&scan.context, &object).await?;
         let fields = footer.schema().fields();
@@ -69,7 +69,7 @@ impl OpenFile {
     }
 
     /// Whether a row group lies in the slices that this scan is to read.
-    pub fn owns(&self, scan: &Shared, row_group: usize) -> bool {
+    pub fn owns(&self, scan: &ScanState, row_group: usize) -> bool {
         self.slices.as_ref().is_none_or(|slices| {
             let first = self.footer.metadata().row_group(row_group).columns().first();
             let start = first.map_or(0, |chunk| chunk.data_page_offset() as u64);
@@ -85,7 +85,7 @@ impl OpenFile {
     }
 }
 
-fn conversion(scan: &Shared, stored: &Field, wanted: &DataType) -> u64 {
+fn conversion(scan: &ScanState, stored: &Field, wanted: &DataType) -> u64 {
     let settings = &scan.context.settings;
     if settings.input_format_null_as_default && preserves_order(stored.data_type(), wanted) {
         return 0;

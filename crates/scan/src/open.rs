@@ -11,7 +11,7 @@ use hothouse_formats::FormatOptions;
 use crate::file::OpenFile;
 use crate::range::RowRange;
 use crate::ranges::ROWS_PER_PARTITION;
-use crate::scan::Shared;
+use crate::scan::ScanState;
 use crate::{Pruner, Ranges, Scan};
 
 const PARALLEL_FOOTERS: usize = 64;
@@ -41,7 +41,7 @@ impl Scan {
         let Self { schema, columns, files, filters, limit, .. } = self;
         let pruner = Pruner::new(&columns, &filters);
         let options = FormatOptions::new(&context.settings, context.time_zone());
-        let shared = Arc::new(Shared { context: context.clone(), schema, columns, options });
+        let shared = Arc::new(ScanState { context: context.clone(), schema, columns, options });
         let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };

@@ -17,10 +17,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::decode::RangeReader;
 use crate::range::RowRange;
-use crate::scan::Shared;
+use crate::scan::ScanState;
 
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
-const LARGEST_WINDOW_BYTES: u64 = 128 << 20;
+const MAX_WINDOW_BYTES: u64 = 128 << 20;
 /// Of the memory that the query may use.
 const WINDOW_SHARE: u64 = 16;
 const WINDOW_RANGES: usize = 32;
@@ -29,15 +29,15 @@ const WINDOW_RANGES: usize = 32;
 pub struct Queue(Arc<Mutex<State>>);
 
 struct State {
-    scan: Arc<Shared>,
+    scan: Arc<ScanState>,
     ranges: Arc<[RowRange]>,
     started: usize,
-    ahead: VecDeque<Work>,
+    ahead: VecDeque<PendingRange>,
     taken_bytes: u64,
 }
 
 /// A range whose bytes are on their way.
-pub struct Work {
+pub struct PendingRange {
     /// Among the scan's ranges.
     pub position: usize,
     pub rows: usize,
@@ -48,15 +48,15 @@ pub struct Work {
 }
 
 impl Queue {
-    pub(crate) fn new(scan: Arc<Shared>, ranges: Arc<[RowRange]>) -> Self {
+    pub(crate) fn new(scan: Arc<ScanState>, ranges: Arc<[RowRange]>) -> Self {
         Self(Arc::new(Mutex::new(State { scan, ranges, started: 0, ahead: VecDeque::new(), taken_bytes: 0 })))
     }
 
     pub fn batches(self) -> Batches {
-        let most_rows = self.0.lock().scan.context.settings.max_block_size.get() as usize;
-        let batches = stream::try_unfold((self, None::<Work>), |(queue, mut work)| async move {
+        let max_rows = self.0.lock().scan.context.settings.max_block_size.get() as usize;
+        let batches = stream::try_unfold((self, None::<PendingRange>), |(queue, mut work)| async move {
             loop {
-                if let Some(batch) = work.as_mut().map(Work::next_batch).transpose()?.flatten() {
+                if let Some(batch) = work.as_mut().map(PendingRange::next_batch).transpose()?.flatten() {
                     return Result::<_>::Ok(Some((batch, (queue, work))));
                 }
                 drop(work.take());
@@ -66,7 +66,7 @@ impl Queue {
                 }
             }
         });
-        batches.map_ok(move |batch| stream::iter(blocks(batch, most_rows)).map(Ok)).try_flatten().boxed()
+        batches.map_ok(move |batch| stream::iter(blocks(batch, max_rows)).map(Ok)).try_flatten().boxed()
     }
 
     /// Fetches everything and decodes nothing.
@@ -78,7 +78,7 @@ impl Queue {
     }
 
     /// The next range, once its bytes are there. Its rows are not reported as read.
-    pub async fn take(&self) -> Result<Option<Work>> {
+    pub async fn take(&self) -> Result<Option<PendingRange>> {
         let Some(mut work) = self.0.lock().advance()? else { return Ok(None) };
         if let Some(fetch) = work.fetch.take() {
             let bytes =
@@ -89,24 +89,24 @@ impl Queue {
     }
 }
 
-impl Work {
+impl PendingRange {
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         self.reader.next_batch()
     }
 }
 
 impl State {
-    fn advance(&mut self) -> Result<Option<Work>> {
+    fn advance(&mut self) -> Result<Option<PendingRange>> {
         if self.ahead.is_empty() {
             self.start_next()?;
         }
         let work = self.ahead.pop_front();
         let window = (FIRST_WINDOW_BYTES + self.taken_bytes)
-            .min(LARGEST_WINDOW_BYTES)
+            .min(MAX_WINDOW_BYTES)
             .min(self.scan.context.memory.allowance() / WINDOW_SHARE);
         self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
         // Ranges that need no fetch hold cached columns, which should stay free to be evicted.
-        let can_fetch_more = |ahead: &VecDeque<Work>| {
+        let can_fetch_more = |ahead: &VecDeque<PendingRange>| {
             ahead.len() < WINDOW_RANGES
                 && ahead.iter().map(|work| work.bytes).sum::<u64>() < window
                 && ahead.iter().filter(|work| work.fetch.is_none()).count() < 2
@@ -127,7 +127,7 @@ impl State {
         let io = self.scan.context.engine.storage.io();
         let fetch = (!ranges.is_empty())
             .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));
-        self.ahead.push_back(Work {
+        self.ahead.push_back(PendingRange {
             position: self.started,
             rows: range.rows(),
             reader,
@@ -140,10 +140,10 @@ impl State {
     }
 }
 
-fn blocks(batch: RecordBatch, most_rows: usize) -> impl Iterator<Item = RecordBatch> {
+fn blocks(batch: RecordBatch, max_rows: usize) -> impl Iterator<Item = RecordBatch> {
     let rows = batch.num_rows();
     let block = move |start| {
-        if rows <= most_rows { batch.clone() } else { batch.slice(start, most_rows.min(rows - start)) }
+        if rows <= max_rows { batch.clone() } else { batch.slice(start, max_rows.min(rows - start)) }
     };
-    (0..rows).step_by(most_rows).map(block)
+    (0..rows).step_by(max_rows).map(block)
 }

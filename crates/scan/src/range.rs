@@ -9,7 +9,7 @@ use parquet::file::page_index::offset_index::PageLocation;
 
 use crate::Pruner;
 use crate::file::OpenFile;
-use crate::scan::Shared;
+use crate::scan::ScanState;
 use crate::statistics::{ColumnStatistics, row_group_bounds};
 
 #[derive(Clone)]
@@ -22,7 +22,7 @@ pub(crate) struct RowRange {
 
 impl RowRange {
     /// The ranges that may hold a row which passes the filters.
-    pub fn of_file(scan: &Shared, file: &Arc<OpenFile>, pruner: &Pruner) -> Result<Vec<Self>> {
+    pub fn of_file(scan: &ScanState, file: &Arc<OpenFile>, pruner: &Pruner) -> Result<Vec<Self>> {
         let (groups, settings) = (file.footer.metadata().row_groups(), &scan.context.settings);
         if groups.iter().any(|group| u32::try_from(group.num_rows()).is_err()) {
             bail!(IncorrectData, "{} has a row group with an impossible number of rows", file.object);
@@ -81,7 +81,7 @@ impl RowRange {
 }
 
 /// Judges one column's pages in all of a file's ranges at once.
-fn prune_pages(scan: &Shared, ranges: &mut [RowRange], pruner: &Pruner, statistics: &ColumnStatistics) {
+fn prune_pages(scan: &ScanState, ranges: &mut [RowRange], pruner: &Pruner, statistics: &ColumnStatistics) {
     let paged: Vec<_> =
         ranges.iter_mut().filter_map(|range| Some((range.page_edges(statistics.leaf)?, range))).collect();
     let row_groups: Vec<_> = paged.iter().map(|(_, range)| range.row_group).collect();

@@ -13,7 +13,7 @@ use crate::Pruner;
 use crate::file::{FileColumn, OpenFile};
 use crate::queue::Queue;
 use crate::range::RowRange;
-use crate::scan::Shared;
+use crate::scan::ScanState;
 use crate::statistics::row_group_bounds;
 
 /// Fewer rows are not worth another thread, and one thread keeps them in order.
@@ -21,7 +21,7 @@ pub(crate) const ROWS_PER_PARTITION: usize = 100_000;
 
 /// The ranges that pruning left, in the order of the files.
 pub struct Ranges {
-    pub(crate) scan: Arc<Shared>,
+    pub(crate) scan: Arc<ScanState>,
     pub(crate) ranges: Arc<[RowRange]>,
 }
 

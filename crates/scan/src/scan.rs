@@ -54,7 +54,7 @@ pub enum ColumnSource {
 }
 
 /// What the ranges of a running scan share.
-pub(crate) struct Shared {
+pub(crate) struct ScanState {
     pub context: ExecutionContext,
     pub schema: SchemaRef,
     pub columns: Vec<NamedType>,

@@ -10,11 +10,11 @@ use parquet::basic::{ColumnOrder, SortOrder, Type as Physical};
 
 use crate::Bounds;
 use crate::file::{FileColumn, OpenFile};
-use crate::scan::Shared;
+use crate::scan::ScanState;
 
 /// The statistics of one column of a file.
 pub(crate) struct ColumnStatistics<'a> {
-    scan: &'a Shared,
+    scan: &'a ScanState,
     file: &'a OpenFile,
     pub column: usize,
     converter: StatisticsConverter<'a>,
@@ -22,7 +22,7 @@ pub(crate) struct ColumnStatistics<'a> {
 }
 
 /// One for each row group.
-pub(crate) fn row_group_bounds(scan: &Shared, file: &OpenFile, column: usize) -> Option<Bounds> {
+pub(crate) fn row_group_bounds(scan: &ScanState, file: &OpenFile, column: usize) -> Option<Bounds> {
     let groups = file.footer.metadata().row_groups();
     if let FileColumn::Constant(value) = &file.columns[column] {
         return column::repeat(value, groups.len()).ok().map(Bounds::exactly);
@@ -38,7 +38,7 @@ pub(crate) fn row_group_bounds(scan: &Shared, file: &OpenFile, column: usize) ->
 
 impl<'a> ColumnStatistics<'a> {
     /// `None` where they say nothing about the converted values.
-    pub fn new(scan: &'a Shared, file: &'a OpenFile, column: usize) -> Option<Self> {
+    pub fn new(scan: &'a ScanState, file: &'a OpenFile, column: usize) -> Option<Self> {
         let FileColumn::Stored { root, .. } = file.columns[column] else { return None };
         let (field, leaf) = (file.footer.schema().field(root), file.leaves(root).next()?);
         let schema = file.footer.parquet_schema();

@@ -54,7 +54,7 @@ pub async fn read_footer(
 ) -> Result<ArrowReaderMetadata> {
     let slot = cache.zip(object.key());
     if let Some((cache, key)) = slot {
-        let known = cache.get(&key, object.visit());
+        let known = cache.get(&key, object.scan_id());
         events.increment(if known.is_some() {
             Event::ParquetMetadataCacheHits
         } else {
@@ -70,7 +70,7 @@ pub async fn read_footer(
             key,
             footer.clone(),
             footer.metadata().memory_size() + footer.schema().fields().size(),
-            object.visit(),
+            object.scan_id(),
         );
     }
     Ok(footer)

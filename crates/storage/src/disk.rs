@@ -9,7 +9,7 @@ use object_store::ObjectStore;
 use crate::cache::{Caches, DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
 use crate::stores::{BaseStore, Connections, Latency, LocalStore, StoreKind, intercept};
-use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, Visit, WriteThrough};
+use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, ScanId, WriteThrough};
 
 #[derive(Debug)]
 pub struct Disk {
@@ -89,7 +89,7 @@ impl Disk {
         events: &Events,
     ) -> WriteThrough {
         let Tiers { filesystem, pages, .. } =
-            self.route(settings).tiers(&self.caches, settings, events, Visit::begin());
+            self.route(settings).tiers(&self.caches, settings, events, ScanId::begin());
         let fills_filesystem = settings.enable_filesystem_cache_on_write_operations
             && self.filesystem_cache.as_ref().is_some_and(|cache| cache.config().cache_on_write_operations);
         let name = ObjectName {

@@ -29,8 +29,8 @@ pub mod table;
 mod tests;
 
 pub use cache::{
-    CachedObject, DistributedCache, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache,
-    SegmentInfo, Visit, WriteThrough,
+    CachedObject, DistributedCache, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, ScanId,
+    SegmentInfo, WriteThrough,
 };
 pub use config::{
     AllowedHosts, CachePolicy, Credentials, DiskConfig, DistributedCacheConfig, FilesystemCacheConfig,

@@ -13,7 +13,7 @@ use object_store::{GetOptions, ObjectMeta, ObjectStore};
 use crate::cache::{BlockLayer, Caches, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
 use crate::sparse::SparseBytes;
 use crate::stores::{BaseStore, StoreKind, body, store_error};
-use crate::{FilesystemCache, ObjectKey, ObjectName, Visit};
+use crate::{FilesystemCache, ObjectKey, ObjectName, ScanId};
 
 /// Ranges this close are merged: reading the gap costs about as much as one more request.
 const REMOTE_GAP: u64 = 512 << 10;
@@ -34,7 +34,7 @@ struct Stack {
     store: Arc<dyn ObjectStore>,
     base: BaseStore,
     disk: Arc<str>,
-    visit: Visit,
+    scan_id: ScanId,
     /// Of the topmost cache.
     block_size: Option<u64>,
     lookahead_blocks: u64,
@@ -53,7 +53,7 @@ pub(crate) struct Route<'a> {
 
 impl Route<'_> {
     /// The caches that the settings leave in effect.
-    pub fn tiers(&self, caches: &Caches, settings: &Settings, events: &Events, visit: Visit) -> Tiers {
+    pub fn tiers(&self, caches: &Caches, settings: &Settings, events: &Events, scan_id: ScanId) -> Tiers {
         let on_disk = self.filesystem_cache.clone().filter(|_| settings.enable_filesystem_cache);
         let shared = caches.distributed.clone().filter(|_| self.use_distributed_cache);
         let use_page_cache = match (&on_disk, &shared) {
@@ -63,9 +63,9 @@ impl Route<'_> {
         };
         Tiers {
             distributed: shared.map(|cache| DistributedTier::new(cache, settings, events)),
-            filesystem: on_disk.map(|cache| FilesystemTier::new(cache, settings, events, visit)),
+            filesystem: on_disk.map(|cache| FilesystemTier::new(cache, settings, events, scan_id)),
             pages: (use_page_cache && caches.pages.is_enabled())
-                .then(|| PageTier::new(caches.pages.clone(), settings, events, visit)),
+                .then(|| PageTier::new(caches.pages.clone(), settings, events, scan_id)),
         }
     }
 }
@@ -78,9 +78,9 @@ impl Reader {
         settings: &Settings,
         events: &Events,
     ) -> Self {
-        let visit = Visit::begin();
+        let scan_id = ScanId::begin();
         let mut tiers: Vec<Arc<dyn Tier>> = Vec::new();
-        let Tiers { distributed, filesystem, pages } = route.tiers(caches, settings, events, visit);
+        let Tiers { distributed, filesystem, pages } = route.tiers(caches, settings, events, scan_id);
         tiers.extend(distributed.map(|tier| Arc::new(tier) as _));
         tiers.extend(filesystem.map(|tier| Arc::new(tier) as _));
         tiers.extend(pages.map(|tier| Arc::new(tier) as _));
@@ -92,7 +92,7 @@ impl Reader {
             store,
             base: base.clone(),
             disk: route.disk.into(),
-            visit,
+            scan_id,
             block_size,
             lookahead_blocks: settings.page_cache_lookahead_blocks.max(1),
             // A block of another version must never enter a cache under this version's key.
@@ -157,8 +157,8 @@ impl Object {
         self.key
     }
 
-    pub fn visit(&self) -> Visit {
-        self.reader.0.visit
+    pub fn scan_id(&self) -> ScanId {
+        self.reader.0.scan_id
     }
 
     pub async fn read(&self, range: Range<u64>) -> Result<Bytes> {

@@ -11,8 +11,8 @@ use hothouse_sql::{
 };
 use hothouse_storage::table::{Schema, StoredColumn};
 
-use crate::shaper::Shaper;
-use crate::spec::keys::Keys;
+use crate::shaper::RowShaper;
+use crate::spec::keys::TableKeys;
 use crate::spec::{TableEngine, TableSpec, dependency_order};
 
 const CODECS: &[&str] =
@@ -133,9 +133,12 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
         bind_expression(context, &spec.header, &spec.expand(&index.expr)?, None).await?;
     }
     let no_inputs = vec![None; spec.header.len()];
-    Shaper::new(context, spec, &Header::default(), &no_inputs, false).await?.checking(context, spec).await?;
+    RowShaper::new(context, spec, &Header::default(), &no_inputs, false)
+        .await?
+        .checking(context, spec)
+        .await?;
     if spec.engine.has_parts() {
-        Keys::of(context, spec).await?.check(spec)?;
+        TableKeys::of(context, spec).await?.check(spec)?;
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
 use hothouse_storage::table::Schema;
 use parking_lot::Mutex;
 
-use crate::shaper::Shaper;
+use crate::shaper::RowShaper;
 use crate::spec::{SpecCache, TableSpec};
 
 /// Fewer rows are not worth another thread, and one thread keeps them in order.
@@ -134,7 +134,7 @@ impl MemoryRows {
         if self.spec.schema.version >= spec.schema.version {
             return Ok(self);
         }
-        let shaper = Shaper::between(context, &self.spec, spec).await?;
+        let shaper = RowShaper::between(context, &self.spec, spec).await?;
         let blocks = self.blocks.iter().map(|block| Block::new(context, shaper.shape(&block.batch, &[])?));
         Ok(Self { spec: spec.clone(), blocks: Arc::new(blocks.collect::<Result<_>>()?), ..self })
     }

@@ -15,7 +15,7 @@ use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
 
 /// Below this, starting more streams costs more than it saves.
 const PARALLEL_ROWS: u128 = 1 << 20;
-const MOST_BLOCK_ROWS: u64 = 1 << 24;
+const MAX_BLOCK_ROWS: u64 = 1 << 24;
 
 /// The numbers from `start` up to `end`, which wrap around past the largest `UInt64`.
 #[derive(Debug)]
@@ -125,7 +125,7 @@ impl Table for Numbers {
             context.progress.add_rows_to_read(rows);
         }
         let partitions = if self.in_order || count < PARALLEL_ROWS { 1 } else { context.settings.threads() };
-        let block_rows = context.settings.max_block_size.get().min(MOST_BLOCK_ROWS) as usize;
+        let block_rows = context.settings.max_block_size.get().min(MAX_BLOCK_ROWS) as usize;
         let (schema, step, are_zeros) =
             (request.schema.clone(), self.step, self.column[0].data_type == DataType::UInt8);
         stream_source(context, request.schema, partitions, move |partition| {

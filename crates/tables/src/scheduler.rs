@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 const TICK: Duration = Duration::from_millis(500);
 
 /// After this many failures in a row, a job waits for the next write.
-const MOST_FAILURES: u32 = 5;
+const MAX_FAILURES: u32 = 5;
 
 /// What the background jobs of one server share.
 pub struct Scheduler {
@@ -88,8 +88,8 @@ impl Job {
                 let outcome = step(context)
                     .await
                     .inspect_err(|error| tracing::warn!("Background work on a table failed: {error}"));
-                failures = if outcome.is_ok() { 0 } else { (failures + 1).min(MOST_FAILURES) };
-                job.state.lock().is_wanted |= outcome.unwrap_or(failures < MOST_FAILURES);
+                failures = if outcome.is_ok() { 0 } else { (failures + 1).min(MAX_FAILURES) };
+                job.state.lock().is_wanted |= outcome.unwrap_or(failures < MAX_FAILURES);
             }
         }));
     }

@@ -13,7 +13,7 @@ use hothouse_sql::{Constraint, Expr};
 
 use crate::spec::{TableSpec, dependency_order};
 
-pub struct Shaper {
+pub struct RowShaper {
     header: Header,
     /// For each stored column.
     inputs: Vec<Option<Input>>,
@@ -28,7 +28,7 @@ struct Input {
     cast: Option<(Header, RowExpression)>,
 }
 
-impl Shaper {
+impl RowShaper {
     /// `positions` says, for each stored column, which column of `source` it comes from. With
     /// `null_as_default`, a NULL that a column cannot hold counts as left out.
     pub async fn new(

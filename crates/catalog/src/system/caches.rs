@@ -10,10 +10,10 @@ use hothouse_storage::table::table_prefix;
 use hothouse_storage::{CachePolicy, CachedObject, FilesystemCache, SegmentInfo};
 use object_store::path::Path;
 
-use super::{Listing, zero};
+use super::{SystemTable, zero};
 use crate::databases::DatabaseCatalog;
 
-pub(super) static PAGE_CACHE: Listing<(TableName, CachedObject)> = Listing {
+pub(super) static PAGE_CACHE: SystemTable<(TableName, CachedObject)> = SystemTable {
     columns: &[
         ("database String", |(table, _)| table.database.as_str().into()),
         ("table String", |(table, _)| table.table.as_str().into()),
@@ -46,7 +46,7 @@ fn named_caches(context: &QueryContext) -> Result<Vec<NamedCache>> {
     Ok(context.engine.storage.filesystem_caches().clone().into_iter().collect())
 }
 
-pub(super) static FILESYSTEM_CACHE: Listing<(NamedCache, SegmentInfo)> = Listing {
+pub(super) static FILESYSTEM_CACHE: SystemTable<(NamedCache, SegmentInfo)> = SystemTable {
     columns: &[
         ("cache_name String", |((name, _), _)| name.as_str().into()),
         ("cache_base_path String", |((_, cache), _)| cache.config().path.display().to_string().into()),
@@ -76,7 +76,7 @@ pub(super) static FILESYSTEM_CACHE: Listing<(NamedCache, SegmentInfo)> = Listing
     },
 };
 
-pub(super) static FILESYSTEM_CACHE_SETTINGS: Listing<NamedCache> = Listing {
+pub(super) static FILESYSTEM_CACHE_SETTINGS: SystemTable<NamedCache> = SystemTable {
     columns: &[
         ("cache_name String", |(name, _)| name.as_str().into()),
         ("path String", |(_, cache)| cache.config().path.display().to_string().into()),

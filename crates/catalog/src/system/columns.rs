@@ -10,14 +10,14 @@ use hothouse_tables::spec::references::referenced;
 use itertools::Itertools;
 
 use super::inventory::{Detail, Listed, list};
-use super::{Listing, zero};
+use super::{SystemTable, zero};
 
 pub struct Row {
     table: Arc<Listed>,
     position: usize,
 }
 
-pub(super) static COLUMNS: Listing<Row> = Listing {
+pub(super) static COLUMNS: SystemTable<Row> = SystemTable {
     columns: &[
         ("database String", |row| row.table.name.database.as_str().into()),
         ("table String", |row| row.table.name.table.as_str().into()),

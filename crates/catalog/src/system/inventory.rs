@@ -14,8 +14,8 @@ use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::merge_tree::Snapshot;
 use hothouse_tables::spec::TableSpec;
 
-use super::{BUILT_IN_DATABASES, Wanted, built_in_names, declaration};
-use crate::databases::{DatabaseCatalog, Rows, max_age};
+use super::{BUILT_IN_DATABASES, Request, built_in_names, declaration};
+use crate::databases::{DatabaseCatalog, TableData, max_age};
 
 const OPENED_AT_ONCE: usize = 32;
 
@@ -41,7 +41,7 @@ pub enum Detail {
 /// `name_column` is the listing's column for a table's name.
 pub async fn list(
     context: &QueryContext,
-    wanted: &Wanted,
+    wanted: &Request,
     name_column: &str,
     detail: Detail,
 ) -> Result<Vec<Arc<Listed>>> {
@@ -72,7 +72,7 @@ pub async fn list(
     stream::iter(opening).buffered(OPENED_AT_ONCE).try_collect().await
 }
 
-fn may_match(names: &[TableName], wanted: &Wanted, name_column: &str) -> BooleanBuffer {
+fn may_match(names: &[TableName], wanted: &Request, name_column: &str) -> BooleanBuffer {
     let columns = ["database", name_column].map(|column| NamedType::new(column, DataType::String));
     let bounds = |position: usize| {
         let texts = names.iter().map(|name| if position == 0 { &name.database } else { &name.table });
@@ -101,8 +101,8 @@ impl Listed {
         {
             self.spec = Some(found.spec);
             match found.rows {
-                Rows::MergeTree(snapshot) => self.parts = Some(snapshot),
-                Rows::Inline(table) => self.memory = table.current(),
+                TableData::MergeTree(snapshot) => self.parts = Some(snapshot),
+                TableData::Inline(table) => self.memory = table.current(),
             }
         }
         if let Some(spec) = &self.spec {

@@ -136,25 +136,25 @@ pub async fn declaration(context: &QueryContext, name: &TableName) -> Result<Cre
 type Column<Row> = (&'static str, fn(&Row) -> Value);
 
 /// A system table whose rows are made from values of `Row`.
-struct Listing<Row: 'static> {
+struct SystemTable<Row: 'static> {
     columns: &'static [Column<Row>],
     /// Other names for columns.
     aliases: &'static [(&'static str, &'static str)],
-    rows: for<'a> fn(&'a QueryContext, &'a Wanted) -> BoxFuture<'a, Result<Vec<Row>>>,
+    rows: for<'a> fn(&'a QueryContext, &'a Request) -> BoxFuture<'a, Result<Vec<Row>>>,
 }
 
 /// What a query wants of a listing.
-struct Wanted {
+struct Request {
     columns: Header,
     filters: Vec<datafusion::logical_expr::Expr>,
 }
 
-struct OpenListing<Row: 'static> {
-    listing: &'static Listing<Row>,
+struct OpenSystemTable<Row: 'static> {
+    listing: &'static SystemTable<Row>,
     columns: Vec<TableColumn>,
 }
 
-impl<Row> Listing<Row> {
+impl<Row> SystemTable<Row> {
     fn open(&'static self) -> Result<Source> {
         let header: Header = self
             .columns
@@ -171,25 +171,25 @@ impl<Row> Listing<Row> {
             })
         });
         let columns = TableColumn::from_header(&header).into_iter().chain(aliases).collect();
-        Ok(Source::Table(Arc::new(OpenListing { listing: self, columns })))
+        Ok(Source::Table(Arc::new(OpenSystemTable { listing: self, columns })))
     }
 }
 
-impl<Row> fmt::Debug for OpenListing<Row> {
+impl<Row> fmt::Debug for OpenSystemTable<Row> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("SystemTable")
     }
 }
 
 #[async_trait]
-impl<Row> Table for OpenListing<Row> {
+impl<Row> Table for OpenSystemTable<Row> {
     fn columns(&self) -> &[TableColumn] {
         &self.columns
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
         let columns = request.columns.iter().map(|position| self.columns[*position].named_type()).collect();
-        let wanted = Wanted { columns, filters: request.filters.clone() };
+        let wanted = Request { columns, filters: request.filters.clone() };
         let cells = |row: Row| {
             request.columns.iter().map(|position| self.listing.columns[*position].1(&row)).collect()
         };

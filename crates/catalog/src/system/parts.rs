@@ -9,10 +9,10 @@ use hothouse_formats::text::ColumnWriter;
 use hothouse_planner::QueryContext;
 use hothouse_storage::table::Part;
 use hothouse_tables::merge_tree::Activity;
-use hothouse_tables::spec::keys::Keys;
+use hothouse_tables::spec::keys::TableKeys;
 
 use super::inventory::{Detail, Listed, list};
-use super::{Listing, Wanted, empty, zero};
+use super::{Request, SystemTable, empty, zero};
 
 pub struct PartRow {
     table: Arc<Listed>,
@@ -23,7 +23,7 @@ pub struct PartRow {
     granularity: u64,
 }
 
-pub(super) static PARTS: Listing<PartRow> = Listing {
+pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
     columns: &[
         ("partition String", |row| row.partition.as_str().into()),
         ("name String", |row| row.part.name().into()),
@@ -58,11 +58,11 @@ pub(super) static PARTS: Listing<PartRow> = Listing {
     rows: |context, wanted| Box::pin(part_rows(context, wanted)),
 };
 
-async fn part_rows(context: &QueryContext, wanted: &Wanted) -> Result<Vec<PartRow>> {
+async fn part_rows(context: &QueryContext, wanted: &Request) -> Result<Vec<PartRow>> {
     let mut rows = Vec::new();
     for table in list(context, wanted, "table", Detail::Stored).await? {
         let Some(snapshot) = &table.parts else { continue };
-        let keys = Keys::of(context, &snapshot.spec).await?;
+        let keys = TableKeys::of(context, &snapshot.spec).await?;
         let options = FormatOptions::new(&Default::default(), snapshot.spec.schema.time_zone.parse()?);
         for part in &snapshot.state.parts {
             rows.push(PartRow {
@@ -77,7 +77,7 @@ async fn part_rows(context: &QueryContext, wanted: &Wanted) -> Result<Vec<PartRo
     Ok(rows)
 }
 
-fn partition_text(keys: &Keys, part: &Part, options: &FormatOptions) -> Result<String> {
+fn partition_text(keys: &TableKeys, part: &Part, options: &FormatOptions) -> Result<String> {
     let mut types: Vec<_> = keys.partition.types().cloned().collect();
     let mut values: Vec<_> = part.partition.iter().map(|value| value.0.clone()).collect();
     let (data_type, value) = match (types.len(), values.len()) {
@@ -112,7 +112,7 @@ pub struct MergeRow {
     elapsed: f64,
 }
 
-pub(super) static MERGES: Listing<MergeRow> = Listing {
+pub(super) static MERGES: SystemTable<MergeRow> = SystemTable {
     columns: &[
         ("database String", |row| row.table.name.database.as_str().into()),
         ("table String", |row| row.table.name.table.as_str().into()),
@@ -149,7 +149,7 @@ pub(super) static MERGES: Listing<MergeRow> = Listing {
 };
 
 /// A mutation is done when its statement returns. Clients ask this table in order to wait for one.
-pub(super) static MUTATIONS: Listing<()> = Listing {
+pub(super) static MUTATIONS: SystemTable<()> = SystemTable {
     columns: &[
         ("database String", empty),
         ("table String", empty),

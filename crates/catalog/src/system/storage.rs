@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hothouse_storage::Disk;
 
-use super::{Listing, zero};
+use super::{SystemTable, zero};
 
 pub struct DiskRow {
     disk: Arc<Disk>,
@@ -14,7 +14,7 @@ pub struct DiskRow {
     space: (u64, u64),
 }
 
-pub(super) static DISKS: Listing<DiskRow> = Listing {
+pub(super) static DISKS: SystemTable<DiskRow> = SystemTable {
     columns: &[
         ("name String", |row| row.disk.name().into()),
         ("path String", |row| format!("{}/", row.disk.location().trim_end_matches('/')).into()),
@@ -49,7 +49,7 @@ pub(super) static DISKS: Listing<DiskRow> = Listing {
     },
 };
 
-pub(super) static POLICIES: Listing<(String, Vec<String>)> = Listing {
+pub(super) static POLICIES: SystemTable<(String, Vec<String>)> = SystemTable {
     columns: &[
         ("policy_name String", |(name, _)| name.as_str().into()),
         ("volume_name String", |_| "main".into()),
@@ -66,7 +66,7 @@ fn has_parts(engine: &&str) -> hothouse_core::Value {
     engine.ends_with("MergeTree").into()
 }
 
-pub(super) static ENGINES: Listing<&str> = Listing {
+pub(super) static ENGINES: SystemTable<&str> = SystemTable {
     columns: &[
         ("name String", |engine| (*engine).into()),
         ("supports_settings UInt8", has_parts),

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use uuid::Uuid;
 
 use super::inventory::{Detail, Listed, list};
-use super::{BUILT_IN_DATABASES, Listing, empty, uuid_value, zero};
+use super::{BUILT_IN_DATABASES, SystemTable, empty, uuid_value, zero};
 use crate::databases::{DatabaseCatalog, max_age};
 
 pub struct DatabaseRow {
@@ -21,7 +21,7 @@ pub struct DatabaseRow {
     comment: String,
 }
 
-pub(super) static DATABASES: Listing<DatabaseRow> = Listing {
+pub(super) static DATABASES: SystemTable<DatabaseRow> = SystemTable {
     columns: &[
         ("name String", |row| row.name.as_str().into()),
         ("engine String", |row| row.engine.into()),
@@ -58,7 +58,7 @@ fn no_items(_: &Arc<Listed>) -> Value {
     Value::Array(Vec::new())
 }
 
-pub(super) static TABLES: Listing<Arc<Listed>> = Listing {
+pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
     columns: &[
         ("database String", |table| table.name.database.as_str().into()),
         ("name String", |table| table.name.table.as_str().into()),

@@ -27,12 +27,12 @@ pub const BUCKETS: usize = 128;
 /// Splitting fewer rows at a time would make the pieces all overhead.
 const SPLIT_ROWS: usize = BUCKETS * 1024;
 
-pub enum Piece {
+pub enum BucketChunk {
     Held(RecordBatch),
     Spilled { file: Arc<File>, offset: u64, length: usize },
 }
 
-impl Piece {
+impl BucketChunk {
     pub fn load(self) -> Result<Vec<RecordBatch>> {
         match self {
             Self::Held(batch) => Ok(vec![batch]),
@@ -66,7 +66,7 @@ pub struct Buckets {
     unsplit: Vec<RecordBatch>,
     unsplit_rows: usize,
     unsplit_bytes: usize,
-    pieces: Vec<Vec<Piece>>,
+    pieces: Vec<Vec<BucketChunk>>,
     bytes: usize,
     file: Option<(Arc<File>, u64)>,
 }
@@ -100,7 +100,7 @@ impl Buckets {
         self.file.is_some()
     }
 
-    pub fn into_pieces(mut self) -> Result<Vec<Vec<Piece>>> {
+    pub fn into_pieces(mut self) -> Result<Vec<Vec<BucketChunk>>> {
         self.split()?;
         Ok(self.pieces)
     }
@@ -130,7 +130,7 @@ impl Buckets {
         let columns = rows.columns().iter().map(split).collect::<Result<Vec<_>>>()?;
         for (bucket, members) in members.iter().enumerate().filter(|(_, members)| !members.is_empty()) {
             let own = columns.iter().map(|column| column[bucket].clone()).collect();
-            let piece = Piece::Held(batch(rows.schema_ref(), own, members.len())?);
+            let piece = BucketChunk::Held(batch(rows.schema_ref(), own, members.len())?);
             self.bytes += piece.bytes();
             self.pieces[bucket].push(piece);
         }
@@ -145,14 +145,15 @@ impl Buckets {
             none => none.insert((Arc::new(hothouse_context::memory::spill_file(context)?), 0)),
         };
         for pieces in &mut self.pieces {
-            let first_held = pieces.partition_point(|piece| matches!(piece, Piece::Spilled { .. }));
-            let held = pieces.drain(first_held..).map(Piece::load).collect::<Result<Vec<_>>>()?.concat();
+            let first_held = pieces.partition_point(|piece| matches!(piece, BucketChunk::Spilled { .. }));
+            let held =
+                pieces.drain(first_held..).map(BucketChunk::load).collect::<Result<Vec<_>>>()?.concat();
             let Some(first) = held.first() else { continue };
             let mut writer = StreamWriter::try_new(Vec::new(), first.schema_ref())?;
             held.iter().try_for_each(|batch| writer.write(batch))?;
             let bytes = writer.into_inner()?;
             (&**file).write_all(&bytes).map_err(spill_error)?;
-            pieces.push(Piece::Spilled { file: file.clone(), offset: *end, length: bytes.len() });
+            pieces.push(BucketChunk::Spilled { file: file.clone(), offset: *end, length: bytes.len() });
             *end += bytes.len() as u64;
         }
         self.bytes = 0;

@@ -18,13 +18,13 @@ use hothouse_context::{ExecutionContext, batch_bytes, estimated_bytes};
 use hothouse_core::sharing::detach;
 use hothouse_core::{Event, Result, memory};
 use hothouse_scan::{Queue, RangeFacts, Ranges, Scan};
-use hothouse_storage::{PartialAggregateKey, Visit};
+use hothouse_storage::{PartialAggregateKey, ScanId};
 use itertools::Itertools;
 use parking_lot::Mutex;
 
 use super::cache_key::{Digest, digest_of, expr_digest};
-use super::groups::{Groups, Recipe};
-use super::input::Steps;
+use super::groups::{AggregateSpec, Groups};
+use super::input::RowTransforms;
 use super::worker::Worker;
 use crate::operators::batch;
 
@@ -47,12 +47,12 @@ pub struct CachedInput {
 
 struct Cache {
     context: ExecutionContext,
-    recipe: Arc<Recipe>,
-    visit: Visit,
+    spec: Arc<AggregateSpec>,
+    scan_id: ScanId,
 }
 
 /// What is known of the consecutive ranges of one file that need the same conditions checked.
-struct Stretch<'a> {
+struct RangeSpan<'a> {
     /// Covers the aggregation, those conditions, and how the file's columns are read.
     digest: Digest,
     first_position: usize,
@@ -67,7 +67,7 @@ enum Lookup {
 impl CachedInput {
     pub async fn plan(
         context: &ExecutionContext,
-        recipe: &Arc<Recipe>,
+        spec: &Arc<AggregateSpec>,
         plan: Digest,
         scan: Scan,
     ) -> Result<Self> {
@@ -75,7 +75,7 @@ impl CachedInput {
         let condition_digests = conditions.iter().map(expr_digest).collect::<Result<Vec<_>>>()?;
         let ranges = scan.open(context).await?;
         let facts = ranges.facts(&conditions);
-        let cache = Cache { context: context.clone(), recipe: recipe.clone(), visit: Visit::begin() };
+        let cache = Cache { context: context.clone(), spec: spec.clone(), scan_id: ScanId::begin() };
         let (mut lookups, mut first_position) = (Vec::new(), 0);
         let are_alike = |a: &RangeFacts, b: &RangeFacts| {
             (a.object, &a.reading, &a.unproven, a.row_group + 1)
@@ -84,12 +84,12 @@ impl CachedInput {
         for ranges in facts.chunk_by(are_alike) {
             let unproven =
                 ranges[0].unproven.iter().map(|&condition| condition_digests[condition]).collect_vec();
-            let stretch =
-                Stretch { digest: digest_of((plan, &ranges[0].reading, unproven)), first_position, ranges };
+            let span =
+                RangeSpan { digest: digest_of((plan, &ranges[0].reading, unproven)), first_position, ranges };
             let whole_file = std::iter::successors(Some(1), |length| Some(length * RUN_LENGTH));
             let length =
                 whole_file.into_iter().find(|&length| length >= ranges[0].row_groups_in_file).unwrap_or(1);
-            cache.look_up(&stretch, 0, length, &mut lookups)?;
+            cache.look_up(&span, 0, length, &mut lookups)?;
             first_position += ranges.len();
         }
         let (mut found, mut missing) = (Vec::new(), Vec::new());
@@ -127,31 +127,31 @@ impl fmt::Display for CachedInput {
 }
 
 impl Cache {
-    /// Looks for the part of `stretch` that lies in the run of `length` row groups from `start`.
+    /// Looks for the part of `span` that lies in the run of `length` row groups from `start`.
     fn look_up(
         &self,
-        stretch: &Stretch,
+        span: &RangeSpan,
         start: usize,
         length: usize,
         lookups: &mut Vec<Lookup>,
     ) -> Result<()> {
-        let first = &stretch.ranges[0];
+        let first = &span.ranges[0];
         let run = start..first.row_groups_in_file.min(start + length);
-        let own = first.row_group..first.row_group + stretch.ranges.len();
+        let own = first.row_group..first.row_group + span.ranges.len();
         if run.end <= own.start || own.end <= run.start {
             return Ok(());
         }
         let is_whole = own.start <= run.start && run.end <= own.end;
-        let key = stretch.key(run.clone()).filter(|_| is_whole);
+        let key = span.key(run.clone()).filter(|_| is_whole);
         let entries = self.context.engine.storage.partial_aggregates();
-        if let Some(states) = key.as_ref().and_then(|key| entries.get(key, self.visit)) {
+        if let Some(states) = key.as_ref().and_then(|key| entries.get(key, self.scan_id)) {
             lookups.push(Lookup::Found(states));
         } else if run.len() == 1 {
-            lookups.push(Lookup::Missing(stretch.first_position + start - own.start, key));
+            lookups.push(Lookup::Missing(span.first_position + start - own.start, key));
         } else {
             let before = lookups.len();
             for start in run.step_by(length / RUN_LENGTH) {
-                self.look_up(stretch, start, length / RUN_LENGTH, lookups)?;
+                self.look_up(span, start, length / RUN_LENGTH, lookups)?;
             }
             let all_found = lookups[before..].iter().all(|lookup| matches!(lookup, Lookup::Found(_)));
             if let Some(key) = key.filter(|_| all_found && lookups.len() > before + 1) {
@@ -164,7 +164,7 @@ impl Cache {
     }
 
     fn merge(&self, lookups: impl Iterator<Item = Lookup>) -> Result<RecordBatch> {
-        let mut groups = Groups::new(&self.recipe)?;
+        let mut groups = Groups::new(&self.spec)?;
         for lookup in lookups {
             if let Lookup::Found(states) = lookup {
                 self.context.check_cancelled()?;
@@ -179,12 +179,12 @@ impl Cache {
             memory::charge_to_server(|| states.columns().iter().map(detach).collect::<Result<_>>())?;
         let states = batch(states.schema_ref(), columns, states.num_rows())?;
         let bytes = states.get_array_memory_size();
-        self.context.engine.storage.partial_aggregates().insert(key, states, bytes, self.visit);
+        self.context.engine.storage.partial_aggregates().insert(key, states, bytes, self.scan_id);
         Ok(())
     }
 }
 
-impl Stretch<'_> {
+impl RangeSpan<'_> {
     fn key(&self, row_groups: Range<usize>) -> Option<PartialAggregateKey> {
         Some(PartialAggregateKey { object: self.ranges[0].object?, row_groups, aggregation: self.digest })
     }
@@ -204,24 +204,24 @@ pub struct CachedRun {
 }
 
 impl CachedRun {
-    pub async fn fill(self, mut worker: Worker, steps: Arc<Steps>) -> Result<Worker> {
+    pub async fn fill(self, mut worker: Worker, transforms: Arc<RowTransforms>) -> Result<Worker> {
         while let Some(mut range) = self.queue.take().await? {
             self.merge_found(range.position, &mut worker)?;
             let key = self.input.missing[range.position].1.clone().filter(|_| !self.is_futile.load(Relaxed));
-            let mut own = key.is_some().then(|| Groups::new(&worker.recipe)).transpose()?;
-            let (most_groups, mut read_bytes) = (range.rows / WORTHWHILE_ROWS_PER_GROUP, 0);
+            let mut own = key.is_some().then(|| Groups::new(&worker.spec)).transpose()?;
+            let (max_groups, mut read_bytes) = (range.rows / WORTHWHILE_ROWS_PER_GROUP, 0);
             let memory = worker.memory.new_empty();
             while let Some(rows) = range.next_batch()? {
                 let bytes = estimated_bytes(&rows);
                 worker.context.record_read(rows.num_rows(), bytes)?;
                 read_bytes += bytes;
-                let rows = steps.apply(rows)?;
+                let rows = transforms.apply(rows)?;
                 match &mut own {
                     Some(groups) => groups.add(&rows)?,
                     None => worker.add(&rows)?,
                 }
                 let is_too_big = |groups: &mut Groups| {
-                    (groups.len() > most_groups.max(SMALL_STATES / 16))
+                    (groups.len() > max_groups.max(SMALL_STATES / 16))
                         || memory.try_resize(groups.bytes()).is_err()
                 };
                 if let Some(groups) = own.take_if(is_too_big) {

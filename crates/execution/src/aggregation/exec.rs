@@ -24,13 +24,13 @@ use hothouse_core::{Result, err, memory};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::buckets::{BUCKETS, Piece};
+use super::buckets::{BUCKETS, BucketChunk};
 use super::cache_key::Digest;
 use super::cached::CachedInput;
-use super::groups::{Groups, Recipe};
-use super::input::Steps;
+use super::groups::{AggregateSpec, Groups};
+use super::input::RowTransforms;
 use super::worker::Worker;
-use crate::distributed_scan::PartsExec;
+use crate::distributed_scan::DistributedScanExec;
 
 #[derive(Clone)]
 pub enum Input {
@@ -39,13 +39,13 @@ pub enum Input {
 }
 
 #[derive(Clone)]
-pub struct Job {
+pub struct AggregationJob {
     pub context: ExecutionContext,
-    pub recipe: Arc<Recipe>,
-    pub steps: Arc<Steps>,
+    pub spec: Arc<AggregateSpec>,
+    pub transforms: Arc<RowTransforms>,
     pub input: Input,
     pub phase: Phase,
-    /// Asks for the partial aggregate cache over a [`PartsExec`], whose ranges are known only where it runs.
+    /// Asks for the partial aggregate cache over a [`DistributedScanExec`], whose ranges are known only where it runs.
     pub cache_digest: Option<Digest>,
 }
 
@@ -58,15 +58,15 @@ pub enum Phase {
 }
 
 /// The groups that the partitions of the output have yet to take.
-struct Outcome {
+struct AggregatedGroups {
     finished: Option<RecordBatch>,
-    buckets: Vec<Vec<Piece>>,
+    buckets: Vec<Vec<BucketChunk>>,
     memory: MemoryReservation,
 }
 
-type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<Outcome>>>>>;
+type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<AggregatedGroups>>>>>;
 
-impl Job {
+impl AggregationJob {
     fn workers(&self) -> usize {
         match &self.input {
             Input::Plan(plan) => plan.output_partitioning().partition_count(),
@@ -79,33 +79,32 @@ impl Job {
         if self.phase == Phase::Partial { groups.into_partial() } else { groups.into_result() }
     }
 
-    async fn run(mut self, task: Arc<TaskContext>) -> Result<Arc<Mutex<Outcome>>> {
+    async fn run(mut self, task: Arc<TaskContext>) -> Result<Arc<Mutex<AggregatedGroups>>> {
         if let (Input::Plan(plan), Some(digest)) = (&self.input, self.cache_digest)
-            && let Some(PartsExec { context, scan, .. }) = plan.downcast_ref()
+            && let Some(DistributedScanExec { context, scan, .. }) = plan.downcast_ref()
         {
-            self.input = Input::Cached(Arc::new(
-                CachedInput::plan(context, &self.recipe, digest, scan.clone()).await?,
-            ));
+            self.input =
+                Input::Cached(Arc::new(CachedInput::plan(context, &self.spec, digest, scan.clone()).await?));
         }
-        let new_worker = || Worker::new(&self.recipe, &self.context, &task);
+        let new_worker = || Worker::new(&self.spec, &self.context, &task);
         let mut fills = Vec::new();
         match &self.input {
             Input::Plan(plan) => {
                 for partition in 0..self.workers() {
                     let rows = plan.execute(partition, task.clone())?;
-                    fills.push(fill(new_worker()?, rows, self.steps.clone(), self.phase).boxed());
+                    fills.push(fill(new_worker()?, rows, self.transforms.clone(), self.phase).boxed());
                 }
             }
             Input::Cached(input) => {
                 let run = input.start();
                 for _ in 0..self.workers() {
-                    fills.push(run.clone().fill(new_worker()?, self.steps.clone()).boxed());
+                    fills.push(run.clone().fill(new_worker()?, self.transforms.clone()).boxed());
                 }
             }
         }
         let workers = in_parallel(fills).await?;
         let memory = MemoryConsumer::new("Aggregation").register(task.memory_pool());
-        let mut outcome = Outcome { finished: None, buckets: Vec::new(), memory };
+        let mut outcome = AggregatedGroups { finished: None, buckets: Vec::new(), memory };
         if workers.iter().any(|worker| worker.needs_buckets(workers.len())) {
             outcome.gather_buckets(workers).await?;
         } else {
@@ -118,7 +117,7 @@ impl Job {
 async fn fill(
     mut worker: Worker,
     mut rows: SendableRecordBatchStream,
-    steps: Arc<Steps>,
+    transforms: Arc<RowTransforms>,
     phase: Phase,
 ) -> Result<Worker> {
     while let Some(batch) = rows.try_next().await? {
@@ -126,7 +125,7 @@ async fn fill(
         worker.context.check_cancelled()?;
         match phase {
             Phase::Final => worker.merge(&batch)?,
-            _ => worker.add(&steps.apply(batch)?)?,
+            _ => worker.add(&transforms.apply(batch)?)?,
         }
     }
     Ok(worker)
@@ -145,8 +144,8 @@ async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Result<
     try_join_all(work.into_iter().map(spawn)).await
 }
 
-impl Outcome {
-    fn merge_tables(&mut self, workers: Vec<Worker>, job: &Job) -> Result<()> {
+impl AggregatedGroups {
+    fn merge_tables(&mut self, workers: Vec<Worker>, job: &AggregationJob) -> Result<()> {
         let mut tables = workers.into_iter().map(Worker::into_groups);
         let Some((mut all, memory)) = tables.next() else { return Ok(()) };
         drop(memory);
@@ -169,7 +168,7 @@ impl Outcome {
         self.buckets.resize_with(BUCKETS, Vec::new);
         for (buckets, memory) in in_parallel(workers.into_iter().map(split).collect()).await? {
             drop(memory);
-            self.memory.grow(buckets.iter().flatten().map(Piece::bytes).sum());
+            self.memory.grow(buckets.iter().flatten().map(BucketChunk::bytes).sum());
             self.buckets.iter_mut().zip(buckets).for_each(|(all, own)| all.extend(own));
         }
         Ok(())
@@ -187,17 +186,17 @@ fn reserve_for_merging(saved_bytes: usize) -> Result<()> {
 }
 
 /// The next finished groups, whichever partition asks.
-async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
+async fn next_result(run: Run, job: &AggregationJob) -> Result<Option<RecordBatch>> {
     let outcome = run.await?;
     tokio::task::consume_budget().await;
     job.context.check_cancelled()?;
     let (pieces, memory) = {
         let mut outcome = outcome.lock();
         let Some(pieces) = outcome.buckets.pop() else { return Ok(outcome.finished.take()) };
-        let memory = outcome.memory.split(pieces.iter().map(Piece::bytes).sum());
+        let memory = outcome.memory.split(pieces.iter().map(BucketChunk::bytes).sum());
         (pieces, memory)
     };
-    let (mut groups, held) = (Groups::new(&job.recipe)?, memory.size());
+    let (mut groups, held) = (Groups::new(&job.spec)?, memory.size());
     for piece in pieces {
         reserve_for_merging(piece.loaded_bytes())?;
         piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
@@ -207,42 +206,47 @@ async fn next_result(run: Run, job: &Job) -> Result<Option<RecordBatch>> {
 }
 
 pub struct AggregationExec {
-    job: Job,
+    job: AggregationJob,
     properties: Arc<PlanProperties>,
     /// The current run, once for each partition that has not joined it yet. It ends with their streams.
     unclaimed: Mutex<Vec<Run>>,
 }
 
 impl AggregationExec {
-    pub fn plan(job: Job) -> Arc<dyn ExecutionPlan> {
-        let schema =
-            if job.phase == Phase::Partial { &job.recipe.partial_schema } else { &job.recipe.schema };
+    pub fn plan(job: AggregationJob) -> Arc<dyn ExecutionPlan> {
+        let schema = if job.phase == Phase::Partial { &job.spec.partial_schema } else { &job.spec.schema };
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(schema.clone()),
-            Partitioning::UnknownPartitioning(if job.recipe.key_count() == 0 { 1 } else { job.workers() }),
+            Partitioning::UnknownPartitioning(if job.spec.key_count() == 0 { 1 } else { job.workers() }),
             EmissionType::Final,
             Boundedness::Bounded,
         ));
         Arc::new(Self { job, properties, unclaimed: Mutex::default() })
     }
 
-    pub fn job(&self) -> &Job {
+    pub fn job(&self) -> &AggregationJob {
         &self.job
     }
 
     /// The same in two phases, with an exchange between them.
     pub fn split(&self) -> PlanResult<Arc<dyn ExecutionPlan>> {
-        let partial = Self::plan(Job { phase: Phase::Partial, ..self.job.clone() });
+        let partial = Self::plan(AggregationJob { phase: Phase::Partial, ..self.job.clone() });
         let key = |index| Arc::new(Column::new(partial.schema().field(index).name(), index)) as _;
-        let keys: Vec<_> = (0..self.job.recipe.key_count()).map(key).collect();
+        let keys: Vec<_> = (0..self.job.spec.key_count()).map(key).collect();
         let exchange: Arc<dyn ExecutionPlan> = match keys.is_empty() {
             true => Arc::new(CoalescePartitionsExec::new(partial)),
             false => {
                 Arc::new(RepartitionExec::try_new(partial, Partitioning::Hash(keys, self.job.workers()))?)
             }
         };
-        let (input, steps) = (Input::Plan(exchange), Arc::default());
-        Ok(Self::plan(Job { input, steps, phase: Phase::Final, cache_digest: None, ..self.job.clone() }))
+        let (input, transforms) = (Input::Plan(exchange), Arc::default());
+        Ok(Self::plan(AggregationJob {
+            input,
+            transforms,
+            phase: Phase::Final,
+            cache_digest: None,
+            ..self.job.clone()
+        }))
     }
 }
 
@@ -274,7 +278,7 @@ impl ExecutionPlan for AggregationExec {
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let input = children.pop().map_or_else(|| self.job.input.clone(), Input::Plan);
-        Ok(Self::plan(Job { input, ..self.job.clone() }))
+        Ok(Self::plan(AggregationJob { input, ..self.job.clone() }))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> PlanResult<SendableRecordBatchStream> {
@@ -293,11 +297,11 @@ impl ExecutionPlan for AggregationExec {
 
 impl DisplayAs for AggregationExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        let Job { recipe, phase, .. } = &self.job;
+        let AggregationJob { spec, phase, .. } = &self.job;
         if *phase != Phase::Whole {
             write!(f, "{phase:?}")?;
         }
-        write!(f, "Aggregation: keys={}, functions={}", recipe.key_count(), recipe.calls.len())?;
+        write!(f, "Aggregation: keys={}, functions={}", spec.key_count(), spec.calls.len())?;
         match &self.job.input {
             Input::Plan(_) => Ok(()),
             Input::Cached(input) => write!(f, ", {input}"),

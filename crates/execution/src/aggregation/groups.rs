@@ -14,12 +14,12 @@ use hothouse_core::{Error, Result, err};
 
 use super::input::compile_all;
 use crate::expr;
-use crate::group_keys::Keys;
+use crate::group_keys::GroupKeys;
 use crate::operators::batch;
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
-pub struct Recipe {
+pub struct AggregateSpec {
     pub input: SchemaRef,
     pub key_exprs: Vec<Expr>,
     pub calls: Vec<Expr>,
@@ -31,7 +31,7 @@ pub struct Recipe {
     pub schema: SchemaRef,
 }
 
-impl Recipe {
+impl AggregateSpec {
     pub fn new(input: SchemaRef, keys: &[Expr], calls: &[Expr], output: &Schema) -> Result<Self> {
         let [key_exprs, calls] = [keys, calls].map(|exprs| unnormalize_cols(exprs.iter().cloned()));
         let function = |expr: &Expr| match expr.clone().unalias_nested().data {
@@ -72,7 +72,7 @@ fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<
 }
 
 pub struct Groups {
-    recipe: Arc<Recipe>,
+    spec: Arc<AggregateSpec>,
     states: States,
 }
 
@@ -80,44 +80,44 @@ enum States {
     /// Without keys there is always one group, even with no rows.
     One(Vec<Box<dyn Accumulator>>),
     Many {
-        keys: Keys,
+        keys: GroupKeys,
         accumulators: Vec<Box<dyn GroupsAccumulator>>,
         group_of_row: Vec<usize>,
     },
 }
 
 impl Groups {
-    pub fn new(recipe: &Arc<Recipe>) -> Result<Self> {
-        let functions = recipe.functions.iter();
-        let states = match recipe.key_count() {
+    pub fn new(spec: &Arc<AggregateSpec>) -> Result<Self> {
+        let functions = spec.functions.iter();
+        let states = match spec.key_count() {
             0 => States::One(
                 functions
                     .map(|function| function.create_accumulator().map_err(Error::from))
                     .collect::<Result<_>>()?,
             ),
             count => States::Many {
-                keys: Keys::new(recipe.schema.fields()[..count].iter().map(|field| field.data_type()))?,
+                keys: GroupKeys::new(spec.schema.fields()[..count].iter().map(|field| field.data_type()))?,
                 accumulators: functions
                     .map(|function| function.create_groups_accumulator().map_err(Error::from))
                     .collect::<Result<_>>()?,
                 group_of_row: Vec::new(),
             },
         };
-        Ok(Self { recipe: recipe.clone(), states })
+        Ok(Self { spec: spec.clone(), states })
     }
 
     pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
         if rows.num_rows() == 0 {
             return Ok(());
         }
-        let arguments = self.recipe.functions.iter().map(|function| evaluate(&function.expressions(), rows));
+        let arguments = self.spec.functions.iter().map(|function| evaluate(&function.expressions(), rows));
         match &mut self.states {
             States::One(accumulators) => accumulators
                 .iter_mut()
                 .zip(arguments)
                 .try_for_each(|(state, arguments)| state.update_batch(&arguments?).map_err(Error::from)),
             States::Many { keys, accumulators, group_of_row } => {
-                keys.intern(&evaluate(&self.recipe.keys, rows)?, group_of_row)?;
+                keys.intern(&evaluate(&self.spec.keys, rows)?, group_of_row)?;
                 let mut pairs = accumulators.iter_mut().zip(arguments);
                 pairs.try_for_each(|(states, arguments)| {
                     states.update_batch(&arguments?, group_of_row, None, keys.len()).map_err(Error::from)
@@ -131,7 +131,7 @@ impl Groups {
         if partial.num_rows() == 0 {
             return Ok(());
         }
-        let (key_columns, saved) = partial.columns().split_at(self.recipe.key_count());
+        let (key_columns, saved) = partial.columns().split_at(self.spec.key_count());
         match &mut self.states {
             States::One(accumulators) => accumulators
                 .iter_mut()
@@ -149,13 +149,13 @@ impl Groups {
 
     /// Makes each row a group of its own, which beats a table when few rows share a key.
     pub fn partial_of_each(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        let mut columns = evaluate(&self.recipe.keys, rows)?;
+        let mut columns = evaluate(&self.spec.keys, rows)?;
         if let States::Many { accumulators, .. } = &self.states {
-            for (states, function) in accumulators.iter().zip(&self.recipe.functions) {
+            for (states, function) in accumulators.iter().zip(&self.spec.functions) {
                 columns.extend(states.convert_to_state(&evaluate(&function.expressions(), rows)?, None)?);
             }
         }
-        batch(&self.recipe.partial_schema, columns, rows.num_rows())
+        batch(&self.spec.partial_schema, columns, rows.num_rows())
     }
 
     pub fn len(&self) -> usize {
@@ -175,7 +175,7 @@ impl Groups {
     }
 
     pub fn into_partial(self) -> Result<RecordBatch> {
-        let schema = self.recipe.partial_schema.clone();
+        let schema = self.spec.partial_schema.clone();
         self.emit(
             &schema,
             |state| Ok(state.state()?.remove(0)),
@@ -184,7 +184,7 @@ impl Groups {
     }
 
     pub fn into_result(self) -> Result<RecordBatch> {
-        let schema = self.recipe.schema.clone();
+        let schema = self.spec.schema.clone();
         self.emit(&schema, |state| state.evaluate(), |states| states.evaluate(EmitTo::All))
     }
 

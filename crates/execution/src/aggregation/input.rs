@@ -16,7 +16,7 @@ use crate::filter::Filter;
 use crate::operators::batch;
 
 #[derive(Debug)]
-pub enum RowStep {
+pub enum RowTransform {
     Filter(Box<Filter>),
     Project(Project),
 }
@@ -29,7 +29,7 @@ pub struct Project {
     compiled: Vec<Arc<dyn PhysicalExpr>>,
 }
 
-impl RowStep {
+impl RowTransform {
     pub fn project(exprs: &[Expr], input: SchemaRef, output: SchemaRef) -> Result<Self> {
         let exprs = unnormalize_cols(exprs.iter().cloned());
         Ok(Self::Project(Project { compiled: compile_all(&exprs, &input)?, exprs, input, output }))
@@ -37,7 +37,7 @@ impl RowStep {
 }
 
 #[derive(Debug, Default)]
-pub struct Steps(pub Vec<RowStep>);
+pub struct RowTransforms(pub Vec<RowTransform>);
 
 /// Takes expressions whose columns name no table.
 pub(super) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
@@ -45,9 +45,9 @@ pub(super) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<d
     exprs.iter().map(|expr| compile(expr, &input)).collect()
 }
 
-impl Steps {
+impl RowTransforms {
     pub fn filter(&mut self, condition: &Expr, input: &DFSchema, width: usize) -> Result<()> {
-        self.0.push(RowStep::Filter(Filter::new(condition, input.as_arrow(), width)?.into()));
+        self.0.push(RowTransform::Filter(Filter::new(condition, input.as_arrow(), width)?.into()));
         Ok(())
     }
 
@@ -57,7 +57,7 @@ impl Steps {
         if let LogicalPlan::Filter(filter) = node {
             return self.filter(&filter.predicate, input, input.fields().len());
         }
-        self.0.push(RowStep::project(
+        self.0.push(RowTransform::project(
             &node.expressions(),
             input.inner().clone(),
             node.schema().inner().clone(),
@@ -67,8 +67,8 @@ impl Steps {
 
     pub fn apply(&self, rows: RecordBatch) -> Result<RecordBatch> {
         self.0.iter().try_fold(rows, |rows, step| match step {
-            RowStep::Filter(filter) => filter.apply(&rows),
-            RowStep::Project(Project { compiled, output, .. }) => batch(
+            RowTransform::Filter(filter) => filter.apply(&rows),
+            RowTransform::Project(Project { compiled, output, .. }) => batch(
                 output,
                 compiled.iter().map(|expr| evaluate(expr, &rows)).collect::<Result<_>>()?,
                 rows.num_rows(),

@@ -16,6 +16,6 @@ mod input;
 mod worker;
 
 pub use cached::CachedInput;
-pub use exec::{AggregationExec, Input, Job, Phase};
-pub use groups::Recipe;
-pub use input::{RowStep, Steps};
+pub use exec::{AggregationExec, AggregationJob, Input, Phase};
+pub use groups::AggregateSpec;
+pub use input::{RowTransform, RowTransforms};

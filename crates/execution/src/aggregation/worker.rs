@@ -13,19 +13,19 @@ use hothouse_core::sharing::{shared_bytes, small_slices};
 use hothouse_core::{Error, Result};
 
 use super::buckets::Buckets;
-use super::groups::{Groups, Recipe};
+use super::groups::{AggregateSpec, Groups};
 
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
 /// A large table is kept while it has taken in this many rows for each group.
 const WORTHWHILE_ROWS_PER_GROUP: usize = 2;
 /// Even a table that pays is emptied at this size, which bounds the pause in which it doubles.
-const LARGEST_TABLE: usize = 1 << 22;
+const MAX_TABLE_GROUPS: usize = 1 << 22;
 /// After a table did not pay, this many rows bypass the next one, in case their keys are no better.
 const BYPASSING_ROWS: usize = 1 << 23;
 
 pub struct Worker {
-    pub recipe: Arc<Recipe>,
+    pub spec: Arc<AggregateSpec>,
     pub context: ExecutionContext,
     groups: Groups,
     /// How many rows `groups` has taken in.
@@ -36,13 +36,13 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(recipe: &Arc<Recipe>, context: &ExecutionContext, task: &TaskContext) -> Result<Self> {
+    pub fn new(spec: &Arc<AggregateSpec>, context: &ExecutionContext, task: &TaskContext) -> Result<Self> {
         // A single group cannot be split, so it cannot spill.
-        let consumer = MemoryConsumer::new("Aggregation").with_can_spill(recipe.key_count() > 0);
+        let consumer = MemoryConsumer::new("Aggregation").with_can_spill(spec.key_count() > 0);
         Ok(Self {
-            recipe: recipe.clone(),
+            spec: spec.clone(),
             context: context.clone(),
-            groups: Groups::new(recipe)?,
+            groups: Groups::new(spec)?,
             rows: 0,
             rows_to_bypass: 0,
             buckets: None,
@@ -85,17 +85,17 @@ impl Worker {
         if self.buckets().has_spilled() {
             self.spill()?;
         }
-        Ok((self.buckets.unwrap_or_else(|| Buckets::new(self.recipe.key_count())), self.memory))
+        Ok((self.buckets.unwrap_or_else(|| Buckets::new(self.spec.key_count())), self.memory))
     }
 
     fn buckets(&mut self) -> &mut Buckets {
-        self.buckets.get_or_insert_with(|| Buckets::new(self.recipe.key_count()))
+        self.buckets.get_or_insert_with(|| Buckets::new(self.spec.key_count()))
     }
 
     fn settle(&mut self) -> Result<()> {
         let groups = self.groups.len();
         let pays = self.rows >= groups * WORTHWHILE_ROWS_PER_GROUP;
-        if groups >= if pays { LARGEST_TABLE } else { LARGE_TABLE } {
+        if groups >= if pays { MAX_TABLE_GROUPS } else { LARGE_TABLE } {
             self.empty_table()?;
             self.rows_to_bypass = if pays { 0 } else { BYPASSING_ROWS };
         }
@@ -105,7 +105,7 @@ impl Worker {
     fn charge(&mut self) -> Result<()> {
         let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
         match self.memory.try_resize(bytes).map_err(Error::from) {
-            Err(_) if self.recipe.key_count() > 0 => self.spill(),
+            Err(_) if self.spec.key_count() > 0 => self.spill(),
             outcome => outcome,
         }
     }
@@ -118,7 +118,7 @@ impl Worker {
     }
 
     fn empty_table(&mut self) -> Result<()> {
-        let partial = std::mem::replace(&mut self.groups, Groups::new(&self.recipe)?).into_partial()?;
+        let partial = std::mem::replace(&mut self.groups, Groups::new(&self.spec)?).into_partial()?;
         self.rows = 0;
         self.put_in_buckets(partial)
     }

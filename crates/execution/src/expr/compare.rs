@@ -18,7 +18,7 @@ use hothouse_functions::columns::cpu::vectorised;
 use hothouse_functions::{ClosureUdf, with_number};
 
 /// With more members, a lookup in a set beats comparing with each.
-const LONGEST_LIST: usize = 8;
+const MAX_LIST_LENGTH: usize = 8;
 
 /// Puts our comparisons in place of DataFusion's. Pruning knows only those, so this comes last.
 pub fn with_quick_comparisons(expr: Expr, input: &DFSchema) -> PlanResult<Expr> {
@@ -42,7 +42,7 @@ fn quick(expr: &Expr, input: &DFSchema) -> Option<Expr> {
             };
             (left, std::slice::from_ref(&**right), test, is_negated)
         }
-        Expr::InList(InList { expr, list, negated }) if (1..=LONGEST_LIST).contains(&list.len()) => {
+        Expr::InList(InList { expr, list, negated }) if (1..=MAX_LIST_LENGTH).contains(&list.len()) => {
             (expr, &list[..], Test::Equal, *negated)
         }
         _ => return None,

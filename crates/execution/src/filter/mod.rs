@@ -24,7 +24,7 @@ use hothouse_functions::is_cheap;
 use itertools::Itertools;
 
 use crate::expr::{compile, evaluate};
-use crate::operators::{Operator, Run};
+use crate::operators::{Operator, OperatorContext};
 
 /// With fewer than one row in this many left, gathering them beats testing all.
 const SPARSE: usize = 16;
@@ -76,7 +76,7 @@ impl Operator for Filter {
         false
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let keep = move |rows: RecordBatch| {
             let passing = self.test.on_all(&rows)?;
             // An empty batch of many columns takes longer to build than the test did.

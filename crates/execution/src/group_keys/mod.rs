@@ -5,7 +5,7 @@
 
 mod slots;
 mod strings;
-mod words;
+mod u64_table;
 
 use std::sync::Arc;
 
@@ -16,8 +16,8 @@ use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use hothouse_core::{Error, Result};
-use strings::Strings;
-use words::{Numbers, Words};
+use strings::StringHashTable;
+use u64_table::{Numbers, U64HashTable};
 
 /// Numbers the values of one column, NULL among them.
 trait Dictionary: Send {
@@ -32,20 +32,20 @@ trait Dictionary: Send {
     fn finish(self: Box<Self>) -> Result<ArrayRef>;
 }
 
-pub struct Keys {
+pub struct GroupKeys {
     columns: Vec<Box<dyn Dictionary>>,
     /// `pairs[i]` numbers the pairs of a code for the columns up to `i` and one for column `i + 1`.
-    pairs: Vec<Words>,
+    pairs: Vec<U64HashTable>,
     codes: Vec<usize>,
     words: Vec<u64>,
 }
 
-impl Keys {
+impl GroupKeys {
     /// `types` must not be empty.
     pub fn new<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<Self> {
         let dictionary = |data_type: &DataType| -> Result<Box<dyn Dictionary>> {
             Ok(match data_type {
-                DataType::BinaryView => Box::<Strings>::default(),
+                DataType::BinaryView => Box::<StringHashTable>::default(),
                 _ if data_type.primitive_width().is_some_and(|width| width <= 8) => {
                     Box::new(Numbers::new(data_type))
                 }
@@ -56,7 +56,7 @@ impl Keys {
             })
         };
         let columns = types.into_iter().map(dictionary).collect::<Result<Vec<_>>>()?;
-        let pairs = columns.iter().skip(1).map(|_| Words::default()).collect();
+        let pairs = columns.iter().skip(1).map(|_| U64HashTable::default()).collect();
         Ok(Self { columns, pairs, codes: Vec::new(), words: Vec::new() })
     }
 
@@ -76,11 +76,15 @@ impl Keys {
     }
 
     pub fn len(&self) -> usize {
-        self.pairs.last().map_or_else(|| self.columns[0].len(), Words::len)
+        self.pairs.last().map_or_else(|| self.columns[0].len(), U64HashTable::len)
     }
 
     pub fn bytes(&self) -> usize {
-        self.columns.iter().map(|column| column.bytes()).chain(self.pairs.iter().map(Words::bytes)).sum()
+        self.columns
+            .iter()
+            .map(|column| column.bytes())
+            .chain(self.pairs.iter().map(U64HashTable::bytes))
+            .sum()
     }
 
     /// A column for each key column, with a row for each group.
@@ -89,7 +93,7 @@ impl Keys {
         let mut columns = Vec::new();
         while let Some(dictionary) = self.columns.pop() {
             let values = dictionary.finish()?;
-            let codes = match self.pairs.pop().map(Words::into_values) {
+            let codes = match self.pairs.pop().map(U64HashTable::into_values) {
                 Some(pairs) => {
                     let pairs = match prefixes {
                         Some(prefixes) => prefixes.iter().map(|&prefix| pairs[prefix as usize]).collect(),
@@ -169,7 +173,7 @@ mod tests {
         for (seed, structure) in (0..).zip(structures) {
             let (header, mut random) = (structure.parse::<Header>().unwrap(), StdRng::seed_from_u64(seed));
             let mut keys =
-                Keys::new(header.arrow_schema().fields().iter().map(|field| field.data_type())).unwrap();
+                GroupKeys::new(header.arrow_schema().fields().iter().map(|field| field.data_type())).unwrap();
             let (mut expected, mut groups) = (HashMap::new(), Vec::new());
             for (spread, run) in [(3, 1), (40, 50), (100_000, 1), (100_000, 1), (40, 1)] {
                 let mut row = || {

@@ -12,15 +12,15 @@ use hothouse_functions::columns::cpu::prefetch;
 
 use super::Dictionary;
 use super::slots::{CHUNK, Slots, mix};
-use super::words::only_null;
+use super::u64_table::only_null;
 
 const FIRST_BLOCK_BYTES: usize = 8 << 10;
-const LARGEST_BLOCK_BYTES: usize = 2 << 20;
+const MAX_BLOCK_BYTES: usize = 2 << 20;
 const RECENT: usize = 1 << 13;
 const FEW_VALUES: usize = RECENT / 4;
 
 #[derive(Default)]
-pub struct Strings {
+pub struct StringHashTable {
     slots: Slots,
     /// An Arrow view holds a string of up to 12 bytes itself, and then compares as one number.
     views: Vec<u128>,
@@ -47,7 +47,7 @@ fn recent_slot(view: u128) -> usize {
     (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - RECENT.ilog2())) as usize
 }
 
-impl Strings {
+impl StringHashTable {
     /// For the few short values of a column such as a country: one comparison for most rows.
     fn intern_few(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
         self.recent.resize(RECENT, 0);
@@ -109,7 +109,7 @@ impl Strings {
         if !is_inline(view) {
             let value = long_value(view, buffers);
             if self.blocks.last().is_none_or(|block| block.capacity() - block.len() < value.len()) {
-                let size = self.block_bytes.clamp(FIRST_BLOCK_BYTES, LARGEST_BLOCK_BYTES).max(value.len());
+                let size = self.block_bytes.clamp(FIRST_BLOCK_BYTES, MAX_BLOCK_BYTES).max(value.len());
                 self.blocks.push(Vec::with_capacity(size));
                 self.block_bytes += size;
             }
@@ -134,7 +134,7 @@ fn hash_of(view: u128, buffers: &[Buffer]) -> u32 {
     }
 }
 
-impl Dictionary for Strings {
+impl Dictionary for StringHashTable {
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
         let strings = column.as_binary_view();
         codes.resize(strings.len(), 0);

@@ -18,14 +18,14 @@ pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
 pub use strings::{unshare_strings, unshared};
 
 /// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
-const LARGEST_HEAP: usize = 1 << 19;
+const MAX_HEAP_ROWS: usize = 1 << 19;
 
 /// For one node of an optimized plan.
 pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     match node {
         LogicalPlan::Join(join) => joins::guard(context, join).map(Transformed::yes),
         // The LIMIT itself stays above it.
-        LogicalPlan::Sort(sort @ Sort { fetch: Some(LARGEST_HEAP..), .. }) => {
+        LogicalPlan::Sort(sort @ Sort { fetch: Some(MAX_HEAP_ROWS..), .. }) => {
             Ok(Transformed::yes(LogicalPlan::Sort(Sort { fetch: None, ..sort })))
         }
         LogicalPlan::Projection(projection) if constants::is_very_wide(&projection) => {

@@ -10,11 +10,11 @@ use hothouse_core::sharing::detach;
 use hothouse_functions::ClosureUdf;
 
 /// In bytes. Pruning cannot read a larger one.
-const LARGEST_VISIBLE: usize = 64 << 10;
+const MAX_VISIBLE_BYTES: usize = 64 << 10;
 
 pub fn hide_huge_constants(expr: Expr) -> PlanResult<Expr> {
     let hide = |node: Expr| match node {
-        Expr::Literal(value, _) if value.size() > LARGEST_VISIBLE => {
+        Expr::Literal(value, _) if value.size() > MAX_VISIBLE_BYTES => {
             Ok(Transformed::yes(opaque_constant(value)?.call(Vec::new())))
         }
         other => Ok(Transformed::no(other)),

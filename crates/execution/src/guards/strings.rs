@@ -18,7 +18,9 @@ use hothouse_context::{Batches, ExecutionContext, batch_bytes};
 use hothouse_core::sharing::{detach, shared_bytes, small_slices};
 use hothouse_core::{Result, memory};
 
-use crate::operators::{Operator, Run, SpillHeadroom, apply_physical, batch, operator_of, with_inputs};
+use crate::operators::{
+    Operator, OperatorContext, SpillHeadroom, apply_physical, batch, operator_of, with_inputs,
+};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -87,7 +89,7 @@ impl Operator for Unshare {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, _: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, _: OperatorContext) -> Result<Batches> {
         let pieces = input.map_ok(move |rows| {
             if shared_bytes(rows.columns()).is_none() {
                 return stream::iter([Ok(rows)]).left_stream();

@@ -11,7 +11,7 @@ use hothouse_context::Batches;
 use hothouse_core::copies::copied_bytes;
 use hothouse_core::{NamedType, Result, bail, column};
 
-use super::{Operator, Run, columns_named};
+use super::{Operator, OperatorContext, columns_named};
 
 const BATCH_BYTES: usize = 16 << 20;
 
@@ -43,7 +43,7 @@ impl Operator for ArrayJoin {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let (schema, batch_size) = (run.schema.clone(), run.batch_size());
         let unroll = move |batch: Result<RecordBatch>| {
             let (batch, operator, schema) = (batch?, self.clone(), schema.clone());

@@ -12,7 +12,7 @@ use hothouse_context::Batches;
 use hothouse_core::copies::picked_bytes;
 use hothouse_core::{Result, err, memory};
 
-use super::{Operator, Run, collect, columns_named};
+use super::{Operator, OperatorContext, collect, columns_named};
 
 #[derive(Debug)]
 pub struct AsofJoin {
@@ -34,7 +34,7 @@ impl Operator for AsofJoin {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, mut run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, mut run: OperatorContext) -> Result<Batches> {
         let (schema, right) =
             run.right.take().ok_or_else(|| err!(LogicalError, "A join needs two inputs"))?;
         let memory = run.reservation("AsofJoin");
@@ -79,7 +79,7 @@ impl Index {
         Ok(Self { operator, right, key_format, value_format, keys, values, order, _memory: memory })
     }
 
-    fn join(&self, left: &RecordBatch, run: &Run) -> Result<RecordBatch> {
+    fn join(&self, left: &RecordBatch, run: &OperatorContext) -> Result<RecordBatch> {
         let columns = columns_named(left, &self.operator.left_keys)?;
         let (key_columns, value_column) = columns.split_at(columns.len() - 1);
         let keys = self.key_format.convert_columns(key_columns)?;

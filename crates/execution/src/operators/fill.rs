@@ -11,10 +11,10 @@ use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, Header, Result, Value, column, memory};
 
 use super::fill_grid::{Axis, Point, Position, Walk};
-use super::{Operator, Run, columns_named};
+use super::{Operator, OperatorContext, columns_named};
 use crate::expr::RowExpression;
 
-const MOST_INSERTED_BYTES: usize = 16 << 20;
+const MAX_INSERTED_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub struct Fill {
@@ -38,7 +38,7 @@ impl Operator for Fill {
         self.columns.iter().map(|column| column.name.clone()).collect()
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let defaults = self.columns.iter().map(|column| column::defaults(&column.data_type, 1));
         let filler = Filler {
             walk: Walk::new(&self.axes),
@@ -83,7 +83,7 @@ enum Cell {
 
 struct Filler {
     operator: Arc<Fill>,
-    run: Run,
+    run: OperatorContext,
     axis_columns: Vec<usize>,
     /// One row of each column.
     defaults: Vec<ArrayRef>,
@@ -147,7 +147,7 @@ impl Filler {
         let mut gathered: Vec<_> = self.defaults.iter().map(|_| Gathered::default()).collect();
         let default_bytes: usize = self.defaults.iter().map(array_bytes).sum();
         let (mut rows, mut inserted_bytes) = (0, 0);
-        while rows < self.run.batch_size() && inserted_bytes < MOST_INSERTED_BYTES {
+        while rows < self.run.batch_size() && inserted_bytes < MAX_INSERTED_BYTES {
             if let Some(row) = self.next_inserted()? {
                 inserted_bytes += default_bytes;
                 for (column, cell) in gathered.iter_mut().zip(row) {

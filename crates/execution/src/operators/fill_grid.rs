@@ -33,7 +33,7 @@ impl Point {
 }
 
 #[derive(Debug)]
-pub enum Step {
+pub enum FillStep {
     By(Point),
     /// Adds an interval, whose length depends on the calendar, to a column of one row.
     Calendar(RowExpression),
@@ -46,9 +46,9 @@ pub struct Axis {
     pub from: Option<Point>,
     /// Exclusive.
     pub to: Option<Point>,
-    pub step: Step,
+    pub step: FillStep,
     /// How far past a real row the filling goes.
-    pub staleness: Option<Step>,
+    pub staleness: Option<FillStep>,
 }
 
 impl Axis {
@@ -58,13 +58,15 @@ impl Axis {
     }
 
     /// `None` if the step does not move on, as at the end of the type's range.
-    fn add(&self, point: Point, step: &Step) -> Result<Option<Point>> {
+    fn add(&self, point: Point, step: &FillStep) -> Result<Option<Point>> {
         let data_type = &self.column.data_type;
         let next = match (point, step) {
-            (Point::Whole(point), Step::By(Point::Whole(step))) => point.checked_add(*step).map(Point::Whole),
-            (Point::Float(point), Step::By(Point::Float(step))) => Some(Point::Float(point + step)),
-            (_, Step::By(_)) => None,
-            (_, Step::Calendar(addition)) => {
+            (Point::Whole(point), FillStep::By(Point::Whole(step))) => {
+                point.checked_add(*step).map(Point::Whole)
+            }
+            (Point::Float(point), FillStep::By(Point::Float(step))) => Some(Point::Float(point + step)),
+            (_, FillStep::By(_)) => None,
+            (_, FillStep::Calendar(addition)) => {
                 let input = column::batch_from_rows(
                     &vec![self.column.clone()].into(),
                     &[vec![point.to_value(data_type)]],
@@ -79,11 +81,11 @@ impl Axis {
     /// since it could only be walked step by step.
     fn last_up_to(&self, known: Option<Point>, point: Point) -> Point {
         match (known, point, &self.step) {
-            (Some(Point::Whole(known)), Point::Whole(point), Step::By(Point::Whole(step))) => {
+            (Some(Point::Whole(known)), Point::Whole(point), FillStep::By(Point::Whole(step))) => {
                 let rest = point.checked_sub(known).and_then(|distance| distance.checked_rem(*step));
                 Point::Whole(point - rest.unwrap_or(0))
             }
-            (Some(Point::Float(known)), Point::Float(point), Step::By(Point::Float(step))) => {
+            (Some(Point::Float(known)), Point::Float(point), FillStep::By(Point::Float(step))) => {
                 Point::Float(point - (point - known) % step)
             }
             _ => point,

@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::Result;
 
-use super::{Operator, Run, collect, columns_named};
+use super::{Operator, OperatorContext, collect, columns_named};
 
 /// The first `rows` rows of a sorted input, and those after them that equal the last in every key.
 #[derive(Debug)]
@@ -24,7 +24,7 @@ impl Operator for LimitWithTies {
         self.keys.clone()
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let field = |key: &String| Ok(SortField::new(run.schema.field_with_name(key)?.data_type().clone()));
         let format = RowConverter::new(self.keys.iter().map(field).collect::<Result<_>>()?)?;
         let ties = Ties { missing: self.rows, operator: self, format, last: None, run };
@@ -44,7 +44,7 @@ struct Ties {
     format: RowConverter,
     missing: usize,
     last: Option<OwnedRow>,
-    run: Run,
+    run: OperatorContext,
 }
 
 impl Ties {
@@ -106,7 +106,7 @@ impl RelativeLimit {
 }
 
 impl Operator for RelativeLimit {
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let memory = run.reservation("RelativeLimit");
         Ok(stream::once(async move { Ok(self.cut(&collect(input, &run.schema, &memory).await?)) }).boxed())
     }

@@ -8,8 +8,8 @@ mod asof_join;
 mod fill;
 mod fill_grid;
 mod limit;
+mod limit_by;
 mod node;
-mod occurrences;
 mod passing;
 mod sort_key;
 
@@ -30,10 +30,10 @@ use hothouse_core::{Result, err};
 pub use array_join::ArrayJoin;
 pub use asof_join::AsofJoin;
 pub use fill::{Fill, Interpolation};
-pub use fill_grid::{Axis, Point, Step};
+pub use fill_grid::{Axis, FillStep, Point};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
+pub use limit_by::LimitBy;
 pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
-pub use occurrences::Occurrences;
 pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
@@ -77,11 +77,11 @@ pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
         false
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches>;
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches>;
 }
 
 /// What an operator needs to run on one partition.
-pub struct Run {
+pub struct OperatorContext {
     input_schema: SchemaRef,
     schema: SchemaRef,
     /// The second input of a join.
@@ -89,7 +89,7 @@ pub struct Run {
     task: Arc<TaskContext>,
 }
 
-impl Run {
+impl OperatorContext {
     fn batch_size(&self) -> usize {
         self.task.session_config().batch_size()
     }

@@ -32,7 +32,7 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Error;
 
-use super::{Operator, Run};
+use super::{Operator, OperatorContext};
 
 /// The plan that runs `operator` over one input, or over two for a join.
 pub fn apply(operator: Arc<dyn Operator>, inputs: Vec<LogicalPlan>) -> Result<LogicalPlan> {
@@ -267,7 +267,7 @@ impl ExecutionPlan for OperatorExec {
         };
         let (input_schema, input) = open(&self.inputs[0])?;
         let right = self.inputs.get(1).map(open).transpose()?;
-        let run = Run { input_schema, schema: self.schema(), right, task };
+        let run = OperatorContext { input_schema, schema: self.schema(), right, task };
         let output = self.operator.clone().start(input, run)?;
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), output.map_err(DataFusionError::from))))
     }

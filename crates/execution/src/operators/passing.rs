@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
 use hothouse_core::{Error, Result};
 
-use super::{Operator, Run};
+use super::{Operator, OperatorContext};
 
 /// Holds a sort in place. SQL lets DataFusion drop the ORDER BY of a subquery, but in ClickHouse
 /// the rows stay sorted for whatever reads them, such as `groupArray` or LIMIT BY.
@@ -34,7 +34,7 @@ impl Operator for KeepOrder {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         Ok(pass(input, run))
     }
 }
@@ -55,7 +55,7 @@ impl Operator for Fence {
         false
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         Ok(pass(input, run))
     }
 }
@@ -76,7 +76,7 @@ impl Operator for ReserveWindowInput {
         false
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         // The batches, their concatenation, and the results.
         const COPIES: usize = 3;
         let memory = run.reservation("Window");
@@ -102,12 +102,12 @@ impl fmt::Display for ReserveWindowInput {
 #[derive(Debug)]
 pub struct SpillHeadroom {
     /// For each stream.
-    most_bytes: usize,
+    max_bytes: usize,
 }
 
 impl SpillHeadroom {
     pub fn new(context: &ExecutionContext, streams: usize) -> Self {
-        Self { most_bytes: (context.memory.allowance() / 5) as usize / streams.max(1) }
+        Self { max_bytes: (context.memory.allowance() / 5) as usize / streams.max(1) }
     }
 }
 
@@ -120,9 +120,9 @@ impl Operator for SpillHeadroom {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let (memory, batch_rows) = (run.reservation("SpillHeadroom"), run.batch_size());
-        let most = self.most_bytes;
+        let most = self.max_bytes;
         let reserve = move |rows: RecordBatch| {
             let full_batch = batch_bytes(&rows) / rows.num_rows().max(1) * batch_rows;
             if full_batch > most && memory.size() < most {
@@ -161,7 +161,7 @@ impl Operator for CountRows {
         self.may_stop_early
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let counted = input.inspect_ok(move |batch| {
             self.count.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
         });
@@ -175,7 +175,7 @@ impl fmt::Display for CountRows {
     }
 }
 
-fn pass(input: Batches, run: Run) -> Batches {
+fn pass(input: Batches, run: OperatorContext) -> Batches {
     input
         .map(move |batch| batch.and_then(|batch| run.batch(batch.columns().to_vec(), batch.num_rows())))
         .boxed()

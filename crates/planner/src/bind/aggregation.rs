@@ -15,7 +15,7 @@ use super::deferred::node_count;
 use super::rows::{JoinSpec, Rows, name_of, names_of};
 use super::scope::{Place, Scope};
 
-const MOST_GROUPING_SETS: usize = 4096;
+const MAX_GROUPING_SETS: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Aggregation {
@@ -353,14 +353,14 @@ fn grouping_sets(group_by: &GroupBy, lists: Vec<Vec<usize>>) -> Result<Option<Ve
             let with_or_without = first.iter().map(|&key| [Some(key), None]).multi_cartesian_product();
             with_or_without
                 .map(|set| set.into_iter().flatten().collect())
-                .take(MOST_GROUPING_SETS + 1)
+                .take(MAX_GROUPING_SETS + 1)
                 .collect()
         }
         GroupBy::Sets(_) => lists,
     };
-    if sets.len() > MOST_GROUPING_SETS {
+    if sets.len() > MAX_GROUPING_SETS {
         return Err(Error::unsupported(format_args!(
-            "GROUP BY with more than {MOST_GROUPING_SETS} grouping sets"
+            "GROUP BY with more than {MAX_GROUPING_SETS} grouping sets"
         )));
     }
     Ok(Some(sets))

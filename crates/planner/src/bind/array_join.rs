@@ -7,7 +7,7 @@ use hothouse_sql::{Expr, ExprKind};
 
 use super::Named;
 use super::call::uses_lambda_parameter;
-use super::deferred::Step;
+use super::deferred::DeferredStep;
 use super::rows::{Rows, name_of};
 use super::scope::{Place, Scope};
 use super::sources::{SourceColumn, Sources};
@@ -19,7 +19,7 @@ impl Scope<'_> {
             bail!(BadArguments, "The argument of arrayJoin cannot use the parameter of a lambda");
         }
         match element_of(&array.data_type) {
-            Some(element) => Ok(self.defer(Step::ArrayJoin(array.expr), element)),
+            Some(element) => Ok(self.defer(DeferredStep::ArrayJoin(array.expr), element)),
             None => bail!(
                 IllegalTypeOfArgument,
                 "Function arrayJoin takes an Array or a Map, not {}",

@@ -20,11 +20,11 @@ const STREAMING_WINDOWS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
 pub(super) struct Deferred {
     column: TypedExpr,
-    step: Step,
+    step: DeferredStep,
 }
 
 #[derive(Debug)]
-pub(super) enum Step {
+pub(super) enum DeferredStep {
     Volatile(Expr),
     Computed(Expr),
     ArrayJoin(Expr),
@@ -32,7 +32,7 @@ pub(super) enum Step {
     Subquery(Box<Correlated>),
 }
 
-impl Step {
+impl DeferredStep {
     fn equals(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Volatile(a), Self::Volatile(b))
@@ -46,7 +46,7 @@ impl Step {
 
 impl Scope<'_> {
     /// The column that `step` will make. Equal steps share one, as equal calls do in ClickHouse.
-    pub(super) fn defer(&mut self, step: Step, data_type: DataType) -> TypedExpr {
+    pub(super) fn defer(&mut self, step: DeferredStep, data_type: DataType) -> TypedExpr {
         if let Some(known) = self.deferred.iter().find(|known| known.step.equals(&step)) {
             return known.column.retyped(data_type);
         }
@@ -60,7 +60,7 @@ impl Scope<'_> {
         if value.is_constant() || super::call::uses_lambda_parameter(&value) {
             return value;
         }
-        self.defer(Step::Volatile(value.expr), value.data_type)
+        self.defer(DeferredStep::Volatile(value.expr), value.data_type)
     }
 
     /// For a window, whose input is charged to the budget, but not what it computes from that by itself.
@@ -73,13 +73,14 @@ impl Scope<'_> {
         if !may_be_large || super::call::uses_lambda_parameter(&value) {
             return value;
         }
-        self.defer(Step::Computed(value.expr), value.data_type)
+        self.defer(DeferredStep::Computed(value.expr), value.data_type)
     }
 
     /// Whether `expr` holds a function, such as `rowNumberInAllBlocks`, that a filter must not precede.
     pub(super) fn needs_all_rows(&self, expr: &Expr) -> bool {
         let used = expr.column_refs();
-        let mut volatile = self.deferred.iter().filter(|deferred| matches!(deferred.step, Step::Volatile(_)));
+        let mut volatile =
+            self.deferred.iter().filter(|deferred| matches!(deferred.step, DeferredStep::Volatile(_)));
         volatile.any(|deferred| deferred.column.expr.try_as_col().is_some_and(|column| used.contains(column)))
     }
 
@@ -93,7 +94,7 @@ impl Scope<'_> {
         &self,
         rows: &mut Rows,
         first: usize,
-        is_wanted: fn(&Step) -> bool,
+        is_wanted: fn(&DeferredStep) -> bool,
     ) -> Result<()> {
         let wanted = self.deferred[first..].iter().filter(|deferred| is_wanted(&deferred.step));
         wanted.into_iter().try_for_each(|deferred| self.provide(rows, &deferred.column.expr))
@@ -118,16 +119,16 @@ impl Scope<'_> {
     fn add_step(&self, rows: &mut Rows, Deferred { column, step }: &Deferred) -> Result<()> {
         let name = name_of(column);
         match step {
-            Step::Volatile(value) => {
+            DeferredStep::Volatile(value) => {
                 self.provide(rows, value)?;
                 rows.extend(vec![value.clone().alias(name)])?;
                 rows.apply(Fence)
             }
-            Step::Computed(value) => {
+            DeferredStep::Computed(value) => {
                 self.provide(rows, value)?;
                 rows.extend(vec![value.clone().alias(name)])
             }
-            Step::ArrayJoin(array) => {
+            DeferredStep::ArrayJoin(array) => {
                 self.provide(rows, array)?;
                 rows.extend(vec![array.clone().alias(&name)])?;
                 let arrays = vec![NamedType::new(name, column.data_type.clone())];
@@ -136,7 +137,7 @@ impl Scope<'_> {
                     operators::apply(operator.clone(), vec![plan]).map_err(Error::from)
                 })
             }
-            Step::Window(function) => {
+            DeferredStep::Window(function) => {
                 self.provide(rows, function)?;
                 let streams = matches!(function, Expr::WindowFunction(call) if STREAMING_WINDOWS.contains(&call.fun.name()));
                 if !streams {
@@ -145,7 +146,7 @@ impl Scope<'_> {
                 let window = |plan| Window::try_new(vec![function.clone().alias(&name)], Arc::new(plan));
                 rows.then_with_totals(|plan| window(plan).map(LogicalPlan::Window).map_err(Error::from))
             }
-            Step::Subquery(subquery) => self.join_subquery(rows, subquery, column),
+            DeferredStep::Subquery(subquery) => self.join_subquery(rows, subquery, column),
         }
     }
 
@@ -169,7 +170,7 @@ impl Scope<'_> {
         for Deferred { column, step } in self.deferred.iter().rev() {
             let inline = |node: Expr| match step {
                 _ if node != column.expr => Ok(Transformed::no(node)),
-                Step::Volatile(call) => Ok(Transformed::yes(call.clone())),
+                DeferredStep::Volatile(call) => Ok(Transformed::yes(call.clone())),
                 _ => Err(DataFusionError::from(Error::unsupported(
                     "arrayJoin or a correlated subquery in this place",
                 ))),

@@ -2,7 +2,7 @@
 
 use hothouse_core::{DataType, Header, NamedType, Result, Value, bail, err};
 use hothouse_execution::expr::RowExpression;
-use hothouse_execution::operators::{Axis, Fill, Interpolation, Point, Step};
+use hothouse_execution::operators::{Axis, Fill, FillStep, Interpolation, Point};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{self as sql, Expr};
 use itertools::Itertools;
@@ -98,7 +98,7 @@ impl Scope<'_> {
             .ok_or_else(|| err!(InvalidWithFillExpression, "The bound {expr} of WITH FILL is no {data_type}"))
     }
 
-    fn fill_step(&mut self, expr: &Expr, key: &TypedExpr, descending: bool) -> Result<Step> {
+    fn fill_step(&mut self, expr: &Expr, key: &TypedExpr, descending: bool) -> Result<FillStep> {
         let (step, value) = self.fill_constant(expr)?;
         let size = value.as_f64().unwrap_or_default();
         if size == 0.0 || (size < 0.0) != descending {
@@ -112,7 +112,7 @@ impl Scope<'_> {
             (_, DataType::Interval(_)) if data_type.is_temporal() => {
                 let header = vec![NamedType::new(name_of(key), key.data_type.clone())].into();
                 let next = self.cast(self.call("plus", vec![key.clone(), step])?, &key.data_type)?;
-                return RowExpression::new(&header, next).map(Step::Calendar);
+                return RowExpression::new(&header, next).map(FillStep::Calendar);
             }
             (_, other) if !other.is_number() => None,
             (DataType::Float32 | DataType::Float64, _) => Some(Point::Float(size)),
@@ -122,7 +122,7 @@ impl Scope<'_> {
             }
             _ => value.as_i128().map(Point::Whole),
         };
-        point.map(Step::By).ok_or_else(|| {
+        point.map(FillStep::By).ok_or_else(|| {
             err!(InvalidWithFillExpression, "The step {expr} of WITH FILL does not suit {data_type}")
         })
     }

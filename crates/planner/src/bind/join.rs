@@ -8,7 +8,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::when;
 use hothouse_core::settings::JoinStrictness as DefaultStrictness;
 use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_execution::operators::{self, AsofJoin, Occurrences};
+use hothouse_execution::operators::{self, AsofJoin, LimitBy};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Join, JoinKind, JoinStrictness};
 
@@ -87,7 +87,7 @@ impl Scope<'_> {
 
     pub(super) fn number_rows(&self, rows: &mut Rows) -> Result<TypedExpr> {
         let number = self.binder.new_column("row", DataType::UInt64);
-        rows.apply(Occurrences::numbered(Vec::new(), name_of(&number)))?;
+        rows.apply(LimitBy::numbered(Vec::new(), name_of(&number)))?;
         Ok(number)
     }
 
@@ -109,7 +109,7 @@ impl Scope<'_> {
         let mut one_match_for = None;
         if matches!(strictness, JoinStrictness::Any | JoinStrictness::Semi) {
             if keys.filter.is_empty() {
-                held.apply(Occurrences::first(held_keys))?;
+                held.apply(LimitBy::first(held_keys))?;
             }
             if kind == JoinType::Inner && !streamed_keys.is_empty() {
                 one_match_for = Some(streamed_keys);
@@ -127,7 +127,7 @@ impl Scope<'_> {
             held,
             JoinSpec { kind, nulls_match: keys.nulls_match && !pairs.is_empty(), keys: pairs, filter },
         )?;
-        one_match_for.map_or(Ok(()), |columns| streamed.apply(Occurrences::first(columns)))?;
+        one_match_for.map_or(Ok(()), |columns| streamed.apply(LimitBy::first(columns)))?;
         Ok(streamed)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
 use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_execution::operators::{
-    CountRows, KeepOrder, LimitWithTies, Occurrences, RelativeLimit, RowCount, sort_key,
+    CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, sort_key,
 };
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Expr, LimitBy, Select};
@@ -106,7 +106,7 @@ impl Scope<'_> {
         let keep = offset..offset.saturating_add(count(&limit_by.limit)?);
         rows.compute(self.binder, keys.iter_mut().filter(|key| !key.is_constant()))?;
         let keys = names_of(keys.iter().filter(|key| !key.is_constant()));
-        rows.apply(Occurrences { keep, ..Occurrences::first(keys) })
+        rows.apply(LimitBy { keep, ..LimitBy::first(keys) })
     }
 
     fn row_count(&mut self, expr: &Expr) -> Result<RowCount> {

@@ -106,20 +106,20 @@ impl Binder {
 
     /// Binds one node. Aliases, views and SQL functions can make a tree far bigger than its text.
     fn descend<T>(&self, bind: impl FnOnce() -> Result<T>) -> Result<T> {
-        const MOST_DEPTH: u64 = 3000;
+        const MAX_DEPTH: u64 = 3000;
         let settings = &self.context.settings;
-        let (most_nodes, most_depth) = (settings.max_expanded_ast_elements, settings.max_ast_depth);
-        let most_depth = if most_depth == 0 { MOST_DEPTH } else { most_depth.min(MOST_DEPTH) };
+        let (max_nodes, max_depth) = (settings.max_expanded_ast_elements, settings.max_ast_depth);
+        let max_depth = if max_depth == 0 { MAX_DEPTH } else { max_depth.min(MAX_DEPTH) };
         self.context.check_cancelled()?;
-        if self.nodes_bound.replace(self.nodes_bound.get() + 1) > most_nodes && most_nodes > 0 {
+        if self.nodes_bound.replace(self.nodes_bound.get() + 1) > max_nodes && max_nodes > 0 {
             bail!(
                 TooBigAst,
-                "The expanded query has more than max_expanded_ast_elements = {most_nodes} nodes"
+                "The expanded query has more than max_expanded_ast_elements = {max_nodes} nodes"
             );
         }
         let depth = self.depth.get();
-        if depth > most_depth {
-            bail!(TooDeepAst, "The expanded query is more than max_ast_depth = {most_depth} levels deep");
+        if depth > max_depth {
+            bail!(TooDeepAst, "The expanded query is more than max_ast_depth = {max_depth} levels deep");
         }
         self.depth.set(depth + 1);
         let bound = stacker::maybe_grow(1 << 20, 16 << 20, bind);

@@ -13,7 +13,7 @@ use super::{Binder, Environment, Relation};
 use crate::{RowsTable, TableColumn};
 
 /// Enough for an integer to widen from 8 bits to 64, and to become nullable.
-const MOST_WIDENINGS: usize = 10;
+const MAX_WIDENINGS: usize = 10;
 
 impl Binder {
     /// `None` if the query does not refer to itself after all.
@@ -46,11 +46,11 @@ impl Binder {
         };
         let mut next = self.query(environment, left)?;
         rename(&mut next, column_aliases)?;
-        for _ in 0..MOST_WIDENINGS {
+        for _ in 0..MAX_WIDENINGS {
             let header = common_header(&[next.clone(), step(&next.header(), Vec::new())?])?;
             self.convert(environment, &mut next, &header)?;
         }
-        let (header, most_steps) =
+        let (header, max_steps) =
             (next.header(), environment.context.settings.max_recursive_cte_evaluation_depth);
         let mut batches = Vec::new();
         loop {
@@ -58,10 +58,10 @@ impl Binder {
             if rows.num_rows() == 0 {
                 return self.scan_batches(environment, &header, batches).map(Some);
             }
-            if batches.len() as u64 >= most_steps {
+            if batches.len() as u64 >= max_steps {
                 bail!(
                     TooDeepRecursion,
-                    "{name} takes more than max_recursive_cte_evaluation_depth = {most_steps} steps"
+                    "{name} takes more than max_recursive_cte_evaluation_depth = {max_steps} steps"
                 );
             }
             batches.push(rows.clone());

@@ -178,8 +178,8 @@ impl Rows {
 
     pub fn limit(&mut self, offset: usize, count: Option<usize>) -> Result<()> {
         // DataFusion adds the two as signed numbers.
-        const MOST: usize = i64::MAX as usize / 4;
-        let (offset, count) = (offset.min(MOST), count.filter(|&count| count < MOST));
+        const MAX: usize = i64::MAX as usize / 4;
+        let (offset, count) = (offset.min(MAX), count.filter(|&count| count < MAX));
         if offset == 0 && count.is_none() {
             return Ok(());
         }

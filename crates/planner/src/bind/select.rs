@@ -3,12 +3,12 @@
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{BinaryExpr, Expr as PlanExpr, ExprSchemable, Operator, lit};
 use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_execution::operators::Occurrences;
+use hothouse_execution::operators::LimitBy;
 use hothouse_functions::{self as functions, TypedExpr};
 use hothouse_sql::{Expr, GroupBy, OrderByItem, Select, TableSource};
 use itertools::Itertools;
 
-use super::deferred::Step;
+use super::deferred::DeferredStep;
 use super::rows::{Rows, names_of};
 use super::scope::{Aliases, Place, Scope};
 use super::{Binder, Environment, Named, Relation};
@@ -72,7 +72,7 @@ impl Scope<'_> {
         }
 
         let before_windows = rows.plan.schema().fields().len();
-        self.provide_steps(&mut rows, 0, |step| matches!(step, Step::Window(_)))?;
+        self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::Window(_)))?;
         let has_windows = rows.plan.schema().fields().len() > before_windows;
         if !correlation.is_empty()
             && (has_windows
@@ -95,7 +95,7 @@ impl Scope<'_> {
             self.provide(&mut rows, &column)?;
         }
         if !self.aggregation.is_present {
-            self.provide_steps(&mut rows, 0, |step| matches!(step, Step::ArrayJoin(_)))?;
+            self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::ArrayJoin(_)))?;
         }
 
         if select.distinct {
@@ -117,7 +117,7 @@ impl Scope<'_> {
             let first_step = self.deferred_count();
             let conditions =
                 self.condition(filter.as_ref(), Place::Input(clause))?.map(split_conjunction_owned);
-            self.provide_steps(rows, first_step, |step| matches!(step, Step::ArrayJoin(_)))?;
+            self.provide_steps(rows, first_step, |step| matches!(step, DeferredStep::ArrayJoin(_)))?;
             let (outer, own): (Vec<_>, Vec<_>) =
                 conditions.into_iter().flatten().partition(|condition| self.is_correlated(condition));
             // Conditions that need no step of their own go first, where they can reach the scan.
@@ -240,7 +240,7 @@ impl Scope<'_> {
             // The rows get sorted anyway, so all cores may share the work.
             rows.group(&keys, Vec::new())
         } else {
-            rows.apply(Occurrences::first(keys))
+            rows.apply(LimitBy::first(keys))
         }
     }
 }

@@ -6,7 +6,7 @@ use datafusion::common::JoinType;
 use datafusion::logical_expr::{LogicalPlan, Union};
 use hothouse_core::settings::SetOperationMode;
 use hothouse_core::{DataType, Header, NamedType, Result, bail, common_type};
-use hothouse_execution::operators::Occurrences;
+use hothouse_execution::operators::LimitBy;
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Query, QueryBody, SetMode, SetOperator};
 
@@ -50,7 +50,7 @@ impl Binder {
             SetOperator::Except => self.subtract_or_intersect(relations, JoinType::LeftAnti, mode)?,
         };
         if mode == SetMode::Distinct {
-            combined.rows.apply(Occurrences::first(names_of(&combined.values())))?;
+            combined.rows.apply(LimitBy::first(names_of(&combined.values())))?;
         }
         Ok(combined)
     }
@@ -118,7 +118,7 @@ impl Binder {
             let mut keys: Vec<TypedExpr> = relation.values();
             if mode == SetMode::All {
                 let number = self.new_column("occurrence", DataType::UInt64);
-                relation.rows.apply(Occurrences::numbered(names_of(&keys), name_of(&number)))?;
+                relation.rows.apply(LimitBy::numbered(names_of(&keys), name_of(&number)))?;
                 keys.push(number);
             }
             sides.push((relation, keys));

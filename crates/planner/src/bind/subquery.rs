@@ -16,12 +16,12 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{Batches, ExecutionContext, stream_source};
 use hothouse_core::{DataType, Error, Result, bail, column, err};
-use hothouse_execution::operators::Occurrences;
+use hothouse_execution::operators::LimitBy;
 use hothouse_functions::{self as functions, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Query, QueryBody, Select, TablePath, TableSource, Visitor};
 use parking_lot::Mutex;
 
-use super::deferred::Step;
+use super::deferred::DeferredStep;
 use super::environment::Definition;
 use super::rows::{JoinSpec, Rows, name_of, names_of, project};
 use super::scan::{numbered_columns, with_names};
@@ -62,7 +62,10 @@ impl Scope<'_> {
             scalar.retyped(scalar.data_type.nullable_if(is_one_tuple))
         } else if value.data_type.nullable().is_nullable() {
             let data_type = value.data_type.nullable();
-            self.defer(Step::Subquery(Box::new(Correlated { relation, value: Some(value) })), data_type)
+            self.defer(
+                DeferredStep::Subquery(Box::new(Correlated { relation, value: Some(value) })),
+                data_type,
+            )
         } else {
             return Err(Error::unsupported(format_args!(
                 "A correlated subquery of type {}",
@@ -123,7 +126,10 @@ impl Scope<'_> {
             relation.columns = vec![super::Named { name: String::new(), value: TypedExpr::literal(1u8)? }];
             TypedExpr::literal(self.binder.collect(&self.environment.context, &relation)?.num_rows())?
         } else {
-            self.defer(Step::Subquery(Box::new(Correlated { relation, value: None })), DataType::UInt8)
+            self.defer(
+                DeferredStep::Subquery(Box::new(Correlated { relation, value: None })),
+                DataType::UInt8,
+            )
         };
         self.subqueries.exists.insert(query.clone(), bound.clone());
         Ok(bound)
@@ -235,9 +241,9 @@ impl Scope<'_> {
         inner.extend(vec![lit(true).alias(name_of(&is_matched))])?;
         let number = self.number_rows(rows)?;
         rows.join(inner, JoinSpec::filtered(JoinType::Left, filter))?;
-        rows.apply(Occurrences {
+        rows.apply(LimitBy {
             on_excess: Some(more_than_one_row()),
-            ..Occurrences::first(vec![name_of(&number)])
+            ..LimitBy::first(vec![name_of(&number)])
         })?;
         // The value may use the outer row, so it is computed after the join.
         rows.extend(vec![when(is_matched.expr, value.expr.clone()).end()?.alias(name_of(column))])

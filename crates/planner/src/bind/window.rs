@@ -10,7 +10,7 @@ use hothouse_sql::{Expr, Frame, FrameBound, FrameUnit, Function, Window, WindowD
 
 use super::aggregation::name_with_nulls_action;
 use super::call::uses_lambda_parameter;
-use super::deferred::Step;
+use super::deferred::DeferredStep;
 use super::scope::{Place, Scope};
 
 impl Scope<'_> {
@@ -48,7 +48,7 @@ impl Scope<'_> {
         )?;
         let replaced = bound.expr.transform_down(|node| match node {
             PlanExpr::WindowFunction(_) => {
-                let column = self.defer(Step::Window(node), DataType::Nothing);
+                let column = self.defer(DeferredStep::Window(node), DataType::Nothing);
                 Ok(Transformed::new(column.expr, true, TreeNodeRecursion::Jump))
             }
             _ => Ok(Transformed::no(node)),

@@ -20,20 +20,20 @@ use self::estimate::{Estimate, Estimator, LARGE_ROWS};
 use crate::QueryContext;
 
 /// Ordering takes time cubic in the number of tables.
-const MOST_TABLES: u64 = 32;
+const MAX_TABLES: u64 = 32;
 
 /// Takes a plan whose filters have been pushed down.
 pub async fn reorder(context: &QueryContext, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let most_tables = context.settings.query_plan_optimize_join_order_limit.min(MOST_TABLES) as usize;
-    match if most_tables > 0 { Estimator::for_joins_in(&plan).await? } else { None } {
-        Some(estimator) => Orderer { estimator, most_tables }.arrange(plan).map_err(Error::from),
+    let max_tables = context.settings.query_plan_optimize_join_order_limit.min(MAX_TABLES) as usize;
+    match if max_tables > 0 { Estimator::for_joins_in(&plan).await? } else { None } {
+        Some(estimator) => JoinOrderer { estimator, max_tables }.arrange(plan).map_err(Error::from),
         None => Ok(Transformed::no(plan)),
     }
 }
 
-struct Orderer {
+struct JoinOrderer {
     estimator: Estimator,
-    most_tables: usize,
+    max_tables: usize,
 }
 
 /// Inner joins as one: what they join, and on what.
@@ -50,7 +50,7 @@ struct Side {
     estimate: Estimate,
 }
 
-impl Orderer {
+impl JoinOrderer {
     fn arrange(&self, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
         let columns = || plan.schema().columns().into_iter().map(Expr::Column).collect();
         let arranged = match &plan {
@@ -95,7 +95,7 @@ impl Orderer {
         graph.add(plan);
         let estimates = graph.inputs.iter().map(|input| self.estimator.of(input)).collect::<Option<Vec<_>>>();
         let is_worthwhile = |estimates: &Vec<Estimate>| {
-            estimates.len() <= self.most_tables
+            estimates.len() <= self.max_tables
                 && estimates.iter().any(|estimate| estimate.unfiltered_rows > LARGE_ROWS)
                 && !graph.filters.iter().any(Expr::is_volatile)
         };

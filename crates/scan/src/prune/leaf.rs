@@ -288,9 +288,9 @@ fn is_calendar_step(call: &KernelFacts) -> bool {
 /// The intervals outside which a predicate on a bare column is not true, in order.
 fn sorted_intervals(expr: &Expr) -> Option<Intervals> {
     /// Sorting more would take longer than pruning is likely to save.
-    const MOST: usize = 100_000;
+    const MAX: usize = 100_000;
     let call = kernel_facts(expr).filter(|call| matches!(call.arguments.first(), Some(Expr::Column(_))))?;
-    let [lows, highs] = call.true_within.filter(|[lows, _]| lows.len() <= MOST && lows.null_count() == 0)?;
+    let [lows, highs] = call.true_within.filter(|[lows, _]| lows.len() <= MAX && lows.null_count() == 0)?;
     let order = sort_to_indices(lows, None, None).ok()?;
     Some([take(lows, &order, None).ok()?, take(highs, &order, None).ok()?])
 }

@@ -10,7 +10,7 @@ use hothouse_core::memory::Reclaimable;
 use hothouse_core::{Metric, Metrics};
 use parking_lot::Mutex;
 
-use super::Visit;
+use super::ScanId;
 use super::slru::Slru;
 
 #[derive(Clone, Copy, Debug)]
@@ -64,8 +64,8 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         cache
     }
 
-    pub fn get(&self, key: &K, visit: Visit) -> Option<V> {
-        self.shard(key).lock().get(key, visit).cloned()
+    pub fn get(&self, key: &K, scan_id: ScanId) -> Option<V> {
+        self.shard(key).lock().get(key, scan_id).cloned()
     }
 
     pub fn contains(&self, key: &K) -> bool {
@@ -73,9 +73,9 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
     }
 
     /// `bytes` is all that the value keeps alive. Returns the bytes lost for lack of room.
-    pub fn insert(&self, key: K, value: V, bytes: usize, visit: Visit) -> u64 {
+    pub fn insert(&self, key: K, value: V, bytes: usize, scan_id: ScanId) -> u64 {
         let weight = bytes as u64 + Slru::<K, V>::ENTRY_OVERHEAD;
-        let growth = self.change(self.shard(&key), |shard| shard.insert(key, value, weight, visit));
+        let growth = self.change(self.shard(&key), |shard| shard.insert(key, value, weight, scan_id));
         weight.saturating_add_signed(-growth)
     }
 
@@ -104,10 +104,10 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         self.shards.iter().map(|shard| self.change(shard, |shard| shard.resize(each)).unsigned_abs()).sum()
     }
 
-    /// Calls `visit` with each value and its weight.
-    pub(super) fn for_each(&self, mut visit: impl FnMut(&V, u64)) {
+    /// Calls `inspect` with each value and its weight.
+    pub(super) fn for_each(&self, mut inspect: impl FnMut(&V, u64)) {
         for shard in &self.shards {
-            shard.lock().iter().for_each(|(_, value, weight)| visit(value, weight));
+            shard.lock().iter().for_each(|(_, value, weight)| inspect(value, weight));
         }
     }
 

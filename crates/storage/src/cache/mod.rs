@@ -82,9 +82,9 @@ impl BlockKey {
 /// Identifies one scan of one table, for scan resistance. An entry is protected only once a second scan uses
 /// it, so that no single scan can evict what others keep using.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Visit(u64);
+pub struct ScanId(u64);
 
-impl Visit {
+impl ScanId {
     pub fn begin() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         Self(NEXT.fetch_add(1, Relaxed))

@@ -10,7 +10,7 @@ use hothouse_core::memory::Reclaimable;
 use hothouse_core::{Event, Events, Metric, Metrics, Result, Settings, bail};
 
 use super::in_flight::InFlight;
-use super::{BlockKey, CacheMetrics, CacheShape, MemoryCache, ObjectName, Tier, Visit, usable_block_size};
+use super::{BlockKey, CacheMetrics, CacheShape, MemoryCache, ObjectName, ScanId, Tier, usable_block_size};
 use crate::PageCacheConfig;
 
 #[derive(Debug)]
@@ -102,7 +102,7 @@ impl Reclaimable for PageCache {
 pub(crate) struct PageTier {
     cache: Arc<PageCache>,
     in_flight: InFlight,
-    visit: Visit,
+    scan_id: ScanId,
     events: Events,
     block_size: u64,
     max_request_bytes: u64,
@@ -111,13 +111,13 @@ pub(crate) struct PageTier {
 }
 
 impl PageTier {
-    pub fn new(cache: Arc<PageCache>, settings: &Settings, events: &Events, visit: Visit) -> Self {
+    pub fn new(cache: Arc<PageCache>, settings: &Settings, events: &Events, scan_id: ScanId) -> Self {
         let is_passive = settings.read_from_page_cache_if_exists_otherwise_bypass_cache;
         Self {
             // A passive reader stores nothing, so other readers must not wait for its fetches.
             in_flight: if is_passive { InFlight::default() } else { cache.in_flight.clone() },
             cache,
-            visit,
+            scan_id,
             events: events.clone(),
             block_size: usable_block_size(settings.page_cache_block_size),
             max_request_bytes: settings.page_cache_max_coalesced_bytes,
@@ -149,14 +149,14 @@ impl Tier for PageTier {
         if self.injects_eviction && rand::random_ratio(1, 10) {
             self.cache.blocks.remove(key);
         }
-        self.cache.blocks.get(key, self.visit).map(|block| block.bytes.slice(part))
+        self.cache.blocks.get(key, self.scan_id).map(|block| block.bytes.slice(part))
     }
 
     async fn put(&self, key: BlockKey, name: &Arc<ObjectName>, bytes: Bytes) {
         if !self.is_passive {
             let weight = bytes.len() + size_of::<ObjectName>() + name.path.as_ref().len();
             let lost =
-                self.cache.blocks.insert(key, Block { bytes, object: name.clone() }, weight, self.visit);
+                self.cache.blocks.insert(key, Block { bytes, object: name.clone() }, weight, self.scan_id);
             self.events.add(Event::PageCacheWeightLost, lost);
         }
     }

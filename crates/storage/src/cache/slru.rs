@@ -8,7 +8,7 @@ use std::hash::Hash;
 
 use foldhash::HashMap;
 
-use super::Visit;
+use super::ScanId;
 
 #[derive(Debug)]
 pub(super) struct Slru<K, V> {
@@ -27,7 +27,7 @@ struct Entry<V> {
     weight: u64,
     tick: u64,
     is_protected: bool,
-    last_visit: Visit,
+    last_scan: ScanId,
 }
 
 #[derive(Debug)]
@@ -62,17 +62,17 @@ impl<K: Clone + Eq + Hash, V> Slru<K, V> {
         self.entries.get(key).map(|entry| &entry.value)
     }
 
-    pub fn get(&mut self, key: &K, visit: Visit) -> Option<&V> {
+    pub fn get(&mut self, key: &K, scan_id: ScanId) -> Option<&V> {
         let entry = self.entries.get_mut(key)?;
-        let protect = entry.is_protected || entry.last_visit != visit;
-        entry.last_visit = visit;
+        let protect = entry.is_protected || entry.last_scan != scan_id;
+        entry.last_scan = scan_id;
         self.requeue(key, protect);
         self.demote_excess();
         self.peek(key)
     }
 
     /// Returns the values that had to go, which may include this one.
-    pub fn insert(&mut self, key: K, value: V, weight: u64, visit: Visit) -> Vec<V> {
+    pub fn insert(&mut self, key: K, value: V, weight: u64, scan_id: ScanId) -> Vec<V> {
         if weight > self.capacity {
             return vec![value];
         }
@@ -80,7 +80,7 @@ impl<K: Clone + Eq + Hash, V> Slru<K, V> {
         self.ticks += 1;
         self.segments[0].by_age.insert(self.ticks, key.clone());
         self.segments[0].weight += weight;
-        let entry = Entry { value, weight, tick: self.ticks, is_protected: false, last_visit: visit };
+        let entry = Entry { value, weight, tick: self.ticks, is_protected: false, last_scan: scan_id };
         self.entries.insert(key, entry);
         let mut evicted = self.evict_excess();
         evicted.extend(replaced);
@@ -158,10 +158,10 @@ mod tests {
     fn after_a_scan(protected_share: f64) -> Slru<u32, ()> {
         let mut cache = Slru::new(4, usize::MAX, protected_share);
         for key in 0..2 {
-            cache.insert(key, (), 1, Visit::begin());
-            cache.get(&key, Visit::begin());
+            cache.insert(key, (), 1, ScanId::begin());
+            cache.get(&key, ScanId::begin());
         }
-        let scan = Visit::begin();
+        let scan = ScanId::begin();
         for key in 10..20 {
             cache.insert(key, (), 1, scan);
             cache.get(&key, scan);
@@ -186,7 +186,7 @@ mod tests {
     #[test]
     fn what_cannot_fit_evicts_nothing() {
         let mut cache = after_a_scan(0.5);
-        assert_eq!(cache.insert(99, (), 5, Visit::begin()).len(), 1);
+        assert_eq!(cache.insert(99, (), 5, ScanId::begin()).len(), 1);
         assert_eq!(keys(&cache), [0, 1, 18, 19]);
     }
 }

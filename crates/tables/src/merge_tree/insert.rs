@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::part_file::PartWriter;
 use super::{Snapshot, merged_rows};
 use crate::spec::TableSpec;
-use crate::spec::keys::Keys;
+use crate::spec::keys::TableKeys;
 
 /// Blocks that are sorted and written while the next is gathered.
 const BLOCKS_IN_FLIGHT: usize = 2;
@@ -66,7 +66,7 @@ impl Snapshot {
     }
 
     async fn write_parts(&self, writer: &PartWriter, mut rows: Batches) -> Result<Vec<Arc<Part>>> {
-        let keys = Keys::of(&writer.context, &self.spec).await?;
+        let keys = TableKeys::of(&writer.context, &self.spec).await?;
         let (mut parts, mut writing) = (Vec::new(), FuturesOrdered::new());
         let mut has_more = true;
         while has_more || !writing.is_empty() {
@@ -121,9 +121,9 @@ impl Snapshot {
 /// The next block, and whether more may follow.
 async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bool)> {
     let or_unlimited = |limit: u64| if limit == 0 { u64::MAX } else { limit };
-    let most_rows = or_unlimited(context.settings.min_insert_block_size_rows).min(u32::MAX as u64 / 2);
+    let max_rows = or_unlimited(context.settings.min_insert_block_size_rows).min(u32::MAX as u64 / 2);
     let share = context.memory.allowance() / (2 * WORKING_COPIES * (BLOCKS_IN_FLIGHT as u64 + 1));
-    let most_bytes = or_unlimited(context.settings.min_insert_block_size_bytes).min(share).min(1 << 30);
+    let max_bytes = or_unlimited(context.settings.min_insert_block_size_bytes).min(share).min(1 << 30);
     let (mut batches, mut memory) = (Vec::new(), context.memory.reservation(Usage::Held));
     let (mut row_count, mut bytes) = (0, 0);
     let has_more = loop {
@@ -132,7 +132,7 @@ async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bo
         memory.try_grow(WORKING_COPIES * size)?;
         (row_count, bytes) = (row_count + batch.num_rows() as u64, bytes + size);
         batches.push(batch);
-        if row_count >= most_rows || bytes >= most_bytes {
+        if row_count >= max_rows || bytes >= max_bytes {
             break true;
         }
     };
@@ -142,7 +142,7 @@ async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bo
 async fn write_block(
     writer: PartWriter,
     spec: Arc<TableSpec>,
-    keys: Arc<Keys>,
+    keys: Arc<TableKeys>,
     mut block: Block,
 ) -> Result<Vec<Arc<Part>>> {
     if block.batches.is_empty() {
@@ -163,7 +163,7 @@ async fn write_block(
 }
 
 /// For each partition, its rows in the order of the sorting key. Equal keys keep their order.
-fn split(batch: &RecordBatch, keys: &Keys, most_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
+fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
     let partition_keys = keys.partition.rows(batch)?;
     let mut partitions = BTreeMap::<_, Vec<u32>>::new();
     let mut rows = 0..batch.num_rows();
@@ -173,10 +173,10 @@ fn split(batch: &RecordBatch, keys: &Keys, most_partitions: u64) -> Result<Vec<(
         let end = rows.clone().find(|row| partition_keys.row(*row) != key).unwrap_or(rows.end);
         partitions.entry(key).or_default().extend(first as u32..end as u32);
         rows.start = end;
-        if (1..partitions.len() as u64).contains(&most_partitions) {
+        if (1..partitions.len() as u64).contains(&max_partitions) {
             bail!(
                 TooManyParts,
-                "One block of the INSERT has more than {most_partitions} partitions (max_partitions_per_insert_block)"
+                "One block of the INSERT has more than {max_partitions} partitions (max_partitions_per_insert_block)"
             );
         }
     }

@@ -13,13 +13,13 @@ use hothouse_sql::Partition;
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
 
 use super::part_file::PartWriter;
-use super::policy::{MOST_PARTS, best_run};
+use super::policy::{MAX_PARTS, best_run};
 use super::{MergeTree, Snapshot, merged_rows};
 use crate::spec::TableEngine;
-use crate::spec::keys::Keys;
+use crate::spec::keys::TableKeys;
 
 /// How often work that replaces parts starts over because other servers replaced them first.
-pub const MOST_ATTEMPTS: usize = 20;
+pub const MAX_ATTEMPTS: usize = 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct Optimize {
@@ -91,10 +91,9 @@ impl MergeTree {
     }
 
     fn due_merge<'a>(&self, state: &'a TableState) -> Option<&'a [Arc<Part>]> {
-        let most_bytes = self.spec.get(&state.schema).ok()?.settings.max_bytes_to_merge_at_max_space_in_pool;
+        let max_bytes = self.spec.get(&state.schema).ok()?.settings.max_bytes_to_merge_at_max_space_in_pool;
         let best = |parts: &'a [Arc<Part>]| {
-            let (price, run) =
-                best_run(&parts.iter().map(|part| part.bytes).collect::<Vec<_>>(), most_bytes)?;
+            let (price, run) = best_run(&parts.iter().map(|part| part.bytes).collect::<Vec<_>>(), max_bytes)?;
             Some((price, &parts[run]))
         };
         state.partitions().filter_map(best).min_by_key(|(price, _)| *price).map(|(_, sources)| sources)
@@ -111,7 +110,7 @@ impl Snapshot {
                 "OPTIMIZE with CLEANUP needs a ReplacingMergeTree with an is_deleted column"
             );
         }
-        let keys = Keys::of(context, &self.spec).await?;
+        let keys = TableKeys::of(context, &self.spec).await?;
         let only = keys.partition_id(context, request.partition.as_ref().unwrap_or(&Partition::All)).await?;
         self.table.check_merges_allowed()?;
         let _turn = self.table.replacing.lock().await;
@@ -146,7 +145,7 @@ impl Snapshot {
         let context = &self.keeping_cached(context, sources).await;
         let (activity, writer) =
             (self.table.begin(context, sources, false), PartWriter::new(context, &self.table).await?);
-        let key = Keys::of(context, &self.spec).await?.sorting.clone();
+        let key = TableKeys::of(context, &self.spec).await?.sorting.clone();
         let mut inputs = Vec::new();
         for part in sources {
             inputs.push(activity.count(self.read_whole(context, part).await?));
@@ -191,7 +190,7 @@ impl MergeTree {
         request: &Optimize,
     ) -> Result<()> {
         let mut lost_races = 0;
-        while lost_races < MOST_ATTEMPTS {
+        while lost_races < MAX_ATTEMPTS {
             let snapshot = self.snapshot(Duration::MAX).await?;
             let parts = snapshot
                 .state
@@ -203,9 +202,9 @@ impl MergeTree {
             if parts.len() < if rewrites_one { 1 } else { 2 } {
                 return Ok(());
             }
-            let is_last_round = parts.len() <= MOST_PARTS;
+            let is_last_round = parts.len() <= MAX_PARTS;
             let smallest =
-                parts.windows(MOST_PARTS).min_by_key(|run| run.iter().map(|part| part.bytes).sum::<u64>());
+                parts.windows(MAX_PARTS).min_by_key(|run| run.iter().map(|part| part.bytes).sum::<u64>());
             // A mark of deletion may go only when no older row is left for it to hide.
             let round = Optimize { cleanup: request.cleanup && is_last_round, ..request.clone() };
             match snapshot.merge(context, smallest.unwrap_or(&parts), &round).await? {

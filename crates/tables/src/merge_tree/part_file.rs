@@ -33,7 +33,7 @@ use crate::spec::TableSpec;
 const ROW_GROUP_ROWS: usize = 1 << 17;
 const ROW_GROUP_BYTES: usize = 64 << 20;
 /// A longer string is recorded by a bound of this length.
-const LONGEST_BOUND: usize = 64;
+const MAX_BOUND_LENGTH: usize = 64;
 
 /// Writes the parts of one statement or merge.
 #[derive(Clone)]
@@ -240,10 +240,10 @@ impl Bounds {
                 (Value::Null, Value::Null)
             }
             (Value::String(least), Value::String(greatest), DataType::String) => (
-                least[..least.len().min(LONGEST_BOUND)].into(),
+                least[..least.len().min(MAX_BOUND_LENGTH)].into(),
                 short_upper_bound(greatest).map_or(Value::Null, Value::String),
             ),
-            (_, _, DataType::FixedString(length)) if *length > LONGEST_BOUND => (Value::Null, Value::Null),
+            (_, _, DataType::FixedString(length)) if *length > MAX_BOUND_LENGTH => (Value::Null, Value::Null),
             (least, greatest, _) => (least, greatest),
         };
         let [min, max] = [min, max].map(|bound| (!bound.is_null()).then_some(StoredValue(bound)));
@@ -259,8 +259,8 @@ impl Bounds {
 }
 
 fn short_upper_bound(mut greatest: Vec<u8>) -> Option<Vec<u8>> {
-    if greatest.len() > LONGEST_BOUND {
-        let last = greatest[..LONGEST_BOUND].iter().rposition(|byte| *byte < u8::MAX)?;
+    if greatest.len() > MAX_BOUND_LENGTH {
+        let last = greatest[..MAX_BOUND_LENGTH].iter().rposition(|byte| *byte < u8::MAX)?;
         greatest.truncate(last + 1);
         greatest[last] += 1;
     }

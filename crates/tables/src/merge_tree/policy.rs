@@ -6,20 +6,20 @@
 
 use std::ops::Range;
 
-const FEWEST_PARTS: usize = 5;
+const MIN_PARTS: usize = 5;
 /// Each input of a merge holds a row group in memory.
-pub const MOST_PARTS: usize = 32;
-const LEAST_GROWTH: u64 = 3;
+pub const MAX_PARTS: usize = 32;
+const MIN_GROWTH: u64 = 3;
 
 /// The run of `sizes` that removes a part for the fewest bytes written, and that price.
-pub fn best_run(sizes: &[u64], most_bytes: u64) -> Option<(u64, Range<usize>)> {
+pub fn best_run(sizes: &[u64], max_bytes: u64) -> Option<(u64, Range<usize>)> {
     let runs_from = |start: usize| {
         let grow = move |(total, largest): &mut (u64, u64), (size, count): (&u64, usize)| {
             (*total, *largest) = (total.saturating_add(*size), *size.max(largest));
-            let pays = count >= FEWEST_PARTS && *total / LEAST_GROWTH >= *largest;
-            (*total <= most_bytes).then(|| pays.then(|| (*total / (count as u64 - 1), start..start + count)))
+            let pays = count >= MIN_PARTS && *total / MIN_GROWTH >= *largest;
+            (*total <= max_bytes).then(|| pays.then(|| (*total / (count as u64 - 1), start..start + count)))
         };
-        sizes[start..].iter().zip(1..=MOST_PARTS).scan((0, 0), grow).flatten()
+        sizes[start..].iter().zip(1..=MAX_PARTS).scan((0, 0), grow).flatten()
     };
     (0..sizes.len()).flat_map(runs_from).min_by_key(|(price, _)| *price)
 }
@@ -41,7 +41,7 @@ mod tests {
 
     #[test]
     fn steady_inserts_keep_few_parts_and_few_rewrites() {
-        let (mut sizes, mut written, mut most_parts) = (Vec::new(), 0, 0);
+        let (mut sizes, mut written, mut max_parts) = (Vec::new(), 0, 0);
         for insert in 0..10_000 {
             sizes.push(50 + insert * 37 % 100);
             while let Some(run) = run(&sizes) {
@@ -49,9 +49,9 @@ mod tests {
                 written += merged;
                 sizes.splice(run, [merged]);
             }
-            most_parts = most_parts.max(sizes.len());
+            max_parts = max_parts.max(sizes.len());
         }
         let rewrites = written / sizes.iter().sum::<u64>();
-        assert!(most_parts <= 25 && rewrites <= 8, "{most_parts} parts, {rewrites} rewrites");
+        assert!(max_parts <= 25 && rewrites <= 8, "{max_parts} parts, {rewrites} rewrites");
     }
 }

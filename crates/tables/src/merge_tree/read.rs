@@ -20,7 +20,7 @@ use itertools::Itertools;
 
 use super::{Snapshot, merged_rows};
 use crate::spec::TableEngine;
-use crate::spec::keys::{Key, Keys, key_context};
+use crate::spec::keys::{Key, TableKeys, key_context};
 use crate::spec::references::referenced;
 
 #[async_trait]
@@ -150,7 +150,7 @@ impl Snapshot {
         let mut keep: Vec<bool> =
             Pruner::new(&self.spec.header, filters).keep(parts.len(), &bounds).iter().collect();
         if !self.spec.partition_key().is_empty() {
-            let key = &Keys::of(context, &self.spec).await?.partition;
+            let key = &TableKeys::of(context, &self.spec).await?.partition;
             // A condition that cannot be evaluated here is left to the rows.
             for verdicts in filters.iter().filter_map(|filter| judge_partitions(key, parts, filter)) {
                 keep.iter_mut().zip(&verdicts).for_each(|(keep, verdict)| *keep &= verdict == Some(true));

@@ -13,14 +13,14 @@ use hothouse_planner::QueryContext;
 use hothouse_sql::{AlterAction, Partition};
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
 
-use super::merge::MOST_ATTEMPTS;
+use super::merge::MAX_ATTEMPTS;
 use super::part_file::PartWriter;
 use super::{MergeTree, Snapshot};
 use crate::alter::next_spec;
 use crate::mutation::{Mutation, bind_mutations};
-use crate::shaper::Shaper;
+use crate::shaper::RowShaper;
 use crate::spec::TableSpec;
-use crate::spec::keys::Keys;
+use crate::spec::keys::TableKeys;
 
 enum Outcome {
     Untouched,
@@ -71,7 +71,7 @@ impl MergeTree {
     ) -> Result<()> {
         let _turn = self.replacing.lock().await;
         let (writer, mut progress) = (PartWriter::new(context, self).await?, Progress::default());
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let snapshot = self.snapshot(Duration::ZERO).await?;
             let mutations = Arc::from(bind_mutations(context, name, &snapshot.spec, actions).await?);
             for part in progress.pending(&snapshot) {
@@ -102,7 +102,7 @@ impl MergeTree {
         let _turn = self.replacing.lock().await;
         let (writer, mut progress) = (PartWriter::new(context, self).await?, Progress::default());
         let mut closed_gate = None;
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let snapshot = self.snapshot(Duration::ZERO).await?;
             let spec = next_spec(context, &snapshot.spec, actions).await?;
             for part in progress.pending(&snapshot).into_iter().filter(|part| !spec.schema.can_read(part)) {
@@ -138,7 +138,7 @@ impl Snapshot {
         mutations: &Arc<[Mutation]>,
     ) -> Result<Outcome> {
         let context = &writer.context;
-        let keys = Keys::of(context, &self.spec).await?;
+        let keys = TableKeys::of(context, &self.spec).await?;
         let (mut applying, mut is_touched) = (Vec::new(), false);
         for (index, mutation) in mutations.iter().enumerate() {
             let partition =
@@ -195,7 +195,7 @@ impl Snapshot {
         parts: &[Arc<Part>],
         spec: &TableSpec,
     ) -> Result<Vec<Arc<Part>>> {
-        let shaper = Arc::new(Shaper::between(&writer.context, &self.spec, spec).await?);
+        let shaper = Arc::new(RowShaper::between(&writer.context, &self.spec, spec).await?);
         let mut converted = Vec::new();
         for part in parts {
             if spec.schema.can_read(part) {
@@ -214,7 +214,7 @@ impl Snapshot {
 
     /// DROP PARTITION, DROP PART and TRUNCATE.
     pub async fn drop_parts(&self, context: &QueryContext, actions: &[AlterAction]) -> Result<()> {
-        let keys = Keys::of(context, &self.spec).await?;
+        let keys = TableKeys::of(context, &self.spec).await?;
         let (mut partitions, mut names) = (Vec::new(), Vec::new());
         for action in actions {
             match action {

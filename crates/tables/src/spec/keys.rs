@@ -16,7 +16,7 @@ use hothouse_storage::table::{StoredValue, partition_id};
 use crate::spec::{TableEngine, TableSpec};
 
 #[derive(Debug)]
-pub struct Keys {
+pub struct TableKeys {
     pub sorting: Arc<Key>,
     pub partition: Key,
 }
@@ -34,7 +34,7 @@ pub fn key_context(context: &QueryContext, spec: &TableSpec) -> Result<QueryCont
     Ok(context.detached(Consumer::Query).with_settings(settings))
 }
 
-impl Keys {
+impl TableKeys {
     pub async fn of(context: &QueryContext, spec: &TableSpec) -> Result<Arc<Self>> {
         let bind = || async {
             let context = key_context(context, spec)?;

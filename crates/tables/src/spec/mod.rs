@@ -18,7 +18,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use crate::spec::keys::Keys;
+use crate::spec::keys::TableKeys;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::settings::TableSettings;
 
@@ -61,8 +61,8 @@ const UNSUPPORTED_ENGINES: &[&str] = &[
 ];
 
 /// The longest text of an expression once its ALIAS columns are replaced by theirs.
-const LONGEST_EXPANSION: usize = 256 << 10;
-const LONGEST_CHAIN: usize = 200;
+const MAX_EXPANSION_LENGTH: usize = 256 << 10;
+const MAX_CHAIN_LENGTH: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TableEngine {
@@ -90,7 +90,7 @@ pub struct TableSpec {
     /// The stored columns, which are all but the ALIAS ones.
     pub header: Header,
     pub settings: TableSettings,
-    pub keys: OnceCell<Arc<Keys>>,
+    pub keys: OnceCell<Arc<TableKeys>>,
     /// What each ALIAS column stands for, in stored columns.
     aliases: BTreeMap<String, Expr>,
 }
@@ -112,7 +112,7 @@ impl TableEngine {
             let wrong = || err!(BadArguments, "The arguments of ReplacingMergeTree must be names of columns");
             arguments.get(index).map(|argument| name(argument).ok_or_else(wrong)).transpose()
         };
-        let (engine, most_arguments) = match name.as_str() {
+        let (engine, max_arguments) = match name.as_str() {
             "MergeTree" => (Self::MergeTree, 0),
             "ReplacingMergeTree" => (Self::Replacing { version: column(0)?, is_deleted: column(1)? }, 2),
             "Memory" => (Self::Memory, 0),
@@ -128,8 +128,8 @@ impl TableEngine {
                 suggestion(name, ENGINES.iter().copied())
             ),
         };
-        if arguments.len() > most_arguments {
-            bail!(NumberOfArgumentsDoesntMatch, "The engine {name} takes at most {most_arguments} arguments");
+        if arguments.len() > max_arguments {
+            bail!(NumberOfArgumentsDoesntMatch, "The engine {name} takes at most {max_arguments} arguments");
         }
         Ok(engine)
     }
@@ -203,14 +203,14 @@ impl TableSpec {
         let mut expanded = expr.clone();
         let mut length = 0;
         substitute(&mut expanded, |name| {
-            let alias = self.aliases.get(name).filter(|_| length <= LONGEST_EXPANSION)?;
+            let alias = self.aliases.get(name).filter(|_| length <= MAX_EXPANSION_LENGTH)?;
             length += alias.to_string().len();
             Some(alias.clone())
         });
         match length {
             0 => Ok(expanded),
             // The parser's limit on depth holds for the result too.
-            1..=LONGEST_EXPANSION => parse_expression(&expanded.to_string()),
+            1..=MAX_EXPANSION_LENGTH => parse_expression(&expanded.to_string()),
             _ => bail!(TooBigAst, "An expression is too big once its ALIAS columns are expanded"),
         }
     }
@@ -279,7 +279,7 @@ pub fn dependency_order(columns: &[ColumnDeclaration]) -> Result<Vec<usize>> {
     let mut waiting: Vec<_> = columns.iter().map(needs).enumerate().collect();
     let mut unplaced: BTreeSet<&str> = columns.iter().map(|column| column.name.as_str()).collect();
     let mut order = Vec::new();
-    for _ in 0..LONGEST_CHAIN {
+    for _ in 0..MAX_CHAIN_LENGTH {
         let placed = order.len();
         let is_ready = |(_, needs): &mut (usize, BTreeSet<String>)| {
             !needs.iter().any(|name| unplaced.contains(name.as_str()))
@@ -301,6 +301,6 @@ pub fn dependency_order(columns: &[ColumnDeclaration]) -> Result<Vec<usize>> {
     }
     bail!(
         TooDeepRecursion,
-        "The defaults of more than {LONGEST_CHAIN} columns depend on each other in a chain"
+        "The defaults of more than {MAX_CHAIN_LENGTH} columns depend on each other in a chain"
     )
 }

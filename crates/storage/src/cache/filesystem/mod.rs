@@ -22,7 +22,7 @@ use tokio::task::spawn_blocking;
 
 use super::in_flight::InFlight;
 use super::slru::Slru;
-use super::{BlockKey, CacheMetrics, ObjectKey, ObjectName, Tier, Visit, usable_block_size};
+use super::{BlockKey, CacheMetrics, ObjectKey, ObjectName, ScanId, Tier, usable_block_size};
 use crate::FilesystemCacheConfig;
 
 type Index = Slru<BlockKey, Arc<Segment>>;
@@ -119,20 +119,20 @@ impl FilesystemCache {
             })
             .collect();
         found.sort_by_key(|(modified, _)| *modified);
-        let visit = Visit::begin();
+        let scan_id = ScanId::begin();
         for (_, segment) in found {
-            if has_its_size(&segment) { self.admit(&Arc::new(segment), visit) } else { segment.evict() }
+            if has_its_size(&segment) { self.admit(&Arc::new(segment), scan_id) } else { segment.evict() }
         }
     }
 
-    fn admit(&self, segment: &Arc<Segment>, visit: Visit) {
-        self.change(|index| index.insert(segment.key, segment.clone(), segment.file_size(), visit));
+    fn admit(&self, segment: &Arc<Segment>, scan_id: ScanId) {
+        self.change(|index| index.insert(segment.key, segment.clone(), segment.file_size(), scan_id));
     }
 
     /// Blocks. Returns whether the segment was stored.
-    fn store(&self, key: BlockKey, block: &[u8], visit: Visit) -> bool {
+    fn store(&self, key: BlockKey, block: &[u8], scan_id: ScanId) -> bool {
         let segment = Arc::new(Segment::unwritten(&self.config.path, key));
-        self.admit(&segment, visit);
+        self.admit(&segment, scan_id);
         let complain = |error: &_| self.complain(&segment, error);
         !segment.is_evicted() && segment.write(block).inspect_err(complain).is_ok()
     }
@@ -162,17 +162,17 @@ fn has_its_size(segment: &Segment) -> bool {
 #[derive(Debug)]
 pub(crate) struct FilesystemTier {
     cache: Arc<FilesystemCache>,
-    visit: Visit,
+    scan_id: ScanId,
     events: Events,
     /// How many more bytes this scan may add.
     allowance: AtomicU64,
 }
 
 impl FilesystemTier {
-    pub fn new(cache: Arc<FilesystemCache>, settings: &Settings, events: &Events, visit: Visit) -> Self {
+    pub fn new(cache: Arc<FilesystemCache>, settings: &Settings, events: &Events, scan_id: ScanId) -> Self {
         let is_passive = settings.read_from_filesystem_cache_if_exists_otherwise_bypass_cache;
         let allowance = if is_passive { 0 } else { settings.filesystem_cache_max_download_size };
-        Self { cache, visit, events: events.clone(), allowance: allowance.into() }
+        Self { cache, scan_id, events: events.clone(), allowance: allowance.into() }
     }
 
     /// For a segment of an object that is being written.
@@ -186,8 +186,8 @@ impl FilesystemTier {
         if self.allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(key.length)).is_err() {
             return 0;
         }
-        let (cache, visit) = (self.cache.clone(), self.visit);
-        let is_stored = spawn_blocking(move || cache.store(key, &block, visit)).await.unwrap_or(false);
+        let (cache, scan_id) = (self.cache.clone(), self.scan_id);
+        let is_stored = spawn_blocking(move || cache.store(key, &block, scan_id)).await.unwrap_or(false);
         if is_stored { key.length } else { 0 }
     }
 }
@@ -212,7 +212,7 @@ impl Tier for FilesystemTier {
 
     async fn get(&self, key: &BlockKey, part: Range<usize>) -> Option<Bytes> {
         let segment =
-            self.cache.index.lock().get(key, self.visit).filter(|found| found.is_complete())?.clone();
+            self.cache.index.lock().get(key, self.scan_id).filter(|found| found.is_complete())?.clone();
         let (cache, started) = (self.cache.clone(), Instant::now());
         segment.hits.fetch_add(1, Relaxed);
         let read = move || segment.read(part).inspect_err(|error| cache.complain(&segment, error));

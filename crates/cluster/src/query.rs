@@ -27,28 +27,28 @@ use parking_lot::Mutex;
 use crate::codec::Codec;
 use crate::enclosed::Enclosed;
 use crate::functions::Functions;
-use crate::transport::{Dialer, Transport};
+use crate::transport::{ChannelSource, Transport};
 use crate::wire::malformed;
 
 /// Names the share in each of the library's calls.
 const HEADER: &str = "x-hothouse-share";
 
 #[derive(Default)]
-pub struct Shares(Mutex<HashMap<String, Weak<Share>>>);
+pub struct DistributedQueries(Mutex<HashMap<String, Weak<DistributedQuery>>>);
 
-pub struct Share {
+pub struct DistributedQuery {
     pub id: String,
     pub context: ExecutionContext,
     pub runtime: Arc<RuntimeEnv>,
     pub codec: Arc<Codec>,
     transport: Arc<Transport>,
-    shares: Arc<Shares>,
+    queries: Arc<DistributedQueries>,
 }
 
-impl Share {
+impl DistributedQuery {
     /// Tasks can join it until it is dropped.
     pub fn open(
-        shares: &Arc<Shares>,
+        queries: &Arc<DistributedQueries>,
         transport: &Arc<Transport>,
         id: String,
         context: ExecutionContext,
@@ -66,10 +66,10 @@ impl Share {
             runtime.clone(),
         );
         let codec = Arc::new(Codec::new(&context, Functions::new(&context, empty)));
-        let (transport, shares) = (transport.clone(), shares.clone());
-        let share = Arc::new(Self { id, context, runtime, codec, transport, shares });
-        share.shares.0.lock().insert(share.id.clone(), Arc::downgrade(&share));
-        Ok(share)
+        let (transport, queries) = (transport.clone(), queries.clone());
+        let query = Arc::new(Self { id, context, runtime, codec, transport, queries });
+        query.queries.0.lock().insert(query.id.clone(), Arc::downgrade(&query));
+        Ok(query)
     }
 
     /// Adds what any stage needs to run, and to call on the stages below it.
@@ -78,7 +78,7 @@ impl Share {
         headers.insert(HEADER, self.id.parse().map_err(malformed)?);
         configure(config, &self.context)
             .with_distributed_user_codec_arc(self.codec.clone())
-            .with_distributed_channel_resolver(Dialer(self.transport.clone()))
+            .with_distributed_channel_resolver(ChannelSource(self.transport.clone()))
             .with_distributed_passthrough_headers(headers)
             .map_err(Error::from)
     }
@@ -95,9 +95,9 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for DistributedQuery {
     fn drop(&mut self) {
-        self.shares.0.lock().remove(&self.id);
+        self.queries.0.lock().remove(&self.id);
     }
 }
 
@@ -113,14 +113,14 @@ fn enclose(context: &ExecutionContext, top: Arc<dyn ExecutionPlan>) -> PlanResul
     enclosed(top)
 }
 
-pub fn worker(shares: Arc<Shares>) -> Worker {
+pub fn worker(queries: Arc<DistributedQueries>) -> Worker {
     Worker::from_session_builder(move |mut task: WorkerQueryContext| {
         let id = task.headers.get(HEADER).and_then(|id| id.to_str().ok()).unwrap_or_default();
-        let share = shares.0.lock().get(id).cloned();
-        let share =
-            share.and_then(|share| share.upgrade()).ok_or_else(|| err!(Aborted, "The plan has ended"));
+        let query = queries.0.lock().get(id).cloned();
+        let query =
+            query.and_then(|query| query.upgrade()).ok_or_else(|| err!(Aborted, "The plan has ended"));
         let config = task.builder.config().take().unwrap_or_default();
-        std::future::ready(share.and_then(|share| share.task_session(config)).map_err(DataFusionError::from))
+        std::future::ready(query.and_then(|query| query.task_session(config)).map_err(DataFusionError::from))
     })
 }
 

@@ -12,11 +12,11 @@ use futures::StreamExt;
 use hothouse_context::Batches;
 use hothouse_core::{Error, Result};
 
-use super::{Operator, Run, columns_named};
-use crate::group_keys::Keys;
+use super::{Operator, OperatorContext, columns_named};
+use crate::group_keys::GroupKeys;
 
 #[derive(Debug)]
-pub struct Occurrences {
+pub struct LimitBy {
     /// With no keys, all rows share one.
     pub keys: Vec<String>,
     /// The occurrences to keep, counted from 0.
@@ -27,7 +27,7 @@ pub struct Occurrences {
     pub on_excess: Option<Error>,
 }
 
-impl Occurrences {
+impl LimitBy {
     pub fn first(keys: Vec<String>) -> Self {
         Self { keys, keep: 0..1, number: None, on_excess: None }
     }
@@ -37,7 +37,7 @@ impl Occurrences {
     }
 }
 
-impl Operator for Occurrences {
+impl Operator for LimitBy {
     fn reads(&self) -> Vec<String> {
         self.keys.clone()
     }
@@ -51,19 +51,19 @@ impl Operator for Occurrences {
         true
     }
 
-    fn start(self: Arc<Self>, input: Batches, run: Run) -> Result<Batches> {
+    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let positions =
             self.keys.iter().map(|key| run.schema.index_of(key)).collect::<Result<Vec<_>, _>>()?;
         let types = positions.iter().map(|&position| run.schema.field(position).data_type());
-        let groups = (!positions.is_empty()).then(|| Keys::new(types)).transpose()?;
+        let groups = (!positions.is_empty()).then(|| GroupKeys::new(types)).transpose()?;
         let mut counter = Counter { operator: self, groups, counts: Vec::new(), run };
         Ok(input.map(move |batch| counter.push(&batch?)).boxed())
     }
 }
 
-impl fmt::Display for Occurrences {
+impl fmt::Display for LimitBy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Occurrences: keys=[{}]", self.keys.join(", "))?;
+        write!(f, "LimitBy: keys=[{}]", self.keys.join(", "))?;
         match &self.number {
             Some(number) => write!(f, ", number={number}"),
             None => write!(f, ", keep={:?}", self.keep),
@@ -72,10 +72,10 @@ impl fmt::Display for Occurrences {
 }
 
 struct Counter {
-    operator: Arc<Occurrences>,
-    groups: Option<Keys>,
+    operator: Arc<LimitBy>,
+    groups: Option<GroupKeys>,
     counts: Vec<u64>,
-    run: Run,
+    run: OperatorContext,
 }
 
 impl Counter {

@@ -11,18 +11,18 @@ use super::slots::{CHUNK, Slots, mix};
 
 /// Small values find their code in a plain array, which may grow with the number of keys.
 const DIRECT_PER_KEY: usize = 8;
-const LEAST_DIRECT: usize = 1 << 12;
-const MOST_DIRECT: usize = 1 << 20;
+const MIN_DIRECT: usize = 1 << 12;
+const MAX_DIRECT: usize = 1 << 20;
 
 #[derive(Default)]
-pub struct Words {
+pub struct U64HashTable {
     values: Vec<u64>,
     slots: Slots,
     /// A shortcut to `slots` for small values: the code plus one, or zero if not known yet.
     direct: Vec<u32>,
 }
 
-impl Words {
+impl U64HashTable {
     pub fn intern<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut Vec<usize>) -> Result<()> {
         codes.resize(values.len(), 0);
         for (values, codes) in values.chunks(CHUNK).zip(codes.chunks_mut(CHUNK)) {
@@ -40,7 +40,7 @@ impl Words {
             if differing == 0 {
                 // Sorted keys, such as time buckets, come in long runs.
                 codes.fill(self.intern_one(first)?);
-            } else if all < (self.len() * DIRECT_PER_KEY).clamp(LEAST_DIRECT, MOST_DIRECT) as u64 {
+            } else if all < (self.len() * DIRECT_PER_KEY).clamp(MIN_DIRECT, MAX_DIRECT) as u64 {
                 self.intern_small(values, codes, all as usize)?;
             } else {
                 self.intern_hashed(values, codes)?;
@@ -128,13 +128,13 @@ impl Words {
 /// Integers, dates and floats, by their bits: as in ClickHouse, NaN is one group and -0 is not 0.
 pub struct Numbers {
     data_type: DataType,
-    words: Words,
+    words: U64HashTable,
     null_code: Option<usize>,
 }
 
 impl Numbers {
     pub fn new(data_type: &DataType) -> Self {
-        Self { data_type: data_type.clone(), words: Words::default(), null_code: None }
+        Self { data_type: data_type.clone(), words: U64HashTable::default(), null_code: None }
     }
 
     fn intern_as<T: ArrowNativeType + Into<u64>>(
