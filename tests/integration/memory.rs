@@ -1,7 +1,7 @@
 //! Memory limits: sorts and aggregations spill, and what cannot spill fails with 241.
 
-use hothouse_core::Event;
-use hothouse_tests::TestServer;
+use hothouse_core::{Event, Metric};
+use hothouse_tests::{TestServer, eventually};
 
 const LIMIT: u64 = 8 << 20;
 const GROUPS: &str = "SELECT count(), sum(c) FROM (SELECT intHash64(number) AS k, count() AS c FROM numbers(300000) GROUP BY k)";
@@ -48,4 +48,59 @@ fn a_window_that_holds_its_input_counts_it() {
     };
     assert_eq!(client.error(&sql("sum(number)")).0, 241);
     assert_eq!(client.query(&sql("row_number()")), "2999999");
+}
+
+/// The peak of the statements that began with `start`.
+fn peak(server: &TestServer, start: &str) -> u64 {
+    let log = format!("SELECT max(memory_usage) FROM system.query_log WHERE startsWith(query, '{start}')");
+    server.query(&log).parse().unwrap()
+}
+
+#[test]
+fn memory_that_no_operator_reports_counts_too() {
+    let server = TestServer::start();
+    let sql = "SELECT count() FROM (SELECT DISTINCT toString(number), number FROM numbers(500000))";
+    assert_eq!(server.query(sql), "500000");
+    assert!(peak(&server, "SELECT count()") > 2 * LIMIT);
+    assert_eq!(server.client().with("max_memory_usage", LIMIT).error(sql).0, 241);
+}
+
+#[test]
+fn what_a_query_has_sent_or_cached_is_no_longer_its_own() {
+    let server = TestServer::setup().shipped_caches().start();
+    server.query("CREATE TABLE t ORDER BY n AS SELECT number AS n, intHash64(n) AS h FROM numbers(1500000)");
+    let client = server.client().with("max_memory_usage", LIMIT).with("max_threads", 1);
+    assert_eq!(client.post("SELECT * FROM t FORMAT Native").body.len() / 1_000_000, 24);
+    assert!(server.metric(Metric::ColumnsCacheBytes) as u64 > 2 * LIMIT);
+    let row_by_row = client.with("max_block_size", 1).query("SELECT number FROM numbers(20000)");
+    assert_eq!(row_by_row.lines().count(), 20000);
+    assert!(peak(&server, "SELECT number FROM") < 512 << 10);
+}
+
+#[test]
+fn a_row_of_many_columns_takes_little_memory() {
+    let server = TestServer::start();
+    let columns: Vec<_> = (0..2000).map(|column| format!("c{column} UInt32")).collect();
+    server.query(&format!("CREATE TABLE t ({}) ORDER BY c0", columns.join(", ")));
+    server.client().with("max_memory_usage", 100 << 20).query("INSERT INTO t (c1999) VALUES (7)");
+    assert_eq!(server.query("SELECT c0, c1999 FROM t"), "0\t7");
+}
+
+/// Keeps 24 MB, and then runs until it is cancelled.
+const HOG: &str = "SELECT count() FROM system.numbers AS a JOIN (SELECT number AS k, repeat(toString(number % 10), 1000) AS s \
+                   FROM numbers(24000)) AS b ON a.number = b.k WHERE length(s) > a.number";
+
+#[test]
+fn under_a_shared_limit_the_biggest_query_gives_way() {
+    let small = "SELECT uniqExact(number), length(any(repeat(toString(number), 5))) FROM numbers(200000)";
+    let server = TestServer::start();
+    let client = server.client().with("max_block_size", 1000).with("query_plan_optimize_join_order_limit", 0);
+    std::thread::scope(|threads| {
+        let hog = threads.spawn(|| client.with("query_id", "hog").error(HOG));
+        let used = || server.query("SELECT max(memory_usage) FROM system.processes WHERE query_id = 'hog'");
+        eventually("the join has its rows", || used().parse::<u64>().unwrap() > 24_000_000);
+        assert_eq!(client.with("max_memory_usage_for_user", 24_000_000).query(small), "200000\t5");
+        let (code, message) = hog.join().unwrap();
+        assert!(code == 241 && message.contains("User memory limit exceeded"), "{message}");
+    });
 }

@@ -8,9 +8,11 @@ mod s3;
 pub mod script;
 mod server;
 
+use std::alloc::System;
 use std::sync::LazyLock;
 
 pub use client::{Client, Reply};
+use hothouse_core::memory::Counting;
 pub use s3::S3;
 pub use server::{Setup, TestServer};
 use tokio::runtime::Runtime;
@@ -30,5 +32,4 @@ pub fn eventually(what: &str, mut has_happened: impl FnMut() -> bool) {
 
 /// Without it, the servers of the tests would count only their reservations.
 #[global_allocator]
-static ALLOCATOR: hothouse_core::memory::Counting<std::alloc::System> =
-    hothouse_core::memory::Counting(std::alloc::System);
+static ALLOCATOR: Counting<System> = Counting(System);

@@ -78,6 +78,23 @@ struct Pool {
     spillers: AtomicU64,
 }
 
+impl Pool {
+    fn check_spill_threshold(&self, reservation: &MemoryReservation, bytes: u64) -> PlanResult<()> {
+        let allowance = self.memory.allowance();
+        let threshold = (allowance as f64 * SPILL_SHARE) as u64;
+        let would_use = self.memory.used().saturating_add(self.memory.growth_if_held(bytes));
+        // Spilling an operator that holds little would free nothing. One with half its share may double next.
+        let share = threshold / self.spillers.load(Relaxed).max(1);
+        let holds_its_share = reservation.size() as u64 > share / 2;
+        if would_use > threshold && holds_its_share {
+            let (would_use, allowance) = (readable_size(would_use), readable_size(allowance));
+            let message = format!("would use {would_use} of {allowance}, which leaves too little to spill");
+            return Err(DataFusionError::ResourcesExhausted(message));
+        }
+        Ok(())
+    }
+}
+
 impl MemoryPool for Pool {
     fn name(&self) -> &str {
         "hothouse"
@@ -100,16 +117,9 @@ impl MemoryPool for Pool {
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> PlanResult<()> {
-        let (bytes, allowance) = (bytes as u64, self.memory.allowance());
-        let threshold = (allowance as f64 * SPILL_SHARE) as u64;
-        let would_use = self.memory.used().saturating_add(self.memory.growth_if_held(bytes));
-        // Spilling an operator that holds little would free nothing. One with half its share may double next.
-        let share = threshold / self.spillers.load(Relaxed).max(1);
-        let holds_its_share = reservation.size() as u64 > share / 2;
-        if reservation.consumer().can_spill() && would_use > threshold && holds_its_share {
-            let (would_use, allowance) = (readable_size(would_use), readable_size(allowance));
-            let message = format!("would use {would_use} of {allowance}, which leaves too little to spill");
-            return Err(DataFusionError::ResourcesExhausted(message));
+        let bytes = bytes as u64;
+        if reservation.consumer().can_spill() {
+            self.check_spill_threshold(reservation, bytes)?;
         }
         // Operators spill only on this kind of error.
         self.memory

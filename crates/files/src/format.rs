@@ -1,18 +1,19 @@
 //! Which format and compression some files have, and what columns that gives them.
 
-use std::io::Read;
+use std::io::{self, Read};
 
+use futures::TryStreamExt;
 use hothouse_core::{ErrorCode, Header, Result, bail, err};
-use hothouse_formats::Format;
 use hothouse_formats::arrow_types::{Source, infer_header};
 use hothouse_formats::compression::Codec;
+use hothouse_formats::{Format, Input};
 use hothouse_planner::QueryContext;
 use hothouse_scan::footer;
 use hothouse_storage::ListedFile;
+use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::FileSpec;
 use crate::input::{file_options, unblocked};
-use crate::streamed::open_input;
 
 const SNIFFED_BYTES: u64 = 4096;
 
@@ -119,4 +120,13 @@ impl FileFormat {
 
 pub(crate) fn undetectable() -> hothouse_core::Error {
     err!(CannotDetectFormat, "The format cannot be told from the name or the contents; specify it")
+}
+
+/// The decompressed bytes of a file, to be read on a thread that may block.
+pub(crate) fn open_input(file: &ListedFile, codec: Option<Codec>) -> Result<Input> {
+    let input = Box::new(SyncIoBridge::new(StreamReader::new(file.object.stream().map_err(io::Error::from))));
+    match codec {
+        Some(codec) => codec.decoder(input, 0),
+        None => Ok(input),
+    }
 }

@@ -1,6 +1,5 @@
 //! Reads files from start to end, as every format but plain Parquet must be.
 
-use std::io;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
@@ -9,15 +8,13 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, stream_source};
 use hothouse_core::{Header, Result, column, err};
-use hothouse_formats::compression::Codec;
-use hothouse_formats::{FormatOptions, Input};
+use hothouse_formats::FormatOptions;
 use hothouse_planner::QueryContext;
 use hothouse_scan::{ColumnSource, Scan};
 use hothouse_storage::ListedFile;
 use itertools::Itertools;
-use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use crate::format::FileFormat;
+use crate::format::{FileFormat, open_input};
 use crate::input::blocks;
 use crate::structure::FillDefaults;
 
@@ -26,15 +23,6 @@ const BYTES_PER_PARTITION: u64 = 4 << 20;
 /// Small files are opened well ahead, since the wait for each is most of their cost.
 const BYTES_OPENED_AHEAD: u64 = 4 << 20;
 const MAX_FILES_AHEAD: u64 = 16;
-
-/// The decompressed bytes of a file, to be read on a thread that may block.
-pub(crate) fn open_input(file: &ListedFile, codec: Option<Codec>) -> Result<Input> {
-    let input = Box::new(SyncIoBridge::new(StreamReader::new(file.object.stream().map_err(io::Error::from))));
-    match codec {
-        Some(codec) => codec.decoder(input, 0),
-        None => Ok(input),
-    }
-}
 
 pub(crate) struct StreamedFiles {
     pub format: FileFormat,

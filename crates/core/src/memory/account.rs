@@ -185,12 +185,13 @@ impl ThreadState {
         if account.id() != owner {
             return;
         }
-        account.allocated.fetch_sub(size, Relaxed);
+        let is_own = owner == self.owner.get();
+        account.allocated.fetch_sub(size - if is_own { self.untracked.replace(0) } else { 0 }, Relaxed);
         if size >= LARGE {
             account.large.fetch_sub(size, Relaxed);
             // A buffer that grows allocates its larger successor, and frees itself straight after.
             let successor = self.last_large.replace(0);
-            if owner == self.owner.get() && (size + size / 4..=4 * size).contains(&successor) {
+            if is_own && (size + size / 4..=4 * size).contains(&successor) {
                 account.doubled.fetch_max(successor, Relaxed);
                 account.wake_worker_if_past_alarm();
             }

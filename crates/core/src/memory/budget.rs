@@ -243,6 +243,9 @@ impl MemoryBudget {
                 tracker.account.alarm.store(used + promised + headroom + own_step, Relaxed);
             }
         }
+        if let Some(request) = request.filter(|_| denial.is_some()) {
+            request.tracker.account.alarm.store(0, Relaxed);
+        }
         denial
     }
 
@@ -296,10 +299,13 @@ fn enforce(
     request: Option<Request>,
 ) -> Option<Denial> {
     let error = |asked| limit_exceeded(whose, in_use + headroom, asked, limit);
+    let spills_instead = |request: Request| {
+        request.usage == Usage::Spillable && claims.iter().any(|claim| claim.is_asking && claim.can_spill())
+    };
     let victims = match (decide(claims, in_use + headroom - limit), request) {
         (Decision::Fits, _) => return None,
         (Decision::Cancel(victims), None) => victims,
-        (Decision::Cancel(victims), Some(request)) if request.usage != Usage::Spillable => victims,
+        (Decision::Cancel(victims), Some(request)) if !spills_instead(request) => victims,
         (_, request) => return request.map(|request| Denial::Refused(error(request.bytes))),
     };
     for victim in victims {

@@ -52,6 +52,10 @@ impl<'a> Claim<'a> {
         (self.headroom - 2 * self.spillable).max(0) - self.spillable
     }
 
+    pub fn can_spill(&self) -> bool {
+        self.spillable >= MIN_VICTIM_BYTES
+    }
+
     fn size(&self) -> i64 {
         self.used + self.promised
     }

@@ -138,7 +138,7 @@ fn a_request_waits_for_a_bigger_consumer_to_end() {
     let (budget, ..) = budget(100 * MIB, 0, 0);
     let (big, small) = (query(&budget, 0), query(&budget, 0));
     let block = allocate(&big, 80 * MIB);
-    assert!(small.hold(Usage::Spillable, 30 * MIB).is_err());
+    assert!(small.hold(Usage::Spillable, 5 * MIB).unwrap().try_grow(25 * MIB).is_err());
     assert!(small.hold(Usage::Held, 90 * MIB).is_err());
     assert_eq!(big.check(), Ok(()));
     std::thread::scope(|threads| {

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use tokio_util::sync::CancellationToken;
 
-use super::account::Account;
+use super::account::{self, Account};
 use super::budget::MemoryBudget;
 use super::readable_size;
 use crate::{Error, Result, err};
@@ -148,7 +148,8 @@ impl MemoryTracker {
             Usage::Held | Usage::Spillable => self.growth_if_held(bytes as u64) as i64,
             _ => bytes,
         };
-        let would_use = self.account.used() + growth;
+        let promised = if usage == Usage::Promised { account::promised_to_thread() } else { 0 };
+        let would_use = self.account.used() + promised + growth;
         if usage.counts_against_query() && would_use > self.limit() {
             return Err(limit_exceeded("Query", would_use, bytes, self.limit()));
         }

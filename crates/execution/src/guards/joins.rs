@@ -145,6 +145,6 @@ pub fn reserve_for_pairs() -> ScalarUDF {
             *rows += 1;
             *bytes += sides.iter().map(|side| side[row] as usize).sum::<usize>();
         }
-        memory::reserve_estimate(3 * *bytes as u64).map(|()| call.args.remove(0))
+        memory::reserve(3 * *bytes as u64).map(|()| call.args.remove(0))
     })
 }

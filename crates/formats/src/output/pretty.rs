@@ -94,7 +94,7 @@ impl FormatWriter for Pretty {
         self.rows += batch.num_rows() as u64;
         let kept = self.first.iter().chain(&self.last).flat_map(|row| &row.cells).map(Vec::len);
         // The table is laid out in one piece at the end.
-        memory::reserve_estimate(kept.sum::<usize>() as u64)
+        memory::reserve(kept.sum::<usize>() as u64)
     }
 
     fn totals(&mut self, totals: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {

@@ -26,7 +26,7 @@ impl Converter {
 
     fn grow(&mut self, bytes: usize) -> Result<()> {
         self.bytes = self.bytes.saturating_add(bytes);
-        memory::reserve_estimate(self.bytes as u64)
+        memory::reserve(self.bytes as u64)
     }
 
     pub fn string(&mut self, text: Vec<u8>) -> Result<Value> {

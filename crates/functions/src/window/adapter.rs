@@ -142,7 +142,7 @@ impl PartitionEvaluator for Partition {
         let result = compute(&columns[..self.arguments], self.next_row - 1, frame)?;
         if result.size() > size_of::<ScalarValue>() {
             self.produced += result.size();
-            memory::reserve_estimate(self.produced as u64)?;
+            memory::reserve(self.produced as u64)?;
         }
         Ok(result)
     }

@@ -8,7 +8,7 @@ use hothouse_execution::operators::{
     CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, sort_key,
 };
 use hothouse_functions::TypedExpr;
-use hothouse_sql::{Expr, LimitBy, Select};
+use hothouse_sql::{Expr, Select};
 use itertools::Itertools;
 
 use super::rows::{Rows, names_of};
@@ -97,7 +97,12 @@ impl Scope<'_> {
         rows.apply(KeepOrder(expr))
     }
 
-    fn limit_by(&mut self, rows: &mut Rows, keys: &mut [TypedExpr], limit_by: &LimitBy) -> Result<()> {
+    fn limit_by(
+        &mut self,
+        rows: &mut Rows,
+        keys: &mut [TypedExpr],
+        limit_by: &hothouse_sql::LimitBy,
+    ) -> Result<()> {
         let mut count = |expr: &Expr| match self.row_count(expr)? {
             RowCount::First(count) => Ok(count as u64),
             _ => Err(Error::unsupported("A negative or fractional LIMIT BY")),

@@ -28,8 +28,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
     let handshake_timeout = connection.handshake_timeout;
     let mut transport = Transport::new(connection);
-    let memory = shared.engine.storage.memory().polled_tracker(Consumer::Connection);
-    let Err(error) = memory.track(converse(&shared, &mut transport, handshake_timeout)).await else { return };
+    let Err(error) = converse(&shared, &mut transport, handshake_timeout).await else { return };
     // The connection cannot go on, since nobody knows any more where the next packet starts.
     tracing::debug!(error = ?error.to_string(), "A native connection ended");
     let mut farewell = Vec::new();
@@ -46,9 +45,10 @@ async fn converse(
     transport: &mut Transport,
     handshake_timeout: Duration,
 ) -> Result<()> {
-    let Some(greeted) =
-        shared.stopping.run_until_cancelled(greet(shared, transport, handshake_timeout)).await
-    else {
+    // One for each exchange, so that idle connections cost the memory budget nothing.
+    let tracker = || shared.engine.storage.memory().polled_tracker(Consumer::Connection);
+    let greeting = tracker().track(greet(shared, transport, handshake_timeout));
+    let Some(greeted) = shared.stopping.run_until_cancelled(greeting).await else {
         return Ok(());
     };
     let (session, client) = greeted?;
@@ -56,11 +56,17 @@ async fn converse(
         let settings = session.state.lock().settings.clone();
         transport.follow(&settings);
         let idle_time = Duration::from_secs(settings.idle_connection_timeout);
-        let Some(packet) = shared.stopping.run_until_cancelled(transport.packet(idle_time)).await else {
+        let next = async {
+            transport.wait_for_input(idle_time).await?;
+            let memory = tracker();
+            memory.track(transport.packet(idle_time)).await.map(|packet| (packet, memory))
+        };
+        let Some(next) = shared.stopping.run_until_cancelled(next).await else {
             return Ok(());
         };
-        match packet? {
-            Packet::Query(query) => query::answer(transport, &session, &client, query).await?,
+        let (packet, memory) = next?;
+        match packet {
+            Packet::Query(query) => memory.track(query::answer(transport, &session, &client, query)).await?,
             Packet::Ping => transport.send(&[codes::server::PONG]).await?,
             Packet::TablesStatus(tables) => transport.send(&outgoing::tables_status(&tables)).await?,
             // Late packets of the previous statement.

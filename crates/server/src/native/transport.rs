@@ -82,6 +82,10 @@ impl Transport {
         }
     }
 
+    pub async fn wait_for_input(&mut self, timeout: Duration) -> Result<()> {
+        if self.received.is_empty() && self.data.is_none() { self.receive(timeout).await } else { Ok(()) }
+    }
+
     pub async fn read<T>(&mut self, timeout: Duration, parse: impl Fn(&mut &[u8]) -> Result<T>) -> Result<T> {
         loop {
             let mut rest = &self.received[..];
