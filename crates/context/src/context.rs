@@ -1,4 +1,4 @@
-//! What the scans and operators of one statement know of their surroundings.
+//! The per-statement state that scans and operators share.
 
 use std::fmt;
 use std::sync::Arc;
@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::engine::{Engine, VERSION};
 
-/// Clones share the counters, the cancellation and the dependencies, so a subquery with settings of
-/// its own gets a changed clone.
+/// Clones share the counters, the cancellation token and the dependencies. A subquery with its own settings runs on a
+/// modified clone.
 #[derive(Clone)]
 pub struct ExecutionContext {
     pub engine: Arc<Engine>,
@@ -26,7 +26,7 @@ pub struct ExecutionContext {
     pub events: Events,
     pub progress: Arc<Progress>,
     pub cancellation: CancellationToken,
-    /// Work on the statement must run inside it; see [`MemoryTracker::track`].
+    /// Run all work on the statement under this tracker; see [`MemoryTracker::track`].
     pub memory: Arc<MemoryTracker>,
     /// Filled in by the binder; complete once the statement is planned.
     pub dependencies: Arc<Mutex<Dependencies>>,
@@ -74,7 +74,7 @@ impl ExecutionContext {
         }
     }
 
-    /// To be called once the user and the settings are final.
+    /// Call this once the user and the settings are final.
     pub fn apply_memory_limits(&self) {
         let Settings { max_memory_usage, max_memory_usage_for_user, .. } = *self.settings;
         self.memory.set_limits(QueryLimits {
@@ -84,7 +84,7 @@ impl ExecutionContext {
         });
     }
 
-    /// Also fails once the statement has taken too much memory.
+    /// Fails if the statement was cancelled or has exceeded a memory limit.
     pub fn check_cancelled(&self) -> Result<()> {
         self.memory.check()?;
         if self.cancellation.is_cancelled() {
@@ -103,7 +103,7 @@ impl ExecutionContext {
         self.check_read_limits()
     }
 
-    /// Returns false if the reading must end here.
+    /// Fails if a read limit is exceeded, or returns false under `read_overflow_mode = break`.
     pub fn check_read_limits(&self) -> Result<bool> {
         let Settings { max_rows_to_read, max_bytes_to_read, read_overflow_mode, .. } = *self.settings;
         let read = self.progress.values();

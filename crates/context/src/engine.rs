@@ -8,7 +8,7 @@ use hothouse_core::memory::{Consumer, MemoryTracker};
 use hothouse_core::{Clock, Events, Metrics, TimeZone};
 use hothouse_storage::Storage;
 
-/// The ClickHouse release whose answers these are. Clients choose their features by it.
+/// The ClickHouse release that Hothouse matches and reports. Clients enable features by this version.
 pub const VERSION: &str = "26.11.1.1";
 
 pub struct Engine {

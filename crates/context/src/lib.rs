@@ -1,7 +1,7 @@
 //! What a running statement carries with it: settings, counters, cancellation and memory.
 //!
 //! An [`Engine`] is shared by a server's statements, and each statement has an [`ExecutionContext`].
-//! [`stream_source`] turns any stream into a plan's leaf that obeys the context's limits.
+//! [`stream_source`] turns any stream into a leaf plan that enforces the context's read limits.
 //!
 //! SQL, tables and users belong to the crates above this one.
 

@@ -1,7 +1,7 @@
-//! Puts DataFusion's operators on the memory budget, and gives them files to spill to.
+//! Connects DataFusion's memory pool to the query's memory tracker, and provides spill files.
 //!
-//! Operators that can spill are told to well before the limit: growing a hash table, or sorting what
-//! is to be spilled, briefly takes about as much again.
+//! Operators spill well before the limit, because growing a hash table or sorting the rows to spill briefly doubles
+//! their memory.
 
 use std::any::Any;
 use std::fmt;
@@ -28,13 +28,13 @@ use hothouse_core::{Event, Events, Result, err};
 
 use crate::ExecutionContext;
 
-/// Of what a query may hold, the share above which its operators spill.
+/// The fraction of a query's memory allowance above which its operators spill.
 const SPILL_SHARE: f64 = 0.5;
 const SPILL_BUFFER_BYTES: usize = 64 << 10;
 
 /// The environment for one query's plans.
 pub fn runtime(context: &ExecutionContext) -> Result<Arc<RuntimeEnv>> {
-    /// Its caches and stores go unused, and are slow to build.
+    /// Built once: its caches and object stores are unused, and slow to build.
     static BASE: LazyLock<RuntimeEnv> = LazyLock::new(|| {
         // It fails only if a tracer is set already.
         let _ = set_join_set_tracer(&InheritTracker);
@@ -46,13 +46,14 @@ pub fn runtime(context: &ExecutionContext) -> Result<Arc<RuntimeEnv>> {
     Ok(Arc::new(RuntimeEnv { memory_pool: Arc::new(pool), disk_manager: Arc::new(disk), ..BASE.clone() }))
 }
 
-/// What each sorter sets aside for merging. A fixed amount would fail the smallest sort under a low limit.
+/// The memory that each sort reserves for merging its spills. It scales with the limit, since a fixed amount would fail
+/// even a tiny sort under a low limit.
 pub fn merge_reserve(context: &ExecutionContext) -> usize {
     const MAX: u64 = 10 << 20;
     (context.memory.allowance() / 16 / context.settings.threads() as u64).min(MAX) as usize
 }
 
-/// Charges the tasks that DataFusion starts to the query that it runs.
+/// Charges the tasks that DataFusion spawns to the current query.
 struct InheritTracker;
 
 type Erased = Box<dyn Any + Send>;
@@ -74,7 +75,7 @@ fn usage(reservation: &MemoryReservation) -> Usage {
 #[derive(Debug)]
 struct Pool {
     memory: Arc<MemoryTracker>,
-    /// The operators that can spill.
+    /// The number of registered operators that can spill.
     spillers: AtomicU64,
 }
 
@@ -103,7 +104,7 @@ impl MemoryPool for Pool {
         let (bytes, allowance) = (bytes as u64, self.memory.allowance());
         let threshold = (allowance as f64 * SPILL_SHARE) as u64;
         let would_use = self.memory.used().saturating_add(self.memory.growth_if_held(bytes));
-        // Spilling an operator that holds little would free nothing. One with half its share may double next.
+        // Spilling a small operator frees little. One that holds half its share may double next, so it spills.
         let share = threshold / self.spillers.load(Relaxed).max(1);
         let holds_its_share = reservation.size() as u64 > share / 2;
         if reservation.consumer().can_spill() && would_use > threshold && holds_its_share {
@@ -156,7 +157,7 @@ pub fn spill_file(context: &ExecutionContext) -> Result<File> {
     SpillFolder::of(context).create_file()
 }
 
-/// Has no name, so not even a crash leaves it behind.
+/// An unnamed temporary file, so that not even a crash leaves it behind.
 struct Spill(Arc<File>);
 
 impl SpillFile for Spill {

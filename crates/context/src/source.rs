@@ -23,7 +23,7 @@ pub const BATCH_ROWS: usize = 8192;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-/// A plan that calls `open` with the number of each partition. It records the reads itself.
+/// A leaf plan that calls `open` with each partition's index, and records each batch as read.
 pub fn stream_source(
     context: &ExecutionContext,
     schema: SchemaRef,
@@ -39,8 +39,8 @@ pub fn stream_source(
     Ok(Arc::new(StreamingTableExec::try_new(schema, partitions, None, [], false, None)?))
 }
 
-/// For state that the partitions of a plan share. Each partition calls the result once, and all those of one
-/// execution get clones of the same value, which goes away with their streams.
+/// Creates state that the partitions of one execution share. Each partition calls the returned function once and gets a
+/// clone of the same value, which is dropped with their streams.
 pub fn once_per_run<T: Clone>(partitions: usize, make: impl Fn() -> T) -> impl Fn() -> T {
     let unclaimed = Mutex::new(Vec::new());
     move || {
@@ -58,12 +58,12 @@ pub fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(array_bytes).sum()
 }
 
-/// As [`batch_bytes`], but from a sample of the strings, whose lengths a query may not even look at.
+/// Like [`batch_bytes`], but samples string lengths, since the query itself may never read them.
 pub fn estimated_bytes(batch: &RecordBatch) -> usize {
     const SAMPLE: usize = 16;
     let bytes = |array: &ArrayRef| match array.as_binary_view_opt() {
         Some(strings) if strings.len() >= 64 * SAMPLE && !strings.data_buffers().is_empty() => {
-            // Neighbours, since each view elsewhere would be a miss in the processor's cache.
+            // Adjacent views, since scattered ones would each miss the CPU cache.
             let lengths = strings.views()[..SAMPLE].iter().map(|&view| view as u32);
             let long: usize =
                 lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN).map(|length| length as usize).sum();

@@ -1,7 +1,7 @@
-//! A scan of parts that every node can reach, and the share of it that each node owns.
+//! A scan of parts on shared storage, divided among the nodes of a cluster.
 //!
-//! A part is cut into slices by bytes, and a slice goes to the node with which it hashes highest. So all
-//! coordinators agree without asking each other, and a node that comes or goes moves only its own slices.
+//! Each part is cut into slices by bytes, which are assigned to nodes by rendezvous hashing. So all coordinators agree
+//! without communicating, and a node that joins or leaves moves only its own slices.
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,10 +18,10 @@ use hothouse_core::Result;
 use hothouse_scan::{Queue, Scan, ScanFile, slice_bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-/// Marks the config of a session whose scans may be spread.
+/// Marks the config of a session whose scans may be distributed.
 pub struct DistributedSession;
 
-/// Reads no footer until it runs, which is on the node that owns the file.
+/// Reads no footer until it runs, so each node opens only the files in which it owns a slice.
 pub struct DistributedScanExec {
     pub context: ExecutionContext,
     pub scan: Scan,
@@ -29,7 +29,7 @@ pub struct DistributedScanExec {
 }
 
 impl DistributedScanExec {
-    /// Whether `session` plans for a cluster, and `scan` is worth its round trips.
+    /// Whether `session` plans for a cluster, and `scan` is large enough to distribute.
     pub fn suits(session: &dyn Session, context: &ExecutionContext, scan: &Scan) -> bool {
         let max_local_rows = context.settings.distributed_plan_max_rows_to_broadcast;
         let rows = scan
@@ -45,7 +45,7 @@ impl DistributedScanExec {
             && session.config().get_extension::<DistributedSession>().is_some()
     }
 
-    /// There are at least two partitions, or DataFusion would take one node's rows for all.
+    /// Uses at least two partitions. With one, DataFusion would assume that one node has all the rows.
     pub fn plan(context: &ExecutionContext, scan: Scan, partitions: usize) -> Result<Arc<dyn ExecutionPlan>> {
         let partitions = partitions.max(2);
         let (running, opened) = (context.clone(), scan.clone());
@@ -56,7 +56,7 @@ impl DistributedScanExec {
         Ok(Arc::new(Self { context: context.clone(), scan, source }))
     }
 
-    /// The scan of each of the nodes that have these names.
+    /// One scan for each named node, over the slices that it owns.
     pub fn shares(&self, nodes: &[&str]) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
         let seeds: Vec<_> = nodes.iter().map(|name| xxh3_64(name.as_bytes())).collect();
         let mut files = vec![Vec::new(); nodes.len()];

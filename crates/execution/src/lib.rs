@@ -1,4 +1,4 @@
-//! The operators over Arrow batches that DataFusion lacks, or in which we beat it.
+//! The operators over Arrow batches that DataFusion lacks, or where ours are faster.
 //!
 //! - [`expr`] and [`filter`] evaluate bound expressions.
 //! - [`aggregation`] is GROUP BY, with spilling and the partial aggregate cache.

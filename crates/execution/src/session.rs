@@ -21,7 +21,7 @@ pub fn configure(config: SessionConfig, context: &ExecutionContext) -> SessionCo
     options.optimizer.enable_round_robin_repartition = false;
     options.optimizer.repartition_joins = false;
     options.optimizer.repartition_windows = false;
-    // That is done on the logical plan, by the planner.
+    // Our planner reorders joins on the logical plan.
     options.optimizer.join_reordering = false;
     options.optimizer.enable_dynamic_filter_pushdown = false;
     options.execution.sort_spill_reservation_bytes = hothouse_context::memory::merge_reserve(context);

@@ -1,4 +1,4 @@
-//! The many forms of the arguments of `file()`, `s3()` and their kin.
+//! Parses the arguments of `file()`, `s3()`, `gcs()` and `azureBlobStorage()`.
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -1,4 +1,4 @@
-//! Which format and compression some files have, and what columns that gives them.
+//! Determines the format, compression and columns of a set of files.
 
 use std::io::Read;
 
@@ -16,7 +16,7 @@ use crate::streamed::open_input;
 
 const SNIFFED_BYTES: u64 = 4096;
 
-/// Also true of a format that we lack, so that its name is not taken for a key.
+/// Also true for ClickHouse formats that we lack, so that such a name is not mistaken for an access key.
 pub(crate) fn is_format_name(word: &str) -> bool {
     Format::from_name(word).map_or_else(|error| error.code() == ErrorCode::NotImplemented, |_| true)
 }
@@ -24,7 +24,7 @@ pub(crate) fn is_format_name(word: &str) -> bool {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FileFormat {
     pub format: Format,
-    /// The compression that was asked for, if each file's extension is not to decide.
+    /// `None` lets each file's extension decide. `Some(None)` means no compression.
     compression: Option<Option<Codec>>,
 }
 
@@ -35,7 +35,7 @@ impl FileFormat {
         format.map(|format| Self::new(spec, format)).transpose()
     }
 
-    /// Where no name tells, the start of the first file does.
+    /// Like [`Self::by_name`], but falls back to the first bytes of the first non-empty file.
     pub async fn for_reading(spec: &FileSpec, files: &[ListedFile]) -> Result<Self> {
         if let Some(format) =
             Self::by_name(spec, files.first().map_or(spec.location.name(), |file| &file.path))?
@@ -65,7 +65,7 @@ impl FileFormat {
         self.format == Format::PARQUET && files.iter().all(|file| self.codec(&file.path) == Ok(None))
     }
 
-    /// The columns of the first file that holds anything.
+    /// The columns of the first non-empty file.
     pub async fn infer(self, context: &QueryContext, files: &[ListedFile]) -> Result<Header> {
         if let Some(first) = files.first().filter(|_| self.is_scannable(files)) {
             let footer = footer(context, &first.object).await.map_err(|error| match error.code() {
@@ -92,7 +92,7 @@ impl FileFormat {
         bail!(CannotExtractTableStructure, "{cause}, so the structure must be specified");
     }
 
-    /// Refuses Parquet that would read as nothing but default values, as the other formats' readers do.
+    /// Fails if the first Parquet file has none of the declared columns, as the other formats' readers do.
     pub async fn check_columns(
         self,
         context: &QueryContext,

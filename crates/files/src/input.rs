@@ -28,7 +28,7 @@ pub(crate) fn file_options(context: &QueryContext) -> FormatOptions {
     }
 }
 
-/// A NULL is left for the reader to judge.
+/// A NULL is returned uncast, for the format reader to handle.
 fn evaluate_cell(context: &QueryContext, text: &[u8], data_type: &DataType) -> Result<ArrayRef> {
     let text =
         str::from_utf8(text).map_err(|_| err!(SyntaxError, "An expression among VALUES is not UTF-8"))?;
@@ -43,7 +43,7 @@ fn evaluate_cell(context: &QueryContext, text: &[u8], data_type: &DataType) -> R
     }
 }
 
-/// Starts `work` now.
+/// Runs `work` on a blocking thread. It starts at once, without waiting for a poll.
 pub fn unblocked<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> impl Future<Output = Result<T>> {
@@ -51,7 +51,7 @@ pub fn unblocked<T: Send + 'static>(
     async { task.await.unwrap_or_else(|error| Err(err!(LogicalError, "Reading the data failed: {error}"))) }
 }
 
-/// Starts reading now, and keeps one block ahead. A reader that is not being pulled from holds no thread.
+/// Starts reading now, and stays one block ahead. The reader holds no thread while the stream is not polled.
 pub fn blocks(reader: FormatReader) -> BoxStream<'static, Result<InputBlock>> {
     let read_next = |mut reader: FormatReader| unblocked(move || Ok((reader.next().transpose()?, reader)));
     stream::try_unfold(read_next(reader), move |next| async move {

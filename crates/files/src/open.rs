@@ -32,7 +32,7 @@ impl FileSpec {
         Ok(Self { is_table: true, ..spec })
     }
 
-    /// Finds what is wrong with the arguments, without contacting the store.
+    /// Validates the arguments, without contacting the store.
     pub(crate) fn check(&self, context: &QueryContext) -> Result<()> {
         if let Location::Remote(remote) = &self.location {
             context.engine.storage.bucket(remote.clone(), &context.settings, &context.events)?;

@@ -16,7 +16,7 @@ type Check<'a> = &'a dyn Fn(&str) -> bool;
 /// A column, and its value for each file.
 pub(crate) type PathColumn = (TableColumn, ArrayRef);
 
-/// `_path` and its kin.
+/// The virtual columns, such as `_path` and `_file`.
 pub(crate) fn virtual_columns(files: &[ListedFile]) -> Result<Vec<PathColumn>> {
     let text = DataType::String.low_cardinality();
     let attributes: [(&str, DataType, Attribute); 5] = [
@@ -35,7 +35,7 @@ pub(crate) fn virtual_columns(files: &[ListedFile]) -> Result<Vec<PathColumn>> {
     attributes.into_iter().map(column).collect()
 }
 
-/// The `name=value` folders of the first file, by name. One that `declared` names takes its type.
+/// A column for each `name=value` folder of the first file, sorted by name. A declared column keeps its type.
 pub(crate) fn hive_columns(
     files: &[ListedFile],
     declared: &[TableColumn],

@@ -10,14 +10,14 @@ pub const FILE_FUNCTIONS: [&str; 4] = ["file", "s3", "gcs", "azureBlobStorage"];
 /// In the path of a partitioned INSERT, stands for the partition.
 pub(crate) const PARTITION_ID: &str = "{_partition_id}";
 
-/// What the arguments say. `None` stands for `auto`.
+/// The parsed arguments of a table function or an engine. `None` stands for `auto`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileSpec {
     pub location: Location,
     pub format: Option<String>,
     pub structure: Option<String>,
     pub compression: Option<String>,
-    /// The files are a table's, so `name.1.ext` and so on, which its INSERTs may write, belong to it.
+    /// Whether the files belong to a table, which also owns the `name.1.ext` and so on that its INSERTs may write.
     pub is_table: bool,
 }
 
@@ -55,7 +55,7 @@ impl FileSpec {
 }
 
 impl Location {
-    /// The last part of it, whose extension hints at the format.
+    /// The path or URL whose extension suggests the format.
     pub(crate) fn name(&self) -> &str {
         match self {
             Self::Local(paths) => paths.first().map_or("", String::as_str),

@@ -1,4 +1,4 @@
-//! Reads files from start to end, as every format but plain Parquet must be.
+//! Reads files sequentially, as every format but plain Parquet requires.
 
 use std::io;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use crate::structure::FillDefaults;
 
 /// Fewer bytes are not worth another thread, and one thread keeps the rows in order.
 const BYTES_PER_PARTITION: u64 = 4 << 20;
-/// Small files are opened well ahead, since the wait for each is most of their cost.
+/// Small files are opened well ahead, since request latency is most of their cost.
 const BYTES_OPENED_AHEAD: u64 = 4 << 20;
 const MAX_FILES_AHEAD: u64 = 16;
 

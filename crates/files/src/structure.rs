@@ -13,13 +13,13 @@ use hothouse_tables::definition::{declarations, first_spec, infer_types};
 use hothouse_tables::shaper::RowShaper;
 use hothouse_tables::spec::TableSpec;
 
-/// Gives the omitted values of a block, which has all the stored columns, their columns' defaults.
+/// Fills a block's omitted values with their columns' defaults. The block has all the stored columns.
 pub type FillDefaults = Arc<dyn Fn(&InputBlock) -> Result<RecordBatch> + Send + Sync>;
 
 /// The columns that a table or a structure gives its files.
 pub struct Declared {
     pub columns: Vec<TableColumn>,
-    /// Those that are stored.
+    /// The stored columns.
     pub header: Header,
     pub fill: Option<FillDefaults>,
     pub version: TableVersion,

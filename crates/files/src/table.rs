@@ -27,7 +27,7 @@ pub(crate) struct FileTable {
     fill: Option<FillDefaults>,
     version: TableVersion,
     columns: Vec<TableColumn>,
-    /// For each column that the files' names give, its value for each file.
+    /// For each column that comes from the paths, its value for each file.
     path_values: Vec<Option<ArrayRef>>,
 }
 

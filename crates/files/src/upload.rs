@@ -1,4 +1,4 @@
-//! Takes the bytes of one file, which appears, or grows, only once they have all arrived.
+//! Uploads one file. It is created or appended to only after all bytes have arrived.
 
 use std::fs::File;
 use std::io::{Seek, Write};
@@ -23,7 +23,7 @@ pub(crate) enum Upload {
 pub(crate) struct ObjectUpload {
     store: Arc<dyn ObjectStore>,
     path: Path,
-    /// Only a file of one part can be put on the condition that none exists.
+    /// Only a single-part upload can be conditional on the file not existing.
     mode: PutMode,
     first_part: Vec<u8>,
     parts: Option<WriteMultipart>,
@@ -78,7 +78,7 @@ impl ObjectUpload {
     }
 }
 
-/// A failed or cancelled INSERT leaves no parts to be paid for.
+/// Aborts the multipart upload of a failed or cancelled INSERT, whose parts would otherwise be billed.
 impl Drop for ObjectUpload {
     fn drop(&mut self) {
         if let (Some(parts), Ok(runtime)) = (self.parts.take(), tokio::runtime::Handle::try_current()) {

@@ -29,7 +29,7 @@ use crate::upload::Upload;
 use crate::{FileSpec, Location};
 
 const COMPRESSION_LEVEL: i32 = 3;
-/// Each holds a buffer until the INSERT ends.
+/// Each partition holds a buffer until the INSERT ends.
 const MAX_PARTITIONS: usize = 1000;
 
 impl FileSpec {
@@ -102,7 +102,7 @@ fn split(batch: RecordBatch, key: Option<&RowExpression>) -> Result<Vec<(String,
     groups.into_iter().map(partition).collect()
 }
 
-/// Where an INSERT's files go, and what it does about one that exists.
+/// Where an INSERT's files go, and what to do if one exists.
 struct Target<'a> {
     context: &'a QueryContext,
     header: &'a Header,
@@ -111,7 +111,7 @@ struct Target<'a> {
     /// For `file()`.
     folder: Option<UserFiles>,
     path: String,
-    /// Each with the name of its setting.
+    /// Whether to replace an existing file, or to write a numbered one beside it; each with its setting's name.
     replaces: (bool, &'static str),
     numbers: (bool, &'static str),
 }
@@ -202,7 +202,7 @@ impl<'a> Target<'a> {
         put(&numbered(&path, self.first_free_number(&path).await?), PutMode::Create)
     }
 
-    /// From the last, so that a failure leaves no file that a reader would miss.
+    /// Deletes from the last number down, since readers stop at the first gap.
     async fn remove_numbered(&self) -> Result<()> {
         for number in (1..self.first_free_number(&self.path).await?).rev() {
             self.store.delete(&self.locate(&numbered(&self.path, number))?).await.map_err(store_error)?;

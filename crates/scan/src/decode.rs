@@ -1,7 +1,7 @@
 //! Turns a row range into batches, from the columns cache or from fetched pages.
 //!
-//! The columns cache holds granules: aligned runs of rows of one column. To use it, a range is widened to
-//! whole granules, and its batches are trimmed again on their way out.
+//! The columns cache holds granules: aligned runs of 65,536 rows of one column. To use the cache, a range is widened to
+//! whole granules, and the output batches are trimmed back to the range.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -21,12 +21,13 @@ use crate::range::{RowRange, overlaps};
 use crate::scan::ScanState;
 
 const BATCHES_PER_GRANULE: usize = 8;
+/// 65,536 rows, unlike ClickHouse's granule of `index_granularity` rows.
 const GRANULE_ROWS: usize = BATCHES_PER_GRANULE * BATCH_ROWS;
 
 pub(crate) struct RangeReader {
     scan: Arc<ScanState>,
     range: RowRange,
-    /// Those that are read, if the columns cache is in use.
+    /// The granules to read, if the columns cache is in use.
     granules: Option<Vec<usize>>,
     /// The rows that are decoded.
     selection: RowSelection,
@@ -40,7 +41,7 @@ pub(crate) struct RangeReader {
 }
 
 enum ColumnFeed {
-    /// As long as the longest batch.
+    /// The value, repeated to the length of the longest batch.
     Constant(ArrayRef),
     Cached(std::vec::IntoIter<ArrayRef>),
     /// Holds the batches of the current granule until it is complete.
@@ -51,7 +52,7 @@ enum ColumnFeed {
 }
 
 impl RangeReader {
-    /// Takes what the columns cache has.
+    /// Takes each column from the columns cache if it is there.
     pub fn new(scan: Arc<ScanState>, range: RowRange) -> Result<Self> {
         let total = range.row_group_rows();
         let stores_columns =
@@ -116,7 +117,7 @@ impl RangeReader {
             self.scan.context.events.increment(Event::ParquetReadRowGroups);
         }
         while self.rows_left > 0 {
-            // Without columns there is nothing to keep small.
+            // Rows without columns take no memory, so they go in one batch.
             let rows = if self.feeds.is_empty() { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
             let columns = match self.fills_cache() {
                 true => memory::charge_to_server(|| self.next_columns(rows))?,
@@ -159,7 +160,7 @@ impl RangeReader {
         })
     }
 
-    /// All the batches of a column, or none.
+    /// A column's batches, if all of its granules are cached.
     fn cached(&self, column: usize) -> Option<Vec<ArrayRef>> {
         let context = &self.scan.context;
         let granules = self.granules.as_ref().filter(|_| context.settings.enable_reads_from_columns_cache)?;
@@ -250,7 +251,7 @@ impl RangeReader {
     }
 }
 
-/// All that the arrays keep alive. Strings share the pages that they were decoded from.
+/// The size of all buffers that the arrays keep alive. Strings keep the whole pages that they were decoded from.
 fn allocated_bytes(arrays: &[ArrayRef]) -> usize {
     let mut allocations = HashMap::new();
     let mut pending: Vec<ArrayData> = arrays.iter().map(|array| array.to_data()).collect();

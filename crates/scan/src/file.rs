@@ -29,9 +29,9 @@ pub(crate) struct OpenFile {
 
 pub(crate) enum FileColumn {
     Stored {
-        /// Among the file's top-level columns.
+        /// The index among the file's top-level columns.
         root: usize,
-        /// Stands for the settings that can change how it is converted.
+        /// A hash of the settings that affect its conversion to the scan's type.
         conversion: u64,
     },
     Constant(ArrayRef),
@@ -78,7 +78,7 @@ impl OpenFile {
         })
     }
 
-    /// The Parquet columns that make up a top-level one.
+    /// The Parquet leaf columns of a top-level column.
     pub fn leaves(&self, root: usize) -> impl Iterator<Item = usize> {
         let schema = self.footer.parquet_schema();
         (0..schema.num_columns()).filter(move |&leaf| schema.get_column_root_idx(leaf) == root)

@@ -1,4 +1,4 @@
-//! The one scan of Parquet, for tables, `s3()` and `file()`.
+//! The Parquet scan that tables, `s3()` and `file()` share.
 //!
 //! A [`Scan`] is planned into row ranges: the rows of a row group that its statistics do not rule out.
 //! All partitions take ranges from one queue, which fetches ahead of them.

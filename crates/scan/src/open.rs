@@ -26,12 +26,12 @@ impl Scan {
         stream_source(context, schema, partitions, move |_| queues().batches())
     }
 
-    /// The rows in the order of the files. They are not reported as read.
+    /// Streams the rows in file order, without recording them as read.
     pub async fn stream(self, context: &ExecutionContext) -> Result<Batches> {
         Ok(self.open(context).await?.queue().batches())
     }
 
-    /// Fetches what the scan would decode, and so leaves it in the caches that its objects go through.
+    /// Fetches the scan's bytes into the caches, without decoding them.
     pub async fn prefetch(self, context: &ExecutionContext) -> Result<()> {
         self.open(context).await?.queue().drain().await
     }

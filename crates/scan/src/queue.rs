@@ -1,7 +1,7 @@
 //! Hands a scan's row ranges to whichever partition is free, and fetches ahead of them.
 //!
-//! Fetches run as tasks of their own, so the store's latency overlaps with decoding. The window starts
-//! small, so that a query which stops early has fetched little, and grows with what has been used.
+//! Fetches run as separate tasks, so the store's latency overlaps with decoding. The prefetch window starts small, so
+//! that a query which stops early fetches little, and grows with the bytes consumed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::scan::ScanState;
 
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
 const MAX_WINDOW_BYTES: u64 = 128 << 20;
-/// Of the memory that the query may use.
+/// The window is at most the query's memory allowance divided by this.
 const WINDOW_SHARE: u64 = 16;
 const WINDOW_RANGES: usize = 32;
 
@@ -36,9 +36,9 @@ struct State {
     taken_bytes: u64,
 }
 
-/// A range whose bytes are on their way.
+/// A range whose bytes are being fetched.
 pub struct PendingRange {
-    /// Among the scan's ranges.
+    /// The index among the scan's ranges.
     pub position: usize,
     pub rows: usize,
     reader: RangeReader,
@@ -105,13 +105,13 @@ impl State {
             .min(MAX_WINDOW_BYTES)
             .min(self.scan.context.memory.allowance() / WINDOW_SHARE);
         self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
-        // Ranges that need no fetch hold cached columns, which should stay free to be evicted.
+        // Ranges that need no fetch pin cached columns, so few of them are queued.
         let can_fetch_more = |ahead: &VecDeque<PendingRange>| {
             ahead.len() < WINDOW_RANGES
                 && ahead.iter().map(|work| work.bytes).sum::<u64>() < window
                 && ahead.iter().filter(|work| work.fetch.is_none()).count() < 2
         };
-        // A range that cannot start now reports that when its turn comes.
+        // An error is ignored here: the range is started again when its turn comes.
         while can_fetch_more(&self.ahead) && self.start_next().unwrap_or(false) {}
         Ok(work)
     }

@@ -16,7 +16,7 @@ use crate::statistics::{ColumnStatistics, row_group_bounds};
 pub(crate) struct RowRange {
     pub file: Arc<OpenFile>,
     pub row_group: usize,
-    /// Counted from the start of the row group; in order, apart, and none empty.
+    /// Row offsets within the row group: sorted, disjoint and non-empty.
     pub spans: Vec<Range<usize>>,
 }
 
@@ -80,7 +80,7 @@ impl RowRange {
     }
 }
 
-/// Judges one column's pages in all of a file's ranges at once.
+/// Prunes the pages of one column in all of a file's ranges at once.
 fn prune_pages(scan: &ScanState, ranges: &mut [RowRange], pruner: &Pruner, statistics: &ColumnStatistics) {
     let paged: Vec<_> =
         ranges.iter_mut().filter_map(|range| Some((range.page_edges(statistics.leaf)?, range))).collect();

@@ -25,14 +25,14 @@ pub struct Ranges {
     pub(crate) ranges: Arc<[RowRange]>,
 }
 
-/// All that decides which rows a range gives, and their values.
+/// Everything that determines a range's rows and values, for use in a cache key.
 pub struct RangeFacts {
     /// `None` if the object may change under its name.
     pub object: Option<ObjectKey>,
     pub row_group: usize,
     pub row_groups_in_file: usize,
     pub reading: Arc<[(NamedType, Reading)]>,
-    /// The positions of the conditions that some row may fail.
+    /// The indexes of the conditions that statistics do not prove true for every row.
     pub unproven: Vec<usize>,
 }
 

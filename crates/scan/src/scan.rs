@@ -10,7 +10,7 @@ use hothouse_storage::Object;
 
 #[derive(Clone, Debug)]
 pub struct Scan {
-    /// Of the batches. It matches `columns` by position.
+    /// The output schema. It matches `columns` by position.
     pub schema: SchemaRef,
     pub columns: Vec<NamedType>,
     pub files: Vec<ScanFile>,
@@ -21,14 +21,14 @@ pub struct Scan {
     pub shared: Option<SharedParts>,
 }
 
-/// Says that a scan's files are parts on a disk that other servers reach too.
+/// Marks a scan of parts on a disk that other servers can also read.
 #[derive(Clone, Debug)]
 pub struct SharedParts {
     pub disk: String,
     pub rows: u64,
 }
 
-/// A row group belongs to the slice of its file in which it begins.
+/// The size of the slices by which files are divided among nodes. A row group belongs to the slice in which it begins.
 pub fn slice_bytes(settings: &Settings) -> u64 {
     settings.distributed_plan_slice_bytes.max(4096)
 }
@@ -42,14 +42,14 @@ pub struct ScanFile {
     pub slices: Option<Vec<u64>>,
 }
 
-/// Where a file has a column. What it stores is converted to the column's type.
+/// Where a column's values come from in one file. Stored values are converted to the column's type.
 #[derive(Clone, Debug)]
 pub enum ColumnSource {
-    /// A top-level column, in any case if no name is exact. Without one, the type's default value.
+    /// The top-level column of this name, ignoring case if there is no exact match. A missing one reads as defaults.
     Named(String),
-    /// Among the top-level columns.
+    /// An index among the top-level columns.
     Position(usize),
-    /// One row, which stands for every row.
+    /// A single value, repeated for every row.
     Constant(ArrayRef),
 }
 

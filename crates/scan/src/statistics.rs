@@ -21,7 +21,7 @@ pub(crate) struct ColumnStatistics<'a> {
     pub leaf: usize,
 }
 
-/// One for each row group.
+/// A column's bounds in each row group.
 pub(crate) fn row_group_bounds(scan: &ScanState, file: &OpenFile, column: usize) -> Option<Bounds> {
     let groups = file.footer.metadata().row_groups();
     if let FileColumn::Constant(value) = &file.columns[column] {
@@ -37,7 +37,7 @@ pub(crate) fn row_group_bounds(scan: &ScanState, file: &OpenFile, column: usize)
 }
 
 impl<'a> ColumnStatistics<'a> {
-    /// `None` where they say nothing about the converted values.
+    /// `None` if the file's statistics do not bound the converted values.
     pub fn new(scan: &'a ScanState, file: &'a OpenFile, column: usize) -> Option<Self> {
         let FileColumn::Stored { root, .. } = file.columns[column] else { return None };
         let (field, leaf) = (file.footer.schema().field(root), file.leaves(root).next()?);
@@ -60,7 +60,7 @@ impl<'a> ColumnStatistics<'a> {
         Some(Self { scan, file, column, converter: converter.with_missing_null_counts_as_zero(false), leaf })
     }
 
-    /// One for each page of some row groups, given the rows of each.
+    /// The bounds of each page in `row_groups`. `rows` has each page's row count.
     pub fn page_bounds(&self, row_groups: &[usize], rows: &[usize]) -> Option<Bounds> {
         let (metadata, converter) = (self.file.footer.metadata(), &self.converter);
         let (index, offsets) = (metadata.column_index()?, metadata.offset_index()?);

@@ -24,7 +24,7 @@ use hothouse_core::{Error, Result, err};
 use crate::operators::batch;
 
 pub const BUCKETS: usize = 128;
-/// Splitting fewer rows at a time would make the pieces all overhead.
+/// Splitting fewer rows at a time would give chunks that are mostly overhead.
 const SPLIT_ROWS: usize = BUCKETS * 1024;
 
 pub enum BucketChunk {
@@ -60,7 +60,7 @@ fn spill_error(cause: std::io::Error) -> Error {
     err!(SystemError, "Cannot use the temporary file of an aggregation: {cause}")
 }
 
-/// Within a bucket, pieces stay in the order in which they came.
+/// Within a bucket, chunks stay in arrival order.
 pub struct Buckets {
     key_count: usize,
     unsplit: Vec<RecordBatch>,
@@ -137,7 +137,7 @@ impl Buckets {
         Ok(())
     }
 
-    /// Moves every piece to disk.
+    /// Moves every chunk to disk.
     pub fn spill(&mut self, context: &ExecutionContext) -> Result<()> {
         self.split()?;
         let (file, end) = match &mut self.file {
@@ -161,7 +161,7 @@ impl Buckets {
     }
 }
 
-/// Copies each string to its bucket. Reading them in order is what makes this quicker than a `take` for each.
+/// Copies each string to its bucket in one sequential pass, which is faster than a `take` for each bucket.
 fn scatter(strings: &BinaryViewArray, bucket_of_row: &[usize]) -> Result<Vec<ArrayRef>> {
     let long_length = |view: u128| if view as u32 > MAX_INLINE_VIEW_LEN { view as u32 as usize } else { 0 };
     let mut sizes = [(0, 0); BUCKETS];

@@ -1,4 +1,4 @@
-//! Names an aggregation for the partial aggregate cache, apart from the rows that it reads.
+//! The part of a partial aggregate cache key that identifies the aggregation, as opposed to its input rows.
 
 use std::io::Write;
 
@@ -9,7 +9,7 @@ use hothouse_core::{Result, Settings};
 
 pub type Digest = [u8; 32];
 
-/// Settings that begin like this cannot change the state of an aggregate. Every other one is in the key.
+/// Prefixes of the settings that cannot change an aggregate's state. Every other changed setting is in the key.
 const NEUTRAL_SETTINGS: &[&str] = &[
     "default_format",
     "distributed_plan_",
@@ -36,7 +36,7 @@ const NEUTRAL_SETTINGS: &[&str] = &[
     "write_through_distributed_cache",
 ];
 
-/// Why the cache must stay out of a query with these settings.
+/// Why a query with these settings cannot use the cache, if it cannot.
 pub fn refusal(settings: &Settings) -> Option<&'static str> {
     if !settings.use_partial_aggregate_cache {
         Some("use_partial_aggregate_cache is off")
@@ -66,7 +66,7 @@ pub fn plan_digest(
         let input = node.inputs()[0].schema();
         writeln!(hasher, "{:?}", std::mem::discriminant(node))?;
         for expr in node.expressions() {
-            // The binder's column names depend on the rest of the query, so positions stand for them.
+            // The binder's column names depend on the rest of the query, so hash positions instead.
             let by_position = |node| match node {
                 Expr::Column(column) => {
                     Ok(Transformed::yes(ident(input.index_of_column(&column)?.to_string())))

@@ -1,4 +1,4 @@
-//! The partial aggregate cache: the states of each row range are kept, and only the others are read.
+//! The partial aggregate cache: keeps the states of each row range, so that only uncached ranges are read.
 //!
 //! A range's key leaves out the conditions that its statistics prove true for all its rows. So a time
 //! window that slides still finds every range that lies wholly inside it, and reads only its edges and
@@ -28,20 +28,20 @@ use super::input::RowTransforms;
 use super::worker::Worker;
 use crate::operators::batch;
 
-/// A run has this many shorter runs, or ranges.
+/// The fan-out: a run consists of this many shorter runs, or ranges.
 const RUN_LENGTH: usize = 8;
-/// States pay if a range has this many rows for each group, and this many times their bytes.
+/// States are cached if the range has this many rows for each group, and this many times the states' bytes.
 const WORTHWHILE_ROWS_PER_GROUP: usize = 16;
 const WORTHWHILE_SHRINKAGE: usize = 4;
-/// States of no more bytes are always kept: they cost less than finding their rows again.
+/// States up to this size are always cached, since they cost less than reading their rows again.
 const SMALL_STATES: usize = 32 << 10;
 
 pub struct CachedInput {
     cache: Cache,
     ranges: Ranges,
-    /// States found, each with the number of missing ranges that come before it.
+    /// Cache hits, each with the number of misses before it.
     found: Vec<(usize, RecordBatch)>,
-    /// Positions in `ranges`, each with the key to store its states under.
+    /// Cache misses: positions in `ranges`, each with the key to store its states under.
     missing: Vec<(usize, Option<PartialAggregateKey>)>,
 }
 
@@ -51,7 +51,7 @@ struct Cache {
     scan_id: ScanId,
 }
 
-/// What is known of the consecutive ranges of one file that need the same conditions checked.
+/// Consecutive ranges of one file that have the same unproven conditions.
 struct RangeSpan<'a> {
     /// Covers the aggregation, those conditions, and how the file's columns are read.
     digest: Digest,
@@ -190,13 +190,13 @@ impl RangeSpan<'_> {
     }
 }
 
-/// What the workers of one execution share. A single worker takes in everything in the table's order,
-/// as it would without the cache.
+/// What the workers of one execution share. A single worker consumes hits and misses in the table's order, as it would
+/// without the cache.
 #[derive(Clone)]
 pub struct CachedRun {
     input: Arc<CachedInput>,
     queue: Queue,
-    /// How many of the states found have been taken.
+    /// How many of the cache hits have been claimed by a worker.
     merged: Arc<Mutex<usize>>,
     /// Set once a range's states are nearly as big as its rows. The other ranges then go straight
     /// into the workers' tables.
@@ -245,7 +245,7 @@ impl CachedRun {
         Ok(worker)
     }
 
-    /// Takes the states that come before the missing range at `position`, unless another worker has.
+    /// Merges the unclaimed cache hits that precede the miss at `position`.
     fn merge_found(&self, position: usize, worker: &mut Worker) -> Result<()> {
         loop {
             let mut merged = self.merged.lock();

@@ -1,4 +1,4 @@
-//! Runs the workers of an aggregation, and merges what they made.
+//! Runs the workers of an aggregation, and merges their groups.
 
 use std::fmt;
 use std::sync::Arc;
@@ -45,11 +45,11 @@ pub struct AggregationJob {
     pub transforms: Arc<RowTransforms>,
     pub input: Input,
     pub phase: Phase,
-    /// Asks for the partial aggregate cache over a [`DistributedScanExec`], whose ranges are known only where it runs.
+    /// Enables the partial aggregate cache over a [`DistributedScanExec`], whose ranges are known only at run time.
     pub cache_digest: Option<Digest>,
 }
 
-/// Across a cluster, each node makes partial groups of its rows, and the node that a key goes to merges them.
+/// In a cluster, each node aggregates its own rows (`Partial`), and each key's owner merges the states (`Final`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Whole,
@@ -57,7 +57,7 @@ pub enum Phase {
     Final,
 }
 
-/// The groups that the partitions of the output have yet to take.
+/// The groups that no output partition has taken yet.
 struct AggregatedGroups {
     finished: Option<RecordBatch>,
     buckets: Vec<Vec<BucketChunk>>,
@@ -121,7 +121,7 @@ async fn fill(
     phase: Phase,
 ) -> Result<Worker> {
     while let Some(batch) = rows.try_next().await? {
-        // A join can go on making rows for long without reading any.
+        // A join can produce rows for a long time without reading any, so no source would check.
         worker.context.check_cancelled()?;
         match phase {
             Phase::Final => worker.merge(&batch)?,
@@ -180,12 +180,12 @@ fn reserve_for_copying(groups: &Groups) -> Result<()> {
     memory::reserve_estimate(groups.bytes() as u64)
 }
 
-/// One saved state can hold any number of values, and a hash set is at least half empty after it grows.
+/// One serialized state can hold any number of values, and a hash set is at least half empty after it grows.
 fn reserve_for_merging(saved_bytes: usize) -> Result<()> {
     memory::reserve_estimate(4 * saved_bytes as u64)
 }
 
-/// The next finished groups, whichever partition asks.
+/// The next batch of finished groups. Any output partition may take it.
 async fn next_result(run: Run, job: &AggregationJob) -> Result<Option<RecordBatch>> {
     let outcome = run.await?;
     tokio::task::consume_budget().await;
@@ -208,7 +208,7 @@ async fn next_result(run: Run, job: &AggregationJob) -> Result<Option<RecordBatc
 pub struct AggregationExec {
     job: AggregationJob,
     properties: Arc<PlanProperties>,
-    /// The current run, once for each partition that has not joined it yet. It ends with their streams.
+    /// A handle on the current run for each partition that has not started yet. The run ends with their streams.
     unclaimed: Mutex<Vec<Run>>,
 }
 
@@ -228,7 +228,7 @@ impl AggregationExec {
         &self.job
     }
 
-    /// The same in two phases, with an exchange between them.
+    /// Splits this aggregation into a partial and a final phase, with an exchange between them.
     pub fn split(&self) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let partial = Self::plan(AggregationJob { phase: Phase::Partial, ..self.job.clone() });
         let key = |index| Arc::new(Column::new(partial.schema().field(index).name(), index)) as _;

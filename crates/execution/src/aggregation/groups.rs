@@ -126,7 +126,7 @@ impl Groups {
         }
     }
 
-    /// Takes in what [`Self::into_partial`] or [`Self::partial_of_each`] made.
+    /// Merges the output of [`Self::into_partial`] or [`Self::partial_of_each`].
     pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         if partial.num_rows() == 0 {
             return Ok(());
@@ -147,7 +147,7 @@ impl Groups {
         }
     }
 
-    /// Makes each row a group of its own, which beats a table when few rows share a key.
+    /// Converts each row to a partial state of its own, which is faster than hashing when few rows share a key.
     pub fn partial_of_each(&self, rows: &RecordBatch) -> Result<RecordBatch> {
         let mut columns = evaluate(&self.spec.keys, rows)?;
         if let States::Many { accumulators, .. } = &self.states {

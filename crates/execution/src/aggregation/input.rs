@@ -39,7 +39,7 @@ impl RowTransform {
 #[derive(Debug, Default)]
 pub struct RowTransforms(pub Vec<RowTransform>);
 
-/// Takes expressions whose columns name no table.
+/// The columns in `exprs` must be unqualified.
 pub(super) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
     let input = DFSchema::try_from(input.clone())?;
     exprs.iter().map(|expr| compile(expr, &input)).collect()

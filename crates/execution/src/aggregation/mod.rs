@@ -2,7 +2,7 @@
 //!
 //! DataFusion's logical `Aggregate` runs on an operator of our own, for two reasons: it groups two
 //! to four times as fast, and it can keep the states of each row range in the partial aggregate cache.
-//! The aggregate functions are the same either way, and meet it through DataFusion's accumulators.
+//! Both operators call the same aggregate functions, through DataFusion's accumulator traits.
 //!
 //! Each thread fills a table ([`worker`]). Small tables are merged at the end. Big ones are split into
 //! [`buckets`], which spill to disk when memory is short.

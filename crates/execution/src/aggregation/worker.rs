@@ -1,7 +1,7 @@
-//! One thread's share of an aggregation.
+//! One thread of an aggregation.
 //!
-//! It fills one table for as long as that pays. A table that outgrows the core's caches while most
-//! rows still bring a new key is emptied into buckets, and so is one that outgrows the memory.
+//! A worker aggregates into one hash table. It flushes the table into buckets when memory is short, or when the table
+//! outgrows the CPU caches while most rows still have a new key.
 
 use std::sync::Arc;
 
@@ -17,18 +17,18 @@ use super::groups::{AggregateSpec, Groups};
 
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
-/// A large table is kept while it has taken in this many rows for each group.
+/// A large table is kept while it averages at least this many rows for each group.
 const WORTHWHILE_ROWS_PER_GROUP: usize = 2;
-/// Even a table that pays is emptied at this size, which bounds the pause in which it doubles.
+/// Any table is flushed at this size, which bounds the pause while it doubles.
 const MAX_TABLE_GROUPS: usize = 1 << 22;
-/// After a table did not pay, this many rows bypass the next one, in case their keys are no better.
+/// After a table is flushed for too few rows per group, this many rows go to the buckets without being grouped.
 const BYPASSING_ROWS: usize = 1 << 23;
 
 pub struct Worker {
     pub spec: Arc<AggregateSpec>,
     pub context: ExecutionContext,
     groups: Groups,
-    /// How many rows `groups` has taken in.
+    /// The number of rows added to `groups`.
     rows: usize,
     rows_to_bypass: usize,
     buckets: Option<Buckets>,
@@ -81,7 +81,7 @@ impl Worker {
     pub fn into_buckets(mut self) -> Result<(Buckets, MemoryReservation)> {
         self.empty_table()?;
         self.charge()?;
-        // Once some of it is on disk, memory is short, and the merge needs what there is.
+        // An earlier spill means that memory is short, so spill the rest to free it for the merge.
         if self.buckets().has_spilled() {
             self.spill()?;
         }
@@ -123,7 +123,7 @@ impl Worker {
         self.put_in_buckets(partial)
     }
 
-    /// Groups that share a string get a copy each there, which may be far more than the table took.
+    /// In buckets, each group gets its own copy of a shared string, which may take far more memory than the table did.
     fn put_in_buckets(&mut self, partial: RecordBatch) -> Result<()> {
         if shared_bytes(partial.columns()).is_none() {
             return self.buckets().push(partial);

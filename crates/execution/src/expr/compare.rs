@@ -1,5 +1,5 @@
-//! The usual comparisons, several times as fast as Arrow's: whole numbers with each other, and strings with
-//! constants. A short string is compared as the one number that its view is.
+//! Comparison kernels several times as fast as Arrow's, for integers with integers and strings with constants. A short
+//! string is compared by its view, as one number.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ use hothouse_functions::{ClosureUdf, with_number};
 /// With more members, a lookup in a set beats comparing with each.
 const MAX_LIST_LENGTH: usize = 8;
 
-/// Puts our comparisons in place of DataFusion's. Pruning knows only those, so this comes last.
+/// Replaces DataFusion's comparisons with ours. This must run after pruning, which recognises only DataFusion's.
 pub fn with_quick_comparisons(expr: Expr, input: &DFSchema) -> PlanResult<Expr> {
     let replace = |node: Expr| {
         Ok(match quick(&node, input) {
@@ -66,7 +66,7 @@ fn comparison(test: Test, is_negated: bool) -> ScalarUDF {
     ClosureUdf::new(name, Some(Arrow::Boolean), Volatility::Immutable, invoke).into()
 }
 
-/// All that there are, each with a name of its own.
+/// Every comparison function. Each has a distinct name.
 pub fn comparisons() -> impl Iterator<Item = ScalarUDF> {
     let tests = [Test::Equal, Test::Less, Test::Greater].into_iter();
     tests.flat_map(|test| [false, true].map(|is_negated| comparison(test, is_negated)))
@@ -96,7 +96,7 @@ fn compare_with_any(call: &ScalarFunctionArgs, test: Test, is_negated: bool) -> 
     Ok(ColumnarValue::Array(Arc::new(BooleanArray::new(if is_negated { !&passing } else { passing }, nulls))))
 }
 
-/// `right` has as many rows as `left`, or one for all.
+/// `right` has as many rows as `left`, or is a single constant.
 fn compare(left: &ArrayRef, right: &ArrayRef, test: Test) -> Result<BooleanBuffer> {
     with_number!(left.data_type(), T => {
         let (left, right) = (converted::<T>(left)?, converted::<T>(right)?);

@@ -18,7 +18,7 @@ pub use self::compare::{comparisons, with_quick_comparisons};
 #[derive(Clone, Debug)]
 pub struct RowExpression {
     pub data_type: DataType,
-    /// The same, for a plan over columns with the header's names.
+    /// The logical expression, over columns with the header's names.
     pub expr: Expr,
     physical: Arc<dyn PhysicalExpr>,
 }
@@ -50,9 +50,9 @@ pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<Arra
     expanded(expr.evaluate(rows)?, rows.num_rows())
 }
 
-/// The AND of `conditions`, in which a function sees only the rows that passed those before it.
-/// DataFusion merges the filters of subqueries and row policies into one AND, whose right side may be
-/// evaluated for all rows: a function could then fail on, and so betray, a row it was never to see.
+/// The AND of `conditions`, in which a function sees only the rows that passed the earlier ones. DataFusion merges the
+/// filters of subqueries and row policies into one AND, and may evaluate its right side for all rows. A function could
+/// then fail on a hidden row, and reveal it in the error.
 pub fn in_order(conditions: Vec<Expr>) -> datafusion::error::Result<Option<Expr>> {
     let mut conditions = conditions.into_iter();
     let Some(first) = conditions.next() else { return Ok(None) };

@@ -1,7 +1,7 @@
 //! Filters on the rows of a scan.
 //!
-//! Cheap conditions run on every row and are combined as bits. Once few rows are left, or for a condition
-//! that is costly or may fail, only the rows that have passed so far are gathered, in only its columns.
+//! Cheap conditions run on every row and are combined as bitmaps. If few rows are left, or a condition is costly or may
+//! fail, it runs on a copy of just the remaining rows and the columns that it reads.
 
 #[cfg(test)]
 mod tests;
@@ -26,10 +26,10 @@ use itertools::Itertools;
 use crate::expr::{compile, evaluate};
 use crate::operators::{Operator, OperatorContext};
 
-/// With fewer than one row in this many left, gathering them beats testing all.
+/// With fewer than one row in this many left, gathering them is faster than testing all.
 const SPARSE: usize = 16;
 
-/// Keeps the rows for which a condition is true, and of their columns the first `width`.
+/// Keeps the rows for which a condition is true, and the first `width` columns.
 #[derive(Debug)]
 pub struct Filter {
     pub condition: Expr,
@@ -99,7 +99,7 @@ impl fmt::Display for Filter {
 /// Finds the rows for which a condition is true, and neither false nor NULL.
 #[derive(Debug)]
 struct Test {
-    /// The positions of the columns that it sees.
+    /// The positions of the columns that it reads.
     columns: Vec<usize>,
     is_cheap: bool,
     kind: Kind,
@@ -132,7 +132,7 @@ impl Test {
         self.run(&rows.project(&self.columns)?)
     }
 
-    /// Those of the `passing` rows that pass this too.
+    /// Narrows `passing` to the rows that also pass this test.
     fn on_some(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<BooleanBuffer> {
         let count = passing.count_set_bits();
         if count == 0 {

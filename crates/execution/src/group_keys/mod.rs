@@ -1,7 +1,7 @@
 //! Numbers the distinct keys of a GROUP BY from 0, in the order in which they first appear.
 //!
-//! Each key column is numbered on its own, by the cheapest means for its type. Several columns are
-//! then folded two numbers at a time, so one table of words serves every combination of types.
+//! Each key column has its own dictionary, specialised for its type, which maps values to codes. The codes of several
+//! columns are then packed in pairs, so [`U64HashTable`] serves every combination of types.
 
 mod slots;
 mod strings;
@@ -19,22 +19,22 @@ use hothouse_core::{Error, Result};
 use strings::StringHashTable;
 use u64_table::{Numbers, U64HashTable};
 
-/// Numbers the values of one column, NULL among them.
+/// Assigns consecutive codes to the distinct values of one column, including NULL.
 trait Dictionary: Send {
-    /// Replaces `codes` by the number of each row's value.
+    /// Overwrites `codes` with the code of each row's value.
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()>;
 
     fn len(&self) -> usize;
 
     fn bytes(&self) -> usize;
 
-    /// The values in the order of their numbers.
+    /// The values, ordered by code.
     fn finish(self: Box<Self>) -> Result<ArrayRef>;
 }
 
 pub struct GroupKeys {
     columns: Vec<Box<dyn Dictionary>>,
-    /// `pairs[i]` numbers the pairs of a code for the columns up to `i` and one for column `i + 1`.
+    /// `pairs[i]` maps the combined code of columns `0..=i` and the code of column `i + 1` to a new combined code.
     pairs: Vec<U64HashTable>,
     codes: Vec<usize>,
     words: Vec<u64>,
@@ -60,7 +60,7 @@ impl GroupKeys {
         Ok(Self { columns, pairs, codes: Vec::new(), words: Vec::new() })
     }
 
-    /// Replaces `groups` by the number of each row's key.
+    /// Overwrites `groups` with each row's group index.
     pub fn intern(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
         self.columns[0].intern(&columns[0], groups)?;
         for ((dictionary, column), pairs) in self.columns.iter_mut().zip(columns).skip(1).zip(&mut self.pairs)

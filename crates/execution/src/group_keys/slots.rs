@@ -5,7 +5,7 @@ use std::hint::select_unpredictable;
 use hothouse_core::{Result, bail};
 use hothouse_functions::columns::cpu::prefetch;
 
-/// Rows whose slots are loaded together, before any is probed.
+/// The number of rows whose slots are prefetched together, before any is probed.
 pub const CHUNK: usize = 256;
 const FIRST_SLOTS: usize = 1 << 10;
 /// Up to this many slots fit a core's cache. Such a table is kept sparse, since every collision is a
@@ -29,7 +29,7 @@ impl Slots {
         self.slots.capacity() * size_of::<u64>()
     }
 
-    /// Makes room for a chunk of new keys, and starts to load the slots that they will probe.
+    /// Grows the table to fit a chunk of new keys, and prefetches the slots that they will probe.
     #[inline]
     pub fn prepare(&mut self, hashes: &[u32]) -> Result<()> {
         let sparseness = if self.slots.len() < CACHED_SLOTS { 8 } else { 2 };
@@ -47,7 +47,7 @@ impl Slots {
         self.slots.len() > CACHED_SLOTS
     }
 
-    /// The key that a probe will most likely compare with, so that it can be loaded ahead too.
+    /// The key that a probe will most likely compare with, so that it can be prefetched too.
     #[inline(always)]
     pub fn likely<'a, T>(&self, hash: u32, keys: &'a [T]) -> Option<&'a T> {
         let slot = self.slots[hash as usize & (self.slots.len() - 1)];

@@ -27,7 +27,7 @@ pub struct StringHashTable {
     blocks: Vec<Vec<u8>>,
     block_bytes: usize,
     null_code: Option<usize>,
-    /// A shortcut to `slots`: for each [`recent_slot`], the code that last went there.
+    /// A cache in front of `slots`: the last code seen for each [`recent_slot`].
     recent: Vec<u16>,
 }
 
@@ -48,7 +48,7 @@ fn recent_slot(view: u128) -> usize {
 }
 
 impl StringHashTable {
-    /// For the few short values of a column such as a country: one comparison for most rows.
+    /// The fast path for a few short values, such as countries: most rows take one comparison.
     fn intern_few(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
         self.recent.resize(RECENT, 0);
         let (recent, known) = (&self.recent[..RECENT], &self.views[..]);

@@ -1,4 +1,4 @@
-//! Dictionaries of values that fit a machine word.
+//! Dictionaries of values that fit in a `u64`.
 
 use arrow::array::{Array, ArrayData, ArrayRef, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
@@ -9,7 +9,7 @@ use hothouse_functions::columns::cpu::{prefetch, vectorised};
 use super::Dictionary;
 use super::slots::{CHUNK, Slots, mix};
 
-/// Small values find their code in a plain array, which may grow with the number of keys.
+/// Small values are looked up in a plain array, which may have this many entries for each key.
 const DIRECT_PER_KEY: usize = 8;
 const MIN_DIRECT: usize = 1 << 12;
 const MAX_DIRECT: usize = 1 << 20;
@@ -104,7 +104,7 @@ impl U64HashTable {
             .unwrap_or_else(|| self.push(value))
     }
 
-    /// A new code, which no lookup will find.
+    /// Assigns a new code without indexing it, so no lookup will find it.
     fn push(&mut self, value: u64) -> usize {
         self.values.push(value);
         self.values.len() - 1

@@ -1,4 +1,5 @@
-//! Reserves memory before a large constant is copied for each row, and checks it while a very wide row is computed.
+//! Reserves memory before a large constant is copied for each row, and checks the limit between the columns of a very
+//! wide projection.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use hothouse_functions::{expanded, is_large};
 
 use super::{function, hidden_value};
 
-/// Kernels and aggregations take constants as they are, which leaves whole columns and the branches of CASE.
+/// Guards large constants that are a whole column or a branch of CASE. Kernels and aggregations do not expand theirs.
 pub fn guard(plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     let is_constant = |expr: &Expr| match expr {
         Expr::ScalarFunction(call) => hidden_value(&call.func).is_some(),

@@ -1,5 +1,5 @@
-//! Checks in a join's condition. One batch of a join can meet billions of rows, which DataFusion tries without
-//! a pause, and it copies a row's arrays for each match.
+//! Adds cancellation and memory checks to a join's condition. DataFusion may try billions of pairs for one batch
+//! without yielding, and copies a row's arrays for each match.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::function;
 use crate::expr::in_order;
 
-/// In bytes, of a FixedString.
+/// A FixedString of at least this many bytes counts as wide.
 const WIDE: i32 = 1024;
 
 pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPlan> {
@@ -33,7 +33,7 @@ pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPl
         join.filter = join.filter.map(|condition| unless_cancelled(context).call(vec![condition]));
         return Ok(LogicalPlan::Join(join));
     }
-    // A condition's columns are copied before it runs, so it waits until they have been reserved.
+    // A condition's columns are copied before it runs, so conditions on wide ones move after the reservation.
     let must_wait = |condition: &Expr| {
         join.join_type == JoinType::Inner
             && condition.column_refs().iter().any(|used| wide.concat().contains(used))
@@ -63,7 +63,7 @@ pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPl
     Projection::try_new(columns, Arc::new(plan)).map(LogicalPlan::Projection)
 }
 
-/// The NULLs beside a row without a match are as wide as any value.
+/// Checks that an outer join's NULL padding fits in memory: a fixed-size NULL is as wide as a value.
 fn check_unmatched(context: &ExecutionContext, join: &Join) -> Result<()> {
     let padded = match join.join_type {
         JoinType::Left => vec![&join.right],
@@ -77,7 +77,8 @@ fn check_unmatched(context: &ExecutionContext, join: &Join) -> Result<()> {
     memory::reserve_estimate(widths.sum::<u64>().saturating_mul(context.settings.max_block_size.get()))
 }
 
-/// The condition of such a join cannot wait, so its columns must reserve memory for as many copies as could be made.
+/// Only an inner join's condition can move after the reservation. For other joins, this reserves memory for the most
+/// copies of the condition's wide columns that could be made.
 fn guard_condition(context: &ExecutionContext, join: &mut Join) -> PlanResult<()> {
     let Some(used) = join.filter.as_ref().map(Expr::column_refs) else { return Ok(()) };
     let copies = if join.on.is_empty() { context.settings.max_block_size.get() } else { BATCH_ROWS as u64 };
@@ -92,7 +93,7 @@ fn guard_condition(context: &ExecutionContext, join: &mut Join) -> PlanResult<()
     Ok(())
 }
 
-/// Those whose values can be of any size. Copies of strings share their bytes.
+/// The columns that can be costly to copy. Strings are not among them, since copies share their bytes.
 fn wide_columns(plan: &LogicalPlan) -> Vec<Column> {
     fn is_wide(data_type: &DataType) -> bool {
         match data_type {
@@ -117,7 +118,7 @@ pub fn row_bytes() -> ScalarUDF {
     })
 }
 
-/// Takes [`row_bytes`] and a number of copies. It is true, or an error.
+/// Takes [`row_bytes`] and a number of copies, and reserves their product. Returns true, or error 241.
 pub fn reserve_for_copies() -> ScalarUDF {
     function("reserveForCopies", Some(DataType::Boolean), move |call| {
         let columns = ColumnarValue::values_to_arrays(&call.args)?;
@@ -127,7 +128,7 @@ pub fn reserve_for_copies() -> ScalarUDF {
     })
 }
 
-/// Takes a condition and each side's [`row_bytes`]. Gives the condition, if the pairs that pass it fit.
+/// Takes a condition and each side's [`row_bytes`]. Reserves memory for the pairs that pass, and returns the condition.
 pub fn reserve_for_pairs() -> ScalarUDF {
     // The join gathers pairs until it has a batch.
     let gathered = Mutex::new((0, 0));

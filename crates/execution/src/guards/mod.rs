@@ -1,5 +1,5 @@
-//! Puts checks into a plan where DataFusion's operators would neither stop for a cancellation nor reserve
-//! memory. Most are functions, since expressions are all that those operators call.
+//! Adds cancellation and memory checks to DataFusion's operators that lack them. Most checks are scalar functions,
+//! since expressions are the only hook that those operators offer.
 
 mod constants;
 mod joins;
@@ -17,10 +17,10 @@ use hothouse_functions::ClosureUdf;
 pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
 pub use strings::{unshare_strings, unshared};
 
-/// For more rows a whole sort is better than a heap, which cannot spill and undercounts its memory.
+/// From this limit on, a full sort replaces the top-k heap, which cannot spill and undercounts its memory.
 const MAX_HEAP_ROWS: usize = 1 << 19;
 
-/// For one node of an optimized plan.
+/// Adds the guards for one node of an optimized plan.
 pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
     match node {
         LogicalPlan::Join(join) => joins::guard(context, join).map(Transformed::yes),
@@ -37,7 +37,7 @@ pub fn add(context: &ExecutionContext, node: LogicalPlan) -> PlanResult<Transfor
     }
 }
 
-/// For a worker, which gets them by name.
+/// The guard functions, for a cluster's worker to look up by name.
 pub fn functions(context: &ExecutionContext) -> [ScalarUDF; 5] {
     [
         constants::within_budget(),
@@ -48,7 +48,8 @@ pub fn functions(context: &ExecutionContext) -> [ScalarUDF; 5] {
     ]
 }
 
-/// Without a `result` type, it has that of its first argument. It is volatile, so that no rule moves it.
+/// Builds a guard function, volatile so that no optimizer rule moves it. `result` defaults to the first argument's
+/// type.
 fn function(
     name: &'static str,
     result: Option<DataType>,

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{ColumnarValue, Expr, ExpressionPlacement, ScalarU
 use hothouse_core::sharing::detach;
 use hothouse_functions::ClosureUdf;
 
-/// In bytes. Pruning cannot read a larger one.
+/// A larger constant is hidden, also from pruning.
 const MAX_VISIBLE_BYTES: usize = 64 << 10;
 
 pub fn hide_huge_constants(expr: Expr) -> PlanResult<Expr> {
@@ -22,7 +22,7 @@ pub fn hide_huge_constants(expr: Expr) -> PlanResult<Expr> {
     Ok(expr.transform_up(hide)?.data)
 }
 
-/// Its name stands for the value, also in the keys of caches.
+/// A function that returns `value`. Its name has a hash of the value, so cache keys still tell constants apart.
 pub fn opaque_constant(value: ScalarValue) -> PlanResult<ScalarUDF> {
     let mut digest = blake3::Hasher::new();
     digest.update(value.data_type().to_string().as_bytes());

@@ -1,5 +1,5 @@
-//! Gives rows that share long strings their own copies, a few rows at a time, before an operator that would
-//! copy or hash them all at once. What it then charges to the budget is true.
+//! Copies long strings that rows share, a few rows at a time, before an operator that would copy or hash them all at
+//! once. That operator's memory reservation then matches what it allocates.
 
 use std::fmt;
 use std::sync::Arc;
@@ -70,7 +70,7 @@ struct Unshare(ExecutionContext);
 impl Unshare {
     fn copy(&self, piece: &RecordBatch) -> Result<RecordBatch> {
         self.0.check_cancelled()?;
-        // The reader will make one more.
+        // Twice the size, since the next operator makes another copy.
         memory::reserve(2 * batch_bytes(piece) as u64)?;
         batch(
             piece.schema_ref(),

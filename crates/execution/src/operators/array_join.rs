@@ -18,7 +18,7 @@ const BATCH_BYTES: usize = 16 << 20;
 /// Replaces each array column by its elements, under the same name.
 #[derive(Debug)]
 pub struct ArrayJoin {
-    /// The columns with the types of their elements. Within a row, all have the same length.
+    /// The array columns, each with its element type. Within a row, all arrays have the same length.
     pub arrays: Vec<NamedType>,
     /// LEFT: an empty array gives one row of default values.
     pub keeps_empty: bool,
@@ -68,7 +68,7 @@ impl ArrayJoin {
         self.arrays.iter().find(|array| array.name == name)
     }
 
-    /// The most bytes that one output row copies of the arrays that are not unrolled.
+    /// An upper bound on the bytes that one output row copies from the other nested and fixed-size columns.
     fn widest_row(&self, batch: &RecordBatch) -> usize {
         let columns = batch.schema_ref().fields().iter().zip(batch.columns());
         let others = columns.filter(|(field, _)| self.array(field.name()).is_none());

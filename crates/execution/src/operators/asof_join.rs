@@ -1,4 +1,4 @@
-//! ASOF JOIN: each left row meets the nearest right row among those with equal keys.
+//! ASOF JOIN: matches each left row with the nearest right row that has equal keys.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use super::{Operator, OperatorContext, collect, columns_named};
 
 #[derive(Debug)]
 pub struct AsofJoin {
-    /// The equality keys, and last the column that is compared.
+    /// The equality keys, followed by the inequality column.
     pub left_keys: Vec<String>,
     pub right_keys: Vec<String>,
     /// The right value must be the greater one.
@@ -46,7 +46,7 @@ impl Operator for AsofJoin {
     }
 }
 
-/// The right rows, sorted so that the match of a left row is the last one before it.
+/// The right rows, sorted by key and value for binary search. A left row matches the last entry before it.
 struct Index {
     operator: Arc<AsofJoin>,
     right: RecordBatch,

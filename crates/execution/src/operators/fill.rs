@@ -18,9 +18,9 @@ const MAX_INSERTED_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub struct Fill {
-    /// Every column of the input. An inserted row has default values where nothing else is said.
+    /// Every input column. In an inserted row, those that are not a prefix, filled or interpolated have defaults.
     pub columns: Header,
-    /// Positions of the sort keys before the first filled one. Each run of equal values is filled apart.
+    /// Positions of the sort keys before the first filled one. Each run of equal values is filled separately.
     pub prefix: Vec<usize>,
     pub axes: Vec<Axis>,
     pub interpolations: Vec<Interpolation>,
@@ -63,7 +63,7 @@ impl Operator for Fill {
                     None => filler.has_ended = true,
                 }
             }
-            // Filling can go on without end, and must give way to a cancellation.
+            // Filling may never end, so yield to allow cancellation.
             tokio::task::consume_budget().await;
             let batch = filler.next_batch()?;
             Ok((batch.num_rows() > 0).then_some((batch, (input, filler))))
@@ -77,7 +77,7 @@ impl Operator for Fill {
 enum Cell {
     Default,
     Point(Value),
-    /// A column of one row.
+    /// A one-row array.
     Held(ArrayRef),
 }
 
@@ -85,7 +85,7 @@ struct Filler {
     operator: Arc<Fill>,
     run: OperatorContext,
     axis_columns: Vec<usize>,
-    /// One row of each column.
+    /// Each column's default, as a one-row array.
     defaults: Vec<ArrayRef>,
     walk: Walk,
     batch: RecordBatch,
@@ -94,7 +94,7 @@ struct Filler {
     has_ended: bool,
     /// The prefix of the run that is being filled.
     prefix: Option<Vec<ArrayRef>>,
-    /// The last row put out; kept up only for interpolation.
+    /// The last output row. It is maintained only for INTERPOLATE.
     previous: Vec<Cell>,
 }
 
@@ -103,7 +103,7 @@ struct Filler {
 struct Gathered {
     points: Vec<Value>,
     held: Vec<ArrayRef>,
-    /// For each row, its source and its place there.
+    /// For each row, its source array and its index there.
     order: Vec<(usize, usize)>,
 }
 

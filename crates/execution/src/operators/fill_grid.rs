@@ -57,7 +57,7 @@ impl Axis {
         if self.descending { order.reverse() } else { order }
     }
 
-    /// `None` if the step does not move on, as at the end of the type's range.
+    /// `None` if the step does not advance, as at the end of the type's range.
     fn add(&self, point: Point, step: &FillStep) -> Result<Option<Point>> {
         let data_type = &self.column.data_type;
         let next = match (point, step) {
@@ -77,8 +77,8 @@ impl Axis {
         Ok(next.filter(|&next| self.compare(point, next).is_lt()))
     }
 
-    /// The last value up to `point` on the grid through `known`. A grid of intervals starts anew instead,
-    /// since it could only be walked step by step.
+    /// The last value up to `point` on the grid through `known`. With an INTERVAL step the grid restarts at `point`,
+    /// since that value could be found only one step at a time.
     fn last_up_to(&self, known: Option<Point>, point: Point) -> Point {
         match (known, point, &self.step) {
             (Some(Point::Whole(known)), Point::Whole(point), FillStep::By(Point::Whole(step))) => {
@@ -107,10 +107,10 @@ pub type Position = Vec<Option<Point>>;
 /// Walks the grid alongside the rows of one sorted run.
 pub struct Walk {
     position: Position,
-    /// Where staleness ends each axis.
+    /// The STALENESS limit of each axis.
     limits: Position,
     started: bool,
-    /// The position is neither inserted yet nor a real row, as when FROM lies beyond the rows so far.
+    /// `position` is still to be output, as when FROM lies beyond the rows so far.
     is_owed: bool,
 }
 
@@ -140,7 +140,7 @@ impl Walk {
         Ok(found.then_some(&self.position))
     }
 
-    /// Takes note of a real row, once everything before it has been filled.
+    /// Records a real row, once everything before it has been filled.
     pub fn pass(&mut self, axes: &[Axis], row: &Position) -> Result<()> {
         for (index, axis) in axes.iter().enumerate() {
             if let (Some(staleness), Some(point)) = (&axis.staleness, row[index]) {

@@ -72,7 +72,7 @@ pub enum RowCount {
     First(usize),
     /// A negative number.
     Last(usize),
-    /// A number between 0 and 1, of all rows.
+    /// A fraction of all rows, between 0 and 1.
     Share(f64),
 }
 
@@ -85,7 +85,7 @@ pub struct RelativeLimit {
 
 impl RelativeLimit {
     fn cut(&self, all: &RecordBatch) -> RecordBatch {
-        // The rows that a count names, and the others.
+        // Splits rows into those that `count` selects, and the rest.
         let split = |rows: &RecordBatch, count| {
             let total = rows.num_rows();
             let halves = |at: usize| (rows.slice(0, at), rows.slice(at, total - at));

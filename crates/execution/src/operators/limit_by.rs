@@ -17,11 +17,11 @@ use crate::group_keys::GroupKeys;
 
 #[derive(Debug)]
 pub struct LimitBy {
-    /// With no keys, all rows share one.
+    /// With no keys, all rows form one group.
     pub keys: Vec<String>,
-    /// The occurrences to keep, counted from 0.
+    /// The row numbers to keep within each key, counted from 0.
     pub keep: Range<u64>,
-    /// A new column for each row's number.
+    /// The name of an added column that holds each row's number.
     pub number: Option<String>,
     /// Raised instead of dropping a row.
     pub on_excess: Option<Error>,

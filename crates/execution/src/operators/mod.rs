@@ -38,12 +38,12 @@ pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
 pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
-    /// The input columns that it looks at.
+    /// The input columns that it reads.
     fn reads(&self) -> Vec<String> {
         Vec::new()
     }
 
-    /// Its output columns, given those of its inputs in a row.
+    /// Its output columns, given the concatenated columns of its inputs.
     fn output(&self, input: Vec<FieldRef>) -> Vec<FieldRef> {
         input
     }
@@ -72,7 +72,7 @@ pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
         false
     }
 
-    /// Whether all that a plan knows of its input, such as its order and partitions, holds for its output.
+    /// Whether its output keeps all plan properties of its input, such as order and partitioning.
     fn is_transparent(&self) -> bool {
         false
     }

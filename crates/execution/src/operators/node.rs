@@ -60,7 +60,7 @@ pub fn operator_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&dyn Operator> {
     plan.downcast_ref::<OperatorExec>().map(|exec| &*exec.operator)
 }
 
-/// Whether `plan` is an operator that a filter may precede.
+/// Whether `plan` is an operator that filters may be pushed below.
 pub fn lets_filters_pass(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Extension(Extension { node }) = plan else { return false };
     node.as_any().downcast_ref::<Node>().is_some_and(|node| node.operator.lets_filters_pass())

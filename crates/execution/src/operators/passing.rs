@@ -66,8 +66,7 @@ impl fmt::Display for Fence {
     }
 }
 
-/// Charges all that passes to the query's memory, for a window function, which keeps its whole input and
-/// does not say so.
+/// Reserves memory for the input of a window function, which buffers all of it without a reservation of its own.
 #[derive(Debug)]
 pub struct ReserveWindowInput;
 
@@ -97,11 +96,11 @@ impl fmt::Display for ReserveWindowInput {
     }
 }
 
-/// Makes a sort of long rows spill sooner. It writes a batch of them at a time, which can be all that it holds, and
-/// copies that twice.
+/// Reserves headroom so that a sort of long rows spills sooner. The sort spills a batch at a time and copies it twice,
+/// and one batch of long rows can be all that it holds.
 #[derive(Debug)]
 pub struct SpillHeadroom {
-    /// For each stream.
+    /// The most to reserve for each stream.
     max_bytes: usize,
 }
 
@@ -144,7 +143,7 @@ impl fmt::Display for SpillHeadroom {
 #[derive(Debug)]
 pub struct CountRows {
     pub count: Arc<AtomicU64>,
-    /// Where stopping early saves work, that matters more than a higher count.
+    /// Lets the LIMIT be pushed below the counter, which saves work but gives a lower count.
     pub may_stop_early: bool,
 }
 

@@ -1,4 +1,4 @@
-//! A condition on one column, judged by evaluating it, or its operand, at the column's bounds.
+//! Prunes by a condition on one column, by evaluating the condition or its operand at the column's bounds.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use hothouse_functions::{Intervals, KernelFacts, kernel_facts};
 
 use super::{Bounds, Truth, valid};
 
-/// Functions of a date or a time that never decrease while it increases.
+/// Monotonically non-decreasing functions of a date or a time.
 const RISING: &[&str] = &[
     "dateTrunc",
     "toMonday",
@@ -37,9 +37,9 @@ const RISING: &[&str] = &[
     "toYYYYMMDD",
     "toYear",
 ];
-/// These do likewise when they give a date or a time.
+/// Also non-decreasing, if the result is a date or a time.
 const CONVERSIONS: &[&str] = &["CAST", "toDate", "toDate32", "toDateTime", "toDateTime64"];
-/// Against a constant, these change their answer at most once while a number increases.
+/// With one constant argument, these flip at most once as the other argument increases.
 const ORDERINGS: &[&str] = &["greater", "greaterOrEquals", "less", "lessOrEquals"];
 
 #[derive(Debug)]
@@ -49,21 +49,21 @@ pub(super) struct Leaf {
     schema: SchemaRef,
     whole: Arc<dyn PhysicalExpr>,
     shape: Shape,
-    /// Whether it rests on a function in [`RISING`].
+    /// Whether the condition calls a function in [`RISING`], or converts to a date or a time.
     uses_calendar: bool,
 }
 
 #[derive(Debug)]
 enum Shape {
     IsNull(bool),
-    /// True if `operand op constant` is for any of the constants. The operand rises with the column.
+    /// True if `operand op constant` holds for any of the constants. The operand is non-decreasing in the column.
     Comparison {
         operand: Arc<dyn PhysicalExpr>,
         op: Operator,
         constants: Vec<ArrayRef>,
         negated: bool,
     },
-    /// Whatever it is within the bounds, it is at one of them.
+    /// Flips at most once as the column increases, so its values at the two bounds cover all rows.
     Step,
     /// True only within these sorted intervals.
     Within(Intervals),
@@ -155,7 +155,7 @@ impl Leaf {
         let (low, high) = (self.evaluate(operand, &bounds.min)?, self.evaluate(operand, &bounds.max)?);
         let (count, is_known) = (low.len(), &valid(&low) & &valid(&high));
         let (low, high) = (comparable(low)?, comparable(high)?);
-        // Holds "none of the constants so far".
+        // The truth of "no constant so far matches".
         let mut none = Truth {
             may_be_true: BooleanBuffer::new_set(count),
             may_be_false: BooleanBuffer::new_unset(count),
@@ -201,7 +201,7 @@ impl Leaf {
         })
     }
 
-    /// Any condition can be judged where a container holds just one value.
+    /// Evaluates any condition exactly for containers that hold a single value.
     fn on_single_values(&self, bounds: &Bounds) -> Option<Truth> {
         let same = cmp::eq(&bounds.min, &bounds.max).ok().filter(|_| !self.data_type.is_float())?;
         let is_single = &(same.values() & &valid(&same)) & &!&bounds.may_have_nulls;
@@ -216,7 +216,7 @@ impl Leaf {
         Some(truth.or_else(&valid(&answers), Truth::unknown(bits.len())))
     }
 
-    /// An error here is left for the rows to raise.
+    /// `None` on an error, which is raised later if a real row causes it.
     fn evaluate(&self, expr: &Arc<dyn PhysicalExpr>, values: &ArrayRef) -> Option<ArrayRef> {
         let batch = RecordBatch::try_new(self.schema.clone(), vec![values.clone()]).ok()?;
         expr.evaluate(&batch).ok()?.into_array(values.len()).ok()
@@ -274,7 +274,7 @@ fn rises(mut expr: &Expr, column: &DataType) -> bool {
     }
 }
 
-/// The one argument that is no constant, if `expr` calls a function that `is_wanted`.
+/// The only non-constant argument, if `expr` calls a function that `is_wanted` accepts.
 fn sole_argument(expr: &Expr, is_wanted: impl Fn(&KernelFacts) -> bool) -> Option<&Expr> {
     let call = kernel_facts(expr).filter(is_wanted)?;
     let mut varying = call.arguments.iter().filter(|argument| argument.as_literal().is_none());
@@ -285,7 +285,7 @@ fn is_calendar_step(call: &KernelFacts) -> bool {
     RISING.contains(&call.function) || (CONVERSIONS.contains(&call.function) && call.result.is_temporal())
 }
 
-/// The intervals outside which a predicate on a bare column is not true, in order.
+/// The sorted intervals in which a predicate on a bare column can be true.
 fn sorted_intervals(expr: &Expr) -> Option<Intervals> {
     /// Sorting more would take longer than pruning is likely to save.
     const MAX: usize = 100_000;
@@ -295,7 +295,7 @@ fn sorted_intervals(expr: &Expr) -> Option<Intervals> {
     Some([take(lows, &order, None).ok()?, take(highs, &order, None).ok()?])
 }
 
-/// Whether any of the sorted intervals meets the bounds.
+/// Whether any of the sorted intervals overlaps the bounds.
 fn meets([lows, highs]: &Intervals, bounds: &Bounds) -> Option<Truth> {
     let high_to_min = make_comparator(highs, &bounds.min, Default::default()).ok()?;
     let low_to_max = make_comparator(lows, &bounds.max, Default::default()).ok()?;

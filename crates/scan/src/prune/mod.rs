@@ -1,7 +1,7 @@
 //! Decides from statistics which parts, row groups or pages ("containers") cannot hold a wanted row.
 //!
-//! For each condition it works out where it may be true and where it may be false. Whatever it does not
-//! understand may be both, so pruning never drops a row that passes.
+//! For each condition, the pruner finds the containers in which it may be true and those in which it may be false. An
+//! unsupported condition may be both, so pruning never drops a row that passes.
 
 mod leaf;
 #[cfg(test)]
@@ -70,14 +70,14 @@ enum Condition {
     Unknown,
 }
 
-/// For each container. Where a condition is NULL it is neither.
+/// A condition's possible outcomes, one bit for each container. NULL is neither true nor false.
 struct Truth {
     may_be_true: BooleanBuffer,
     may_be_false: BooleanBuffer,
 }
 
 impl Pruner {
-    /// `filters` name `columns`, and a row must pass them all.
+    /// `filters` are conjuncts over the names of `columns`.
     pub fn new(columns: &[NamedType], filters: &[Expr]) -> Self {
         let mut used = BTreeSet::new();
         let parts = filters.iter().map(|filter| Condition::new(filter, columns, &mut used, 0));
@@ -89,13 +89,13 @@ impl Pruner {
         self.columns.iter().copied()
     }
 
-    /// Which of `count` containers must be read. `bounds` is asked once for each of [`Self::columns`].
+    /// Which of `count` containers must be read. Calls `bounds` once for each of [`Self::columns`].
     pub fn keep(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
         let known: Vec<_> = self.columns().filter_map(|column| Some((column, bounds(column)?))).collect();
         self.condition.truth(count, &known).may_be_true
     }
 
-    /// In which of `count` containers every row passes.
+    /// Which of `count` containers hold only rows that pass.
     pub fn proves(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
         let known: Option<Vec<_>> = self.columns().map(|column| Some((column, bounds(column)?))).collect();
         let Some(known) = known else { return BooleanBuffer::new_unset(count) };
@@ -122,7 +122,7 @@ impl Condition {
             Expr::Alias(alias) => inner(&alias.expr),
             Expr::Literal(ScalarValue::Boolean(Some(true)), _) => Self::All(Vec::new()),
             Expr::Literal(ScalarValue::Boolean(Some(false)), _) => Self::Any(Vec::new()),
-            // AND and OR take this form where they keep a function from rows that it could fail on.
+            // AND and OR become this CASE when they must short-circuit around a function that can fail.
             Expr::Cast(cast)
                 if let Expr::Case(Case { expr: None, when_then_expr, else_expr: Some(otherwise) }) =
                     &*cast.expr
