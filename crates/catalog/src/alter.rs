@@ -1,4 +1,4 @@
-//! ALTER TABLE: sorts the actions by kind, and hands each run of a kind to the table's engine.
+//! ALTER TABLE: passes each run of consecutive actions of one kind to the table's engine.
 
 use std::sync::Arc;
 

@@ -65,7 +65,7 @@ fn take_query_settings(
     Ok((context.with_settings(settings), create))
 }
 
-/// Finds out early what the commit would, before a long SELECT runs in vain.
+/// Checks for a name conflict early, so that a long SELECT does not run in vain.
 async fn needs_creating(context: &QueryContext, create: &CreateTable, name: &TableName) -> Result<bool> {
     let is_taken = if create.kind == TableKind::Temporary {
         if create.table.database.is_some() {
@@ -94,7 +94,7 @@ fn may_take(name: &TableName, is_taken: bool, if_exists: IfExists) -> Result<boo
     }
 }
 
-/// Takes over what follows AS, and returns the query that gives the first rows.
+/// Takes the definition from the AS clause, and returns the query that gives the initial rows.
 async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Option<Query>> {
     match create.source.clone() {
         Some(CreateSource::Select { query, empty }) => {

@@ -35,9 +35,9 @@ pub struct DatabaseCatalog {
 
 #[derive(Default)]
 pub(crate) struct OpenTables {
-    /// Each with a version of the catalog that names it.
+    /// Each open table, with a catalog version that contains it.
     pub tables: HashMap<Uuid, (u64, Handle)>,
-    /// Tables that were dropped up to this version of the catalog have been let go.
+    /// Tables dropped up to this catalog version have been removed from `tables`.
     pruned_at: u64,
 }
 
@@ -47,7 +47,7 @@ pub(crate) enum Handle {
     Inline(Arc<InlineTable>),
 }
 
-/// A table or view, as a name stood for it at one moment.
+/// The table or view that a name resolved to at one moment.
 #[derive(Clone)]
 pub(crate) struct ResolvedTable {
     pub name: TableName,
@@ -75,17 +75,17 @@ impl DatabaseCatalog {
         })
     }
 
-    /// The planner sees it only as a trait object.
+    /// Downcasts the context's catalog, which the planner holds as a trait object.
     pub fn of(context: &QueryContext) -> &Self {
         (&*context.catalog as &dyn Any).downcast_ref().expect("there is no other catalog")
     }
 
-    /// Ends the background work. What it leaves half done is never committed.
+    /// Stops the background work. Unfinished work is never committed.
     pub fn close(&self) {
         self.scheduler.close();
     }
 
-    /// The id of what `name` stands for, as far as this server has seen. It asks no store.
+    /// The id of the table `name` in the last catalog seen. Makes no store request.
     pub fn known_id(&self, name: &TableName) -> Option<u128> {
         self.catalog.current().state.table(name).map(|entry| entry.id.as_u128())
     }
@@ -110,8 +110,7 @@ impl DatabaseCatalog {
         }
     }
 
-    /// Asks the store only about a name that this server does not know, so that a session can begin
-    /// while the store is away.
+    /// Asks the store only about an unknown name, so that a session can begin while the store is unreachable.
     pub async fn database_exists(&self, name: &str) -> Result<bool> {
         let has_it = |catalog: Snapshot<Catalog>| catalog.state.databases.contains_key(name);
         Ok(BUILT_IN_DATABASES.contains(&name)
@@ -171,7 +170,7 @@ impl DatabaseCatalog {
         Ok(Some(ResolvedTable { name: name.clone(), entry: entry.clone(), spec, rows }))
     }
 
-    /// Checks the name and the table side by side, so that both take one round trip.
+    /// Refreshes the catalog and the table concurrently, so that both take one round trip.
     pub(crate) async fn look_up(&self, name: &TableName, max_age: Duration) -> Result<Option<ResolvedTable>> {
         let known = self.catalog.current();
         let (catalog, found) = tokio::join!(self.catalog(max_age), self.load(&known, name, max_age));
@@ -200,7 +199,7 @@ impl DatabaseCatalog {
         Ok(found)
     }
 
-    /// For a change, which must not go to a table that another server has replaced.
+    /// Looks up the newest catalog, so that a write cannot go to a table that another server has replaced.
     pub(crate) async fn find_newest(
         &self,
         context: &QueryContext,
@@ -276,7 +275,7 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
     Ok(is_view.is_some_and(|is_view| is_view || matches!(object, ObjectName::Table(_))))
 }
 
-/// How old this server's knowledge of what other servers did may be.
+/// How stale this server's view of other servers' commits may be.
 pub fn max_age(settings: &Settings) -> Duration {
     let wants_newest =
         settings.select_sequential_consistency || settings.query_cache_use_only_when_data_was_not_changed;

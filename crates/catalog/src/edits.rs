@@ -15,7 +15,7 @@ pub struct Edits {
 }
 
 impl Edits {
-    /// `prepare` runs again after a lost race.
+    /// Calls `prepare` again if another server commits first.
     pub async fn commit(
         context: &QueryContext,
         mut prepare: impl FnMut(&mut Self) -> Result<()> + Send + 'static,
@@ -26,7 +26,7 @@ impl Edits {
             prepare(&mut edits).map(|()| Some(edits.edits).filter(|edits| !edits.is_empty()))
         });
         outcome.await?;
-        // Lets go of the tables that were dropped, without a request.
+        // Closes the dropped tables. This makes no store request.
         tables.prune(&tables.catalog.current());
         tables.unlinked.request_collection(&tables.scheduler);
         Ok(())

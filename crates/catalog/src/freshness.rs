@@ -1,4 +1,4 @@
-//! Whether the data that a stored result was made from is still the same.
+//! Checks whether the data behind a cached result has changed.
 
 use futures::future::try_join_all;
 use hothouse_core::{Dependencies, Result, TableName};

@@ -174,7 +174,7 @@ async fn deliver(context: &QueryContext, destination: Destination, rows: Batches
     }
 }
 
-/// A table that is being created has no id in the catalog yet.
+/// `id` is `None` for a table that is being created, which is not in the catalog yet.
 async fn check_not_dropped(context: &QueryContext, id: Option<uuid::Uuid>) -> Result<()> {
     let Some(id) = id else { return Ok(()) };
     let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?;

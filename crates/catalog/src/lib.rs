@@ -1,6 +1,6 @@
 //! Databases, tables and views by name: the statements that define them, INSERT, and their system tables.
 //!
-//! A [`DatabaseCatalog`] gives a query its snapshot of a table, [`Insertion`] adds rows, and [`define`] runs the rest.
+//! A [`DatabaseCatalog`] gives a query its table snapshots, [`Insertion`] adds rows, and [`define`] runs DDL.
 //!
 //! - A statement's change to a table is one commit: all of it is seen or none, and it is durable when the
 //!   statement returns. An ALTER that mixes kinds of action makes one commit for each run of a kind.

@@ -18,7 +18,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// its tables can still be read, and each write to it says why it is refused.
 pub async fn start(tables: &Arc<DatabaseCatalog>) -> Result<()> {
     let tables = tables.clone();
-    // While a store is away, the server still answers what does not need it.
+    // If a store is unreachable, the server still starts, and answers queries that do not need it.
     match tokio::time::timeout(START_TIMEOUT, tokio::spawn(async move { examine_stores(&tables).await }))
         .await
     {
@@ -49,7 +49,7 @@ async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
     Ok(())
 }
 
-/// Does now the merges and the collection that are due by the engine's clock.
+/// Runs the merges and garbage collection that are due by the engine's clock.
 pub async fn maintain(context: &QueryContext) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
     for table in merge_trees(tables).await? {

@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 /// How long queries may go on reading a dropped table.
 const DROP_GRACE: Duration = Duration::from_secs(480);
-/// After this, a table that another server is creating is taken to have died with that server.
+/// After this long, a table that another server is still creating counts as abandoned.
 const CREATE_GRACE: Duration = Duration::from_secs(24 * 3600);
 
 pub struct UnlinkedFolders {
@@ -68,7 +68,7 @@ impl UnlinkedFolders {
             if folder.is_dropped {
                 delete_table_folder(&*self.storage.log_store(&folder.disk)?, id).await?;
             }
-            // A table that has got its name meanwhile is no longer unlinked, and is left alone.
+            // A table that has been named in the meantime is no longer unlinked, and is left alone.
             let (seen, next) = (
                 folder.clone(),
                 (!folder.is_dropped).then(|| Unlinked { is_dropped: true, ..folder.clone() }),

@@ -36,7 +36,7 @@ impl Cluster {
         })
     }
 
-    /// Keeps track of the nodes. Runs until it is dropped, and is to be started once the port is served.
+    /// Pings the nodes and frees finished tasks until it is dropped. Start it once the port is being served.
     pub async fn watch(&self) {
         tokio::join!(self.nodes.watch(), query::sweep(&self.worker));
     }
@@ -45,7 +45,7 @@ impl Cluster {
         self.nodes.statuses()
     }
 
-    /// To be called before the query threads go away, whose streams would otherwise seem to have ended.
+    /// Call this before the query threads stop. Otherwise other nodes would take the cut-off streams as complete.
     pub fn halt(&self) {
         self.halted.cancel();
     }

@@ -35,14 +35,14 @@ use crate::wire::{self, NodeKind, malformed};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// Serves one plan on one node.
+/// The codec for one plan on one node.
 #[derive(Debug)]
 pub struct Codec {
     context: ExecutionContext,
     pub functions: Functions,
-    /// Each counter of rows, with its value when it was first seen.
+    /// Each row counter, with its initial value.
     counters: Mutex<HashMap<u64, (Arc<AtomicU64>, u64)>>,
-    /// Every task holds the codec, so this lasts until the last is gone.
+    /// Counts the query as running on this node. Every task holds the codec, so this lasts until the last one ends.
     _share: MetricGuard,
 }
 
@@ -52,7 +52,7 @@ impl Codec {
         Self { context: context.clone(), functions, counters: Mutex::default(), _share }
     }
 
-    /// Fails unless this node, whatever its inputs, can be sent. Its functions are exported on the way.
+    /// Fails unless this plan node, ignoring its inputs, can be sent. Also exports its functions.
     pub fn check(&self, node: &Plan) -> Result<()> {
         self.write_alone(node).map(drop)
     }
@@ -68,7 +68,7 @@ impl Codec {
         }
     }
 
-    /// For a plan that is to start again.
+    /// Resets the counters before a retry.
     pub fn forget_counts(&self) {
         self.counters.lock().values().for_each(|(count, first)| count.store(*first, Relaxed));
     }
@@ -78,7 +78,7 @@ impl Codec {
             let partitions = input.output_partitioning().partition_count();
             Arc::new(EmptyExec::new(input.schema()).with_partitions(partitions)) as Plan
         };
-        // datafusion-proto would put our refusal of a node inside a message of its own.
+        // Fail here first, since datafusion-proto would wrap our error in text of its own.
         self.write(node)?;
         let alone = with_inputs(node, node.children().into_iter().map(empty).collect())?;
         Ok(physical_plan_to_bytes_with_extension_codec(alone, self)?.into())
@@ -292,8 +292,8 @@ impl PhysicalExtensionCodec for Codec {
         wire::Node { step: Some(step) }.encode(bytes).map_err(|cause| DataFusionError::from(malformed(cause)))
     }
 
-    /// Writes nothing: the library's own codec comes first and answers for every function, so the other
-    /// side can only look them up by name.
+    /// Writes no bytes, and exports the function instead. datafusion-distributed's codec runs first and claims every
+    /// function, so the receiver can only look them up by name.
     fn try_encode_udf(&self, function: &ScalarUDF, _: &mut Vec<u8>) -> PlanResult<()> {
         self.functions.export(function).map_err(DataFusionError::from)
     }

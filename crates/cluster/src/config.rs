@@ -1,4 +1,4 @@
-//! What a node is told of its cluster.
+//! A node's cluster configuration.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ pub struct ClusterConfig {
     pub secret: Secret,
     /// How long a node may stay silent before it is taken for dead.
     pub timeout: Duration,
-    /// With it, the other nodes are called over TLS.
+    /// If set, the other nodes are called over TLS.
     pub trust: Option<Trust>,
 }
 

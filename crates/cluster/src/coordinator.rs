@@ -1,4 +1,4 @@
-//! Runs a plan across the nodes that answer, and again without those that fail meanwhile.
+//! Runs a plan across the live nodes, and retries without those that fail.
 
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
@@ -26,19 +26,19 @@ use crate::stages::coordinating_session;
 use crate::transport::failure;
 use crate::{Cluster, explain, wire};
 
-/// After so many, the coordinator runs the plan alone.
+/// After this many failed attempts, the coordinator runs the plan alone.
 const MAX_ATTEMPTS: usize = 3;
 
 struct Coordinator {
     cluster: Arc<Cluster>,
     context: QueryContext,
-    /// Optimized, and with its aggregations claimed.
+    /// Optimized, with its aggregations replaced by our extension nodes.
     plan: LogicalPlan,
-    /// Those of the first attempt.
+    /// The workers for the first attempt.
     workers: Workers,
 }
 
-/// The plan as it is cut for one team.
+/// The plan, cut into stages for one set of workers.
 struct Attempt {
     workers: Workers,
     query: Arc<DistributedQuery>,
@@ -108,7 +108,7 @@ impl Coordinator {
                 self.cluster.nodes.check(&attempt.workers).await;
             }
             attempt.query.codec.forget_counts();
-            // With all its nodes alive, the same team would most likely fail in the same way.
+            // If no node was lost, a retry on the same workers would most likely fail in the same way.
             match self.cluster.nodes.workers().await {
                 Ok(workers) if attempt.workers.has_lost_one() && attempts < MAX_ATTEMPTS => {
                     attempt = self.cut(workers).await?
@@ -120,7 +120,8 @@ impl Coordinator {
         Planner::new(&self.context)?.run_here(&self.plan).await
     }
 
-    /// All the rows, of which those that `delivery` holds back have come already.
+    /// Buffers the first rows, or all of them under [`Delivery::AtTheEnd`], and then returns the whole stream. An error
+    /// up to that point can be retried.
     async fn first_rows(&self, attempt: &Attempt, delivery: Delivery) -> Result<Batches> {
         let mut running = Running::begin(&self.cluster, attempt).await?;
         let mut held = Vec::new();
@@ -142,7 +143,7 @@ fn numbers_rows(node: &LogicalPlan) -> bool {
     node.expressions().iter().any(is_stateful) || node.inputs().into_iter().any(numbers_rows)
 }
 
-/// Any other error is the query's own, and would come again.
+/// Any other error comes from the query itself, and would recur on a retry.
 fn may_be_a_nodes_fault(error: &Error) -> bool {
     use ErrorCode::*;
     matches!(
@@ -151,12 +152,12 @@ fn may_be_a_nodes_fault(error: &Error) -> bool {
     )
 }
 
-/// One attempt under way. Dropping it ends the other nodes' shares.
+/// A running attempt. Dropping it ends the query on the other nodes.
 struct Running {
     query: Arc<DistributedQuery>,
     rows: Batches,
     reports: SelectAll<BoxStream<'static, Result<wire::Report>>>,
-    /// Ends the requests for reports, at which each node sends its last.
+    /// Dropping this closes the `Follow` requests, and each node then sends its last report.
     following: Option<DropGuard>,
     loss: BoxFuture<'static, Error>,
 }
@@ -217,7 +218,7 @@ impl Running {
                 },
             }
         }
-        // The rows are complete, so a node that fails now costs only its figures.
+        // The rows are complete, so a node that fails now loses only its progress counts.
         loop {
             tokio::select! {
                 _ = &mut self.loss => return Ok(None),

@@ -1,6 +1,6 @@
-//! A node of a plan in a wrapper, which runs it as it is but for three things.
+//! Wraps a plan node, and runs it unchanged except for three things.
 //!
-//! - The library does not see its type, and so starts no new stage below it.
+//! - datafusion-distributed does not see its type, and so starts no new stage below it.
 //! - A panic in it or its inputs becomes an error. The library would take it for the end of the rows.
 //! - Its memory is charged to the plan's query, on whichever task the library polls it.
 

@@ -1,5 +1,5 @@
-//! Sends expressions. A function travels once for each plan, as the [`Origin`] from which the other side binds
-//! it again, and expressions then call it by name.
+//! Serializes expressions. Each function is sent once for each plan, as an [`Origin`] from which the receiver binds it
+//! again. Expressions then call it by name.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ pub struct Functions {
     binding: FunctionContext,
     known: Mutex<HashMap<String, Arc<ScalarUDF>>>,
     written: Mutex<Vec<wire::Function>>,
-    /// The reader of expressions wants one, but finds nothing in it.
+    /// Required by datafusion-proto's expression reader, which finds no function in it.
     empty: TaskContext,
 }
 
@@ -52,7 +52,7 @@ impl Functions {
         self.written.lock().clone()
     }
 
-    /// Fails unless binding it again here gives the same function.
+    /// Adds `function` to those that are sent. Fails unless binding it again gives the same function.
     pub fn export(&self, function: &ScalarUDF) -> Result<()> {
         let (name, origin) = (function.name(), kernel_origin(function));
         let refusal = || Error::unsupported(format_args!("Sending the function {name}"));
@@ -120,7 +120,7 @@ impl Functions {
     }
 
     pub fn write(&self, expr: &Expr) -> Result<LogicalExprNode> {
-        // The writer would turn the refusal of a function into text of its own.
+        // Export first, since datafusion-proto would wrap our error in text of its own.
         let export = |node: &Expr| {
             if let Expr::ScalarFunction(call) = node {
                 self.export(&call.func)?;

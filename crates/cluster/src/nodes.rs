@@ -1,4 +1,4 @@
-//! Which nodes there are, and which of them answer. Each server finds that out for itself.
+//! Discovers the nodes and tracks which of them answer. Each server does so independently.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ pub struct Nodes {
 struct Name {
     host: String,
     port: u16,
-    /// The nodes that it last stood for, or why it never has.
+    /// The nodes that the name last resolved to, or the error if it never has.
     nodes: Mutex<Result<Vec<Arc<Node>>>>,
 }
 
@@ -46,7 +46,7 @@ struct Node {
 }
 
 struct Health {
-    /// Kept apart from the plans' connection, so that a ping never waits behind rows.
+    /// Separate from the plans' connection, so that a ping never waits behind rows.
     channel: Option<Channel>,
     process: Result<String>,
     /// Cancelled when the process that was last seen stops answering.
@@ -112,7 +112,7 @@ impl Nodes {
         }
     }
 
-    /// Each name has a loop of its own, so that one which is silent delays the news of no other.
+    /// Each name has its own loop, so that a silent host does not delay the others.
     pub async fn watch(&self) {
         join_all(self.names.iter().map(|name| self.look_at(name))).await;
         self.has_looked.cancel();
@@ -134,7 +134,7 @@ impl Nodes {
         wire::Pong { process: self.process.clone(), version: VERSION.into() }
     }
 
-    /// Fails with the reason why there is none.
+    /// The error says why queries cannot be distributed.
     pub async fn workers(&self) -> Result<Workers, &'static str> {
         self.has_looked.cancelled().await;
         let answering = self.answering();
@@ -146,7 +146,7 @@ impl Nodes {
         Ok(Workers { own, members: answering.into_iter().map(|(_, member)| member).collect() })
     }
 
-    /// Asks each member now, without waiting for its turn.
+    /// Pings each worker now, without waiting for the next round.
     pub async fn check(&self, workers: &Workers) {
         join_all(workers.members.iter().map(|member| self.ping(&member.node))).await;
     }
@@ -173,7 +173,7 @@ impl Nodes {
         self.names.iter().flat_map(of_name).collect()
     }
 
-    /// A server that several names lead to counts once, by the same one everywhere.
+    /// A server with several URLs counts once, under the first in sorted order, so that all nodes agree.
     fn answering(&self) -> Vec<(String, WorkerNode)> {
         let nodes = self.names.iter().flat_map(|name| name.nodes.lock().clone().unwrap_or_default());
         let member = |node: Arc<Node>| {
@@ -232,7 +232,7 @@ impl Name {
         Ok(found.map_err(|cause| err!(NetworkError, "Cannot look up {}: {cause}", self.host))?.collect())
     }
 
-    /// While a name cannot be looked up, its nodes stay, and their pings decide.
+    /// If the name does not resolve, its known nodes are kept, and pings decide whether they are alive.
     fn update(&self, found: Result<Vec<SocketAddr>>) -> Vec<Arc<Node>> {
         let mut nodes = self.nodes.lock();
         let before = nodes.clone().unwrap_or_default();
@@ -255,8 +255,8 @@ impl Name {
     }
 }
 
-/// A node for each address; of a host that has both kinds, only those of IPv4. A lone one goes by its name,
-/// since a machine may find another address for its own name than the others do.
+/// A URL for each address, using only IPv4 if the host has both kinds. A host with one address keeps its name in the
+/// URL, since a machine may resolve its own name differently from the others.
 fn urls(host: &str, port: u16, mut addresses: Vec<SocketAddr>) -> Result<Vec<(Url, SocketAddr)>> {
     let has_ipv4 = addresses.iter().any(SocketAddr::is_ipv4);
     addresses =

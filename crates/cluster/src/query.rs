@@ -30,7 +30,7 @@ use crate::functions::Functions;
 use crate::transport::{ChannelSource, Transport};
 use crate::wire::malformed;
 
-/// Names the share in each of the library's calls.
+/// Carries the id of the [`DistributedQuery`] in each of datafusion-distributed's calls.
 const HEADER: &str = "x-hothouse-share";
 
 #[derive(Default)]
@@ -46,7 +46,7 @@ pub struct DistributedQuery {
 }
 
 impl DistributedQuery {
-    /// Tasks can join it until it is dropped.
+    /// Registers the query, so that tasks can find it until it is dropped.
     pub fn open(
         queries: &Arc<DistributedQueries>,
         transport: &Arc<Transport>,
@@ -101,10 +101,10 @@ impl Drop for DistributedQuery {
     }
 }
 
-/// The library replaces an exchange at the top of a stage, which it must therefore still recognise.
+/// Wraps a stage in [`Enclosed`]. An exchange at the top stays outside, since the library must see it to replace it.
 fn enclose(context: &ExecutionContext, top: Arc<dyn ExecutionPlan>) -> PlanResult<Arc<dyn ExecutionPlan>> {
     let top = unshare_strings(context, top)?;
-    // Rows are written out in full to be sent.
+    // Sending writes a shared string once for each row, so copy those in small batches first.
     let enclosed =
         |rows| PlanResult::Ok(Arc::new(Enclosed(unshared(context, rows)?)) as Arc<dyn ExecutionPlan>);
     if top.is::<RepartitionExec>() || top.is::<BroadcastExec>() {
@@ -124,8 +124,8 @@ pub fn worker(queries: Arc<DistributedQueries>) -> Worker {
     })
 }
 
-/// The library's table of tasks frees those that have ended only when it is next used, and they may hold the
-/// side of a join. So this keeps using it, by asking for a task that is never there.
+/// datafusion-distributed frees finished tasks only when its task table is next used, and they may hold a join's build
+/// side. So this keeps using the table, by requesting a task that does not exist.
 pub async fn sweep(worker: &Worker) {
     loop {
         tokio::time::sleep(Duration::from_millis(350)).await;

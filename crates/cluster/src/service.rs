@@ -119,7 +119,7 @@ fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Ar
     Ok(query)
 }
 
-/// Dropping it cancels the share's tasks, whether the coordinator has finished, was cancelled or has died.
+/// Dropping it cancels the query's tasks on this node, whether the coordinator finished, was cancelled or died.
 struct Followed {
     query: Arc<DistributedQuery>,
     request: Streaming<wire::Begin>,

@@ -1,5 +1,5 @@
-//! Cuts a physical plan into stages. The library does so at each exchange; this readies our operators for
-//! that, and tells it where each stage may run.
+//! Cuts a physical plan into stages. datafusion-distributed cuts at each exchange; this module prepares our operators
+//! for that, and decides where each stage may run.
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ use crate::query::DistributedQuery;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// A session in which to plan for `workers`, and then to run the stage that gives the result.
+/// The coordinator's session, which plans for `workers` and runs the final stage.
 pub fn coordinating_session(
     cluster: &Cluster,
     query: &DistributedQuery,
@@ -67,7 +67,7 @@ pub fn coordinating_session(
                 routes.clone()
             })))
         })
-        // It would give each side of a union only some of the nodes, and those not the owners of its parts.
+        // This would run each side of a union on only some nodes, which may not own its parts.
         .with_distributed_children_isolator_unions(false)
         .and_then(|config| config.with_distributed_metrics_collection(false))
         .and_then(|config| config.with_distributed_worker_connection_buffer_budget_bytes(buffer as usize))?;
@@ -76,7 +76,7 @@ pub fn coordinating_session(
     Ok(session.with_query_planner(planner).with_distributed_planner().build())
 }
 
-/// `None` leaves it to the node's inputs. Sources other than parts then get one task.
+/// `None` lets the plan node's inputs decide. Sources other than parts then get one task.
 fn task_count(node: &Plan, codec: &Codec, nodes: usize) -> Option<TaskCount> {
     if !node.is::<BroadcastExec>() && codec.check(node).is_err() {
         return Some(TaskCount::maximum(1));
@@ -116,7 +116,7 @@ impl QueryPlanner for Planner {
 
 struct Arranged {
     plan: Plan,
-    /// Its rows are on all nodes.
+    /// Whether the plan's output is partitioned across the nodes.
     is_distributed: bool,
 }
 
@@ -129,15 +129,15 @@ impl Planner {
         let node = with_inputs(node, inputs.iter().map(|input| input.plan.clone()).collect())?;
         let gathered = |plan| Ok(Arranged { plan, is_distributed: false });
         if let Some(limit) = node.downcast_ref::<CoalescePartitionsExec>().and_then(ExecutionPlan::fetch) {
-            // The library would copy a bare one to each node of a join, where each would take other rows.
+            // Without a limit node, the library would copy this to each node of a join, each taking different rows.
             return gathered(Arc::new(GlobalLimitExec::new(node, 0, Some(limit))));
         }
         if !is_any_distributed || node.is::<CoalescePartitionsExec>() {
             return Ok(Arranged { is_distributed: node.is::<DistributedScanExec>(), plan: node });
         }
         if node.is::<SortPreservingMergeExec>() {
-            // Each node merges its own partitions first. They share one buffer on their way, which one that
-            // is ahead could fill while the merge waits for another.
+            // Each node merges its own partitions first. They share one network buffer, which a fast partition could
+            // fill while the merge waits for a slow one.
             return gathered(with_inputs(&node, vec![Arc::new(Enclosed(node.clone()))])?);
         }
         if let Some(whole) = node.downcast_ref::<AggregationExec>() {
@@ -148,7 +148,7 @@ impl Planner {
         } else if !has_local_branch && self.codec.check(&node).is_ok() {
             return Ok(Arranged { plan: node, is_distributed: true });
         }
-        // This node stays here, but what it reads need not.
+        // This operator runs on the coordinator, but its inputs may stay distributed.
         let gather =
             |Arranged { plan, is_distributed }| match is_distributed && plan.output_ordering().is_none() {
                 true => Arc::new(CoalescePartitionsExec::new(plan)),

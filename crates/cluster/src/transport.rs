@@ -68,7 +68,7 @@ impl Transport {
         headers.get(AUTHORIZATION).is_some_and(|given| hash(given) == hash(&self.authorization))
     }
 
-    /// A connection of its own, made on first use. A URL's path is the name on the node's certificate.
+    /// A new connection, opened on first use. The URL's path is the name on the node's certificate.
     pub fn connect(&self, url: &Url) -> Result<Channel> {
         let unusable =
             |cause| err!(InvalidConfigParameter, "Cannot call {}: {}", url.authority(), causes(&cause));
@@ -112,7 +112,7 @@ impl Transport {
         Ok(tokio::time::timeout(self.timeout, call).await.map_err(silent)??.into_inner())
     }
 
-    /// Returns once the node has its share.
+    /// Returns once the node has registered the query.
     pub async fn follow(
         &self,
         url: &Url,

@@ -10,12 +10,12 @@ use hothouse_storage::table::StoredValue;
 use prost::{Message, Oneof};
 
 pub const PING: &str = "/hothouse.Cluster/Ping";
-/// Takes one [`Begin`], and gives a [`Report`] now and then. The last follows the end of the request.
+/// Takes one [`Begin`], and streams [`Report`]s. The last is sent after the request stream ends.
 pub const FOLLOW: &str = "/hothouse.Cluster/Follow";
 
 #[derive(Clone, Message)]
 pub struct Ping {
-    /// The caller has just started, so the list of nodes is worth another look.
+    /// The caller has just started, so the receiver should refresh its list of nodes.
     #[prost(bool)]
     pub is_first: bool,
 }
@@ -66,7 +66,7 @@ pub struct Report {
 pub struct Function {
     #[prost(string)]
     pub name: String,
-    /// `None` if the name says all.
+    /// `None` if the name alone identifies the function.
     #[prost(message, optional)]
     pub origin: Option<Origin>,
     /// Its value, if it stands for a huge constant.
@@ -166,7 +166,7 @@ pub struct Parts {
     pub limit: Option<u64>,
     #[prost(uint64)]
     pub partitions: u64,
-    /// A subquery may have its own.
+    /// The scan's settings, since a subquery may have its own.
     #[prost(string)]
     pub settings: String,
 }
@@ -177,7 +177,7 @@ pub struct File {
     pub path: String,
     #[prost(uint64)]
     pub size: u64,
-    /// None if the whole file is to be read.
+    /// Empty if the whole file is to be read.
     #[prost(uint64, repeated)]
     pub slices: Vec<u64>,
     #[prost(message, repeated)]
@@ -188,7 +188,7 @@ pub struct File {
 pub struct FileColumn {
     #[prost(uint64)]
     pub position: u64,
-    /// Takes the place of the position.
+    /// If set, the position is ignored.
     #[prost(message, optional)]
     pub constant: Option<LogicalExprNode>,
 }

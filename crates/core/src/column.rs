@@ -59,7 +59,7 @@ pub fn repeat(single: &dyn Array, rows: usize) -> Result<ArrayRef> {
     Ok(take(single, &UInt32Array::from_value(0, rows), None)?)
 }
 
-/// The values at some positions, which must exist, if there is room for them.
+/// The values at `positions`, which must be in bounds. Reserves memory for the result.
 pub fn pick(values: &dyn Array, positions: &UInt64Array) -> Result<ArrayRef> {
     memory::reserve(picked_bytes(values, positions.iter().map(|position| Some(position? as usize))))?;
     Ok(take(values, positions, None)?)
@@ -155,7 +155,7 @@ fn cells<'a, T>(
     values.iter().map(cell).collect()
 }
 
-/// The first value of a column, if there is room for it. An array takes many times more in this form.
+/// The first value of a column. Reserves memory, since an array is many times larger as a [`Value`].
 pub fn first_value(data_type: &DataType, column: &dyn Array) -> Result<Value> {
     memory::reserve(value_bytes(&column.slice(0, 1)))?;
     Ok(value_at(data_type, column, 0))

@@ -114,7 +114,7 @@ impl Kernel {
         self
     }
 
-    /// Remembers something of earlier blocks, so its query can neither be spread over servers nor run again.
+    /// Keeps state between blocks, so its query can be neither distributed nor retried.
     #[must_use]
     pub fn stateful(mut self) -> Self {
         self.is_stateful = true;
@@ -416,7 +416,7 @@ impl PartialEq for BoundKernel {
     }
 }
 
-/// A value for each row. DataFusion's own way would copy a large constant without asking for room.
+/// A value for each row. Unlike DataFusion's `into_array`, this reserves memory before it copies a large constant.
 pub fn expanded(values: ColumnarValue, rows: usize) -> Result<ArrayRef> {
     match values {
         ColumnarValue::Scalar(constant) if is_large(&constant) => {

@@ -24,7 +24,7 @@ use hothouse_execution::distributed_scan::DistributedScanExec;
 use crate::QueryContext;
 use crate::provider::{FilteredScan, Provider};
 
-/// Hands every aggregation of an optimized plan to [`AggregationPlanner`].
+/// Replaces each `Aggregate` of an optimized plan with an extension node, which [`AggregationPlanner`] plans.
 pub fn claim_aggregations(plan: LogicalPlan) -> Result<LogicalPlan> {
     let claim = |plan| match plan {
         LogicalPlan::Aggregate(aggregate) => {
@@ -35,7 +35,7 @@ pub fn claim_aggregations(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(claim)?.data)
 }
 
-/// The aggregation that [`claim_aggregations`] has put a node in the place of.
+/// The original `Aggregate`, if `node` was made by [`claim_aggregations`].
 pub fn claimed(node: &LogicalPlan) -> Option<LogicalPlan> {
     let LogicalPlan::Extension(Extension { node }) = node else { return None };
     node.as_any().downcast_ref().map(|Node(aggregate)| LogicalPlan::Aggregate(aggregate.clone()))
@@ -144,7 +144,7 @@ impl ExtensionPlanner for AggregationPlanner {
     }
 }
 
-/// Over a scan it is a leaf, since it plans and runs the steps down to the scan itself.
+/// An `Aggregate` as an extension node. Over a scan it is a leaf, since it plans and runs the steps below it itself.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Hash)]
 struct Node(Aggregate);
 
@@ -176,7 +176,7 @@ impl UserDefinedLogicalNodeCore for Node {
     }
 }
 
-/// The scan that `plan` reads through filters and projections alone, and those, lowest first.
+/// The scan below `plan` and the steps between them, lowest first, if those are all filters and projections.
 fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPlan>)> {
     let mut between = Vec::new();
     loop {

@@ -5,7 +5,7 @@ use arrow::compute::{SortOptions, concat_batches, take};
 use arrow::datatypes::{Float32Type, Float64Type};
 use hothouse_core::{DataType, Header, Result, column};
 
-/// The extremes of `earlier`, which are two rows, and of a batch that is not empty.
+/// The minimum and maximum of a non-empty batch, merged with the two rows of `earlier`.
 pub fn extremes(header: &Header, earlier: Option<&RecordBatch>, batch: &RecordBatch) -> Result<RecordBatch> {
     let columns =
         header.iter().zip(batch.columns()).map(|(column, array)| of_column(&column.data_type, array));

@@ -5,7 +5,7 @@
 //!
 //! - Every expression carries its ClickHouse type; DataFusion sees only Arrow forms and never coerces.
 //! - Rows come from a [`Table`], which a [`Catalog`] finds. How they are stored is not known here.
-//! - Users and sessions belong to the server, which answers questions through [`Host`].
+//! - Users and sessions belong to the server, which the planner reaches through [`Host`].
 
 mod aggregation;
 mod bind;

@@ -91,7 +91,7 @@ impl Planner {
         self.run_here(&plan).await
     }
 
-    /// Takes a plan that is optimized, and whose aggregations are claimed.
+    /// Takes an optimized plan after `claim_aggregations`.
     pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
         let plan = guards::unshare_strings(&self.context, self.physical(plan).await?)?;
         Ok(execute(plan, self.session.task_ctx()))

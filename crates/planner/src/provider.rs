@@ -31,7 +31,7 @@ pub struct Provider {
     context: QueryContext,
 }
 
-/// What to ask of the table, and what is left to do with its rows.
+/// A scan request, and the filter and projection to apply to its rows.
 pub struct FilteredScan {
     /// The wanted columns, then those that only `condition` needs.
     pub request: ScanRequest,
@@ -62,8 +62,8 @@ impl Provider {
         self.table.statistics()
     }
 
-    /// For a look at some rows while planning: the ranges that `filters` leave, and the filter that takes
-    /// `columns` from them. `None` unless the rows come straight from Parquet.
+    /// For sampling during planning: the ranges left after pruning by `filters`, and a [`Filter`] that applies them and
+    /// keeps `columns`. `None` unless the rows come straight from Parquet.
     pub async fn preview(&self, columns: &[&str], filters: &[Expr]) -> Result<Option<(Ranges, Filter)>> {
         let fields = columns.iter().map(|name| self.schema.index_of(name)).try_collect()?;
         let FilteredScan { request, condition, .. } = self.filtered(Some(&fields), filters, None)?;

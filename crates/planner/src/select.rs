@@ -74,7 +74,7 @@ impl RunningSelect {
         if let Some(batch) = self.unsent.take() {
             return self.next_block(&batch).map(|block| Some(Output::Rows(block)));
         }
-        // Running the totals passes the counter a second time.
+        // The totals run through the same row counter, so read it first.
         let rows_before_limit = self.rows_before_limit.as_ref().map(|count| count.load(Ordering::Relaxed));
         if let Some(totals) = next_batch(&self.context, &self.header, &mut self.totals.take()).await? {
             self.rows_before_limit = rows_before_limit.map(|count| Arc::new(count.into()));
@@ -115,7 +115,7 @@ impl RunningSelect {
     }
 }
 
-/// The next batch that has rows. Takes the stream away at its end, which frees what it held.
+/// The next non-empty batch. Drops the stream at its end, to free its memory.
 async fn next_batch(
     context: &QueryContext,
     header: &Header,

@@ -1,9 +1,9 @@
 //! ORDER BY a column with a LIMIT, as in "the newest 100 errors" or "the ten slowest requests".
 //!
-//! A few ranges are read first, for that column and the filters alone. Once they hold enough rows, the
-//! worst of those is a bound that every row of the result meets. It becomes one more filter of the scan.
-//! Where the column follows the table's order, pruning then skips most ranges. Elsewhere the bound spares
-//! gathering the other columns of rows that cannot win.
+//! A few ranges are sampled first, reading only that column and the filters' columns. With a limit of n, the n-th best
+//! sampled value is a bound that every result row meets, so it is added as a filter of the scan. If the column follows
+//! the table's order, pruning then skips most ranges. Otherwise the filter still avoids copying the other columns of
+//! rows that cannot be in the result.
 
 use arrow::array::{Array, ArrayRef, make_comparator};
 use arrow::compute::{SortOptions, concat, sort_limit, sort_to_indices};
@@ -21,9 +21,9 @@ use itertools::Itertools;
 use crate::QueryContext;
 use crate::provider::Provider;
 
-/// A smaller table is as quickly read whole.
+/// A smaller table is just as fast to read whole.
 const LARGE_TABLE: u64 = 200_000;
-/// The look runs on one thread and may find too little, so it ends after this many rows, or this share.
+/// Sampling runs on one thread and may find too little, so it stops after this many rows, or this fraction of all.
 const MAX_ROWS_SEEN: usize = 500_000;
 const MAX_SHARE_SEEN: usize = 8;
 /// With fewer columns, a bound that prunes nothing costs as much as it saves.
@@ -59,7 +59,7 @@ pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<L
     Ok(plan.transform_down(narrow)?.data)
 }
 
-/// The scan whose every row reaches the top of `plan`, and `key` over one of that scan's columns.
+/// The scan below `plan`, if none of its rows is dropped on the way, and `key` rewritten over a column of that scan.
 fn source<'a>(plan: &'a LogicalPlan, key: &Expr) -> Option<(&'a TableScan, Expr)> {
     let column = match key {
         Expr::Alias(alias) => return source(plan, &alias.expr),
@@ -121,7 +121,7 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     Ok(Some(if key.asc { value.lt_eq(worst) } else { value.gt_eq(worst) }))
 }
 
-/// The most promising few of the ranges. `None` unless all of the best one beats half of the others.
+/// The few ranges with the best bounds. `None` unless every value in the best range beats half of the ranges.
 fn best_first(ranges: &Ranges, order: SortOptions) -> Result<Option<Ranges>> {
     const MAX_RANGES: usize = 8;
     let Some([least, greatest]) = ranges.bounds(0) else { return Ok(None) };

@@ -94,7 +94,7 @@ impl PackedArray {
 
 impl PackedBuffer {
     fn new(buffer: &Buffer) -> Self {
-        /// Below this, the work of unpacking outweighs the room saved.
+        /// Below this, decompressing costs more than the bytes saved are worth.
         const MIN_COMPRESSED_BYTES: usize = 256;
         let bytes = (buffer.len() >= MIN_COMPRESSED_BYTES).then(|| lz4_flex::block::compress(buffer));
         match bytes.filter(|bytes| bytes.len() <= buffer.len() / 4 * 3) {

@@ -15,7 +15,7 @@ pub(crate) enum Outcome {
     Abandoned,
     /// There will be nothing to share, so every waiter runs the query.
     Released,
-    /// The result, even if the cache had no room for it.
+    /// The result, even if the cache was too full to store it.
     Finished(Arc<Entry>),
 }
 

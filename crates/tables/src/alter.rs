@@ -13,7 +13,7 @@ use crate::shaper::absent_value;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::{TableSpec, settings};
 
-/// The schema after `actions`. A column whose stored values must be computed has a new id and no fill.
+/// The schema after `actions`. A column whose stored values must be computed gets a new id and no `fill` value.
 pub async fn next_spec(
     context: &QueryContext,
     old: &TableSpec,
@@ -92,7 +92,7 @@ async fn constant_default(
 struct Draft<'a> {
     old: &'a TableSpec,
     create: CreateTable,
-    /// By their names now, the columns that were stored before.
+    /// The previously stored columns, by their current names.
     origins: BTreeMap<String, StoredColumn>,
 }
 

@@ -61,7 +61,7 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     Ok(())
 }
 
-/// Gives each column without a type that of its default.
+/// Infers the type of each untyped column from its default.
 pub async fn infer_types(context: &QueryContext, columns: &mut [ColumnDeclaration]) -> Result<()> {
     for position in dependency_order(columns)? {
         let ColumnDeclaration { name, data_type: None, default, .. } = &columns[position] else { continue };

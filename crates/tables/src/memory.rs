@@ -65,12 +65,12 @@ impl InlineTable {
         (!spec.engine.is_external()).then_some(spec.schema.version + changes)
     }
 
-    /// What is known without converting anything.
+    /// The rows as they are stored, possibly under an older schema.
     pub fn current(&self) -> Option<MemoryRows> {
         self.rows.lock().clone()
     }
 
-    /// The rows follow an ALTER here, since another server may have made it.
+    /// Converts the rows if `spec` is newer. This is done lazily, since the ALTER may have run on another server.
     pub async fn snapshot(
         &self,
         context: &QueryContext,
@@ -107,7 +107,7 @@ impl MemoryRows {
         Self { spec, blocks: Arc::default(), id, changes: 0 }
     }
 
-    /// The session's temporary table of this name. External data is none.
+    /// The session's temporary table of this name. A query's external data does not count.
     pub fn temporary(context: &QueryContext, name: &str) -> Option<Self> {
         let table: Arc<dyn Any + Send + Sync> = context.temporary_tables.lock().get(name)?.clone();
         table.downcast_ref().cloned()

@@ -22,7 +22,7 @@ pub struct Mutation {
     /// Conditions that all matching rows meet, for skipping parts.
     pub pruning: Vec<datafusion::logical_expr::Expr>,
     header: Header,
-    /// `None` deletes. The values of one stage all see the rows as the stage before left them.
+    /// `None` for DELETE. For UPDATE, the assignments in stages, each of which sees the result of the one before.
     stages: Option<Vec<Vec<(usize, RowExpression)>>>,
 }
 

@@ -1,4 +1,4 @@
-//! `numbers()`, `system.numbers` and their kin.
+//! `numbers()`, `system.numbers` and similar generated tables.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -28,8 +28,8 @@ pub struct Numbers {
 }
 
 impl Numbers {
-    /// The table function or system table of this name. With `in_order` false, the reader does not
-    /// care about the order, and all cores count.
+    /// The table function or system table of this name. With `in_order` false, rows are generated on all cores, in any
+    /// order.
     pub fn open(name: &str, arguments: &[Value], in_order: bool) -> Result<Self> {
         let number = |value: &Value| match (value.as_u64(), value.as_f64()) {
             (Some(number), _) => Ok(u128::from(number)),

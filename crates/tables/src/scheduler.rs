@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-/// How often a waiting job looks at the clock and at its settings. That takes no request.
+/// How often a waiting job checks the clock and its settings. This makes no store request.
 const TICK: Duration = Duration::from_millis(500);
 
 /// After this many failures in a row, a job waits for the next write.
@@ -33,7 +33,7 @@ impl Scheduler {
         Arc::new(Self { engine, catalog, merge_slots, closed: CancellationToken::new() })
     }
 
-    /// Ends all jobs. What they leave half done is never committed.
+    /// Stops all jobs. Unfinished work is never committed.
     pub fn close(&self) {
         self.closed.cancel();
     }
@@ -59,8 +59,8 @@ struct JobState {
 }
 
 impl Job {
-    /// Has `step` run after `delay`, and again while it says that there is more or the job is asked for anew.
-    /// It holds neither the catalog nor a table while it waits.
+    /// Runs `step` after `delay`, and repeats it while it returns true or the job is requested again. The job keeps
+    /// neither the catalog nor a table alive while it waits.
     pub fn request<F: Future<Output = Result<bool>> + Send>(
         self: &Arc<Self>,
         scheduler: &Arc<Scheduler>,

@@ -1,4 +1,4 @@
-//! Makes rows of a table's stored columns from what a client, a query or an older schema gives.
+//! Converts rows from a client, a query or an older schema to a table's stored columns.
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;
@@ -17,7 +17,7 @@ pub struct RowShaper {
     header: Header,
     /// For each stored column.
     inputs: Vec<Option<Input>>,
-    /// By the position of their column, each after those that it reads.
+    /// Each default with its column's position, in dependency order.
     defaults: Vec<(usize, RowExpression)>,
     constraints: Vec<(Constraint, Condition)>,
 }
@@ -167,8 +167,7 @@ impl Input {
     }
 }
 
-/// The value of a column without a DEFAULT that a statement leaves out. Here alone, ClickHouse takes
-/// the least Date32 and not day 0.
+/// The value of an omitted column that has no DEFAULT. Only here does ClickHouse use the minimum Date32, not day 0.
 pub fn absent_value(data_type: &DataType) -> Value {
     const JANUARY_1_1900: i64 = -25_567;
     match data_type {
@@ -199,7 +198,7 @@ pub fn overwrite(
     }
 }
 
-/// `others`, with one of `values` after another in the chosen rows.
+/// `others`, with the chosen rows replaced by successive `values`.
 fn scatter(chosen: &BooleanBuffer, values: &dyn Array, others: &dyn Array) -> Result<ArrayRef> {
     let mut taken = 0;
     let pick = |(row, is_chosen): (usize, bool)| {
@@ -229,7 +228,7 @@ impl Condition {
         Ok(Self(bound))
     }
 
-    /// What a scan can skip rows by.
+    /// The conjuncts, for pruning a scan.
     pub fn conjuncts(&self) -> Vec<PlanExpr> {
         let typed = TypedExpr { expr: self.0.expr.clone(), data_type: self.0.data_type.clone() };
         hothouse_functions::condition(typed).map(split_conjunction_owned).unwrap_or_default()

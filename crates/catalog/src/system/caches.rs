@@ -26,7 +26,7 @@ pub(super) static PAGE_CACHE: SystemTable<(TableName, CachedObject)> = SystemTab
     rows: |context, _| Box::pin(ready(Ok(cached_objects(context)))),
 };
 
-/// The name is empty for an object of no table that the user may see.
+/// The table name is empty unless the object belongs to a table that the user may see.
 fn cached_objects(context: &QueryContext) -> Vec<(TableName, CachedObject)> {
     let catalog = DatabaseCatalog::of(context).catalog.current();
     let visible =

@@ -1,4 +1,4 @@
-//! The tables that a listing is about.
+//! Finds the tables that a system table such as `system.parts` has to describe.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ use crate::databases::{DatabaseCatalog, TableData, max_age};
 const OPENED_AT_ONCE: usize = 32;
 
 pub struct Listed {
-    /// That of a temporary table has an empty database.
+    /// A temporary table's name has an empty database.
     pub name: TableName,
     pub entry: Option<Arc<TableEntry>>,
     /// With its secrets hidden.
@@ -38,7 +38,7 @@ pub enum Detail {
     All,
 }
 
-/// `name_column` is the listing's column for a table's name.
+/// `name_column` is the system table's column for table names.
 pub async fn list(
     context: &QueryContext,
     wanted: &Request,
@@ -94,7 +94,7 @@ impl Listed {
             self.memory = MemoryRows::temporary(context, &self.name.table);
             self.spec = self.memory.as_ref().map(|rows| rows.spec.clone());
         } else if BUILT_IN_DATABASES.contains(&self.name.database.as_str()) {
-            // One that the user may see but not read is listed without its columns.
+            // A table that the user may see but not read is listed without its columns.
             self.create = declaration(context, &self.name).await.unwrap_or_else(|_| self.create.clone());
         } else if let Some(found) =
             DatabaseCatalog::of(context).load(catalog, &self.name, max_age(&context.settings)).await?

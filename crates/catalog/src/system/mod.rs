@@ -1,6 +1,6 @@
 //! The system tables that describe tables and disks, and `information_schema`.
 //!
-//! Each lists only what the user may see, and opens only the tables that a query's conditions leave in.
+//! Each lists only what the user may see, and opens only the tables that can match the query's conditions.
 
 mod caches;
 mod columns;
@@ -143,7 +143,7 @@ struct SystemTable<Row: 'static> {
     rows: for<'a> fn(&'a QueryContext, &'a Request) -> BoxFuture<'a, Result<Vec<Row>>>,
 }
 
-/// What a query wants of a listing.
+/// The columns and filters of a query on a system table.
 struct Request {
     columns: Header,
     filters: Vec<datafusion::logical_expr::Expr>,

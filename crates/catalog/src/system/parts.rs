@@ -90,7 +90,7 @@ fn partition_text(keys: &TableKeys, part: &Part, options: &FormatOptions) -> Res
 }
 
 impl PartRow {
-    /// Of the first column of the partition key that has such a type.
+    /// The part's minimum or maximum in the first partition key column whose type matches.
     fn bound(&self, has_type: fn(&DataType) -> bool, is_upper: bool) -> Value {
         let bound = self.table.spec.as_ref().and_then(|spec| {
             let names = hothouse_tables::spec::references::referenced(spec.partition_key());
@@ -148,7 +148,7 @@ pub(super) static MERGES: SystemTable<MergeRow> = SystemTable {
     },
 };
 
-/// A mutation is done when its statement returns. Clients ask this table in order to wait for one.
+/// Always empty, since mutations are synchronous. It exists because clients poll it to wait for a mutation.
 pub(super) static MUTATIONS: SystemTable<()> = SystemTable {
     columns: &[
         ("database String", empty),

@@ -10,7 +10,7 @@ use super::{SystemTable, zero};
 pub struct DiskRow {
     disk: Arc<Disk>,
     is_read_only: bool,
-    /// Free and in all.
+    /// Free and total bytes.
     space: (u64, u64),
 }
 

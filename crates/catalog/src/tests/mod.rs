@@ -1,4 +1,4 @@
-//! Tests that need a grip on the store or the clock. What SQL alone can show is in the script tests.
+//! Tests that control the store or the clock. What SQL alone can show is in the script tests.
 
 mod faults;
 mod format;
@@ -104,8 +104,8 @@ impl Server {
         }
     }
 
-    /// Makes the next call of this kind to a path with `part` in it wait. The future resolves once it does,
-    /// to a gate that a permit opens.
+    /// Blocks the next call of this kind whose path contains `part`. The future resolves when that call arrives; add a
+    /// permit to its semaphore to release the call.
     fn hold(&self, operation: Operation, part: &'static str) -> impl Future<Output = Arc<Semaphore>> + use<> {
         let (arrived, arrival) = tokio::sync::oneshot::channel();
         let mut arrived = Some(arrived);
@@ -130,7 +130,7 @@ impl Server {
         tokio::join!(self.try_run(sql), interlude).0
     }
 
-    /// As the newest commits have it.
+    /// Runs `query` on the newest commits.
     async fn newest(&self, query: &str) -> String {
         self.run(&format!("{query} SETTINGS select_sequential_consistency = 1")).await
     }

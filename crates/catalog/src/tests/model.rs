@@ -1,4 +1,4 @@
-//! Random statements on two servers at once, with a failing store, against a map.
+//! Runs random statements on two servers at once with a failing store, and compares the rows with a map.
 
 use std::collections::BTreeMap;
 

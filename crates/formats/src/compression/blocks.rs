@@ -31,7 +31,7 @@ pub(crate) fn check_block_size(size: u64, max_bytes: u64) -> Result<()> {
 }
 
 impl BlockMethod {
-    /// Appends exactly `size` bytes, for which the caller has found room.
+    /// Appends exactly `size` bytes. The caller must have reserved the memory.
     pub fn decompress(self, block: &[u8], size: usize, out: &mut Vec<u8>) -> Result<()> {
         match self.append(block, size, out) {
             Ok(found) if found == size => Ok(()),

@@ -116,7 +116,7 @@ struct Table<'a> {
     rows: &'a [Row],
     grid: Grid,
     painter: Painter,
-    /// The room for row numbers.
+    /// The width for row numbers.
     margin: usize,
     columns: Vec<Column>,
     /// Where a value is cut.

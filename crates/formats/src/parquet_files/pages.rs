@@ -1,4 +1,4 @@
-//! Reads and decompresses the pages of one column chunk, and asks for memory before each is decoded.
+//! Reads and decompresses the pages of one column chunk, and reserves memory before each is decoded.
 
 use std::collections::VecDeque;
 use std::ops::Range;

@@ -117,7 +117,7 @@ impl<T: SetKey> IntHashSet<T> {
         }
     }
 
-    /// Makes room first: values in the order of their hashes would crowd one end of a smaller table.
+    /// Grows the table first: values in hash order would crowd one end of a smaller table.
     pub fn extend(&mut self, values: impl ExactSizeIterator<Item = T>) {
         if (self.filled + values.len()) * 4 > self.slots.len() * 3 {
             self.reserve(values.len());

@@ -36,7 +36,7 @@ pub(super) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    /// Has room for the largest document in the first argument, which may take many times its text.
+    /// Reserves memory for parsing the largest document in the first argument, which may take many times its text.
     pub fn for_input(input: &Input) -> Result<Self> {
         const MAX_SMALL_DOCUMENT_BYTES: usize = 32 << 10;
         let (documents, count) = (input.strings(0)?, input.column(0).values().len());

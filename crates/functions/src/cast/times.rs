@@ -110,7 +110,7 @@ fn from_number(zone: TimeZone, request: CastRequest) -> Conversion {
     }))
 }
 
-/// Saturates at the years 0 and 9999, or sooner if the scale leaves no room.
+/// Saturates at the years 0 and 9999, or sooner if the ticks would overflow 64 bits at this scale.
 fn to_ticks(scale: u8, zone: TimeZone, request: CastRequest) -> Result<Conversion> {
     let (from, unit) = (&request.from, power_of_ten(scale));
     let min = (i128::from(FIRST_DAY * DAY) * unit).max(i64::MIN.into());

@@ -51,7 +51,7 @@ impl Column {
         column::repeat(&self.values, rows)
     }
 
-    /// Error 241 unless there is room for so many copies.
+    /// Reserves memory for `count` copies, or fails with error 241.
     pub fn check_copies(&self, count: usize) -> Result<()> {
         reserve_result(count as u128, copied_size(&self.values))
     }

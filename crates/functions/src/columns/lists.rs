@@ -113,7 +113,7 @@ impl TakeIndices {
     }
 }
 
-/// The values at some positions, if there is room for them.
+/// The values at `positions`. Reserves memory for the result.
 pub fn gather(values: &dyn Array, positions: Vec<u32>) -> Result<ArrayRef> {
     let (positions, count) = (UInt32Array::from(positions), values.len());
     match values.as_list_opt::<i32>() {

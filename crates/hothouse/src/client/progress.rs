@@ -59,7 +59,7 @@ impl Progress {
         bar.set_message(format!("Read {} rows, {}", HumanCount(read_rows), readable_size(read_bytes)));
     }
 
-    /// Makes room for other output. The next progress draws it again.
+    /// Clears the bar for other output. The next progress update draws it again.
     pub fn hide(&mut self) {
         self.bar.take().inspect(ProgressBar::finish_and_clear);
     }

@@ -53,7 +53,7 @@ impl GroupingSets {
 }
 
 impl Scope<'_> {
-    /// Takes note of the keys, so that the expressions bound later refer to them.
+    /// Records the keys, so that expressions bound later refer to them.
     pub(super) fn bind_group_by(&mut self, group_by: &GroupBy, results: &[Expr]) -> Result<()> {
         self.aggregation.is_present = true;
         let lists = match group_by {
@@ -104,7 +104,7 @@ impl Scope<'_> {
         self.aggregation.keys.push(Key { input, pattern, column });
     }
 
-    /// Groups also by a value that a correlated subquery compares with the outer query.
+    /// Adds a key for a value that a correlated subquery compares with the outer query.
     pub(super) fn add_hidden_key(&mut self, input: TypedExpr) -> TypedExpr {
         let column = self.binder.new_column("key", input.data_type.clone());
         self.aggregation.keys.push(Key { pattern: column.clone(), input, column: column.clone() });
@@ -122,7 +122,7 @@ impl Scope<'_> {
         Ok(keys.into_iter().flat_map(elements).collect())
     }
 
-    /// GROUP BY ALL: the biggest parts of the result columns that hold no aggregate.
+    /// The keys of GROUP BY ALL: the largest subexpressions of the result columns that contain no aggregate.
     pub(super) fn keys_of_all(&mut self, exprs: &[Expr]) -> Result<Vec<Expr>> {
         let mut keys = Vec::new();
         for expr in exprs.iter().filter(|expr| !matches!(expr.kind, ExprKind::Lambda { .. })) {
@@ -176,7 +176,7 @@ impl Scope<'_> {
         self.register_aggregates(bound)
     }
 
-    /// Moves the aggregates in `value` into the aggregation, and leaves their columns.
+    /// Moves the aggregate calls in `value` into the aggregation, and replaces them with their output columns.
     fn register_aggregates(&mut self, value: TypedExpr) -> Result<TypedExpr> {
         let calls = &mut self.aggregation.calls;
         let replaced = value.expr.transform_down(|node| {
@@ -322,7 +322,7 @@ impl Scope<'_> {
         Ok(input)
     }
 
-    /// Gives the aggregates over all rows every other column that the groups have.
+    /// Pads the keyless aggregate in `totals` with the other columns of `groups`.
     fn row_without_keys(&self, mut totals: Rows, set: usize, groups: &Rows) -> Result<LogicalPlan> {
         let Aggregation { keys, sets, .. } = &self.aggregation;
         let mut defaults = Vec::new();
@@ -338,7 +338,7 @@ impl Scope<'_> {
     }
 }
 
-/// `any(x) RESPECT NULLS` is another function than `any(x)`.
+/// `any(x) RESPECT NULLS` is a different function from `any(x)`.
 pub(super) fn name_with_nulls_action(function: &Function) -> String {
     let suffix = if function.nulls == Some(NullsAction::Respect) { "_respect_nulls" } else { "" };
     format!("{}{suffix}", function.name)

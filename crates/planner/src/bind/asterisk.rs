@@ -9,7 +9,7 @@ use super::sources::Sources;
 
 /// One column of an expansion.
 struct Match {
-    /// The name by which EXCEPT and REPLACE know it.
+    /// The name that EXCEPT and REPLACE match.
     name: String,
     expr: Expr,
 }
@@ -126,7 +126,7 @@ impl Scope<'_> {
         Ok(())
     }
 
-    /// After APPLY, what REPLACE put in no longer goes by the column's name.
+    /// Drops the alias that REPLACE added, since the result of APPLY does not keep the column's name.
     fn without_replacement_alias(&mut self, found: &Match) -> Expr {
         self.aliases.0.retain(|_, definition| *definition != found.expr);
         let is_replaced = found.expr.alias.as_ref() == Some(&found.name);

@@ -70,7 +70,7 @@ impl Scope<'_> {
         }))
     }
 
-    /// As in ClickHouse, a branch that a constant condition rules out may be wrong, as in
+    /// As in ClickHouse, errors are ignored in a branch that a constant condition rules out, as in
     /// `if(0, intDiv(1, 0), 1)`.
     fn bind_arguments(&mut self, name: &str, arguments: &[Expr]) -> Result<Arguments> {
         if !(name.eq_ignore_ascii_case("if") || name == "multiIf") || arguments.len().is_multiple_of(2) {
@@ -126,7 +126,7 @@ impl Scope<'_> {
             );
         }
         let values = self.bind_all(arguments)?;
-        // Each use of a parameter copies its argument, so nested calls can double a tree again and again.
+        // Each use of a parameter copies its argument, so nested calls can grow the tree exponentially.
         self.charge_copies(parameters, body, &values)?;
         self.expanding.push(name.into());
         let bound = self.outside_lambdas(|scope| scope.bind_body(parameters, values, body));

@@ -63,7 +63,8 @@ impl Scope<'_> {
         self.defer(DeferredStep::Volatile(value.expr), value.data_type)
     }
 
-    /// For a window, whose input is charged to the budget, but not what it computes from that by itself.
+    /// Computes a possibly large value before the window. Memory is reserved for a window's input, but not for the
+    /// expressions that the window evaluates itself.
     pub(super) fn beforehand_if_large(&mut self, value: TypedExpr) -> TypedExpr {
         let may_be_large = match &value.expr {
             Expr::Column(_) => false,
@@ -89,7 +90,7 @@ impl Scope<'_> {
         self.deferred.len()
     }
 
-    /// Adds the steps of one kind from `first` on, whether or not their values are still used.
+    /// Adds the wanted steps from index `first` on, even if their values are no longer used.
     pub(super) fn provide_steps(
         &self,
         rows: &mut Rows,
@@ -164,7 +165,7 @@ impl Scope<'_> {
         }
     }
 
-    /// For an expression that has no plan of its own to add steps to.
+    /// Inlines the deferred calls, for an expression that has no plan to add steps to.
     pub(super) fn inline_deferred(&self, value: TypedExpr) -> Result<TypedExpr> {
         let mut expr = value.expr;
         for Deferred { column, step } in self.deferred.iter().rev() {

@@ -16,7 +16,7 @@ pub struct Environment {
     pub context: QueryContext,
     /// Outermost first.
     definitions: Vec<(Rc<str>, Rc<Definition>)>,
-    /// The columns of the SELECT in whose expression this one stands.
+    /// The columns of the enclosing SELECT, for a correlated subquery.
     pub(super) outer: Option<Rc<Sources>>,
     depth: u64,
 }
@@ -100,7 +100,7 @@ impl Environment {
         }
     }
 
-    /// Whether what `visit` shows to the visitor mentions any name that is defined here.
+    /// Whether the syntax that `visit` walks mentions any name that is defined here.
     pub(super) fn is_used_by(&self, visit: impl FnOnce(&mut NameSearch)) -> bool {
         let mut search = NameSearch {
             names: self.definitions.iter().map(|(name, _)| name.clone()).collect(),
@@ -114,7 +114,7 @@ impl Environment {
         self.position(name, false).map(|index| self.definitions[index].1.clone())
     }
 
-    /// A table of WITH, and the environment of its own query, where its name means what it did before.
+    /// A CTE, and the environment to bind its query in. That omits the CTE itself, so the name has its outer meaning.
     pub(super) fn table(&self, name: &str) -> Option<(Rc<Definition>, Self)> {
         let index = self.position(name, true)?;
         let mut inner = self.clone();

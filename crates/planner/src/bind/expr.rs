@@ -150,7 +150,7 @@ impl Scope<'_> {
         bound
     }
 
-    /// A column's value, noting that the query needs the privilege to read it.
+    /// A column's value. Records the column as read, for the privilege check.
     pub(super) fn read(&self, column: &SourceColumn) -> TypedExpr {
         if let Some((table, name)) = &column.origin {
             let mut dependencies = self.environment.context.dependencies.lock();

@@ -312,7 +312,7 @@ impl Scope<'_> {
         }
     }
 
-    /// Replaces the arguments that use names from WITH, which a table function cannot see, by their values.
+    /// Folds arguments that use names from WITH into constants, since a table function cannot see those names.
     fn fold_arguments(&mut self, arguments: &[Expr]) -> Result<Vec<Expr>> {
         let mut arguments = arguments.to_vec();
         for argument in arguments.iter_mut().filter(|argument| argument.arguments_of("equals").is_none()) {
@@ -366,7 +366,7 @@ pub(super) fn rename(relation: &mut Relation, names: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Finds out whether the order of the rows that a SELECT reads can show in its result.
+/// Finds out whether a SELECT's result depends on the order of its input rows.
 #[derive(Default)]
 struct OrderUse {
     aggregates: bool,

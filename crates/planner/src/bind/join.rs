@@ -26,7 +26,7 @@ impl Scope<'_> {
         let right_columns = left_columns.end..self.sources.columns.len();
         let mut left = Rows::from(std::mem::take(&mut rows.plan));
         right.totals = None;
-        // A constant must become a column before a join can leave it unmatched.
+        // A constant must become a column, so that it can be NULL or the default in unmatched rows.
         for (side, columns) in [(&mut left, &left_columns), (&mut right, &right_columns)] {
             side.compute(
                 self.binder,
@@ -43,7 +43,7 @@ impl Scope<'_> {
 
         *rows = match join.kind {
             _ if strictness == JoinStrictness::Asof => asof_join(left, right, join.kind, &keys)?,
-            // DataFusion's cross join goes through the held side in its outer loop.
+            // Build on the left: DataFusion's cross join loops over the build side outermost, which sets the order.
             JoinKind::Cross if !has_where => {
                 self.stream_past(right, left, JoinType::Inner, strictness, &keys, true)?
             }
@@ -91,7 +91,8 @@ impl Scope<'_> {
         Ok(number)
     }
 
-    /// `kind` takes `streamed` for the left side. With `is_mirrored`, `keys` takes it for the right.
+    /// Joins the probe side `streamed` with the build side `held`. For `kind`, `streamed` is the left side. For `keys`
+    /// it is the left side too, unless `is_mirrored`.
     fn stream_past(
         &self,
         mut streamed: Rows,
@@ -105,7 +106,7 @@ impl Scope<'_> {
             keys.pairs.iter().cloned().map(|(a, b)| if is_mirrored { (b, a) } else { (a, b) }).collect();
         let (streamed_keys, held_keys) =
             (names_of(pairs.iter().map(|pair| &pair.0)), names_of(pairs.iter().map(|pair| &pair.1)));
-        // The rows that agree in these columns keep only their first match.
+        // Only the first match is kept for each distinct value of these columns.
         let mut one_match_for = None;
         if matches!(strictness, JoinStrictness::Any | JoinStrictness::Semi) {
             if keys.filter.is_empty() {
@@ -131,7 +132,7 @@ impl Scope<'_> {
         Ok(streamed)
     }
 
-    /// The columns that USING makes, each from the side that is there.
+    /// The merged columns of USING. Each takes its value from whichever side has the row.
     fn merge_keys(&mut self, keys: &JoinKeys, kind: JoinKind) -> Result<Vec<Named>> {
         let mut merged = Vec::new();
         for ((name, left_index, right_index), (left, right)) in keys.merged.iter().zip(&keys.pairs) {
@@ -155,7 +156,7 @@ impl Scope<'_> {
         Ok(merged)
     }
 
-    /// Gives the columns of a side that may be unmatched their default values there, or NULL.
+    /// Gives these columns their default value in unmatched rows, or NULL under `join_use_nulls`.
     fn fill_unmatched(&mut self, rows: &Rows, columns: Range<usize>) -> Result<()> {
         let use_nulls = self.settings().join_use_nulls;
         for value in self.sources.columns[columns].iter_mut().map(|column| &mut column.value) {

@@ -1,4 +1,4 @@
-//! Reads ON and USING as pairs of keys, and whatever condition is left.
+//! Splits ON and USING into pairs of equality keys and a residual filter.
 
 use datafusion::logical_expr::Expr as PlanExpr;
 use hothouse_core::{DataType, MAX_DECIMAL_PRECISION, Result, bail, common_type};
@@ -27,7 +27,7 @@ pub(super) struct Inequality {
 }
 
 impl Scope<'_> {
-    /// The right table is the last of the scope.
+    /// The right table must be the last one added to the scope.
     pub(super) fn join_keys(
         &mut self,
         constraint: &JoinConstraint,
@@ -84,7 +84,7 @@ impl Scope<'_> {
         Ok(keys)
     }
 
-    /// The operands as left and right, if each belongs to one side, and whether that swapped them.
+    /// Orders the operands as (left, right), if each uses only one side. The flag says whether they were swapped.
     fn pair(
         &mut self,
         operands: &[Expr],

@@ -97,14 +97,15 @@ impl Binder {
         })
     }
 
-    /// A column that no plan has yet. `hint` only makes EXPLAIN easier to read.
+    /// A column with a new, unique name. `hint` only makes EXPLAIN easier to read.
     fn new_column(&self, hint: &str, data_type: DataType) -> TypedExpr {
         let number = self.columns_made.replace(self.columns_made.get() + 1);
         let hint: String = hint.chars().take_while(|&next| next != '#').take(24).collect();
         TypedExpr::new(datafusion::logical_expr::ident(format!("{hint}#{number}")), data_type)
     }
 
-    /// Binds one node. Aliases, views and SQL functions can make a tree far bigger than its text.
+    /// Runs `bind` within the limits on size and depth. Aliases, views and SQL functions can make a tree far bigger
+    /// than its text.
     fn descend<T>(&self, bind: impl FnOnce() -> Result<T>) -> Result<T> {
         const MAX_DEPTH: u64 = 3000;
         let settings = &self.context.settings;

@@ -28,7 +28,7 @@ pub struct Relation {
     pub(super) rows: Rows,
     /// Expressions over `rows`.
     pub columns: Vec<Named>,
-    /// Conditions between `rows` and the query around, which has to apply them in a join.
+    /// The conditions that correlate `rows` with the outer query, which must apply them in a join.
     pub(super) correlation: Vec<Expr>,
 }
 
@@ -211,7 +211,7 @@ impl Rows {
         })
     }
 
-    /// Streams these rows past `held`, which is kept in memory.
+    /// Joins these rows, as the probe side, with the build side `held`.
     pub fn join(&mut self, held: Self, join: JoinSpec) -> Result<()> {
         let on: Vec<_> = join.keys.into_iter().map(|(own, other)| (other.expr, own.expr)).collect();
         let filter = join.filter.map(hide_huge_constants).transpose()?;
@@ -220,7 +220,7 @@ impl Rows {
             if join.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing };
         self.totals = None;
         self.then(|plan| {
-            // DataFusion holds its left input.
+            // DataFusion builds on its left input.
             let (left, right) = (Arc::new(held.plan), Arc::new(plan));
             let join =
                 Join::try_new(left, right, on, filter, join.kind.swap(), JoinConstraint::On, nulls, false);
@@ -229,7 +229,7 @@ impl Rows {
     }
 }
 
-/// Left is the side that streams, and right the side that is held.
+/// Left is the probe side, and right is the build side.
 pub(super) struct JoinSpec {
     pub kind: JoinType,
     pub keys: Vec<(TypedExpr, TypedExpr)>,

@@ -92,7 +92,7 @@ impl<'a> Scope<'a> {
 pub(super) struct Aliases(pub HashMap<String, Expr>);
 
 impl Aliases {
-    /// The aliases in what `visit` shows to the visitor, outside its lambdas and subqueries.
+    /// The aliases in the syntax that `visit` walks, outside its lambdas and subqueries.
     pub fn collect(visit: impl FnOnce(&mut AliasCollector)) -> Result<Self> {
         let mut collector = AliasCollector::default();
         visit(&mut collector);

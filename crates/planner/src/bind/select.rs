@@ -43,7 +43,7 @@ impl Scope<'_> {
         let mut rows = self.bind_from(select)?;
         let has_sets = !matches!(select.group_by, None | Some(GroupBy::All | GroupBy::Keys(_)));
         if select.from.is_some() && (has_sets || select.with_totals) {
-            // A subquery's constant must become a column before a row can leave it out.
+            // A subquery's constant must become a column, since some output rows lack its value.
             rows.compute(self.binder, self.sources.columns.iter_mut().map(|column| &mut column.value))?;
         }
         let results = self.expand(&select.columns)?;
@@ -142,7 +142,7 @@ impl Scope<'_> {
             .any(|column| column.value.expr.try_as_col().is_some_and(|column| used.contains(column)))
     }
 
-    /// An aggregate for each outer row is an aggregate for each value that the outer row is compared with.
+    /// Decorrelates an aggregate: groups by each inner value that is compared with the outer row.
     fn group_by_correlation(&mut self, correlation: Vec<PlanExpr>, rows: &Rows) -> Result<Vec<PlanExpr>> {
         let unsupported =
             || Error::unsupported("A correlated subquery that aggregates under anything but equalities");

@@ -104,7 +104,7 @@ impl Binder {
         Ok(Relation::new(Rows { totals, ..plan.into() }, columns))
     }
 
-    /// With ALL, each row on the right stands for one equal row on the left.
+    /// With ALL, each row on the right matches at most one equal row on the left.
     fn subtract_or_intersect(
         &self,
         relations: Vec<Relation>,

@@ -29,7 +29,7 @@ pub(super) struct SourceColumn {
     /// The stored table whose column this is, for the check of privileges.
     pub origin: Option<(TableName, String)>,
     pub in_asterisk: bool,
-    /// A key that USING has merged with another: only a qualified name or `t.*` reaches it.
+    /// A key that USING has merged with another. Only a qualified name or `t.*` refers to it.
     pub is_merged: bool,
     /// Its bare name now means a later column.
     pub is_shadowed: bool,
@@ -64,8 +64,8 @@ impl SourceTable {
 }
 
 impl Sources {
-    /// An identifier that no one can write, for the column at `index`. It is what `*` expands to,
-    /// since a column's own name may be ambiguous or hidden by an alias.
+    /// An identifier for the column at `index` that SQL text cannot spell. `*` expands to these, since a column's own
+    /// name may be ambiguous or hidden by an alias.
     pub fn reference(index: usize) -> Expr {
         ExprKind::Identifier(vec![String::new(), index.to_string()]).into()
     }
@@ -86,7 +86,7 @@ impl Sources {
         aliased.or_else(|| self.tables.iter().position(|table| table.answers_to(qualifier)))
     }
 
-    /// The column that `parts` begins with, and the parts left over, which name something inside it.
+    /// The column that `parts` begins with, and the remaining parts, which name a subcolumn.
     pub fn find<'a>(&self, parts: &'a [String]) -> Result<Option<(usize, &'a [String])>> {
         if let Some(index) = self.referenced(parts) {
             return Ok(Some((index, &[])));
@@ -110,7 +110,7 @@ impl Sources {
         self.columns.iter().position(|column| column.table == Some(table) && column.name == name)
     }
 
-    /// Of two joined tables the left one wins. Among more, a shared name is ambiguous.
+    /// With two joined tables, the left one wins. With more, a shared name is ambiguous.
     pub fn find_bare(&self, name: &str) -> Result<Option<usize>> {
         let is_candidate =
             |column: &SourceColumn| column.name == name && !column.is_merged && !column.is_shadowed;

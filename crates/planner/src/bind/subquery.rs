@@ -1,7 +1,7 @@
 //! Subqueries in expressions: scalar, IN and EXISTS.
 //!
-//! One that stands alone runs now and becomes a constant. One that refers to the outer query, in
-//! its WHERE, becomes a join.
+//! An uncorrelated subquery runs during binding and becomes a constant. One whose WHERE refers to the outer query
+//! becomes a join.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -29,7 +29,7 @@ use super::{Binder, Environment, Relation, Scope, bind};
 use crate::planner::Planner;
 use crate::{Delivery, QueryContext, ScanRequest, Table, TableColumn};
 
-/// An alias of a subquery may be used many times, and the subquery must run once.
+/// The results of subqueries, so that each runs once however often its alias is used.
 #[derive(Default)]
 pub(super) struct Subqueries {
     scalars: HashMap<Query, TypedExpr>,
@@ -116,7 +116,7 @@ impl Scope<'_> {
         if let QueryBody::Select(select) = &mut simplified.body
             && select.offset.is_none()
         {
-            // Neither changes whether there is a row, and both would stand in the way of a join.
+            // Neither changes whether a row exists, and both would prevent the rewrite into a join.
             select.distinct = false;
             select.limit.take_if(|limit| limit.as_literal().and_then(|limit| limit.as_u64()) > Some(0));
         }
@@ -251,7 +251,7 @@ impl Scope<'_> {
 }
 
 impl Binder {
-    /// Binds a subquery of any kind, which the query cache may answer if it stands alone.
+    /// Binds a subquery of any kind. The query cache may answer one that refers to nothing outside itself.
     pub(super) fn subquery(&self, outside: &Environment, query: &Query) -> Result<Relation> {
         let environment = outside.for_subquery()?;
         let mut relation = self.query(&environment, query)?;
@@ -286,7 +286,7 @@ impl Binder {
 struct CachedSubquery {
     columns: Vec<TableColumn>,
     query: Query,
-    /// Taken by the first scan. Another, as for totals, asks again.
+    /// Taken by the first scan. A later one, as for totals, runs the subquery again.
     rows: Mutex<Option<Batches>>,
 }
 

@@ -11,7 +11,7 @@ use super::QueryContext;
 
 #[async_trait]
 pub trait Distributor: Send + Sync {
-    /// Takes an optimized plan whose aggregations are claimed. Fails with the reason why it must run locally.
+    /// Takes an optimized plan after `claim_aggregations`. The error says why it must run locally.
     async fn distribute(
         self: Arc<Self>,
         context: &QueryContext,
@@ -28,7 +28,7 @@ pub trait DistributedPlan: Send {
     async fn run(self: Box<Self>, delivery: Delivery) -> Result<Batches>;
 }
 
-/// When a plan's rows are passed on. Until then, it can start again.
+/// When a plan's rows are passed on. Until then, the plan can be retried.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
     Streamed,

@@ -1,4 +1,4 @@
-//! The questions that the binder asks of the server around it.
+//! What the binder needs from the server: access checks, SQL functions, system tables and the query cache.
 
 use async_trait::async_trait;
 use hothouse_core::{Dependencies, Result, Settings, TableName};
@@ -6,7 +6,7 @@ use hothouse_sql::{Expr, Query, SettingChange};
 
 use crate::{QueryContext, Select, Source};
 
-/// Speaks for one statement's user. The defaults allow everything and add nothing.
+/// Acts for one statement's user. The default methods allow everything and add nothing.
 #[async_trait]
 pub trait Host: Send + Sync {
     /// A table that the server provides, such as `system.events`. Asked before the catalog.
@@ -24,8 +24,8 @@ pub trait Host: Send + Sync {
         true
     }
 
-    /// Fails unless the user may read all of this. It is asked when a table or table function is
-    /// named, before its columns are known, and again before any row is read.
+    /// Fails unless the user may read all of `dependencies`. Called when a table or table function is named, before its
+    /// columns are known, and again before any row is read.
     fn check_read(&self, _dependencies: &Dependencies) -> Result<()> {
         Ok(())
     }
@@ -55,7 +55,7 @@ pub trait Host: Send + Sync {
     }
 }
 
-/// The host of work that no user asked for, such as a merge.
+/// The host for background work, such as a merge.
 pub struct OpenHost;
 
 impl Host for OpenHost {}

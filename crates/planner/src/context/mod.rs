@@ -1,4 +1,4 @@
-//! What the binder knows of a statement's surroundings, and the traits through which it asks for the rest.
+//! The binder's per-statement context, and the traits through which it reaches tables, the server and the cluster.
 
 mod catalog;
 mod distributor;
@@ -67,7 +67,7 @@ impl QueryContext {
         changed
     }
 
-    /// What is bound in the result is not recorded as read by this statement.
+    /// A clone whose reads are not recorded as dependencies of this statement.
     #[must_use]
     pub fn with_own_dependencies(&self) -> Self {
         let mut changed = self.clone();

@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_context::Batches;
 use hothouse_core::{Header, Result};
 
-/// A result. Nothing runs until `output` is polled, but for the subqueries that binding needed.
+/// A result. Nothing runs until `output` is polled, except the subqueries that binding needed.
 pub struct Select {
     pub header: Header,
     pub output: BoxStream<'static, Result<Output>>,

@@ -28,7 +28,7 @@ pub enum Source {
 #[derive(Debug)]
 pub struct View {
     pub query: Query,
-    /// The database of the tables that the query names without one.
+    /// The default database for unqualified table names in the query.
     pub database: String,
     /// The columns that the view declares. The query's are matched by name and converted.
     pub columns: Option<Header>,
@@ -54,9 +54,9 @@ pub trait Table: Any + Debug + Send + Sync {
         None
     }
 
-    /// A plan whose schema is `request.schema`. It reports its reads to [`QueryContext::record_read`].
-    /// Nothing repartitions it, so it should have up to `Settings::threads` partitions; a small table
-    /// should have one, which keeps its rows in order.
+    /// A plan whose schema is `request.schema`. It must report its reads to
+    /// [`hothouse_context::ExecutionContext::record_read`]. Nothing repartitions it, so it should have up to
+    /// `Settings::threads` partitions; a small table should have one, which keeps its rows in order.
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>>;
 
     /// The same rows as a [`Scan`], if they come straight from Parquet files. An aggregation can then
@@ -69,7 +69,7 @@ pub trait Table: Any + Debug + Send + Sync {
 #[derive(Clone, Debug, Default)]
 pub struct Statistics {
     pub rows: u64,
-    /// For columns of whole numbers, by name: how many lie from the least value to the greatest.
+    /// For integer columns, by name: the number of values from the minimum to the maximum.
     pub spans: Vec<(String, f64)>,
 }
 
@@ -103,7 +103,7 @@ pub struct TableColumn {
     pub comment: String,
     /// The list of its `CODEC(...)`.
     pub codecs: String,
-    /// Like `_path`: readable by name, but no part of `*` or of DESCRIBE.
+    /// Like `_path`: readable by name, but left out of `*` and DESCRIBE.
     pub is_virtual: bool,
 }
 

@@ -10,20 +10,20 @@ use hothouse_core::Result;
 use crate::Statistics;
 use crate::provider::Provider;
 
-/// Holding fewer rows costs too little to think about.
+/// A build side with fewer rows is too cheap to optimize.
 pub const LARGE_ROWS: f64 = 20_000.0;
-/// The share of rows that passes a filter which cannot be sampled.
+/// The assumed selectivity of a filter that cannot be sampled.
 const USUAL_SHARE: f64 = 0.25;
 
 #[derive(Clone, Debug)]
 pub struct Estimate {
     pub rows: f64,
-    /// Of the biggest table in it.
+    /// The row count of the biggest table in the plan.
     pub unfiltered_rows: f64,
     domains: HashMap<String, Domain>,
 }
 
-/// What a column may hold, before any filter.
+/// A column's estimated number of distinct values, before any filter.
 #[derive(Clone, Copy, Debug)]
 struct Domain {
     values: f64,
@@ -47,7 +47,7 @@ impl Estimate {
         f64::min(product, table_rows).max(1.0)
     }
 
-    /// Of an inner join, if the side with fewer keys has all those of the other.
+    /// The estimate for an inner join, assuming that the keys of both sides lie in the smaller domain.
     pub fn joined(&self, other: &Self, keys: &[(Expr, Expr)]) -> Self {
         let (own, others) = (keys.iter().map(|key| &key.0), keys.iter().map(|key| &key.1));
         Self {
@@ -57,7 +57,7 @@ impl Estimate {
         }
     }
 
-    /// With the columns that `exprs` make in `plan`.
+    /// The estimate for `plan`, whose columns are computed by `exprs`.
     fn projected(&self, plan: &LogicalPlan, exprs: &[Expr]) -> Self {
         let names = plan.schema().fields().iter().map(|field| field.name().clone());
         Self { domains: names.zip(exprs.iter().map(|expr| self.domain(expr))).collect(), ..*self }
@@ -93,7 +93,7 @@ impl Estimator {
         Ok(Some(Self { scans: futures::future::join_all(estimates).await }))
     }
 
-    /// `None` for rows of unknown number, and for sorted ones, whose order a join as written keeps.
+    /// `None` if the row count is unknown, or if the rows are sorted: only the join as written keeps their order.
     pub fn of(&self, plan: &LogicalPlan) -> Option<Estimate> {
         let with_rows = |estimate: Estimate, rows| Estimate { rows, ..estimate };
         let input = || self.of(plan.inputs().first()?);

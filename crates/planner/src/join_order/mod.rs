@@ -1,8 +1,8 @@
-//! Chooses the order of joins, and which side of each is held in memory.
+//! Chooses the order of joins, and the build side of each.
 //!
-//! The binder holds the right side, as the query was written. That stands for small tables, whose rows
-//! then keep their order, and wherever a size is unknown. Otherwise inner joins are rebuilt greedily,
-//! smallest result first, and each join holds its smaller side.
+//! The binder builds on the right side, as the query was written. That is kept for small tables, whose rows then keep
+//! their order, and wherever a size is unknown. Otherwise inner joins are reordered greedily, smallest result first,
+//! and each join builds on its smaller side.
 
 mod estimate;
 
@@ -36,7 +36,7 @@ struct JoinOrderer {
     max_tables: usize,
 }
 
-/// Inner joins as one: what they join, and on what.
+/// A tree of inner joins, flattened into its inputs and conditions.
 #[derive(Default)]
 struct Graph {
     inputs: Vec<LogicalPlan>,
@@ -44,7 +44,7 @@ struct Graph {
     filters: Vec<Expr>,
 }
 
-/// Some inputs, joined.
+/// One input, or the join of several.
 struct Side {
     plan: LogicalPlan,
     estimate: Estimate,
@@ -66,7 +66,7 @@ impl JoinOrderer {
         }
     }
 
-    /// DataFusion holds its left input.
+    /// Swaps the inputs if the left one, on which DataFusion builds, is much larger.
     fn swap(&self, join: &Join) -> PlanResult<Option<LogicalPlan>> {
         let sizes = self.estimator.of(&join.left).zip(self.estimator.of(&join.right));
         if join.on.is_empty()
@@ -134,7 +134,7 @@ impl Graph {
                 self.keys.extend(join.on.iter().cloned());
                 self.filters.extend(join.filter.iter().flat_map(split_conjunction).cloned());
             }
-            // The binder never uses a column's name twice, so dropping none of them is harmless.
+            // Column names are unique, so a projection that only drops columns can be skipped.
             LogicalPlan::Projection(Projection { expr, input, .. })
                 if matches!(**input, LogicalPlan::Join(_))
                     && expr.iter().all(|expr| expr.try_as_col().is_some()) =>
@@ -152,7 +152,7 @@ impl Graph {
         between.map(|(a, b)| (a.clone(), b.clone())).collect()
     }
 
-    /// The two sides with the smallest join. One without keys comes last, whatever its size.
+    /// The pair of sides with the smallest join result. A cross join comes last, whatever its size.
     fn best_pair(&self, sides: &[Side]) -> Option<(usize, usize, Estimate)> {
         let joined = |(first, second): (usize, usize)| {
             let keys = self.keys_between(&sides[first].plan, &sides[second].plan);
@@ -164,7 +164,7 @@ impl Graph {
         best.map(|(_, first, second, estimate)| (first, second, estimate))
     }
 
-    /// Uses up each condition that needs no other input.
+    /// Joins two inputs, and removes from the graph each condition that they cover.
     fn join(&mut self, held: LogicalPlan, streamed: LogicalPlan) -> PlanResult<LogicalPlan> {
         let (on, both) = (self.keys_between(&held, &streamed), [&held, &streamed]);
         let is_key = |(a, b): &(Expr, Expr)| on.iter().any(|(c, d)| (a, b) == (c, d) || (a, b) == (d, c));

@@ -60,7 +60,7 @@ async fn change(scope: &Scope, statement: &AccessStatement) -> Result<()> {
         .update(move |all| Editor::new(all, &author, &context.settings, &context.database).apply(&own))
         .await?;
 
-    // A hit is checked against users and policies anyway; this frees the room at once.
+    // A hit is checked against users and policies anyway; this only frees the memory sooner.
     shared.drop_results_of_dropped_users();
     let policies: Vec<_> = match statement {
         AccessStatement::RowPolicy { names, .. } => names.iter().collect(),

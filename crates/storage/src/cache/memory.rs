@@ -72,7 +72,7 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         self.shard(key).lock().peek(key).is_some()
     }
 
-    /// `bytes` is all that the value keeps alive. Returns the bytes lost for lack of room.
+    /// `bytes` is all that the value keeps alive. Returns the bytes evicted or refused for lack of capacity.
     pub fn insert(&self, key: K, value: V, bytes: usize, scan_id: ScanId) -> u64 {
         let weight = bytes as u64 + Slru::<K, V>::ENTRY_OVERHEAD;
         let growth = self.change(self.shard(&key), |shard| shard.insert(key, value, weight, scan_id));

@@ -19,7 +19,7 @@ pub struct TableJobs {
 }
 
 impl MergeTree {
-    /// A server that died may have left garbage.
+    /// Schedules a garbage collection on first open, since a crashed server may have left files behind.
     pub fn on_open(self: &Arc<Self>) {
         if !self.jobs.was_opened.swap(true, Ordering::Relaxed) {
             self.request_collection();

@@ -1,4 +1,4 @@
-//! Which partitions a scan read, so that a change to the others need not end a cached result.
+//! Records which partitions a scan read, so that a change to the others does not invalidate a cached result.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ struct PartitionsRead {
 }
 
 impl Snapshot {
-    /// `parts` are those that `filters` left in.
+    /// `parts` are those left after pruning by `filters`.
     pub(crate) fn record_scan(&self, context: &QueryContext, parts: &[Arc<Part>], filters: &[PlanExpr]) {
         let key_columns = referenced(self.spec.partition_key().iter());
         let is_on_key =
@@ -37,8 +37,8 @@ impl Snapshot {
         context.dependencies.lock().scans.push(ScanRecord { table_id: self.table.id.as_u128(), detail });
     }
 
-    /// Whether an earlier scan would find the same rows in this snapshot: what it read is unchanged, and
-    /// it would skip all that has changed.
+    /// Whether an earlier scan would find the same rows in this snapshot: the partitions that it read are unchanged,
+    /// and its filters prune all the changed ones.
     pub async fn gives_same_rows(&self, context: &QueryContext, scan: &ScanRecord) -> Result<bool> {
         let Some(read) = scan.detail.downcast_ref::<PartitionsRead>() else { return Ok(false) };
         let is_unchanged =

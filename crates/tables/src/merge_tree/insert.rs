@@ -82,7 +82,7 @@ impl Snapshot {
         Ok(parts)
     }
 
-    /// False if the token had been seen.
+    /// Returns false if the deduplication token was seen before.
     async fn commit_parts(
         &self,
         writer: &PartWriter,
@@ -167,7 +167,7 @@ fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<V
     let partition_keys = keys.partition.rows(batch)?;
     let mut partitions = BTreeMap::<_, Vec<u32>>::new();
     let mut rows = 0..batch.num_rows();
-    // Neighbours mostly share a partition, so the map is asked once for each run.
+    // Adjacent rows mostly share a partition, so the map is searched once for each run.
     while let Some(first) = rows.next() {
         let key = partition_keys.row(first);
         let end = rows.clone().find(|row| partition_keys.row(*row) != key).unwrap_or(rows.end);

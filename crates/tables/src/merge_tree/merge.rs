@@ -18,7 +18,7 @@ use super::{MergeTree, Snapshot, merged_rows};
 use crate::spec::TableEngine;
 use crate::spec::keys::TableKeys;
 
-/// How often work that replaces parts starts over because other servers replaced them first.
+/// The most attempts at replacing parts, when other servers keep replacing them first.
 pub const MAX_ATTEMPTS: usize = 20;
 
 #[derive(Clone, Debug, Default)]
@@ -41,7 +41,7 @@ pub struct Activity {
 }
 
 impl MergeTree {
-    /// Stopping returns once no merge can commit.
+    /// When stopping, waits until no merge can commit.
     pub async fn set_merges_stopped(&self, stopped: bool) {
         self.merges_are_stopped.store(stopped, Ordering::SeqCst);
         let is_mutating = self.activity.lock().upgrade().is_some_and(|activity| activity.is_mutation);
@@ -74,7 +74,7 @@ impl MergeTree {
         activity
     }
 
-    /// Makes no request unless a merge is due by what this server knows.
+    /// Makes no store request unless this server's current state shows a merge to be due.
     pub async fn merge_all_due(self: &Arc<Self>, server: &QueryContext) -> Result<()> {
         while self.check_merges_allowed().is_ok() && self.due_merge(&self.stored.current()).is_some() {
             let _slot = self.scheduler.merge_slots.acquire().await;
@@ -127,7 +127,7 @@ impl Snapshot {
         Ok(())
     }
 
-    /// Makes a merged part follow its sources into the distributed cache, lest a merge leave it cold.
+    /// A context that writes the merged part to the distributed cache, if its largest source is cached there.
     async fn keeping_cached(&self, context: &QueryContext, sources: &[Arc<Part>]) -> QueryContext {
         let mut context = context.clone();
         if let Some(largest) = sources.iter().max_by_key(|part| part.bytes) {
@@ -205,7 +205,7 @@ impl MergeTree {
             let is_last_round = parts.len() <= MAX_PARTS;
             let smallest =
                 parts.windows(MAX_PARTS).min_by_key(|run| run.iter().map(|part| part.bytes).sum::<u64>());
-            // A mark of deletion may go only when no older row is left for it to hide.
+            // A delete marker may be dropped only when no older row is left for it to hide.
             let round = Optimize { cleanup: request.cleanup && is_last_round, ..request.clone() };
             match snapshot.merge(context, smallest.unwrap_or(&parts), &round).await? {
                 true if is_last_round => return Ok(()),

@@ -72,7 +72,7 @@ pub fn merge(mut inputs: Vec<Batches>, key: Arc<Key>) -> Batches {
     stream::once(merged).try_flatten().boxed()
 }
 
-/// Takes every row that no unread one can come before: those up to the least of the batches' last rows.
+/// Takes the rows that no unread row can precede: those up to the smallest of the batches' last keys.
 fn take_settled(cursors: &mut [Cursor]) -> Result<Option<RecordBatch>> {
     let Some(frontier) = cursors.iter().enumerate().map(|(input, cursor)| (cursor.last(), input)).min()
     else {
@@ -100,8 +100,8 @@ fn take_settled(cursors: &mut [Cursor]) -> Result<Option<RecordBatch>> {
     Ok(Some(batch))
 }
 
-/// Of the sorted rows of each key, keeps the last with the greatest version. With `drops_deleted`, that one
-/// goes too if it is marked so. Does nothing unless the engine is ReplacingMergeTree.
+/// For each key in sorted rows, keeps the last row with the greatest version. With `drops_deleted`, drops that row too
+/// if it is marked as deleted. Does nothing unless the engine is ReplacingMergeTree.
 pub fn replace(
     rows: Batches,
     header: &Header,

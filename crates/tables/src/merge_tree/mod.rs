@@ -28,7 +28,7 @@ use crate::spec::{SpecCache, TableSpec};
 
 pub use self::merge::{Activity, Optimize};
 
-/// A table as this server has it open.
+/// An open MergeTree table on this server.
 pub struct MergeTree {
     pub id: Uuid,
     pub disk: Arc<Disk>,
@@ -39,9 +39,9 @@ pub struct MergeTree {
     pub activity: Mutex<std::sync::Weak<Activity>>,
     spec: SpecCache,
     merges_are_stopped: AtomicBool,
-    /// Held by whatever replaces parts, so that only other servers can make it start over.
+    /// Held while replacing parts, so that only another server can force a retry.
     replacing: tokio::sync::Mutex<()>,
-    /// Inserts pass this to commit. An ALTER that must convert every part closes it to catch up with them.
+    /// Inserts hold a read lock to commit. An ALTER that converts parts takes the write lock to catch up with them.
     insert_gate: tokio::sync::RwLock<()>,
 }
 
@@ -78,7 +78,7 @@ impl MergeTree {
         Ok(Snapshot { table: self.clone(), spec: self.spec.get(&state.schema)?, state })
     }
 
-    /// The grace period, as far as it is known without a request.
+    /// The grace period, from the last schema seen. Makes no store request.
     pub fn grace(&self) -> Duration {
         const UNKNOWN: Duration = Duration::from_secs(480);
         self.spec.get(&self.stored.current().schema).map_or(UNKNOWN, |spec| spec.settings.grace())

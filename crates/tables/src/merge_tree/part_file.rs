@@ -1,4 +1,4 @@
-//! Writes one part's file, and sums up its columns for the commit.
+//! Writes one part's file, and collects its column statistics for the commit.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ use crate::spec::TableSpec;
 /// A row group is the unit of the caches and of parallel reading.
 const ROW_GROUP_ROWS: usize = 1 << 17;
 const ROW_GROUP_BYTES: usize = 64 << 20;
-/// A longer string is recorded by a bound of this length.
+/// String bounds are truncated to this length.
 const MAX_BOUND_LENGTH: usize = 64;
 
 /// Writes the parts of one statement or merge.
@@ -54,8 +54,8 @@ impl Drop for Upload {
     }
 }
 
-/// S3 and GCS take 10,000 pieces for an object, and R2 wants them all of one size. This allows a part
-/// to come out twice as large as expected.
+/// The multipart chunk size. S3 and GCS allow 10,000 chunks, and R2 requires them to be of one size. This lets a part
+/// come out twice as large as expected.
 fn piece_bytes(expected: u64) -> usize {
     (expected / 5000).clamp(10 << 20, 4000 << 20) as usize
 }
@@ -75,8 +75,8 @@ impl PartWriter {
         if rows < MIN_ROWS { 0 } else { ((free / 16) >> 20).min(MAX_COLUMNS) }
     }
 
-    /// Stores sorted rows of the columns of `spec`, as a part with the partition, blocks and level of `like`.
-    /// Its rows and bytes are the size to expect. Without rows there is no part.
+    /// Stores sorted rows with the columns of `spec` as a part. `like` gives its partition, blocks and level, and the
+    /// expected rows and bytes. Returns `None` if there are no rows.
     pub async fn write(
         &self,
         spec: &TableSpec,
@@ -179,7 +179,7 @@ fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {
     }
 }
 
-/// Of a top-level column.
+/// The Parquet leaf columns of a top-level column.
 fn leaves(footer: &ParquetMetaData, position: usize) -> impl Iterator<Item = usize> {
     let schema = footer.file_metadata().schema_descr();
     (0..schema.num_columns()).filter(move |leaf| schema.get_column_root_idx(*leaf) == position)
@@ -215,7 +215,7 @@ impl Bounds {
         Ok(())
     }
 
-    /// Strings are slow to compare, and the Parquet writer has done that already.
+    /// Takes string bounds from the footer, since the Parquet writer has already done the slow comparisons.
     fn take_strings_from(&mut self, footer: &ParquetMetaData, position: usize, data_type: &DataType) {
         let Some(leaf) = leaves(footer, position).next().filter(|_| *data_type.base() == DataType::String)
         else {

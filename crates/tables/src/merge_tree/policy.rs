@@ -11,7 +11,7 @@ const MIN_PARTS: usize = 5;
 pub const MAX_PARTS: usize = 32;
 const MIN_GROWTH: u64 = 3;
 
-/// The run of `sizes` that removes a part for the fewest bytes written, and that price.
+/// The lowest cost of a merge, in bytes written for each part removed, and the run of `sizes` that has it.
 pub fn best_run(sizes: &[u64], max_bytes: u64) -> Option<(u64, Range<usize>)> {
     let runs_from = |start: usize| {
         let grow = move |(total, largest): &mut (u64, u64), (size, count): (&u64, usize)| {

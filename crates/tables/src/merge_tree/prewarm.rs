@@ -6,7 +6,7 @@ use hothouse_planner::QueryContext;
 use super::Snapshot;
 
 impl Snapshot {
-    /// Fetches the named columns of every part, or all of them, whatever the query's switches say.
+    /// Fetches the named columns of every part, or all columns, regardless of the query's cache settings.
     pub async fn prewarm(&self, context: &QueryContext, name: &TableName, columns: &[String]) -> Result<()> {
         if !context.engine.storage.page_cache().is_enabled() {
             bail!(BadArguments, "The page cache is off; set page_cache_max_size in the server's config");

@@ -104,8 +104,8 @@ impl Snapshot {
         })
     }
 
-    /// In order and around the caches, for a part that is about to be replaced. Rows that fail
-    /// `filters` may be left out.
+    /// Reads a part that is about to be replaced, in order and bypassing the caches. Rows that fail `filters` may be
+    /// left out.
     pub(super) async fn read_uncached(
         &self,
         context: &QueryContext,
@@ -113,7 +113,7 @@ impl Snapshot {
         header: &Header,
         filters: Vec<PlanExpr>,
     ) -> Result<Batches> {
-        // No setting of the user's may change what is then taken to be the part's rows.
+        // Default settings, so that a user's settings cannot change the rows that are rewritten.
         let mut settings = Settings::default();
         settings.use_columns_cache = false;
         let context = context.with_settings(settings);
@@ -151,7 +151,7 @@ impl Snapshot {
             Pruner::new(&self.spec.header, filters).keep(parts.len(), &bounds).iter().collect();
         if !self.spec.partition_key().is_empty() {
             let key = &TableKeys::of(context, &self.spec).await?.partition;
-            // A condition that cannot be evaluated here is left to the rows.
+            // A condition that cannot be evaluated here prunes nothing.
             for verdicts in filters.iter().filter_map(|filter| judge_partitions(key, parts, filter)) {
                 keep.iter_mut().zip(&verdicts).for_each(|(keep, verdict)| *keep &= verdict == Some(true));
             }
@@ -167,7 +167,7 @@ impl Snapshot {
         let (spec, mut columns) = (&self.spec, self.wanted(&request));
         let engine_arguments = spec.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
         let needed = referenced(spec.sorting_key().iter().chain(engine_arguments));
-        // Without any column, there would be no rows to pick from.
+        // At least one column is needed to carry the rows.
         let is_needed = |column: &NamedType| {
             needed.contains(&column.name) || (needed.is_empty() && *column == spec.header[0])
         };
@@ -179,7 +179,7 @@ impl Snapshot {
             .collect();
         columns.extend(extra);
         let header = Header::from(columns);
-        // Skipping a row by any other column could let the row that it replaced show through.
+        // Pruning by a non-key column could skip a row, and so expose the older one that it replaced.
         let is_key = |name: &str| spec.sorting_key().iter().any(|item| item.as_name() == Some(name));
         let on_key = |filter: &PlanExpr| {
             !filter.is_volatile() && filter.column_refs().iter().all(|column| is_key(&column.name))

@@ -1,7 +1,7 @@
 //! Statements that replace or drop parts: DELETE, UPDATE, changes of columns, and DROP PARTITION.
 //!
 //! Each writes its new parts first, and then commits them all at once if the old ones are still there.
-//! If not, it goes on from the newest state and keeps the work that still fits.
+//! If not, it retries from the newest state, and reuses the new parts that are still valid.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ enum Outcome {
     Replaced(Option<Arc<Part>>),
 }
 
-/// What has become of each part so far, by file, under one version of the schema.
+/// The outcome for each part processed so far, by file name. It is valid for one schema version.
 #[derive(Default)]
 struct Progress {
     schema_version: u64,
@@ -82,7 +82,7 @@ impl MergeTree {
             let (parts, version) = (progress.replacement(&snapshot.state), snapshot.spec.schema.version);
             let examined: Vec<_> = snapshot.state.parts.iter().map(|part| part.file.clone()).collect();
             let changed = parts.removed.len() as u64;
-            // A part without matches counts too: another server's UPDATE may have given it some.
+            // Unchanged parts must still exist too: another server's UPDATE may have made their rows match.
             let prepare = move |state: &TableState| {
                 let still_fits = state.schema.version == version && state.has_all(&examined);
                 Ok(still_fits.then(|| TableChange::Alter { schema: None, parts: parts.clone() }))

@@ -27,7 +27,7 @@ pub struct Key {
     converter: RowConverter,
 }
 
-/// No user's settings play a part, so that a row gets the same place whoever writes it.
+/// A context without the user's settings, so that a row's keys are the same whoever writes it.
 pub fn key_context(context: &QueryContext, spec: &TableSpec) -> Result<QueryContext> {
     let mut settings = Settings::default();
     settings.session_timezone = Some(spec.schema.time_zone.parse()?);
@@ -50,7 +50,7 @@ impl TableKeys {
         spec.keys.get_or_try_init(bind).await.cloned()
     }
 
-    /// The rules for a new schema.
+    /// Validates the keys of a new schema.
     pub fn check(&self, spec: &TableSpec) -> Result<()> {
         let written = spec.sorting_key().iter().chain(spec.partition_key());
         for (text, bound) in written.zip(self.sorting.exprs.iter().chain(&self.partition.exprs)) {

@@ -74,7 +74,7 @@ pub enum TableEngine {
     },
     Memory,
     Null,
-    /// Files in a bucket, under the name of the engine.
+    /// Files in a bucket. Holds the engine's name.
     External(&'static str),
     View,
 }
@@ -198,7 +198,7 @@ impl TableSpec {
         Ok(spec)
     }
 
-    /// `expr` over the stored columns alone.
+    /// Expands the ALIAS columns in `expr`, so that it refers to stored columns only.
     pub fn expand(&self, expr: &Expr) -> Result<Expr> {
         let mut expanded = expr.clone();
         let mut length = 0;
@@ -244,7 +244,7 @@ impl TableSpec {
     }
 }
 
-/// The spec of the schema last asked for, so that a query parses nothing.
+/// Caches the most recently used schema's spec, so that queries do not parse it again.
 #[derive(Debug, Default)]
 pub struct SpecCache(Mutex<Option<Arc<TableSpec>>>);
 

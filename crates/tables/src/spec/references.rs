@@ -42,7 +42,7 @@ pub fn referenced<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> BTreeSet<Str
     names
 }
 
-/// Puts what `replacement` gives for a column in the place of each reference to it.
+/// Replaces each column reference for which `replacement` returns an expression.
 pub fn substitute(expr: &mut Expr, mut replacement: impl FnMut(&str) -> Option<Expr>) {
     for_each_identifier(expr, |expr, parts| {
         let whole = replacement(&parts.join(".")).map(|column| (column, &[][..]));

@@ -17,7 +17,7 @@ pub struct TableSettings {
     pub parts_to_throw_insert: u64,
     /// Less than ClickHouse's, since a merge here cannot be resumed or shared.
     pub max_bytes_to_merge_at_max_space_in_pool: u64,
-    /// How many tokens are remembered. In ClickHouse the default is none.
+    /// How many deduplication tokens are remembered. ClickHouse's default is 0.
     pub non_replicated_deduplication_window: u64,
     pub allow_nullable_key: u64,
     pub allow_floating_point_partition_key: u64,
@@ -106,7 +106,7 @@ impl TableSettings {
         Ok(())
     }
 
-    /// How long a slow reader or writer is waited for.
+    /// The grace period: how long garbage collection waits for a slow reader or writer.
     pub fn grace(&self) -> Duration {
         Duration::from_secs(self.old_parts_lifetime.clamp(1, u32::MAX.into()))
     }

@@ -118,7 +118,7 @@ impl DistributedTier {
         Self { cache, events: events.clone(), is_passive, writing: TaskTracker::new() }
     }
 
-    /// Waits for room in the pipeline, but not for the answer.
+    /// Waits for a free write slot, but not for the reply.
     pub(super) async fn store(&self, key: BlockKey, block: Bytes) {
         let (cache, events) = (self.cache.clone(), self.events.clone());
         let Ok(turn) = cache.writes.clone().acquire_owned().await else { return };

@@ -1,6 +1,6 @@
 //! The filesystem cache: aligned segments of objects as local files.
 //!
-//! - Room is made before a file is written, so the folder stays within its size.
+//! - Eviction happens before a file is written, so the folder stays within its size.
 //! - The files are the only record: a start lists them, and the cache is warm.
 //! - A corrupt or missing file, or a full disk, costs a miss and nothing else.
 
