@@ -138,8 +138,8 @@ impl Coordinator {
 }
 
 fn numbers_rows(node: &LogicalPlan) -> bool {
-    let claimed = hothouse_planner::claimed(node);
-    let node = claimed.as_ref().unwrap_or(node);
+    let aggregate = hothouse_planner::unwrap_aggregate(node);
+    let node = aggregate.as_ref().unwrap_or(node);
     node.expressions().iter().any(is_stateful) || node.inputs().into_iter().any(numbers_rows)
 }
 

@@ -96,7 +96,7 @@ impl StreamingService<wire::Begin> for Followers {
                 request.message().await?.ok_or_else(|| Status::invalid_argument("No plan was named"))?;
             let query = join(&cluster, engine, begin).map_err(|error| Status::internal(error.to_string()))?;
             let _cancel = query.context.cancellation.clone().drop_guard();
-            let followed = Followed { query, request, reported: ProgressValues::default(), _cancel };
+            let followed = WorkerQuery { query, request, reported: ProgressValues::default(), _cancel };
             let reports = stream::unfold(Some(followed), |followed| async { Some(followed?.report().await) });
             Ok(Response::new(reports.map(Ok).boxed()))
         })
@@ -120,14 +120,14 @@ fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Ar
 }
 
 /// Dropping it cancels the query's tasks on this node, whether the coordinator finished, was cancelled or died.
-struct Followed {
+struct WorkerQuery {
     query: Arc<DistributedQuery>,
     request: Streaming<wire::Begin>,
     reported: ProgressValues,
     _cancel: DropGuard,
 }
 
-impl Followed {
+impl WorkerQuery {
     async fn report(mut self) -> (wire::Report, Option<Self>) {
         let has_ended = tokio::time::timeout(REPORT_PERIOD, self.request.message()).await.is_ok();
         let now = self.query.context.progress.values();

@@ -88,8 +88,8 @@ fn assign_slices(leaf: &Plan, nodes: &[Url]) -> PlanResult<Plan> {
     let Some(parts) = leaf.downcast_ref::<DistributedScanExec>() else {
         return datafusion::common::internal_err!("{} would run once on each node", leaf.name());
     };
-    let queries = parts.shares(&nodes.iter().map(Url::as_str).collect::<Vec<_>>())?;
-    Ok(Arc::new(DistributedLeafExec::try_new(leaf.clone(), queries)?))
+    let scans = parts.per_node_scans(&nodes.iter().map(Url::as_str).collect::<Vec<_>>())?;
+    Ok(Arc::new(DistributedLeafExec::try_new(leaf.clone(), scans)?))
 }
 
 struct Urls(Vec<Url>);

@@ -99,7 +99,7 @@ counters! {
         PageCacheMisses,
         /// Bytes that readers got through the page cache, from hits and misses alike.
         PageCacheReadBytes,
-        /// Bytes evicted from the page cache for lack of room.
+        /// Bytes evicted from the page cache for lack of capacity.
         PageCacheWeightLost,
         /// Times that the capacity of the page cache was worked out anew.
         PageCacheResized,
@@ -217,7 +217,7 @@ counters! {
         QueryCacheWrittenRows,
         /// Uncompressed bytes buffered for the query cache.
         QueryCacheWrittenBytes,
-        /// Results removed from the query cache to make room, before they expired.
+        /// Results removed from the query cache to admit others, before they expired.
         QueryCacheEvictions,
         /// Times that a query waited for an equal one to finish.
         QueryCacheHerdWaits,

@@ -30,17 +30,17 @@ pub struct DistributedScanExec {
 
 impl DistributedScanExec {
     /// Whether `session` plans for a cluster, and `scan` is large enough to distribute.
-    pub fn suits(session: &dyn Session, context: &ExecutionContext, scan: &Scan) -> bool {
+    pub fn should_distribute(session: &dyn Session, context: &ExecutionContext, scan: &Scan) -> bool {
         let max_local_rows = context.settings.distributed_plan_max_rows_to_broadcast;
         let rows = scan
             .shared
             .as_ref()
             .map_or(0, |shared| shared.rows)
             .min(scan.limit.map_or(u64::MAX, |rows| rows as u64));
-        Self::may_suit(session, context) && rows > max_local_rows
+        Self::may_distribute(session, context) && rows > max_local_rows
     }
 
-    pub fn may_suit(session: &dyn Session, context: &ExecutionContext) -> bool {
+    pub fn may_distribute(session: &dyn Session, context: &ExecutionContext) -> bool {
         context.settings.make_distributed_plan
             && session.config().get_extension::<DistributedSession>().is_some()
     }
@@ -57,7 +57,7 @@ impl DistributedScanExec {
     }
 
     /// One scan for each named node, over the slices that it owns.
-    pub fn shares(&self, nodes: &[&str]) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+    pub fn per_node_scans(&self, nodes: &[&str]) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
         let seeds: Vec<_> = nodes.iter().map(|name| xxh3_64(name.as_bytes())).collect();
         let mut files = vec![Vec::new(); nodes.len()];
         for file in &self.scan.files {

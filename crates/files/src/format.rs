@@ -13,7 +13,7 @@ use hothouse_storage::ListedFile;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::FileSpec;
-use crate::input::{file_options, unblocked};
+use crate::input::{file_options, run_blocking};
 
 const SNIFFED_BYTES: u64 = 4096;
 
@@ -47,7 +47,7 @@ impl FileFormat {
         if let Some(file) = files.iter().find(|file| file.object.size() > 0) {
             let input = open_input(file, Self::new(spec, Format::NATIVE)?.codec(&file.path)?)?;
             start =
-                unblocked(move || Ok(input.take(SNIFFED_BYTES).read_to_end(&mut start).map(|_| start)?))
+                run_blocking(move || Ok(input.take(SNIFFED_BYTES).read_to_end(&mut start).map(|_| start)?))
                     .await?;
         }
         Self::new(spec, Format::from_contents(&start).ok_or_else(undetectable)?)
@@ -84,7 +84,7 @@ impl FileFormat {
         for file in files {
             let options = file_options(context);
             let input = open_input(file, self.codec(&file.path)?)?;
-            let inferred = unblocked(move || self.format.infer_header(&options, input)).await;
+            let inferred = run_blocking(move || self.format.infer_header(&options, input)).await;
             if let Some(header) = inferred.map_err(|error| error.context(format_args!("in {}", file.path)))? {
                 return Ok(header);
             }

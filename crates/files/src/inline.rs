@@ -9,7 +9,7 @@ use hothouse_planner::{QueryContext, RowsTable, Source, table_function_arguments
 use hothouse_sql::TableFunctionCall;
 
 use crate::format::undetectable;
-use crate::input::{input_options, unblocked};
+use crate::input::{input_options, run_blocking};
 use crate::structure::{Declared, declared_structure};
 
 pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> Result<Source> {
@@ -32,7 +32,7 @@ pub async fn inline_table(context: &QueryContext, call: &TableFunctionCall) -> R
         None => None,
     };
     let (data, options) = (Bytes::copy_from_slice(data), input_options(context));
-    unblocked(move || {
+    run_blocking(move || {
         let input = || Box::new(Cursor::new(data.clone()));
         let empty =
             || err!(CannotExtractTableStructure, "The data is empty, so the structure must be specified");

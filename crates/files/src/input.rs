@@ -44,7 +44,7 @@ fn evaluate_cell(context: &QueryContext, text: &[u8], data_type: &DataType) -> R
 }
 
 /// Runs `work` on a blocking thread. It starts at once, without waiting for a poll.
-pub fn unblocked<T: Send + 'static>(
+pub fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> impl Future<Output = Result<T>> {
     let task = memory::spawn_blocking(work);
@@ -53,7 +53,7 @@ pub fn unblocked<T: Send + 'static>(
 
 /// Starts reading now, and stays one block ahead. The reader holds no thread while the stream is not polled.
 pub fn blocks(reader: FormatReader) -> BoxStream<'static, Result<InputBlock>> {
-    let read_next = |mut reader: FormatReader| unblocked(move || Ok((reader.next().transpose()?, reader)));
+    let read_next = |mut reader: FormatReader| run_blocking(move || Ok((reader.next().transpose()?, reader)));
     stream::try_unfold(read_next(reader), move |next| async move {
         let (block, reader) = next.await?;
         Ok(block.map(|block| (block, read_next(reader))))

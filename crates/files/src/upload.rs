@@ -9,7 +9,7 @@ use hothouse_storage::{UserFiles, store_error};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
 
-use crate::input::unblocked;
+use crate::input::run_blocking;
 
 /// S3 takes 10,000 parts, so this allows a file of 160 GiB.
 const PART_SIZE: usize = 16 << 20;
@@ -46,7 +46,7 @@ impl Upload {
             Self::Object(upload) => upload.finish().await.map_err(store_error),
             Self::Append { folder, path, mut spool, as_lines } => {
                 spool.rewind()?;
-                unblocked(move || folder.append(&path, &mut spool, as_lines)).await
+                run_blocking(move || folder.append(&path, &mut spool, as_lines)).await
             }
         }
     }

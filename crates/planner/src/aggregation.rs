@@ -25,7 +25,7 @@ use crate::QueryContext;
 use crate::provider::{FilteredScan, Provider};
 
 /// Replaces each `Aggregate` of an optimized plan with an extension node, which [`AggregationPlanner`] plans.
-pub fn claim_aggregations(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub fn wrap_aggregates(plan: LogicalPlan) -> Result<LogicalPlan> {
     let claim = |plan| match plan {
         LogicalPlan::Aggregate(aggregate) => {
             Ok(Transformed::yes(LogicalPlan::Extension(Extension { node: Arc::new(Node(aggregate)) })))
@@ -35,8 +35,8 @@ pub fn claim_aggregations(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(plan.transform_up(claim)?.data)
 }
 
-/// The original `Aggregate`, if `node` was made by [`claim_aggregations`].
-pub fn claimed(node: &LogicalPlan) -> Option<LogicalPlan> {
+/// The original `Aggregate`, if `node` was made by [`wrap_aggregates`].
+pub fn unwrap_aggregate(node: &LogicalPlan) -> Option<LogicalPlan> {
     let LogicalPlan::Extension(Extension { node }) = node else { return None };
     node.as_any().downcast_ref().map(|Node(aggregate)| LogicalPlan::Aggregate(aggregate.clone()))
 }
@@ -104,7 +104,7 @@ impl AggregationPlanner {
                     && !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).any(Expr::is_volatile);
                 let ranges = if may_cache { provider.ranges(request.clone()).await? } else { None };
                 match ranges {
-                    Some(ranges) if DistributedScanExec::suits(session, context, &ranges) => {
+                    Some(ranges) if DistributedScanExec::should_distribute(session, context, &ranges) => {
                         cache_digest = Some(cache_key::plan_digest(context, aggregate, &between)?);
                         Input::Plan(DistributedScanExec::plan(context, ranges, context.settings.threads())?)
                     }

@@ -19,7 +19,7 @@ mod provider;
 mod select;
 mod top_rows;
 
-pub use aggregation::claimed;
+pub use aggregation::unwrap_aggregate;
 pub use bind::retain_matching;
 pub use context::{
     Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, Host, Output, QueryContext,

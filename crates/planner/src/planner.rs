@@ -21,7 +21,7 @@ use hothouse_execution::guards;
 use hothouse_execution::operators::OperatorPlanner;
 use hothouse_execution::session::{configure, execute};
 
-use crate::aggregation::{AggregationPlanner, claim_aggregations};
+use crate::aggregation::{AggregationPlanner, wrap_aggregates};
 use crate::{Delivery, DistributedPlan, QueryContext, join_order, top_rows};
 
 /// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
@@ -70,7 +70,7 @@ impl Planner {
 
     /// The physical plan as text. Under `make_distributed_plan`, it says where each step runs.
     pub async fn explain(&self, plan: LogicalPlan) -> Result<String> {
-        let (plan, mut heading) = (claim_aggregations(self.optimize(plan).await?)?, String::new());
+        let (plan, mut heading) = (wrap_aggregates(self.optimize(plan).await?)?, String::new());
         if self.context.settings.make_distributed_plan {
             match self.distribute(&plan).await {
                 Ok(distributed) => return distributed.explain().await,
@@ -82,7 +82,7 @@ impl Planner {
 
     /// Starts no work until the stream is polled.
     pub async fn run(&self, plan: LogicalPlan, delivery: Delivery) -> Result<Batches> {
-        let plan = claim_aggregations(self.optimize(plan).await?)?;
+        let plan = wrap_aggregates(self.optimize(plan).await?)?;
         if self.context.settings.make_distributed_plan
             && let Ok(distributed) = self.distribute(&plan).await
         {
@@ -91,7 +91,7 @@ impl Planner {
         self.run_here(&plan).await
     }
 
-    /// Takes an optimized plan after `claim_aggregations`.
+    /// Takes an optimized plan after `wrap_aggregates`.
     pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
         let plan = guards::unshare_strings(&self.context, self.physical(plan).await?)?;
         Ok(execute(plan, self.session.task_ctx()))

@@ -80,13 +80,13 @@ impl Provider {
         request: ScanRequest,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let context = &self.context;
-        let scan = if DistributedScanExec::may_suit(session, context) {
+        let scan = if DistributedScanExec::may_distribute(session, context) {
             self.ranges(request.clone()).await?
         } else {
             None
         };
         match scan {
-            Some(scan) if DistributedScanExec::suits(session, context, &scan) => {
+            Some(scan) if DistributedScanExec::should_distribute(session, context, &scan) => {
                 DistributedScanExec::plan(context, scan, context.settings.threads())
             }
             Some(scan) => scan.plan(context).await,

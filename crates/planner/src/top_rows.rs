@@ -25,7 +25,7 @@ use crate::provider::Provider;
 const LARGE_TABLE: u64 = 200_000;
 /// Sampling runs on one thread and may find too little, so it stops after this many rows, or this fraction of all.
 const MAX_ROWS_SEEN: usize = 500_000;
-const MAX_SHARE_SEEN: usize = 8;
+const MAX_SEEN_DIVISOR: usize = 8;
 /// With fewer columns, a bound that prunes nothing costs as much as it saves.
 const WIDE_SCAN: usize = 5;
 
@@ -104,7 +104,7 @@ async fn bound(context: &QueryContext, sort: &Sort) -> Result<Option<Expr>> {
     let ranked = if value.try_as_col().is_some() { best_first(&ranges, order)? } else { None };
     let is_wide = scan.projected_schema.fields().len() >= WIDE_SCAN;
     let Some(best) = ranked.or_else(|| is_wide.then(|| ranges.sample())) else { return Ok(None) };
-    let (queue, max_seen) = (best.queue(), MAX_ROWS_SEEN.min(ranges.rows() / MAX_SHARE_SEEN));
+    let (queue, max_seen) = (best.queue(), MAX_ROWS_SEEN.min(ranges.rows() / MAX_SEEN_DIVISOR));
     let (mut found, mut count, mut seen) = (Vec::<ArrayRef>::new(), 0, 0);
     while count < wanted {
         let Some(mut range) = queue.take().await?.filter(|_| seen < max_seen) else { return Ok(None) };

@@ -87,7 +87,7 @@ impl Reclaimable for QueryCache {
         self.store.lock().usage().bytes
     }
 
-    fn fit(&self, room: u64) {
-        self.store.lock().fit(room, self.clock.now());
+    fn fit(&self, budget: u64) {
+        self.store.lock().fit(budget, self.clock.now());
     }
 }

@@ -57,7 +57,7 @@ pub enum Reason {
     TooFewRuns,
     TooQuick,
     TooLarge,
-    NoRoom,
+    NoCapacity,
     OverQuota,
 }
 
@@ -87,7 +87,7 @@ impl fmt::Display for Reason {
             Self::TooFewRuns => write!(f, "too few runs"),
             Self::TooQuick => write!(f, "too quick"),
             Self::TooLarge => write!(f, "too large"),
-            Self::NoRoom => write!(f, "the cache is full"),
+            Self::NoCapacity => write!(f, "the cache is full"),
             Self::OverQuota => write!(f, "the user's quota is used up"),
         }
     }

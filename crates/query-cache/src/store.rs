@@ -84,7 +84,7 @@ impl Usage {
 pub(crate) struct Store {
     pub limits: Limits,
     /// What the server's memory budget allows just now.
-    room: u64,
+    budget: u64,
     metrics: Metrics,
     /// The time of each slot's last use, on a clock that counts uses.
     slots: HashMap<Slot, u64>,
@@ -98,7 +98,7 @@ impl Store {
     pub fn new(limits: Limits, metrics: Metrics) -> Self {
         Self {
             limits,
-            room: u64::MAX,
+            budget: u64::MAX,
             metrics,
             slots: HashMap::new(),
             by_last_use: BTreeMap::new(),
@@ -135,7 +135,7 @@ impl Store {
         let slot = entry.slot();
         self.remove(&slot);
         let capacity =
-            Usage { bytes: self.limits.max_size_in_bytes.min(self.room), entries: self.limits.max_entries };
+            Usage { bytes: self.limits.max_size_in_bytes.min(self.budget), entries: self.limits.max_entries };
         if !(self.total.with(&entry).is_within(capacity)
             && self.of_user(&entry).with(&entry).is_within(quota))
         {
@@ -177,16 +177,17 @@ impl Store {
                 total = total.without(victim);
             }
         }
-        if total.is_within(capacity) { Ok(victims.into_values().collect()) } else { Err(Reason::NoRoom) }
+        if total.is_within(capacity) { Ok(victims.into_values().collect()) } else { Err(Reason::NoCapacity) }
     }
 
     /// Gives memory back to queries, whatever the eviction policy.
-    pub fn fit(&mut self, room: u64, now: SystemTime) {
-        self.room = room;
-        if self.total.bytes > room {
+    pub fn fit(&mut self, budget: u64, now: SystemTime) {
+        self.budget = budget;
+        if self.total.bytes > budget {
             self.remove_where(|entry| entry.is_stale(now));
         }
-        while let Some((_, oldest)) = self.by_last_use.first_key_value().filter(|_| self.total.bytes > room) {
+        while let Some((_, oldest)) = self.by_last_use.first_key_value().filter(|_| self.total.bytes > budget)
+        {
             self.remove(&oldest.slot());
         }
     }

@@ -165,7 +165,7 @@ async fn one_waiter_takes_over_from_a_leader_that_fails() {
     drop(leader);
     let successor = first.await;
     assert!((&mut second).now_or_never().is_none());
-    assert_eq!(successor.finish().unwrap(), Some(Reason::NoRoom));
+    assert_eq!(successor.finish().unwrap(), Some(Reason::NoCapacity));
     assert!(
         matches!(second.await, Lookup::Hit(_)),
         "a waiter gets the result even if the cache cannot keep it"

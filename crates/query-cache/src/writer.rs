@@ -139,12 +139,12 @@ impl Writer {
         self.count_rows(batch);
         let mut start = 0;
         while start < batch.num_rows() && self.entry.is_some() {
-            let room = if settings.query_cache_squash_partial_results {
+            let max_rows = if settings.query_cache_squash_partial_results {
                 block_rows - self.pending.rows
             } else {
                 usize::MAX
             };
-            let piece = batch.slice(start, room.min(batch.num_rows() - start));
+            let piece = batch.slice(start, max_rows.min(batch.num_rows() - start));
             start += piece.num_rows();
             self.pending.rows += piece.num_rows();
             if self.pending.rows == block_rows || !settings.query_cache_squash_partial_results {

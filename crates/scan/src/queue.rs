@@ -22,7 +22,7 @@ use crate::scan::ScanState;
 const FIRST_WINDOW_BYTES: u64 = 16 << 20;
 const MAX_WINDOW_BYTES: u64 = 128 << 20;
 /// The window is at most the query's memory allowance divided by this.
-const WINDOW_SHARE: u64 = 16;
+const WINDOW_DIVISOR: u64 = 16;
 const WINDOW_RANGES: usize = 32;
 
 #[derive(Clone)]
@@ -103,7 +103,7 @@ impl State {
         let work = self.ahead.pop_front();
         let window = (FIRST_WINDOW_BYTES + self.taken_bytes)
             .min(MAX_WINDOW_BYTES)
-            .min(self.scan.context.memory.allowance() / WINDOW_SHARE);
+            .min(self.scan.context.memory.allowance() / WINDOW_DIVISOR);
         self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
         // Ranges that need no fetch pin cached columns, so few of them are queued.
         let can_fetch_more = |ahead: &VecDeque<PendingRange>| {

@@ -115,7 +115,7 @@ impl CachedInput {
             input: self.clone(),
             queue: self.ranges.queue(),
             merged: Arc::default(),
-            is_futile: Arc::default(),
+            bypasses_cache: Arc::default(),
         }
     }
 }
@@ -200,14 +200,15 @@ pub struct CachedRun {
     merged: Arc<Mutex<usize>>,
     /// Set once a range's states are nearly as big as its rows. The other ranges then go straight
     /// into the workers' tables.
-    is_futile: Arc<AtomicBool>,
+    bypasses_cache: Arc<AtomicBool>,
 }
 
 impl CachedRun {
     pub async fn fill(self, mut worker: Worker, transforms: Arc<RowTransforms>) -> Result<Worker> {
         while let Some(mut range) = self.queue.take().await? {
             self.merge_found(range.position, &mut worker)?;
-            let key = self.input.missing[range.position].1.clone().filter(|_| !self.is_futile.load(Relaxed));
+            let key =
+                self.input.missing[range.position].1.clone().filter(|_| !self.bypasses_cache.load(Relaxed));
             let mut own = key.is_some().then(|| Groups::new(&worker.spec)).transpose()?;
             let (max_groups, mut read_bytes) = (range.rows / WORTHWHILE_ROWS_PER_GROUP, 0);
             let memory = worker.memory.new_empty();
@@ -261,7 +262,7 @@ impl CachedRun {
     }
 
     fn give_up(&self, context: &ExecutionContext) {
-        if !self.is_futile.swap(true, Relaxed) {
+        if !self.bypasses_cache.swap(true, Relaxed) {
             context.events.increment(Event::PartialAggregateCacheBypasses);
         }
     }

@@ -59,14 +59,14 @@ impl Worker {
             self.groups.add(rows)?;
             self.rows += rows.num_rows();
         }
-        self.settle()
+        self.flush_if_needed()
     }
 
     pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         self.rows_to_bypass = 0;
         self.groups.merge(partial)?;
         self.rows += partial.num_rows();
-        self.settle()
+        self.flush_if_needed()
     }
 
     /// Whether its groups are better merged bucket by bucket than in one table.
@@ -79,7 +79,7 @@ impl Worker {
     }
 
     pub fn into_buckets(mut self) -> Result<(Buckets, MemoryReservation)> {
-        self.empty_table()?;
+        self.flush()?;
         self.charge()?;
         // An earlier spill means that memory is short, so spill the rest to free it for the merge.
         if self.buckets().has_spilled() {
@@ -92,11 +92,11 @@ impl Worker {
         self.buckets.get_or_insert_with(|| Buckets::new(self.spec.key_count()))
     }
 
-    fn settle(&mut self) -> Result<()> {
+    fn flush_if_needed(&mut self) -> Result<()> {
         let groups = self.groups.len();
         let pays = self.rows >= groups * WORTHWHILE_ROWS_PER_GROUP;
         if groups >= if pays { MAX_TABLE_GROUPS } else { LARGE_TABLE } {
-            self.empty_table()?;
+            self.flush()?;
             self.rows_to_bypass = if pays { 0 } else { BYPASSING_ROWS };
         }
         self.charge()
@@ -111,13 +111,13 @@ impl Worker {
     }
 
     fn spill(&mut self) -> Result<()> {
-        self.empty_table()?;
+        self.flush()?;
         let context = self.context.clone();
         self.buckets().spill(&context)?;
         self.memory.try_resize(self.groups.bytes()).map_err(Error::from)
     }
 
-    fn empty_table(&mut self) -> Result<()> {
+    fn flush(&mut self) -> Result<()> {
         let partial = std::mem::replace(&mut self.groups, Groups::new(&self.spec)?).into_partial()?;
         self.rows = 0;
         self.put_in_buckets(partial)

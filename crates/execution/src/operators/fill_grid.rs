@@ -111,7 +111,7 @@ pub struct Walk {
     limits: Position,
     started: bool,
     /// `position` is still to be output, as when FROM lies beyond the rows so far.
-    is_owed: bool,
+    is_pending: bool,
 }
 
 impl Walk {
@@ -120,7 +120,7 @@ impl Walk {
             position: vec![None; axes.len()],
             limits: vec![None; axes.len()],
             started: false,
-            is_owed: false,
+            is_pending: false,
         }
     }
 
@@ -131,11 +131,11 @@ impl Walk {
             let start = |(axis, own): (&Axis, &Option<Point>)| axis.from.or(own.filter(|_| starts_at_row));
             self.position = axes.iter().zip(row).map(start).collect();
             self.started = self.position[0].is_some();
-            self.is_owed = self.started;
+            self.is_pending = self.started;
         }
-        let is_due = self.is_owed && self.is_inside(axes) && self.is_before(axes, row);
+        let is_due = self.is_pending && self.is_inside(axes) && self.is_before(axes, row);
         let found = is_due || self.advance(axes, row)?;
-        self.is_owed &=
+        self.is_pending &=
             !found && self.first_difference(row).is_some_and(|index| self.position[index].is_some());
         Ok(found.then_some(&self.position))
     }
@@ -146,7 +146,7 @@ impl Walk {
             if let (Some(staleness), Some(point)) = (&axis.staleness, row[index]) {
                 self.limits[index] = axis.add(point, staleness)?;
                 self.position[index] = Some(axis.last_up_to(self.position[index], point));
-                self.is_owed = false;
+                self.is_pending = false;
             }
         }
         Ok(())
@@ -187,7 +187,7 @@ impl Walk {
                 continue;
             };
             self.position[index] = Some(next);
-            self.is_owed = true;
+            self.is_pending = true;
             let has_reached_row = bound == Some(next);
             for inner in index + 1..axes.len() {
                 self.position[inner] = axes[inner].from.or(row[inner].filter(|_| has_reached_row));

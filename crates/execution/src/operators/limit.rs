@@ -73,7 +73,7 @@ pub enum RowCount {
     /// A negative number.
     Last(usize),
     /// A fraction of all rows, between 0 and 1.
-    Share(f64),
+    Fraction(f64),
 }
 
 /// A LIMIT or OFFSET that depends on the number of rows, and so must see them all.
@@ -91,8 +91,8 @@ impl RelativeLimit {
             let halves = |at: usize| (rows.slice(0, at), rows.slice(at, total - at));
             match count {
                 RowCount::First(count) => halves(count.min(total)),
-                RowCount::Share(share) => {
-                    halves(((all.num_rows() as f64 * share).ceil() as usize).min(total))
+                RowCount::Fraction(fraction) => {
+                    halves(((all.num_rows() as f64 * fraction).ceil() as usize).min(total))
                 }
                 RowCount::Last(count) => {
                     let (front, back) = halves(total.saturating_sub(count));

@@ -94,8 +94,8 @@ impl TextInput {
         (self.start, self.end) = (0, self.end - self.start);
         while self.end < length && !self.is_complete {
             // Small inputs are common, so the buffer grows only as it is used.
-            let room = self.buffer.len().clamp(ENCODING_SAMPLE as usize, READ_SIZE);
-            self.buffer.resize(self.buffer.len().max(self.end + room), 0);
+            let spare = self.buffer.len().clamp(ENCODING_SAMPLE as usize, READ_SIZE);
+            self.buffer.resize(self.buffer.len().max(self.end + spare), 0);
             let arrived = self.input.read(&mut self.buffer[self.end..])?;
             self.end += arrived;
             self.is_complete = arrived == 0;

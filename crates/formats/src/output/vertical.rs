@@ -62,9 +62,9 @@ fn write_record(title: &str, header: &Header, cells: &[Vec<u8>], out: &mut Vec<u
 
 impl FormatWriter for Vertical {
     fn batch(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
-        let room = self.options.settings.output_format_pretty_max_rows.saturating_sub(self.rows);
+        let max_rows = self.options.settings.output_format_pretty_max_rows.saturating_sub(self.rows);
         let mut writers = column_writers(&self.header, batch, &self.options);
-        for row in 0..batch.num_rows().min(room as usize) {
+        for row in 0..batch.num_rows().min(max_rows as usize) {
             write_row(self.rows + row as u64 + 1, &self.header, &visible_row(&mut writers, row), out);
         }
         self.rows += batch.num_rows() as u64;

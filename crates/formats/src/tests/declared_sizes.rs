@@ -1,5 +1,6 @@
 //! Small Parquet and Arrow files that stand for much, or say that they do.
 
+use std::alloc::System;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -13,13 +14,16 @@ use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use hothouse_core::ErrorCode::{
     IncorrectData, MemoryLimitExceeded, TooDeepRecursion, TooLargeArraySize, TooLargeSizeCompressed,
 };
-use hothouse_core::memory::{Consumer, MemoryBudget, QueryLimits};
+use hothouse_core::memory::{Consumer, Counting, MemoryBudget, QueryLimits};
 use hothouse_core::{ErrorCode, Header, Value, column};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder, WriterVersion};
 
 use super::{options, read};
+
+#[global_allocator]
+static ALLOCATOR: Counting<System> = Counting(System);
 
 const MEMORY: usize = 8 << 20;
 
@@ -83,7 +87,7 @@ fn a_parquet_footer_is_not_believed() {
 }
 
 #[test]
-fn a_parquet_page_needs_room_for_what_it_expands_to() {
+fn a_parquet_page_reserves_what_it_expands_to() {
     let plain = || WriterProperties::builder().set_dictionary_enabled(false);
     let compressed =
         parquet(zeros(1, 4 * MEMORY), plain().set_compression(Compression::ZSTD(Default::default())));
@@ -135,7 +139,7 @@ fn list_views(offsets: Vec<i32>, sizes: Vec<i32>, elements: i64) -> ArrayRef {
 }
 
 #[test]
-fn an_arrow_batch_needs_room_for_what_it_expands_to() {
+fn an_arrow_batch_reserves_what_it_expands_to() {
     let wide = FixedSizeBinaryArray::try_from_iter([vec![0; 100_000]].into_iter()).unwrap();
     let dictionary = DictionaryArray::new(Int8Array::from_value(0, 1000), Arc::new(wide));
     for (data_type, values, codec) in [
@@ -179,7 +183,7 @@ fn arrow_lists_may_share_their_elements() {
 }
 
 #[test]
-fn short_rows_of_wide_values_need_room() {
+fn short_rows_of_wide_values_need_memory() {
     let wide = "Array(Nullable(FixedString(100000)))";
     for (format, data_type, row) in [
         ("TSV", wide, format!("[{}]", ["''"; 1000].join(",")).into_bytes()),

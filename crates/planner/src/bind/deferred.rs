@@ -65,7 +65,7 @@ impl Scope<'_> {
 
     /// Computes a possibly large value before the window. Memory is reserved for a window's input, but not for the
     /// expressions that the window evaluates itself.
-    pub(super) fn beforehand_if_large(&mut self, value: TypedExpr) -> TypedExpr {
+    pub(super) fn precompute_if_large(&mut self, value: TypedExpr) -> TypedExpr {
         let may_be_large = match &value.expr {
             Expr::Column(_) => false,
             Expr::Literal(constant, _) => is_large(constant),

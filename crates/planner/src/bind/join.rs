@@ -45,12 +45,12 @@ impl Scope<'_> {
             _ if strictness == JoinStrictness::Asof => asof_join(left, right, join.kind, &keys)?,
             // Build on the left: DataFusion's cross join loops over the build side outermost, which sets the order.
             JoinKind::Cross if !has_where => {
-                self.stream_past(right, left, JoinType::Inner, strictness, &keys, true)?
+                self.join_sides(right, left, JoinType::Inner, strictness, &keys, true)?
             }
-            JoinKind::Right => self.stream_past(right, left, JoinType::Left, strictness, &keys, true)?,
-            JoinKind::Left => self.stream_past(left, right, JoinType::Left, strictness, &keys, false)?,
-            JoinKind::Full => self.stream_past(left, right, JoinType::Full, strictness, &keys, false)?,
-            _ => self.stream_past(left, right, JoinType::Inner, strictness, &keys, false)?,
+            JoinKind::Right => self.join_sides(right, left, JoinType::Left, strictness, &keys, true)?,
+            JoinKind::Left => self.join_sides(left, right, JoinType::Left, strictness, &keys, false)?,
+            JoinKind::Full => self.join_sides(left, right, JoinType::Full, strictness, &keys, false)?,
+            _ => self.join_sides(left, right, JoinType::Inner, strictness, &keys, false)?,
         };
         let merged = self.merge_keys(&keys, join.kind)?;
         if strictness != JoinStrictness::Semi {
@@ -91,12 +91,12 @@ impl Scope<'_> {
         Ok(number)
     }
 
-    /// Joins the probe side `streamed` with the build side `held`. For `kind`, `streamed` is the left side. For `keys`
+    /// Joins the probe side `probe` with the build side `build`. For `kind`, `probe` is the left side. For `keys`
     /// it is the left side too, unless `is_mirrored`.
-    fn stream_past(
+    fn join_sides(
         &self,
-        mut streamed: Rows,
-        mut held: Rows,
+        mut probe: Rows,
+        mut build: Rows,
         kind: JoinType,
         strictness: JoinStrictness,
         keys: &JoinKeys,
@@ -104,18 +104,18 @@ impl Scope<'_> {
     ) -> Result<Rows> {
         let pairs: Vec<_> =
             keys.pairs.iter().cloned().map(|(a, b)| if is_mirrored { (b, a) } else { (a, b) }).collect();
-        let (streamed_keys, held_keys) =
+        let (probe_keys, build_keys) =
             (names_of(pairs.iter().map(|pair| &pair.0)), names_of(pairs.iter().map(|pair| &pair.1)));
         // Only the first match is kept for each distinct value of these columns.
         let mut one_match_for = None;
         if matches!(strictness, JoinStrictness::Any | JoinStrictness::Semi) {
             if keys.filter.is_empty() {
-                held.apply(LimitBy::first(held_keys))?;
+                build.apply(LimitBy::first(build_keys))?;
             }
-            if kind == JoinType::Inner && !streamed_keys.is_empty() {
-                one_match_for = Some(streamed_keys);
+            if kind == JoinType::Inner && !probe_keys.is_empty() {
+                one_match_for = Some(probe_keys);
             } else if !keys.filter.is_empty() {
-                one_match_for = Some(vec![name_of(&self.number_rows(&mut streamed)?)]);
+                one_match_for = Some(vec![name_of(&self.number_rows(&mut probe)?)]);
             }
         }
         let kind = match strictness {
@@ -124,12 +124,12 @@ impl Scope<'_> {
             _ => kind,
         };
         let filter = conjunction(keys.filter.iter().cloned());
-        streamed.join(
-            held,
+        probe.join(
+            build,
             JoinSpec { kind, nulls_match: keys.nulls_match && !pairs.is_empty(), keys: pairs, filter },
         )?;
-        one_match_for.map_or(Ok(()), |columns| streamed.apply(LimitBy::first(columns)))?;
-        Ok(streamed)
+        one_match_for.map_or(Ok(()), |columns| probe.apply(LimitBy::first(columns)))?;
+        Ok(probe)
     }
 
     /// The merged columns of USING. Each takes its value from whichever side has the row.

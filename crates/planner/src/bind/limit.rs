@@ -122,7 +122,7 @@ impl Scope<'_> {
         match value.map(|value| (value.as_i128().or_else(|| whole(value.as_f64()?)), value.as_f64())) {
             Some((Some(count @ 0..), _)) => Ok(RowCount::First(count as usize)),
             Some((Some(count), _)) => Ok(RowCount::Last(count.unsigned_abs() as usize)),
-            Some((None, Some(share @ 0.0..1.0))) => Ok(RowCount::Share(share)),
+            Some((None, Some(fraction @ 0.0..1.0))) => Ok(RowCount::Fraction(fraction)),
             _ => bail!(
                 InvalidLimitExpression,
                 "LIMIT and OFFSET take a constant whole number, or a share between 0 and 1, not {expr}"

@@ -211,8 +211,8 @@ impl Rows {
         })
     }
 
-    /// Joins these rows, as the probe side, with the build side `held`.
-    pub fn join(&mut self, held: Self, join: JoinSpec) -> Result<()> {
+    /// Joins these rows, as the probe side, with the build side `build`.
+    pub fn join(&mut self, build: Self, join: JoinSpec) -> Result<()> {
         let on: Vec<_> = join.keys.into_iter().map(|(own, other)| (other.expr, own.expr)).collect();
         let filter = join.filter.map(hide_huge_constants).transpose()?;
         let filter = filter.or_else(|| (on.is_empty() && join.kind != JoinType::Inner).then(|| lit(true)));
@@ -221,7 +221,7 @@ impl Rows {
         self.totals = None;
         self.then(|plan| {
             // DataFusion builds on its left input.
-            let (left, right) = (Arc::new(held.plan), Arc::new(plan));
+            let (left, right) = (Arc::new(build.plan), Arc::new(plan));
             let join =
                 Join::try_new(left, right, on, filter, join.kind.swap(), JoinConstraint::On, nulls, false);
             join.map(LogicalPlan::Join).map_err(Error::from)

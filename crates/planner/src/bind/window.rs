@@ -38,7 +38,7 @@ impl Scope<'_> {
         if arguments.iter().any(uses_lambda_parameter) {
             bail!(BadArguments, "Window function {name} cannot use the parameter of a lambda");
         }
-        let arguments = arguments.into_iter().map(|argument| self.beforehand_if_large(argument)).collect();
+        let arguments = arguments.into_iter().map(|argument| self.precompute_if_large(argument)).collect();
         let bound = functions::window(
             &name_with_nulls_action(function),
             &parameters,
@@ -94,7 +94,7 @@ impl Scope<'_> {
         let partition_by = partition_by
             .into_iter()
             .filter(|key| !key.is_constant())
-            .map(|key| self.beforehand_if_large(key).expr)
+            .map(|key| self.precompute_if_large(key).expr)
             .collect();
         let mut keys =
             definition.order_by.iter().map(|item| self.bind_order_key(item)).collect::<Result<Vec<_>>>()?;
@@ -106,7 +106,7 @@ impl Scope<'_> {
         let frame = self.frame(definition.frame.as_ref().unwrap_or(&default), &mut keys)?;
         let order_by = keys.into_iter().zip(&definition.order_by).filter(|(key, _)| !key.is_constant());
         let order_by = order_by
-            .map(|(key, item)| sort_key(self.beforehand_if_large(key), item.descending, item.nulls_first))
+            .map(|(key, item)| sort_key(self.precompute_if_large(key), item.descending, item.nulls_first))
             .collect();
         Ok(WindowSpec { partition_by, order_by, frame })
     }

@@ -11,7 +11,7 @@ use super::QueryContext;
 
 #[async_trait]
 pub trait Distributor: Send + Sync {
-    /// Takes an optimized plan after `claim_aggregations`. The error says why it must run locally.
+    /// Takes an optimized plan after `wrap_aggregates`. The error says why it must run locally.
     async fn distribute(
         self: Arc<Self>,
         context: &QueryContext,

@@ -13,7 +13,7 @@ use crate::provider::Provider;
 /// A build side with fewer rows is too cheap to optimize.
 pub const LARGE_ROWS: f64 = 20_000.0;
 /// The assumed selectivity of a filter that cannot be sampled.
-const USUAL_SHARE: f64 = 0.25;
+const DEFAULT_SELECTIVITY: f64 = 0.25;
 
 #[derive(Clone, Debug)]
 pub struct Estimate {
@@ -100,7 +100,9 @@ impl Estimator {
         Some(match plan {
             LogicalPlan::TableScan(scan) => self.scans.iter().find(|(known, _)| known == scan)?.1.clone(),
             LogicalPlan::Projection(projection) => input()?.projected(plan, &projection.expr),
-            LogicalPlan::Filter(_) => input().map(|all| Estimate { rows: all.rows * USUAL_SHARE, ..all })?,
+            LogicalPlan::Filter(_) => {
+                input().map(|all| Estimate { rows: all.rows * DEFAULT_SELECTIVITY, ..all })?
+            }
             LogicalPlan::Aggregate(aggregate) => {
                 let rows = input()?;
                 let groups = rows.combinations(aggregate.group_expr.iter());
@@ -131,7 +133,7 @@ async fn estimate_scan(scan: TableScan, statistics: Statistics) -> (TableScan, E
     let rows = match scan.filters.is_empty() {
         true => table_rows,
         // Whatever fails here will fail again when the query runs, if it matters.
-        false => sampled_rows(&scan).await.ok().flatten().unwrap_or(table_rows * USUAL_SHARE),
+        false => sampled_rows(&scan).await.ok().flatten().unwrap_or(table_rows * DEFAULT_SELECTIVITY),
     };
     let domain = |(name, span): (String, f64)| (name, Domain { values: span.min(table_rows), table_rows });
     let domains = statistics.spans.into_iter().map(domain).collect();

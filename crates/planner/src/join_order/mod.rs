@@ -70,7 +70,7 @@ impl JoinOrderer {
     fn swap(&self, join: &Join) -> PlanResult<Option<LogicalPlan>> {
         let sizes = self.estimator.of(&join.left).zip(self.estimator.of(&join.right));
         if join.on.is_empty()
-            || !sizes.is_some_and(|(held, streamed)| held.rows > LARGE_ROWS.max(2.0 * streamed.rows))
+            || !sizes.is_some_and(|(build, probe)| build.rows > LARGE_ROWS.max(2.0 * probe.rows))
         {
             return Ok(None);
         }
@@ -106,12 +106,12 @@ impl JoinOrderer {
         }
         while let Some((first, second, estimate)) = graph.best_pair(&sides) {
             let (later, earlier) = (sides.remove(second), sides.remove(first));
-            let (held, streamed) = if later.estimate.rows <= earlier.estimate.rows {
+            let (build, probe) = if later.estimate.rows <= earlier.estimate.rows {
                 (later, earlier)
             } else {
                 (earlier, later)
             };
-            sides.push(Side { plan: graph.join(held.plan, streamed.plan)?, estimate });
+            sides.push(Side { plan: graph.join(build.plan, probe.plan)?, estimate });
         }
         Ok(sides.pop().map(|side| side.plan))
     }
@@ -165,8 +165,8 @@ impl Graph {
     }
 
     /// Joins two inputs, and removes from the graph each condition that they cover.
-    fn join(&mut self, held: LogicalPlan, streamed: LogicalPlan) -> PlanResult<LogicalPlan> {
-        let (on, both) = (self.keys_between(&held, &streamed), [&held, &streamed]);
+    fn join(&mut self, build: LogicalPlan, probe: LogicalPlan) -> PlanResult<LogicalPlan> {
+        let (on, both) = (self.keys_between(&build, &probe), [&build, &probe]);
         let is_key = |(a, b): &(Expr, Expr)| on.iter().any(|(c, d)| (a, b) == (c, d) || (a, b) == (d, c));
         let covered = self.keys.extract_if(.., |(a, b)| covers(&both, a) && covers(&both, b));
         let equalities = covered.filter(|key| !is_key(key)).map(|(a, b)| a.eq(b)).collect_vec();
@@ -175,8 +175,8 @@ impl Graph {
         );
         let nulls = NullEquality::NullEqualsNothing;
         Join::try_new(
-            held.into(),
-            streamed.into(),
+            build.into(),
+            probe.into(),
             on,
             filter,
             JoinType::Inner,

@@ -18,7 +18,7 @@ use hothouse_functions::{Intervals, KernelFacts, kernel_facts};
 use super::{Bounds, Truth, valid};
 
 /// Monotonically non-decreasing functions of a date or a time.
-const RISING: &[&str] = &[
+const MONOTONIC: &[&str] = &[
     "dateTrunc",
     "toMonday",
     "toStartOfDay",
@@ -49,7 +49,7 @@ pub(super) struct Leaf {
     schema: SchemaRef,
     whole: Arc<dyn PhysicalExpr>,
     shape: Shape,
-    /// Whether the condition calls a function in [`RISING`], or converts to a date or a time.
+    /// Whether the condition calls a function in [`MONOTONIC`], or converts to a date or a time.
     uses_calendar: bool,
 }
 
@@ -64,7 +64,7 @@ enum Shape {
         negated: bool,
     },
     /// Flips at most once as the column increases, so its values at the two bounds cover all rows.
-    Step,
+    Monotonic,
     /// True only within these sorted intervals.
     Within(Intervals),
     Opaque,
@@ -78,11 +78,11 @@ impl Leaf {
         let data_type = columns[column].data_type.base().clone();
         let schema = Arc::new(Schema::new(vec![columns[column].arrow_field()]));
         let compile = |expr: &Expr| compile(expr, &schema);
-        let rises = |expr: &Expr| rises(expr, &data_type);
+        let is_monotonic = |expr: &Expr| is_monotonic(expr, &data_type);
         let comparison = |operand: &Expr, op, constants: &[Expr], negated| {
             let constants = constants.iter().map(|constant| constant.as_literal()?.to_array().ok());
             let (constants, operand) =
-                (constants.collect::<Option<_>>()?, Some(operand).filter(|expr| rises(expr))?);
+                (constants.collect::<Option<_>>()?, Some(operand).filter(|expr| is_monotonic(expr))?);
             Some(Shape::Comparison { operand: compile(operand)?, op, constants, negated })
         };
         let shape = match expr {
@@ -101,8 +101,8 @@ impl Leaf {
             Expr::InList(list) => comparison(&list.expr, Operator::Eq, &list.list, list.negated),
             _ if data_type.is_number() || data_type.is_temporal() => {
                 sole_argument(expr, |call| ORDERINGS.contains(&call.function))
-                    .filter(|operand| rises(operand))
-                    .map(|_| Shape::Step)
+                    .filter(|operand| is_monotonic(operand))
+                    .map(|_| Shape::Monotonic)
             }
             _ => None,
         };
@@ -126,7 +126,7 @@ impl Leaf {
             Shape::Comparison { operand, op, constants, negated } => self
                 .compare(operand, *op, constants, bounds)
                 .map(|truth| if *negated { truth.negated() } else { truth }),
-            Shape::Step => self.at_bounds(bounds).map(|mut truth| {
+            Shape::Monotonic => self.at_bounds(bounds).map(|mut truth| {
                 // A NaN lies outside the bounds, and fails every ordering.
                 if self.data_type.is_float() {
                     truth.may_be_false = BooleanBuffer::new_set(count);
@@ -258,7 +258,7 @@ fn compile(expr: &Expr, schema: &SchemaRef) -> Option<Arc<dyn PhysicalExpr>> {
 }
 
 /// Whether `expr` never decreases while its column, of type `column`, increases.
-fn rises(mut expr: &Expr, column: &DataType) -> bool {
+fn is_monotonic(mut expr: &Expr, column: &DataType) -> bool {
     loop {
         expr = match expr {
             Expr::Column(_) => return true,
@@ -282,7 +282,7 @@ fn sole_argument(expr: &Expr, is_wanted: impl Fn(&KernelFacts) -> bool) -> Optio
 }
 
 fn is_calendar_step(call: &KernelFacts) -> bool {
-    RISING.contains(&call.function) || (CONVERSIONS.contains(&call.function) && call.result.is_temporal())
+    MONOTONIC.contains(&call.function) || (CONVERSIONS.contains(&call.function) && call.result.is_temporal())
 }
 
 /// The sorted intervals in which a predicate on a bare column can be true.

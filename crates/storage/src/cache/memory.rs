@@ -95,8 +95,8 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
     }
 
     /// Returns the bytes evicted.
-    pub(super) fn resize(&self, room: u64) -> u64 {
-        let capacity = room.min(self.max_bytes);
+    pub(super) fn resize(&self, budget: u64) -> u64 {
+        let capacity = budget.min(self.max_bytes);
         if self.capacity.swap(capacity, Relaxed) == capacity {
             return 0;
         }
@@ -131,8 +131,8 @@ impl<K: Clone + Eq + Hash + Send, V: Clone + Send> Reclaimable for MemoryCache<K
         self.bytes.load(Relaxed)
     }
 
-    fn fit(&self, room: u64) {
-        self.resize(room);
+    fn fit(&self, budget: u64) {
+        self.resize(budget);
     }
 }
 

@@ -88,9 +88,9 @@ impl Reclaimable for PageCache {
         self.blocks.bytes()
     }
 
-    fn fit(&self, room: u64) {
+    fn fit(&self, budget: u64) {
         self.events.increment(Event::PageCacheResized);
-        self.events.add(Event::PageCacheWeightLost, self.blocks.resize(room));
+        self.events.add(Event::PageCacheWeightLost, self.blocks.resize(budget));
     }
 
     fn min_bytes(&self) -> u64 {

@@ -152,7 +152,7 @@ impl Snapshot {
         if !self.spec.partition_key().is_empty() {
             let key = &TableKeys::of(context, &self.spec).await?.partition;
             // A condition that cannot be evaluated here prunes nothing.
-            for verdicts in filters.iter().filter_map(|filter| judge_partitions(key, parts, filter)) {
+            for verdicts in filters.iter().filter_map(|filter| evaluate_on_partitions(key, parts, filter)) {
                 keep.iter_mut().zip(&verdicts).for_each(|(keep, verdict)| *keep &= verdict == Some(true));
             }
         }
@@ -242,7 +242,7 @@ fn bounds(column: &StoredColumn, parts: &[Arc<Part>]) -> Result<Bounds> {
 }
 
 /// The value of a condition in each part, if it is on the partition key's expressions alone.
-fn judge_partitions(key: &Key, parts: &[Arc<Part>], filter: &PlanExpr) -> Option<BooleanArray> {
+fn evaluate_on_partitions(key: &Key, parts: &[Arc<Part>], filter: &PlanExpr) -> Option<BooleanArray> {
     let name = |index: usize| format!("\0partition {index}");
     let on_values =
         filter.clone().transform_down(|expr| match key.exprs.iter().position(|item| item.expr == expr) {
