@@ -72,7 +72,8 @@ fn what_a_query_has_sent_or_cached_is_no_longer_its_own() {
     let client = server.client().with("max_memory_usage", LIMIT).with("max_threads", 1);
     assert_eq!(client.post("SELECT * FROM t FORMAT Native").body.len() / 1_000_000, 24);
     assert!(server.metric(Metric::ColumnsCacheBytes) as u64 > 2 * LIMIT);
-    let row_by_row = client.with("max_block_size", 1).query("SELECT number FROM numbers(20000)");
+    let row_by_row =
+        client.with("max_block_size", 1).with("buffer_size", 1).query("SELECT number FROM numbers(20000)");
     assert_eq!(row_by_row.lines().count(), 20000);
     assert!(peak(&server, "SELECT number FROM") < 512 << 10);
 }
@@ -86,20 +87,20 @@ fn a_row_of_many_columns_takes_little_memory() {
     assert_eq!(server.query("SELECT c0, c1999 FROM t"), "0\t7");
 }
 
-/// Keeps 24 MB, and then runs until it is cancelled.
-const HOG: &str = "SELECT count() FROM system.numbers AS a JOIN (SELECT number AS k, repeat(toString(number % 10), 1000) AS s \
-                   FROM numbers(24000)) AS b ON a.number = b.k WHERE length(s) > a.number";
+/// Keeps over 24 MB, and then runs until it is cancelled.
+const HOG: &str = "SELECT count() FROM system.numbers WHERE intHash64(number) + 1 IN \
+                   (SELECT intHash64(number) FROM numbers(3000000)) SETTINGS max_execution_time = 200";
 
 #[test]
 fn under_a_shared_limit_the_biggest_query_gives_way() {
     let small = "SELECT uniqExact(number), length(any(repeat(toString(number), 5))) FROM numbers(200000)";
     let server = TestServer::start();
-    let client = server.client().with("max_block_size", 1000).with("query_plan_optimize_join_order_limit", 0);
+    let client = server.client();
     std::thread::scope(|threads| {
         let hog = threads.spawn(|| client.with("query_id", "hog").error(HOG));
         let used = || server.query("SELECT max(memory_usage) FROM system.processes WHERE query_id = 'hog'");
-        eventually("the join has its rows", || used().parse::<u64>().unwrap() > 24_000_000);
-        assert_eq!(client.with("max_memory_usage_for_user", 24_000_000).query(small), "200000\t5");
+        eventually("the set is large", || used().parse::<u64>().unwrap() > 24_000_000);
+        assert_eq!(client.with("max_memory_usage_for_user", 16_000_000).query(small), "200000\t5");
         let (code, message) = hog.join().unwrap();
         assert!(code == 241 && message.contains("User memory limit exceeded"), "{message}");
     });

@@ -31,7 +31,7 @@ pub(super) static WORKER: OnceLock<Thread> = OnceLock::new();
 #[repr(align(128))]
 pub(super) struct Account {
     id: AtomicU32,
-    allocated: AtomicI64,
+    pub allocated: AtomicI64,
     /// The part of `allocated` that is in large allocations.
     large: AtomicI64,
     /// The size of the largest buffer that has grown by doubling.
@@ -45,7 +45,6 @@ pub(super) struct Account {
     /// Granted to threads that have yet to allocate it.
     pub promised: AtomicI64,
     pub peak: AtomicI64,
-    pub peak_allocated: AtomicI64,
     /// Above this [`Self::demand`], the budget must look at the account again.
     pub alarm: AtomicI64,
 }
@@ -77,7 +76,6 @@ impl Account {
             borrowed: AtomicI64::new(0),
             promised: AtomicI64::new(0),
             peak: AtomicI64::new(0),
-            peak_allocated: AtomicI64::new(0),
             alarm: AtomicI64::new(0),
         }
     }
@@ -90,8 +88,8 @@ impl Account {
             (*used < SLOTS).then_some(*used)
         })?;
         let account = slot(id);
-        let Self { allocated, large, doubled, held, borrowed, promised, peak, peak_allocated, .. } = account;
-        for counter in [allocated, large, doubled, held, borrowed, promised, peak, peak_allocated] {
+        let Self { allocated, large, doubled, held, borrowed, promised, peak, .. } = account;
+        for counter in [allocated, large, doubled, held, borrowed, promised, peak] {
             counter.store(0, Relaxed);
         }
         account.threads.store(threads, Relaxed);
@@ -155,8 +153,8 @@ impl ThreadState {
         let allocated = account.allocated.fetch_add(bytes, Relaxed) + bytes;
         if bytes > 0 {
             self.draw_promise(bytes);
-            if allocated > account.peak_allocated.load(Relaxed) {
-                account.peak_allocated.fetch_max(allocated, Relaxed);
+            if allocated > account.peak.load(Relaxed) {
+                account.peak.fetch_max(allocated, Relaxed);
             }
             account.wake_worker_if_past_alarm();
         }

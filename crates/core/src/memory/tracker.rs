@@ -164,7 +164,6 @@ impl MemoryTracker {
     /// Counts memory that is taken already.
     pub fn grow(&self, usage: Usage, bytes: u64) {
         self.add(usage, bytes as i64);
-        self.account.peak.fetch_max(self.account.used(), Relaxed);
     }
 
     pub fn shrink(&self, usage: Usage, bytes: u64) {
@@ -188,12 +187,18 @@ impl MemoryTracker {
         bytes.saturating_sub(counted.max(0) as u64)
     }
 
+    /// What counts against its limit: the greater of what it has allocated and what its operators have reserved.
     pub fn used(&self) -> u64 {
         self.account.used().max(0) as u64
     }
 
+    pub fn allocated(&self) -> u64 {
+        self.account.allocated.load(Relaxed).max(0) as u64
+    }
+
+    /// The most that it has had allocated.
     pub fn peak(&self) -> u64 {
-        self.account.peak.load(Relaxed).max(self.account.peak_allocated.load(Relaxed)) as u64
+        self.account.peak.load(Relaxed) as u64
     }
 
     /// The most that it could hold, given its limits and what others hold now.
@@ -216,7 +221,7 @@ impl MemoryTracker {
     /// Goes by the peak, so that the outcome does not depend on when it is asked.
     #[inline]
     pub(super) fn enforce_own_limit(&self) {
-        let peak = self.account.peak_allocated.load(Relaxed);
+        let peak = self.account.peak.load(Relaxed);
         if peak > self.limit() {
             self.stop(limit_exceeded("Query", peak, 0, self.limit()));
         }

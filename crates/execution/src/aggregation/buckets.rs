@@ -96,6 +96,11 @@ impl Buckets {
         self.bytes + self.unsplit_bytes
     }
 
+    /// Splitting rows briefly takes twice their bytes again.
+    pub fn reserved_bytes(&self) -> usize {
+        self.bytes + 3 * self.unsplit_bytes
+    }
+
     pub fn has_spilled(&self) -> bool {
         self.file.is_some()
     }

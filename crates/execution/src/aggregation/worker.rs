@@ -9,8 +9,8 @@ use arrow::array::RecordBatch;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use hothouse_context::ExecutionContext;
+use hothouse_core::Result;
 use hothouse_core::sharing::{shared_bytes, small_slices};
-use hothouse_core::{Error, Result};
 
 use super::buckets::Buckets;
 use super::groups::{AggregateSpec, Groups};
@@ -103,18 +103,19 @@ impl Worker {
     }
 
     fn charge(&mut self) -> Result<()> {
-        let bytes = self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::bytes);
-        match self.memory.try_resize(bytes).map_err(Error::from) {
-            Err(_) if self.spec.key_count() > 0 => self.spill(),
-            outcome => outcome,
+        if self.spec.key_count() == 0 {
+            return Ok(self.memory.try_resize(self.groups.bytes())?);
         }
+        // The table may double during the next batch, and its groups are copied on their way to disk.
+        let bytes = 2 * self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::reserved_bytes);
+        self.memory.try_resize(bytes).or_else(|_| self.spill())
     }
 
     fn spill(&mut self) -> Result<()> {
         self.flush()?;
         let context = self.context.clone();
         self.buckets().spill(&context)?;
-        self.memory.try_resize(self.groups.bytes()).map_err(Error::from)
+        self.memory.try_resize(self.groups.bytes()).map_err(Into::into)
     }
 
     fn flush(&mut self) -> Result<()> {

@@ -73,7 +73,8 @@ fn processes(reader: &Reader, _: &QueryContext) -> Rows {
     let is_visible = visibility(reader, "processes");
     let row = |process: &Process| {
         let total_rows = process.progress.values().total_rows_to_read;
-        let (used, peak) = process.memory.upgrade().map_or((0, 0), |memory| (memory.used(), memory.peak()));
+        let (used, peak) =
+            process.memory.upgrade().map_or((0, 0), |memory| (memory.allocated(), memory.peak()));
         let own = row![process.elapsed().as_secs_f64(), process.stop_cause().is_some(), total_rows, peak];
         [own, about(process, Some(used))].concat()
     };
