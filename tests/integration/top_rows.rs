@@ -37,6 +37,9 @@ fn skipping_gives_the_rows_of_a_full_sort() {
             assert_eq!(server.query(&wide), full_sort.query(&wide), "{wide}");
         }
     }
+    // The newest rows have empty arrays, so they give no rows.
+    let expanded = "SELECT id FROM t ARRAY JOIN range(id < 1000) AS item ORDER BY id DESC LIMIT 3";
+    assert_eq!(server.query(expanded), "999\n998\n997");
     let newest = "SELECT * FROM t WHERE noise < 100 ORDER BY at DESC, id LIMIT 10";
     assert!(server.client().post(newest).summary("read_rows") <= 30_000);
     assert_eq!(full_sort.post(newest).summary("read_rows"), 240_000);

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Sort, TableScan, ident, lit};
 use hothouse_context::estimated_bytes;
 use hothouse_core::Result;
 use hothouse_execution::expr::{compile, evaluate};
-use hothouse_execution::operators::{is_sort_key, lets_filters_pass};
+use hothouse_execution::operators::{is_sort_key, passes_every_row};
 use hothouse_functions::is_cheap;
 use hothouse_scan::Ranges;
 use itertools::Itertools;
@@ -73,7 +73,7 @@ fn source<'a>(plan: &'a LogicalPlan, key: &Expr) -> Option<(&'a TableScan, Expr)
         LogicalPlan::Projection(step) => {
             source(&step.input, &step.expr[step.schema.index_of_column(column).ok()?])
         }
-        _ if lets_filters_pass(plan) => source(plan.inputs()[0], key),
+        _ if passes_every_row(plan) => source(plan.inputs()[0], key),
         _ => None,
     }
 }

@@ -39,6 +39,10 @@ impl Operator for ArrayJoin {
         false
     }
 
+    fn drops_rows(&self) -> bool {
+        !self.keeps_empty
+    }
+
     fn lets_filters_pass(&self) -> bool {
         true
     }

@@ -33,7 +33,7 @@ pub use fill::{Fill, Interpolation};
 pub use fill_grid::{Axis, FillStep, Point};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use limit_by::LimitBy;
-pub use node::{OperatorPlanner, apply, apply_physical, lets_filters_pass, operator_of, with_inputs};
+pub use node::{OperatorPlanner, apply, apply_physical, operator_of, passes_every_row, with_inputs};
 pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 
@@ -61,6 +61,11 @@ pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
     /// Whether a filter on the columns that it passes through may run before it.
     fn lets_filters_pass(&self) -> bool {
         false
+    }
+
+    /// Whether an input row may give no output row.
+    fn drops_rows(&self) -> bool {
+        true
     }
 
     fn lets_limit_pass(&self) -> bool {

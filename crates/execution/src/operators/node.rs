@@ -60,10 +60,12 @@ pub fn operator_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&dyn Operator> {
     plan.downcast_ref::<OperatorExec>().map(|exec| &*exec.operator)
 }
 
-/// Whether `plan` is an operator that filters may be pushed below.
-pub fn lets_filters_pass(plan: &LogicalPlan) -> bool {
+/// Whether `plan` is an operator that filters may be pushed below, and that gives a row for each that it gets.
+pub fn passes_every_row(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Extension(Extension { node }) = plan else { return false };
-    node.as_any().downcast_ref::<Node>().is_some_and(|node| node.operator.lets_filters_pass())
+    node.as_any()
+        .downcast_ref::<Node>()
+        .is_some_and(|node| node.operator.lets_filters_pass() && !node.operator.drops_rows())
 }
 
 fn output_schema<'a>(operator: &dyn Operator, inputs: impl Iterator<Item = &'a FieldRef>) -> Schema {

@@ -26,6 +26,10 @@ impl Operator for KeepOrder {
         &self.0
     }
 
+    fn drops_rows(&self) -> bool {
+        false
+    }
+
     fn lets_filters_pass(&self) -> bool {
         true
     }
@@ -149,6 +153,10 @@ pub struct CountRows {
 
 impl Operator for CountRows {
     fn is_serial(&self) -> bool {
+        false
+    }
+
+    fn drops_rows(&self) -> bool {
         false
     }
 
