@@ -43,6 +43,9 @@ def cases() -> Iterator[Case]:
     for column in ("{}", "number + {}", "sum(number + {})"):
         columns = ", ".join(column.format(100_000 + index) for index in range(6000))
         yield f"SELECT {columns} FROM numbers(60000) SETTINGS max_execution_time = 2", b"", {}
+    for data_type, rows in (("UInt32", 1), ("UInt32", 5000), ("String", 1), ("Float64", 50_000)):
+        columns = ", ".join(f"CAST(number AS {data_type}) AS c{index}" for index in range(2000))
+        yield f"CREATE TABLE wide ORDER BY c0 AS SELECT {columns} FROM numbers({rows})", b"", {}
     insert = "INSERT INTO t FORMAT"
     for name in ("TSV", "CSV", "JSONEachRow", "Values", "LineAsString", "Parquet"):
         yield f"{insert} {name}", zstd_of_zeros(4 << 30), {"Content-Encoding": "zstd"}

@@ -3,7 +3,7 @@
     python -m benches.soak [--seconds 600] [--connections 64]
 
 The store fails 2% of its calls, and is away for 20 seconds in the middle. The run fails on a wrong
-answer, a lost row, a hang, an error that the faults do not explain, resident memory over 110% of the
+answer, a lost row, a hang, an error that the faults do not explain, resident memory over 105% of the
 limit, or memory, tasks or file descriptors that do not return afterwards.
 """
 
@@ -92,7 +92,7 @@ def main() -> int:
     web_log.print_table(["", "Before", "After"], ([name, before[name], after[name]] for name in LEEWAY))
     print(f"A new server has each of the {len(load.acknowledged):,} acknowledged inserts, once.")
     print(f"Peak resident memory was {peak:.0%} of the limit.")
-    return int(peak > 1.1 or bool(not_returned(before, after)))
+    return int(peak > 1.05 or bool(not_returned(before, after)))
 
 
 if __name__ == "__main__":

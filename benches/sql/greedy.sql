@@ -129,3 +129,21 @@ SELECT if(number % 2, toFixedString('', 10000000), toFixedString('a', 10000000))
 SELECT anyIf(toFixedString('', 10000000), number = 0) FROM numbers(60000) GROUP BY number SETTINGS max_execution_time = 2
 SELECT sum(sipHash64(repeat(repeat('a', 1000), 20000), number)) FROM numbers(60000) SETTINGS max_execution_time = 2
 SELECT sum(JSONLength('[' || repeat(repeat('1,', 1000), 1000) || '1]', number)) FROM numbers(60000) SETTINGS max_execution_time = 2
+SELECT number AS k, uniqCombined(number), quantileTiming(number), topK(1000)(number), histogram(100)(number) FROM numbers(3000000) GROUP BY k SETTINGS max_execution_time = 5
+SELECT number % 8000 AS k, uniq(number), quantile(number), quantileTDigest(number) FROM numbers_mt(400000000) GROUP BY k SETTINGS max_execution_time = 5
+SELECT number % 50000 AS k, groupArray(toString(number)) FROM numbers(3000000) GROUP BY k
+SELECT number % 3 AS k, groupUniqArray(toString(number)) FROM numbers_mt(4000000) GROUP BY k
+SELECT count() FROM (SELECT DISTINCT toString(number), number, -number FROM numbers_mt(30000000))
+SELECT count() FROM (SELECT repeat(toString(number), 30) FROM numbers(3000000) UNION DISTINCT SELECT 'a')
+SELECT count() FROM (SELECT toString(number) FROM numbers(9000000) EXCEPT SELECT toString(number) FROM numbers(9000000))
+SELECT count() FROM numbers(10) AS a FULL JOIN (SELECT number AS n, toString(n) AS s, n + 1 AS m FROM numbers(2500000)) AS b ON a.number = b.n AND s != toString(m) SETTINGS query_plan_optimize_join_order_limit = 0
+SELECT lag(toString(number)) OVER (PARTITION BY number % 1000000 ORDER BY number) FROM numbers(1200000) SETTINGS max_execution_time = 5
+SELECT sum(number) OVER (PARTITION BY number) FROM numbers(2000000) SETTINGS max_execution_time = 5
+SELECT toString(number) AS s FROM numbers(20000000) ORDER BY s LIMIT 500000 SETTINGS max_execution_time = 5
+SELECT repeat(toString(number), 300) AS s FROM numbers(2000000) ORDER BY -number LIMIT 100000 SETTINGS max_execution_time = 5
+SELECT toString(number) AS s, count() FROM numbers_mt(20000000) GROUP BY s WITH TOTALS ORDER BY s SETTINGS max_execution_time = 5
+SELECT count() FROM numbers(10) WHERE (number, toString(number)) IN (SELECT number, toString(number) FROM numbers(2000000))
+SELECT number, toString(number) FROM numbers(100000000) SETTINGS max_execution_time = 3 FORMAT JSONColumns
+SELECT number, randomString(200) FROM numbers(10000000) SETTINGS max_execution_time = 3, output_format_parquet_row_group_size = 100000000, output_format_parquet_row_group_size_bytes = 100000000000 FORMAT Parquet
+SELECT number FROM numbers(100000000) SETTINGS max_execution_time = 3, output_format_pretty_max_rows = 100000000 FORMAT Pretty
+CREATE TABLE p PARTITION BY number % 100 ORDER BY s AS SELECT number, toString(number) AS s, number + 1 AS a, number + 2 AS b, number + 3 AS c FROM numbers(3000000)

@@ -117,6 +117,8 @@ impl RangeReader {
             self.scan.context.events.increment(Event::ParquetReadRowGroups);
         }
         while self.rows_left > 0 {
+            // A merge or FINAL decodes a batch of every part before it passes any on.
+            memory::check()?;
             // Rows without columns take no memory, so they go in one batch.
             let rows = if self.feeds.is_empty() { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
             let columns = match self.fills_cache() {
