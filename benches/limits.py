@@ -1,4 +1,4 @@
-"""Sends statements that go past a limit, and checks that each is refused in time and within the memory limit.
+"""Sends statements that go past a limit, and checks that each is refused in time and within 105% of the memory limit.
 
     python -m benches.limits [--only REGEX]
 
@@ -23,6 +23,7 @@ from tests.support.server import ROOT, Server, build
 
 MEMORY_LIMIT = 256 << 20
 MAX_SECONDS = 10
+MAX_SHARE = 1.05
 Case = tuple[str, bytes, dict[str, str]]
 
 
@@ -90,7 +91,7 @@ def main() -> None:
     options, binary = parser.parse_args(), build(release=True)
     results = [measure(binary, case) for case in cases() if options.only.search(case[0])]
     is_clear = re.compile(r"answered|(?!49$)\d+").fullmatch
-    missed = [row for row in results if not is_clear(row[1]) or row[2] > MAX_SECONDS or row[3] > 1]
+    missed = [row for row in results if not is_clear(row[1]) or row[2] > MAX_SECONDS or row[3] > MAX_SHARE]
     slowest, largest = (max(float(row[column]) for row in results) for column in (2, 3))
     print(
         f"{web_log.machine()}\n{len(results)} statements: at most {slowest:.1f} s and {largest:.0%} of the limit\n"

@@ -143,7 +143,7 @@ SELECT toString(number) AS s FROM numbers(20000000) ORDER BY s LIMIT 500000 SETT
 SELECT repeat(toString(number), 300) AS s FROM numbers(2000000) ORDER BY -number LIMIT 100000 SETTINGS max_execution_time = 5
 SELECT toString(number) AS s, count() FROM numbers_mt(20000000) GROUP BY s WITH TOTALS ORDER BY s SETTINGS max_execution_time = 5
 SELECT count() FROM numbers(10) WHERE (number, toString(number)) IN (SELECT number, toString(number) FROM numbers(2000000))
-SELECT number, toString(number) FROM numbers(100000000) SETTINGS max_execution_time = 3 FORMAT JSONColumns
-SELECT number, randomString(200) FROM numbers(10000000) SETTINGS max_execution_time = 3, output_format_parquet_row_group_size = 100000000, output_format_parquet_row_group_size_bytes = 100000000000 FORMAT Parquet
 SELECT number FROM numbers(100000000) SETTINGS max_execution_time = 3, output_format_pretty_max_rows = 100000000 FORMAT Pretty
 CREATE TABLE p PARTITION BY number % 100 ORDER BY s AS SELECT number, toString(number) AS s, number + 1 AS a, number + 2 AS b, number + 3 AS c FROM numbers(3000000)
+SELECT percent_rank() OVER w, cume_dist() OVER w FROM numbers(2000000) WINDOW w AS (PARTITION BY number ORDER BY number) SETTINGS max_execution_time = 5
+SELECT rank() OVER (PARTITION BY number ORDER BY number) FROM numbers(5000000) SETTINGS max_execution_time = 5

@@ -16,8 +16,9 @@ pub(super) type AccountId = u32;
 /// Owns the caches and whatever is allocated outside a query. Its memory is measured, not counted.
 pub(super) const SERVER: AccountId = 0;
 const SLOTS: u32 = 1 << 16;
-/// A thread gathers this much before it updates the account, which all threads of a query share.
-const MAX_UNTRACKED: i64 = 128 << 10;
+/// A thread gathers this much before it updates the account, which all threads of a query share. The columns of one
+/// batch come and go within it.
+const MAX_UNTRACKED: i64 = 1 << 20;
 /// From this size, an allocation is watched for doubling.
 const LARGE: i64 = 1 << 20;
 
@@ -204,7 +205,7 @@ pub(super) fn charge(size: usize) -> AccountId {
         let owner = thread.owner.get();
         if owner != SERVER {
             thread.untracked.update(|untracked| untracked + size as i64);
-            if thread.untracked.get() >= MAX_UNTRACKED {
+            if thread.untracked.get() >= MAX_UNTRACKED || size as i64 >= LARGE {
                 thread.charge_now(size as i64);
             }
         }
@@ -217,7 +218,7 @@ pub(super) fn credit(owner: AccountId, size: usize) {
     if owner != SERVER {
         THREAD.with(|thread| {
             let untracked = thread.untracked.get() - size as i64;
-            if owner == thread.owner.get() && untracked > -MAX_UNTRACKED {
+            if owner == thread.owner.get() && untracked > -MAX_UNTRACKED && (size as i64) < LARGE {
                 thread.untracked.set(untracked);
             } else {
                 thread.credit_now(owner, size as i64);

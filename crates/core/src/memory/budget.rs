@@ -90,6 +90,8 @@ pub struct MemoryBudget {
     pub(super) trackers: Mutex<HashMap<usize, Weak<MemoryTracker>>>,
     /// How much a new tracker may take before the budget looks at it.
     pub(super) first_alarm: AtomicI64,
+    /// What was last resident outside the caches and the trackers: code, stacks and fragmentation.
+    overhead: AtomicI64,
     state: Mutex<State>,
 }
 
@@ -123,6 +125,7 @@ impl MemoryBudget {
             threads: std::thread::available_parallelism().map_or(1, usize::from).max(2) as i64,
             trackers: Mutex::default(),
             first_alarm: AtomicI64::new(0),
+            overhead: AtomicI64::new(0),
             state: Mutex::default(),
         })
     }
@@ -194,7 +197,8 @@ impl MemoryBudget {
 
     /// What the server's limit and its user's leave for `tracker`.
     pub(super) fn allowance(&self, tracker: &MemoryTracker) -> i64 {
-        let (mut of_server, mut of_user) = (self.ceiling(), tracker.user_limit().unwrap_or(i64::MAX));
+        let mut of_server = self.ceiling() - self.overhead.load(Relaxed);
+        let mut of_user = tracker.user_limit().unwrap_or(i64::MAX);
         for other in self.all_trackers().iter().filter(|other| !std::ptr::eq(&***other, tracker)) {
             of_server -= other.account.demand();
             of_user -= if other.user() == tracker.user() { other.account.used().max(0) } else { 0 };
@@ -270,6 +274,9 @@ impl MemoryBudget {
             release_freed();
             in_use = measure().0;
         }
+
+        // Bounded, since memory that has just been freed looks the same for a moment.
+        self.overhead.store((in_use - tracked - promised).min(self.ceiling() / 4), Relaxed);
 
         let peak =
             state.peaks.record(in_use + headroom, self.clock.since_epoch(), self.limits.history_window);

@@ -5,7 +5,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, Float64Array};
 use arrow::datatypes::{DataType as Arrow, Field, FieldRef};
 use datafusion::common::{Result as DataFusionResult, ScalarValue, internal_err};
 use datafusion::logical_expr::function::{PartitionEvaluatorArgs, WindowUDFFieldArgs};
@@ -26,6 +26,8 @@ type OfFrame = dyn FnMut(&[ArrayRef], usize, &Range<usize>) -> DataFusionResult<
 pub enum Evaluator {
     /// All rows at once, whatever the frame.
     Whole(Arc<OfPartition>),
+    /// One value for all the rows that tie, from their range and the length of the partition.
+    ByPeers(fn(&Range<usize>, usize) -> f64),
     /// Each row in turn, from its number and its frame.
     ByFrame(Box<OfFrame>),
 }
@@ -79,6 +81,8 @@ impl WindowUDFImpl for BoundWindow {
         &self,
         _: PartitionEvaluatorArgs,
     ) -> DataFusionResult<Box<dyn PartitionEvaluator>> {
+        // DataFusion keeps an array for each partition, and reads no batch between them.
+        memory::check()?;
         Ok(Box::new(Partition {
             evaluator: (self.create)(),
             arguments: self.arguments,
@@ -122,6 +126,16 @@ struct Partition {
 impl PartitionEvaluator for Partition {
     fn uses_window_frame(&self) -> bool {
         matches!(self.evaluator, Evaluator::ByFrame(_))
+    }
+
+    fn include_rank(&self) -> bool {
+        matches!(self.evaluator, Evaluator::ByPeers(_))
+    }
+
+    fn evaluate_all_with_rank(&self, rows: usize, peers: &[Range<usize>]) -> DataFusionResult<ArrayRef> {
+        let Evaluator::ByPeers(compute) = self.evaluator else { return internal_err!("No ranks are needed") };
+        let values = peers.iter().flat_map(|peers| std::iter::repeat_n(compute(peers, rows), peers.len()));
+        Ok(Arc::new(Float64Array::from_iter_values(values)))
     }
 
     fn evaluate_all(&mut self, arguments: &[ArrayRef], _: usize) -> DataFusionResult<ArrayRef> {

@@ -71,8 +71,9 @@ impl PartWriter {
     fn max_delta_columns(&self, rows: u64) -> u64 {
         const MIN_ROWS: u64 = 1024;
         const MAX_COLUMNS: u64 = 256;
-        let free = self.context.memory.allowance().saturating_sub(self.context.memory.used());
-        if rows < MIN_ROWS { 0 } else { ((free / 16) >> 20).min(MAX_COLUMNS) }
+        let memory = &self.context.memory;
+        let free = (memory.allowance() / 2).saturating_sub(memory.allocated());
+        if rows < MIN_ROWS { 0 } else { ((free / 8) >> 20).min(MAX_COLUMNS) }
     }
 
     /// Stores sorted rows with the columns of `spec` as a part. `like` gives its partition, blocks and level, and the
