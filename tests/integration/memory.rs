@@ -40,6 +40,14 @@ fn a_sort_under_a_large_limit_spills() {
 }
 
 #[test]
+fn the_copies_that_spilling_makes_do_not_fail_a_query() {
+    let server = TestServer::start();
+    let client = server.client().with("max_memory_usage", LIMIT).with("max_threads", 2);
+    let groups = "SELECT toString(intHash64(number)) AS k FROM numbers_mt(1100000) GROUP BY k";
+    assert_eq!(client.query(&format!("SELECT count() FROM ({groups})")), "1100000");
+}
+
+#[test]
 fn a_window_that_holds_its_input_counts_it() {
     let server = TestServer::start();
     let client = server.client().with("max_memory_usage", LIMIT);

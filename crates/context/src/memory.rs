@@ -102,7 +102,10 @@ impl MemoryPool for Pool {
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        self.spillers.fetch_add(consumer.can_spill().into(), Relaxed);
+        if consumer.can_spill() {
+            self.spillers.fetch_add(1, Relaxed);
+            self.memory.expect_spilling();
+        }
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {

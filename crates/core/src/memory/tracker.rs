@@ -2,8 +2,8 @@
 
 use std::fmt;
 use std::ops::Deref;
-use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -13,6 +13,10 @@ use super::account::{self, Account};
 use super::budget::MemoryBudget;
 use super::readable_size;
 use crate::{Error, Result, err};
+
+/// Spilling copies whole blocks, however small the limit. So a query that can spill may allocate this much more than
+/// its own limit, though never more than twice that. What its operators hold stays within the limit.
+const SPILL_GRACE: i64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Consumer {
@@ -60,6 +64,7 @@ pub struct MemoryTracker {
     pub(super) limits: OnceLock<QueryLimits>,
     /// The part of the account's `held` that can go to disk.
     pub(super) spillable: AtomicI64,
+    can_spill: AtomicBool,
     cancellation: CancellationToken,
     /// Why and when the budget cancelled it.
     pub(super) stopped: OnceLock<(Error, Instant)>,
@@ -97,6 +102,7 @@ impl MemoryBudget {
             account: listed.unwrap_or_else(|| AccountHandle::Unlisted(Account::unlisted())),
             limits: OnceLock::new(),
             spillable: AtomicI64::new(0),
+            can_spill: AtomicBool::new(false),
             cancellation,
             stopped: OnceLock::new(),
         });
@@ -117,6 +123,11 @@ impl MemoryTracker {
         if self.limits.set(limits).is_ok() && (self.limit() < i64::MAX || self.user_limit().is_some()) {
             self.account.alarm.store(0, Relaxed);
         }
+    }
+
+    /// Says that the query has an operator that can spill, which lets it pass its own limit a little.
+    pub fn expect_spilling(&self) {
+        self.can_spill.store(true, Relaxed);
     }
 
     /// Error 241 if it has passed a limit, or was chosen to make way for others.
@@ -150,7 +161,8 @@ impl MemoryTracker {
         };
         let promised = if usage == Usage::Promised { account::promised_to_thread() } else { 0 };
         let would_use = self.account.used() + promised + growth;
-        if usage.counts_against_query() && would_use > self.limit() {
+        let would_hold = self.account.held.load(Relaxed) + bytes;
+        if usage.counts_against_query() && (would_hold > self.limit() || would_use > self.hard_limit()) {
             return Err(limit_exceeded("Query", would_use, bytes, self.limit()));
         }
         if self.account.is_past_alarm(growth) {
@@ -210,6 +222,11 @@ impl MemoryTracker {
         self.limits.get().and_then(|limits| as_limit(limits.max_memory_usage)).unwrap_or(i64::MAX)
     }
 
+    fn hard_limit(&self) -> i64 {
+        let limit = self.limit();
+        limit.saturating_add(if self.can_spill.load(Relaxed) { SPILL_GRACE.min(limit) } else { 0 })
+    }
+
     pub(super) fn user(&self) -> Option<&str> {
         self.limits.get().map(|limits| limits.user.as_str())
     }
@@ -222,7 +239,7 @@ impl MemoryTracker {
     #[inline]
     pub(super) fn enforce_own_limit(&self) {
         let peak = self.account.peak.load(Relaxed);
-        if peak > self.limit() {
+        if peak > self.hard_limit() {
             self.stop(limit_exceeded("Query", peak, 0, self.limit()));
         }
     }

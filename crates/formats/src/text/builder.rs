@@ -81,7 +81,7 @@ impl ColumnBuilder {
     #[inline]
     pub fn checked(&mut self) -> Result<&mut Self> {
         if self.row_bytes > 256 || self.rows() % 4096 == 4095 {
-            memory::check().and_then(|()| memory::reserve(self.row_bytes as u64))?;
+            memory::check().and_then(|()| memory::reserve(((self.rows() + 1) * self.row_bytes) as u64))?;
         }
         Ok(self)
     }
