@@ -98,9 +98,9 @@ async fn tasks_are_charged_to_the_query_that_started_them() {
 
 #[test]
 fn a_query_that_passed_its_limit_fails_even_after_freeing() {
-    let tracker = query(&MemoryBudget::unlimited(), MIB);
-    drop(allocate(&tracker, 2 * MIB));
-    let message = "Query memory limit exceeded: would use 2.00 MiB, maximum: 1.00 MiB";
+    let tracker = query(&MemoryBudget::unlimited(), 5 * MIB);
+    drop(allocate(&tracker, 6 * MIB));
+    let message = "Query memory limit exceeded: would use 6.00 MiB, maximum: 5.00 MiB";
     assert_eq!(tracker.check().unwrap_err().message(), message);
 }
 
