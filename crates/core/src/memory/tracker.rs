@@ -15,7 +15,7 @@ use super::readable_size;
 use crate::{Error, Result, err};
 
 /// Spilling copies whole blocks, however small the limit. So a query that can spill may allocate this much more than
-/// its own limit, though never more than twice that. What its operators hold stays within the limit.
+/// its own limit. What its operators hold stays within the limit.
 const SPILL_GRACE: i64 = 32 << 20;
 /// As with ClickHouse's `max_untracked_memory`, any limit leaves enough to parse and plan, and so to raise the limit.
 const MIN_ALLOCATION_LIMIT: i64 = 4 << 20;
@@ -226,7 +226,7 @@ impl MemoryTracker {
 
     fn hard_limit(&self) -> i64 {
         let limit = self.limit();
-        let grace = if self.can_spill.load(Relaxed) { SPILL_GRACE.min(limit) } else { 0 };
+        let grace = if self.can_spill.load(Relaxed) { SPILL_GRACE } else { 0 };
         limit.saturating_add(grace).max(MIN_ALLOCATION_LIMIT)
     }
 
