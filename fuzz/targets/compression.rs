@@ -32,7 +32,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
 fn read(codec: Codec, packed: Vec<u8>) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
-    codec.decoder(Box::new(Cursor::new(packed)), 0).ok()?.take(MAX_READ_BYTES).read_to_end(&mut bytes).ok()?;
+    codec
+        .decoder(Box::new(Cursor::new(packed)), 0)
+        .ok()?
+        .take(MAX_READ_BYTES)
+        .read_to_end(&mut bytes)
+        .ok()?;
     Some(bytes)
 }
 
