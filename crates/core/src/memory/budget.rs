@@ -15,10 +15,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio_util::sync::CancellationToken;
 
 use super::account;
+use super::consumer::{Consumer, ConsumerState, Usage, limit_exceeded};
 use super::overcommit::{CANCEL_GRACE, Claim, Decision, decide};
-use super::tracker::{Consumer, MemoryTracker, Usage, limit_exceeded};
 use crate::{Clock, Error, Event, Events, Metric, Metrics, Result, SystemClock, err};
 
 /// Between two looks at the caches, all consumers together may grow by this share of the limit.
@@ -85,11 +86,11 @@ pub struct MemoryBudget {
     clock: Arc<dyn Clock>,
     events: Events,
     metrics: Metrics,
-    pub(super) threads: i64,
+    threads: i64,
     /// By address.
-    pub(super) trackers: Mutex<HashMap<usize, Weak<MemoryTracker>>>,
-    /// How much a new tracker may take before the budget looks at it.
-    pub(super) first_alarm: AtomicI64,
+    consumers: Mutex<HashMap<usize, Weak<ConsumerState>>>,
+    /// How much a new consumer may take before the budget looks at it.
+    first_alarm: AtomicI64,
     /// What was last resident outside the caches and the trackers: code, stacks and fragmentation.
     overhead: AtomicI64,
     state: Mutex<State>,
@@ -103,7 +104,7 @@ struct State {
 
 #[derive(Clone, Copy)]
 struct Request<'a> {
-    tracker: &'a MemoryTracker,
+    consumer: &'a ConsumerState,
     usage: Usage,
     bytes: i64,
 }
@@ -123,7 +124,7 @@ impl MemoryBudget {
             events,
             metrics,
             threads: std::thread::available_parallelism().map_or(1, usize::from).max(2) as i64,
-            trackers: Mutex::default(),
+            consumers: Mutex::default(),
             first_alarm: AtomicI64::new(0),
             overhead: AtomicI64::new(0),
             state: Mutex::default(),
@@ -165,10 +166,21 @@ impl MemoryBudget {
         self.arbitrate(&mut self.state.lock(), None);
     }
 
+    pub(super) fn add_consumer(&self, kind: Consumer, cancellation: CancellationToken) -> Arc<ConsumerState> {
+        let consumer = Arc::new(ConsumerState::new(kind, self.threads, cancellation));
+        consumer.account.alarm.store(self.first_alarm.load(Relaxed), Relaxed);
+        self.consumers.lock().insert(Arc::as_ptr(&consumer).addr(), Arc::downgrade(&consumer));
+        consumer
+    }
+
+    pub(super) fn remove_consumer(&self, consumer: &Arc<ConsumerState>) {
+        self.consumers.lock().remove(&Arc::as_ptr(consumer).addr());
+    }
+
     /// Calls `grant` while no other request is being decided, so that two cannot both pass on the same bytes.
     pub(super) fn admit(
         &self,
-        tracker: &MemoryTracker,
+        consumer: &ConsumerState,
         usage: Usage,
         bytes: i64,
         grant: impl FnOnce(),
@@ -181,8 +193,8 @@ impl MemoryBudget {
         let started = Instant::now();
         loop {
             let mut state = self.state.lock();
-            let denial = self.arbitrate(&mut state, Some(Request { tracker, usage, bytes }));
-            tracker.stop_cause().cloned().map_or(Ok(()), Err)?;
+            let denial = self.arbitrate(&mut state, Some(Request { consumer, usage, bytes }));
+            consumer.stop_cause().cloned().map_or(Ok(()), Err)?;
             match denial {
                 None => {
                     grant();
@@ -195,13 +207,13 @@ impl MemoryBudget {
         }
     }
 
-    /// What the server's limit and its user's leave for `tracker`.
-    pub(super) fn allowance(&self, tracker: &MemoryTracker) -> i64 {
+    /// What the server's limit and its user's leave for `consumer`.
+    pub(super) fn allowance(&self, consumer: &ConsumerState) -> i64 {
         let mut of_server = self.ceiling() - self.overhead.load(Relaxed);
-        let mut of_user = tracker.user_limit().unwrap_or(i64::MAX);
-        for other in self.all_trackers().iter().filter(|other| !std::ptr::eq(&***other, tracker)) {
+        let mut of_user = consumer.user_limit().unwrap_or(i64::MAX);
+        for other in self.all_consumers().iter().filter(|other| !std::ptr::eq(&***other, consumer)) {
             of_server -= other.account.demand();
-            of_user -= if other.user() == tracker.user() { other.account.used().max(0) } else { 0 };
+            of_user -= if other.user() == consumer.user() { other.account.used().max(0) } else { 0 };
         }
         of_server.min(of_user)
     }
@@ -214,15 +226,17 @@ impl MemoryBudget {
         (limit - PROCESS.get().map_or(0, |_| USUAL_MARGIN.clamp(limit / 16, limit / 8))) as i64
     }
 
-    fn all_trackers(&self) -> Vec<Arc<MemoryTracker>> {
-        self.trackers.lock().values().filter_map(Weak::upgrade).collect()
+    fn all_consumers(&self) -> Vec<Arc<ConsumerState>> {
+        self.consumers.lock().values().filter_map(Weak::upgrade).collect()
     }
 
     fn arbitrate(&self, state: &mut State, request: Option<Request>) -> Option<Denial> {
-        let trackers = self.all_trackers();
-        let asked = |tracker| request.filter(|own| std::ptr::eq(own.tracker, tracker)).map(|own| own.bytes);
-        trackers.iter().for_each(|tracker| tracker.enforce_own_limit());
-        let claims: Vec<_> = trackers.iter().map(|tracker| Claim::of(tracker, asked(&**tracker))).collect();
+        let consumers = self.all_consumers();
+        let asked =
+            |consumer| request.filter(|own| std::ptr::eq(own.consumer, consumer)).map(|own| own.bytes);
+        consumers.iter().for_each(|consumer| consumer.enforce_own_limit());
+        let claims: Vec<_> =
+            consumers.iter().map(|consumer| Claim::of(consumer, asked(&**consumer))).collect();
         let (in_use, free) = self.fit_caches(state, &claims, request.is_some());
         let headroom = claims.iter().map(Claim::unspillable_headroom).sum::<i64>().max(0);
         let mut denial = enforce("(total)", &claims, in_use, headroom, self.ceiling(), request);
@@ -231,24 +245,24 @@ impl MemoryBudget {
         self.first_alarm.store(step, Relaxed);
         let mut by_user = BTreeMap::<_, Vec<_>>::new();
         for claim in claims {
-            by_user.entry(claim.tracker.user()).or_default().push(claim);
+            by_user.entry(claim.consumer.user()).or_default().push(claim);
         }
         for claims in by_user.values() {
             let (mut step, asked) = (step, request.filter(|request| request.usage.counts_against_query()));
-            if let Some(limit) = claims.iter().filter_map(|claim| claim.tracker.user_limit()).max() {
+            if let Some(limit) = claims.iter().filter_map(|claim| claim.consumer.user_limit()).max() {
                 let asked = asked.filter(|_| claims.iter().any(|claim| claim.is_asking));
-                let used: i64 = claims.iter().map(|claim| claim.tracker.account.used()).sum();
+                let used: i64 = claims.iter().map(|claim| claim.consumer.account.used()).sum();
                 let used = used + asked.map_or(0, |request| request.bytes);
                 denial = enforce("User", claims, used, 0, limit, asked).or(denial);
                 step = step.min((limit - used).max(0) / claims.len() as i64);
             }
-            for Claim { tracker, used, promised, headroom, .. } in claims {
-                let own_step = step.min(tracker.limit().saturating_sub(*used).max(0));
-                tracker.account.alarm.store(used + promised + headroom + own_step, Relaxed);
+            for Claim { consumer, used, promised, headroom, .. } in claims {
+                let own_step = step.min(consumer.limit().saturating_sub(*used).max(0));
+                consumer.account.alarm.store(used + promised + headroom + own_step, Relaxed);
             }
         }
         if let Some(request) = request.filter(|_| denial.is_some()) {
-            request.tracker.account.alarm.store(0, Relaxed);
+            request.consumer.account.alarm.store(0, Relaxed);
         }
         denial
     }
@@ -289,7 +303,7 @@ impl MemoryBudget {
         if cached() < cached_before {
             release_freed();
         }
-        let merging = total(|claim| if claim.tracker.consumer == Consumer::Merge { claim.used } else { 0 });
+        let merging = total(|claim| if claim.consumer.kind == Consumer::Merge { claim.used } else { 0 });
         self.metrics.set(Metric::MergesMutationsMemoryTracking, merging);
         self.metrics.set(Metric::MemoryTracking, in_use + cached());
         (in_use, free.max(0))
@@ -316,9 +330,9 @@ fn enforce(
         (_, request) => return request.map(|request| Denial::Refused(error(request.bytes))),
     };
     for victim in victims {
-        let Claim { tracker, used, .. } = claims[victim];
+        let Claim { consumer, used, .. } = claims[victim];
         let (cause, used) = (error(0), super::readable_size(used.max(0) as u64));
-        tracker.stop(err!(
+        consumer.stop(err!(
             MemoryLimitExceeded,
             "{}. This was the biggest consumer, with {used}",
             cause.message()

@@ -13,6 +13,7 @@
 mod account;
 mod allocator;
 mod budget;
+mod consumer;
 mod overcommit;
 mod scope;
 #[cfg(test)]
@@ -21,11 +22,12 @@ mod tracker;
 
 pub use allocator::Counting;
 pub use budget::{MemoryBudget, MemoryLimits, ProcessMemory, Reclaimable, Resident, install_process_memory};
+pub use consumer::{Consumer, QueryLimits, Usage};
 pub use scope::{
     CheckedReader, Tracked, charge_to_server, check, current, inherit, inherit_blocking, reserve,
     reserve_estimate, spawn, spawn_blocking,
 };
-pub use tracker::{Consumer, MemoryTracker, QueryLimits, Reservation, Usage};
+pub use tracker::{MemoryTracker, Reservation};
 
 /// As in `1.50 GiB`.
 pub fn readable_size(bytes: u64) -> String {

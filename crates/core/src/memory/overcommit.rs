@@ -4,16 +4,16 @@ use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::tracker::{Consumer, MemoryTracker};
+use super::consumer::{Consumer, ConsumerState};
 
 /// How long a cancelled consumer is trusted to free its memory before another is chosen.
 pub(super) const CANCEL_GRACE: Duration = Duration::from_secs(2);
 /// Cancelling a smaller one frees nothing that matters, and would keep an operator from running `DROP` or `KILL`.
 const MIN_VICTIM_BYTES: i64 = 2 << 20;
 
-/// One tracker's counters at one moment.
+/// One consumer's counters at one moment.
 pub(super) struct Claim<'a> {
-    pub tracker: &'a MemoryTracker,
+    pub consumer: &'a ConsumerState,
     /// What it has now.
     pub used: i64,
     /// What it has been granted, or is asking for, on top of that.
@@ -34,15 +34,15 @@ pub(super) enum Decision {
 }
 
 impl<'a> Claim<'a> {
-    pub fn of(tracker: &'a MemoryTracker, asked: Option<i64>) -> Self {
-        let account = &tracker.account;
+    pub fn of(consumer: &'a ConsumerState, asked: Option<i64>) -> Self {
+        let account = &consumer.account;
         let promised = account.promised.load(Relaxed) + asked.unwrap_or(0);
         Self {
-            tracker,
+            consumer,
             used: account.used() + account.borrowed.load(Relaxed),
             promised,
             headroom: (account.headroom() - promised).max(0),
-            spillable: tracker.spillable.load(Relaxed),
+            spillable: consumer.spillable.load(Relaxed),
             is_asking: asked.is_some(),
         }
     }
@@ -65,12 +65,12 @@ impl<'a> Claim<'a> {
     }
 
     fn is_ending(&self) -> bool {
-        self.tracker.stopped.get().is_some_and(|(_, since)| since.elapsed() < CANCEL_GRACE)
+        self.consumer.stopped.get().is_some_and(|(_, since)| since.elapsed() < CANCEL_GRACE)
     }
 
     fn can_be_cancelled(&self) -> bool {
-        self.tracker.consumer != Consumer::Table
-            && self.tracker.stopped.get().is_none()
+        self.consumer.kind != Consumer::Table
+            && self.consumer.stopped.get().is_none()
             && self.size() >= MIN_VICTIM_BYTES
     }
 }

@@ -12,7 +12,8 @@ use tokio::task::JoinHandle;
 
 use super::account::{self, AccountId, SERVER};
 use super::budget::PROCESS_BUDGET;
-use super::tracker::{Consumer, MemoryTracker, Usage};
+use super::consumer::{Consumer, Usage};
+use super::tracker::MemoryTracker;
 use crate::Result;
 
 /// The next [`check`] comes soon enough for less.
@@ -47,7 +48,7 @@ fn promise(usage: Usage, bytes: u64) -> Result<()> {
     let more = bytes.saturating_sub(account::promised_to_thread() as u64);
     if more > 0 {
         tracker.try_grow(usage, more)?;
-        account::promise_to_thread(&tracker.account, more as i64);
+        account::promise_to_thread(&tracker.state.account, more as i64);
     }
     Ok(())
 }
@@ -80,7 +81,7 @@ fn within<T>(tracker: &mut Option<Arc<MemoryTracker>>, work: impl FnOnce() -> T)
             CURRENT.with_borrow_mut(|current| std::mem::swap(current, self.0));
         }
     }
-    let owner = tracker.as_ref().map_or(SERVER, |tracker| tracker.account.id());
+    let owner = tracker.as_ref().map_or(SERVER, |tracker| tracker.state.account.id());
     CURRENT.with_borrow_mut(|current| std::mem::swap(current, tracker));
     let (_lent, _outer) = (Lent(tracker), Outer(account::switch_to(owner)));
     work()
