@@ -20,6 +20,23 @@ pub enum SettingKind {
     String,
 }
 
+/// A number of threads, where 0 or `auto` means one for each core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Threads(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Milliseconds(pub u64);
+
+/// Pairs of strings, written as `{'key': 'text'}`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TextMap(pub Vec<(String, String)>);
+
+impl Milliseconds {
+    pub fn duration(self) -> Duration {
+        Duration::from_millis(self.0)
+    }
+}
+
 pub(super) trait SettingType: Sized {
     const KIND: SettingKind;
 
@@ -83,7 +100,7 @@ setting_types! {
     NonZeroU64: UInt64, |value| {
         Self::new(u64::from_value(value)?).ok_or_else(|| err!(BadArguments, "The value must be greater than 0"))
     }, |this| this.get();
-    super::Threads: UInt64, |value| {
+    Threads: UInt64, |value| {
         if plain_text(value).trim_start_matches('\'').starts_with("auto") { Ok(Self(0)) } else { u64::from_value(value).map(Self) }
     }, |this| this.0;
     i64: Int64, |value| number(value, "a whole number", |text| text.parse().ok()), |this| *this;
@@ -91,7 +108,7 @@ setting_types! {
     Duration: Seconds, |value| {
         number(value, "a number of seconds", |text| Self::try_from_secs_f64(text.parse().ok()?).ok())
     }, |this| if this.subsec_nanos() == 0 { Value::UInt(this.as_secs()) } else { Value::Float(this.as_secs_f64()) };
-    super::Milliseconds: Milliseconds, |value| u64::from_value(value).map(Self), |this| this.0;
+    Milliseconds: Milliseconds, |value| u64::from_value(value).map(Self), |this| this.0;
     char: Char, |value| match plain_text(value).as_bytes() {
         [byte] => Ok(Self::from(*byte)),
         _ => bail!(SizeOfFixedStringDoesntMatch, "{value} is not exactly one character"),
@@ -100,7 +117,7 @@ setting_types! {
     Option<TimeZone>: String, |value| {
         Some(plain_text(value)).filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()
     }, |this| this.map_or("", TimeZone::name);
-    super::TextMap: String, |value| {
+    TextMap: String, |value| {
         text_pairs(value).map(Self).ok_or_else(|| err!(BadArguments, "{value} is not a map of strings"))
     }, |this| {
         let pairs = this.0.iter().map(|(key, text)| format!("{}:{}", quote_string(key), quote_string(text)));

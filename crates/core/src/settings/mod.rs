@@ -6,7 +6,7 @@ mod kinds;
 mod table;
 
 pub use ignored::IGNORED;
-pub use kinds::{SettingKind, parse_size};
+pub use kinds::{Milliseconds, SettingKind, TextMap, Threads, parse_size};
 pub use table::*;
 
 use crate::{Error, Result, Value, bail, suggestion};

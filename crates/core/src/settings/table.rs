@@ -4,25 +4,8 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use super::SettingInfo;
-use super::kinds::{SettingKind, SettingType, choices, settings};
+use super::kinds::{Milliseconds, SettingKind, SettingType, TextMap, Threads, choices, settings};
 use crate::{Result, TimeZone, Value, bail};
-
-/// A number of threads, where 0 or `auto` means one for each core.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Threads(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Milliseconds(pub u64);
-
-/// Pairs of strings, written as `{'key': 'text'}`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TextMap(pub Vec<(String, String)>);
-
-impl Milliseconds {
-    pub fn duration(self) -> Duration {
-        Duration::from_millis(self.0)
-    }
-}
 
 const fn non_zero(value: u64) -> NonZeroU64 {
     NonZeroU64::MIN.saturating_add(value - 1)

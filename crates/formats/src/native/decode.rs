@@ -6,11 +6,10 @@ use arrow::array::{ArrayRef, NullArray, UInt64Array, new_empty_array};
 use arrow::buffer::{BooleanBuffer, Buffer, MutableBuffer, NullBuffer};
 use hothouse_core::{DataType, Result, bail, column, err};
 
-use super::measure::{read_count, read_index_width};
-use super::swap_uuid_halves;
+use super::{HAS_OWN_DICTIONARY, MAX_ROWS, NEEDS_SHARED_DICTIONARY, swap_uuid_halves};
 use crate::arrow_types::check_enum;
 use crate::text::{fixed_column, string_column};
-use crate::wire::{read_varint, take};
+use crate::wire::{read_array, read_varint, take};
 
 /// The most that a dictionary of fixed strings may grow to when it is spelled out.
 const MAX_EXPANDED_BYTES: usize = 1 << 30;
@@ -105,4 +104,20 @@ fn decode_dictionary(inner: &DataType, rows: usize, rest: &mut &[u8]) -> Result<
     let nulls =
         inner.is_nullable().then(|| BooleanBuffer::collect_bool(rows, |row| indexes[row] != 0).into());
     column::pick(&dictionary, &UInt64Array::new(indexes.into(), nulls))
+}
+
+pub(super) fn read_count(rest: &mut &[u8]) -> Result<usize> {
+    let count = u64::from_le_bytes(read_array(rest)?);
+    (count <= MAX_ROWS)
+        .then_some(count as usize)
+        .ok_or_else(|| err!(TooLargeArraySize, "{count} values are too many for one block"))
+}
+
+/// The bytes in each index, from the flags that open a LowCardinality column.
+pub(super) fn read_index_width(rest: &mut &[u8]) -> Result<usize> {
+    let flags = u64::from_le_bytes(read_array(rest)?);
+    if flags & (NEEDS_SHARED_DICTIONARY | HAS_OWN_DICTIONARY | 0xfc) != HAS_OWN_DICTIONARY {
+        bail!(IncorrectData, "A LowCardinality column has the unexpected flags {flags:#x}");
+    }
+    Ok(1 << (flags & 3))
 }

@@ -1,16 +1,13 @@
 //! Finds the end of a block in bytes that are still arriving.
 
-use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, bail, err};
+use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, bail};
 
-use super::decode::decode_column;
+use super::decode::{decode_column, read_count, read_index_width};
 use super::encode::dictionaries_in;
-use super::{
-    Block, DICTIONARY_VERSION, HAS_OWN_DICTIONARY, NEEDS_SHARED_DICTIONARY, WITH_SERIALIZATION_FLAG,
-};
+use super::{Block, DICTIONARY_VERSION, MAX_ROWS, WITH_SERIALIZATION_FLAG};
 use crate::wire::{read_array, read_string, read_varint, take};
 
 const MAX_COLUMNS: u64 = 1_000_000;
-const MAX_ROWS: u64 = i32::MAX as u64;
 const MAX_BLOCK_BYTES: usize = 1 << 31;
 const MAX_NAME_BYTES: u64 = 1 << 20;
 const MAX_STRING_BYTES: u64 = 1 << 30;
@@ -185,20 +182,4 @@ fn pass_string(rest: &mut &[u8]) -> Result<()> {
             "A string of {length} bytes is longer than the limit of {MAX_STRING_BYTES}"
         ),
     }
-}
-
-pub(super) fn read_count(rest: &mut &[u8]) -> Result<usize> {
-    let count = u64::from_le_bytes(read_array(rest)?);
-    (count <= MAX_ROWS)
-        .then_some(count as usize)
-        .ok_or_else(|| err!(TooLargeArraySize, "{count} values are too many for one block"))
-}
-
-/// The bytes in each index, from the flags that open a LowCardinality column.
-pub(super) fn read_index_width(rest: &mut &[u8]) -> Result<usize> {
-    let flags = u64::from_le_bytes(read_array(rest)?);
-    if flags & (NEEDS_SHARED_DICTIONARY | HAS_OWN_DICTIONARY | 0xfc) != HAS_OWN_DICTIONARY {
-        bail!(IncorrectData, "A LowCardinality column has the unexpected flags {flags:#x}");
-    }
-    Ok(1 << (flags & 3))
 }

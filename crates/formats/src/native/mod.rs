@@ -24,6 +24,8 @@ const WITH_ZONE_IN_TYPE_NAME: u64 = 54_337;
 const WITH_LOW_CARDINALITY: u64 = 54_405;
 const WITH_SERIALIZATION_FLAG: u64 = 54_454;
 
+const MAX_ROWS: u64 = i32::MAX as u64;
+
 /// The one version of LowCardinality's layout.
 const DICTIONARY_VERSION: u64 = 1;
 const NEEDS_SHARED_DICTIONARY: u64 = 1 << 8;

@@ -10,7 +10,7 @@ use arrow::datatypes::DataType as Arrow;
 use hothouse_core::copies::row_bytes;
 use hothouse_core::{DataType, Result, Value, ZoneCursor, bail, column, memory};
 
-use super::quoted::Cursor;
+use super::cursor::Cursor;
 use super::{excerpt, unescape};
 use crate::FormatOptions;
 

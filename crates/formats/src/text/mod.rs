@@ -6,6 +6,7 @@
 mod addresses;
 mod best_effort;
 mod builder;
+mod cursor;
 mod escapes;
 pub(crate) mod json;
 mod numbers;
@@ -21,13 +22,13 @@ use arrow::array::{Array, ArrayRef, BinaryViewBuilder};
 pub use best_effort::parse_best_effort;
 pub use builder::ColumnBuilder;
 pub(crate) use builder::{Values, fixed_column, string_column};
+pub(crate) use cursor::Cursor;
 pub use escapes::{unescape, write_csv_string, write_escaped, write_json_string};
 use hothouse_core::{DataType, Result};
 pub use numbers::{
     parse_bool, parse_decimal, parse_float, parse_integer, write_decimal, write_float32, write_float64,
     write_integer,
 };
-pub(crate) use quoted::Cursor;
 pub use times::{ParsedTime, parse_date, parse_date_time, write_date, write_date_time};
 pub use writer::{ColumnWriter, Style};
 pub(crate) use writer::{Indent, RAW_NULL, write_string};

@@ -10,40 +10,11 @@ use hothouse_functions::{self as functions, FunctionKind, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Function, GroupBy, NullsAction};
 use itertools::Itertools;
 
-use super::call::uses_lambda_parameter;
 use super::deferred::node_count;
 use super::rows::{JoinSpec, Rows, name_of, names_of};
-use super::scope::{Place, Scope};
+use super::scope::{Aggregation, GroupingSets, Key, Place, Scope, uses_lambda_parameter};
 
 const MAX_GROUPING_SETS: usize = 4096;
-
-#[derive(Default)]
-pub(super) struct Aggregation {
-    /// Whether there is a GROUP BY or an aggregate function.
-    pub is_present: bool,
-    keys: Vec<Key>,
-    /// With ROLLUP, CUBE or GROUPING SETS.
-    sets: Option<GroupingSets>,
-    /// Each aggregate with its output column.
-    calls: Vec<(PlanExpr, PlanExpr)>,
-}
-
-struct Key {
-    /// Its value over the input.
-    input: TypedExpr,
-    /// What the same expression binds to after aggregation, when smaller keys in it are replaced.
-    pattern: TypedExpr,
-    column: TypedExpr,
-}
-
-struct GroupingSets {
-    /// The keys of each set, by position.
-    members: Vec<Vec<usize>>,
-    /// The sets that give a row even if the input has none.
-    without_rows: Vec<usize>,
-    /// The position of the set that a row belongs to.
-    column: TypedExpr,
-}
 
 impl GroupingSets {
     fn has_key(&self, key: usize) -> PlanExpr {

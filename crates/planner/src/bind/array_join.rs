@@ -6,10 +6,8 @@ use hothouse_functions::TypedExpr;
 use hothouse_sql::{Expr, ExprKind};
 
 use super::Named;
-use super::call::uses_lambda_parameter;
-use super::deferred::DeferredStep;
 use super::rows::{Rows, name_of};
-use super::scope::{Place, Scope};
+use super::scope::{DeferredStep, Place, Scope, uses_lambda_parameter};
 use super::sources::{SourceColumn, Sources};
 
 impl Scope<'_> {

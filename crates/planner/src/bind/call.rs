@@ -6,7 +6,7 @@ use hothouse_functions::{self as functions, FunctionKind, Lambda, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Function, Visitor};
 
 use super::environment::Definition;
-use super::scope::{Aliases, LambdaFrame, Scope};
+use super::scope::{Aliases, LambdaFrame, PARAMETER_PREFIX, Scope};
 
 impl Scope<'_> {
     pub(super) fn bind_function(&mut self, function: &Function) -> Result<TypedExpr> {
@@ -193,12 +193,6 @@ impl Scope<'_> {
         let body = self.bind_body(names, parameters.clone(), body)?;
         functions::call_with_lambda(name, Lambda { parameters, body }, arrays, &self.functions)
     }
-}
-
-const PARAMETER_PREFIX: &str = "#parameter";
-
-pub(super) fn uses_lambda_parameter(value: &TypedExpr) -> bool {
-    value.expr.column_refs().iter().any(|column| column.name.starts_with(PARAMETER_PREFIX))
 }
 
 enum Arguments {

@@ -12,25 +12,10 @@ use hothouse_execution::operators::{self, ArrayJoin, Fence, ReserveWindowInput};
 use hothouse_functions::{TypedExpr, is_large};
 
 use super::rows::{Rows, name_of};
-use super::scope::Scope;
-use super::subquery::Correlated;
+use super::scope::{Deferred, DeferredStep, Scope, uses_lambda_parameter};
 
 /// DataFusion's names of the window functions that keep no rows.
 const STREAMING_WINDOWS: [&str; 3] = ["row_number", "rank", "dense_rank"];
-
-pub(super) struct Deferred {
-    column: TypedExpr,
-    step: DeferredStep,
-}
-
-#[derive(Debug)]
-pub(super) enum DeferredStep {
-    Volatile(Expr),
-    Computed(Expr),
-    ArrayJoin(Expr),
-    Window(Expr),
-    Subquery(Box<Correlated>),
-}
 
 impl DeferredStep {
     fn equals(&self, other: &Self) -> bool {
@@ -57,7 +42,7 @@ impl Scope<'_> {
 
     /// Makes `SELECT rand() AS r, r` show one number twice.
     pub(super) fn once_per_row(&mut self, value: TypedExpr) -> TypedExpr {
-        if value.is_constant() || super::call::uses_lambda_parameter(&value) {
+        if value.is_constant() || uses_lambda_parameter(&value) {
             return value;
         }
         self.defer(DeferredStep::Volatile(value.expr), value.data_type)
@@ -71,7 +56,7 @@ impl Scope<'_> {
             Expr::Literal(constant, _) => is_large(constant),
             _ => value.data_type.base().is_string() || value.data_type.base().is_composite(),
         };
-        if !may_be_large || super::call::uses_lambda_parameter(&value) {
+        if !may_be_large || uses_lambda_parameter(&value) {
             return value;
         }
         self.defer(DeferredStep::Computed(value.expr), value.data_type)

@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 
-use hothouse_core::{Result, Settings, bail};
+use arrow::array::ArrayRef;
+use datafusion::logical_expr::Expr as PlanExpr;
+use hothouse_core::{DataType, Result, Settings, bail};
 use hothouse_functions::{FunctionContext, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Query, Visitor, WindowDefinition};
 
-use super::aggregation::Aggregation;
-use super::deferred::Deferred;
 use super::sources::Sources;
-use super::subquery::Subqueries;
-use super::{Binder, Environment, Named};
+use super::{Binder, Environment, Named, Relation};
 
 pub struct Scope<'a> {
     pub(super) binder: &'a Binder,
@@ -37,6 +36,13 @@ pub(super) struct LambdaFrame {
     pub is_hidden: bool,
 }
 
+/// Starts the name of each column that stands for a lambda's parameter.
+pub(super) const PARAMETER_PREFIX: &str = "#parameter";
+
+pub(super) fn uses_lambda_parameter(value: &TypedExpr) -> bool {
+    value.expr.column_refs().iter().any(|column| column.name.starts_with(PARAMETER_PREFIX))
+}
+
 /// Where an expression stands, which decides what it may contain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
@@ -45,6 +51,64 @@ pub(super) enum Place {
     /// After aggregation, but before window functions.
     Groups(&'static str),
     Result,
+}
+
+#[derive(Default)]
+pub(super) struct Aggregation {
+    /// Whether there is a GROUP BY or an aggregate function.
+    pub is_present: bool,
+    pub keys: Vec<Key>,
+    /// With ROLLUP, CUBE or GROUPING SETS.
+    pub sets: Option<GroupingSets>,
+    /// Each aggregate with its output column.
+    pub calls: Vec<(PlanExpr, PlanExpr)>,
+}
+
+pub(super) struct Key {
+    /// Its value over the input.
+    pub input: TypedExpr,
+    /// What the same expression binds to after aggregation, when smaller keys in it are replaced.
+    pub pattern: TypedExpr,
+    pub column: TypedExpr,
+}
+
+pub(super) struct GroupingSets {
+    /// The keys of each set, by position.
+    pub members: Vec<Vec<usize>>,
+    /// The sets that give a row even if the input has none.
+    pub without_rows: Vec<usize>,
+    /// The position of the set that a row belongs to.
+    pub column: TypedExpr,
+}
+
+/// A column whose step is added to the plan when a clause first needs it.
+pub(super) struct Deferred {
+    pub column: TypedExpr,
+    pub step: DeferredStep,
+}
+
+#[derive(Debug)]
+pub(super) enum DeferredStep {
+    Volatile(PlanExpr),
+    Computed(PlanExpr),
+    ArrayJoin(PlanExpr),
+    Window(PlanExpr),
+    Subquery(Box<Correlated>),
+}
+
+/// The results of subqueries, so that each runs once however often its alias is used.
+#[derive(Default)]
+pub(super) struct Subqueries {
+    pub scalars: HashMap<Query, TypedExpr>,
+    pub sets: HashMap<Query, (ArrayRef, DataType, usize)>,
+    pub exists: HashMap<Query, TypedExpr>,
+}
+
+#[derive(Debug)]
+pub(super) struct Correlated {
+    pub relation: Relation,
+    /// `None` for EXISTS.
+    pub value: Option<TypedExpr>,
 }
 
 impl<'a> Scope<'a> {

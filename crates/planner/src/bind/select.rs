@@ -8,9 +8,8 @@ use hothouse_functions::{self as functions, TypedExpr};
 use hothouse_sql::{Expr, GroupBy, OrderByItem, Select, TableSource};
 use itertools::Itertools;
 
-use super::deferred::DeferredStep;
 use super::rows::{Rows, names_of};
-use super::scope::{Aliases, Place, Scope};
+use super::scope::{Aliases, DeferredStep, Place, Scope};
 use super::{Binder, Environment, Named, Relation};
 
 /// The bound expressions of the clauses that run after aggregation.

@@ -3,7 +3,6 @@
 //! An uncorrelated subquery runs during binding and becomes a constant. One whose WHERE refers to the outer query
 //! becomes a join.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -21,28 +20,13 @@ use hothouse_functions::{self as functions, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Query, QueryBody, Select, TablePath, TableSource, Visitor};
 use parking_lot::Mutex;
 
-use super::deferred::DeferredStep;
 use super::environment::Definition;
 use super::rows::{JoinSpec, Rows, name_of, names_of, project};
 use super::scan::{numbered_columns, with_names};
-use super::{Binder, Environment, Relation, Scope, bind};
+use super::scope::{Correlated, DeferredStep, Scope};
+use super::{Binder, Environment, Relation, bind};
 use crate::planner::Planner;
 use crate::{Delivery, QueryContext, ScanRequest, Table, TableColumn};
-
-/// The results of subqueries, so that each runs once however often its alias is used.
-#[derive(Default)]
-pub(super) struct Subqueries {
-    scalars: HashMap<Query, TypedExpr>,
-    sets: HashMap<Query, (ArrayRef, DataType, usize)>,
-    exists: HashMap<Query, TypedExpr>,
-}
-
-#[derive(Debug)]
-pub(super) struct Correlated {
-    relation: Relation,
-    /// `None` for EXISTS.
-    value: Option<TypedExpr>,
-}
 
 fn more_than_one_row() -> Error {
     err!(IncorrectResultOfScalarSubquery, "Scalar subquery returned more than one row")

@@ -9,9 +9,7 @@ use hothouse_functions::{self as functions, FunctionKind, TypedExpr, WindowSpec}
 use hothouse_sql::{Expr, Frame, FrameBound, FrameUnit, Function, Window, WindowDefinition};
 
 use super::aggregation::name_with_nulls_action;
-use super::call::uses_lambda_parameter;
-use super::deferred::DeferredStep;
-use super::scope::{Place, Scope};
+use super::scope::{DeferredStep, Place, Scope, uses_lambda_parameter};
 
 impl Scope<'_> {
     pub(super) fn window_function(

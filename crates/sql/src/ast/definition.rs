@@ -2,7 +2,7 @@
 
 use hothouse_core::DataType;
 
-use super::{Expr, IfExists, Query, SettingChange, TableFunctionCall, TablePath};
+use super::{Expr, Query, SettingChange, TableFunctionCall, TablePath};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Definition {
@@ -47,6 +47,16 @@ pub enum Definition {
         deduplicate: bool,
         cleanup: bool,
     },
+}
+
+/// What a CREATE does when the name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum IfExists {
+    Fail,
+    /// `IF NOT EXISTS`.
+    Keep,
+    /// `OR REPLACE`.
+    Replace,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

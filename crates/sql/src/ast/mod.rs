@@ -5,12 +5,10 @@
 
 mod access;
 mod definition;
-mod expr;
 mod query;
 mod statement;
 
 pub use access::*;
 pub use definition::*;
-pub use expr::*;
 pub use query::*;
 pub use statement::*;

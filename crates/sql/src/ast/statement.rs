@@ -1,7 +1,8 @@
 //! Statements, but for the definitions of tables and of users.
 
 use super::{
-    AccessStatement, Definition, Expr, Query, SettingChange, TableFunctionCall, TablePath, TableSource,
+    AccessStatement, Definition, Expr, IfExists, Query, SettingChange, TableFunctionCall, TablePath,
+    TableSource,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,16 +50,6 @@ pub enum StatementKind {
         name: String,
         if_exists: bool,
     },
-}
-
-/// What a CREATE does when the name is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum IfExists {
-    Fail,
-    /// `IF NOT EXISTS`.
-    Keep,
-    /// `OR REPLACE`.
-    Replace,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -1,11 +1,11 @@
-//! Moving over tokens, and saying what was expected where the text goes wrong.
+//! Moving over tokens within the limits, and saying what was expected where the text goes wrong.
 //!
 //! A *phrase* is keywords or symbols, one space apart, such as `"ORDER BY"` or `"("`.
 
 use hothouse_core::{Error, ErrorCode, Result, bail, err};
 
 use super::Parameters;
-use super::limits::{Limits, Usage};
+use super::limits::Limits;
 use crate::lexer::{Kind, Lexer, Token};
 use crate::secrets;
 
@@ -16,8 +16,8 @@ const BACKTRACKING_BUDGET: usize = 16 << 20;
 
 pub struct Parser<'a> {
     pub text: &'a [u8],
-    pub limits: Limits,
-    pub usage: Usage,
+    limits: Limits,
+    usage: Usage,
     pub data_offset: Option<usize>,
     parameters: &'a Parameters,
     lexer: Lexer<'a>,
@@ -27,6 +27,15 @@ pub struct Parser<'a> {
     /// What was tried at the current token.
     expected: Vec<&'static str>,
     backtracked: usize,
+}
+
+/// How much of the [`Limits`] is used.
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    nesting: usize,
+    /// The height of the tallest tree built so far at this level of nesting.
+    height: usize,
+    nodes: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -186,6 +195,40 @@ impl<'a> Parser<'a> {
             }
             parsed => parsed.map(Some),
         }
+    }
+
+    /// Parses a subtree. Every cycle in the grammar passes through here.
+    pub fn nested<T>(&mut self, rule: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.usage.nesting >= self.limits.nesting {
+            let limit = self.limits.nesting;
+            bail!(
+                TooDeepRecursion,
+                "Maximum parse depth ({limit}) exceeded. Consider raising max_parser_depth"
+            );
+        }
+        self.usage.nesting += 1;
+        let siblings_height = std::mem::take(&mut self.usage.height);
+        let parsed = crate::with_stack(|| rule(self));
+        self.usage.height = self.usage.height.max(siblings_height);
+        self.usage.nesting -= 1;
+        parsed
+    }
+
+    /// Accounts for a node on top of all that this level has parsed. `a + b + c` grows without nesting.
+    pub fn add_parent(&mut self, levels: usize) -> Result<()> {
+        self.usage.height += levels;
+        if self.usage.height > self.limits.height {
+            bail!(TooDeepAst, "AST is too deep. Maximum: {} (max_ast_depth)", self.limits.height);
+        }
+        self.add_nodes(1)
+    }
+
+    pub fn add_nodes(&mut self, count: usize) -> Result<()> {
+        self.usage.nodes += count;
+        if self.usage.nodes > self.limits.nodes {
+            bail!(TooBigAst, "AST is too big. Maximum: {} (max_ast_elements)", self.limits.nodes);
+        }
+        Ok(())
     }
 
     pub fn at_name(&self, ahead: usize) -> bool {
