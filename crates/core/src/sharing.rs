@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 use std::ptr::NonNull;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::DataType as Arrow;
 
@@ -78,6 +78,13 @@ impl Allocations {
         let own: usize = new.map(|buffer| buffer.capacity().max(buffer.len())).sum();
         own + data.child_data().iter().map(|child| self.add_data(child)).sum::<usize>()
     }
+}
+
+/// [`detach`] for each column.
+pub fn detach_batch(batch: &RecordBatch) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().map(detach).collect::<Result<_>>()?;
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
 }
 
 /// A copy that keeps no larger allocation alive, as a slice or a string view would.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use arrow::array::{Array, RecordBatch};
 use arrow::compute::concat;
-use hothouse_core::sharing::{detach, reserve_unshared};
+use hothouse_core::sharing::{detach_batch, reserve_unshared};
 use hothouse_core::{Dependencies, Event, Header, Result};
 
 use crate::block::Block;
@@ -225,9 +225,9 @@ impl Writer {
     }
 
     fn copy(&self, batch: &RecordBatch) -> Result<(RecordBatch, u64)> {
-        let columns = batch.columns().iter().map(detach).collect::<Result<Vec<_>>>()?;
-        let bytes = columns.iter().map(|column| column.get_buffer_memory_size() as u64).sum();
-        Ok((RecordBatch::try_new(batch.schema(), columns)?, bytes))
+        let copy = detach_batch(batch)?;
+        let bytes = copy.columns().iter().map(|column| column.get_buffer_memory_size() as u64).sum();
+        Ok((copy, bytes))
     }
 
     fn seal(&mut self) -> Result<()> {

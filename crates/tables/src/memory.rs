@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, stream};
 use hothouse_context::{batch_bytes, stream_source};
 use hothouse_core::memory::{self, Reservation, Usage};
-use hothouse_core::sharing::detach;
+use hothouse_core::sharing::detach_batch;
 use hothouse_core::{Result, TableVersion, bail};
 use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
 use hothouse_storage::table::Schema;
@@ -48,8 +48,7 @@ pub struct Block {
 impl Block {
     pub fn new(context: &QueryContext, batch: RecordBatch) -> Result<Self> {
         let held = context.engine.table_memory.hold(Usage::Held, batch_bytes(&batch) as u64)?;
-        let columns = memory::charge_to_server(|| batch.columns().iter().map(detach).collect::<Result<_>>())?;
-        let batch = hothouse_execution::operators::batch(batch.schema_ref(), columns, batch.num_rows())?;
+        let batch = memory::charge_to_server(|| detach_batch(&batch))?;
         Ok(Self { batch, _memory: Arc::new(held) })
     }
 }

@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::Expr;
 use hothouse_context::{ExecutionContext, batch_bytes, estimated_bytes};
-use hothouse_core::sharing::detach;
+use hothouse_core::sharing::detach_batch;
 use hothouse_core::{Event, Result, memory};
 use hothouse_scan::{Queue, RangeFacts, Ranges, Scan};
 use hothouse_storage::{PartialAggregateKey, ScanId};
@@ -26,7 +26,6 @@ use super::cache_key::{Digest, digest_of, expr_digest};
 use super::groups::{AggregateSpec, Groups};
 use super::input::RowTransforms;
 use super::worker::Worker;
-use crate::operators::batch;
 
 /// The fan-out: a run consists of this many shorter runs, or ranges.
 const RUN_LENGTH: usize = 8;
@@ -175,9 +174,7 @@ impl Cache {
     }
 
     fn store(&self, key: PartialAggregateKey, states: &RecordBatch) -> Result<()> {
-        let columns =
-            memory::charge_to_server(|| states.columns().iter().map(detach).collect::<Result<_>>())?;
-        let states = batch(states.schema_ref(), columns, states.num_rows())?;
+        let states = memory::charge_to_server(|| detach_batch(states))?;
         let bytes = states.get_array_memory_size();
         self.context.engine.storage.partial_aggregates().insert(key, states, bytes, self.scan_id);
         Ok(())

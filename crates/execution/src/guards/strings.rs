@@ -15,12 +15,10 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
-use hothouse_core::sharing::{detach, shared_bytes, small_slices};
+use hothouse_core::sharing::{detach_batch, shared_bytes, small_slices};
 use hothouse_core::{Result, memory};
 
-use crate::operators::{
-    Operator, OperatorContext, SpillHeadroom, apply_physical, batch, operator_of, with_inputs,
-};
+use crate::operators::{Operator, OperatorContext, SpillHeadroom, apply_physical, operator_of, with_inputs};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -72,11 +70,7 @@ impl Unshare {
         self.0.check_cancelled()?;
         // Twice the size, since the next operator makes another copy.
         memory::reserve(2 * batch_bytes(piece) as u64)?;
-        batch(
-            piece.schema_ref(),
-            piece.columns().iter().map(detach).collect::<Result<_>>()?,
-            piece.num_rows(),
-        )
+        detach_batch(piece)
     }
 }
 
