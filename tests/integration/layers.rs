@@ -1,7 +1,7 @@
-//! The top-level modules of each crate form layers: none imports itself by way of its siblings.
+//! The modules of each folder form layers: none imports itself by way of its siblings.
 //!
-//! A name that the crate's root re-exports counts as the module that declares it. A name that the root
-//! declares itself may be used by all. Comments, string literals and test code are not looked at.
+//! A name that a `lib.rs` or `mod.rs` re-exports counts as the module that declares it. A name that it
+//! declares itself may be used by all below it. Comments, string literals and test code are not looked at.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::{Path, PathBuf};
@@ -12,11 +12,11 @@ use regex::Regex;
 /// The text of each source file, by its path below `src`.
 type Sources = BTreeMap<PathBuf, String>;
 
-/// For each module, the modules that it imports, each with one import as an example.
+/// For each module, the siblings that it imports, each with one import as an example.
 type Graph = BTreeMap<String, BTreeMap<String, String>>;
 
 #[test]
-fn the_modules_of_each_crate_form_layers() {
+fn the_modules_of_each_folder_form_layers() {
     let crates = entries(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../crates"));
     assert!(!crates.is_empty());
     let mut found = Vec::new();
@@ -35,8 +35,12 @@ fn a_cycle_is_found_however_it_is_spelled() {
             "mod a; mod b; pub use a::{inner::{One as Renamed}, Two}; pub use self::a::glob::*; struct Root;";
         let files = [
             ("lib.rs", root),
-            ("a/mod.rs", "use crate::b::Three;"),
-            ("a/glob.rs", "pub struct Globbed;"),
+            ("a/mod.rs", "use crate::b::Three; pub use glob::*; use deep::Deep; pub struct Two;"),
+            ("a/glob.rs", "use super::inner::One; pub struct Globbed;"),
+            ("a/inner.rs", "pub struct One;"),
+            ("a/deep/mod.rs", "pub use x::Deep;"),
+            ("a/deep/x.rs", "use super::y::f; use crate::Renamed; pub struct Deep;"),
+            ("a/deep/y.rs", "pub fn f() {}"),
             ("b/mod.rs", "#[cfg(test)] mod checks;"),
             (path, text),
         ];
@@ -51,6 +55,12 @@ fn a_cycle_is_found_however_it_is_spelled() {
         ("b/child.rs", "use super::super::Two;"),
         ("b/mod.rs", "fn f<'a>() { g('\"', \"//\"); crate::a::f(); g('\"') }"),
         ("b/mod.rs", "#[cfg(test)] mod tests { fn f() {} } use crate::Two;"),
+        ("a/inner.rs", "use super::glob::Globbed;"),
+        ("a/inner.rs", "use super::Globbed;"),
+        ("a/inner.rs", "use crate::Globbed;"),
+        ("a/inner.rs", "use super::Deep;"),
+        ("a/inner.rs", "use crate::a::{self}; fn f(_: a::Deep) {}"),
+        ("a/deep/y.rs", "use crate::a::Deep;"),
     ] {
         assert!(has_cycle(path, text), "{text}");
     }
@@ -60,6 +70,9 @@ fn a_cycle_is_found_however_it_is_spelled() {
         ("b/mod.rs", "/// See [`crate::Two`].\nconst TEXT: &str = r#\"\" crate::Two\"#;"),
         ("b/mod.rs", "#[cfg(test)] mod tests { fn f() {} use crate::Two; }"),
         ("b/checks.rs", "use crate::Two;"),
+        ("a/inner.rs", "use super::Two; use crate::{Root, Two};"),
+        ("a/inner.rs", "use glob::glob; fn f() { glob::Globbed }"),
+        ("a/deep/y.rs", "use super::super::Globbed;"),
     ] {
         assert!(!has_cycle(path, text), "{text}");
     }
@@ -89,20 +102,49 @@ struct File<'a> {
     tokens: Vec<&'a str>,
 }
 
+/// For each module and imported name, as one path, where the name comes from: a path to read in that module.
+type Imports<'a> = BTreeMap<Vec<&'a str>, Vec<&'a str>>;
+
 fn graph(sources: &Sources) -> Graph {
     let files = product_files(sources);
-    let owners = owners(&files);
+    let modules: BTreeSet<_> = files.iter().map(|file| &file.module[..]).collect();
+    let mut imports = imports(&files);
+    // A function may have the name of its module.
+    imports.retain(|name, _| !modules.contains(&name[..]));
     let mut graph = Graph::new();
     for file in &files {
-        let Some(&module) = file.module.first() else { continue };
-        for name in names_from_root(file) {
-            if let Some(&owner) = owners.get(name).filter(|&&owner| owner != module) {
-                let example = format!("{} uses crate::{name}", file.path.display());
-                graph.entry(module.into()).or_default().entry(owner.into()).or_insert(example);
+        let mut rest = &file.tokens[..];
+        while let Some(start) = rest.windows(2).position(|pair| pair[1] == "::" && pair[0] != ">") {
+            rest = &rest[start..];
+            for path in paths(&mut rest) {
+                let target = resolve(&imports, &file.module, &path);
+                let Some(fork) = file.module.iter().zip(&target).position(|(a, b)| a != b) else { continue };
+                let (from, to) = (&file.module[..=fork], &target[..=fork]);
+                if modules.contains(to) {
+                    let example = format!("{} uses {}", file.path.display(), path.join("::"));
+                    graph.entry(from.join("::")).or_default().entry(to.join("::")).or_insert(example);
+                }
             }
         }
     }
     graph
+}
+
+/// Follows a path that stands in `module` to its declaration, through all imports on the way.
+fn resolve<'a>(imports: &Imports<'a>, module: &[&'a str], path: &[&'a str]) -> Vec<&'a str> {
+    let mut target = module.to_vec();
+    for &name in path {
+        match name {
+            "crate" => target.clear(),
+            "super" => drop(target.pop()),
+            "self" => {}
+            _ => target.push(name),
+        }
+        if let Some(source) = imports.get(&target) {
+            target = resolve(imports, &target[..target.len() - 1], source);
+        }
+    }
+    target
 }
 
 fn product_files(sources: &Sources) -> Vec<File<'_>> {
@@ -154,27 +196,30 @@ fn item_length(tokens: &[&str]) -> usize {
     tokens.len()
 }
 
-/// The top-level module behind each name in the crate's root.
-fn owners<'a>(files: &[File<'a>]) -> BTreeMap<&'a str, &'a str> {
-    let modules: BTreeSet<_> = files.iter().filter_map(|file| file.module.first().copied()).collect();
-    let mut owners = BTreeMap::new();
-    let roots = files.iter().filter(|file| file.module.is_empty());
-    for after_use in roots.flat_map(|root| root.tokens.split(|&token| token == "use").skip(1)) {
-        for mut path in paths(&mut &after_use[..]) {
-            path.retain(|&name| name != "self" && name != "crate");
-            match path[..] {
-                [module, ..] if !modules.contains(module) => {}
-                [module, .., "*"] => {
-                    let inside = files.iter().filter(|file| file.module.starts_with(&path[..path.len() - 1]));
-                    owners.extend(inside.flat_map(public_names).map(|name| (name, module)));
+fn imports<'a>(files: &[File<'a>]) -> Imports<'a> {
+    let mut imports = Imports::new();
+    for File { module, tokens, .. } in files {
+        for after_use in tokens.split(|&token| token == "use").skip(1) {
+            for mut path in paths(&mut &after_use[..]) {
+                path.retain(|&name| name != "self");
+                let mut add = |name, source| imports.insert([module, &[name][..]].concat(), source);
+                match path[..] {
+                    [ref parent @ .., "*"] => {
+                        let parent = resolve(&Imports::new(), module, parent);
+                        let others = files.iter().filter(|file| file.module != *module);
+                        for file in others.filter(|file| file.module.starts_with(&parent)) {
+                            for name in public_names(file) {
+                                add(name, [&["crate"], &file.module[..], &[name]].concat());
+                            }
+                        }
+                    }
+                    [first, .., name] if first != name => drop(add(name, path)),
+                    _ => {}
                 }
-                [module, .., name] => drop(owners.insert(name, module)),
-                _ => {}
             }
         }
     }
-    owners.extend(modules.iter().map(|&module| (module, module)));
-    owners
+    imports
 }
 
 fn public_names<'a>(file: &File<'a>) -> Vec<&'a str> {
@@ -183,21 +228,6 @@ fn public_names<'a>(file: &File<'a>) -> Vec<&'a str> {
         _ => None,
     };
     file.tokens.windows(3).filter_map(name).collect()
-}
-
-/// The `x` of each `crate::x` in a file, and of each `super::x` that reaches the root.
-fn names_from_root<'a>(file: &File<'a>) -> Vec<&'a str> {
-    let (mut rest, mut names) = (&file.tokens[..], Vec::new());
-    while let Some(start) = rest.iter().position(|&token| token == "crate" || token == "super") {
-        rest = &rest[start..];
-        for path in paths(&mut rest) {
-            let supers = path.iter().take_while(|&&name| name == "super").count();
-            if path[0] == "crate" || supers == file.module.len() {
-                names.extend(path.get(supers.max(1)));
-            }
-        }
-    }
-    names
 }
 
 /// Reads `a::{b, c::d as e}` as `[a, b]` and `[a, c, d, e]`.
