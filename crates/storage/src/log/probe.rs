@@ -73,7 +73,7 @@ impl LogStore {
             match outcome {
                 Ok(_) => winners.push(racer),
                 Err(StoreError::AlreadyExists { .. } | StoreError::Precondition { .. }) => {}
-                Err(_) if matches!(stored, Ok(Some(_))) => {}
+                // A put that failed in another way might have won, had it been let through.
                 Err(error) => return Err(store_error(error)),
             }
         }
