@@ -2,9 +2,10 @@
 //!
 //! Requests share one connection to each server, which pipelines them. The first that is late closes it, and
 //! the others then fail at once until it is open again: a dead cache costs one time-out, not one for each block.
+//! A server that a failover has made a replica still serves reads, while its address is connected to anew.
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hothouse_core::{Event, Events, Metric, Metrics, Result, err};
 use redis::aio::MultiplexedConnection;
@@ -24,6 +25,8 @@ use crate::DistributedCacheConfig;
 const PAUSE: Duration = Duration::from_secs(1);
 /// For work that no query waits for: connecting, and each step of clearing the cache.
 const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(5);
+/// Between warnings that the address leads to a replica.
+const REPLICA_WARNING_PERIOD: Duration = Duration::from_secs(60);
 const KEYS_PER_STEP: usize = 1000;
 
 pub(super) struct Link {
@@ -35,9 +38,15 @@ pub(super) struct Link {
 #[derive(Clone)]
 enum State {
     Starting,
-    /// The token is cancelled by whoever finds the connection broken.
-    Open(Connection, CancellationToken),
+    Open(Connection, Signals),
     Closed,
+}
+
+/// Each is cancelled by the request that finds it so.
+#[derive(Clone, Default)]
+struct Signals {
+    broken: CancellationToken,
+    read_only: CancellationToken,
 }
 
 #[derive(Clone)]
@@ -61,10 +70,11 @@ impl Link {
 
     /// `None` for any failure.
     pub async fn ask<T: FromRedisValue>(&self, command: Cmd, events: &Events) -> Option<T> {
-        let (mut connection, broken) = self.connection().await?;
+        let (mut connection, Signals { broken, read_only }) = self.connection().await?;
         let answer = broken.run_until_cancelled(timeout(self.timeout, connection.ask(&command))).await?;
         match answer {
             Ok(Ok(value)) => return Some(value),
+            Ok(Err(error)) if error.code() == Some("READONLY") => read_only.cancel(),
             // An error reply, as from a full server, leaves the connection usable.
             Ok(Err(error)) if !error.is_io_error() && !error.is_unrecoverable_error() => {
                 tracing::debug!("The distributed cache refused a request: {error}");
@@ -82,18 +92,18 @@ impl Link {
         connection.remove_matching(pattern).await.map_err(|error| failure(error.to_string()))
     }
 
-    async fn connection(&self) -> Option<(Connection, CancellationToken)> {
+    async fn connection(&self) -> Option<(Connection, Signals)> {
         let mut state = self.state.clone();
         let settled = state.wait_for(|state| !matches!(state, State::Starting));
         match &*timeout(self.timeout, settled).await.ok()?.ok()? {
-            State::Open(connection, broken) => Some((connection.clone(), broken.clone())),
+            State::Open(connection, signals) => Some((connection.clone(), signals.clone())),
             _ => None,
         }
     }
 }
 
 async fn keep_open(client: Client, state: watch::Sender<State>, metrics: Metrics) {
-    let mut has_complained = false;
+    let (mut has_complained, mut replica_warned_at) = (false, None::<Instant>);
     loop {
         let mut connecting = std::pin::pin!(Connection::open(&client));
         let opened = match timeout(PAUSE, &mut connecting).await {
@@ -105,13 +115,27 @@ async fn keep_open(client: Client, state: watch::Sender<State>, metrics: Metrics
         };
         let cause = match opened {
             Ok(connection) => {
-                tracing::info!("The distributed cache is connected");
-                let (broken, _connected) =
-                    (CancellationToken::new(), metrics.track(Metric::DistributedCacheConnected));
-                state.send_replace(State::Open(connection.clone(), broken.clone()));
+                let (signals, _connected) =
+                    (Signals::default(), metrics.track(Metric::DistributedCacheConnected));
+                if !matches!(
+                    state.send_replace(State::Open(connection.clone(), signals.clone())),
+                    State::Open(..)
+                ) {
+                    tracing::info!("The distributed cache is connected");
+                }
                 has_complained = false;
-                let failure = broken.run_until_cancelled(connection.ping_until_failure()).await;
-                broken.cancel();
+                let failure = tokio::select! {
+                    failure = signals.broken.run_until_cancelled(connection.ping_until_failure()) => failure,
+                    // The address may go on leading to the replica, so try at most once in each pause.
+                    _ = futures::future::join(signals.read_only.cancelled(), tokio::time::sleep(PAUSE)) => {
+                        if replica_warned_at.is_none_or(|time| time.elapsed() > REPLICA_WARNING_PERIOD) {
+                            tracing::warn!("The distributed cache is a read-only replica, as after a failover; reconnecting");
+                            replica_warned_at = Some(Instant::now());
+                        }
+                        continue;
+                    }
+                };
+                signals.broken.cancel();
                 failure.map_or_else(|| "a request was late or broke off".into(), |error| error.to_string())
             }
             Err(error) => error.to_string(),
@@ -208,5 +232,51 @@ impl Connection {
 impl fmt::Debug for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Link")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    /// Answers `OK` to every command, but a replica refuses `SET`. No argument may hold a line break.
+    async fn serve(mut socket: TcpStream, is_replica: bool) -> Option<()> {
+        let (input, mut output) = socket.split();
+        let mut lines = BufReader::new(input).lines();
+        loop {
+            let arguments: usize = lines.next_line().await.ok()??[1..].parse().ok()?;
+            let mut is_write = false;
+            for _ in 0..2 * arguments {
+                is_write |= lines.next_line().await.ok()?? == "SET";
+            }
+            let reply = if is_write && is_replica { "-READONLY This is a replica\r\n" } else { "+OK\r\n" };
+            output.write_all(reply.as_bytes()).await.ok()?;
+        }
+    }
+
+    #[tokio::test]
+    async fn after_a_failover_writes_reach_the_new_primary_and_reads_go_on() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("redis://{}", listener.local_addr().unwrap());
+        let _server = AbortOnDropHandle::new(tokio::spawn(async move {
+            for is_replica in [true, true, false] {
+                tokio::spawn(serve(listener.accept().await.unwrap().0, is_replica));
+            }
+        }));
+        let config =
+            DistributedCacheConfig { timeout: BACKGROUND_TIMEOUT, ..DistributedCacheConfig::new(url) };
+        let (link, events) =
+            (Link::open(&config, &Handle::current(), &Metrics::default()).unwrap(), Events::default());
+        let write_until_taken = async {
+            while link.ask::<()>(Cmd::set("key", "value"), &events).await.is_none() {
+                assert!(link.ask::<String>(Cmd::get("key"), &events).await.is_some());
+                tokio::time::sleep(PAUSE / 10).await;
+            }
+        };
+        timeout(60 * PAUSE, write_until_taken).await.unwrap();
+        assert!(events.get(Event::DistributedCacheErrors) >= 2);
     }
 }
