@@ -113,6 +113,9 @@ impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         Self::find_in(&error).unwrap_or_else(|| match error.kind() {
             std::io::ErrorKind::UnexpectedEof => err!(CannotReadAllData, "The data ends too early"),
+            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => {
+                err!(NotEnoughSpace, "{error}")
+            }
             _ => err!(StdException, "{error}"),
         })
     }

@@ -147,6 +147,7 @@ error_codes! {
     Aborted = 236 ABORTED,
     MemoryLimitExceeded = 241 MEMORY_LIMIT_EXCEEDED,
     TableIsReadOnly = 242 TABLE_IS_READ_ONLY,
+    NotEnoughSpace = 243 NOT_ENOUGH_SPACE,
     CorruptedData = 246 CORRUPTED_DATA,
     InvalidPartitionValue = 248 INVALID_PARTITION_VALUE,
     TooManyParts = 252 TOO_MANY_PARTS,

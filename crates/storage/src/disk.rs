@@ -3,18 +3,20 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use hothouse_core::{Events, Result, Settings, err};
+use hothouse_core::{Clock, Events, Result, Settings, err};
 use object_store::ObjectStore;
 
 use crate::cache::{Caches, DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
-use crate::stores::{BaseStore, Connections, Latency, LocalStore, StoreKind, intercept};
+use crate::stores::{BaseStore, Connections, Latency, LocalStore, Space, StoreKind, intercept};
 use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, ScanId, WriteThrough};
 
 #[derive(Debug)]
 pub struct Disk {
     name: String,
     base: BaseStore,
+    /// `None` unless the disk is a folder.
+    folder_space: Option<Arc<Space>>,
     filesystem_cache: Option<Arc<FilesystemCache>>,
     caches: Caches,
 }
@@ -35,10 +37,13 @@ impl Disk {
 
     /// The free and the total bytes. A bucket has no limit.
     pub fn space(&self) -> (u64, u64) {
-        let volume = (!self.is_remote()).then(|| rustix::fs::statvfs(self.location()).ok()).flatten();
-        volume.map_or((u64::MAX, u64::MAX), |volume| {
-            (volume.f_bavail * volume.f_frsize, volume.f_blocks * volume.f_frsize)
-        })
+        let space = self.folder_space.as_ref().filter(|_| !self.is_remote());
+        space.and_then(|space| space.free_and_total()).unwrap_or((u64::MAX, u64::MAX))
+    }
+
+    /// Whether it is a folder with under a tenth of its volume free, or that was full in the last ten minutes.
+    pub fn is_short_of_space(&self) -> bool {
+        self.folder_space.as_ref().is_some_and(|space| space.is_short())
     }
 
     pub fn filesystem_cache(&self) -> Option<&Arc<FilesystemCache>> {
@@ -119,39 +124,44 @@ pub(crate) struct DiskOpener<'a> {
     pub data_path: &'a Path,
     pub connections: &'a Connections,
     pub caches: &'a Caches,
+    pub clock: &'a Arc<dyn Clock>,
 }
 
 impl DiskOpener<'_> {
     /// `config` is that of the disk itself or, for a `cache` disk, of the disk that it wraps.
     pub fn open(&self, name: &str, config: &DiskConfig, cache: Option<Arc<FilesystemCache>>) -> Result<Disk> {
-        let base = match config {
-            DiskConfig::Local { path } => {
-                let (store, location) = self.folder(path)?;
-                BaseStore::new(store, StoreKind::Local, &location, vec![])
-            }
+        let (base, folder_space) = match config {
+            DiskConfig::Local { path } => self.folder(path, StoreKind::Local, |store| store)?,
             DiskConfig::LocalObjectStorage { path, added_latency } => {
-                let (store, location) = self.folder(path)?;
-                BaseStore::new(
-                    intercept(store, Arc::new(Latency(*added_latency))),
-                    StoreKind::S3,
-                    &location,
-                    vec![],
-                )
+                self.folder(path, StoreKind::S3, |store| intercept(store, Arc::new(Latency(*added_latency))))?
             }
-            DiskConfig::Remote(remote) => self.connections.open_disk(remote)?,
-            DiskConfig::Custom(store) => BaseStore::new(store.clone(), StoreKind::S3, name, vec![]),
+            DiskConfig::Remote(remote) => (self.connections.open_disk(remote)?, None),
+            DiskConfig::Custom(store) => (BaseStore::new(store.clone(), StoreKind::S3, name, vec![]), None),
             DiskConfig::Cache { .. } => {
                 return Err(hothouse_core::Error::unsupported("A cache over a cache disk"));
             }
         };
-        Ok(Disk { name: name.to_owned(), base, filesystem_cache: cache, caches: self.caches.clone() })
+        Ok(Disk {
+            name: name.to_owned(),
+            base,
+            folder_space,
+            filesystem_cache: cache,
+            caches: self.caches.clone(),
+        })
     }
 
-    fn folder(&self, path: &Path) -> Result<(Arc<dyn ObjectStore>, String)> {
+    fn folder(
+        &self,
+        path: &Path,
+        kind: StoreKind,
+        wrap: impl FnOnce(Arc<dyn ObjectStore>) -> Arc<dyn ObjectStore>,
+    ) -> Result<(BaseStore, Option<Arc<Space>>)> {
         let path = self.data_path.join(path);
         let store = LocalStore::open(&path)
             .map_err(|error| err!(CannotOpenFile, "Cannot use {} as a disk: {error}", path.display()))?;
         let location = store.root().display().to_string();
-        Ok((Arc::new(store), location))
+        let space = Arc::new(Space::new(store.root(), self.clock.clone()));
+        let store = wrap(Arc::new(store.with_space(space.clone())));
+        Ok((BaseStore::new(store, kind, &location, vec![]), Some(space)))
     }
 }

@@ -27,6 +27,7 @@ mod stores;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod upload;
 
 pub use cache::{
     CachedObject, DistributedCache, FilesystemCache, MemoryCache, ObjectKey, ObjectName, PageCache, ScanId,
@@ -47,3 +48,4 @@ pub use object::{Object, Reader};
 pub use sparse::SparseBytes;
 pub use storage::Storage;
 pub use stores::{Call, Fault, Faults, Interceptor, Latency, Operation, intercept, store_error};
+pub use upload::Upload;

@@ -36,7 +36,6 @@ pub struct Storage {
     disks: BTreeMap<String, Arc<Disk>>,
     log_stores: BTreeMap<String, Arc<LogStore>>,
     connections: Connections,
-    hosts: HostFilter,
 }
 
 impl Storage {
@@ -57,6 +56,7 @@ impl Storage {
         let distributed = config.distributed_cache.as_ref().map(open_distributed).transpose()?;
         let counted = |bytes, entries| CacheMetrics { metrics: metrics.clone(), bytes, entries };
         let shape = |max_bytes, shards| CacheShape { max_bytes, shards, protected_share: 0.5 };
+        let hosts = HostFilter::new(config.remote_url_allow_hosts.as_ref())?;
         let mut storage = Self {
             footers: Arc::new(MemoryCache::new(
                 shape(config.parquet_metadata_cache_size, 4),
@@ -72,9 +72,8 @@ impl Storage {
             )),
             filesystem_caches: open_filesystem_caches(&config, &metrics)?,
             disks: BTreeMap::new(),
-            connections: Connections::new(io.clone(), events.clone()),
+            connections: Connections::new(io.clone(), events.clone(), hosts),
             log_stores: BTreeMap::new(),
-            hosts: HostFilter::new(config.remote_url_allow_hosts.as_ref())?,
             caches: Caches { pages, distributed, io },
             clock: clock.clone(),
             events: events.clone(),
@@ -210,7 +209,8 @@ impl Storage {
         }
         remote.connect_timeout = Duration::from_millis(settings.s3_connect_timeout_ms);
         remote.request_timeout = Duration::from_millis(settings.s3_request_timeout_ms);
-        let (lister, name, key) = self.connections.open_bucket(&remote, &self.hosts)?;
+        remote.retry_attempts = settings.s3_retry_attempts as usize;
+        let (lister, name, key) = self.connections.open_bucket(&remote)?;
         let cache_name = Some(&settings.filesystem_cache_name).filter(|name| !name.is_empty());
         let route = Route {
             disk: "",
@@ -248,8 +248,12 @@ impl Storage {
     }
 
     fn open_disks(&self) -> Result<BTreeMap<String, Arc<Disk>>> {
-        let opener =
-            DiskOpener { data_path: &self.config.path, connections: &self.connections, caches: &self.caches };
+        let opener = DiskOpener {
+            data_path: &self.config.path,
+            connections: &self.connections,
+            caches: &self.caches,
+            clock: &self.clock,
+        };
         let open = |name: &str, config: &DiskConfig| match config {
             DiskConfig::Cache { disk, .. } => {
                 let wrapped =

@@ -93,7 +93,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("s3_list_object_keys_size", UInt64),
     ("s3_max_connections", UInt64),
     ("s3_max_single_read_retries", UInt64),
-    ("s3_retry_attempts", UInt64),
     ("s3_use_adaptive_timeouts", Bool),
     ("schema_inference_use_cache_for_file", Bool),
     ("schema_inference_use_cache_for_s3", Bool),

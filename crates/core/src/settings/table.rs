@@ -403,6 +403,8 @@ settings! {
     s3_connect_timeout_ms: u64 = 1000;
     /// How long `s3()` and its kin wait for a silent store.
     s3_request_timeout_ms: u64 = 30_000;
+    /// How many times `s3()` and its kin repeat a failed request, about a second apart. ClickHouse's default is 500.
+    s3_retry_attempts: u64 = 60;
     /// The most memory that one query holds, in bytes; 0 means no limit of its own.
     max_memory_usage: u64 = 0;
     /// The most memory that a user's queries hold together on one server, in bytes; 0 means no limit.

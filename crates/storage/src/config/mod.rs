@@ -172,6 +172,7 @@ pub struct RemoteConfig {
     pub connect_timeout: Duration,
     /// How long the store may stay silent.
     pub request_timeout: Duration,
+    /// How many times a failed request is repeated.
     pub retry_attempts: usize,
 }
 
@@ -184,7 +185,7 @@ impl RemoteConfig {
             credentials,
             connect_timeout: Duration::from_secs(1),
             request_timeout: Duration::from_secs(30),
-            retry_attempts: 10,
+            retry_attempts: 60,
         }
     }
 }

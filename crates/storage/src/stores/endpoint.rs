@@ -6,7 +6,7 @@ use url::Url;
 
 use crate::Service;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Endpoint {
     pub origin: Url,
     /// The Azure account, if the path and not the host names it.
@@ -30,10 +30,10 @@ impl Endpoint {
                 return Self::parse(service, &format!("https://s3.amazonaws.com/{rest}"));
             }
             "s3" | "s3a" => {
-                return Self::parse(
-                    service,
-                    &format!("https://{}.s3.amazonaws.com/{path}", name(authority)?),
-                );
+                let bucket = name(authority)?;
+                let zonal = |zone| Some(format!("s3express-{zone}.{}", region_of_zone(zone)?));
+                let server = express_zone(&bucket).and_then(zonal).unwrap_or_else(|| "s3".into());
+                return Self::parse(service, &format!("https://{bucket}.{server}.amazonaws.com/{path}"));
             }
             "gs" | "gcs" => return Self::parse(service, &format!("https://storage.googleapis.com/{rest}")),
             _ => bail!(BadArguments, "The URL of a store must start with http://, https://, s3:// or gs://"),
@@ -87,6 +87,47 @@ impl Endpoint {
         }
         None
     }
+
+    /// The origin that serves the bucket from `region`. `None` unless the host is one of AWS's general ones.
+    pub fn origin_in(&self, region: &str) -> Option<Url> {
+        let host = self.origin.host_str()?;
+        let (bucket, server) = host.split_at(if self.bucket_is_in_host { self.bucket.len() + 1 } else { 0 });
+        let suffix = server.strip_suffix(".amazonaws.com")?.strip_prefix("s3")?;
+        if !suffix.is_empty() && suffix.get(1..) != self.region() {
+            return None;
+        }
+        let mut origin = self.origin.clone();
+        origin.set_host(Some(&format!("{bucket}s3.{region}.amazonaws.com"))).ok()?;
+        Some(origin)
+    }
+
+    /// Where an S3 Express bucket hands out its sessions. `None` for any other bucket.
+    pub fn express_origin(&self) -> Option<Url> {
+        let (bucket, zone, region) = (&self.bucket, express_zone(&self.bucket)?, self.region()?);
+        let is_zonal = self.origin.host_str()?.starts_with(&format!("{bucket}.s3express-"));
+        Url::parse(&format!("https://{bucket}.s3express-{zone}.{region}.amazonaws.com"))
+            .ok()
+            .filter(|_| is_zonal)
+    }
+}
+
+/// `usw2-az1` for the bucket `logs--usw2-az1--x-s3`.
+fn express_zone(bucket: &str) -> Option<&str> {
+    let name = bucket.strip_suffix("--x-s3").or_else(|| bucket.strip_suffix("--xa-s3"))?;
+    Some(name.rsplit_once("--")?.1)
+}
+
+/// A zone's id abbreviates its region: `apne1-az4` is in `ap-northeast-1`.
+fn region_of_zone(zone: &str) -> Option<String> {
+    let (area, rest) = zone.split('-').next()?.split_at_checked(2)?;
+    let (initials, number) = rest.split_at(rest.find(|next: char| next.is_ascii_digit())?);
+    let word = |initial| {
+        ["north", "south", "east", "west", "central", "gov-"]
+            .into_iter()
+            .find(|word| word.starts_with(initial))
+    };
+    let direction: String = initials.chars().map(word).collect::<Option<_>>()?;
+    Some(format!("{area}-{direction}-{number}"))
 }
 
 fn origin(scheme: &str, authority: &str) -> Result<Url> {
@@ -111,10 +152,13 @@ fn name(text: &str) -> Result<String> {
 
 /// The labels before one such as `s3` or `s3-eu-west-1`.
 fn bucket_in_host(host: &str) -> Option<&str> {
-    host.rmatch_indices('.').find_map(|(dot, _)| {
+    let labels = host.rmatch_indices('.').find_map(|(dot, _)| {
         let (label, _) = host[dot + 1..].split_once('.')?;
-        ["s3", "cos", "obs", "oss"].contains(&label.split('-').next()?).then(|| &host[..dot])
-    })
+        ["s3", "s3express", "cos", "obs", "oss"].contains(&label.split('-').next()?).then(|| &host[..dot])
+    })?;
+    // In a PrivateLink host, the last two are the endpoint's own: `bucket.vpce-1a2b`.
+    let is_private_link = host.trim_end_matches(".cn").ends_with(".vpce.amazonaws.com");
+    if is_private_link { labels.rsplitn(3, '.').nth(2) } else { Some(labels) }
 }
 
 #[cfg(test)]
@@ -139,6 +183,27 @@ mod tests {
                 "https://my.logs.s3.eu-west-1.amazonaws.com",
                 "a/",
                 Some("eu-west-1"),
+            ),
+            (
+                Service::S3,
+                "https://bucket.vpce-1a-2.s3.eu-west-1.vpce.amazonaws.com/logs/a",
+                "https://bucket.vpce-1a-2.s3.eu-west-1.vpce.amazonaws.com/logs",
+                "a",
+                Some("eu-west-1"),
+            ),
+            (
+                Service::S3,
+                "https://logs.bucket.vpce-1a-2.s3.eu-west-1.vpce.amazonaws.com/a",
+                "https://logs.bucket.vpce-1a-2.s3.eu-west-1.vpce.amazonaws.com",
+                "a",
+                Some("eu-west-1"),
+            ),
+            (
+                Service::S3,
+                "s3://logs--apne1-az4--x-s3/a",
+                "https://logs--apne1-az4--x-s3.s3express-apne1-az4.ap-northeast-1.amazonaws.com",
+                "a",
+                Some("ap-northeast-1"),
             ),
             (Service::Azure, "http://localhost/account/box/a", "http://localhost/account/box", "a", None),
         ] {
@@ -165,6 +230,22 @@ mod tests {
                 Endpoint::parse(Service::S3, &format!("https://{host}/logs")).unwrap().region(),
                 region
             );
+        }
+    }
+
+    #[test]
+    fn only_a_general_aws_host_moves_to_another_region() {
+        for (url, moved) in [
+            ("s3://logs/a", Some("logs.s3.eu-south-2.amazonaws.com")),
+            ("s3://my.logs/a", Some("s3.eu-south-2.amazonaws.com")),
+            ("https://logs.s3-us-west-1.amazonaws.com/a", Some("logs.s3.eu-south-2.amazonaws.com")),
+            ("https://s3.us-west-1.amazonaws.com/logs/a", Some("s3.eu-south-2.amazonaws.com")),
+            ("https://logs.s3-fips.us-west-1.amazonaws.com/a", None),
+            ("https://bucket.vpce-1a.s3.us-west-1.vpce.amazonaws.com/logs/a", None),
+            ("http://localhost/logs/a", None),
+        ] {
+            let origin = Endpoint::parse(Service::S3, url).unwrap().origin_in("eu-south-2");
+            assert_eq!(origin.as_ref().and_then(Url::host_str), moved, "{url}");
         }
     }
 

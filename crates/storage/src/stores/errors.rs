@@ -8,7 +8,9 @@ use std::sync::Arc;
 use hothouse_core::{Error, ErrorCode, err};
 use object_store::client::{HttpError, HttpErrorKind};
 
-use super::{Call, Interceptor, Operation, StoreKind};
+use super::region::WrongRegion;
+use super::space::is_full;
+use super::{Call, Interceptor, Operation, StoreKind, xml_element};
 
 /// The error to report for a failed call to one of our stores.
 pub fn store_error(error: object_store::Error) -> Error {
@@ -47,6 +49,13 @@ impl Interceptor for Explainer {
 impl Explainer {
     fn explain(&self, call: &Call, error: &object_store::Error) -> Error {
         let place = format!("{}/{}", self.location, call.path);
+        if let Some(full) = find_cause(error).filter(|cause| is_full(cause)) {
+            return err!(
+                NotEnoughSpace,
+                "Cannot write {place}: the disk of {} is full ({full})",
+                self.location
+            );
+        }
         let code = match (self.kind, error) {
             (_, object_store::Error::Precondition { .. }) if call.operation == Operation::Get => {
                 return err!(S3ObjectChangedDuringRead, "{place} was overwritten while the query read it");
@@ -69,11 +78,19 @@ impl Explainer {
     }
 }
 
+fn causes(error: &object_store::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source())
+}
+
+fn find_cause<T: std::error::Error + 'static>(error: &object_store::Error) -> Option<&T> {
+    causes(error).find_map(|cause| cause.downcast_ref())
+}
+
 fn cause(error: &object_store::Error) -> String {
-    let chain = || std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
-    let root = chain().last().map(ToString::to_string).unwrap_or_default();
-    if let Some(http) = chain().find_map(|error| error.downcast_ref::<HttpError>()) {
+    let root = causes(error).last().map(ToString::to_string).unwrap_or_default();
+    if let Some(http) = find_cause::<HttpError>(error) {
         return match http.kind() {
+            _ if find_cause::<WrongRegion>(error).is_some() => root,
             HttpErrorKind::Timeout => "the request timed out".into(),
             _ => format!("the connection failed: {root}"),
         };
@@ -92,10 +109,7 @@ fn cause(error: &object_store::Error) -> String {
 fn summarize_reply(text: &str) -> String {
     const MAX_LENGTH: usize = 300;
     let text = text.strip_prefix("Server returned non-2xx status code: ").unwrap_or(text);
-    let element = |name: &str| {
-        let content = text.split_once(&format!("<{name}>"))?.1;
-        content.split(['<', '\n']).next()
-    };
+    let element = |name| xml_element(text, name);
     let status = text.split('<').next().map(|status| status.trim_end_matches([':', ' ', '\n']));
     let parts: Vec<_> = [status, element("Code"), element("Message")].into_iter().flatten().collect();
     parts.join(": ").chars().filter(|next| !next.is_control()).take(MAX_LENGTH).collect()

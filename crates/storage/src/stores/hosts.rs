@@ -6,7 +6,7 @@ use url::{Host, Url};
 
 use crate::AllowedHosts;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct HostFilter(Option<RegexSet>);
 
 impl HostFilter {

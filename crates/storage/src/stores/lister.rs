@@ -19,6 +19,8 @@ impl<T: ObjectStore + PaginatedListStore> CloudStore for T {}
 pub(crate) struct BucketLister {
     pub base: BaseStore,
     pub(super) pages: Arc<dyn CloudStore>,
+    /// An S3 Express bucket refuses any other prefix.
+    pub(super) lists_only_folders: bool,
 }
 
 impl BucketLister {
@@ -36,6 +38,8 @@ impl BucketLister {
         // Azure's client leaves out a blob whose whole name is the prefix.
         let shorter = prefix.strip_suffix(|last| last != '/').filter(|_| self.base.kind == StoreKind::Azure);
         let prefix = shorter.unwrap_or(prefix);
+        let folder = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
+        let prefix = if self.lists_only_folders { folder } else { prefix };
         let (mut objects, mut page_token) = (Vec::new(), None);
         loop {
             let delimiter = is_shallow.then(|| "/".into());

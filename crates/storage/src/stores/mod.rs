@@ -1,5 +1,7 @@
 //! Object stores, and the layers that count, delay, break and explain their calls.
 
+#[cfg(test)]
+mod aws_tests;
 mod counting;
 mod endpoint;
 mod errors;
@@ -8,7 +10,10 @@ mod hosts;
 mod intercept;
 mod lister;
 mod local;
+mod region;
 mod remote;
+mod retry;
+mod space;
 mod transport;
 
 use std::sync::Arc;
@@ -30,6 +35,8 @@ pub use intercept::{Call, Interceptor, Operation, intercept};
 pub(crate) use lister::BucketLister;
 pub(crate) use local::LocalStore;
 pub(crate) use remote::Connections;
+pub(crate) use retry::ContestedPut;
+pub(crate) use space::Space;
 
 /// Chooses the names of events and the codes of errors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +89,11 @@ impl Interceptor for Latency {
         }
         Ok(())
     }
+}
+
+/// The text of the first such element in a store's error document.
+fn xml_element<'a>(document: &'a str, name: &str) -> Option<&'a str> {
+    document.split_once(&format!("<{name}>"))?.1.split(['<', '\n']).next()
 }
 
 /// As `GetResult::into_stream`, but reads a local file in one piece.

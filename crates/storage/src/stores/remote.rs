@@ -10,15 +10,18 @@ use std::time::Duration;
 use hothouse_core::{Events, Result, bail, err};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
+use object_store::client::{HttpClient, HttpConnector, SpawnService};
 use object_store::gcp::{GcpCredential, GoogleCloudStorageBuilder};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, ObjectStore, RetryConfig, StaticCredentialProvider};
+use object_store::{ClientOptions, ObjectStore, RetryConfig, StaticCredentialProvider};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::endpoint::Endpoint;
 use super::lister::{BucketLister, CloudStore};
+use super::region::RegionFollower;
+use super::retry::{Addresses, Retrier};
 use super::transport::Transport;
 use super::{BaseStore, HostFilter, StoreKind};
 use crate::{Credentials, RemoteConfig, Service};
@@ -28,13 +31,22 @@ use crate::{Credentials, RemoteConfig, Service};
 pub(crate) struct Connections {
     io: Handle,
     events: Events,
+    hosts: HostFilter,
+    addresses: Arc<Addresses>,
     transports: Mutex<HashMap<(Duration, Duration), Transport>>,
     buckets: Mutex<HashMap<RemoteConfig, Arc<dyn CloudStore>>>,
 }
 
 impl Connections {
-    pub fn new(io: Handle, events: Events) -> Self {
-        Self { io, events, transports: Mutex::default(), buckets: Mutex::default() }
+    pub fn new(io: Handle, events: Events, hosts: HostFilter) -> Self {
+        Self {
+            io,
+            events,
+            hosts,
+            addresses: Arc::default(),
+            transports: Mutex::default(),
+            buckets: Mutex::default(),
+        }
     }
 
     /// The store under the endpoint's prefix.
@@ -47,29 +59,39 @@ impl Connections {
     }
 
     /// The endpoint's whole bucket, the bucket's name, and the key that follows it.
-    pub fn open_bucket(
-        &self,
-        config: &RemoteConfig,
-        hosts: &HostFilter,
-    ) -> Result<(BucketLister, String, String)> {
+    pub fn open_bucket(&self, config: &RemoteConfig) -> Result<(BucketLister, String, String)> {
         let endpoint = Endpoint::parse(config.service, &config.endpoint)?;
-        hosts.check(&endpoint.origin)?;
+        let sessions = endpoint.express_origin();
+        sessions.iter().chain([&endpoint.origin]).try_for_each(|origin| self.hosts.check(origin))?;
         let pages = self.bucket(config, &endpoint)?;
         let base = base_store(pages.clone(), config, &endpoint.bucket_url());
-        Ok((BucketLister { base, pages }, endpoint.bucket, endpoint.key))
+        Ok((
+            BucketLister { base, pages, lists_only_folders: sessions.is_some() },
+            endpoint.bucket,
+            endpoint.key,
+        ))
     }
 
     fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn CloudStore>> {
         remember(&self.buckets, RemoteConfig { endpoint: endpoint.bucket_url(), ..config.clone() }, || {
             check_header_texts(config)?;
             let (connect, silence) = (config.connect_timeout, config.request_timeout);
-            let transport = remember(&self.transports, (connect, silence), || {
-                Transport::new(connect, silence, self.io.clone(), self.events.clone())
-            })?;
-            let store = match config.service {
-                Service::S3 => s3(config, endpoint, transport),
-                Service::Gcs => gcs(config, endpoint, transport),
-                Service::Azure => azure(config, endpoint, transport),
+            let transport =
+                remember(&self.transports, (connect, silence), || Transport::new(connect, silence))?;
+            let retrier = Retrier {
+                transport,
+                max_retries: config.retry_attempts,
+                addresses: self.addresses.clone(),
+                events: self.events.clone(),
+            };
+            let http = HttpClient::new(SpawnService::new(retrier, self.io.clone()));
+            let store = match (config.service, &config.credentials) {
+                // HMAC keys belong to Google's S3 interface.
+                (Service::S3, _) | (Service::Gcs, Credentials::Key { .. }) => {
+                    s3(config, endpoint, http, &self.hosts)
+                }
+                (Service::Gcs, _) => gcs(config, endpoint, http),
+                (Service::Azure, _) => azure(config, endpoint, http),
             };
             // The library's message can quote the key that it failed to parse.
             store.map_err(|_| {
@@ -119,26 +141,33 @@ fn check_header_texts(config: &RemoteConfig) -> Result<()> {
     if texts.into_iter().flatten().any(|text| !text.bytes().all(|byte| byte.is_ascii_graphic())) {
         bail!(BadArguments, "A key id, a session token or a region may hold only visible ASCII characters");
     }
+    // A region becomes part of host names, and must not end one.
+    if config.region.as_ref().is_some_and(|region| region.contains(['/', '\\', '?', '#', '@'])) {
+        bail!(BadArguments, "The region is not a valid name");
+    }
     Ok(())
 }
 
-fn retries(config: &RemoteConfig) -> RetryConfig {
-    RetryConfig {
-        backoff: BackoffConfig {
-            init_backoff: Duration::from_millis(25),
-            max_backoff: Duration::from_secs(2),
-            base: 3.0,
-        },
-        max_retries: config.retry_attempts,
-        // Long enough to try again after a time-out.
-        retry_timeout: config.request_timeout.saturating_add(Duration::from_secs(3)),
+/// Hands our client to `object_store`.
+#[derive(Debug)]
+struct Connector(HttpClient);
+
+impl HttpConnector for Connector {
+    fn connect(&self, _options: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(self.0.clone())
     }
 }
 
-fn s3(
+/// [`Retrier`] makes all retries.
+fn no_retries() -> RetryConfig {
+    RetryConfig { max_retries: 0, ..RetryConfig::default() }
+}
+
+pub(super) fn s3(
     config: &RemoteConfig,
     endpoint: &Endpoint,
-    http: Transport,
+    http: HttpClient,
+    hosts: &HostFilter,
 ) -> object_store::Result<Arc<dyn CloudStore>> {
     let builder = match &config.credentials {
         Credentials::Key { id, secret, session_token } => {
@@ -148,20 +177,25 @@ fn s3(
         Credentials::Environment => s3_from_environment(),
         Credentials::Anonymous | Credentials::Token(_) => AmazonS3Builder::new().with_skip_signature(true),
     };
-    let builder = config
-        .region
-        .as_deref()
-        .or(endpoint.region())
+    let is_express = endpoint.express_origin().is_some();
+    let region = config.region.as_deref().filter(|_| !is_express).or(endpoint.region());
+    let builder = region
         .into_iter()
-        .fold(builder, |builder, region| builder.with_region(region));
-    let builder = builder
+        .fold(builder, |builder, region| builder.with_region(region))
         // This key wins over any endpoint from the environment.
         .with_config(AmazonS3ConfigKey::S3Endpoint, endpoint.server())
         .with_bucket_name(&endpoint.bucket)
         .with_virtual_hosted_style_request(endpoint.bucket_is_in_host)
-        .with_retry(retries(config))
-        .with_http_connector(http);
-    Ok(Arc::new(builder.build()?))
+        .with_s3_express(is_express)
+        .with_retry(no_retries());
+    if is_express {
+        return Ok(Arc::new(builder.with_http_connector(Connector(http)).build()?));
+    }
+    let region = builder.get_config_value(&AmazonS3ConfigKey::Region).unwrap_or_else(|| "us-east-1".into());
+    let follower = RegionFollower::new(http, endpoint.clone(), region, hosts.clone());
+    let store = builder.with_http_connector(Connector(HttpClient::new(follower.clone()))).build()?;
+    follower.sign_with(store.credentials());
+    Ok(Arc::new(store))
 }
 
 fn s3_from_environment() -> AmazonS3Builder {
@@ -180,27 +214,25 @@ fn s3_from_environment() -> AmazonS3Builder {
 fn gcs(
     config: &RemoteConfig,
     endpoint: &Endpoint,
-    http: Transport,
+    http: HttpClient,
 ) -> object_store::Result<Arc<dyn CloudStore>> {
     let builder = match &config.credentials {
-        // HMAC keys belong to the S3 interface.
-        Credentials::Key { .. } => return s3(config, endpoint, http),
         Credentials::Token(key) => GoogleCloudStorageBuilder::new().with_service_account_key(&key.0),
         Credentials::Environment => GoogleCloudStorageBuilder::from_env(),
-        Credentials::Anonymous => GoogleCloudStorageBuilder::new()
+        Credentials::Anonymous | Credentials::Key { .. } => GoogleCloudStorageBuilder::new()
             .with_credentials(Arc::new(StaticCredentialProvider::new(GcpCredential {
                 bearer: String::new(),
             })))
             .with_skip_signature(true),
     };
     let builder = builder.with_base_url(&endpoint.server()).with_bucket_name(&endpoint.bucket);
-    Ok(Arc::new(builder.with_retry(retries(config)).with_http_connector(http).build()?))
+    Ok(Arc::new(builder.with_retry(no_retries()).with_http_connector(Connector(http)).build()?))
 }
 
 fn azure(
     config: &RemoteConfig,
     endpoint: &Endpoint,
-    http: Transport,
+    http: HttpClient,
 ) -> object_store::Result<Arc<dyn CloudStore>> {
     let unsigned = MicrosoftAzureBuilder::new().with_account(endpoint.account());
     let builder = match &config.credentials {
@@ -210,5 +242,5 @@ fn azure(
         Credentials::Anonymous => unsigned.with_skip_signature(true),
     };
     let builder = builder.with_endpoint(endpoint.server()).with_container_name(&endpoint.bucket);
-    Ok(Arc::new(builder.with_retry(retries(config)).with_http_connector(http).build()?))
+    Ok(Arc::new(builder.with_retry(no_retries()).with_http_connector(Connector(http)).build()?))
 }

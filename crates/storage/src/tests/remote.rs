@@ -1,10 +1,12 @@
 //! The HTTP side of cloud stores, against a loopback server that follows a script.
 
+mod outages;
+
 use std::collections::VecDeque;
 
 use hothouse_core::{ErrorCode, Event, Result};
 use parking_lot::Mutex;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,14 +18,16 @@ const BODY: &str = "0123456789";
 #[derive(Clone, Copy, Debug)]
 enum Mishap {
     Status(u16),
-    /// Status 400 with this code in its body.
-    BadRequest(&'static str),
+    /// This status, with this error code in its body.
+    Coded(u16, &'static str),
+    /// No mishap.
+    Nothing,
     Reset,
     ShortBody,
     Silence,
 }
 
-/// Serves `BODY` under every name. Each GET first uses up one mishap.
+/// Serves `BODY` under every name. Each request but a HEAD first uses up one mishap.
 struct Script {
     address: String,
     requests: Arc<Mutex<Vec<String>>>,
@@ -32,7 +36,10 @@ struct Script {
 
 impl Script {
     async fn start(mishaps: &[Mishap]) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::serve(TcpListener::bind("127.0.0.1:0").await.unwrap(), mishaps)
+    }
+
+    fn serve(listener: TcpListener, mishaps: &[Mishap]) -> Self {
         let (address, requests) =
             (listener.local_addr().unwrap().to_string(), Arc::<Mutex<Vec<_>>>::default());
         let (mut mishaps, log) = (VecDeque::from(mishaps.to_vec()), requests.clone());
@@ -41,7 +48,7 @@ impl Script {
             loop {
                 let (mut socket, _) = listener.accept().await.unwrap();
                 let request = read_request(&mut socket).await;
-                let mishap = mishaps.pop_front_if(|_| request.starts_with("get"));
+                let mishap = mishaps.pop_front_if(|_| !request.starts_with("head"));
                 log.lock().push(request.clone());
                 match mishap {
                     Some(Mishap::Silence) => silent.push(socket),
@@ -58,15 +65,22 @@ impl Script {
     }
 
     fn gets(&self) -> usize {
-        self.requests.lock().iter().filter(|request| request.starts_with("get")).count()
+        self.count("get")
+    }
+
+    fn count(&self, method: &str) -> usize {
+        self.requests.lock().iter().filter(|request| request.starts_with(method)).count()
     }
 }
 
-/// In lower case.
+/// Its head, in lower case.
 async fn read_request(socket: &mut TcpStream) -> String {
     let (mut lines, mut request) = (BufReader::new(socket), String::new());
     while lines.read_line(&mut request).await.unwrap() > 2 {}
-    request.to_ascii_lowercase()
+    request.make_ascii_lowercase();
+    let length = request.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    lines.read_exact(&mut vec![0; length.unwrap_or(0)]).await.unwrap();
+    request
 }
 
 fn reply(request: &str, mishap: Option<Mishap>) -> String {
@@ -76,15 +90,29 @@ fn reply(request: &str, mishap: Option<Mishap>) -> String {
             "HTTP/1.1 {status} X\r\n{COMMON}\r\nlocation: /elsewhere\r\ncontent-length: 0\r\n\r\n"
         );
     }
-    if let Some(Mishap::BadRequest(code)) = mishap {
-        return format!("HTTP/1.1 400 X\r\n{COMMON}\r\n\r\n<Error><Code>{code}</Code></Error>");
+    if let Some(Mishap::Coded(status, code)) = mishap {
+        return format!("HTTP/1.1 {status} X\r\n{COMMON}\r\n\r\n<Error><Code>{code}</Code></Error>");
+    }
+    let is_short = matches!(mishap, Some(Mishap::ShortBody));
+    let whole = |body: &str| {
+        let sent = &body[..if is_short { body.len() / 2 } else { body.len() }];
+        format!("HTTP/1.1 200 OK\r\n{COMMON}\r\ncontent-length: {}\r\n\r\n{sent}", body.len())
+    };
+    if request.starts_with("head") {
+        return format!("HTTP/1.1 200 OK\r\n{COMMON}\r\ncontent-length: 10\r\n\r\n");
+    }
+    if request.contains("?delete") {
+        return whole("<Result><Deleted><Key>a</Key></Deleted></Result>");
+    }
+    if !request.starts_with("get") {
+        return whole("<Result><UploadId>1</UploadId><ETag>1</ETag></Result>");
     }
     if request.contains("comp=list") {
         let facts = "<Last-Modified>Mon, 01 Jan 2024 00:00:00 GMT</Last-Modified><Content-Length>10</Content-Length>\
                      <Content-Type>text/plain</Content-Type>";
         let blobs = ["lob", "log", "log-1"]
             .map(|name| format!("<Blob><Name>{name}</Name><Properties>{facts}</Properties></Blob>"));
-        return format!("HTTP/1.1 200 OK\r\n{COMMON}\r\n\r\n<Page><Blobs>{}</Blobs></Page>", blobs.concat());
+        return whole(&format!("<Page><Blobs>{}</Blobs></Page>", blobs.concat()));
     }
     if request.contains("list-type") {
         let (key, rest) = match request.contains("continuation-token=next") {
@@ -93,15 +121,13 @@ fn reply(request: &str, mishap: Option<Mishap>) -> String {
         };
         let object =
             format!("<Key>{key}</Key><Size>10</Size><LastModified>2024-01-01T00:00:00Z</LastModified>");
-        return format!(
-            "HTTP/1.1 200 OK\r\n{COMMON}\r\n\r\n<Page><Contents>{object}</Contents>{rest}</Page>"
-        );
+        return whole(&format!("<Page><Contents>{object}</Contents>{rest}</Page>"));
     }
     let Some((_, range)) = request.split_once("range: bytes=") else {
-        return format!("HTTP/1.1 200 OK\r\n{COMMON}\r\ncontent-length: 10\r\n\r\n");
+        return whole(BODY);
     };
     let start: usize = range[..1].parse().unwrap();
-    let sent = if mishap.is_some() { &BODY[start..start + 1] } else { &BODY[start..] };
+    let sent = if is_short { &BODY[start..start + 1] } else { &BODY[start..] };
     let range = format!("content-range: bytes {start}-9/10\r\ncontent-length: {}", 10 - start);
     format!("HTTP/1.1 206 X\r\n{COMMON}\r\n{range}\r\n\r\n{sent}")
 }
@@ -135,10 +161,10 @@ async fn passing_trouble_is_retried() {
 #[tokio::test]
 async fn lasting_trouble_is_reported_and_no_redirect_is_followed() {
     let rig = Rig::new(|_| {});
-    for (status, gets) in [(503, 3), (403, 1), (307, 1)] {
+    for (status, gets) in [(503, 3), (501, 1), (403, 1), (307, 1)] {
         let script = Script::start(&[Mishap::Status(status); 9]).await;
-        let remote = RemoteConfig { retry_attempts: 2, ..script.config("bucket/a", key("hunter22")) };
-        let error = read(&rig, remote, "").await.unwrap_err();
+        let error =
+            read(&rig, script.config("bucket/a", key("hunter22")), "s3_retry_attempts=2").await.unwrap_err();
         assert_eq!((error.code(), script.gets()), (ErrorCode::S3Error, gets));
         assert!(
             error.message().contains(&status.to_string()) && !error.message().contains("hunter22"),
@@ -149,7 +175,7 @@ async fn lasting_trouble_is_reported_and_no_redirect_is_followed() {
 
 #[tokio::test]
 async fn of_bad_requests_only_a_time_out_is_retried() {
-    let mishaps = ["RequestTimeout", "ExpiredToken"].map(Mishap::BadRequest);
+    let mishaps = ["RequestTimeout", "ExpiredToken"].map(|code| Mishap::Coded(400, code));
     let (rig, script) = (Rig::new(|_| {}), Script::start(&mishaps).await);
     let error = read(&rig, script.config("bucket/a", key("secret")), "").await.unwrap_err();
     assert!(error.message().contains("ExpiredToken"), "{error}");
@@ -167,7 +193,7 @@ async fn a_glob_on_azure_finds_the_blob_that_is_named_as_its_start() {
 }
 
 #[tokio::test]
-async fn a_store_that_refuses_connections_is_given_up_early() {
+async fn an_address_that_has_never_answered_is_given_up_early() {
     let rig = Rig::new(|_| {});
     // Bound but not listening, so the port stays ours.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
