@@ -77,6 +77,7 @@ privileges! {
     DropFunction in Drop, Global: "DROP FUNCTION";
     Truncate in All, Table: "TRUNCATE" | "TRUNCATE TABLE";
     Optimize in All, Table: "OPTIMIZE" | "OPTIMIZE TABLE";
+    Check in All, Table: "CHECK";
     KillQuery in All, Global: "KILL QUERY";
     AccessManagement in All, Group: "ACCESS MANAGEMENT";
     CreateUser in AccessManagement, Global: "CREATE USER";
@@ -115,6 +116,8 @@ privileges! {
     SystemSyncFilesystemCache in SystemDropCache, Global: "SYSTEM SYNC FILESYSTEM CACHE";
     SystemDropParquetMetadataCache in SystemDropCache, Global:
         "SYSTEM DROP PARQUET METADATA CACHE" | "SYSTEM CLEAR PARQUET METADATA CACHE";
+    SystemRestoreReplica in System, Table: "SYSTEM RESTORE REPLICA" | "RESTORE REPLICA";
+    SystemFlushAsyncInsertQueue in System, Global: "SYSTEM FLUSH ASYNC INSERT QUEUE" | "FLUSH ASYNC INSERT QUEUE";
     SystemReload in System, Group: "SYSTEM RELOAD";
     SystemReloadConfig in SystemReload, Global: "SYSTEM RELOAD CONFIG" | "RELOAD CONFIG";
     SystemReloadUsers in SystemReload, Global: "SYSTEM RELOAD USERS" | "RELOAD USERS";

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hothouse_core::{Error, Result, TableName, bail};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{AlterAction, Partition, TablePath};
+use hothouse_sql::{AlterAction, PartSelector, PartsCommand, TablePath};
 use hothouse_storage::catalog::{Location, TableEntry};
 use hothouse_tables::alter::next_spec;
 use hothouse_tables::memory::{Block, MemoryRows};
@@ -18,15 +18,19 @@ use crate::edits::Edits;
 enum Kind {
     Schema,
     Mutation,
-    Parts,
+    Parts(PartsCommand),
 }
 
 fn kind(action: &AlterAction) -> Kind {
     match action {
         AlterAction::Delete { .. } | AlterAction::Update { .. } => Kind::Mutation,
-        AlterAction::DropPartition(_) | AlterAction::DropPart(_) => Kind::Parts,
+        AlterAction::Parts(command, _) => Kind::Parts(*command),
         _ => Kind::Schema,
     }
+}
+
+fn selector(action: &AlterAction) -> Option<&PartSelector> {
+    if let AlterAction::Parts(_, parts) = action { Some(parts) } else { None }
 }
 
 pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAction]) -> Result<()> {
@@ -42,7 +46,14 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
             (TableData::MergeTree(snapshot), Kind::Mutation) => {
                 snapshot.table.mutate(context, &found.name, actions).await?
             }
-            (TableData::MergeTree(snapshot), Kind::Parts) => snapshot.drop_parts(context, actions).await?,
+            (TableData::MergeTree(snapshot), Kind::Parts(command)) => {
+                let selectors: Vec<_> = actions.iter().filter_map(selector).collect();
+                snapshot.change_parts(context, command, &selectors).await?;
+                // The snapshot would keep the dropped parts.
+                let table = snapshot.table.clone();
+                drop(found);
+                table.free_space().await;
+            }
             (TableData::Inline(_), Kind::Schema) => alter_inline(context, &found, actions).await?,
             (TableData::Inline(table), _)
                 if matches!(found.spec.engine, TableEngine::Memory | TableEngine::Null) =>
@@ -81,7 +92,7 @@ async fn change_of_blocks<'a>(
     actions: &[AlterAction],
 ) -> Result<impl FnOnce(&mut Vec<Block>) -> Result<()> + use<'a>> {
     let mutations = bind_mutations(context, name, spec, actions).await?;
-    let truncates = actions == [AlterAction::DropPartition(Partition::All)];
+    let truncates = actions == [AlterAction::TRUNCATE];
     if !truncates && (mutations.is_empty() || mutations.iter().any(|mutation| mutation.partition.is_some())) {
         return Err(Error::unsupported(format_args!(
             "A partition of a table with the engine {}",

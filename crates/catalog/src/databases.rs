@@ -10,9 +10,9 @@ use hothouse_core::{Error, Result, ScanRecord, Settings, TableName, TableVersion
 use hothouse_files::engine as external;
 use hothouse_planner::{QueryContext, RowsTable, Source, View};
 use hothouse_sql::{CreateSource, ObjectName};
-use hothouse_storage::Storage;
 use hothouse_storage::catalog::{Catalog, Location, TableEntry};
 use hothouse_storage::log::{Log, Snapshot};
+use hothouse_storage::{Storage, is_damage};
 use hothouse_tables::memory::InlineTable;
 use hothouse_tables::merge_tree::{self, MergeTree};
 use hothouse_tables::scheduler::Scheduler;
@@ -45,6 +45,12 @@ pub(crate) struct OpenTables {
 pub(crate) enum Handle {
     MergeTree(Arc<MergeTree>),
     Inline(Arc<InlineTable>),
+}
+
+impl Handle {
+    pub fn merge_tree(self) -> Option<Arc<MergeTree>> {
+        if let Self::MergeTree(table) = self { Some(table) } else { None }
+    }
 }
 
 /// The table or view that a name resolved to at one moment.
@@ -85,6 +91,18 @@ impl DatabaseCatalog {
         self.scheduler.close();
     }
 
+    /// Writes the queued inserts of every table.
+    pub async fn flush_inserts(&self) {
+        let tables = self
+            .open
+            .lock()
+            .tables
+            .values()
+            .filter_map(|(_, handle)| handle.clone().merge_tree())
+            .collect::<Vec<_>>();
+        futures::future::join_all(tables.iter().map(MergeTree::flush_inserts)).await;
+    }
+
     /// The id of the table `name` in the last catalog seen. Makes no store request.
     pub fn known_id(&self, name: &TableName) -> Option<u128> {
         self.catalog.current().state.table(name).map(|entry| entry.id.as_u128())
@@ -101,7 +119,7 @@ impl DatabaseCatalog {
         let found = self.look_up(name, Duration::ZERO).await?;
         let Some(found) = found.filter(|found| found.version().id == version.id) else { return Ok(false) };
         match &found.rows {
-            TableData::MergeTree(snapshot) if found.version() != version && !scans.is_empty() => {
+            TableData::MergeTree(snapshot) if !scans.is_empty() => {
                 let checks = scans.into_iter().map(|scan| snapshot.gives_same_rows(context, scan));
                 Ok(!futures::future::try_join_all(checks).await?.contains(&false))
             }
@@ -119,7 +137,11 @@ impl DatabaseCatalog {
     }
 
     pub(crate) async fn catalog(&self, max_age: Duration) -> Result<Snapshot<Catalog>> {
-        self.catalog.refresh(max_age).await.inspect(|catalog| self.prune(catalog))
+        let explain = |error: Error| match is_damage(&error) {
+            true => error.context("while reading the catalog (SYSTEM RESTORE CATALOG recovers what is left)"),
+            false => error,
+        };
+        self.catalog.refresh(max_age).await.map_err(explain).inspect(|catalog| self.prune(catalog))
     }
 
     pub(crate) fn prune(&self, catalog: &Snapshot<Catalog>) {
@@ -156,8 +178,12 @@ impl DatabaseCatalog {
         let (spec, rows) = match (self.handle(entry, catalog.version)?, &entry.location) {
             (Handle::MergeTree(table), _) => {
                 let snapshot = table.snapshot(max_age).await;
-                let snapshot =
-                    snapshot.map_err(|error| error.context(format_args!("while opening table {name}")))?;
+                let snapshot = snapshot.map_err(|error| match is_damage(&error) {
+                    true => error.context(format_args!(
+                        "while opening table {name} (SYSTEM RESTORE REPLICA recovers what is left)"
+                    )),
+                    false => error.context(format_args!("while opening table {name}")),
+                })?;
                 (snapshot.spec.clone(), TableData::MergeTree(snapshot))
             }
             (Handle::Inline(table), Location::Inline(schema)) => {

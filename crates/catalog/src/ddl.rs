@@ -2,7 +2,7 @@
 
 use hothouse_core::{Result, TableName, bail, err};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{AlterAction, Definition, ObjectName, Partition, TableKind, TablePath};
+use hothouse_sql::{AlterAction, Definition, ObjectName, TableKind, TablePath};
 use hothouse_storage::catalog::{Database, Location, TableEntry};
 use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::spec::{TableEngine, TableSpec};
@@ -99,9 +99,7 @@ async fn truncate(context: &QueryContext, table: TablePath, temporary: bool, if_
     match (is_missing, if_exists) {
         (true, true) => Ok(()),
         (true, false) => Err(unknown_temporary(&table.table)),
-        (false, _) => {
-            Box::pin(alter::alter(context, &table, &[AlterAction::DropPartition(Partition::All)])).await
-        }
+        (false, _) => Box::pin(alter::alter(context, &table, &[AlterAction::TRUNCATE])).await,
     }
 }
 

@@ -29,6 +29,7 @@ impl Edits {
         // Closes the dropped tables. This makes no store request.
         tables.prune(&tables.catalog.current());
         tables.unlinked.request_collection(&tables.scheduler);
+        tables.unlinked.free_space().await;
         Ok(())
     }
 

@@ -105,19 +105,20 @@ impl Insertion {
                 "The SELECT has {given} columns, but the INSERT needs {wanted}"
             );
         }
-        let (header, null_as_default) = (result.header.clone(), self.context.settings.insert_null_as_default);
-        self.store(&header, whole_blocks(result.into_rows()), null_as_default).await
+        let header = result.header.clone();
+        self.store(&header, whole_blocks(result.into_rows()), true).await
     }
 
     async fn store(
         self,
         source: &Header,
         blocks: BoxStream<'static, Result<InputBlock>>,
-        null_as_default: bool,
+        is_select: bool,
     ) -> Result<()> {
         let Self { context, destination, header } = self;
         let spec = destination.spec().clone();
         let positions: Vec<_> = spec.header.iter().map(|column| header.position(&column.name)).collect();
+        let null_as_default = is_select && context.settings.insert_null_as_default;
         let shaper = RowShaper::new(&context, &spec, source, &positions, null_as_default)
             .await?
             .checking(&context, &spec)
@@ -133,11 +134,16 @@ impl Insertion {
                 counting.events.add(Event::InsertedBytes, bytes);
                 Ok(batch)
             });
-        Box::pin(deliver(&context, destination, rows.boxed())).await
+        Box::pin(deliver(&context, destination, rows.boxed(), !is_select)).await
     }
 }
 
-async fn deliver(context: &QueryContext, destination: Destination, rows: Batches) -> Result<()> {
+async fn deliver(
+    context: &QueryContext,
+    destination: Destination,
+    rows: Batches,
+    may_defer: bool,
+) -> Result<()> {
     let gather = |rows: Batches| rows.map(|batch| Block::new(context, batch?)).try_collect::<Vec<_>>();
     let append = |added: Vec<Block>| {
         |blocks: &mut Vec<Block>| {
@@ -162,7 +168,7 @@ async fn deliver(context: &QueryContext, destination: Destination, rows: Batches
             }
             TableData::MergeTree(snapshot) => {
                 let id = is_named.then_some(found.entry.id);
-                snapshot.insert(context, rows, || check_not_dropped(context, id)).await
+                snapshot.insert(context, rows, may_defer && is_named, || check_not_dropped(context, id)).await
             }
             TableData::Inline(table) if found.spec.engine == TableEngine::Memory => {
                 table

@@ -10,6 +10,7 @@
 //! The server checks privileges before it calls any of this. Protocols are not known here.
 
 mod alter;
+mod check;
 mod create;
 mod databases;
 mod ddl;
@@ -23,9 +24,12 @@ mod system;
 mod tests;
 mod unlinked;
 
+pub use check::{Verdict, check_all_tables, check_table};
 pub use databases::{BUILT_IN_DATABASES, DatabaseCatalog, exists, max_age};
 pub use ddl::{define, show_create};
 pub use freshness::{Change, find_change};
 pub use insert::Insertion;
-pub use maintenance::{maintain, prewarm_page_cache, set_merges_stopped, start};
+pub use maintenance::{
+    flush_inserts, maintain, prewarm_page_cache, restore_catalog, restore_table, set_merges_stopped, start,
+};
 pub use resolve::{open, table_functions};

@@ -10,7 +10,7 @@ use hothouse_planner::{QueryContext, Source};
 use hothouse_sql::TablePath;
 use hothouse_tables::merge_tree::{MergeTree, Snapshot};
 
-use crate::databases::{DatabaseCatalog, Handle, TableData};
+use crate::databases::{DatabaseCatalog, TableData, check_writable, unknown};
 
 const START_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -62,9 +62,42 @@ pub async fn maintain(context: &QueryContext) -> Result<()> {
 async fn merge_trees(tables: &DatabaseCatalog) -> Result<Vec<Arc<MergeTree>>> {
     let catalog = tables.catalog(Duration::ZERO).await?;
     let handles = catalog.state.tables().map(|(_, entry)| tables.handle(entry, catalog.version));
-    let only_merge_trees =
-        |handle| if let Ok(Handle::MergeTree(table)) = handle { Some(table) } else { None };
-    Ok(handles.filter_map(only_merge_trees).collect())
+    Ok(handles.filter_map(|handle| handle.ok()?.merge_tree()).collect())
+}
+
+/// A table by its name alone, so that its log may be damaged. `None` if it has another engine.
+pub(crate) async fn merge_tree(context: &QueryContext, name: &TableName) -> Result<Option<Arc<MergeTree>>> {
+    let tables = DatabaseCatalog::of(context);
+    check_writable(&name.database)?;
+    let catalog = tables.catalog(Duration::ZERO).await?;
+    let entry = catalog.state.table(name).ok_or_else(|| unknown(&catalog.state, name, Some(context)))?;
+    Ok(tables.handle(entry, catalog.version)?.merge_tree())
+}
+
+/// SYSTEM FLUSH ASYNC INSERT QUEUE, of these tables or of all.
+pub async fn flush_inserts(context: &QueryContext, tables: &[TablePath]) -> Result<()> {
+    if tables.is_empty() {
+        DatabaseCatalog::of(context).flush_inserts().await;
+    }
+    for path in tables {
+        if let Some(table) = merge_tree(context, &path.resolve(&context.database)).await? {
+            table.flush_inserts().await;
+        }
+    }
+    Ok(())
+}
+
+/// SYSTEM RESTORE REPLICA.
+pub async fn restore_table(context: &QueryContext, name: &TableName) -> Result<()> {
+    match merge_tree(context, name).await? {
+        Some(table) => table.restore(context).await,
+        None => bail!(BadArguments, "Table {name} has no log, so there is nothing to restore"),
+    }
+}
+
+/// SYSTEM RESTORE CATALOG.
+pub async fn restore_catalog(context: &QueryContext) -> Result<()> {
+    DatabaseCatalog::of(context).catalog.restore_with(Into::into).await
 }
 
 /// SYSTEM STOP MERGES and START MERGES, of one table or of all that exist. They hold on this server only.

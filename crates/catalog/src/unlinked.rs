@@ -49,16 +49,33 @@ impl UnlinkedFolders {
         self.job.request(scheduler, || DROP_GRACE / 8, collect);
     }
 
+    /// Deletes now the folders of dropped tables on a local disk that is nearly full.
+    pub async fn free_space(&self) {
+        if self.catalog.current().state.unlinked.values().any(|folder| self.is_urgent(folder))
+            && let Err(error) = self.collect().await
+        {
+            tracing::warn!("Cannot free the space of a dropped table: {error}");
+        }
+    }
+
+    fn is_urgent(&self, folder: &Unlinked) -> bool {
+        folder.is_dropped && self.storage.disk(&folder.disk).is_ok_and(|disk| disk.is_short_of_space())
+    }
+
     /// Deletes the folders of dropped tables. Returns whether there is more to do later.
     pub async fn collect(&self) -> Result<bool> {
         let now = self.storage.clock().now();
-        let catalog = self.catalog.current().state;
+        let mut catalog = self.catalog.current().state;
+        if !catalog.unlinked.is_empty() {
+            // Nothing may be deleted on the word of a log with a gap.
+            catalog = self.catalog.refresh_for_commit().await?.state;
+        }
         let abandoned = self.abandoned.lock().clone();
         let is_due = |id: &Uuid, folder: &Unlinked| {
             let since = *self.since.lock().entry((*id, folder.is_dropped)).or_insert(now);
             let waited = now.duration_since(since).unwrap_or_default();
             if folder.is_dropped {
-                waited >= DROP_GRACE
+                waited >= DROP_GRACE || self.is_urgent(folder)
             } else {
                 abandoned.contains(id) || waited >= CREATE_GRACE
             }

@@ -25,6 +25,7 @@ use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of, with_inputs};
 use hothouse_scan::{ColumnSource, Scan, ScanFile, SharedParts};
+use hothouse_storage::{Object, TailChecksum};
 use object_store::path::Path;
 use parking_lot::Mutex;
 use prost::Message;
@@ -149,12 +150,18 @@ impl Codec {
                 let constant = self.functions.write(&lit(ScalarValue::try_from_array(value, 0)?))?;
                 Ok(wire::FileColumn { position: 0, constant: Some(constant) })
             }
-            ColumnSource::Named(_) => Err(malformed("a part's column has no position")),
+            ColumnSource::Named(_) | ColumnSource::RowNumber => {
+                Err(malformed("a part's column has no position"))
+            }
+        };
+        let object = |object: &Object| {
+            let (tail_bytes, tail_crc32) = object.checksum().map_or((0, 0), |tail| (tail.bytes, tail.crc32));
+            wire::Object { path: object.path().to_string(), size: object.size(), tail_bytes, tail_crc32 }
         };
         let file = |file: &ScanFile| {
             Ok(wire::File {
-                path: file.object.path().to_string(),
-                size: file.object.size(),
+                object: object(&file.object),
+                deleted_rows: file.deleted_rows.as_ref().map(object),
                 slices: file.slices.clone().unwrap_or_default(),
                 columns: file.columns.iter().map(column).collect::<Result<_>>()?,
             })
@@ -184,9 +191,15 @@ impl Codec {
                     .map(ColumnSource::Constant)
             }
         };
+        let object = |object: &wire::Object| -> Result<Object> {
+            let tail = TailChecksum { bytes: object.tail_bytes, crc32: object.tail_crc32 };
+            let path = Path::parse(&object.path).map_err(malformed)?;
+            Ok(reader.immutable(path, object.size).with_checksum((tail.bytes > 0).then_some(tail)))
+        };
         let file = |file: &wire::File| {
             Ok(ScanFile {
-                object: reader.immutable(Path::parse(&file.path).map_err(malformed)?, file.size),
+                object: object(&file.object)?,
+                deleted_rows: file.deleted_rows.as_ref().map(object).transpose()?,
                 columns: file.columns.iter().map(column).collect::<Result<_>>()?,
                 slices: Some(file.slices.clone()).filter(|slices| !slices.is_empty()),
             })

@@ -18,8 +18,8 @@ use crate::transport::Transport;
 use crate::{ClusterConfig, wire};
 
 const PAUSE: Duration = Duration::from_secs(1);
-/// Plans pass only between servers of one version.
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// Plans pass only between servers of one version. The suffix changes with the messages in `wire`.
+const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+2");
 
 pub struct Nodes {
     names: Vec<Name>,

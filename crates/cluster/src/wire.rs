@@ -172,11 +172,24 @@ pub struct Parts {
 }
 
 #[derive(Clone, Message)]
-pub struct File {
+pub struct Object {
     #[prost(string)]
     pub path: String,
     #[prost(uint64)]
     pub size: u64,
+    /// Zero if it has no checksum.
+    #[prost(uint64)]
+    pub tail_bytes: u64,
+    #[prost(uint32)]
+    pub tail_crc32: u32,
+}
+
+#[derive(Clone, Message)]
+pub struct File {
+    #[prost(message, required)]
+    pub object: Object,
+    #[prost(message, optional)]
+    pub deleted_rows: Option<Object>,
     /// Empty if the whole file is to be read.
     #[prost(uint64, repeated)]
     pub slices: Vec<u64>,

@@ -53,11 +53,25 @@ counters! {
         InsertedBytes,
         /// INSERT statements skipped because their deduplication token had been seen.
         DuplicatedInsertedBlocks,
+        /// INSERT statements whose rows went through the insert queue.
+        AsyncInsertQuery,
+        /// Groups of queued inserts that were written together.
+        AsyncInsertFlush,
+        /// Queued inserts that failed.
+        FailedAsyncInsertQuery,
+        /// Writes of inserted rows that were delayed, because a partition had many parts.
+        DelayedInserts,
+        /// The sum of those delays.
+        DelayedInsertsMilliseconds,
+        /// Writes of inserted rows that were refused, because a partition had too many parts.
+        RejectedInserts,
         /// Merges of parts that were committed.
         Merge,
+        /// Merges whose result was discarded, because a source was replaced first.
+        MergesDiscarded,
         /// Rows read by merges.
         MergedRows,
-        /// Parts rewritten or dropped by mutations.
+        /// Parts that mutations rewrote, dropped or deleted rows of.
         MutationTotalParts,
         /// Parts that queries read.
         SelectedParts,
@@ -67,6 +81,10 @@ counters! {
         LogCommitConflicts,
         /// Replaced and orphaned parts deleted from the store.
         CollectedParts,
+        /// Reads whose bytes failed their checksum, and were fetched once more.
+        ChecksumMismatches,
+        /// Times that a query used the last known state of a table, the catalog or the users, as the store was away.
+        StaleSnapshotReads,
 
         // Scans
         /// Parquet row groups read.
@@ -241,6 +259,8 @@ counters! {
         // Tables
         /// Merges running now.
         Merge,
+        /// Inserts that are in an insert queue or being written from it.
+        PendingAsyncInsert,
 
         // Memory and the page cache
         /// Bytes held by the page cache.
@@ -255,6 +275,10 @@ counters! {
         ParquetMetadataCacheBytes,
         /// Footers held by the cache of Parquet footers.
         ParquetMetadataCacheFiles,
+        /// Bytes held by the cache of deleted rows.
+        DeletedRowsCacheBytes,
+        /// Parts whose deleted rows that cache holds.
+        DeletedRowsCacheFiles,
         /// Bytes held by the columns cache.
         ColumnsCacheBytes,
         /// Columns of row ranges held by the columns cache.

@@ -119,6 +119,7 @@ impl Table for FileTable {
             ScanFile {
                 object: self.files[file].object.clone(),
                 columns: wanted.iter().map(source).collect(),
+                deleted_rows: None,
                 slices: None,
             }
         };

@@ -4,10 +4,15 @@
 //! whole granules, and the output batches are trimmed back to the range.
 
 use std::collections::HashMap;
+use std::iter::Flatten;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::array::{
+    Array, ArrayData, ArrayRef, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt64Array,
+};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::filter_record_batch;
 use hothouse_context::BATCH_ROWS;
 use hothouse_core::{Event, Result, bail, column, memory};
 use hothouse_formats::arrow_types::import;
@@ -31,6 +36,8 @@ pub(crate) struct RangeReader {
     granules: Option<Vec<usize>>,
     /// The rows that are decoded.
     selection: RowSelection,
+    /// For each of those, whether it is not deleted.
+    live: Option<BooleanBuffer>,
     /// One for each column of the scan.
     feeds: Vec<ColumnFeed>,
     /// The file's top-level columns that are decoded, in order.
@@ -44,6 +51,7 @@ enum ColumnFeed {
     /// The value, repeated to the length of the longest batch.
     Constant(ArrayRef),
     Cached(std::vec::IntoIter<ArrayRef>),
+    RowNumbers(Flatten<std::vec::IntoIter<Range<u64>>>),
     /// Holds the batches of the current granule until it is complete.
     Decoded {
         root: usize,
@@ -67,11 +75,27 @@ impl RangeReader {
         });
         let rows_of = |granule: &usize| granule * GRANULE_ROWS..total.min((granule + 1) * GRANULE_ROWS);
         let spans = granules.as_ref().map_or(range.spans.clone(), |all| all.iter().map(rows_of).collect());
-        let selection = RowSelection::from_consecutive_ranges(spans.into_iter(), total);
+        let selection = RowSelection::from_consecutive_ranges(spans.iter().cloned(), total);
+        let live = range.mask().map(|mask| {
+            let mut live = BooleanBufferBuilder::new(selection.row_count());
+            spans.iter().for_each(|span| live.append_buffer(&mask.live.slice(span.start, span.len())));
+            live.finish()
+        });
         let (feeds, roots, decoder, rows_left) = (Vec::new(), Vec::new(), None, selection.row_count());
-        let mut reader =
-            Self { scan, range, granules, selection, feeds, roots, decoder, rows_left, batches_done: 0 };
-        reader.feeds = (0..reader.scan.columns.len()).map(|column| reader.feed(column)).try_collect()?;
+        let mut reader = Self {
+            scan,
+            range,
+            granules,
+            selection,
+            live,
+            feeds,
+            roots,
+            decoder,
+            rows_left,
+            batches_done: 0,
+        };
+        reader.feeds =
+            (0..reader.scan.columns.len()).map(|column| reader.feed(column, &spans)).try_collect()?;
         let root =
             |feed: &ColumnFeed| if let ColumnFeed::Decoded { root, .. } = feed { Some(*root) } else { None };
         reader.roots = reader.feeds.iter().filter_map(root).sorted().dedup().collect();
@@ -100,8 +124,13 @@ impl RangeReader {
         })
     }
 
-    pub fn start(&mut self, bytes: SparseBytes) -> Result<()> {
-        let file = &self.range.file;
+    /// `bytes` hold `ranges`, which are those of [`Self::byte_ranges`].
+    pub async fn start(&mut self, mut bytes: SparseBytes, ranges: &[Range<u64>]) -> Result<()> {
+        let file = self.range.file.clone();
+        if let Some(checksums) = &file.checksums {
+            let pages = ranges.iter().flat_map(|range| checksums.overlapping(range.clone())).collect_vec();
+            bytes = file.object.verify(bytes, &pages).await?;
+        }
         let selection = Selection {
             row_groups: self.range.row_group..self.range.row_group + 1,
             roots: self.roots.clone(),
@@ -128,15 +157,19 @@ impl RangeReader {
             let options = RecordBatchOptions::new().with_row_count(Some(rows));
             let batch = RecordBatch::try_new_with_options(self.scan.schema.clone(), columns, &options)?;
             let wanted = self.wanted_rows(rows);
+            let live = self.live.as_ref().map(|live| live.slice(live.len() - self.rows_left, rows));
             self.rows_left -= rows;
             self.batches_done += 1;
             if self.rows_left == 0 || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE) {
                 self.store_granule();
             }
-            match wanted {
-                Some(wanted) if wanted.len() == rows => return Ok(Some(batch)),
-                Some(wanted) => return Ok(Some(batch.slice(wanted.start, wanted.len()))),
-                None => {}
+            let Some(wanted) = wanted else { continue };
+            let batch = if wanted.len() == rows { batch } else { batch.slice(wanted.start, wanted.len()) };
+            let Some(live) = live.map(|live| live.slice(wanted.start, wanted.len())) else {
+                return Ok(Some(batch));
+            };
+            if live.count_set_bits() > 0 {
+                return Ok(Some(filter_record_batch(&batch, &live.into())?));
             }
         }
         Ok(None)
@@ -150,8 +183,14 @@ impl RangeReader {
             && context.engine.storage.columns().capacity() > 0
     }
 
-    fn feed(&self, column: usize) -> Result<ColumnFeed> {
+    fn feed(&self, column: usize, spans: &[Range<usize>]) -> Result<ColumnFeed> {
         Ok(match &self.range.file.columns[column] {
+            FileColumn::RowNumber => {
+                let before = &self.range.file.footer.metadata().row_groups()[..self.range.row_group];
+                let first: u64 = before.iter().map(|group| group.num_rows() as u64).sum();
+                let spans = spans.iter().map(|span| first + span.start as u64..first + span.end as u64);
+                ColumnFeed::RowNumbers(spans.collect_vec().into_iter().flatten())
+            }
             FileColumn::Constant(value) => {
                 ColumnFeed::Constant(column::repeat(value, self.rows_left.min(BATCH_ROWS))?)
             }
@@ -199,6 +238,9 @@ impl RangeReader {
             let values = match (feed, &decoded) {
                 (ColumnFeed::Constant(values), _) => Some(values.slice(0, rows)),
                 (ColumnFeed::Cached(batches), _) => batches.next(),
+                (ColumnFeed::RowNumbers(numbers), _) => {
+                    Some(Arc::new(UInt64Array::from(numbers.by_ref().take(rows).collect_vec())) as _)
+                }
                 (ColumnFeed::Decoded { root, granule }, Some(decoded)) => {
                     let stored = decoded.column(self.roots.partition_point(|other| other < root));
                     let values = import(stored, &wanted.data_type, &self.scan.options).map_err(|error| {

@@ -8,13 +8,18 @@ use arrow::datatypes::Field;
 use hothouse_context::ExecutionContext;
 use hothouse_core::{DataType, Result, bail, column};
 use hothouse_formats::arrow_types::preserves_order;
-use hothouse_storage::{Object, read_footer};
+use hothouse_formats::parquet_files::PageChecksums;
+use hothouse_storage::{Footer, Object, RowMasks, read_footer, read_row_masks};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 use crate::scan::ScanState;
 use crate::{ColumnSource, ScanFile, slice_bytes};
 
 pub async fn footer(context: &ExecutionContext, object: &Object) -> Result<ArrowReaderMetadata> {
+    Ok(whole_footer(context, object).await?.metadata)
+}
+
+async fn whole_footer(context: &ExecutionContext, object: &Object) -> Result<Footer> {
     let cache = context.settings.use_parquet_metadata_cache.then(|| context.engine.storage.footers());
     read_footer(object, cache, &context.events).await
 }
@@ -22,6 +27,8 @@ pub async fn footer(context: &ExecutionContext, object: &Object) -> Result<Arrow
 pub(crate) struct OpenFile {
     pub object: Object,
     pub footer: ArrowReaderMetadata,
+    pub checksums: Option<Arc<PageChecksums>>,
+    pub masks: Option<RowMasks>,
     /// One for each column of the scan.
     pub columns: Vec<FileColumn>,
     slices: Option<Vec<u64>>,
@@ -35,16 +42,27 @@ pub(crate) enum FileColumn {
         conversion: u64,
     },
     Constant(ArrayRef),
+    RowNumber,
 }
 
 impl OpenFile {
     pub async fn open(scan: Arc<ScanState>, file: ScanFile) -> Result<Arc<Self>> {
-        let ScanFile { object, columns, slices } = file;
-        let footer = footer(&scan.context, &object).await?;
+        let ScanFile { object, deleted_rows, columns, slices } = file;
+        let Footer { metadata: footer, checksums } = whole_footer(&scan.context, &object).await?;
+        let cache = scan
+            .context
+            .settings
+            .use_parquet_metadata_cache
+            .then(|| scan.context.engine.storage.deleted_rows());
+        let masks = match &deleted_rows {
+            Some(bitmap) => Some(read_row_masks(bitmap, footer.metadata().row_groups(), cache).await?),
+            None => None,
+        };
         let fields = footer.schema().fields();
         let locate = |(source, wanted): (ColumnSource, &hothouse_core::NamedType)| {
             let root = match &source {
                 ColumnSource::Constant(value) => return Ok(FileColumn::Constant(value.clone())),
+                ColumnSource::RowNumber => return Ok(FileColumn::RowNumber),
                 ColumnSource::Position(root) => Some(*root).filter(|&root| root < fields.len()),
                 ColumnSource::Named(name) => {
                     let loosely = || fields.iter().position(|field| field.name().eq_ignore_ascii_case(name));
@@ -65,7 +83,7 @@ impl OpenFile {
             }
         };
         let columns = columns.into_iter().zip(&scan.columns).map(locate).collect::<Result<_>>()?;
-        Ok(Arc::new(Self { object, footer, columns, slices }))
+        Ok(Arc::new(Self { object, footer, checksums, masks, columns, slices }))
     }
 
     /// Whether a row group lies in the slices that this scan is to read.

@@ -5,7 +5,8 @@
 //!
 //! - A scan may return rows that fail its filters, but never leaves out one that passes.
 //! - A column comes from the columns cache if it is there; otherwise only its needed pages are fetched.
-//! - A corrupt file is an error, never a panic.
+//! - A corrupt file is an error, never a panic. A page that has a checksum is verified before it is decoded.
+//! - Deleted rows are left out.
 //!
 //! It is given files and conditions, and knows nothing of SQL or tables.
 

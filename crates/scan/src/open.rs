@@ -12,7 +12,7 @@ use crate::file::OpenFile;
 use crate::range::RowRange;
 use crate::ranges::ROWS_PER_PARTITION;
 use crate::scan::ScanState;
-use crate::{Pruner, Ranges, Scan};
+use crate::{Pruner, Queue, Ranges, Scan};
 
 const PARALLEL_FOOTERS: usize = 64;
 
@@ -29,6 +29,13 @@ impl Scan {
     /// Streams the rows in file order, without recording them as read.
     pub async fn stream(self, context: &ExecutionContext) -> Result<Batches> {
         Ok(self.open(context).await?.queue().batches())
+    }
+
+    /// The same, holding only a few times `max_bytes` at once, or a page of each column.
+    pub async fn stream_within(self, context: &ExecutionContext, max_bytes: u64) -> Result<Batches> {
+        let Ranges { scan, ranges } = self.open(context).await?;
+        let pieces = ranges.iter().flat_map(|range| range.split(max_bytes)).collect();
+        Ok(Queue::new(scan, pieces, max_bytes).batches())
     }
 
     /// Fetches the scan's bytes into the caches, without decoding them.
@@ -53,8 +60,7 @@ impl Scan {
         {
             context.check_cancelled()?;
             for mut range in RowRange::of_file(&shared, &file, &pruner)? {
-                range.truncate(wanted);
-                wanted -= range.rows();
+                wanted -= range.truncate(wanted);
                 ranges.extend((range.rows() > 0).then_some(range));
             }
         }

@@ -4,6 +4,7 @@
 //! that a query which stops early fetches little, and grows with the bytes consumed.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -34,6 +35,7 @@ struct State {
     started: usize,
     ahead: VecDeque<PendingRange>,
     taken_bytes: u64,
+    max_window_bytes: u64,
 }
 
 /// A range whose bytes are being fetched.
@@ -43,13 +45,22 @@ pub struct PendingRange {
     pub rows: usize,
     reader: RangeReader,
     fetch: Option<AbortOnDropHandle<Result<SparseBytes>>>,
+    byte_ranges: Vec<Range<u64>>,
     bytes: u64,
     _reservation: Reservation,
 }
 
 impl Queue {
-    pub(crate) fn new(scan: Arc<ScanState>, ranges: Arc<[RowRange]>) -> Self {
-        Self(Arc::new(Mutex::new(State { scan, ranges, started: 0, ahead: VecDeque::new(), taken_bytes: 0 })))
+    pub(crate) fn new(scan: Arc<ScanState>, ranges: Arc<[RowRange]>, max_window_bytes: u64) -> Self {
+        let max_window_bytes = max_window_bytes.min(MAX_WINDOW_BYTES);
+        Self(Arc::new(Mutex::new(State {
+            scan,
+            ranges,
+            started: 0,
+            ahead: VecDeque::new(),
+            taken_bytes: 0,
+            max_window_bytes,
+        })))
     }
 
     pub fn batches(self) -> Batches {
@@ -83,7 +94,7 @@ impl Queue {
         if let Some(fetch) = work.fetch.take() {
             let bytes =
                 fetch.await.map_err(|error| err!(Aborted, "A read from the store stopped: {error}"))?;
-            work.reader.start(bytes?)?;
+            work.reader.start(bytes?, &work.byte_ranges).await?;
         }
         Ok(Some(work))
     }
@@ -102,7 +113,7 @@ impl State {
         }
         let work = self.ahead.pop_front();
         let window = (FIRST_WINDOW_BYTES + self.taken_bytes)
-            .min(MAX_WINDOW_BYTES)
+            .min(self.max_window_bytes)
             .min(self.scan.context.memory.allowance() / WINDOW_DIVISOR);
         self.taken_bytes += work.as_ref().map_or(0, |work| work.bytes);
         // Ranges that need no fetch pin cached columns, so few of them are queued.
@@ -125,6 +136,7 @@ impl State {
         let bytes = lengths.fold(0, u64::saturating_add).min(object.size());
         let _reservation = self.scan.context.memory.hold(Usage::Borrowed, bytes)?;
         let io = self.scan.context.engine.storage.io();
+        let byte_ranges = ranges.clone();
         let fetch = (!ranges.is_empty())
             .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));
         self.ahead.push_back(PendingRange {
@@ -132,6 +144,7 @@ impl State {
             rows: range.rows(),
             reader,
             fetch,
+            byte_ranges,
             bytes,
             _reservation,
         });

@@ -1,14 +1,15 @@
 //! The unit of a scan: some rows of one row group of one version of a file.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use hothouse_core::{Event, Result, bail};
-use hothouse_storage::guard_parquet;
+use hothouse_storage::{RowMask, guard_parquet};
 use parquet::file::page_index::offset_index::PageLocation;
 
 use crate::Pruner;
-use crate::file::OpenFile;
+use crate::file::{FileColumn, OpenFile};
 use crate::scan::ScanState;
 use crate::statistics::{ColumnStatistics, row_group_bounds};
 
@@ -57,13 +58,58 @@ impl RowRange {
         self.file.footer.metadata().row_group(self.row_group).num_rows() as usize
     }
 
-    /// Keeps the first `rows`.
-    pub fn truncate(&mut self, mut rows: usize) {
+    pub fn mask(&self) -> Option<&RowMask> {
+        self.file.masks.as_ref()?[self.row_group].as_ref()
+    }
+
+    /// Keeps the first `rows` that are not deleted, and returns how many of them it has.
+    pub fn truncate(&mut self, rows: usize) -> usize {
+        let (live, mut left) = (self.mask().map(|mask| mask.live.clone()), rows);
         self.spans.retain_mut(|span| {
-            span.end = span.start + span.len().min(rows);
-            rows -= span.len();
+            let live = live.as_ref().map(|live| live.slice(span.start, span.len()));
+            let count = live.as_ref().map_or(span.len(), |live| live.count_set_bits());
+            if count > left {
+                span.end = span.start + live.and_then(|live| live.set_indices().nth(left)).unwrap_or(left);
+            }
+            left -= count.min(left);
             span.start < span.end
         });
+        rows - left
+    }
+
+    /// Cuts it, where pages begin, into ranges that decode to about `max_bytes` each.
+    pub fn split(&self, max_bytes: u64) -> Vec<Self> {
+        let group = self.file.footer.metadata().row_group(self.row_group);
+        let root = |column: &FileColumn| {
+            if let FileColumn::Stored { root, .. } = column { Some(*root) } else { None }
+        };
+        let roots: HashSet<_> = self.file.columns.iter().filter_map(root).collect();
+        let schema = self.file.footer.parquet_schema();
+        let mut pages = Vec::new();
+        for leaf in
+            (0..schema.num_columns()).filter(|leaf| roots.contains(&schema.get_column_root_idx(*leaf)))
+        {
+            // The writer ends a page by its size before compression, so the pages of a chunk are alike in that.
+            let own = self.pages(leaf).unwrap_or_default();
+            let bytes = group.column(leaf).uncompressed_size() as u64 / own.len().max(1) as u64;
+            pages.extend(own.iter().map(|page| (page.first_row_index as usize, bytes)));
+        }
+        pages.sort_unstable();
+        let (mut edges, mut bytes) = (vec![0], 0);
+        for same_start in pages.chunk_by(|first, second| first.0 == second.0) {
+            let more: u64 = same_start.iter().map(|(_, bytes)| bytes).sum();
+            if bytes > 0 && bytes + more > max_bytes {
+                edges.push(same_start[0].0);
+                bytes = 0;
+            }
+            bytes += more;
+        }
+        edges.push(self.row_group_rows());
+        let piece = |pair: &[usize]| Self {
+            spans: overlaps(&self.spans, pair[0]..pair[1]).collect(),
+            ..self.clone()
+        };
+        edges.windows(2).map(piece).filter(|piece| !piece.spans.is_empty()).collect()
     }
 
     /// Where the pages of a Parquet column lie, if the file says.

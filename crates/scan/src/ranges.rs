@@ -31,6 +31,8 @@ pub struct RangeFacts {
     pub object: Option<ObjectKey>,
     pub row_group: usize,
     pub row_groups_in_file: usize,
+    /// Stands for the rows of the row group that are deleted, if any are.
+    pub deleted_rows: Option<[u8; 32]>,
     pub reading: Arc<[(NamedType, Reading)]>,
     /// The indexes of the conditions that statistics do not prove true for every row.
     pub unproven: Vec<usize>,
@@ -41,6 +43,7 @@ pub struct RangeFacts {
 pub enum Reading {
     Stored { root: usize, conversion: u64 },
     Constant(Value),
+    RowNumber,
 }
 
 impl Ranges {
@@ -93,7 +96,7 @@ impl Ranges {
     }
 
     pub fn queue(&self) -> Queue {
-        Queue::new(self.scan.clone(), self.ranges.clone())
+        Queue::new(self.scan.clone(), self.ranges.clone(), u64::MAX)
     }
 
     /// One for each range. `conditions` must include the scan's filters.
@@ -117,6 +120,7 @@ impl Ranges {
                     object: file.object.key(),
                     row_group: range.row_group,
                     row_groups_in_file,
+                    deleted_rows: range.mask().map(|mask| mask.digest),
                     reading: reading.clone(),
                     unproven: (0..proven.len())
                         .filter(|&condition| !proven[condition].value(range.row_group))
@@ -130,6 +134,7 @@ impl Ranges {
     fn reading(&self, file: &OpenFile) -> Arc<[(NamedType, Reading)]> {
         let reading = |(own, source): (&NamedType, &FileColumn)| match source {
             &FileColumn::Stored { root, conversion } => (own.clone(), Reading::Stored { root, conversion }),
+            FileColumn::RowNumber => (own.clone(), Reading::RowNumber),
             FileColumn::Constant(value) => {
                 (own.clone(), Reading::Constant(column::value_at(&own.data_type, value, 0)))
             }

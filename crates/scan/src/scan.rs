@@ -36,6 +36,8 @@ pub fn slice_bytes(settings: &Settings) -> u64 {
 #[derive(Clone, Debug)]
 pub struct ScanFile {
     pub object: Object,
+    /// The bitmap of the rows to leave out.
+    pub deleted_rows: Option<Object>,
     /// One for each column of the scan.
     pub columns: Vec<ColumnSource>,
     /// The numbers of the slices to read, in order. `None` means all.
@@ -51,6 +53,8 @@ pub enum ColumnSource {
     Position(usize),
     /// A single value, repeated for every row.
     Constant(ArrayRef),
+    /// The row's position in the file, as a UInt64.
+    RowNumber,
 }
 
 /// What the ranges of a running scan share.

@@ -37,6 +37,11 @@ impl AccessStore {
         Ok(self.snapshot())
     }
 
+    /// Recovers the newest entities that can be read, if their log is damaged.
+    pub async fn restore(&self) -> Result<()> {
+        self.stored.restore().await
+    }
+
     pub fn set_file(&self, file: Directory) {
         self.control.set_file(file);
     }

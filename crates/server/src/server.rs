@@ -17,6 +17,8 @@ use crate::{Config, flight, http, interserver, native, tls};
 const THREAD_STACK_BYTES: usize = 64 << 20;
 /// How long cancelled statements get to end.
 const CANCEL_GRACE: Duration = Duration::from_secs(2);
+/// How long queued inserts get to be written.
+const FLUSH_GRACE: Duration = Duration::from_secs(60);
 
 /// A running server, with threads of its own. Its methods block, and may be called from any thread.
 /// Dropping it stops it at once, as a crash would.
@@ -99,11 +101,19 @@ impl Server {
             shared.catalog.close();
             shared.tasks.close();
             let timeout = Duration::from_secs(shared.config().shutdown_wait_unfinished);
-            if tokio::time::timeout(timeout, shared.tasks.wait()).await.is_err() {
+            let finish = async {
+                shared.catalog.flush_inserts().await;
+                shared.tasks.wait().await;
+            };
+            if tokio::time::timeout(timeout, finish).await.is_err() {
                 for process in shared.processes.running() {
                     process.stop(err!(QueryWasCancelled, "The server is shutting down"));
                 }
                 let _ = tokio::time::timeout(CANCEL_GRACE, shared.tasks.wait()).await;
+            }
+            // These may have been acknowledged already.
+            if tokio::time::timeout(FLUSH_GRACE, shared.catalog.flush_inserts()).await.is_err() {
+                tracing::error!("Queued inserts could not be written before the server stopped");
             }
             Ok(())
         })

@@ -3,8 +3,9 @@
 use crate::{
     AccessStatement, AlterAction, Asterisk, ColumnDeclaration, ColumnMatcher, ColumnTransformer,
     CreateSource, CreateTable, Definition, Expr, ExprKind, FrameBound, FromItem, GroupBy, InsertSource,
-    InsertTarget, JoinConstraint, OrderByItem, Partition, Query, QueryBody, Select, Show, Statement,
-    StatementKind, TableFunctionCall, TableReference, TableSource, Window, WindowDefinition, WithItem,
+    InsertTarget, JoinConstraint, OrderByItem, PartSelector, Partition, Query, QueryBody, Select, Show,
+    Statement, StatementKind, TableFunctionCall, TableReference, TableSource, Window, WindowDefinition,
+    WithItem,
 };
 
 /// The two walks differ in nothing but `mut`.
@@ -217,6 +218,7 @@ macro_rules! walks {
                     StatementKind::Explain(explain) => explain.statement.$walk(visitor),
                     StatementKind::Describe(source) => visitor.table(source),
                     StatementKind::KillQuery { filter: expr, .. }
+                    | StatementKind::Check { parts: Some(PartSelector::Partition(Partition::Value(expr))), .. }
                     | StatementKind::CreateFunction { definition: expr, .. } => visitor.expr(expr),
                     StatementKind::Definition(definition) => definition.$walk(visitor),
                     StatementKind::Access(access) => {
@@ -282,13 +284,13 @@ macro_rules! walks {
                 }
                 match self {
                     Self::AddColumn { column, .. } | Self::ModifyColumn { column, .. } => column.$walk(visitor),
-                    Self::Delete { partition, filter } | Self::Update { partition, filter, .. } => {
+                    Self::Delete { partition, filter, .. } | Self::Update { partition, filter, .. } => {
                         if let Some(Partition::Value(value)) = partition {
                             visitor.expr(value);
                         }
                         visitor.expr(filter);
                     }
-                    Self::DropPartition(Partition::Value(value)) => visitor.expr(value),
+                    Self::Parts(_, PartSelector::Partition(Partition::Value(value))) => visitor.expr(value),
                     _ => {}
                 }
             }

@@ -11,11 +11,12 @@ use hothouse_core::{Result, TableName};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::log::{Log, LogStore, State};
+use crate::log::{Log, LogStore, Salvage, State};
 use crate::store_error;
 use crate::table::{Schema, table_prefix};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Catalog {
     pub databases: BTreeMap<String, Database>,
     /// Table folders that have no name.
@@ -23,6 +24,7 @@ pub struct Catalog {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Database {
     pub id: Uuid,
     pub comment: String,
@@ -30,6 +32,7 @@ pub struct Database {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct TableEntry {
     /// Never reused, and kept by RENAME.
     pub id: Uuid,
@@ -39,7 +42,7 @@ pub struct TableEntry {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Location {
     /// The table has parts, and a log of its own that holds its schema.
     Disk(String),
@@ -48,6 +51,7 @@ pub enum Location {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Unlinked {
     pub disk: String,
     /// If not, the table is being created.
@@ -55,7 +59,7 @@ pub struct Unlinked {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum CatalogEdit {
     /// `None` removes it.
     SetDatabase {
@@ -99,6 +103,39 @@ impl Catalog {
                 }
             }
         }
+    }
+}
+
+impl From<Salvage<Self>> for Catalog {
+    /// No table's folder is forgotten or left to be collected, unless its DROP is among the changes.
+    fn from(left: Salvage<Self>) -> Self {
+        let mut catalog = left.base;
+        for edit in left.changes.iter().flatten() {
+            // A lost RENAME leaves a table under a name that it no longer has.
+            let moved = match edit {
+                CatalogEdit::SetTable { database, table: Some(entry), .. } => {
+                    catalog.databases.entry(database.clone()).or_default();
+                    vec![entry.id]
+                }
+                CatalogEdit::SetDatabase { database: Some(database), .. } => {
+                    database.tables.values().map(|entry| entry.id).collect()
+                }
+                CatalogEdit::SetUnlinked { id, folder: Some(_) } => vec![*id],
+                _ => Vec::new(),
+            };
+            for database in catalog.databases.values_mut() {
+                database.tables.retain(|_, entry| !moved.contains(&entry.id));
+            }
+            catalog.edit(edit);
+        }
+        // The lost entry may be the one that named a new table.
+        let nameless: Vec<_> = catalog.unlinked.extract_if(.., |_, folder| !folder.is_dropped).collect();
+        for (id, folder) in nameless {
+            let entry = Arc::new(TableEntry { id, created_at: 0, location: Location::Disk(folder.disk) });
+            let database = catalog.databases.entry("default".into()).or_default();
+            database.tables.insert(format!("restored_{}", id.simple()), entry);
+        }
+        catalog
     }
 }
 

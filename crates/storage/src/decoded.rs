@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch};
 use hothouse_core::{DataType, ErrorCode, Event, Events, Result, err};
 use hothouse_formats::parquet_files::{
-    add_page_index, decode_footer, footer_range, page_index_range, reader_metadata,
+    PageChecksums, add_page_index, decode_footer, footer_range, page_index_range, reader_metadata,
 };
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::file::FOOTER_SIZE;
@@ -17,7 +17,14 @@ use crate::{MemoryCache, Object, ObjectKey};
 /// Most footers fit, page index included, and then one request is enough.
 const TAIL_GUESS: u64 = 256 << 10;
 
-pub type FooterCache = MemoryCache<ObjectKey, ArrowReaderMetadata>;
+pub type FooterCache = MemoryCache<ObjectKey, Footer>;
+
+#[derive(Clone, Debug)]
+pub struct Footer {
+    /// With the page index, if the file has one.
+    pub metadata: ArrowReaderMetadata,
+    pub checksums: Option<Arc<PageChecksums>>,
+}
 
 /// A run of rows of one column, as consecutive arrays in the Arrow form of the key's type.
 pub type ColumnsCache = MemoryCache<ColumnKey, Arc<[ArrayRef]>>;
@@ -46,12 +53,7 @@ pub struct PartialAggregateKey {
     pub aggregation: [u8; 32],
 }
 
-/// The footer of a Parquet file, with its page index if it has one.
-pub async fn read_footer(
-    object: &Object,
-    cache: Option<&FooterCache>,
-    events: &Events,
-) -> Result<ArrowReaderMetadata> {
+pub async fn read_footer(object: &Object, cache: Option<&FooterCache>, events: &Events) -> Result<Footer> {
     let slot = cache.zip(object.key());
     if let Some((cache, key)) = slot {
         let known = cache.get(&key, object.scan_id());
@@ -66,20 +68,33 @@ pub async fn read_footer(
     }
     let footer = fetch_footer(object).await?;
     if let Some((cache, key)) = slot {
-        cache.insert(
-            key,
-            footer.clone(),
-            footer.metadata().memory_size() + footer.schema().fields().size(),
-            object.scan_id(),
-        );
+        let Footer { metadata, checksums } = &footer;
+        let bytes = metadata.metadata().memory_size()
+            + metadata.schema().fields().size()
+            + checksums.as_ref().map_or(0, |checksums| checksums.memory_size());
+        cache.insert(key, footer.clone(), bytes, object.scan_id());
     }
     Ok(footer)
 }
 
-async fn fetch_footer(object: &Object) -> Result<ArrowReaderMetadata> {
+/// Verifies every byte of a part that has checksums, and else its footer.
+pub async fn check_part_file(object: &Object) -> Result<()> {
+    const STEP: u64 = 16 << 20;
+    let Some(checksums) = fetch_footer(object).await?.checksums else { return Ok(()) };
+    let pages: Vec<_> = checksums.overlapping(0..object.size()).collect();
+    for pages in pages.chunk_by(|first, second| first.0.start / STEP == second.0.start / STEP) {
+        let bytes = object.fetch(pages.iter().map(|(range, _)| range.clone()).collect()).await?;
+        object.verify(bytes, pages).await?;
+    }
+    Ok(())
+}
+
+async fn fetch_footer(object: &Object) -> Result<Footer> {
     let size = object.size();
-    let tail_start = size.saturating_sub(object.tail_guess(TAIL_GUESS).max(FOOTER_SIZE as u64));
-    let tail = object.read(tail_start..size).await?;
+    let guess = object.tail_guess(TAIL_GUESS).max(FOOTER_SIZE as u64);
+    let tail_start = size.saturating_sub(object.checksum().map_or(guess, |tail| tail.bytes));
+    let tail = object.read_checked(tail_start..size).await?;
+    let checksums = object.checksum().map(|_| PageChecksums::read(&tail).map(Arc::new)).transpose()?;
     let read = async |range: Range<u64>| match range.start.checked_sub(tail_start) {
         Some(start) => Ok(tail.slice(start as usize..(range.end - tail_start) as usize)),
         None => object.read(range).await,
@@ -90,7 +105,7 @@ async fn fetch_footer(object: &Object) -> Result<ArrowReaderMetadata> {
         let bytes = read(range.clone()).await?;
         footer = guard_parquet(object, || add_page_index(footer, range.start, bytes))?;
     }
-    guard_parquet(object, || reader_metadata(footer))
+    Ok(Footer { metadata: guard_parquet(object, || reader_metadata(footer))?, checksums })
 }
 
 /// Runs a step of the Parquet reader, which panics on some corrupt files.
@@ -99,7 +114,7 @@ pub fn guard_parquet<T>(object: &Object, step: impl FnOnce() -> Result<T>) -> Re
     let outcome = outcome.unwrap_or_else(|_| Err(err!(IncorrectData, "its contents are corrupt")));
     outcome.map_err(|error| match error.code() {
         ErrorCode::IncorrectData | ErrorCode::CannotReadAllData => {
-            err!(IncorrectData, "Cannot read {object} as Parquet: {}", error.message())
+            object.damaged(err!(IncorrectData, "Cannot read {object} as Parquet: {}", error.message()))
         }
         _ => error.context(format_args!("in {object}")),
     })

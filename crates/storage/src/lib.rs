@@ -15,7 +15,9 @@
 mod cache;
 pub mod catalog;
 mod config;
+mod damage;
 mod decoded;
+mod deleted_rows;
 mod disk;
 mod listing;
 pub mod log;
@@ -37,11 +39,14 @@ pub use config::{
     AllowedHosts, CachePolicy, Credentials, DiskConfig, DistributedCacheConfig, FilesystemCacheConfig,
     PageCacheConfig, RemoteConfig, Secret, Service, StorageConfig,
 };
+pub use damage::{DamagedFiles, is_damage, is_unreadable};
 pub use decoded::{
-    ColumnKey, ColumnsCache, FooterCache, PartialAggregateCache, PartialAggregateKey, guard_parquet,
-    read_footer,
+    ColumnKey, ColumnsCache, Footer, FooterCache, PartialAggregateCache, PartialAggregateKey,
+    check_part_file, guard_parquet, read_footer,
 };
+pub use deleted_rows::{DeletedRowsCache, RowMask, RowMasks, read_deleted_rows, read_row_masks};
 pub use disk::Disk;
+pub use hothouse_formats::parquet_files::TailChecksum;
 pub use listing::{Bucket, Glob, ListedFile, UserFiles, object_path};
 pub use machine::resident_memory;
 pub use object::{Object, Reader};

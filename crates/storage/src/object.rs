@@ -2,18 +2,22 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use hothouse_core::{Events, Result, Settings, bail};
+use hothouse_core::{Error, Event, Events, Result, Settings, bail, err};
+use hothouse_formats::parquet_files::TailChecksum;
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectMeta, ObjectStore};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 
-use crate::cache::{BlockLayer, Caches, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers};
+use crate::cache::{
+    BlockKey, BlockLayer, Caches, DistributedTier, FilesystemTier, KnownObject, PageTier, Tier, Tiers,
+};
 use crate::sparse::SparseBytes;
 use crate::stores::{BaseStore, StoreKind, body, store_error};
-use crate::{FilesystemCache, ObjectKey, ObjectName, ScanId};
+use crate::{DamagedFiles, FilesystemCache, ObjectKey, ObjectName, ScanId};
 
 /// Ranges this close are merged: reading the gap costs about as much as one more request.
 const REMOTE_GAP: u64 = 512 << 10;
@@ -22,6 +26,8 @@ const LOCAL_GAP: u64 = 8 << 10;
 const REQUEST_BYTES: u64 = 8 << 20;
 const MAX_LOOKAHEAD_BYTES: u64 = 64 << 20;
 const PARALLEL_READS: usize = 16;
+/// How long to wait for the size of an object that could not be read.
+const DIAGNOSIS_TIMEOUT: Duration = Duration::from_secs(2);
 /// The version of an immutable object.
 pub(crate) const ONLY_VERSION: &str = "";
 
@@ -39,6 +45,9 @@ struct Stack {
     block_size: Option<u64>,
     lookahead_blocks: u64,
     validates_etag: bool,
+    tiers: Vec<Arc<dyn Tier>>,
+    damaged: DamagedFiles,
+    events: Events,
 }
 
 /// Which caches a reader goes through.
@@ -85,7 +94,7 @@ impl Reader {
         tiers.extend(filesystem.map(|tier| Arc::new(tier) as _));
         tiers.extend(pages.map(|tier| Arc::new(tier) as _));
         let block_size = tiers.last().map(|tier| tier.block_size());
-        let store = tiers.into_iter().fold(base.counted(events), |inner, tier| {
+        let store = tiers.iter().cloned().fold(base.counted(events), |inner, tier| {
             Arc::new(BlockLayer { inner, tier, io: caches.io.clone() })
         });
         Self(Arc::new(Stack {
@@ -97,6 +106,9 @@ impl Reader {
             lookahead_blocks: settings.page_cache_lookahead_blocks.max(1),
             // A block of another version must never enter a cache under this version's key.
             validates_etag: settings.s3_validate_etag_on_read || block_size.is_some(),
+            tiers,
+            damaged: caches.damaged.clone(),
+            events: events.clone(),
         }))
     }
 
@@ -107,7 +119,7 @@ impl Reader {
 
     /// An object whose name is never used for other bytes, as a table's part.
     pub fn immutable(&self, path: Path, size: u64) -> Object {
-        self.object(path, size, None, Some(ONLY_VERSION))
+        Object { is_immutable: true, ..self.object(path, size, None, Some(ONLY_VERSION)) }
     }
 
     /// The version that a listing or a HEAD saw. Without a strong ETag nothing of it is cached.
@@ -123,7 +135,15 @@ impl Reader {
     pub(crate) fn object(&self, path: Path, size: u64, e_tag: Option<&str>, version: Option<&str>) -> Object {
         let key = version.map(|version| object_key(&self.0.base, &path, version));
         let name = ObjectName { disk: self.0.disk.clone(), store: self.0.base.location.clone(), path };
-        Object { reader: self.clone(), name: Arc::new(name), size, e_tag: e_tag.map(Into::into), key }
+        Object {
+            reader: self.clone(),
+            name: Arc::new(name),
+            size,
+            e_tag: e_tag.map(Into::into),
+            key,
+            is_immutable: false,
+            tail: None,
+        }
     }
 }
 
@@ -141,6 +161,8 @@ pub struct Object {
     size: u64,
     e_tag: Option<Arc<str>>,
     key: Option<ObjectKey>,
+    is_immutable: bool,
+    tail: Option<TailChecksum>,
 }
 
 impl Object {
@@ -165,6 +187,73 @@ impl Object {
         self.fetch(vec![range.clone()]).await?.get(range)
     }
 
+    /// Gives it the checksum of its last bytes, which may be all of them.
+    #[must_use]
+    pub fn with_checksum(self, tail: Option<TailChecksum>) -> Self {
+        Self { tail, ..self }
+    }
+
+    pub fn checksum(&self) -> Option<TailChecksum> {
+        self.tail
+    }
+
+    /// As [`Self::read`]. If the object has a checksum, `range` must be the bytes that it covers.
+    pub(crate) async fn read_checked(&self, range: Range<u64>) -> Result<Bytes> {
+        let checksums = Vec::from_iter(self.tail.map(|tail| (range.clone(), tail.crc32)));
+        self.verify(self.fetch(vec![range.clone()]).await?, &checksums).await?.get(range)
+    }
+
+    /// Passes on fetched bytes whose ranges have these CRC-32s. If one does not, it drops that range from the caches,
+    /// and reads all the ranges once more from the store.
+    pub async fn verify(&self, bytes: SparseBytes, checksums: &[(Range<u64>, u32)]) -> Result<SparseBytes> {
+        let damaged = |bytes: &SparseBytes| -> Vec<_> {
+            let failing =
+                checksums.iter().filter(|(range, crc32)| bytes.crc32(range.clone()) != Some(*crc32));
+            failing.map(|(range, _)| range.clone()).collect()
+        };
+        let ranges = damaged(&bytes);
+        if ranges.is_empty() {
+            return Ok(bytes);
+        }
+        drop(bytes);
+        self.reader.0.events.increment(Event::ChecksumMismatches);
+        for (tier, key) in self.reader.0.tiers.iter().filter_map(|tier| Some((tier, self.key?))) {
+            for range in &ranges {
+                for block in BlockKey::covering(key, self.size, tier.block_size(), range) {
+                    tier.remove(&block).await;
+                }
+            }
+        }
+        let uncached = Self { key: None, ..self.clone() };
+        let bytes = uncached.fetch(checksums.iter().map(|(range, _)| range.clone()).collect()).await?;
+        match damaged(&bytes).first() {
+            Some(Range { start, end }) => Err(self.damaged(err!(
+                ChecksumDoesntMatch,
+                "{self} is damaged: the checksum of bytes {start} to {end} does not match"
+            ))),
+            None => Ok(bytes),
+        }
+    }
+
+    /// Remembers that a table's file is damaged, and returns the error.
+    pub(crate) fn damaged(&self, error: Error) -> Error {
+        if self.is_immutable {
+            self.reader.0.damaged.report(self.path(), &error);
+        }
+        error
+    }
+
+    /// Tells a table's file that is missing or cut short from a store that is away.
+    async fn diagnose(&self, error: Error) -> Error {
+        match tokio::time::timeout(DIAGNOSIS_TIMEOUT, self.reader.0.store.head(self.path())).await {
+            Ok(Err(object_store::Error::NotFound { .. })) => self.damaged(error),
+            Ok(Ok(ObjectMeta { size, .. })) if size != self.size => {
+                self.damaged(err!(CorruptedData, "{self} has {size} bytes instead of {}", self.size))
+            }
+            _ => error,
+        }
+    }
+
     /// Reads scattered ranges in few parallel requests, and touches no block that they do not.
     pub async fn fetch(&self, ranges: Vec<Range<u64>>) -> Result<SparseBytes> {
         if let Some(range) = ranges.iter().find(|range| range.end > self.size) {
@@ -173,7 +262,10 @@ impl Object {
         let reads = stream::iter(self.coalesce(ranges)).map(|span| async move {
             self.get(span.clone(), false).await.map(|chunks| (span.start, chunks))
         });
-        Ok(SparseBytes::new(self.size, reads.buffered(PARALLEL_READS).try_collect::<Vec<_>>().await?))
+        match reads.buffered(PARALLEL_READS).try_collect::<Vec<_>>().await {
+            Err(error) if self.is_immutable => Err(self.diagnose(error).await),
+            spans => Ok(SparseBytes::new(self.size, spans?)),
+        }
     }
 
     /// The whole object, fetched a little ahead of its reader.

@@ -49,6 +49,18 @@ impl SparseBytes {
         })
     }
 
+    /// `None` if a byte of `range` was not fetched.
+    pub(crate) fn crc32(&self, mut range: Range<u64>) -> Option<u32> {
+        let mut hasher = crc32fast::Hasher::new();
+        while !range.is_empty() {
+            let piece = Some(self.slice_from(range.start)).filter(|piece| !piece.is_empty())?;
+            let length = (range.end - range.start).min(piece.len() as u64);
+            hasher.update(&piece[..length as usize]);
+            range.start += length;
+        }
+        Some(hasher.finalize())
+    }
+
     /// The rest of the slice that holds `position`; empty if none does.
     fn slice_from(&self, position: u64) -> Bytes {
         let after = self.slices.partition_point(|(offset, _)| *offset <= position);

@@ -15,8 +15,9 @@ use crate::log::LogStore;
 use crate::object::Route;
 use crate::stores::{Connections, HostFilter};
 use crate::{
-    Bucket, ColumnsCache, Credentials, Disk, DiskConfig, DistributedCache, FilesystemCache, FooterCache,
-    MemoryCache, PageCache, PartialAggregateCache, Reader, RemoteConfig, StorageConfig, UserFiles, machine,
+    Bucket, ColumnsCache, Credentials, DamagedFiles, DeletedRowsCache, Disk, DiskConfig, DistributedCache,
+    FilesystemCache, FooterCache, MemoryCache, PageCache, PartialAggregateCache, Reader, RemoteConfig,
+    StorageConfig, UserFiles, machine,
 };
 
 const DEFAULT: &str = "default";
@@ -30,6 +31,7 @@ pub struct Storage {
     memory: Arc<MemoryBudget>,
     caches: Caches,
     footers: Arc<FooterCache>,
+    deleted_rows: Arc<DeletedRowsCache>,
     columns: Arc<ColumnsCache>,
     partial_aggregates: Arc<PartialAggregateCache>,
     filesystem_caches: BTreeMap<String, Arc<FilesystemCache>>,
@@ -62,6 +64,10 @@ impl Storage {
                 shape(config.parquet_metadata_cache_size, 4),
                 counted(Metric::ParquetMetadataCacheBytes, Metric::ParquetMetadataCacheFiles),
             )),
+            deleted_rows: Arc::new(MemoryCache::new(
+                shape(config.parquet_metadata_cache_size, 1),
+                counted(Metric::DeletedRowsCacheBytes, Metric::DeletedRowsCacheFiles),
+            )),
             columns: Arc::new(MemoryCache::new(
                 shape(config.columns_cache_size.unwrap_or(memory.limit() / 9), 1),
                 counted(Metric::ColumnsCacheBytes, Metric::ColumnsCacheEntries),
@@ -74,7 +80,7 @@ impl Storage {
             disks: BTreeMap::new(),
             connections: Connections::new(io.clone(), events.clone(), hosts),
             log_stores: BTreeMap::new(),
-            caches: Caches { pages, distributed, io },
+            caches: Caches { pages, distributed, io, damaged: DamagedFiles::default() },
             clock: clock.clone(),
             events: events.clone(),
             metrics: metrics.clone(),
@@ -126,6 +132,19 @@ impl Storage {
 
     pub fn footers(&self) -> &FooterCache {
         &self.footers
+    }
+
+    pub fn deleted_rows(&self) -> &DeletedRowsCache {
+        &self.deleted_rows
+    }
+
+    pub fn damaged_files(&self) -> &DamagedFiles {
+        &self.caches.damaged
+    }
+
+    /// The age of the oldest snapshot that a query has used from a store that has not answered since.
+    pub fn stale_snapshot_age(&self) -> Option<Duration> {
+        self.log_stores.values().filter_map(|store| store.stale_snapshot_age()).max()
     }
 
     pub fn partial_aggregates(&self) -> &PartialAggregateCache {
@@ -244,6 +263,11 @@ impl Storage {
                 "MemoryResident less what the page cache holds.",
             ),
             ("PageCacheMaxBytes", self.page_cache().capacity(), "The most that the page cache may hold now."),
+            (
+                "StaleSnapshotAge",
+                self.stale_snapshot_age().map_or(0, |age| age.as_secs_f64().ceil() as u64),
+                "While a store is away, the age in seconds of the oldest snapshot that queries have used.",
+            ),
         ]
     }
 
@@ -282,6 +306,7 @@ impl Storage {
 
     fn start_memory_worker(&self) -> Result<()> {
         self.memory.register(Arc::<FooterCache>::downgrade(&self.footers));
+        self.memory.register(Arc::<DeletedRowsCache>::downgrade(&self.deleted_rows));
         if self.page_cache().is_enabled() {
             self.memory.register(Arc::<PageCache>::downgrade(&self.caches.pages));
         }

@@ -40,7 +40,7 @@ impl Mutation {
             spec.expand(&expr)
         };
         let (partition, filter, stages) = match action {
-            AlterAction::Delete { partition, filter } => (partition, filter, None),
+            AlterAction::Delete { partition, filter, .. } => (partition, filter, None),
             AlterAction::Update { assignments, partition, filter } => {
                 let assignments =
                     assignments.iter().map(|(name, value)| Ok((name.clone(), over_stored(value)?)));

@@ -20,17 +20,26 @@ const MAX_FAILURES: u32 = 5;
 
 /// What the background jobs of one server share.
 pub struct Scheduler {
-    engine: Arc<Engine>,
+    pub(crate) engine: Arc<Engine>,
     catalog: Weak<dyn Catalog>,
-    pub(crate) merge_slots: Semaphore,
+    /// Small merges mostly wait for the store, so there are more slots than cores to spare.
+    pub(crate) merge_slots: Arc<Semaphore>,
+    /// A large merge takes one of these too, so that it cannot hold up the small ones.
+    pub(crate) large_merge_slots: Arc<Semaphore>,
     closed: CancellationToken,
 }
 
 impl Scheduler {
     pub fn new(engine: Arc<Engine>, catalog: Weak<dyn Catalog>) -> Arc<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let merge_slots = Semaphore::new(cores.div_ceil(4));
-        Arc::new(Self { engine, catalog, merge_slots, closed: CancellationToken::new() })
+        let large = cores.div_ceil(4).max(2);
+        Arc::new(Self {
+            engine,
+            catalog,
+            merge_slots: Arc::new(Semaphore::new(3 * large)),
+            large_merge_slots: Arc::new(Semaphore::new(large)),
+            closed: CancellationToken::new(),
+        })
     }
 
     /// Stops all jobs. Unfinished work is never committed.
@@ -38,11 +47,8 @@ impl Scheduler {
         self.closed.cancel();
     }
 
-    fn context(&self) -> Option<QueryContext> {
-        Some(QueryContext::new(
-            ExecutionContext::new(self.engine.clone(), Consumer::Merge),
-            self.catalog.upgrade()?,
-        ))
+    pub(crate) fn context(&self, consumer: Consumer) -> Option<QueryContext> {
+        Some(QueryContext::new(ExecutionContext::new(self.engine.clone(), consumer), self.catalog.upgrade()?))
     }
 }
 
@@ -81,7 +87,9 @@ impl Job {
                     tokio::time::sleep(TICK).await;
                     waited += TICK;
                 }
-                let Some(context) = scheduler.upgrade().and_then(|scheduler| scheduler.context()) else {
+                let Some(context) =
+                    scheduler.upgrade().and_then(|scheduler| scheduler.context(Consumer::Merge))
+                else {
                     return;
                 };
                 job.state.lock().is_wanted = false;

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BinaryViewArray};
 use arrow::buffer::BooleanBuffer;
 use futures::{StreamExt, TryStreamExt, stream};
-use hothouse_core::{DataType, NamedType, Result, TableName};
+use hothouse_core::{DataType, Error, NamedType, Result, TableName};
 use hothouse_planner::QueryContext;
 use hothouse_scan::{Bounds, Pruner};
 use hothouse_sql::{CreateTable, Expr, IfExists, TableKind};
 use hothouse_storage::catalog::TableEntry;
+use hothouse_storage::is_unreadable;
+use hothouse_storage::table::Part;
 use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::merge_tree::Snapshot;
 use hothouse_tables::spec::TableSpec;
@@ -28,6 +30,8 @@ pub struct Listed {
     pub spec: Option<Arc<TableSpec>>,
     pub parts: Option<Snapshot>,
     pub memory: Option<MemoryRows>,
+    /// Why its log cannot be read. It then has no definition and no parts.
+    pub damage: Option<Error>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -62,9 +66,13 @@ pub async fn list(
         opening.push(async move {
             let create = CreateTable::new(name.clone().into(), TableKind::Table, IfExists::Fail);
             let entry = catalog.state.table(&name).cloned();
-            let mut listed = Listed { name, entry, create, spec: None, parts: None, memory: None };
+            let mut listed =
+                Listed { name, entry, create, spec: None, parts: None, memory: None, damage: None };
             if detail != Detail::Names {
-                listed.open(context, catalog).await?;
+                match listed.open(context, catalog).await {
+                    Err(error) if is_unreadable(&error) => listed.damage = Some(error),
+                    outcome => outcome?,
+                }
             }
             Ok(Arc::new(listed))
         });
@@ -121,6 +129,10 @@ impl Listed {
 
     pub fn key(&self, items: fn(&TableSpec) -> &[Expr]) -> &[Expr] {
         self.spec.as_deref().map_or(&[], items)
+    }
+
+    pub fn part_path(&self, part: &Part) -> String {
+        format!("{}parts/{}", self.path().unwrap_or_default(), part.file)
     }
 
     /// The folder of a table that has parts.

@@ -4,6 +4,7 @@
 
 mod caches;
 mod columns;
+mod damage;
 mod inventory;
 mod parts;
 mod storage;
@@ -33,7 +34,9 @@ type Open = fn() -> Result<Source>;
 
 const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("columns", || columns::COLUMNS.open()),
+    ("damaged_files", || damage::DAMAGED_FILES.open()),
     ("databases", || tables::DATABASES.open()),
+    ("detached_parts", || damage::DETACHED_PARTS.open()),
     ("disks", || storage::DISKS.open()),
     ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),

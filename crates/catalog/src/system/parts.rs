@@ -8,7 +8,7 @@ use hothouse_formats::FormatOptions;
 use hothouse_formats::text::ColumnWriter;
 use hothouse_planner::QueryContext;
 use hothouse_storage::table::Part;
-use hothouse_tables::merge_tree::Activity;
+use hothouse_tables::merge_tree::{Activity, ActivityKind};
 use hothouse_tables::spec::keys::TableKeys;
 
 use super::inventory::{Detail, Listed, list};
@@ -30,7 +30,7 @@ pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
         ("part_type String", |_| "Parquet".into()),
         ("active UInt8", |_| true.into()),
         ("marks UInt64", |row| row.part.rows.div_ceil(row.granularity).into()),
-        ("rows UInt64", |row| row.part.rows.into()),
+        ("rows UInt64", |row| row.part.live_rows().into()),
         ("bytes_on_disk UInt64", |row| row.part.bytes.into()),
         ("data_compressed_bytes UInt64", |row| {
             row.part.columns.iter().map(|column| column.bytes).sum::<u64>().into()
@@ -50,9 +50,9 @@ pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
         ("table String", |row| row.table.name.table.as_str().into()),
         ("engine String", |row| row.table.engine().into()),
         ("disk_name String", |row| row.disk.as_str().into()),
-        ("path String", |row| {
-            format!("{}parts/{}", row.table.path().unwrap_or_default(), row.part.file).into()
-        }),
+        ("path String", |row| row.table.part_path(&row.part).into()),
+        ("has_lightweight_delete UInt8", |row| row.part.deleted.is_some().into()),
+        ("deleted_rows UInt64", |row| (row.part.rows - row.part.live_rows()).into()),
     ],
     aliases: &[("bytes", "bytes_on_disk"), ("part_name", "name")],
     rows: |context, wanted| Box::pin(part_rows(context, wanted)),
@@ -117,14 +117,14 @@ pub(super) static MERGES: SystemTable<MergeRow> = SystemTable {
         ("database String", |row| row.table.name.database.as_str().into()),
         ("table String", |row| row.table.name.table.as_str().into()),
         ("elapsed Float64", |row| row.elapsed.into()),
-        ("progress Float64", |row| (row.rows_read() as f64 / row.sum(|part| part.rows).max(1) as f64).into()),
+        ("progress Float64", |row| (row.rows_read() as f64 / row.sum(Part::live_rows).max(1) as f64).into()),
         ("num_parts UInt64", |row| row.activity.sources.len().into()),
         ("source_part_names Array(String)", |row| {
             row.activity.sources.iter().map(|part| part.name()).collect()
         }),
         ("result_part_name String", |row| Part::succeeding(&row.activity.sources).name().into()),
         ("partition_id String", |row| Part::succeeding(&row.activity.sources).partition_id.into()),
-        ("is_mutation UInt8", |row| row.activity.is_mutation.into()),
+        ("is_mutation UInt8", |row| (row.activity.kind == ActivityKind::Mutation).into()),
         ("total_size_bytes_compressed UInt64", |row| row.sum(|part| part.bytes).into()),
         ("total_size_bytes_uncompressed UInt64", |row| row.sum(Part::uncompressed_bytes).into()),
         ("rows_read UInt64", |row| row.rows_read().into()),
@@ -132,18 +132,15 @@ pub(super) static MERGES: SystemTable<MergeRow> = SystemTable {
     aliases: &[],
     rows: |context, wanted| {
         Box::pin(async {
-            let row = |table: Arc<Listed>| {
-                let activity = table.parts.as_ref()?.table.activity.lock().upgrade()?;
-                let elapsed = context
-                    .engine
-                    .clock
-                    .now()
-                    .duration_since(activity.started_at)
-                    .unwrap_or_default()
-                    .as_secs_f64();
-                Some(MergeRow { table, activity, elapsed })
-            };
-            Ok(list(context, wanted, "table", Detail::Stored).await?.into_iter().filter_map(row).collect())
+            let (now, mut rows) = (context.engine.clock.now(), Vec::new());
+            for table in list(context, wanted, "table", Detail::Stored).await? {
+                for activity in table.parts.iter().flat_map(|snapshot| snapshot.table.activities.running()) {
+                    let elapsed = now.duration_since(activity.started_at).unwrap_or_default().as_secs_f64();
+                    let is_working = activity.kind != ActivityKind::Reservation;
+                    rows.extend(is_working.then(|| MergeRow { table: table.clone(), activity, elapsed }));
+                }
+            }
+            Ok(rows)
         })
     },
 };

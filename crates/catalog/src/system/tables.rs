@@ -88,7 +88,7 @@ pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
         ("primary_key String", |table| key_text(table.key(TableSpec::primary_key))),
         ("sampling_key String", empty),
         ("storage_policy String", |table| storage_policy(table).unwrap_or_default().into()),
-        ("total_rows Nullable(UInt64)", |table| total(table, |part| part.rows, |batch| batch.num_rows())),
+        ("total_rows Nullable(UInt64)", |table| total(table, Part::live_rows, |batch| batch.num_rows())),
         ("total_bytes Nullable(UInt64)", |table| total(table, |part| part.bytes, batch_bytes)),
         ("total_bytes_uncompressed Nullable(UInt64)", |table| {
             total(table, Part::uncompressed_bytes, batch_bytes)

@@ -1,6 +1,9 @@
 //! Breaks store call 1, then 2, and so on, through each kind of statement.
 
+use futures::future::join_all;
 use hothouse_core::ErrorCode;
+use itertools::Itertools;
+use object_store::ObjectStoreExt;
 
 use super::*;
 
@@ -10,6 +13,19 @@ enum Breakage {
     LostReply,
     /// The call takes effect, and no later one does.
     Crash,
+}
+
+impl Server {
+    fn break_at(&self, broken: usize, breakage: Breakage) {
+        let mut numbers = 0..;
+        self.faults.plan(move |_| match (numbers.next()?.cmp(&broken), breakage) {
+            (std::cmp::Ordering::Equal, Breakage::Error) | (std::cmp::Ordering::Greater, Breakage::Crash) => {
+                Some(Fault::Refuse)
+            }
+            (std::cmp::Ordering::Equal, _) => Some(Fault::LoseReply),
+            _ => None,
+        });
+    }
 }
 
 /// All that a fresh server shows of the tables.
@@ -27,13 +43,17 @@ async fn contents(bucket: &Bucket) -> String {
 
 /// Returns the bucket as the statement leaves it when nothing breaks.
 async fn break_each_call(sql: &str) -> Bucket {
+    break_each_call_after(&[], sql).await
+}
+
+async fn break_each_call_after(earlier: &[&str], sql: &str) -> Bucket {
     let start = Bucket::new();
     let setup = [
         "CREATE TABLE t (k UInt32, p UInt8, v String) PARTITION BY p ORDER BY k",
         "INSERT INTO t VALUES (1, 0, '10'), (2, 1, '20')",
         "INSERT INTO t VALUES (3, 0, '30')",
     ];
-    start.server().await.run_all(&setup).await;
+    start.server().await.run_all(&[&setup, earlier].concat()).await;
     let (before, unbroken) = (contents(&start).await, start.copy());
     let server = unbroken.server().await;
     let earlier_calls = server.faults.calls().len();
@@ -43,13 +63,8 @@ async fn break_each_call(sql: &str) -> Bucket {
     for breakage in [Breakage::Error, Breakage::LostReply, Breakage::Crash] {
         for broken in 0..calls {
             let bucket = start.copy();
-            let (server, mut numbers) = (bucket.server().await, 0..);
-            server.faults.plan(move |_| match (numbers.next()?.cmp(&broken), breakage) {
-                (std::cmp::Ordering::Equal, Breakage::Error)
-                | (std::cmp::Ordering::Greater, Breakage::Crash) => Some(Fault::Refuse),
-                (std::cmp::Ordering::Equal, _) => Some(Fault::LoseReply),
-                _ => None,
-            });
+            let server = bucket.server().await;
+            server.break_at(broken, breakage);
             let (outcome, now) = (server.try_run(sql).await, contents(&bucket).await);
             let allowed = match &outcome {
                 Ok(_) => vec![&after],
@@ -69,8 +84,8 @@ async fn check_nothing_leaks(bucket: &Bucket, expected: &str) {
     let server = bucket.server().await;
     bucket.collect_with(&server).await;
     assert_eq!(
-        bucket.files(".parquet").await.len().to_string(),
-        server.run("SELECT count() FROM system.parts").await
+        format!("{},{}", bucket.files(".parquet").await.len(), bucket.files(".deleted").await.len()),
+        server.run("SELECT count() + (SELECT count() FROM system.detached_parts), sum(has_lightweight_delete) FROM system.parts").await
     );
     let tables =
         server.run("SELECT count() FROM system.tables WHERE has_own_data AND database = 'default'").await;
@@ -94,6 +109,73 @@ async fn a_merge_keeps_the_rows() {
 #[tokio::test]
 async fn a_mutation_is_whole_or_absent() {
     break_each_call("ALTER TABLE t UPDATE v = concat(v, '1') WHERE k < 3, DELETE WHERE k = 3").await;
+}
+
+#[tokio::test]
+async fn a_delete_and_the_merge_that_applies_it_are_whole_or_absent() {
+    let insert = "INSERT INTO t SELECT number + 4, 0, '' FROM numbers(9)";
+    break_each_call_after(&[insert, "DELETE FROM t WHERE k = 5"], "DELETE FROM t WHERE k IN (3, 7)").await;
+    let merged = break_each_call_after(&[insert, "DELETE FROM t WHERE k = 5"], "OPTIMIZE TABLE t").await;
+    assert_eq!(
+        merged.server().await.run("SELECT sum(rows), sum(deleted_rows) FROM system.parts").await,
+        "11,0"
+    );
+}
+
+#[tokio::test]
+async fn detaching_and_attaching_are_whole_or_absent() {
+    let detach = "ALTER TABLE t DETACH PARTITION 0";
+    break_each_call(detach).await;
+    break_each_call_after(&[detach], "ALTER TABLE t ATTACH PARTITION 0").await;
+}
+
+#[tokio::test]
+async fn gathered_inserts_that_are_retried_by_token_are_stored_once() {
+    let start = Bucket::new();
+    start.server().await.run("CREATE TABLE t (k UInt8) ORDER BY k").await;
+    let insert = |k| format!("INSERT INTO t SELECT {k} SETTINGS insert_deduplication_token = '{k}'");
+    let inserts: Vec<_> = (0..6).map(insert).collect();
+    for (breakage, broken) in
+        [Breakage::Error, Breakage::LostReply, Breakage::Crash].into_iter().cartesian_product(0..16)
+    {
+        let bucket = start.copy();
+        let server = bucket.server().await;
+        server.break_at(broken, breakage);
+        let outcomes = join_all(inserts.iter().map(|sql| server.try_run(sql))).await;
+        let other = bucket.server().await;
+        let stored = other.run("SELECT k FROM t").await;
+        for (k, outcome) in outcomes.iter().enumerate() {
+            let is_in_doubt =
+                outcome.as_ref().is_err_and(|error| error.code() == ErrorCode::UnknownStatusOfInsert);
+            let is_stored = stored.contains(&k.to_string());
+            assert!(
+                is_in_doubt || is_stored == outcome.is_ok(),
+                "{breakage:?} at {broken}: {outcomes:?}, {stored}"
+            );
+        }
+        join_all(inserts.iter().map(|sql| other.run(sql))).await;
+        assert_eq!(other.run("SELECT k FROM t ORDER BY k").await, "0 1 2 3 4 5");
+    }
+}
+
+#[tokio::test]
+async fn a_restore_can_be_broken_anywhere_and_run_again() {
+    let (start, name) = (Bucket::new(), TableName::new("default", "t"));
+    let setup =
+        ["CREATE TABLE t (k UInt8) ORDER BY k", "INSERT INTO t VALUES (1)", "INSERT INTO t VALUES (2)"];
+    start.server().await.run_all(&setup).await;
+    start.objects.delete(&start.table_entry(2).await).await.unwrap();
+    for (breakage, broken) in
+        [Breakage::Error, Breakage::LostReply, Breakage::Crash].into_iter().cartesian_product(0..32)
+    {
+        let bucket = start.copy();
+        let server = bucket.server().await;
+        server.break_at(broken, breakage);
+        let _ = crate::restore_table(&server.context(), &name).await;
+        let other = bucket.server().await;
+        crate::restore_table(&other.context(), &name).await.unwrap();
+        assert_eq!(other.run("SELECT k, (SELECT count() FROM system.detached_parts) FROM t").await, "2,1");
+    }
 }
 
 #[tokio::test]
@@ -142,8 +224,15 @@ async fn a_bad_row_after_many_parts_stores_nothing() {
     let insert = "INSERT INTO t SELECT number + throwIf(number = 99) FROM numbers(100) \
                   SETTINGS max_block_size = 10, min_insert_block_size_rows = 10";
     assert_eq!(server.try_run(insert).await.unwrap_err().code(), ErrorCode::FunctionThrowIfValueIsNonZero);
-    assert!(!bucket.files(".parquet").await.is_empty());
     assert_eq!(server.run("SELECT count() FROM t").await, "0");
-    bucket.collect_with(&server).await;
+    let calls = |operation| {
+        let calls = server.faults.calls().into_iter();
+        calls.filter(|call| call.operation == operation && call.path.as_ref().contains("/parts/")).count()
+    };
+    assert!(calls(Operation::Put) > 0);
+    // No collector runs: the INSERT deletes its own files.
+    while calls(Operation::Delete) < calls(Operation::Put) {
+        tokio::task::yield_now().await;
+    }
     assert_eq!(bucket.files(".parquet").await, [""; 0]);
 }

@@ -1,6 +1,6 @@
-//! The stored database in `tests/fixtures/format-1` must stay readable and writable for ever.
+//! The stored databases in `tests/fixtures` must stay readable and writable for ever.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use hothouse_core::ErrorCode;
 use object_store::ObjectStoreExt;
@@ -8,9 +8,13 @@ use object_store::local::LocalFileSystem;
 
 use super::*;
 
-async fn fixture() -> Bucket {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/fixtures/format-1/store");
-    let (files, bucket) = (LocalFileSystem::new_with_prefix(folder).unwrap(), Bucket::new());
+fn folder(version: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../../tests/fixtures/format-{version}"))
+}
+
+async fn fixture(version: u32) -> Bucket {
+    let (files, bucket) =
+        (LocalFileSystem::new_with_prefix(folder(version).join("store")).unwrap(), Bucket::new());
     for object in files.list(None).try_collect::<Vec<_>>().await.unwrap() {
         let bytes = files.get(&object.location).await.unwrap().bytes().await.unwrap();
         bucket.objects.put(&object.location, bytes.into()).await.unwrap();
@@ -19,12 +23,35 @@ async fn fixture() -> Bucket {
 }
 
 #[tokio::test]
-async fn version_1_is_read_and_written() {
-    let server = fixture().await.server().await;
-    let checks = include_str!("../../../../tests/fixtures/format-1/checks.txt");
-    for check in checks.split("\n\n") {
-        let (sql, expected) = check.split_once('\n').unwrap_or((check, ""));
-        assert_eq!(server.run(sql).await, expected.trim_end(), "{sql}");
+async fn each_version_is_read_and_written() {
+    for version in 1..=hothouse_storage::log::FORMAT_VERSION {
+        let server = fixture(version).await.server().await;
+        let verdicts = crate::check_all_tables(&server.context(), |_| true).await.unwrap();
+        assert!(!verdicts.is_empty() && verdicts.iter().all(|verdict| verdict.damage.is_none()));
+        for check in std::fs::read_to_string(folder(version).join("checks.txt")).unwrap().split("\n\n") {
+            let (sql, expected) = check.split_once('\n').unwrap_or((check, ""));
+            assert_eq!(server.run(sql).await, expected.trim_end(), "version {version}: {sql}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn parts_of_version_1_gain_checksums_by_a_merge() {
+    let bucket = fixture(1).await;
+    let server = bucket.server().await;
+    let tables = server.run("SELECT DISTINCT concat(database, '.', table) FROM system.parts").await;
+    for table in tables.split(' ') {
+        let (all, (database, name)) =
+            (format!("SELECT * FROM {table} ORDER BY ALL"), table.split_once('.').unwrap());
+        let has_checksums = async || {
+            let table =
+                crate::maintenance::merge_tree(&server.context(), &TableName::new(database, name)).await;
+            table.unwrap().unwrap().stored.current().parts.iter().all(|part| part.checksum.is_some())
+        };
+        assert!(!has_checksums().await);
+        server.run(&format!("OPTIMIZE TABLE {table} FINAL")).await;
+        assert!(has_checksums().await);
+        assert_eq!(bucket.server().await.run(&all).await, server.run(&all).await);
     }
 }
 
@@ -39,7 +66,7 @@ async fn a_newer_table_is_refused_untouched() {
         .find(|path| path.starts_with("tables/"))
         .unwrap()
         .replace("2.json", "3.json");
-    bucket.objects.put(&next.into(), r#"{"format_version": 2, "novelty": true}"#.into()).await.unwrap();
+    bucket.objects.put(&next.into(), r#"{"format_version": 3, "novelty": true}"#.into()).await.unwrap();
     let (server, files) = (bucket.server().await, bucket.files("").await);
     for sql in ["SELECT * FROM t", "INSERT INTO t VALUES (2)", "TRUNCATE t"] {
         assert_eq!(server.try_run(sql).await.unwrap_err().code(), ErrorCode::UnknownFormatVersion);

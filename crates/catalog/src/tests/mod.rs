@@ -1,7 +1,9 @@
 //! Tests that control the store or the clock. What SQL alone can show is in the script tests.
 
+mod damage;
 mod faults;
 mod format;
+mod ingest;
 mod model;
 mod reading;
 mod servers;
@@ -13,7 +15,7 @@ use std::time::{Duration, SystemTime};
 use futures::TryStreamExt;
 use hothouse_context::{Engine, ExecutionContext};
 use hothouse_core::memory::{Consumer, Counting};
-use hothouse_core::{Events, ManualClock, Metrics, Result, Settings};
+use hothouse_core::{Events, ManualClock, Metrics, Result, Settings, TableName};
 use hothouse_formats::{Format, FormatOptions, Statistics};
 use hothouse_planner::{QueryContext, select};
 use hothouse_sql::{InsertSource, Parsed, StatementKind, parse};
@@ -67,6 +69,7 @@ impl Bucket {
         config
             .disks
             .insert("default".into(), DiskConfig::Custom(intercept(self.objects.clone(), faults.clone())));
+        config.page_cache.max_size = 16 << 20;
         let io = tokio::runtime::Handle::current();
         let storage =
             Storage::open(config, io, self.clock.clone(), Events::default(), Metrics::default()).unwrap();
@@ -75,6 +78,12 @@ impl Bucket {
         catalog.close();
         crate::start(&catalog).await.unwrap();
         Server { engine, catalog, faults, _data: data }
+    }
+
+    /// Of the first table that has such an entry.
+    async fn table_entry(&self, number: u64) -> object_store::path::Path {
+        let entries = self.files(&format!("/log/{number:020}.json")).await;
+        entries.into_iter().find(|path| path.starts_with("tables/")).unwrap().into()
     }
 
     async fn files(&self, suffix: &str) -> Vec<String> {
@@ -119,9 +128,9 @@ impl Server {
         async { arrival.await.unwrap() }
     }
 
-    /// Runs `sql`, and all of `meanwhile` while its first part is being uploaded.
+    /// Runs `sql`, and all of `meanwhile` while its first file is being uploaded.
     async fn run_around(&self, sql: &str, meanwhile: impl Future<Output = ()>) -> Result<String> {
-        let held = self.hold(Operation::Put, ".parquet");
+        let held = self.hold(Operation::Put, "/parts/");
         let interlude = async {
             let gate = held.await;
             meanwhile.await;
@@ -133,6 +142,16 @@ impl Server {
     /// Runs `query` on the newest commits.
     async fn newest(&self, query: &str) -> String {
         self.run(&format!("{query} SETTINGS select_sequential_consistency = 1")).await
+    }
+
+    /// The names of what CHECK TABLE finds damaged in `t`.
+    async fn damaged(&self) -> Result<Vec<String>> {
+        let verdicts = crate::check_table(&self.context(), &TableName::new("default", "t"), None).await?;
+        Ok(verdicts
+            .into_iter()
+            .filter(|verdict| verdict.damage.is_some())
+            .map(|verdict| verdict.subject)
+            .collect())
     }
 
     async fn rows_read(&self, sql: &str) -> u64 {

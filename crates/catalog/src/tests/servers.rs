@@ -49,11 +49,12 @@ async fn a_write_never_goes_to_a_table_that_was_replaced() {
 }
 
 #[tokio::test]
-async fn concurrent_inserts_share_commits() {
+async fn inserts_that_are_not_gathered_share_commits() {
     let (_, server, _) = two_servers().await;
     let commits = server.engine.events.get(Event::LogCommits);
     let held = server.hold(Operation::Put, "/log/");
-    let statements: Vec<_> = (10..18).map(|k| format!("INSERT INTO t SELECT {k}, ''")).collect();
+    let statements: Vec<_> =
+        (10..18).map(|k| format!("INSERT INTO t SELECT {k}, '' SETTINGS async_insert = 0")).collect();
     let uploads = server.faults.count(Operation::Put) + statements.len() + 1;
     let release = async {
         let gate = held.await;
@@ -131,7 +132,7 @@ async fn a_query_keeps_its_snapshot_through_merges_and_collection() {
 #[tokio::test]
 async fn merges_keep_the_content_version_and_can_be_stopped() {
     let (_, server, _) = two_servers().await;
-    let (context, name) = (server.context(), hothouse_core::TableName::new("default", "t"));
+    let (context, name) = (server.context(), TableName::new("default", "t"));
     server.run_all(&["INSERT INTO t VALUES (3, '3')"; 4]).await;
     let current =
         async || server.catalog.look_up(&name, std::time::Duration::ZERO).await.unwrap().unwrap().version();

@@ -357,6 +357,28 @@ settings! {
     insert_deduplication_token: String = String::new();
     /// Honour `insert_deduplication_token`.
     insert_deduplicate: bool = true;
+    /// Gather concurrent small inserts into one part and one commit.
+    async_insert: bool = true;
+    /// Acknowledge a gathered INSERT only once it is durable. Without this, a crash or a failed write loses it.
+    wait_for_async_insert: bool = true;
+    /// How long an INSERT waits for that; 0 means no limit.
+    wait_for_async_insert_timeout: Duration = Duration::from_secs(120);
+    /// A larger INSERT is written alone, and gathered ones are written once they have this many bytes.
+    async_insert_max_data_size: u64 = 10 << 20;
+    /// Gathered inserts are written once there are this many.
+    async_insert_max_query_number: u64 = 450;
+    /// Write gathered inserts sooner than `async_insert_busy_timeout_max_ms` if their clients are waiting.
+    async_insert_use_adaptive_busy_timeout: bool = true;
+    /// How long such inserts gather under load, or if `async_insert` or this setting was set explicitly.
+    async_insert_busy_timeout_min_ms: Milliseconds = Milliseconds(50);
+    /// The longest that inserts gather.
+    async_insert_busy_timeout_max_ms: Milliseconds = Milliseconds(200);
+    /// The older name of `async_insert_busy_timeout_max_ms`. It applies unless that one is set.
+    async_insert_busy_timeout_ms: Milliseconds = Milliseconds(200);
+    /// CHECK TABLE gives one value, and not a row for each part.
+    check_query_single_value_result: bool = false;
+    /// Allow DROP DETACHED PART and DROP DETACHED PARTITION.
+    allow_drop_detached: bool = false;
     /// In INSERT SELECT, store a column's default for a NULL that it cannot hold.
     insert_null_as_default: bool = true;
     /// An INSERT writes parts once it has gathered this many rows; 0 means no limit.

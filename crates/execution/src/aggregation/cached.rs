@@ -52,7 +52,7 @@ struct Cache {
 
 /// Consecutive ranges of one file that have the same unproven conditions.
 struct RangeSpan<'a> {
-    /// Covers the aggregation, those conditions, and how the file's columns are read.
+    /// Covers the aggregation, those conditions, the deleted rows, and how the file's columns are read.
     digest: Digest,
     first_position: usize,
     ranges: &'a [RangeFacts],
@@ -77,14 +77,17 @@ impl CachedInput {
         let cache = Cache { context: context.clone(), spec: spec.clone(), scan_id: ScanId::begin() };
         let (mut lookups, mut first_position) = (Vec::new(), 0);
         let are_alike = |a: &RangeFacts, b: &RangeFacts| {
-            (a.object, &a.reading, &a.unproven, a.row_group + 1)
-                == (b.object, &b.reading, &b.unproven, b.row_group)
+            (a.object, a.deleted_rows, &a.reading, &a.unproven, a.row_group + 1)
+                == (b.object, b.deleted_rows, &b.reading, &b.unproven, b.row_group)
         };
         for ranges in facts.chunk_by(are_alike) {
             let unproven =
                 ranges[0].unproven.iter().map(|&condition| condition_digests[condition]).collect_vec();
-            let span =
-                RangeSpan { digest: digest_of((plan, &ranges[0].reading, unproven)), first_position, ranges };
+            let span = RangeSpan {
+                digest: digest_of((plan, &ranges[0].reading, ranges[0].deleted_rows, unproven)),
+                first_position,
+                ranges,
+            };
             let whole_file = std::iter::successors(Some(1), |length| Some(length * RUN_LENGTH));
             let length =
                 whole_file.into_iter().find(|&length| length >= ranges[0].row_groups_in_file).unwrap_or(1);

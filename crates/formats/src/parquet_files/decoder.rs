@@ -1,11 +1,10 @@
 //! Decodes some columns of some row groups into batches, within the query's memory.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use bytes::Bytes;
-use hothouse_core::{Error, Result, bail, err, memory};
+use hothouse_core::{Result, bail, err};
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ParquetRecordBatchReader, RowGroups, RowSelection, RowSelectionPolicy,
 };
@@ -18,10 +17,8 @@ use parquet::file::reader::ChunkReader;
 use super::expansion::value_bytes;
 use super::pages::Pages;
 use super::parquet_error;
+use super::source::Source;
 use crate::FormatOptions;
-
-/// A batch may take this much without asking, so that an ordinary one does not.
-const FREE_BYTES: u64 = 16 << 20;
 
 /// What to decode.
 pub struct Selection {
@@ -53,12 +50,7 @@ impl Decoder {
         batch_rows: usize,
         options: &FormatOptions,
     ) -> Result<Self> {
-        let source = Arc::new(Source {
-            size: file.len(),
-            get: Box::new(move |start, length| file.get_bytes(start, length)),
-            max_page_bytes: options.settings.max_decompressed_block_size,
-            tally: Mutex::default(),
-        });
+        let source = Arc::new(Source::new(file, options.settings.max_decompressed_block_size));
         let chunks = Chunks {
             source: source.clone(),
             footer: footer.metadata().clone(),
@@ -84,57 +76,6 @@ impl Decoder {
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         self.source
             .tallied(|| self.batches.next().transpose().map_err(|error| err!(IncorrectData, "{error}")))
-    }
-}
-
-/// What the readers of a file's columns share.
-pub(super) struct Source {
-    get: Box<dyn Fn(u64, usize) -> Result<Bytes, ParquetError> + Send + Sync>,
-    pub size: u64,
-    pub max_page_bytes: u64,
-    tally: Mutex<Tally>,
-}
-
-impl Source {
-    pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
-        if range.end > self.size {
-            bail!(IncorrectData, "A Parquet page lies beyond the end of the file");
-        }
-        (self.get)(range.start, (range.end - range.start) as usize).map_err(parquet_error)
-    }
-
-    pub fn tally(&self) -> MutexGuard<'_, Tally> {
-        self.tally.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Saves the error, since the `parquet` crate passes on only its text.
-    pub fn fail(&self, error: Error) -> ParquetError {
-        ParquetError::General(self.tally().failure.insert(error).message().into())
-    }
-
-    fn tallied<T>(&self, decode: impl FnOnce() -> Result<T>) -> Result<T> {
-        let promised = self.tally().promised;
-        self.tally().take(promised)?;
-        let outcome = decode();
-        let mut tally = self.tally();
-        tally.taken = 0;
-        tally.failure.take().map_or(outcome, Err)
-    }
-}
-
-/// Reserves memory for the batch that is being decoded.
-#[derive(Default)]
-pub(super) struct Tally {
-    /// What a batch may take without reading another page.
-    pub promised: u64,
-    taken: u64,
-    failure: Option<Error>,
-}
-
-impl Tally {
-    pub fn take(&mut self, bytes: u64) -> Result<()> {
-        self.taken = self.taken.saturating_add(bytes);
-        memory::reserve(self.taken.saturating_sub(FREE_BYTES))
     }
 }
 

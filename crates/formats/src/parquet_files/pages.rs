@@ -13,8 +13,8 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::page_index::offset_index::PageLocation;
 use parquet::schema::types::ColumnDescPtr;
 
-use super::decoder::Source;
 use super::expansion::page_bytes;
+use super::source::Source;
 use super::thrift::{Kind, Thrift};
 use crate::compression::{BlockMethod, check_block_size};
 
@@ -174,6 +174,13 @@ impl PageReader for Pages {
     fn skip_next_page(&mut self) -> Result<(), ParquetError> {
         self.skip().map_err(|error| self.source.fail(error))
     }
+}
+
+/// The length, header included, of the page at the start of `bytes`.
+pub fn page_length(bytes: &[u8]) -> Result<usize> {
+    let mut thrift = Thrift::new(bytes);
+    let header = Header::read(&mut thrift)?;
+    Ok(bytes.len() - thrift.rest.len() + header.stored_size as usize)
 }
 
 const DATA_PAGE: u32 = 0;

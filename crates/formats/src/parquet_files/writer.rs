@@ -6,9 +6,10 @@ use hothouse_core::{DataType, Header, Result, bail};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::LogicalType;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, ParquetMetaDataWriter};
+use parquet::file::metadata::{KeyValue, ParquetMetaData, ParquetMetaDataReader, ParquetMetaDataWriter};
 use parquet::file::properties::WriterProperties;
 
+use super::checksums::{PageChecksums, TABLE_OFFSET_KEY};
 use super::parquet_error;
 use super::schema::{mark_leaves, without_text_marks};
 use crate::FormatOptions;
@@ -24,6 +25,8 @@ pub struct ParquetWriter {
     options: FormatOptions,
     /// For each of the file's leaf columns.
     has_invalid_utf8: Vec<bool>,
+    /// Only a part has them.
+    checksums: Option<PageChecksums>,
 }
 
 impl ParquetWriter {
@@ -57,6 +60,7 @@ impl ParquetWriter {
             schema,
             options: options.clone(),
             has_invalid_utf8: vec![false; leaves.len()],
+            checksums: (target == Target::Part).then(PageChecksums::default),
         })
     }
 
@@ -65,8 +69,29 @@ impl ParquetWriter {
         let mut flags = self.has_invalid_utf8.iter_mut();
         batch.columns().iter().try_for_each(|column| find_invalid_utf8(column, &mut flags))?;
         self.writer.write(&batch).map_err(parquet_error)?;
-        out.append(self.writer.inner_mut());
+        self.hand_over(out)
+    }
+
+    pub fn end_row_group(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        self.writer.flush().map_err(parquet_error)?;
+        self.hand_over(out)
+    }
+
+    fn hand_over(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        self.writer.sync()?;
+        let pages = std::mem::take(self.writer.inner_mut());
+        self.checksums.iter_mut().try_for_each(|checksums| checksums.add(&pages))?;
+        if out.is_empty() {
+            *out = pages
+        } else {
+            out.extend(pages)
+        }
         Ok(())
+    }
+
+    /// The rows of the unfinished row group.
+    pub fn buffered_rows(&self) -> usize {
+        self.writer.in_progress_rows()
     }
 
     /// About how big the file would be if it ended here.
@@ -79,8 +104,15 @@ impl ParquetWriter {
         self.writer.memory_size()
     }
 
-    /// Writes the rest of the file, and returns its footer for [`reader_metadata`](super::reader_metadata).
+    /// Writes the rest of the file, and returns its footer for [`reader_metadata`](super::reader_metadata). After
+    /// [`Self::end_row_group`], the rest is just the file's tail.
     pub fn finish(&mut self, out: &mut Vec<u8>) -> Result<ParquetMetaData> {
+        self.end_row_group(out)?;
+        if let Some(checksums) = &self.checksums {
+            let offset = self.writer.bytes_written().to_string();
+            self.writer.append_key_value_metadata(KeyValue::new(TABLE_OFFSET_KEY.into(), offset));
+            self.writer.write_all(&checksums.to_bytes())?;
+        }
         let footer = self.writer.finish().map_err(parquet_error)?;
         out.append(self.writer.inner_mut());
         if self.has_invalid_utf8.contains(&true) {

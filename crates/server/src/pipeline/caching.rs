@@ -113,11 +113,15 @@ pub(super) fn admit(
     process: Option<&Process>,
 ) -> Result<Option<Recorder>> {
     let read = context.dependencies.lock().clone();
-    let admission = if claim.can_store() {
+    let mut admission = if claim.can_store() {
         judge(claim.request.mode, &context.settings, query, &read)?
     } else {
         Admission::Bypass(Reason::Off)
     };
+    // A result from an old snapshot would outlast the outage.
+    if matches!(admission, Admission::Store { .. }) && context.engine.storage.stale_snapshot_age().is_some() {
+        admission = Admission::Bypass(Reason::StoreAway);
+    }
     let mut report = process.map(|process| process.cache.lock());
     let shared = match admission {
         Admission::Store { shared } => shared,

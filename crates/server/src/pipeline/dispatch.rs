@@ -47,6 +47,9 @@ impl Statement {
             StatementKind::Explain(explain) => hothouse_planner::explain(context, explain).await?,
             StatementKind::Describe(source) => hothouse_planner::describe(context, source).await?,
             StatementKind::Exists(object) => tables::exists(context, object).await?,
+            StatementKind::Check { table, parts } => {
+                tables::check(scope, table.as_ref(), parts.as_ref()).await?
+            }
             StatementKind::Show(show) => show::execute(scope, show).await?,
             StatementKind::KillQuery { filter, mode } => kill::execute(scope, filter, *mode).await?,
         };
@@ -92,6 +95,10 @@ async fn system(scope: &Scope, command: &System) -> Result<()> {
             });
         }
         System::FlushLogs => shared.query_log.flush(),
+        System::RestoreCatalog => {
+            shared.access.restore().await?;
+            hothouse_catalog::restore_catalog(&scope.context).await?;
+        }
         System::ReloadConfig => shared.reload(true)?,
         System::ReloadUsers => shared.reload(false)?,
         System::DropAbsentCache(_) => {}

@@ -208,6 +208,7 @@ fn kind(parsed: &Parsed) -> &'static str {
         StatementKind::Explain(_) => "Explain",
         StatementKind::Describe(_) => "Describe",
         StatementKind::Exists(_) => "Exists",
+        StatementKind::Check { .. } => "Check",
         StatementKind::Show(_) => "Show",
         StatementKind::Set(_) => "Set",
         StatementKind::Use(_) => "Use",

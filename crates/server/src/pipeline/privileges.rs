@@ -5,7 +5,7 @@ use hothouse_access::Privilege;
 use hothouse_core::{Result, bail};
 use hothouse_sql::{
     AccessStatement, AlterAction, CreateSource, CreateTable, Definition, IfExists, Insert, InsertTarget,
-    ObjectName, Show, StatementKind, System, TableKind, TablePath, TableSource,
+    ObjectName, PartsCommand, Show, StatementKind, System, TableKind, TablePath, TableSource,
 };
 
 use super::Scope;
@@ -24,6 +24,10 @@ pub(super) fn check(scope: &Scope, statement: &StatementKind) -> Result<()> {
         StatementKind::Access(statement) if changes_access(statement) => needs.writable(),
         StatementKind::Use(database) => {
             scope.principal().check_can_see(Privilege::ShowDatabases, &[database])
+        }
+        StatementKind::Check { table: Some(table), .. } => {
+            let name = table.resolve(&scope.context.database);
+            scope.principal().check(Privilege::Check, &[&name.database, &name.table])
         }
         StatementKind::Exists(object) => needs.sight(object, Privilege::ShowTables),
         StatementKind::Describe(TableSource::Table(table)) => {
@@ -153,9 +157,8 @@ impl Needs<'_> {
             AlterAction::Update { assignments, .. } => {
                 (AlterUpdate, assignments.iter().map(|(column, _)| column.as_str()).collect())
             }
-            AlterAction::Delete { .. } | AlterAction::DropPartition(_) | AlterAction::DropPart(_) => {
-                (AlterDelete, vec![])
-            }
+            AlterAction::Parts(PartsCommand::Attach, _) => (Insert, vec![]),
+            AlterAction::Delete { .. } | AlterAction::Parts(..) => (AlterDelete, vec![]),
         };
         self.on_table(privilege, table, &columns)
     }
@@ -173,6 +176,11 @@ impl Needs<'_> {
             System::DropAbsentCache(_) => Privilege::SystemDropCache,
             System::PrewarmPageCache { .. } => Privilege::SystemPrewarmPageCache,
             System::FlushLogs => Privilege::SystemFlushLogs,
+            System::FlushAsyncInsertQueue(_) => Privilege::SystemFlushAsyncInsertQueue,
+            System::RestoreReplica(table) => {
+                return self.on_stored_table(&[Privilege::SystemRestoreReplica], table);
+            }
+            System::RestoreCatalog => Privilege::SystemRestoreReplica,
             System::ReloadConfig => Privilege::SystemReloadConfig,
             System::ReloadUsers => Privilege::SystemReloadUsers,
             System::StopMerges(Some(table)) | System::StartMerges(Some(table)) => {

@@ -1,5 +1,7 @@
 //! Runs a statement: first the query cache on an I/O thread, then the work on a query thread.
 
+use std::time::Duration;
+
 use hothouse_core::settings::OverflowMode;
 use hothouse_core::{ErrorCode, Event, Metric, MetricGuard, Result, memory};
 use hothouse_sql::StatementKind;
@@ -9,6 +11,10 @@ use super::delivery::Delivery;
 use super::lifecycle::{guarded, record_end, with_time_limit};
 use super::{Encoder, Input, Running, Statement};
 use crate::shared::Shared;
+
+/// A cancelled write gets this long to finish its commit, or to stop before it. One that waits for a store that is away
+/// is then dropped, which is as safe as a crash.
+const WRITE_GRACE: Duration = Duration::from_millis(500);
 
 impl Statement {
     pub fn start(self, input: Input, encoder: Box<dyn Encoder>) -> Running {
@@ -60,10 +66,14 @@ impl Statement {
 
     async fn answer(self, route: Result<Route>, input: Input, mut delivery: Delivery, running: MetricGuard) {
         let (process, cancellation) = (self.process.clone(), self.scope.context.cancellation.clone());
-        let only_reads = matches!(process.kind, "Select" | "Explain" | "Describe" | "Show" | "KillQuery");
-        // A write is never dropped half-way: it sees the cancellation itself, where stopping is safe.
-        let stop =
-            async { if only_reads { cancellation.cancelled().await } else { std::future::pending().await } };
+        let only_reads =
+            matches!(process.kind, "Select" | "Explain" | "Describe" | "Show" | "Check" | "KillQuery");
+        let stop = async {
+            cancellation.cancelled().await;
+            if !only_reads {
+                tokio::time::sleep(WRITE_GRACE).await;
+            }
+        };
         let work = async {
             match route? {
                 Route::Hit(entry) => caching::replay(&entry, &process, &mut delivery).await,

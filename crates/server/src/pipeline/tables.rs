@@ -2,17 +2,18 @@
 
 use arrow::array::RecordBatch;
 use futures::StreamExt;
-use hothouse_catalog::{self as catalog, DatabaseCatalog, Insertion};
-use hothouse_core::{Error, Header, NamedType, Result, bail};
+use hothouse_access::Privilege;
+use hothouse_catalog::{self as catalog, DatabaseCatalog, Insertion, Verdict};
+use hothouse_core::{Error, Header, NamedType, Result, TableName, Value, bail};
 use hothouse_formats::native::Block;
 use hothouse_functions::FunctionContext;
 use hothouse_planner::{QueryContext, Select};
-use hothouse_sql::{Insert, InsertSource, ObjectName, System};
+use hothouse_sql::{Insert, InsertSource, ObjectName, PartSelector, System, TablePath};
 
-use super::Input;
 use super::delivery::Delivery;
 use super::results::{lines, rows};
 use super::storage_caches::{drop_filesystem_cache, sync_filesystem_cache};
+use super::{Input, Scope};
 
 pub(super) use hothouse_catalog::define;
 
@@ -70,6 +71,36 @@ pub(super) async fn exists(context: &QueryContext, object: &ObjectName) -> Resul
     rows("result UInt8".parse()?, &[vec![catalog::exists(context, object).await?.into()]])
 }
 
+pub(super) async fn check(
+    scope: &Scope,
+    table: Option<&TablePath>,
+    parts: Option<&PartSelector>,
+) -> Result<Select> {
+    let context = &scope.context;
+    let is_allowed =
+        |name: &TableName| scope.principal().check(Privilege::Check, &[&name.database, &name.table]).is_ok();
+    let verdicts = match table {
+        Some(path) => catalog::check_table(context, &path.resolve(&context.database), parts).await?,
+        None => catalog::check_all_tables(context, is_allowed).await?,
+    };
+    if context.settings.check_query_single_value_result {
+        return rows(
+            "result UInt8".parse()?,
+            &[vec![verdicts.iter().all(|verdict| verdict.damage.is_none()).into()]],
+        );
+    }
+    let header: Header =
+        "database String, table String, part_path String, is_passed UInt8, message String".parse()?;
+    let skipped = if table.is_some() { 2 } else { 0 };
+    let row = |Verdict { table, subject, damage }| {
+        let (is_passed, message) = (damage.is_none(), damage.as_ref().map_or("", Error::message));
+        let cells: [Value; 5] =
+            [table.database.into(), table.table.into(), subject.into(), is_passed.into(), message.into()];
+        cells[skipped..].to_vec()
+    };
+    rows(header.iter().skip(skipped).cloned().collect(), &verdicts.into_iter().map(row).collect::<Vec<_>>())
+}
+
 pub(super) async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<Select> {
     lines("statement", [catalog::show_create(context, object).await?])
 }
@@ -81,6 +112,10 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::DropPageCache => storage.page_cache().clear(),
         System::StopMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), true).await?,
         System::StartMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), false).await?,
+        System::FlushAsyncInsertQueue(tables) => catalog::flush_inserts(context, tables).await?,
+        System::RestoreReplica(table) => {
+            catalog::restore_table(context, &table.resolve(&context.database)).await?
+        }
         System::DropDistributedCache => {
             if let Some(cache) = storage.distributed_cache() {
                 cache.clear().await?;
@@ -88,7 +123,10 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         }
         System::DropColumnsCache => storage.columns().clear(),
         System::DropPartialAggregateCache => storage.partial_aggregates().clear(),
-        System::DropParquetMetadataCache => storage.footers().clear(),
+        System::DropParquetMetadataCache => {
+            storage.footers().clear();
+            storage.deleted_rows().clear();
+        }
         System::DropFilesystemCache(scope) => drop_filesystem_cache(storage, scope).await?,
         System::SyncFilesystemCache(name) => sync_filesystem_cache(storage, name.as_deref()).await?,
         System::PrewarmPageCache { table, columns } => {

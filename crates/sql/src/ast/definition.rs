@@ -169,14 +169,46 @@ pub enum AlterAction {
     Delete {
         partition: Option<Partition>,
         filter: Expr,
+        /// Written as `DELETE FROM`.
+        is_lightweight: bool,
     },
     Update {
         assignments: Vec<(String, Expr)>,
         partition: Option<Partition>,
         filter: Expr,
     },
-    DropPartition(Partition),
-    DropPart(String),
+    Parts(PartsCommand, PartSelector),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum PartsCommand {
+    Drop,
+    Detach,
+    Attach,
+    DropDetached,
+}
+
+impl PartsCommand {
+    pub const ALL: [Self; 4] = [Self::Drop, Self::Detach, Self::Attach, Self::DropDetached];
+
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Drop => "DROP",
+            Self::Detach => "DETACH",
+            Self::Attach => "ATTACH",
+            Self::DropDetached => "DROP DETACHED",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum PartSelector {
+    Partition(Partition),
+    Part(String),
+}
+
+impl AlterAction {
+    pub const TRUNCATE: Self = Self::Parts(PartsCommand::Drop, PartSelector::Partition(Partition::All));
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -1,8 +1,8 @@
 //! Statements, but for the definitions of tables and of users.
 
 use super::{
-    AccessStatement, Definition, Expr, IfExists, Query, SettingChange, TableFunctionCall, TablePath,
-    TableSource,
+    AccessStatement, Definition, Expr, IfExists, PartSelector, Query, SettingChange, TableFunctionCall,
+    TablePath, TableSource,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,6 +28,11 @@ pub enum StatementKind {
     Explain(Box<Explain>),
     Describe(TableSource),
     Exists(ObjectName),
+    /// `CHECK TABLE`, or without a table `CHECK ALL TABLES`.
+    Check {
+        table: Option<TablePath>,
+        parts: Option<PartSelector>,
+    },
     Show(Box<Show>),
     Set(Vec<SettingChange>),
     Use(String),
@@ -164,6 +169,12 @@ pub enum System {
         columns: Vec<String>,
     },
     FlushLogs,
+    /// Of these tables, or of all.
+    FlushAsyncInsertQueue(Vec<TablePath>),
+    /// Recovers a table whose log is damaged.
+    RestoreReplica(TablePath),
+    /// The same for the logs of the catalog and of the users.
+    RestoreCatalog,
     ReloadConfig,
     ReloadUsers,
     StopMerges(Option<TablePath>),

@@ -6,8 +6,8 @@ use super::Parser;
 use super::definition::DEFAULT_KINDS;
 use super::statement::UNSUPPORTED_OBJECTS;
 use crate::{
-    AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Definition, Expr, Partition,
-    SettingChange,
+    AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Definition, Expr, PartSelector,
+    Partition, PartsCommand, SettingChange,
 };
 
 /// The first words of all of ClickHouse's actions.
@@ -41,7 +41,7 @@ impl Parser<'_> {
     }
 
     pub fn delete(&mut self) -> Result<Definition> {
-        Ok(Definition::Alter { table: self.subject()?, actions: vec![self.deletion()?] })
+        Ok(Definition::Alter { table: self.subject()?, actions: vec![self.deletion(true)?] })
     }
 
     pub fn update(&mut self) -> Result<Definition> {
@@ -80,13 +80,11 @@ impl Parser<'_> {
                 self.list(|parser| Ok(SettingChange { name: parser.name()?, value: None }))?,
             )
         } else if self.eat("DELETE") {
-            self.deletion()?
+            self.deletion(false)?
         } else if self.eat("UPDATE") {
             self.assignments()?
-        } else if self.eat("DROP PARTITION") {
-            AlterAction::DropPartition(self.partition()?)
-        } else if self.eat("DROP PART") {
-            AlterAction::DropPart(self.string()?)
+        } else if let Some(action) = self.parts_action()? {
+            action
         } else if self.at_any(ACTION_VERBS) {
             let action = format!("ALTER TABLE {} {}", self.spelling(0), self.spelling(1));
             return Err(Error::unsupported(action.to_ascii_uppercase().trim_end()));
@@ -124,8 +122,30 @@ impl Parser<'_> {
         Ok(self.after("AFTER", Self::setting_name)?.map(ColumnPosition::After))
     }
 
-    fn deletion(&mut self) -> Result<AlterAction> {
-        self.mutated_rows().map(|(partition, filter)| AlterAction::Delete { partition, filter })
+    fn parts_action(&mut self) -> Result<Option<AlterAction>> {
+        let is_next = |command: &PartsCommand| {
+            ["PARTITION", "PART"].iter().any(|noun| self.at(&format!("{} {noun}", command.keyword())))
+        };
+        let Some(command) = PartsCommand::ALL.into_iter().find(is_next) else { return Ok(None) };
+        self.expect(command.keyword())?;
+        let parts = self.part_selector()?;
+        self.refuse("ATTACH PARTITION", &["FROM"])?;
+        Ok(parts.map(|parts| AlterAction::Parts(command, parts)))
+    }
+
+    pub fn part_selector(&mut self) -> Result<Option<PartSelector>> {
+        Ok(match self.after("PARTITION", Self::partition)? {
+            Some(partition) => Some(PartSelector::Partition(partition)),
+            None => self.after("PART", Self::string)?.map(PartSelector::Part),
+        })
+    }
+
+    fn deletion(&mut self, is_lightweight: bool) -> Result<AlterAction> {
+        self.mutated_rows().map(|(partition, filter)| AlterAction::Delete {
+            partition,
+            filter,
+            is_lightweight,
+        })
     }
 
     fn assignments(&mut self) -> Result<AlterAction> {

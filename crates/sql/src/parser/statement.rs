@@ -5,7 +5,7 @@ use hothouse_core::{Error, Result};
 use super::Parser;
 use crate::{
     Explain, ExplainKind, ExprKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget,
-    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TableSource,
+    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TablePath, TableSource,
 };
 
 const UNSUPPORTED_STATEMENTS: &[&str] = &[
@@ -14,7 +14,8 @@ const UNSUPPORTED_STATEMENTS: &[&str] = &[
     "UNDROP",
     "BACKUP",
     "RESTORE",
-    "CHECK",
+    "CHECK GRANT",
+    "CHECK DATABASE",
     "WATCH",
     "MOVE",
     "BEGIN",
@@ -109,6 +110,10 @@ impl Parser<'_> {
             })
         } else if self.eat("EXISTS") {
             StatementKind::Exists(self.object_name()?)
+        } else if self.eat("CHECK TABLE") {
+            StatementKind::Check { table: Some(self.table_path()?), parts: self.part_selector()? }
+        } else if self.skip("CHECK ALL TABLES") {
+            StatementKind::Check { table: None, parts: None }
         } else if self.eat("EXPLAIN") {
             StatementKind::Explain(Box::new(self.nested(Self::explain)?))
         } else if self.eat("SYSTEM") {
@@ -241,10 +246,13 @@ impl Parser<'_> {
         let system = if self.eat_any(&["DROP", "CLEAR"]) {
             self.dropped_cache()?
         } else if self.eat("FLUSH LOGS") {
-            if self.at_name(0) && !self.at_any(&["ON CLUSTER", "FORMAT", "SETTINGS"]) {
-                self.list(Self::table_path)?;
-            }
-            System::FlushLogs
+            self.optional_tables().map(|_| System::FlushLogs)?
+        } else if self.eat("FLUSH ASYNC INSERT QUEUE") {
+            System::FlushAsyncInsertQueue(self.optional_tables()?)
+        } else if self.eat("RESTORE REPLICA") {
+            System::RestoreReplica(self.table_path()?)
+        } else if self.eat("RESTORE CATALOG") {
+            System::RestoreCatalog
         } else if let Some(reload) =
             self.choose(&[("RELOAD CONFIG", System::ReloadConfig), ("RELOAD USERS", System::ReloadUsers)])
         {
@@ -275,6 +283,11 @@ impl Parser<'_> {
             ));
         };
         self.no_cluster().map(|()| system)
+    }
+
+    fn optional_tables(&mut self) -> Result<Vec<TablePath>> {
+        let has_tables = self.at_name(0) && !self.at_any(&["ON CLUSTER", "FORMAT", "SETTINGS"]);
+        if has_tables { self.list(Self::table_path) } else { Ok(Vec::new()) }
     }
 
     /// Bare hexadecimal digits, which may look like a number.

@@ -9,11 +9,15 @@ use super::statement::create;
 use super::{Name, Text, clause, flag, gap, list, list_clause, optional};
 use crate::{
     AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Constraint, CreateSource, CreateTable,
-    Definition, IndexDeclaration, Partition, Storage, TableKind, TablePath,
+    Definition, Expr, IndexDeclaration, PartSelector, Partition, Storage, TableKind, TablePath,
 };
 
 fn if_exists(is_set: &bool) -> &'static str {
     flag(*is_set, " IF EXISTS")
+}
+
+fn rows(partition: &Option<Partition>, filter: &Expr) -> String {
+    format!("{} WHERE {}", optional(" IN PARTITION ", partition.as_ref()), enclosed(filter))
 }
 
 fn pairs(pairs: &[(TablePath, TablePath)], between: &str) -> impl Display {
@@ -49,6 +53,9 @@ impl Display for Definition {
             }
             Self::ExchangeTables(tables) => write!(f, "EXCHANGE TABLES {}", pairs(tables, "AND")),
             Self::Alter { table, actions } => {
+                if let [AlterAction::Delete { partition, filter, is_lightweight: true }] = &actions[..] {
+                    return write!(f, "DELETE FROM {table}{}", rows(partition, filter));
+                }
                 write!(f, "ALTER TABLE {table} {}", list(actions.iter().map(|action| format!("({action})"))))
             }
             Self::Optimize { table, partition, is_final, deduplicate, cleanup } => {
@@ -155,9 +162,6 @@ impl Display for Constraint {
 
 impl Display for AlterAction {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let rows = |partition: &Option<Partition>, filter| {
-            format!("{} WHERE {}", optional(" IN PARTITION ", partition.as_ref()), enclosed(filter))
-        };
         match self {
             Self::AddColumn { column, if_not_exists, position } => {
                 write!(
@@ -186,14 +190,22 @@ impl Display for AlterAction {
             }
             Self::ModifyComment(comment) => write!(f, "MODIFY COMMENT {}", Text(comment)),
             Self::ModifySettings(changes) => write!(f, "MODIFY SETTING {}", list(changes)),
-            Self::Delete { partition, filter } => write!(f, "DELETE{}", rows(partition, filter)),
+            Self::Delete { partition, filter, .. } => write!(f, "DELETE{}", rows(partition, filter)),
             Self::Update { assignments, partition, filter } => {
                 let assignments =
                     assignments.iter().map(|(name, value)| format!("{} = {}", Name(name), enclosed(value)));
                 write!(f, "UPDATE {}{}", list(assignments), rows(partition, filter))
             }
-            Self::DropPartition(partition) => write!(f, "DROP PARTITION {partition}"),
-            Self::DropPart(name) => write!(f, "DROP PART {}", Text(name)),
+            Self::Parts(command, parts) => write!(f, "{} {parts}", command.keyword()),
+        }
+    }
+}
+
+impl Display for PartSelector {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Partition(partition) => write!(f, "PARTITION {partition}"),
+            Self::Part(name) => write!(f, "PART {}", Text(name)),
         }
     }
 }

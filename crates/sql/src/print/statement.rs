@@ -43,6 +43,10 @@ impl Display for StatementKind {
             Self::Explain(explain) => explain.fmt(f),
             Self::Describe(source) => write!(f, "DESCRIBE TABLE {source}"),
             Self::Exists(object) => write!(f, "EXISTS {object}"),
+            Self::Check { table: None, .. } => f.write_str("CHECK ALL TABLES"),
+            Self::Check { table: Some(table), parts } => {
+                write!(f, "CHECK TABLE {table}{}", optional(" ", parts.as_ref()))
+            }
             Self::Show(show) => write!(f, "SHOW {show}"),
             Self::Set(changes) => write!(f, "SET {}", list(changes)),
             Self::Use(database) => write!(f, "USE {}", Name(database)),
@@ -179,6 +183,11 @@ impl Display for System {
                 write!(f, "PREWARM PAGE CACHE {table}{}", optional_names(columns))
             }
             Self::FlushLogs => f.write_str("FLUSH LOGS"),
+            Self::FlushAsyncInsertQueue(tables) => {
+                write!(f, "FLUSH ASYNC INSERT QUEUE{}{}", flag(!tables.is_empty(), " "), list(tables))
+            }
+            Self::RestoreReplica(table) => write!(f, "RESTORE REPLICA {table}"),
+            Self::RestoreCatalog => f.write_str("RESTORE CATALOG"),
             Self::ReloadConfig => f.write_str("RELOAD CONFIG"),
             Self::ReloadUsers => f.write_str("RELOAD USERS"),
             Self::StopMerges(table) => write!(f, "STOP MERGES{}", optional(" ", table.as_ref())),

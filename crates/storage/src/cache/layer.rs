@@ -62,6 +62,9 @@ pub(crate) trait Tier: Debug + Send + Sync + 'static {
     /// May decline the block.
     async fn put(&self, key: BlockKey, name: &Arc<ObjectName>, block: Bytes);
 
+    /// Forgets a block that has turned out to be damaged.
+    async fn remove(&self, key: &BlockKey);
+
     /// Counts one read of `bytes`, for which this reader had to fetch `misses` of the `blocks`.
     fn count(&self, blocks: u64, misses: u64, bytes: u64);
 }
@@ -85,7 +88,8 @@ struct Read {
 impl Read {
     /// The wanted part of each block, in order.
     async fn run(&self) -> Result<Vec<Bytes>> {
-        let keys = self.blocks();
+        let keys =
+            BlockKey::covering(self.object.key, self.object.size, self.layer.tier.block_size(), &self.range);
         let mut parts = vec![None; keys.len()];
         let mut misses = 0;
         // Repeats only for blocks whose fetcher gave up, or that were evicted between the two checks.
@@ -113,16 +117,6 @@ impl Read {
         }
         self.layer.tier.count(keys.len() as u64, misses, self.range.end - self.range.start);
         Ok(parts.into_iter().flatten().collect())
-    }
-
-    fn blocks(&self) -> Vec<BlockKey> {
-        let size = self.layer.tier.block_size();
-        let key = |offset| BlockKey {
-            object: self.object.key,
-            offset,
-            length: size.min(self.object.size - offset),
-        };
-        (self.range.start / size..self.range.end.div_ceil(size)).map(|block| key(block * size)).collect()
     }
 
     /// Fetches each run of adjacent blocks with one request.

@@ -31,12 +31,15 @@ pub use page::{CachedObject, PageCache};
 use tokio::runtime::Handle;
 pub use write_through::WriteThrough;
 
-/// The block caches that all disks share, and the runtime that fills them.
+use crate::damage::DamagedFiles;
+
+/// What the readers of all disks share: the block caches, the runtime that fills them, and the damage found.
 #[derive(Clone, Debug)]
 pub(crate) struct Caches {
     pub pages: Arc<PageCache>,
     pub distributed: Option<Arc<DistributedCache>>,
     pub io: Handle,
+    pub damaged: DamagedFiles,
 }
 
 /// The caches that one read or write goes through, from the store upwards.
@@ -68,6 +71,14 @@ pub(crate) struct BlockKey {
 }
 
 impl BlockKey {
+    /// The blocks of `block_size` that `range` touches, in an object of `size` bytes.
+    pub fn covering(object: ObjectKey, size: u64, block_size: u64, range: &Range<u64>) -> Vec<Self> {
+        let key = |offset| Self { object, offset, length: block_size.min(size - offset) };
+        (range.start / block_size..range.end.div_ceil(block_size))
+            .map(|block| key(block * block_size))
+            .collect()
+    }
+
     fn end(&self) -> u64 {
         self.offset + self.length
     }

@@ -161,6 +161,10 @@ impl Tier for PageTier {
         }
     }
 
+    async fn remove(&self, key: &BlockKey) {
+        self.cache.blocks.remove(key);
+    }
+
     fn count(&self, blocks: u64, misses: u64, bytes: u64) {
         self.events.add(Event::PageCacheHits, blocks - misses);
         self.events.add(Event::PageCacheMisses, misses);

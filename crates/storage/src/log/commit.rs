@@ -6,7 +6,8 @@ use std::time::Duration;
 use hothouse_core::{Event, Result, bail, err};
 use tokio::sync::oneshot;
 
-use super::{ANCHOR_INTERVAL, CHECKPOINT_INTERVAL, Log, Look, RETENTION, Snapshot, State};
+use super::record::Record;
+use super::{ANCHOR_INTERVAL, CHECKPOINT_INTERVAL, Log, Look, Snapshot, State};
 
 const MAX_LOST_RACES: usize = 1000;
 
@@ -27,6 +28,8 @@ impl<S: State> Default for Queue<S> {
 impl<S: State> Log<S> {
     /// Commits the change that `prepare` makes of the newest state, and says whether there was one.
     /// `prepare` runs again after each lost race, and only its last answer counts, error or not.
+    ///
+    /// If the caller stops waiting, the change is made only if its put has begun.
     ///
     /// Error 319 means that the change may or may not have been made; any other, that it was not.
     pub async fn commit(
@@ -61,39 +64,47 @@ impl<S: State> Log<S> {
         }
     }
 
-    async fn serve(self: Arc<Self>, batch: Vec<(Prepare<S>, Reply)>) {
-        let (mut prepares, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-        let outcomes =
-            self.write(&mut prepares).await.unwrap_or_else(|error| vec![Err(error); replies.len()]);
-        for (reply, outcome) in replies.into_iter().zip(outcomes) {
+    async fn serve(self: Arc<Self>, mut batch: Vec<(Prepare<S>, Reply)>) {
+        let outcomes = self.write(&mut batch).await.unwrap_or_else(|error| vec![Err(error); batch.len()]);
+        for ((_, reply), outcome) in batch.into_iter().zip(outcomes) {
             let _ = reply.send(outcome);
         }
     }
 
-    async fn write(&self, prepares: &mut [Prepare<S>]) -> Result<Vec<Result<bool>>> {
-        self.refresh(RETENTION / 4).await?;
+    async fn write(&self, batch: &mut [(Prepare<S>, Reply)]) -> Result<Vec<Result<bool>>> {
+        self.refresh_for_commit().await?;
         let mut is_confirmed = false;
         for _ in 0..MAX_LOST_RACES {
             let (Snapshot { version, mut state }, basis) = self.view();
+            if basis.is_none() {
+                // A poll has just met damage.
+                self.refresh_for_commit().await?;
+                continue;
+            }
             let mut changes = Vec::new();
-            let mut prepare_one = |prepare: &mut Prepare<S>| {
+            let mut prepare_one = |(prepare, reply): &mut (Prepare<S>, Reply)| {
+                if reply.is_closed() {
+                    return Ok(false);
+                }
                 let Some(change) = prepare(&state)? else { return Ok(false) };
                 Arc::make_mut(&mut state).apply(&change);
                 changes.push(change);
                 Ok(true)
             };
-            let outcomes = prepares.iter_mut().map(&mut prepare_one).collect();
+            let outcomes = batch.iter_mut().map(&mut prepare_one).collect();
             if changes.is_empty() {
                 // Nothing is written, so no conditional put proves that these outcomes came from the newest
                 // state.
-                if is_confirmed || self.refresh(Duration::ZERO).await?.version == version {
+                if is_confirmed || self.poll(Duration::ZERO, Duration::MAX).await?.version == version {
                     return Ok(outcomes);
                 }
             } else if self.append(Snapshot { version: version + 1, state }, changes, basis).await? {
                 return Ok(outcomes);
             } else {
                 self.files.store.events.increment(Event::LogCommitConflicts);
-                self.catch_up(4).await?;
+                if self.current().version == version {
+                    self.catch_up(true, false).await?;
+                }
             }
             is_confirmed = true;
         }
@@ -103,7 +114,9 @@ impl<S: State> Log<S> {
     /// False if another server took the number.
     async fn append(&self, next: Snapshot<S>, changes: Vec<S::Change>, basis: Option<Look>) -> Result<bool> {
         let look = self.look();
-        let has_won = self.files.create_entry(next.version, changes).await?;
+        let catch_up = async { drop(self.catch_up(true, false).await) };
+        let has_won =
+            self.files.create_entry(next.version, Record::entry(changes, &*next.state), catch_up).await?;
         if !self.is_reliable(basis) {
             self.check_not_recreated(next.version).await?;
         }
@@ -111,7 +124,7 @@ impl<S: State> Log<S> {
             return Ok(false);
         }
         self.files.store.events.increment(Event::LogCommits);
-        self.publish(next.clone(), look);
+        self.view.lock().publish(next.clone(), look);
         if next.version.is_multiple_of(CHECKPOINT_INTERVAL) {
             // A failed checkpoint does not fail the commit. Writing it also gives other servers a turn to
             // commit.

@@ -50,6 +50,11 @@ impl<T: Content> Document<T> {
         Ok(self.0.refresh(max_age).await?.state.0.clone())
     }
 
+    /// If the log is damaged, continues it with the newest value that can be read.
+    pub async fn restore(&self) -> Result<()> {
+        self.0.restore_with(|mut left| left.changes.pop().map_or(left.base, Whole)).await
+    }
+
     /// Replaces the newest value by what `change` makes of it. `change` runs again after a lost race.
     pub async fn update(&self, mut change: impl FnMut(&T) -> Result<T> + Send + 'static) -> Result<Arc<T>> {
         self.0

@@ -6,6 +6,7 @@
 //! - An acknowledged commit is durable, and this server's [`Log::current`] has it at once.
 //! - A change is prepared from exactly the state that it is applied to.
 //! - Commits that wait together share an entry.
+//! - A missing or damaged entry is an error that names it. Nothing is committed or collected until it is restored.
 //! - Checkpoints keep opening and committing cheap, however long the history.
 //!
 //! Old entries are deleted, so a server that has been away cannot take a missing entry for the end of the
@@ -15,17 +16,21 @@
 #[cfg(test)]
 pub(crate) mod bucket;
 mod commit;
+mod contact;
 mod document;
 mod files;
 mod probe;
+mod record;
+mod refresh;
+mod restore;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
-use futures::future::try_join_all;
 use hothouse_core::Result;
 use object_store::path::Path;
 use parking_lot::Mutex;
@@ -33,9 +38,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::document::Document;
-pub use self::files::FORMAT_VERSION;
 use self::files::Files;
 pub use self::probe::LogStore;
+pub use self::record::FORMAT_VERSION;
+pub use self::restore::Salvage;
+use crate::damage::is_damage;
 
 /// Part of the stored format: every server of a bucket must use the same.
 pub const RETENTION: Duration = Duration::from_secs(600);
@@ -47,8 +54,16 @@ const ANCHOR_INTERVAL: u64 = 256;
 pub trait State: Clone + Default + Serialize + DeserializeOwned + Send + Sync + 'static {
     type Change: Serialize + DeserializeOwned + Send + Sync + 'static;
 
+    /// The additions to the stored format that this server knows.
+    const FEATURES: &[&str] = &[];
+
     /// Must give the same state on every server and in every later release.
     fn apply(&mut self, change: &Self::Change);
+
+    /// Those of [`Self::FEATURES`] that a server must know to read or change this state.
+    fn features(&self) -> BTreeSet<String> {
+        BTreeSet::new()
+    }
 }
 
 /// A state, and the number of the last entry in it.
@@ -70,6 +85,7 @@ pub struct Log<S: State> {
     /// Numbers each poll of the store, so that a caller can share any poll that began after its call.
     looks: AtomicU64,
     refreshing: tokio::sync::Mutex<()>,
+    background_poll: Mutex<Option<refresh::BackgroundPoll>>,
     queue: Mutex<commit::Queue<S>>,
     /// The newest anchor, and when this server first saw it.
     anchor: Mutex<Option<(u64, SystemTime)>>,
@@ -79,6 +95,22 @@ struct View<S> {
     snapshot: Snapshot<S>,
     /// The start of the latest poll that found nothing newer.
     confirmed: Option<Look>,
+    /// The same for a poll that listed the entries.
+    listed: Option<Look>,
+    /// Whether the latest poll found entries of other servers.
+    is_busy: bool,
+}
+
+impl<S> View<S> {
+    fn publish(&mut self, snapshot: Snapshot<S>, look: Look) -> Snapshot<S> {
+        if snapshot.version > self.snapshot.version {
+            self.snapshot = snapshot;
+        }
+        if self.confirmed.is_none_or(|confirmed| confirmed.number < look.number) {
+            self.confirmed = Some(look);
+        }
+        self.snapshot.clone()
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -95,9 +127,12 @@ impl<S: State> Log<S> {
             view: Mutex::new(View {
                 snapshot: Snapshot { version: 0, state: Arc::default() },
                 confirmed: None,
+                listed: None,
+                is_busy: false,
             }),
             looks: AtomicU64::new(0),
             refreshing: tokio::sync::Mutex::default(),
+            background_poll: Mutex::default(),
             queue: Mutex::default(),
             anchor: Mutex::default(),
         })
@@ -106,25 +141,6 @@ impl<S: State> Log<S> {
     /// What this server knows, without asking the store.
     pub fn current(&self) -> Snapshot<S> {
         self.view.lock().snapshot.clone()
-    }
-
-    /// A state with every commit that is older than `max_age`. While nothing changes, that costs one
-    /// request in each `max_age`, however many callers there are.
-    pub async fn refresh(&self, max_age: Duration) -> Result<Snapshot<S>> {
-        let asked = self.looks.load(Ordering::SeqCst);
-        let fresh = || {
-            let view = self.view.lock();
-            let is_fresh = |look: Look| look.number > asked || self.age(look.started) < max_age;
-            view.confirmed.is_some_and(is_fresh).then(|| view.snapshot.clone())
-        };
-        if let Some(snapshot) = fresh() {
-            return Ok(snapshot);
-        }
-        let _turn = self.refreshing.lock().await;
-        match fresh() {
-            Some(snapshot) => Ok(snapshot),
-            None => self.catch_up(1).await,
-        }
     }
 
     fn age(&self, time: SystemTime) -> Duration {
@@ -145,59 +161,6 @@ impl<S: State> Log<S> {
         (view.snapshot.clone(), view.confirmed)
     }
 
-    fn publish(&self, snapshot: Snapshot<S>, look: Look) -> Snapshot<S> {
-        let mut view = self.view.lock();
-        if snapshot.version > view.snapshot.version {
-            view.snapshot = snapshot;
-        }
-        if view.confirmed.is_none_or(|confirmed| confirmed.number < look.number) {
-            view.confirmed = Some(look);
-        }
-        view.snapshot.clone()
-    }
-
-    /// Reads up to the newest entry, at first `width` entries at a time.
-    async fn catch_up(&self, mut width: u64) -> Result<Snapshot<S>> {
-        let (mut snapshot, mut basis) = self.view();
-        let mut read_in_a_row = 0;
-        loop {
-            if !self.is_reliable(basis) || read_in_a_row > 2 * CHECKPOINT_INTERVAL {
-                (basis, read_in_a_row) = (Some(self.look()), 0);
-                snapshot = self.skip_to_checkpoint(snapshot).await?;
-            }
-            let look = self.look();
-            let numbers = snapshot.version + 1..=snapshot.version + width;
-            let entries =
-                try_join_all(numbers.map(|number| self.files.read_entry::<S::Change>(number))).await?;
-            if !self.is_reliable(basis) {
-                continue;
-            }
-            for entry in entries {
-                let Some(entry) = entry else { return Ok(self.publish(snapshot, look)) };
-                let state = Arc::make_mut(&mut snapshot.state);
-                entry.changes.iter().for_each(|change| state.apply(change));
-                snapshot.version += 1;
-            }
-            read_in_a_row += width;
-            width = (width * 4).min(CHECKPOINT_INTERVAL);
-        }
-    }
-
-    /// The newest checkpoint, unless `known` is newer.
-    async fn skip_to_checkpoint(&self, known: Snapshot<S>) -> Result<Snapshot<S>> {
-        let mut missing = None;
-        loop {
-            let newest = self.files.checkpoints().await?.into_iter().max();
-            let Some(version) = newest.filter(|newest| *newest > known.version) else { return Ok(known) };
-            match self.files.read_checkpoint(version).await? {
-                Some(state) => return Ok(Snapshot { version, state: Arc::new(state) }),
-                None if missing == newest => return Err(self.files.lost_checkpoint(version)),
-                // A newer one has just replaced it.
-                None => missing = newest,
-            }
-        }
-    }
-
     /// Deletes the entries and checkpoints that no server can need any more. Returns whether a later
     /// call will have more to do.
     pub async fn collect(&self) -> Result<bool> {
@@ -208,7 +171,12 @@ impl<S: State> Log<S> {
         let now = self.files.store.clock.now();
         let collected = match seen {
             Some((anchor, at)) if now.duration_since(at).is_ok_and(|age| age >= RETENTION) => {
-                self.files.delete_up_to(anchor).await?;
+                match self.files.read_checkpoint::<S>(anchor).await {
+                    Ok(Some(_)) => self.files.delete_up_to(anchor).await?,
+                    Err(error) if !is_damage(&error) => return Err(error),
+                    // The entries are all that is left of what it stood for.
+                    _ => {}
+                }
                 anchor
             }
             Some(_) => return Ok(true),

@@ -1,6 +1,7 @@
 //! A store that logs are kept in, and the test of whether it is fit for them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -11,6 +12,7 @@ use object_store::{Error as StoreError, ObjectStore, ObjectStoreExt, PutMode};
 use tokio::sync::OnceCell;
 use uuid::Uuid;
 
+use super::contact::Contact;
 use crate::store_error;
 
 const RACES: usize = 3;
@@ -18,10 +20,11 @@ const RACERS: u8 = 6;
 
 #[derive(Debug)]
 pub struct LogStore {
-    name: String,
+    pub(super) name: String,
     pub(crate) objects: Arc<dyn ObjectStore>,
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) events: Events,
+    pub(super) contact: Contact,
     /// Why the store is unfit, once that is known.
     flaw: OnceCell<Option<&'static str>>,
 }
@@ -34,7 +37,14 @@ impl LogStore {
         clock: Arc<dyn Clock>,
         events: Events,
     ) -> Arc<Self> {
-        Arc::new(Self { name: name.into(), objects, clock, events, flaw: OnceCell::new() })
+        Arc::new(Self {
+            name: name.into(),
+            objects,
+            clock,
+            events,
+            contact: Contact::default(),
+            flaw: OnceCell::new(),
+        })
     }
 
     /// Fails unless the store honours conditional puts. It is tested once; an error of the store
@@ -53,6 +63,11 @@ impl LogStore {
             ),
             None => Ok(()),
         }
+    }
+
+    /// The age of the oldest snapshot that a query has used since the store last answered.
+    pub fn stale_snapshot_age(&self) -> Option<Duration> {
+        Some(self.clock.now().duration_since(self.contact.stale_since()?).unwrap_or_default())
     }
 
     /// Whether the store has been tested, and failed.
@@ -97,11 +112,13 @@ impl LogStore {
     }
 
     pub(crate) async fn read(&self, path: &Path) -> Result<Option<Bytes>> {
-        match async { self.objects.get(path).await?.bytes().await }.await {
-            Ok(bytes) => Ok(Some(bytes)),
-            Err(StoreError::NotFound { .. }) => Ok(None),
-            Err(error) => Err(store_error(error)),
-        }
+        let bytes = match async { self.objects.get(path).await?.bytes().await }.await {
+            Ok(bytes) => Some(bytes),
+            Err(StoreError::NotFound { .. }) => None,
+            Err(error) => return Err(store_error(error)),
+        };
+        self.contact.on_reply();
+        Ok(bytes)
     }
 
     /// An object that is gone already is no error: servers collect garbage side by side.

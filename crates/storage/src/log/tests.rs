@@ -100,7 +100,7 @@ async fn opening_and_committing_cost_the_same_however_long_the_history() {
         ));
         count_up(&writer, 12).await;
     }
-    assert_eq!(costs, [(7, 1), (7, 1)]);
+    assert_eq!(costs, [(8, 1), (8, 1)]);
 }
 
 #[tokio::test]
@@ -157,15 +157,95 @@ async fn a_stalled_put_of_a_deleted_number_is_not_acknowledged() {
 
 #[tokio::test]
 async fn a_newer_or_damaged_entry_stops_reads_and_writes() {
-    for (body, code) in
-        [(r#"{"format_version":2}"#, ErrorCode::UnknownFormatVersion), ("{", ErrorCode::CorruptedData)]
-    {
+    let sealed = |start: &str| format!(r#"{start},"crc32":"{:08x}"}}"#, crc32fast::hash(start.as_bytes()));
+    for (body, code) in [
+        (r#"{"format_version":3}"#.into(), ErrorCode::UnknownFormatVersion),
+        (
+            sealed(r#"{"format_version":2,"features":["novelty"],"changes":[1]"#),
+            ErrorCode::UnknownFormatVersion,
+        ),
+        (sealed(r#"{"format_version":2,"novelty":true,"changes":[1]"#), ErrorCode::UnknownFormatVersion),
+        (
+            sealed(r#"{"format_version":2,"changes":[1]"#).replace("[1]", "[3]"),
+            ErrorCode::ChecksumDoesntMatch,
+        ),
+        (r#"{"format_version":2,"changes":[1]}"#.into(), ErrorCode::CorruptedData),
+        ("{".into(), ErrorCode::CorruptedData),
+    ] {
         let bucket = Bucket::new();
         let log = bucket.server().await;
         count_up(&log, 1).await;
         bucket.objects.put(&"numbers/log/00000000000000000002.json".into(), body.into()).await.unwrap();
         assert_eq!(count_on(&log).await.unwrap_err().code(), code);
         assert_eq!(log.refresh(Duration::ZERO).await.unwrap_err().code(), code);
+    }
+}
+
+fn entry(number: u64) -> Path {
+    format!("numbers/log/{number:020}.json").into()
+}
+
+#[tokio::test]
+async fn a_running_server_commits_nothing_into_a_gap() {
+    let bucket = Bucket::new();
+    let (behind, ahead) = (bucket.server().await, bucket.server().await);
+    count_up(&behind, 3).await;
+    count_up(&ahead, 9).await;
+    for number in 4..=10 {
+        bucket.objects.delete(&entry(number)).await.unwrap();
+    }
+    bucket.clock.advance(Duration::from_secs(1));
+    for error in [count_on(&behind).await.unwrap_err(), behind.refresh(RETENTION).await.unwrap_err()] {
+        assert!(
+            error.code() == ErrorCode::CorruptedData && error.message().contains(entry(4).as_ref()),
+            "{error}"
+        );
+    }
+    assert!(bucket.objects.head(&entry(4)).await.is_err());
+    // A server that read the entries before they were lost still has all that they held.
+    assert!(ahead.salvage().await.unwrap().is_none());
+    count_up(&behind, 1).await;
+    assert_eq!(bucket.numbers().await, Vec::from_iter(0..13));
+}
+
+#[tokio::test]
+async fn entries_stand_in_for_a_damaged_anchor_and_are_kept() {
+    let bucket = Bucket::new();
+    let log = bucket.server().await;
+    count_up(&log, ANCHOR_INTERVAL + 3).await;
+    let anchor = Path::from(format!("numbers/checkpoints/{ANCHOR_INTERVAL:020}.json"));
+    bucket.objects.put(&anchor, "{".into()).await.unwrap();
+    for _ in 0..3 {
+        log.collect().await.unwrap();
+        bucket.clock.advance(RETENTION);
+    }
+    assert_eq!(bucket.numbers().await, Vec::from_iter(0..ANCHOR_INTERVAL + 3));
+    assert!(log.check().await.unwrap_err().message().contains(anchor.as_ref()));
+}
+
+#[tokio::test]
+async fn the_last_snapshot_serves_while_the_store_is_away() {
+    for fault in [Fault::Refuse, Fault::Hold(Arc::new(tokio::sync::Semaphore::new(0)))] {
+        let (bucket, second) = (Bucket::new(), Duration::from_secs(1));
+        let log = bucket.server().await;
+        count_up(&log, 2).await;
+        let planned = fault.clone();
+        bucket.faults.plan(move |_| Some(planned.clone()));
+        bucket.clock.advance(30 * second);
+        assert_eq!(log.refresh(second).await.unwrap().state.0, [0, 1]);
+        assert_eq!(log.files.store.stale_snapshot_age(), Some(30 * second));
+        match &fault {
+            Fault::Hold(gate) => gate.add_permits(100),
+            _ => assert!(log.refresh(Duration::ZERO).await.is_err()),
+        }
+        bucket.faults.heal();
+        count_up(&bucket.server().await, 1).await;
+        bucket.clock.advance(second);
+        assert_eq!(log.refresh(second).await.unwrap().state.0, [0, 1, 2]);
+        assert_eq!(
+            (log.files.store.stale_snapshot_age(), bucket.events.get(Event::StaleSnapshotReads)),
+            (None, 1)
+        );
     }
 }
 

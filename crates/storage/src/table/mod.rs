@@ -10,6 +10,7 @@
 
 mod collect;
 mod part;
+mod restore;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -25,10 +26,13 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-pub use self::part::{ColumnId, ColumnSummary, Part, partition_id, short_hash};
-pub use self::state::{Replacement, Schema, StoredColumn, TableChange, TableState, Token};
+pub use self::part::{
+    BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, partition_id, short_hash,
+};
+pub use self::restore::Restoration;
+pub use self::state::{Claim, Replacement, Schema, StoredColumn, TableChange, TableState, Token};
 pub use self::value::StoredValue;
-pub use self::writer::Writer;
+pub use self::writer::{DELETED_ROWS_EXTENSION, PART_EXTENSION, Writer};
 use crate::log::{Log, LogStore};
 
 pub struct StoredTable {
@@ -37,7 +41,7 @@ pub struct StoredTable {
     log: Arc<Log<TableState>>,
     /// The snapshots and writers of this server, which the collector must not disturb.
     snapshots: Mutex<Vec<Weak<TableState>>>,
-    writers: Mutex<BTreeSet<(Uuid, u64)>>,
+    writers: Arc<Mutex<BTreeSet<(Uuid, u64)>>>,
     collector: tokio::sync::Mutex<collect::Collector>,
 }
 
@@ -56,7 +60,7 @@ impl StoredTable {
             prefix,
             log,
             snapshots: Mutex::default(),
-            writers: Mutex::default(),
+            writers: Arc::default(),
             collector: tokio::sync::Mutex::default(),
         })
     }
@@ -66,7 +70,7 @@ impl StoredTable {
         self.log.current().state
     }
 
-    /// A state with every commit that is older than `max_age`. This server keeps its parts while it is held.
+    /// See [`Log::refresh`]. This server keeps its parts while it is held.
     pub async fn snapshot(&self, max_age: Duration) -> Result<Arc<TableState>> {
         let state = self.log.refresh(max_age).await?.state;
         let mut snapshots = self.snapshots.lock();

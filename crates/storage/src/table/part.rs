@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::temporal_conversions::date32_to_datetime;
 use hothouse_core::{DataType, Value};
+use hothouse_formats::parquet_files::TailChecksum;
 use serde::{Deserialize, Serialize};
 
 use super::StoredValue;
@@ -14,6 +15,7 @@ pub type ColumnId = u32;
 
 /// One Parquet file, sorted by the table's key, with rows of one partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Part {
     /// Its name in the table's `parts` folder, which is never used again.
     pub file: String,
@@ -26,15 +28,69 @@ pub struct Part {
     pub max_block: u64,
     /// The number of merges and mutations behind it.
     pub level: u32,
+    /// In the file, deleted or not.
     pub rows: u64,
     pub bytes: u64,
     /// In seconds since 1970, by its writer's clock. It is only shown.
     pub written_at: u64,
     /// In the file's order.
     pub columns: Vec<ColumnSummary>,
+    /// A part of format version 1 has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checksum: Option<TailChecksum>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deleted: Option<DeletedRows>,
+}
+
+/// The file in the `parts` folder that numbers all of a part's deleted rows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DeletedRows {
+    pub file: String,
+    pub rows: u64,
+    /// Of the whole file.
+    pub checksum: TailChecksum,
+}
+
+/// A part that queries and merges pass over, and whose files are kept.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DetachedPart {
+    pub part: Arc<Part>,
+    /// As in ClickHouse: empty after DETACH, else `broken` or `unexpected`.
+    pub reason: String,
+}
+
+impl DetachedPart {
+    pub fn name(&self) -> String {
+        format!("{}{}{}", self.reason, if self.reason.is_empty() { "" } else { "_" }, self.part.name())
+    }
+}
+
+/// The inserts of one partition that a run of parts holds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BlockRange {
+    pub partition_id: String,
+    pub min_block: u64,
+    pub max_block: u64,
+}
+
+impl BlockRange {
+    pub fn of(parts: &[Arc<Part>]) -> Self {
+        let Part { partition_id, min_block, max_block, .. } = Part::succeeding(parts);
+        Self { partition_id, min_block, max_block }
+    }
+
+    pub fn overlaps(&self, part: &Part) -> bool {
+        self.min_block <= part.max_block
+            && part.min_block <= self.max_block
+            && self.partition_id == part.partition_id
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ColumnSummary {
     pub id: ColumnId,
     pub bytes: u64,
@@ -59,13 +115,27 @@ impl Part {
         let (Some(first), Some(last)) = (sources.first(), sources.last()) else { return Self::default() };
         let level = 1 + sources.iter().map(|part| part.level).max().unwrap_or(0);
         let bytes = sources.iter().map(|part| part.bytes).sum();
-        let rows = sources.iter().map(|part| part.rows).sum();
-        Self { max_block: last.max_block, level, rows, bytes, ..Self::clone(first) }
+        let rows = sources.iter().map(|part| part.live_rows()).sum();
+        Self { max_block: last.max_block, level, rows, bytes, deleted: None, ..Self::clone(first) }
     }
 
     /// As in ClickHouse: `202401_1_5_2`.
     pub fn name(&self) -> String {
         format!("{}_{}_{}_{}", self.partition_id, self.min_block, self.max_block, self.level)
+    }
+
+    pub fn live_rows(&self) -> u64 {
+        self.rows - self.deleted.as_ref().map_or(0, |deleted| deleted.rows)
+    }
+
+    /// Its Parquet file, and those beside it.
+    pub fn files(&self) -> impl Iterator<Item = &str> {
+        [&self.file].into_iter().chain(self.deleted.iter().map(|deleted| &deleted.file)).map(String::as_str)
+    }
+
+    /// Differs between any two parts with different rows: it is the newest of its files.
+    pub fn identity(&self) -> &str {
+        self.deleted.as_ref().map_or(&self.file, |deleted| &deleted.file)
     }
 
     /// Where the file holds a column, if it does.

@@ -4,14 +4,18 @@ use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
 use hothouse_core::DataType;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
 use super::value::{present, type_name};
-use super::{ColumnId, Part, StoredValue};
+use super::{BlockRange, ColumnId, DetachedPart, Part, StoredValue};
 use crate::log::State;
 
+const DELETED_ROWS: &str = "deleted_rows";
+const DETACHED_PARTS: &str = "detached_parts";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Schema {
     /// 1 when the table is created, and one more with each ALTER.
     pub version: u64,
@@ -27,6 +31,7 @@ pub struct Schema {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct StoredColumn {
     pub id: ColumnId,
     /// The ids that it had before each conversion.
@@ -41,13 +46,19 @@ pub struct StoredColumn {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct TableState {
     pub schema: Arc<Schema>,
     /// By partition, and in each from the oldest rows to the newest.
     pub parts: Vec<Arc<Part>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub detached: Vec<DetachedPart>,
     pub last_block: u64,
     /// Grows whenever the rows or the schema change; a merge that keeps the rows leaves it alone.
     pub content_version: u64,
+    /// The content version that the last `alter` made. No other change gives an old row new values.
+    #[serde(default)]
+    pub altered_at: u64,
     /// For each partition that has rows, the content version at which they last changed.
     pub partition_versions: BTreeMap<String, u64>,
     /// Of recent inserts, oldest first.
@@ -57,10 +68,26 @@ pub struct TableState {
     pub(super) epoch: u64,
     fence: u64,
     leases: BTreeMap<Uuid, u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub claims: Vec<Claim>,
+    /// Each stays from its first use on.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    features: BTreeSet<String>,
+}
+
+/// A server's notice that it is merging some parts, so that others need not. Nothing relies on it for correctness.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Claim {
+    pub server: Uuid,
+    /// Changes whenever the claim is renewed.
+    pub id: Uuid,
+    pub blocks: BlockRange,
 }
 
 /// An `insert_deduplication_token`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Token {
     pub hash: String,
     /// Where the insert's rows went. The token is forgotten once all of these are dropped.
@@ -68,19 +95,27 @@ pub struct Token {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum TableChange {
     /// The table then remembers `token_window` tokens.
     Insert {
         parts: Vec<Arc<Part>>,
-        token: Option<Arc<Token>>,
+        /// Format version 1 has at most one.
+        #[serde(alias = "token", deserialize_with = "one_or_many")]
+        tokens: Vec<Arc<Token>>,
         token_window: usize,
     },
     Merge {
         parts: Replacement,
         keeps_rows: bool,
     },
-    /// CREATE, ALTER, DELETE, UPDATE and TRUNCATE.
+    /// DELETE FROM: parts are dropped, or replaced by the same with more deleted rows.
+    Delete {
+        parts: Replacement,
+    },
+    /// Replaces the claims that it overlaps. A claim also ends with any of its parts.
+    Claim(Claim),
+    /// CREATE, ALTER, UPDATE and TRUNCATE.
     Alter {
         schema: Option<Arc<Schema>>,
         parts: Replacement,
@@ -96,10 +131,46 @@ pub enum TableChange {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Replacement {
-    /// By file.
+    /// Active or detached parts, by file.
     pub removed: Vec<String>,
     pub added: Vec<Arc<Part>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub detached: Vec<DetachedPart>,
+}
+
+fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Token>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Tokens {
+        Many(Vec<Arc<Token>>),
+        One(Option<Arc<Token>>),
+    }
+    Ok(match Tokens::deserialize(deserializer)? {
+        Tokens::Many(tokens) => tokens,
+        Tokens::One(token) => Vec::from_iter(token),
+    })
+}
+
+impl TableChange {
+    /// The parts that it adds, active or detached.
+    pub(super) fn added(&self) -> Vec<&Arc<Part>> {
+        match (self, self.replacement()) {
+            (Self::Insert { parts, .. }, _) => parts.iter().collect(),
+            (_, Some(parts)) => {
+                parts.added.iter().chain(parts.detached.iter().map(|own| &own.part)).collect()
+            }
+            (_, None) => Vec::new(),
+        }
+    }
+
+    pub(super) fn replacement(&self) -> Option<&Replacement> {
+        match self {
+            Self::Merge { parts, .. } | Self::Delete { parts } | Self::Alter { parts, .. } => Some(parts),
+            _ => None,
+        }
+    }
 }
 
 impl Schema {
@@ -114,9 +185,16 @@ impl TableState {
         self.tokens.iter().any(|token| token.hash == hash)
     }
 
-    pub fn has_all(&self, files: &[String]) -> bool {
-        let live = self.files();
-        files.iter().all(|file| live.contains(file.as_str()))
+    /// The active part with the same Parquet file. It may have more deleted rows.
+    pub fn find(&self, part: &Part) -> Option<&Arc<Part>> {
+        let key = (&part.partition_id, part.min_block);
+        let first = self.parts.partition_point(|other| (&other.partition_id, other.min_block) < key);
+        self.parts.get(first).filter(|found| found.file == part.file)
+    }
+
+    /// Whether these parts are all active, with the same rows.
+    pub fn has_all(&self, parts: &[Arc<Part>]) -> bool {
+        parts.iter().all(|part| self.find(part).is_some_and(|found| found.identity() == part.identity()))
     }
 
     pub fn partitions(&self) -> impl Iterator<Item = &[Arc<Part>]> {
@@ -124,7 +202,24 @@ impl TableState {
     }
 
     pub(super) fn files(&self) -> HashSet<&str> {
-        self.parts.iter().map(|part| part.file.as_str()).collect()
+        self.parts
+            .iter()
+            .chain(self.detached.iter().map(|own| &own.part))
+            .flat_map(|part| part.files())
+            .collect()
+    }
+
+    /// After lost entries, whose effect on these counters is unknown: no version or epoch may come twice.
+    pub(super) fn skip_ahead(&mut self) {
+        const GAP: u64 = 1 << 32;
+        self.content_version += GAP;
+        self.altered_at = self.content_version;
+        self.partition_versions =
+            self.parts.iter().map(|part| (part.partition_id.clone(), self.content_version)).collect();
+        self.epoch += GAP;
+        self.fence = self.epoch;
+        self.leases.clear();
+        self.claims.clear();
     }
 
     pub(super) fn epoch_of(&self, writer: Uuid, first_epoch: u64) -> u64 {
@@ -136,9 +231,16 @@ impl TableState {
         self.epoch_of(writer, first_epoch) < self.fence
     }
 
-    fn replace(&mut self, removed: &[String], added: &[Arc<Part>], changes_rows: bool) {
+    fn replace(&mut self, parts: &Replacement, changes_rows: bool) {
+        let Replacement { removed, added, detached } = parts;
         let removed: HashSet<&String> = removed.iter().collect();
         let gone: Vec<_> = self.parts.extract_if(.., |part| removed.contains(&part.file)).collect();
+        let is_left = |part: &Part| added.iter().any(|own| own.file == part.file);
+        self.claims.retain(|claim| !gone.iter().any(|part| claim.blocks.overlaps(part) && !is_left(part)));
+        self.detached.retain(|own| !removed.contains(&own.part.file));
+        self.detached.extend_from_slice(detached);
+        self.features.extend((!detached.is_empty()).then(|| DETACHED_PARTS.into()));
+        self.features.extend(added.iter().any(|part| part.deleted.is_some()).then(|| DELETED_ROWS.into()));
         for part in added {
             let key = (&part.partition_id, part.min_block);
             let position = self.parts.partition_point(|other| (&other.partition_id, other.min_block) < key);
@@ -173,18 +275,30 @@ impl TableState {
 impl State for TableState {
     type Change = TableChange;
 
+    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS];
+
+    fn features(&self) -> BTreeSet<String> {
+        self.features.clone()
+    }
+
     fn apply(&mut self, change: &TableChange) {
         match change {
-            TableChange::Insert { parts, token, token_window } => {
-                self.replace(&[], parts, true);
-                self.tokens.extend(token.clone());
+            TableChange::Insert { parts, tokens, token_window } => {
+                self.replace(&Replacement { added: parts.clone(), ..Replacement::default() }, true);
+                self.tokens.extend(tokens.iter().cloned());
                 self.tokens.drain(..self.tokens.len().saturating_sub(*token_window));
             }
-            TableChange::Merge { parts, keeps_rows } => {
-                self.replace(&parts.removed, &parts.added, !keeps_rows)
+            TableChange::Merge { parts, keeps_rows } => self.replace(parts, !keeps_rows),
+            TableChange::Delete { parts } => self.replace(parts, true),
+            TableChange::Claim(claim) => {
+                let BlockRange { partition_id, min_block, max_block } = claim.blocks.clone();
+                let whole = Part { partition_id, min_block, max_block, ..Part::default() };
+                self.claims.retain(|other| !other.blocks.overlaps(&whole));
+                self.claims.push(claim.clone());
             }
             TableChange::Alter { schema, parts } => {
-                self.replace(&parts.removed, &parts.added, true);
+                self.replace(parts, true);
+                self.altered_at = self.content_version;
                 if let Some(schema) = schema {
                     self.schema = schema.clone();
                     self.partition_versions.values_mut().for_each(|version| *version = self.content_version);

@@ -15,7 +15,7 @@ impl Bucket {
 
     async fn upload(&self, table: &Arc<StoredTable>) -> (Writer, String) {
         let writer = table.writer(GRACE).await.unwrap();
-        let file = writer.new_file();
+        let file = writer.new_file(PART_EXTENSION);
         self.objects.put(&table.part_path(&file), "rows".into()).await.unwrap();
         (writer, file)
     }
@@ -43,7 +43,7 @@ fn part(file: &str, partition: &str, block: u64) -> Arc<Part> {
 }
 
 async fn insert(writer: &Writer, file: &str) -> Result<bool> {
-    let change = TableChange::Insert { parts: vec![part(file, "all", 1)], token: None, token_window: 0 };
+    let change = TableChange::Insert { parts: vec![part(file, "all", 1)], tokens: vec![], token_window: 0 };
     writer.commit(move |_| Ok(Some(change.clone()))).await
 }
 
@@ -81,8 +81,10 @@ async fn a_replaced_part_stays_while_a_snapshot_is_held() {
     drop(writer);
     assert_eq!(bucket.passes(&table, 3).await, [1; 3]);
     let snapshot = table.snapshot(GRACE).await.unwrap();
-    let truncate =
-        TableChange::Alter { schema: None, parts: Replacement { removed: vec![file], added: vec![] } };
+    let truncate = TableChange::Alter {
+        schema: None,
+        parts: Replacement { removed: vec![file], ..Replacement::default() },
+    };
     table.commit(move |_| Ok(Some(truncate.clone()))).await.unwrap();
     assert_eq!(bucket.passes(&table, 5).await, [1; 5]);
     drop(snapshot);
@@ -92,14 +94,15 @@ async fn a_replaced_part_stays_while_a_snapshot_is_held() {
 #[test]
 fn content_versions_and_tokens_follow_the_rows() {
     let mut state = TableState::default();
-    let token = Some(Arc::new(Token { hash: "t".into(), partitions: ["a".into(), "b".into()].into() }));
+    let tokens = vec![Arc::new(Token { hash: "t".into(), partitions: ["a".into(), "b".into()].into() })];
     let replace = |removed: &[&str], added| Replacement {
         removed: removed.iter().map(|&file| file.into()).collect(),
         added,
+        detached: vec![],
     };
     let changes = [
-        TableChange::Insert { parts: vec![part("1", "b", 1), part("2", "a", 2)], token, token_window: 9 },
-        TableChange::Insert { parts: vec![part("3", "a", 3)], token: None, token_window: 9 },
+        TableChange::Insert { parts: vec![part("1", "b", 1), part("2", "a", 2)], tokens, token_window: 9 },
+        TableChange::Insert { parts: vec![part("3", "a", 3)], tokens: vec![], token_window: 9 },
         TableChange::Merge { parts: replace(&["2", "3"], vec![part("4", "a", 2)]), keeps_rows: true },
         TableChange::Alter { schema: None, parts: replace(&["1"], vec![]) },
         TableChange::Alter { schema: None, parts: replace(&["4"], vec![]) },

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::logical_expr::Expr as PlanExpr;
-use hothouse_core::{Result, ScanRecord};
+use hothouse_core::{NamedType, Result, ScanRecord};
 use hothouse_planner::QueryContext;
 use hothouse_storage::table::Part;
 
@@ -17,11 +17,20 @@ struct PartitionsRead {
     partitions: BTreeSet<String>,
     /// The scan's conditions on the columns of the partition key.
     filters: Vec<PlanExpr>,
+    /// The names that it showed as `_part`, which a merge changes.
+    part_names: Vec<String>,
 }
 
 impl Snapshot {
     /// `parts` are those left after pruning by `filters`.
-    pub(crate) fn record_scan(&self, context: &QueryContext, parts: &[Arc<Part>], filters: &[PlanExpr]) {
+    pub(crate) fn record_scan(
+        &self,
+        context: &QueryContext,
+        parts: &[Arc<Part>],
+        filters: &[PlanExpr],
+        columns: &[NamedType],
+    ) {
+        let shows_names = columns.iter().any(|column| column.name == "_part");
         let key_columns = referenced(self.spec.partition_key().iter());
         let is_on_key =
             |filter: &&PlanExpr| filter.column_refs().iter().all(|column| key_columns.contains(&column.name));
@@ -32,6 +41,7 @@ impl Snapshot {
                 .into_iter()
                 .cloned()
                 .collect(),
+            part_names: parts.iter().filter(|_| shows_names).map(|part| part.name()).collect(),
             filters: filters.iter().filter(is_on_key).cloned().collect(),
         });
         context.dependencies.lock().scans.push(ScanRecord { table_id: self.table.id.as_u128(), detail });
@@ -41,6 +51,15 @@ impl Snapshot {
     /// and its filters prune all the changed ones.
     pub async fn gives_same_rows(&self, context: &QueryContext, scan: &ScanRecord) -> Result<bool> {
         let Some(read) = scan.detail.downcast_ref::<PartitionsRead>() else { return Ok(false) };
+        if !read.part_names.is_empty() {
+            let names: BTreeSet<_> = self.state.parts.iter().map(|part| part.name()).collect();
+            if !read.part_names.iter().all(|name| names.contains(name)) {
+                return Ok(false);
+            }
+        }
+        if self.state.content_version == read.content_version {
+            return Ok(true);
+        }
         let is_unchanged =
             |id: &String| self.state.partition_versions.get(id).is_some_and(|at| *at <= read.content_version);
         if self.spec.schema.version != read.schema_version || !read.partitions.iter().all(is_unchanged) {

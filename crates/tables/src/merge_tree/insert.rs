@@ -1,6 +1,6 @@
 //! Turns a stream of rows into parts, and commits them all at once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use hothouse_core::memory::{self, Reservation, Usage};
 use hothouse_core::{ErrorCode, Event, Result, bail, err};
 use hothouse_planner::QueryContext;
 use hothouse_storage::table::{Part, TableChange, TableState, Token, short_hash};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::part_file::PartWriter;
@@ -27,95 +28,192 @@ const WORKING_COPIES: u64 = 3;
 const PARTS_IN_FLIGHT: usize = 32;
 
 /// Rows that become one part in each of their partitions.
-struct Block {
-    batches: Vec<RecordBatch>,
-    _memory: Reservation,
+pub(super) struct Block {
+    pub batches: Vec<RecordBatch>,
+    pub bytes: u64,
+    pub _memory: Reservation,
+}
+
+/// What the commit of one INSERT, or of several that were gathered, depends on.
+#[derive(Clone, Default)]
+pub(super) struct Conditions {
+    /// None of these may have been seen.
+    pub tokens: Vec<Arc<Token>>,
+    /// None of these may be cancelled.
+    pub waiters: Vec<CancellationToken>,
 }
 
 impl Snapshot {
-    /// `rows` have the stored columns. `before_commit` may still refuse them, as when the table was dropped.
+    /// `rows` have the stored columns. `before_commit` may still refuse them, as when the table was dropped. Only with
+    /// `may_defer` can this return before they are stored, if the settings ask for that.
     pub async fn insert<F: Future<Output = Result<()>>>(
         &self,
         context: &QueryContext,
-        rows: Batches,
+        mut rows: Batches,
+        may_defer: bool,
         before_commit: impl Fn() -> F,
     ) -> Result<()> {
-        let token = &context.settings.insert_deduplication_token;
-        let token =
-            (context.settings.insert_deduplicate && !token.is_empty()).then(|| short_hash(token.as_bytes()));
-        let writer = PartWriter::new(context, &self.table).await?;
-        let mut parts = self.write_parts(&writer, rows).await?;
-        let mut written = self.clone();
-        while !parts.is_empty() {
-            context.check_cancelled()?;
-            before_commit().await?;
-            match written.commit_parts(&writer, parts.clone(), token.clone()).await {
-                Err(error) if error.code() == ErrorCode::CannotAssignAlter => {
-                    let newest = self.table.snapshot(Duration::ZERO).await?;
-                    parts = written.convert(&writer, &parts, &newest.spec).await?;
-                    written = newest;
-                }
-                outcome => {
-                    context.events.add(Event::DuplicatedInsertedBlocks, (outcome == Ok(false)).into());
-                    self.table.on_write();
-                    return outcome.map(drop);
-                }
-            }
+        let settings = &context.settings;
+        let token = &settings.insert_deduplication_token;
+        let token = (settings.insert_deduplicate && !token.is_empty()).then(|| short_hash(token.as_bytes()));
+        let (block, has_more) = gather(context, &mut rows).await?;
+        if block.batches.is_empty() {
+            return Ok(());
+        } else if token.as_ref().is_none_or(|token| !self.state.has_token(token)) {
+            self.refuse_if_crowded(context)?;
         }
+        let token =
+            |partitions: BTreeSet<String>| token.clone().map(|hash| Arc::new(Token { hash, partitions }));
+        if settings.async_insert && !has_more && block.bytes <= settings.async_insert_max_data_size {
+            let token = token(self.partitions_of(context, &block).await?);
+            before_commit().await?;
+            return self.enqueue(context, block, token, may_defer).await;
+        }
+        self.delay_if_crowded(context).await;
+        let writer = PartWriter::new(context, &self.table).await?;
+        let parts = self.write_parts(&writer, Some(block), has_more.then_some(rows)).await?;
+        let tokens = Vec::from_iter(token(parts.iter().map(|part| part.partition_id.clone()).collect()));
+        before_commit().await?;
+        let is_new = self.commit_parts(&writer, parts, Conditions { tokens, waiters: Vec::new() }).await?;
+        context.events.add(Event::DuplicatedInsertedBlocks, (!is_new).into());
         Ok(())
     }
 
-    async fn write_parts(&self, writer: &PartWriter, mut rows: Batches) -> Result<Vec<Arc<Part>>> {
-        let keys = TableKeys::of(&writer.context, &self.spec).await?;
-        let (mut parts, mut writing) = (Vec::new(), FuturesOrdered::new());
-        let mut has_more = true;
-        while has_more || !writing.is_empty() {
-            if has_more && writing.len() < BLOCKS_IN_FLIGHT {
-                let block;
-                (block, has_more) = gather(&writer.context, &mut rows).await?;
-                let work = write_block(writer.clone(), self.spec.clone(), keys.clone(), block);
-                writing.push_back(AbortOnDropHandle::new(memory::spawn(work)));
-            } else if let Some(written) = writing.next().await {
-                parts.extend(written.map_err(|error| err!(LogicalError, "Writing a part failed: {error}"))??);
-            }
-        }
-        Ok(parts)
+    /// The partition with the most parts, if it has at least `threshold`. Merges are then asked for, since this server
+    /// may not have written to the table yet.
+    fn crowded_partition(&self, threshold: u64) -> Option<(u64, String)> {
+        let state = self.table.stored.current();
+        let parts = state
+            .partitions()
+            .max_by_key(|parts| parts.len())
+            .filter(|parts| parts.len() as u64 >= threshold)?;
+        self.table.on_write();
+        Some((parts.len() as u64, parts[0].partition_id.clone()))
     }
 
-    /// Returns false if the deduplication token was seen before.
-    async fn commit_parts(
+    fn refuse_if_crowded(&self, context: &QueryContext) -> Result<()> {
+        let Some((count, id)) = self.crowded_partition(self.spec.settings.parts_to_throw_insert) else {
+            return Ok(());
+        };
+        context.events.increment(Event::RejectedInserts);
+        bail!(
+            TooManyParts,
+            "Too many parts ({count}) in partition {id}: merges are slower than inserts (parts_to_throw_insert)"
+        )
+    }
+
+    /// The delay grows in a straight line from `parts_to_delay_insert` to `parts_to_throw_insert`, as in ClickHouse.
+    pub(super) async fn delay_if_crowded(&self, context: &QueryContext) {
+        let settings = &self.spec.settings;
+        let (first, last) = (settings.parts_to_delay_insert, settings.parts_to_throw_insert);
+        let Some((count, _)) = self.crowded_partition(if first == 0 { u64::MAX } else { first }) else {
+            return;
+        };
+        let share = ((count - first + 1) as f64 / last.saturating_sub(first).max(1) as f64).min(1.0);
+        let delay =
+            ((share * settings.max_delay_to_insert as f64 * 1e3) as u64).max(settings.min_delay_to_insert_ms);
+        context.events.increment(Event::DelayedInserts);
+        context.events.add(Event::DelayedInsertsMilliseconds, delay);
+        context.cancellation.run_until_cancelled(tokio::time::sleep(Duration::from_millis(delay))).await;
+    }
+
+    /// Also finds what is wrong with the block's keys, so that an INSERT fails before it joins others.
+    async fn partitions_of(&self, context: &QueryContext, block: &Block) -> Result<BTreeSet<String>> {
+        let keys = TableKeys::of(context, &self.spec).await?;
+        let rows = concat_batches(&self.spec.header.arrow_schema(), &block.batches)?;
+        keys.sorting.columns(&rows)?;
+        let (values, max_partitions) =
+            (keys.partition.columns(&rows)?, context.settings.max_partitions_per_insert_block);
+        let partitions = by_partition(&rows, &keys, max_partitions)?;
+        Ok(partitions.iter().map(|rows| keys.partition_at(&values, rows[0] as usize).0).collect())
+    }
+
+    /// Writes the block `first`, and then the rows of `rest`.
+    pub(super) async fn write_parts(
+        &self,
+        writer: &PartWriter,
+        mut first: Option<Block>,
+        mut rest: Option<Batches>,
+    ) -> Result<Vec<Arc<Part>>> {
+        let keys = TableKeys::of(&writer.context, &self.spec).await?;
+        let (mut parts, mut writing) = (Vec::new(), FuturesOrdered::new());
+        loop {
+            if let Some(block) = first.take() {
+                let work = write_block(writer.clone(), self.spec.clone(), keys.clone(), block);
+                writing.push_back(AbortOnDropHandle::new(memory::spawn(work)));
+            } else if let Some(rows) = rest.as_mut().filter(|_| writing.len() < BLOCKS_IN_FLIGHT) {
+                let (block, has_more) = gather(&writer.context, rows).await?;
+                (first, rest) = (Some(block), rest.filter(|_| has_more));
+            } else if let Some(written) = writing.next().await {
+                parts.extend(written.map_err(|error| err!(LogicalError, "Writing a part failed: {error}"))??);
+            } else {
+                return Ok(parts);
+            }
+        }
+    }
+
+    /// Returns false, and commits nothing, unless the conditions hold.
+    pub(super) async fn commit_parts(
+        &self,
+        writer: &PartWriter,
+        mut parts: Vec<Arc<Part>>,
+        conditions: Conditions,
+    ) -> Result<bool> {
+        let mut written = self.clone();
+        loop {
+            writer.context.check_cancelled()?;
+            match written.try_commit(writer, parts.clone(), conditions.clone()).await {
+                Err(error) if error.code() == ErrorCode::CannotAssignAlter => {
+                    let newest = self.table.snapshot(Duration::ZERO).await?;
+                    for part in parts.iter_mut().filter(|part| !newest.spec.schema.can_read(part)) {
+                        let converted =
+                            written.convert(writer, part, Part::clone(part), &newest.spec).await?;
+                        *part =
+                            converted.ok_or_else(|| err!(LogicalError, "A conversion lost a part's rows"))?;
+                    }
+                    written = newest;
+                }
+                outcome => {
+                    self.table.on_write();
+                    return outcome;
+                }
+            }
+        }
+    }
+
+    async fn try_commit(
         &self,
         writer: &PartWriter,
         parts: Vec<Arc<Part>>,
-        token: Option<String>,
+        conditions: Conditions,
     ) -> Result<bool> {
-        let settings = self.spec.settings.clone();
-        let partitions = || parts.iter().map(|part| part.partition_id.clone()).collect();
-        let token = token.map(|hash| Arc::new(Token { hash, partitions: partitions() }));
+        let token_window = self.spec.settings.non_replicated_deduplication_window as usize;
         let _passage = self.table.insert_gate.read().await;
         let prepare = move |state: &TableState| {
-            if token.as_ref().is_some_and(|token| state.has_token(&token.hash)) {
+            let Conditions { tokens, waiters } = &conditions;
+            if tokens.iter().any(|token| state.has_token(&token.hash))
+                || waiters.iter().any(|own| own.is_cancelled())
+            {
                 return Ok(None);
             } else if !parts.iter().all(|part| state.schema.can_read(part)) {
                 bail!(CannotAssignAlter, "The table was altered while the INSERT ran");
             }
-            let is_crowded = |others: &&[Arc<Part>]| others.len() as u64 >= settings.parts_to_throw_insert;
-            if let Some(crowded) = state.partitions().find(is_crowded) {
-                let (count, id) = (crowded.len(), &crowded[0].partition_id);
-                bail!(
-                    TooManyParts,
-                    "Too many parts ({count}) in partition {id}: merges are slower than inserts (parts_to_throw_insert)"
-                );
-            }
-            let number = |(block, part): (u64, &Arc<Part>)| {
-                Arc::new(Part { min_block: block, max_block: block, ..Part::clone(part) })
-            };
-            let parts = (state.last_block + 1..).zip(&parts).map(number).collect();
-            let token_window = settings.non_replicated_deduplication_window as usize;
-            Ok(Some(TableChange::Insert { parts, token: token.clone(), token_window }))
+            Ok(Some(TableChange::Insert {
+                parts: numbered(state, &parts),
+                tokens: tokens.clone(),
+                token_window,
+            }))
         };
         writer.lease.commit(prepare).await
     }
+}
+
+/// Gives new parts the next block numbers.
+pub(super) fn numbered(state: &TableState, parts: &[Arc<Part>]) -> Vec<Arc<Part>> {
+    let number = |(block, part): (u64, &Arc<Part>)| {
+        Arc::new(Part { min_block: block, max_block: block, level: 0, ..Part::clone(part) })
+    };
+    (state.last_block + 1..).zip(parts).map(number).collect()
 }
 
 /// The next block, and whether more may follow.
@@ -136,7 +234,7 @@ async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bo
             break true;
         }
     };
-    Ok((Block { batches, _memory: memory }, has_more))
+    Ok((Block { batches, bytes, _memory: memory }, has_more))
 }
 
 async fn write_block(
@@ -162,8 +260,8 @@ async fn write_block(
     Ok(parts.into_iter().flatten().collect())
 }
 
-/// For each partition, its rows in the order of the sorting key. Equal keys keep their order.
-fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
+/// The rows of each partition.
+fn by_partition(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<Vec<u32>>> {
     let partition_keys = keys.partition.rows(batch)?;
     let mut partitions = BTreeMap::<_, Vec<u32>>::new();
     let mut rows = 0..batch.num_rows();
@@ -180,13 +278,19 @@ fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<V
             );
         }
     }
+    Ok(partitions.into_values().collect())
+}
+
+/// For each partition, its rows in the order of the sorting key. Equal keys keep their order.
+fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
+    let partitions = by_partition(batch, keys, max_partitions)?;
     let (values, sorting_keys) = (keys.partition.columns(batch)?, keys.sorting.rows(batch)?);
     let sorted = |mut order: Vec<u32>| {
         let (partition_id, partition) = keys.partition_at(&values, order[0] as usize);
         sort(&mut order, |row| sorting_keys.row(row as usize).data());
         (Part { partition_id, partition, rows: order.len() as u64, ..Part::default() }, order)
     };
-    Ok(partitions.into_values().map(sorted).collect())
+    Ok(partitions.into_iter().map(sorted).collect())
 }
 
 /// Most comparisons are settled by the keys' first bytes, which are kept beside the row numbers.

@@ -1,25 +1,23 @@
-//! Merges: those that the policy finds due, and those that OPTIMIZE asks for.
+//! Merges neighbouring parts into one.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::Ordering;
 
-use futures::StreamExt;
-use hothouse_context::Batches;
-use hothouse_core::memory::Consumer;
-use hothouse_core::{ErrorCode, Event, Metric, Result, bail};
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{Event, Metric, Result, bail};
 use hothouse_planner::QueryContext;
 use hothouse_sql::Partition;
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
 
+use super::activity::Activity;
+use super::merged_rows::{self, Origins};
 use super::part_file::PartWriter;
-use super::policy::{MAX_PARTS, best_run};
-use super::{MergeTree, Snapshot, merged_rows};
-use crate::spec::TableEngine;
+use super::policy::MAX_PARTS;
+use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
 use crate::spec::keys::TableKeys;
 
-/// The most attempts at replacing parts, when other servers keep replacing them first.
-pub const MAX_ATTEMPTS: usize = 20;
+/// A merge of more rows does not remember where each came from, so a DELETE in its sources makes it start over.
+const MAX_TRACED_ROWS: u64 = 64 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct Optimize {
@@ -31,100 +29,108 @@ pub struct Optimize {
     pub cleanup: bool,
 }
 
-/// A row of `system.merges`.
-#[derive(Debug)]
-pub struct Activity {
-    pub sources: Vec<Arc<Part>>,
-    pub is_mutation: bool,
-    pub started_at: SystemTime,
-    pub rows_read: AtomicU64,
-}
-
 impl MergeTree {
     /// When stopping, waits until no merge can commit.
     pub async fn set_merges_stopped(&self, stopped: bool) {
         self.merges_are_stopped.store(stopped, Ordering::SeqCst);
-        let is_mutating = self.activity.lock().upgrade().is_some_and(|activity| activity.is_mutation);
-        if stopped && !is_mutating {
-            drop(self.replacing.lock().await);
+        if stopped {
+            self.activities.wait_for_merges(|_| true).await;
         }
     }
 
-    fn check_merges_allowed(&self) -> Result<()> {
+    pub(super) fn check_merges_allowed(&self) -> Result<()> {
         if self.merges_are_stopped.load(Ordering::SeqCst) {
             bail!(Aborted, "Merges of the table are stopped");
         }
         Ok(())
     }
 
-    pub(super) fn begin(
-        &self,
-        context: &QueryContext,
-        sources: &[Arc<Part>],
-        is_mutation: bool,
-    ) -> Arc<Activity> {
-        let started_at = context.engine.clock.now();
-        let activity = Arc::new(Activity {
-            sources: sources.to_vec(),
-            is_mutation,
-            started_at,
-            rows_read: AtomicU64::new(0),
-        });
-        *self.activity.lock() = Arc::downgrade(&activity);
-        activity
-    }
-
-    /// Makes no store request unless this server's current state shows a merge to be due.
-    pub async fn merge_all_due(self: &Arc<Self>, server: &QueryContext) -> Result<()> {
-        while self.check_merges_allowed().is_ok() && self.due_merge(&self.stored.current()).is_some() {
-            let _slot = self.scheduler.merge_slots.acquire().await;
-            let _turn = self.replacing.lock().await;
-            let snapshot = self.snapshot(Duration::ZERO).await?;
-            let Some(sources) = self.due_merge(&snapshot.state) else { break };
-            let context = server.detached(Consumer::Merge);
-            match context.memory.track(snapshot.merge(&context, sources, &Optimize::default())).await {
-                Err(error) if error.code() != ErrorCode::Aborted => return Err(error),
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    fn due_merge<'a>(&self, state: &'a TableState) -> Option<&'a [Arc<Part>]> {
-        let max_bytes = self.spec.get(&state.schema).ok()?.settings.max_bytes_to_merge_at_max_space_in_pool;
-        let best = |parts: &'a [Arc<Part>]| {
-            let (price, run) = best_run(&parts.iter().map(|part| part.bytes).collect::<Vec<_>>(), max_bytes)?;
-            Some((price, &parts[run]))
-        };
-        state.partitions().filter_map(best).min_by_key(|(price, _)| *price).map(|(_, sources)| sources)
+    /// The parts as they are now, unless one is gone.
+    fn find_all(&self, parts: &[Arc<Part>]) -> Option<Vec<Arc<Part>>> {
+        let state = self.stored.current();
+        parts.iter().map(|part| state.find(part).cloned()).collect()
     }
 }
 
 impl Snapshot {
-    /// Merges what each chosen partition holds now into one part.
-    pub async fn optimize(&self, context: &QueryContext, request: Optimize) -> Result<()> {
-        if request.cleanup && !matches!(self.spec.engine, TableEngine::Replacing { is_deleted: Some(_), .. })
-        {
-            bail!(
-                CannotAssignOptimize,
-                "OPTIMIZE with CLEANUP needs a ReplacingMergeTree with an is_deleted column"
-            );
+    /// How many of `parts` one merge can read side by side. Each takes at least a few pages of every column.
+    pub(super) fn merge_width(&self, context: &QueryContext, parts: &[Arc<Part>]) -> usize {
+        const PAGE_BYTES: u64 = 1 << 20;
+        const ALLOWANCE_DIVISOR: u64 = 16;
+        let page_bytes = |part: &Arc<Part>| -> u64 {
+            let pages = part.rows.div_ceil(self.spec.settings.index_granularity).max(1);
+            let bytes = part.columns.iter().map(|column| column.uncompressed_bytes);
+            bytes.map(|bytes| (bytes / pages).min(PAGE_BYTES).max(bytes / part.rows.max(1))).sum()
+        };
+        let each = parts.iter().map(page_bytes).max().unwrap_or(0).max(1);
+        (context.memory.allowance() / ALLOWANCE_DIVISOR / each).clamp(2, MAX_PARTS as u64) as usize
+    }
+
+    /// Merges the sources of `activity`, which this server has claimed. False if one of them was replaced first, or
+    /// the table altered.
+    pub(super) async fn merge(
+        &self,
+        context: &QueryContext,
+        activity: &Arc<Activity>,
+        request: &Optimize,
+    ) -> Result<bool> {
+        let _running = context.engine.metrics.track(Metric::Merge);
+        let work = Box::pin(self.write_and_commit(context, activity, request));
+        let has_merged = self.table.keeping_claim(&activity.sources, work).await?;
+        context.events.increment(if has_merged { Event::Merge } else { Event::MergesDiscarded });
+        context.events.add(Event::MergedRows, activity.rows_read.load(Ordering::Relaxed));
+        Ok(has_merged)
+    }
+
+    async fn write_and_commit(
+        &self,
+        context: &QueryContext,
+        activity: &Arc<Activity>,
+        request: &Optimize,
+    ) -> Result<bool> {
+        let (sources, like) = (&activity.sources, Part::succeeding(&activity.sources));
+        let context = &self.keeping_cached(context, sources).await;
+        let writer = PartWriter::new(context, &self.table).await?;
+        let key = TableKeys::of(context, &self.spec).await?.sorting.clone();
+        let open = |part: &Arc<Part>| {
+            let (snapshot, context, part, inputs) =
+                (self.clone(), context.clone(), part.clone(), sources.len());
+            let rows = stream::once(async move { snapshot.read_whole(&context, &part, inputs).await });
+            activity.count(rows.try_flatten().boxed())
+        };
+        let origins =
+            (like.rows <= MAX_TRACED_ROWS.min(context.memory.allowance() / 32)).then(Origins::default);
+        let (table, watched) = (self.table.clone(), sources.clone());
+        let mut rows = merged_rows::merge(sources.iter().map(open).collect(), key.clone(), origins.clone())
+            .map(move |batch| match table.find_all(&watched) {
+                Some(_) => table.check_merges_allowed().and(batch),
+                None => bail!(Aborted, "A source of the merge was replaced"),
+            })
+            .boxed();
+        rows = merged_rows::replace(rows, &self.spec.header, &self.spec.engine, key.clone(), request.cleanup);
+        if request.deduplicate {
+            rows = merged_rows::deduplicate(rows, key);
         }
-        let keys = TableKeys::of(context, &self.spec).await?;
-        let only = keys.partition_id(context, request.partition.as_ref().unwrap_or(&Partition::All)).await?;
-        self.table.check_merges_allowed()?;
-        let _turn = self.table.replacing.lock().await;
-        let newest = self.table.snapshot(Duration::ZERO).await?;
-        for parts in newest
-            .state
-            .partitions()
-            .filter(|parts| only.as_ref().is_none_or(|id| *id == parts[0].partition_id))
-        {
-            self.table
-                .optimize_partition(context, &parts[0].partition_id, newest.state.last_block, &request)
-                .await?;
+        let rows_read = like.rows;
+        let merged = match writer.write(&self.spec, like, rows).await {
+            Err(_) if self.table.find_all(sources).is_none() => return Ok(false),
+            merged => merged?,
+        };
+
+        let keeps_rows = merged.as_ref().is_some_and(|part| part.rows == rows_read);
+        let origins = origins.filter(|_| keeps_rows).map(|origins| std::mem::take(&mut *origins.lock()));
+        let (mut expected, mut result) = (sources.clone(), merged.clone());
+        for _ in 0..MAX_ATTEMPTS {
+            self.table.check_merges_allowed()?;
+            if commit(&writer, expected.clone(), result, keeps_rows).await? {
+                return Ok(true);
+            }
+            let now = self.table.find_all(sources).filter(|now| *now != expected);
+            let (Some(now), Some(merged), Some(origins)) = (now, &merged, &origins) else { break };
+            result = Some(writer.carry_over_deletions(merged, sources, &now, origins).await?);
+            expected = now;
         }
-        Ok(())
+        Ok(false)
     }
 
     /// A context that writes the merged part to the distributed cache, if its largest source is cached there.
@@ -138,92 +144,25 @@ impl Snapshot {
         }
         context
     }
-
-    /// False if another server replaced a source or altered the table first.
-    async fn merge(&self, context: &QueryContext, sources: &[Arc<Part>], request: &Optimize) -> Result<bool> {
-        let _running = context.engine.metrics.track(Metric::Merge);
-        let context = &self.keeping_cached(context, sources).await;
-        let (activity, writer) =
-            (self.table.begin(context, sources, false), PartWriter::new(context, &self.table).await?);
-        let key = TableKeys::of(context, &self.spec).await?.sorting.clone();
-        let mut inputs = Vec::new();
-        for part in sources {
-            inputs.push(activity.count(self.read_whole(context, part).await?));
-        }
-        let table = self.table.clone();
-        let mut rows = merged_rows::merge(inputs, key.clone())
-            .map(move |batch| table.check_merges_allowed().and(batch))
-            .boxed();
-        rows = merged_rows::replace(rows, &self.spec.header, &self.spec.engine, key.clone(), request.cleanup);
-        if request.deduplicate {
-            rows = merged_rows::deduplicate(rows, key);
-        }
-        let merged = writer.write(&self.spec, Part::succeeding(sources), rows).await?;
-
-        let rows_read: u64 = sources.iter().map(|part| part.rows).sum();
-        let keeps_rows = merged.as_ref().is_some_and(|part| part.rows == rows_read);
-        let parts = Replacement {
-            removed: sources.iter().map(|part| part.file.clone()).collect(),
-            added: Vec::from_iter(merged),
-        };
-        self.table.check_merges_allowed()?;
-        let prepare = move |state: &TableState| {
-            let still_fits =
-                state.has_all(&parts.removed) && parts.added.iter().all(|part| state.schema.can_read(part));
-            Ok(still_fits.then(|| TableChange::Merge { parts: parts.clone(), keeps_rows }))
-        };
-        let has_merged = writer.lease.commit(prepare).await?;
-        context.events.add(Event::Merge, has_merged.into());
-        context.events.add(Event::MergedRows, rows_read);
-        self.table.request_collection();
-        Ok(has_merged)
-    }
 }
 
-impl MergeTree {
-    /// Leaves alone the parts that were inserted after `last_block`.
-    async fn optimize_partition(
-        self: &Arc<Self>,
-        context: &QueryContext,
-        id: &str,
-        last_block: u64,
-        request: &Optimize,
-    ) -> Result<()> {
-        let mut lost_races = 0;
-        while lost_races < MAX_ATTEMPTS {
-            let snapshot = self.snapshot(Duration::MAX).await?;
-            let parts = snapshot
-                .state
-                .parts
-                .iter()
-                .filter(|part| part.partition_id == id && part.min_block <= last_block);
-            let parts: Vec<_> = parts.cloned().collect();
-            let rewrites_one = request.is_final || request.deduplicate || request.cleanup;
-            if parts.len() < if rewrites_one { 1 } else { 2 } {
-                return Ok(());
-            }
-            let is_last_round = parts.len() <= MAX_PARTS;
-            let smallest =
-                parts.windows(MAX_PARTS).min_by_key(|run| run.iter().map(|part| part.bytes).sum::<u64>());
-            // A delete marker may be dropped only when no older row is left for it to hide.
-            let round = Optimize { cleanup: request.cleanup && is_last_round, ..request.clone() };
-            match snapshot.merge(context, smallest.unwrap_or(&parts), &round).await? {
-                true if is_last_round => return Ok(()),
-                has_merged => lost_races += usize::from(!has_merged),
-            }
-        }
-        bail!(CannotAssignOptimize, "Other servers kept replacing the parts of partition {id}")
-    }
-}
-
-impl Activity {
-    pub(super) fn count(self: &Arc<Self>, rows: Batches) -> Batches {
-        let activity = self.clone();
-        let count = move |batch: &Result<arrow::array::RecordBatch>| {
-            activity
-                .rows_read
-                .fetch_add(batch.as_ref().map_or(0, |batch| batch.num_rows() as u64), Ordering::Relaxed);
-        };
-        rows.inspect(count).boxed()
-    }
+async fn commit(
+    writer: &PartWriter,
+    sources: Vec<Arc<Part>>,
+    result: Option<Arc<Part>>,
+    keeps_rows: bool,
+) -> Result<bool> {
+    let parts = Replacement {
+        removed: sources.iter().map(|part| part.file.clone()).collect(),
+        added: Vec::from_iter(result),
+        detached: Vec::new(),
+    };
+    let prepare = move |state: &TableState| {
+        let still_fits =
+            state.has_all(&sources) && parts.added.iter().all(|part| state.schema.can_read(part));
+        Ok(still_fits.then(|| TableChange::Merge { parts: parts.clone(), keeps_rows }))
+    };
+    let outcome = writer.lease.commit(prepare).await;
+    writer.table.request_collection();
+    outcome
 }

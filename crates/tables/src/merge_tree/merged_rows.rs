@@ -13,12 +13,17 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::{Header, Result};
+use parking_lot::Mutex;
 
 use crate::spec::TableEngine;
 use crate::spec::keys::Key;
 
+/// For each merged row so far, the number of its input.
+pub type Origins = Arc<Mutex<Vec<u8>>>;
+
 /// An input, and what is left of its current batch.
 struct Cursor {
+    number: usize,
     input: Batches,
     batch: RecordBatch,
     keys: Rows,
@@ -26,17 +31,21 @@ struct Cursor {
 }
 
 impl Cursor {
-    async fn open(mut input: Batches, key: &Key) -> Result<Option<Self>> {
+    async fn open(number: usize, mut input: Batches, key: &Key) -> Result<Option<Self>> {
         while let Some(batch) = input.try_next().await? {
             if batch.num_rows() > 0 {
-                return Ok(Some(Self { keys: key.rows(&batch)?, input, batch, next: 0 }));
+                return Ok(Some(Self { number, keys: key.rows(&batch)?, input, batch, next: 0 }));
             }
         }
         Ok(None)
     }
 
     async fn refill(self, key: &Key) -> Result<Option<Self>> {
-        if self.next < self.batch.num_rows() { Ok(Some(self)) } else { Self::open(self.input, key).await }
+        if self.next < self.batch.num_rows() {
+            Ok(Some(self))
+        } else {
+            Self::open(self.number, self.input, key).await
+        }
     }
 
     fn last(&self) -> Row<'_> {
@@ -55,25 +64,26 @@ impl Cursor {
 }
 
 /// Rows with equal keys come in the order of their inputs.
-pub fn merge(mut inputs: Vec<Batches>, key: Arc<Key>) -> Batches {
-    if inputs.len() == 1 {
+pub fn merge(mut inputs: Vec<Batches>, key: Arc<Key>, origins: Option<Origins>) -> Batches {
+    if inputs.len() == 1 && origins.is_none() {
         return inputs.swap_remove(0);
     }
     let merged = async move {
-        let cursors = try_join_all(inputs.into_iter().map(|input| Cursor::open(input, &key))).await?;
-        Result::<_>::Ok(stream::try_unfold((cursors, key), |(cursors, key)| async move {
+        let opening = inputs.into_iter().enumerate().map(|(number, input)| Cursor::open(number, input, &key));
+        let cursors = try_join_all(opening).await?;
+        Result::<_>::Ok(stream::try_unfold((cursors, key, origins), |(cursors, key, origins)| async move {
             let cursors =
                 try_join_all(cursors.into_iter().flatten().map(|cursor| cursor.refill(&key))).await?;
             let mut cursors: Vec<_> = cursors.into_iter().flatten().collect();
-            let batch = take_settled(&mut cursors)?;
-            Ok(batch.map(|batch| (batch, (cursors.into_iter().map(Some).collect(), key))))
+            let batch = take_settled(&mut cursors, origins.as_ref())?;
+            Ok(batch.map(|batch| (batch, (cursors.into_iter().map(Some).collect(), key, origins))))
         }))
     };
     stream::once(merged).try_flatten().boxed()
 }
 
 /// Takes the rows that no unread row can precede: those up to the smallest of the batches' last keys.
-fn take_settled(cursors: &mut [Cursor]) -> Result<Option<RecordBatch>> {
+fn take_settled(cursors: &mut [Cursor], origins: Option<&Origins>) -> Result<Option<RecordBatch>> {
     let Some(frontier) = cursors.iter().enumerate().map(|(input, cursor)| (cursor.last(), input)).min()
     else {
         return Ok(None);
@@ -85,6 +95,9 @@ fn take_settled(cursors: &mut [Cursor]) -> Result<Option<RecordBatch>> {
         .collect();
     let taken: Vec<_> = cursors.iter().zip(&ends).filter(|(cursor, end)| cursor.next < **end).collect();
     let batch = if let [(only, end)] = taken[..] {
+        if let Some(origins) = origins {
+            origins.lock().extend(std::iter::repeat_n(only.number as u8, end - only.next));
+        }
         only.batch.slice(only.next, end - only.next)
     } else {
         let rows = taken
@@ -94,6 +107,9 @@ fn take_settled(cursors: &mut [Cursor]) -> Result<Option<RecordBatch>> {
         let mut rows: Vec<_> = rows.collect();
         // The stable sort finds the sorted runs and merges them.
         rows.sort_by_key(|(input, row)| taken[*input].0.keys.row(*row));
+        if let Some(origins) = origins {
+            origins.lock().extend(rows.iter().map(|(input, _)| taken[*input].0.number as u8));
+        }
         interleave_record_batch(&taken.iter().map(|(cursor, _)| &cursor.batch).collect::<Vec<_>>(), &rows)?
     };
     cursors.iter_mut().zip(ends).for_each(|(cursor, end)| cursor.next = end);

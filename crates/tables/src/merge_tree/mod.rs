@@ -1,11 +1,18 @@
 //! MergeTree and ReplacingMergeTree: sorted Parquet parts under a commit log.
 
+mod activity;
 mod background;
+mod check;
+mod claims;
+mod deleted_rows;
 mod freshness;
 mod insert;
+mod insert_queue;
 mod merge;
 mod merged_rows;
+mod optimize;
 mod part_file;
+mod parts;
 mod policy;
 mod prewarm;
 mod read;
@@ -19,14 +26,20 @@ use std::time::Duration;
 use hothouse_core::{Result, bail};
 use hothouse_storage::table::{StoredTable, TableState};
 use hothouse_storage::{Disk, Storage};
-use parking_lot::Mutex;
 use uuid::Uuid;
 
+use self::activity::Activities;
 use self::background::TableJobs;
+use self::claims::Claims;
+use self::insert_queue::InsertQueue;
 use crate::scheduler::Scheduler;
 use crate::spec::{SpecCache, TableSpec};
 
-pub use self::merge::{Activity, Optimize};
+pub use self::activity::{Activity, ActivityKind};
+pub use self::merge::Optimize;
+
+/// The most attempts at replacing parts, when others keep replacing them first.
+const MAX_ATTEMPTS: usize = 100;
 
 /// An open MergeTree table on this server.
 pub struct MergeTree {
@@ -35,11 +48,12 @@ pub struct MergeTree {
     pub stored: Arc<StoredTable>,
     scheduler: Arc<Scheduler>,
     jobs: TableJobs,
-    /// The merge or mutation that runs now.
-    pub activity: Mutex<std::sync::Weak<Activity>>,
+    pub activities: Activities,
+    claims: Claims,
+    insert_queue: InsertQueue,
     spec: SpecCache,
     merges_are_stopped: AtomicBool,
-    /// Held while replacing parts, so that only another server can force a retry.
+    /// Held by the statements that replace parts, which would only force each other to retry.
     replacing: tokio::sync::Mutex<()>,
     /// Inserts hold a read lock to commit. An ALTER that converts parts takes the write lock to catch up with them.
     insert_gate: tokio::sync::RwLock<()>,
@@ -62,7 +76,9 @@ impl MergeTree {
             stored,
             scheduler: scheduler.clone(),
             jobs: TableJobs::default(),
-            activity: Mutex::default(),
+            activities: Activities::default(),
+            claims: Claims::new(),
+            insert_queue: InsertQueue::default(),
             spec: SpecCache::default(),
             merges_are_stopped: AtomicBool::new(false),
             replacing: tokio::sync::Mutex::default(),

@@ -17,13 +17,11 @@ use hothouse_formats::arrow_types::Target;
 use hothouse_formats::parquet_files::ParquetWriter;
 use hothouse_planner::QueryContext;
 use hothouse_storage::log::FORMAT_VERSION;
-use hothouse_storage::store_error;
-use hothouse_storage::table::{ColumnSummary, Part, StoredValue, Writer};
-use object_store::buffered::BufWriter;
+use hothouse_storage::table::{ColumnId, ColumnSummary, PART_EXTENSION, Part, StoredValue, Writer};
+use hothouse_storage::{TailChecksum, Upload};
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::WriterProperties;
-use tokio::io::AsyncWriteExt;
 
 use super::MergeTree;
 use crate::definition::codec_name;
@@ -32,6 +30,8 @@ use crate::spec::TableSpec;
 /// A row group is the unit of the caches and of parallel reading.
 const ROW_GROUP_ROWS: usize = 1 << 17;
 const ROW_GROUP_BYTES: usize = 64 << 20;
+/// The footer's key for a line with the id and type of each column.
+const COLUMNS_KEY: &str = "hothouse.columns";
 /// String bounds are truncated to this length.
 const MAX_BOUND_LENGTH: usize = 64;
 
@@ -41,17 +41,6 @@ pub struct PartWriter {
     pub context: QueryContext,
     pub table: Arc<MergeTree>,
     pub lease: Arc<Writer>,
-}
-
-/// Aborts a multipart upload that is left unfinished, since no listing would ever show it.
-struct Upload(Option<BufWriter>);
-
-impl Drop for Upload {
-    fn drop(&mut self) {
-        if let (Some(mut upload), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
-            runtime.spawn(async move { upload.abort().await });
-        }
-    }
 }
 
 /// The multipart chunk size. S3 and GCS allow 10,000 chunks, and R2 requires them to be of one size. This lets a part
@@ -76,6 +65,11 @@ impl PartWriter {
         if rows < MIN_ROWS { 0 } else { ((free / 8) >> 20).min(MAX_COLUMNS) }
     }
 
+    /// Before compression. A row group is held whole while it is written, and by the columns cache.
+    fn max_row_group_bytes(&self) -> usize {
+        (self.context.engine.storage.memory().limit() / 32).clamp(8 << 20, 256 << 20) as usize
+    }
+
     /// Stores sorted rows with the columns of `spec` as a part. `like` gives its partition, blocks and level, and the
     /// expected rows and bytes. Returns `None` if there are no rows.
     pub async fn write(
@@ -87,37 +81,50 @@ impl PartWriter {
         let properties = properties(spec, self.max_delta_columns(like.rows));
         let mut encoder =
             ParquetWriter::new(&spec.header, Target::Part, properties, &FormatOptions::default())?;
-        let file = self.lease.new_file();
+        let file = self.lease.new_file(PART_EXTENSION);
         let store = self.table.disk.store(&self.context.events);
         let path = self.table.stored.part_path(&file);
         let mut cached = self.table.disk.write_through(&path, &self.context.settings, &self.context.events);
-        let mut guard = Upload(None);
-        let upload = guard
-            .0
-            .insert(BufWriter::with_capacity(store, path, piece_bytes(like.bytes)).with_max_concurrency(2));
+        let mut upload = Upload::new(store, path, piece_bytes(like.bytes));
         let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
+        let (max_group_bytes, mut group_bytes) = (self.max_row_group_bytes(), 0);
         while let Some(batch) = batches.try_next().await? {
-            self.context.check_cancelled()?;
             rows += batch.num_rows() as u64;
-            bounds.iter_mut().zip(batch.columns()).try_for_each(|(bounds, array)| bounds.add(array))?;
-            encoder.write(&batch, &mut encoded)?;
-            bytes += encoded.len() as u64;
-            cached.push(&encoded).await;
-            upload.put(std::mem::take(&mut encoded).into()).await.map_err(store_error)?;
-            tokio::task::yield_now().await;
+            let batch_bytes = bounds.iter_mut().zip(batch.columns()).map(|(bounds, array)| bounds.add(array));
+            let row_bytes = batch_bytes.sum::<Result<usize>>()? / batch.num_rows().max(1) + 1;
+            let step = (max_group_bytes / 4 / row_bytes).max(1);
+            for start in (0..batch.num_rows()).step_by(step) {
+                self.context.check_cancelled()?;
+                let slice = batch.slice(start, step.min(batch.num_rows() - start));
+                encoder.write(&slice, &mut encoded)?;
+                group_bytes = match encoder.buffered_rows() {
+                    buffered if buffered <= slice.num_rows() => buffered * row_bytes,
+                    _ => group_bytes + slice.num_rows() * row_bytes,
+                };
+                if group_bytes >= max_group_bytes {
+                    encoder.end_row_group(&mut encoded)?;
+                }
+                bytes += encoded.len() as u64;
+                cached.push(&encoded).await;
+                upload.put(std::mem::take(&mut encoded).into()).await?;
+                tokio::task::yield_now().await;
+            }
         }
         if rows == 0 {
             return Ok(None);
         }
-        let footer = encoder.finish(&mut encoded)?;
-        bytes += encoded.len() as u64;
-        cached.push(&encoded).await;
-        cached.finish().await;
-        upload.put(encoded.into()).await.map_err(store_error)?;
-        if let Some(mut upload) = guard.0.take() {
-            upload.shutdown().await?;
+        encoder.end_row_group(&mut encoded)?;
+        let mut tail = Vec::new();
+        let footer = encoder.finish(&mut tail)?;
+        let checksum = Some(TailChecksum::of(&tail));
+        for piece in [encoded, tail] {
+            bytes += piece.len() as u64;
+            cached.push(&piece).await;
+            upload.put(piece.into()).await?;
         }
+        cached.finish().await;
+        upload.finish().await?;
         for (position, bounds) in bounds.iter_mut().enumerate() {
             bounds.take_strings_from(&footer, position, &spec.header[position].data_type);
         }
@@ -127,7 +134,16 @@ impl PartWriter {
             ..bounds.summary(column, compressed_bytes(&footer, position))
         });
         let written_at = self.context.engine.clock.since_epoch().as_secs();
-        Ok(Some(Arc::new(Part { file, rows, bytes, written_at, columns: columns.collect(), ..like })))
+        Ok(Some(Arc::new(Part {
+            file,
+            rows,
+            bytes,
+            written_at,
+            columns: columns.collect(),
+            checksum,
+            deleted: None,
+            ..like
+        })))
     }
 }
 
@@ -146,7 +162,7 @@ fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
         .set_write_batch_size(page_rows.min(1024))
         .set_key_value_metadata(Some(vec![
             KeyValue::new("hothouse.format_version".into(), FORMAT_VERSION.to_string()),
-            KeyValue::new("hothouse.columns".into(), structure.collect::<Vec<_>>().join("\n")),
+            KeyValue::new(COLUMNS_KEY.into(), structure.collect::<Vec<_>>().join("\n")),
         ]));
     for column in &spec.create.columns {
         let path = || column.name.as_str().into();
@@ -169,6 +185,12 @@ fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
         }
     }
     properties.build()
+}
+
+/// The ids of a part's columns, in the file's order.
+pub fn column_ids(footer: &ParquetMetaData) -> Option<Vec<ColumnId>> {
+    let pair = footer.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == COLUMNS_KEY)?;
+    pair.value.as_ref()?.lines().map(|line| line.split(' ').next()?.parse().ok()).collect()
 }
 
 fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {
@@ -203,9 +225,11 @@ struct Bounds {
 }
 
 impl Bounds {
-    fn add(&mut self, array: &ArrayRef) -> Result<()> {
+    /// Returns the array's bytes.
+    fn add(&mut self, array: &ArrayRef) -> Result<usize> {
+        let bytes = hothouse_core::sharing::array_bytes(array);
         self.nulls += array.null_count() as u64;
-        self.uncompressed_bytes += hothouse_core::sharing::array_bytes(array) as u64;
+        self.uncompressed_bytes += bytes as u64;
         let own = Some(array)
             .filter(|array| *array.data_type() != Arrow::BinaryView)
             .and_then(|array| extremes(array));
@@ -213,7 +237,7 @@ impl Bounds {
             (Some(earlier), Some(later)) => extremes(&concat(&[&earlier, &later])?),
             (_, first) => first,
         };
-        Ok(())
+        Ok(bytes)
     }
 
     /// Takes string bounds from the footer, since the Parquet writer has already done the slow comparisons.

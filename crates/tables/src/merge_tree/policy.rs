@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 const MIN_PARTS: usize = 5;
-/// Each input of a merge holds a row group in memory.
+/// Each input of a merge holds some of its pages in memory.
 pub const MAX_PARTS: usize = 32;
 const MIN_GROWTH: u64 = 3;
 

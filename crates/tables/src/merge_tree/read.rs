@@ -14,14 +14,29 @@ use hothouse_execution::expr::RowExpression;
 use hothouse_functions::TypedExpr;
 use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
 use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, SharedParts};
-use hothouse_storage::Reader;
 use hothouse_storage::table::{Part, StoredColumn, StoredValue};
+use hothouse_storage::{Object, Reader};
 use itertools::Itertools;
 
-use super::{Snapshot, merged_rows};
+use super::{MergeTree, Snapshot, merged_rows};
 use crate::spec::TableEngine;
 use crate::spec::keys::{Key, TableKeys, key_context};
 use crate::spec::references::referenced;
+
+/// A column for mutations, which no query can name.
+pub(super) const ROW_NUMBER: &str = "\0row number";
+
+impl MergeTree {
+    pub(super) fn part_object(&self, reader: &Reader, part: &Part) -> Object {
+        reader.immutable(self.stored.part_path(&part.file), part.bytes).with_checksum(part.checksum)
+    }
+
+    pub(super) fn deleted_rows_object(&self, reader: &Reader, part: &Part) -> Option<Object> {
+        let deleted = part.deleted.as_ref()?;
+        let object = reader.immutable(self.stored.part_path(&deleted.file), deleted.checksum.bytes);
+        Some(object.with_checksum(Some(deleted.checksum)))
+    }
+}
 
 #[async_trait]
 impl Table for Snapshot {
@@ -45,7 +60,7 @@ impl Table for Snapshot {
             let (least, greatest) = bounds.filter_map(|bound| bound.0.as_i128()).minmax().into_option()?;
             Some((stored.name.clone(), (greatest - least + 1) as f64))
         };
-        let rows = self.state.parts.iter().map(|part| part.rows).sum();
+        let rows = self.state.parts.iter().map(|part| part.live_rows()).sum();
         Some(Statistics { rows, spans: self.spec.schema.columns.iter().filter_map(span).collect() })
     }
 
@@ -61,7 +76,7 @@ impl Table for Snapshot {
             return Ok(None);
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
-        self.record_scan(context, &parts, &request.filters);
+        self.record_scan(context, &parts, &request.filters, &self.wanted(&request));
         context.events.add(Event::SelectedParts, parts.len() as u64);
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
@@ -90,8 +105,9 @@ impl Snapshot {
         let stored: Vec<_> = header.iter().map(stored).collect();
         let file = |part: &Arc<Part>| {
             let columns = header.iter().zip(&stored).map(|(column, stored)| source(part, column, *stored));
-            let object = reader.immutable(self.table.stored.part_path(&part.file), part.bytes);
-            Ok(ScanFile { object, columns: columns.collect::<Result<_>>()?, slices: None })
+            let (object, deleted_rows) =
+                (self.table.part_object(reader, part), self.table.deleted_rows_object(reader, part));
+            Ok(ScanFile { object, deleted_rows, columns: columns.collect::<Result<_>>()?, slices: None })
         };
         let files = parts.iter().map(file).collect::<Result<_>>()?;
         Ok(Scan {
@@ -105,31 +121,51 @@ impl Snapshot {
     }
 
     /// Reads a part that is about to be replaced, in order and bypassing the caches. Rows that fail `filters` may be
-    /// left out.
+    /// left out. `inputs` parts are read side by side, and share the memory.
     pub(super) async fn read_uncached(
         &self,
         context: &QueryContext,
         part: &Arc<Part>,
         header: &Header,
         filters: Vec<PlanExpr>,
+        inputs: usize,
     ) -> Result<Batches> {
+        const ALLOWANCE_DIVISOR: u64 = 32;
+        let max_bytes = (context.memory.allowance() / ALLOWANCE_DIVISOR / inputs as u64).max(1 << 20);
         // Default settings, so that a user's settings cannot change the rows that are rewritten.
         let mut settings = Settings::default();
         settings.use_columns_cache = false;
         let context = context.with_settings(settings);
         let reader = self.table.disk.uncached_reader(&context.events);
-        self.parts_scan(&reader, std::slice::from_ref(part), header, filters)?.stream(&context).await
+        self.parts_scan(&reader, std::slice::from_ref(part), header, filters)?
+            .stream_within(&context, max_bytes)
+            .await
     }
 
-    /// All rows and stored columns. A file with another number of rows than its commit says is an error.
-    pub(super) async fn read_whole(&self, context: &QueryContext, part: &Arc<Part>) -> Result<Batches> {
-        let rows = self.read_uncached(context, part, &self.spec.header, Vec::new()).await?;
-        let counted = stream::try_unfold((rows, 0, part.clone()), |(mut rows, count, part)| async move {
+    /// All stored columns of the rows that are not deleted. A file with another number of rows than its commit says is an error.
+    pub(super) async fn read_whole(
+        &self,
+        context: &QueryContext,
+        part: &Arc<Part>,
+        inputs: usize,
+    ) -> Result<Batches> {
+        let rows = self.read_uncached(context, part, &self.spec.header, Vec::new(), inputs).await?;
+        let source = (self.table.clone(), part.clone());
+        let counted = stream::try_unfold((rows, 0, source), |(mut rows, count, (table, part))| async move {
             match rows.try_next().await? {
-                Some(batch) => Ok(Some((batch.clone(), (rows, count + batch.num_rows() as u64, part)))),
-                None if count == part.rows => Ok(None),
+                Some(batch) => {
+                    Ok(Some((batch.clone(), (rows, count + batch.num_rows() as u64, (table, part)))))
+                }
+                None if count == part.live_rows() => Ok(None),
                 None => {
-                    Err(err!(CorruptedData, "Part {} has {count} rows instead of {}", part.name(), part.rows))
+                    let error = err!(
+                        CorruptedData,
+                        "Part {} has {count} rows instead of {}",
+                        part.name(),
+                        part.live_rows()
+                    );
+                    table.damaged_files().report(&table.stored.part_path(&part.file), &error);
+                    Err(error)
                 }
             }
         });
@@ -186,7 +222,7 @@ impl Snapshot {
         };
         let filters: Vec<_> = request.filters.iter().filter(|filter| on_key(filter)).cloned().collect();
         let mut parts = self.prune(context, &self.state.parts, &filters).await?;
-        self.record_scan(context, &parts, &filters);
+        self.record_scan(context, &parts, &filters, &header);
         parts.sort_by_key(|part| part.max_block);
         context.events.add(Event::SelectedParts, parts.len() as u64);
 
@@ -203,7 +239,7 @@ impl Snapshot {
                 stream::once(async move { scan.stream(&context).await }).try_flatten().boxed()
             };
             let (rows, shown) =
-                (merged_rows::merge(scans.iter().map(open).collect(), key.clone()), shown.clone());
+                (merged_rows::merge(scans.iter().map(open).collect(), key.clone(), None), shown.clone());
             merged_rows::replace(rows, &header, &engine, key.clone(), true)
                 .map(move |batch| shown.project(&batch?))
                 .boxed()
@@ -218,6 +254,7 @@ fn source(part: &Part, column: &NamedType, stored: Option<&StoredColumn>) -> Res
         Some((None, None)) => {
             return Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name));
         }
+        None if column.name == ROW_NUMBER => return Ok(ColumnSource::RowNumber),
         None if column.name == "_part" => part.name().into(),
         None => part.partition_id.as_str().into(),
     };

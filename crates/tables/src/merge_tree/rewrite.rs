@@ -1,33 +1,42 @@
-//! Statements that replace or drop parts: DELETE, UPDATE, changes of columns, and DROP PARTITION.
+//! Statements that replace parts: DELETE, UPDATE and changes of columns.
 //!
-//! Each writes its new parts first, and then commits them all at once if the old ones are still there.
-//! If not, it retries from the newest state, and reuses the new parts that are still valid.
+//! Each writes its new files first, for several parts at once and beside merges. It then commits them together if the
+//! old parts are still there. If not, it redoes only the parts that were replaced meanwhile.
 
 use std::collections::HashMap;
+use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt};
-use hothouse_core::{Event, Result, TableName, bail};
+use arrow::array::RecordBatch;
+use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_core::{Event, Result, TableName, bail, err, memory};
 use hothouse_planner::QueryContext;
 use hothouse_sql::{AlterAction, Partition};
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::merge::MAX_ATTEMPTS;
+use super::activity::{Activity, ActivityKind};
 use super::part_file::PartWriter;
-use super::{MergeTree, Snapshot};
+use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
 use crate::alter::next_spec;
 use crate::mutation::{Mutation, bind_mutations};
 use crate::shaper::RowShaper;
 use crate::spec::TableSpec;
 use crate::spec::keys::TableKeys;
 
+/// Work on a smaller part is mostly waiting for the store.
+const MAX_SMALL_PART_BYTES: u64 = 1 << 20;
+const SMALL_PARTS_AT_ONCE: usize = 32;
+const MEMORY_FOR_A_LARGE_PART: u64 = 512 << 20;
+
 enum Outcome {
     Untouched,
-    Replaced(Option<Arc<Part>>),
+    /// The activity keeps this server's merges off the old part.
+    Replaced(Option<Arc<Part>>, #[expect(dead_code)] Option<Arc<Activity>>),
 }
 
-/// The outcome for each part processed so far, by file name. It is valid for one schema version.
+/// The outcome for each part processed so far, by its identity. It is valid for one schema version.
 #[derive(Default)]
 struct Progress {
     schema_version: u64,
@@ -35,30 +44,57 @@ struct Progress {
 }
 
 impl Progress {
-    /// The parts of `snapshot` that are still to do.
-    fn pending(&mut self, snapshot: &Snapshot) -> Vec<Arc<Part>> {
-        if std::mem::replace(&mut self.schema_version, snapshot.spec.schema.version)
-            != snapshot.spec.schema.version
-        {
+    /// Runs `work` on the parts of `snapshot` that are concerned and still to do.
+    async fn complete<F: Future<Output = Result<Outcome>> + Send + 'static>(
+        &mut self,
+        context: &QueryContext,
+        snapshot: &Snapshot,
+        is_concerned: impl Fn(&Part) -> bool,
+        work: impl Fn(Arc<Part>) -> F,
+    ) -> Result<()> {
+        let version = snapshot.spec.schema.version;
+        if std::mem::replace(&mut self.schema_version, version) != version {
             self.outcomes.clear();
         }
-        snapshot.state.parts.iter().filter(|part| !self.outcomes.contains_key(&part.file)).cloned().collect()
+        let (mut small, mut large) = (Vec::new(), Vec::new());
+        for part in &snapshot.state.parts {
+            if is_concerned(part) && !self.outcomes.contains_key(part.identity()) {
+                let (identity, work) = (part.identity().to_owned(), work(part.clone()));
+                let task = async move {
+                    let outcome = AbortOnDropHandle::new(memory::spawn(work)).await;
+                    Result::<_>::Ok((
+                        identity,
+                        outcome.map_err(|error| err!(LogicalError, "A mutation failed: {error}"))??,
+                    ))
+                };
+                if part.uncompressed_bytes() <= MAX_SMALL_PART_BYTES {
+                    small.push(task)
+                } else {
+                    large.push(task)
+                }
+            }
+        }
+        let fitting = (context.memory.allowance() / MEMORY_FOR_A_LARGE_PART).max(1) as usize;
+        let outcomes = stream::select(
+            stream::iter(small).buffer_unordered(SMALL_PARTS_AT_ONCE.min(8 * fitting)),
+            stream::iter(large).buffer_unordered(context.settings.threads().max(4).min(fitting)),
+        );
+        self.outcomes.extend(outcomes.boxed().try_collect::<Vec<_>>().await?);
+        Ok(())
     }
 
-    fn replacement(&self, state: &TableState) -> Replacement {
-        let mut replacement = Replacement::default();
+    /// The parts of `state` that have a replacement, and the change to make.
+    fn replacement(&self, state: &TableState) -> (Vec<Arc<Part>>, Replacement) {
+        let (mut old, mut replacement) = (Vec::new(), Replacement::default());
         for part in &state.parts {
-            if let Some(Outcome::Replaced(new)) = self.outcomes.get(&part.file) {
+            if let Some(Outcome::Replaced(new, _)) = self.outcomes.get(part.identity()) {
+                old.push(part.clone());
                 replacement.removed.push(part.file.clone());
                 replacement.added.extend(new.clone());
             }
         }
-        replacement
+        (old, replacement)
     }
-}
-
-fn next_level(part: &Arc<Part>) -> Part {
-    Part::succeeding(std::slice::from_ref(part))
 }
 
 impl MergeTree {
@@ -69,23 +105,45 @@ impl MergeTree {
         name: &TableName,
         actions: &[AlterAction],
     ) -> Result<()> {
+        let is_lightweight = matches!(actions, [AlterAction::Delete { is_lightweight: true, .. }]);
         let _turn = self.replacing.lock().await;
         let (writer, mut progress) = (PartWriter::new(context, self).await?, Progress::default());
+        let last_block = self.stored.current().last_block;
         for _ in 0..MAX_ATTEMPTS {
-            let snapshot = self.snapshot(Duration::ZERO).await?;
-            let mutations = Arc::from(bind_mutations(context, name, &snapshot.spec, actions).await?);
-            for part in progress.pending(&snapshot) {
-                progress
-                    .outcomes
-                    .insert(part.file.clone(), snapshot.mutate_part(&writer, &part, &mutations).await?);
+            // The statement began with a refresh, and a commit that is turned down brings another.
+            let snapshot = self.snapshot(Duration::MAX).await?;
+            let mutations: Arc<[_]> = bind_mutations(context, name, &snapshot.spec, actions).await?.into();
+            let keys = TableKeys::of(context, &snapshot.spec).await?;
+            let mut partitions = Vec::new();
+            for mutation in mutations.iter() {
+                partitions.push(
+                    keys.partition_id(context, mutation.partition.as_ref().unwrap_or(&Partition::All))
+                        .await?,
+                );
             }
-            let (parts, version) = (progress.replacement(&snapshot.state), snapshot.spec.schema.version);
-            let examined: Vec<_> = snapshot.state.parts.iter().map(|part| part.file.clone()).collect();
-            let changed = parts.removed.len() as u64;
-            // Unchanged parts must still exist too: another server's UPDATE may have made their rows match.
+            let work = |part: Arc<Part>| {
+                let applies =
+                    |index: &usize| partitions[*index].as_ref().is_none_or(|id| *id == part.partition_id);
+                let applying = (0..mutations.len()).filter(applies).collect();
+                snapshot.clone().mutate_part(
+                    writer.clone(),
+                    part,
+                    mutations.clone(),
+                    applying,
+                    is_lightweight,
+                )
+            };
+            progress.complete(context, &snapshot, |part| part.min_block <= last_block, work).await?;
+            let ((old, parts), version) =
+                (progress.replacement(&snapshot.state), snapshot.state.content_version);
+            let changed = old.len() as u64;
             let prepare = move |state: &TableState| {
-                let still_fits = state.schema.version == version && state.has_all(&examined);
-                Ok(still_fits.then(|| TableChange::Alter { schema: None, parts: parts.clone() }))
+                // The other parts may have been merged, but an UPDATE could have made their rows match.
+                let still_fits = state.altered_at <= version && state.has_all(&old);
+                Ok(still_fits.then(|| match is_lightweight {
+                    true => TableChange::Delete { parts: parts.clone() },
+                    false => TableChange::Alter { schema: None, parts: parts.clone() },
+                }))
             };
             context.check_cancelled()?;
             if changed == 0 || writer.lease.commit(prepare).await? {
@@ -103,17 +161,27 @@ impl MergeTree {
         let (writer, mut progress) = (PartWriter::new(context, self).await?, Progress::default());
         let mut closed_gate = None;
         for _ in 0..MAX_ATTEMPTS {
-            let snapshot = self.snapshot(Duration::ZERO).await?;
+            let snapshot = self.snapshot(Duration::MAX).await?;
             let spec = next_spec(context, &snapshot.spec, actions).await?;
-            for part in progress.pending(&snapshot).into_iter().filter(|part| !spec.schema.can_read(part)) {
-                let converted = snapshot.convert(&writer, &[Arc::new(next_level(&part))], &spec).await?;
-                progress.outcomes.insert(part.file.clone(), Outcome::Replaced(converted.into_iter().next()));
-            }
-            let (parts, schema) = (progress.replacement(&snapshot.state), spec.schema.clone());
+            let work = |part: Arc<Part>| {
+                let (snapshot, writer, spec) = (snapshot.clone(), writer.clone(), spec.clone());
+                async move {
+                    let held = snapshot.table.activities.begin(
+                        &writer.context,
+                        ActivityKind::Reservation,
+                        from_ref(&part),
+                    );
+                    let converted =
+                        snapshot.convert(&writer, &part, Part::succeeding(from_ref(&part)), &spec).await?;
+                    Ok(Outcome::Replaced(converted, Some(held)))
+                }
+            };
+            progress.complete(context, &snapshot, |part| !spec.schema.can_read(part), work).await?;
+            let ((old, parts), schema) = (progress.replacement(&snapshot.state), spec.schema.clone());
             let prepare = move |state: &TableState| {
-                let unreadable =
-                    state.parts.iter().filter(|part| !schema.can_read(part)).map(|part| &part.file);
-                let still_fits = state.schema.version + 1 == schema.version && unreadable.eq(&parts.removed);
+                let unreadable = state.parts.iter().filter(|part| !schema.can_read(part));
+                let still_fits = state.schema.version + 1 == schema.version
+                    && unreadable.map(|part| part.identity()).eq(old.iter().map(|part| part.identity()));
                 Ok(still_fits
                     .then(|| TableChange::Alter { schema: Some(schema.clone()), parts: parts.clone() }))
             };
@@ -131,116 +199,63 @@ impl MergeTree {
 }
 
 impl Snapshot {
+    /// `applying` are the indexes of the mutations that concern the part's partition.
     async fn mutate_part(
-        &self,
-        writer: &PartWriter,
-        part: &Arc<Part>,
-        mutations: &Arc<[Mutation]>,
+        self,
+        writer: PartWriter,
+        part: Arc<Part>,
+        mutations: Arc<[Mutation]>,
+        mut applying: Vec<usize>,
+        is_lightweight: bool,
     ) -> Result<Outcome> {
         let context = &writer.context;
-        let keys = TableKeys::of(context, &self.spec).await?;
-        let (mut applying, mut is_touched) = (Vec::new(), false);
-        for (index, mutation) in mutations.iter().enumerate() {
-            let partition =
-                keys.partition_id(context, mutation.partition.as_ref().unwrap_or(&Partition::All)).await?;
-            if partition.is_some_and(|id| id != part.partition_id) {
-                continue;
-            }
-            // Until one mutation matches, the next sees the rows as they are stored.
-            if !is_touched {
-                match self.count_matches(context, part, mutation).await? {
-                    0 => continue,
-                    matches if matches == part.rows && mutation.deletes() => {
-                        return Ok(Outcome::Replaced(None));
-                    }
-                    _ => is_touched = true,
+        // Until one mutation matches, the next sees the rows as they are stored.
+        loop {
+            let Some(mutation) = applying.first().map(|index| &mutations[*index]) else {
+                return Ok(Outcome::Untouched);
+            };
+            match self.matching_rows(context, &part, mutation).await? {
+                rows if rows.is_empty() => applying.remove(0),
+                rows if rows.len() == part.live_rows() && mutation.deletes() => {
+                    return Ok(Outcome::Replaced(None, None));
                 }
-            }
-            applying.push(index);
+                // A merge of the part takes such rows over, so it need not be kept off.
+                rows if is_lightweight => {
+                    return Ok(Outcome::Replaced(Some(writer.delete_rows(&part, rows).await?), None));
+                }
+                _ => break,
+            };
         }
-        if !is_touched {
-            return Ok(Outcome::Untouched);
-        }
-        let (activity, mutations) =
-            (self.table.begin(context, std::slice::from_ref(part), true), mutations.clone());
-        let rows = activity.count(self.read_whole(context, part).await?);
-        let rows = rows.map(move |batch| {
-            applying.iter().try_fold(batch?, |batch, index| mutations[*index].apply(batch))
-        });
-        Ok(Outcome::Replaced(writer.write(&self.spec, next_level(part), rows.boxed()).await?))
+        let held = self.table.activities.begin(context, ActivityKind::Reservation, from_ref(&part));
+        let apply =
+            move |batch| applying.iter().try_fold(batch, |batch, index| mutations[*index].apply(batch));
+        let rewritten =
+            self.rewrite(&writer, &part, Part::succeeding(from_ref(&part)), &self.spec, apply).await?;
+        Ok(Outcome::Replaced(rewritten, Some(held)))
     }
 
-    async fn count_matches(
-        &self,
-        context: &QueryContext,
-        part: &Arc<Part>,
-        mutation: &Mutation,
-    ) -> Result<u64> {
-        let mut matches = 0;
-        for part in self.prune(context, std::slice::from_ref(part), &mutation.pruning).await? {
-            let mut rows =
-                self.read_uncached(context, &part, &mutation.filter_header, mutation.pruning.clone()).await?;
-            while let Some(batch) = rows.try_next().await? {
-                context.check_cancelled()?;
-                matches += mutation.matches.test(&batch)?.count_set_bits() as u64;
-            }
-        }
-        Ok(matches)
-    }
-
-    /// Rewrites those of `parts` that a later schema cannot read.
+    /// Rewrites a part for a later schema.
     pub(super) async fn convert(
         &self,
         writer: &PartWriter,
-        parts: &[Arc<Part>],
+        part: &Arc<Part>,
+        like: Part,
         spec: &TableSpec,
-    ) -> Result<Vec<Arc<Part>>> {
-        let shaper = Arc::new(RowShaper::between(&writer.context, &self.spec, spec).await?);
-        let mut converted = Vec::new();
-        for part in parts {
-            if spec.schema.can_read(part) {
-                converted.push(part.clone());
-                continue;
-            }
-            let (activity, shaper) =
-                (self.table.begin(&writer.context, std::slice::from_ref(part), true), shaper.clone());
-            let rows = activity
-                .count(self.read_whole(&writer.context, part).await?)
-                .map(move |batch| shaper.shape(&batch?, &[]));
-            converted.extend(writer.write(spec, Part::clone(part), rows.boxed()).await?);
-        }
-        Ok(converted)
+    ) -> Result<Option<Arc<Part>>> {
+        let shaper = RowShaper::between(&writer.context, &self.spec, spec).await?;
+        self.rewrite(writer, part, like, spec, move |batch| shaper.shape(&batch, &[])).await
     }
 
-    /// DROP PARTITION, DROP PART and TRUNCATE.
-    pub async fn drop_parts(&self, context: &QueryContext, actions: &[AlterAction]) -> Result<()> {
-        let keys = TableKeys::of(context, &self.spec).await?;
-        let (mut partitions, mut names) = (Vec::new(), Vec::new());
-        for action in actions {
-            match action {
-                AlterAction::DropPartition(partition) => {
-                    partitions.push(keys.partition_id(context, partition).await?)
-                }
-                AlterAction::DropPart(name) => names.push(name.clone()),
-                _ => {}
-            }
-        }
-        let prepare = move |state: &TableState| {
-            if let Some(name) =
-                names.iter().find(|name| !state.parts.iter().any(|part| part.name() == **name))
-            {
-                bail!(NoSuchDataPart, "The table has no part {name}");
-            }
-            let in_partitions = |part: &Part| {
-                partitions.iter().any(|id| id.as_ref().is_none_or(|id| *id == part.partition_id))
-            };
-            let dropped =
-                state.parts.iter().filter(|part| in_partitions(part) || names.contains(&part.name()));
-            let parts =
-                Replacement { removed: dropped.map(|part| part.file.clone()).collect(), added: Vec::new() };
-            Ok((!parts.removed.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
-        };
-        self.table.request_collection();
-        self.table.stored.commit(prepare).await.map(drop)
+    async fn rewrite(
+        &self,
+        writer: &PartWriter,
+        part: &Arc<Part>,
+        like: Part,
+        spec: &TableSpec,
+        change: impl Fn(RecordBatch) -> Result<RecordBatch> + Send + 'static,
+    ) -> Result<Option<Arc<Part>>> {
+        let activity = self.table.activities.begin(&writer.context, ActivityKind::Mutation, from_ref(part));
+        let rows = activity.count(self.read_whole(&writer.context, part, 1).await?);
+        writer.write(spec, like, rows.map(move |batch| change(batch?)).boxed()).await
     }
 }

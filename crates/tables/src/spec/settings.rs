@@ -14,7 +14,11 @@ pub struct TableSettings {
     pub index_granularity: u64,
     /// In seconds.
     old_parts_lifetime: u64,
+    pub parts_to_delay_insert: u64,
     pub parts_to_throw_insert: u64,
+    /// In seconds.
+    pub max_delay_to_insert: u64,
+    pub min_delay_to_insert_ms: u64,
     /// Less than ClickHouse's, since a merge here cannot be resumed or shared.
     pub max_bytes_to_merge_at_max_space_in_pool: u64,
     /// How many deduplication tokens are remembered. ClickHouse's default is 0.
@@ -28,6 +32,9 @@ type Field = fn(&mut TableSettings) -> &mut u64;
 const NUMBERS: &[(&str, Field)] = &[
     ("index_granularity", |settings| &mut settings.index_granularity),
     ("old_parts_lifetime", |settings| &mut settings.old_parts_lifetime),
+    ("parts_to_delay_insert", |settings| &mut settings.parts_to_delay_insert),
+    ("max_delay_to_insert", |settings| &mut settings.max_delay_to_insert),
+    ("min_delay_to_insert_ms", |settings| &mut settings.min_delay_to_insert_ms),
     ("parts_to_throw_insert", |settings| &mut settings.parts_to_throw_insert),
     ("max_bytes_to_merge_at_max_space_in_pool", |settings| {
         &mut settings.max_bytes_to_merge_at_max_space_in_pool
@@ -62,7 +69,6 @@ const IGNORED: &[&str] = &[
     "min_bytes_for_wide_part",
     "min_compress_block_size",
     "min_rows_for_wide_part",
-    "parts_to_delay_insert",
     "ratio_of_defaults_for_sparse_serialization",
     "replicated_deduplication_window",
     "ttl_only_drop_parts",
@@ -75,7 +81,10 @@ impl TableSettings {
             disk: None,
             index_granularity: 8192,
             old_parts_lifetime: 480,
+            parts_to_delay_insert: 1000,
             parts_to_throw_insert: 3000,
+            max_delay_to_insert: 1,
+            min_delay_to_insert_ms: 10,
             max_bytes_to_merge_at_max_space_in_pool: 8 << 30,
             non_replicated_deduplication_window: 1000,
             allow_nullable_key: 0,

@@ -170,6 +170,10 @@ impl Tier for DistributedTier {
         }
     }
 
+    async fn remove(&self, key: &BlockKey) {
+        self.cache.link.ask::<()>(redis::Cmd::del(self.cache.name(key)), &self.events).await;
+    }
+
     fn count(&self, blocks: u64, misses: u64, _bytes: u64) {
         self.events.add(Event::DistributedCacheHits, blocks.saturating_sub(misses));
         self.events.add(Event::DistributedCacheMisses, misses);

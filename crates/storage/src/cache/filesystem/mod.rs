@@ -230,6 +230,10 @@ impl Tier for FilesystemTier {
         self.events.add(Event::CachedReadBufferCacheWriteMicroseconds, started.elapsed().as_micros() as u64);
     }
 
+    async fn remove(&self, key: &BlockKey) {
+        self.cache.change(|index| index.remove(key).into_iter().collect());
+    }
+
     fn count(&self, blocks: u64, misses: u64, _bytes: u64) {
         self.events.add(Event::CachedReadBufferReadFromCacheHits, blocks - misses);
         self.events.add(Event::CachedReadBufferReadFromCacheMisses, misses);

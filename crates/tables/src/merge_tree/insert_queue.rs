@@ -1,0 +1,293 @@
+//! Gathers concurrent small inserts into one part for each partition, and one commit.
+//!
+//! - While one group is being written the next gathers, so an INSERT that is alone waits for nothing.
+//! - Each INSERT keeps its own token and outcome. If its token turns out to be known, or its client gives up before the
+//!   commit, the group is written again without it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hothouse_core::memory::{Consumer, Usage};
+use hothouse_core::{ErrorCode, Event, Events, Metric, MetricGuard, Result, Settings, bail, err};
+use hothouse_planner::QueryContext;
+use hothouse_storage::table::Token;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, oneshot};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::insert::{Block, Conditions};
+use super::part_file::PartWriter;
+use super::{MergeTree, Snapshot};
+
+/// After a group of this many, the next waits for `async_insert_busy_timeout_min_ms`, however quick the store is.
+const BUSY_GROUP: usize = 4;
+/// Only full groups are written side by side.
+const MAX_GROUPS_IN_FLIGHT: usize = 8;
+/// With this many full groups queued, every INSERT waits for its outcome.
+const MAX_BACKLOG: u64 = 8;
+/// Longer timeouts mean the same, and could overflow an `Instant`.
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+#[derive(Default)]
+pub(super) struct InsertQueue {
+    state: Mutex<State>,
+    /// Each INSERT holds a read lock until its outcome is known, so a write lock waits for them all.
+    unfinished: Arc<RwLock<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: Vec<Queued>,
+    groups_in_flight: usize,
+    /// When the last group began to be written, if it was a busy one.
+    busy_at: Option<Instant>,
+    timer: Option<Instant>,
+    /// The flushes that wait now. They make every INSERT due.
+    flushes: usize,
+}
+
+struct Queued {
+    snapshot: Snapshot,
+    settings: Arc<Settings>,
+    events: Events,
+    block: Block,
+    token: Option<Arc<Token>>,
+    due: Instant,
+    /// `None` if it has been acknowledged already.
+    reply: Option<oneshot::Sender<Result<()>>>,
+    abandoned: CancellationToken,
+    _pending: (MetricGuard, OwnedRwLockReadGuard<()>),
+}
+
+impl Snapshot {
+    pub(super) async fn enqueue(
+        &self,
+        context: &QueryContext,
+        block: Block,
+        token: Option<Arc<Token>>,
+        may_defer: bool,
+    ) -> Result<()> {
+        let (queue, settings) = (&self.table.insert_queue, &context.settings);
+        let unfinished = queue.unfinished.clone().read_owned().await;
+        let ((reply, outcome), abandoned) = (oneshot::channel(), CancellationToken::new());
+        context.events.increment(Event::AsyncInsertQuery);
+        let waits = {
+            let mut state = queue.state.lock();
+            let waits =
+                settings.wait_for_async_insert || !may_defer || state.holds_groups(MAX_BACKLOG, settings);
+            let due = state.due(settings, may_defer);
+            state.waiting.push(Queued {
+                snapshot: self.clone(),
+                settings: settings.clone(),
+                events: context.events.clone(),
+                block,
+                token,
+                due,
+                reply: waits.then_some(reply),
+                abandoned: abandoned.clone(),
+                _pending: (context.engine.metrics.track(Metric::PendingAsyncInsert), unfinished),
+            });
+            waits
+        };
+        self.table.write_due_inserts();
+        if !waits {
+            return Ok(());
+        }
+        let _abandons = abandoned.drop_guard();
+        let timeout = Some(settings.wait_for_async_insert_timeout).filter(|timeout| !timeout.is_zero());
+        let outcome = tokio::time::timeout(timeout.unwrap_or(MAX_TIMEOUT).min(MAX_TIMEOUT), outcome);
+        match context.cancellation.run_until_cancelled(outcome).await {
+            Some(Ok(Ok(outcome))) => outcome,
+            Some(Ok(Err(_))) => bail!(UnknownStatusOfInsert, "Writing the INSERT was interrupted"),
+            Some(Err(_)) => bail!(
+                TimeoutExceeded,
+                "The INSERT waited for longer than wait_for_async_insert_timeout, and may or may not be stored"
+            ),
+            None => context.check_cancelled().and(Err(err!(QueryWasCancelled, "Query was cancelled"))),
+        }
+    }
+}
+
+impl State {
+    fn due(&self, settings: &Settings, may_defer: bool) -> Instant {
+        let max = match settings.is_changed("async_insert_busy_timeout_max_ms") {
+            true => settings.async_insert_busy_timeout_max_ms,
+            false => settings.async_insert_busy_timeout_ms,
+        };
+        let (now, max) = (Instant::now(), max.duration().min(MAX_TIMEOUT));
+        let min = settings.async_insert_busy_timeout_min_ms.duration().min(max);
+        if may_defer && !(settings.wait_for_async_insert && settings.async_insert_use_adaptive_busy_timeout) {
+            now + max
+        } else if may_defer
+            && ["async_insert", "async_insert_busy_timeout_min_ms"]
+                .iter()
+                .any(|name| settings.is_changed(name))
+        {
+            now + min
+        } else {
+            self.busy_at.map_or(now, |began| began + min)
+        }
+    }
+
+    /// Whether what is waiting would fill this many groups.
+    fn holds_groups(&self, groups: u64, settings: &Settings) -> bool {
+        let bytes: u64 = self.waiting.iter().map(|insert| insert.block.bytes).sum();
+        bytes / groups >= settings.async_insert_max_data_size
+            || self.waiting.len() as u64 / groups >= settings.async_insert_max_query_number
+    }
+
+    /// The inserts to write now.
+    fn next_group(&mut self, now: Instant) -> Option<Vec<Queued>> {
+        let first = self.waiting.first()?;
+        let (settings, version) = (first.settings.clone(), first.snapshot.spec.schema.version);
+        let is_full = self.holds_groups(1, &settings);
+        let may_begin = match self.groups_in_flight {
+            0 => is_full || self.flushes > 0 || self.waiting.iter().any(|insert| insert.due <= now),
+            // Inserts that were acknowledged one after the other must be committed in that order.
+            busy => {
+                is_full
+                    && busy < MAX_GROUPS_IN_FLIGHT
+                    && self.waiting.iter().all(|insert| insert.reply.is_some())
+            }
+        };
+        if !may_begin {
+            return None;
+        }
+        let is_alike = |insert: &&Queued| {
+            insert.snapshot.spec.schema.version == version
+                && insert.settings.optimize_on_insert == settings.optimize_on_insert
+        };
+        let (alike, mut tokens, mut bytes) =
+            (self.waiting.iter().take_while(is_alike).count(), HashSet::new(), 0);
+        let joins = |insert: &mut Queued| {
+            let fits = bytes < settings.async_insert_max_data_size.max(1);
+            bytes += insert.block.bytes;
+            fits && insert.token.as_ref().is_none_or(|token| tokens.insert(token.hash.clone()))
+        };
+        let group: Vec<_> = self.waiting.extract_if(..alike, joins).collect();
+        self.busy_at = (group.len() >= BUSY_GROUP).then_some(now);
+        self.groups_in_flight += 1;
+        Some(group)
+    }
+}
+
+impl MergeTree {
+    /// Returns once every INSERT that is queued now has its outcome.
+    pub async fn flush_inserts(self: &Arc<Self>) {
+        let table = self.clone();
+        // In a task, since the count must come down even if the caller stops waiting.
+        let flush = async move {
+            table.insert_queue.state.lock().flushes += 1;
+            table.write_due_inserts();
+            drop(table.insert_queue.unfinished.write().await);
+            table.insert_queue.state.lock().flushes -= 1;
+        };
+        let _ = tokio::spawn(flush).await;
+    }
+
+    /// Begins to write what is due, and sees to it that it is called again for the rest.
+    fn write_due_inserts(self: &Arc<Self>) {
+        let (mut state, now) = (self.insert_queue.state.lock(), Instant::now());
+        while let Some(group) = state.next_group(now) {
+            let table = self.clone();
+            tokio::spawn(async move {
+                // In a task of its own, a panic fails this group and leaves the queue working.
+                let _ = tokio::spawn(table.clone().write_group(group)).await;
+                table.insert_queue.state.lock().groups_in_flight -= 1;
+                table.write_due_inserts();
+            });
+        }
+        let due = state.waiting.iter().map(|insert| insert.due).min().filter(|_| state.groups_in_flight == 0);
+        if let Some(due) = due.filter(|due| state.timer.is_none_or(|timer| timer <= now || *due < timer)) {
+            state.timer = Some(due);
+            let table = Arc::downgrade(self);
+            tokio::spawn(async move {
+                tokio::time::sleep_until(due).await;
+                table.upgrade().inspect(|table| table.write_due_inserts());
+            });
+        }
+    }
+
+    async fn write_group(self: Arc<Self>, group: Vec<Queued>) {
+        let mut groups = vec![group];
+        while let Some(mut group) = groups.pop() {
+            let state = self.stored.current();
+            group.retain(|insert| !insert.abandoned.is_cancelled());
+            for duplicate in group.extract_if(.., |insert| {
+                insert.token.as_ref().is_some_and(|token| state.has_token(&token.hash))
+            }) {
+                duplicate.events.increment(Event::DuplicatedInsertedBlocks);
+                duplicate.finish(Ok(()));
+            }
+            if group.is_empty() {
+                continue;
+            }
+            match self.store_group(&group).await {
+                Ok(false) => groups.push(group),
+                Err(error) if group.len() > 1 && !is_fault_of_the_store(error.code()) => {
+                    groups.extend(group.into_iter().rev().map(|insert| vec![insert]));
+                }
+                outcome => group.into_iter().for_each(|insert| insert.finish(outcome.clone().map(drop))),
+            }
+        }
+    }
+
+    /// The group's requests count as those of its first INSERT, whose settings for the caches apply.
+    async fn store_group(self: &Arc<Self>, group: &[Queued]) -> Result<bool> {
+        let Queued { snapshot, settings, events, .. } = &group[0];
+        let mut context =
+            self.scheduler.context(Consumer::Query).ok_or_else(|| err!(Aborted, "The server has stopped"))?;
+        (context.settings, context.events) = (settings.clone(), events.clone());
+        // Each INSERT has passed its own limit.
+        Arc::make_mut(&mut context.settings).max_partitions_per_insert_block = 0;
+        let block = Block {
+            batches: group.iter().flat_map(|insert| insert.block.batches.clone()).collect(),
+            bytes: group.iter().map(|insert| insert.block.bytes).sum(),
+            _memory: context.memory.reservation(Usage::Held),
+        };
+        let conditions = Conditions {
+            tokens: group.iter().filter_map(|insert| insert.token.clone()).collect(),
+            waiters: group.iter().map(|insert| insert.abandoned.clone()).collect(),
+        };
+        context.events.increment(Event::AsyncInsertFlush);
+        let work = async {
+            snapshot.delay_if_crowded(&context).await;
+            let writer = PartWriter::new(&context, self).await?;
+            let parts = snapshot.write_parts(&writer, Some(block), None).await?;
+            snapshot.commit_parts(&writer, parts, conditions).await
+        };
+        context.memory.track(work).await
+    }
+}
+
+impl Queued {
+    fn finish(self, outcome: Result<()>) {
+        self.events.add(Event::FailedAsyncInsertQuery, outcome.is_err().into());
+        match (self.reply, outcome) {
+            (Some(reply), outcome) => drop(reply.send(outcome)),
+            (None, Err(error)) => {
+                tracing::error!(
+                    "An INSERT into table {} failed after it was acknowledged: {error}",
+                    self.snapshot.table.id
+                );
+            }
+            (None, Ok(())) => {}
+        }
+    }
+}
+
+/// Whether the inserts of a group would meet the same error one by one.
+fn is_fault_of_the_store(code: ErrorCode) -> bool {
+    use ErrorCode::*;
+    matches!(
+        code,
+        UnknownStatusOfInsert
+            | S3Error
+            | AzureBlobStorageError
+            | TableIsReadOnly
+            | CorruptedData
+            | UnknownFormatVersion
+    )
+}
