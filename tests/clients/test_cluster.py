@@ -6,13 +6,12 @@ import json
 import pathlib
 import signal
 import subprocess
-import urllib.error
 from collections.abc import Iterator
 
 import pytest
 
 from tests.support.cluster import ACTIVE_NODES, cluster
-from tests.support.server import Server
+from tests.support.server import Server, error_of
 from tests.support.slow_s3 import SlowS3, free_ports
 
 ROWS = 600_000
@@ -41,12 +40,6 @@ def nodes(binary: pathlib.Path, config: dict[str, object], tmp_path: pathlib.Pat
 
 def events(nodes: list[Server], name: str) -> list[int]:
     return [node.event(name) for node in nodes]
-
-
-def error_of(node: Server, sql: str, **settings: object) -> str:
-    with pytest.raises(urllib.error.HTTPError) as failure:
-        node.query(sql, wait_end_of_query=1, **settings)
-    return failure.value.read().decode()
 
 
 @contextlib.contextmanager

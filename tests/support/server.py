@@ -6,6 +6,7 @@ import pathlib
 import re
 import subprocess
 import time
+import urllib.error
 import urllib.parse
 import urllib.request
 from collections.abc import Mapping
@@ -87,6 +88,9 @@ class Server:
         with OPENER.open(f"{self.url}/?{urllib.parse.urlencode(settings)}", sql.encode()) as reply:
             return bytes(reply.read())
 
+    def rows(self, sql: str, **settings: object) -> list[list[str]]:
+        return [line.split("\t") for line in self.query(sql, **settings).decode().splitlines()]
+
     def event(self, name: str) -> int:
         return int(self.query(f"SELECT sum(value) FROM system.events WHERE event = '{name}'"))
 
@@ -105,3 +109,12 @@ class Server:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"{sql} still gives {answer}")
             time.sleep(0.05)
+
+
+def error_of(server: Server, sql: str, **settings: object) -> str:
+    """The message of a statement that must fail."""
+    try:
+        answer = server.query(sql, wait_end_of_query=1, **settings)
+    except urllib.error.HTTPError as error:
+        return error.read().decode()
+    raise AssertionError(f"{sql} did not fail, but gave {answer[:200]!r}")
