@@ -279,6 +279,7 @@ mod tests {
     #[test]
     fn a_summary_leaves_out_what_cannot_apply() {
         assert_eq!(Privileges::grantable_at(2).summary(2), [Privilege::All]);
-        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::SystemMerges]);
+        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::System]);
+        assert_eq!(Privileges::from(Privilege::Show).summary(3), [Privilege::ShowColumns]);
     }
 }

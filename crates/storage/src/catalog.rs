@@ -131,6 +131,9 @@ impl From<Salvage<Self>> for Catalog {
         // The lost entry may be the one that named a new table.
         let nameless: Vec<_> = catalog.unlinked.extract_if(.., |_, folder| !folder.is_dropped).collect();
         for (id, folder) in nameless {
+            if catalog.tables().any(|(_, entry)| entry.id == id) {
+                continue;
+            }
             let entry = Arc::new(TableEntry { id, created_at: 0, location: Location::Disk(folder.disk) });
             let database = catalog.databases.entry("default".into()).or_default();
             database.tables.insert(format!("restored_{}", id.simple()), entry);

@@ -248,7 +248,7 @@ impl Object {
         match tokio::time::timeout(DIAGNOSIS_TIMEOUT, self.reader.0.store.head(self.path())).await {
             Ok(Err(object_store::Error::NotFound { .. })) => self.damaged(error),
             Ok(Ok(ObjectMeta { size, .. })) if size != self.size => {
-                self.damaged(err!(CorruptedData, "{self} has {size} bytes instead of {}", self.size))
+                self.damaged(err!(UnexpectedEndOfFile, "{self} has {size} bytes instead of {}", self.size))
             }
             _ => error,
         }

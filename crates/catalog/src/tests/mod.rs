@@ -69,7 +69,7 @@ impl Bucket {
         config
             .disks
             .insert("default".into(), DiskConfig::Custom(intercept(self.objects.clone(), faults.clone())));
-        config.page_cache.max_size = 16 << 20;
+        config.page_cache.max_size = config.page_cache.min_size;
         let io = tokio::runtime::Handle::current();
         let storage =
             Storage::open(config, io, self.clock.clone(), Events::default(), Metrics::default()).unwrap();

@@ -60,11 +60,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: "database String, table String, is_leader UInt8, is_readonly UInt8, queue_size UInt32, absolute_delay UInt64",
         rows: none,
     },
-    SystemTable {
-        name: "detached_parts",
-        columns: "database String, table String, partition_id Nullable(String), name String, disk String, reason Nullable(String)",
-        rows: none,
-    },
     SystemTable { name: "keywords", columns: "keyword String", rows: none },
     SystemTable {
         name: "completions",

@@ -34,16 +34,16 @@ impl Snapshot {
         context: &QueryContext,
         part: &Arc<Part>,
     ) -> Result<(Arc<Part>, Option<Error>)> {
-        part.files().for_each(|file| self.table.damaged_files().forget(&self.table.stored.part_path(file)));
         match self.read_through(context, part).await {
             Err(error) if self.table.damage(part).is_none() => Err(error),
             outcome => Ok((part.clone(), outcome.err())),
         }
     }
 
-    /// Reads a part's files from the store. One without checksums is decoded.
+    /// Reads a part's files from the store, and finds anew whether they are damaged. One without checksums is decoded.
     pub(super) async fn read_through(&self, context: &QueryContext, part: &Arc<Part>) -> Result<()> {
         context.check_cancelled()?;
+        part.files().for_each(|file| self.table.damaged_files().forget(&self.table.stored.part_path(file)));
         let reader = self.table.disk.uncached_reader(&context.events);
         check_part_file(&self.table.part_object(&reader, part)).await?;
         if let Some(object) = self.table.deleted_rows_object(&reader, part) {
