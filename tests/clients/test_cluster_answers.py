@@ -69,6 +69,7 @@ def tables(nodes: list[Server]) -> None:
         " ORDER BY id PARTITION BY id % 12",
         "INSERT INTO sales SELECT number, intHash32(number) % 90, nullIf(concat('a rather long item ', toString(number % 701)),"
         " 'a rather long item 7'), number % 97 / 4, arrayMap(x -> toString(x), range(number % 4)) FROM numbers(60000)",
+        "DELETE FROM sales WHERE id % 97 = 5",
         "CREATE TABLE shops (shop UInt16, city String) ORDER BY shop PARTITION BY shop % 12",
         "INSERT INTO shops SELECT number + 20, concat('city ', toString(number % 7)) FROM numbers(100)",
         "CREATE TABLE notes (shop UInt16, note String) ENGINE = Memory",
