@@ -60,10 +60,10 @@ fn an_unreachable_store() {
         499,
         "127.0.0.1",
     );
-    assert_eq!(server.query("SELECT count() FROM t"), "0\n");
+    assert_eq!(server.query("SELECT count() FROM t"), "0");
     assert_eq!(
         server.query("SELECT value FROM system.asynchronous_metrics WHERE metric = 'StaleSnapshotAge'"),
-        "5\n"
+        "5"
     );
     assert_fails(&server, "SELECT * FROM t SETTINGS select_sequential_consistency = 1", 499, "127.0.0.1");
     assert_fails(&server, "INSERT INTO t VALUES (1)", 499, "127.0.0.1");

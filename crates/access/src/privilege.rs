@@ -116,7 +116,7 @@ privileges! {
     SystemSyncFilesystemCache in SystemDropCache, Global: "SYSTEM SYNC FILESYSTEM CACHE";
     SystemDropParquetMetadataCache in SystemDropCache, Global:
         "SYSTEM DROP PARQUET METADATA CACHE" | "SYSTEM CLEAR PARQUET METADATA CACHE";
-    SystemRestoreReplica in System, Table: "SYSTEM RESTORE REPLICA" | "RESTORE REPLICA";
+    SystemRestoreReplica in System, Global: "SYSTEM RESTORE REPLICA" | "RESTORE REPLICA";
     SystemFlushAsyncInsertQueue in System, Global: "SYSTEM FLUSH ASYNC INSERT QUEUE" | "FLUSH ASYNC INSERT QUEUE";
     SystemReload in System, Group: "SYSTEM RELOAD";
     SystemReloadConfig in SystemReload, Global: "SYSTEM RELOAD CONFIG" | "RELOAD CONFIG";
@@ -219,9 +219,20 @@ impl From<Privilege> for Privileges {
     }
 }
 
+/// Format 1 has no CHECK, and stores ALL on a database or table as a list of the rest. Such a list is read as ALL, unless
+/// it has this mark.
+const WITHOUT_CHECK: &str = "-CHECK";
+
+impl Privileges {
+    fn lacks_only_check(self) -> bool {
+        Self::grantable_at(2) - self == Privilege::Check.into()
+    }
+}
+
 impl From<Privileges> for Vec<String> {
     fn from(privileges: Privileges) -> Self {
-        privileges.summary(0).into_iter().map(|privilege| privilege.name().to_owned()).collect()
+        let names = privileges.summary(0).into_iter().map(Privilege::name);
+        names.chain(privileges.lacks_only_check().then_some(WITHOUT_CHECK)).map(Into::into).collect()
     }
 }
 
@@ -229,7 +240,11 @@ impl TryFrom<Vec<String>> for Privileges {
     type Error = Error;
 
     fn try_from(names: Vec<String>) -> Result<Self> {
-        names.iter().try_fold(Self::default(), |set, name| Ok(set | name.parse::<Privilege>()?.into()))
+        let (marks, names): (Vec<_>, Vec<_>) = names.iter().partition(|name| *name == WITHOUT_CHECK);
+        let set = names.iter().try_fold(Self::default(), |set, name| {
+            Result::<_>::Ok(set | name.parse::<Privilege>()?.into())
+        })?;
+        Ok(if marks.is_empty() && set.lacks_only_check() { set | Privilege::Check.into() } else { set })
     }
 }
 
@@ -279,7 +294,17 @@ mod tests {
     #[test]
     fn a_summary_leaves_out_what_cannot_apply() {
         assert_eq!(Privileges::grantable_at(2).summary(2), [Privilege::All]);
-        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::System]);
-        assert_eq!(Privileges::from(Privilege::Show).summary(3), [Privilege::ShowColumns]);
+        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::SystemMerges]);
+    }
+
+    #[test]
+    fn all_that_format_1_stored_for_a_table_is_still_all() {
+        let (all, check) = (Privileges::grantable_at(2), Privileges::from(Privilege::Check));
+        let old: Vec<_> =
+            (all - check).summary(0).iter().map(|privilege| privilege.name().to_owned()).collect();
+        assert_eq!(Privileges::try_from(old), Ok(all));
+        for set in [all, all - check, Privilege::Select.into()] {
+            assert_eq!(Privileges::try_from(Vec::<String>::from(set)), Ok(set));
+        }
     }
 }

@@ -110,31 +110,40 @@ impl From<Salvage<Self>> for Catalog {
     /// No table's folder is forgotten or left to be collected, unless its DROP is among the changes.
     fn from(left: Salvage<Self>) -> Self {
         let mut catalog = left.base;
+        // The tables that have had a name, and no DROP.
+        let mut kept: BTreeMap<_, _> = catalog.tables().map(|(_, entry)| (entry.id, entry.clone())).collect();
         for edit in left.changes.iter().flatten() {
-            // A lost RENAME leaves a table under a name that it no longer has.
             let moved = match edit {
                 CatalogEdit::SetTable { database, table: Some(entry), .. } => {
                     catalog.databases.entry(database.clone()).or_default();
+                    kept.insert(entry.id, entry.clone());
                     vec![entry.id]
                 }
                 CatalogEdit::SetDatabase { database: Some(database), .. } => {
+                    kept.extend(database.tables.values().map(|entry| (entry.id, entry.clone())));
                     database.tables.values().map(|entry| entry.id).collect()
                 }
-                CatalogEdit::SetUnlinked { id, folder: Some(_) } => vec![*id],
+                CatalogEdit::SetUnlinked { id, .. } => {
+                    kept.remove(id);
+                    vec![*id]
+                }
                 _ => Vec::new(),
             };
+            // A lost RENAME leaves a table under a name that it no longer has.
             for database in catalog.databases.values_mut() {
                 database.tables.retain(|_, entry| !moved.contains(&entry.id));
             }
             catalog.edit(edit);
         }
         // The lost entry may be the one that named a new table.
-        let nameless: Vec<_> = catalog.unlinked.extract_if(.., |_, folder| !folder.is_dropped).collect();
-        for (id, folder) in nameless {
-            if catalog.tables().any(|(_, entry)| entry.id == id) {
-                continue;
-            }
-            let entry = Arc::new(TableEntry { id, created_at: 0, location: Location::Disk(folder.disk) });
+        for (id, folder) in catalog.unlinked.extract_if(.., |_, folder| !folder.is_dropped) {
+            kept.insert(
+                id,
+                Arc::new(TableEntry { id, created_at: 0, location: Location::Disk(folder.disk) }),
+            );
+        }
+        catalog.tables().for_each(|(_, entry)| drop(kept.remove(&entry.id)));
+        for (id, entry) in kept.into_iter().filter(|(_, entry)| matches!(entry.location, Location::Disk(_))) {
             let database = catalog.databases.entry("default".into()).or_default();
             database.tables.insert(format!("restored_{}", id.simple()), entry);
         }

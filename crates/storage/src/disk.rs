@@ -41,7 +41,8 @@ impl Disk {
         space.and_then(|space| space.free_and_total()).unwrap_or((u64::MAX, u64::MAX))
     }
 
-    /// Whether it is a folder with under a tenth of its volume free, or that was full in the last ten minutes.
+    /// Whether it is a folder with under a tenth of its volume and under 1 GiB free, or that was full in the last ten
+    /// minutes.
     pub fn is_short_of_space(&self) -> bool {
         self.folder_space.as_ref().is_some_and(|space| space.is_short())
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use hothouse_core::memory::{MemoryBudget, MemoryLimits, Reclaimable};
 use hothouse_core::{Clock, Events, Metric, Metrics, Result, Settings, err, suggestion};
@@ -142,9 +142,9 @@ impl Storage {
         &self.caches.damaged
     }
 
-    /// The age of the oldest snapshot that a query has used from a store that has not answered since.
-    pub fn stale_snapshot_age(&self) -> Option<Duration> {
-        self.log_stores.values().filter_map(|store| store.stale_snapshot_age()).max()
+    /// Whether any query since then has used an old snapshot, because a store was away.
+    pub fn has_read_stale_since(&self, time: SystemTime) -> bool {
+        self.log_stores.values().any(|store| store.last_stale_read().is_some_and(|read| read >= time))
     }
 
     pub fn partial_aggregates(&self) -> &PartialAggregateCache {
@@ -244,6 +244,7 @@ impl Storage {
     /// Rows of `system.asynchronous_metrics`: name, value and description.
     pub fn asynchronous_metrics(&self) -> Vec<(&'static str, u64, &'static str)> {
         let resident = machine::resident_memory().unwrap_or_default().total;
+        let stale_age = self.log_stores.values().filter_map(|store| store.stale_snapshot_age()).max();
         let usage = || self.filesystem_caches.values().map(|cache| cache.usage());
         vec![
             (
@@ -265,7 +266,7 @@ impl Storage {
             ("PageCacheMaxBytes", self.page_cache().capacity(), "The most that the page cache may hold now."),
             (
                 "StaleSnapshotAge",
-                self.stale_snapshot_age().map_or(0, |age| age.as_secs_f64().ceil() as u64),
+                stale_age.map_or(0, |age| age.as_secs_f64().ceil() as u64),
                 "While a store is away, the age in seconds of the oldest snapshot that queries have used.",
             ),
         ]

@@ -202,6 +202,46 @@ async fn a_lost_merge_doubles_no_row() {
 }
 
 #[tokio::test]
+async fn a_lost_merge_brings_back_no_row_that_was_dropped_later() {
+    for dropping in ["DELETE FROM t WHERE 1", "TRUNCATE t"] {
+        let bucket = Bucket::with_inserts(2).await;
+        bucket.server().await.run_all(&["OPTIMIZE TABLE t", dropping, "INSERT INTO t VALUES (3, '')"]).await;
+        bucket.objects.delete(&bucket.table_entry(5).await).await.unwrap();
+        let server = bucket.server().await;
+        server.restore().await;
+        assert_eq!(server.run("SELECT k FROM t").await, "3");
+    }
+}
+
+#[tokio::test]
+async fn a_part_whose_bitmap_is_lost_with_an_entry_can_be_attached() {
+    let bucket = Bucket::with_inserts(0).await;
+    let first = bucket.server().await;
+    first.run_all(&["INSERT INTO t SELECT number, '' FROM numbers(9)", "DELETE FROM t WHERE k = 1"]).await;
+    let collected = bucket.files(".deleted").await.remove(0);
+    first.run_all(&["DELETE FROM t WHERE k = 2", "ALTER TABLE t MODIFY COMMENT ''"]).await;
+    for path in [collected.into(), bucket.table_entry(4).await] {
+        bucket.objects.delete(&path).await.unwrap();
+    }
+    let server = bucket.server().await;
+    server.restore().await;
+    assert_eq!(server.run("SELECT count() FROM t").await, "0");
+    server.run("ALTER TABLE t ATTACH PART 'broken_all_1_1_0'").await;
+    assert_eq!(server.run("SELECT count() FROM t").await, "9");
+}
+
+#[tokio::test]
+async fn a_table_whose_name_was_taken_after_a_lost_rename_is_restored() {
+    let bucket = Bucket::with_inserts(1).await;
+    bucket.server().await.run_all(&["RENAME TABLE t TO old", CREATE]).await;
+    bucket.objects.delete(&format!("catalog/log/{:020}.json", 3).into()).await.unwrap();
+    let server = bucket.server().await;
+    crate::restore_catalog(&server.context()).await.unwrap();
+    let tables = "SELECT left(name, 8), total_rows FROM system.tables WHERE has_own_data";
+    assert_eq!(server.run(tables).await, "restored,1 t,0");
+}
+
+#[tokio::test]
 async fn a_restored_catalog_keeps_every_table() {
     let start = Bucket::with_inserts(1).await;
     let statements =

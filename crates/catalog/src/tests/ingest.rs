@@ -173,6 +173,26 @@ async fn merges_of_one_table_run_side_by_side() {
 }
 
 #[tokio::test]
+async fn failing_merges_end_the_round_however_many_are_due() {
+    let bucket = Bucket::new();
+    let server = bucket.server().await;
+    let partitions = 4 * std::thread::available_parallelism().unwrap().get().max(8);
+    server
+        .run("CREATE TABLE t (k UInt64) PARTITION BY k ORDER BY k SETTINGS parts_to_delay_insert = 1e3")
+        .await;
+    let insert = format!(
+        "INSERT INTO t SELECT * FROM numbers({partitions}) SETTINGS max_partitions_per_insert_block = 0"
+    );
+    server.run_all(&[insert.as_str(); 5]).await;
+    let uploads = server.uploads();
+    server.faults.plan(|call| {
+        (call.operation == Operation::Put && call.path.as_ref().contains("/parts/")).then_some(Fault::Refuse)
+    });
+    assert_eq!(crate::maintain(&server.context()).await.unwrap_err().code(), ErrorCode::S3Error);
+    assert!(server.uploads() - uploads < partitions);
+}
+
+#[tokio::test]
 async fn a_merge_takes_over_the_rows_that_were_deleted_while_it_ran() {
     let (bucket, first) = table("").await;
     for start in 0..3 {

@@ -119,7 +119,9 @@ pub(super) fn admit(
         Admission::Bypass(Reason::Off)
     };
     // A result from an old snapshot would outlast the outage.
-    if matches!(admission, Admission::Store { .. }) && context.engine.storage.stale_snapshot_age().is_some() {
+    if matches!(admission, Admission::Store { .. })
+        && context.engine.storage.has_read_stale_since(context.started_at)
+    {
         admission = Admission::Bypass(Reason::StoreAway);
     }
     let mut report = process.map(|process| process.cache.lock());

@@ -177,10 +177,7 @@ impl Needs<'_> {
             System::PrewarmPageCache { .. } => Privilege::SystemPrewarmPageCache,
             System::FlushLogs => Privilege::SystemFlushLogs,
             System::FlushAsyncInsertQueue(_) => Privilege::SystemFlushAsyncInsertQueue,
-            System::RestoreReplica(table) => {
-                return self.on_stored_table(&[Privilege::SystemRestoreReplica], table);
-            }
-            System::RestoreCatalog => Privilege::SystemRestoreReplica,
+            System::RestoreReplica(_) | System::RestoreCatalog => Privilege::SystemRestoreReplica,
             System::ReloadConfig => Privilege::SystemReloadConfig,
             System::ReloadUsers => Privilege::SystemReloadUsers,
             System::StopMerges(Some(table)) | System::StartMerges(Some(table)) => {

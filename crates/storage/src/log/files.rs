@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::TryStreamExt;
+use futures::future::OptionFuture;
 use hothouse_core::{Error, ErrorCode, Result, err};
 use object_store::path::Path;
 use object_store::{Error as StoreError, ObjectStoreExt, PutMode};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::record::Record;
@@ -18,13 +21,20 @@ const CHECKPOINTS: &str = "checkpoints";
 /// On top of the retries of the store's client, and only while those give up quickly.
 const PUT_ATTEMPTS: u32 = 4;
 const PUT_PATIENCE: Duration = Duration::from_secs(30);
+const MIN_OVERDUE: Duration = Duration::from_millis(10);
 
 pub(super) struct Files {
     pub store: Arc<LogStore>,
     pub prefix: Path,
+    /// A moving average, over the puts of entries that succeeded.
+    usual_put_time: Mutex<Duration>,
 }
 
 impl Files {
+    pub fn new(store: Arc<LogStore>, prefix: Path) -> Self {
+        Self { store, prefix, usual_put_time: Mutex::new(Duration::from_millis(50)) }
+    }
+
     fn path(&self, folder: &str, number: u64) -> Path {
         self.prefix.clone().join(folder).join(format!("{number:020}.json"))
     }
@@ -54,22 +64,30 @@ impl Files {
         self.store.read(path).await?.map(|bytes| Record::decode(path, &bytes)).transpose()
     }
 
-    /// False if the number is another commit's. `on_conflict` runs while that is being found out.
+    /// False if the number is another commit's. `on_conflict` runs while that is being found out. `is_contested` says
+    /// that other servers write to this log.
     pub async fn create_entry<S: State>(
         &self,
         number: u64,
         entry: Record<S>,
+        is_contested: bool,
         on_conflict: impl Future<Output = ()>,
     ) -> Result<bool> {
         let (path, body, started) = (self.path(ENTRIES, number), entry.encode()?, Instant::now());
         let (mut on_conflict, mut attempt) = (Some(on_conflict), 0);
         loop {
-            let put = self.store.objects.put_opts(&path, body.clone().into(), PutMode::Create.into());
-            let Err(failure) = put.await else { return Ok(true) };
+            let failure = tokio::select! {
+                put = self.store.objects.put_opts(&path, body.clone().into(), PutMode::Create.into()) => put.err(),
+                stored = self.read_when_overdue(&path), if is_contested => return Ok(stored == body),
+            };
+            let Some(failure) = failure else {
+                let mut usual = self.usual_put_time.lock();
+                *usual = (*usual * 7 + started.elapsed().min(*usual * 4 + MIN_OVERDUE)) / 8;
+                return Ok(true);
+            };
             let meanwhile = on_conflict.take_if(|_| matches!(failure, StoreError::AlreadyExists { .. }));
             // A failed put may still have been applied, so read the entry to find out.
-            let (stored, _) =
-                tokio::join!(self.store.read(&path), futures::future::OptionFuture::from(meanwhile));
+            let (stored, _) = tokio::join!(self.store.read(&path), OptionFuture::from(meanwhile));
             let failure = store_error(failure);
             attempt += 1;
             match stored {
@@ -81,6 +99,19 @@ impl Files {
                 }
                 _ => tokio::time::sleep(Duration::from_millis(5 << (2 * attempt))).await,
             }
+        }
+    }
+
+    /// Returns once an entry whose put is slow can be read. SeaweedFS, for one, keeps the loser of a close race waiting
+    /// for a second.
+    async fn read_when_overdue(&self, path: &Path) -> Bytes {
+        let mut pause = *self.usual_put_time.lock() * 3 / 2 + MIN_OVERDUE;
+        loop {
+            tokio::time::sleep(pause).await;
+            if let Ok(Some(stored)) = self.store.read(path).await {
+                return stored;
+            }
+            pause *= 2;
         }
     }
 

@@ -99,6 +99,8 @@ struct View<S> {
     listed: Option<Look>,
     /// Whether the latest poll found entries of other servers.
     is_busy: bool,
+    /// Whether any has.
+    is_contested: bool,
 }
 
 impl<S> View<S> {
@@ -123,12 +125,13 @@ impl<S: State> Log<S> {
     /// Reads nothing yet. A log that was never written holds the default state.
     pub fn new(store: Arc<LogStore>, prefix: Path) -> Arc<Self> {
         Arc::new(Self {
-            files: Files { store, prefix },
+            files: Files::new(store, prefix),
             view: Mutex::new(View {
                 snapshot: Snapshot { version: 0, state: Arc::default() },
                 confirmed: None,
                 listed: None,
                 is_busy: false,
+                is_contested: false,
             }),
             looks: AtomicU64::new(0),
             refreshing: tokio::sync::Mutex::default(),

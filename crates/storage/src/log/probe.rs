@@ -1,7 +1,7 @@
 //! A store that logs are kept in, and the test of whether it is fit for them.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -67,7 +67,11 @@ impl LogStore {
 
     /// The age of the oldest snapshot that a query has used since the store last answered.
     pub fn stale_snapshot_age(&self) -> Option<Duration> {
-        Some(self.clock.now().duration_since(self.contact.stale_since()?).unwrap_or_default())
+        self.contact.stale_snapshot_age(self.clock.now())
+    }
+
+    pub fn last_stale_read(&self) -> Option<SystemTime> {
+        self.contact.last_stale_read()
     }
 
     /// Whether the store has been tested, and failed.

@@ -27,7 +27,8 @@ impl<S: State> Log<S> {
     ///
     /// While the store is away, it is the last state that this server knew, unless `max_age` is zero.
     pub async fn refresh(self: &Arc<Self>, max_age: Duration) -> Result<Snapshot<S>> {
-        let (asked, contact) = (self.looks.load(Ordering::SeqCst), &self.files.store.contact);
+        let (asked, store) = (self.looks.load(Ordering::SeqCst), &self.files.store);
+        let deadline = |started| store.contact.deadline(started, store.clock.now());
         loop {
             if let Some(snapshot) = self.fresh(asked, max_age, Duration::MAX) {
                 return Ok(snapshot);
@@ -36,14 +37,14 @@ impl<S: State> Log<S> {
                 return self.poll(max_age, READERS_LISTING_AGE).await;
             };
             let (poll, started) = self.background_poll(max_age);
-            let cause = match tokio::time::timeout_at(contact.deadline(started), poll).await {
+            let cause = match tokio::time::timeout_at(deadline(started), poll).await {
                 Ok(Err(error)) if is_unreadable(&error) => return Err(error),
                 Ok(Err(error)) => error.message().to_owned(),
-                Err(_) if contact.deadline(started) <= Instant::now() => "no reply".to_owned(),
+                Err(_) if deadline(started) <= Instant::now() => "no reply".to_owned(),
                 _ => continue,
             };
             self.files.store.events.increment(Event::StaleSnapshotReads);
-            if contact.on_stale_read(confirmed.started) {
+            if store.contact.on_stale_read(confirmed.started, store.clock.now()) {
                 tracing::warn!(
                     "Disk {} is away, so queries use a snapshot of {} that is {:.1} seconds old: {cause}",
                     self.files.store.name,
@@ -159,6 +160,7 @@ impl<S: State> Log<S> {
                 let mut view = self.view.lock();
                 (view.is_busy, view.listed) =
                     (snapshot.version > first_version && first_version > 0, listed.or(view.listed));
+                view.is_contested |= view.is_busy;
                 return Ok(view.publish(snapshot, look));
             } else if snapshot.version < earlier_end {
                 // A later entry was there before this one was asked for, so it is not merely late.

@@ -72,7 +72,7 @@ impl<S: State> Log<S> {
     /// Continues the log after entry `end` with `state`, on every server.
     pub async fn restore(&self, end: u64, state: S) -> Result<()> {
         self.files.store.check_writable().await?;
-        if !self.files.create_entry(end + 1, Record::whole(&state), async {}).await? {
+        if !self.files.create_entry(end + 1, Record::whole(&state), false, async {}).await? {
             bail!(
                 Aborted,
                 "Another server committed to {} meanwhile; run the statement there",

@@ -181,6 +181,19 @@ async fn a_newer_or_damaged_entry_stops_reads_and_writes() {
     }
 }
 
+#[tokio::test]
+async fn a_put_that_hangs_after_a_lost_race_is_not_waited_for() {
+    let bucket = Bucket::new();
+    let (slow, other) = (bucket.server().await, bucket.server().await);
+    for log in [&slow, &other, &slow] {
+        count_up(log, 1).await;
+    }
+    count_up(&other, 1).await;
+    bucket.faults.break_call(0, Fault::Hold(Arc::new(tokio::sync::Semaphore::new(0))));
+    count_up(&slow, 1).await;
+    assert_eq!(bucket.numbers().await, Vec::from_iter(0..5));
+}
+
 fn entry(number: u64) -> Path {
     format!("numbers/log/{number:020}.json").into()
 }

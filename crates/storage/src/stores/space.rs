@@ -59,7 +59,8 @@ impl Space {
     }
 
     pub fn is_short(&self) -> bool {
-        self.was_full_lately() || self.free_and_total().is_some_and(|(free, total)| free < total / 10)
+        self.was_full_lately()
+            || self.free_and_total().is_some_and(|(free, total)| free < (total / 10).min(1 << 30))
     }
 
     fn was_full_lately(&self) -> bool {

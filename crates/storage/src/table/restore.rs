@@ -33,9 +33,10 @@ impl StoredTable {
         }
         let mut state = left.base;
         for change in &left.changes {
-            // A lost merge leaves its sources, whose rows a later part holds too.
-            let newer: Vec<_> =
+            // A lost merge leaves its sources, whose rows a later part holds too, or a later change has dropped.
+            let mut newer: Vec<_> =
                 change.added().into_iter().map(|part| BlockRange::of(std::slice::from_ref(part))).collect();
+            newer.extend(change.replacement().iter().flat_map(|parts| parts.emptied.clone()));
             state.parts.retain(|part| !newer.iter().any(|blocks| blocks.overlaps(part)));
             state.apply(change);
         }
@@ -52,7 +53,11 @@ impl StoredTable {
         for part in &state.parts {
             if !part.files().all(|file| stored.contains(file)) || !state.schema.can_read(part) {
                 parts.removed.push(part.file.clone());
-                let broken = || DetachedPart { part: part.clone(), reason: "broken".into() };
+                let deleted = part.deleted.clone().filter(|deleted| stored.contains(deleted.file.as_str()));
+                let broken = || DetachedPart {
+                    part: Arc::new(Part { deleted, ..Part::clone(part) }),
+                    reason: "broken".into(),
+                };
                 parts.detached.extend(stored.contains(part.file.as_str()).then(broken));
             }
         }

@@ -138,6 +138,24 @@ pub struct Replacement {
     pub added: Vec<Arc<Part>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub detached: Vec<DetachedPart>,
+    /// Of the removed parts that had replaced others, and that nothing replaces. A restore needs them if it has lost the
+    /// entry that made such a part.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub emptied: Vec<BlockRange>,
+}
+
+impl Replacement {
+    pub fn new(old: &[Arc<Part>], added: Vec<Arc<Part>>) -> Self {
+        let blocks =
+            old.iter().filter(|part| part.level > 0).map(|part| BlockRange::of(std::slice::from_ref(part)));
+        let emptied = blocks.filter(|blocks| !added.iter().any(|part| blocks.overlaps(part))).collect();
+        Self {
+            removed: old.iter().map(|part| part.file.clone()).collect(),
+            added,
+            detached: Vec::new(),
+            emptied,
+        }
+    }
 }
 
 fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Token>>, D::Error> {
@@ -232,7 +250,7 @@ impl TableState {
     }
 
     fn replace(&mut self, parts: &Replacement, changes_rows: bool) {
-        let Replacement { removed, added, detached } = parts;
+        let Replacement { removed, added, detached, .. } = parts;
         let removed: HashSet<&String> = removed.iter().collect();
         let gone: Vec<_> = self.parts.extract_if(.., |part| removed.contains(&part.file)).collect();
         let is_left = |part: &Part| added.iter().any(|own| own.file == part.file);

@@ -98,7 +98,7 @@ fn content_versions_and_tokens_follow_the_rows() {
     let replace = |removed: &[&str], added| Replacement {
         removed: removed.iter().map(|&file| file.into()).collect(),
         added,
-        detached: vec![],
+        ..Replacement::default()
     };
     let changes = [
         TableChange::Insert { parts: vec![part("1", "b", 1), part("2", "a", 2)], tokens, token_window: 9 },

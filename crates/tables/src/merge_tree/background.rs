@@ -55,18 +55,22 @@ impl MergeTree {
     /// that has to wait, for a slot or for another server.
     pub async fn merge_all_due(self: &Arc<Self>, server: &QueryContext) -> Result<bool> {
         let (mut running, mut outcome) = (JoinSet::new(), Ok(()));
+        let flatten = |ended: Result<_, _>| {
+            ended.unwrap_or_else(|error| Err(err!(LogicalError, "A merge failed: {error}")))
+        };
         loop {
             while outcome.is_ok() && self.due_merge(&self.stored.current(), u64::MAX, true).is_some() {
                 let Ok(slot) = self.scheduler.merge_slots.clone().acquire_owned().await else { break };
-                let Some(merge) = self.begin_merge(server, slot).await? else { break };
-                running.spawn(merge);
+                // The slot may be that of a merge that failed, and would be chosen again.
+                tokio::task::yield_now().await;
+                outcome = std::iter::from_fn(|| running.try_join_next()).try_for_each(flatten);
+                if outcome.is_ok() {
+                    let Some(merge) = self.begin_merge(server, slot).await? else { break };
+                    running.spawn(merge);
+                }
             }
             match tokio::time::timeout(MERGE_DELAY, running.join_next()).await {
-                Ok(Some(ended)) => {
-                    outcome = outcome.and(
-                        ended.unwrap_or_else(|error| Err(err!(LogicalError, "A merge failed: {error}"))),
-                    );
-                }
+                Ok(Some(ended)) => outcome = outcome.and(flatten(ended)),
                 Ok(None) => break,
                 // New parts may have come meanwhile.
                 Err(_) => {}

@@ -41,6 +41,8 @@ pub(super) struct InsertQueue {
 struct State {
     waiting: Vec<Queued>,
     groups_in_flight: usize,
+    /// Whether the last group to begin has an INSERT that is acknowledged already.
+    writes_deferred: bool,
     /// When the last group began to be written, if it was a busy one.
     busy_at: Option<Instant>,
     timer: Option<Instant>,
@@ -149,6 +151,7 @@ impl State {
             busy => {
                 is_full
                     && busy < MAX_GROUPS_IN_FLIGHT
+                    && !self.writes_deferred
                     && self.waiting.iter().all(|insert| insert.reply.is_some())
             }
         };
@@ -168,6 +171,7 @@ impl State {
         };
         let group: Vec<_> = self.waiting.extract_if(..alike, joins).collect();
         self.busy_at = (group.len() >= BUSY_GROUP).then_some(now);
+        self.writes_deferred = group.iter().any(|insert| insert.reply.is_none());
         self.groups_in_flight += 1;
         Some(group)
     }

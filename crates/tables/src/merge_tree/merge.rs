@@ -152,11 +152,7 @@ async fn commit(
     result: Option<Arc<Part>>,
     keeps_rows: bool,
 ) -> Result<bool> {
-    let parts = Replacement {
-        removed: sources.iter().map(|part| part.file.clone()).collect(),
-        added: Vec::from_iter(result),
-        detached: Vec::new(),
-    };
+    let parts = Replacement::new(&sources, Vec::from_iter(result));
     let prepare = move |state: &TableState| {
         let still_fits =
             state.has_all(&sources) && parts.added.iter().all(|part| state.schema.can_read(part));

@@ -84,13 +84,18 @@ impl Snapshot {
                     _ => chosen.extend(selection.active(state)?),
                 }
             }
-            let chosen = chosen.into_iter().unique_by(|part| &part.file);
-            let detach = |part: &Arc<Part>| DetachedPart { part: part.clone(), reason: String::new() };
-            let parts = Replacement {
-                removed: chosen.clone().map(|part| part.file.clone()).collect(),
-                added: Vec::new(),
-                detached: chosen.filter(|_| command == PartsCommand::Detach).map(detach).collect(),
-            };
+            let chosen: Vec<_> = chosen.into_iter().unique_by(|part| &part.file).cloned().collect();
+            let mut parts = Replacement::new(&chosen, Vec::new());
+            match command {
+                PartsCommand::Detach => {
+                    parts
+                        .detached
+                        .extend(chosen.into_iter().map(|part| DetachedPart { part, reason: String::new() }));
+                }
+                // Active parts may have come to span the same blocks.
+                PartsCommand::DropDetached => parts.emptied.clear(),
+                _ => {}
+            }
             Ok((!parts.removed.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
         };
         self.table.request_collection();
@@ -130,7 +135,7 @@ impl Snapshot {
                 bail!(CannotAssignAlter, "The table was altered while the ATTACH ran; nothing was attached");
             }
             let removed: Vec<_> = chosen.iter().map(|own| own.part.file.clone()).collect();
-            let parts = Replacement { removed, added: numbered(state, &added), detached: Vec::new() };
+            let parts = Replacement { removed, added: numbered(state, &added), ..Replacement::default() };
             Ok((!chosen.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
         };
         writer.lease.commit(prepare).await?;

@@ -36,11 +36,11 @@ enum Outcome {
     Replaced(Option<Arc<Part>>, #[expect(dead_code)] Option<Arc<Activity>>),
 }
 
-/// The outcome for each part processed so far, by its identity. It is valid for one schema version.
+/// The outcome for each part processed so far. It is valid for one schema version.
 #[derive(Default)]
 struct Progress {
     schema_version: u64,
-    outcomes: HashMap<String, Outcome>,
+    outcomes: HashMap<(String, u64), Outcome>,
 }
 
 impl Progress {
@@ -58,8 +58,8 @@ impl Progress {
         }
         let (mut small, mut large) = (Vec::new(), Vec::new());
         for part in &snapshot.state.parts {
-            if is_concerned(part) && !self.outcomes.contains_key(part.identity()) {
-                let (identity, work) = (part.identity().to_owned(), work(part.clone()));
+            if is_concerned(part) && !self.outcomes.contains_key(&key(part)) {
+                let (identity, work) = (key(part), work(part.clone()));
                 let task = async move {
                     let outcome = AbortOnDropHandle::new(memory::spawn(work)).await;
                     Result::<_>::Ok((
@@ -85,16 +85,21 @@ impl Progress {
 
     /// The parts of `state` that have a replacement, and the change to make.
     fn replacement(&self, state: &TableState) -> (Vec<Arc<Part>>, Replacement) {
-        let (mut old, mut replacement) = (Vec::new(), Replacement::default());
+        let (mut old, mut added) = (Vec::new(), Vec::new());
         for part in &state.parts {
-            if let Some(Outcome::Replaced(new, _)) = self.outcomes.get(part.identity()) {
+            if let Some(Outcome::Replaced(new, _)) = self.outcomes.get(&key(part)) {
                 old.push(part.clone());
-                replacement.removed.push(part.file.clone());
-                replacement.added.extend(new.clone());
+                added.extend(new.clone());
             }
         }
+        let replacement = Replacement::new(&old, added);
         (old, replacement)
     }
+}
+
+/// A part that is detached and attached keeps its identity, but not its blocks.
+fn key(part: &Part) -> (String, u64) {
+    (part.identity().to_owned(), part.min_block)
 }
 
 impl MergeTree {
@@ -180,8 +185,7 @@ impl MergeTree {
             let ((old, parts), schema) = (progress.replacement(&snapshot.state), spec.schema.clone());
             let prepare = move |state: &TableState| {
                 let unreadable = state.parts.iter().filter(|part| !schema.can_read(part));
-                let still_fits = state.schema.version + 1 == schema.version
-                    && unreadable.map(|part| part.identity()).eq(old.iter().map(|part| part.identity()));
+                let still_fits = state.schema.version + 1 == schema.version && unreadable.eq(&old);
                 Ok(still_fits
                     .then(|| TableChange::Alter { schema: Some(schema.clone()), parts: parts.clone() }))
             };

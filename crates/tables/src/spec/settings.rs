@@ -106,6 +106,13 @@ impl TableSettings {
         match (name, NUMBERS.iter().find(|(known, _)| *known == name)) {
             ("storage_policy", _) => self.storage_policy = Some(text()?),
             ("disk", _) => self.disk = Some(text()?),
+            // Stored tables may have any value here, since servers of format 1 ignore it.
+            ("parts_to_delay_insert", _) => {
+                let number =
+                    value.as_f64().or_else(|| value.as_str()?.parse().ok()).filter(|number| *number >= 0.0);
+                self.parts_to_delay_insert =
+                    number.map_or(self.parts_to_delay_insert, |number| number as u64);
+            }
             (_, Some((_, field))) => {
                 let number = value.as_u64().or_else(|| parse_size(value.as_str()?));
                 *field(self) = number.ok_or_else(|| wrong("a whole number"))?;
