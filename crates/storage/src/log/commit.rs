@@ -115,7 +115,8 @@ impl<S: State> Log<S> {
     async fn append(&self, next: Snapshot<S>, changes: Vec<S::Change>, basis: Option<Look>) -> Result<bool> {
         let look = self.look();
         let catch_up = async { drop(self.catch_up(true, false).await) };
-        let (entry, is_contested) = (Record::entry(changes, &*next.state), self.view.lock().is_contested);
+        let (entry, is_contested) =
+            (Record::entry(changes, &*next.state), self.view.lock().others_seen.is_some());
         let has_won = self.files.create_entry(next.version, entry, is_contested, catch_up).await?;
         if !self.is_reliable(basis) {
             self.check_not_recreated(next.version).await?;

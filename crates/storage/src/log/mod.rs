@@ -97,10 +97,8 @@ struct View<S> {
     confirmed: Option<Look>,
     /// The same for a poll that listed the entries.
     listed: Option<Look>,
-    /// Whether the latest poll found entries of other servers.
-    is_busy: bool,
-    /// Whether any has.
-    is_contested: bool,
+    /// The latest poll, after the first, that found entries of other servers.
+    others_seen: Option<Look>,
 }
 
 impl<S> View<S> {
@@ -130,8 +128,7 @@ impl<S: State> Log<S> {
                 snapshot: Snapshot { version: 0, state: Arc::default() },
                 confirmed: None,
                 listed: None,
-                is_busy: false,
-                is_contested: false,
+                others_seen: None,
             }),
             looks: AtomicU64::new(0),
             refreshing: tokio::sync::Mutex::default(),

@@ -15,8 +15,9 @@ use crate::damage::{is_damage, is_unreadable};
 /// Only a listing tells the end of the log from a gap. Readers ask for one this often, and writers that often.
 const READERS_LISTING_AGE: Duration = Duration::from_secs(60);
 const WRITERS_LISTING_AGE: Duration = Duration::from_secs(1);
-/// How many entries are asked for at once when other servers are committing.
-const BUSY_WIDTH: u64 = 4;
+/// For this long after it met another server's entry, a poll asks for that many at once, to save a round trip.
+const BUSY_TIME: Duration = Duration::from_secs(2);
+const BUSY_WIDTH: u64 = 3;
 
 /// A refresh that goes on when its callers stop waiting, and when it began.
 pub(super) type BackgroundPoll = (Shared<BoxFuture<'static, Result<()>>>, Instant);
@@ -102,7 +103,7 @@ impl<S: State> Log<S> {
         }
         let (is_busy, listed) = {
             let view = self.view.lock();
-            (view.is_busy, view.listed)
+            (view.others_seen.is_some_and(|look| self.age(look.started) < BUSY_TIME), view.listed)
         };
         self.catch_up(is_busy, listed.is_none_or(|look| self.age(look.started) >= listing_age)).await
     }
@@ -158,9 +159,10 @@ impl<S: State> Log<S> {
                 width = (width * 4).min(CHECKPOINT_INTERVAL);
             } else if snapshot.version >= end {
                 let mut view = self.view.lock();
-                (view.is_busy, view.listed) =
-                    (snapshot.version > first_version && first_version > 0, listed.or(view.listed));
-                view.is_contested |= view.is_busy;
+                view.listed = listed.or(view.listed);
+                if first_version > 0 && snapshot.version > view.snapshot.version {
+                    view.others_seen = Some(look);
+                }
                 return Ok(view.publish(snapshot, look));
             } else if snapshot.version < earlier_end {
                 // A later entry was there before this one was asked for, so it is not merely late.

@@ -18,7 +18,7 @@ use super::policy::best_run;
 use crate::scheduler::Job;
 
 /// Lets a burst of inserts be merged once.
-const MERGE_DELAY: Duration = Duration::from_millis(500);
+const MERGE_DELAY: Duration = Duration::from_secs(1);
 const MAX_SMALL_MERGE_BYTES: u64 = 16 << 20;
 
 /// The jobs of one table.

@@ -16,12 +16,13 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::insert::{Block, Conditions};
 use super::part_file::PartWriter;
 use super::{MergeTree, Snapshot};
 
-/// After a group of this many, the next waits for `async_insert_busy_timeout_min_ms`, however quick the store is.
+/// This many inserts at once make a queue busy; see [`Pause`].
 const BUSY_GROUP: usize = 4;
 /// Only full groups are written side by side.
 const MAX_GROUPS_IN_FLIGHT: usize = 8;
@@ -43,11 +44,21 @@ struct State {
     groups_in_flight: usize,
     /// Whether the last group to begin has an INSERT that is acknowledged already.
     writes_deferred: bool,
-    /// When the last group began to be written, if it was a busy one.
-    busy_at: Option<Instant>,
+    pause: Option<Pause>,
     timer: Option<Instant>,
     /// The flushes that wait now. They make every INSERT due.
     flushes: usize,
+}
+
+/// After a busy group, the next waits for its clients to come back with their next rows. Otherwise they would split into
+/// two groups that take turns, and each would wait for the other.
+#[derive(Clone, Copy)]
+struct Pause {
+    /// Keeps parts from being made faster than they can be merged, however quick the store is.
+    not_before: Instant,
+    /// It ends with this many waiting inserts, or else at `until`.
+    expected: usize,
+    until: Instant,
 }
 
 struct Queued {
@@ -79,7 +90,7 @@ impl Snapshot {
             let mut state = queue.state.lock();
             let waits =
                 settings.wait_for_async_insert || !may_defer || state.holds_groups(MAX_BACKLOG, settings);
-            let due = state.due(settings, may_defer);
+            let due = Instant::now() + gathering_time(settings, may_defer);
             state.waiting.push(Queued {
                 snapshot: self.clone(),
                 settings: settings.clone(),
@@ -112,25 +123,45 @@ impl Snapshot {
     }
 }
 
+/// The least and the most that inserts gather.
+fn busy_timeouts(settings: &Settings) -> (Duration, Duration) {
+    let max = match settings.is_changed("async_insert_busy_timeout_max_ms") {
+        true => settings.async_insert_busy_timeout_max_ms,
+        false => settings.async_insert_busy_timeout_ms,
+    };
+    let max = max.duration().min(MAX_TIMEOUT);
+    (settings.async_insert_busy_timeout_min_ms.duration().min(max), max)
+}
+
+/// How long an INSERT waits for others, even if the queue is idle.
+fn gathering_time(settings: &Settings, may_defer: bool) -> Duration {
+    let (min, max) = busy_timeouts(settings);
+    let is_asked_for =
+        ["async_insert", "async_insert_busy_timeout_min_ms"].iter().any(|name| settings.is_changed(name));
+    match (may_defer, settings.wait_for_async_insert && settings.async_insert_use_adaptive_busy_timeout) {
+        (true, false) => max,
+        (true, true) if is_asked_for => min,
+        _ => Duration::ZERO,
+    }
+}
+
 impl State {
-    fn due(&self, settings: &Settings, may_defer: bool) -> Instant {
-        let max = match settings.is_changed("async_insert_busy_timeout_max_ms") {
-            true => settings.async_insert_busy_timeout_max_ms,
-            false => settings.async_insert_busy_timeout_ms,
-        };
-        let (now, max) = (Instant::now(), max.duration().min(MAX_TIMEOUT));
-        let min = settings.async_insert_busy_timeout_min_ms.duration().min(max);
-        if may_defer && !(settings.wait_for_async_insert && settings.async_insert_use_adaptive_busy_timeout) {
-            now + max
-        } else if may_defer
-            && ["async_insert", "async_insert_busy_timeout_min_ms"]
-                .iter()
-                .any(|name| settings.is_changed(name))
-        {
-            now + min
-        } else {
-            self.busy_at.map_or(now, |began| began + min)
-        }
+    /// When the waiting inserts are to be written.
+    fn due(&self) -> Option<Instant> {
+        let due = self.waiting.iter().map(|insert| insert.due).min()?;
+        Some(match self.pause {
+            Some(pause) if self.waiting.len() < pause.expected => due.max(pause.until),
+            Some(pause) => due.max(pause.not_before),
+            None => due,
+        })
+    }
+
+    fn end_group(&mut self, inserts: usize, began: Instant, settings: &Settings) {
+        let ((min, max), expected) = (busy_timeouts(settings), inserts + self.waiting.len());
+        // A client needs about as long to come back as the group took, since both wait for the store.
+        let until = Instant::now() + began.elapsed().clamp(min, max);
+        self.pause = (expected >= BUSY_GROUP).then_some(Pause { not_before: began + min, expected, until });
+        self.groups_in_flight -= 1;
     }
 
     /// Whether what is waiting would fill this many groups.
@@ -146,7 +177,7 @@ impl State {
         let (settings, version) = (first.settings.clone(), first.snapshot.spec.schema.version);
         let is_full = self.holds_groups(1, &settings);
         let may_begin = match self.groups_in_flight {
-            0 => is_full || self.flushes > 0 || self.waiting.iter().any(|insert| insert.due <= now),
+            0 => is_full || self.flushes > 0 || self.due().is_some_and(|due| due <= now),
             // Inserts that were acknowledged one after the other must be committed in that order.
             busy => {
                 is_full
@@ -170,7 +201,6 @@ impl State {
             fits && insert.token.as_ref().is_none_or(|token| tokens.insert(token.hash.clone()))
         };
         let group: Vec<_> = self.waiting.extract_if(..alike, joins).collect();
-        self.busy_at = (group.len() >= BUSY_GROUP).then_some(now);
         self.writes_deferred = group.iter().any(|insert| insert.reply.is_none());
         self.groups_in_flight += 1;
         Some(group)
@@ -195,15 +225,15 @@ impl MergeTree {
     fn write_due_inserts(self: &Arc<Self>) {
         let (mut state, now) = (self.insert_queue.state.lock(), Instant::now());
         while let Some(group) = state.next_group(now) {
-            let table = self.clone();
+            let (table, inserts, settings) = (self.clone(), group.len(), group[0].settings.clone());
             tokio::spawn(async move {
                 // In a task of its own, a panic fails this group and leaves the queue working.
                 let _ = tokio::spawn(table.clone().write_group(group)).await;
-                table.insert_queue.state.lock().groups_in_flight -= 1;
+                table.insert_queue.state.lock().end_group(inserts, now, &settings);
                 table.write_due_inserts();
             });
         }
-        let due = state.waiting.iter().map(|insert| insert.due).min().filter(|_| state.groups_in_flight == 0);
+        let due = state.due().filter(|_| state.groups_in_flight == 0);
         if let Some(due) = due.filter(|due| state.timer.is_none_or(|timer| timer <= now || *due < timer)) {
             state.timer = Some(due);
             let table = Arc::downgrade(self);
@@ -259,6 +289,11 @@ impl MergeTree {
         let work = async {
             snapshot.delay_if_crowded(&context).await;
             let writer = PartWriter::new(&context, self).await?;
+            // Reading other servers' commits during the upload spares the commit most of its lost races.
+            let table = self.clone();
+            let _poll = (group.len() >= BUSY_GROUP).then(|| {
+                AbortOnDropHandle::new(tokio::spawn(async move { table.snapshot(Duration::ZERO).await }))
+            });
             let parts = snapshot.write_parts(&writer, Some(block), None).await?;
             snapshot.commit_parts(&writer, parts, conditions).await
         };
