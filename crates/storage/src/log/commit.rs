@@ -6,6 +6,7 @@ use std::time::Duration;
 use hothouse_core::{Event, Result, bail, err};
 use tokio::sync::oneshot;
 
+use super::files::Rivalry;
 use super::record::Record;
 use super::{ANCHOR_INTERVAL, CHECKPOINT_INTERVAL, Log, Look, Snapshot, State};
 
@@ -114,14 +115,26 @@ impl<S: State> Log<S> {
     /// False if another server took the number.
     async fn append(&self, next: Snapshot<S>, changes: Vec<S::Change>, basis: Option<Look>) -> Result<bool> {
         let look = self.look();
-        let catch_up = async { drop(self.catch_up(true, false).await) };
-        let (entry, is_contested) =
-            (Record::entry(changes, &*next.state), self.view.lock().others_seen.is_some());
-        let has_won = self.files.create_entry(next.version, entry, is_contested, catch_up).await?;
+        let (is_busy, is_contested) = (self.is_busy(), {
+            let mut view = self.view.lock();
+            view.last_put = next.version;
+            view.others_seen.is_some()
+        });
+        let rivalry = if is_busy {
+            Rivalry::Now
+        } else if is_contested {
+            Rivalry::Earlier
+        } else {
+            Rivalry::None
+        };
+        let catch_up = || async { drop(self.catch_up(true, false).await) };
+        let entry = Record::entry(changes, &*next.state);
+        let has_won = self.files.create_entry(next.version, entry, rivalry, catch_up).await?;
         if !self.is_reliable(basis) {
             self.check_not_recreated(next.version).await?;
         }
         if !has_won {
+            self.view.lock().others_seen = Some(look);
             return Ok(false);
         }
         self.files.store.events.increment(Event::LogCommits);

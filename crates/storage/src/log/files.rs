@@ -1,11 +1,12 @@
 //! The entries and checkpoints of one log, as objects.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use futures::future::OptionFuture;
+use futures::future::{OptionFuture, join};
 use hothouse_core::{Error, ErrorCode, Result, err};
 use object_store::path::Path;
 use object_store::{Error as StoreError, ObjectStoreExt, PutMode};
@@ -22,6 +23,14 @@ const CHECKPOINTS: &str = "checkpoints";
 const PUT_ATTEMPTS: u32 = 4;
 const PUT_PATIENCE: Duration = Duration::from_secs(30);
 const MIN_OVERDUE: Duration = Duration::from_millis(10);
+
+/// When other servers have been seen to write to a log.
+#[derive(Clone, Copy)]
+pub(super) enum Rivalry {
+    None,
+    Earlier,
+    Now,
+}
 
 pub(super) struct Files {
     pub store: Arc<LogStore>,
@@ -64,30 +73,36 @@ impl Files {
         self.store.read(path).await?.map(|bytes| Record::decode(path, &bytes)).transpose()
     }
 
-    /// False if the number is another commit's. `on_conflict` runs while that is being found out. `is_contested` says
-    /// that other servers write to this log.
-    pub async fn create_entry<S: State>(
+    /// False if the number is another commit's. To save the next attempt a round trip, `catch_up` runs while that is
+    /// being found out.
+    pub async fn create_entry<S: State, F: Future<Output = ()>>(
         &self,
         number: u64,
         entry: Record<S>,
-        is_contested: bool,
-        on_conflict: impl Future<Output = ()>,
+        rivalry: Rivalry,
+        catch_up: impl Fn() -> F,
     ) -> Result<bool> {
         let (path, body, started) = (self.path(ENTRIES, number), entry.encode()?, Instant::now());
-        let (mut on_conflict, mut attempt) = (Some(on_conflict), 0);
+        let mut attempt = 0;
         loop {
+            let put = self.store.objects.put_opts(&path, body.clone().into(), PutMode::Create.into());
+            let mut watch = pin!(self.watch(&path, rivalry, &catch_up));
             let failure = tokio::select! {
-                put = self.store.objects.put_opts(&path, body.clone().into(), PutMode::Create.into()) => put.err(),
-                stored = self.read_when_overdue(&path), if is_contested => return Ok(stored == body),
+                biased;
+                put = put => put.err(),
+                stored = &mut watch => return Ok(stored == body),
             };
             let Some(failure) = failure else {
                 let mut usual = self.usual_put_time.lock();
                 *usual = (*usual * 7 + started.elapsed().min(*usual * 4 + MIN_OVERDUE)) / 8;
                 return Ok(true);
             };
-            let meanwhile = on_conflict.take_if(|_| matches!(failure, StoreError::AlreadyExists { .. }));
+            let meanwhile = matches!(failure, StoreError::AlreadyExists { .. }).then(&catch_up);
             // A failed put may still have been applied, so read the entry to find out.
-            let (stored, _) = tokio::join!(self.store.read(&path), OptionFuture::from(meanwhile));
+            let stored = tokio::select! {
+                (stored, _) = join(self.store.read(&path), OptionFuture::from(meanwhile)) => stored,
+                stored = watch => Ok(Some(stored)),
+            };
             let failure = store_error(failure);
             attempt += 1;
             match stored {
@@ -102,16 +117,29 @@ impl Files {
         }
     }
 
-    /// Returns once an entry whose put is slow can be read. SeaweedFS, for one, keeps the loser of a close race waiting
-    /// for a second.
-    async fn read_when_overdue(&self, path: &Path) -> Bytes {
-        let mut pause = *self.usual_put_time.lock() * 3 / 2 + MIN_OVERDUE;
+    /// Returns an entry that is being put, if it can be read before the put has told the outcome. The race may be lost
+    /// already, and SeaweedFS keeps the loser of a close one waiting for a second.
+    async fn watch<F: Future<Output = ()>>(
+        &self,
+        path: &Path,
+        rivalry: Rivalry,
+        catch_up: impl Fn() -> F,
+    ) -> Bytes {
+        let overdue = *self.usual_put_time.lock() * 3 / 2 + MIN_OVERDUE;
+        let mut next = match rivalry {
+            Rivalry::None => std::future::pending().await,
+            Rivalry::Earlier => overdue,
+            Rivalry::Now => Duration::ZERO,
+        };
+        let started = Instant::now();
         loop {
-            tokio::time::sleep(pause).await;
-            if let Ok(Some(stored)) = self.store.read(path).await {
+            if !next.is_zero() {
+                tokio::time::sleep_until(started + next).await;
+            }
+            if let (Ok(Some(stored)), ()) = join(self.store.read(path), catch_up()).await {
                 return stored;
             }
-            pause *= 2;
+            next = overdue.max(next * 2);
         }
     }
 

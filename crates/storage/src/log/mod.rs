@@ -99,6 +99,8 @@ struct View<S> {
     listed: Option<Look>,
     /// The latest poll, after the first, that found entries of other servers.
     others_seen: Option<Look>,
+    /// The number of the last entry that this server tried to create.
+    last_put: u64,
 }
 
 impl<S> View<S> {
@@ -129,6 +131,7 @@ impl<S: State> Log<S> {
                 confirmed: None,
                 listed: None,
                 others_seen: None,
+                last_put: 0,
             }),
             looks: AtomicU64::new(0),
             refreshing: tokio::sync::Mutex::default(),

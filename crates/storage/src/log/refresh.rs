@@ -101,11 +101,13 @@ impl<S: State> Log<S> {
         if let Some(snapshot) = self.fresh(asked, max_age, listing_age) {
             return Ok(snapshot);
         }
-        let (is_busy, listed) = {
-            let view = self.view.lock();
-            (view.others_seen.is_some_and(|look| self.age(look.started) < BUSY_TIME), view.listed)
-        };
-        self.catch_up(is_busy, listed.is_none_or(|look| self.age(look.started) >= listing_age)).await
+        let listed = self.view.lock().listed;
+        self.catch_up(self.is_busy(), listed.is_none_or(|look| self.age(look.started) >= listing_age)).await
+    }
+
+    /// Whether other servers are committing now.
+    pub(super) fn is_busy(&self) -> bool {
+        self.view.lock().others_seen.is_some_and(|look| self.age(look.started) < BUSY_TIME)
     }
 
     /// Reads up to the newest entry.
@@ -160,7 +162,7 @@ impl<S: State> Log<S> {
             } else if snapshot.version >= end {
                 let mut view = self.view.lock();
                 view.listed = listed.or(view.listed);
-                if first_version > 0 && snapshot.version > view.snapshot.version {
+                if first_version > 0 && snapshot.version > view.snapshot.version.max(view.last_put) {
                     view.others_seen = Some(look);
                 }
                 return Ok(view.publish(snapshot, look));

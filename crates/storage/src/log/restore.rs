@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use hothouse_core::{Error, Result, bail};
 
+use super::files::Rivalry;
 use super::record::Record;
 use super::{Log, Snapshot, State};
 use crate::damage::is_damage;
@@ -72,7 +73,7 @@ impl<S: State> Log<S> {
     /// Continues the log after entry `end` with `state`, on every server.
     pub async fn restore(&self, end: u64, state: S) -> Result<()> {
         self.files.store.check_writable().await?;
-        if !self.files.create_entry(end + 1, Record::whole(&state), false, async {}).await? {
+        if !self.files.create_entry(end + 1, Record::whole(&state), Rivalry::None, || async {}).await? {
             bail!(
                 Aborted,
                 "Another server committed to {} meanwhile; run the statement there",

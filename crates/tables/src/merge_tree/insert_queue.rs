@@ -56,9 +56,11 @@ struct State {
 struct Pause {
     /// Keeps parts from being made faster than they can be merged, however quick the store is.
     not_before: Instant,
-    /// It ends with this many waiting inserts, or else at `until`.
+    /// It ends with this many waiting inserts.
     expected: usize,
+    /// Or else it ends here. Each new INSERT moves this on, up to `latest`.
     until: Instant,
+    latest: Instant,
 }
 
 struct Queued {
@@ -91,6 +93,9 @@ impl Snapshot {
             let waits =
                 settings.wait_for_async_insert || !may_defer || state.holds_groups(MAX_BACKLOG, settings);
             let due = Instant::now() + gathering_time(settings, may_defer);
+            if let Some(pause) = &mut state.pause {
+                pause.until = pause.until.max(Instant::now() + busy_timeouts(settings).0).min(pause.latest);
+            }
             state.waiting.push(Queued {
                 snapshot: self.clone(),
                 settings: settings.clone(),
@@ -159,8 +164,9 @@ impl State {
     fn end_group(&mut self, inserts: usize, began: Instant, settings: &Settings) {
         let ((min, max), expected) = (busy_timeouts(settings), inserts + self.waiting.len());
         // A client needs about as long to come back as the group took, since both wait for the store.
-        let until = Instant::now() + began.elapsed().clamp(min, max);
-        self.pause = (expected >= BUSY_GROUP).then_some(Pause { not_before: began + min, expected, until });
+        let (until, latest) = (Instant::now() + began.elapsed().clamp(min, max), Instant::now() + max);
+        self.pause =
+            (expected >= BUSY_GROUP).then_some(Pause { not_before: began + min, expected, until, latest });
         self.groups_in_flight -= 1;
     }
 
