@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{ArrowNativeType, UInt64Type};
-use hothouse_core::{DataType, Result, column};
+use hothouse_core::{DataType, Result, column, memory};
 use hothouse_functions::aggregate::states::{HeapSize, PerGroup};
 use hothouse_functions::aggregate::{Bound, Groups, States};
 use hothouse_functions::columns::numbers;
@@ -20,11 +20,22 @@ pub(super) trait Summary: HeapSize + Clone + Send + Sync + 'static {
 
     fn save(&self, words: &mut Vec<u64>);
 
+    /// How many words `save` writes, for a state that can be large.
+    fn saved_words(&self) -> usize {
+        0
+    }
+
     fn merge(&mut self, words: &[u64]);
 
     /// Starts to load the memory that adding `item` will need.
     #[inline]
     fn touch(&self, _item: Self::Item) {}
+
+    /// The bytes that it may allocate in one step while it takes `items` more.
+    #[inline]
+    fn growth(&self, _items: usize) -> usize {
+        0
+    }
 }
 
 type Read<S> = dyn Fn(&[ArrayRef]) -> Result<ScalarBuffer<<S as Summary>::Item>> + Send + Sync;
@@ -63,17 +74,24 @@ impl<S: Summary> States for Summaries<S> {
         let items = (self.read)(arguments)?;
         let (summaries, runs) = (&mut self.summaries, items.chunks(TOUCHED_TOGETHER));
         match groups {
-            Groups::One => summaries.change(0, |summary| {
-                for run in runs {
-                    run.iter().for_each(|&item| summary.touch(item));
-                    run.iter().for_each(|&item| summary.add(item));
-                }
-            }),
+            Groups::One => {
+                memory::reserve(summaries.get(0).growth(items.len()) as u64)?;
+                summaries.change(0, |summary| {
+                    for run in runs {
+                        run.iter().for_each(|&item| summary.touch(item));
+                        run.iter().for_each(|&item| summary.add(item));
+                    }
+                });
+            }
             Groups::Each(groups) => {
                 for (run, groups) in runs.zip(groups.chunks(TOUCHED_TOGETHER)) {
                     let rows = || run.iter().zip(groups);
                     rows().for_each(|(&item, &group)| summaries.get(group).touch(item));
-                    rows().for_each(|(&item, &group)| summaries.change(group, |summary| summary.add(item)));
+                    for (&item, &group) in rows() {
+                        // Groups of one size all double at about the same row.
+                        memory::reserve(summaries.get(group).growth(1) as u64)?;
+                        summaries.change(group, |summary| summary.add(item));
+                    }
                 }
             }
         }
@@ -85,13 +103,16 @@ impl<S: Summary> States for Summaries<S> {
         let words = saved.values().as_primitive::<UInt64Type>().values();
         for (row, ends) in saved.offsets().windows(2).enumerate() {
             let own = &words[ends[0] as usize..ends[1] as usize];
+            memory::reserve(self.summaries.get(groups.of(row)).growth(own.len()) as u64)?;
             self.summaries.change(groups.of(row), |summary| summary.merge(own));
         }
         Ok(())
     }
 
     fn save(&mut self, count: usize) -> Result<ArrayRef> {
-        let mut words = Vec::new();
+        let length = self.summaries.first(count).iter().map(S::saved_words).sum();
+        memory::reserve_estimate((length * size_of::<u64>()) as u64)?;
+        let mut words = Vec::with_capacity(length);
         let offsets = column::offsets(self.summaries.first(count).iter().map(|summary| {
             let start = words.len();
             summary.save(&mut words);

@@ -162,8 +162,18 @@ impl<T: SetKey> Summary for IntHashSet<T> {
         self.iter().for_each(|value| value.write(words));
     }
 
+    fn saved_words(&self) -> usize {
+        self.len() * size_of::<T>().div_ceil(size_of::<u64>())
+    }
+
     fn merge(&mut self, words: &[u64]) {
         self.extend(T::read(words));
+    }
+
+    #[inline]
+    fn growth(&self, items: usize) -> usize {
+        let slots = (self.filled + items) * 2;
+        if slots > self.slots.len() { slots.next_power_of_two() * size_of::<T>() } else { 0 }
     }
 
     #[inline]
