@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hothouse_core::TableName;
 use serde::{Deserialize, Serialize};
 
+use crate::rights::versioned;
 use crate::{Networks, Password, Privilege, Rights, SettingRule};
 
 pub type Id = uuid::Uuid;
@@ -44,8 +45,10 @@ pub struct Role {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Grants {
+    #[serde(with = "versioned")]
     pub rights: Rights,
     /// The part of `rights` that may be passed on.
+    #[serde(with = "versioned")]
     pub grantable: Rights,
     pub roles: BTreeSet<Id>,
     /// The part of `roles` that may be passed on.

@@ -50,6 +50,7 @@ privileges! {
     ShowDatabases in Show, Database: "SHOW DATABASES";
     ShowTables in Show, Table: "SHOW TABLES";
     ShowColumns in Show, Column: "SHOW COLUMNS";
+    ShowDictionaries in Show, Table: "SHOW DICTIONARIES";
     Select in All, Column: "SELECT";
     Insert in All, Column: "INSERT";
     Alter in All, Group: "ALTER";
@@ -61,19 +62,47 @@ privileges! {
     AlterModifyColumn in AlterColumn, Column: "ALTER MODIFY COLUMN" | "MODIFY COLUMN";
     AlterDropColumn in AlterColumn, Column: "ALTER DROP COLUMN" | "DROP COLUMN";
     AlterCommentColumn in AlterColumn, Column: "ALTER COMMENT COLUMN" | "COMMENT COLUMN";
+    AlterClearColumn in AlterColumn, Column: "ALTER CLEAR COLUMN" | "CLEAR COLUMN";
     AlterRenameColumn in AlterColumn, Column: "ALTER RENAME COLUMN" | "RENAME COLUMN";
+    AlterMaterializeColumn in AlterColumn, Column: "ALTER MATERIALIZE COLUMN" | "MATERIALIZE COLUMN";
     AlterModifyComment in AlterTable, Table: "ALTER MODIFY COMMENT" | "MODIFY COMMENT";
+    AlterIndex in AlterTable, Group: "ALTER INDEX" | "INDEX";
+    AlterOrderBy in AlterIndex, Table: "ALTER ORDER BY" | "ALTER MODIFY ORDER BY" | "MODIFY ORDER BY";
+    AlterSampleBy in AlterIndex, Table: "ALTER SAMPLE BY" | "ALTER MODIFY SAMPLE BY" | "MODIFY SAMPLE BY";
+    AlterAddIndex in AlterIndex, Table: "ALTER ADD INDEX" | "ADD INDEX";
+    AlterDropIndex in AlterIndex, Table: "ALTER DROP INDEX" | "DROP INDEX";
+    AlterMaterializeIndex in AlterIndex, Table: "ALTER MATERIALIZE INDEX" | "MATERIALIZE INDEX";
+    AlterClearIndex in AlterIndex, Table: "ALTER CLEAR INDEX" | "CLEAR INDEX";
+    AlterProjection in AlterTable, Group: "ALTER PROJECTION" | "PROJECTION";
+    AlterAddProjection in AlterProjection, Table: "ALTER ADD PROJECTION" | "ADD PROJECTION";
+    AlterDropProjection in AlterProjection, Table: "ALTER DROP PROJECTION" | "DROP PROJECTION";
+    AlterMaterializeProjection in AlterProjection, Table: "ALTER MATERIALIZE PROJECTION" | "MATERIALIZE PROJECTION";
+    AlterClearProjection in AlterProjection, Table: "ALTER CLEAR PROJECTION" | "CLEAR PROJECTION";
+    AlterConstraint in AlterTable, Group: "ALTER CONSTRAINT" | "CONSTRAINT";
+    AlterAddConstraint in AlterConstraint, Table: "ALTER ADD CONSTRAINT" | "ADD CONSTRAINT";
+    AlterDropConstraint in AlterConstraint, Table: "ALTER DROP CONSTRAINT" | "DROP CONSTRAINT";
+    AlterTtl in AlterTable, Table: "ALTER TTL" | "ALTER MODIFY TTL" | "MODIFY TTL";
+    AlterMaterializeTtl in AlterTable, Table: "ALTER MATERIALIZE TTL" | "MATERIALIZE TTL";
     AlterSettings in AlterTable, Table: "ALTER SETTINGS" | "ALTER SETTING" | "MODIFY SETTING";
+    AlterMovePartition in AlterTable, Table:
+        "ALTER MOVE PARTITION" | "ALTER MOVE PART" | "MOVE PARTITION" | "MOVE PART";
+    AlterView in Alter, Group: "ALTER VIEW";
+    AlterViewModifyQuery in AlterView, Table: "ALTER VIEW MODIFY QUERY" | "ALTER TABLE MODIFY QUERY";
+    AlterViewModifyRefresh in AlterView, Table: "ALTER VIEW MODIFY REFRESH";
+    AlterViewModifySqlSecurity in AlterView, Table:
+        "ALTER VIEW MODIFY SQL SECURITY" | "ALTER TABLE MODIFY SQL SECURITY";
     Create in All, Group: "CREATE";
     CreateDatabase in Create, Database: "CREATE DATABASE";
     CreateTable in Create, Table: "CREATE TABLE";
     CreateView in Create, Table: "CREATE VIEW";
+    CreateDictionary in Create, Table: "CREATE DICTIONARY";
     CreateTemporaryTable in Create, Global: "CREATE TEMPORARY TABLE" | "CREATE ARBITRARY TEMPORARY TABLE";
     CreateFunction in Create, Global: "CREATE FUNCTION";
     Drop in All, Group: "DROP";
     DropDatabase in Drop, Database: "DROP DATABASE";
     DropTable in Drop, Table: "DROP TABLE";
     DropView in Drop, Table: "DROP VIEW";
+    DropDictionary in Drop, Table: "DROP DICTIONARY";
     DropFunction in Drop, Global: "DROP FUNCTION";
     Truncate in All, Table: "TRUNCATE" | "TRUNCATE TABLE";
     Optimize in All, Table: "OPTIMIZE" | "OPTIMIZE TABLE";
@@ -93,11 +122,14 @@ privileges! {
     CreateSettingsProfile in AccessManagement, Global: "CREATE SETTINGS PROFILE" | "CREATE PROFILE";
     AlterSettingsProfile in AccessManagement, Global: "ALTER SETTINGS PROFILE" | "ALTER PROFILE";
     DropSettingsProfile in AccessManagement, Global: "DROP SETTINGS PROFILE" | "DROP PROFILE";
+    AllowSqlSecurityNone in AccessManagement, Global:
+        "ALLOW SQL SECURITY NONE" | "CREATE SQL SECURITY NONE" | "SQL SECURITY NONE" | "SECURITY NONE";
     ShowAccess in AccessManagement, Group: "SHOW ACCESS";
     ShowUsers in ShowAccess, Global: "SHOW USERS" | "SHOW CREATE USER";
     ShowRoles in ShowAccess, Global: "SHOW ROLES" | "SHOW CREATE ROLE";
     ShowRowPolicies in ShowAccess, Table: "SHOW ROW POLICIES" | "SHOW POLICIES" | "SHOW CREATE ROW POLICY";
     ShowSettingsProfiles in ShowAccess, Global: "SHOW SETTINGS PROFILES" | "SHOW PROFILES";
+    SetDefiner in All, Global: "SET DEFINER";
     System in All, Group: "SYSTEM";
     SystemDropCache in System, Group: "SYSTEM DROP CACHE" | "DROP CACHE";
     SystemDropQueryCache in SystemDropCache, Global:
@@ -121,15 +153,58 @@ privileges! {
     SystemReload in System, Group: "SYSTEM RELOAD";
     SystemReloadConfig in SystemReload, Global: "SYSTEM RELOAD CONFIG" | "RELOAD CONFIG";
     SystemReloadUsers in SystemReload, Global: "SYSTEM RELOAD USERS" | "RELOAD USERS";
+    SystemReloadDictionary in SystemReload, Global:
+        "SYSTEM RELOAD DICTIONARY" | "SYSTEM RELOAD DICTIONARIES" | "RELOAD DICTIONARY" | "RELOAD DICTIONARIES";
+    SystemReloadFunction in SystemReload, Global:
+        "SYSTEM RELOAD FUNCTION" | "SYSTEM RELOAD FUNCTIONS" | "RELOAD FUNCTION" | "RELOAD FUNCTIONS";
     SystemMerges in System, Table:
         "SYSTEM MERGES" | "SYSTEM STOP MERGES" | "SYSTEM START MERGES" | "STOP MERGES" | "START MERGES";
+    SystemTtlMerges in System, Table:
+        "SYSTEM TTL MERGES" | "SYSTEM STOP TTL MERGES" | "SYSTEM START TTL MERGES" | "STOP TTL MERGES"
+        | "START TTL MERGES";
+    SystemViews in System, Table:
+        "SYSTEM VIEWS" | "SYSTEM REFRESH VIEW" | "SYSTEM START VIEWS" | "SYSTEM STOP VIEWS" | "SYSTEM START VIEW"
+        | "SYSTEM STOP VIEW" | "SYSTEM CANCEL VIEW" | "REFRESH VIEW" | "START VIEWS" | "STOP VIEWS" | "START VIEW"
+        | "STOP VIEW" | "CANCEL VIEW";
     SystemFlushLogs in System, Global: "SYSTEM FLUSH LOGS" | "FLUSH LOGS" | "SYSTEM FLUSH";
+    DictGet in All, Table:
+        "dictGet" | "dictHas" | "dictGetHierarchy" | "dictGetChildren" | "dictGetDescendants" | "dictIsIn";
     Sources in All, Group: "SOURCES";
     File in Sources, Global: "FILE";
     Url in Sources, Global: "URL";
     S3 in Sources, Global: "S3";
     Azure in Sources, Global: "AZURE";
+    Cluster in All, Global: "CLUSTER";
 }
+
+const _: () = assert!(DECLARATIONS.len() <= u128::BITS as usize, "`Privileges` has a bit for each");
+
+/// The privileges that each version of the stored grants added, from version 1 on.
+const ADDED: &[&[Privilege]] = {
+    use Privilege::*;
+    &[&[
+        ShowDictionaries,
+        AlterClearColumn,
+        AlterMaterializeColumn,
+        AlterIndex,
+        AlterProjection,
+        AlterConstraint,
+        AlterTtl,
+        AlterMaterializeTtl,
+        AlterMovePartition,
+        AlterView,
+        CreateDictionary,
+        DropDictionary,
+        AllowSqlSecurityNone,
+        SetDefiner,
+        SystemReloadDictionary,
+        SystemReloadFunction,
+        SystemTtlMerges,
+        SystemViews,
+        DictGet,
+        Cluster,
+    ]]
+};
 
 impl Privilege {
     pub fn name(self) -> &'static str {
@@ -167,13 +242,32 @@ impl FromStr for Privilege {
     }
 }
 
-/// A set of privileges, with groups resolved to their members. Stored by name, so that a stored
-/// group also covers the members that later versions add.
+/// A set of privileges, with groups resolved to their members. Stored by name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "Vec<String>", try_from = "Vec<String>")]
 pub struct Privileges(u128);
 
 impl Privileges {
+    /// The version of the list of privileges, which is stored with grants.
+    pub(crate) const VERSION: usize = ADDED.len();
+
+    /// The privileges that an earlier version of the list has.
+    pub(crate) fn known_in(version: usize) -> Self {
+        let later = ADDED.iter().skip(version).copied().flatten();
+        later.fold(Self::grantable_at(0), |known, privilege| known - (*privilege).into())
+    }
+
+    /// The members of each group that can be granted at `depth`.
+    pub(crate) fn groups_at(depth: usize) -> impl Iterator<Item = Self> {
+        let grantable = Self::grantable_at(depth);
+        let groups = DECLARATIONS.iter().filter(|each| each.level == Level::Group);
+        groups.map(move |group| Self::from(group.privilege) & grantable)
+    }
+
+    pub(crate) fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
@@ -195,7 +289,7 @@ impl Privileges {
         let mut summary = Vec::new();
         for declaration in DECLARATIONS {
             let members = Self::from(declaration.privilege) & grantable;
-            let is_group_of_one = declaration.level == Level::Group && members.0.is_power_of_two();
+            let is_group_of_one = declaration.level == Level::Group && members.count() == 1;
             if !members.is_empty() && !is_group_of_one && left.contains(members) {
                 summary.push(declaration.privilege);
                 left = left - members;
@@ -225,7 +319,7 @@ const WITHOUT_CHECK: &str = "-CHECK";
 
 impl Privileges {
     fn lacks_only_check(self) -> bool {
-        Self::grantable_at(2) - self == Privilege::Check.into()
+        (Self::grantable_at(2) & Self::known_in(0)) - self == Privilege::Check.into()
     }
 }
 
@@ -294,7 +388,7 @@ mod tests {
     #[test]
     fn a_summary_leaves_out_what_cannot_apply() {
         assert_eq!(Privileges::grantable_at(2).summary(2), [Privilege::All]);
-        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::SystemMerges]);
+        assert_eq!(Privileges::from(Privilege::System).summary(2), [Privilege::System]);
     }
 
     #[test]

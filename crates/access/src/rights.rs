@@ -16,6 +16,34 @@ pub struct Rights {
     inside: BTreeMap<String, Self>,
 }
 
+/// Stores rights with the version of the list of privileges, so that a group that was granted or revoked also
+/// covers the members that later versions add.
+pub(crate) mod versioned {
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    #[derive(Serialize, Deserialize)]
+    struct Stored<R> {
+        #[serde(default)]
+        version: usize,
+        #[serde(flatten)]
+        rights: R,
+    }
+
+    pub fn serialize<S: Serializer>(rights: &Rights, serializer: S) -> Result<S::Ok, S::Error> {
+        Stored { version: Privileges::VERSION, rights }.serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Rights, D::Error> {
+        let Stored { version, mut rights } = Stored::<Rights>::deserialize(deserializer)?;
+        if version < Privileges::VERSION {
+            rights.upgrade(Privileges::known_in(version), Privileges::default(), 0);
+        }
+        Ok(rights)
+    }
+}
+
 /// How an object's privileges differ from its parent's.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Difference<'a> {
@@ -83,6 +111,21 @@ impl Rights {
         }
     }
 
+    /// Decides each privilege that is not `known`: it is granted or revoked wherever a whole group of it was.
+    fn upgrade(&mut self, known: Privileges, outer: Privileges, depth: usize) {
+        let mut added = outer - known;
+        for group in Privileges::groups_at(depth).filter(|group| (*group & known).count() > 1) {
+            let members = group & known;
+            if self.held.contains(members) && !outer.contains(members) {
+                added = added | (group - known);
+            } else if (self.held & members).is_empty() && !(outer & members).is_empty() {
+                added = added - group;
+            }
+        }
+        self.held = (self.held & known) | added;
+        self.inside.values_mut().for_each(|node| node.upgrade(known, self.held, depth + 1));
+    }
+
     fn fold(&self, path: &[&str], combine: fn(Privileges, Privileges) -> Privileges) -> Privileges {
         match path.split_first() {
             Some((name, rest)) => self.inside.get(*name).map_or(self.held, |node| node.fold(rest, combine)),
@@ -129,6 +172,29 @@ mod tests {
         assert!(rights.on_any_of(&["other"]).is_empty());
         rights.revoke(select(), &[]);
         assert_eq!(rights, Rights::default());
+    }
+
+    #[test]
+    fn old_grants_of_groups_cover_their_new_members() {
+        let apply = |known: Privileges| {
+            let of = |privilege: Privilege| Privileges::from(privilege) & known;
+            let (mut wide, mut narrow) = (Rights::default(), Rights::default());
+            wide.grant(of(Privilege::All), &[]);
+            wide.revoke(select(), &["a"]);
+            wide.revoke(of(Privilege::All), &["b"]);
+            wide.revoke(of(Privilege::Alter), &["c", "t"]);
+            narrow.grant(select() | of(Privilege::CreateTable) | of(Privilege::CreateView), &[]);
+            narrow.grant(of(Privilege::All), &["a"]);
+            narrow.grant(of(Privilege::Drop) | of(Privilege::SystemMerges), &["b", "t"]);
+            [wide, narrow]
+        };
+        for (old, new) in apply(Privileges::known_in(0)).iter().zip(apply(Privilege::All.into())) {
+            let stored = serde_json::to_value(old).unwrap();
+            assert_eq!(versioned::deserialize(stored).unwrap(), new);
+            // The same rights, when they are granted today, stay as they are.
+            let stored = versioned::serialize(old, serde_json::value::Serializer).unwrap();
+            assert_eq!(&versioned::deserialize(stored).unwrap(), old);
+        }
     }
 
     #[test]
