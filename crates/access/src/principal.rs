@@ -72,7 +72,7 @@ impl Principal {
     /// Fails unless the user may read everything that a query reads.
     pub fn check_read(&self, dependencies: &Dependencies) -> Result<()> {
         for (TableName { database, table }, dependency) in &dependencies.tables {
-            if is_open(database, table) {
+            if is_open(database, table) || dependency.is_behind_view {
                 continue;
             }
             // A query that reads no column, such as `count()`, needs SELECT on any one column.

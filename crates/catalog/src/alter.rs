@@ -96,7 +96,7 @@ async fn change_of_blocks<'a>(
     if !truncates && (mutations.is_empty() || mutations.iter().any(|mutation| mutation.partition.is_some())) {
         return Err(Error::unsupported(format_args!(
             "A partition of a table with the engine {}",
-            spec.engine.name()
+            spec.engine_name()
         )));
     }
     Ok(move |blocks: &mut Vec<Block>| {

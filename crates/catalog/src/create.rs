@@ -50,7 +50,9 @@ fn take_query_settings(
     statement: &CreateTable,
 ) -> Result<(QueryContext, CreateTable)> {
     let mut create = statement.clone();
-    let is_of_query = |name: &str| settings::check_known(name).is_err() && Settings::kind_of(name).is_some();
+    let is_of_query = |name: &str| {
+        Settings::kind_of(name).is_some() && (name == "async_insert" || settings::check_known(name).is_err())
+    };
     let mut changes: Vec<_> =
         create.storage.settings.extract_if(.., |change| is_of_query(&change.name)).collect();
     if let (Some(CreateSource::Select { query, .. }), false) =
@@ -113,6 +115,7 @@ async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Opt
             create.source = None;
             copy_structure(context, &path, create).await.map(|()| None)
         }
+        Some(CreateSource::Clone(_)) => Err(Error::unsupported("CLONE AS")),
         Some(CreateSource::Function(_)) | None => Ok(None),
     }
 }
@@ -142,13 +145,19 @@ async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut C
         storage.engine.clone_from(&inherited.engine);
         storage.settings.splice(..0, inherited.settings.iter().cloned());
     }
-    if TableEngine::of(create)?.has_parts() {
+    if TableEngine::of(create)?.is_merge_tree() {
         let storage = &mut create.storage;
         create.indexes.clone_from(&model.create.indexes);
+        create.projections.clone_from(&model.create.projections);
+        storage.sample_by = storage.sample_by.take().or_else(|| inherited.sample_by.clone());
+        if storage.ttl.is_empty() && storage.engine == inherited.engine {
+            storage.ttl.clone_from(&inherited.ttl);
+        }
         storage.partition_by = storage.partition_by.take().or_else(|| inherited.partition_by.clone());
         if storage.order_by.is_none() && storage.primary_key.is_none() {
             (storage.order_by, storage.primary_key) =
                 (inherited.order_by.clone(), inherited.primary_key.clone());
+            storage.descending.clone_from(&inherited.descending);
         }
     }
     Ok(())

@@ -261,13 +261,13 @@ impl ResolvedTable {
             (TableEngine::Memory, _) => {
                 Source::Table(Arc::new(table.snapshot(context, &self.spec, version.id).await?))
             }
-            (TableEngine::External(_), _) => external::open(context, &self.spec, version).await?,
+            (TableEngine::External, _) => external::open(context, &self.spec, version).await?,
             _ => RowsTable::new(self.spec.columns.clone(), Vec::new()).into(),
         })
     }
 
     pub(crate) fn unsupported(&self, action: &str) -> Error {
-        Error::unsupported(format_args!("{action} on a table with the engine {}", self.spec.engine.name()))
+        Error::unsupported(format_args!("{action} on a table with the engine {}", self.spec.engine_name()))
     }
 }
 

@@ -29,7 +29,10 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
         Definition::DropTables { tables, kind, if_exists } => {
             drop_tables(context, tables, kind, if_exists).await
         }
-        Definition::Optimize { table, partition, is_final, deduplicate, cleanup } => {
+        Definition::Optimize { table, partition, is_final, deduplicate, deduplicate_by, cleanup } => {
+            if !deduplicate_by.is_empty() {
+                return Err(hothouse_core::Error::unsupported("OPTIMIZE DEDUPLICATE BY"));
+            }
             let found =
                 DatabaseCatalog::of(context).find_newest(context, &table.resolve(&context.database)).await?;
             let TableData::MergeTree(snapshot) = &found.rows else {
@@ -38,7 +41,10 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             let request = hothouse_tables::merge_tree::Optimize { partition, is_final, deduplicate, cleanup };
             Box::pin(snapshot.optimize(context, request)).await
         }
-        Definition::CreateDatabase { name, if_not_exists, comment } => {
+        Definition::DetachTables { .. } | Definition::AttachTable { .. } => {
+            Err(hothouse_core::Error::unsupported("DETACH and ATTACH"))
+        }
+        Definition::CreateDatabase { name, if_not_exists, comment, .. } => {
             let database =
                 Database { id: Uuid::new_v4(), comment: comment.unwrap_or_default(), ..Database::default() };
             Edits::commit(context, move |edits| match if_not_exists && edits.has_database(&name) {
@@ -164,7 +170,12 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
             let comment = comment.filter(|comment| !comment.is_empty());
             Ok(format!(
                 "{:#}",
-                Definition::CreateDatabase { name: name.clone(), if_not_exists: false, comment }
+                Definition::CreateDatabase {
+                    name: name.clone(),
+                    if_not_exists: false,
+                    engine: None,
+                    comment
+                }
             ))
         }
         ObjectName::TemporaryTable(name) => temporary(name),

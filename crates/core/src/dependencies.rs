@@ -45,6 +45,8 @@ pub struct TableDependency {
     pub columns: BTreeSet<String>,
     /// The text of the row policy condition that was applied.
     pub row_filter: Option<String>,
+    /// It was read only as the target of a materialized view, so the grant on that view is enough.
+    pub is_behind_view: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -93,6 +95,7 @@ impl Dependencies {
         if known.version != table.version {
             known.version.content = None;
         }
+        known.is_behind_view &= table.is_behind_view;
         known.columns.extend(table.columns);
     }
 

@@ -71,6 +71,8 @@ pub async fn spec_of(context: &QueryContext, mut columns: Vec<ColumnDeclaration>
         columns,
         indexes: Vec::new(),
         constraints: Vec::new(),
+        projections: Vec::new(),
+        view: Default::default(),
         storage: Storage::default(),
         source: None,
         comment: None,

@@ -2,10 +2,10 @@
 
 use crate::{
     AccessStatement, AlterAction, Asterisk, ColumnDeclaration, ColumnMatcher, ColumnTransformer,
-    CreateSource, CreateTable, Definition, Expr, ExprKind, FrameBound, FromItem, GroupBy, InsertSource,
-    InsertTarget, JoinConstraint, OrderByItem, PartSelector, Partition, Query, QueryBody, Select, Show,
-    Statement, StatementKind, TableFunctionCall, TableReference, TableSource, Window, WindowDefinition,
-    WithItem,
+    CreateSource, CreateTable, Definition, Element, Expr, ExprKind, FrameBound, FromItem, GroupBy,
+    InsertSource, InsertTarget, JoinConstraint, OrderByItem, PartSelector, Partition, Query, QueryBody,
+    Select, Show, Statement, StatementKind, TableFunctionCall, TableReference, TableSource, TtlAction,
+    TtlRule, Window, WindowDefinition, WithItem,
 };
 
 /// The two walks differ in nothing but `mut`.
@@ -259,21 +259,37 @@ macro_rules! walks {
                 self.columns.$iter().for_each(|column| column.$walk(visitor));
                 visitor.exprs(self.indexes.$iter().map(|index| &$($mut)? index.expr));
                 visitor.exprs(self.constraints.$iter().map(|constraint| &$($mut)? constraint.condition));
+                self.projections.$iter().for_each(|projection| visitor.query(&$($mut)? projection.query));
                 let storage = &$($mut)? self.storage;
                 storage.engine.$iter().for_each(|engine| visitor.table_function(engine));
                 visitor.exprs(storage.partition_by.$iter().chain(&$($mut)? storage.primary_key));
-                visitor.exprs(&$($mut)? storage.order_by);
+                visitor.exprs(storage.order_by.$iter().chain(&$($mut)? storage.sample_by));
+                storage.ttl.$iter().for_each(|rule| rule.$walk(visitor));
                 match &$($mut)? self.source {
                     Some(CreateSource::Function(call)) => visitor.table_function(call),
                     Some(CreateSource::Select { query, .. }) => visitor.query(query),
-                    Some(CreateSource::Table(_)) | None => {}
+                    Some(CreateSource::Table(_) | CreateSource::Clone(_)) | None => {}
                 }
             }
         }
 
         impl ColumnDeclaration {
             fn $walk(&$($mut)? self, visitor: &mut impl $visitor) {
-                visitor.exprs(self.default.$iter().map(|(_, expr)| expr));
+                visitor.exprs(self.default.$iter().map(|(_, expr)| expr).chain(&$($mut)? self.ttl));
+            }
+        }
+
+        impl TtlRule {
+            /// Visits the children.
+            pub fn $walk(&$($mut)? self, visitor: &mut impl $visitor) {
+                visitor.expr(&$($mut)? self.expr);
+                match &$($mut)? self.action {
+                    TtlAction::Delete { filter } => visitor.exprs(filter),
+                    TtlAction::GroupBy { keys, assignments } => {
+                        visitor.exprs(keys.$iter().chain(assignments.$iter().map(|(_, value)| value)));
+                    }
+                    TtlAction::Recompress(_) | TtlAction::ToDisk(_) | TtlAction::ToVolume(_) => {}
+                }
             }
         }
 
@@ -290,7 +306,18 @@ macro_rules! walks {
                         }
                         visitor.expr(filter);
                     }
-                    Self::Parts(_, PartSelector::Partition(Partition::Value(value))) => visitor.expr(value),
+                    Self::AddElement { element: Element::Index(index), .. } => visitor.expr(&$($mut)? index.expr),
+                    Self::AddElement { element: Element::Constraint(check), .. } => visitor.expr(&$($mut)? check.condition),
+                    Self::AddElement { element: Element::Projection(added), .. } => visitor.query(&$($mut)? added.query),
+                    Self::ModifyTtl(rules) => rules.$iter().for_each(|rule| rule.$walk(visitor)),
+                    Self::ModifyQuery(query) => visitor.query(query),
+                    Self::ModifyOrderBy { key: value, .. }
+                    | Self::ModifySampleBy(Some(value))
+                    | Self::MaterializeTtl(Some(Partition::Value(value)))
+                    | Self::ResetColumn { partition: Some(Partition::Value(value)), .. }
+                    | Self::RebuildElement { partition: Some(Partition::Value(value)), .. }
+                    | Self::Transfer { partition: Partition::Value(value), .. }
+                    | Self::Parts(_, PartSelector::Partition(Partition::Value(value))) => visitor.expr(value),
                     _ => {}
                 }
             }

@@ -5,13 +5,16 @@ use std::sync::Arc;
 
 use hothouse_core::{DataType, Error, Header, Nondeterminism, Result, bail, column, err};
 use hothouse_planner::{QueryContext, bind_expression};
-use hothouse_sql::{AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, CreateTable, Expr};
+use hothouse_sql::{
+    AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, CreateTable, Element, Expr,
+};
 use hothouse_storage::table::{Schema, StoredColumn, StoredValue};
 
 use crate::definition::{check, infer_types, is_stored};
+use crate::elements;
 use crate::shaper::absent_value;
 use crate::spec::references::{referenced, substitute};
-use crate::spec::{TableSpec, settings};
+use crate::spec::{TableEngine, TableSpec, settings};
 
 /// The schema after `actions`. A column whose stored values must be computed gets a new id and no `fill` value.
 pub async fn next_spec(
@@ -98,12 +101,19 @@ struct Draft<'a> {
 
 impl Draft<'_> {
     fn apply(&mut self, action: &AlterAction) -> Result<()> {
+        let is_merge_tree = self.old.engine.is_merge_tree();
         match action {
             AlterAction::AddColumn { column, if_not_exists, position } => match self.position(&column.name) {
                 Ok(_) if *if_not_exists => Ok(()),
                 Ok(_) => bail!(DuplicateColumn, "Column {} already exists", column.name),
                 Err(_) => self.place(column.clone(), position.as_ref(), self.create.columns.len()),
             },
+            // A Nested column is the arrays that bear its name.
+            AlterAction::DropColumn { name, .. }
+                if self.position(name).is_err() && !self.fields(name).is_empty() =>
+            {
+                self.fields(name).iter().try_for_each(|field| self.drop_column(field))
+            }
             AlterAction::DropColumn { name, if_exists: true }
             | AlterAction::RenameColumn { from: name, if_exists: true, .. }
             | AlterAction::ModifyColumn { column: ColumnDeclaration { name, .. }, if_exists: true, .. }
@@ -122,16 +132,49 @@ impl Draft<'_> {
                 self.create.comment = Some(comment.clone()).filter(|comment| !comment.is_empty());
                 Ok(())
             }
-            AlterAction::ModifySettings(changes) if self.old.engine.has_parts() => {
+            AlterAction::AddElement { element, if_not_exists, position }
+                if is_merge_tree || matches!(element, Element::Constraint(_)) =>
+            {
+                elements::add(&mut self.create, element, *if_not_exists, position.as_ref())
+            }
+            AlterAction::DropElement { kind, name, if_exists } => {
+                elements::remove(&mut self.create, *kind, name)
+                    .or_else(|error| if *if_exists { Ok(()) } else { Err(error) })
+            }
+            AlterAction::RebuildElement { if_exists: true, .. } if is_merge_tree => Ok(()),
+            AlterAction::RebuildElement { kind, name, .. } if is_merge_tree => {
+                elements::position(&self.create, *kind, name).map(drop)
+            }
+            AlterAction::ModifySampleBy(key) if is_merge_tree => {
+                if key.is_none() && self.create.storage.sample_by.is_none() {
+                    bail!(BadArguments, "The table has no SAMPLE BY to remove");
+                }
+                self.create.storage.sample_by.clone_from(key);
+                Ok(())
+            }
+            AlterAction::ModifySettings(changes)
+                if is_merge_tree || self.old.engine == TableEngine::Proxy =>
+            {
                 changes.iter().try_for_each(|change| {
                     let stored = &mut self.create.storage.settings;
                     stored.retain(|other| other.name != change.name);
                     stored.extend(change.value.is_some().then(|| change.clone()));
-                    settings::check_known(&change.name)
+                    if is_merge_tree { settings::check_known(&change.name) } else { Ok(()) }
                 })
             }
-            _ => bail!(BadArguments, "The engine {} has no settings", self.old.engine.name()),
+            AlterAction::ModifySettings(_) => {
+                bail!(BadArguments, "The engine {} has no settings", self.old.engine_name())
+            }
+            _ => Err(Error::unsupported(format_args!(
+                "{action} on a table with the engine {}",
+                self.old.engine_name()
+            ))),
         }
+    }
+
+    fn fields(&self, nested: &str) -> Vec<String> {
+        let is_field = |name: &&String| name.strip_prefix(nested).is_some_and(|rest| rest.starts_with('.'));
+        self.create.columns.iter().map(|column| &column.name).filter(is_field).cloned().collect()
     }
 
     fn position(&self, name: &str) -> Result<usize> {
@@ -158,8 +201,9 @@ impl Draft<'_> {
     }
 
     fn check_not_key(&self, name: &str, change: &str) -> Result<()> {
-        let engine_arguments = self.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
-        if self.old.key_columns().contains(name) || referenced(engine_arguments).contains(name) {
+        if self.old.key_columns().contains(name)
+            || self.old.merge_mode().columns().iter().any(|own| *own == name)
+        {
             bail!(AlterOfColumnIsForbidden, "Cannot {change} column {name}, which is part of a key");
         }
         Ok(())
@@ -178,7 +222,7 @@ impl Draft<'_> {
             );
         }
         self.origins.remove(name);
-        self.create.indexes.retain(|index| !referenced([&index.expr]).contains(name));
+        elements::forget_column(&mut self.create, name);
         self.check_not_key(name, "drop")
     }
 
@@ -192,10 +236,8 @@ impl Draft<'_> {
         if let Some(origin) = self.origins.remove(from) {
             self.origins.insert(to.to_owned(), origin);
         }
-        let CreateTable { columns, indexes, constraints, .. } = &mut self.create;
-        let defaults = columns.iter_mut().flat_map(|column| &mut column.default).map(|(_, expr)| expr);
-        let conditions = constraints.iter_mut().map(|constraint| &mut constraint.condition);
-        for expr in defaults.chain(conditions).chain(indexes.iter_mut().map(|index| &mut index.expr)) {
+        elements::rename_column(&mut self.create, from, to);
+        for (_, expr) in self.create.columns.iter_mut().flat_map(|column| &mut column.default) {
             substitute(expr, |name| (name == from).then(|| Expr::identifier(to)));
         }
         Ok(())
@@ -218,6 +260,9 @@ impl Draft<'_> {
             default: change.default.clone().or(old.default),
             comment: change.comment.clone().or(old.comment).filter(|comment| !comment.is_empty()),
             codecs: if change.codecs.is_empty() { old.codecs } else { change.codecs.clone() },
+            statistics: if change.statistics.is_empty() { old.statistics } else { change.statistics.clone() },
+            ttl: change.ttl.clone().or(old.ttl),
+            settings: if change.settings.is_empty() { old.settings } else { change.settings.clone() },
         };
         self.place(column, position, index)
     }
@@ -229,6 +274,8 @@ impl Draft<'_> {
             ColumnProperty::Default(kind) => column.default.take_if(|(own, _)| *own == kind).is_some(),
             ColumnProperty::Comment => column.comment.take().is_some(),
             ColumnProperty::Codec => !std::mem::take(&mut column.codecs).is_empty(),
+            ColumnProperty::Ttl => column.ttl.take().is_some(),
+            ColumnProperty::Settings => !std::mem::take(&mut column.settings).is_empty(),
         };
         if had_it { Ok(()) } else { bail!(BadArguments, "Column {name} has no such property to remove") }
     }

@@ -11,7 +11,9 @@ use hothouse_sql::{
 };
 use hothouse_storage::table::{Schema, StoredColumn};
 
+use crate::elements;
 use crate::shaper::RowShaper;
+use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
 use crate::spec::{TableEngine, TableSpec, dependency_order};
 
@@ -31,32 +33,32 @@ pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
 pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     let engine = TableEngine::of(create)?;
     let storage = &mut create.storage;
-    if engine.has_parts() {
+    if storage.engine.is_none() && !create.kind.is_view() {
+        let name = if engine == TableEngine::Memory { "Memory" } else { "MergeTree" };
+        storage.engine = Some(TableFunctionCall { name: name.into(), arguments: Vec::new() });
+    }
+    let name = storage.engine.as_ref().map_or("View", |engine| &engine.name);
+    // The settings of a proxy tune queues and buffers, which it does not have here.
+    let allowed = Storage {
+        engine: storage.engine.clone(),
+        partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
+        settings: if engine == TableEngine::Proxy { storage.settings.clone() } else { Vec::new() },
+        ..Storage::default()
+    };
+    if let TableEngine::MergeTree(mode) = &engine {
         let key = storage.order_by.take().or_else(|| storage.primary_key.clone());
-        if key.is_none() && engine != TableEngine::MergeTree {
-            bail!(NumberOfArgumentsDoesntMatch, "A ReplacingMergeTree needs ORDER BY");
+        if key.is_none() && *mode != MergeMode::Ordinary {
+            bail!(NumberOfArgumentsDoesntMatch, "A {name} needs ORDER BY");
         }
         storage.order_by = Some(key.unwrap_or_else(|| Expr::call("tuple", Vec::new())));
-    } else if *storage
-        != (Storage {
-            engine: storage.engine.clone(),
-            partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
-            ..Storage::default()
-        })
-    {
+    } else if *storage != allowed {
         bail!(
             BadArguments,
-            "The engine {} has no PARTITION BY, PRIMARY KEY, ORDER BY or SETTINGS",
-            engine.name()
+            "The engine {name} has no PARTITION BY, PRIMARY KEY, ORDER BY, SAMPLE BY, TTL or SETTINGS"
         );
     }
     if create.kind == TableKind::Temporary && engine != TableEngine::Memory {
-        return Err(Error::unsupported(format_args!("A temporary table with the engine {}", engine.name())));
-    }
-    if create.kind != TableKind::View && create.source.is_none() {
-        storage
-            .engine
-            .get_or_insert_with(|| TableFunctionCall { name: engine.name().into(), arguments: Vec::new() });
+        return Err(Error::unsupported(format_args!("A temporary table with the engine {name}")));
     }
     Ok(())
 }
@@ -129,8 +131,16 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
                 .await?;
         }
     }
-    for index in &spec.create.indexes {
-        bind_expression(context, &spec.header, &spec.expand(&index.expr)?, None).await?;
+    elements::check(context, spec).await?;
+    if !spec.create.storage.ttl.is_empty() || spec.create.columns.iter().any(|column| column.ttl.is_some()) {
+        return Err(Error::unsupported("TTL"));
+    } else if !spec.create.storage.descending.is_empty() {
+        return Err(Error::unsupported("A sorting key with DESC"));
+    } else if !matches!(spec.merge_mode(), MergeMode::Ordinary | MergeMode::Replacing { .. }) {
+        return Err(Error::unsupported(format_args!("The table engine {}", spec.engine_name())));
+    }
+    if matches!(spec.engine, TableEngine::Proxy | TableEngine::Merge | TableEngine::MaterializedView) {
+        return Err(Error::unsupported(format_args!("The table engine {}", spec.engine_name())));
     }
     let no_inputs = vec![None; spec.header.len()];
     RowShaper::new(context, spec, &Header::default(), &no_inputs, false)

@@ -10,6 +10,7 @@
 
 pub mod alter;
 pub mod definition;
+mod elements;
 pub mod memory;
 pub mod merge_tree;
 pub mod mutation;

@@ -65,7 +65,7 @@ impl RowShaper {
 
     /// Also checks the table's constraints, as an INSERT does.
     pub async fn checking(mut self, context: &QueryContext, spec: &TableSpec) -> Result<Self> {
-        for constraint in &spec.create.constraints {
+        for constraint in spec.create.constraints.iter().filter(|constraint| !constraint.is_assumed) {
             let condition =
                 Condition::bind(context, &spec.header, &spec.expand(&constraint.condition)?).await?;
             self.constraints.push((constraint.clone(), condition));
@@ -108,7 +108,7 @@ impl RowShaper {
             }
         }
         let shaped = self.header.batch(columns, rows)?;
-        for (Constraint { name, condition: text }, condition) in &self.constraints {
+        for (Constraint { name, condition: text, .. }, condition) in &self.constraints {
             if let Some(row) = condition.test(&shaped)?.iter().position(|holds| !holds) {
                 bail!(
                     ViolatedConstraint,

@@ -123,7 +123,7 @@ impl Listed {
         match (&self.create.storage.engine, self.create.kind) {
             (Some(engine), _) => &engine.name,
             (None, TableKind::View) => "View",
-            (None, _) => self.spec.as_ref().map_or("", |spec| spec.engine.name()),
+            (None, _) => self.spec.as_ref().map_or("", |spec| spec.engine_name()),
         }
     }
 

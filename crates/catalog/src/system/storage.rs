@@ -4,6 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 
 use hothouse_storage::Disk;
+use hothouse_tables::spec::engine::{engine_names, plain_name};
 
 use super::{SystemTable, zero};
 
@@ -62,22 +63,22 @@ pub(super) static POLICIES: SystemTable<(String, Vec<String>)> = SystemTable {
     },
 };
 
-fn has_parts(engine: &&str) -> hothouse_core::Value {
+fn is_merge_tree(engine: &str) -> hothouse_core::Value {
     engine.ends_with("MergeTree").into()
 }
 
-pub(super) static ENGINES: SystemTable<&str> = SystemTable {
+pub(super) static ENGINES: SystemTable<String> = SystemTable {
     columns: &[
-        ("name String", |engine| (*engine).into()),
-        ("supports_settings UInt8", has_parts),
-        ("supports_skipping_indices UInt8", zero),
-        ("supports_projections UInt8", zero),
-        ("supports_sort_order UInt8", has_parts),
-        ("supports_ttl UInt8", zero),
-        ("supports_replication UInt8", zero),
-        ("supports_deduplication UInt8", has_parts),
-        ("supports_parallel_insert UInt8", has_parts),
+        ("name String", |engine| engine.as_str().into()),
+        ("supports_settings UInt8", |engine| is_merge_tree(engine)),
+        ("supports_skipping_indices UInt8", |engine| is_merge_tree(engine)),
+        ("supports_projections UInt8", |engine| is_merge_tree(engine)),
+        ("supports_sort_order UInt8", |engine| is_merge_tree(engine)),
+        ("supports_ttl UInt8", |engine| is_merge_tree(engine)),
+        ("supports_replication UInt8", |engine| (plain_name(engine) != engine).into()),
+        ("supports_deduplication UInt8", |engine| is_merge_tree(engine)),
+        ("supports_parallel_insert UInt8", |engine| is_merge_tree(engine)),
     ],
     aliases: &[],
-    rows: |_, _| Box::pin(ready(Ok(hothouse_tables::spec::ENGINES.to_vec()))),
+    rows: |_, _| Box::pin(ready(Ok(engine_names()))),
 };

@@ -355,8 +355,10 @@ settings! {
     table_refresh_interval_ms: Milliseconds = Milliseconds(1000);
     /// An INSERT is skipped if a recent one into the table had the same token.
     insert_deduplication_token: String = String::new();
-    /// Honour `insert_deduplication_token`.
+    /// Honour `insert_deduplication_token`, and skip repeated blocks in a Replicated table.
     insert_deduplicate: bool = true;
+    /// Create a materialized view even if its target, or a column of that, does not exist.
+    allow_materialized_view_with_bad_select: bool = false;
     /// Gather concurrent small inserts into one part and one commit.
     async_insert: bool = true;
     /// Acknowledge a gathered INSERT only once it is durable. Without this, a crash or a failed write loses it.

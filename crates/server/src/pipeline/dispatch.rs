@@ -101,7 +101,7 @@ async fn system(scope: &Scope, command: &System) -> Result<()> {
         }
         System::ReloadConfig => shared.reload(true)?,
         System::ReloadUsers => shared.reload(false)?,
-        System::DropAbsentCache(_) => {}
+        System::DropAbsentCache(_) | System::AbsentQueue(..) => {}
         _ => tables::system(&scope.context, command).await?,
     }
     Ok(())

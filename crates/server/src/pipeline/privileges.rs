@@ -4,8 +4,9 @@
 use hothouse_access::Privilege;
 use hothouse_core::{Result, bail};
 use hothouse_sql::{
-    AccessStatement, AlterAction, CreateSource, CreateTable, Definition, IfExists, Insert, InsertTarget,
-    ObjectName, PartsCommand, Show, StatementKind, System, TableKind, TablePath, TableSource,
+    AccessStatement, AlterAction, ColumnDeclaration, CreateSource, CreateTable, Definition, Element,
+    ElementKind, IfExists, Insert, InsertTarget, ObjectName, PartsCommand, Show, StatementKind, System,
+    TableKind, TablePath, TableSource, TransferCommand,
 };
 
 use super::Scope;
@@ -79,11 +80,15 @@ impl Needs<'_> {
             Definition::CreateTable(create) => self.create(create),
             Definition::DropTables { tables, kind, .. } => match kind {
                 TableKind::Temporary => self.session_writable(),
-                TableKind::View => tables
+                TableKind::View | TableKind::MaterializedView => tables
                     .iter()
                     .try_for_each(|view| each(&[DropView], view).or_else(|_| each(&[DropTable], view))),
                 TableKind::Table => tables.iter().try_for_each(|table| each(&[DropTable], table)),
             },
+            Definition::DetachTables { tables, .. } => {
+                tables.iter().try_for_each(|table| self.on_stored_table(&[DropTable], table))
+            }
+            Definition::AttachTable { table, .. } => self.on_stored_table(&[CreateTable], table),
             Definition::Truncate { temporary: true, .. } => self.session_writable(),
             Definition::Truncate { table, .. } => each(&[Truncate], table),
             Definition::RenameTables { pairs, .. } => pairs.iter().try_for_each(|(from, to)| {
@@ -107,6 +112,7 @@ impl Needs<'_> {
         create.storage.engine.iter().try_for_each(|engine| self.source(&engine.name))?;
         match &create.source {
             Some(CreateSource::Function(call)) => self.source(&call.name)?,
+            Some(CreateSource::Clone(table)) => self.on_stored_table(&[Privilege::Select], table)?,
             // `CREATE TABLE ... AS table` also copies the engine's arguments, which may hold credentials.
             Some(CreateSource::Table(table)) if !self.is_temporary(table) => {
                 let name = table.resolve(&self.0.context.database);
@@ -128,11 +134,14 @@ impl Needs<'_> {
                 return self.session_writable();
             }
             TableKind::Table => (Privilege::CreateTable, Privilege::DropTable),
-            TableKind::View => (Privilege::CreateView, Privilege::DropView),
+            TableKind::View | TableKind::MaterializedView => (Privilege::CreateView, Privilege::DropView),
         };
         self.on_stored_table(&[to_create], &create.table)?;
         if create.kind == TableKind::Table
-            && matches!(create.source, Some(CreateSource::Select { empty: false, .. }))
+            && matches!(
+                create.source,
+                Some(CreateSource::Select { empty: false, .. } | CreateSource::Clone(_))
+            )
         {
             self.on_stored_table(&[Privilege::Insert], &create.table)?;
         }
@@ -146,12 +155,46 @@ impl Needs<'_> {
             AlterAction::DropColumn { name, .. } => (AlterDropColumn, vec![name]),
             AlterAction::RenameColumn { from, .. } => (AlterRenameColumn, vec![from]),
             AlterAction::ModifyColumn { column, position: None, .. }
-                if column.data_type.is_none() && column.default.is_none() && column.codecs.is_empty() =>
+                if *column
+                    == (ColumnDeclaration {
+                        name: column.name.clone(),
+                        comment: column.comment.clone(),
+                        ..ColumnDeclaration::default()
+                    }) =>
             {
                 (AlterCommentColumn, vec![&column.name])
             }
             AlterAction::ModifyColumn { column, .. } => (AlterModifyColumn, vec![&column.name]),
             AlterAction::RemoveColumnProperty { name, .. } => (AlterModifyColumn, vec![name]),
+            AlterAction::ResetColumn { name, is_clear: true, .. } => (AlterClearColumn, vec![name]),
+            AlterAction::ResetColumn { name, .. } => (AlterMaterializeColumn, vec![name]),
+            AlterAction::AddElement { element: Element::Index(_), .. } => (AlterAddIndex, vec![]),
+            AlterAction::AddElement { element: Element::Constraint(_), .. } => (AlterAddConstraint, vec![]),
+            AlterAction::AddElement { element: Element::Projection(_), .. } => (AlterAddProjection, vec![]),
+            AlterAction::DropElement { kind: ElementKind::Index, .. } => (AlterDropIndex, vec![]),
+            AlterAction::DropElement { kind: ElementKind::Constraint, .. } => (AlterDropConstraint, vec![]),
+            AlterAction::DropElement { kind: ElementKind::Projection, .. } => (AlterDropProjection, vec![]),
+            AlterAction::RebuildElement { kind: ElementKind::Index, is_clear, .. } => {
+                (if *is_clear { AlterClearIndex } else { AlterMaterializeIndex }, vec![])
+            }
+            AlterAction::RebuildElement { is_clear, .. } => {
+                (if *is_clear { AlterClearProjection } else { AlterMaterializeProjection }, vec![])
+            }
+            AlterAction::ModifyOrderBy { .. } => (AlterOrderBy, vec![]),
+            AlterAction::ModifySampleBy(_) => (AlterSampleBy, vec![]),
+            AlterAction::ModifyTtl(_) | AlterAction::RemoveTtl => (AlterTtl, vec![]),
+            AlterAction::MaterializeTtl(_) => (AlterMaterializeTtl, vec![]),
+            AlterAction::ModifyQuery(_) => (AlterViewModifyQuery, vec![]),
+            AlterAction::ModifyRefresh(_) => (AlterViewModifyRefresh, vec![]),
+            AlterAction::ModifySqlSecurity(_) => (AlterViewModifySqlSecurity, vec![]),
+            AlterAction::Transfer { command, other, .. } => {
+                let (here, there): (&[_], &[_]) = match command {
+                    TransferCommand::AttachFrom => (&[Insert], &[Select]),
+                    TransferCommand::ReplaceFrom => (&[Insert, AlterDelete], &[Select]),
+                    TransferCommand::MoveTo => (&[Select, AlterDelete], &[Insert]),
+                };
+                return self.on_stored_table(here, table).and_then(|()| self.on_stored_table(there, other));
+            }
             AlterAction::ModifyComment(_) => (AlterModifyComment, vec![]),
             AlterAction::ModifySettings(_) => (AlterSettings, vec![]),
             AlterAction::Update { assignments, .. } => {
@@ -184,6 +227,15 @@ impl Needs<'_> {
                 return self.on_stored_table(&[Privilege::SystemMerges], table);
             }
             System::StopMerges(None) | System::StartMerges(None) => Privilege::SystemMerges,
+            System::StopTtlMerges(Some(table)) | System::StartTtlMerges(Some(table)) => {
+                return self.on_stored_table(&[Privilege::SystemTtlMerges], table);
+            }
+            System::StopTtlMerges(None) | System::StartTtlMerges(None) => Privilege::SystemTtlMerges,
+            System::View(_, Some(view)) => return self.on_stored_table(&[Privilege::SystemViews], view),
+            System::View(_, None) => Privilege::SystemViews,
+            // They change nothing.
+            System::SyncReplica(table) => return self.sight_of_table(table, Privilege::ShowTables),
+            System::AbsentQueue(..) => return Ok(()),
         };
         self.change(privilege, &[])
     }

@@ -2,13 +2,15 @@
 
 use hothouse_core::DataType;
 
-use super::{Expr, Query, SettingChange, TableFunctionCall, TablePath};
+use super::{Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath, ViewClauses};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Definition {
     CreateDatabase {
         name: String,
         if_not_exists: bool,
+        /// Kept for a Replicated database only. Every database behaves as an Atomic one.
+        engine: Option<TableFunctionCall>,
         comment: Option<String>,
     },
     DropDatabase {
@@ -24,6 +26,14 @@ pub enum Definition {
         tables: Vec<TablePath>,
         kind: TableKind,
         if_exists: bool,
+    },
+    DetachTables {
+        tables: Vec<TablePath>,
+        if_exists: bool,
+    },
+    AttachTable {
+        table: TablePath,
+        if_not_exists: bool,
     },
     Truncate {
         table: TablePath,
@@ -45,6 +55,8 @@ pub enum Definition {
         partition: Option<Partition>,
         is_final: bool,
         deduplicate: bool,
+        /// Identifiers or asterisks; empty for all columns.
+        deduplicate_by: Vec<Expr>,
         cleanup: bool,
     },
 }
@@ -64,6 +76,7 @@ pub enum TableKind {
     Table,
     Temporary,
     View,
+    MaterializedView,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -74,7 +87,9 @@ pub struct CreateTable {
     pub columns: Vec<ColumnDeclaration>,
     pub indexes: Vec<IndexDeclaration>,
     pub constraints: Vec<Constraint>,
+    pub projections: Vec<Projection>,
     pub storage: Storage,
+    pub view: ViewClauses,
     pub source: Option<CreateSource>,
     pub comment: Option<String>,
 }
@@ -83,6 +98,8 @@ pub struct CreateTable {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum CreateSource {
     Table(TablePath),
+    /// `CLONE AS`: the table's rows too.
+    Clone(TablePath),
     Function(TableFunctionCall),
     /// With `EMPTY`, only the columns are taken.
     Select {
@@ -97,7 +114,32 @@ pub struct Storage {
     pub partition_by: Option<Expr>,
     pub primary_key: Option<Expr>,
     pub order_by: Option<Expr>,
+    /// The positions in `order_by` that are marked DESC.
+    pub descending: Vec<usize>,
+    pub sample_by: Option<Expr>,
+    pub ttl: Vec<TtlRule>,
     pub settings: Vec<SettingChange>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct TtlRule {
+    pub expr: Expr,
+    pub action: TtlAction,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum TtlAction {
+    Delete {
+        filter: Option<Expr>,
+    },
+    GroupBy {
+        keys: Vec<Expr>,
+        assignments: Vec<(String, Expr)>,
+    },
+    /// The list of `CODEC(...)`.
+    Recompress(Vec<Expr>),
+    ToDisk(String),
+    ToVolume(String),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -109,6 +151,10 @@ pub struct ColumnDeclaration {
     pub comment: Option<String>,
     /// The list of `CODEC(...)`.
     pub codecs: Vec<Expr>,
+    /// The list of `STATISTICS(...)`.
+    pub statistics: Vec<Expr>,
+    pub ttl: Option<Expr>,
+    pub settings: Vec<SettingChange>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -134,6 +180,42 @@ pub struct IndexDeclaration {
 pub struct Constraint {
     pub name: String,
     pub condition: Expr,
+    /// `ASSUME` in place of `CHECK`: nothing is checked.
+    pub is_assumed: bool,
+}
+
+/// `PROJECTION name (SELECT ...)`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Projection {
+    pub name: String,
+    pub query: Query,
+}
+
+/// What a table declares besides its columns.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Element {
+    Index(IndexDeclaration),
+    Constraint(Constraint),
+    Projection(Projection),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ElementKind {
+    Index,
+    Constraint,
+    Projection,
+}
+
+impl ElementKind {
+    pub const ALL: [Self; 3] = [Self::Index, Self::Constraint, Self::Projection];
+
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Index => "INDEX",
+            Self::Constraint => "CONSTRAINT",
+            Self::Projection => "PROJECTION",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -163,6 +245,43 @@ pub enum AlterAction {
         if_exists: bool,
         property: ColumnProperty,
     },
+    /// `CLEAR COLUMN`, which sets it to its default, or `MATERIALIZE COLUMN`, which computes that again.
+    ResetColumn {
+        name: String,
+        if_exists: bool,
+        is_clear: bool,
+        partition: Option<Partition>,
+    },
+    AddElement {
+        element: Element,
+        if_not_exists: bool,
+        position: Option<ColumnPosition>,
+    },
+    DropElement {
+        kind: ElementKind,
+        name: String,
+        if_exists: bool,
+    },
+    /// `MATERIALIZE` or `CLEAR` of an index or a projection.
+    RebuildElement {
+        kind: ElementKind,
+        name: String,
+        if_exists: bool,
+        is_clear: bool,
+        partition: Option<Partition>,
+    },
+    ModifyOrderBy {
+        key: Expr,
+        descending: Vec<usize>,
+    },
+    /// `None` for `REMOVE SAMPLE BY`.
+    ModifySampleBy(Option<Expr>),
+    ModifyTtl(Vec<TtlRule>),
+    RemoveTtl,
+    MaterializeTtl(Option<Partition>),
+    ModifyQuery(Query),
+    ModifyRefresh(Refresh),
+    ModifySqlSecurity(SqlSecurity),
     ModifyComment(String),
     /// `RESET SETTING` is a change to `DEFAULT`.
     ModifySettings(Vec<SettingChange>),
@@ -178,6 +297,19 @@ pub enum AlterAction {
         filter: Expr,
     },
     Parts(PartsCommand, PartSelector),
+    /// Parts go between the table and `other`.
+    Transfer {
+        command: TransferCommand,
+        partition: Partition,
+        other: TablePath,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TransferCommand {
+    AttachFrom,
+    ReplaceFrom,
+    MoveTo,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -222,6 +354,8 @@ pub enum ColumnProperty {
     Default(DefaultKind),
     Comment,
     Codec,
+    Ttl,
+    Settings,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -240,10 +374,18 @@ impl CreateTable {
             columns: Vec::new(),
             indexes: Vec::new(),
             constraints: Vec::new(),
+            projections: Vec::new(),
             storage: Storage::default(),
+            view: ViewClauses::default(),
             source: None,
             comment: None,
         }
+    }
+}
+
+impl TableKind {
+    pub fn is_view(self) -> bool {
+        matches!(self, Self::View | Self::MaterializedView)
     }
 }
 

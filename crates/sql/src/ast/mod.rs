@@ -7,8 +7,10 @@ mod access;
 mod definition;
 mod query;
 mod statement;
+mod view;
 
 pub use access::*;
 pub use definition::*;
 pub use query::*;
 pub use statement::*;
+pub use view::*;

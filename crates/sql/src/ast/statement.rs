@@ -2,7 +2,7 @@
 
 use super::{
     AccessStatement, Definition, Expr, IfExists, PartSelector, Query, SettingChange, TableFunctionCall,
-    TablePath, TableSource,
+    TablePath, TableSource, ViewCommand,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -179,6 +179,14 @@ pub enum System {
     ReloadUsers,
     StopMerges(Option<TablePath>),
     StartMerges(Option<TablePath>),
+    StopTtlMerges(Option<TablePath>),
+    StartTtlMerges(Option<TablePath>),
+    /// For one refreshable view, or for all.
+    View(ViewCommand, Option<TablePath>),
+    /// Takes in what other servers have committed to the table.
+    SyncReplica(TablePath),
+    /// A command for the queues between ClickHouse's servers, which Hothouse lacks: `FLUSH DISTRIBUTED`, ...
+    AbsentQueue(&'static str, Option<TablePath>),
 }
 
 /// Each field narrows the one before it.

@@ -73,7 +73,7 @@ impl Parser<'_> {
         } else {
             return Ok(None);
         };
-        self.no_cluster().map(|()| Some(statement))
+        self.on_cluster().map(|()| Some(statement))
     }
 
     fn entity_kind_after(&mut self, verb: &str) -> Option<EntityKind> {
@@ -90,7 +90,7 @@ impl Parser<'_> {
             EntityKind::RowPolicy => (Vec::new(), self.policy_names()?),
             _ => (self.list(Self::entity_name)?, Vec::new()),
         };
-        self.no_cluster()?;
+        self.on_cluster()?;
         if let AccessVerb::Alter { rename_to, .. } = &mut verb {
             *rename_to = self.after("RENAME TO", Self::entity_name)?;
         }
@@ -147,7 +147,7 @@ impl Parser<'_> {
         while names.is_empty() || self.eat(",") {
             if names.is_empty() || self.at_ahead(1, "ON") {
                 names = self.list(Self::name_or_string)?;
-                self.no_cluster()?;
+                self.on_cluster()?;
                 self.expect("ON")?;
             }
             let table = match self.grant_scope()? {
@@ -305,7 +305,7 @@ impl Parser<'_> {
 
     /// Roles or privileges, and then `closing`.
     fn granted(&mut self, closing: &'static str) -> Result<Granted> {
-        self.no_cluster()?;
+        self.on_cluster()?;
         self.refuse("GRANT", &["CURRENT GRANTS"])?;
         let roles = self.attempt(|parser| {
             let roles = parser.list(Self::name_or_string)?;

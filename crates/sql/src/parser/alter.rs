@@ -3,11 +3,11 @@
 use hothouse_core::{Error, Result};
 
 use super::Parser;
-use super::definition::DEFAULT_KINDS;
+use super::create_table::DEFAULT_KINDS;
 use super::statement::UNSUPPORTED_OBJECTS;
 use crate::{
-    AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Definition, Expr, PartSelector,
-    Partition, PartsCommand, SettingChange,
+    AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Definition, ElementKind, Expr,
+    PartSelector, Partition, PartsCommand, SettingChange, TransferCommand,
 };
 
 /// The first words of all of ClickHouse's actions.
@@ -34,10 +34,12 @@ impl Parser<'_> {
         self.refuse("ALTER", UNSUPPORTED_OBJECTS)?;
         self.refuse("ALTER", &["DATABASE"])?;
         self.skip("TEMPORARY");
-        self.expect("TABLE")?;
+        if !self.skip("VIEW") && !self.skip("MATERIALIZED VIEW") {
+            self.expect("TABLE")?;
+        }
         let table = self.subject()?;
-        let actions = self.list(|parser| parser.one_or_parenthesized(|parser, _| parser.alter_action()))?;
-        Ok(Definition::Alter { table, actions })
+        let actions = self.list(|parser| parser.one_or_parenthesized(|parser, _| parser.alter_actions()))?;
+        Ok(Definition::Alter { table, actions: actions.concat() })
     }
 
     pub fn delete(&mut self) -> Result<Definition> {
@@ -50,15 +52,37 @@ impl Parser<'_> {
         Ok(Definition::Alter { table, actions: vec![self.assignments()?] })
     }
 
+    /// A list that ends at the comma before the next action of an ALTER.
+    pub fn list_in_action<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = vec![item(self)?];
+        let is_action = |parser: &Self, ahead: usize| {
+            let mut verbs =
+                ACTION_VERBS.iter().chain(&["RENAME", "COMMENT", "RESET", "DELETE", "UPDATE", "ALTER"]);
+            verbs.any(|verb| parser.at_ahead(ahead, verb)) && parser.at_name(ahead + 1)
+        };
+        while !is_action(self, 1 + usize::from(self.at(", ("))) && self.eat(",") {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+
+    /// One action, but for the ADD COLUMN of a Nested column, which is one for each field.
+    fn alter_actions(&mut self) -> Result<Vec<AlterAction>> {
+        if !self.eat("ADD COLUMN") {
+            return Ok(vec![self.alter_action()?]);
+        }
+        let (if_not_exists, columns) = (self.eat("IF NOT EXISTS"), self.column_declarations()?);
+        let mut next = self.column_position()?;
+        let add = |column: ColumnDeclaration| {
+            let position = next.take();
+            next = position.as_ref().map(|_| ColumnPosition::After(column.name.clone()));
+            AlterAction::AddColumn { column, if_not_exists, position }
+        };
+        Ok(columns.into_iter().map(add).collect())
+    }
+
     fn alter_action(&mut self) -> Result<AlterAction> {
-        Ok(if self.eat("ADD COLUMN") {
-            let if_not_exists = self.eat("IF NOT EXISTS");
-            AlterAction::AddColumn {
-                if_not_exists,
-                column: self.column_declaration()?,
-                position: self.column_position()?,
-            }
-        } else if self.eat("DROP COLUMN") {
+        Ok(if self.eat("DROP COLUMN") {
             AlterAction::DropColumn { if_exists: self.eat("IF EXISTS"), name: self.setting_name()? }
         } else if self.eat("RENAME COLUMN") {
             let (if_exists, from) = (self.eat("IF EXISTS"), self.setting_name()?);
@@ -71,6 +95,29 @@ impl Parser<'_> {
             AlterAction::ModifyColumn { column, if_exists, position: None }
         } else if self.eat("MODIFY COLUMN") || self.skip("ALTER COLUMN") {
             self.modify_column()?
+        } else if let Some(is_clear) = self.choose(&[("CLEAR COLUMN", true), ("MATERIALIZE COLUMN", false)]) {
+            let (if_exists, name) = (self.eat("IF EXISTS"), self.setting_name()?);
+            AlterAction::ResetColumn { name, if_exists, is_clear, partition: self.in_partition()? }
+        } else if let Some(action) = self.element_action()? {
+            action
+        } else if self.eat("MODIFY ORDER BY") {
+            self.sorting_key().map(|(key, descending)| AlterAction::ModifyOrderBy { key, descending })?
+        } else if self.eat("MODIFY SAMPLE BY") {
+            AlterAction::ModifySampleBy(Some(self.expr()?))
+        } else if self.skip("REMOVE SAMPLE BY") {
+            AlterAction::ModifySampleBy(None)
+        } else if self.eat("MODIFY TTL") {
+            AlterAction::ModifyTtl(self.ttl_rules()?)
+        } else if self.skip("REMOVE TTL") {
+            AlterAction::RemoveTtl
+        } else if self.skip("MATERIALIZE TTL") {
+            AlterAction::MaterializeTtl(self.in_partition()?)
+        } else if self.eat("MODIFY QUERY") {
+            AlterAction::ModifyQuery(self.query()?)
+        } else if self.skip("MODIFY REFRESH") {
+            AlterAction::ModifyRefresh(self.refresh()?)
+        } else if self.at_any(&["MODIFY DEFINER", "MODIFY SQL SECURITY"]) && self.skip("MODIFY") {
+            AlterAction::ModifySqlSecurity(self.sql_security()?.ok_or_else(|| self.unexpected())?)
         } else if self.eat("MODIFY COMMENT") {
             AlterAction::ModifyComment(self.string()?)
         } else if self.eat("MODIFY SETTING") {
@@ -95,18 +142,22 @@ impl Parser<'_> {
 
     fn modify_column(&mut self) -> Result<AlterAction> {
         let if_exists = self.eat("IF EXISTS");
-        let column = if self.at_ahead(1, "TYPE") {
-            let name = self.name()?;
-            ColumnDeclaration { name, ..self.column_declaration()? }
-        } else {
-            self.column_declaration()?
-        };
+        let name = self.setting_name()?;
+        self.skip("TYPE");
+        let mut column = self.column_named(name)?;
         if !self.eat("REMOVE") {
-            self.refuse("MODIFY COLUMN with", &["MODIFY SETTING", "RESET SETTING"])?;
+            self.refuse("MODIFY COLUMN with", &["RESET SETTING"])?;
+            if self.skip("MODIFY SETTING") {
+                column.settings = self.setting_changes()?;
+            }
             return Ok(AlterAction::ModifyColumn { column, if_exists, position: self.column_position()? });
         }
-        self.refuse("MODIFY COLUMN REMOVE", &["TTL", "SETTINGS"])?;
-        let property = self.choose(&[("COMMENT", ColumnProperty::Comment), ("CODEC", ColumnProperty::Codec)]);
+        let property = self.choose(&[
+            ("COMMENT", ColumnProperty::Comment),
+            ("CODEC", ColumnProperty::Codec),
+            ("TTL", ColumnProperty::Ttl),
+            ("SETTINGS", ColumnProperty::Settings),
+        ]);
         let property = property.or_else(|| self.choose(DEFAULT_KINDS).map(ColumnProperty::Default));
         Ok(AlterAction::RemoveColumnProperty {
             name: column.name,
@@ -122,15 +173,59 @@ impl Parser<'_> {
         Ok(self.after("AFTER", Self::setting_name)?.map(ColumnPosition::After))
     }
 
+    fn element_action(&mut self) -> Result<Option<AlterAction>> {
+        let kind = ElementKind::ALL.into_iter().find(|kind| self.at_ahead(1, kind.keyword()));
+        let verb = ["ADD", "DROP", "MATERIALIZE", "CLEAR"].into_iter().find(|verb| self.at(verb));
+        let (Some(kind), Some(verb)) = (kind, verb) else { return Ok(None) };
+        self.skip(&format!("{verb} {}", kind.keyword()));
+        if verb == "ADD" {
+            let (if_not_exists, element) = (self.eat("IF NOT EXISTS"), self.element(kind)?);
+            return Ok(Some(AlterAction::AddElement {
+                element,
+                if_not_exists,
+                position: self.column_position()?,
+            }));
+        }
+        let (if_exists, name) = (self.eat("IF EXISTS"), self.name()?);
+        Ok(Some(match verb {
+            "DROP" => AlterAction::DropElement { kind, name, if_exists },
+            _ => AlterAction::RebuildElement {
+                kind,
+                name,
+                if_exists,
+                is_clear: verb == "CLEAR",
+                partition: self.in_partition()?,
+            },
+        }))
+    }
+
+    fn transfer(&mut self, command: TransferCommand, partition: Partition) -> Result<AlterAction> {
+        self.refuse("MOVE PARTITION", &["TO DISK", "TO VOLUME", "TO SHARD"])?;
+        self.expect(if command == TransferCommand::MoveTo { "TO TABLE" } else { "FROM" })?;
+        Ok(AlterAction::Transfer { command, partition, other: self.table_path()? })
+    }
+
     fn parts_action(&mut self) -> Result<Option<AlterAction>> {
+        let transfers = [
+            ("REPLACE PARTITION", TransferCommand::ReplaceFrom),
+            ("MOVE PARTITION", TransferCommand::MoveTo),
+        ];
+        if let Some(command) = self.choose(&transfers) {
+            return self.partition().and_then(|partition| self.transfer(command, partition)).map(Some);
+        }
         let is_next = |command: &PartsCommand| {
             ["PARTITION", "PART"].iter().any(|noun| self.at(&format!("{} {noun}", command.keyword())))
         };
         let Some(command) = PartsCommand::ALL.into_iter().find(is_next) else { return Ok(None) };
         self.expect(command.keyword())?;
-        let parts = self.part_selector()?;
-        self.refuse("ATTACH PARTITION", &["FROM"])?;
-        Ok(parts.map(|parts| AlterAction::Parts(command, parts)))
+        match self.part_selector()? {
+            Some(PartSelector::Partition(partition))
+                if command == PartsCommand::Attach && self.at("FROM") =>
+            {
+                self.transfer(TransferCommand::AttachFrom, partition).map(Some)
+            }
+            parts => Ok(parts.map(|parts| AlterAction::Parts(command, parts))),
+        }
     }
 
     pub fn part_selector(&mut self) -> Result<Option<PartSelector>> {
@@ -149,16 +244,22 @@ impl Parser<'_> {
     }
 
     fn assignments(&mut self) -> Result<AlterAction> {
-        let assignments = self.list(|parser| {
-            let name = parser.setting_name()?;
-            parser.expect("=")?;
-            Ok((name, parser.expr()?))
-        })?;
+        let assignments = self.list(Self::assignment)?;
         self.mutated_rows().map(|(partition, filter)| AlterAction::Update { assignments, partition, filter })
     }
 
+    pub fn assignment(&mut self) -> Result<(String, Expr)> {
+        let name = self.setting_name()?;
+        self.expect("=")?;
+        Ok((name, self.expr()?))
+    }
+
+    fn in_partition(&mut self) -> Result<Option<Partition>> {
+        self.after("IN PARTITION", Self::partition)
+    }
+
     fn mutated_rows(&mut self) -> Result<(Option<Partition>, Expr)> {
-        let partition = self.after("IN PARTITION", Self::partition)?;
+        let partition = self.in_partition()?;
         self.expect("WHERE")?;
         Ok((partition, self.expr()?))
     }

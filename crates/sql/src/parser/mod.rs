@@ -4,6 +4,7 @@
 mod access;
 mod alter;
 mod call;
+mod create_table;
 mod cursor;
 mod definition;
 mod expression;
@@ -19,6 +20,7 @@ mod show;
 mod statement;
 #[cfg(test)]
 mod tests;
+mod view;
 
 use std::collections::BTreeMap;
 

@@ -11,7 +11,7 @@ impl Parser<'_> {
         self.refuse("SHOW", UNSUPPORTED_OBJECTS)?;
         self.refuse(
             "SHOW",
-            &["CLUSTER", "CLUSTERS", "INDEXES", "INDICES", "KEYS", "QUOTAS", "ACCESS", "PRIVILEGES"],
+            &["CLUSTER", "CLUSTERS", "INDEX", "INDEXES", "INDICES", "KEYS", "QUOTAS", "ACCESS", "PRIVILEGES"],
         )?;
         self.skip("EXTENDED");
         let full = self.skip("FULL");

@@ -5,12 +5,12 @@ use hothouse_core::{Error, Result};
 use super::Parser;
 use crate::{
     Explain, ExplainKind, ExprKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget,
-    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TablePath, TableSource,
+    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TablePath, TableSource, ViewCommand,
 };
 
 const UNSUPPORTED_STATEMENTS: &[&str] = &[
-    "ATTACH",
-    "DETACH",
+    "ATTACH DATABASE",
+    "DETACH DATABASE",
     "UNDROP",
     "BACKUP",
     "RESTORE",
@@ -32,7 +32,6 @@ const UNSUPPORTED_STATEMENTS: &[&str] = &[
 
 /// Kinds of object that ClickHouse has and Hothouse does not.
 pub const UNSUPPORTED_OBJECTS: &[&str] = &[
-    "MATERIALIZED VIEW",
     "LIVE VIEW",
     "WINDOW VIEW",
     "TEMPORARY VIEW",
@@ -42,7 +41,6 @@ pub const UNSUPPORTED_OBJECTS: &[&str] = &[
     "NAMED COLLECTION",
     "WORKLOAD",
     "RESOURCE",
-    "INDEX",
     "UNIQUE INDEX",
     "MASKING POLICY",
 ];
@@ -62,6 +60,24 @@ const ABSENT_CACHES: &[&str] = &[
     "SCHEMA",
     "FORMAT SCHEMA",
     "S3 CLIENT",
+];
+
+/// Commands for the queues between ClickHouse's servers, which are always empty here.
+const ABSENT_QUEUES: &[&str] = &[
+    "FLUSH DISTRIBUTED",
+    "STOP DISTRIBUTED SENDS",
+    "START DISTRIBUTED SENDS",
+    "STOP FETCHES",
+    "START FETCHES",
+    "STOP MOVES",
+    "START MOVES",
+    "STOP REPLICATED SENDS",
+    "START REPLICATED SENDS",
+    "STOP REPLICATION QUEUES",
+    "START REPLICATION QUEUES",
+    "RESTART REPLICAS",
+    "RESTART REPLICA",
+    "SYNC DATABASE REPLICA",
 ];
 
 impl Parser<'_> {
@@ -119,7 +135,7 @@ impl Parser<'_> {
         } else if self.eat("SYSTEM") {
             StatementKind::System(self.system()?)
         } else if self.eat("KILL QUERY") {
-            self.no_cluster()?;
+            self.on_cluster()?;
             self.expect("WHERE")?;
             let modes = [("SYNC", KillMode::Sync), ("ASYNC", KillMode::Async), ("TEST", KillMode::Test)];
             StatementKind::KillQuery {
@@ -132,8 +148,9 @@ impl Parser<'_> {
         })
     }
 
-    pub fn no_cluster(&self) -> Result<()> {
-        self.refuse("", &["ON CLUSTER"])
+    /// All servers share one catalog, so `ON CLUSTER name` adds nothing to a statement.
+    pub fn on_cluster(&mut self) -> Result<()> {
+        if self.skip("ON CLUSTER") { self.name_or_string().map(drop) } else { Ok(()) }
     }
 
     /// `IF NOT EXISTS`, or `OR REPLACE` where it follows the kind of object.
@@ -151,7 +168,7 @@ impl Parser<'_> {
         let or_replace = self.skip("OR REPLACE");
         self.advance();
         let (if_exists, name) = (self.if_exists(or_replace), self.name()?);
-        self.no_cluster()?;
+        self.on_cluster()?;
         self.expect("AS")?;
         let definition = self.expr()?;
         if !matches!(definition.kind, ExprKind::Lambda { .. }) {
@@ -172,7 +189,7 @@ impl Parser<'_> {
             InsertTarget::Table(self.table_path()?)
         };
         let has_columns = self.at("(") && !self.at_query(1);
-        let columns = if has_columns { self.parenthesized(Self::insert_columns)? } else { Vec::new() };
+        let columns = if has_columns { self.parenthesized(Self::column_list)? } else { Vec::new() };
         self.refuse("INSERT", &["FROM INFILE"])?;
         let mut settings = self.settings_clause()?;
         let source = if self.eat("VALUES") {
@@ -199,7 +216,8 @@ impl Parser<'_> {
         })
     }
 
-    fn insert_columns(&mut self) -> Result<Vec<crate::Expr>> {
+    /// Names and asterisks.
+    pub fn column_list(&mut self) -> Result<Vec<crate::Expr>> {
         let mut columns = Vec::new();
         while columns.is_empty() || (self.eat(",") && !self.at(")")) {
             let column = self.nested(Self::operand)?;
@@ -246,6 +264,7 @@ impl Parser<'_> {
         let system = if self.eat_any(&["DROP", "CLEAR"]) {
             self.dropped_cache()?
         } else if self.eat("FLUSH LOGS") {
+            self.on_cluster()?;
             self.optional_tables().map(|_| System::FlushLogs)?
         } else if self.eat("FLUSH ASYNC INSERT QUEUE") {
             System::FlushAsyncInsertQueue(self.optional_tables()?)
@@ -262,10 +281,27 @@ impl Parser<'_> {
         } else if self.eat("PREWARM PAGE CACHE") {
             System::PrewarmPageCache { table: self.table_path()?, columns: self.optional_names()? }
         } else if let Some(stops) = self.choose(&[("STOP MERGES", true), ("START MERGES", false)]) {
-            self.no_cluster()?;
             self.refuse("SYSTEM STOP or START MERGES", &["ON VOLUME"])?;
-            let table = (!self.at_end()).then(|| self.table_path()).transpose()?;
+            let table = self.optional_subject()?;
             if stops { System::StopMerges(table) } else { System::StartMerges(table) }
+        } else if let Some(stops) = self.choose(&[("STOP TTL MERGES", true), ("START TTL MERGES", false)]) {
+            let table = self.optional_subject()?;
+            if stops { System::StopTtlMerges(table) } else { System::StartTtlMerges(table) }
+        } else if let Some(command) =
+            self.choose(&[("STOP VIEWS", ViewCommand::Stop), ("START VIEWS", ViewCommand::Start)])
+        {
+            System::View(command, None)
+        } else if let Some(command) = ViewCommand::ALL.into_iter().find(|command| {
+            ["VIEW", "REPLICATED VIEW"].iter().any(|noun| self.skip(&format!("{} {noun}", command.keyword())))
+        }) {
+            System::View(command, Some(self.table_path()?))
+        } else if self.eat("SYNC REPLICA") {
+            self.on_cluster()?;
+            let table = self.subject()?;
+            let _ = ["STRICT", "LIGHTWEIGHT", "PULL"].iter().any(|mode| self.skip(mode));
+            System::SyncReplica(table)
+        } else if let Some(command) = ABSENT_QUEUES.iter().find(|command| self.skip(command)) {
+            System::AbsentQueue(command, self.optional_subject()?)
         } else {
             let verbs = [
                 "STOP", "START", "SYNC", "FLUSH", "RELOAD", "RESTART", "RESTORE", "SHUTDOWN", "KILL",
@@ -282,7 +318,12 @@ impl Parser<'_> {
                 format!("SYSTEM {first} {}", self.spelling(1).to_ascii_uppercase()).trim_end(),
             ));
         };
-        self.no_cluster().map(|()| system)
+        self.on_cluster().map(|()| system)
+    }
+
+    fn optional_subject(&mut self) -> Result<Option<TablePath>> {
+        self.on_cluster()?;
+        (!self.at_end() && !self.at_any(&["FORMAT", "SETTINGS"])).then(|| self.table_path()).transpose()
     }
 
     fn optional_tables(&mut self) -> Result<Vec<TablePath>> {

@@ -6,18 +6,41 @@ use hothouse_core::quoting::quote;
 
 use super::expr::enclosed;
 use super::statement::create;
-use super::{Name, Text, clause, flag, gap, list, list_clause, optional};
+use super::{Name, Text, clause, flag, gap, list, list_clause, optional, optional_list};
 use crate::{
     AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Constraint, CreateSource, CreateTable,
-    Definition, Expr, IndexDeclaration, PartSelector, Partition, Storage, TableKind, TablePath,
+    Definition, Element, Expr, IndexDeclaration, PartSelector, Partition, Projection, Storage, TableKind,
+    TablePath, TransferCommand, TtlAction, TtlRule,
 };
 
 fn if_exists(is_set: &bool) -> &'static str {
     flag(*is_set, " IF EXISTS")
 }
 
+fn in_partition(partition: &Option<Partition>) -> impl Display {
+    optional(" IN PARTITION ", partition.as_ref())
+}
+
 fn rows(partition: &Option<Partition>, filter: &Expr) -> String {
-    format!("{} WHERE {}", optional(" IN PARTITION ", partition.as_ref()), enclosed(filter))
+    format!("{} WHERE {}", in_partition(partition), enclosed(filter))
+}
+
+fn assigned(assignments: &[(String, Expr)]) -> impl Display {
+    list(assignments.iter().map(|(name, value)| format!("{} = {}", Name(name), enclosed(value))))
+}
+
+/// ` KEYWORD(a, b)`, or nothing for no items.
+fn property(keyword: &str, items: &[Expr]) -> String {
+    if items.is_empty() { String::new() } else { format!(" {keyword}({})", list(items.iter().map(enclosed))) }
+}
+
+fn sorting_key(key: &Expr, descending: &[usize]) -> String {
+    let marked =
+        |(position, item)| format!("{}{}", enclosed(item), flag(descending.contains(&position), " DESC"));
+    match key.arguments_of("tuple").filter(|_| !descending.is_empty()) {
+        Some(items) => format!("tuple({})", list(items.iter().enumerate().map(marked))),
+        None => marked((0, key)),
+    }
 }
 
 fn pairs(pairs: &[(TablePath, TablePath)], between: &str) -> impl Display {
@@ -27,14 +50,9 @@ fn pairs(pairs: &[(TablePath, TablePath)], between: &str) -> impl Display {
 impl Display for Definition {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
-            Self::CreateDatabase { name, if_not_exists, comment } => {
-                write!(
-                    f,
-                    "CREATE DATABASE{} {}{}ENGINE = Atomic",
-                    flag(*if_not_exists, " IF NOT EXISTS"),
-                    Name(name),
-                    gap(f)
-                )?;
+            Self::CreateDatabase { name, if_not_exists, engine, comment } => {
+                write!(f, "CREATE DATABASE{} {}", flag(*if_not_exists, " IF NOT EXISTS"), Name(name))?;
+                clause(f, "ENGINE =", Some(engine.as_ref().map_or("Atomic".into(), ToString::to_string)))?;
                 clause(f, "COMMENT", comment.as_deref().map(Text))
             }
             Self::DropDatabase { name, if_exists: lenient } => {
@@ -44,6 +62,12 @@ impl Display for Definition {
             Self::CreateTable(create) => create.fmt(f),
             Self::DropTables { tables, kind, if_exists: lenient } => {
                 write!(f, "DROP {}{} {}", kind.keyword(), if_exists(lenient), list(tables))
+            }
+            Self::DetachTables { tables, if_exists: lenient } => {
+                write!(f, "DETACH TABLE{} {}", if_exists(lenient), list(tables))
+            }
+            Self::AttachTable { table, if_not_exists } => {
+                write!(f, "ATTACH TABLE{} {table}", flag(*if_not_exists, " IF NOT EXISTS"))
             }
             Self::Truncate { table, temporary, if_exists: lenient } => {
                 write!(f, "TRUNCATE {}TABLE{} {table}", flag(*temporary, "TEMPORARY "), if_exists(lenient))
@@ -58,13 +82,14 @@ impl Display for Definition {
                 }
                 write!(f, "ALTER TABLE {table} {}", list(actions.iter().map(|action| format!("({action})"))))
             }
-            Self::Optimize { table, partition, is_final, deduplicate, cleanup } => {
+            Self::Optimize { table, partition, is_final, deduplicate, deduplicate_by, cleanup } => {
                 write!(f, "OPTIMIZE TABLE {table}{}", optional(" PARTITION ", partition.as_ref()))?;
                 write!(
                     f,
-                    "{}{}{}",
+                    "{}{}{}{}",
                     flag(*is_final, " FINAL"),
                     flag(*deduplicate, " DEDUPLICATE"),
+                    optional_list(" BY ", deduplicate_by),
                     flag(*cleanup, " CLEANUP")
                 )
             }
@@ -78,6 +103,7 @@ impl TableKind {
             Self::Table => "TABLE",
             Self::Temporary => "TEMPORARY TABLE",
             Self::View => "VIEW",
+            Self::MaterializedView => "MATERIALIZED VIEW",
         }
     }
 }
@@ -85,6 +111,12 @@ impl TableKind {
 impl Display for CreateTable {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", create(self.kind.keyword(), self.if_exists), self.table)?;
+        write!(
+            f,
+            "{}{}",
+            optional(gap(f), self.view.refresh.as_ref()),
+            optional(" TO ", self.view.to.as_ref())
+        )?;
         let columns = self
             .columns
             .iter()
@@ -94,7 +126,11 @@ impl Display for CreateTable {
             .iter()
             .map(ToString::to_string)
             .chain(self.constraints.iter().map(ToString::to_string));
-        let elements: Vec<String> = columns.chain(others).collect();
+        let projections = self
+            .projections
+            .iter()
+            .map(|projection| if f.alternate() { format!("{projection:#}") } else { projection.to_string() });
+        let elements: Vec<String> = columns.chain(others).chain(projections).collect();
         match (elements.is_empty(), f.alternate()) {
             (true, _) => {}
             (false, true) => write!(f, "\n(\n    {}\n)", elements.join(",\n    "))?,
@@ -102,13 +138,17 @@ impl Display for CreateTable {
         }
         f.write_str(flag(self.storage.engine.is_some(), gap(f)))?;
         self.storage.fmt(f)?;
+        let is_empty = matches!(self.source, Some(CreateSource::Select { empty: true, .. }));
+        let filling = is_empty.then_some("EMPTY").or(self.view.populate.then_some("POPULATE"));
+        write!(f, "{}{}", optional(gap(f), filling), optional(gap(f), self.view.security.as_ref()))?;
         clause(f, "COMMENT", self.comment.as_deref().map(Text))?;
         match &self.source {
             None => Ok(()),
             Some(CreateSource::Table(table)) => clause(f, "AS", Some(table)),
+            Some(CreateSource::Clone(table)) => clause(f, "CLONE AS", Some(table)),
             Some(CreateSource::Function(call)) => clause(f, "AS", Some(call)),
-            Some(CreateSource::Select { query, empty }) => {
-                write!(f, "{}{}AS ", gap(f), flag(*empty, "EMPTY "))?;
+            Some(CreateSource::Select { query, .. }) => {
+                write!(f, "{}AS ", gap(f))?;
                 query.fmt(f)
             }
         }
@@ -127,8 +167,26 @@ impl Display for Storage {
         }
         clause(f, "PARTITION BY", self.partition_by.as_ref().map(enclosed))?;
         clause(f, "PRIMARY KEY", self.primary_key.as_ref().map(enclosed))?;
-        clause(f, "ORDER BY", self.order_by.as_ref().map(enclosed))?;
+        clause(f, "ORDER BY", self.order_by.as_ref().map(|key| sorting_key(key, &self.descending)))?;
+        clause(f, "SAMPLE BY", self.sample_by.as_ref().map(enclosed))?;
+        list_clause(f, "TTL", &self.ttl)?;
         list_clause(f, "SETTINGS", &self.settings)
+    }
+}
+
+impl Display for TtlRule {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", enclosed(&self.expr))?;
+        match &self.action {
+            TtlAction::Delete { filter } => optional(" WHERE ", filter.as_ref().map(enclosed)).fmt(f),
+            TtlAction::GroupBy { keys, assignments } => {
+                let assignments = (!assignments.is_empty()).then(|| assigned(assignments));
+                write!(f, " GROUP BY {}{}", list(keys.iter().map(enclosed)), optional(" SET ", assignments))
+            }
+            TtlAction::Recompress(codecs) => write!(f, " RECOMPRESS{}", property("CODEC", codecs)),
+            TtlAction::ToDisk(name) => write!(f, " TO DISK {}", Text(name)),
+            TtlAction::ToVolume(name) => write!(f, " TO VOLUME {}", Text(name)),
+        }
     }
 }
 
@@ -139,11 +197,9 @@ impl Display for ColumnDeclaration {
             write!(f, " {} {}", kind.keyword(), enclosed(expr))?;
         }
         write!(f, "{}", optional(" COMMENT ", self.comment.as_deref().map(Text)))?;
-        if self.codecs.is_empty() {
-            Ok(())
-        } else {
-            write!(f, " CODEC({})", list(self.codecs.iter().map(enclosed)))
-        }
+        write!(f, "{}{}", property("CODEC", &self.codecs), property("STATISTICS", &self.statistics))?;
+        write!(f, "{}", optional(" TTL ", self.ttl.as_ref().map(enclosed)))?;
+        if self.settings.is_empty() { Ok(()) } else { write!(f, " SETTINGS({})", list(&self.settings)) }
     }
 }
 
@@ -156,7 +212,20 @@ impl Display for IndexDeclaration {
 
 impl Display for Constraint {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "CONSTRAINT {} CHECK {}", Name(&self.name), enclosed(&self.condition))
+        let verb = if self.is_assumed { "ASSUME" } else { "CHECK" };
+        write!(f, "CONSTRAINT {} {verb} {}", Name(&self.name), enclosed(&self.condition))
+    }
+}
+
+impl Display for Projection {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Self { name, query } = self;
+        if f.alternate() {
+            let query = format!("{query:#}").replace('\n', "\n        ");
+            write!(f, "PROJECTION {}\n    (\n        {query}\n    )", Name(name))
+        } else {
+            write!(f, "PROJECTION {} ({query})", Name(name))
+        }
     }
 }
 
@@ -185,18 +254,61 @@ impl Display for AlterAction {
                     ColumnProperty::Default(kind) => kind.keyword(),
                     ColumnProperty::Comment => "COMMENT",
                     ColumnProperty::Codec => "CODEC",
+                    ColumnProperty::Ttl => "TTL",
+                    ColumnProperty::Settings => "SETTINGS",
                 };
                 write!(f, "MODIFY COLUMN{} {} REMOVE {property}", if_exists(lenient), Name(name))
             }
+            Self::ResetColumn { name, if_exists: lenient, is_clear, partition } => {
+                let verb = if *is_clear { "CLEAR" } else { "MATERIALIZE" };
+                write!(f, "{verb} COLUMN{} {}{}", if_exists(lenient), Name(name), in_partition(partition))
+            }
+            Self::AddElement { element, if_not_exists, position } => {
+                let text = match element {
+                    Element::Index(index) => index.to_string(),
+                    Element::Constraint(constraint) => constraint.to_string(),
+                    Element::Projection(projection) => projection.to_string(),
+                };
+                let text = text.replacen(' ', if *if_not_exists { " IF NOT EXISTS " } else { " " }, 1);
+                write!(f, "ADD {text}{}", optional(" ", position.as_ref()))
+            }
+            Self::DropElement { kind, name, if_exists: lenient } => {
+                write!(f, "DROP {}{} {}", kind.keyword(), if_exists(lenient), Name(name))
+            }
+            Self::RebuildElement { kind, name, if_exists: lenient, is_clear, partition } => {
+                let verb = if *is_clear { "CLEAR" } else { "MATERIALIZE" };
+                write!(
+                    f,
+                    "{verb} {}{} {}{}",
+                    kind.keyword(),
+                    if_exists(lenient),
+                    Name(name),
+                    in_partition(partition)
+                )
+            }
+            Self::ModifyOrderBy { key, descending } => {
+                write!(f, "MODIFY ORDER BY {}", sorting_key(key, descending))
+            }
+            Self::ModifySampleBy(Some(key)) => write!(f, "MODIFY SAMPLE BY {}", enclosed(key)),
+            Self::ModifySampleBy(None) => f.write_str("REMOVE SAMPLE BY"),
+            Self::ModifyTtl(rules) => write!(f, "MODIFY TTL {}", list(rules)),
+            Self::RemoveTtl => f.write_str("REMOVE TTL"),
+            Self::MaterializeTtl(partition) => write!(f, "MATERIALIZE TTL{}", in_partition(partition)),
+            Self::ModifyQuery(query) => write!(f, "MODIFY QUERY {query}"),
+            Self::ModifyRefresh(refresh) => write!(f, "MODIFY {refresh}"),
+            Self::ModifySqlSecurity(security) => write!(f, "MODIFY {security}"),
             Self::ModifyComment(comment) => write!(f, "MODIFY COMMENT {}", Text(comment)),
             Self::ModifySettings(changes) => write!(f, "MODIFY SETTING {}", list(changes)),
             Self::Delete { partition, filter, .. } => write!(f, "DELETE{}", rows(partition, filter)),
             Self::Update { assignments, partition, filter } => {
-                let assignments =
-                    assignments.iter().map(|(name, value)| format!("{} = {}", Name(name), enclosed(value)));
-                write!(f, "UPDATE {}{}", list(assignments), rows(partition, filter))
+                write!(f, "UPDATE {}{}", assigned(assignments), rows(partition, filter))
             }
             Self::Parts(command, parts) => write!(f, "{} {parts}", command.keyword()),
+            Self::Transfer { command, partition, other } => match command {
+                TransferCommand::AttachFrom => write!(f, "ATTACH PARTITION {partition} FROM {other}"),
+                TransferCommand::ReplaceFrom => write!(f, "REPLACE PARTITION {partition} FROM {other}"),
+                TransferCommand::MoveTo => write!(f, "MOVE PARTITION {partition} TO TABLE {other}"),
+            },
         }
     }
 }

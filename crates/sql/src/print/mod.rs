@@ -5,6 +5,7 @@ mod definition;
 mod expr;
 mod query;
 mod statement;
+mod view;
 
 use std::fmt::{self, Display, Formatter};
 

@@ -192,6 +192,12 @@ impl Display for System {
             Self::ReloadUsers => f.write_str("RELOAD USERS"),
             Self::StopMerges(table) => write!(f, "STOP MERGES{}", optional(" ", table.as_ref())),
             Self::StartMerges(table) => write!(f, "START MERGES{}", optional(" ", table.as_ref())),
+            Self::StopTtlMerges(table) => write!(f, "STOP TTL MERGES{}", optional(" ", table.as_ref())),
+            Self::StartTtlMerges(table) => write!(f, "START TTL MERGES{}", optional(" ", table.as_ref())),
+            Self::View(command, None) => write!(f, "{} VIEWS", command.keyword()),
+            Self::View(command, Some(view)) => write!(f, "{} VIEW {view}", command.keyword()),
+            Self::SyncReplica(table) => write!(f, "SYNC REPLICA {table}"),
+            Self::AbsentQueue(command, table) => write!(f, "{command}{}", optional(" ", table.as_ref())),
         }
     }
 }

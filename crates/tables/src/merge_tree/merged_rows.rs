@@ -125,7 +125,10 @@ pub fn replace(
     key: Arc<Key>,
     drops_deleted: bool,
 ) -> Batches {
-    let TableEngine::Replacing { version, is_deleted } = engine else { return rows };
+    let TableEngine::MergeTree(crate::spec::engine::MergeMode::Replacing { version, is_deleted }) = engine
+    else {
+        return rows;
+    };
     let position = |name: &Option<String>| header.position(name.as_ref()?);
     let (version, is_deleted) = (position(version), position(is_deleted).filter(|_| drops_deleted));
     // The winner of a batch's last key is held back, since the next batch may go on with that key.

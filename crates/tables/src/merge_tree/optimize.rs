@@ -17,7 +17,11 @@ use crate::spec::keys::TableKeys;
 impl Snapshot {
     /// Merges what each chosen partition holds now into one part.
     pub async fn optimize(&self, context: &QueryContext, request: Optimize) -> Result<()> {
-        if request.cleanup && !matches!(self.spec.engine, TableEngine::Replacing { is_deleted: Some(_), .. })
+        if request.cleanup
+            && !matches!(
+                self.spec.engine,
+                TableEngine::MergeTree(crate::spec::engine::MergeMode::Replacing { is_deleted: Some(_), .. })
+            )
         {
             bail!(
                 CannotAssignOptimize,

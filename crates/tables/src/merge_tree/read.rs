@@ -49,7 +49,7 @@ impl Table for Snapshot {
     }
 
     fn supports_final(&self) -> bool {
-        matches!(self.spec.engine, TableEngine::Replacing { .. })
+        matches!(self.spec.engine, TableEngine::MergeTree(crate::spec::engine::MergeMode::Replacing { .. }))
     }
 
     fn statistics(&self) -> Option<Statistics> {

@@ -13,7 +13,8 @@ use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::{Expr, ExprKind, Partition};
 use hothouse_storage::table::{StoredValue, partition_id};
 
-use crate::spec::{TableEngine, TableSpec};
+use crate::spec::TableSpec;
+use crate::spec::engine::MergeMode;
 
 #[derive(Debug)]
 pub struct TableKeys {
@@ -73,7 +74,7 @@ impl TableKeys {
         } else if !spec.sorting_key().starts_with(spec.primary_key()) {
             bail!(BadArguments, "The primary key must be a prefix of the sorting key");
         }
-        let TableEngine::Replacing { version, is_deleted } = &spec.engine else { return Ok(()) };
+        let MergeMode::Replacing { version, is_deleted } = spec.merge_mode() else { return Ok(()) };
         let type_of = |name: &String| match spec.header.position(name) {
             Some(position) => Ok(&spec.header[position].data_type),
             None => Err(err!(

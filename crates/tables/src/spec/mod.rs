@@ -1,5 +1,6 @@
 //! A stored schema, with its SQL parsed.
 
+pub mod engine;
 pub mod keys;
 pub mod references;
 pub mod settings;
@@ -7,77 +8,26 @@ pub mod settings;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use hothouse_core::{DataType, Error, Header, NamedType, Result, TableName, bail, err, suggestion};
+use hothouse_core::{DataType, Header, NamedType, Result, TableName, bail, err};
 use hothouse_planner::{ColumnDefault, TableColumn};
 use hothouse_sql::{
-    ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Definition, Expr, StatementKind,
-    TableFunctionCall, TableKind, TablePath, parse_expression, parse_stored,
+    ColumnDeclaration, CreateTable, DefaultKind, Definition, Expr, StatementKind, TablePath,
+    parse_expression, parse_stored,
 };
 use hothouse_storage::table::Schema;
 use itertools::Itertools;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
+use crate::spec::engine::MergeMode;
+pub use crate::spec::engine::TableEngine;
 use crate::spec::keys::TableKeys;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::settings::TableSettings;
 
-pub const ENGINES: &[&str] =
-    &["AzureBlobStorage", "Memory", "MergeTree", "Null", "ReplacingMergeTree", "S3", "View"];
-
-const UNSUPPORTED_ENGINES: &[&str] = &[
-    "AzureQueue",
-    "Buffer",
-    "DeltaLake",
-    "Dictionary",
-    "Distributed",
-    "EmbeddedRocksDB",
-    "Executable",
-    "File",
-    "GenerateRandom",
-    "HDFS",
-    "Hudi",
-    "Iceberg",
-    "JDBC",
-    "Join",
-    "Kafka",
-    "KeeperMap",
-    "Log",
-    "Merge",
-    "MongoDB",
-    "MySQL",
-    "NATS",
-    "ODBC",
-    "PostgreSQL",
-    "RabbitMQ",
-    "Redis",
-    "S3Queue",
-    "SQLite",
-    "Set",
-    "StripeLog",
-    "TimeSeries",
-    "TinyLog",
-    "URL",
-];
-
 /// The longest text of an expression once its ALIAS columns are replaced by theirs.
 const MAX_EXPANSION_LENGTH: usize = 256 << 10;
 const MAX_CHAIN_LENGTH: usize = 200;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum TableEngine {
-    MergeTree,
-    /// Each is a column's name.
-    Replacing {
-        version: Option<String>,
-        is_deleted: Option<String>,
-    },
-    Memory,
-    Null,
-    /// Files in a bucket. Holds the engine's name.
-    External(&'static str),
-    View,
-}
 
 #[derive(Debug)]
 pub struct TableSpec {
@@ -95,65 +45,6 @@ pub struct TableSpec {
     aliases: BTreeMap<String, Expr>,
 }
 
-impl TableEngine {
-    pub fn of(create: &CreateTable) -> Result<Self> {
-        let Some(TableFunctionCall { name, arguments }) = &create.storage.engine else {
-            return Ok(match (&create.source, create.kind) {
-                (Some(CreateSource::Function(_)), _) => {
-                    return Err(Error::unsupported("CREATE TABLE AS a table function"));
-                }
-                (_, TableKind::View) => Self::View,
-                (_, TableKind::Temporary) => Self::Memory,
-                (_, TableKind::Table) => Self::MergeTree,
-            });
-        };
-        let column = |index: usize| {
-            let name = |argument: &Expr| argument.as_name().map(str::to_owned);
-            let wrong = || err!(BadArguments, "The arguments of ReplacingMergeTree must be names of columns");
-            arguments.get(index).map(|argument| name(argument).ok_or_else(wrong)).transpose()
-        };
-        let (engine, max_arguments) = match name.as_str() {
-            "MergeTree" => (Self::MergeTree, 0),
-            "ReplacingMergeTree" => (Self::Replacing { version: column(0)?, is_deleted: column(1)? }, 2),
-            "Memory" => (Self::Memory, 0),
-            "Null" => (Self::Null, 0),
-            "S3" => return Ok(Self::External("S3")),
-            "AzureBlobStorage" => return Ok(Self::External("AzureBlobStorage")),
-            _ if name.ends_with("MergeTree") || UNSUPPORTED_ENGINES.contains(&name.as_str()) => {
-                return Err(Error::unsupported(format_args!("The table engine {name}")));
-            }
-            _ => bail!(
-                UnknownStorage,
-                "Unknown table engine {name}{}",
-                suggestion(name, ENGINES.iter().copied())
-            ),
-        };
-        if arguments.len() > max_arguments {
-            bail!(NumberOfArgumentsDoesntMatch, "The engine {name} takes at most {max_arguments} arguments");
-        }
-        Ok(engine)
-    }
-
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::MergeTree => "MergeTree",
-            Self::Replacing { .. } => "ReplacingMergeTree",
-            Self::Memory => "Memory",
-            Self::Null => "Null",
-            Self::External(name) => name,
-            Self::View => "View",
-        }
-    }
-
-    pub fn is_external(&self) -> bool {
-        matches!(self, Self::External(_))
-    }
-
-    pub fn has_parts(&self) -> bool {
-        matches!(self, Self::MergeTree | Self::Replacing { .. })
-    }
-}
-
 impl TableSpec {
     pub fn parse(schema: Arc<Schema>) -> Result<Self> {
         let StatementKind::Definition(definition) = parse_stored(&schema.definition)?.kind else {
@@ -166,6 +57,8 @@ impl TableSpec {
             schema.columns.iter().map(|column| NamedType::new(&column.name, column.data_type.clone()));
         let columns = create.columns.iter().map(table_column).collect::<Result<Vec<_>>>()?;
         let engine = TableEngine::of(&create)?;
+        let settings =
+            TableSettings::from_changes(if engine.has_parts() { &create.storage.settings } else { &[] })?;
         let is_free = |name: &&str| engine.has_parts() && columns.iter().all(|column| column.name != *name);
         let virtual_column = |name| TableColumn {
             is_virtual: true,
@@ -176,7 +69,7 @@ impl TableSpec {
             readable: columns.iter().cloned().chain(virtual_columns).collect(),
             engine,
             header: header.collect(),
-            settings: TableSettings::from_changes(&create.storage.settings)?,
+            settings,
             keys: OnceCell::new(),
             aliases: BTreeMap::new(),
             create: *create,
@@ -233,8 +126,29 @@ impl TableSpec {
 
     /// The columns that decide where a row goes and which rows replace it.
     pub fn key_columns(&self) -> BTreeSet<String> {
-        let engine_arguments = self.create.storage.engine.iter().flat_map(|engine| engine.arguments.first());
-        referenced(self.sorting_key().iter().chain(self.partition_key()).chain(engine_arguments))
+        let mut columns = referenced(self.sorting_key().iter().chain(self.partition_key()));
+        if let MergeMode::Replacing { version: Some(version), .. } = self.merge_mode() {
+            columns.insert(version.clone());
+        }
+        columns
+    }
+
+    pub fn merge_mode(&self) -> &MergeMode {
+        if let TableEngine::MergeTree(mode) = &self.engine { mode } else { &MergeMode::Ordinary }
+    }
+
+    /// The engine's name as it was written.
+    pub fn engine_name(&self) -> &str {
+        match (&self.engine, &self.create.storage.engine) {
+            (TableEngine::MaterializedView, _) => "MaterializedView",
+            (_, Some(engine)) => &engine.name,
+            (_, None) => "View",
+        }
+    }
+
+    /// Whether a block that is inserted twice is stored once.
+    pub fn deduplicates_blocks(&self) -> bool {
+        self.engine.has_parts() && engine::plain_name(self.engine_name()) != self.engine_name()
     }
 
     /// As SHOW CREATE gives it. A temporary table's name has an empty database.

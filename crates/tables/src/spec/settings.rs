@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hothouse_core::settings::parse_size;
-use hothouse_core::{Result, Value, bail, err, suggestion};
+use hothouse_core::{Error, Result, Value, bail, err, suggestion};
 use hothouse_sql::SettingChange;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub struct TableSettings {
     pub max_bytes_to_merge_at_max_space_in_pool: u64,
     /// How many deduplication tokens are remembered. ClickHouse's default is 0.
     pub non_replicated_deduplication_window: u64,
+    /// The same for a Replicated table, which also remembers that many blocks.
+    pub replicated_deduplication_window: u64,
     pub allow_nullable_key: u64,
     pub allow_floating_point_partition_key: u64,
 }
@@ -40,39 +42,14 @@ const NUMBERS: &[(&str, Field)] = &[
         &mut settings.max_bytes_to_merge_at_max_space_in_pool
     }),
     ("non_replicated_deduplication_window", |settings| &mut settings.non_replicated_deduplication_window),
+    ("replicated_deduplication_window", |settings| &mut settings.replicated_deduplication_window),
     ("allow_nullable_key", |settings| &mut settings.allow_nullable_key),
     ("allow_floating_point_partition_key", |settings| &mut settings.allow_floating_point_partition_key),
 ];
 
-/// They tune machinery that Hothouse lacks, and cannot change a result.
-const IGNORED: &[&str] = &[
-    "add_minmax_index_for_numeric_columns",
-    "allow_experimental_replacing_merge_with_cleanup",
-    "auto_statistics_types",
-    "cleanup_delay_period",
-    "compress_marks",
-    "compress_primary_key",
-    "default_compression_codec",
-    "enable_block_number_column",
-    "enable_block_offset_column",
-    "enable_mixed_granularity_parts",
-    "enable_vertical_merge_algorithm",
-    "fsync_after_insert",
-    "fsync_part_directory",
-    "index_granularity_bytes",
-    "max_compress_block_size",
-    "max_parts_in_total",
-    "max_suspicious_broken_parts",
-    "merge_max_block_size",
-    "merge_with_ttl_timeout",
-    "min_bytes_for_full_part_storage",
-    "min_bytes_for_wide_part",
-    "min_compress_block_size",
-    "min_rows_for_wide_part",
-    "ratio_of_defaults_for_sparse_serialization",
-    "replicated_deduplication_window",
-    "ttl_only_drop_parts",
-];
+/// ClickHouse's other table settings. Most tune machinery that Hothouse lacks, and are ignored. One that could
+/// change a result is written `name=default`, and takes no other value.
+const OTHERS: &str = include_str!("other_settings.txt");
 
 impl TableSettings {
     pub fn from_changes(changes: &[SettingChange]) -> Result<Self> {
@@ -87,6 +64,7 @@ impl TableSettings {
             min_delay_to_insert_ms: 10,
             max_bytes_to_merge_at_max_space_in_pool: 8 << 30,
             non_replicated_deduplication_window: 1000,
+            replicated_deduplication_window: 1000,
             allow_nullable_key: 0,
             allow_floating_point_partition_key: 0,
         };
@@ -106,18 +84,27 @@ impl TableSettings {
         match (name, NUMBERS.iter().find(|(known, _)| *known == name)) {
             ("storage_policy", _) => self.storage_policy = Some(text()?),
             ("disk", _) => self.disk = Some(text()?),
-            // Stored tables may have any value here, since servers of format 1 ignore it.
-            ("parts_to_delay_insert", _) => {
+            // Stored tables may have any value here, since the servers that wrote them ignored it.
+            ("parts_to_delay_insert" | "replicated_deduplication_window", Some((_, field))) => {
                 let number =
                     value.as_f64().or_else(|| value.as_str()?.parse().ok()).filter(|number| *number >= 0.0);
-                self.parts_to_delay_insert =
-                    number.map_or(self.parts_to_delay_insert, |number| number as u64);
+                *field(self) = number.map_or(*field(self), |number| number as u64);
             }
             (_, Some((_, field))) => {
                 let number = value.as_u64().or_else(|| parse_size(value.as_str()?));
                 *field(self) = number.ok_or_else(|| wrong("a whole number"))?;
             }
-            (_, None) => {}
+            (_, None) => {
+                let is_given = |default: &str| {
+                    value.as_str() == Some(default)
+                        || value.as_f64().is_some_and(|number| default.parse() == Ok(number))
+                };
+                if let Some(Some(default)) = other(name).filter(|default| !default.is_none_or(is_given)) {
+                    return Err(Error::unsupported(format_args!(
+                        "A value other than {default} for the table setting {name}"
+                    )));
+                }
+            }
         }
         Ok(())
     }
@@ -128,9 +115,17 @@ impl TableSettings {
     }
 }
 
+/// If ClickHouse has the setting, the only value that it may have here, if any.
+fn other(name: &str) -> Option<Option<&'static str>> {
+    OTHERS.split_whitespace().find_map(|entry| match entry.strip_prefix(name)? {
+        "" => Some(None),
+        rest => rest.strip_prefix('=').map(Some),
+    })
+}
+
 pub fn check_known(name: &str) -> Result<()> {
     let honoured = || NUMBERS.iter().map(|(name, _)| *name).chain(["storage_policy", "disk"]);
-    if !IGNORED.contains(&name) && !honoured().any(|known| known == name) {
+    if other(name).is_none() && !honoured().any(|known| known == name) {
         bail!(UnknownSetting, "Unknown table setting '{name}'{}", suggestion(name, honoured()));
     }
     Ok(())
