@@ -6,6 +6,8 @@ SELECT item, price, count() AS c FROM sales GROUP BY item, price HAVING c > 0 OR
 SELECT shop % 3 AS a, tags, count() FROM sales GROUP BY ROLLUP(a, tags) ORDER BY ALL
 SELECT shop % 3 AS a, sum(price) FROM sales GROUP BY a WITH TOTALS ORDER BY a
 SELECT count(), max(c) FROM (SELECT id % 5000 AS k, count() AS c FROM sales GROUP BY k)
+SELECT uniqMerge(u), avgMerge(a), bitmapCardinality(groupBitmapOrState(b)) FROM (SELECT uniqState(item) AS u, avgState(price) AS a, groupBitmapState(id) AS b FROM sales GROUP BY shop)
+SELECT sumMerge(initializeAggregation('sumState', id)), max(arrayReduce('uniq', tags)), countResample(0, 90, 30)(shop) FROM sales
 SELECT DISTINCT tags FROM sales ORDER BY tags
 SELECT * FROM sales ORDER BY price DESC, item, id LIMIT 20
 SELECT id, item FROM sales ORDER BY item DESC, id

@@ -3,6 +3,7 @@
 // So that clippy allows `unwrap` in the helpers, as it does in the tests.
 #![cfg(test)]
 
+mod aggregate_states;
 mod aggregation;
 mod bad_input;
 mod docs;

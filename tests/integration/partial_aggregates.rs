@@ -59,6 +59,8 @@ fn states_of_every_family_are_kept() {
         "uniq(id % 1000), uniqExact(id % 100), uniqHLL12(id % 9)",
         "argMax(k, id), groupBitOr(id), sumMap([k], [1]), arraySort(groupUniqArray(id % 4))",
         "quantileTiming(0.9)(id % 100), round(varPop(k), 6), sumArray([id, 1])",
+        "hex(avgState(id)), finalizeAggregation(uniqExactState(toString(k))), groupBitmap(id % 999)",
+        "sumMerge(initializeAggregation('sumState', id)), countResample(0, 5, 2)(k), sumArgMax(id, k)",
     ] {
         let sql = format!("SELECT id % 2 AS odd, {aggregate} FROM t GROUP BY odd ORDER BY odd");
         assert_eq!([(); 2].map(|()| rows_read(&caching, &sql)), [ROWS, 0], "{sql}");

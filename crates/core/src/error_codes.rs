@@ -229,6 +229,7 @@ error_codes! {
     UnknownRowPolicy = 523 UNKNOWN_ROW_POLICY,
     AlterOfColumnIsForbidden = 524 ALTER_OF_COLUMN_IS_FORBIDDEN,
     UnknownRaidType = 535 UNKNOWN_RAID_TYPE,
+    DataTypeCannotBeUsedInKey = 549 DATA_TYPE_CANNOT_BE_USED_IN_KEY,
     ExpectedAllOrDistinct = 558 EXPECTED_ALL_OR_DISTINCT,
     NoSuchProjectionInTable = 582 NO_SUCH_PROJECTION_IN_TABLE,
     IllegalProjection = 583 ILLEGAL_PROJECTION,

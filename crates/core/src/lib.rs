@@ -23,7 +23,6 @@ pub mod sharing;
 mod spelling;
 mod time_zone;
 mod types;
-mod value;
 
 pub use clock::{Clock, ManualClock, SystemClock};
 pub use counters::{Event, Events, Metric, MetricGuard, Metrics, Progress, ProgressValues};
@@ -34,6 +33,6 @@ pub use settings::Settings;
 pub use spelling::suggestion;
 pub use time_zone::{TimeZone, ZoneCursor};
 pub use types::{
-    DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType, TupleType, common_type,
+    AggregateCall, AggregateType, DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType,
+    SimpleAggregateType, StateFormat, TupleType, TypeBinder, Value, common_type, float_text,
 };
-pub use value::{Value, float_text};

@@ -5,7 +5,7 @@ use hothouse_core::{DataType, NamedType, Result, column, err};
 
 /// The columns that have one field each.
 pub fn flatten(column: &NamedType) -> Vec<NamedType> {
-    match &column.data_type {
+    match column.data_type.values() {
         DataType::Tuple(tuple) if !tuple.elements.is_empty() => {
             let element = |(index, data_type): (usize, &DataType)| {
                 let name = tuple.names.as_ref().map_or((index + 1).to_string(), |names| names[index].clone());
@@ -23,7 +23,7 @@ pub fn assemble(
     fields: &mut dyn Iterator<Item = ArrayRef>,
     rows: usize,
 ) -> Result<ArrayRef> {
-    match data_type {
+    match data_type.values() {
         DataType::Tuple(tuple) if !tuple.elements.is_empty() => {
             let elements = tuple.elements.iter().map(|element| assemble(element, fields, rows));
             column::tuple(elements.collect::<Result<_>>()?, None, rows)

@@ -20,6 +20,8 @@ pub struct FormatOptions {
     pub date_time_input: DateTimeInputFormat,
     /// Refuse text that a cast would wrap, clamp or guess at: 256 as a `UInt8`, February 31, 03/04/2024.
     pub strict: bool,
+    /// The aggregate states come from a table's own parts, and were checked when they were inserted.
+    pub trusts_states: bool,
     /// The protocol revision that Native output follows; 0 is the plain file format.
     pub native_revision: u64,
     /// Without one, the cells of VALUES must be literals.
@@ -44,6 +46,7 @@ impl FormatOptions {
             time_zone: settings.session_timezone.unwrap_or(default_zone),
             date_time_input: settings.cast_string_to_date_time_mode,
             strict: false,
+            trusts_states: false,
             native_revision: 0,
             evaluator: None,
             temporary_folder: None,

@@ -50,11 +50,17 @@ pub fn read_string(input: &mut impl Read, longest: u64) -> Result<Vec<u8>> {
 
 #[inline]
 pub(crate) fn append_string(input: &mut impl Read, longest: u64, out: &mut Vec<u8>) -> Result<()> {
-    const STEP: u64 = 1 << 16;
-    let mut left = read_varint(input)?;
-    if left > longest {
-        bail!(TooLargeStringSize, "A string of {left} bytes is longer than the limit of {longest}");
+    let length = read_varint(input)?;
+    if length > longest {
+        bail!(TooLargeStringSize, "A string of {length} bytes is longer than the limit of {longest}");
     }
+    append_bytes(input, length, out)
+}
+
+/// Memory is taken as the bytes arrive.
+#[inline]
+pub fn append_bytes(input: &mut impl Read, mut left: u64, out: &mut Vec<u8>) -> Result<()> {
+    const STEP: u64 = 1 << 16;
     while left > 0 {
         let (start, step) = (out.len(), left.min(STEP));
         out.resize(start + step as usize, 0);
@@ -66,7 +72,7 @@ pub(crate) fn append_string(input: &mut impl Read, longest: u64, out: &mut Vec<u
 
 /// Splits `length` bytes off the front.
 #[inline]
-pub(crate) fn take<'a>(input: &mut &'a [u8], length: usize) -> Result<&'a [u8]> {
+pub fn take<'a>(input: &mut &'a [u8], length: usize) -> Result<&'a [u8]> {
     match input.split_off(..length) {
         Some(taken) => Ok(taken),
         None => bail!(CannotReadAllData, "The data ends too early"),

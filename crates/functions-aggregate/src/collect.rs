@@ -5,16 +5,20 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray};
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
-use hothouse_functions::aggregate::keys::{Codec, Key, NullsOrder};
+use hothouse_functions::aggregate::keys::{Codec, Key, KeyWidth, NullsOrder};
 use hothouse_functions::aggregate::states::{HeapSize, PerGroup, flatten};
-use hothouse_functions::aggregate::{Aggregate, Bound, Groups, Signature, States, value_counts};
+use hothouse_functions::aggregate::{
+    Aggregate, Bound, Bytes, Groups, Layout, Signature, States, value_counts,
+};
 use hothouse_functions::columns::{Strings, strings};
 use hothouse_functions::{cast_array, with_key};
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("groupArray", (1, 1), "An array of the values, or of the first so many.", |call| {
-        collect(&call.types[0], Keep::First(limit(call, 0)?))
+        let element = &call.types[0];
+        Ok(collect(element, Keep::First(limit(call, 0)?))?.serialized_as(Layout::list(node(element))))
     })
+    .bytes(Bytes::ClickHouse)
     .parameters(0, 1)
     .aliases(&["array_agg"]),
     Aggregate::new("groupArrayLast", (1, 1), "An array of the last so many values.", |call| {
@@ -22,7 +26,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     })
     .parameters(1, 1),
     Aggregate::new("groupArraySorted", (1, 1), "An array of the least so many values, in order.", |call| {
-        collect(&call.types[0], Keep::Least(limit(call, 0)?))
+        collect(call.expect_comparable(0)?, Keep::Least(limit(call, 0)?))
     })
     .parameters(1, 1),
     Aggregate::new("groupUniqArray", (1, 1), "An array of the different values.", |call| {
@@ -38,12 +42,26 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         .aliases(&["group_concat", "string_agg"]),
 ];
 
+/// How ClickHouse writes an element of the state of `groupArray`.
+fn node(element: &DataType) -> Layout {
+    match (element, KeyWidth::of(element)) {
+        (DataType::String, _) => Layout::value(element),
+        (DataType::Date32 | DataType::DateTime64 { .. } | DataType::Interval(_), _)
+        | (_, KeyWidth::U128 | KeyWidth::Any) => Layout::Sized(Layout::arena(element).into()),
+        _ => Layout::value(element),
+    }
+}
+
 fn limit(call: &Signature, index: usize) -> Result<usize> {
     Ok(call.size_parameter(index, 1..=usize::MAX, ErrorCode::BadArguments)?.unwrap_or(usize::MAX))
 }
 
 fn concatenate(call: &Signature) -> Result<Bound> {
-    let given = if call.types.len() > 1 { call.constants[1].as_ref() } else { call.parameters.first() };
+    let given = if call.types.len() > 1 {
+        call.constants.get(1).and_then(Option::as_ref)
+    } else {
+        call.parameters.first()
+    };
     let separator = match given {
         None if call.types.len() == 1 => Vec::new(),
         Some(Value::String(separator)) => separator.clone(),
@@ -81,7 +99,8 @@ pub(super) enum Keep {
 /// The result is an array of `element`.
 pub(super) fn collect(element: &DataType, keep: Keep) -> Result<Bound> {
     let codec = Codec::new(element, NullsOrder::Last)?;
-    with_key!(element, K => Ok(Bound::new(DataType::array(element.clone()), move || Lists::<K> {
+    let result = DataType::array(element.clone());
+    with_key!(element, K => Ok(Bound::new(result.clone(), Layout::value(&result), move || Lists::<K> {
         lists: PerGroup::new(List { keys: Vec::new(), bytes: 0 }),
         codec: codec.clone(),
         keep: keep.clone(),

@@ -71,6 +71,10 @@ impl Summary for ConditionMask {
         words.push(self.0);
     }
 
+    fn accepts(&self, words: &[u64]) -> bool {
+        words.len() <= 1
+    }
+
     fn merge(&mut self, words: &[u64]) {
         words.iter().for_each(|&bits| self.add(bits));
     }
@@ -185,6 +189,11 @@ impl Summary for Events {
 
     fn save(&self, words: &mut Vec<u64>) {
         words.extend(self.events.as_flattened());
+    }
+
+    fn accepts(&self, words: &[u64]) -> bool {
+        let (events, rest) = words.as_chunks();
+        rest.is_empty() && events.iter().all(|&[_, step]| step <= MAX_EVENTS as u64)
     }
 
     fn merge(&mut self, words: &[u64]) {

@@ -112,6 +112,11 @@ impl Summary for Histogram {
         words.extend([self.min, self.max].into_iter().chain(points).map(f64::to_bits));
     }
 
+    fn accepts(&self, words: &[u64]) -> bool {
+        let (pairs, rest) = words.as_chunks();
+        rest.is_empty() && pairs.iter().skip(1).all(|&[_, weight]| f64::from_bits(weight) > 0.0)
+    }
+
     fn merge(&mut self, words: &[u64]) {
         let mut pairs = words.as_chunks::<2>().0.iter().map(|pair| pair.map(f64::from_bits));
         let Some([min, max]) = pairs.next() else { return };

@@ -1,4 +1,4 @@
-//! Aggregate and window functions.
+//! Aggregate and window functions, and the scalar functions on their states.
 //!
 //! - A state is one Arrow value, and states merge in any grouping.
 //! - The value over no rows is ClickHouse's.
@@ -6,12 +6,14 @@
 //!
 //! It exports only [`FAMILY`].
 
+mod bitmaps;
 mod collect;
 mod events;
 mod frequencies;
 mod histogram;
 mod pick;
 mod quantiles;
+mod reduce;
 mod statistics;
 mod summary;
 mod sums;
@@ -23,7 +25,11 @@ mod window;
 use hothouse_functions::Family;
 use hothouse_functions::aggregate::Aggregate;
 
-pub const FAMILY: Family = Family { scalars: &[], aggregates: AGGREGATES, windows: window::FUNCTIONS };
+pub const FAMILY: Family = Family {
+    scalars: &[reduce::FUNCTIONS, bitmaps::FUNCTIONS],
+    aggregates: AGGREGATES,
+    windows: window::FUNCTIONS,
+};
 
 const AGGREGATES: &[&[Aggregate]] = &[
     sums::AGGREGATES,
@@ -35,4 +41,5 @@ const AGGREGATES: &[&[Aggregate]] = &[
     quantiles::AGGREGATES,
     events::AGGREGATES,
     histogram::AGGREGATES,
+    bitmaps::AGGREGATES,
 ];

@@ -9,40 +9,47 @@ use hothouse_core::{DataType, Result};
 use hothouse_functions::aggregate::combinators::add_where;
 use hothouse_functions::aggregate::keys::{Codec, Key, NullsOrder};
 use hothouse_functions::aggregate::states::{HeapSize, PerGroup, pack, unpack};
-use hothouse_functions::aggregate::{Aggregate, Bound, Groups, Nulls, Signature, States};
+use hothouse_functions::aggregate::{Aggregate, Bound, Bytes, Groups, Layout, Nulls, Signature, States};
 use hothouse_functions::with_key;
 
-pub(super) const AGGREGATES: &[Aggregate] =
-    &[
-        Aggregate::new("min", (1, 1), "The least value.", |call| pick(call, Rule::Least))
-            .case_insensitive()
-            .aliases(&["bool_and"]),
-        Aggregate::new("max", (1, 1), "The greatest value.", |call| pick(call, Rule::Greatest))
-            .case_insensitive()
-            .aliases(&["bool_or"]),
-        Aggregate::new("any", (1, 1), "The first value that is met.", |call| pick(call, Rule::First))
-            .aliases(&["first_value", "any_value", "arbitrary"]),
-        Aggregate::new("anyLast", (1, 1), "The last value that is met.", |call| pick(call, Rule::Last))
-            .aliases(&["last_value"]),
-        Aggregate::new("any_respect_nulls", (1, 1), "The first value, even NULL.", |call| {
-            pick(call, Rule::First)
-        })
+pub(super) const AGGREGATES: &[Aggregate] = &[
+    picking("min", 1, "The least value.", |call| pick(call, Rule::Least))
+        .case_insensitive()
+        .aliases(&["bool_and"]),
+    picking("max", 1, "The greatest value.", |call| pick(call, Rule::Greatest))
+        .case_insensitive()
+        .aliases(&["bool_or"]),
+    picking("any", 1, "The first value that is met.", |call| pick(call, Rule::First)).aliases(&[
+        "first_value",
+        "any_value",
+        "arbitrary",
+    ]),
+    picking("anyLast", 1, "The last value that is met.", |call| pick(call, Rule::Last))
+        .aliases(&["last_value"]),
+    picking("any_respect_nulls", 1, "The first value, even NULL.", |call| pick(call, Rule::First))
         .nulls(Nulls::Respect)
+        .bytes(Bytes::Own)
         .aliases(&["anyRespectNulls", "first_value_respect_nulls", "any_value_respect_nulls"]),
-        Aggregate::new("anyLast_respect_nulls", (1, 1), "The last value, even NULL.", |call| {
-            pick(call, Rule::Last)
-        })
+    picking("anyLast_respect_nulls", 1, "The last value, even NULL.", |call| pick(call, Rule::Last))
         .nulls(Nulls::Respect)
+        .bytes(Bytes::Own)
         .aliases(&["anyLastRespectNulls", "last_value_respect_nulls"]),
-        Aggregate::new("argMin", (2, 2), "The first argument where the second is least.", |call| {
-            pick(call, Rule::Least)
-        })
+    picking("argMin", 2, "The first argument where the second is least.", |call| pick(call, Rule::Least))
         .aliases(&["min_by"]),
-        Aggregate::new("argMax", (2, 2), "The first argument where the second is greatest.", |call| {
-            pick(call, Rule::Greatest)
-        })
-        .aliases(&["max_by"]),
-    ];
+    picking("argMax", 2, "The first argument where the second is greatest.", |call| {
+        pick(call, Rule::Greatest)
+    })
+    .aliases(&["max_by"]),
+];
+
+const fn picking(
+    name: &'static str,
+    arguments: usize,
+    description: &'static str,
+    bind: fn(&Signature) -> Result<Bound>,
+) -> Aggregate {
+    Aggregate::new(name, (arguments, arguments), description, bind).bytes(Bytes::Flagged).picks_argument()
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rule {
@@ -53,6 +60,9 @@ enum Rule {
 }
 
 fn pick(call: &Signature, rule: Rule) -> Result<Bound> {
+    if matches!(rule, Rule::Least | Rule::Greatest) {
+        call.expect_comparable(call.types.len() - 1)?;
+    }
     match call.types.as_slice() {
         [companion, key] => pick_by(key, rule, Some(pick_by(companion, Rule::Last, None)?)),
         types => pick_by(&types[0], rule, None),
@@ -66,9 +76,12 @@ fn pick_by(key: &DataType, rule: Rule, companion: Option<Bound>) -> Result<Bound
     }
     let codec = Codec::new(key, if rule == Rule::Greatest { NullsOrder::First } else { NullsOrder::Last })?;
     let result = companion.as_ref().map_or(key, |companion| &companion.result).clone();
+    let layout = Layout::Picked(
+        companion.iter().map(|companion| &companion.result).chain([key]).map(Layout::value).collect(),
+    );
     with_key!(key, K => {
         let empty = Slot::<K> { key: codec.default_key::<K>()?.unwrap_or_default(), is_set: false };
-        Ok(Bound::new(result, move || Picked {
+        Ok(Bound::new(result, layout, move || Picked {
             slots: PerGroup::new(empty.clone()),
             rule,
             codec: codec.clone(),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{ArrowNativeType, UInt64Type};
-use hothouse_core::{DataType, Result, column, memory};
+use hothouse_core::{DataType, Result, bail, column, memory};
 use hothouse_functions::aggregate::states::{HeapSize, PerGroup};
-use hothouse_functions::aggregate::{Bound, Groups, States};
+use hothouse_functions::aggregate::{Bound, Groups, Layout, States};
 use hothouse_functions::columns::numbers;
 
 /// The state of one group. It is saved as an array of words.
@@ -24,6 +24,13 @@ pub(super) trait Summary: HeapSize + Clone + Send + Sync + 'static {
     fn saved_words(&self) -> usize {
         0
     }
+
+    fn layout() -> Layout {
+        Layout::WORDS
+    }
+
+    /// Whether [`Summary::merge`] can take these words, which may come from a client.
+    fn accepts(&self, words: &[u64]) -> bool;
 
     fn merge(&mut self, words: &[u64]);
 
@@ -52,7 +59,7 @@ pub(super) fn summarize<S: Summary>(
     present: impl Fn(Vec<S::Output>) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> Bound {
     let (read, report, present) = (Arc::new(read), Arc::new(report), Arc::new(present));
-    Bound::like(result, Summaries { summaries: PerGroup::new(empty), read, report, present })
+    Bound::like(result, S::layout(), Summaries { summaries: PerGroup::new(empty), read, report, present })
 }
 
 #[derive(Clone)]
@@ -103,6 +110,9 @@ impl<S: Summary> States for Summaries<S> {
         let words = saved.values().as_primitive::<UInt64Type>().values();
         for (row, ends) in saved.offsets().windows(2).enumerate() {
             let own = &words[ends[0] as usize..ends[1] as usize];
+            if !self.summaries.get(groups.of(row)).accepts(own) {
+                bail!(IncorrectData, "An aggregate state holds values that its function never gives");
+            }
             memory::reserve(self.summaries.get(groups.of(row)).growth(own.len()) as u64)?;
             self.summaries.change(groups.of(row), |summary| summary.merge(own));
         }

@@ -4,14 +4,17 @@ use arrow::array::ArrayRef;
 use hothouse_core::{DataType, MAX_DECIMAL_PRECISION, Result};
 use hothouse_functions::aggregate::fold::{And, Operation, Or, Xor, count, fold_bits, narrowed, sum_in};
 use hothouse_functions::aggregate::states::unpack;
-use hothouse_functions::aggregate::{Aggregate, Bound, Nulls, Signature, side_by_side};
+use hothouse_functions::aggregate::{Aggregate, Bound, Bytes, Nulls, Signature, side_by_side};
 use hothouse_functions::columns::{Number, converted, numbers, stored_as};
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("count", (0, 1), "The number of rows, or of values that are not NULL.", |_| Ok(count()))
         .nulls(Nulls::Count)
+        .bytes(Bytes::ClickHouse)
         .case_insensitive(),
-    Aggregate::new("sum", (1, 1), "The sum, in the widest type of its kind.", sum).case_insensitive(),
+    Aggregate::new("sum", (1, 1), "The sum, in the widest type of its kind.", sum)
+        .bytes(Bytes::Flagged)
+        .case_insensitive(),
     Aggregate::new("sumWithOverflow", (1, 1), "The sum, in the type of the argument.", |call| {
         let result = call.expect(0, DataType::is_number, "a number")?;
         Ok(narrowed(sum(call)?, result))
@@ -20,7 +23,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         Ok(with_count(sum(call)?))
     })
     .nulls(Nulls::Count),
-    Aggregate::new("avg", (1, 1), "The arithmetic mean.", average).case_insensitive(),
+    Aggregate::new("avg", (1, 1), "The arithmetic mean.", average).bytes(Bytes::Flagged).case_insensitive(),
     Aggregate::new("avgWeighted", (2, 2), "The mean, with weights.", weighted_average),
     Aggregate::new("groupBitAnd", (1, 1), "The bitwise AND.", bits::<And>).aliases(&["BIT_AND"]),
     Aggregate::new("groupBitOr", (1, 1), "The bitwise OR.", bits::<Or>).aliases(&["BIT_OR"]),
@@ -49,7 +52,10 @@ fn with_count(sum: Bound) -> Bound {
 fn average(call: &Signature) -> Result<Bound> {
     let data_type = call.types[0].clone();
     if data_type.is_temporal() || matches!(data_type, DataType::Interval(_)) {
-        let sum = sum_in::<i128>(DataType::Decimal { precision: MAX_DECIMAL_PRECISION, scale: 0 });
+        // The precision decides only how many bytes a serialized sum takes.
+        let precision =
+            if matches!(data_type, DataType::DateTime64 { .. }) { MAX_DECIMAL_PRECISION } else { 18 };
+        let sum = sum_in::<i128>(DataType::Decimal { precision, scale: 0 });
         return Ok(with_count(sum).map(data_type.clone(), move |parts| {
             let (sums, counts) = sums_and_counts::<i128>(&parts)?;
             stored_as(

@@ -3,8 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use arrow::compute::concat;
 use hothouse_core::{DataType, Nondeterminism, Result, bail};
-use hothouse_functions::columns::{gather, joined, numbers};
+use hothouse_functions::aggregate::{Groups, bind_merge};
+use hothouse_functions::columns::{check_cancelled, comparator, gather, joined, numbers};
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr, cast};
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::sync::CancellationToken;
@@ -16,11 +18,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
             call.arguments.clone(),
         )
     })
-    .sees_nulls()
-    .sees_low_cardinality(),
-    Function::new("identity", (1, 1), "The argument.", |call| Ok(call.argument(0)))
-        .sees_nulls()
-        .sees_low_cardinality(),
+    .sees_type_names(),
+    Function::new("identity", (1, 1), "The argument.", |call| Ok(call.argument(0))).sees_type_names(),
     Function::new("ignore", (0, Function::MANY), "0, once the arguments are computed.", |call| {
         call.kernel(DataType::UInt8, |input| Ok(numbers(vec![0u8; input.rows()])))
     })
@@ -56,6 +55,14 @@ pub(super) const FUNCTIONS: &[Function] = &[
         (1, 1),
         "The difference from the row before in the block.",
         running_difference,
+    )
+    .depends_on(Nondeterminism::Row)
+    .sees_nulls(),
+    Function::new(
+        "runningAccumulate",
+        (1, 2),
+        "The result of the states so far in the block, or since a key changed.",
+        running_accumulate,
     )
     .depends_on(Nondeterminism::Row)
     .sees_nulls(),
@@ -165,6 +172,30 @@ fn running_difference(call: &Call) -> Result<TypedExpr> {
         gather(&values, before.collect())
     });
     call.call("minus", vec![value.clone(), call.apply(kernel, vec![value])?])
+}
+
+fn running_accumulate(call: &Call) -> Result<TypedExpr> {
+    check_allowed(call)?;
+    let DataType::AggregateFunction(states) = call.data_type(0) else {
+        return Err(call.illegal_type(0, "an AggregateFunction"));
+    };
+    let (bound, key) = (bind_merge(states, "Merge", call.context)?, call.types().get(1).cloned());
+    call.kernel(bound.result.clone(), move |input| {
+        let (rows, keys) = (input.array(0)?, input.array(usize::from(key.is_some()))?);
+        let order =
+            key.as_ref().map(|key| comparator(key, &keys, &keys, std::cmp::Ordering::Greater)).transpose()?;
+        let mut running = bound.create(1);
+        let mut results = vec![running.finish(1)?.slice(0, 0)];
+        for row in 0..input.rows() {
+            check_cancelled()?;
+            if row > 0 && order.as_ref().is_some_and(|order| order(row - 1, row).is_ne()) {
+                running = bound.create(1);
+            }
+            running.add(&[rows.slice(row, 1)], Groups::One)?;
+            results.push(running.finish(1)?);
+        }
+        Ok(concat(&Vec::from_iter(results.iter().map(AsRef::as_ref)))?)
+    })
 }
 
 fn neighbor(call: &Call) -> Result<TypedExpr> {

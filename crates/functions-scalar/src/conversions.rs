@@ -64,12 +64,12 @@ fn to_named_type(call: &Call, mode: Mode) -> Result<TypedExpr> {
     let (from, named) = (call.data_type(0), named_type(call)?);
     let is_nullable = named.is_nullable() || (from.is_nullable() && call.context.settings.cast_keep_nullable);
     let to = match *named.base() {
-        _ if named.is_low_cardinality() => named,
+        _ if named.is_low_cardinality() || matches!(named, DataType::SimpleAggregateFunction(_)) => named,
         DataType::DateTime(None) => DataType::DateTime(from.time_zone()),
         DataType::DateTime64 { scale, zone: None } => DataType::DateTime64 { scale, zone: from.time_zone() },
         _ => named,
     };
-    convert(call.argument(0), &to.nullable_if(is_nullable), mode, call.context)
+    convert(call.argument(0), &to.nullable_if(is_nullable && !to.is_nullable()), mode, call.context)
 }
 
 fn accurate_or_null(call: &Call, to: &DataType) -> Result<TypedExpr> {

@@ -56,7 +56,7 @@ const fn fact(name: &'static str, description: &'static str, bind: Bind) -> Func
 }
 
 const fn of_argument(name: &'static str, description: &'static str, bind: Bind) -> Function {
-    Function::new(name, (1, 1), description, bind).sees_nulls().sees_low_cardinality()
+    Function::new(name, (1, 1), description, bind).sees_type_names()
 }
 
 fn text(text: &str) -> Result<TypedExpr> {

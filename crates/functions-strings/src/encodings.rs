@@ -80,7 +80,7 @@ fn to_digits(call: &Call, width: u32) -> Result<TypedExpr> {
         DataType::DateTime64 { .. } => {
             bail!(IllegalColumn, "Function {} cannot take a DateTime64", call.name)
         }
-        DataType::Uuid | DataType::IPv6 => false,
+        DataType::Uuid | DataType::IPv6 | DataType::AggregateFunction(_) => false,
         _ => {
             let test = |found: &DataType| {
                 found.is_number() || found.is_string() || found.is_temporal() || *found == DataType::IPv4

@@ -35,7 +35,7 @@ pub fn lambda_parameter_types(name: &str, arguments: &[TypedExpr], count: usize)
     }
     let takes_maps = name.starts_with("map");
     for TypedExpr { data_type, .. } in arrays {
-        match data_type.element().filter(|_| matches!(data_type, DataType::Map(..)) == takes_maps) {
+        match data_type.element().filter(|_| matches!(data_type.values(), DataType::Map(..)) == takes_maps) {
             Some(element) => types.push(element.without_low_cardinality()),
             None => {
                 bail!(IllegalTypeOfArgument, "Illegal type {data_type} of an argument of function {name}")
@@ -83,6 +83,9 @@ fn bind(
         let lambda = lambda.as_ref().map(Lambda::with_positional_columns).transpose()?;
         Ok(Entry::Call { name: function.info.name.into(), lambda })
     })?;
+    if !function.sees_type_names {
+        arguments.iter_mut().for_each(|argument| argument.data_type = argument.data_type.values().clone());
+    }
     let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
     let varies_by_row = function.info.nondeterminism == Some(Nondeterminism::Row);
     let call = Call {

@@ -18,6 +18,7 @@ pub struct Function {
     pub(crate) max_arguments: usize,
     pub(crate) sees_nulls: bool,
     pub(crate) sees_low_cardinality: bool,
+    pub(crate) sees_type_names: bool,
     pub(crate) keeps_low_cardinality: bool,
     pub(crate) takes_lambda: bool,
     pub(crate) bind: Bind,
@@ -41,6 +42,7 @@ impl Function {
             max_arguments: arguments.1,
             sees_nulls: false,
             sees_low_cardinality: false,
+            sees_type_names: false,
             keeps_low_cardinality: true,
             takes_lambda: false,
             bind,
@@ -74,6 +76,12 @@ impl Function {
     pub const fn sees_low_cardinality(mut self) -> Self {
         self.sees_low_cardinality = true;
         self
+    }
+
+    /// `bind` gets the types whole, with `SimpleAggregateFunction`, `LowCardinality` and `Nullable`.
+    pub const fn sees_type_names(mut self) -> Self {
+        self.sees_type_names = true;
+        self.sees_nulls().sees_low_cardinality()
     }
 
     /// The result is not `LowCardinality`, whatever the arguments are.

@@ -36,7 +36,7 @@ pub(crate) fn bind_strictly(mut call: Call, bind: Bind) -> Result<TypedExpr> {
     if call.only_types_matter && nullable.is_nullable() {
         return TypedExpr::default_of(nullable);
     }
-    let is_composite = result.data_type.is_composite();
+    let is_composite = result.data_type.is_composite() || result.data_type.is_aggregate_state();
     if is_composite {
         let defaults = originals.iter().map(|argument| assume_not_null(argument.clone(), call.context));
         (call.arguments, call.only_types_matter) = (defaults.collect::<Result<_>>()?, false);

@@ -31,6 +31,7 @@ pub fn register(families: &[Family]) {
         aggregate::register(
             families.iter().flat_map(|family| family.aggregates).copied().flatten().collect(),
         );
+        aggregate::TYPE_BINDER.install();
         window::register(families.iter().flat_map(|family| family.windows).collect());
         Scalars::new(families.iter().flat_map(|family| family.scalars).copied().flatten().collect())
     });

@@ -18,7 +18,7 @@ pub fn extremes(header: &Header, earlier: Option<&RecordBatch>, batch: &RecordBa
 
 /// NULL and NaN count only where there is nothing else.
 fn of_column(data_type: &DataType, array: &ArrayRef) -> Result<ArrayRef> {
-    if let DataType::Tuple(tuple) = data_type {
+    if let DataType::Tuple(tuple) = data_type.values() {
         let elements = tuple.elements.iter().zip(array.as_struct().columns());
         return column::tuple(
             elements.map(|(element, array)| of_column(element, array)).collect::<Result<_>>()?,

@@ -12,7 +12,7 @@ use crate::file::OpenFile;
 use crate::range::RowRange;
 use crate::ranges::ROWS_PER_PARTITION;
 use crate::scan::ScanState;
-use crate::{Pruner, Queue, Ranges, Scan};
+use crate::{ColumnSource, Pruner, Queue, Ranges, Scan};
 
 const PARALLEL_FOOTERS: usize = 64;
 
@@ -47,7 +47,13 @@ impl Scan {
     pub async fn open(self, context: &ExecutionContext) -> Result<Ranges> {
         let Self { schema, columns, files, filters, limit, .. } = self;
         let pruner = Pruner::new(&columns, &filters);
-        let options = FormatOptions::new(&context.settings, context.time_zone());
+        // Only files from outside have their columns found by name.
+        let trusts_states = !files
+            .iter()
+            .flat_map(|file| &file.columns)
+            .any(|source| matches!(source, ColumnSource::Named(_)));
+        let options =
+            FormatOptions { trusts_states, ..FormatOptions::new(&context.settings, context.time_zone()) };
         let shared = Arc::new(ScanState { context: context.clone(), schema, columns, options });
         let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.

@@ -170,7 +170,7 @@ impl Input {
 /// The value of an omitted column that has no DEFAULT. Only here does ClickHouse use the minimum Date32, not day 0.
 pub fn absent_value(data_type: &DataType) -> Value {
     const JANUARY_1_1900: i64 = -25_567;
-    match data_type {
+    match data_type.values() {
         DataType::Date32 => Value::Int(JANUARY_1_1900),
         DataType::Tuple(tuple) => Value::Tuple(tuple.elements.iter().map(absent_value).collect()),
         _ => data_type.default_value(),

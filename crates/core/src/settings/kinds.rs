@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use crate::quoting::{quote_string, read_quoted};
-use crate::value::float_text;
+use crate::types::float_text;
 use crate::{Result, TimeZone, Value, bail, err};
 
 /// Names the type in `system.settings`, and says how old native clients encode the value.

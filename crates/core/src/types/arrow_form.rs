@@ -26,7 +26,7 @@ impl DataType {
             // ClickHouse lets a value outgrow its declared precision, which Arrow would refuse.
             Self::Decimal { scale, .. } => Arrow::Decimal128(MAX_DECIMAL_PRECISION, *scale as i8),
             // A String is any bytes, so it cannot be Utf8.
-            Self::String => Arrow::BinaryView,
+            Self::String | Self::AggregateFunction(_) => Arrow::BinaryView,
             Self::FixedString(length) => Arrow::FixedSizeBinary(*length as i32),
             // Both hold their bytes in the order of their text.
             Self::Uuid | Self::IPv6 => Arrow::FixedSizeBinary(16),
@@ -36,6 +36,7 @@ impl DataType {
                 Arrow::List(list_field(Arrow::Struct(struct_fields([key.to_arrow(), value.to_arrow()]))))
             }
             Self::Nullable(inner) | Self::LowCardinality(inner) => inner.to_arrow(),
+            Self::SimpleAggregateFunction(simple) => simple.values.to_arrow(),
         }
     }
 }

@@ -11,6 +11,9 @@ pub fn common_type(types: &[DataType]) -> Result<DataType> {
     if types.iter().all(|data_type| *data_type == first) {
         return Ok(first.clone());
     }
+    if types.iter().any(|data_type| matches!(data_type, DataType::SimpleAggregateFunction(_))) {
+        return common_type(&Vec::from_iter(types.iter().map(|data_type| data_type.values().clone())));
+    }
     let bases: Vec<DataType> = types.iter().map(|data_type| data_type.base().clone()).collect();
     let is_nullable = types.iter().any(|data_type| data_type.is_nullable());
     if is_nullable || types.iter().any(|data_type| data_type.is_low_cardinality()) {
@@ -24,6 +27,10 @@ pub fn common_type(types: &[DataType]) -> Result<DataType> {
     }
     let common = match first {
         DataType::Array(_) | DataType::Tuple(_) | DataType::Map(..) => common_composite(&bases)?,
+        DataType::AggregateFunction(states) => {
+            let is_alike = |base: &DataType| matches!(base, DataType::AggregateFunction(other) if other.representation == states.representation);
+            bases.iter().all(is_alike).then(|| first.clone())
+        }
         _ if bases.iter().any(DataType::is_string) => {
             bases.iter().all(|base| base.is_string() || base.as_enum().is_some()).then_some(DataType::String)
         }

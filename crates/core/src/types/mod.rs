@@ -1,15 +1,19 @@
 //! ClickHouse's data types.
 
+mod aggregate;
 pub(crate) mod arrow_form;
 mod common;
 mod header;
 mod name;
 mod parse;
+mod value;
 
 use std::sync::Arc;
 
+pub use aggregate::{AggregateCall, AggregateType, SimpleAggregateType, StateFormat, TypeBinder};
 pub use common::common_type;
 pub use header::{Header, NamedType};
+pub use value::{Value, float_text};
 
 use crate::{Result, TimeZone, bail};
 
@@ -57,6 +61,9 @@ pub enum DataType {
     Nullable(Arc<DataType>),
     /// Changes the name and the wire format, but not the form in memory.
     LowCardinality(Arc<DataType>),
+    AggregateFunction(Arc<AggregateType>),
+    /// Changes only the name, and is never inside another type. [`DataType::values`] takes it off.
+    SimpleAggregateFunction(Arc<SimpleAggregateType>),
 }
 
 impl DataType {
@@ -80,27 +87,30 @@ impl DataType {
     }
 
     pub fn array(element: Self) -> Self {
-        Self::Array(Arc::new(element))
+        Self::Array(Arc::new(element.into_values()))
     }
 
     pub fn tuple(elements: Vec<Self>) -> Self {
+        let elements = elements.into_iter().map(Self::into_values).collect();
         Self::Tuple(Arc::new(TupleType { elements, names: None }))
     }
 
     pub fn named_tuple(elements: impl IntoIterator<Item = (String, Self)>) -> Self {
-        let (names, elements) = elements.into_iter().unzip();
+        let (names, elements) =
+            elements.into_iter().map(|(name, element)| (name, element.into_values())).unzip();
         Self::Tuple(Arc::new(TupleType { elements, names: Some(names) }))
     }
 
     pub fn map(key: Self, value: Self) -> Self {
-        Self::Map(Arc::new(key), Arc::new(value))
+        Self::Map(Arc::new(key.into_values()), Arc::new(value.into_values()))
     }
 
-    /// This type with NULL among its values. Arrays and maps cannot hold NULL and stay as they are.
+    /// This type with NULL among its values. Arrays, maps and states cannot hold NULL and stay as they are.
     #[must_use]
     pub fn nullable(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => Self::LowCardinality(Arc::new(inner.nullable())),
+            Self::SimpleAggregateFunction(simple) => simple.values.nullable(),
             _ if self.can_be_inside_nullable() => Self::Nullable(Arc::new(self.clone())),
             _ => self.clone(),
         }
@@ -115,34 +125,35 @@ impl DataType {
     #[must_use]
     pub fn low_cardinality(&self) -> Self {
         if self.can_be_inside_low_cardinality() {
-            Self::LowCardinality(Arc::new(self.clone()))
+            Self::LowCardinality(Arc::new(self.values().clone()))
         } else {
             self.clone()
         }
     }
 
-    /// The type inside `LowCardinality` and `Nullable`. The `is_*` tests do not look inside those, so
-    /// ask this first.
+    /// The type inside `SimpleAggregateFunction`, `LowCardinality` and `Nullable`. The `is_*` tests do not
+    /// look inside those, so ask this first.
     pub fn base(&self) -> &Self {
-        match self {
+        match self.values() {
             Self::LowCardinality(inner) | Self::Nullable(inner) => inner.base(),
-            _ => self,
+            other => other,
         }
     }
 
     #[must_use]
     pub fn without_nullable(&self) -> Self {
-        match self {
+        match self.values() {
             Self::LowCardinality(inner) => Self::LowCardinality(Arc::new(inner.base().clone())),
             _ => self.base().clone(),
         }
     }
 
-    /// Removes `LowCardinality` at every depth.
+    /// Removes `LowCardinality` at every depth, and `SimpleAggregateFunction`.
     #[must_use]
     pub fn without_low_cardinality(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => (**inner).clone(),
+            Self::SimpleAggregateFunction(simple) => simple.values.without_low_cardinality(),
             Self::Nullable(inner) => inner.without_low_cardinality().nullable(),
             Self::Array(element) => Self::array(element.without_low_cardinality()),
             Self::Map(key, value) => {
@@ -157,7 +168,14 @@ impl DataType {
     }
 
     pub fn can_be_inside_nullable(&self) -> bool {
-        !matches!(self, Self::Array(_) | Self::Map(..) | Self::Nullable(_) | Self::LowCardinality(_))
+        !matches!(
+            self.values(),
+            Self::Array(_)
+                | Self::Map(..)
+                | Self::Nullable(_)
+                | Self::LowCardinality(_)
+                | Self::AggregateFunction(_)
+        )
     }
 
     pub fn can_be_inside_low_cardinality(&self) -> bool {
@@ -174,9 +192,9 @@ impl DataType {
 
     /// True also for `LowCardinality(Nullable(T))`.
     pub fn is_nullable(&self) -> bool {
-        match self {
+        match self.values() {
             Self::LowCardinality(inner) => inner.is_nullable(),
-            _ => matches!(self, Self::Nullable(_)),
+            other => matches!(other, Self::Nullable(_)),
         }
     }
 
@@ -186,7 +204,7 @@ impl DataType {
     }
 
     pub fn is_low_cardinality(&self) -> bool {
-        matches!(self, Self::LowCardinality(_))
+        matches!(self.values(), Self::LowCardinality(_))
     }
 
     /// `Bool` is a `UInt8` in all but its name and its text.
@@ -234,7 +252,7 @@ impl DataType {
 
     /// An array, a tuple or a map.
     pub fn is_composite(&self) -> bool {
-        matches!(self, Self::Array(_) | Self::Tuple(_) | Self::Map(..))
+        matches!(self.values(), Self::Array(_) | Self::Tuple(_) | Self::Map(..))
     }
 
     pub fn as_enum(&self) -> Option<&EnumType> {
@@ -246,7 +264,7 @@ impl DataType {
 
     /// The type of an array's elements, or of a map's key-value pairs.
     pub fn element(&self) -> Option<Self> {
-        match self {
+        match self.values() {
             Self::Array(element) => Some((**element).clone()),
             Self::Map(key, value) => Some(Self::tuple(vec![(**key).clone(), (**value).clone()])),
             _ => None,
@@ -263,7 +281,7 @@ impl DataType {
 
     /// The bytes that ClickHouse takes for one value, if that is fixed.
     pub fn fixed_size(&self) -> Option<usize> {
-        Some(match self {
+        Some(match self.values() {
             Self::Bool | Self::UInt8 | Self::Int8 | Self::Enum8(_) => 1,
             Self::UInt16 | Self::Int16 | Self::Enum16(_) | Self::Date => 2,
             Self::UInt32 | Self::Int32 | Self::Float32 | Self::Date32 | Self::DateTime(_) | Self::IPv4 => 4,

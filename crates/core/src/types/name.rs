@@ -88,6 +88,8 @@ impl fmt::Display for DataType {
             Self::Map(key, value) => write!(f, "Map({key}, {value})"),
             Self::Nullable(inner) => write!(f, "Nullable({inner})"),
             Self::LowCardinality(inner) => write!(f, "LowCardinality({inner})"),
+            Self::AggregateFunction(states) => states.fmt(f),
+            Self::SimpleAggregateFunction(simple) => simple.fmt(f),
             _ => f.write_str(Self::PLAIN.iter().find(|(_, plain)| plain == self).ok_or(fmt::Error)?.0),
         }
     }

@@ -4,7 +4,10 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::{DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType};
+use super::{
+    AggregateCall, DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType, TypeBinder,
+    Value,
+};
 use crate::quoting::read_quoted;
 use crate::{Error, Result, bail, err, suggestion};
 
@@ -40,11 +43,10 @@ const ALIASES: &[(&str, &[&str])] = &[
 ];
 
 /// The families that take arguments.
-const PARAMETRIC: &str = "Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 Enum Enum8 Enum16 \
-                          FixedString LowCardinality Map Nullable Tuple";
+const PARAMETRIC: &str = "AggregateFunction Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 \
+                          Enum Enum8 Enum16 FixedString LowCardinality Map Nullable SimpleAggregateFunction Tuple";
 
 const UNSUPPORTED: &[&str] = &[
-    "AggregateFunction",
     "BFloat16",
     "Decimal256",
     "Dynamic",
@@ -61,7 +63,6 @@ const UNSUPPORTED: &[&str] = &[
     "Polygon",
     "QBit",
     "Ring",
-    "SimpleAggregateFunction",
     "Time",
     "Time64",
     "UInt128",
@@ -111,6 +112,15 @@ impl FromStr for Header {
     }
 }
 
+impl AggregateCall {
+    /// Reads a function with its parameters, such as `quantile(0.9)`.
+    pub fn parse(function: &str, arguments: Vec<DataType>) -> Result<Self> {
+        let mut parser = TypeParser { text: function, position: 0 };
+        let (function, parameters) = (parser.name()?, parser.arguments(TypeParser::parameter)?);
+        parser.end().map(|()| Self { function, parameters, arguments })
+    }
+}
+
 struct TypeParser<'a> {
     text: &'a str,
     position: usize,
@@ -144,6 +154,7 @@ impl<'a> TypeParser<'a> {
                 container(family, self.arguments(|parser| parser.data_type(depth + 1))?)
             }
             "Tuple" => self.tuple(depth),
+            "AggregateFunction" | "SimpleAggregateFunction" => self.aggregate_function(family, depth),
             "Enum" | "Enum8" | "Enum16" => self.enumeration(family),
             "DateTime" | "DateTime64" => self.date_time(family),
             "Decimal" | "Decimal32" | "Decimal64" | "Decimal128" => {
@@ -204,6 +215,44 @@ impl<'a> TypeParser<'a> {
                 elements.into_iter().map(|(name, element)| (name.unwrap_or_default(), element)),
             ))
         }
+    }
+
+    fn aggregate_function(&mut self, family: &str, depth: usize) -> Result<DataType> {
+        let (mut version, mut function, mut arguments) = (None, None, Vec::new());
+        self.arguments(|parser| {
+            match function {
+                Some(_) => arguments.push(parser.data_type(depth + 1)?.into_values()),
+                None if version.is_none()
+                    && parser.rest().starts_with(|next: char| next.is_ascii_digit()) =>
+                {
+                    version = Some(parser.integer()?.unsigned_abs());
+                }
+                None => function = Some((parser.name()?, parser.arguments(Self::parameter)?)),
+            }
+            Ok(())
+        })?;
+        let Some((function, parameters)) = function else {
+            bail!(NumberOfArgumentsDoesntMatch, "{family} takes a function and the types of its arguments");
+        };
+        let (binder, call) = (TypeBinder::installed()?, AggregateCall { function, parameters, arguments });
+        match family {
+            "AggregateFunction" => (binder.aggregate_function)(call, version),
+            _ => (binder.simple_aggregate_function)(call),
+        }
+    }
+
+    /// A string, a number or a Boolean.
+    fn parameter(&mut self) -> Result<Value> {
+        let rest = self.rest();
+        if rest.starts_with('\'') {
+            return self.quoted('\'').map(Value::from);
+        }
+        let text = rest[..rest.find([',', ')']).unwrap_or(rest.len())].trim_end();
+        let value = (text.parse().map(Value::UInt).ok())
+            .or_else(|| text.parse().map(Value::Int).ok())
+            .or_else(|| text.parse().map(Value::Float).ok())
+            .or_else(|| text.parse().map(Value::Bool).ok());
+        value.ok_or_else(|| self.expected("a number or a string")).inspect(|_| self.advance(text.len()))
     }
 
     fn enumeration(&mut self, family: &str) -> Result<DataType> {

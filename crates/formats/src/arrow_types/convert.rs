@@ -27,6 +27,20 @@ pub fn convert(
     let converted = match (from.base(), to.base()) {
         (from, to) if from == to => array.clone(),
         (DataType::Nothing, _) => arrow::array::new_null_array(&to.to_arrow(), array.len()),
+        (DataType::AggregateFunction(from), DataType::AggregateFunction(to))
+            if from.representation == to.representation =>
+        {
+            array.clone()
+        }
+        (DataType::String, DataType::AggregateFunction(states)) => {
+            let array = fill_nulls(array.clone(), to, options)?;
+            return if options.trusts_states {
+                Ok(array)
+            } else {
+                states.format.check(&array).map(|()| array)
+            };
+        }
+        (from, to @ DataType::AggregateFunction(_)) => bail!(CannotConvertType, "Cannot read {from} as {to}"),
         (DataType::Tuple(from), DataType::Tuple(to)) if from.elements.len() == to.elements.len() => {
             let types = from.elements.iter().zip(&to.elements);
             let elements = array.as_struct().columns().iter().zip(types);

@@ -66,6 +66,8 @@ fn form(base: &DataType, target: Target, options: &FormatOptions) -> Arrow {
     match base {
         DataType::Bool => Arrow::Boolean,
         DataType::String if is_arrow => Arrow::Binary,
+        // A form of its own, so that no schema calls it text.
+        DataType::AggregateFunction(_) if is_arrow => Arrow::LargeBinary,
         DataType::Enum8(_) | DataType::Enum16(_) if target == Target::Parquet => Arrow::BinaryView,
         DataType::Decimal { precision, scale } => {
             let widest =

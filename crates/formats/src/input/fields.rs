@@ -88,7 +88,9 @@ impl<'a> Field<'a> {
             Syntax::Csv => {
                 let (plain, is_forgiving) =
                     (self.plain()?, settings.input_format_csv_use_default_on_bad_values);
-                let is_text = builder.base.is_string() || builder.base.as_enum().is_some();
+                let is_text = builder.base.is_string()
+                    || builder.base.as_enum().is_some()
+                    || builder.base.is_aggregate_state();
                 match builder.parse(if is_text { &plain } else { plain.trim_ascii() }) {
                     Err(_) if is_forgiving => return Ok(Outcome::Omitted),
                     parsed => parsed?,

@@ -107,10 +107,16 @@ pub fn check_types(
         DataType::DateTime64 { scale, .. } => DataType::DateTime64 { scale, zone: None },
         other => other,
     };
+    let is_alike = |declared: &DataType, own: &DataType| match (declared, own) {
+        (DataType::AggregateFunction(declared), DataType::AggregateFunction(own)) => {
+            declared.representation == own.representation
+        }
+        _ => essence(declared) == essence(own),
+    };
     for (source, NamedType { name, data_type }) in sources.iter().zip(columns) {
         if let Some(declared) = source.and_then(|source| declared.get(source))
             && settings.input_format_with_types_use_header
-            && essence(declared) != essence(data_type)
+            && !is_alike(declared, data_type)
         {
             bail!(IncorrectData, "The type of '{name}' must be {data_type}, not {declared}");
         }

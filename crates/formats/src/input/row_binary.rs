@@ -136,6 +136,9 @@ fn read_value(builder: &mut ColumnBuilder, input: &mut Bytes) -> Result<()> {
         return Ok(());
     }
     match (&mut builder.values, &builder.base) {
+        (Values::Strings { bytes, .. }, DataType::AggregateFunction(states)) => {
+            states.format.read(input, bytes)?
+        }
         (Values::Strings { bytes, .. }, _) => {
             let longest = builder.options.settings.format_binary_max_string_size;
             append_string(input, if longest == 0 { u64::MAX } else { longest }, bytes)?;

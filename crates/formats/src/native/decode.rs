@@ -27,7 +27,8 @@ pub(super) fn decode_column(data_type: &DataType, rows: usize, rest: &mut &[u8])
     }
 }
 
-fn decode_values(
+/// A column of a type that is neither `Nullable` nor `LowCardinality`. `rest` must hold all of it.
+pub fn decode_values(
     base: &DataType,
     rows: usize,
     nulls: Option<NullBuffer>,
@@ -50,6 +51,13 @@ fn decode_values(
             column::tuple(elements.collect::<Result<_>>()?, nulls, rows)
         }
         (DataType::Nothing, _) => take(rest, rows).map(|_| Arc::new(NullArray::new(rows)) as _),
+        (DataType::AggregateFunction(states), _) => {
+            let mut bytes = Vec::new();
+            let read = |_| states.format.read(rest, &mut bytes).map(|()| bytes.len());
+            let ends = (0..rows).map(read).collect::<Result<Vec<_>>>()?;
+            let column = string_column(bytes, &ends, None)?;
+            states.format.check(&column).map(|()| column)
+        }
         (DataType::String, _) => {
             let (mut bytes, mut ends) = (Vec::new(), Vec::with_capacity(rows));
             for _ in 0..rows {

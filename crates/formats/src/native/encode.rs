@@ -33,7 +33,7 @@ pub fn write_block(header: &Header, batch: &RecordBatch, revision: u64, out: &mu
         }
         if batch.num_rows() > 0 {
             (0..dictionaries_in(&data_type)).for_each(|_| out.extend(DICTIONARY_VERSION.to_le_bytes()));
-            write_column(&data_type, array, out)?;
+            write_column(data_type.values(), array, out)?;
         }
     }
     Ok(())
@@ -59,7 +59,7 @@ fn write_counts(columns: usize, rows: usize, revision: u64, out: &mut Vec<u8>) {
 
 /// Each has its version at the very front of the column.
 pub(super) fn dictionaries_in(data_type: &DataType) -> usize {
-    match data_type {
+    match data_type.values() {
         DataType::LowCardinality(_) => 1,
         DataType::Array(inner) | DataType::Nullable(inner) => dictionaries_in(inner),
         DataType::Map(key, value) => dictionaries_in(key) + dictionaries_in(value),
@@ -135,8 +135,10 @@ pub(crate) fn swap_uuid_halves(bytes: &mut [u8]) {
 }
 
 /// The values of a scalar column as Native and RowBinary both write them.
-pub(crate) enum ScalarBytes<'a> {
+pub enum ScalarBytes<'a> {
     Strings(&'a BinaryViewArray),
+    /// Aggregate states are written without a length.
+    States(&'a BinaryViewArray),
     /// A narrow decimal keeps `width` of the `stride` bytes that it has in memory.
     Fixed {
         bytes: Buffer,
@@ -148,7 +150,11 @@ pub(crate) enum ScalarBytes<'a> {
 
 impl<'a> ScalarBytes<'a> {
     pub fn new(base: &DataType, array: &'a dyn Array) -> Self {
-        let Some(width) = base.fixed_size() else { return Self::Strings(array.as_binary_view()) };
+        let width = match base.fixed_size() {
+            Some(width) => width,
+            None if base.is_aggregate_state() => return Self::States(array.as_binary_view()),
+            None => return Self::Strings(array.as_binary_view()),
+        };
         let stride = if base.is_decimal() { 16 } else { width };
         let data = array.to_data();
         let bytes = data.buffers()[0].slice_with_length(data.offset() * stride, array.len() * stride);
@@ -158,7 +164,7 @@ impl<'a> ScalarBytes<'a> {
     #[inline]
     pub fn value(&self, row: usize) -> &[u8] {
         match self {
-            Self::Strings(strings) => strings.value(row),
+            Self::Strings(strings) | Self::States(strings) => strings.value(row),
             Self::Fixed { bytes, stride, width, .. } => &bytes[row * stride..][..*width],
         }
     }
@@ -167,6 +173,7 @@ impl<'a> ScalarBytes<'a> {
     pub fn write_value(&self, value: &[u8], out: &mut Vec<u8>) {
         match self {
             Self::Strings(_) => write_string(value, out),
+            Self::States(_) => out.extend_from_slice(value),
             Self::Fixed { is_uuid, .. } => {
                 let start = out.len();
                 out.extend_from_slice(value);

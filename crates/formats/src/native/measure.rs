@@ -58,7 +58,7 @@ impl BlockDecoder {
         }
         let Self { position, rows, columns, .. } = std::mem::replace(self, Self::new(self.revision));
         let decode = |(column, start): &(NamedType, usize)| {
-            decode_column(&column.data_type, rows, &mut &bytes[*start..position])
+            decode_column(column.data_type.values(), rows, &mut &bytes[*start..position])
                 .map_err(|error| error.context(format_args!("in column {}", column.name)))
         };
         let arrays = columns.iter().map(decode).collect::<Result<_>>()?;
@@ -74,7 +74,7 @@ impl BlockDecoder {
                 let column = self.read_column_head(rest)?;
                 self.steps.extend([
                     MeasureStep::Columns(left - 1),
-                    MeasureStep::Data(column.data_type.clone(), self.rows),
+                    MeasureStep::Data(column.data_type.values().clone(), self.rows),
                 ]);
                 self.columns.push((column, total - rest.len()));
             }
@@ -153,6 +153,10 @@ impl BlockDecoder {
                 self.steps.extend(
                     tuple.elements.iter().rev().map(|element| MeasureStep::Data(element.clone(), rows)),
                 );
+            }
+            (DataType::AggregateFunction(states), _) => {
+                states.format.read(rest, &mut Vec::new())?;
+                self.steps.push(MeasureStep::Data(data_type.clone(), rows - 1));
             }
             (DataType::String, _) => self.steps.push(MeasureStep::Strings(rows)),
             _ => drop(take(rest, rows * data_type.fixed_size().unwrap_or(1))?),

@@ -11,8 +11,9 @@ mod measure;
 use std::io::BufRead;
 
 use arrow::array::RecordBatch;
-pub(crate) use encode::{ScalarBytes, swap_uuid_halves};
-pub use encode::{write_block, write_empty, write_header};
+pub use decode::decode_values;
+pub(crate) use encode::swap_uuid_halves;
+pub use encode::{ScalarBytes, write_block, write_empty, write_header};
 use hothouse_core::{Header, Result, bail};
 pub use measure::BlockDecoder;
 

@@ -104,6 +104,7 @@ enum BinaryColumn<'a> {
 
 impl<'a> BinaryColumn<'a> {
     fn new(data_type: &DataType, array: &'a dyn Array) -> Self {
+        let data_type = data_type.values();
         match (data_type, data_type.element()) {
             (DataType::LowCardinality(inner), _) => Self::new(inner, array),
             (DataType::Nullable(inner), _) => {

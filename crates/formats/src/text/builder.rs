@@ -56,7 +56,9 @@ impl ColumnBuilder {
                 Values::Tuple(tuple.elements.iter().map(|element| Self::new(element, options)).collect())
             }
             (DataType::Nothing, _) => Values::Tuple(Vec::new()),
-            (DataType::String, _) => Values::Strings { bytes: Vec::new(), ends: Vec::new() },
+            (DataType::String | DataType::AggregateFunction(_), _) => {
+                Values::Strings { bytes: Vec::new(), ends: Vec::new() }
+            }
             _ => {
                 let width = if base.is_decimal() { 16 } else { base.fixed_size().unwrap_or(0) };
                 Values::Fixed { bytes: MutableBuffer::new(0), width }
@@ -123,7 +125,12 @@ impl ColumnBuilder {
                 self.put_number(members.members()[0].1.into());
             }
             Values::Fixed { bytes, width } => bytes.extend_zeros(*width),
-            Values::Strings { bytes, ends } => ends.push(bytes.len()),
+            Values::Strings { bytes, ends } => {
+                if let DataType::AggregateFunction(states) = &self.base {
+                    bytes.extend_from_slice(&states.empty);
+                }
+                ends.push(bytes.len());
+            }
             Values::List { elements, ends } => ends.push(elements.rows()),
             Values::Tuple(elements) => elements.iter_mut().for_each(Self::push_default),
         }
@@ -173,7 +180,11 @@ impl ColumnBuilder {
                 fixed_column(self.base.to_arrow(), std::mem::take(bytes).into(), rows, nulls)
             }
             Values::Strings { bytes, ends } => {
-                string_column(std::mem::take(bytes), &std::mem::take(ends), nulls)
+                let strings = string_column(std::mem::take(bytes), &std::mem::take(ends), nulls)?;
+                match &self.base {
+                    DataType::AggregateFunction(states) => states.format.check(&strings).map(|()| strings),
+                    _ => Ok(strings),
+                }
             }
             Values::List { elements, ends } => {
                 let mut start = 0;
@@ -248,7 +259,7 @@ pub(crate) fn fixed_column(
 }
 
 /// A column of the strings that lie end to end in `bytes`.
-pub(crate) fn string_column(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+pub fn string_column(bytes: Vec<u8>, ends: &[usize], nulls: Option<NullBuffer>) -> Result<ArrayRef> {
     const MAX_INLINE_BYTES: usize = 12;
     if i32::try_from(bytes.len()).is_err() {
         bail!(TooLargeStringSize, "The strings of one block take more than {} bytes", i32::MAX);

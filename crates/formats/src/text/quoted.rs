@@ -27,7 +27,7 @@ impl ColumnBuilder {
                 return self.read_tuple(*b"()", cursor, Self::read_quoted);
             }
             _ if cursor.peek() == Some(b'\'') => return self.parse_scalar(&cursor.quoted()?),
-            _ if self.base.is_string() => {
+            _ if self.base.is_string() || self.base.is_aggregate_state() => {
                 let error = cursor.expected("an opening quote");
                 return Err(Error::new(ErrorCode::CannotParseQuotedString, error.message()));
             }

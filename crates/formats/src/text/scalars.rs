@@ -20,7 +20,9 @@ impl ColumnBuilder {
             DataType::FixedString(length) if text.len() > length => {
                 bail!(TooLargeStringSize, "{} is too long for FixedString({length})", excerpt(text));
             }
-            DataType::String | DataType::FixedString(_) => self.put_bytes(text),
+            DataType::String | DataType::FixedString(_) | DataType::AggregateFunction(_) => {
+                self.put_bytes(text)
+            }
             DataType::Uuid => self.put_bytes(&parse_uuid(text).ok_or_else(|| self.malformed(text))?),
             DataType::IPv6 => self.put_bytes(&parse_ipv6(text).ok_or_else(|| self.malformed(text))?),
             _ => {

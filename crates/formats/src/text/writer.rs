@@ -111,7 +111,7 @@ impl<'a> ColumnWriter<'a> {
             DataType::Decimal { scale, .. } => {
                 Values::Decimal(column.as_primitive::<Decimal128Type>().values(), *scale)
             }
-            DataType::String => Values::String(column.as_binary_view()),
+            DataType::String | DataType::AggregateFunction(_) => Values::String(column.as_binary_view()),
             DataType::FixedString(_) => Values::FixedString(column.as_fixed_size_binary()),
             DataType::Enum8(members) | DataType::Enum16(members) => {
                 Values::Enum(Integers::new(column), members)

@@ -1,5 +1,6 @@
 //! Quantiles. Each method has a function for one level, and one for an array of several.
 
+mod bins;
 mod exact;
 mod reservoir;
 mod tdigest;
@@ -8,10 +9,11 @@ mod timing;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::interleave;
-use hothouse_core::{DataType, Result, bail, column};
+use hothouse_core::{DataType, Result, Value, bail, column};
 use hothouse_functions::aggregate::{Aggregate, Bound, Signature};
 use hothouse_functions::columns::{converted, stored_as};
 
+use self::bins::{Bins, Scale};
 use self::exact::Rank;
 use self::reservoir::Reservoir;
 use self::tdigest::TDigest;
@@ -22,55 +24,61 @@ use crate::summary::{Summary, pair, summarize};
 type Method = fn(&Signature, Vec<f64>) -> Result<Bound>;
 
 macro_rules! quantiles {
-    ($($suffix:literal, $arguments:literal, $how:literal, $method:expr;)+) => {
+    ($($suffix:literal, $arguments:literal, $settings:literal, $how:literal, $method:expr;)+) => {
         pub(super) const AGGREGATES: &[Aggregate] = &[$(
             Aggregate::new(
                 concat!("quantile", $suffix),
                 ($arguments, $arguments),
                 concat!("The quantile at a level, by default 0.5, ", $how),
-                |call| one(call, $method),
+                |call| one(call, levels(call, $settings)?, $method),
             )
-            .parameters(0, 1)
+            .parameters($settings, $settings + 1)
+            .shares_state(concat!("quantile", $suffix), $settings)
             .aliases(&[concat!("median", $suffix)]),
             Aggregate::new(
                 concat!("quantiles", $suffix),
                 ($arguments, $arguments),
                 concat!("An array of the quantiles at several levels, ", $how),
-                |call| several(call, $method),
+                |call| several(call, levels(call, $settings)?, $method),
             )
-            .parameters(1, Aggregate::MANY),
+            .parameters($settings + 1, Aggregate::MANY)
+            .shares_state(concat!("quantile", $suffix), $settings),
         )+];
     };
 }
 
+// A method, with its number of arguments, and of parameters before the levels.
 quantiles! {
-    "", 1, "interpolated in a sample of 8192 values.", sampled;
-    "Exact", 1, "exactly.", |call, levels| exact::ranked(call, levels, Rank::Upper);
-    "ExactHigh", 1, "exactly; the upper of two medians.", |call, levels| exact::ranked(call, levels, Rank::Upper);
-    "ExactLow", 1, "exactly; the lower of two medians.", |call, levels| exact::ranked(call, levels, Rank::Lower);
-    "ExactInclusive", 1, "as PERCENTILE.INC does.", |call, levels| exact::interpolated(call, levels, true);
-    "ExactExclusive", 1, "as PERCENTILE.EXC does.", |call, levels| exact::interpolated(call, levels, false);
-    "ExactWeighted", 2, "exactly, with weights.", exact::weighted;
-    "TDigest", 1, "from a t-digest.", digested;
-    "TDigestWeighted", 2, "from a t-digest, with weights.", digested;
-    "Timing", 1, "of milliseconds up to 30000.", timed;
-    "TimingWeighted", 2, "of milliseconds up to 30000, with weights.", timed;
+    "", 1, 0, "interpolated in a sample of 8192 values.", sampled;
+    "Exact", 1, 0, "exactly.", |call, levels| exact::ranked(call, levels, Rank::Upper);
+    "ExactHigh", 1, 0, "exactly; the upper of two medians.", |call, levels| exact::ranked(call, levels, Rank::Upper);
+    "ExactLow", 1, 0, "exactly; the lower of two medians.", |call, levels| exact::ranked(call, levels, Rank::Lower);
+    "ExactInclusive", 1, 0, "as PERCENTILE.INC does.", |call, levels| exact::interpolated(call, levels, true);
+    "ExactExclusive", 1, 0, "as PERCENTILE.EXC does.", |call, levels| exact::interpolated(call, levels, false);
+    "ExactWeighted", 2, 0, "exactly, with weights.", exact::weighted;
+    "TDigest", 1, 0, "from a t-digest.", digested;
+    "TDigestWeighted", 2, 0, "from a t-digest, with weights.", digested;
+    "Timing", 1, 0, "of milliseconds up to 30000.", timed;
+    "TimingWeighted", 2, 0, "of milliseconds up to 30000, with weights.", timed;
+    "BFloat16", 1, 0, "of values cut to 8 significant bits.", truncated;
+    "BFloat16Weighted", 2, 0, "of values cut to 8 significant bits, with weights.", truncated;
+    "DD", 1, 1, "within a relative error, which is the first parameter.", sketched;
 }
 
-fn levels(call: &Signature) -> Result<Vec<f64>> {
+fn levels(call: &Signature, first: usize) -> Result<Vec<f64>> {
     let level = |index| match call.number_parameter(index)?.unwrap_or(0.5) {
         level if (0.0..=1.0).contains(&level) => Ok(level),
         level => bail!(ParameterOutOfBound, "The level of a quantile must be from 0 to 1, not {level}"),
     };
-    (0..call.parameters.len().max(1)).map(level).collect()
+    (first..call.parameters.len().max(first + 1)).map(level).collect()
 }
 
-fn one(call: &Signature, method: Method) -> Result<Bound> {
-    method(call, levels(call)?)
+fn one(call: &Signature, levels: Vec<f64>, method: Method) -> Result<Bound> {
+    method(call, levels)
 }
 
-fn several(call: &Signature, method: Method) -> Result<Bound> {
-    let (flat, count) = (method(call, levels(call)?)?, call.parameters.len());
+fn several(call: &Signature, levels: Vec<f64>, method: Method) -> Result<Bound> {
+    let (count, flat) = (levels.len(), method(call, levels)?);
     let result = DataType::array(flat.result.clone());
     Ok(flat
         .map(result, move |values| column::list(column::offsets(vec![count; values.len() / count])?, values)))
@@ -142,4 +150,28 @@ fn digested(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
 fn timed(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
     expect_short_number(call)?;
     Ok(estimated(Timings::default(), weighted_values, levels, &DataType::Float32))
+}
+
+fn binned(call: &Signature, scale: Scale, levels: Vec<f64>) -> Result<Bound> {
+    let found = expect_short_number(call)?;
+    let result = if found.is_temporal() { found } else { &DataType::Float64 };
+    Ok(estimated(Bins::new(scale), weighted_values, levels, result))
+}
+
+fn truncated(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
+    binned(call, Scale::BFloat16, levels)
+}
+
+fn sketched(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
+    let scale = match call.parameters[0] {
+        Value::Float(accuracy @ 1e-6..1.0) => Scale::logarithmic(accuracy),
+        Value::Float(_) => bail!(BadArguments, "The accuracy of {} must be from 1e-6 to below 1", call.name),
+        _ => bail!(IllegalTypeOfArgument, "The accuracy of {} must be a float", call.name),
+    };
+    Ok(binned(call, scale, levels)?.map_input(|inner, arguments, groups| {
+        if converted::<f64>(&arguments[0])?.iter().any(|value| value.is_infinite()) {
+            bail!(BadArguments, "A DDSketch cannot take an infinite value");
+        }
+        inner.add(arguments, groups)
+    }))
 }

@@ -66,7 +66,7 @@ impl Summary for Reservoir {
         if value.is_nan() {
             return;
         }
-        self.seen += 1;
+        self.seen = self.seen.saturating_add(1);
         if self.sample.len() < SAMPLE_SIZE {
             return self.sample.push(value);
         }
@@ -81,6 +81,10 @@ impl Summary for Reservoir {
         words.extend(self.sample.iter().map(|value| value.to_bits()));
     }
 
+    fn accepts(&self, words: &[u64]) -> bool {
+        words.split_first().is_none_or(|(&seen, sample)| sample.len() as u64 == seen.min(SAMPLE_SIZE as u64))
+    }
+
     fn merge(&mut self, words: &[u64]) {
         let Some((&seen, sample)) = words.split_first() else { return };
         let theirs = sample.iter().map(|&bits| f64::from_bits(bits));
@@ -92,7 +96,7 @@ impl Summary for Reservoir {
                 .into_iter()
                 .for_each(|value| self.add(value));
         } else {
-            self.seen += seen;
+            self.seen = self.seen.saturating_add(seen);
             for (place, value) in theirs.enumerate().take(SAMPLE_SIZE) {
                 if self.random_below(self.seen) < seen {
                     self.sample[place] = value;

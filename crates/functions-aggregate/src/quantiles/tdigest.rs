@@ -112,6 +112,10 @@ impl Summary for TDigest {
         words.extend(self.centroids.iter().map(word));
     }
 
+    fn accepts(&self, words: &[u64]) -> bool {
+        words.iter().all(|&word| f32::from_bits(word as u32) > 0.0)
+    }
+
     fn merge(&mut self, words: &[u64]) {
         for &word in words {
             self.push(Centroid {

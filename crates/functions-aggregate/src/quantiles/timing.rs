@@ -1,5 +1,6 @@
 //! Durations in milliseconds: the values while there are few, and then a histogram.
 
+use hothouse_functions::aggregate::Layout;
 use hothouse_functions::aggregate::states::HeapSize;
 use hothouse_functions::hash::mix;
 
@@ -103,6 +104,20 @@ impl Summary for Timings {
         words.extend(&self.histogram);
     }
 
+    fn layout() -> Layout {
+        Layout::list(Layout::Varint)
+    }
+
+    fn accepts(&self, words: &[u64]) -> bool {
+        match words.split_first() {
+            Some((&HISTOGRAM, counts)) => counts.len() == bucket(MAX_MILLISECONDS) + 1,
+            Some((&kind, values)) => {
+                kind == VALUES && values.iter().all(|&value| value <= MAX_MILLISECONDS.into())
+            }
+            None => true,
+        }
+    }
+
     fn merge(&mut self, words: &[u64]) {
         match words.split_first() {
             Some((&HISTOGRAM, counts)) => {
@@ -114,9 +129,7 @@ impl Summary for Timings {
                     .zip(counts)
                     .for_each(|(ours, &theirs)| *ours = ours.wrapping_add(theirs));
             }
-            Some((_, values)) => {
-                values.iter().for_each(|&value| self.count((value as u16).min(MAX_MILLISECONDS), 1))
-            }
+            Some((_, values)) => values.iter().for_each(|&value| self.count(value as u16, 1)),
             None => {}
         }
     }

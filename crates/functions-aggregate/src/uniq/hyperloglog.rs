@@ -104,6 +104,18 @@ impl Summary for HyperLogLog {
         words.extend(self.registers.as_chunks::<8>().0.iter().map(|&eight| u64::from_le_bytes(eight)));
     }
 
+    fn accepts(&self, words: &[u64]) -> bool {
+        match words.split_first() {
+            Some((&REGISTERS, registers)) => {
+                let ranks = registers.iter().flat_map(|eight| eight.to_le_bytes());
+                registers.len() * 8 == 1 << self.precision
+                    && u32::from(ranks.fold(0, u8::max)) <= self.hash_bits
+            }
+            Some((&kind, _)) => kind == EXACT,
+            None => true,
+        }
+    }
+
     fn merge(&mut self, words: &[u64]) {
         match words.split_first() {
             Some((&REGISTERS, registers)) => {

@@ -10,9 +10,9 @@ use arrow::datatypes::DataType as Arrow;
 use hothouse_core::{DataType, ErrorCode, Result};
 use hothouse_functions::aggregate::keys::{Codec, Key, KeyWidth, NullsOrder};
 use hothouse_functions::aggregate::states::{pack, unpack};
-use hothouse_functions::aggregate::{Aggregate, Bound, Nulls, Signature};
+use hothouse_functions::aggregate::{Aggregate, Bound, Bytes, Layout, Nulls, Signature};
 use hothouse_functions::columns::{Strings, converted, numbers};
-use hothouse_functions::hash::{city, mix};
+use hothouse_functions::hash::{city, mix, sip};
 use xxhash_rust::xxh3::xxh3_128;
 
 use self::hyperloglog::HyperLogLog;
@@ -25,6 +25,7 @@ const ANY: (usize, usize) = (1, Aggregate::MANY);
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("uniqExact", ANY, "The number of different values.", exact)
         .nulls(Nulls::Count)
+        .bytes(Bytes::Flagged)
         .aliases(&["countDistinct"]),
     Aggregate::new("uniqUpTo", ANY, "The number of different values, or one more than a limit.", |call| {
         let limit = call.size_parameter(0, 0..=100, ErrorCode::ArgumentOutOfBound)?.unwrap_or(5) as u64;
@@ -37,6 +38,7 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("uniq", ANY, "An estimate of the number of different values, from a sample.", |call| {
         estimate(call, HashSample::default(), HashSample::estimate, |key| mix::murmur(key) as u32)
     })
+    .version(1)
     .nulls(Nulls::Count),
     Aggregate::new("uniqCombined", ANY, "An estimate by HyperLogLog, on 32-bit hashes.", |call| {
         combined(call, 32)
@@ -70,30 +72,54 @@ fn counted<S: Summary<Output = u64>>(
     )
 }
 
+fn in_set<T: SetKey>(read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<T>> + Send + Sync + 'static) -> Bound {
+    counted(IntHashSet::default(), read, |set| set.len() as u64)
+}
+
 /// Values wider than a word are told apart by a 128-bit hash, as in ClickHouse.
 fn exact(call: &Signature) -> Result<Bound> {
-    fn in_set<T: SetKey>(
-        read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<T>> + Send + Sync + 'static,
-    ) -> Bound {
-        counted(IntHashSet::default(), read, |set| set.len() as u64)
-    }
-    let (value, is_packed) = match call.types.as_slice() {
-        [single] => (single.clone(), false),
-        many => (DataType::tuple(many.to_vec()), true),
+    let value = match call.types.as_slice() {
+        [single] => single.clone(),
+        many => DataType::tuple(many.to_vec()),
     };
-    let codec = Codec::new(&value, NullsOrder::Last)?;
-    Ok(match KeyWidth::of(&value) {
-        KeyWidth::U64 => in_set(|arguments| words(&arguments[0])),
-        KeyWidth::U128 => {
+    let bound = match (KeyWidth::of(&value), value.fixed_size()) {
+        (KeyWidth::U64, Some(bytes))
+            if !(call.is_serialized
+                && matches!(value, DataType::DateTime64 { .. } | DataType::Interval(_))) =>
+        {
+            let layout = Layout::Words { bytes, is_signed: value.to_arrow().is_signed_integer() };
+            in_set(|arguments| words(&arguments[0])).serialized_as(layout)
+        }
+        _ if call.is_serialized => in_set(move |arguments| clickhouse_keys(&value, &arguments[0])),
+        (KeyWidth::U128, _) => {
             in_set::<u128>(|arguments| Ok(converted::<i128>(&arguments[0])?.into_inner().into()))
         }
-        KeyWidth::Any => in_set(move |arguments| {
-            let column = if is_packed { pack(arguments.to_vec())? } else { arguments[0].clone() };
-            let mut hashes = Vec::with_capacity(column.len());
-            <[u8]>::each(&codec, &column, |_, key| hashes.push(xxh3_128(key)))?;
-            Ok(hashes.into())
-        }),
+        _ => {
+            let codec = Codec::new(&value, NullsOrder::Last)?;
+            in_set(move |arguments| {
+                let mut hashes = Vec::with_capacity(arguments[0].len());
+                <[u8]>::each(&codec, &arguments[0], |_, key| hashes.push(xxh3_128(key)))?;
+                Ok(hashes.into())
+            })
+        }
+    };
+    Ok(match call.types.len() {
+        1 => bound,
+        _ => bound.map_input(|inner, arguments, groups| inner.add(&[pack(arguments.to_vec())?], groups)),
     })
+}
+
+/// Slower than our own hash, but a state from ClickHouse and one from here must agree on each value.
+fn clickhouse_keys(data_type: &DataType, column: &ArrayRef) -> Result<ScalarBuffer<u128>> {
+    if data_type.is_string() {
+        let strings = Strings::of(column)?;
+        return Ok((0..column.len()).map(|row| sip::hash128(strings.get(row))).collect());
+    }
+    let key = |bytes: &[u8]| match (data_type, bytes.first_chunk()) {
+        (DataType::Uuid, Some(&uuid)) => u128::from_le_bytes(uuid),
+        _ => sip::hash128(bytes),
+    };
+    Ok(Layout::arena(data_type).map_rows(column, key).into())
 }
 
 fn combined(call: &Signature, bits: u32) -> Result<Bound> {
@@ -123,7 +149,7 @@ fn estimate<S: Summary<Output = u64>>(
         types => (types, false),
     };
     let is_word = matches!(call.types.as_slice(), [single] if matches!(KeyWidth::of(single), KeyWidth::U64));
-    let hashers = types.iter().map(CityHasher::new).collect::<Result<Vec<_>>>()?;
+    let hashers = Vec::from_iter(types.iter().map(CityHasher::new));
     let read = move |arguments: &[ArrayRef]| {
         if is_word {
             return Ok(words(&arguments[0])?.iter().map(|&word| hash(word)).collect());
@@ -154,16 +180,17 @@ enum CityHasher {
     /// With its size in bytes.
     Number(usize),
     Bytes,
-    Other(Codec),
+    /// Not the keys of a `Codec`, which may change with Arrow, for these hashes are stored in states.
+    Other(Layout),
 }
 
 impl CityHasher {
-    fn new(data_type: &DataType) -> Result<Self> {
-        Ok(match (KeyWidth::of(data_type), data_type.fixed_size()) {
+    fn new(data_type: &DataType) -> Self {
+        match (KeyWidth::of(data_type), data_type.fixed_size()) {
             (KeyWidth::U64, Some(size)) => Self::Number(size),
             _ if data_type.is_string() => Self::Bytes,
-            _ => Self::Other(Codec::of_bytes(data_type, NullsOrder::Last)?),
-        })
+            _ => Self::Other(Layout::arena(data_type)),
+        }
     }
 
     fn hash(&self, column: &ArrayRef) -> Result<Vec<u64>> {
@@ -176,7 +203,7 @@ impl CityHasher {
                 let strings = Strings::of(column)?;
                 hashes.extend((0..column.len()).map(|row| city::hash64(strings.get(row))));
             }
-            Self::Other(codec) => <[u8]>::each(codec, column, |_, key| hashes.push(city::hash64(key)))?,
+            Self::Other(layout) => hashes = layout.map_rows(column, city::hash64),
         }
         Ok(hashes)
     }

@@ -1,5 +1,6 @@
 //! The sketch of `uniq`: keeps the hashes that end in N zero bits, and raises N to stay small.
 
+use hothouse_functions::aggregate::Layout;
 use hothouse_functions::aggregate::states::HeapSize;
 
 use super::set::{IntHashSet, SetKey};
@@ -69,6 +70,15 @@ impl Summary for HashSample {
     fn save(&self, words: &mut Vec<u64>) {
         words.push(self.zero_bits.into());
         self.hashes.save(words);
+    }
+
+    fn layout() -> Layout {
+        Layout::Words { bytes: 4, is_signed: false }
+    }
+
+    fn accepts(&self, words: &[u64]) -> bool {
+        // No more than `MAX_HASHES` hashes end in so many zeros.
+        words.first().is_none_or(|&zero_bits| zero_bits <= u64::from(u32::BITS - MAX_HASHES.ilog2()))
     }
 
     fn merge(&mut self, words: &[u64]) {

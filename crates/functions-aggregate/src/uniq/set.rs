@@ -2,6 +2,7 @@
 //! set takes two, and it can say ahead of time where that miss will be.
 
 use arrow::datatypes::ArrowNativeType;
+use hothouse_functions::aggregate::Layout;
 use hothouse_functions::aggregate::states::HeapSize;
 use hothouse_functions::columns::cpu::prefetch;
 
@@ -54,11 +55,11 @@ impl SetKey for u128 {
     }
 
     fn write(self, words: &mut Vec<u64>) {
-        words.extend(halves(self));
+        words.extend(halves(self).into_iter().rev());
     }
 
     fn read(words: &[u64]) -> impl ExactSizeIterator<Item = Self> {
-        words.as_chunks::<2>().0.iter().map(|&[high, low]| pair(high, low))
+        words.as_chunks::<2>().0.iter().map(|&[low, high]| pair(high, low))
     }
 }
 
@@ -164,6 +165,14 @@ impl<T: SetKey> Summary for IntHashSet<T> {
 
     fn saved_words(&self) -> usize {
         self.len() * size_of::<T>().div_ceil(size_of::<u64>())
+    }
+
+    fn layout() -> Layout {
+        Layout::Words { bytes: size_of::<T>(), is_signed: false }
+    }
+
+    fn accepts(&self, _: &[u64]) -> bool {
+        true
     }
 
     fn merge(&mut self, words: &[u64]) {

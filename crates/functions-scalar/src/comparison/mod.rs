@@ -59,6 +59,9 @@ impl Comparison<'_> {
         let (left, right) = (&self.left.data_type, &self.right.data_type);
         let is_name = |side: &DataType| side.is_string() || side.as_enum().is_some();
         match (left, right) {
+            _ if left.holds_aggregate_states() || right.holds_aggregate_states() => {
+                Err(self.call.illegal_types())
+            }
             _ if left.is_string() && right.is_string() => self.strings(),
             _ if right.is_string() && self.right.is_constant() => self.with_text(),
             _ if left.is_string() || right.is_string() => match is_name(left) && is_name(right) {

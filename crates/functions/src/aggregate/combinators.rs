@@ -9,17 +9,17 @@ use arrow::compute::kernels::zip::zip;
 use hothouse_core::{DataType, Result, bail, column};
 
 use super::states::{flatten, forget_first, pack, unpack};
-use super::{Bound, Groups, States};
+use super::{Bound, Groups, Layout, States};
 use crate::columns::{converted, with_nulls};
 
 type MapInput = dyn Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync;
-type MapResult = dyn Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync;
+type Finish = dyn Fn(&mut dyn States, usize) -> Result<ArrayRef> + Send + Sync;
 
 /// Has the same state as `inner`.
 struct Wrapped {
     inner: Box<dyn States>,
     map_input: Arc<MapInput>,
-    map_result: Arc<MapResult>,
+    finish: Arc<Finish>,
 }
 
 impl Bound {
@@ -29,7 +29,7 @@ impl Bound {
         map_input: impl Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
         let result = self.result.clone();
-        self.wrapped(result, Arc::new(map_input), Arc::new(Ok))
+        self.wrapped(result, Arc::new(map_input), Arc::new(|inner, count| inner.finish(count)))
     }
 
     /// The same aggregate, with `map_result` applied to its result.
@@ -38,18 +38,27 @@ impl Bound {
         result: DataType,
         map_result: impl Fn(ArrayRef) -> Result<ArrayRef> + Send + Sync + 'static,
     ) -> Self {
+        self.finished_by(result, move |inner, count| map_result(inner.finish(count)?))
+    }
+
+    /// The same states, with another way to their results.
+    pub(super) fn finished_by(
+        self,
+        result: DataType,
+        finish: impl Fn(&mut dyn States, usize) -> Result<ArrayRef> + Send + Sync + 'static,
+    ) -> Self {
         self.wrapped(
             result,
             Arc::new(|inner, arguments, groups| inner.add(arguments, groups)),
-            Arc::new(map_result),
+            Arc::new(finish),
         )
     }
 
-    fn wrapped(self, result: DataType, map_input: Arc<MapInput>, map_result: Arc<MapResult>) -> Self {
-        Self::new(result, move || Wrapped {
+    fn wrapped(self, result: DataType, map_input: Arc<MapInput>, finish: Arc<Finish>) -> Self {
+        Self::new(result, self.layout.clone(), move || Wrapped {
             inner: self.create(0),
             map_input: map_input.clone(),
-            map_result: map_result.clone(),
+            finish: finish.clone(),
         })
     }
 }
@@ -72,7 +81,7 @@ impl States for Wrapped {
     }
 
     fn finish(&mut self, count: usize) -> Result<ArrayRef> {
-        (self.map_result)(self.inner.finish(count)?)
+        (self.finish)(&mut *self.inner, count)
     }
 
     fn forget(&mut self, count: usize) -> Result<()> {
@@ -90,14 +99,32 @@ pub fn add_where(
     groups: Groups,
     keep: BooleanBuffer,
 ) -> Result<()> {
+    with_rows_where(arguments, groups, keep, |kept, groups| states.add(kept, groups))
+}
+
+pub(super) fn merge_where(
+    states: &mut dyn States,
+    saved: &ArrayRef,
+    groups: Groups,
+    keep: BooleanBuffer,
+) -> Result<()> {
+    with_rows_where(std::slice::from_ref(saved), groups, keep, |kept, groups| states.merge(&kept[0], groups))
+}
+
+fn with_rows_where(
+    arguments: &[ArrayRef],
+    groups: Groups,
+    keep: BooleanBuffer,
+    use_them: impl FnOnce(&[ArrayRef], Groups) -> Result<()>,
+) -> Result<()> {
     match keep.count_set_bits() {
         0 => Ok(()),
-        kept if kept == keep.len() => states.add(arguments, groups),
+        kept if kept == keep.len() => use_them(arguments, groups),
         _ => {
             let filter = FilterBuilder::new(&BooleanArray::new(keep.clone(), None)).build();
             let kept =
                 arguments.iter().map(|argument| filter.filter(argument)).collect::<Result<Vec<_>, _>>()?;
-            groups.of_rows(keep.set_indices(), |groups| states.add(&kept, groups))
+            groups.of_rows(keep.set_indices(), |groups| use_them(&kept, groups))
         }
     }
 }
@@ -128,7 +155,7 @@ pub(super) fn only_if(inner: Bound) -> Bound {
 }
 
 /// The arguments are arrays, and each element is a row.
-pub(super) fn over_elements(inner: Bound) -> Bound {
+pub fn over_elements(inner: Bound) -> Bound {
     inner.map_input(|inner, arguments, groups| {
         check_equal_lengths(arguments)?;
         let elements: Vec<_> = arguments.iter().map(|argument| flatten(argument).0).collect();
@@ -146,7 +173,13 @@ pub(super) fn check_equal_lengths(arrays: &[ArrayRef]) -> Result<()> {
 
 /// Over no rows, gives the default value of `result`, which is NULL if that is nullable.
 pub(super) fn or_default(inner: Bound, result: DataType) -> Bound {
-    Bound::new(result.clone(), move || OrDefault {
+    with_seen(inner, Some(result))
+}
+
+/// Saves whether each group has seen a row. Without a `result`, that changes no result.
+pub(super) fn with_seen(inner: Bound, result: Option<DataType>) -> Bound {
+    let layout = Layout::Optional(inner.layout.clone().into());
+    Bound::new(result.as_ref().unwrap_or(&inner.result).clone(), layout, move || OrDefault {
         inner: inner.create(0),
         seen: Vec::new(),
         result: result.clone(),
@@ -156,7 +189,7 @@ pub(super) fn or_default(inner: Bound, result: DataType) -> Bound {
 struct OrDefault {
     inner: Box<dyn States>,
     seen: Vec<bool>,
-    result: DataType,
+    result: Option<DataType>,
 }
 
 impl OrDefault {
@@ -181,8 +214,9 @@ impl States for OrDefault {
 
     fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
         let saved = unpack(saved);
-        saved[1].as_boolean().values().set_indices().for_each(|row| self.seen[groups.of(row)] = true);
-        self.inner.merge(&saved[0], groups)
+        let seen = saved[1].as_boolean().values();
+        seen.set_indices().for_each(|row| self.seen[groups.of(row)] = true);
+        merge_where(&mut *self.inner, &saved[0], groups, seen.clone())
     }
 
     fn save(&mut self, count: usize) -> Result<ArrayRef> {
@@ -190,14 +224,15 @@ impl States for OrDefault {
     }
 
     fn finish(&mut self, count: usize) -> Result<ArrayRef> {
-        if self.result.is_null() {
-            return Ok(new_null_array(&self.result.to_arrow(), count));
+        let Some(result) = &self.result else { return self.inner.finish(count) };
+        if result.is_null() {
+            return Ok(new_null_array(&result.to_arrow(), count));
         }
         let values = self.inner.finish(count)?;
-        if self.result.is_nullable() {
+        if result.is_nullable() {
             return with_nulls(&values, &NullBuffer::new(self.seen(count)));
         }
-        let default = Scalar::new(column::defaults(&self.result, 1)?);
+        let default = Scalar::new(column::defaults(result, 1)?);
         Ok(zip(&BooleanArray::new(self.seen(count), None), &values, &default)?)
     }
 

@@ -14,7 +14,21 @@ pub struct Aggregate {
     pub(super) arguments: (usize, usize),
     pub parameters: (usize, usize),
     pub(super) nulls: Nulls,
+    pub(super) bytes: Bytes,
+    pub(super) shared_state: Option<(&'static str, usize)>,
+    pub(super) version: u8,
+    pub(super) picks_argument: bool,
+    pub(super) combines_states: bool,
     pub(super) bind: fn(&Signature) -> Result<Bound>,
+}
+
+/// Whose bytes the layout of a function's states gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bytes {
+    Own,
+    ClickHouse,
+    /// ClickHouse's, after a flag if an argument is nullable and the result is not.
+    Flagged,
 }
 
 /// What a function does about nullable arguments.
@@ -39,7 +53,18 @@ impl Aggregate {
         bind: fn(&Signature) -> Result<Bound>,
     ) -> Self {
         let info = FunctionInfo::new(name, FunctionKind::Aggregate, description);
-        Self { info, arguments, parameters: (0, 0), nulls: Nulls::Skip, bind }
+        Self {
+            info,
+            arguments,
+            parameters: (0, 0),
+            nulls: Nulls::Skip,
+            bytes: Bytes::Own,
+            shared_state: None,
+            version: 0,
+            picks_argument: false,
+            combines_states: false,
+            bind,
+        }
     }
 
     pub const fn parameters(mut self, min: usize, max: usize) -> Self {
@@ -49,6 +74,35 @@ impl Aggregate {
 
     pub const fn nulls(mut self, nulls: Nulls) -> Self {
         self.nulls = nulls;
+        self
+    }
+
+    pub const fn bytes(mut self, bytes: Bytes) -> Self {
+        self.bytes = bytes;
+        self
+    }
+
+    /// Its states are those of the function `name`, and depend only on its first `parameters`.
+    pub const fn shares_state(mut self, name: &'static str, parameters: usize) -> Self {
+        self.shared_state = Some((name, parameters));
+        self
+    }
+
+    /// The version that ClickHouse shows in the type of its states.
+    pub const fn version(mut self, version: u8) -> Self {
+        self.version = version;
+        self
+    }
+
+    /// The result is a value of the first argument, and so keeps its `SimpleAggregateFunction`.
+    pub const fn picks_argument(mut self) -> Self {
+        self.picks_argument = true;
+        self
+    }
+
+    /// Its argument is a state, and its own state is of the same type.
+    pub const fn combines_states(mut self) -> Self {
+        self.combines_states = true;
         self
     }
 

@@ -6,21 +6,25 @@ use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Result};
 
 use super::states::{HeapSize, forget_first};
-use super::{Bound, Groups, States};
+use super::{Bound, Groups, Layout, States};
 use crate::columns::{Number, converted, stored_as};
 
 pub fn count() -> Bound {
-    Bound::like(DataType::UInt64, FoldStates::<u64, Count>::new(DataType::UInt64))
+    Bound::like(DataType::UInt64, Layout::Varint, FoldStates::<u64, Count>::new(DataType::UInt64))
 }
 
 /// Adds up in `T`, whatever the type of the argument.
 pub fn sum_in<T: Number>(result: DataType) -> Bound {
-    Bound::like(result.clone(), FoldStates::<T, Add>::new(result))
+    Bound::like(result.clone(), Layout::value(&result), FoldStates::<T, Add>::new(result))
 }
 
 /// Folds the bits of integers with [`And`], [`Or`] or [`Xor`].
 pub fn fold_bits<O: Operation<u64>>() -> Bound {
-    Bound::like(DataType::UInt64, FoldStates::<u64, O>::new(DataType::UInt64))
+    Bound::like(
+        DataType::UInt64,
+        Layout::value(&DataType::UInt64),
+        FoldStates::<u64, O>::new(DataType::UInt64),
+    )
 }
 
 /// The result cut down to a narrower type of its kind.

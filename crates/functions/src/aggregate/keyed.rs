@@ -1,20 +1,24 @@
-//! An aggregate for each key of a map: the suffixes `Map` and `ForEach`, and `sumMap`, `minMap` and `maxMap` on arrays.
+//! An aggregate for each key of a map: the suffixes `Map`, `ForEach` and `Resample`, and `sumMap`, `minMap`
+//! and `maxMap` on arrays.
 
 use std::collections::BTreeMap;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
-use arrow::compute::{filter, take};
-use hothouse_core::{DataType, Result, bail, column};
+use arrow::compute::{filter, interleave, take};
+use hothouse_core::{DataType, Result, Value, bail, column, err, memory};
 
-use super::combinators::{check_equal_lengths, skip_nulls};
+use super::combinators::{add_where, check_equal_lengths, skip_nulls};
 use super::keys::{Codec, Key, NullsOrder};
 use super::side_by_side::side_by_side;
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
-use super::{Bound, Groups, Signature, States, fold};
-use crate::columns::{converted, numbers};
+use super::{Bound, Groups, Layout, Signature, States, fold};
+use crate::columns::{bits, converted, numbers};
 
 /// `bind_value` binds the aggregate for the values of one key.
-pub(super) fn by_map_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound>) -> Result<Bound> {
+pub(super) fn by_map_key(
+    call: &Signature,
+    mut bind_value: impl FnMut(&DataType) -> Result<Bound>,
+) -> Result<Bound> {
     let takes_arrays = ["sumMap", "minMap", "maxMap"].iter().any(|name| call.name.starts_with(name));
     match call.types.as_slice() {
         [DataType::Map(key, value)] => {
@@ -32,7 +36,7 @@ pub(super) fn by_map_key(call: &Signature, bind_value: impl Fn(&DataType) -> Res
 }
 
 /// Takes an array of keys and arrays of values, and gives a tuple of the same.
-fn by_array_key(call: &Signature, bind_value: impl Fn(&DataType) -> Result<Bound>) -> Result<Bound> {
+fn by_array_key(call: &Signature, mut bind_value: impl FnMut(&DataType) -> Result<Bound>) -> Result<Bound> {
     if call.types.len() < 2 {
         bail!(
             NumberOfArgumentsDoesntMatch,
@@ -70,6 +74,63 @@ pub(super) fn by_position(inner: Bound) -> Result<Bound> {
     }))
 }
 
+/// The last three parameters of a function with the suffix `Resample`.
+#[derive(Clone, Copy)]
+pub(super) struct Intervals {
+    start: i128,
+    end: i128,
+    step: i128,
+}
+
+impl Intervals {
+    const MAX_COUNT: usize = 1 << 20;
+
+    pub fn new(name: &str, parameters: &[Value; 3]) -> Result<Self> {
+        let [start, end, step] = parameters.each_ref().map(|parameter| {
+            parameter
+                .as_i128()
+                .ok_or_else(|| err!(BadArguments, "The range of {name} must be of integers, not {parameter}"))
+        });
+        let intervals = Self { start: start?, end: end?, step: step? };
+        if intervals.step <= 0 || intervals.end <= intervals.start || intervals.count() > Self::MAX_COUNT {
+            bail!(ArgumentOutOfBound, "The range of {name} must have from 1 to {} steps", Self::MAX_COUNT);
+        }
+        Ok(intervals)
+    }
+
+    fn count(self) -> usize {
+        ((self.end - self.start + self.step - 1) / self.step).try_into().unwrap_or(usize::MAX)
+    }
+}
+
+/// The suffix `Resample`: the key of a row is the interval that holds its last argument.
+pub(super) fn by_interval(inner: Bound, intervals: Intervals) -> Result<Bound> {
+    let (Intervals { start, end, step }, count) = (intervals, intervals.count());
+    let (result, of_nothing) = (DataType::array(inner.result.clone()), inner.create(1).finish(1)?);
+    let by_number = by_first_array(&DataType::UInt32, inner)?.map_input(move |inner, arguments, groups| {
+        let (others, keys) = arguments.split_at(arguments.len() - 1);
+        let points = converted::<i128>(&keys[0])?;
+        let positions = numbers(points.iter().map(|point| ((point - start) / step) as u32).collect());
+        let offsets = column::offsets(std::iter::repeat_n(1, points.len()))?;
+        let columns = [&positions].into_iter().chain(if others.is_empty() { keys } else { others });
+        let arrays = columns.map(|values| column::list(offsets.clone(), values.clone()));
+        let is_inside = bits(points.len(), |row| (start..end).contains(&points[row])).into_parts().0;
+        add_where(inner, &arrays.collect::<Result<Vec<_>>>()?, groups, is_inside)
+    });
+    Ok(by_number.map(result, move |maps| {
+        let offsets = column::offsets(std::iter::repeat_n(count, maps.len()))?;
+        memory::reserve((maps.len() * count * size_of::<(usize, usize)>()) as u64)?;
+        let ((pairs, rows), mut sources) = (flatten(&maps), vec![(1, 0); maps.len() * count]);
+        for (pair, (row, &position)) in rows.zip(&converted::<u32>(&unpack(&pairs)[0])?).enumerate() {
+            match sources[row * count..][..count].get_mut(position as usize) {
+                Some(source) => *source = (0, pair),
+                None => bail!(IncorrectData, "An aggregate state has more than {count} intervals"),
+            }
+        }
+        column::list(offsets, interleave(&[&unpack(&pairs)[1], &of_nothing], &sources)?)
+    }))
+}
+
 /// Takes an array of keys and an array for each argument of `inner`, and gives a map.
 fn by_first_array(key: &DataType, inner: Bound) -> Result<Bound> {
     let result = DataType::map(key.clone(), inner.result.clone());
@@ -102,7 +163,8 @@ fn unzip_arrays(maps: &ArrayRef, drops_zeros: bool) -> Result<ArrayRef> {
 
 fn keyed(key: &DataType, inner: Bound, result: DataType) -> Result<Bound> {
     let codec = Codec::of_bytes(key, NullsOrder::Last)?;
-    Ok(Bound::new(result, move || Keyed::new(codec.clone(), inner.clone())))
+    let layout = Layout::list(Layout::Tuple(vec![Layout::value(key), inner.layout.clone()]));
+    Ok(Bound::new(result, layout, move || Keyed::new(codec.clone(), inner.clone())))
 }
 
 /// For each key of one group, the number of its state in [`Keyed::values`].

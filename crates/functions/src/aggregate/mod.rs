@@ -4,30 +4,40 @@
 //! maker of `States`, which hold the state of every group. The suffixes and the rules for NULL each wrap a
 //! `Bound` in another, and one adapter makes the result a DataFusion aggregate.
 //!
-//! - A state is one Arrow value, and states merge in any grouping.
+//! - A state is one Arrow value, and states merge in any grouping. Its `Layout` makes it a string, for
+//!   the suffix `State`.
 //! - The value over no rows is ClickHouse's, so no expression is needed around the call.
 
 mod adapter;
+mod at_extreme;
 mod bind;
 pub mod combinators;
 mod declaration;
 pub mod fold;
 mod keyed;
 pub mod keys;
+mod name;
+mod representation;
+mod serialization;
 mod side_by_side;
 mod signature;
+mod state_types;
 pub mod states;
 pub mod value_counts;
 
 use hothouse_core::{Result, Value};
 
 pub use adapter::aggregate_origin;
-pub(crate) use bind::find;
-pub use bind::{BoundCall, bind, combinator_names};
-pub use declaration::{Aggregate, Nulls};
+pub use bind::{BoundCall, bind, bind_call};
+pub use declaration::{Aggregate, Bytes, Nulls};
 pub(crate) use declaration::{all, register};
+pub use name::combinator_names;
+pub(crate) use name::find;
+pub use serialization::{Layout, Length};
 pub use side_by_side::side_by_side;
 pub use signature::Signature;
+pub(crate) use state_types::TYPE_BINDER;
+pub use state_types::{ColumnMerger, bind_merge};
 pub use states::{Bound, Groups, States};
 
 use crate::context::FunctionContext;

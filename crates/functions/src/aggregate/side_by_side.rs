@@ -4,12 +4,13 @@ use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Result};
 
 use super::states::{pack, unpack};
-use super::{Bound, Groups, States};
+use super::{Bound, Groups, Layout, States};
 
 /// Gives each part the argument at its own position, and has the tuple of their results.
 pub fn side_by_side(parts: Vec<Bound>) -> Bound {
     let result = DataType::tuple(parts.iter().map(|part| part.result.clone()).collect());
-    Bound::new(result, move || SideBySide(parts.iter().map(|part| part.create(0)).collect()))
+    let layout = Layout::Tuple(parts.iter().map(|part| part.layout.clone()).collect());
+    Bound::new(result, layout, move || SideBySide(parts.iter().map(|part| part.create(0)).collect()))
 }
 
 struct SideBySide(Vec<Box<dyn States>>);

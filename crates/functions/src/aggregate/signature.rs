@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use hothouse_core::{DataType, Error, ErrorCode, Result, Value, err};
+use hothouse_core::{AggregateCall, DataType, Error, ErrorCode, Result, Value, err};
 
 use crate::context::FunctionContext;
 
@@ -11,12 +11,32 @@ pub struct Signature<'a> {
     pub name: &'a str,
     pub parameters: &'a [Value],
     pub types: Vec<DataType>,
-    /// The value of each argument that is a constant.
+    /// The value of each argument that is a constant. Empty where only the types are known.
     pub constants: &'a [Option<Value>],
+    /// The states are read or written as values, so they must hold what ClickHouse's do, if they have its bytes.
+    pub is_serialized: bool,
     pub context: &'a FunctionContext,
 }
 
-impl Signature<'_> {
+impl<'a> Signature<'a> {
+    pub(super) fn of_call(call: &'a AggregateCall, context: &'a FunctionContext) -> Self {
+        let types = call.arguments.iter().map(DataType::without_low_cardinality).collect();
+        Self {
+            name: &call.function,
+            parameters: &call.parameters,
+            types,
+            constants: &[],
+            is_serialized: false,
+            context,
+        }
+    }
+
+    /// Knows no more of the arguments than the type of a state does.
+    pub(super) fn for_states(&self, arguments: &[DataType]) -> Self {
+        let types = arguments.iter().map(DataType::without_low_cardinality).collect();
+        Self { constants: &[], is_serialized: true, ..self.with_types(types) }
+    }
+
     pub fn with_types(&self, types: Vec<DataType>) -> Self {
         Self { types, ..self.clone() }
     }
@@ -29,6 +49,10 @@ impl Signature<'_> {
 
     pub fn expect_native_number(&self, index: usize) -> Result<&DataType> {
         self.expect(index, |found| found.is_integer() || found.is_float(), "an integer or a float")
+    }
+
+    pub fn expect_comparable(&self, index: usize) -> Result<&DataType> {
+        self.expect(index, |found| !found.holds_aggregate_states(), "a type whose values have an order")
     }
 
     pub fn expect_weight(&self, index: usize) -> Result<&DataType> {

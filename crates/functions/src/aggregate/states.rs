@@ -5,6 +5,8 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result, column};
 
+use super::serialization::Layout;
+
 /// Groups are numbered from 0, and a new one has seen no rows.
 pub trait States: Send + Sync {
     /// Adds new groups, up to `count` in all.
@@ -13,7 +15,8 @@ pub trait States: Send + Sync {
     /// Takes in rows of the arguments, of which there is at least one.
     fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()>;
 
-    /// Takes in rows that came from [`States::save`].
+    /// Takes in rows of the form that [`States::save`] gives. They may come from a client, so values that no
+    /// state can hold are an error.
     fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()>;
 
     /// The states of the first `count` groups.
@@ -59,20 +62,36 @@ impl Groups<'_> {
 #[derive(Clone)]
 pub struct Bound {
     pub result: DataType,
+    /// How the saved states are written.
+    pub layout: Layout,
     create: Arc<dyn Fn() -> Box<dyn States> + Send + Sync>,
 }
 
 impl Bound {
     pub fn new<S: States + 'static>(
         result: DataType,
+        layout: Layout,
         create: impl Fn() -> S + Send + Sync + 'static,
     ) -> Self {
-        Self { result, create: Arc::new(move || Box::new(create())) }
+        Self { result, layout, create: Arc::new(move || Box::new(create())) }
     }
 
     /// Starts each set of states as a copy of `empty`.
-    pub fn like<S: States + Clone + 'static>(result: DataType, empty: S) -> Self {
-        Self::new(result, move || empty.clone())
+    pub fn like<S: States + Clone + 'static>(result: DataType, layout: Layout, empty: S) -> Self {
+        Self::new(result, layout, move || empty.clone())
+    }
+
+    /// The same saved states, in other bytes.
+    #[must_use]
+    pub fn serialized_as(self, layout: Layout) -> Self {
+        Self { layout, ..self }
+    }
+
+    /// The results of `count` groups that see only these rows.
+    pub fn reduce(&self, arguments: &[ArrayRef], groups: &[usize], count: usize) -> Result<ArrayRef> {
+        let mut states = self.create(count);
+        states.add(arguments, Groups::Each(groups))?;
+        states.finish(count)
     }
 
     pub fn create(&self, groups: usize) -> Box<dyn States> {

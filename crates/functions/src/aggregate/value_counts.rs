@@ -11,7 +11,7 @@ use hothouse_core::{DataType, Result, column};
 
 use super::keys::{Codec, Key, NullsOrder};
 use super::states::{HeapSize, PerGroup, flatten, pack, unpack};
-use super::{Bound, Groups, States};
+use super::{Bound, Groups, Layout, States};
 use crate::columns::{converted, numbers};
 use crate::with_key;
 
@@ -31,7 +31,8 @@ pub fn value_counts(value: &DataType, report: Report) -> Result<Bound> {
     let entry = [("item", value.clone()), ("count", DataType::UInt64), ("error", DataType::UInt64)];
     let result =
         DataType::array(DataType::named_tuple(entry.map(|(name, data_type)| (name.into(), data_type))));
-    with_key!(value, K => Ok(Bound::new(result, move || ValueCountStates::<K> {
+    let layout = Layout::list(Layout::Tuple(vec![Layout::value(value), Layout::Varint, Layout::Varint]));
+    with_key!(value, K => Ok(Bound::new(result, layout, move || ValueCountStates::<K> {
         per_group: PerGroup::new(ValueCounts::default()),
         codec: codec.clone(),
         report,
@@ -64,12 +65,11 @@ pub(super) fn distinct(inner: Bound, types: &[DataType]) -> Result<Bound> {
     Ok(row_counts(types)?.map(inner.result.clone(), move |lists| {
         let (entries, groups) = flatten(&lists);
         let values = &unpack(&entries)[..1];
-        let mut states = inner.create(lists.len());
-        states.add(
+        inner.reduce(
             if is_packed { unpack(&values[0]) } else { values },
-            Groups::Each(&Vec::from_iter(groups)),
-        )?;
-        states.finish(lists.len())
+            &Vec::from_iter(groups),
+            lists.len(),
+        )
     }))
 }
 

@@ -209,6 +209,24 @@ impl CastRequest {
         match (&self.from, &self.to) {
             (from, to) if from == to => Ok(Conversion::SAME),
             (_, DataType::Nothing) => Err(self.refusal(hothouse_core::ErrorCode::CannotConvertType)),
+            (DataType::AggregateFunction(_), DataType::String) => Ok(Conversion::SAME),
+            (DataType::AggregateFunction(from), DataType::AggregateFunction(to))
+                if from.representation == to.representation =>
+            {
+                Ok(Conversion::SAME)
+            }
+            (DataType::String, DataType::AggregateFunction(states)) => {
+                let states = states.clone();
+                Ok(Conversion::new(Cost::Fallible, move |values| {
+                    states.format.check(values).map(|()| values.clone())
+                }))
+            }
+            (DataType::AggregateFunction(_), to) if to.is_number() => {
+                Err(self.refusal(hothouse_core::ErrorCode::IllegalTypeOfArgument))
+            }
+            (DataType::AggregateFunction(_), _) | (_, DataType::AggregateFunction(_)) => {
+                Err(self.refusal(hothouse_core::ErrorCode::CannotConvertType))
+            }
             (_, DataType::String) => Ok(text::to_string(self)),
             (_, DataType::FixedString(length)) => text::to_fixed_string(*length, self),
             (DataType::String, DataType::Array(_) | DataType::Tuple(_)) => Ok(text::parse(self)),

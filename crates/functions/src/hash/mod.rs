@@ -2,3 +2,4 @@
 
 pub mod city;
 pub mod mix;
+pub mod sip;

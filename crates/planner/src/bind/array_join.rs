@@ -91,7 +91,7 @@ impl Scope<'_> {
 }
 
 fn element_of(data_type: &DataType) -> Option<DataType> {
-    match data_type {
+    match data_type.values() {
         DataType::Map(key, value) => Some(DataType::named_tuple([
             ("keys".into(), (**key).clone()),
             ("values".into(), (**value).clone()),

@@ -40,7 +40,8 @@ impl Scope<'_> {
         let mut relation = self.bind_subquery(query)?;
         let value = self.as_one_value(&relation)?;
         let bound = if relation.correlation.is_empty() {
-            let is_one_tuple = relation.columns.len() == 1 && matches!(value.data_type, DataType::Tuple(_));
+            let is_one_tuple =
+                relation.columns.len() == 1 && matches!(value.data_type.values(), DataType::Tuple(_));
             relation.columns = vec![super::Named { name: String::new(), value }];
             let scalar = self.run_scalar(relation)?;
             scalar.retyped(scalar.data_type.nullable_if(is_one_tuple))

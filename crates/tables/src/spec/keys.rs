@@ -57,6 +57,12 @@ impl TableKeys {
         for (text, bound) in written.zip(self.sorting.exprs.iter().chain(&self.partition.exprs)) {
             if matches!(bound.expr, PlanExpr::Literal(..)) {
                 bail!(IllegalColumn, "A key cannot contain constants, but {text} is one");
+            } else if bound.data_type.holds_aggregate_states() {
+                bail!(
+                    DataTypeCannotBeUsedInKey,
+                    "The key expression {text} has the type {}, which has no order",
+                    bound.data_type
+                );
             } else if bound.data_type.is_nullable() && spec.settings.allow_nullable_key == 0 {
                 bail!(
                     IllegalColumn,

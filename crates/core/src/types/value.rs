@@ -3,8 +3,9 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use super::{DataType, MAX_DECIMAL_PRECISION, common_type};
+use crate::Result;
 use crate::quoting::quote_string;
-use crate::{DataType, MAX_DECIMAL_PRECISION, Result, common_type};
 
 /// Holds the stored form only. With its [`DataType`], a `UInt` may be a date, an `Int` an enum, a
 /// `String` a UUID, and an `Array` of pairs a map.
@@ -113,6 +114,8 @@ impl DataType {
         match self {
             Self::Nothing | Self::Nullable(_) => Value::Null,
             Self::LowCardinality(inner) => inner.default_value(),
+            Self::SimpleAggregateFunction(simple) => simple.values.default_value(),
+            Self::AggregateFunction(states) => Value::String(states.empty.clone()),
             Self::Bool => Value::Bool(false),
             Self::UInt8 | Self::UInt16 | Self::UInt32 | Self::UInt64 => Value::UInt(0),
             Self::Date | Self::DateTime(_) | Self::IPv4 => Value::UInt(0),

@@ -1,15 +1,18 @@
 //! What must hold for every aggregate, whichever way the engine splits the rows.
 
+mod serialized;
+
 use arrow::array::ArrayRef;
-use hothouse_core::{DataType, Value, column};
-use hothouse_functions::aggregate::{Bound, Groups, bind};
+use hothouse_core::{AggregateCall, DataType, Value, column};
+use hothouse_functions::aggregate::{Bound, Groups, bind_call};
 use hothouse_functions::columns::numbers;
-use hothouse_functions::{FunctionContext, TypedExpr, register};
+use hothouse_functions::{FunctionContext, register};
 
 use crate::{AGGREGATES, FAMILY};
 
 const ROWS: usize = 200;
 const GROUPS: usize = 5;
+const SUFFIXES: [&str; 9] = ["", "If", "Distinct", "Array", "Map", "ForEach", "OrNull", "Resample", "ArgMax"];
 
 fn sample(data_type: &DataType, row: usize) -> Value {
     let number = row * row % 17;
@@ -18,6 +21,7 @@ fn sample(data_type: &DataType, row: usize) -> Value {
         DataType::Nullable(inner) => sample(inner, row),
         DataType::String => format!("a longer string, number {number}").into(),
         DataType::Decimal { scale, .. } => Value::Decimal { units: number as i128 - 5, scale: *scale },
+        DataType::Uuid => Value::String(vec![number as u8; 16]),
         DataType::Tuple(tuple) => Value::Tuple(tuple.elements.iter().map(|each| sample(each, row)).collect()),
         _ => match data_type.element() {
             Some(element) => (0..row % 3).map(|index| sample(&element, row + index)).collect(),
@@ -26,8 +30,13 @@ fn sample(data_type: &DataType, row: usize) -> Value {
     }
 }
 
+fn columns(types: &[DataType], rows: usize) -> Vec<ArrayRef> {
+    let values = |each| Vec::from_iter((0..rows).map(|row| sample(each, row)));
+    types.iter().map(|each| column::from_values(each, &values(each)).unwrap()).collect()
+}
+
 /// Every function and suffix, with each list of argument types that it accepts.
-fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
+fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
     register(&[FAMILY]);
     let lists = [
         "UInt8",
@@ -43,6 +52,8 @@ fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
     let mut calls = Vec::new();
     for function in AGGREGATES.iter().copied().flatten() {
         let parameter = match function.info.name {
+            // No column of these types is a bitmap.
+            "groupBitmapAnd" | "groupBitmapOr" | "groupBitmapXor" => continue,
             name if name.starts_with("quantile") => Value::Float(0.3),
             // With fewer bins than values, a histogram depends on the order of its rows.
             "histogram" => Value::UInt(32),
@@ -50,21 +61,16 @@ fn calls() -> Vec<(String, Bound, Vec<ArrayRef>)> {
         };
         let parameters = vec![parameter; function.parameters.0];
         let before = calls.len();
-        for (suffix, list) in
-            itertools::iproduct!(["", "If", "Distinct", "Array", "Map", "ForEach", "OrNull"], lists)
-        {
+        for (suffix, list) in itertools::iproduct!(SUFFIXES, lists) {
             let DataType::Tuple(tuple) = format!("Tuple({list})").parse().unwrap() else { continue };
-            let column =
-                |each| column::from_values(each, &Vec::from_iter((0..ROWS).map(|row| sample(each, row))));
-            let argument = |each: &DataType| TypedExpr::new(datafusion::prelude::col("x"), each.clone());
-            let name = format!("{}{suffix}", function.info.name);
-            let arguments = tuple.elements.iter().map(argument).collect();
-            if let Ok(call) = bind(&name, &parameters, arguments, &FunctionContext::default()) {
-                calls.push((
-                    call.name,
-                    call.bound,
-                    tuple.elements.iter().map(|each| column(each).unwrap()).collect(),
-                ));
+            let range = [2, 16, 5].map(Value::UInt).into_iter().filter(|_| suffix == "Resample");
+            let call = AggregateCall {
+                function: format!("{}{suffix}", function.info.name),
+                parameters: parameters.iter().cloned().chain(range).collect(),
+                arguments: tuple.elements.clone(),
+            };
+            if let Ok(bound) = bind_call(&call, &FunctionContext::default()) {
+                calls.push((call, bound, columns(&tuple.elements, ROWS)));
             }
         }
         assert!(calls.len() > before, "{} accepts none of the types", function.info.name);
@@ -80,9 +86,9 @@ fn values(bound: &Bound, results: &ArrayRef) -> Vec<Value> {
 #[test]
 fn merged_states_give_the_result_of_one_pass() {
     let groups = Vec::from_iter((0..ROWS).map(|row| row * 7 % (GROUPS - 1)));
-    for (name, bound, arguments) in calls() {
+    for (call, bound, arguments) in calls() {
         // Fractions add up to another rounding in another order.
-        if name.contains("Decimal") && bound.result.base().is_float() {
+        if call.arguments[0].is_decimal() && bound.result.base().is_float() {
             continue;
         }
         let mut whole = bound.create(GROUPS);
@@ -96,17 +102,17 @@ fn merged_states_give_the_result_of_one_pass() {
             part.add(&slices, Groups::Each(&groups[start..start + length])).unwrap();
             merged.merge(&part.save(GROUPS).unwrap(), Groups::Each(&Vec::from_iter(0..GROUPS))).unwrap();
         }
-        assert_eq!(values(&bound, &merged.finish(GROUPS).unwrap()), expected, "{name}");
-        assert!(merged.size() > 0, "{name}");
+        assert_eq!(values(&bound, &merged.finish(GROUPS).unwrap()), expected, "{call:?}");
+        assert!(merged.size() > 0, "{call:?}");
 
         merged.forget(2).unwrap();
-        assert_eq!(values(&bound, &merged.finish(GROUPS - 2).unwrap()), expected[2..], "{name}");
+        assert_eq!(values(&bound, &merged.finish(GROUPS - 2).unwrap()), expected[2..], "{call:?}");
     }
 }
 
 #[test]
 fn a_single_group_gives_what_one_of_many_does() {
-    for (name, bound, arguments) in
+    for (call, bound, arguments) in
         calls().into_iter().filter(|(_, bound, _)| !bound.result.base().is_float())
     {
         let [alone, among_many] = [Groups::One, Groups::Each(&[0; ROWS])].map(|groups| {
@@ -114,7 +120,7 @@ fn a_single_group_gives_what_one_of_many_does() {
             states.add(&arguments, groups).unwrap();
             values(&bound, &states.finish(1).unwrap())
         });
-        assert_eq!(alone, among_many, "{name}");
+        assert_eq!(alone, among_many, "{call:?}");
     }
 }
 
@@ -123,9 +129,8 @@ fn the_size_of_a_state_grows_with_what_it_holds() {
     register(&[FAMILY]);
     let numbers = numbers(Vec::from_iter(0..100_000u64));
     for name in ["groupArray", "groupUniqArray", "uniqExact", "quantileExact", "sumDistinct"] {
-        let argument = TypedExpr::new(datafusion::prelude::col("x"), DataType::UInt64);
-        let mut states =
-            bind(name, &[], vec![argument], &FunctionContext::default()).unwrap().bound.create(1);
+        let call = AggregateCall::parse(name, vec![DataType::UInt64]).unwrap();
+        let mut states = bind_call(&call, &FunctionContext::default()).unwrap().create(1);
         states.add(std::slice::from_ref(&numbers), Groups::One).unwrap();
         assert!(states.size() >= 800_000, "{name}");
         states.forget(1).unwrap();
