@@ -144,7 +144,7 @@ fn weighted_values(arguments: &[ArrayRef]) -> Result<ScalarBuffer<u128>> {
 fn digested(call: &Signature, levels: Vec<f64>) -> Result<Bound> {
     let found = expect_short_number(call)?;
     let result = if found.is_temporal() { found } else { &DataType::Float32 };
-    Ok(estimated(TDigest::default(), weighted_values, levels, result))
+    Ok(estimated(TDigest::new(call.is_serialized), weighted_values, levels, result))
 }
 
 fn timed(call: &Signature, levels: Vec<f64>) -> Result<Bound> {

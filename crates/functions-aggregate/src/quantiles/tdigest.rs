@@ -19,9 +19,15 @@ pub(super) struct TDigest {
     centroids: Vec<Centroid>,
     weight: f64,
     unmerged: usize,
+    /// For a state that is stored, and then merged by every query.
+    saves_compressed: bool,
 }
 
 impl TDigest {
+    pub fn new(saves_compressed: bool) -> Self {
+        Self { saves_compressed, ..Self::default() }
+    }
+
     #[inline]
     fn push(&mut self, centroid: Centroid) {
         self.centroids.push(centroid);
@@ -108,6 +114,11 @@ impl Summary for TDigest {
     }
 
     fn save(&self, words: &mut Vec<u64>) {
+        if self.saves_compressed && self.unmerged > 0 {
+            let mut compressed = self.clone();
+            compressed.compress();
+            return compressed.save(words);
+        }
         let word = |each: &Centroid| u64::from(each.mean.to_bits()) << 32 | u64::from(each.weight.to_bits());
         words.extend(self.centroids.iter().map(word));
     }

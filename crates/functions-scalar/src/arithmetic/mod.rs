@@ -7,7 +7,9 @@ mod temporal;
 mod unary;
 
 use arrow::array::ArrowNativeTypeOp;
+use arrow::compute::concat;
 use hothouse_core::{DataType, Result};
+use hothouse_functions::aggregate::bind_merge;
 use hothouse_functions::columns::numbers;
 use hothouse_functions::{Call, Function, Kernel, TypedExpr, with_number};
 
@@ -64,6 +66,16 @@ enum Operator {
 
 fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
     let sides = [call.data_type(0), call.data_type(1)];
+    if let ([DataType::AggregateFunction(states), right], Operator::Plus) = (sides, operator)
+        && right.is_aggregate_state()
+    {
+        let together = bind_merge(states, "MergeState", call.context)?;
+        let kernel = Kernel::new(sides[0].clone(), move |input| {
+            let (both, rows) = (concat(&[&input.array(0)?, &input.array(1)?])?, input.rows());
+            together.reduce(&[both], &Vec::from_iter((0..rows).chain(0..rows)), rows)
+        });
+        return call.apply(kernel, call.cast_all(sides[0])?);
+    }
     let is_timed = |side: &&DataType| side.is_temporal() || matches!(side, DataType::Interval(_));
     if sides.iter().any(is_timed) {
         return temporal::bind(call, operator);

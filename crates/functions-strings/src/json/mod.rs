@@ -115,7 +115,7 @@ fn type_argument(call: &Call) -> Result<DataType> {
 
 fn can_extract(data_type: &DataType) -> bool {
     match data_type.base() {
-        DataType::Nothing | DataType::Interval(_) => false,
+        DataType::Nothing | DataType::Interval(_) | DataType::AggregateFunction(_) => false,
         DataType::Array(element) => can_extract(element),
         DataType::Map(key, value) => *key.base() == DataType::String && can_extract(value),
         DataType::Tuple(tuple) => tuple.elements.iter().all(can_extract),

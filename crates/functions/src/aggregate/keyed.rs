@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt64Array};
-use arrow::compute::{filter, interleave, take};
+use arrow::compute::{concat, filter, take};
 use hothouse_core::{DataType, Result, Value, bail, column, err, memory};
 
 use super::combinators::{add_where, check_equal_lengths, skip_nulls};
@@ -119,15 +119,17 @@ pub(super) fn by_interval(inner: Bound, intervals: Intervals) -> Result<Bound> {
     });
     Ok(by_number.map(result, move |maps| {
         let offsets = column::offsets(std::iter::repeat_n(count, maps.len()))?;
-        memory::reserve((maps.len() * count * size_of::<(usize, usize)>()) as u64)?;
-        let ((pairs, rows), mut sources) = (flatten(&maps), vec![(1, 0); maps.len() * count]);
+        memory::reserve((maps.len() * count * size_of::<u64>()) as u64)?;
+        let (pairs, rows) = flatten(&maps);
+        let (values, mut sources) =
+            (concat(&[&unpack(&pairs)[1], &of_nothing])?, vec![pairs.len() as u64; maps.len() * count]);
         for (pair, (row, &position)) in rows.zip(&converted::<u32>(&unpack(&pairs)[0])?).enumerate() {
             match sources[row * count..][..count].get_mut(position as usize) {
-                Some(source) => *source = (0, pair),
+                Some(source) => *source = pair as u64,
                 None => bail!(IncorrectData, "An aggregate state has more than {count} intervals"),
             }
         }
-        column::list(offsets, interleave(&[&unpack(&pairs)[1], &of_nothing], &sources)?)
+        column::list(offsets, column::pick(&values, &sources.into())?)
     }))
 }
 

@@ -81,9 +81,6 @@ impl Scope<'_> {
 
     fn sort(&self, rows: &mut Rows, outputs: &Outputs, fetch: Option<usize>) -> Result<()> {
         let keys = outputs.order.iter().filter(|(key, _)| !key.is_constant() && !key.data_type.is_null());
-        if let Some((key, _)) = keys.clone().find(|(key, _)| key.data_type.holds_aggregate_states()) {
-            bail!(IllegalColumn, "Cannot sort by {}, whose values are not comparable", key.data_type);
-        }
         let keys = keys.unique_by(|(key, _)| &key.expr);
         let keys =
             keys.map(|(key, item)| sort_key(key.clone(), item.descending, item.nulls_first)).collect_vec();

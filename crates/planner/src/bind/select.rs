@@ -203,7 +203,11 @@ impl Scope<'_> {
         if item.collation.is_some() {
             return Err(Error::unsupported("ORDER BY with COLLATE"));
         }
-        self.bind(&item.expr)
+        let key = self.bind(&item.expr)?;
+        if key.data_type.holds_aggregate_states() {
+            bail!(IllegalColumn, "Cannot sort by {}, whose values are not comparable", key.data_type);
+        }
+        Ok(key)
     }
 
     /// Expands a list of keys, in which a number means the result column at that position.
