@@ -203,6 +203,43 @@ def test_deletes_beside_inserts_and_merges_outlast_a_kill(fresh_server: FreshSer
         assert checked_batches(server) == before
 
 
+def test_sums_and_expiry_outlast_a_kill(fresh_server: FreshServer) -> None:
+    chance, batches, inserts = random.Random(7), itertools.count(), Writes()
+    create = (
+        "CREATE TABLE IF NOT EXISTS t (batch UInt32, p UInt8, n UInt32, until DateTime DEFAULT if(p = 0, 0, now()))"
+        " ENGINE = SummingMergeTree PARTITION BY p = 2 ORDER BY (batch, p) TTL until SETTINGS merge_with_ttl_timeout = 0"
+    )
+
+    def write(server: Server) -> None:
+        with inserts.attempt(batch := next(batches)):
+            rows = f"SELECT {batch}, number % 3, 1 FROM numbers({ROWS})"
+            server.query(f"INSERT INTO t (batch, p, n) {rows}", optimize_on_insert=0)
+
+    def stored(server: Server) -> set[int]:
+        rows = server.rows("SELECT batch, n FROM t FINAL WHERE p = 0", select_sequential_consistency=1)
+        assert {n for _, n in rows} <= {str(ROWS // 3)}
+        return {int(batch) for batch, _ in rows}
+
+    def kill_after_expiry(*servers: Server) -> None:
+        has_inserted = inserts.after(chance.randint(10, 20))
+        kill_during(servers, [write], lambda: has_inserted() and any(s.event("Merge") for s in servers))
+
+    for _ in range(2):
+        with fresh_server() as first, fresh_server() as second:
+            first.query(create)
+            inserts.check(stored(second))
+            kill_after_expiry(first, second)
+
+    # Nothing is written any more. The dead servers' claims on merges run out first.
+    with fresh_server() as server:
+        before, deadline = stored(server), time.monotonic() + 60
+        inserts.check(before)
+        while int(server.query("SELECT count() FROM t WHERE p > 0", use_query_cache=1, query_cache_use_only_when_data_was_not_changed=1)):
+            assert time.monotonic() < deadline, "the idle table keeps its expired rows"
+            time.sleep(0.2)
+        assert stored(server) == before
+
+
 def test_duckdb_reads_a_part(tmp_path: pathlib.Path) -> None:
     with Server(build(release=False), tmp_path) as server:
         server.query(

@@ -195,11 +195,9 @@ async fn create_in_catalog(
     rows: Option<Query>,
 ) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
-    let location = match (&spec.settings.disk, &spec.settings.storage_policy) {
-        _ if !spec.engine.has_parts() => Location::Inline(spec.schema.clone()),
-        (Some(disk), _) => Location::Disk(tables.storage.disk(disk)?.name().into()),
-        (None, Some(policy)) => Location::Disk(tables.storage.policy_disk(policy)?.name().into()),
-        (None, None) => Location::Disk(tables.storage.default_disk()?.name().into()),
+    let location = match spec.engine.has_parts() {
+        true => Location::Disk(spec.settings.choose_disk(&tables.storage)?.name().into()),
+        false => Location::Inline(spec.schema.clone()),
     };
     let entry = Arc::new(TableEntry {
         id: Uuid::new_v4(),

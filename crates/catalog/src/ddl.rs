@@ -30,15 +30,18 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             drop_tables(context, tables, kind, if_exists).await
         }
         Definition::Optimize { table, partition, is_final, deduplicate, deduplicate_by, cleanup } => {
-            if !deduplicate_by.is_empty() {
-                return Err(hothouse_core::Error::unsupported("OPTIMIZE DEDUPLICATE BY"));
-            }
             let found =
                 DatabaseCatalog::of(context).find_newest(context, &table.resolve(&context.database)).await?;
             let TableData::MergeTree(snapshot) = &found.rows else {
                 return Err(found.unsupported("OPTIMIZE"));
             };
-            let request = hothouse_tables::merge_tree::Optimize { partition, is_final, deduplicate, cleanup };
+            let request = hothouse_tables::merge_tree::Optimize {
+                partition,
+                is_final,
+                deduplicate,
+                deduplicate_by,
+                cleanup,
+            };
             Box::pin(snapshot.optimize(context, request)).await
         }
         Definition::DetachTables { .. } | Definition::AttachTable { .. } => {

@@ -9,14 +9,18 @@ use hothouse_core::{ErrorCode, Result, TableName, bail};
 use hothouse_planner::{QueryContext, Source};
 use hothouse_sql::TablePath;
 use hothouse_tables::merge_tree::{MergeTree, Snapshot};
+use hothouse_tables::scheduler::Job;
 
 use crate::databases::{DatabaseCatalog, TableData, check_writable, unknown};
 
 const START_TIMEOUT: Duration = Duration::from_secs(3);
+/// Leaves the store to the first queries.
+const EXPIRY_DELAY: Duration = Duration::from_secs(60);
 
 /// Reads the catalog, and tests each disk that a table may be put on. A disk that fails is only logged:
 /// its tables can still be read, and each write to it says why it is refused.
 pub async fn start(tables: &Arc<DatabaseCatalog>) -> Result<()> {
+    watch_for_expiry(tables);
     let tables = tables.clone();
     // If a store is unreachable, the server still starts, and answers queries that do not need it.
     match tokio::time::timeout(START_TIMEOUT, tokio::spawn(async move { examine_stores(&tables).await }))
@@ -25,6 +29,19 @@ pub async fn start(tables: &Arc<DatabaseCatalog>) -> Result<()> {
         Ok(Ok(outcome)) => outcome,
         _ => Ok(()),
     }
+}
+
+/// Opens each table once, so that its rows expire even if nobody uses it.
+fn watch_for_expiry(tables: &DatabaseCatalog) {
+    let open_all = |context: QueryContext| async move {
+        let mut outcome = Ok(false);
+        for table in merge_trees(DatabaseCatalog::of(&context)).await? {
+            outcome = table.snapshot(Duration::MAX).await.and(outcome);
+            table.request_expiry();
+        }
+        outcome
+    };
+    Arc::<Job>::default().request(&tables.scheduler, || EXPIRY_DELAY, open_all);
 }
 
 async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
@@ -49,10 +66,11 @@ async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
     Ok(())
 }
 
-/// Runs the merges and garbage collection that are due by the engine's clock.
+/// Runs the expiry, merges and garbage collection that are due by the engine's clock.
 pub async fn maintain(context: &QueryContext) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
     for table in merge_trees(tables).await? {
+        table.expire_parts(context).await?;
         table.merge_all_due(context).await?;
         table.stored.collect(table.grace()).await?;
     }
@@ -100,10 +118,11 @@ pub async fn restore_catalog(context: &QueryContext) -> Result<()> {
     DatabaseCatalog::of(context).catalog.restore_with(Into::into).await
 }
 
-/// SYSTEM STOP MERGES and START MERGES, of one table or of all that exist. They hold on this server only.
+/// SYSTEM STOP and START of MERGES, or `only_ttl` of TTL MERGES, of one table or of all that exist. They hold on this server only.
 pub async fn set_merges_stopped(
     context: &QueryContext,
     table: Option<&TablePath>,
+    only_ttl: bool,
     stopped: bool,
 ) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
@@ -117,7 +136,7 @@ pub async fn set_merges_stopped(
         }
     };
     for table in tables {
-        table.set_merges_stopped(stopped).await;
+        table.set_merges_stopped(only_ttl, stopped).await;
         if !stopped {
             table.on_write();
         }

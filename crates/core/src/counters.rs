@@ -71,6 +71,10 @@ counters! {
         MergesDiscarded,
         /// Rows read by merges.
         MergedRows,
+        /// Rows that FINAL chose to merge, rather than read as they are.
+        FinalMergedRows,
+        /// Parts that were dropped unread, since all their rows had expired.
+        ExpiredParts,
         /// Parts that mutations rewrote, dropped or deleted rows of.
         MutationTotalParts,
         /// Parts that queries read.

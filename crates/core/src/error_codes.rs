@@ -203,6 +203,7 @@ error_codes! {
     InvalidLimitExpression = 440 INVALID_LIMIT_EXPRESSION,
     CannotParseDomainValueFromString = 441 CANNOT_PARSE_DOMAIN_VALUE_FROM_STRING,
     BadDatabaseForTemporaryTable = 442 BAD_DATABASE_FOR_TEMPORARY_TABLE,
+    BadTtlExpression = 450 BAD_TTL_EXPRESSION,
     SettingConstraintViolation = 452 SETTING_CONSTRAINT_VIOLATION,
     UnknownQueryParameter = 456 UNKNOWN_QUERY_PARAMETER,
     BadQueryParameter = 457 BAD_QUERY_PARAMETER,

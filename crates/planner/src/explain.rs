@@ -57,9 +57,17 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
             .as_ref()
             .map(|default| (default.kind.keyword(), default.expr.to_string()))
             .unwrap_or_default();
-        [&column.name, &column.data_type.pretty_name(), kind, &expr, &column.comment, &column.codecs, ""]
-            .map(Value::from)
-            .to_vec()
+        [
+            &column.name,
+            &column.data_type.pretty_name(),
+            kind,
+            &expr,
+            &column.comment,
+            &column.codecs,
+            &column.ttl,
+        ]
+        .map(Value::from)
+        .to_vec()
     };
     let names = [
         "name",

@@ -163,13 +163,20 @@ impl RangeReader {
             if self.rows_left == 0 || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE) {
                 self.store_granule();
             }
-            let Some(wanted) = wanted else { continue };
-            let batch = if wanted.len() == rows { batch } else { batch.slice(wanted.start, wanted.len()) };
-            let Some(live) = live.map(|live| live.slice(wanted.start, wanted.len())) else {
-                return Ok(Some(batch));
+            let kept = match (&wanted[..], live) {
+                ([], _) => continue,
+                ([span], None) if span.len() == rows => batch,
+                ([span], None) => batch.slice(span.start, span.len()),
+                ([span], Some(live)) if span.len() == rows => filter_record_batch(&batch, &live.into())?,
+                (spans, live) => {
+                    let wanted = BooleanBuffer::collect_bool(rows, |row| {
+                        overlaps(spans, row..row + 1).next().is_some()
+                    });
+                    filter_record_batch(&batch, &live.map_or(wanted.clone(), |live| &live & &wanted).into())?
+                }
             };
-            if live.count_set_bits() > 0 {
-                return Ok(Some(filter_record_batch(&batch, &live.into())?));
+            if kept.num_rows() > 0 {
+                return Ok(Some(kept));
             }
         }
         Ok(None)
@@ -186,8 +193,7 @@ impl RangeReader {
     fn feed(&self, column: usize, spans: &[Range<usize>]) -> Result<ColumnFeed> {
         Ok(match &self.range.file.columns[column] {
             FileColumn::RowNumber => {
-                let before = &self.range.file.footer.metadata().row_groups()[..self.range.row_group];
-                let first: u64 = before.iter().map(|group| group.num_rows() as u64).sum();
+                let first = self.range.file.first_rows[self.range.row_group] as u64;
                 let spans = spans.iter().map(|span| first + span.start as u64..first + span.end as u64);
                 ColumnFeed::RowNumbers(spans.collect_vec().into_iter().flatten())
             }
@@ -263,15 +269,15 @@ impl RangeReader {
         Ok(columns)
     }
 
-    /// The part of the next batch that the range asked for.
-    fn wanted_rows(&self, rows: usize) -> Option<Range<usize>> {
-        let Some(granules) = &self.granules else { return Some(0..rows) };
+    /// The rows of the next batch that the range asked for.
+    fn wanted_rows(&self, rows: usize) -> Vec<Range<usize>> {
+        let Some(granules) = &self.granules else { return Vec::from_iter(Some(0..rows)) };
         let (granule, batch) =
             (self.batches_done / BATCHES_PER_GRANULE, self.batches_done % BATCHES_PER_GRANULE);
         let start = granules[granule] * GRANULE_ROWS + batch * BATCH_ROWS;
-        let wanted =
-            overlaps(&self.range.spans, start..start + rows).reduce(|first, last| first.start..last.end)?;
-        Some(wanted.start - start..wanted.end - start)
+        overlaps(&self.range.spans, start..start + rows)
+            .map(|span| span.start - start..span.end - start)
+            .collect()
     }
 
     fn store_granule(&mut self) {

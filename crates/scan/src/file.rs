@@ -25,8 +25,12 @@ async fn whole_footer(context: &ExecutionContext, object: &Object) -> Result<Foo
 }
 
 pub(crate) struct OpenFile {
+    /// The index among the scan's files.
+    pub position: usize,
     pub object: Object,
     pub footer: ArrowReaderMetadata,
+    /// The number of each row group's first row.
+    pub first_rows: Vec<usize>,
     pub checksums: Option<Arc<PageChecksums>>,
     pub masks: Option<RowMasks>,
     /// One for each column of the scan.
@@ -46,7 +50,7 @@ pub(crate) enum FileColumn {
 }
 
 impl OpenFile {
-    pub async fn open(scan: Arc<ScanState>, file: ScanFile) -> Result<Arc<Self>> {
+    pub async fn open(scan: Arc<ScanState>, position: usize, file: ScanFile) -> Result<Arc<Self>> {
         let ScanFile { object, deleted_rows, columns, slices } = file;
         let Footer { metadata: footer, checksums } = whole_footer(&scan.context, &object).await?;
         let cache = scan
@@ -83,7 +87,11 @@ impl OpenFile {
             }
         };
         let columns = columns.into_iter().zip(&scan.columns).map(locate).collect::<Result<_>>()?;
-        Ok(Arc::new(Self { object, footer, checksums, masks, columns, slices }))
+        let first_rows = footer.metadata().row_groups().iter().scan(0, |next: &mut usize, group| {
+            Some(std::mem::replace(next, next.saturating_add(group.num_rows() as usize)))
+        });
+        let first_rows = first_rows.collect();
+        Ok(Arc::new(Self { position, object, footer, first_rows, checksums, masks, columns, slices }))
     }
 
     /// Whether a row group lies in the slices that this scan is to read.

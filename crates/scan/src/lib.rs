@@ -23,5 +23,5 @@ mod statistics;
 pub use file::footer;
 pub use prune::{Bounds, Pruner};
 pub use queue::Queue;
-pub use ranges::{RangeFacts, Ranges};
+pub use ranges::{FileRows, ROWS_PER_PARTITION, RangeFacts, Ranges};
 pub use scan::{ColumnSource, Scan, ScanFile, SharedParts, slice_bytes};

@@ -58,7 +58,10 @@ impl Scan {
         let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };
-        let opening = files.into_iter().map(|file| OpenFile::open(shared.clone(), file).boxed());
+        let opening = files
+            .into_iter()
+            .enumerate()
+            .map(|(position, file)| OpenFile::open(shared.clone(), position, file).boxed());
         let mut files = stream::iter(opening.collect::<Vec<_>>()).buffered(parallel);
         let mut ranges = Vec::new();
         while wanted > 0

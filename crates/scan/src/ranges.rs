@@ -1,5 +1,6 @@
 //! A scan's row ranges, for a reader that wants them one by one.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
@@ -8,21 +9,31 @@ use datafusion::logical_expr::Expr;
 use hothouse_core::{NamedType, Value, column};
 use hothouse_storage::{ObjectKey, guard_parquet};
 use itertools::Itertools;
+use parquet::file::metadata::ParquetMetaData;
 
 use crate::Pruner;
 use crate::file::{FileColumn, OpenFile};
 use crate::queue::Queue;
-use crate::range::RowRange;
+use crate::range::{RowRange, overlaps};
 use crate::scan::ScanState;
 use crate::statistics::row_group_bounds;
 
 /// Fewer rows are not worth another thread, and one thread keeps them in order.
-pub(crate) const ROWS_PER_PARTITION: usize = 100_000;
+pub const ROWS_PER_PARTITION: usize = 100_000;
 
 /// The ranges that pruning left, in the order of the files.
 pub struct Ranges {
     pub(crate) scan: Arc<ScanState>,
     pub(crate) ranges: Arc<[RowRange]>,
+}
+
+/// Some rows of one of a scan's files.
+#[derive(Clone, Debug)]
+pub struct FileRows {
+    /// The index among the scan's files.
+    pub file: usize,
+    /// Row numbers: sorted, disjoint and non-empty.
+    pub spans: Vec<Range<usize>>,
 }
 
 /// Everything that determines a range's rows and values, for use in a cache key.
@@ -95,8 +106,44 @@ impl Ranges {
         }
     }
 
+    /// The rows of each file that has any, with its footer.
+    pub fn files(&self) -> impl Iterator<Item = (FileRows, &ParquetMetaData)> {
+        self.ranges.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)).map(|ranges| {
+            let file = &ranges[0].file;
+            let spans = ranges.iter().flat_map(|range| {
+                let first = file.first_rows[range.row_group];
+                range.spans.iter().map(move |span| first + span.start..first + span.end)
+            });
+            (FileRows { file: file.position, spans: spans.collect() }, &**file.footer.metadata())
+        })
+    }
+
+    /// Narrows them to exactly these rows. `files` are in order.
+    #[must_use]
+    pub fn within(&self, files: &[FileRows]) -> Self {
+        let mut ranges = Vec::new();
+        for FileRows { file, spans: wanted } in files {
+            let start = self.ranges.partition_point(|range| range.file.position < *file);
+            for range in self.ranges[start..].iter().take_while(|range| range.file.position == *file) {
+                let first = range.file.first_rows[range.row_group];
+                let spans = range
+                    .spans
+                    .iter()
+                    .flat_map(|span| overlaps(wanted, first + span.start..first + span.end));
+                let spans = spans.map(|span| span.start - first..span.end - first).collect_vec();
+                ranges.extend((!spans.is_empty()).then(|| RowRange { spans, ..range.clone() }));
+            }
+        }
+        Self { scan: self.scan.clone(), ranges: ranges.into() }
+    }
+
     pub fn queue(&self) -> Queue {
-        Queue::new(self.scan.clone(), self.ranges.clone(), u64::MAX)
+        self.queue_within(u64::MAX)
+    }
+
+    /// One that stops fetching ahead at `max_bytes`.
+    pub fn queue_within(&self, max_bytes: u64) -> Queue {
+        Queue::new(self.scan.clone(), self.ranges.clone(), max_bytes)
     }
 
     /// One for each range. `conditions` must include the scan's filters.

@@ -53,7 +53,38 @@ pub async fn next_spec(
     {
         return Err(Error::unsupported("Moving a table to another disk or storage policy"));
     }
-    check(context, &spec).await.map(|()| spec)
+    check(context, &spec).await?;
+    check_stays_sorted(old, &spec).map(|()| spec)
+}
+
+/// Parts are not sorted again, so whatever comes new into the sorting key must be the same in all their rows.
+fn check_stays_sorted(old: &TableSpec, new: &TableSpec) -> Result<()> {
+    let is_descending = |spec: &TableSpec, position| spec.create.storage.descending.contains(&position);
+    let mut old_items = old.sorting_key().iter().enumerate().peekable();
+    for (position, item) in new.sorting_key().iter().enumerate() {
+        if let Some((old_position, _)) = old_items.next_if(|(_, own)| *own == item) {
+            if is_descending(old, old_position) != is_descending(new, position) {
+                bail!(BadArguments, "The direction of {item} in the sorting key cannot be changed");
+            }
+            continue;
+        }
+        let names = referenced([item]);
+        for column in new.schema.columns.iter().filter(|column| names.contains(&column.name)) {
+            let name = &column.name;
+            if column.id < old.schema.next_column_id || !column.former_ids.is_empty() {
+                bail!(
+                    BadArguments,
+                    "Only columns that this ALTER adds can come into the sorting key, and {name} is older"
+                );
+            } else if new.column(name).is_some_and(|column| column.default.is_some()) {
+                bail!(
+                    BadArguments,
+                    "The column {name} has a default, so it cannot come into the sorting key"
+                );
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Whether what was stored as `old` can be read as `new`.
@@ -144,6 +175,29 @@ impl Draft<'_> {
             AlterAction::RebuildElement { if_exists: true, .. } if is_merge_tree => Ok(()),
             AlterAction::RebuildElement { kind, name, .. } if is_merge_tree => {
                 elements::position(&self.create, *kind, name).map(drop)
+            }
+            AlterAction::ModifyOrderBy { key, descending } if is_merge_tree => {
+                let storage = &mut self.create.storage;
+                storage.primary_key = storage.primary_key.take().or(storage.order_by.replace(key.clone()));
+                storage.descending.clone_from(descending);
+                Ok(())
+            }
+            AlterAction::ModifyTtl(rules) if is_merge_tree => {
+                self.create.storage.ttl.clone_from(rules);
+                Ok(())
+            }
+            AlterAction::RemoveTtl if is_merge_tree => match std::mem::take(&mut self.create.storage.ttl)[..]
+            {
+                [] => bail!(BadArguments, "The table has no TTL to remove"),
+                _ => Ok(()),
+            },
+            AlterAction::MaterializeTtl(_) if is_merge_tree => {
+                if self.create.storage.ttl.is_empty()
+                    && self.create.columns.iter().all(|column| column.ttl.is_none())
+                {
+                    bail!(IncorrectQuery, "The table has no TTL to materialize");
+                }
+                Ok(())
             }
             AlterAction::ModifySampleBy(key) if is_merge_tree => {
                 if key.is_none() && self.create.storage.sample_by.is_none() {
@@ -247,7 +301,9 @@ impl Draft<'_> {
         let (name, index) = (&change.name, self.position(&change.name)?);
         let old = self.create.columns.remove(index);
         if let (Some(from), Some(to)) = (&old.data_type, &change.data_type) {
-            if !holds_same_values(from, to) || from.is_nullable() != to.is_nullable() {
+            let is_folded = self.old.merge_mode().folded_columns().contains(name)
+                && !self.old.key_columns().contains(name);
+            if !is_folded && (!holds_same_values(from, to) || from.is_nullable() != to.is_nullable()) {
                 self.check_not_key(name, "change the type of")?;
             }
             if from.is_nullable() && !to.is_nullable() && change.default.is_none() && old.default.is_none() {

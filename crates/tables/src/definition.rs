@@ -11,11 +11,11 @@ use hothouse_sql::{
 };
 use hothouse_storage::table::{Schema, StoredColumn};
 
-use crate::elements;
 use crate::shaper::RowShaper;
 use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
 use crate::spec::{TableEngine, TableSpec, dependency_order};
+use crate::{elements, ttl};
 
 const CODECS: &[&str] =
     &["NONE", "LZ4", "LZ4HC", "ZSTD", "Default", "Delta", "DoubleDelta", "Gorilla", "FPC", "T64", "GCD"];
@@ -132,12 +132,8 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
         }
     }
     elements::check(context, spec).await?;
-    if !spec.create.storage.ttl.is_empty() || spec.create.columns.iter().any(|column| column.ttl.is_some()) {
-        return Err(Error::unsupported("TTL"));
-    } else if !spec.create.storage.descending.is_empty() {
-        return Err(Error::unsupported("A sorting key with DESC"));
-    } else if !matches!(spec.merge_mode(), MergeMode::Ordinary | MergeMode::Replacing { .. }) {
-        return Err(Error::unsupported(format_args!("The table engine {}", spec.engine_name())));
+    if !spec.ttl.is_empty() && !spec.engine.is_merge_tree() {
+        bail!(BadArguments, "The engine {} has no TTL", spec.engine_name());
     }
     if matches!(spec.engine, TableEngine::Proxy | TableEngine::Merge | TableEngine::MaterializedView) {
         return Err(Error::unsupported(format_args!("The table engine {}", spec.engine_name())));
@@ -149,6 +145,7 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
         .await?;
     if spec.engine.has_parts() {
         TableKeys::of(context, spec).await?.check(spec)?;
+        ttl::check(context, spec).await?;
     }
     Ok(())
 }

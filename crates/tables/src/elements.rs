@@ -8,6 +8,7 @@ use hothouse_core::{DataType, Result, bail, err};
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::{
     ColumnPosition, CreateTable, Element, ElementKind, Expr, ExprKind, Projection, Query, QueryBody,
+    TtlAction,
 };
 use itertools::Itertools;
 
@@ -166,6 +167,22 @@ pub fn rename_column(create: &mut CreateTable, from: &str, to: &str) {
     let rename = |expr: &mut Expr| substitute(expr, |name| (name == from).then(|| Expr::identifier(to)));
     create.constraints.iter_mut().for_each(|constraint| rename(&mut constraint.condition));
     create.indexes.iter_mut().for_each(|index| rename(&mut index.expr));
+    create.columns.iter_mut().flat_map(|column| &mut column.ttl).for_each(rename);
+    for rule in &mut create.storage.ttl {
+        rename(&mut rule.expr);
+        match &mut rule.action {
+            TtlAction::Delete { filter } => filter.iter_mut().for_each(rename),
+            TtlAction::GroupBy { assignments, .. } => {
+                for (name, value) in assignments {
+                    rename(value);
+                    if name == from {
+                        to.clone_into(name);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
     for projection in &mut create.projections {
         projection.query.for_each_expr_mut(|expr| {
             if matches!(expr.kind, ExprKind::Identifier(_)) {

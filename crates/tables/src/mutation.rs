@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use hothouse_core::{Header, Result, TableName, bail};
 use hothouse_execution::expr::RowExpression;
@@ -21,9 +22,17 @@ pub struct Mutation {
     pub matches: Condition,
     /// Conditions that all matching rows meet, for skipping parts.
     pub pruning: Vec<datafusion::logical_expr::Expr>,
+    /// `None` for DELETE.
+    assignments: Option<Assignments>,
+}
+
+/// New values for some columns, and for the MATERIALIZED columns that depend on those.
+pub struct Assignments {
     header: Header,
-    /// `None` for DELETE. For UPDATE, the assignments in stages, each of which sees the result of the one before.
-    stages: Option<Vec<Vec<(usize, RowExpression)>>>,
+    /// Each sees the result of the one before.
+    stages: Vec<Vec<(usize, RowExpression)>>,
+    /// The key columns that would change too. They are left as they are.
+    key_columns: Vec<String>,
 }
 
 impl Mutation {
@@ -39,7 +48,7 @@ impl Mutation {
             unqualify(&mut expr, name, |name| spec.column(name).is_some());
             spec.expand(&expr)
         };
-        let (partition, filter, stages) = match action {
+        let (partition, filter, assignments) = match action {
             AlterAction::Delete { partition, filter, .. } => (partition, filter, None),
             AlterAction::Update { assignments, partition, filter } => {
                 let assignments =
@@ -58,34 +67,28 @@ impl Mutation {
             (0..spec.header.len()).filter(|index| names.contains(&spec.header[*index].name)).collect();
         let filter_header: Header = filter_columns.iter().map(|index| spec.header[*index].clone()).collect();
         let matches = Condition::bind(context, &filter_header, &filter).await?;
-        let (partition, pruning, header) = (partition.clone(), matches.conjuncts(), spec.header.clone());
-        Ok(Some(Self { partition, filter_header, filter_columns, matches, pruning, header, stages }))
+        let (partition, pruning) = (partition.clone(), matches.conjuncts());
+        Ok(Some(Self { partition, filter_header, filter_columns, matches, pruning, assignments }))
     }
 
     pub fn deletes(&self) -> bool {
-        self.stages.is_none()
+        self.assignments.is_none()
     }
 
-    pub fn apply(&self, mut batch: RecordBatch) -> Result<RecordBatch> {
+    pub fn apply(&self, batch: RecordBatch) -> Result<RecordBatch> {
         let chosen = self.matches.test(&batch.project(&self.filter_columns)?)?;
-        let Some(stages) = &self.stages else { return Ok(filter_record_batch(&batch, &(!&chosen).into())?) };
-        for stage in stages {
-            let mut columns = batch.columns().to_vec();
-            for (position, value) in stage {
-                columns[*position] = overwrite(&batch, *position, &chosen, value)?;
-            }
-            batch = self.header.batch(columns, batch.num_rows())?;
+        match &self.assignments {
+            Some(assignments) => assignments.apply(batch, &chosen),
+            None => Ok(filter_record_batch(&batch, &(!&chosen).into())?),
         }
-        Ok(batch)
     }
 }
 
-/// The assignments, and then each MATERIALIZED column that they affect.
 async fn bind_update(
     context: &QueryContext,
     spec: &TableSpec,
     assignments: Vec<(String, Expr)>,
-) -> Result<Vec<Vec<(usize, RowExpression)>>> {
+) -> Result<Assignments> {
     let mut changed = BTreeSet::new();
     for (name, _) in &assignments {
         match spec.column(name).map(|column| column.default_kind()) {
@@ -101,31 +104,57 @@ async fn bind_update(
             _ => {}
         }
     }
-    let mut stages = vec![assignments];
-    for column in
-        dependency_order(&spec.create.columns)?.into_iter().map(|position| &spec.create.columns[position])
-    {
-        let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
-        let expr = spec.expand(expr)?;
-        if !referenced([&expr]).is_disjoint(&changed) {
-            changed.insert(column.name.clone());
-            stages.push(vec![(column.name.clone(), expr)]);
+    let bound = Assignments::bind(context, spec, assignments).await?;
+    match bound.key_columns.first() {
+        Some(name) => bail!(CannotUpdateColumn, "Cannot UPDATE the key column {name}"),
+        None => Ok(bound),
+    }
+}
+
+impl Assignments {
+    /// The values are over stored columns.
+    pub async fn bind(
+        context: &QueryContext,
+        spec: &TableSpec,
+        assignments: Vec<(String, Expr)>,
+    ) -> Result<Self> {
+        let mut changed: BTreeSet<_> = assignments.iter().map(|(name, _)| name.clone()).collect();
+        let mut stages = vec![assignments];
+        for column in
+            dependency_order(&spec.create.columns)?.into_iter().map(|position| &spec.create.columns[position])
+        {
+            let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
+            let expr = spec.expand(expr)?;
+            if !referenced([&expr]).is_disjoint(&changed) {
+                changed.insert(column.name.clone());
+                stages.push(vec![(column.name.clone(), expr)]);
+            }
         }
-    }
-    if let Some(name) = spec.key_columns().intersection(&changed).next() {
-        bail!(CannotUpdateColumn, "Cannot UPDATE the key column {name}");
-    }
-    let mut bound = Vec::new();
-    for stage in stages {
-        let mut values = Vec::new();
-        for (name, value) in stage {
-            let Some(position) = spec.header.position(&name) else { continue };
-            let data_type = &spec.header[position].data_type;
-            values.push((position, bind_expression(context, &spec.header, &value, Some(data_type)).await?));
+        let key_columns: Vec<_> = spec.key_columns().intersection(&changed).cloned().collect();
+        let mut bound = Vec::new();
+        for stage in stages {
+            let mut values = Vec::new();
+            for (name, value) in stage.into_iter().filter(|(name, _)| !key_columns.contains(name)) {
+                let Some(position) = spec.header.position(&name) else { continue };
+                let data_type = &spec.header[position].data_type;
+                values
+                    .push((position, bind_expression(context, &spec.header, &value, Some(data_type)).await?));
+            }
+            bound.push(values);
         }
-        bound.push(values);
+        Ok(Self { header: spec.header.clone(), stages: bound, key_columns })
     }
-    Ok(bound)
+
+    pub fn apply(&self, mut batch: RecordBatch, chosen: &BooleanBuffer) -> Result<RecordBatch> {
+        for stage in &self.stages {
+            let mut columns = batch.columns().to_vec();
+            for (position, value) in stage {
+                columns[*position] = overwrite(&batch, *position, chosen, value)?;
+            }
+            batch = self.header.batch(columns, batch.num_rows())?;
+        }
+        Ok(batch)
+    }
 }
 
 pub async fn bind_mutations(

@@ -10,6 +10,7 @@ use hothouse_planner::QueryContext;
 use hothouse_storage::table::Part;
 use hothouse_tables::merge_tree::{Activity, ActivityKind};
 use hothouse_tables::spec::keys::TableKeys;
+use hothouse_tables::spec::ttl::{Ttl, TtlEffect};
 
 use super::inventory::{Detail, Listed, list};
 use super::{Request, SystemTable, empty, zero};
@@ -51,6 +52,18 @@ pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
         ("engine String", |row| row.table.engine().into()),
         ("disk_name String", |row| row.disk.as_str().into()),
         ("path String", |row| row.table.part_path(&row.part).into()),
+        ("delete_ttl_info_min DateTime", |row| {
+            row.deadlines(Ttl::deletes_every_row, false).sum::<u64>().into()
+        }),
+        ("delete_ttl_info_max DateTime", |row| {
+            row.deadlines(Ttl::deletes_every_row, true).sum::<u64>().into()
+        }),
+        ("`group_by_ttl_info.expression` Array(String)", |row| row.ttl_texts(rolls_up)),
+        ("`group_by_ttl_info.min` Array(DateTime)", |row| row.deadlines(rolls_up, false).collect()),
+        ("`group_by_ttl_info.max` Array(DateTime)", |row| row.deadlines(rolls_up, true).collect()),
+        ("`rows_where_ttl_info.expression` Array(String)", |row| row.ttl_texts(deletes_some)),
+        ("`rows_where_ttl_info.min` Array(DateTime)", |row| row.deadlines(deletes_some, false).collect()),
+        ("`rows_where_ttl_info.max` Array(DateTime)", |row| row.deadlines(deletes_some, true).collect()),
         ("has_lightweight_delete UInt8", |row| row.part.deleted.is_some().into()),
         ("deleted_rows UInt64", |row| (row.part.rows - row.part.live_rows()).into()),
     ],
@@ -89,7 +102,31 @@ fn partition_text(keys: &TableKeys, part: &Part, options: &FormatOptions) -> Res
     Ok(String::from_utf8_lossy(ColumnWriter::new(&data_type, &array, options).raw_text(0)).into_owned())
 }
 
+fn rolls_up(rule: &Ttl) -> bool {
+    matches!(rule.effect, TtlEffect::GroupBy { .. })
+}
+
+fn deletes_some(rule: &Ttl) -> bool {
+    rule.deletes() && !rule.deletes_every_row()
+}
+
 impl PartRow {
+    fn ttl_rules(&self, is_wanted: fn(&Ttl) -> bool) -> impl Iterator<Item = &Ttl> {
+        self.table.spec.iter().flat_map(|spec| &spec.ttl).filter(move |rule| is_wanted(rule))
+    }
+
+    fn ttl_texts(&self, is_wanted: fn(&Ttl) -> bool) -> Value {
+        self.ttl_rules(is_wanted).map(|rule| rule.expr.to_string()).collect()
+    }
+
+    /// For each such rule, when the part's first or last row expires, as far as a DateTime can say; or 0.
+    fn deadlines(&self, is_wanted: fn(&Ttl) -> bool, is_last: bool) -> impl Iterator<Item = u64> {
+        self.ttl_rules(is_wanted).map(move |rule| {
+            let span = self.part.ttl.as_ref().and_then(|ttl| *ttl.deadlines.get(&rule.id)?);
+            span.map_or(0, |span| if is_last { span.max } else { span.min }).clamp(0, u32::MAX.into()) as u64
+        })
+    }
+
     /// The part's minimum or maximum in the first partition key column whose type matches.
     fn bound(&self, has_type: fn(&DataType) -> bool, is_upper: bool) -> Value {
         let bound = self.table.spec.as_ref().and_then(|spec| {

@@ -123,6 +123,48 @@ async fn a_delete_and_the_merge_that_applies_it_are_whole_or_absent() {
 }
 
 #[tokio::test]
+async fn a_merge_by_an_engines_rule_is_whole_or_absent() {
+    let table = "CREATE OR REPLACE TABLE t (k UInt32, n Int8) ENGINE = SummingMergeTree ORDER BY k";
+    let earlier = [table, "INSERT INTO t VALUES (1, 1), (2, 1)", "INSERT INTO t VALUES (1, 1), (2, -1)"];
+    let merged = break_each_call_after(&earlier, "OPTIMIZE TABLE t").await;
+    assert_eq!(merged.server().await.run("SELECT * FROM t").await, "1,2");
+}
+
+#[tokio::test]
+async fn a_new_ttl_and_what_it_expires_are_whole_or_absent() {
+    // Of the three parts, one is rewritten, one dropped and one only measured.
+    let earlier = ["INSERT INTO t VALUES (0, 1, ''), (4, 1, '40')", "OPTIMIZE TABLE t PARTITION 1"];
+    let expired = break_each_call_after(&earlier, "ALTER TABLE t MODIFY TTL toDate(1 + k * 9000)").await;
+    assert_eq!(expired.server().await.run("SELECT k FROM t ORDER BY k").await, "3 4");
+}
+
+#[tokio::test]
+async fn expiry_can_be_broken_anywhere_and_go_on() {
+    let start = Bucket::new();
+    let setup = [
+        "CREATE TABLE t (k UInt32, at DateTime) PARTITION BY k % 2 ORDER BY k TTL at",
+        "INSERT INTO t VALUES (1, 1), (2, 1), (4, '2100-01-01 00:00:00')",
+    ];
+    start.server().await.run_all(&setup).await;
+    for (breakage, broken) in
+        [Breakage::Error, Breakage::LostReply, Breakage::Crash].into_iter().cartesian_product(0..24)
+    {
+        let bucket = start.copy();
+        let server = bucket.server().await;
+        server.break_at(broken, breakage);
+        let _ = crate::maintain(&server.context()).await;
+        let other = bucket.server().await;
+        let left = other.run("SELECT k FROM t ORDER BY k").await;
+        assert!(["1 2 4", "2 4", "4"].contains(&left.as_str()), "{breakage:?} at {broken} left {left}");
+        bucket.collect_with(&other).await;
+        assert_eq!(
+            (other.run("SELECT k FROM t").await, bucket.files(".parquet").await.len()),
+            ("4".into(), 1)
+        );
+    }
+}
+
+#[tokio::test]
 async fn detaching_and_attaching_are_whole_or_absent() {
     let detach = "ALTER TABLE t DETACH PARTITION 0";
     break_each_call(detach).await;

@@ -1,12 +1,14 @@
 //! Tests that control the store or the clock. What SQL alone can show is in the script tests.
 
 mod damage;
+mod engines;
 mod faults;
 mod format;
 mod ingest;
 mod model;
 mod reading;
 mod servers;
+mod ttl;
 
 use std::alloc::System;
 use std::sync::Arc;

@@ -140,3 +140,93 @@ async fn nothing_acknowledged_is_lost_and_nothing_is_partial_or_doubled() {
         run(seed).await;
     }
 }
+
+/// Tables that keep the total of `v` for each `k` below 10 however they are merged, with the query that gives those
+/// totals. The other rows expire.
+const TOTALLING: [(&str, &str); 4] = [
+    (
+        "v Int64) ENGINE = SummingMergeTree(v) ORDER BY k TTL at WHERE k >= 10",
+        "v AS total FROM t FINAL WHERE k < 10",
+    ),
+    (
+        "v SimpleAggregateFunction(sum, Int64)) ENGINE = AggregatingMergeTree PARTITION BY k >= 10 ORDER BY k TTL if(k < 10, at + INTERVAL 50 YEAR, at)",
+        "v AS total FROM t FINAL WHERE k < 10",
+    ),
+    (
+        "v Int64, sign Int8 MATERIALIZED sign(v)) ENGINE = VersionedCollapsingMergeTree(sign, k) ORDER BY (k, abs(v)) TTL at WHERE k >= 10",
+        "sum(v) AS total FROM t FINAL WHERE k < 10 GROUP BY k",
+    ),
+    (
+        "v Int64) ORDER BY k TTL at WHERE k >= 10, at GROUP BY k SET v = sum(v)",
+        "sum(v) AS total FROM t WHERE k < 10 GROUP BY k",
+    ),
+];
+
+async fn run_totalling(seed: u64, (table, totals): (&str, &str)) {
+    let (bucket, mut random) = (Bucket::new(), StdRng::seed_from_u64(seed));
+    let mut servers = [bucket.server().await, bucket.server().await];
+    servers[0].run(&format!("CREATE TABLE t (k UInt8, at DateTime DEFAULT now() + 300, {table}")).await;
+    let query = format!("SELECT k, total FROM (SELECT k, {totals}) WHERE total != 0 ORDER BY k");
+    let text = |model: &[i64; 10]| {
+        model
+            .iter()
+            .enumerate()
+            .filter(|(_, total)| **total != 0)
+            .map(|(k, total)| format!("{k},{total}"))
+            .join(" ")
+    };
+    let mut model = [0; 10];
+    for step in 0..STEPS / 2 {
+        let rows: Vec<(usize, i64)> =
+            (0..4).map(|_| (random.random_range(0..13), [-2, -1, 1, 2][random.random_range(0..4)])).collect();
+        let insert = format!(
+            "INSERT INTO t (k, v) VALUES {}",
+            rows.iter().map(|(k, v)| format!("({k}, {v})")).join(", ")
+        );
+        let other = ["OPTIMIZE TABLE t", "ALTER TABLE t MATERIALIZE TTL"]
+            .get(random.random_range(0..8))
+            .unwrap_or(&"SELECT 1");
+        servers.iter().for_each(|server| fail_now_and_then(server, random.random()));
+        let (writer, context) = (&servers[step % 2], servers[random.random_range(0..2)].context());
+        let (inserted, changed, _) = tokio::join!(
+            writer.try_run(&insert),
+            servers[1 - step % 2].try_run(other),
+            crate::maintain(&context)
+        );
+        servers.iter().for_each(|server| server.faults.heal());
+
+        let mut applied = model;
+        rows.iter().filter(|(k, _)| *k < 10).for_each(|(k, v)| applied[*k] += v);
+        let is_in_doubt = |error: &hothouse_core::Error| error.code() == ErrorCode::UnknownStatusOfInsert;
+        for error in [&inserted, &changed].into_iter().filter_map(|outcome| outcome.as_ref().err()) {
+            assert!(
+                is_in_doubt(error) || error.message().contains("injected"),
+                "{table}, step {step}: {error}"
+            );
+        }
+        let candidates = match &inserted {
+            Ok(_) => vec![applied],
+            Err(error) if is_in_doubt(error) => vec![model, applied],
+            Err(_) => vec![model],
+        };
+        let stored = writer.newest(&query).await;
+        let matching = candidates.into_iter().find(|model| text(model) == stored);
+        model = matching
+            .unwrap_or_else(|| panic!("{table}, step {step}: {insert} gave {inserted:?} and left {stored}"));
+        bucket.clock.advance(Duration::from_secs([0, 1, 500][random.random_range(0..3)]));
+        if random.random_ratio(1, 15) {
+            servers[step % 2] = bucket.server().await;
+        }
+    }
+    let fresh = bucket.server().await;
+    bucket.collect_with(&fresh).await;
+    assert_eq!(fresh.run(&query).await, text(&model), "{table}");
+    assert_eq!(fresh.run("SELECT count() FROM t WHERE k >= 10").await, "0", "{table}");
+}
+
+#[tokio::test]
+async fn merge_rules_and_ttl_lose_and_double_nothing() {
+    for (seed, table) in (0..).zip(TOTALLING) {
+        run_totalling(seed, table).await;
+    }
+}

@@ -138,7 +138,7 @@ async fn merges_keep_the_content_version_and_can_be_stopped() {
         async || server.catalog.look_up(&name, std::time::Duration::ZERO).await.unwrap().unwrap().version();
     let version = current().await;
     for (stopped, parts) in [(true, "6"), (false, "1")] {
-        crate::set_merges_stopped(&context, None, stopped).await.unwrap();
+        crate::set_merges_stopped(&context, None, false, stopped).await.unwrap();
         crate::maintain(&server.context()).await.unwrap();
         assert_eq!(server.run("SELECT count() FROM system.parts").await, parts);
     }

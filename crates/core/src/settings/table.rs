@@ -86,6 +86,8 @@ settings! {
     asterisk_include_alias_columns: bool = false;
     /// Read every table that supports it as if FINAL were written.
     r#final: bool = false;
+    /// With FINAL, merge the rows of each partition on their own.
+    do_not_merge_across_partitions_select_final: bool = false;
     /// Return at most this many of a query's rows; 0 means all.
     limit: u64 = 0;
     /// Skip this many of a query's rows.
@@ -389,8 +391,10 @@ settings! {
     min_insert_block_size_bytes: u64 = 268_402_944;
     /// The most partitions that one block of an INSERT may touch; 0 means no limit.
     max_partitions_per_insert_block: u64 = 100;
-    /// In a ReplacingMergeTree, replace rows within each inserted block.
+    /// Apply the engine's merge rule to each inserted block.
     optimize_on_insert: bool = true;
+    /// An ALTER that changes a TTL applies it to the parts that exist.
+    materialize_ttl_after_modify: bool = true;
 
     // Stores and the page cache
     /// Read the objects of `s3()` and its kin through the page cache.

@@ -31,6 +31,11 @@ impl RowExpression {
         Ok(Self { data_type: value.data_type, expr: value.expr, physical })
     }
 
+    /// The same, over other batches that have the columns which it names.
+    pub fn over(&self, header: &Header) -> Result<Self> {
+        Self::new(header, TypedExpr { expr: self.expr.clone(), data_type: self.data_type.clone() })
+    }
+
     pub fn evaluate(&self, batch: &RecordBatch) -> Result<ArrayRef> {
         evaluate(&self.physical, batch)
     }

@@ -89,6 +89,10 @@ impl ParquetWriter {
         Ok(())
     }
 
+    pub fn add_to_footer(&mut self, key: &str, value: String) {
+        self.writer.append_key_value_metadata(KeyValue::new(key.into(), value));
+    }
+
     /// The rows of the unfinished row group.
     pub fn buffered_rows(&self) -> usize {
         self.writer.in_progress_rows()

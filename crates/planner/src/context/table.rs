@@ -103,6 +103,8 @@ pub struct TableColumn {
     pub comment: String,
     /// The list of its `CODEC(...)`.
     pub codecs: String,
+    /// The expression of its TTL.
+    pub ttl: String,
     /// Like `_path`: readable by name, but left out of `*` and DESCRIBE.
     pub is_virtual: bool,
 }
@@ -121,6 +123,7 @@ impl TableColumn {
             default: None,
             comment: String::new(),
             codecs: String::new(),
+            ttl: String::new(),
             is_virtual: false,
         }
     }

@@ -110,8 +110,14 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
     let storage = &context.engine.storage;
     match command {
         System::DropPageCache => storage.page_cache().clear(),
-        System::StopMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), true).await?,
-        System::StartMerges(table) => catalog::set_merges_stopped(context, table.as_ref(), false).await?,
+        System::StopMerges(table)
+        | System::StartMerges(table)
+        | System::StopTtlMerges(table)
+        | System::StartTtlMerges(table) => {
+            let only_ttl = matches!(command, System::StopTtlMerges(_) | System::StartTtlMerges(_));
+            let stopped = matches!(command, System::StopMerges(_) | System::StopTtlMerges(_));
+            catalog::set_merges_stopped(context, table.as_ref(), only_ttl, stopped).await?;
+        }
         System::FlushAsyncInsertQueue(tables) => catalog::flush_inserts(context, tables).await?,
         System::RestoreReplica(table) => {
             catalog::restore_table(context, &table.resolve(&context.database)).await?

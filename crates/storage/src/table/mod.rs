@@ -9,6 +9,7 @@
 //! The schema's SQL is only text here.
 
 mod collect;
+mod key_index;
 mod part;
 mod restore;
 mod state;
@@ -26,8 +27,10 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+pub use self::key_index::{KeyIndex, KeyIndexHeader, KeyMarks};
 pub use self::part::{
-    BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, partition_id, short_hash,
+    BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, PartTtl, TimeSpan, partition_id,
+    short_hash,
 };
 pub use self::restore::Restoration;
 pub use self::state::{Claim, Replacement, Schema, StoredColumn, TableChange, TableState, Token};

@@ -1,5 +1,6 @@
 //! What a commit records of a part.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::temporal_conversions::date32_to_datetime;
@@ -40,6 +41,27 @@ pub struct Part {
     pub checksum: Option<TailChecksum>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deleted: Option<DeletedRows>,
+    /// It means nothing in another table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<PartTtl>,
+}
+
+/// When a part's rows expire. Times are in seconds since 1970.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PartTtl {
+    /// By the id of a TTL rule. `None` if the rule has nothing to do here; no entry if that is not known.
+    pub deadlines: BTreeMap<String, Option<TimeSpan>>,
+    /// When the merge that wrote the part expired some of its rows or values, or 0.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub applied_at: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TimeSpan {
+    pub min: i64,
+    pub max: i64,
 }
 
 /// The file in the `parts` folder that numbers all of a part's deleted rows.
@@ -116,7 +138,7 @@ impl Part {
         let level = 1 + sources.iter().map(|part| part.level).max().unwrap_or(0);
         let bytes = sources.iter().map(|part| part.bytes).sum();
         let rows = sources.iter().map(|part| part.live_rows()).sum();
-        Self { max_block: last.max_block, level, rows, bytes, deleted: None, ..Self::clone(first) }
+        Self { max_block: last.max_block, level, rows, bytes, deleted: None, ttl: None, ..Self::clone(first) }
     }
 
     /// As in ClickHouse: `202401_1_5_2`.

@@ -13,6 +13,7 @@ use crate::log::State;
 
 const DELETED_ROWS: &str = "deleted_rows";
 const DETACHED_PARTS: &str = "detached_parts";
+const TTL: &str = "ttl";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -259,6 +260,7 @@ impl TableState {
         self.detached.extend_from_slice(detached);
         self.features.extend((!detached.is_empty()).then(|| DETACHED_PARTS.into()));
         self.features.extend(added.iter().any(|part| part.deleted.is_some()).then(|| DELETED_ROWS.into()));
+        self.features.extend(added.iter().any(|part| part.ttl.is_some()).then(|| TTL.into()));
         for part in added {
             let key = (&part.partition_id, part.min_block);
             let position = self.parts.partition_point(|other| (&other.partition_id, other.min_block) < key);
@@ -293,7 +295,7 @@ impl TableState {
 impl State for TableState {
     type Change = TableChange;
 
-    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS];
+    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS, TTL];
 
     fn features(&self) -> BTreeSet<String> {
         self.features.clone()

@@ -1,4 +1,4 @@
-//! When a table's merges and garbage collection run.
+//! When a table's merges, expiry and garbage collection run.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,9 +13,10 @@ use tokio::task::JoinSet;
 
 use super::MergeTree;
 use super::activity::ActivityKind;
-use super::merge::Optimize;
+use super::merge::MergeOptions;
 use super::policy::best_run;
 use crate::scheduler::Job;
+use crate::ttl::Verdict;
 
 /// Lets a burst of inserts be merged once.
 const MERGE_DELAY: Duration = Duration::from_secs(1);
@@ -25,6 +26,7 @@ const MAX_SMALL_MERGE_BYTES: u64 = 16 << 20;
 #[derive(Debug, Default)]
 pub struct TableJobs {
     merging: Arc<Job>,
+    expiring: Arc<Job>,
     collecting: Arc<Job>,
     was_opened: AtomicBool,
 }
@@ -35,11 +37,17 @@ impl MergeTree {
         if !self.jobs.was_opened.swap(true, Ordering::Relaxed) {
             self.request_collection();
         }
+        self.request_expiry();
     }
 
     /// A write may leave garbage, and parts to merge.
     pub fn on_write(self: &Arc<Self>) {
         self.request_collection();
+        self.request_expiry();
+        self.request_merges();
+    }
+
+    fn request_merges(self: &Arc<Self>) {
         let weak = Arc::downgrade(self);
         let merge = move |context| {
             let table = weak.upgrade();
@@ -105,7 +113,7 @@ impl MergeTree {
             if !table.claim(&activity.sources, false).await? {
                 return Ok(());
             }
-            match snapshot.merge(&context, &activity, &Optimize::default()).await {
+            match snapshot.merge(&context, &activity, &MergeOptions::default()).await {
                 // Later merges go around a damaged part.
                 Err(_) if activity.sources.iter().any(|part| table.damage(part).is_some()) => Ok(()),
                 Err(error) if error.code() != ErrorCode::Aborted => Err(error),
@@ -122,31 +130,60 @@ impl MergeTree {
         heeds_claims: bool,
     ) -> Option<&'a [Arc<Part>]> {
         self.check_merges_allowed().ok()?;
-        let max_stored_bytes =
-            self.spec.get(&state.schema).ok()?.settings.max_bytes_to_merge_at_max_space_in_pool;
-        let max_stored_bytes = max_stored_bytes.min(self.disk.space().0 / 2);
+        let (spec, usable_bytes) = (self.spec.get(&state.schema).ok()?, self.disk.space().0 / 2);
+        let max_stored_bytes = spec.settings.max_bytes_to_merge_at_max_space_in_pool.min(usable_bytes);
         let mut taken = if heeds_claims { self.claimed_by_others(state) } else { Vec::new() };
         taken.extend(self.activities.running().iter().map(|activity| activity.blocks.clone()));
         let is_unfit = |part: &Arc<Part>| {
             part.uncompressed_bytes() > max_bytes
                 || taken.iter().any(|blocks| blocks.overlaps(part))
                 || self.damage(part).is_some()
+                || self.due_expiry(&spec, part) == Verdict::Drop
         };
         let best = |parts: &'a [Arc<Part>]| {
             let sizes: Vec<_> = parts.iter().map(|part| part.bytes).collect();
             let run =
                 best_run(&sizes, max_stored_bytes.min(max_bytes)).map(|(price, run)| (price, &parts[run]));
-            let is_mostly_deleted =
-                |part: &Arc<Part>| part.live_rows() <= part.rows / 2 && part.bytes <= max_stored_bytes;
+            let is_due_alone = |part: &Arc<Part>| {
+                let is_mostly_deleted = part.live_rows() <= part.rows / 2 && part.bytes <= max_stored_bytes;
+                is_mostly_deleted
+                    || (self.due_expiry(&spec, part) == Verdict::Rewrite && part.bytes <= usable_bytes)
+            };
             run.or_else(|| {
                 parts
                     .iter()
-                    .find(|part| is_mostly_deleted(part))
+                    .find(|part| is_due_alone(part))
                     .map(|part| (part.bytes, std::slice::from_ref(part)))
             })
         };
         let runs = state.partitions().flat_map(|parts| parts.split(is_unfit));
         runs.filter_map(best).min_by_key(|(price, _)| *price).map(|(_, sources)| sources)
+    }
+
+    /// Watches the clock for as long as the table has a TTL. That makes no store request until something expires.
+    pub fn request_expiry(self: &Arc<Self>) {
+        const UNTIL_FURTHER_NOTICE: Duration = Duration::from_secs(24 * 3600);
+        if !self.has_ttl() {
+            return;
+        }
+        let (waiting, working) = (Arc::downgrade(self), Arc::downgrade(self));
+        let delay = move || match waiting.upgrade() {
+            Some(table) if table.has_ttl() && !table.has_due_expiry() => UNTIL_FURTHER_NOTICE,
+            _ => MERGE_DELAY,
+        };
+        self.jobs.expiring.request(&self.scheduler, delay, move |context| {
+            let table = working.upgrade();
+            async move {
+                let Some(table) = table else { return Ok(false) };
+                if table.has_due_expiry() {
+                    table.request_merges();
+                    // A job that fails often enough ends, and nothing would ask for this one on an idle table.
+                    table.request_expiry();
+                    table.expire_parts(&context).await?;
+                }
+                Ok(table.has_ttl())
+            }
+        });
     }
 
     pub(super) fn request_collection(self: &Arc<Self>) {

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::{RecordBatch, UInt32Array};
-use arrow::compute::{concat_batches, take_record_batch};
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
 use futures::stream::{self, FuturesOrdered};
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{BATCH_ROWS, Batches, batch_bytes};
@@ -16,8 +16,9 @@ use hothouse_storage::table::{Part, TableChange, TableState, Token, short_hash};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Snapshot;
 use super::part_file::PartWriter;
-use super::{Snapshot, merged_rows};
+use crate::merging::{Keys, MergeRule, Purpose, Sorter, check_signs, keyed, merge, take_rows};
 use crate::spec::TableSpec;
 use crate::spec::keys::TableKeys;
 
@@ -122,6 +123,10 @@ impl Snapshot {
         let keys = TableKeys::of(context, &self.spec).await?;
         let rows = concat_batches(&self.spec.header.arrow_schema(), &block.batches)?;
         keys.sorting.columns(&rows)?;
+        check_signs(&self.spec, &rows)?;
+        for deadline in self.spec.deadlines(context).await? {
+            deadline.evaluate(&rows)?;
+        }
         let (values, max_partitions) =
             (keys.partition.columns(&rows)?, context.settings.max_partitions_per_insert_block);
         let partitions = by_partition(&rows, &keys, max_partitions)?;
@@ -248,11 +253,13 @@ async fn write_block(
     }
     let rows = concat_batches(&spec.header.arrow_schema(), &std::mem::take(&mut block.batches))?;
     let partitions = split(&rows, &keys, writer.context.settings.max_partitions_per_insert_block)?;
+    check_signs(&spec, &rows)?;
+    let rule = MergeRule::bind(&spec, &spec.header, Purpose::Merge)?;
     let mut writes = Vec::new();
     for (like, order) in partitions {
         let mut batches = in_order(rows.clone(), order);
-        if writer.context.settings.optimize_on_insert {
-            batches = merged_rows::replace(batches, &spec.header, &spec.engine, keys.sorting.clone(), false);
+        if rule.is_some() && writer.context.settings.optimize_on_insert {
+            batches = merge(vec![keyed(batches, &keys.sorting)], rule.clone());
         }
         writes.push(writer.write(&spec, like, batches));
     }
@@ -284,46 +291,21 @@ fn by_partition(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> R
 /// For each partition, its rows in the order of the sorting key. Equal keys keep their order.
 fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
     let partitions = by_partition(batch, keys, max_partitions)?;
-    let (values, sorting_keys) = (keys.partition.columns(batch)?, keys.sorting.rows(batch)?);
-    let sorted = |mut order: Vec<u32>| {
-        let (partition_id, partition) = keys.partition_at(&values, order[0] as usize);
-        sort(&mut order, |row| sorting_keys.row(row as usize).data());
-        (Part { partition_id, partition, rows: order.len() as u64, ..Part::default() }, order)
+    let (values, sorting_keys) = (keys.partition.columns(batch)?, Keys::of(&keys.sorting, batch)?);
+    let sorter = Sorter::new(&sorting_keys.0)?;
+    let sorted = |rows: Vec<u32>| {
+        let (partition_id, partition) = keys.partition_at(&values, rows[0] as usize);
+        (
+            Part { partition_id, partition, rows: rows.len() as u64, ..Part::default() },
+            sorter.sort(rows).order,
+        )
     };
     Ok(partitions.into_iter().map(sorted).collect())
 }
 
-/// Most comparisons are settled by the keys' first bytes, which are kept beside the row numbers.
-fn sort<'a>(order: &mut [u32], key: impl Fn(u32) -> &'a [u8]) {
-    const PREFIX: usize = 16;
-    if order.is_sorted_by_key(|row| key(*row)) {
-        return;
-    }
-    let split = |row: u32| key(row).split_at(key(row).len().min(PREFIX));
-    let entry = |row: &u32| {
-        let (mut prefix, (start, _)) = ([0; PREFIX], split(*row));
-        prefix[..start.len()].copy_from_slice(start);
-        (u128::from_be_bytes(prefix), *row)
-    };
-    let mut entries: Vec<_> = order.iter().map(entry).collect();
-    // Rows from several threads come as long sorted runs, which only the stable sort makes use of.
-    entries.sort();
-    for ties in entries.chunk_by_mut(|first, second| first.0 == second.0).filter(|ties| ties.len() > 1) {
-        ties.sort_by_key(|(_, row)| split(*row).1);
-    }
-    order.iter_mut().zip(entries).for_each(|(slot, (_, row))| *slot = row);
-}
-
 fn in_order(batch: RecordBatch, order: Vec<u32>) -> Batches {
-    let order = UInt32Array::from(order);
-    let take = move |start: usize, order: &UInt32Array| {
-        let rows = order.slice(start, BATCH_ROWS.min(order.len() - start));
-        let is_a_range = rows.values().windows(2).all(|pair| pair[0] + 1 == pair[1]);
-        Ok(if is_a_range {
-            batch.slice(rows.value(0) as usize, rows.len())
-        } else {
-            take_record_batch(&batch, &rows)?
-        })
-    };
-    stream::iter((0..order.len()).step_by(BATCH_ROWS)).map(move |start| take(start, &order)).boxed()
+    let starts = stream::iter((0..order.len()).step_by(BATCH_ROWS));
+    starts
+        .map(move |start| take_rows(&batch, order[start..order.len().min(start + BATCH_ROWS)].to_vec()))
+        .boxed()
 }

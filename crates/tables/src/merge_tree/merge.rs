@@ -3,36 +3,42 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt8Array};
+use arrow::datatypes::{DataType as Arrow, Field, SchemaBuilder, UInt8Type};
 use futures::{StreamExt, TryStreamExt, stream};
+use hothouse_context::Batches;
 use hothouse_core::{Event, Metric, Result, bail};
 use hothouse_planner::QueryContext;
-use hothouse_sql::Partition;
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
+use parking_lot::Mutex;
 
 use super::activity::Activity;
-use super::merged_rows::{self, Origins};
 use super::part_file::PartWriter;
 use super::policy::MAX_PARTS;
 use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
+use crate::merging::{Keyed, KeyedBatches, MergeRule, Purpose, deduplicate, keyed, merge};
 use crate::spec::keys::TableKeys;
 
 /// A merge of more rows does not remember where each came from, so a DELETE in its sources makes it start over.
 const MAX_TRACED_ROWS: u64 = 64 << 20;
 
+/// What a merge does beyond the engine's rule and the table's TTL.
 #[derive(Clone, Debug, Default)]
-pub struct Optimize {
-    pub partition: Option<Partition>,
-    /// Also rewrite a partition's only part.
-    pub is_final: bool,
-    pub deduplicate: bool,
+pub(super) struct MergeOptions {
+    /// Of rows that are equal in these columns, keep the first.
+    pub deduplicate_by: Option<Vec<String>>,
     /// Drop the rows of a ReplacingMergeTree that are marked as deleted.
     pub cleanup: bool,
 }
 
+/// For each merged row so far, the number of its source.
+type Origins = Arc<Mutex<Vec<u8>>>;
+
 impl MergeTree {
-    /// When stopping, waits until no merge can commit.
-    pub async fn set_merges_stopped(&self, stopped: bool) {
-        self.merges_are_stopped.store(stopped, Ordering::SeqCst);
+    /// When stopping, waits until no merge that began before can commit. With `only_ttl`, merges go on, but expire nothing.
+    pub async fn set_merges_stopped(&self, only_ttl: bool, stopped: bool) {
+        let flag = if only_ttl { &self.ttl_merges_are_stopped } else { &self.merges_are_stopped };
+        flag.store(stopped, Ordering::SeqCst);
         if stopped {
             self.activities.wait_for_merges(|_| true).await;
         }
@@ -72,10 +78,10 @@ impl Snapshot {
         &self,
         context: &QueryContext,
         activity: &Arc<Activity>,
-        request: &Optimize,
+        options: &MergeOptions,
     ) -> Result<bool> {
         let _running = context.engine.metrics.track(Metric::Merge);
-        let work = Box::pin(self.write_and_commit(context, activity, request));
+        let work = Box::pin(self.write_and_commit(context, activity, options));
         let has_merged = self.table.keeping_claim(&activity.sources, work).await?;
         context.events.increment(if has_merged { Event::Merge } else { Event::MergesDiscarded });
         context.events.add(Event::MergedRows, activity.rows_read.load(Ordering::Relaxed));
@@ -86,43 +92,57 @@ impl Snapshot {
         &self,
         context: &QueryContext,
         activity: &Arc<Activity>,
-        request: &Optimize,
+        options: &MergeOptions,
     ) -> Result<bool> {
         let (sources, like) = (&activity.sources, Part::succeeding(&activity.sources));
         let context = &self.keeping_cached(context, sources).await;
         let writer = PartWriter::new(context, &self.table).await?;
-        let key = TableKeys::of(context, &self.spec).await?.sorting.clone();
-        let open = |part: &Arc<Part>| {
+        let purpose = if options.cleanup { Purpose::Cleanup } else { Purpose::Merge };
+        let rule = MergeRule::bind(&self.spec, &self.spec.header, purpose)?;
+        let keeps_values = rule.as_ref().is_none_or(|rule| !rule.changes_values());
+        let is_traced = keeps_values && like.rows <= MAX_TRACED_ROWS.min(context.memory.allowance() / 32);
+        let origins = is_traced.then(Origins::default);
+        let (key, table, watched) =
+            (TableKeys::of(context, &self.spec).await?.sorting.clone(), self.table.clone(), sources.clone());
+        let inputs = sources.iter().map(|part| {
             let (snapshot, context, part, inputs) =
                 (self.clone(), context.clone(), part.clone(), sources.len());
             let rows = stream::once(async move { snapshot.read_whole(&context, &part, inputs).await });
-            activity.count(rows.try_flatten().boxed())
+            keyed(activity.count(rows.try_flatten().boxed()), &key)
+        });
+        let rows = match &origins {
+            Some(origins) => merge_tracing(inputs, rule, origins.clone()),
+            None => merge(inputs.collect(), rule),
         };
-        let origins =
-            (like.rows <= MAX_TRACED_ROWS.min(context.memory.allowance() / 32)).then(Origins::default);
-        let (table, watched) = (self.table.clone(), sources.clone());
-        let mut rows = merged_rows::merge(sources.iter().map(open).collect(), key.clone(), origins.clone())
+        let mut rows = rows
             .map(move |batch| match table.find_all(&watched) {
                 Some(_) => table.check_merges_allowed().and(batch),
                 None => bail!(Aborted, "A source of the merge was replaced"),
             })
             .boxed();
-        rows = merged_rows::replace(rows, &self.spec.header, &self.spec.engine, key.clone(), request.cleanup);
-        if request.deduplicate {
-            rows = merged_rows::deduplicate(rows, key);
+        if let Some(names) = &options.deduplicate_by {
+            rows = deduplicate(
+                rows,
+                key,
+                names.iter().filter_map(|name| self.spec.header.position(name)).collect(),
+            );
         }
         let rows_read = like.rows;
-        let merged = match writer.write(&self.spec, like, rows).await {
-            Err(_) if self.table.find_all(sources).is_none() => return Ok(false),
-            merged => merged?,
-        };
+        let (merged, has_expired) =
+            match self.write_unexpired(&writer, like, rows, self.table.expiry_time()).await {
+                Err(_) if self.table.find_all(sources).is_none() => return Ok(false),
+                merged => merged?,
+            };
 
-        let keeps_rows = merged.as_ref().is_some_and(|part| part.rows == rows_read);
+        let keeps_rows =
+            keeps_values && !has_expired && merged.as_ref().is_some_and(|part| part.rows == rows_read);
         let origins = origins.filter(|_| keeps_rows).map(|origins| std::mem::take(&mut *origins.lock()));
+        // Rows must not be lost to a TTL or a sorting key that the table no longer has.
+        let schema_version = (!keeps_rows).then_some(self.spec.schema.version);
         let (mut expected, mut result) = (sources.clone(), merged.clone());
         for _ in 0..MAX_ATTEMPTS {
             self.table.check_merges_allowed()?;
-            if commit(&writer, expected.clone(), result, keeps_rows).await? {
+            if commit(&writer, expected.clone(), result, schema_version).await? {
                 return Ok(true);
             }
             let now = self.table.find_all(sources).filter(|now| *now != expected);
@@ -146,17 +166,44 @@ impl Snapshot {
     }
 }
 
+/// Each row carries the number of its input through the merge, in a column of its own.
+fn merge_tracing(
+    inputs: impl Iterator<Item = KeyedBatches>,
+    rule: Option<Arc<MergeRule>>,
+    origins: Origins,
+) -> Batches {
+    let numbered = inputs.zip(0..).map(|(input, number)| {
+        let add_number = move |Keyed { rows, keys }| {
+            let mut fields = SchemaBuilder::from(rows.schema_ref().fields());
+            fields.push(Field::new("", Arrow::UInt8, false));
+            let numbers: ArrayRef = Arc::new(UInt8Array::from_value(number, rows.num_rows()));
+            let rows = RecordBatch::try_new(fields.finish().into(), [rows.columns(), &[numbers]].concat())?;
+            Ok(Keyed { rows, keys })
+        };
+        input.map(move |batch| batch.and_then(add_number)).boxed()
+    });
+    let take_numbers = move |mut rows: RecordBatch| {
+        let numbers = rows.remove_column(rows.num_columns() - 1);
+        origins.lock().extend_from_slice(numbers.as_primitive::<UInt8Type>().values());
+        rows
+    };
+    merge(numbered.collect(), rule).map_ok(take_numbers).boxed()
+}
+
+/// A merge that changes the rows gives the `schema_version` by which it did.
 async fn commit(
     writer: &PartWriter,
     sources: Vec<Arc<Part>>,
     result: Option<Arc<Part>>,
-    keeps_rows: bool,
+    schema_version: Option<u64>,
 ) -> Result<bool> {
     let parts = Replacement::new(&sources, Vec::from_iter(result));
     let prepare = move |state: &TableState| {
-        let still_fits =
-            state.has_all(&sources) && parts.added.iter().all(|part| state.schema.can_read(part));
-        Ok(still_fits.then(|| TableChange::Merge { parts: parts.clone(), keeps_rows }))
+        let still_fits = state.has_all(&sources)
+            && schema_version.is_none_or(|version| version == state.schema.version)
+            && parts.added.iter().all(|part| state.schema.can_read(part));
+        Ok(still_fits
+            .then(|| TableChange::Merge { parts: parts.clone(), keeps_rows: schema_version.is_none() }))
     };
     let outcome = writer.lease.commit(prepare).await;
     writer.table.request_collection();

@@ -1,21 +1,24 @@
-//! MergeTree and ReplacingMergeTree: sorted Parquet parts under a commit log.
+//! The MergeTree engines: sorted Parquet parts under a commit log.
 
 mod activity;
 mod background;
 mod check;
 mod claims;
 mod deleted_rows;
+mod expiry;
 mod freshness;
 mod insert;
 mod insert_queue;
+mod key_index;
+mod layers;
 mod merge;
-mod merged_rows;
 mod optimize;
 mod part_file;
 mod parts;
 mod policy;
 mod prewarm;
 mod read;
+mod read_final;
 mod rewrite;
 
 use std::fmt;
@@ -36,7 +39,7 @@ use crate::scheduler::Scheduler;
 use crate::spec::{SpecCache, TableSpec};
 
 pub use self::activity::{Activity, ActivityKind};
-pub use self::merge::Optimize;
+pub use self::optimize::Optimize;
 
 /// The most attempts at replacing parts, when others keep replacing them first.
 const MAX_ATTEMPTS: usize = 100;
@@ -53,6 +56,7 @@ pub struct MergeTree {
     insert_queue: InsertQueue,
     spec: SpecCache,
     merges_are_stopped: AtomicBool,
+    ttl_merges_are_stopped: AtomicBool,
     /// Held by the statements that replace parts, which would only force each other to retry.
     replacing: tokio::sync::Mutex<()>,
     /// Inserts hold a read lock to commit. An ALTER that converts parts takes the write lock to catch up with them.
@@ -81,6 +85,7 @@ impl MergeTree {
             insert_queue: InsertQueue::default(),
             spec: SpecCache::default(),
             merges_are_stopped: AtomicBool::new(false),
+            ttl_merges_are_stopped: AtomicBool::new(false),
             replacing: tokio::sync::Mutex::default(),
             insert_gate: tokio::sync::RwLock::default(),
         }))

@@ -17,15 +17,19 @@ use hothouse_formats::arrow_types::Target;
 use hothouse_formats::parquet_files::ParquetWriter;
 use hothouse_planner::QueryContext;
 use hothouse_storage::log::FORMAT_VERSION;
-use hothouse_storage::table::{ColumnId, ColumnSummary, PART_EXTENSION, Part, StoredValue, Writer};
+use hothouse_storage::table::{ColumnId, ColumnSummary, KeyIndex, PART_EXTENSION, Part, StoredValue, Writer};
 use hothouse_storage::{TailChecksum, Upload};
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::WriterProperties;
 
 use super::MergeTree;
+use super::key_index::KeyIndexer;
 use crate::definition::codec_name;
 use crate::spec::TableSpec;
+use crate::spec::engine::MergeMode;
+use crate::spec::keys::TableKeys;
+use crate::ttl::Deadlines;
 
 /// A row group is the unit of the caches and of parallel reading.
 const ROW_GROUP_ROWS: usize = 1 << 17;
@@ -71,7 +75,7 @@ impl PartWriter {
     }
 
     /// Stores sorted rows with the columns of `spec` as a part. `like` gives its partition, blocks and level, and the
-    /// expected rows and bytes. Returns `None` if there are no rows.
+    /// expected rows and bytes, and when TTL rules were applied to the rows. Returns `None` if there are no rows.
     pub async fn write(
         &self,
         spec: &TableSpec,
@@ -87,10 +91,18 @@ impl PartWriter {
         let mut cached = self.table.disk.write_through(&path, &self.context.settings, &self.context.events);
         let mut upload = Upload::new(store, path, piece_bytes(like.bytes));
         let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
+        let key = TableKeys::of(&self.context, spec).await?.sorting.clone();
+        let mut index = (*spec.merge_mode() != MergeMode::Ordinary)
+            .then(|| KeyIndexer::new(spec, key, page_rows(spec)))
+            .transpose()?;
+        let applied_at = like.ttl.as_ref().map_or(0, |ttl| ttl.applied_at);
+        let mut deadlines = Deadlines::new(&self.context, spec, &spec.header, applied_at).await?;
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
         let (max_group_bytes, mut group_bytes) = (self.max_row_group_bytes(), 0);
         while let Some(batch) = batches.try_next().await? {
             rows += batch.num_rows() as u64;
+            index.iter_mut().try_for_each(|index| index.add(&batch))?;
+            deadlines.add(&batch)?;
             let batch_bytes = bounds.iter_mut().zip(batch.columns()).map(|(bounds, array)| bounds.add(array));
             let row_bytes = batch_bytes.sum::<Result<usize>>()? / batch.num_rows().max(1) + 1;
             let step = (max_group_bytes / 4 / row_bytes).max(1);
@@ -115,6 +127,9 @@ impl PartWriter {
             return Ok(None);
         }
         encoder.end_row_group(&mut encoded)?;
+        if let Some(index) = index.and_then(KeyIndexer::finish) {
+            encoder.add_to_footer(KeyIndex::FOOTER_KEY, index);
+        }
         let mut tail = Vec::new();
         let footer = encoder.finish(&mut tail)?;
         let checksum = Some(TailChecksum::of(&tail));
@@ -142,13 +157,18 @@ impl PartWriter {
             columns: columns.collect(),
             checksum,
             deleted: None,
+            ttl: deadlines.finish(),
             ..like
         })))
     }
 }
 
+fn page_rows(spec: &TableSpec) -> usize {
+    (spec.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS)
+}
+
 fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
-    let page_rows = (spec.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS);
+    let page_rows = page_rows(spec);
     let structure = spec
         .header
         .iter()
@@ -189,8 +209,11 @@ fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
 
 /// The ids of a part's columns, in the file's order.
 pub fn column_ids(footer: &ParquetMetaData) -> Option<Vec<ColumnId>> {
-    let pair = footer.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == COLUMNS_KEY)?;
-    pair.value.as_ref()?.lines().map(|line| line.split(' ').next()?.parse().ok()).collect()
+    footer_value(footer, COLUMNS_KEY)?.lines().map(|line| line.split(' ').next()?.parse().ok()).collect()
+}
+
+pub fn footer_value<'a>(footer: &'a ParquetMetaData, key: &str) -> Option<&'a str> {
+    footer.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref()
 }
 
 fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {

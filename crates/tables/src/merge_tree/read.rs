@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr as PlanExpr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
-use hothouse_context::{Batches, stream_source};
+use hothouse_context::Batches;
 use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableVersion, Value, column, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_functions::TypedExpr;
@@ -18,10 +18,9 @@ use hothouse_storage::table::{Part, StoredColumn, StoredValue};
 use hothouse_storage::{Object, Reader};
 use itertools::Itertools;
 
-use super::{MergeTree, Snapshot, merged_rows};
-use crate::spec::TableEngine;
-use crate::spec::keys::{Key, TableKeys, key_context};
-use crate::spec::references::referenced;
+use super::{MergeTree, Snapshot};
+use crate::spec::engine::MergeMode;
+use crate::spec::keys::{Key, TableKeys};
 
 /// A column for mutations, which no query can name.
 pub(super) const ROW_NUMBER: &str = "\0row number";
@@ -49,7 +48,7 @@ impl Table for Snapshot {
     }
 
     fn supports_final(&self) -> bool {
-        matches!(self.spec.engine, TableEngine::MergeTree(crate::spec::engine::MergeMode::Replacing { .. }))
+        *self.spec.merge_mode() != MergeMode::Ordinary
     }
 
     fn statistics(&self) -> Option<Statistics> {
@@ -87,7 +86,7 @@ impl Table for Snapshot {
 }
 
 impl Snapshot {
-    fn wanted(&self, request: &ScanRequest) -> Vec<NamedType> {
+    pub(super) fn wanted(&self, request: &ScanRequest) -> Vec<NamedType> {
         request.columns.iter().map(|position| self.spec.readable[*position].named_type()).collect()
     }
 
@@ -193,57 +192,6 @@ impl Snapshot {
             }
         }
         Ok(parts.iter().zip(keep).filter(|(_, keep)| *keep).map(|(part, _)| part.clone()).collect())
-    }
-
-    async fn scan_final(
-        &self,
-        context: &QueryContext,
-        request: ScanRequest,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (spec, mut columns) = (&self.spec, self.wanted(&request));
-        let engine_arguments = spec.create.storage.engine.iter().flat_map(|engine| &engine.arguments);
-        let needed = referenced(spec.sorting_key().iter().chain(engine_arguments));
-        // At least one column is needed to carry the rows.
-        let is_needed = |column: &NamedType| {
-            needed.contains(&column.name) || (needed.is_empty() && *column == spec.header[0])
-        };
-        let extra: Vec<_> = spec
-            .header
-            .iter()
-            .filter(|column| is_needed(column) && !columns.contains(column))
-            .cloned()
-            .collect();
-        columns.extend(extra);
-        let header = Header::from(columns);
-        // Pruning by a non-key column could skip a row, and so expose the older one that it replaced.
-        let is_key = |name: &str| spec.sorting_key().iter().any(|item| item.as_name() == Some(name));
-        let on_key = |filter: &PlanExpr| {
-            !filter.is_volatile() && filter.column_refs().iter().all(|column| is_key(&column.name))
-        };
-        let filters: Vec<_> = request.filters.iter().filter(|filter| on_key(filter)).cloned().collect();
-        let mut parts = self.prune(context, &self.state.parts, &filters).await?;
-        self.record_scan(context, &parts, &filters, &header);
-        parts.sort_by_key(|part| part.max_block);
-        context.events.add(Event::SelectedParts, parts.len() as u64);
-
-        let key = Arc::new(Key::bind(&key_context(context, spec)?, &header, spec.sorting_key()).await?);
-        let reader = self.table.disk.reader(&context.settings, &context.events);
-        let scans = parts.chunks(1).map(|part| self.parts_scan(&reader, part, &header, filters.clone()));
-        let scans = scans.collect::<Result<Vec<_>>>()?;
-        let shown =
-            ScanRequest { columns: (0..request.columns.len()).collect(), filters: Vec::new(), ..request };
-        let (reading, engine) = (context.clone(), spec.engine.clone());
-        stream_source(context, shown.schema.clone(), 1, move |_| {
-            let open = |scan: &Scan| {
-                let (scan, context) = (scan.clone(), reading.clone());
-                stream::once(async move { scan.stream(&context).await }).try_flatten().boxed()
-            };
-            let (rows, shown) =
-                (merged_rows::merge(scans.iter().map(open).collect(), key.clone(), None), shown.clone());
-            merged_rows::replace(rows, &header, &engine, key.clone(), true)
-                .map(move |batch| shown.project(&batch?))
-                .boxed()
-        })
     }
 }
 

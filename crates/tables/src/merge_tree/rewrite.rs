@@ -3,7 +3,7 @@
 //! Each writes its new files first, for several parts at once and beside merges. It then commits them together if the
 //! old parts are still there. If not, it redoes only the parts that were replaced meanwhile.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +17,7 @@ use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::activity::{Activity, ActivityKind};
+use super::expiry::{TtlChange, TtlStep};
 use super::part_file::PartWriter;
 use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
 use crate::alter::next_spec;
@@ -160,7 +161,7 @@ impl MergeTree {
         bail!(CannotAssignAlter, "Other servers kept replacing the table's parts; nothing was changed")
     }
 
-    /// Changes the schema, and in the same commit each part that the new one cannot read.
+    /// Changes the schema, and in the same commit each part that the new one cannot read or that a new TTL applies to.
     pub async fn alter(self: &Arc<Self>, context: &QueryContext, actions: &[AlterAction]) -> Result<()> {
         let _turn = self.replacing.lock().await;
         let (writer, mut progress) = (PartWriter::new(context, self).await?, Progress::default());
@@ -168,24 +169,19 @@ impl MergeTree {
         for _ in 0..MAX_ATTEMPTS {
             let snapshot = self.snapshot(Duration::MAX).await?;
             let spec = next_spec(context, &snapshot.spec, actions).await?;
+            let ttl = TtlChange::of(context, &snapshot.spec, &spec, actions).await?;
             let work = |part: Arc<Part>| {
-                let (snapshot, writer, spec) = (snapshot.clone(), writer.clone(), spec.clone());
-                async move {
-                    let held = snapshot.table.activities.begin(
-                        &writer.context,
-                        ActivityKind::Reservation,
-                        from_ref(&part),
-                    );
-                    let converted =
-                        snapshot.convert(&writer, &part, Part::succeeding(from_ref(&part)), &spec).await?;
-                    Ok(Outcome::Replaced(converted, Some(held)))
-                }
+                let step = ttl.step(&part);
+                snapshot.clone().alter_part(writer.clone(), part, spec.clone(), step)
             };
-            progress.complete(context, &snapshot, |part| !spec.schema.can_read(part), work).await?;
+            let is_concerned = |part: &Part| !spec.schema.can_read(part) || ttl.step(part).is_some();
+            progress.complete(context, &snapshot, is_concerned, work).await?;
             let ((old, parts), schema) = (progress.replacement(&snapshot.state), spec.schema.clone());
             let prepare = move |state: &TableState| {
-                let unreadable = state.parts.iter().filter(|part| !schema.can_read(part));
-                let still_fits = state.schema.version + 1 == schema.version && unreadable.eq(&old);
+                let replaced: HashSet<_> = parts.removed.iter().collect();
+                let still_fits = state.schema.version + 1 == schema.version
+                    && state.has_all(&old)
+                    && state.parts.iter().all(|part| schema.can_read(part) || replaced.contains(&part.file));
                 Ok(still_fits
                     .then(|| TableChange::Alter { schema: Some(schema.clone()), parts: parts.clone() }))
             };
@@ -236,6 +232,31 @@ impl Snapshot {
         let rewritten =
             self.rewrite(&writer, &part, Part::succeeding(from_ref(&part)), &self.spec, apply).await?;
         Ok(Outcome::Replaced(rewritten, Some(held)))
+    }
+
+    async fn alter_part(
+        self,
+        writer: PartWriter,
+        mut part: Arc<Part>,
+        spec: Arc<TableSpec>,
+        step: Option<TtlStep>,
+    ) -> Result<Outcome> {
+        let held = self.table.activities.begin(&writer.context, ActivityKind::Reservation, from_ref(&part));
+        let altered = Self { spec, ..self.clone() };
+        if !altered.spec.schema.can_read(&part) {
+            match self.convert(&writer, &part, Part::succeeding(from_ref(&part)), &altered.spec).await? {
+                Some(converted) => part = converted,
+                None => return Ok(Outcome::Replaced(None, Some(held))),
+            }
+        } else if step == Some(TtlStep::Materialize) {
+            part = altered.measured(&writer.context, &part).await?;
+        }
+        let left = match step {
+            Some(TtlStep::Materialize) => altered.expired(&writer, part).await?,
+            Some(TtlStep::Defer) => Some(altered.deferred(&part)),
+            None => Some(part),
+        };
+        Ok(Outcome::Replaced(left, Some(held)))
     }
 
     /// Rewrites a part for a later schema.

@@ -214,6 +214,11 @@ impl MergeMode {
         check_count(name, arguments, counts).map(|()| mode)
     }
 
+    /// The columns that Summing or Coalescing is confined to, if any.
+    pub fn folded_columns(&self) -> &[String] {
+        if let Self::Summing { columns } | Self::Coalescing { columns } = self { columns } else { &[] }
+    }
+
     /// The columns that the engine's arguments name.
     pub fn columns(&self) -> Vec<&String> {
         match self {

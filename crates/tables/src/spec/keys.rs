@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, UInt8Array};
+use arrow::compute::SortOptions;
 use arrow::datatypes::DataType as Arrow;
 use arrow::row::{RowConverter, Rows, SortField};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::Expr as PlanExpr;
 use hothouse_core::memory::Consumer;
 use hothouse_core::{DataType, Header, Result, Settings, Value, bail, column, err};
@@ -25,6 +27,7 @@ pub struct TableKeys {
 #[derive(Debug)]
 pub struct Key {
     pub exprs: Vec<RowExpression>,
+    pub directions: Vec<SortOptions>,
     converter: RowConverter,
 }
 
@@ -40,8 +43,11 @@ impl TableKeys {
         let bind = || async {
             let context = key_context(context, spec)?;
             let keys = Self {
-                sorting: Arc::new(Key::bind(&context, &spec.header, spec.sorting_key()).await?),
-                partition: Key::bind(&context, &spec.header, spec.partition_key()).await?,
+                sorting: Arc::new(
+                    Key::bind(&context, &spec.header, spec.sorting_key(), &spec.create.storage.descending)
+                        .await?,
+                ),
+                partition: Key::bind(&context, &spec.header, spec.partition_key(), &[]).await?,
             };
             if let Some(function) = context.dependencies.lock().nondeterministic_functions.keys().next() {
                 bail!(BadArguments, "A key must be deterministic, but {function} is not");
@@ -80,33 +86,7 @@ impl TableKeys {
         } else if !spec.sorting_key().starts_with(spec.primary_key()) {
             bail!(BadArguments, "The primary key must be a prefix of the sorting key");
         }
-        let MergeMode::Replacing { version, is_deleted } = spec.merge_mode() else { return Ok(()) };
-        let type_of = |name: &String| match spec.header.position(name) {
-            Some(position) => Ok(&spec.header[position].data_type),
-            None => Err(err!(
-                NoSuchColumnInTable,
-                "ReplacingMergeTree names the column {name}, which the table does not store"
-            )),
-        };
-        if version
-            .as_ref()
-            .map(type_of)
-            .transpose()?
-            .is_some_and(|version| !version.is_integer() && !version.is_temporal())
-        {
-            bail!(
-                BadTypeOfField,
-                "The version column of a ReplacingMergeTree must be an integer, a date or a time"
-            );
-        } else if is_deleted
-            .as_ref()
-            .map(type_of)
-            .transpose()?
-            .is_some_and(|flag| !matches!(flag, DataType::UInt8 | DataType::Bool))
-        {
-            bail!(BadTypeOfField, "The is_deleted column of a ReplacingMergeTree must be a UInt8");
-        }
-        Ok(())
+        check_engine_arguments(spec)
     }
 
     /// The id of the partition that SQL names, or `None` for all.
@@ -154,8 +134,51 @@ impl TableKeys {
     }
 }
 
+/// Checks the columns that a merge rule names.
+fn check_engine_arguments(spec: &TableSpec) -> Result<()> {
+    let (mode, engine) = (spec.merge_mode(), spec.engine_name());
+    let missing =
+        |name| err!(NoSuchColumnInTable, "{engine} names the column {name}, which the table does not store");
+    let require = |name: Option<&String>, role: &str, fits: fn(&DataType) -> bool, wanted: &str| {
+        let Some(name) = name else { return Ok(()) };
+        match spec.header.position(name).map(|position| &spec.header[position].data_type) {
+            None => Err(missing(name.clone())),
+            Some(data_type) if fits(data_type) => Ok(()),
+            Some(_) => bail!(BadTypeOfField, "The {role} column of a {engine} must be {wanted}"),
+        }
+    };
+    let (version, is_deleted, sign) = match mode {
+        MergeMode::Replacing { version, is_deleted } => (version.as_ref(), is_deleted.as_ref(), None),
+        MergeMode::Collapsing { sign } => (None, None, Some(sign)),
+        MergeMode::VersionedCollapsing { sign, version } => (Some(version), None, Some(sign)),
+        _ => (None, None, None),
+    };
+    require(version, "version", |own| own.is_integer() || own.is_temporal(), "an integer, a date or a time")?;
+    require(is_deleted, "is_deleted", |own| matches!(own, DataType::UInt8 | DataType::Bool), "a UInt8")?;
+    require(sign, "sign", |own| *own == DataType::Int8, "an Int8")?;
+    for name in mode.folded_columns() {
+        // It may be that of a Nested column.
+        let is_named =
+            |own: &str| own.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        if !spec.header.iter().any(|column| is_named(&column.name)) {
+            return Err(missing(name.clone()));
+        } else if spec.key_columns().contains(name)
+            && spec.settings.allow_summing_columns_in_partition_or_order_key == 0
+        {
+            bail!(BadArguments, "{engine} cannot merge the values of column {name}, which is part of a key");
+        }
+    }
+    Ok(())
+}
+
 impl Key {
-    pub async fn bind(context: &QueryContext, header: &Header, items: &[Expr]) -> Result<Self> {
+    /// `descending` has positions in `items`.
+    async fn bind(
+        context: &QueryContext,
+        header: &Header,
+        items: &[Expr],
+        descending: &[usize],
+    ) -> Result<Self> {
         let mut exprs = Vec::new();
         for item in items {
             let mut has_subquery = false;
@@ -165,14 +188,40 @@ impl Key {
             }
             exprs.push(bind_expression(context, header, item, None).await?);
         }
-        let forms = exprs
+        let direction = |position| {
+            let descending = descending.contains(&position);
+            SortOptions { descending, nulls_first: descending }
+        };
+        Self::new(exprs, (0..items.len()).map(direction).collect())
+    }
+
+    fn new(exprs: Vec<RowExpression>, directions: Vec<SortOptions>) -> Result<Self> {
+        let fields = exprs
             .iter()
-            .map(|expr| expr.data_type.to_arrow())
-            .chain(exprs.is_empty().then_some(Arrow::UInt8));
-        let nulls_last = arrow::compute::SortOptions { descending: false, nulls_first: false };
-        let converter =
-            RowConverter::new(forms.map(|form| SortField::new_with_options(form, nulls_last)).collect())?;
-        Ok(Self { exprs, converter })
+            .zip(&directions)
+            .map(|(expr, direction)| SortField::new_with_options(expr.data_type.to_arrow(), *direction));
+        let fields = fields.chain(exprs.is_empty().then(|| SortField::new(Arrow::UInt8)));
+        Ok(Self { converter: RowConverter::new(fields.collect())?, exprs, directions })
+    }
+
+    /// The same key, for batches that have its columns among those of `header`.
+    pub fn over(&self, header: &Header) -> Result<Self> {
+        Self::new(
+            self.exprs.iter().map(|expr| expr.over(header)).collect::<Result<_>>()?,
+            self.directions.clone(),
+        )
+    }
+
+    /// Whether rows with equal keys have equal values of `expr`.
+    pub fn determines(&self, expr: &PlanExpr) -> bool {
+        let visit = |inner: &PlanExpr| {
+            Ok(match inner {
+                _ if self.exprs.iter().any(|item| item.expr == *inner) => TreeNodeRecursion::Jump,
+                PlanExpr::Column(_) => TreeNodeRecursion::Stop,
+                _ => TreeNodeRecursion::Continue,
+            })
+        };
+        !expr.is_volatile() && expr.apply(visit).is_ok_and(|end| end != TreeNodeRecursion::Stop)
     }
 
     pub fn types(&self) -> impl Iterator<Item = &DataType> {

@@ -4,11 +4,13 @@ pub mod engine;
 pub mod keys;
 pub mod references;
 pub mod settings;
+pub mod ttl;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hothouse_core::{DataType, Header, NamedType, Result, TableName, bail, err};
+use hothouse_execution::expr::RowExpression;
 use hothouse_planner::{ColumnDefault, TableColumn};
 use hothouse_sql::{
     ColumnDeclaration, CreateTable, DefaultKind, Definition, Expr, StatementKind, TablePath,
@@ -24,6 +26,7 @@ pub use crate::spec::engine::TableEngine;
 use crate::spec::keys::TableKeys;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::settings::TableSettings;
+use crate::spec::ttl::Ttl;
 
 /// The longest text of an expression once its ALIAS columns are replaced by theirs.
 const MAX_EXPANSION_LENGTH: usize = 256 << 10;
@@ -41,6 +44,9 @@ pub struct TableSpec {
     pub header: Header,
     pub settings: TableSettings,
     pub keys: OnceCell<Arc<TableKeys>>,
+    pub ttl: Vec<Ttl>,
+    bound_deadlines: OnceCell<Vec<RowExpression>>,
+    sorting_key: Vec<Expr>,
     /// What each ALIAS column stands for, in stored columns.
     aliases: BTreeMap<String, Expr>,
 }
@@ -65,12 +71,20 @@ impl TableSpec {
             ..TableColumn::new(name, DataType::String.low_cardinality())
         };
         let virtual_columns = ["_part", "_partition_id"].into_iter().filter(is_free).map(virtual_column);
+        let mut sorting_key = key_items(create.storage.order_by.as_ref()).to_vec();
+        if let TableEngine::MergeTree(MergeMode::VersionedCollapsing { version, .. }) = &engine {
+            let version = Expr::identifier(version);
+            sorting_key.extend((!sorting_key.contains(&version)).then_some(version));
+        }
         let mut spec = Self {
             readable: columns.iter().cloned().chain(virtual_columns).collect(),
             engine,
             header: header.collect(),
             settings,
             keys: OnceCell::new(),
+            ttl: Vec::new(),
+            bound_deadlines: OnceCell::new(),
+            sorting_key,
             aliases: BTreeMap::new(),
             create: *create,
             columns,
@@ -88,7 +102,16 @@ impl TableSpec {
                 spec.aliases.insert(name.clone(), cast);
             }
         }
+        spec.ttl = Ttl::all(&spec)?;
         Ok(spec)
+    }
+
+    /// The text of `expr` with ids for the names of columns, which stays the same for as long as its values do.
+    pub fn text_with_column_ids(&self, expr: &Expr) -> Result<String> {
+        let mut expr = self.expand(expr)?;
+        let id = |name: &str| Some(self.schema.columns[self.header.position(name)?].id);
+        substitute(&mut expr, |name| Some(Expr::identifier(format!("#{}", id(name)?))));
+        Ok(expr.to_string())
     }
 
     /// Expands the ALIAS columns in `expr`, so that it refers to stored columns only.
@@ -112,12 +135,13 @@ impl TableSpec {
         self.columns.iter().find(|column| column.name == name)
     }
 
+    /// A VersionedCollapsingMergeTree adds its version to what ORDER BY says.
     pub fn sorting_key(&self) -> &[Expr] {
-        key_items(self.create.storage.order_by.as_ref())
+        &self.sorting_key
     }
 
     pub fn primary_key(&self) -> &[Expr] {
-        self.create.storage.primary_key.as_ref().map_or(self.sorting_key(), |key| key_items(Some(key)))
+        key_items(self.create.storage.primary_key.as_ref().or(self.create.storage.order_by.as_ref()))
     }
 
     pub fn partition_key(&self) -> &[Expr] {
@@ -127,8 +151,11 @@ impl TableSpec {
     /// The columns that decide where a row goes and which rows replace it.
     pub fn key_columns(&self) -> BTreeSet<String> {
         let mut columns = referenced(self.sorting_key().iter().chain(self.partition_key()));
-        if let MergeMode::Replacing { version: Some(version), .. } = self.merge_mode() {
-            columns.insert(version.clone());
+        if let MergeMode::Replacing { version: Some(name), .. }
+        | MergeMode::Collapsing { sign: name }
+        | MergeMode::VersionedCollapsing { sign: name, .. } = self.merge_mode()
+        {
+            columns.insert(name.clone());
         }
         columns
     }
@@ -183,6 +210,7 @@ fn table_column(column: &ColumnDeclaration) -> Result<TableColumn> {
         default: column.default.clone().map(|(kind, expr)| ColumnDefault { kind, expr }),
         comment: column.comment.clone().unwrap_or_default(),
         codecs: column.codecs.iter().join(", "),
+        ttl: column.ttl.iter().join(""),
         ..TableColumn::new(&column.name, data_type)
     })
 }

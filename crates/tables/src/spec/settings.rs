@@ -1,10 +1,12 @@
 //! The SETTINGS of a table. Names and defaults are ClickHouse's unless noted.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use hothouse_core::settings::parse_size;
 use hothouse_core::{Error, Result, Value, bail, err, suggestion};
 use hothouse_sql::SettingChange;
+use hothouse_storage::{Disk, Storage};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableSettings {
@@ -27,6 +29,11 @@ pub struct TableSettings {
     pub replicated_deduplication_window: u64,
     pub allow_nullable_key: u64,
     pub allow_floating_point_partition_key: u64,
+    pub allow_summing_columns_in_partition_or_order_key: u64,
+    /// In seconds.
+    pub merge_with_ttl_timeout: u64,
+    pub ttl_only_drop_parts: u64,
+    pub materialize_ttl_recalculate_only: u64,
 }
 
 type Field = fn(&mut TableSettings) -> &mut u64;
@@ -45,6 +52,12 @@ const NUMBERS: &[(&str, Field)] = &[
     ("replicated_deduplication_window", |settings| &mut settings.replicated_deduplication_window),
     ("allow_nullable_key", |settings| &mut settings.allow_nullable_key),
     ("allow_floating_point_partition_key", |settings| &mut settings.allow_floating_point_partition_key),
+    ("allow_summing_columns_in_partition_or_order_key", |settings| {
+        &mut settings.allow_summing_columns_in_partition_or_order_key
+    }),
+    ("merge_with_ttl_timeout", |settings| &mut settings.merge_with_ttl_timeout),
+    ("ttl_only_drop_parts", |settings| &mut settings.ttl_only_drop_parts),
+    ("materialize_ttl_recalculate_only", |settings| &mut settings.materialize_ttl_recalculate_only),
 ];
 
 /// ClickHouse's other table settings. Most tune machinery that Hothouse lacks, and are ignored. One that could
@@ -67,6 +80,10 @@ impl TableSettings {
             replicated_deduplication_window: 1000,
             allow_nullable_key: 0,
             allow_floating_point_partition_key: 0,
+            allow_summing_columns_in_partition_or_order_key: 0,
+            merge_with_ttl_timeout: 14_400,
+            ttl_only_drop_parts: 0,
+            materialize_ttl_recalculate_only: 0,
         };
         for change in changes {
             check_known(&change.name)?;
@@ -85,7 +102,13 @@ impl TableSettings {
             ("storage_policy", _) => self.storage_policy = Some(text()?),
             ("disk", _) => self.disk = Some(text()?),
             // Stored tables may have any value here, since the servers that wrote them ignored it.
-            ("parts_to_delay_insert" | "replicated_deduplication_window", Some((_, field))) => {
+            (
+                "parts_to_delay_insert"
+                | "replicated_deduplication_window"
+                | "merge_with_ttl_timeout"
+                | "ttl_only_drop_parts",
+                Some((_, field)),
+            ) => {
                 let number =
                     value.as_f64().or_else(|| value.as_str()?.parse().ok()).filter(|number| *number >= 0.0);
                 *field(self) = number.map_or(*field(self), |number| number as u64);
@@ -107,6 +130,15 @@ impl TableSettings {
             }
         }
         Ok(())
+    }
+
+    /// The disk that a new table with these settings is put on.
+    pub fn choose_disk(&self, storage: &Storage) -> Result<Arc<Disk>> {
+        match (&self.disk, &self.storage_policy) {
+            (Some(disk), _) => storage.disk(disk),
+            (None, Some(policy)) => storage.policy_disk(policy),
+            (None, None) => storage.default_disk(),
+        }
     }
 
     /// The grace period: how long garbage collection waits for a slow reader or writer.
