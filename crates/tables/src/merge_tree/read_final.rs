@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::physical_plan::ExecutionPlan;
+use futures::stream::FuturesOrdered;
 use futures::{StreamExt, stream};
 use hothouse_context::{BATCH_ROWS, Batches, once_per_run, stream_source};
 use hothouse_core::{Event, Header, Result};
@@ -25,13 +26,15 @@ use crate::spec::references::referenced;
 const LAYERS_PER_THREAD: usize = 2;
 /// All inputs together fetch ahead by at most the query's memory allowance divided by this.
 const WINDOW_DIVISOR: u64 = 8;
+const MAX_SMALL_INPUTS_AT_ONCE: usize = 64;
 
 struct FinalScan {
     context: QueryContext,
     /// Its columns come first in both kinds of ranges.
     request: ScanRequest,
     threads: usize,
-    layers: Vec<Layer>,
+    /// What a thread takes at a time.
+    tasks: Vec<Vec<Layer>>,
     merged: Ranges,
     key: Key,
     rule: Option<Arc<MergeRule>>,
@@ -92,7 +95,7 @@ impl Snapshot {
             context: context.clone(),
             request: ScanRequest { columns: (0..wanted.len()).collect(), ..request },
             threads,
-            layers,
+            tasks: tasks(layers),
             merged,
             key: keys.sorting.over(&for_key)?,
             rule: MergeRule::bind(spec, &for_rule, Purpose::Final)?,
@@ -104,8 +107,8 @@ impl Snapshot {
         let (schema, shared) = (scan.request.schema.clone(), scan.clone());
         let work = once_per_run(threads, move || (Arc::new(AtomicUsize::new(0)), shared.unmerged.queue()));
         stream_source(context, schema, threads, move |_| {
-            let (layers_taken, unmerged) = work();
-            scan.clone().rows(layers_taken, unmerged)
+            let (tasks_taken, unmerged) = work();
+            scan.clone().rows(tasks_taken, unmerged)
         })
     }
 
@@ -140,15 +143,39 @@ impl Snapshot {
     }
 }
 
+/// Small layers are begun together, so that their waits for the store overlap.
+fn tasks(layers: Vec<Layer>) -> Vec<Vec<Layer>> {
+    let (mut tasks, mut rows, mut inputs) = (Vec::<Vec<Layer>>::new(), 0, 0);
+    for layer in layers {
+        let own_rows: usize = layer.files.iter().flat_map(|file| &file.spans).map(|span| span.len()).sum();
+        (rows, inputs) = (rows + own_rows, inputs + layer.files.len());
+        match tasks.last_mut() {
+            Some(task) if rows <= ROWS_PER_PARTITION && inputs <= MAX_SMALL_INPUTS_AT_ONCE => {
+                task.push(layer)
+            }
+            _ => {
+                (rows, inputs) = (own_rows, layer.files.len());
+                tasks.push(vec![layer]);
+            }
+        }
+    }
+    tasks
+}
+
 impl FinalScan {
     /// One thread's share.
-    fn rows(self: Arc<Self>, layers_taken: Arc<AtomicUsize>, unmerged: Queue) -> Batches {
+    fn rows(self: Arc<Self>, tasks_taken: Arc<AtomicUsize>, unmerged: Queue) -> Batches {
         let (scan, read) = (self.clone(), Arc::new(AtomicUsize::new(0)));
         let (counter, rule) = (read.clone(), self.rule_for_unmerged.clone());
         let layers = std::iter::from_fn(move || {
-            let layer = scan.layers.get(layers_taken.fetch_add(1, Ordering::Relaxed))?;
-            let inputs = layer.files.iter().map(|rows| scan.input(layer, rows, counter.clone()));
-            Some(merge(inputs.collect(), scan.rule.clone()))
+            let task = scan.tasks.get(tasks_taken.fetch_add(1, Ordering::Relaxed))?;
+            let mut begun = FuturesOrdered::new();
+            for layer in task {
+                let inputs = layer.files.iter().map(|rows| scan.input(layer, rows, counter.clone()));
+                begun.push_back(merge(inputs.collect(), scan.rule.clone()).into_future());
+            }
+            let whole: Batches = begun.flat_map(|(first, rest)| stream::iter(first).chain(rest)).boxed();
+            Some(whole)
         });
         let counter = read.clone();
         let unmerged = unmerged.batches().map(move |batch| {
