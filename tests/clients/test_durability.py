@@ -234,7 +234,13 @@ def test_sums_and_expiry_outlast_a_kill(fresh_server: FreshServer) -> None:
     with fresh_server() as server:
         before, deadline = stored(server), time.monotonic() + 60
         inserts.check(before)
-        while int(server.query("SELECT count() FROM t WHERE p > 0", use_query_cache=1, query_cache_use_only_when_data_was_not_changed=1)):
+        while int(
+            server.query(
+                "SELECT count() FROM t WHERE p > 0",
+                use_query_cache=1,
+                query_cache_use_only_when_data_was_not_changed=1,
+            )
+        ):
             assert time.monotonic() < deadline, "the idle table keeps its expired rows"
             time.sleep(0.2)
         assert stored(server) == before
