@@ -133,6 +133,33 @@ def test_row_policies_hold_on_the_workers(nodes: list[Server]) -> None:
         nodes[0].query("DROP ROW POLICY own ON t")
 
 
+def test_workers_get_small_dictionaries_with_the_plan(nodes: list[Server]) -> None:
+    def create(name: str, columns: str, query: str, layout: str) -> None:
+        nodes[0].query(
+            f"CREATE OR REPLACE DICTIONARY {name} (k UInt64, {columns}) PRIMARY KEY k "
+            f"SOURCE(CLICKHOUSE(QUERY '{query}')) LAYOUT({layout}()) LIFETIME(0)"
+            + (" RANGE(MIN low MAX high)" if "RANGE" in layout else "")
+        )
+
+    def check(sql: str, answer: int, is_sent: bool) -> None:
+        assert nodes[0].query(sql) == b"%d\n" % answer
+        assert (b"cannot be sent" not in nodes[0].query(f"EXPLAIN {sql}")) == is_sent
+
+    rows = "SELECT number, repeat(toString(number), 20), intDiv(number, 2) FROM numbers(4)"
+    create("small", "v String DEFAULT 'x', up UInt64 HIERARCHICAL", rows, "HASHED")
+    create("spans", "low UInt8, high UInt8, v UInt8", "SELECT 0, 2, 3, 7", "RANGE_HASHED")
+    create("large", "v UInt64", f"SELECT number, 2 FROM numbers({ROWS})", "HASHED")
+    check("SELECT sum(length(dictGet(small, 'v', n % 5))) FROM t", ROWS // 5 * 81, True)
+    check("SELECT count() FROM t WHERE dictIsIn(small, n % 5, 1)", ROWS // 5 * 3, True)
+    check(
+        "SELECT sum(dictGetOrDefault(spans, 'v', 0, n % 4, intDiv(6, n % 4 + 1))) FROM t",
+        ROWS // 4 * 23,
+        True,
+    )
+    assert min(events(nodes[1:], "SelectedRows")) > 0
+    check("SELECT sum(dictGet(large, 'v', n)) FROM t WHERE dictHas(large, n + 1)", 2 * (ROWS - 1), False)
+
+
 def test_explain_says_what_runs_where(nodes: list[Server]) -> None:
     def explain(sql: str) -> list[str]:
         return [line.strip() for line in nodes[0].query(f"EXPLAIN {sql}").decode().splitlines()]

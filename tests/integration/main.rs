@@ -6,7 +6,9 @@
 mod aggregate_states;
 mod aggregation;
 mod bad_input;
+mod dictionaries;
 mod docs;
+mod executable_functions;
 mod files;
 mod freshness_model;
 mod http;

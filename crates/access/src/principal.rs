@@ -17,6 +17,7 @@ const OPEN_SYSTEM_TABLES: &[&str] = &[
     "current_roles",
     "data_type_families",
     "databases",
+    "dictionaries",
     "enabled_roles",
     "formats",
     "functions",
@@ -82,6 +83,9 @@ impl Principal {
             for column in &dependency.columns {
                 self.check(Privilege::Select, &[database, table, column])?;
             }
+        }
+        for TableName { database, table } in &dependencies.dictionaries {
+            self.check(Privilege::DictGet, &[database, table])?;
         }
         let mut sources = dependencies.table_functions.iter().filter_map(|name| Privilege::of_source(name));
         sources.try_for_each(|source| self.check(source, &[]))

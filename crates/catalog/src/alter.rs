@@ -12,6 +12,7 @@ use hothouse_tables::mutation::bind_mutations;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData};
+use crate::dictionaries::restrict_alter;
 use crate::edits::Edits;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,6 +42,7 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
         }
         let found =
             DatabaseCatalog::of(context).find_newest(context, &path.resolve(&context.database)).await?;
+        let actions = &restrict_alter(&found, actions)?[..];
         match (&found.rows, kind(&actions[0])) {
             (TableData::MergeTree(snapshot), Kind::Schema) => snapshot.table.alter(context, actions).await?,
             (TableData::MergeTree(snapshot), Kind::Mutation) => {

@@ -20,6 +20,7 @@ use uuid::Uuid;
 use crate::databases::{
     BUILT_IN_DATABASES, DatabaseCatalog, Handle, ResolvedTable, TableData, check_writable,
 };
+use crate::dictionaries;
 use crate::edits::Edits;
 use crate::insert::{Destination, Insertion};
 
@@ -29,6 +30,9 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     if !needs_creating(&context, &create, &name).await? {
         return Ok(());
     }
+    if create.kind == TableKind::Dictionary {
+        dictionaries::complete(&context, &mut create).await?;
+    }
     let rows = inherit(&context, &mut create).await?;
     complete_storage(&mut create)?;
     if TableEngine::of(&create)?.is_external() {
@@ -37,6 +41,7 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     infer_types(&context, &mut create.columns).await?;
     let spec = first_spec(&context, create)?;
     check(&context, &spec).await?;
+    dictionaries::check(&context, &name, &spec).await?;
     if spec.create.kind == TableKind::Temporary {
         create_temporary(&context, &name.table, spec, rows).await
     } else {
@@ -53,6 +58,9 @@ fn take_query_settings(
     let is_of_query = |name: &str| {
         Settings::kind_of(name).is_some() && (name == "async_insert" || settings::check_known(name).is_err())
     };
+    let engine = TableEngine::of(&create).ok();
+    let is_of_query =
+        |name: &str| is_of_query(name) && !engine.as_ref().is_some_and(|engine| engine.has_own_setting(name));
     let mut changes: Vec<_> =
         create.storage.settings.extract_if(.., |change| is_of_query(&change.name)).collect();
     if let (Some(CreateSource::Select { query, .. }), false) =
@@ -76,7 +84,13 @@ async fn needs_creating(context: &QueryContext, create: &CreateTable, name: &Tab
         context.temporary_tables.lock().contains_key(&name.table)
     } else {
         check_writable(&name.database)?;
-        is_taken(&DatabaseCatalog::of(context).catalog(Duration::ZERO).await?.state, name)?
+        let catalog = DatabaseCatalog::of(context).catalog(Duration::ZERO).await?.state;
+        if create.if_exists == IfExists::Fail
+            && catalog.table(name).is_some_and(|entry| dictionaries::is_dictionary(entry))
+        {
+            bail!(DictionaryAlreadyExists, "Dictionary {name} already exists");
+        }
+        is_taken(&catalog, name)?
     };
     may_take(name, is_taken, create.if_exists)
 }

@@ -20,6 +20,7 @@ use hothouse_tables::spec::{TableEngine, TableSpec};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+use crate::loaded::LoadedTables;
 use crate::unlinked::UnlinkedFolders;
 
 pub const BUILT_IN_DATABASES: [&str; 3] = ["INFORMATION_SCHEMA", "information_schema", "system"];
@@ -29,6 +30,7 @@ pub struct DatabaseCatalog {
     pub(crate) storage: Arc<Storage>,
     pub(crate) catalog: Arc<Log<Catalog>>,
     pub(crate) open: Mutex<OpenTables>,
+    pub(crate) loaded: LoadedTables,
     pub(crate) scheduler: Arc<Scheduler>,
     pub(crate) unlinked: Arc<UnlinkedFolders>,
 }
@@ -76,6 +78,7 @@ impl DatabaseCatalog {
             scheduler: Scheduler::new(engine.clone(), this.clone()),
             unlinked: UnlinkedFolders::new(storage.clone(), catalog.clone()),
             open: Mutex::default(),
+            loaded: LoadedTables::default(),
             storage,
             catalog,
         })
@@ -150,6 +153,7 @@ impl DatabaseCatalog {
             open.pruned_at = catalog.version;
             let named: HashSet<_> = catalog.state.tables().map(|(_, entry)| entry.id).collect();
             open.tables.retain(|id, (named_at, _)| *named_at > catalog.version || named.contains(id));
+            self.loaded.retain(|id| open.tables.contains_key(id));
         }
     }
 
@@ -279,6 +283,11 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
             ObjectName::Database(name) => {
                 tables.catalog(max_age(&context.settings)).await?;
                 tables.database_exists(name).await
+            }
+            ObjectName::Dictionary(path) => {
+                let found =
+                    tables.look_up(&path.resolve(&context.database), max_age(&context.settings)).await?;
+                Ok(found.is_some_and(|found| found.spec.engine == TableEngine::Dictionary))
             }
             ObjectName::TemporaryTable(name) => Ok(context.temporary_tables.lock().contains_key(name)),
             _ => Ok(false),

@@ -9,6 +9,7 @@ use hothouse_tables::spec::{TableEngine, TableSpec};
 use uuid::Uuid;
 
 use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, TableData, check_writable, max_age, unknown};
+use crate::dictionaries::{self, check_unreferenced, is_dictionary};
 use crate::edits::Edits;
 use crate::{alter, create};
 
@@ -20,7 +21,9 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             .map(|(first, second)| (first.resolve(&context.database), second.resolve(&context.database)))
             .collect()
     };
-    match statement.clone() {
+    let mut statement = statement.clone();
+    dictionaries::qualify_names(&mut statement, &context.database);
+    match statement {
         Definition::CreateTable(create) => Box::pin(create::create_table(context, &create)).await,
         Definition::Alter { table, actions } => Box::pin(alter::alter(context, &table, &actions)).await,
         Definition::Truncate { table, temporary, if_exists } => {
@@ -57,6 +60,7 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             .await
         }
         Definition::DropDatabase { name, if_exists } => {
+            check_unreferenced(context, |table| table.database == name).await?;
             Edits::commit(context, move |edits| match if_exists && !edits.has_database(&name) {
                 true => Ok(()),
                 false => edits
@@ -73,6 +77,14 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
         }
         Definition::RenameTables { pairs, if_exists } => {
             let pairs = resolve(&pairs);
+            // A name that another table takes in the same statement stays.
+            let goes = |name: &TableName| {
+                pairs
+                    .iter()
+                    .rfind(|(from, to)| from == name || to == name)
+                    .is_some_and(|(from, _)| from == name)
+            };
+            check_unreferenced(context, goes).await?;
             Edits::commit(context, move |edits| {
                 pairs.iter().try_for_each(|(from, to)| edits.rename(from, to, if_exists))
             })
@@ -130,6 +142,7 @@ async fn drop_tables(
     if names.is_empty() {
         return Ok(());
     }
+    check_unreferenced(context, |name| names.contains(name)).await?;
     Edits::commit(context, move |edits| {
         for name in &names {
             check_writable(&name.database)?;
@@ -138,6 +151,12 @@ async fn drop_tables(
                 None => return Err(unknown(edits.catalog(), name, None)),
                 Some(entry) if kind == TableKind::View && !is_view(entry)? => {
                     bail!(IncorrectQuery, "Table {name} is not a view")
+                }
+                Some(entry) if kind == TableKind::Dictionary && !is_dictionary(entry) => {
+                    bail!(IncorrectQuery, "Table {name} is not a dictionary")
+                }
+                Some(entry) if kind != TableKind::Dictionary && is_dictionary(entry) => {
+                    bail!(CannotDetachDictionaryAsTable, "{name} is a dictionary: use DROP DICTIONARY")
                 }
                 Some(_) => edits.drop_table(name),
             }
@@ -183,7 +202,7 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
         }
         ObjectName::TemporaryTable(name) => temporary(name),
         ObjectName::Table(path) if is_temporary(context, path) => temporary(&path.table),
-        ObjectName::Table(path) | ObjectName::View(path) => {
+        ObjectName::Table(path) | ObjectName::View(path) | ObjectName::Dictionary(path) => {
             let name = path.resolve(&context.database);
             if BUILT_IN_DATABASES.contains(&name.database.as_str()) {
                 return Ok(format!("{:#}", crate::system::declaration(context, &name).await?));
@@ -199,6 +218,9 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
             };
             if matches!(object, ObjectName::View(_)) && found.spec.engine != TableEngine::View {
                 bail!(BadArguments, "Table {name} is not a view");
+            }
+            if matches!(object, ObjectName::Dictionary(_)) && !is_dictionary(&found.entry) {
+                bail!(BadArguments, "Table {name} is not a dictionary");
             }
             Ok(format!("{:#}", found.spec.shown(&name)))
         }

@@ -60,7 +60,7 @@ impl Insertion {
                         let found = DatabaseCatalog::of(context)
                             .find_newest(context, &path.resolve(&context.database))
                             .await?;
-                        if found.spec.engine == TableEngine::View {
+                        if found.spec.engine == TableEngine::View || found.spec.engine.is_dictionary() {
                             return Err(found.unsupported("INSERT"));
                         }
                         Destination::Table(found)

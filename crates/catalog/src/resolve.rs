@@ -10,7 +10,7 @@ use hothouse_sql::TableFunctionCall;
 use hothouse_tables::numbers::Numbers;
 
 use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, max_age};
-use crate::system;
+use crate::{dictionaries, system};
 
 const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
@@ -20,7 +20,6 @@ const UNSUPPORTED: &[&str] = &[
     "cluster",
     "clusterAllReplicas",
     "deltaLake",
-    "dictionary",
     "executable",
     "generateRandom",
     "hdfs",
@@ -87,7 +86,10 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
         }
         None => {
             let found = DatabaseCatalog::of(context).find(context, name, max_age(&context.settings)).await?;
-            found.into_source(context).await?
+            match dictionaries::open(context, &found).await? {
+                Some(source) => source,
+                None => found.into_source(context).await?,
+            }
         }
     };
     Ok(context.snapshots.lock().entry(name.clone()).or_insert(source).clone())
@@ -95,7 +97,14 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
 
 /// The names of all table functions, with those that the binder handles itself.
 pub fn table_functions() -> impl Iterator<Item = &'static str> {
-    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain(["format", "null", "values", "view", "viewIfPermitted"])
+    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain([
+        "dictionary",
+        "format",
+        "null",
+        "values",
+        "view",
+        "viewIfPermitted",
+    ])
 }
 
 async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_order: bool) -> Result<Source> {
@@ -106,6 +115,9 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
     }
     if FILE_FUNCTIONS.contains(&name) {
         return FileSpec::from_call(context, call).await?.open(context).await;
+    }
+    if name == "dictionary" {
+        return dictionaries::table_function(context, &call.arguments).await;
     }
     if name == "format" {
         return inline_table(context, call).await;

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::AsArray;
+use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -18,8 +18,9 @@ use datafusion_proto::logical_plan::from_proto::parse_expr;
 use datafusion_proto::logical_plan::to_proto::serialize_expr;
 use datafusion_proto::protobuf::LogicalExprNode;
 use hothouse_context::ExecutionContext;
-use hothouse_core::{Error, Result};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, column};
 use hothouse_execution::{guards, operators};
+use hothouse_functions::dictionary::{Dictionary, Layout, Structure};
 use hothouse_functions::{
     Entry, FunctionContext, Lambda, Origin, TypedExpr, aggregate_origin, kernel_origin,
 };
@@ -27,12 +28,25 @@ use parking_lot::Mutex;
 
 use crate::wire::{self, malformed};
 
+/// Each worker indexes a dictionary again for each query, so a larger one is used on the coordinator only.
+const MAX_DICTIONARY_BYTES: usize = 4 << 20;
+
+const LAYOUTS: [Layout; 5] = [
+    Layout::Hashed { keeps_last: false },
+    Layout::Hashed { keeps_last: true },
+    Layout::RangeHashed { prefers_greatest: false },
+    Layout::RangeHashed { prefers_greatest: true },
+    Layout::IpTrie,
+];
+
 #[derive(Debug)]
 pub struct Functions {
     context: ExecutionContext,
     binding: FunctionContext,
     known: Mutex<HashMap<String, Arc<ScalarUDF>>>,
     written: Mutex<Vec<wire::Function>>,
+    /// Those that were sent or received, by id.
+    dictionaries: Mutex<HashMap<String, Arc<Dictionary>>>,
     /// Required by datafusion-proto's expression reader, which finds no function in it.
     empty: TaskContext,
 }
@@ -40,7 +54,7 @@ pub struct Functions {
 impl Functions {
     pub fn new(context: &ExecutionContext, empty: TaskContext) -> Self {
         let (binding, known, written) = (context.function_context(), Mutex::default(), Mutex::default());
-        Self { context: context.clone(), binding, known, written, empty }
+        Self { context: context.clone(), binding, known, written, dictionaries: Mutex::default(), empty }
     }
 
     pub fn all(&self) -> Vec<Arc<ScalarUDF>> {
@@ -65,7 +79,7 @@ impl Functions {
         let origin = origin.map(|origin| self.write_origin(origin)).transpose()?;
         let constant =
             guards::hidden_value(function).map(|value| self.write(&lit(value.clone()))).transpose()?;
-        let message = wire::Function { name: name.into(), origin, constant };
+        let message = wire::Function { name: name.into(), origin, constant, dictionary: None };
         self.bind(&message).ok().filter(|again| **again == *function).ok_or_else(refusal)?;
         self.known.lock().insert(name.into(), Arc::new(function.clone()));
         self.written.lock().push(message);
@@ -73,12 +87,17 @@ impl Functions {
     }
 
     pub fn import(&self, message: &wire::Function) -> Result<()> {
+        if let Some(dictionary) = &message.dictionary {
+            let dictionary = self.read_dictionary(&message.name, dictionary)?;
+            self.dictionaries.lock().insert(message.name.clone(), Arc::new(dictionary));
+            return Ok(());
+        }
         let function = self.bind(message)?;
         self.known.lock().insert(message.name.clone(), function);
         Ok(())
     }
 
-    fn bind(&self, wire::Function { name, origin, constant }: &wire::Function) -> Result<Arc<ScalarUDF>> {
+    fn bind(&self, wire::Function { name, origin, constant, .. }: &wire::Function) -> Result<Arc<ScalarUDF>> {
         if let Some(Expr::Literal(value, _)) = constant.as_ref().map(|value| self.read(value)).transpose()? {
             return guards::opaque_constant(value).map(Arc::new).map_err(Error::from);
         }
@@ -157,6 +176,64 @@ impl Functions {
             .collect()
     }
 
+    fn write_column(&self, values: ArrayRef, data_type: &DataType) -> Result<wire::Typed> {
+        let list = lit(SingleRowListArrayBuilder::new(values).build_list_scalar());
+        Ok(wire::Typed { expr: self.write(&list)?, data_type: data_type.to_string() })
+    }
+
+    fn read_column(&self, column: &wire::Typed) -> Result<(ArrayRef, DataType)> {
+        let list = self.read(&column.expr)?.as_literal().and_then(|list| list.to_array().ok());
+        let values = list.and_then(|list| Some(list.as_list_opt::<i32>()?.value(0)));
+        Ok((values.ok_or_else(|| malformed("a column is no list"))?, column.data_type.parse()?))
+    }
+
+    /// Sends the rows once for the plan, and returns their id.
+    fn export_dictionary(&self, dictionary: &Arc<Dictionary>) -> Result<String> {
+        let (id, Structure { header, key_count, layout, parent }) =
+            (dictionary.id.clone(), &dictionary.structure);
+        if dictionary.bytes() > MAX_DICTIONARY_BYTES {
+            return Err(Error::unsupported("Sending a large dictionary"));
+        } else if self.dictionaries.lock().contains_key(&id) {
+            return Ok(id);
+        }
+        let columns = (0..header.len()).map(|position| dictionary.column(position).clone()).collect();
+        let row_type = DataType::tuple(header.iter().map(|column| column.data_type.clone()).collect());
+        let message = wire::Dictionary {
+            names: header.iter().map(|column| column.name.clone()).collect(),
+            rows: self.write_column(column::tuple(columns, None, dictionary.row_count() + 1)?, &row_type)?,
+            key_count: *key_count as u64,
+            layout: LAYOUTS.iter().take_while(|other| *other != layout).count() as u64,
+            parent: parent.map(|position| position as u64),
+        };
+        self.dictionaries.lock().insert(id.clone(), dictionary.clone());
+        let message = wire::Function { name: id.clone(), dictionary: Some(message), ..Default::default() };
+        self.written.lock().push(message);
+        Ok(id)
+    }
+
+    fn read_dictionary(&self, id: &str, message: &wire::Dictionary) -> Result<Dictionary> {
+        let (rows, row_type) = self.read_column(&message.rows)?;
+        let (Some(rows), Some(count), DataType::Tuple(row_type), Some(layout)) =
+            (rows.as_struct_opt(), rows.len().checked_sub(1), row_type, LAYOUTS.get(message.layout as usize))
+        else {
+            return Err(malformed("a dictionary has no rows or no layout"));
+        };
+        let columns = message.names.iter().zip(&row_type.elements);
+        let header: Header =
+            columns.map(|(name, data_type)| NamedType::new(name, data_type.clone())).collect();
+        let rows = header.batch(rows.columns().to_vec(), count + 1)?;
+        let (key_count, parent) =
+            (message.key_count as usize, message.parent.map(|position| position as usize));
+        let structure = Structure { header, key_count, layout: *layout, parent };
+        Dictionary::new(
+            id.into(),
+            structure,
+            &[rows.slice(0, count)],
+            &rows.slice(count, 1),
+            &self.context.memory,
+        )
+    }
+
     fn write_origin(&self, origin: &Origin) -> Result<wire::Origin> {
         let entry = match &origin.entry {
             Entry::Call { name, lambda } => {
@@ -166,8 +243,7 @@ impl Functions {
             }
             Entry::Cast(to) => wire::Entry::Cast(to.to_string()),
             Entry::InSet { operator, set, set_type } => {
-                let members = lit(SingleRowListArrayBuilder::new(set.clone()).build_list_scalar());
-                let operands = self.write_typed([&TypedExpr::new(members, set_type.clone())])?;
+                let operands = vec![self.write_column(set.clone(), set_type)?];
                 wire::Entry::InSet(wire::Named { name: operator.clone(), operands })
             }
             Entry::Aggregate { name, parameters } => {
@@ -181,6 +257,7 @@ impl Functions {
             settings: wire::write_settings(&origin.settings)?,
             time_zone: origin.time_zone.name().into(),
             server_time_zone: origin.server_time_zone.name().into(),
+            dictionary: origin.dictionary.as_ref().map(|each| self.export_dictionary(each)).transpose()?,
         })
     }
 
@@ -193,17 +270,19 @@ impl Functions {
             }
             wire::Entry::Cast(to) => Entry::Cast(to.parse()?),
             wire::Entry::InSet(test) => {
-                let members = self.read_typed(&test.operands)?.pop();
-                let set = members
-                    .and_then(|own| Some((own.to_array()?.as_list_opt::<i32>()?.value(0), own.data_type)));
-                let (set, set_type) = set.ok_or_else(|| malformed("IN has no set"))?;
+                let set = test.operands.first().ok_or_else(|| malformed("IN has no set"))?;
+                let (set, set_type) = self.read_column(set)?;
                 Entry::InSet { operator: test.name.clone(), set, set_type }
             }
             wire::Entry::Aggregate(call) => {
                 Entry::Aggregate { name: call.name.clone(), parameters: wire::read_values(&call.parameters)? }
             }
         };
+        let dictionary = |id| {
+            self.dictionaries.lock().get(id).cloned().ok_or_else(|| malformed("a dictionary was not sent"))
+        };
         Ok(Origin {
+            dictionary: origin.dictionary.as_ref().map(dictionary).transpose()?,
             entry,
             arguments: self.read_typed(&origin.arguments)?,
             settings: wire::read_settings(&origin.settings)?,

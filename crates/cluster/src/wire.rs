@@ -72,6 +72,24 @@ pub struct Function {
     /// Its value, if it stands for a huge constant.
     #[prost(message, optional)]
     pub constant: Option<LogicalExprNode>,
+    /// If this is no function, but a dictionary that later ones name by its id.
+    #[prost(message, optional)]
+    pub dictionary: Option<Dictionary>,
+}
+
+#[derive(Clone, Message)]
+pub struct Dictionary {
+    #[prost(string, repeated)]
+    pub names: Vec<String>,
+    /// One array of tuples, of which the last holds the defaults.
+    #[prost(message, required)]
+    pub rows: Typed,
+    #[prost(uint64)]
+    pub key_count: u64,
+    #[prost(uint64)]
+    pub layout: u64,
+    #[prost(uint64, optional)]
+    pub parent: Option<u64>,
 }
 
 #[derive(Clone, Message)]
@@ -86,6 +104,8 @@ pub struct Origin {
     pub time_zone: String,
     #[prost(string)]
     pub server_time_zone: String,
+    #[prost(string, optional)]
+    pub dictionary: Option<String>,
 }
 
 #[derive(Clone, Oneof)]

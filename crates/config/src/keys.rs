@@ -99,6 +99,8 @@ keys! {
     "path" => storage.path;
     /// The directory that `file()` may use. The default is `user_files` under `path`.
     "user_files_path" => storage.user_files_path;
+    /// The directory of the programs of executable functions. The default is `user_scripts` under `path`.
+    "user_scripts_path" => user_scripts_path;
     /// The directory that queries spill to. The default is `tmp` under `path`.
     "tmp_path" => storage.tmp_path;
     /// The disk that holds the catalog, and the users and functions made by SQL.

@@ -3,6 +3,7 @@
 //! Start at [`Config::load`]. A broken value is an error that names its file and key. An unknown key is a warning.
 
 mod cluster;
+mod executable;
 mod keys;
 mod section;
 mod storage;
@@ -13,8 +14,10 @@ mod users;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+pub use executable::{ExecutableFunction, Fragment};
 use hothouse_access::Directory;
 use hothouse_core::{Result, TimeZone};
 use hothouse_query_cache::Limits;
@@ -62,6 +65,8 @@ pub struct Config {
     pub query_cache: Limits,
     pub storage: StorageConfig,
     pub users: Directory,
+    pub user_scripts_path: Option<PathBuf>,
+    pub executable_functions: BTreeMap<String, Arc<ExecutableFunction>>,
     pub warnings: Vec<String>,
 }
 
@@ -152,6 +157,8 @@ impl Default for Config {
             query_cache: Limits::default(),
             storage: StorageConfig::new("./hothouse-data"),
             users: Directory::default(),
+            user_scripts_path: None,
+            executable_functions: BTreeMap::new(),
             warnings: Vec::new(),
         }
     }
@@ -194,6 +201,11 @@ impl Config {
             cluster::read(&section, &mut config)?;
         }
         config.read_users(&root)?;
+        if let Some(folder) = file.and_then(Path::parent) {
+            let scripts =
+                config.user_scripts_path.clone().unwrap_or(config.storage.path.join("user_scripts"));
+            config.executable_functions = executable::read(&root, folder, &scripts, &mut config.warnings)?;
+        }
         config.warnings.extend(root.unknown_keys());
         Ok(config)
     }

@@ -46,7 +46,7 @@ impl Element {
         Ok(root)
     }
 
-    fn read(path: &Path) -> Result<Self> {
+    pub fn read(path: &Path) -> Result<Self> {
         let text = std::fs::read_to_string(path).map_err(|error| unreadable(path.display(), error))?;
         Self::parse(&text, &path.display().to_string())
     }

@@ -71,6 +71,7 @@ impl ExecutionContext {
             macros: self.engine.macros.clone(),
             cancellation: self.cancellation.clone(),
             origin: None,
+            dictionary: None,
         }
     }
 

@@ -55,7 +55,9 @@ pub struct Dependencies {
     pub tables: BTreeMap<TableName, TableDependency>,
     /// Table functions, by their canonical names.
     pub table_functions: BTreeSet<String>,
-    /// Functions made by `CREATE FUNCTION`, each with the text of its definition.
+    /// Dictionaries that were read with the privilege `dictGet`.
+    pub dictionaries: BTreeSet<TableName>,
+    /// Functions made by `CREATE FUNCTION`, each with the text of its definition, and executable ones with their ids.
     pub sql_functions: BTreeMap<String, String>,
     /// Built-in functions whose value is not fixed by their arguments.
     pub nondeterministic_functions: BTreeMap<String, Nondeterminism>,
@@ -103,6 +105,7 @@ impl Dependencies {
     pub fn add(&mut self, other: Self) {
         other.tables.into_iter().for_each(|(name, table)| self.add_table(name, table));
         self.table_functions.extend(other.table_functions);
+        self.dictionaries.extend(other.dictionaries);
         self.sql_functions.extend(other.sql_functions);
         self.nondeterministic_functions.extend(other.nondeterministic_functions);
         self.reads_session_data |= other.reads_session_data;

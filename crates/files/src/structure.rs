@@ -7,7 +7,7 @@ use hothouse_core::{Header, Result, Settings, TableVersion};
 use hothouse_formats::InputBlock;
 use hothouse_planner::{QueryContext, TableColumn};
 use hothouse_sql::{
-    ColumnDeclaration, CreateTable, Definition, IfExists, StatementKind, Storage, TableKind, TablePath,
+    ColumnDeclaration, CreateTable, Definition, IfExists, StatementKind, TableKind, TablePath,
 };
 use hothouse_tables::definition::{declarations, first_spec, infer_types};
 use hothouse_tables::shaper::RowShaper;
@@ -64,19 +64,8 @@ pub fn structure_columns(structure: &str, settings: &Settings) -> Result<Vec<Col
 
 pub async fn spec_of(context: &QueryContext, mut columns: Vec<ColumnDeclaration>) -> Result<Arc<TableSpec>> {
     infer_types(context, &mut columns).await?;
-    let create = CreateTable {
-        table: TablePath { database: None, table: String::new() },
-        kind: TableKind::Table,
-        if_exists: IfExists::Fail,
-        columns,
-        indexes: Vec::new(),
-        constraints: Vec::new(),
-        projections: Vec::new(),
-        view: Default::default(),
-        storage: Storage::default(),
-        source: None,
-        comment: None,
-    };
+    let table = TablePath { database: None, table: String::new() };
+    let create = CreateTable { columns, ..CreateTable::new(table, TableKind::Table, IfExists::Fail) };
     first_spec(context, create)
 }
 

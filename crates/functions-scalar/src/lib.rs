@@ -16,6 +16,7 @@ mod choice;
 mod comparison;
 mod conditional;
 mod conversions;
+mod dictionaries;
 mod environment;
 mod logic;
 mod maps;
@@ -49,6 +50,8 @@ pub const FAMILY: Family = Family::of_scalars(&[
     comparison::FUNCTIONS,
     conditional::FUNCTIONS,
     conversions::FUNCTIONS,
+    dictionaries::FUNCTIONS,
+    dictionaries::TYPED,
     environment::FUNCTIONS,
     logic::FUNCTIONS,
     maps::FUNCTIONS,

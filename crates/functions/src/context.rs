@@ -10,6 +10,7 @@ use datafusion::logical_expr::Expr;
 use hothouse_core::{DataType, Result, Settings, TimeZone};
 use tokio_util::sync::CancellationToken;
 
+use crate::dictionary::Dictionary;
 use crate::origin::{Entry, Origin};
 use crate::typed::TypedExpr;
 
@@ -33,6 +34,8 @@ pub struct FunctionContext {
     pub cancellation: CancellationToken,
     /// The origin of the call that is being bound. Callers from outside this crate give `None`.
     pub origin: Option<Arc<Origin>>,
+    /// What the first argument of `dictGet` or one of its kin names. The binder sets it for that call alone.
+    pub dictionary: Option<Arc<Dictionary>>,
 }
 
 impl FunctionContext {
@@ -61,6 +64,7 @@ impl FunctionContext {
             settings: self.settings.clone(),
             time_zone: self.time_zone,
             server_time_zone: self.server_time_zone,
+            dictionary: self.dictionary.clone(),
         };
         Ok(Cow::Owned(Self { origin: Some(Arc::new(origin)), ..self.clone() }))
     }
@@ -83,6 +87,7 @@ impl Default for FunctionContext {
             macros: Arc::default(),
             cancellation: CancellationToken::new(),
             origin: None,
+            dictionary: None,
         }
     }
 }

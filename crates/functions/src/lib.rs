@@ -17,6 +17,7 @@ pub mod cast;
 pub mod columns;
 mod context;
 mod declaration;
+pub mod dictionary;
 pub mod hash;
 mod in_set;
 mod kernel;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Settings, TimeZone, Value};
 
+use crate::dictionary::Dictionary;
 use crate::lambda::Lambda;
 use crate::typed::TypedExpr;
 
@@ -19,6 +20,7 @@ pub struct Origin {
     pub settings: Arc<Settings>,
     pub time_zone: TimeZone,
     pub server_time_zone: TimeZone,
+    pub dictionary: Option<Arc<Dictionary>>,
 }
 
 /// The entry point that bound a call, with its inputs other than the arguments.

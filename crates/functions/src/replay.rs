@@ -18,6 +18,7 @@ impl Origin {
             settings: self.settings.clone(),
             time_zone: self.time_zone,
             server_time_zone: self.server_time_zone,
+            dictionary: self.dictionary.clone(),
             ..context.clone()
         };
         match (&self.entry, self.arguments.clone()) {

@@ -22,8 +22,9 @@ mod top_rows;
 pub use aggregation::unwrap_aggregate;
 pub use bind::retain_matching;
 pub use context::{
-    Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, Host, Output, QueryContext,
-    RowsTable, ScanRequest, Select, Source, Statistics, Table, TableColumn, View,
+    Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, ExternalFunction, Host,
+    Lookup, Output, QueryContext, RowsTable, ScanRequest, Select, Source, Statistics, Table, TableColumn,
+    View,
 };
 pub use explain::{describe, explain, partial_aggregate_cache_refusal};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};

@@ -12,6 +12,7 @@
 mod access_store;
 mod client;
 mod cluster;
+mod executable;
 mod flight;
 mod grpc;
 mod http;

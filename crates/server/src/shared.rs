@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hothouse_catalog::DatabaseCatalog;
 use hothouse_cluster::Cluster;
 use hothouse_context::Engine;
-use hothouse_core::{Clock, Events, Metrics, Result};
+use hothouse_core::{Clock, Events, Metrics, Result, bail};
 use hothouse_query_cache::QueryCache;
 use hothouse_storage::Storage;
 use parking_lot::RwLock;
@@ -16,6 +16,7 @@ use tokio_util::task::TaskTracker;
 use crate::Config;
 use crate::access_store::AccessStore;
 use crate::config::KEYS;
+use crate::executable::{self, Executables};
 use crate::process::ProcessList;
 use crate::query_log::QueryLog;
 
@@ -25,6 +26,7 @@ pub struct Shared {
     pub catalog: Arc<DatabaseCatalog>,
     pub cluster: Option<Arc<Cluster>>,
     pub access: AccessStore,
+    pub executables: RwLock<Executables>,
     pub query_cache: Arc<QueryCache>,
     pub processes: ProcessList,
     pub query_log: QueryLog,
@@ -56,6 +58,7 @@ impl Shared {
         let (access, ()) = tokio::try_join!(access, hothouse_catalog::start(&catalog))?;
         Ok(Arc::new(Self {
             access,
+            executables: RwLock::new(executable::load(&config, &Handle::current())?),
             query_cache,
             processes: ProcessList::default(),
             query_log: QueryLog::new(config.query_log_max_size_rows),
@@ -86,18 +89,32 @@ impl Shared {
         metrics
     }
 
-    /// Reads the config again, and applies its users and perhaps its limits. A broken one changes nothing.
+    /// Reads the config again, and applies its users and perhaps its limits and functions. A broken one changes nothing.
     pub fn reload(&self, limits_too: bool) -> Result<()> {
         let mut config = self.config.write();
         let new = Config::load(config.file.as_deref())?;
         new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let config = Arc::make_mut(&mut config);
         if limits_too {
+            *self.executables.write() = executable::load(&new, &self.io_threads)?;
             KEYS.iter().filter(|key| key.is_reloadable()).for_each(|key| key.copy(&new, config));
             self.query_cache.set_limits(config.query_cache);
         }
         self.access.set_file(new.users);
         self.drop_results_of_dropped_users();
+        Ok(())
+    }
+
+    /// Reads one executable function, or all, from the config again. Their pools start over.
+    pub fn reload_functions(&self, only: Option<&str>) -> Result<()> {
+        let mut new = executable::load(&Config::load(self.config().file.as_deref())?, &self.io_threads)?;
+        let mut functions = self.executables.write();
+        match only.map(|name| (name, new.remove(name))) {
+            None => *functions = new,
+            Some((name, Some(function))) => drop(functions.insert(name.to_owned(), function)),
+            Some((name, None)) if functions.remove(name).is_some() => {}
+            Some((name, None)) => bail!(BadArguments, "The config has no executable function '{name}'"),
+        }
         Ok(())
     }
 

@@ -16,6 +16,7 @@ mod operators;
 mod parser;
 mod print;
 mod script;
+mod secret_words;
 mod secrets;
 mod walk;
 

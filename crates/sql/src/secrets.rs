@@ -2,32 +2,11 @@
 
 use hothouse_core::Value;
 
-use crate::lexer::is_word_byte;
+use crate::secret_words::{HIDDEN, WITH_CREDENTIALS, is_secret_name, may_start_at, takes_credentials};
 use crate::{
-    AccessStatement, CreateTable, Expr, ExprKind, Identified, Parsed, Query, QueryBody, SettingChange,
-    Statement, StatementKind, TableFunctionCall, VisitorMut,
+    AccessStatement, CreateTable, Definition, Expr, ExprKind, Identified, Parsed, Query, QueryBody,
+    SettingChange, Statement, StatementKind, TableFunctionCall, VisitorMut, parse_expression, parse_stored,
 };
-
-pub(crate) const HIDDEN: &str = "[HIDDEN]";
-
-/// Functions and engines whose arguments are a URL, then maybe a key, a secret and a token.
-const S3_LIKE: &[&str] =
-    &["s3", "gcs", "oss", "cosn", "s3queue", "iceberg", "icebergs3", "deltalake", "hudi"];
-
-/// Others that take credentials, each with how many of its first arguments are safe to show.
-const WITH_CREDENTIALS: &[(&str, usize)] = &[
-    ("s3cluster", 3),
-    ("azureblobstoragecluster", 1),
-    ("azurequeue", 0),
-    ("remote", 3),
-    ("remotesecure", 3),
-    ("mysql", 4),
-    ("postgresql", 4),
-    ("mongodb", 4),
-    ("redis", 2),
-    ("jdbc", 0),
-    ("odbc", 0),
-];
 
 /// A format's name is made of these alone.
 const FORMAT_WORDS: &[&str] = &[
@@ -76,39 +55,6 @@ pub fn text_for_log(text: &[u8], parsed: Option<&Parsed>) -> String {
     }
 }
 
-/// The first offset in unparsed text at which a secret could start.
-pub(crate) fn may_start_at(text: &[u8]) -> Option<usize> {
-    let mut end = 0;
-    for word in text.split(|byte| !is_word_byte(*byte)) {
-        end += word.len();
-        let rest = &text[end..];
-        let next = rest.trim_ascii_start().first();
-        let word = String::from_utf8_lossy(word).to_ascii_lowercase();
-        // Anything but a column's name in a list or a path may be a call, with a comment or a typo in it.
-        let is_call = takes_credentials(&word) && !matches!(next, None | Some(b',' | b'.' | b')'));
-        let quotes_password = word == "by" && matches!(next, Some(b'\'' | b'"' | b'$'));
-        let names_secret = word == "identified" || (is_secret_name(&word) && next == Some(&b'='));
-        if is_call || quotes_password || names_secret || rest.starts_with(b"://") {
-            return Some(end);
-        }
-        end += 1;
-    }
-    None
-}
-
-fn takes_credentials(name: &str) -> bool {
-    S3_LIKE.contains(&name)
-        || name == "azureblobstorage"
-        || WITH_CREDENTIALS.iter().any(|(known, _)| *known == name)
-}
-
-fn is_secret_name(name: &str) -> bool {
-    let name = name.to_ascii_lowercase();
-    ["password", "secret", "session_token", "account_key", "connection_string"]
-        .iter()
-        .any(|part| name.contains(part))
-}
-
 impl Statement {
     /// A copy with each secret replaced by `'[HIDDEN]'`.
     #[must_use]
@@ -126,6 +72,7 @@ impl CreateTable {
     pub fn masked(&self) -> Self {
         let mut masked = self.clone();
         masked.walk_mut(&mut Masker);
+        mask_dictionary(&mut masked);
         masked
     }
 }
@@ -156,6 +103,11 @@ fn mask_statement(statement: &mut Statement) {
     match &mut statement.kind {
         StatementKind::Explain(explain) => mask_statement(&mut explain.statement),
         StatementKind::Set(own) => changes.extend(own),
+        StatementKind::Definition(definition) => {
+            if let Definition::CreateTable(create) = &mut **definition {
+                mask_dictionary(create);
+            }
+        }
         StatementKind::Access(access) => {
             if let AccessStatement::User { clauses, .. } = &mut **access {
                 match &mut clauses.identified {
@@ -168,6 +120,27 @@ fn mask_statement(statement: &mut Statement) {
         _ => {}
     }
     mask_settings(changes);
+}
+
+/// A source's parameters are text, in which a query may have secrets of its own.
+fn mask_dictionary(create: &mut CreateTable) {
+    let Some(clauses) = &mut create.dictionary else { return };
+    mask_settings(&mut clauses.settings);
+    for (name, value) in clauses.source.iter_mut().flat_map(|source| source.parameters.iter_mut().flatten()) {
+        let text = value.as_name().or_else(|| value.as_literal()?.as_str());
+        if is_secret_name(name) {
+            *value = Expr::literal(HIDDEN);
+        } else if let Some(text) = text.filter(|text| may_start_at(text.as_bytes()).is_some()) {
+            let masked = match parse_stored(text) {
+                Ok(statement) => {
+                    text_for_log(text.as_bytes(), Some(&Parsed { statement, data_offset: None }))
+                }
+                Err(_) if parse_expression(text).is_ok_and(|filter| filter.masked() == filter) => continue,
+                Err(_) => text_for_log(text.as_bytes(), None),
+            };
+            *value = Expr::literal(masked);
+        }
+    }
 }
 
 fn mask_settings<'a>(changes: impl IntoIterator<Item = &'a mut SettingChange>) {

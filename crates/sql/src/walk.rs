@@ -230,6 +230,7 @@ macro_rules! walks {
                         if let Show::Databases(filter)
                         | Show::Functions(filter)
                         | Show::Merges(filter)
+                        | Show::Dictionaries { filter, .. }
                         | Show::Tables { filter, .. }
                         | Show::Columns { filter, .. }
                         | Show::Settings { filter, .. } = &$($mut)? **show
@@ -243,7 +244,8 @@ macro_rules! walks {
         }
 
         impl Definition {
-            fn $walk(&$($mut)? self, visitor: &mut impl $visitor) {
+            /// Visits the children.
+            pub fn $walk(&$($mut)? self, visitor: &mut impl $visitor) {
                 match self {
                     Self::CreateTable(create) => create.$walk(visitor),
                     Self::Alter { actions, .. } => actions.$iter().for_each(|action| action.$walk(visitor)),
@@ -260,6 +262,9 @@ macro_rules! walks {
                 visitor.exprs(self.indexes.$iter().map(|index| &$($mut)? index.expr));
                 visitor.exprs(self.constraints.$iter().map(|constraint| &$($mut)? constraint.condition));
                 self.projections.$iter().for_each(|projection| visitor.query(&$($mut)? projection.query));
+                for options in self.dictionary.$iter().flat_map(|clauses| &$($mut)? clauses.attributes) {
+                    visitor.exprs(options.default.$iter().chain(&$($mut)? options.expression));
+                }
                 let storage = &$($mut)? self.storage;
                 storage.engine.$iter().for_each(|engine| visitor.table_function(engine));
                 visitor.exprs(storage.partition_by.$iter().chain(&$($mut)? storage.primary_key));

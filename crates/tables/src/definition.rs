@@ -33,7 +33,7 @@ pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
 pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     let engine = TableEngine::of(create)?;
     let storage = &mut create.storage;
-    if storage.engine.is_none() && !create.kind.is_view() {
+    if storage.engine.is_none() && matches!(create.kind, TableKind::Table | TableKind::Temporary) {
         let name = if engine == TableEngine::Memory { "Memory" } else { "MergeTree" };
         storage.engine = Some(TableFunctionCall { name: name.into(), arguments: Vec::new() });
     }
@@ -42,7 +42,10 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     let allowed = Storage {
         engine: storage.engine.clone(),
         partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
-        settings: if engine == TableEngine::Proxy { storage.settings.clone() } else { Vec::new() },
+        settings: match engine {
+            TableEngine::Proxy | TableEngine::Join(_) | TableEngine::Set => storage.settings.clone(),
+            _ => Vec::new(),
+        },
         ..Storage::default()
     };
     if let TableEngine::MergeTree(mode) = &engine {

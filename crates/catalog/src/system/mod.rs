@@ -5,6 +5,7 @@
 mod caches;
 mod columns;
 mod damage;
+mod dictionaries;
 mod inventory;
 mod parts;
 mod storage;
@@ -37,6 +38,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("damaged_files", || damage::DAMAGED_FILES.open()),
     ("databases", || tables::DATABASES.open()),
     ("detached_parts", || damage::DETACHED_PARTS.open()),
+    ("dictionaries", || dictionaries::DICTIONARIES.open()),
     ("disks", || storage::DISKS.open()),
     ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),

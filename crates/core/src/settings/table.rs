@@ -54,6 +54,8 @@ settings! {
     // The dialect
     /// Fill the unmatched side of an outer join with NULL instead of default values.
     join_use_nulls: bool = false;
+    /// An ANY JOIN takes the last row that matches, and not the first.
+    join_any_take_last_row: bool = false;
     /// The strictness of a JOIN that names none.
     join_default_strictness: JoinStrictness = JoinStrictness::All;
     /// The meaning of a bare UNION; empty makes it an error.
@@ -381,6 +383,8 @@ settings! {
     async_insert_busy_timeout_ms: Milliseconds = Milliseconds(200);
     /// CHECK TABLE gives one value, and not a row for each part.
     check_query_single_value_result: bool = false;
+    /// Refuse to drop or rename a table or a dictionary that a dictionary or a column's default needs.
+    check_table_dependencies: bool = true;
     /// Allow DROP DETACHED PART and DROP DETACHED PARTITION.
     allow_drop_detached: bool = false;
     /// In INSERT SELECT, store a column's default for a NULL that it cannot hold.

@@ -25,6 +25,13 @@ impl Scope<'_> {
         if let Some(bound) = self.special_form(name, &arguments)? {
             return Ok(bound);
         }
+        if info.is_none()
+            && self.named_lambda(name).is_none()
+            && let Some(external) = self.environment.context.host.external_function(name)
+        {
+            let parameters = function.parameters.as_deref().unwrap_or_default();
+            return self.external_function(name, external, parameters, &arguments);
+        }
         let definition = match self.named_lambda(name) {
             None if info.is_none() => self.sql_function(name)?,
             local => local,
@@ -33,6 +40,7 @@ impl Scope<'_> {
             return self.apply_lambda(name, &parameters, &body, &arguments);
         }
         let bound = match self.lambda_argument(name, &arguments)? {
+            _ if info.is_some() && function.is_lookup() => self.lookup(name, &arguments)?,
             Some(lambda) => self.higher_order(name, &lambda, &arguments[1..])?,
             None => {
                 let arguments = self.bind_arguments(name, &arguments)?;
@@ -169,7 +177,8 @@ impl Scope<'_> {
         if !takes_lambdas || self.resolve(&[name.to_owned()])?.is_some() {
             return Ok(None);
         }
-        if functions::find(name).is_none() {
+        if functions::find(name).is_none() && self.environment.context.host.external_function(name).is_none()
+        {
             return self.sql_function(name);
         }
         let parameters: Vec<_> =

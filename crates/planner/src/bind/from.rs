@@ -215,7 +215,11 @@ impl Scope<'_> {
         };
         context.dependencies.lock().add_table(name.clone(), read);
         self.binder.check_access()?;
+        let records_uses = row_filter.is_none() && matches!(source, Source::Table(_));
         let mut opened = self.open_source(environment, &name.to_string(), source, reading)?;
+        if records_uses {
+            self.binder.assign_aliases(&name);
+        }
         if let Some(row_filter) = row_filter {
             let mut scope = Scope::over(
                 self.binder,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use datafusion::common::JoinType;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::when;
+use datafusion::logical_expr::{LogicalPlanBuilder, when};
 use hothouse_core::settings::JoinStrictness as DefaultStrictness;
 use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_execution::operators::{self, AsofJoin, LimitBy};
+use hothouse_execution::operators::{self, AsofJoin, KeepOrder, LimitBy};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Join, JoinKind, JoinStrictness};
 
@@ -109,6 +109,11 @@ impl Scope<'_> {
         // Only the first match is kept for each distinct value of these columns.
         let mut one_match_for = None;
         if matches!(strictness, JoinStrictness::Any | JoinStrictness::Semi) {
+            if self.settings().join_any_take_last_row {
+                let last_first = vec![self.number_rows(&mut build)?.expr.sort(false, false)];
+                build.then(|plan| Ok(LogicalPlanBuilder::from(plan).sort(last_first.clone())?.build()?))?;
+                build.apply(KeepOrder(last_first))?;
+            }
             if keys.filter.is_empty() {
                 build.apply(LimitBy::first(build_keys))?;
             }

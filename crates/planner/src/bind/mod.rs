@@ -19,6 +19,7 @@ mod from;
 mod join;
 mod join_keys;
 mod limit;
+mod lookup;
 mod names;
 mod recursive;
 mod rows;
@@ -31,7 +32,7 @@ mod subquery;
 mod values;
 mod window;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
@@ -71,6 +72,7 @@ pub struct Binder {
     subqueries_named: Cell<usize>,
     nodes_bound: Cell<u64>,
     depth: Cell<u64>,
+    unused_aliases: RefCell<Vec<scan::BoundAlias>>,
 }
 
 impl Binder {
@@ -82,6 +84,7 @@ impl Binder {
             subqueries_named: Cell::new(0),
             nodes_bound: Cell::new(0),
             depth: Cell::new(0),
+            unused_aliases: RefCell::default(),
         };
         let bound = work(&binder, Environment::new(context.clone()))?;
         binder.check_access().map(|()| bound)
@@ -129,6 +132,7 @@ impl Binder {
     }
 
     fn check_access(&self) -> Result<()> {
+        self.record_used_aliases()?;
         self.context.host.check_read(&self.context.dependencies.lock())
     }
 

@@ -37,6 +37,13 @@ impl VisitorMut for Resolver<'_, '_> {
                 if let Ok(arguments) = scope.expand_arguments(function) {
                     function.arguments = arguments.into_owned();
                 }
+                if function.is_lookup()
+                    && let Some(first) = function.arguments.first_mut()
+                    && let ExprKind::Identifier(parts) = &first.kind
+                    && scope.is_constant_name(parts) == Ok(false)
+                {
+                    *first = Expr::literal(parts.join("."));
+                }
             }
             ExprKind::Parameter { name, type_name } => {
                 if let Ok(constant) = scope.parameter(name, type_name) {

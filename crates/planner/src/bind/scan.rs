@@ -5,7 +5,8 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{LogicalPlanBuilder, ident};
-use hothouse_core::{Header, Result};
+use hothouse_core::{Dependencies, Header, Result, TableName};
+use hothouse_functions::TypedExpr;
 use hothouse_sql::Expr as SqlExpr;
 
 use super::rows::{Rows, name_of, project};
@@ -13,7 +14,32 @@ use super::{Binder, Environment, Named, Relation, Scope};
 use crate::provider::Provider;
 use crate::{DefaultKind, RowsTable, Table, TableColumn};
 
+/// An ALIAS column is bound with its table. What it reads, and its error, count only once the query uses it.
+pub(super) struct BoundAlias {
+    /// `None` where uses of the column are not recorded, so that it counts as used.
+    table: Option<TableName>,
+    column: String,
+    outcome: Result<Dependencies>,
+}
+
 impl Binder {
+    /// Says that the ALIAS columns which were bound last are those of a table whose columns' uses are recorded.
+    pub(super) fn assign_aliases(&self, table: &TableName) {
+        for alias in self.unused_aliases.borrow_mut().iter_mut() {
+            alias.table.get_or_insert_with(|| table.clone());
+        }
+    }
+
+    pub(super) fn record_used_aliases(&self) -> Result<()> {
+        let (mut read, mut aliases) = (self.context.dependencies.lock(), self.unused_aliases.borrow_mut());
+        let is_used = |alias: &mut BoundAlias| {
+            let table = alias.table.as_ref().and_then(|table| read.tables.get(table));
+            table.is_none_or(|table| table.columns.contains(&alias.column))
+        };
+        let used: Vec<_> = aliases.extract_if(.., is_used).collect();
+        used.into_iter().try_for_each(|alias| alias.outcome.map(|dependencies| read.add(dependencies)))
+    }
+
     /// A relation with a column for each of the table's, in order.
     pub(super) fn scan(
         &self,
@@ -61,10 +87,19 @@ impl Binder {
             );
             scope.aliases.0.insert(column.name.clone(), cast.aliased(&column.name));
         }
+        let mut bound = Vec::new();
         for &index in aliases {
-            columns[index].value = scope
-                .bind_alone(&SqlExpr::identifier(&declared[index].name), Some(&declared[index].data_type))?;
+            let TableColumn { name, data_type, .. } = &declared[index];
+            scope.environment.context.dependencies = Arc::default();
+            scope.subqueries = Default::default();
+            let value = scope.bind_alone(&SqlExpr::identifier(name), Some(data_type));
+            columns[index].value = value.clone().or_else(|_| TypedExpr::default_of(data_type.clone()))?;
+            // Privileges come first, since another error could quote what was read.
+            let read = scope.environment.context.dependencies.lock().clone();
+            let outcome = environment.context.host.check_read(&read).and(value).map(|_| read);
+            bound.push(BoundAlias { table: None, column: name.clone(), outcome });
         }
+        self.unused_aliases.borrow_mut().extend(bound);
         Ok(())
     }
 

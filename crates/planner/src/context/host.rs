@@ -1,7 +1,10 @@
 //! What the binder needs from the server: access checks, SQL functions, system tables and the query cache.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
-use hothouse_core::{Dependencies, Result, Settings, TableName};
+use hothouse_core::{Dependencies, Result, Settings, TableName, bail};
+use hothouse_functions::{FunctionContext, TypedExpr};
 use hothouse_sql::{Expr, Query, SettingChange};
 
 use crate::{QueryContext, Select, Source};
@@ -40,6 +43,15 @@ pub trait Host: Send + Sync {
         Ok(None)
     }
 
+    fn external_function(&self, _name: &str) -> Option<Arc<dyn ExternalFunction>> {
+        None
+    }
+
+    /// The host that acts for another user, and that user's settings.
+    async fn for_user(&self, name: &str) -> Result<(Arc<dyn Host>, Arc<Settings>)> {
+        bail!(BadArguments, "An expression in this place cannot read anything as user {name}")
+    }
+
     /// Applies a subquery's `SETTINGS`, within the user's constraints.
     fn change_settings(&self, settings: &mut Settings, changes: &[SettingChange]) -> Result<()> {
         changes.iter().try_for_each(|change| match &change.value {
@@ -53,6 +65,21 @@ pub trait Host: Send + Sync {
     async fn subquery(&self, _context: &QueryContext, _query: &Query) -> Result<Option<Select>> {
         Ok(None)
     }
+}
+
+/// A function that the server's config declares.
+pub trait ExternalFunction: Send + Sync {
+    /// Changes whenever its results may.
+    fn id(&self) -> &str;
+
+    fn is_deterministic(&self) -> bool;
+
+    fn bind(
+        self: Arc<Self>,
+        parameters: Vec<TypedExpr>,
+        arguments: Vec<TypedExpr>,
+        context: &FunctionContext,
+    ) -> Result<TypedExpr>;
 }
 
 /// The host for background work, such as a merge.

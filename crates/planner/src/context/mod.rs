@@ -13,15 +13,15 @@ use std::sync::Arc;
 
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::Consumer;
-use hothouse_core::{Settings, TableName};
+use hothouse_core::{Result, Settings, TableName};
 use parking_lot::Mutex;
 
 pub use self::catalog::Catalog;
 pub use self::distributor::{Delivery, DistributedPlan, Distributor};
-pub use self::host::Host;
+pub use self::host::{ExternalFunction, Host};
 pub use self::output::{Output, Select};
 pub use self::table::{
-    ColumnDefault, DefaultKind, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
+    ColumnDefault, DefaultKind, Lookup, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
 };
 
 /// An [`ExecutionContext`], with what is needed to resolve names.
@@ -38,6 +38,8 @@ pub struct QueryContext {
     pub temporary_tables: Arc<Mutex<BTreeMap<String, Arc<dyn Table>>>>,
     /// The tables that the statement has opened, so that it sees each in one state.
     pub snapshots: Arc<Mutex<BTreeMap<TableName, Source>>>,
+    /// The ids of the dictionaries whose sources are being read, outermost first.
+    pub loading_dictionaries: Vec<u128>,
 }
 
 impl QueryContext {
@@ -51,6 +53,7 @@ impl QueryContext {
             parameters: Arc::default(),
             temporary_tables: Arc::default(),
             snapshots: Arc::default(),
+            loading_dictionaries: Vec::new(),
         }
     }
 
@@ -65,6 +68,13 @@ impl QueryContext {
         let mut changed = self.clone();
         changed.settings = Arc::new(settings);
         changed
+    }
+
+    /// Records that the statement reads a dictionary, and fails unless its user may.
+    pub fn read_dictionary(&self, name: &TableName) -> Result<()> {
+        let mut dependencies = self.dependencies.lock();
+        dependencies.dictionaries.insert(name.clone());
+        self.host.check_read(&dependencies)
     }
 
     /// A clone whose reads are not recorded as dependencies of this statement.

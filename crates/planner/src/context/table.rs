@@ -12,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use hothouse_context::stream_source;
 use hothouse_core::{DataType, Header, NamedType, Result, TableVersion, Value, column};
+use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
 use hothouse_sql::{Expr, Query};
 
@@ -64,6 +65,17 @@ pub trait Table: Any + Debug + Send + Sync {
     async fn parquet_scan(&self, _context: &QueryContext, _request: ScanRequest) -> Result<Option<Scan>> {
         Ok(None)
     }
+
+    /// The same rows indexed by key, if it is a table that this kind of function reads.
+    async fn lookup(&self, _context: &QueryContext, _lookup: Lookup) -> Result<Option<Arc<Dictionary>>> {
+        Ok(None)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    DictGet,
+    JoinGet,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -96,6 +96,8 @@ pub(super) async fn create_function(
 ) -> Result<()> {
     if hothouse_functions::find(name).is_some() {
         bail!(FunctionAlreadyExists, "The function '{name}' already exists: it is built in");
+    } else if scope.session.shared.executables.read().contains_key(name) {
+        bail!(FunctionAlreadyExists, "The function '{name}' already exists: the config declares it");
     }
     let ExprKind::Lambda { parameters, .. } = &definition.kind else {
         bail!(BadArguments, "The definition of function '{name}' must be a lambda, as (x) -> x + 1");

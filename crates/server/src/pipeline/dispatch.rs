@@ -7,7 +7,9 @@ use hothouse_query_cache::Claim;
 use hothouse_sql::{ExplainKind, QueryCacheScope, SettingChange, StatementKind, System};
 
 use super::delivery::Delivery;
-use super::{Input, Scope, Statement, access, caching, explain_cache, kill, privileges, show, tables};
+use super::{
+    Input, Scope, Statement, access, caching, dictionaries, explain_cache, kill, privileges, show, tables,
+};
 use crate::session::change_settings;
 
 impl Statement {
@@ -27,7 +29,9 @@ impl Statement {
                 return delivery.result(result, recorder.transpose()?.flatten()).await;
             }
             StatementKind::Insert(insert) => return tables::insert(context, insert, input, delivery).await,
-            StatementKind::Definition(definition) => return tables::define(context, definition).await,
+            StatementKind::Definition(definition) => {
+                return tables::define(context, &*dictionaries::with_definer(scope, definition).await?).await;
+            }
             StatementKind::Set(changes) => return set(scope, changes),
             StatementKind::Use(database) => return use_database(scope, database).await,
             StatementKind::System(command) => return system(scope, command).await,
@@ -100,6 +104,10 @@ async fn system(scope: &Scope, command: &System) -> Result<()> {
             hothouse_catalog::restore_catalog(&scope.context).await?;
         }
         System::ReloadConfig => shared.reload(true)?,
+        System::ReloadFunction(name) => shared.reload_functions(name.as_deref())?,
+        System::ReloadDictionary(path) => {
+            hothouse_catalog::reload_dictionaries(&scope.context, path.as_ref()).await?
+        }
         System::ReloadUsers => shared.reload(false)?,
         System::DropAbsentCache(_) | System::AbsentQueue(..) => {}
         _ => tables::system(&scope.context, command).await?,

@@ -43,7 +43,9 @@ impl HitCheck<'_> {
         let Reader { access, principal, .. } = self.reader.current().map_err(|_| Reason::NoPrivilege)?;
         principal.check_read(read).map_err(|_| Reason::NoPrivilege)?;
         for (name, definition) in &read.sql_functions {
-            if access.sql.functions.get(name) != Some(definition) {
+            let executable =
+                self.reader.shared.executables.read().get(name).map(|function| function.id.clone());
+            if executable.as_ref().or(access.sql.functions.get(name)) != Some(definition) {
                 return Err(Reason::FunctionChanged(name.clone()));
             }
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use hothouse_catalog as catalog;
-use hothouse_core::{Dependencies, Result, Settings, TableName};
-use hothouse_planner::{Host, QueryContext, Select, Source};
+use hothouse_core::{Dependencies, Result, Settings, TableName, err};
+use hothouse_planner::{ExternalFunction, Host, QueryContext, Select, Source};
 use hothouse_sql::{Expr, Query, SettingChange};
 
 use super::caching;
@@ -48,6 +48,18 @@ impl Host for Reader {
         let max_age = if is_known { tolerated_age(&self.principal.settings) } else { Duration::ZERO };
         let access = self.shared.access.recent_snapshot(max_age).await?;
         access.sql.functions.get(name).map(|text| hothouse_sql::parse_expression(text)).transpose()
+    }
+
+    fn external_function(&self, name: &str) -> Option<Arc<dyn ExternalFunction>> {
+        self.shared.executables.read().get(name).map(|function| function.clone() as _)
+    }
+
+    async fn for_user(&self, name: &str) -> Result<(Arc<dyn Host>, Arc<Settings>)> {
+        let access = self.shared.access.recent_snapshot(tolerated_age(&self.principal.settings)).await?;
+        let user = access.user(name).ok_or_else(|| err!(UnknownUser, "The definer {name} does not exist"))?;
+        let principal = access.principal(user.id, None)?;
+        let settings = principal.settings.clone();
+        Ok((Arc::new(Self { shared: self.shared.clone(), access, principal, roles: None }), settings))
     }
 
     fn change_settings(&self, settings: &mut Settings, changes: &[SettingChange]) -> Result<()> {

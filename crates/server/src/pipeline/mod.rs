@@ -7,6 +7,7 @@
 mod access;
 mod caching;
 mod delivery;
+mod dictionaries;
 mod dispatch;
 mod explain_cache;
 mod hit_check;
@@ -125,6 +126,7 @@ impl Scope {
             parameters: Arc::new(state.parameters),
             temporary_tables: session.temporary_tables.clone(),
             snapshots: Arc::default(),
+            loading_dictionaries: Vec::new(),
         };
         if let Some(database) = &options.database {
             check_database(&context, database).await?;

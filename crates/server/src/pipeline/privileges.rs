@@ -83,6 +83,9 @@ impl Needs<'_> {
                 TableKind::View | TableKind::MaterializedView => tables
                     .iter()
                     .try_for_each(|view| each(&[DropView], view).or_else(|_| each(&[DropTable], view))),
+                TableKind::Dictionary => {
+                    tables.iter().try_for_each(|name| self.on_stored_table(&[DropDictionary], name))
+                }
                 TableKind::Table => tables.iter().try_for_each(|table| each(&[DropTable], table)),
             },
             Definition::DetachTables { tables, .. } => {
@@ -133,6 +136,7 @@ impl Needs<'_> {
                 self.0.principal().check(Privilege::CreateTemporaryTable, &[])?;
                 return self.session_writable();
             }
+            TableKind::Dictionary => (Privilege::CreateDictionary, Privilege::DropDictionary),
             TableKind::Table => (Privilege::CreateTable, Privilege::DropTable),
             TableKind::View | TableKind::MaterializedView => (Privilege::CreateView, Privilege::DropView),
         };
@@ -222,6 +226,8 @@ impl Needs<'_> {
             System::FlushAsyncInsertQueue(_) => Privilege::SystemFlushAsyncInsertQueue,
             System::RestoreReplica(_) | System::RestoreCatalog => Privilege::SystemRestoreReplica,
             System::ReloadConfig => Privilege::SystemReloadConfig,
+            System::ReloadDictionary(_) => Privilege::SystemReloadDictionary,
+            System::ReloadFunction(_) => Privilege::SystemReloadFunction,
             System::ReloadUsers => Privilege::SystemReloadUsers,
             System::StopMerges(Some(table)) | System::StartMerges(Some(table)) => {
                 return self.on_stored_table(&[Privilege::SystemMerges], table);
@@ -244,6 +250,10 @@ impl Needs<'_> {
         match object {
             ObjectName::Database(name) => self.0.principal().check_can_see(Privilege::ShowDatabases, &[name]),
             ObjectName::Table(table) | ObjectName::View(table) => self.sight_of_table(table, privilege),
+            ObjectName::Dictionary(path) => {
+                let name = path.resolve(&self.0.context.database);
+                self.0.principal().check_can_see(Privilege::ShowDictionaries, &[&name.database, &name.table])
+            }
             ObjectName::TemporaryTable(_) => Ok(()),
         }
     }

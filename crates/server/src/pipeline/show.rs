@@ -50,6 +50,11 @@ pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {
             );
             listing(&columns, "columns", &place, filter, "name")
         }
+        Show::Dictionaries { database, filter } => {
+            let database = database.as_deref().unwrap_or(&context.database);
+            tables::check_database(context, database).await?;
+            listing("name", "dictionaries", &format!("database = {}", quote_string(database)), filter, "name")
+        }
         Show::Functions(filter) => listing("*", "functions", "1", filter, "name"),
         Show::Settings { changed, filter } => {
             listing("name, type, value", "settings", if *changed { "changed" } else { "1" }, filter, "name")

@@ -19,7 +19,7 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "functions",
         columns: "name String, is_aggregate UInt8, case_insensitive UInt8, alias_to String, create_query String, \
-                  origin Enum8('System' = 0, 'SQLUserDefined' = 1), description String, syntax String, arguments String, \
+                  origin Enum8('System' = 0, 'SQLUserDefined' = 1, 'ExecutableUserDefined' = 2), description String, syntax String, arguments String, \
                   returned_value String, examples String, categories String, deterministic Nullable(UInt8)",
         rows: functions,
     },
@@ -53,7 +53,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         rows: |_, _| hothouse_functions::combinator_names().map(|name| row![name, false]).collect(),
     },
     // Hothouse has none of these, but clients ask for them.
-    SystemTable { name: "dictionaries", columns: "database String, name String, status String", rows: none },
     SystemTable { name: "merge_tree_settings", columns: "name String, value String", rows: none },
     SystemTable {
         name: "replicas",
@@ -153,6 +152,23 @@ fn functions(reader: &Reader, _: &QueryContext) -> Rows {
         let create_query =
             format!("CREATE FUNCTION {} AS {lambda}", hothouse_core::quoting::quote_identifier(name));
         rows.push(row![&**name, false, false, "", create_query, 1, "", "", "", "", "", "", Value::Null]);
+    }
+    for (name, function) in reader.shared.executables.read().iter() {
+        rows.push(row![
+            &**name,
+            false,
+            false,
+            "",
+            "",
+            2,
+            "",
+            "",
+            "",
+            "",
+            "",
+            "",
+            function.declared.is_deterministic
+        ]);
     }
     rows
 }

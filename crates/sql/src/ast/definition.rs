@@ -2,7 +2,10 @@
 
 use hothouse_core::DataType;
 
-use super::{Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath, ViewClauses};
+use super::{
+    DictionaryClauses, Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath,
+    ViewClauses,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Definition {
@@ -77,6 +80,7 @@ pub enum TableKind {
     Temporary,
     View,
     MaterializedView,
+    Dictionary,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -90,6 +94,7 @@ pub struct CreateTable {
     pub projections: Vec<Projection>,
     pub storage: Storage,
     pub view: ViewClauses,
+    pub dictionary: Option<Box<DictionaryClauses>>,
     pub source: Option<CreateSource>,
     pub comment: Option<String>,
 }
@@ -377,6 +382,7 @@ impl CreateTable {
             projections: Vec::new(),
             storage: Storage::default(),
             view: ViewClauses::default(),
+            dictionary: None,
             source: None,
             comment: None,
         }

@@ -5,12 +5,14 @@
 
 mod access;
 mod definition;
+mod dictionary;
 mod query;
 mod statement;
 mod view;
 
 pub use access::*;
 pub use definition::*;
+pub use dictionary::*;
 pub use query::*;
 pub use statement::*;
 pub use view::*;

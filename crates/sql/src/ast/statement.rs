@@ -105,6 +105,7 @@ pub enum ObjectName {
     Table(TablePath),
     TemporaryTable(String),
     View(TablePath),
+    Dictionary(TablePath),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -120,6 +121,10 @@ pub enum Show {
     Columns {
         table: TablePath,
         full: bool,
+        filter: ShowFilter,
+    },
+    Dictionaries {
+        database: Option<String>,
         filter: ShowFilter,
     },
     Functions(ShowFilter),
@@ -177,6 +182,10 @@ pub enum System {
     RestoreCatalog,
     ReloadConfig,
     ReloadUsers,
+    /// One, or all.
+    ReloadDictionary(Option<TablePath>),
+    /// An executable function, or all.
+    ReloadFunction(Option<String>),
     StopMerges(Option<TablePath>),
     StartMerges(Option<TablePath>),
     StopTtlMerges(Option<TablePath>),

@@ -40,6 +40,9 @@ const TEXT_INDEX_GRANULARITY: u64 = 100_000_000;
 impl Parser<'_> {
     pub fn create_table(&mut self, create: &mut CreateTable) -> Result<()> {
         self.refuse("CREATE TABLE with", &["UUID"])?;
+        if create.kind == TableKind::Dictionary {
+            return self.dictionary(create);
+        }
         let is_materialized = create.kind == TableKind::MaterializedView;
         if is_materialized {
             create.view.refresh = self.after("REFRESH", Self::refresh)?;

@@ -7,7 +7,7 @@ use hothouse_core::{Error, ErrorCode, Result, bail, err};
 use super::Parameters;
 use super::limits::Limits;
 use crate::lexer::{Kind, Lexer, Token};
-use crate::secrets;
+use crate::secret_words;
 
 /// The longest phrase, or other look ahead, in tokens.
 const LOOKAHEAD: usize = 6;
@@ -337,8 +337,8 @@ impl<'a> Parser<'a> {
             Kind::Invalid(what) => (*what).to_owned(),
             Kind::String(_) => "a string literal".to_owned(),
             Kind::QuotedName(_) => "a quoted name".to_owned(),
-            Kind::Word | Kind::Number if secrets::may_start_at(before).is_some() => {
-                secrets::HIDDEN.to_owned()
+            Kind::Word | Kind::Number if secret_words::may_start_at(before).is_some() => {
+                secret_words::HIDDEN.to_owned()
             }
             _ => format!("'{:.80}'", self.spelling(0)),
         };

@@ -11,6 +11,7 @@ const TABLE_KINDS: &[(&str, TableKind)] = &[
     ("TEMPORARY TABLE", TableKind::Temporary),
     ("VIEW", TableKind::View),
     ("MATERIALIZED VIEW", TableKind::MaterializedView),
+    ("DICTIONARY", TableKind::Dictionary),
 ];
 
 impl Parser<'_> {
@@ -18,7 +19,7 @@ impl Parser<'_> {
         let definition = if self.eat("CREATE") {
             let or_replace = self.eat("OR REPLACE");
             self.create(or_replace)
-        } else if self.at("REPLACE TABLE") {
+        } else if self.at_any(&["REPLACE TABLE", "REPLACE DICTIONARY"]) {
             self.advance();
             self.create(true)
         } else if self.eat("DROP") {
@@ -40,8 +41,9 @@ impl Parser<'_> {
         } else if self.eat("RENAME") {
             self.rename()
         } else if self.eat("EXCHANGE") {
-            self.refuse("EXCHANGE", UNSUPPORTED_OBJECTS)?;
-            self.expect("TABLES")?;
+            if !self.skip("DICTIONARIES") {
+                self.expect("TABLES")?;
+            }
             self.table_pairs("AND").map(Definition::ExchangeTables)
         } else if self.eat("OPTIMIZE TABLE") {
             self.optimize()
@@ -150,13 +152,12 @@ impl Parser<'_> {
     }
 
     fn rename(&mut self) -> Result<Definition> {
-        self.refuse("RENAME", &["DICTIONARY"])?;
         if self.eat("DATABASE") {
             let from = self.name()?;
             self.expect("TO")?;
             return Ok(Definition::RenameDatabase { from, to: self.name()? });
         }
-        self.eat("TABLE");
+        let _ = self.eat("TABLE") || self.skip("DICTIONARY");
         Ok(Definition::RenameTables { if_exists: self.eat("IF EXISTS"), pairs: self.table_pairs("TO")? })
     }
 

@@ -7,6 +7,7 @@ mod call;
 mod create_table;
 mod cursor;
 mod definition;
+mod dictionary;
 mod expression;
 mod from;
 mod interval;

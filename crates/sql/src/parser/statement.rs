@@ -35,8 +35,6 @@ pub const UNSUPPORTED_OBJECTS: &[&str] = &[
     "LIVE VIEW",
     "WINDOW VIEW",
     "TEMPORARY VIEW",
-    "DICTIONARY",
-    "DICTIONARIES",
     "QUOTA",
     "NAMED COLLECTION",
     "WORKLOAD",
@@ -275,6 +273,22 @@ impl Parser<'_> {
         } else if let Some(reload) =
             self.choose(&[("RELOAD CONFIG", System::ReloadConfig), ("RELOAD USERS", System::ReloadUsers)])
         {
+            reload
+        } else if self.eat("RELOAD DICTIONARY") {
+            self.on_cluster()?;
+            let is_text = self.at_string(0);
+            System::ReloadDictionary(Some(if is_text {
+                TablePath::from_text(&self.string()?)
+            } else {
+                self.table_path()?
+            }))
+        } else if self.eat("RELOAD FUNCTION") {
+            self.on_cluster()?;
+            System::ReloadFunction(Some(self.name_or_string()?))
+        } else if let Some(reload) = self.choose(&[
+            ("RELOAD DICTIONARIES", System::ReloadDictionary(None)),
+            ("RELOAD FUNCTIONS", System::ReloadFunction(None)),
+        ]) {
             reload
         } else if self.eat("SYNC FILESYSTEM CACHE") {
             System::SyncFilesystemCache(self.at_string(0).then(|| self.string()).transpose()?)

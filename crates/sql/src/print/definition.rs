@@ -103,6 +103,7 @@ impl TableKind {
             Self::Table => "TABLE",
             Self::Temporary => "TEMPORARY TABLE",
             Self::View => "VIEW",
+            Self::Dictionary => "DICTIONARY",
             Self::MaterializedView => "MATERIALIZED VIEW",
         }
     }
@@ -111,6 +112,9 @@ impl TableKind {
 impl Display for CreateTable {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", create(self.kind.keyword(), self.if_exists), self.table)?;
+        if let Some(clauses) = &self.dictionary {
+            return super::dictionary::dictionary(f, self, clauses);
+        }
         write!(
             f,
             "{}{}",

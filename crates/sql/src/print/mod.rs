@@ -2,6 +2,7 @@
 
 mod access;
 mod definition;
+mod dictionary;
 mod expr;
 mod query;
 mod statement;

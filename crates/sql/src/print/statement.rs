@@ -113,6 +113,7 @@ impl Display for ObjectName {
             Self::Table(table) => write!(f, "TABLE {table}"),
             Self::TemporaryTable(name) => write!(f, "TEMPORARY TABLE {}", Name(name)),
             Self::View(view) => write!(f, "VIEW {view}"),
+            Self::Dictionary(dictionary) => write!(f, "DICTIONARY {dictionary}"),
         }
     }
 }
@@ -137,6 +138,9 @@ impl Display for Show {
             Self::Functions(filter) => write!(f, "FUNCTIONS{filter}"),
             Self::Settings { changed, filter } => write!(f, "{}SETTINGS{filter}", flag(*changed, "CHANGED ")),
             Self::Setting(name) => write!(f, "SETTING {}", Name(name)),
+            Self::Dictionaries { database, filter } => {
+                write!(f, "DICTIONARIES{}{filter}", optional(" FROM ", database.as_deref().map(Name)))
+            }
             Self::Merges(filter) => write!(f, "MERGES{filter}"),
             Self::Processlist => f.write_str("PROCESSLIST"),
             Self::Engines => f.write_str("ENGINES"),
@@ -189,6 +193,10 @@ impl Display for System {
             Self::RestoreReplica(table) => write!(f, "RESTORE REPLICA {table}"),
             Self::RestoreCatalog => f.write_str("RESTORE CATALOG"),
             Self::ReloadConfig => f.write_str("RELOAD CONFIG"),
+            Self::ReloadDictionary(Some(name)) => write!(f, "RELOAD DICTIONARY {name}"),
+            Self::ReloadDictionary(None) => f.write_str("RELOAD DICTIONARIES"),
+            Self::ReloadFunction(Some(name)) => write!(f, "RELOAD FUNCTION {}", Name(name)),
+            Self::ReloadFunction(None) => f.write_str("RELOAD FUNCTIONS"),
             Self::ReloadUsers => f.write_str("RELOAD USERS"),
             Self::StopMerges(table) => write!(f, "STOP MERGES{}", optional(" ", table.as_ref())),
             Self::StartMerges(table) => write!(f, "START MERGES{}", optional(" ", table.as_ref())),

@@ -1,7 +1,9 @@
 //! What the ENGINE clause of a table means.
 
 use hothouse_core::{Error, Result, bail, err, suggestion};
-use hothouse_sql::{CreateSource, CreateTable, Expr, TableFunctionCall, TableKind};
+use hothouse_sql::{CreateSource, CreateTable, Expr, TableFunctionCall, TableKind, TablePath};
+
+use super::join::JoinEngine;
 
 const MERGE_TREES: [&str; 7] = [
     "AggregatingMergeTree",
@@ -19,13 +21,16 @@ const REPLICATED_PREFIXES: [&str; 2] = ["Replicated", "Shared"];
 const OTHER_ENGINES: &[&str] = &[
     "AzureBlobStorage",
     "Buffer",
+    "Dictionary",
     "Distributed",
+    "Join",
     "Log",
     "MaterializedView",
     "Memory",
     "Merge",
     "Null",
     "S3",
+    "Set",
     "StripeLog",
     "TinyLog",
     "View",
@@ -34,7 +39,6 @@ const OTHER_ENGINES: &[&str] = &[
 const UNSUPPORTED_ENGINES: &[&str] = &[
     "AzureQueue",
     "DeltaLake",
-    "Dictionary",
     "EmbeddedRocksDB",
     "Executable",
     "File",
@@ -43,7 +47,6 @@ const UNSUPPORTED_ENGINES: &[&str] = &[
     "Hudi",
     "Iceberg",
     "JDBC",
-    "Join",
     "Kafka",
     "KeeperMap",
     "MongoDB",
@@ -55,7 +58,6 @@ const UNSUPPORTED_ENGINES: &[&str] = &[
     "Redis",
     "S3Queue",
     "SQLite",
-    "Set",
     "TimeSeries",
     "URL",
 ];
@@ -75,6 +77,13 @@ pub enum TableEngine {
     Merge,
     View,
     MaterializedView,
+    /// Parts without a key, which are read through an index in memory.
+    Join(JoinEngine),
+    Set,
+    /// Made by CREATE DICTIONARY.
+    Dictionary,
+    /// The engine Dictionary, which shows one as a table.
+    DictionaryTable(TablePath),
 }
 
 /// What a merge makes of rows with equal sorting keys. Each string is a column's name.
@@ -124,6 +133,10 @@ impl TableEngine {
                 Err(Error::unsupported("CREATE TABLE AS a table function"))
             }
             (_, TableKind::MaterializedView) => Ok(Self::MaterializedView),
+            (_, TableKind::Dictionary) => Ok(Self::Dictionary),
+            (Some(call), _) if call.name == "Join" => {
+                JoinEngine::new(&call.arguments, &create.storage.settings).map(Self::Join)
+            }
             (Some(call), _) => Self::named(call),
             (None, TableKind::View) => Ok(Self::View),
             (None, TableKind::Temporary) => Ok(Self::Memory),
@@ -137,6 +150,12 @@ impl TableEngine {
                 return MergeMode::of(name, arguments).map(Self::MergeTree);
             }
             "Log" | "TinyLog" | "StripeLog" => (Self::Log, 0..=0),
+            "Set" => (Self::Set, 0..=0),
+            "Dictionary" => {
+                let path = arguments.first().and_then(Expr::as_table_path);
+                let wrong = || err!(BadArguments, "The engine Dictionary takes the name of a dictionary");
+                (Self::DictionaryTable(path.ok_or_else(wrong)?), 1..=1)
+            }
             "Memory" => (Self::Memory, 0..=0),
             "Null" => (Self::Null, 0..=0),
             "Buffer" => (Self::Proxy, 9..=12),
@@ -171,7 +190,19 @@ impl TableEngine {
     }
 
     pub fn has_parts(&self) -> bool {
-        matches!(self, Self::MergeTree(_) | Self::Log)
+        matches!(self, Self::MergeTree(_) | Self::Log | Self::Join(_) | Self::Set)
+    }
+
+    pub fn is_dictionary(&self) -> bool {
+        matches!(self, Self::Dictionary | Self::DictionaryTable(_))
+    }
+
+    /// Whether the engine itself reads this table setting.
+    pub fn has_own_setting(&self, name: &str) -> bool {
+        match self {
+            Self::Join(_) => ["join_any_take_last_row", "join_use_nulls", "persistent"].contains(&name),
+            _ => *self == Self::Set && name == "persistent",
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! A stored schema, with its SQL parsed.
 
 pub mod engine;
+pub mod join;
 pub mod keys;
 pub mod references;
 pub mod settings;
@@ -63,8 +64,9 @@ impl TableSpec {
             schema.columns.iter().map(|column| NamedType::new(&column.name, column.data_type.clone()));
         let columns = create.columns.iter().map(table_column).collect::<Result<Vec<_>>>()?;
         let engine = TableEngine::of(&create)?;
-        let settings =
-            TableSettings::from_changes(if engine.has_parts() { &create.storage.settings } else { &[] })?;
+        let mut changes = create.storage.settings.clone();
+        changes.retain(|change| engine.has_parts() && !engine.has_own_setting(&change.name));
+        let settings = TableSettings::from_changes(&changes)?;
         let is_free = |name: &&str| engine.has_parts() && columns.iter().all(|column| column.name != *name);
         let virtual_column = |name| TableColumn {
             is_virtual: true,
@@ -168,6 +170,7 @@ impl TableSpec {
     pub fn engine_name(&self) -> &str {
         match (&self.engine, &self.create.storage.engine) {
             (TableEngine::MaterializedView, _) => "MaterializedView",
+            (TableEngine::Dictionary, _) => "Dictionary",
             (_, Some(engine)) => &engine.name,
             (_, None) => "View",
         }
@@ -181,7 +184,10 @@ impl TableSpec {
     /// As SHOW CREATE gives it. A temporary table's name has an empty database.
     pub fn shown(&self, name: &TableName) -> CreateTable {
         let database = Some(name.database.clone()).filter(|database| !database.is_empty());
-        CreateTable { table: TablePath { database, table: name.table.clone() }, ..self.create.masked() }
+        let mut shown = self.create.masked();
+        shown.table = TablePath { database, table: name.table.clone() };
+        shown.dictionary.iter_mut().for_each(|clauses| clauses.definer = None);
+        shown
     }
 }
 

@@ -1,0 +1,98 @@
+//! Reads a source into an indexed [`Dictionary`].
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::TryStreamExt;
+use hothouse_core::memory::{self, Consumer};
+use hothouse_core::{Result, Settings, bail, err};
+use hothouse_functions::cast_array;
+use hothouse_functions::dictionary::{Dictionary, Structure};
+use hothouse_planner::{QueryContext, RowsTable, ScanRequest, Table, TableColumn, select};
+use hothouse_sql::Query;
+
+/// Runs `load` apart from the statement that waits for it, since others will use the rows too. It has its own memory
+/// limit, and ends when the statement does.
+pub async fn apart<T>(own: &QueryContext, load: impl Future<Output = Result<T>>) -> Result<T> {
+    own.apply_memory_limits();
+    let _cancel = own.cancellation.clone().drop_guard();
+    let outcome = own.memory.track(load).await;
+    outcome.map_err(|error| own.memory.stop_cause().cloned().unwrap_or(error))
+}
+
+/// A context for [`apart`]. Nothing in `settings` may cut the rows short or make them stale.
+pub fn context_for_load(statement: &QueryContext, mut settings: Settings) -> Result<QueryContext> {
+    let shortens = |name: &str| {
+        ["limit", "offset", "use_query_cache", "query_results_cache_max_age"].contains(&name)
+            || name.starts_with("max_result_")
+            || name.ends_with("_overflow_mode")
+    };
+    let names: Vec<_> =
+        settings.changed().map(|setting| setting.name).filter(|name| shortens(name)).collect();
+    names.into_iter().try_for_each(|name| settings.reset(name))?;
+    settings.select_sequential_consistency = true;
+    Ok(statement.detached(Consumer::Query).with_settings(settings))
+}
+
+/// With `matches_names`, the query's columns are matched by name if it has all the names. Otherwise they go by position.
+pub async fn load(
+    context: &QueryContext,
+    id: String,
+    structure: Structure,
+    query: Option<&Query>,
+    matches_names: bool,
+    defaults: RecordBatch,
+) -> Result<Arc<Dictionary>> {
+    let mut batches = Vec::new();
+    if let Some(query) = query {
+        let (result, header) = (select(context, query).await?, &structure.header);
+        let (source, functions) = (result.header.clone(), context.function_context());
+        let by_name: Option<Vec<_>> = header.iter().map(|column| source.position(&column.name)).collect();
+        let positions = match by_name.filter(|_| matches_names) {
+            Some(positions) => positions,
+            None if source.len() == header.len() => (0..header.len()).collect(),
+            None => bail!(
+                NumberOfColumnsDoesntMatch,
+                "The source has {} columns, not {}",
+                source.len(),
+                header.len()
+            ),
+        };
+        let mut rows = result.into_rows();
+        while let Some(batch) = rows.try_next().await? {
+            let columns = positions.iter().zip(header.iter()).map(|(position, column)| {
+                cast_array(
+                    batch.column(*position),
+                    &source[*position].data_type,
+                    &column.data_type,
+                    &functions,
+                )
+            });
+            batches.push(header.batch(columns.collect::<Result<_>>()?, batch.num_rows())?);
+        }
+    }
+    let owner = context.engine.table_memory.clone();
+    let indexing =
+        memory::spawn_blocking(move || Dictionary::new(id, structure, &batches, &defaults, &owner));
+    indexing
+        .await
+        .map_err(|failure| err!(LogicalError, "Indexing a dictionary failed: {failure}"))?
+        .map(Arc::new)
+}
+
+/// A scan of `columns`, which are among the dictionary's.
+pub async fn scan(
+    context: &QueryContext,
+    dictionary: &Dictionary,
+    columns: &[TableColumn],
+    mut request: ScanRequest,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let (header, rows) = (&dictionary.structure.header, dictionary.rows()?);
+    request.columns =
+        request.columns.iter().filter_map(|index| header.position(&columns[*index].name)).collect();
+    let size = context.settings.max_block_size.get() as usize;
+    let blocks =
+        (0..rows.num_rows()).step_by(size).map(|start| rows.slice(start, size.min(rows.num_rows() - start)));
+    RowsTable::new(TableColumn::from_header(header), blocks.collect()).scan(context, request).await
+}

@@ -1,0 +1,58 @@
+//! The words after which a secret may stand, for text that has not been parsed too.
+
+use crate::lexer::is_word_byte;
+
+pub const HIDDEN: &str = "[HIDDEN]";
+
+/// Functions and engines whose arguments are a URL, then maybe a key, a secret and a token.
+const S3_LIKE: &[&str] =
+    &["s3", "gcs", "oss", "cosn", "s3queue", "iceberg", "icebergs3", "deltalake", "hudi"];
+
+/// Others that take credentials, each with how many of its first arguments are safe to show.
+pub const WITH_CREDENTIALS: &[(&str, usize)] = &[
+    ("s3cluster", 3),
+    ("azureblobstoragecluster", 1),
+    ("azurequeue", 0),
+    ("remote", 3),
+    ("remotesecure", 3),
+    ("mysql", 4),
+    ("postgresql", 4),
+    ("mongodb", 4),
+    ("redis", 2),
+    ("jdbc", 0),
+    ("odbc", 0),
+];
+
+/// The first offset in unparsed text at which a secret could start.
+pub fn may_start_at(text: &[u8]) -> Option<usize> {
+    let mut end = 0;
+    for word in text.split(|byte| !is_word_byte(*byte)) {
+        end += word.len();
+        let rest = &text[end..];
+        let next = rest.trim_ascii_start().first();
+        let word = String::from_utf8_lossy(word).to_ascii_lowercase();
+        // Anything but a column's name in a list or a path may be a call, with a comment or a typo in it.
+        let is_call = takes_credentials(&word) && !matches!(next, None | Some(b',' | b'.' | b')'));
+        let quotes_password = word == "by" && matches!(next, Some(b'\'' | b'"' | b'$'));
+        let names_secret = word == "identified" || (is_secret_name(&word) && next == Some(&b'='));
+        let is_source = word == "source" && next == Some(&b'(');
+        if is_call || is_source || quotes_password || names_secret || rest.starts_with(b"://") {
+            return Some(end);
+        }
+        end += 1;
+    }
+    None
+}
+
+pub fn takes_credentials(name: &str) -> bool {
+    S3_LIKE.contains(&name)
+        || name == "azureblobstorage"
+        || WITH_CREDENTIALS.iter().any(|(known, _)| *known == name)
+}
+
+pub fn is_secret_name(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    ["password", "secret", "session_token", "account_key", "connection_string"]
+        .iter()
+        .any(|part| name.contains(part))
+}
