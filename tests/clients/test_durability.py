@@ -206,7 +206,7 @@ def test_deletes_beside_inserts_and_merges_outlast_a_kill(fresh_server: FreshSer
 def test_sums_and_expiry_outlast_a_kill(fresh_server: FreshServer) -> None:
     chance, batches, inserts = random.Random(7), itertools.count(), Writes()
     create = (
-        "CREATE TABLE IF NOT EXISTS t (batch UInt32, p UInt8, n UInt32, until DateTime DEFAULT if(p = 0, 0, now()))"
+        "CREATE TABLE IF NOT EXISTS t (batch UInt32, p UInt8, n UInt32, until DateTime DEFAULT now() + if(p = 0, 86400, 0))"
         " ENGINE = SummingMergeTree PARTITION BY p = 2 ORDER BY (batch, p) TTL until SETTINGS merge_with_ttl_timeout = 0"
     )
 
