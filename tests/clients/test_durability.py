@@ -160,6 +160,44 @@ def test_small_inserts_that_are_retried_after_a_kill_are_stored_once(fresh_serve
         assert stored(first) == stored(second) == sent
 
 
+def test_views_agree_with_their_source_at_every_moment(fresh_server: FreshServer) -> None:
+    chance, batches, inserts = random.Random(7), itertools.count(), Writes()
+    tables = ["total", "t", "sizes"]
+
+    def write(server: Server) -> None:
+        with inserts.attempt(batch := next(batches)):
+            insert(server, batch)
+
+    def compare(server: Server) -> None:
+        sums = ", ".join(f"(SELECT sum(n) FROM {table})" for table in tables)
+        assert len(set(server.rows(f"SELECT {sums}", table_refresh_interval_ms=50)[0])) == 1
+
+    def populate(server: Server) -> None:
+        name = f"late{next(batches)}"
+        select = f"SELECT sum(n) AS n FROM {chance.choice(('t', 'sizes'))}"
+        server.query(f"CREATE MATERIALIZED VIEW {name} ORDER BY n POPULATE AS {select}")
+        tables.append(name)
+        time.sleep(1)
+
+    with fresh_server() as server:
+        server.query(CREATE)
+        server.query("CREATE TABLE sizes (p UInt8, n UInt64) ENGINE = SummingMergeTree ORDER BY p")
+        server.query("CREATE MATERIALIZED VIEW to_sizes TO sizes AS SELECT p, sum(n) AS n FROM t GROUP BY p")
+        server.query("CREATE MATERIALIZED VIEW total ORDER BY n AS SELECT sum(n) AS n FROM sizes")
+    for jobs in ([write, write, compare], [write, write, compare, populate], [write, write, compare]):
+        with fresh_server() as first, fresh_server() as second:
+            kill_during((first, second), jobs, inserts.after(chance.randint(15, 30)))
+
+    with fresh_server() as server:
+        assert inserts.in_doubt
+        assert len(tables) > 3
+        for batch in inserts.in_doubt:
+            insert(server, batch)
+        expected = str(len(inserts.acknowledged | inserts.in_doubt) * sum(range(ROWS)))
+        for table in tables:
+            assert server.rows(f"SELECT sum(n) FROM {table}") == [[expected]]
+
+
 def test_deletes_beside_inserts_and_merges_outlast_a_kill(fresh_server: FreshServer) -> None:
     chance, batches, inserts, deletes = random.Random(6), itertools.count(), Writes(), Writes()
     undeleted: queue.SimpleQueue[int] = queue.SimpleQueue()

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use hothouse_core::{Error, Result, TableName, bail};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{AlterAction, PartSelector, PartsCommand, TablePath};
+use hothouse_sql::{AlterAction, PartSelector, PartsCommand, TablePath, TransferCommand};
 use hothouse_storage::catalog::{Location, TableEntry};
+use hothouse_storage::table::Schema;
 use hothouse_tables::alter::next_spec;
+use hothouse_tables::definition::first_spec;
 use hothouse_tables::memory::{Block, MemoryRows};
 use hothouse_tables::mutation::bind_mutations;
 use hothouse_tables::spec::{TableEngine, TableSpec};
@@ -14,17 +16,22 @@ use hothouse_tables::spec::{TableEngine, TableSpec};
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData};
 use crate::dictionaries::restrict_alter;
 use crate::edits::Edits;
+use crate::views;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Schema,
     Mutation,
     Parts(PartsCommand),
+    Transfer,
 }
 
 fn kind(action: &AlterAction) -> Kind {
     match action {
-        AlterAction::Delete { .. } | AlterAction::Update { .. } => Kind::Mutation,
+        AlterAction::Delete { .. } | AlterAction::Update { .. } | AlterAction::ResetColumn { .. } => {
+            Kind::Mutation
+        }
+        AlterAction::Transfer { .. } => Kind::Transfer,
         AlterAction::Parts(command, _) => Kind::Parts(*command),
         _ => Kind::Schema,
     }
@@ -40,11 +47,18 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
             alter_temporary(context, &path.table, rows, actions).await?;
             continue;
         }
-        let found =
-            DatabaseCatalog::of(context).find_newest(context, &path.resolve(&context.database)).await?;
+        let tables = DatabaseCatalog::of(context);
+        let found = match kind(&actions[0]) {
+            Kind::Schema => tables.find_to_write(context, path).await?,
+            _ => tables.find_rows(context, path).await?,
+        };
         let actions = &restrict_alter(&found, actions)?[..];
         match (&found.rows, kind(&actions[0])) {
-            (TableData::MergeTree(snapshot), Kind::Schema) => snapshot.table.alter(context, actions).await?,
+            (TableData::MergeTree(snapshot), Kind::Schema) => {
+                snapshot.table.settle().await?;
+                snapshot.table.alter(context, actions).await?
+            }
+            (TableData::MergeTree(_), Kind::Transfer) => transfer(context, path, actions).await?,
             (TableData::MergeTree(snapshot), Kind::Mutation) => {
                 snapshot.table.mutate(context, &found.name, actions).await?
             }
@@ -63,10 +77,68 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
                 let change = change_of_blocks(context, &found.name, &found.spec, actions).await?;
                 table.change(context, &found.spec, found.entry.id.as_u128(), change).await?;
             }
+            // They have no rows of their own.
+            (TableData::Inline(_), _)
+                if actions == [AlterAction::TRUNCATE]
+                    && (found.spec.engine == TableEngine::Proxy || found.entry.view.is_some()) => {}
             (TableData::Inline(_), _) => return Err(found.unsupported("Changing rows")),
         }
     }
     Ok(())
+}
+
+async fn transfer(context: &QueryContext, path: &TablePath, actions: &[AlterAction]) -> Result<()> {
+    let tables = DatabaseCatalog::of(context);
+    for action in actions {
+        let AlterAction::Transfer { command, partition, other } = action else { continue };
+        let (own, other) =
+            tokio::try_join!(tables.find_rows(context, path), tables.find_rows(context, other))?;
+        let (to, from) = if *command == TransferCommand::MoveTo { (&other, &own) } else { (&own, &other) };
+        let (Some(to), Some(from)) = (to.snapshot(), from.snapshot()) else {
+            return Err(other.unsupported("Exchanging partitions"));
+        };
+        if *command == TransferCommand::AttachFrom || to.table.id != from.table.id {
+            Box::pin(to.take_partition(context, *command, partition, from.clone())).await?;
+        }
+    }
+    Ok(())
+}
+
+/// A view takes another query, schedule or definer, and comments.
+async fn next_view(
+    context: &QueryContext,
+    found: &ResolvedTable,
+    actions: &[AlterAction],
+) -> Result<Arc<TableSpec>> {
+    let (mut spec, is_materialized) = (found.spec.clone(), found.entry.view.is_some());
+    for action in actions {
+        let (mut create, mut context) = (spec.create.clone(), context.clone());
+        match action {
+            AlterAction::ModifyQuery(query) if is_materialized => {
+                views::modify_query(&context, found, &mut create, query).await?
+            }
+            AlterAction::ModifySqlSecurity(security) => create.view.security = Some(security.clone()),
+            AlterAction::ModifyRefresh(new)
+                if create.view.refresh.as_ref().is_some_and(|old| old.append == new.append) =>
+            {
+                create.view.refresh = Some(new.clone());
+            }
+            _ if action.only_comments() => {
+                create = next_spec(&context, &spec, std::slice::from_ref(action)).await?.create.clone()
+            }
+            _ => return Err(found.unsupported(&action.to_string())),
+        }
+        views::complete(&context, &mut create)?;
+        if !matches!(action, AlterAction::ModifyQuery(_)) {
+            context.database.clone_from(&spec.schema.database);
+        }
+        let schema = Schema {
+            version: spec.schema.version + 1,
+            ..Schema::clone(&first_spec(&context, create)?.schema)
+        };
+        spec = Arc::new(TableSpec::parse(Arc::new(schema))?);
+    }
+    Ok(spec)
 }
 
 async fn alter_temporary(
@@ -116,11 +188,15 @@ async fn change_of_blocks<'a>(
 }
 
 async fn alter_inline(context: &QueryContext, found: &ResolvedTable, actions: &[AlterAction]) -> Result<()> {
-    let only_comments = actions.iter().all(|action| matches!(action, AlterAction::ModifyComment(_)));
-    if !only_comments && !matches!(found.spec.engine, TableEngine::Memory | TableEngine::Null) {
-        return Err(found.unsupported("ALTER"));
-    }
-    let spec = next_spec(context, &found.spec, actions).await?;
+    let has_columns = matches!(
+        found.spec.engine,
+        TableEngine::Memory | TableEngine::Null | TableEngine::Proxy | TableEngine::Merge
+    );
+    let spec = match has_columns || actions.iter().all(AlterAction::only_comments) {
+        _ if found.spec.engine.is_view() => next_view(context, found, actions).await?,
+        true => next_spec(context, &found.spec, actions).await?,
+        false => return Err(found.unsupported("ALTER")),
+    };
     if let TableData::Inline(table) = &found.rows
         && let Some(rows) = table.current()
     {
@@ -128,8 +204,11 @@ async fn alter_inline(context: &QueryContext, found: &ResolvedTable, actions: &[
         rows.converted(context, &spec).await?;
     }
     let (name, old) = (found.name.clone(), found.entry.clone());
-    let new =
-        Arc::new(TableEntry { location: Location::Inline(spec.schema.clone()), ..TableEntry::clone(&old) });
+    let new = Arc::new(TableEntry {
+        location: Location::Inline(spec.schema.clone()),
+        view: views::links(&spec, found.is_populating()),
+        ..TableEntry::clone(&old)
+    });
     Edits::commit(context, move |edits| {
         if edits.catalog().table(&name) != Some(&old) {
             bail!(

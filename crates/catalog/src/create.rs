@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use hothouse_core::{Error, Result, Settings, TableName, bail};
 use hothouse_files::engine as external;
-use hothouse_planner::{QueryContext, Source, select_header};
-use hothouse_sql::{CreateSource, CreateTable, ExprKind, IfExists, Query, TableKind, TablePath};
+use hothouse_planner::{QueryContext, Source};
+use hothouse_sql::{
+    CreateSource, CreateTable, ExprKind, IfExists, Partition, TableKind, TablePath, TransferCommand,
+};
 use hothouse_storage::catalog::{Catalog, CatalogEdit, Location, TableEntry, Unlinked};
 use hothouse_storage::table::{Replacement, TableChange};
 use hothouse_tables::definition::{
     check, complete_storage, declarations, first_spec, has_parameters, infer_types,
 };
-use hothouse_tables::memory::{InlineTable, MemoryRows};
+use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::merge_tree::MergeTree;
 use hothouse_tables::spec::{TableEngine, TableSpec, settings};
 use uuid::Uuid;
@@ -20,9 +22,9 @@ use uuid::Uuid;
 use crate::databases::{
     BUILT_IN_DATABASES, DatabaseCatalog, Handle, ResolvedTable, TableData, check_writable,
 };
-use crate::dictionaries;
 use crate::edits::Edits;
-use crate::insert::{Destination, Insertion};
+use crate::insert::Insertion;
+use crate::{dictionaries, proxies, refresh, views};
 
 pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Result<()> {
     let (context, mut create) = take_query_settings(context, statement)?;
@@ -33,19 +35,71 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     if create.kind == TableKind::Dictionary {
         dictionaries::complete(&context, &mut create).await?;
     }
-    let rows = inherit(&context, &mut create).await?;
-    complete_storage(&mut create)?;
-    if TableEngine::of(&create)?.is_external() {
-        external::complete(&context, &mut create).await?;
+    views::complete(&context, &mut create)?;
+    if create.kind == TableKind::MaterializedView {
+        return Box::pin(create_materialized_view(&context, name, create)).await;
     }
-    infer_types(&context, &mut create.columns).await?;
-    let spec = first_spec(&context, create)?;
-    check(&context, &spec).await?;
+    let rows = inherit(&context, &mut create).await?;
+    let spec = checked_spec(&context, create).await?;
     dictionaries::check(&context, &name, &spec).await?;
     if spec.create.kind == TableKind::Temporary {
-        create_temporary(&context, &name.table, spec, rows).await
+        return create_temporary(&context, &name.table, spec, rows).await;
+    }
+    // The table gets its name last, so that nobody sees it half filled.
+    let draft = Draft::new(&context, name.clone(), spec).await?;
+    fill(&context, &draft.table, rows).await?;
+    link(&context, if_exists, vec![(name, draft.table.entry.clone())]).await.map(drop)
+}
+
+async fn checked_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
+    complete_storage(&mut create)?;
+    proxies::complete(context, &mut create).await?;
+    if TableEngine::of(&create)?.is_external() {
+        external::complete(context, &mut create).await?;
+    }
+    infer_types(context, &mut create.columns).await?;
+    let spec = first_spec(context, create)?;
+    check(context, &spec).await.map(|()| spec)
+}
+
+async fn create_materialized_view(
+    context: &QueryContext,
+    name: TableName,
+    mut create: CreateTable,
+) -> Result<()> {
+    let Some(CreateSource::Select { query, .. }) = &create.source else {
+        bail!(LogicalError, "A view has no query")
+    };
+    let header = views::header(context, &create, query).await?;
+    if create.columns.is_empty() {
+        create.columns = declarations(&header);
+    }
+    let (populates, if_exists) = (std::mem::take(&mut create.view.populate), create.if_exists);
+    let mut inner = None;
+    if let Some(target) = &create.view.to {
+        views::check_target(context, &name, &target.resolve(&context.database), &header).await?;
     } else {
-        create_in_catalog(&context, name, if_exists, spec, rows).await
+        let own = CreateTable {
+            kind: TableKind::Table,
+            view: Default::default(),
+            source: None,
+            comment: None,
+            ..create.clone()
+        };
+        let spec = checked_spec(context, own).await?;
+        views::check_columns(context, &spec, &header)?;
+        (create.columns, create.storage) = (spec.create.columns.clone(), spec.create.storage.clone());
+        inner = Some(Draft::new(context, name.clone(), spec).await?);
+    }
+    infer_types(context, &mut create.columns).await?;
+    let spec = first_spec(context, create)?;
+    check(context, &spec).await?;
+    let view = TableEntry { view: views::links(&spec, populates), ..new_entry(context, &spec)? };
+    let own = view.inner_table(&name).zip(inner.as_ref().map(|inner| inner.table.entry.clone()));
+    let id = view.id;
+    match link(context, if_exists, [(name.clone(), Arc::new(view))].into_iter().chain(own).collect()).await? {
+        true if populates => views::populate(context, &name, id).await,
+        _ => refresh::begin_due(context).await,
     }
 }
 
@@ -110,26 +164,27 @@ fn may_take(name: &TableName, is_taken: bool, if_exists: IfExists) -> Result<boo
     }
 }
 
-/// Takes the definition from the AS clause, and returns the query that gives the initial rows.
-async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Option<Query>> {
-    match create.source.clone() {
+/// Takes the definition from the AS clause, and returns what gives the initial rows.
+async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Option<CreateSource>> {
+    let source = create.source.clone();
+    match &source {
         Some(CreateSource::Select { query, empty }) => {
             let is_view = create.kind == TableKind::View;
             if is_view && has_parameters(&ExprKind::Subquery(Box::new(query.clone())).into()) {
                 return Ok(None);
             }
-            let header = select_header(context, &query).await?;
+            let header = views::header(context, create, query).await?;
             if create.columns.is_empty() {
                 create.columns = declarations(&header);
             }
             create.source.take_if(|_| !is_view);
-            Ok((!is_view && !empty).then_some(query))
+            Ok(source.clone().filter(|_| !is_view && !empty))
         }
-        Some(CreateSource::Table(path)) => {
+        Some(CreateSource::Table(path) | CreateSource::Clone(path)) => {
             create.source = None;
-            copy_structure(context, &path, create).await.map(|()| None)
+            copy_structure(context, path, create).await?;
+            Ok(source)
         }
-        Some(CreateSource::Clone(_)) => Err(Error::unsupported("CLONE AS")),
         Some(CreateSource::Function(_)) | None => Ok(None),
     }
 }
@@ -137,23 +192,25 @@ async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Opt
 async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut CreateTable) -> Result<()> {
     let name = path.resolve(&context.database);
     let temporary = MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none());
-    let model = match temporary {
-        Some(rows) => rows.spec,
-        None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
-            let Source::Table(table) = context.catalog.table(context, &name, false).await? else {
-                return Err(Error::unsupported("CREATE TABLE AS a built-in view"));
-            };
-            create.columns =
-                declarations(&table.columns().iter().map(|column| column.named_type()).collect());
-            return Ok(());
-        }
-        None => DatabaseCatalog::of(context).find(context, &name, Duration::ZERO).await?.spec,
-    };
+    let model =
+        match temporary.map(|rows| rows.spec).or_else(|| Some(ResolvedTable::temporary(context, path)?.spec))
+        {
+            Some(spec) => spec,
+            None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
+                let Source::Table(table) = context.catalog.table(context, &name, false).await? else {
+                    return Err(Error::unsupported("CREATE TABLE AS a built-in view"));
+                };
+                create.columns =
+                    declarations(&table.columns().iter().map(|column| column.named_type()).collect());
+                return Ok(());
+            }
+            None => DatabaseCatalog::of(context).find(context, &name, Duration::ZERO).await?.spec,
+        };
     let (storage, inherited) = (&mut create.storage, &model.create.storage);
     create.columns.clone_from(&model.create.columns);
     create.constraints.clone_from(&model.create.constraints);
     if storage.engine.is_none() && create.kind == TableKind::Table {
-        if model.engine == TableEngine::View {
+        if model.engine.is_view() {
             bail!(IncorrectQuery, "{name} is a view, so the new table needs an engine");
         }
         storage.engine.clone_from(&inherited.engine);
@@ -173,6 +230,8 @@ async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut C
                 (inherited.order_by.clone(), inherited.primary_key.clone());
             storage.descending.clone_from(&inherited.descending);
         }
+    } else {
+        create.columns.iter_mut().for_each(|column| column.ttl = None);
     }
     Ok(())
 }
@@ -181,61 +240,64 @@ async fn create_temporary(
     context: &QueryContext,
     name: &str,
     spec: Arc<TableSpec>,
-    rows: Option<Query>,
+    rows: Option<CreateSource>,
 ) -> Result<()> {
-    let (table, id) = (Arc::<InlineTable>::default(), Uuid::new_v4());
-    let found = ResolvedTable {
-        name: TableName::new("", name),
-        entry: Arc::new(TableEntry { id, created_at: 0, location: Location::Inline(spec.schema.clone()) }),
-        spec: spec.clone(),
-        rows: TableData::Inline(table.clone()),
-    };
-    fill(context, found, rows).await?;
-    table.snapshot(context, &spec, id.as_u128()).await?.into_temporary(context, name);
+    let draft = Draft::new(context, TableName::new("", name), spec.clone()).await?;
+    fill(context, &draft.table, rows).await?;
+    match &draft.table.rows {
+        TableData::Inline(table) => table
+            .snapshot(context, &spec, draft.table.entry.id.as_u128())
+            .await?
+            .into_temporary(context, name),
+        TableData::MergeTree(snapshot) => {
+            DatabaseCatalog::of(context).unlinked.keep_while_held(&snapshot.table);
+            context.temporary_tables.lock().insert(name.to_owned(), Arc::new(snapshot.clone()));
+        }
+    }
     Ok(())
 }
 
-async fn fill(context: &QueryContext, table: ResolvedTable, rows: Option<Query>) -> Result<()> {
-    let Some(query) = rows else { return Ok(()) };
-    Insertion::into_new_table(context, Destination::Unnamed(table)).select(&query).await
+async fn fill(context: &QueryContext, table: &ResolvedTable, rows: Option<CreateSource>) -> Result<()> {
+    match rows {
+        Some(CreateSource::Select { query, .. }) => {
+            Insertion::into_new_table(context, table.clone()).select(&query).await
+        }
+        Some(CreateSource::Clone(path)) => {
+            let source = DatabaseCatalog::of(context).find_rows(context, &path).await?;
+            let Some((clone, source)) = table.snapshot().zip(source.snapshot()) else {
+                return Err(source.unsupported("CLONE AS"));
+            };
+            clone.take_partition(context, TransferCommand::AttachFrom, &Partition::All, source.clone()).await
+        }
+        _ => Ok(()),
+    }
 }
 
-/// The table gets its name last, so that nobody sees it half filled.
-async fn create_in_catalog(
+/// Names the first of `tables`, and the others with it. Returns false if it exists and is kept.
+async fn link(
     context: &QueryContext,
-    name: TableName,
     if_exists: IfExists,
-    spec: Arc<TableSpec>,
-    rows: Option<Query>,
-) -> Result<()> {
-    let tables = DatabaseCatalog::of(context);
-    let location = match spec.engine.has_parts() {
-        true => Location::Disk(spec.settings.choose_disk(&tables.storage)?.name().into()),
-        false => Location::Inline(spec.schema.clone()),
-    };
-    let entry = Arc::new(TableEntry {
-        id: Uuid::new_v4(),
-        created_at: context.engine.clock.since_epoch().as_secs(),
-        location,
-    });
-    let draft = Draft { context, id: entry.id };
-    let handle = tables.handle(&entry, u64::MAX)?;
-    let table_rows = match &handle {
-        Handle::MergeTree(table) => TableData::MergeTree(start_folder(context, table, &spec).await?),
-        Handle::Inline(table) => TableData::Inline(table.clone()),
-    };
-    fill(context, ResolvedTable { name: name.clone(), entry: entry.clone(), spec, rows: table_rows }, rows)
-        .await?;
+    tables: Vec<(TableName, Arc<TableEntry>)>,
+) -> Result<bool> {
+    let (name, id) = (tables[0].0.clone(), tables[0].1.id);
     Edits::commit(context, move |edits| {
-        if may_take(&name, is_taken(edits.catalog(), &name)?, if_exists)? {
-            edits.drop_table(&name);
-            edits.link(&name, &entry)?;
+        let name = &tables[0].0;
+        if may_take(name, is_taken(edits.catalog(), name)?, if_exists)? {
+            edits.drop_table(name);
+            tables.iter().try_for_each(|(name, entry)| edits.link(name, entry))?;
         }
         Ok(())
     })
     .await?;
-    drop(draft);
-    Ok(())
+    Ok(DatabaseCatalog::of(context).known_id(&name) == Some(id.as_u128()))
+}
+
+fn new_entry(context: &QueryContext, spec: &TableSpec) -> Result<TableEntry> {
+    let location = match spec.engine.has_parts() {
+        true => Location::Disk(spec.settings.choose_disk(&context.engine.storage)?.name().into()),
+        false => Location::Inline(spec.schema.clone()),
+    };
+    Ok(TableEntry::new(Uuid::new_v4(), context.engine.clock.since_epoch().as_secs(), location))
 }
 
 async fn start_folder(
@@ -255,13 +317,31 @@ async fn start_folder(
     table.snapshot(Duration::MAX).await
 }
 
-/// Keeps a table open while it has no name, however the statement ends.
+/// A table that has no name yet.
 struct Draft<'a> {
+    table: ResolvedTable,
+    _open: KeptOpen<'a>,
+}
+
+/// Keeps a table open while it has no name, however the statement ends.
+struct KeptOpen<'a> {
     context: &'a QueryContext,
     id: Uuid,
 }
 
-impl Drop for Draft<'_> {
+impl<'a> Draft<'a> {
+    async fn new(context: &'a QueryContext, name: TableName, spec: Arc<TableSpec>) -> Result<Self> {
+        let entry = Arc::new(new_entry(context, &spec)?);
+        let open = KeptOpen { context, id: entry.id };
+        let rows = match DatabaseCatalog::of(context).handle(&entry, u64::MAX)? {
+            Handle::MergeTree(table) => TableData::MergeTree(start_folder(context, &table, &spec).await?),
+            Handle::Inline(table) => TableData::Inline(table),
+        };
+        Ok(Self { table: ResolvedTable { name, entry, spec, rows }, _open: open })
+    }
+}
+
+impl Drop for KeptOpen<'_> {
     fn drop(&mut self) {
         let tables = DatabaseCatalog::of(self.context);
         let catalog = tables.catalog.current();

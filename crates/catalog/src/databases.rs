@@ -2,25 +2,27 @@
 
 use std::any::Any;
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use hothouse_context::Engine;
 use hothouse_core::{Error, Result, ScanRecord, Settings, TableName, TableVersion, bail, err, suggestion};
 use hothouse_files::engine as external;
-use hothouse_planner::{QueryContext, RowsTable, Source, View};
-use hothouse_sql::{CreateSource, ObjectName};
+use hothouse_planner::{Host, QueryContext, RowsTable, Source, View};
+use hothouse_sql::{ObjectName, SqlSecurity, TablePath};
 use hothouse_storage::catalog::{Catalog, Location, TableEntry};
 use hothouse_storage::log::{Log, Snapshot};
 use hothouse_storage::{Storage, is_damage};
 use hothouse_tables::memory::InlineTable;
-use hothouse_tables::merge_tree::{self, MergeTree};
+use hothouse_tables::merge_tree::{self, MergeTree, Peers, align};
 use hothouse_tables::scheduler::Scheduler;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+use crate::graph::Graph;
 use crate::loaded::LoadedTables;
+use crate::refreshers::Refreshers;
 use crate::unlinked::UnlinkedFolders;
 
 pub const BUILT_IN_DATABASES: [&str; 3] = ["INFORMATION_SCHEMA", "information_schema", "system"];
@@ -33,6 +35,11 @@ pub struct DatabaseCatalog {
     pub(crate) loaded: LoadedTables,
     pub(crate) scheduler: Arc<Scheduler>,
     pub(crate) unlinked: Arc<UnlinkedFolders>,
+    pub(crate) refreshers: Refreshers,
+    /// Has every right, and finds the definers of views.
+    pub(crate) server_host: OnceLock<Arc<dyn Host>>,
+    graph: Mutex<Arc<Graph>>,
+    peers: Weak<dyn Peers>,
 }
 
 #[derive(Default)]
@@ -76,7 +83,11 @@ impl DatabaseCatalog {
         let (storage, catalog) = (engine.storage.clone(), Catalog::log(engine.storage.database_log_store()));
         Arc::new_cyclic(|this: &Weak<Self>| Self {
             scheduler: Scheduler::new(engine.clone(), this.clone()),
-            unlinked: UnlinkedFolders::new(storage.clone(), catalog.clone()),
+            unlinked: UnlinkedFolders::new(storage.clone(), catalog.clone(), this.clone()),
+            refreshers: Refreshers::default(),
+            server_host: OnceLock::new(),
+            graph: Mutex::default(),
+            peers: this.clone(),
             open: Mutex::default(),
             loaded: LoadedTables::default(),
             storage,
@@ -120,7 +131,10 @@ impl DatabaseCatalog {
         scans: Vec<&ScanRecord>,
     ) -> Result<bool> {
         let found = self.look_up(name, Duration::ZERO).await?;
-        let Some(found) = found.filter(|found| found.version().id == version.id) else { return Ok(false) };
+        let Some(mut found) = found.filter(|found| found.version().id == version.id) else {
+            return Ok(false);
+        };
+        ResolvedTable::align(std::slice::from_mut(&mut found), Duration::ZERO).await?;
         match &found.rows {
             TableData::MergeTree(snapshot) if !scans.is_empty() => {
                 let checks = scans.into_iter().map(|scan| snapshot.gives_same_rows(context, scan));
@@ -154,7 +168,39 @@ impl DatabaseCatalog {
             let named: HashSet<_> = catalog.state.tables().map(|(_, entry)| entry.id).collect();
             open.tables.retain(|id, (named_at, _)| *named_at > catalog.version || named.contains(id));
             self.loaded.retain(|id| open.tables.contains_key(id));
+            self.refreshers.retain(|id| open.tables.contains_key(id));
         }
+    }
+
+    pub(crate) fn graph(&self, catalog: &Snapshot<Catalog>) -> Arc<Graph> {
+        let mut known = self.graph.lock();
+        if known.version != catalog.version {
+            *known = Arc::new(Graph::new(&catalog.state, catalog.version));
+        }
+        known.clone()
+    }
+
+    pub(crate) fn unrestricted(&self, context: &QueryContext) -> QueryContext {
+        QueryContext { host: self.server_host.get().unwrap_or(&context.host).clone(), ..context.clone() }
+    }
+
+    /// `context` with the rights that a view's query runs with.
+    pub(crate) async fn with_security(
+        &self,
+        context: &QueryContext,
+        security: Option<&SqlSecurity>,
+    ) -> Result<QueryContext> {
+        Ok(match (security, self.server_host.get()) {
+            (Some(SqlSecurity::Definer(Some(user))), Some(server)) => {
+                QueryContext { host: server.for_user(user).await?.0, ..context.with_own_dependencies() }
+            }
+            (Some(SqlSecurity::None), _) => self.unrestricted(&context.with_own_dependencies()),
+            _ => context.clone(),
+        })
+    }
+
+    pub(crate) async fn as_definer(&self, context: &QueryContext, view: &TableSpec) -> Result<QueryContext> {
+        self.with_security(context, view.create.view.security.as_ref()).await
     }
 
     pub(crate) fn handle(&self, entry: &TableEntry, named_at: u64) -> Result<Handle> {
@@ -163,9 +209,13 @@ impl DatabaseCatalog {
             return Ok(handle.clone());
         }
         let handle = match &entry.location {
-            Location::Disk(disk) => {
-                Handle::MergeTree(MergeTree::new(&self.storage, &self.scheduler, disk, entry.id)?)
-            }
+            Location::Disk(disk) => Handle::MergeTree(MergeTree::new(
+                &self.storage,
+                &self.scheduler,
+                self.peers.clone(),
+                disk,
+                entry.id,
+            )?),
             Location::Inline(_) => Handle::Inline(Arc::default()),
         };
         open.tables.insert(entry.id, (named_at, handle.clone()));
@@ -238,9 +288,85 @@ impl DatabaseCatalog {
         check_writable(&name.database)?;
         self.find(context, name, Duration::ZERO).await
     }
+
+    /// The session's temporary table with parts, or else the newest table of this name.
+    pub(crate) async fn find_to_write(
+        &self,
+        context: &QueryContext,
+        path: &TablePath,
+    ) -> Result<ResolvedTable> {
+        match ResolvedTable::temporary(context, path) {
+            Some(found) => Ok(found),
+            None => self.find_newest(context, &path.resolve(&context.database)).await,
+        }
+    }
+
+    /// The same, with all the rows that views have committed to it. A view's own table stands for the view.
+    pub(crate) async fn find_rows(&self, context: &QueryContext, path: &TablePath) -> Result<ResolvedTable> {
+        let mut found = self.find_to_write(context, path).await?;
+        if let Some(inner) = found.entry.inner_table(&found.name) {
+            found = self.find_newest(context, &inner).await?;
+        }
+        if let TableData::MergeTree(snapshot) = &mut found.rows {
+            snapshot.table.settle().await?;
+            *snapshot = snapshot.table.snapshot(Duration::MAX).await?;
+            found.spec = snapshot.spec.clone();
+        }
+        Ok(found)
+    }
+}
+
+/// Lets the session's next statement see what this one did to its temporary tables. Makes no store request.
+pub async fn refresh_temporary(context: &QueryContext) -> Result<()> {
+    let names: Vec<_> = context.temporary_tables.lock().keys().cloned().collect();
+    for table in names {
+        let found = ResolvedTable::temporary(context, &TablePath { database: None, table: table.clone() });
+        if let Some(snapshot) = found.as_ref().and_then(ResolvedTable::snapshot) {
+            let newest = snapshot.table.snapshot(Duration::MAX).await?;
+            context.temporary_tables.lock().insert(table, Arc::new(newest));
+        }
+    }
+    Ok(())
 }
 
 impl ResolvedTable {
+    /// A temporary table that has parts.
+    pub(crate) fn temporary(context: &QueryContext, path: &TablePath) -> Option<Self> {
+        let table: Arc<dyn Any + Send + Sync> =
+            context.temporary_tables.lock().get(&path.table).filter(|_| path.database.is_none())?.clone();
+        let snapshot: &merge_tree::Snapshot = table.downcast_ref()?;
+        Some(Self {
+            name: TableName::new("", &path.table),
+            entry: Arc::new(TableEntry::new(
+                snapshot.table.id,
+                0,
+                Location::Disk(snapshot.table.disk.name().into()),
+            )),
+            spec: snapshot.spec.clone(),
+            rows: TableData::MergeTree(snapshot.clone()),
+        })
+    }
+
+    pub(crate) fn snapshot(&self) -> Option<&merge_tree::Snapshot> {
+        if let TableData::MergeTree(snapshot) = &self.rows { Some(snapshot) } else { None }
+    }
+
+    pub(crate) fn is_populating(&self) -> bool {
+        self.entry.view.as_ref().is_some_and(|view| view.is_populating)
+    }
+
+    /// Brings the tables to one moment, with all that has committed by then.
+    pub(crate) async fn align(tables: &mut [Self], max_age: Duration) -> Result<()> {
+        let snapshots = tables.iter_mut().filter_map(|found| {
+            if let TableData::MergeTree(snapshot) = &mut found.rows { Some(snapshot) } else { None }
+        });
+        align(&mut snapshots.collect::<Vec<_>>(), max_age).await?;
+        for found in tables {
+            found.spec = found.snapshot().map_or(&found.spec, |snapshot| &snapshot.spec).clone();
+        }
+        Ok(())
+    }
+
     pub(crate) fn version(&self) -> TableVersion {
         let content = match &self.rows {
             TableData::MergeTree(snapshot) => Some(snapshot.state.content_version),
@@ -255,8 +381,12 @@ impl ResolvedTable {
             TableData::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
             TableData::Inline(table) => table,
         };
-        Ok(match (&self.spec.engine, &self.spec.create.source) {
-            (_, Some(CreateSource::Select { query, .. })) => Source::View(Arc::new(View {
+        Ok(match (&self.spec.engine, self.spec.query()) {
+            (_, Some(query)) => Source::View(Arc::new(View {
+                host: match self.spec.create.view.security {
+                    None | Some(SqlSecurity::Invoker) => None,
+                    Some(_) => Some(DatabaseCatalog::of(context).as_definer(context, &self.spec).await?.host),
+                },
                 query: query.clone(),
                 database: self.spec.schema.database.clone(),
                 columns: Some(self.spec.header.clone()).filter(|header| !header.is_empty()),
@@ -302,10 +432,7 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
             .ok()
             .map(|source| matches!(source, Source::View(_)))
     } else {
-        tables
-            .look_up(&name, max_age(&context.settings))
-            .await?
-            .map(|found| found.spec.engine == TableEngine::View)
+        tables.look_up(&name, max_age(&context.settings)).await?.map(|found| found.spec.engine.is_view())
     };
     Ok(is_view.is_some_and(|is_view| is_view || matches!(object, ObjectName::Table(_))))
 }

@@ -1,20 +1,32 @@
 //! Statements on names: databases, DROP, RENAME and EXCHANGE. Each is one commit to the catalog.
 
+use std::time::Duration;
+
 use hothouse_core::{Result, TableName, bail, err};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{AlterAction, Definition, ObjectName, TableKind, TablePath};
+use hothouse_sql::{
+    AlterAction, Definition, Expr, ObjectName, TableFunctionCall, TableKind, TablePath, parse_expression,
+};
 use hothouse_storage::catalog::{Database, Location, TableEntry};
 use hothouse_tables::memory::MemoryRows;
-use hothouse_tables::spec::{TableEngine, TableSpec};
+use hothouse_tables::spec::TableSpec;
 use uuid::Uuid;
 
-use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, TableData, check_writable, max_age, unknown};
+use crate::databases::{
+    BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, TableData, check_writable, max_age,
+    refresh_temporary, unknown,
+};
 use crate::dictionaries::{self, check_unreferenced, is_dictionary};
 use crate::edits::Edits;
 use crate::{alter, create};
 
 /// Runs a statement that defines or changes databases, tables or views.
 pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()> {
+    let outcome = run(context, statement).await;
+    outcome.and(refresh_temporary(context).await)
+}
+
+async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
     let resolve = |pairs: &[(TablePath, TablePath)]| -> Vec<_> {
         pairs
             .iter()
@@ -33,10 +45,14 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             drop_tables(context, tables, kind, if_exists).await
         }
         Definition::Optimize { table, partition, is_final, deduplicate, deduplicate_by, cleanup } => {
-            let found =
-                DatabaseCatalog::of(context).find_newest(context, &table.resolve(&context.database)).await?;
+            let found = DatabaseCatalog::of(context).find_rows(context, &table).await?;
             let TableData::MergeTree(snapshot) = &found.rows else {
-                return Err(found.unsupported("OPTIMIZE"));
+                // A Buffer has nothing to flush.
+                return if found.spec.engine_name() == "Buffer" {
+                    Ok(())
+                } else {
+                    Err(found.unsupported("OPTIMIZE"))
+                };
             };
             let request = hothouse_tables::merge_tree::Optimize {
                 partition,
@@ -47,12 +63,43 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
             };
             Box::pin(snapshot.optimize(context, request)).await
         }
-        Definition::DetachTables { .. } | Definition::AttachTable { .. } => {
-            Err(hothouse_core::Error::unsupported("DETACH and ATTACH"))
+        Definition::DetachTables { tables, if_exists } => {
+            let names: Vec<_> = tables.iter().map(|table| table.resolve(&context.database)).collect();
+            check_unreferenced(context, |name| names.contains(name)).await?;
+            DatabaseCatalog::of(context).flush_inserts().await;
+            Edits::commit(context, move |edits| {
+                for name in &names {
+                    check_writable(&name.database)?;
+                    match edits.catalog().table(name) {
+                        Some(_) => edits.set_detached(name, true),
+                        None if if_exists => {}
+                        None => return Err(unknown(edits.catalog(), name, None)),
+                    }
+                }
+                Ok(())
+            })
+            .await
         }
-        Definition::CreateDatabase { name, if_not_exists, comment, .. } => {
-            let database =
-                Database { id: Uuid::new_v4(), comment: comment.unwrap_or_default(), ..Database::default() };
+        Definition::AttachTable { table, if_not_exists } => {
+            let name = table.resolve(&context.database);
+            Edits::commit(context, move |edits| {
+                match edits.catalog().entry(&name).map(|entry| entry.is_detached) {
+                    Some(true) => edits.set_detached(&name, false),
+                    Some(false) if if_not_exists => {}
+                    Some(false) => bail!(TableAlreadyExists, "Table {name} already exists"),
+                    None => bail!(CannotGetCreateTableQuery, "There is no detached table {name}"),
+                }
+                Ok(())
+            })
+            .await
+        }
+        Definition::CreateDatabase { name, if_not_exists, engine, comment } => {
+            let database = Database {
+                id: Uuid::new_v4(),
+                comment: comment.unwrap_or_default(),
+                engine: engine.map(|engine| engine.to_string()),
+                ..Database::default()
+            };
             Edits::commit(context, move |edits| match if_not_exists && edits.has_database(&name) {
                 true => Ok(()),
                 false => edits.add_database(&name, database.clone()),
@@ -61,6 +108,7 @@ pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()
         }
         Definition::DropDatabase { name, if_exists } => {
             check_unreferenced(context, |table| table.database == name).await?;
+            check_sizes_to_drop(context, |table| table.database == name).await?;
             Edits::commit(context, move |edits| match if_exists && !edits.has_database(&name) {
                 true => Ok(()),
                 false => edits
@@ -143,13 +191,14 @@ async fn drop_tables(
         return Ok(());
     }
     check_unreferenced(context, |name| names.contains(name)).await?;
+    check_sizes_to_drop(context, |name| names.contains(name)).await?;
     Edits::commit(context, move |edits| {
         for name in &names {
             check_writable(&name.database)?;
             match edits.catalog().table(name) {
                 None if if_exists => {}
                 None => return Err(unknown(edits.catalog(), name, None)),
-                Some(entry) if kind == TableKind::View && !is_view(entry)? => {
+                Some(entry) if kind.is_view() && !is_view(entry)? => {
                     bail!(IncorrectQuery, "Table {name} is not a view")
                 }
                 Some(entry) if kind == TableKind::Dictionary && !is_dictionary(entry) => {
@@ -166,17 +215,43 @@ async fn drop_tables(
     .await
 }
 
+async fn check_sizes_to_drop(context: &QueryContext, is_dropped: impl Fn(&TableName) -> bool) -> Result<()> {
+    if context.settings.max_table_size_to_drop == 0 {
+        return Ok(());
+    }
+    let tables = DatabaseCatalog::of(context);
+    let names: Vec<_> = tables
+        .catalog(Duration::ZERO)
+        .await?
+        .state
+        .tables()
+        .map(|(name, _)| name)
+        .filter(is_dropped)
+        .collect();
+    for name in names {
+        tables
+            .find_rows(context, &name.into())
+            .await?
+            .snapshot()
+            .map_or(Ok(()), |snapshot| snapshot.check_may_be_dropped(context))?;
+    }
+    Ok(())
+}
+
 fn is_view(entry: &TableEntry) -> Result<bool> {
     let Location::Inline(schema) = &entry.location else { return Ok(false) };
-    Ok(TableSpec::parse(schema.clone())?.engine == TableEngine::View)
+    Ok(TableSpec::parse(schema.clone())?.engine.is_view())
 }
 
 /// The text of SHOW CREATE, with secrets hidden.
 pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<String> {
     let (tables, max_age) = (DatabaseCatalog::of(context), max_age(&context.settings));
     let temporary = |name: &str| {
-        let rows = MemoryRows::temporary(context, name).ok_or_else(|| unknown_temporary(name))?;
-        Ok(format!("{:#}", rows.spec.shown(&TableName::new("", name))))
+        let with_parts = || {
+            Some(ResolvedTable::temporary(context, &TablePath { database: None, table: name.into() })?.spec)
+        };
+        let spec = MemoryRows::temporary(context, name).map(|rows| rows.spec).or_else(with_parts);
+        Ok(format!("{:#}", spec.ok_or_else(|| unknown_temporary(name))?.shown(&TableName::new("", name))))
     };
     match object {
         ObjectName::Database(name) => {
@@ -187,17 +262,19 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
                     Some(context),
                 ));
             }
+            let catalog = tables.catalog.current().state;
+            let database = catalog.databases.get(name);
             let comment =
-                tables.catalog.current().state.databases.get(name).map(|database| database.comment.clone());
-            let comment = comment.filter(|comment| !comment.is_empty());
+                database.map(|database| database.comment.clone()).filter(|comment| !comment.is_empty());
+            let engine =
+                database.and_then(|database| database.engine.as_deref()).map(parse_expression).transpose()?;
+            let engine = engine
+                .as_ref()
+                .and_then(Expr::as_function)
+                .map(|call| TableFunctionCall { name: call.name.clone(), arguments: call.arguments.clone() });
             Ok(format!(
                 "{:#}",
-                Definition::CreateDatabase {
-                    name: name.clone(),
-                    if_not_exists: false,
-                    engine: None,
-                    comment
-                }
+                Definition::CreateDatabase { name: name.clone(), if_not_exists: false, engine, comment }
             ))
         }
         ObjectName::TemporaryTable(name) => temporary(name),
@@ -216,7 +293,7 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
                     error
                 });
             };
-            if matches!(object, ObjectName::View(_)) && found.spec.engine != TableEngine::View {
+            if matches!(object, ObjectName::View(_)) && !found.spec.engine.is_view() {
                 bail!(BadArguments, "Table {name} is not a view");
             }
             if matches!(object, ObjectName::Dictionary(_)) && !is_dictionary(&found.entry) {

@@ -60,9 +60,10 @@ impl Edits {
 
     /// Does nothing if there is no such table.
     pub fn drop_table(&mut self, name: &TableName) {
-        if let Some(entry) = self.catalog.table(name).cloned() {
+        if let Some(entry) = self.catalog.entry(name).cloned() {
             self.set(name, None);
             self.unlink(&entry);
+            entry.inner_table(name).inspect(|inner| self.drop_table(inner));
         }
     }
 
@@ -88,18 +89,36 @@ impl Edits {
         check_writable(&to.database)?;
         if !self.has_database(&to.database) {
             return Err(unknown(&self.catalog, to, None));
-        } else if self.catalog.table(to).is_some() {
+        } else if self.catalog.entry(to).is_some() {
             bail!(TableAlreadyExists, "Table {to} already exists");
         }
         self.set(from, None);
-        self.set(to, Some(entry));
+        self.put(from, to, entry);
         Ok(())
+    }
+
+    /// A view's own table follows it to another database.
+    fn put(&mut self, from: &TableName, to: &TableName, entry: Arc<TableEntry>) {
+        if let Some((old, new)) =
+            entry.inner_table(from).zip(entry.inner_table(to)).filter(|(old, new)| old != new)
+        {
+            let inner = self.catalog.entry(&old).cloned();
+            self.set(&old, None);
+            self.set(&new, inner);
+        }
+        self.set(to, Some(entry));
+    }
+
+    pub fn set_detached(&mut self, name: &TableName, is_detached: bool) {
+        if let Some(entry) = self.catalog.entry(name) {
+            self.set(name, Some(Arc::new(TableEntry { is_detached, ..TableEntry::clone(entry) })));
+        }
     }
 
     pub fn exchange(&mut self, first: &TableName, second: &TableName) -> Result<()> {
         let entries = (self.table(first)?, self.table(second)?);
-        self.set(first, Some(entries.1));
-        self.set(second, Some(entries.0));
+        self.put(second, first, entries.1);
+        self.put(first, second, entries.0);
         Ok(())
     }
 

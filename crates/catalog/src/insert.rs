@@ -5,19 +5,22 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use hothouse_context::{Batches, batch_bytes};
-use hothouse_core::{Event, Header, Result, Settings, bail, suggestion};
+use hothouse_context::Batches;
+use hothouse_core::{Header, Result, Settings, bail, suggestion};
 use hothouse_files::{FileSpec, engine as external, input};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_planner::{QueryContext, retain_matching, select};
 use hothouse_sql::{
     Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
 };
-use hothouse_tables::memory::{Block, MemoryRows};
+use hothouse_tables::memory::{self, MemoryRows};
+use hothouse_tables::merge_tree::Block;
 use hothouse_tables::shaper::RowShaper;
 use hothouse_tables::spec::{TableEngine, TableSpec};
+use uuid::Uuid;
 
-use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, max_age};
+use crate::databases::{DatabaseCatalog, ResolvedTable, max_age, refresh_temporary};
+use crate::routes::{Routes, count_written};
 
 /// An INSERT whose target is known. Nothing is stored unless one of its methods succeeds.
 pub struct Insertion {
@@ -26,19 +29,27 @@ pub struct Insertion {
     header: Header,
 }
 
-pub(crate) enum Destination {
-    Table(ResolvedTable),
-    /// A table that is being created.
-    Unnamed(ResolvedTable),
+enum Destination {
+    /// With its id, if it is in the catalog.
+    Table(Box<Routes>, Option<Uuid>),
     Temporary(String, MemoryRows),
     /// With its PARTITION BY.
     Function(Arc<TableSpec>, Box<FileSpec>, Option<Expr>),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Data,
+    /// Only a SELECT with ORDER BY ALL gives the same blocks again when it is retried.
+    Select {
+        is_stable: bool,
+    },
+}
+
 impl Destination {
     fn spec(&self) -> &Arc<TableSpec> {
         match self {
-            Self::Table(found) | Self::Unnamed(found) => &found.spec,
+            Self::Table(routes, _) => routes.spec(),
             Self::Temporary(_, rows) => &rows.spec,
             Self::Function(spec, ..) => spec,
         }
@@ -57,13 +68,14 @@ impl Insertion {
                 match MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
                     Some(rows) => Destination::Temporary(path.table.clone(), rows),
                     None => {
-                        let found = DatabaseCatalog::of(context)
-                            .find_newest(context, &path.resolve(&context.database))
-                            .await?;
-                        if found.spec.engine == TableEngine::View || found.spec.engine.is_dictionary() {
+                        let found = DatabaseCatalog::of(context).find_to_write(context, path).await?;
+                        if matches!(found.spec.engine, TableEngine::View | TableEngine::Merge)
+                            || found.spec.engine.is_dictionary()
+                        {
                             return Err(found.unsupported("INSERT"));
                         }
-                        Destination::Table(found)
+                        let id = Some(found.entry.id).filter(|_| !found.name.database.is_empty());
+                        Destination::Table(Routes::open(context, found, true).await?.into(), id)
                     }
                 }
             }
@@ -72,7 +84,8 @@ impl Insertion {
         Ok(Self { context: context.clone(), destination, header })
     }
 
-    pub(crate) fn into_new_table(context: &QueryContext, destination: Destination) -> Self {
+    pub(crate) fn into_new_table(context: &QueryContext, table: ResolvedTable) -> Self {
+        let destination = Destination::Table(Routes::alone(context, table).into(), None);
         Self { context: context.clone(), header: ordinary_columns(destination.spec()), destination }
     }
 
@@ -84,7 +97,7 @@ impl Insertion {
     /// The batches match [`Self::header`] by position.
     pub async fn blocks(self, batches: Batches) -> Result<()> {
         let header = self.header.clone();
-        self.store(&header, whole_blocks(batches), false).await
+        self.store(&header, whole_blocks(batches), Origin::Data).await
     }
 
     /// `data` is read on a thread that may block.
@@ -92,7 +105,7 @@ impl Insertion {
         let header = self.header.clone();
         let reader =
             Format::from_name(format)?.reader(&header, &input::input_options(&self.context), data)?;
-        self.store(&header, input::blocks(reader), false).await
+        self.store(&header, input::blocks(reader), Origin::Data).await
     }
 
     /// The query's columns match [`Self::header`] by position, and are converted.
@@ -106,19 +119,20 @@ impl Insertion {
             );
         }
         let header = result.header.clone();
-        self.store(&header, whole_blocks(result.into_rows()), true).await
+        let is_stable = query.last_select().order_by_all;
+        self.store(&header, whole_blocks(result.into_rows()), Origin::Select { is_stable }).await
     }
 
     async fn store(
         self,
         source: &Header,
         blocks: BoxStream<'static, Result<InputBlock>>,
-        is_select: bool,
+        origin: Origin,
     ) -> Result<()> {
         let Self { context, destination, header } = self;
         let spec = destination.spec().clone();
         let positions: Vec<_> = spec.header.iter().map(|column| header.position(&column.name)).collect();
-        let null_as_default = is_select && context.settings.insert_null_as_default;
+        let null_as_default = origin != Origin::Data && context.settings.insert_null_as_default;
         let shaper = RowShaper::new(&context, &spec, source, &positions, null_as_default)
             .await?
             .checking(&context, &spec)
@@ -128,13 +142,11 @@ impl Insertion {
             blocks.try_filter(|block| std::future::ready(block.batch.num_rows() > 0)).map(move |block| {
                 counting.check_cancelled()?;
                 let batch = block.and_then(|block| shaper.shape(&block.batch, &block.omitted))?;
-                let (rows, bytes) = (batch.num_rows() as u64, batch_bytes(&batch) as u64);
-                counting.progress.add_written(rows, bytes);
-                counting.events.add(Event::InsertedRows, rows);
-                counting.events.add(Event::InsertedBytes, bytes);
+                count_written(&counting, &batch);
                 Ok(batch)
             });
-        Box::pin(deliver(&context, destination, rows.boxed(), !is_select)).await
+        Box::pin(deliver(&context, destination, rows.boxed(), origin)).await?;
+        refresh_temporary(&context).await
     }
 }
 
@@ -142,46 +154,60 @@ async fn deliver(
     context: &QueryContext,
     destination: Destination,
     rows: Batches,
-    may_defer: bool,
+    origin: Origin,
 ) -> Result<()> {
-    let gather = |rows: Batches| rows.map(|batch| Block::new(context, batch?)).try_collect::<Vec<_>>();
-    let append = |added: Vec<Block>| {
-        |blocks: &mut Vec<Block>| {
-            blocks.extend(added);
-            Ok(())
-        }
-    };
-    let is_named = matches!(destination, Destination::Table(_));
     match destination {
         Destination::Temporary(name, table) => {
-            let spec = table.spec.clone();
-            table
-                .changed(&spec, append(gather(rows).await?))
-                .map(|table| table.into_temporary(context, &name))
+            let added: Vec<_> = rows.map(|batch| memory::Block::new(context, batch?)).try_collect().await?;
+            let (spec, append) = (table.spec.clone(), |blocks: &mut Vec<_>| {
+                blocks.extend(added);
+                Ok(())
+            });
+            table.changed(&spec, append).map(|table| table.into_temporary(context, &name))
         }
         Destination::Function(spec, files, partition_by) => {
             files.write(context, &spec.header, partition_by.as_ref(), rows).await
         }
-        Destination::Table(found) | Destination::Unnamed(found) => match &found.rows {
-            TableData::Inline(_) if found.spec.engine.is_external() => {
-                external::insert(context, &found.spec, rows).await
-            }
-            TableData::MergeTree(snapshot) => {
-                let id = is_named.then_some(found.entry.id);
-                snapshot.insert(context, rows, may_defer && is_named, || check_not_dropped(context, id)).await
-            }
-            TableData::Inline(table) if found.spec.engine == TableEngine::Memory => {
-                table
-                    .change(context, &found.spec, found.entry.id.as_u128(), append(gather(rows).await?))
-                    .await
-            }
-            TableData::Inline(_) => rows.try_for_each(|_| std::future::ready(Ok(()))).await,
-        },
+        Destination::Table(routes, _) if routes.is_direct() && routes.spec().engine.is_external() => {
+            external::insert(context, routes.spec(), rows).await
+        }
+        Destination::Table(routes, id) => store_rows(context, *routes, id, rows, origin).await,
     }
 }
 
-/// `id` is `None` for a table that is being created, which is not in the catalog yet.
-async fn check_not_dropped(context: &QueryContext, id: Option<uuid::Uuid>) -> Result<()> {
+async fn store_rows(
+    context: &QueryContext,
+    mut routes: Routes,
+    id: Option<Uuid>,
+    mut rows: Batches,
+    origin: Origin,
+) -> Result<()> {
+    let (settings, mut insert) = (&context.settings, routes.begin().await?);
+    // Several sources may keep their tokens in one target.
+    let scope = if routes.stores_rows() { String::new() } else { routes.first().entry.id.to_string() };
+    let token = Some(&settings.insert_deduplication_token)
+        .filter(|token| settings.insert_deduplicate && !token.is_empty());
+    let is_known = token.is_some_and(|token| !insert.use_token(&format!("{scope}{token}")));
+    let hashes_rows = settings.insert_deduplicate
+        && token.is_none()
+        && routes.stores_rows()
+        && origin != Origin::Select { is_stable: false };
+    let mut has_more = true;
+    while has_more {
+        let block;
+        (block, has_more) = Block::gather(context, &mut rows).await?;
+        if !is_known && !block.batches.is_empty() && (!hashes_rows || insert.use_rows(&block)?) {
+            routes.push(&mut insert, block).await?;
+        }
+    }
+    if insert.commit(origin == Origin::Data && id.is_some(), check_not_dropped(context, id)).await? {
+        routes.write_unlogged(false).await?;
+    }
+    Ok(())
+}
+
+/// `id` is `None` for a table that is temporary or being created.
+async fn check_not_dropped(context: &QueryContext, id: Option<Uuid>) -> Result<()> {
     let Some(id) = id else { return Ok(()) };
     let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?;
     if !catalog.state.tables().any(|(_, entry)| entry.id == id) {

@@ -17,14 +17,21 @@ mod ddl;
 mod dictionaries;
 mod edits;
 mod freshness;
+mod graph;
 mod insert;
 mod loaded;
 mod maintenance;
+mod proxies;
+mod refresh;
+mod refreshers;
 mod resolve;
+mod routes;
+mod schedule;
 mod system;
 #[cfg(test)]
 mod tests;
 mod unlinked;
+mod views;
 
 pub use check::{Verdict, check_all_tables, check_table};
 pub use databases::{BUILT_IN_DATABASES, DatabaseCatalog, exists, max_age};
@@ -33,6 +40,8 @@ pub use dictionaries::reload as reload_dictionaries;
 pub use freshness::{Change, find_change};
 pub use insert::Insertion;
 pub use maintenance::{
-    flush_inserts, maintain, prewarm_page_cache, restore_catalog, restore_table, set_merges_stopped, start,
+    flush_inserts, maintain, prewarm_page_cache, restore_catalog, restore_table, serve, set_merges_stopped,
+    start, sync_table,
 };
+pub use refresh::command as command_view;
 pub use resolve::{open, table_functions};

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hothouse_core::{ErrorCode, Result, TableName, bail};
-use hothouse_planner::{QueryContext, Source};
+use hothouse_planner::{Host, QueryContext, Source};
 use hothouse_sql::TablePath;
 use hothouse_tables::merge_tree::{MergeTree, Snapshot};
 use hothouse_tables::scheduler::Job;
 
 use crate::databases::{DatabaseCatalog, TableData, check_writable, unknown};
+use crate::refresh;
 
 const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// Leaves the store to the first queries.
@@ -44,6 +45,13 @@ fn watch_for_expiry(tables: &DatabaseCatalog) {
     Arc::<Job>::default().request(&tables.scheduler, || EXPIRY_DELAY, open_all);
 }
 
+/// Gives the catalog the host that views run under, and begins to refresh views on the caller's runtime.
+pub fn serve(tables: &DatabaseCatalog, host: Arc<dyn Host>) {
+    if tables.server_host.set(host).is_ok() {
+        refresh::watch(tables);
+    }
+}
+
 async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
     let storage = &tables.storage;
     let names = [storage.database_disk()?.name().to_owned(), storage.default_disk()?.name().to_owned()];
@@ -66,10 +74,14 @@ async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
     Ok(())
 }
 
-/// Runs the expiry, merges and garbage collection that are due by the engine's clock.
+/// Runs the refreshes, expiry, merges and garbage collection that are due by the engine's clock.
 pub async fn maintain(context: &QueryContext) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
-    for table in merge_trees(tables).await? {
+    let all = merge_trees(tables).await?;
+    refresh::run_due(context).await?;
+    for table in all {
+        table.stored.snapshot(Duration::MAX).await?;
+        table.settle_all().await?;
         table.expire_parts(context).await?;
         table.merge_all_due(context).await?;
         table.stored.collect(table.grace()).await?;
@@ -111,6 +123,11 @@ pub async fn restore_table(context: &QueryContext, name: &TableName) -> Result<(
         Some(table) => table.restore(context).await,
         None => bail!(BadArguments, "Table {name} has no log, so there is nothing to restore"),
     }
+}
+
+/// SYSTEM SYNC REPLICA.
+pub async fn sync_table(context: &QueryContext, path: &TablePath) -> Result<()> {
+    DatabaseCatalog::of(context).find_rows(context, path).await.map(drop)
 }
 
 /// SYSTEM RESTORE CATALOG.

@@ -1,24 +1,28 @@
 //! Finds what a table's name or a table function stands for.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use futures::future::join_all;
+use hothouse_context::Batches;
 use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
 use hothouse_files::{FILE_FUNCTIONS, FileSpec, inline_table};
 use hothouse_planner::{Catalog, QueryContext, RowsTable, Source, table_function_arguments};
 use hothouse_sql::TableFunctionCall;
+use hothouse_storage::catalog::{Location, TableEntry};
+use hothouse_tables::merge_tree::{MergeTree, Peers, PendingInsert, Snapshot};
 use hothouse_tables::numbers::Numbers;
+use uuid::Uuid;
 
-use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, max_age};
-use crate::{dictionaries, system};
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, max_age};
+use crate::{dictionaries, proxies, routes, system};
 
 const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
 
 /// ClickHouse's table functions that Hothouse lacks.
 const UNSUPPORTED: &[&str] = &[
-    "cluster",
-    "clusterAllReplicas",
     "deltaLake",
     "executable",
     "generateRandom",
@@ -28,7 +32,6 @@ const UNSUPPORTED: &[&str] = &[
     "input",
     "jdbc",
     "loop",
-    "merge",
     "mongodb",
     "mysql",
     "odbc",
@@ -54,6 +57,45 @@ impl Catalog for DatabaseCatalog {
         in_order: bool,
     ) -> Result<Source> {
         table_function(context, call, in_order).await
+    }
+}
+
+#[async_trait]
+impl Peers for DatabaseCatalog {
+    async fn table_by_id(&self, id: Uuid) -> Result<Option<Arc<MergeTree>>> {
+        if let Some(table) = self.open_table(id) {
+            return Ok(Some(table));
+        }
+        for max_age in [Duration::MAX, Duration::ZERO] {
+            let catalog = self.catalog(max_age).await?;
+            let named = catalog
+                .state
+                .entries()
+                .find(|(_, entry)| entry.id == id)
+                .map(|(_, entry)| TableEntry::clone(entry));
+            let unlinked = || {
+                Some(TableEntry::new(id, 0, Location::Disk(catalog.state.unlinked.get(&id)?.disk.clone())))
+            };
+            if let Some(entry) = named.or_else(unlinked) {
+                return Ok(self.handle(&entry, catalog.version)?.merge_tree());
+            }
+        }
+        Ok(None)
+    }
+
+    fn open_table(&self, id: Uuid) -> Option<Arc<MergeTree>> {
+        self.open.lock().tables.get(&id)?.1.clone().merge_tree()
+    }
+
+    async fn feed_views(
+        &self,
+        context: &QueryContext,
+        insert: &mut PendingInsert,
+        table: &Snapshot,
+        views: &[Uuid],
+        rows: Batches,
+    ) -> Result<()> {
+        routes::feed_late_views(context, insert, table, views, rows).await
     }
 }
 
@@ -85,21 +127,56 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
             bail!(UnknownTable, "Table {name} does not exist")
         }
         None => {
-            let found = DatabaseCatalog::of(context).find(context, name, max_age(&context.settings)).await?;
-            match dictionaries::open(context, &found).await? {
-                Some(source) => source,
-                None => found.into_source(context).await?,
+            let mut family = find_family(context, name).await?;
+            let found = family.swap_remove(0);
+            for other in family {
+                let (name, source) = (other.name.clone(), source_of(context, other).await?);
+                context.snapshots.lock().entry(name).or_insert(source);
             }
+            source_of(context, found).await?
         }
     };
     Ok(context.snapshots.lock().entry(name.clone()).or_insert(source).clone())
 }
 
+/// The table, and after it those that views tie to it, all at one moment.
+async fn find_family(context: &QueryContext, name: &TableName) -> Result<Vec<ResolvedTable>> {
+    let (tables, max_age) = (DatabaseCatalog::of(context), max_age(&context.settings));
+    // One that cannot be read fails only the statements that name it.
+    let load_others = async |catalog: hothouse_storage::log::Snapshot<_>| {
+        let graph = tables.graph(&catalog);
+        let others = graph.family_of(name).iter().filter(|other| *other != name);
+        let loaded =
+            join_all(others.map(|other| tables.load(&catalog, other, max_age)).collect::<Vec<_>>()).await;
+        (catalog.version, loaded.into_iter().flatten().flatten().collect::<Vec<_>>())
+    };
+    let (found, (version, mut family)) =
+        tokio::join!(tables.find(context, name, max_age), load_others(tables.catalog.current()));
+    if version != tables.catalog.current().version {
+        family = load_others(tables.catalog.current()).await.1;
+    }
+    family.insert(0, found?);
+    ResolvedTable::align(&mut family, max_age).await.map(|()| family)
+}
+
+async fn source_of(context: &QueryContext, found: ResolvedTable) -> Result<Source> {
+    if let Some(source) = dictionaries::open(context, &found).await? {
+        return Ok(source);
+    }
+    match proxies::open(context, &found).await? {
+        Some(source) => Ok(source),
+        None => found.into_source(context).await,
+    }
+}
+
 /// The names of all table functions, with those that the binder handles itself.
 pub fn table_functions() -> impl Iterator<Item = &'static str> {
     NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain([
+        "cluster",
+        "clusterAllReplicas",
         "dictionary",
         "format",
+        "merge",
         "null",
         "values",
         "view",
@@ -118,6 +195,12 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
     }
     if name == "dictionary" {
         return dictionaries::table_function(context, &call.arguments).await;
+    }
+    if name == "cluster" || name == "clusterAllReplicas" {
+        return proxies::cluster_function(context, call).await;
+    }
+    if name == "merge" {
+        return proxies::merge_function(context, &call.arguments).await;
     }
     if name == "format" {
         return inline_table(context, call).await;

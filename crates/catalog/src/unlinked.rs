@@ -1,13 +1,14 @@
 //! Deletes the folders of tables that were dropped, or whose creation failed.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use hothouse_core::Result;
-use hothouse_storage::Storage;
 use hothouse_storage::catalog::{Catalog, CatalogEdit, Unlinked, delete_table_folder};
 use hothouse_storage::log::Log;
+use hothouse_storage::{Storage, is_unreadable};
+use hothouse_tables::merge_tree::{MergeTree, Peers};
 use hothouse_tables::scheduler::{Job, Scheduler};
 use parking_lot::Mutex;
 use uuid::Uuid;
@@ -25,12 +26,26 @@ pub struct UnlinkedFolders {
     since: Mutex<HashMap<(Uuid, bool), SystemTime>>,
     /// Tables that this server failed to create.
     abandoned: Mutex<HashSet<Uuid>>,
+    /// Those of this server's sessions, which are abandoned once nothing holds them.
+    temporary: Mutex<HashMap<Uuid, Weak<MergeTree>>>,
+    peers: Weak<dyn Peers>,
 }
 
 impl UnlinkedFolders {
-    pub fn new(storage: Arc<Storage>, catalog: Arc<Log<Catalog>>) -> Arc<Self> {
-        let (job, since, abandoned) = (Arc::default(), Mutex::default(), Mutex::default());
-        Arc::new(Self { storage, catalog, job, since, abandoned })
+    pub fn new(storage: Arc<Storage>, catalog: Arc<Log<Catalog>>, peers: Weak<dyn Peers>) -> Arc<Self> {
+        Arc::new(Self {
+            storage,
+            catalog,
+            job: Arc::default(),
+            since: Mutex::default(),
+            abandoned: Mutex::default(),
+            temporary: Mutex::default(),
+            peers,
+        })
+    }
+
+    pub fn keep_while_held(&self, table: &Arc<MergeTree>) {
+        self.temporary.lock().insert(table.id, Arc::downgrade(table));
     }
 
     pub fn abandon(&self, id: Uuid) {
@@ -76,6 +91,8 @@ impl UnlinkedFolders {
             let waited = now.duration_since(since).unwrap_or_default();
             if folder.is_dropped {
                 waited >= DROP_GRACE || self.is_urgent(folder)
+            } else if let Some(table) = self.temporary.lock().get(id) {
+                table.strong_count() == 0
             } else {
                 abandoned.contains(id) || waited >= CREATE_GRACE
             }
@@ -83,6 +100,7 @@ impl UnlinkedFolders {
         let due: Vec<_> = catalog.unlinked.iter().filter(|(id, folder)| is_due(id, folder)).collect();
         for (&id, folder) in due {
             if folder.is_dropped {
+                self.release_participants(id).await?;
                 delete_table_folder(&*self.storage.log_store(&folder.disk)?, id).await?;
             }
             // A table that has been named in the meantime is no longer unlinked, and is left alone.
@@ -99,6 +117,17 @@ impl UnlinkedFolders {
         let unlinked = &self.catalog.current().state.unlinked;
         self.since.lock().retain(|(id, _), _| unlinked.contains_key(id));
         self.abandoned.lock().retain(|id| !abandoned.contains(id));
+        self.temporary.lock().retain(|id, _| unlinked.contains_key(id));
         Ok(self.catalog.collect().await? || !unlinked.is_empty())
+    }
+
+    /// A log that is damaged or half deleted has nothing more to say.
+    async fn release_participants(&self, id: Uuid) -> Result<()> {
+        let Some(peers) = self.peers.upgrade() else { return Ok(()) };
+        let Some(table) = peers.table_by_id(id).await? else { return Ok(()) };
+        table
+            .release_participants()
+            .await
+            .or_else(|error| if is_unreadable(&error) { Ok(()) } else { Err(error) })
     }
 }

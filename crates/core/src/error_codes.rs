@@ -173,6 +173,7 @@ error_codes! {
     AmbiguousColumnName = 352 AMBIGUOUS_COLUMN_NAME,
     IndexOfPositionalArgumentIsOutOfRange = 353 INDEX_OF_POSITIONAL_ARGUMENT_IS_OUT_OF_RANGE,
     ZlibInflateFailed = 354 ZLIB_INFLATE_FAILED,
+    TableSizeExceedsMaxDropSizeLimit = 359 TABLE_SIZE_EXCEEDS_MAX_DROP_SIZE_LIMIT,
     ReceivedErrorTooManyRequests = 364 RECEIVED_ERROR_TOO_MANY_REQUESTS,
     DataTypeCannotBeUsedInTables = 370 DATA_TYPE_CANNOT_BE_USED_IN_TABLES,
     SessionNotFound = 372 SESSION_NOT_FOUND,

@@ -2,9 +2,9 @@
 
 use hothouse_core::IntervalKind::{self, Day, Hour, Microsecond, Millisecond, Minute, Month, Nanosecond};
 use hothouse_core::IntervalKind::{Quarter, Second, Week, Year};
-use hothouse_core::{DataType, Result, bail};
-use hothouse_functions::columns::{Input, converted};
-use hothouse_functions::{Call, Function, Kernel, TypedExpr};
+use hothouse_core::{DataType, Error, Result, bail, column};
+use hothouse_functions::columns::{Input, converted, reserve_result};
+use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr};
 
 use crate::argument::{Moment, Reader, rescaled, saturated, scale_of, ticks_per_second};
 use crate::calendar::{DAY, Date, HOUR, MINUTE, WeekMode};
@@ -48,6 +48,12 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("timeSlot", (1, 2), "The start of the half hour.", |call| {
         to_time(call, Bucket::Seconds(30 * MINUTE))
     }),
+    Function::new(
+        "timeSlots",
+        (2, 3),
+        "The starts of the half hours, or other slots, that a span of seconds touches.",
+        time_slots,
+    ),
     Function::new("toStartOfFifteenMinutes", (1, 2), "The start of the quarter hour.", |call| {
         to_time(call, Bucket::Seconds(15 * MINUTE))
     }),
@@ -76,6 +82,28 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("dateTrunc", (2, 3), "The start of the unit that the first argument names.", date_trunc)
         .aliases(&["DATE_TRUNC"]),
 ];
+
+fn time_slots(call: &Call) -> Result<TypedExpr> {
+    if matches!(call.data_type(0), DataType::DateTime64 { .. }) {
+        return Err(Error::unsupported("timeSlots of a DateTime64"));
+    }
+    let element = call.expect(0, |found| matches!(found, DataType::DateTime(_)), "a DateTime")?.clone();
+    call.expect(1, |found| *found == DataType::UInt32, "a UInt32")?;
+    let size =
+        if call.count() == 3 { call.constant_integer(2)?.min(u32::MAX.into()) as i64 } else { 30 * MINUTE };
+    if size <= 0 {
+        bail!(IllegalColumn, "The size of the slots of timeSlots must be greater than zero");
+    }
+    let kernel = Kernel::new(DataType::array(element.clone()), move |input| {
+        let (starts, durations) = (input.numbers::<i64>(0)?, input.numbers::<i64>(1)?);
+        let slots = |row| starts.get(row) / size..(starts.get(row) + durations.get(row)) / size + 1;
+        let lengths = || (0..input.rows()).map(slots).map(|slots| (slots.end - slots.start) as usize);
+        reserve_result(lengths().map(|length| length as u128).sum(), size_of::<i64>())?;
+        let times = (0..input.rows()).flat_map(slots).map(|slot| slot * size);
+        column::list(column::offsets(lengths())?, saturated(times.collect(), &element))
+    });
+    call.apply(kernel.costing(Cost::Fallible), call.arguments[..2].to_vec())
+}
 
 /// A way to cut time into intervals.
 #[derive(Clone, Copy)]

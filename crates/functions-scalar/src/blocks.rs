@@ -25,6 +25,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
     })
     .sees_nulls()
     .drops_low_cardinality(),
+    Function::new("indexHint", (0, Function::MANY), "1. It skips no rows.", |_| TypedExpr::literal(1u8))
+        .sees_nulls()
+        .drops_low_cardinality(),
     Function::new("throwIf", (1, 2), "0, or an error with a message if the argument is true.", throw_if),
     Function::new("sleep", (1, 1), "Waits some seconds for each block.", sleep),
     Function::new("sleepEachRow", (1, 1), "Waits some seconds for each row.", sleep),

@@ -42,15 +42,20 @@ pub async fn partial_aggregate_cache_refusal(
     crate::aggregation::cache_refusal(context, &plan).await
 }
 
+/// The columns of a table, a table function or a subquery, with their defaults.
+pub async fn declared_columns(context: &QueryContext, source: &TableSource) -> Result<Vec<TableColumn>> {
+    let source = source.clone();
+    with_binder(context, move |binder, environment| {
+        Scope::over(binder, environment, []).declared_columns(&source)
+    })
+    .await
+}
+
 pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Select> {
     if context.settings.describe_include_subcolumns {
         return Err(Error::unsupported("describe_include_subcolumns = 1"));
     }
-    let source = source.clone();
-    let columns = with_binder(context, move |binder, environment| {
-        Scope::over(binder, environment, []).declared_columns(&source)
-    })
-    .await?;
+    let columns = declared_columns(context, source).await?;
     let row = |column: &TableColumn| {
         let (kind, expr) = column
             .default

@@ -23,10 +23,10 @@ pub use aggregation::unwrap_aggregate;
 pub use bind::retain_matching;
 pub use context::{
     Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, ExternalFunction, Host,
-    Lookup, Output, QueryContext, RowsTable, ScanRequest, Select, Source, Statistics, Table, TableColumn,
-    View,
+    Lookup, Output, Proxy, ProxyKind, QueryContext, RowsTable, ScanRequest, Select, Source, Statistics,
+    Table, TableColumn, View,
 };
-pub use explain::{describe, explain, partial_aggregate_cache_refusal};
+pub use explain::{declared_columns, describe, explain, partial_aggregate_cache_refusal};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};
 pub use planner::{Planner, physical_planner};
 pub use select::{select, select_header};

@@ -145,6 +145,13 @@ async fn open(
     let nodes = listeners.bind(config.cluster_port, as_set_for_cluster).await?;
 
     let shared = Shared::open(config, clock, query_threads).await?;
+    {
+        let _on_query_threads = shared.query_threads.enter();
+        hothouse_catalog::serve(
+            &shared.catalog,
+            Arc::new(crate::pipeline::ServerHost(Arc::downgrade(&shared))),
+        );
+    }
     let (web, logins, state) =
         (http::Frontend::new(&shared).await, flight::Logins::new(&shared), shared.clone());
     let serve_http = |routes| {

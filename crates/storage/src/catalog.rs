@@ -3,7 +3,8 @@
 //! A table's folder is recorded here before anything is written to it and until it is empty again, so a
 //! crash leaks nothing, and nothing is ever deleted merely for being unknown.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Not;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
@@ -15,12 +16,19 @@ use crate::log::{Log, LogStore, Salvage, State};
 use crate::store_error;
 use crate::table::{Schema, table_prefix};
 
+const VIEWS: &str = "views";
+const DETACHED_TABLES: &str = "detached_tables";
+const DATABASE_ENGINES: &str = "database_engines";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Catalog {
     pub databases: BTreeMap<String, Database>,
     /// Table folders that have no name.
     pub unlinked: BTreeMap<Uuid, Unlinked>,
+    /// Each stays from its first use on.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    features: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -28,6 +36,9 @@ pub struct Catalog {
 pub struct Database {
     pub id: Uuid,
     pub comment: String,
+    /// As written, for a Replicated database.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub engine: Option<String>,
     pub tables: BTreeMap<String, Arc<TableEntry>>,
 }
 
@@ -39,6 +50,47 @@ pub struct TableEntry {
     /// In seconds since 1970. It is only shown.
     pub created_at: u64,
     pub location: Location,
+    /// It keeps its name and its rows, but no statement finds it.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_detached: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub view: Option<ViewLinks>,
+}
+
+/// The tables of a materialized view, each as a database and a name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ViewLinks {
+    /// Inserts into this table feed the view.
+    pub source: Option<(String, String)>,
+    /// `None` is the view's own table, beside it.
+    pub target: Option<(String, String)>,
+    pub is_refreshable: bool,
+    /// While this is set, the source's log says whether inserts feed the view.
+    pub is_populating: bool,
+}
+
+impl TableEntry {
+    pub fn new(id: Uuid, created_at: u64, location: Location) -> Self {
+        Self { id, created_at, location, is_detached: false, view: None }
+    }
+
+    /// For a materialized view of this name, the table that it has to itself.
+    pub fn inner_table(&self, name: &TableName) -> Option<TableName> {
+        let is_own = self.view.as_ref()?.target.is_none();
+        is_own.then(|| TableName::new(&name.database, format!(".inner_id.{}", self.id)))
+    }
+
+    /// For a materialized view of this name, the table that it writes to.
+    pub fn target(&self, name: &TableName) -> Option<TableName> {
+        let named =
+            self.view.as_ref()?.target.as_ref().map(|(database, table)| TableName::new(database, table));
+        named.or_else(|| self.inner_table(name))
+    }
+
+    pub fn source(&self) -> Option<TableName> {
+        self.view.as_ref()?.source.as_ref().map(|(database, table)| TableName::new(database, table))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,16 +136,34 @@ impl Catalog {
     }
 
     pub fn table(&self, name: &TableName) -> Option<&Arc<TableEntry>> {
+        self.entry(name).filter(|entry| !entry.is_detached)
+    }
+
+    /// Whatever holds the name, detached or not.
+    pub fn entry(&self, name: &TableName) -> Option<&Arc<TableEntry>> {
         self.databases.get(&name.database)?.tables.get(&name.table)
     }
 
     pub fn tables(&self) -> impl Iterator<Item = (TableName, &Arc<TableEntry>)> {
+        self.entries().filter(|(_, entry)| !entry.is_detached)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (TableName, &Arc<TableEntry>)> {
         self.databases.iter().flat_map(|(database, contents)| {
             contents.tables.iter().map(move |(table, entry)| (TableName::new(database, table), entry))
         })
     }
 
     pub fn edit(&mut self, edit: &CatalogEdit) {
+        let uses = match edit {
+            CatalogEdit::SetDatabase { database: Some(Database { engine: Some(_), .. }), .. } => {
+                Some(DATABASE_ENGINES)
+            }
+            CatalogEdit::SetTable { table: Some(entry), .. } if entry.is_detached => Some(DETACHED_TABLES),
+            CatalogEdit::SetTable { table: Some(entry), .. } if entry.view.is_some() => Some(VIEWS),
+            _ => None,
+        };
+        self.features.extend(uses.map(Into::into));
         match edit {
             CatalogEdit::SetDatabase { name, database } => set(&mut self.databases, name, database),
             CatalogEdit::SetUnlinked { id, folder } => set(&mut self.unlinked, id, folder),
@@ -111,7 +181,8 @@ impl From<Salvage<Self>> for Catalog {
     fn from(left: Salvage<Self>) -> Self {
         let mut catalog = left.base;
         // The tables that have had a name, and no DROP.
-        let mut kept: BTreeMap<_, _> = catalog.tables().map(|(_, entry)| (entry.id, entry.clone())).collect();
+        let mut kept: BTreeMap<_, _> =
+            catalog.entries().map(|(_, entry)| (entry.id, entry.clone())).collect();
         for edit in left.changes.iter().flatten() {
             let moved = match edit {
                 CatalogEdit::SetTable { database, table: Some(entry), .. } => {
@@ -137,12 +208,9 @@ impl From<Salvage<Self>> for Catalog {
         }
         // The lost entry may be the one that named a new table.
         for (id, folder) in catalog.unlinked.extract_if(.., |_, folder| !folder.is_dropped) {
-            kept.insert(
-                id,
-                Arc::new(TableEntry { id, created_at: 0, location: Location::Disk(folder.disk) }),
-            );
+            kept.insert(id, Arc::new(TableEntry::new(id, 0, Location::Disk(folder.disk))));
         }
-        catalog.tables().for_each(|(_, entry)| drop(kept.remove(&entry.id)));
+        catalog.entries().for_each(|(_, entry)| drop(kept.remove(&entry.id)));
         for (id, entry) in kept.into_iter().filter(|(_, entry)| matches!(entry.location, Location::Disk(_))) {
             let database = catalog.databases.entry("default".into()).or_default();
             database.tables.insert(format!("restored_{}", id.simple()), entry);
@@ -160,12 +228,22 @@ fn set<K: Ord + Clone, V: Clone>(map: &mut BTreeMap<K, V>, key: &K, value: &Opti
 
 impl Default for Catalog {
     fn default() -> Self {
-        Self { databases: [("default".into(), Database::default())].into(), unlinked: BTreeMap::new() }
+        Self {
+            databases: [("default".into(), Database::default())].into(),
+            unlinked: BTreeMap::new(),
+            features: BTreeSet::new(),
+        }
     }
 }
 
 impl State for Catalog {
     type Change = Vec<CatalogEdit>;
+
+    const FEATURES: &[&str] = &[VIEWS, DETACHED_TABLES, DATABASE_ENGINES];
+
+    fn features(&self) -> BTreeSet<String> {
+        self.features.clone()
+    }
 
     fn apply(&mut self, edits: &Self::Change) {
         edits.iter().for_each(|edit| self.edit(edit));

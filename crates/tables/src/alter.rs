@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hothouse_core::{DataType, Error, Header, Nondeterminism, Result, bail, column, err};
+use hothouse_core::{DataType, Error, Header, NamedType, Nondeterminism, Result, bail, column, err};
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::{
     AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, CreateTable, Element, Expr,
@@ -11,10 +11,10 @@ use hothouse_sql::{
 use hothouse_storage::table::{Schema, StoredColumn, StoredValue};
 
 use crate::definition::{check, infer_types, is_stored};
-use crate::elements;
 use crate::shaper::absent_value;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::{TableEngine, TableSpec, settings};
+use crate::{elements, nested};
 
 /// The schema after `actions`. A column whose stored values must be computed gets a new id and no `fill` value.
 pub async fn next_spec(
@@ -46,6 +46,20 @@ pub async fn next_spec(
         }
         schema.next_column_id = schema.next_column_id.max(column.id + 1);
         schema.columns.push(column);
+    }
+    // A new field of a Nested column is as long as the old ones, which differs from row to row.
+    let header =
+        schema.columns.iter().map(|column| NamedType::new(&column.name, column.data_type.clone())).collect();
+    let is_new = |column: &StoredColumn| column.id >= old.schema.next_column_id;
+    for group in nested::groups(&header) {
+        if !group.iter().all(|field| is_new(&schema.columns[*field])) {
+            for field in group {
+                let column = &mut schema.columns[field];
+                if is_new(column) {
+                    column.fill = None;
+                }
+            }
+        }
     }
     let spec = Arc::new(TableSpec::parse(Arc::new(schema))?);
     if (&spec.settings.disk, &spec.settings.storage_policy)

@@ -60,7 +60,9 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
             "The engine {name} has no PARTITION BY, PRIMARY KEY, ORDER BY, SAMPLE BY, TTL or SETTINGS"
         );
     }
-    if create.kind == TableKind::Temporary && engine != TableEngine::Memory {
+    if create.kind == TableKind::Temporary
+        && !matches!(engine, TableEngine::Memory | TableEngine::MergeTree(_) | TableEngine::Log)
+    {
         return Err(Error::unsupported(format_args!("A temporary table with the engine {name}")));
     }
     Ok(())
@@ -109,7 +111,7 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
     let mut names = BTreeSet::new();
     if let Some(column) = spec.columns.iter().find(|column| !names.insert(&column.name)) {
         bail!(IllegalColumn, "There are two columns named {}", column.name);
-    } else if spec.engine == TableEngine::View {
+    } else if spec.engine.is_view() {
         return Ok(());
     } else if spec.columns.is_empty() {
         bail!(IncorrectQuery, "A table needs a list of columns, or AS");
@@ -137,9 +139,6 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
     elements::check(context, spec).await?;
     if !spec.ttl.is_empty() && !spec.engine.is_merge_tree() {
         bail!(BadArguments, "The engine {} has no TTL", spec.engine_name());
-    }
-    if matches!(spec.engine, TableEngine::Proxy | TableEngine::Merge | TableEngine::MaterializedView) {
-        return Err(Error::unsupported(format_args!("The table engine {}", spec.engine_name())));
     }
     let no_inputs = vec![None; spec.header.len()];
     RowShaper::new(context, spec, &Header::default(), &no_inputs, false)

@@ -132,12 +132,7 @@ pub fn add(
     };
     match element.clone() {
         Element::Index(index) => {
-            let kind = index
-                .kind
-                .as_name()
-                .or(index.kind.as_function().map(|call| call.name.as_str()))
-                .unwrap_or_default()
-                .to_lowercase();
+            let kind = index.type_name().to_lowercase();
             if !INDEX_TYPES.contains(&kind.as_str()) {
                 bail!(IncorrectQuery, "Unknown index type {kind}");
             }

@@ -15,6 +15,7 @@ pub mod memory;
 pub mod merge_tree;
 mod merging;
 pub mod mutation;
+mod nested;
 pub mod numbers;
 pub mod scheduler;
 pub mod shaper;

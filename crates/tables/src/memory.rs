@@ -11,7 +11,7 @@ use hothouse_context::{batch_bytes, stream_source};
 use hothouse_core::memory::{self, Reservation, Usage};
 use hothouse_core::sharing::detach_batch;
 use hothouse_core::{Result, TableVersion, bail};
-use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
+use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
 use hothouse_storage::table::Schema;
 use parking_lot::Mutex;
 
@@ -149,16 +149,61 @@ impl Table for MemoryRows {
         TableVersion { id: self.id, content: Some(self.spec.schema.version + self.changes) }
     }
 
-    async fn scan(&self, context: &QueryContext, mut request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
-        let stored = |position: &usize| self.spec.header.position(&self.spec.columns[*position].name);
-        request.columns = request.columns.iter().filter_map(stored).collect();
-        let rows: usize = self.blocks.iter().map(|block| block.batch.num_rows()).sum();
-        let partitions = (rows / ROWS_PER_PARTITION).clamp(1, context.settings.threads());
-        let blocks = self.blocks.clone();
-        stream_source(context, request.schema.clone(), partitions, move |partition| {
-            let (blocks, request) = (blocks.clone(), request.clone());
-            let own = (partition..blocks.len()).step_by(partitions);
-            stream::iter(own).map(move |index| request.project(&blocks[index].batch)).boxed()
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        scan(context, &self.spec, self.blocks.clone(), |block| &block.batch, request)
+    }
+}
+
+/// A block of an INSERT, which a materialized view reads in place of its source.
+#[derive(Debug)]
+pub struct InsertedRows {
+    spec: Arc<TableSpec>,
+    batches: Arc<Vec<RecordBatch>>,
+}
+
+impl InsertedRows {
+    pub fn new(spec: Arc<TableSpec>, batches: Vec<RecordBatch>) -> Self {
+        Self { spec, batches: Arc::new(batches) }
+    }
+}
+
+#[async_trait]
+impl Table for InsertedRows {
+    fn columns(&self) -> &[TableColumn] {
+        &self.spec.columns
+    }
+
+    /// As in ClickHouse, it is accepted and does nothing.
+    fn supports_final(&self) -> bool {
+        true
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        Some(Statistics {
+            rows: self.batches.iter().map(|batch| batch.num_rows() as u64).sum(),
+            spans: Vec::new(),
         })
     }
+
+    async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        scan(context, &self.spec, self.batches.clone(), |batch| batch, request)
+    }
+}
+
+fn scan<B: Send + Sync + 'static>(
+    context: &QueryContext,
+    spec: &TableSpec,
+    blocks: Arc<Vec<B>>,
+    batch: fn(&B) -> &RecordBatch,
+    mut request: ScanRequest,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let stored = |position: &usize| spec.header.position(&spec.columns[*position].name);
+    request.columns = request.columns.iter().filter_map(stored).collect();
+    let rows: usize = blocks.iter().map(|block| batch(block).num_rows()).sum();
+    let partitions = (rows / ROWS_PER_PARTITION).clamp(1, context.settings.threads());
+    stream_source(context, request.schema.clone(), partitions, move |partition| {
+        let (blocks, request) = (blocks.clone(), request.clone());
+        let own = (partition..blocks.len()).step_by(partitions);
+        stream::iter(own).map(move |index| request.project(batch(&blocks[index]))).boxed()
+    })
 }

@@ -59,6 +59,29 @@ impl Mutation {
                     Some(bind_update(context, spec, assignments.collect::<Result<_>>()?).await?),
                 )
             }
+            AlterAction::ResetColumn { name, if_exists, is_clear, partition } => {
+                let value = match spec.column(name).map(|column| (column, &column.default)) {
+                    None if *if_exists => return Ok(None),
+                    None => bail!(NotFoundColumnInBlock, "There is no column {name} in the table"),
+                    Some((_, None)) if !is_clear => {
+                        bail!(BadArguments, "Column {name} has no default to materialize")
+                    }
+                    // Its default is in every row that gave no value, and the others keep theirs.
+                    Some((_, Some(default))) if !is_clear && default.kind != DefaultKind::Materialized => {
+                        return Ok(None);
+                    }
+                    Some((_, Some(default))) => spec.expand(&default.expr)?,
+                    Some((column, None)) => Expr::call(
+                        "defaultValueOfTypeName",
+                        vec![Expr::literal(column.data_type.to_string())],
+                    ),
+                };
+                let assignments = Assignments::bind(context, spec, vec![(name.clone(), value)]).await?;
+                if let Some(name) = assignments.key_columns.first() {
+                    bail!(AlterOfColumnIsForbidden, "Cannot change column {name}, which is part of a key");
+                }
+                (partition, &Expr::literal(true), Some(assignments))
+            }
             _ => return Ok(None),
         };
         let filter = over_stored(filter)?;

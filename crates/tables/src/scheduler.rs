@@ -47,6 +47,10 @@ impl Scheduler {
         self.closed.cancel();
     }
 
+    pub fn closed(&self) -> CancellationToken {
+        self.closed.clone()
+    }
+
     pub(crate) fn context(&self, consumer: Consumer) -> Option<QueryContext> {
         Some(QueryContext::new(ExecutionContext::new(self.engine.clone(), consumer), self.catalog.upgrade()?))
     }

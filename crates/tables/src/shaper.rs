@@ -11,6 +11,7 @@ use hothouse_functions::TypedExpr;
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::{Constraint, Expr};
 
+use crate::nested;
 use crate::spec::{TableSpec, dependency_order};
 
 pub struct RowShaper {
@@ -20,6 +21,7 @@ pub struct RowShaper {
     /// Each default with its column's position, in dependency order.
     defaults: Vec<(usize, RowExpression)>,
     constraints: Vec<(Constraint, Condition)>,
+    nested_lengths: Vec<([String; 2], Condition)>,
 }
 
 struct Input {
@@ -60,7 +62,23 @@ impl RowShaper {
                 ));
             }
         }
-        Ok(Self { header: spec.header.clone(), inputs, defaults, constraints: Vec::new() })
+        for group in nested::groups(&spec.header) {
+            for &field in &group {
+                let has_default = defaults.iter().any(|(position, _)| *position == field);
+                if let Some(padding) = nested::padding(&spec.header, &group, field).filter(|_| !has_default) {
+                    let bound =
+                        bind_expression(context, &spec.header, &padding, Some(&spec.header[field].data_type));
+                    defaults.push((field, bound.await?));
+                }
+            }
+        }
+        Ok(Self {
+            header: spec.header.clone(),
+            inputs,
+            defaults,
+            constraints: Vec::new(),
+            nested_lengths: Vec::new(),
+        })
     }
 
     /// Also checks the table's constraints, as an INSERT does.
@@ -69,6 +87,11 @@ impl RowShaper {
             let condition =
                 Condition::bind(context, &spec.header, &spec.expand(&constraint.condition)?).await?;
             self.constraints.push((constraint.clone(), condition));
+        }
+        for group in nested::groups(&spec.header) {
+            for (fields, condition) in nested::conditions(&spec.header, &group).collect::<Vec<_>>() {
+                self.nested_lengths.push((fields, Condition::bind(context, &spec.header, &condition).await?));
+            }
         }
         Ok(self)
     }
@@ -114,6 +137,14 @@ impl RowShaper {
                     ViolatedConstraint,
                     "Constraint {name} ({text}) is violated at row {} of a block",
                     row + 1
+                );
+            }
+        }
+        for ([first, second], condition) in &self.nested_lengths {
+            if condition.test(&shaped)?.count_set_bits() < rows {
+                bail!(
+                    SizesOfArraysDontMatch,
+                    "The fields {first} and {second} of a Nested column have different lengths"
                 );
             }
         }

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_core::{DataType, Error, NamedType, Result, TableName};
 use hothouse_planner::QueryContext;
 use hothouse_scan::{Bounds, Pruner};
-use hothouse_sql::{CreateTable, Expr, IfExists, TableKind};
+use hothouse_sql::{CreateTable, Expr, IfExists, TableKind, TablePath};
 use hothouse_storage::catalog::TableEntry;
 use hothouse_storage::is_unreadable;
 use hothouse_storage::table::Part;
@@ -17,7 +17,7 @@ use hothouse_tables::merge_tree::Snapshot;
 use hothouse_tables::spec::TableSpec;
 
 use super::{BUILT_IN_DATABASES, Request, built_in_names, declaration};
-use crate::databases::{DatabaseCatalog, TableData, max_age};
+use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, max_age};
 
 const OPENED_AT_ONCE: usize = 32;
 
@@ -30,6 +30,8 @@ pub struct Listed {
     pub spec: Option<Arc<TableSpec>>,
     pub parts: Option<Snapshot>,
     pub memory: Option<MemoryRows>,
+    /// The materialized views that it feeds.
+    pub views: Vec<TableName>,
     /// Why its log cannot be read. It then has no definition and no parts.
     pub damage: Option<Error>,
 }
@@ -66,8 +68,14 @@ pub async fn list(
         opening.push(async move {
             let create = CreateTable::new(name.clone().into(), TableKind::Table, IfExists::Fail);
             let entry = catalog.state.table(&name).cloned();
+            let views = DatabaseCatalog::of(context)
+                .graph(catalog)
+                .views_of(&name)
+                .iter()
+                .map(|(view, _)| view.clone())
+                .collect();
             let mut listed =
-                Listed { name, entry, create, spec: None, parts: None, memory: None, damage: None };
+                Listed { name, entry, create, spec: None, parts: None, memory: None, views, damage: None };
             if detail != Detail::Names {
                 match listed.open(context, catalog).await {
                     Err(error) if is_unreadable(&error) => listed.damage = Some(error),
@@ -101,12 +109,19 @@ impl Listed {
         if self.name.database.is_empty() {
             self.memory = MemoryRows::temporary(context, &self.name.table);
             self.spec = self.memory.as_ref().map(|rows| rows.spec.clone());
+            if let Some(found) = ResolvedTable::temporary(
+                context,
+                &TablePath { database: None, table: self.name.table.clone() },
+            ) {
+                (self.parts, self.spec) = (found.snapshot().cloned(), Some(found.spec));
+            }
         } else if BUILT_IN_DATABASES.contains(&self.name.database.as_str()) {
             // A table that the user may see but not read is listed without its columns.
             self.create = declaration(context, &self.name).await.unwrap_or_else(|_| self.create.clone());
-        } else if let Some(found) =
+        } else if let Some(mut found) =
             DatabaseCatalog::of(context).load(catalog, &self.name, max_age(&context.settings)).await?
         {
+            ResolvedTable::align(std::slice::from_mut(&mut found), max_age(&context.settings)).await?;
             self.spec = Some(found.spec);
             match found.rows {
                 TableData::MergeTree(snapshot) => self.parts = Some(snapshot),
@@ -121,10 +136,16 @@ impl Listed {
 
     pub fn engine(&self) -> &str {
         match (&self.create.storage.engine, self.create.kind) {
+            (_, TableKind::MaterializedView) => "MaterializedView",
             (Some(engine), _) => &engine.name,
             (None, TableKind::View) => "View",
             (None, _) => self.spec.as_ref().map_or("", |spec| spec.engine_name()),
         }
+    }
+
+    /// Of a materialized view.
+    pub fn target(&self) -> Option<TableName> {
+        self.entry.as_ref()?.target(&self.name)
     }
 
     pub fn key(&self, items: fn(&TableSpec) -> &[Expr]) -> &[Expr] {

@@ -6,10 +6,12 @@ mod caches;
 mod columns;
 mod damage;
 mod dictionaries;
+mod elements;
 mod inventory;
 mod parts;
 mod storage;
 mod tables;
+mod views;
 
 use std::fmt;
 use std::sync::Arc;
@@ -36,19 +38,24 @@ type Open = fn() -> Result<Source>;
 const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("columns", || columns::COLUMNS.open()),
     ("damaged_files", || damage::DAMAGED_FILES.open()),
+    ("data_skipping_indices", || elements::INDICES.open()),
     ("databases", || tables::DATABASES.open()),
     ("detached_parts", || damage::DETACHED_PARTS.open()),
+    ("detached_tables", || tables::DETACHED_TABLES.open()),
     ("dictionaries", || dictionaries::DICTIONARIES.open()),
     ("disks", || storage::DISKS.open()),
     ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
+    ("merge_tree_settings", || storage::TABLE_SETTINGS.open()),
     ("merges", || parts::MERGES.open()),
     ("mutations", || parts::MUTATIONS.open()),
     ("page_cache", || caches::PAGE_CACHE.open()),
     ("parts", || parts::PARTS.open()),
+    ("projections", || elements::PROJECTIONS.open()),
     ("storage_policies", || storage::POLICIES.open()),
     ("table_engines", || storage::ENGINES.open()),
     ("tables", || tables::TABLES.open()),
+    ("view_refreshes", || views::VIEW_REFRESHES.open()),
 ];
 
 /// Each view is there in lower and in upper case, and so is each of its columns.
@@ -85,6 +92,7 @@ pub fn built_in_table(name: &TableName) -> Result<Option<Source>> {
         query,
         database: "system".into(),
         columns: None,
+        host: None,
         version: TableVersion::default(),
     }))))
 }
@@ -121,6 +129,7 @@ pub async fn declaration(context: &QueryContext, name: &TableName) -> Result<Cre
             create.storage.engine = Some(TableFunctionCall { name: engine, arguments: Vec::new() });
             table.columns().to_vec()
         }
+        Source::Proxy(proxy) => proxy.columns.clone(),
         Source::View(view) => {
             (create.kind, create.source) =
                 (TableKind::View, Some(CreateSource::Select { query: view.query.clone(), empty: false }));

@@ -82,3 +82,15 @@ pub(super) static ENGINES: SystemTable<String> = SystemTable {
     aliases: &[],
     rows: |_, _| Box::pin(ready(Ok(engine_names()))),
 };
+
+pub(super) static TABLE_SETTINGS: SystemTable<(&str, String)> = SystemTable {
+    columns: &[
+        ("name String", |(name, _)| (*name).into()),
+        ("value String", |(_, default)| default.as_str().into()),
+        ("default String", |(_, default)| default.as_str().into()),
+        ("changed UInt8", zero),
+        ("readonly UInt8", zero),
+    ],
+    aliases: &[],
+    rows: |_, _| Box::pin(ready(hothouse_tables::spec::settings::defaults())),
+};

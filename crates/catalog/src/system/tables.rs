@@ -1,9 +1,9 @@
-//! `system.databases` and `system.tables`.
+//! `system.databases`, `system.tables` and `system.detached_tables`.
 
 use std::sync::Arc;
 
 use hothouse_context::batch_bytes;
-use hothouse_core::Value;
+use hothouse_core::{TableName, Value};
 use hothouse_sql::{CreateSource, Expr};
 use hothouse_storage::table::Part;
 use hothouse_tables::spec::{TableEngine, TableSpec};
@@ -16,7 +16,7 @@ use crate::databases::{DatabaseCatalog, max_age};
 
 pub struct DatabaseRow {
     name: String,
-    engine: &'static str,
+    engine: String,
     id: Uuid,
     comment: String,
 }
@@ -24,11 +24,11 @@ pub struct DatabaseRow {
 pub(super) static DATABASES: SystemTable<DatabaseRow> = SystemTable {
     columns: &[
         ("name String", |row| row.name.as_str().into()),
-        ("engine String", |row| row.engine.into()),
+        ("engine String", |row| row.engine.split('(').next().unwrap_or_default().into()),
         ("data_path String", empty),
         ("metadata_path String", empty),
         ("uuid UUID", |row| uuid_value(row.id)),
-        ("engine_full String", |row| row.engine.into()),
+        ("engine_full String", |row| row.engine.as_str().into()),
         ("comment String", |row| row.comment.as_str().into()),
         ("is_external UInt8", zero),
     ],
@@ -38,13 +38,13 @@ pub(super) static DATABASES: SystemTable<DatabaseRow> = SystemTable {
             let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?.state;
             let built_in = BUILT_IN_DATABASES.map(|name| DatabaseRow {
                 name: name.into(),
-                engine: "Memory",
+                engine: "Memory".into(),
                 id: Uuid::nil(),
                 comment: String::new(),
             });
             let stored = catalog.databases.iter().map(|(name, database)| DatabaseRow {
                 name: name.clone(),
-                engine: "Atomic",
+                engine: database.engine.clone().unwrap_or("Atomic".into()),
                 id: database.id,
                 comment: database.comment.clone(),
             });
@@ -54,9 +54,25 @@ pub(super) static DATABASES: SystemTable<DatabaseRow> = SystemTable {
     },
 };
 
-fn no_items(_: &Arc<Listed>) -> Value {
-    Value::Array(Vec::new())
-}
+pub(super) static DETACHED_TABLES: SystemTable<(TableName, Uuid)> = SystemTable {
+    columns: &[
+        ("database String", |(name, _)| name.database.as_str().into()),
+        ("table String", |(name, _)| name.table.as_str().into()),
+        ("uuid UUID", |(_, id)| uuid_value(*id)),
+        ("metadata_path String", empty),
+        ("is_permanently UInt8", |_| true.into()),
+    ],
+    aliases: &[],
+    rows: |context, _| {
+        Box::pin(async {
+            let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?.state;
+            let detached = catalog.entries().filter(|(name, entry)| {
+                entry.is_detached && context.host.can_see(&name.database, Some(&name.table))
+            });
+            Ok(detached.map(|(name, entry)| (name, entry.id)).collect())
+        })
+    },
+};
 
 pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
     columns: &[
@@ -73,11 +89,17 @@ pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
         ("metadata_version Int32", |table| {
             table.spec.as_ref().map_or(0, |spec| spec.schema.version - 1).into()
         }),
-        ("dependencies_database Array(String)", no_items),
-        ("dependencies_table Array(String)", no_items),
+        ("dependencies_database Array(String)", |table| {
+            table.views.iter().map(|view| view.database.as_str()).collect()
+        }),
+        ("dependencies_table Array(String)", |table| {
+            table.views.iter().map(|view| view.table.as_str()).collect()
+        }),
         ("create_table_query String", |table| table.create.to_string().into()),
         ("engine_full String", |table| {
-            table.create.storage.to_string().trim_start_matches("ENGINE = ").into()
+            let storage =
+                if table.create.kind.is_view() { String::new() } else { table.create.storage.to_string() };
+            storage.trim_start_matches("ENGINE = ").into()
         }),
         ("as_select String", |table| match &table.create.source {
             Some(CreateSource::Select { query, .. }) => query.to_string().into(),
@@ -86,7 +108,7 @@ pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
         ("partition_key String", |table| table.create.storage.partition_by.iter().join("").into()),
         ("sorting_key String", |table| key_text(table.key(TableSpec::sorting_key))),
         ("primary_key String", |table| key_text(table.key(TableSpec::primary_key))),
-        ("sampling_key String", empty),
+        ("sampling_key String", |table| table.create.storage.sample_by.iter().join("").into()),
         ("storage_policy String", |table| storage_policy(table).unwrap_or_default().into()),
         ("total_rows Nullable(UInt64)", |table| total(table, Part::live_rows, |batch| batch.num_rows())),
         ("total_bytes Nullable(UInt64)", |table| total(table, |part| part.bytes, batch_bytes)),
@@ -101,6 +123,10 @@ pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
         }),
         ("comment String", |table| table.create.comment.as_deref().unwrap_or_default().into()),
         ("has_own_data UInt8", |table| table.parts.is_some().into()),
+        ("target_database String", |table| {
+            table.target().map(|name| name.database).unwrap_or_default().into()
+        }),
+        ("target_table String", |table| table.target().map(|name| name.table).unwrap_or_default().into()),
     ],
     aliases: &[("table", "name")],
     rows: |context, wanted| {

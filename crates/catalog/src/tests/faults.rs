@@ -99,6 +99,26 @@ async fn an_insert_is_whole_or_absent() {
     break_each_call("INSERT INTO t VALUES (4, 0, '40'), (5, 1, '50'), (6, 2, '60')").await;
 }
 
+const VIEWS: [&str; 4] = [
+    "CREATE TABLE u (k UInt32, n UInt64) ORDER BY k",
+    "CREATE MATERIALIZED VIEW to_u TO u AS SELECT p AS k, count() AS n FROM t GROUP BY p",
+    "CREATE TABLE w (k UInt64) ORDER BY k",
+    "CREATE MATERIALIZED VIEW to_w TO w AS SELECT sum(n) AS k FROM u",
+];
+
+#[tokio::test]
+async fn an_insert_and_what_its_views_write_are_whole_or_absent() {
+    break_each_call_after(&VIEWS, "INSERT INTO t VALUES (4, 0, '40'), (5, 1, '50')").await;
+}
+
+#[tokio::test]
+async fn parts_that_go_between_tables_are_whole_or_absent() {
+    let other = ["CREATE TABLE u AS t", "INSERT INTO u VALUES (9, 0, '90')"];
+    for sql in ["ALTER TABLE t MOVE PARTITION 0 TO TABLE u", "ALTER TABLE u REPLACE PARTITION 0 FROM t"] {
+        break_each_call_after(&other, sql).await;
+    }
+}
+
 #[tokio::test]
 async fn a_merge_keeps_the_rows() {
     let merged = break_each_call("OPTIMIZE TABLE t").await.server().await;

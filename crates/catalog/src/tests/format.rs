@@ -8,11 +8,11 @@ use object_store::local::LocalFileSystem;
 
 use super::*;
 
-fn folder(version: u32) -> PathBuf {
+fn folder(version: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../../tests/fixtures/format-{version}"))
 }
 
-async fn fixture(version: u32) -> Bucket {
+async fn fixture(version: &str) -> Bucket {
     let (files, bucket) =
         (LocalFileSystem::new_with_prefix(folder(version).join("store")).unwrap(), Bucket::new());
     for object in files.list(None).try_collect::<Vec<_>>().await.unwrap() {
@@ -24,7 +24,8 @@ async fn fixture(version: u32) -> Bucket {
 
 #[tokio::test]
 async fn each_version_is_read_and_written() {
-    for version in 1..=hothouse_storage::log::FORMAT_VERSION {
+    let versions = (1..=hothouse_storage::log::FORMAT_VERSION).map(|version| version.to_string());
+    for version in &Vec::from_iter(versions.chain(["2-views".into()])) {
         let server = fixture(version).await.server().await;
         let verdicts = crate::check_all_tables(&server.context(), |_| true).await.unwrap();
         assert!(!verdicts.is_empty() && verdicts.iter().all(|verdict| verdict.damage.is_none()));
@@ -37,7 +38,7 @@ async fn each_version_is_read_and_written() {
 
 #[tokio::test]
 async fn parts_of_version_1_gain_checksums_by_a_merge() {
-    let bucket = fixture(1).await;
+    let bucket = fixture("1").await;
     let server = bucket.server().await;
     let tables = server.run("SELECT DISTINCT concat(database, '.', table) FROM system.parts").await;
     for table in tables.split(' ') {

@@ -9,6 +9,7 @@ mod model;
 mod reading;
 mod servers;
 mod ttl;
+mod views;
 
 use std::alloc::System;
 use std::sync::Arc;

@@ -230,3 +230,76 @@ async fn merge_rules_and_ttl_lose_and_double_nothing() {
         run_totalling(seed, table).await;
     }
 }
+
+/// Each table is a view, or a view of a view, of `t`, and all must have the same sum.
+#[tokio::test]
+async fn views_never_disagree_with_their_source() {
+    for seed in 0..SEEDS / 2 {
+        let (bucket, mut random) = (Bucket::new(), StdRng::seed_from_u64(seed));
+        let mut servers = [bucket.server().await, bucket.server().await];
+        let setup = [
+            "CREATE TABLE t (k UInt8, v UInt64) ORDER BY k",
+            "CREATE TABLE sums (k UInt8, v UInt64) ENGINE = SummingMergeTree ORDER BY k",
+            "CREATE MATERIALIZED VIEW to_sums TO sums AS SELECT k, sum(v) AS v FROM t GROUP BY k",
+            "CREATE MATERIALIZED VIEW total ORDER BY v AS SELECT sum(v) AS v FROM sums",
+        ];
+        servers[0].run_all(&setup).await;
+        let query = "SELECT (SELECT sum(v) FROM total), (SELECT sum(v) FROM t), (SELECT sum(v) FROM sums)";
+        let mut total = 0;
+        for step in 0..STEPS / 2 {
+            // The powers of two tell which inserts were stored.
+            let values = [1, 2, 4].map(|value| {
+                (value, format!("INSERT INTO t VALUES ({}, {value})", random.random_range(0..4)))
+            });
+            let others = [
+                "OPTIMIZE TABLE sums",
+                "ALTER TABLE sums MODIFY COLUMN v Int64",
+                "ALTER TABLE sums MODIFY COLUMN v UInt64",
+            ];
+            let other = others.get(random.random_range(0..6)).unwrap_or(&"SELECT 1");
+            servers.iter().for_each(|server| fail_now_and_then(server, random.random()));
+            let inserts =
+                values.iter().zip(servers.iter().cycle()).map(|((_, sql), server)| server.try_run(sql));
+            let (context, reader) = (servers[random.random_range(0..2)].context(), &servers[step % 2]);
+            let (outcomes, _, _, during) = tokio::join!(
+                futures::future::join_all(inserts),
+                reader.try_run(other),
+                crate::maintain(&context),
+                reader.try_run(query)
+            );
+            servers.iter().for_each(|server| server.faults.heal());
+
+            let (stale, newest) = (reader.run(query).await, servers[1 - step % 2].newest(query).await);
+            for sums in during.iter().chain([&stale, &newest]) {
+                assert!(sums.split(',').all_equal(), "seed {seed}, step {step}: {sums}");
+            }
+            let added = newest.split(',').next().unwrap().parse::<u64>().unwrap() - total;
+            assert!(added < 8, "seed {seed}, step {step}: {added}");
+            for ((value, _), outcome) in values.iter().zip(&outcomes) {
+                let is_in_doubt =
+                    outcome.as_ref().is_err_and(|error| error.code() == ErrorCode::UnknownStatusOfInsert);
+                assert!(
+                    is_in_doubt || outcome.is_ok() == (added & value != 0),
+                    "seed {seed}, step {step}: {outcomes:?}"
+                );
+                assert!(
+                    is_in_doubt
+                        || outcome.as_ref().err().is_none_or(|error| error.message().contains("injected")),
+                    "{outcome:?}"
+                );
+            }
+            total += added;
+            bucket.clock.advance(Duration::from_secs([0, 1, 500][random.random_range(0..3)]));
+            if random.random_ratio(1, 10) {
+                servers[step % 2] = bucket.server().await;
+            }
+        }
+        let fresh = bucket.server().await;
+        bucket.collect_with(&fresh).await;
+        assert_eq!(fresh.run(query).await, format!("{total},{total},{total}"));
+        assert_eq!(
+            bucket.files(".parquet").await.len().to_string(),
+            fresh.run("SELECT count() FROM system.parts").await
+        );
+    }
+}

@@ -361,6 +361,10 @@ settings! {
     insert_deduplication_token: String = String::new();
     /// Honour `insert_deduplication_token`, and skip repeated blocks in a Replicated table.
     insert_deduplicate: bool = true;
+    /// DROP TABLE and TRUNCATE refuse a table with more bytes; 0 means no limit. ClickHouse's default is 50 GB.
+    max_table_size_to_drop: u64 = 0;
+    /// The same for DROP PARTITION and DROP PART.
+    max_partition_size_to_drop: u64 = 0;
     /// Create a materialized view even if its target, or a column of that, does not exist.
     allow_materialized_view_with_bad_select: bool = false;
     /// Gather concurrent small inserts into one part and one commit.

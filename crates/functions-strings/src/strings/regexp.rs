@@ -1,6 +1,6 @@
 //! Matching and extracting with regular expressions.
 
-use arrow::array::{AsArray, BooleanArray};
+use arrow::array::{ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::BooleanBuffer;
 use hothouse_core::{DataType, Result, bail, column, memory};
 use hothouse_functions::columns::{check_cancelled, numbers, set_cancellation};
@@ -16,6 +16,21 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         (2, 2),
         "Whether any of an array of regular expressions matches.",
         matches_any,
+    ),
+    Function::new("multiMatchAnyIndex", (2, 2), "The position of one of them that matches, or 0.", |call| {
+        matching_indices(call, DataType::UInt64, |rows| {
+            Ok(numbers(rows.iter().map(|found| found.first().copied().unwrap_or(0)).collect()))
+        })
+    }),
+    Function::new(
+        "multiMatchAllIndices",
+        (2, 2),
+        "The positions of those that match, in ascending order.",
+        |call| {
+            matching_indices(call, DataType::array(DataType::UInt64), |rows| {
+                column::list(column::offsets(rows.iter().map(Vec::len))?, numbers(rows.concat()))
+            })
+        },
     ),
     Function::new("extract", (2, 2), "The first group of the first match, or the match.", |call| {
         let regex = constant_regex(call)?;
@@ -81,7 +96,7 @@ fn matches(call: &Call) -> Result<TypedExpr> {
     call.apply(kernel, arguments)
 }
 
-fn matches_any(call: &Call) -> Result<TypedExpr> {
+fn constant_regexes(call: &Call) -> Result<Vec<Regexp>> {
     super::search::expect_needles(call)?;
     let sources = call.constant(1)?;
     let sources = sources.as_items().unwrap_or_default().iter().filter_map(|source| source.as_bytes());
@@ -93,6 +108,29 @@ fn matches_any(call: &Call) -> Result<TypedExpr> {
         memory::reserve(bytes)?;
         regexes.push(regex);
     }
+    Ok(regexes)
+}
+
+fn matching_indices(
+    call: &Call,
+    result: DataType,
+    shape: fn(Vec<Vec<u64>>) -> Result<ArrayRef>,
+) -> Result<TypedExpr> {
+    let regexes = constant_regexes(call)?;
+    let kernel = Kernel::new(result, move |input| {
+        let (texts, mut rows) = (input.strings(0)?, vec![Vec::new(); input.rows()]);
+        for (position, regex) in (1..).zip(&regexes) {
+            check_cancelled()?;
+            let matching = regex.matching_rows(input.rows(), |row| texts.get(row))?;
+            matching.values().set_indices().for_each(|row| rows[row].push(position));
+        }
+        shape(rows)
+    });
+    call.apply(kernel, vec![call.argument(0)])
+}
+
+fn matches_any(call: &Call) -> Result<TypedExpr> {
+    let regexes = constant_regexes(call)?;
     let kernel = Kernel::predicate(move |input| {
         let (texts, mut any) = (input.strings(0)?, BooleanBuffer::new_unset(input.rows()));
         for regex in &regexes {

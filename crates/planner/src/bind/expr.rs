@@ -152,7 +152,8 @@ impl Scope<'_> {
 
     /// A column's value. Records the column as read, for the privilege check.
     pub(super) fn read(&self, column: &SourceColumn) -> TypedExpr {
-        if let Some((table, name)) = &column.origin {
+        let behind = column.behind.iter().map(|table| (table, &column.name));
+        for (table, name) in column.origin.iter().map(|(table, name)| (table, name)).chain(behind) {
             let mut dependencies = self.environment.context.dependencies.lock();
             dependencies.tables.entry(table.clone()).or_default().columns.insert(name.clone());
         }

@@ -13,30 +13,55 @@ use hothouse_sql::{
 
 use super::environment::Definition;
 use super::rows::Rows;
+use super::sample::Sampling;
 use super::scope::Scope;
 use super::sources::{SourceColumn, SourceTable};
 use super::{Environment, Named, Relation};
-use crate::{DefaultKind, Source, TableColumn, View};
+use crate::{DefaultKind, Source, Table, TableColumn, View};
 
 /// What one item of FROM provides.
-struct Opened {
-    relation: Relation,
+pub(super) struct Opened {
+    pub relation: Relation,
     /// For a table, a declaration for each column of the relation.
-    declared: Vec<TableColumn>,
+    pub declared: Vec<TableColumn>,
     /// The name in the catalog, if it has one.
     stored_name: Option<TableName>,
+    /// For a proxy, the tables that its rows come from.
+    pub behind: Vec<TableName>,
 }
 
 impl From<Relation> for Opened {
     fn from(relation: Relation) -> Self {
-        Self { declared: TableColumn::from_header(&relation.header()), relation, stored_name: None }
+        Self {
+            declared: TableColumn::from_header(&relation.header()),
+            relation,
+            stored_name: None,
+            behind: Vec::new(),
+        }
     }
 }
 
-#[derive(Clone, Copy)]
-struct Reading {
-    is_final: bool,
-    in_order: bool,
+impl Opened {
+    /// Adds a virtual column, unless the name is taken.
+    pub fn add_constant(&mut self, name: &str, value: Value, data_type: DataType) -> Result<()> {
+        if self.declared.iter().all(|column| column.name != name) {
+            self.relation
+                .columns
+                .push(Named { name: name.into(), value: TypedExpr::constant(&value, data_type.clone())? });
+            self.declared.push(TableColumn { is_virtual: true, ..TableColumn::new(name, data_type) });
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reading {
+    pub is_final: bool,
+    /// FINAL holds for the table if it can.
+    pub prefers_final: bool,
+    pub in_order: bool,
+    pub sampling: Option<Sampling>,
+    pub is_behind_view: bool,
 }
 
 impl Scope<'_> {
@@ -53,7 +78,11 @@ impl Scope<'_> {
         if joined.clone().next().is_some() {
             self.check_aliases(&std::iter::once(&from.table).chain(joined).collect::<Vec<_>>())?;
         }
-        let mut rows = self.add_table(&from.table, OrderUse::of(select).matters())?;
+        let mut rows = self.add_table(
+            &from.table,
+            OrderUse::of(select).matters(),
+            select.filter.is_some() || select.prewhere.is_some(),
+        )?;
         for item in &from.joins {
             match item {
                 FromItem::Join(join) => self.join(&mut rows, join, select.filter.is_some())?,
@@ -84,15 +113,16 @@ impl Scope<'_> {
     }
 
     /// Adds a table's columns to the scope, and returns its rows.
-    pub(super) fn add_table(&mut self, reference: &TableReference, in_order: bool) -> Result<Rows> {
-        let reading = Reading { is_final: reference.is_final, in_order };
-        let Opened { mut relation, declared, stored_name } = self.open(&reference.source, reading)?;
-        if reference.sample.is_some() {
-            bail!(
-                SamplingNotSupported,
-                "SAMPLE needs a table with a sampling key, which Hothouse has none of"
-            );
-        }
+    pub(super) fn add_table(
+        &mut self,
+        reference: &TableReference,
+        in_order: bool,
+        is_filtered: bool,
+    ) -> Result<Rows> {
+        let sampling =
+            reference.sample.as_ref().map(|sample| Sampling::new(sample, is_filtered)).transpose()?;
+        let reading = Reading { is_final: reference.is_final, in_order, sampling, ..Reading::default() };
+        let Opened { mut relation, declared, stored_name, behind } = self.open(&reference.source, reading)?;
         rename(&mut relation, &reference.column_aliases)?;
         let values = relation.columns.iter_mut().map(|column| &mut column.value);
         relation.rows.compute(self.binder, values.filter(|value| !value.is_constant()))?;
@@ -112,9 +142,10 @@ impl Scope<'_> {
                 Some(DefaultKind::Alias) => self.settings().asterisk_include_alias_columns,
                 _ => !declared.is_virtual,
             };
+            let behind = if declared.is_virtual { Vec::new() } else { behind.clone() };
             let origin =
                 stored_name.clone().filter(|_| !declared.is_virtual).map(|table| (table, declared.name));
-            self.sources.columns.push(SourceColumn { table, origin, in_asterisk, ..column.into() });
+            self.sources.columns.push(SourceColumn { table, origin, behind, in_asterisk, ..column.into() });
         }
         for filter in self.additional_filters(reference, stored_name.as_ref())? {
             let mut scope = Scope::new(self.binder, self.environment.clone());
@@ -140,7 +171,7 @@ impl Scope<'_> {
 
     /// For DESCRIBE.
     pub fn declared_columns(&mut self, source: &TableSource) -> Result<Vec<TableColumn>> {
-        Ok(self.open(source, Reading { is_final: false, in_order: true })?.declared)
+        Ok(self.open(source, Reading { in_order: true, ..Reading::default() })?.declared)
     }
 
     fn open(&mut self, source: &TableSource, reading: Reading) -> Result<Opened> {
@@ -149,6 +180,9 @@ impl Scope<'_> {
             TableSource::Function(call) => self.open_function(call, reading),
             TableSource::Subquery(_) if reading.is_final => {
                 bail!(IllegalFinal, "A subquery does not support FINAL")
+            }
+            TableSource::Subquery(_) if reading.sampling.is_some() => {
+                bail!(SamplingNotSupported, "A subquery does not support SAMPLE")
             }
             TableSource::Subquery(query) => self.open_subquery(&self.environment, query).map(Into::into),
         }
@@ -166,6 +200,9 @@ impl Scope<'_> {
         let context = &self.environment.context;
         if path.database.is_none() {
             if let Some((definition, environment)) = self.environment.table(&path.table) {
+                if reading.sampling.is_some() {
+                    bail!(SamplingNotSupported, "A subquery does not support SAMPLE");
+                }
                 return self.open_definition(&path.table, &definition, &environment);
             }
             let temporary = context.temporary_tables.lock().get(&path.table).cloned();
@@ -200,21 +237,28 @@ impl Scope<'_> {
         Ok(relation.into())
     }
 
-    fn open_stored(&self, environment: &Environment, name: TableName, reading: Reading) -> Result<Opened> {
+    pub(super) fn open_stored(
+        &self,
+        environment: &Environment,
+        name: TableName,
+        reading: Reading,
+    ) -> Result<Opened> {
         let context = &environment.context;
         let source = self.binder.wait(context.catalog.table(context, &name, reading.in_order))?;
         let row_filter = context.host.row_filter(&name)?;
         let version = match &source {
             Source::Table(table) => table.version(),
             Source::View(view) => view.version,
+            Source::Proxy(proxy) => proxy.version,
         };
         let read = TableDependency {
             version,
             row_filter: row_filter.as_ref().map(Expr::to_string),
+            is_behind_view: reading.is_behind_view,
             ..Default::default()
         };
         context.dependencies.lock().add_table(name.clone(), read);
-        self.binder.check_access()?;
+        self.binder.check_access(context)?;
         let records_uses = row_filter.is_none() && matches!(source, Source::Table(_));
         let mut opened = self.open_source(environment, &name.to_string(), source, reading)?;
         if records_uses {
@@ -241,21 +285,67 @@ impl Scope<'_> {
     ) -> Result<Opened> {
         match source {
             Source::Table(table) if table.supports_final() || !reading.is_final => {
-                let is_final = table.supports_final() && (reading.is_final || self.settings().r#final);
-                let declared = table.columns().to_vec();
-                Ok(Opened {
-                    relation: self.binder.scan(environment, name, table, is_final)?,
-                    declared,
-                    stored_name: None,
-                })
+                self.open_table(environment, name, table, reading)
             }
             Source::View(view) if !reading.is_final => self.open_view(environment, &view).map(Into::into),
+            Source::Proxy(proxy) => self.open_proxy(environment, &proxy, reading),
             _ => bail!(IllegalFinal, "Table {name} does not support FINAL"),
         }
     }
 
+    fn open_table(
+        &self,
+        environment: &Environment,
+        name: &str,
+        table: Arc<dyn Table>,
+        reading: Reading,
+    ) -> Result<Opened> {
+        let is_final =
+            table.supports_final() && (reading.is_final || reading.prefers_final || self.settings().r#final);
+        let relation = self.binder.scan(environment, name, table.clone(), is_final)?;
+        let mut opened =
+            Opened { declared: table.columns().to_vec(), relation, stored_name: None, behind: Vec::new() };
+        let mut factor = 1.0;
+        match (table.sampling_key(), reading.sampling) {
+            (None, None) => return Ok(opened),
+            (None, Some(_)) => {
+                bail!(SamplingNotSupported, "SAMPLE needs a table with SAMPLE BY, which {name} lacks")
+            }
+            (Some(_), None) => {}
+            (Some(key), Some(sampling)) => {
+                let mut scope = Scope::over(
+                    self.binder,
+                    environment.isolated(&environment.context.database),
+                    opened.relation.columns.clone(),
+                );
+                let bits = scope.bind_alone(key, None)?.data_type.to_arrow().primitive_width().unwrap_or(8)
+                    as u32
+                    * 8;
+                if let Some((condition, share)) =
+                    sampling.condition(key, bits, table.statistics().map_or(0, |known| known.rows))
+                {
+                    opened
+                        .relation
+                        .rows
+                        .filter(functions::condition(scope.bind_alone(&condition, None)?)?)?;
+                    factor = share;
+                }
+            }
+        }
+        opened.add_constant("_sample_factor", Value::Float(factor), DataType::Float64).map(|()| opened)
+    }
+
     fn open_view(&self, environment: &Environment, view: &View) -> Result<Relation> {
-        let mut relation = self.open_subquery(&environment.isolated(&view.database), &view.query)?;
+        let mut environment = environment.isolated(&view.database);
+        if let Some(host) = &view.host {
+            // A cached result is checked against its reader's rights alone.
+            environment.context.dependencies.lock().reads_session_data = true;
+            (environment.context.host, environment.context.dependencies) = (host.clone(), Arc::default());
+        }
+        let mut relation = self.open_subquery(&environment, &view.query)?;
+        if view.host.is_some() {
+            self.binder.check_access(&environment.context)?;
+        }
         let Some(declared) = &view.columns else { return Ok(relation) };
         let convert = |wanted: &hothouse_core::NamedType| {
             let found = relation.columns.iter().find(|column| column.name == wanted.name);
@@ -282,7 +372,7 @@ impl Scope<'_> {
             TableFunctionCall { name: call.name.clone(), arguments: self.fold_arguments(&call.arguments)? };
         let context = &self.environment.context;
         context.dependencies.lock().table_functions.insert(call.name.clone());
-        self.binder.check_access()?;
+        self.binder.check_access(context)?;
         match self.binder.wait(context.catalog.table_function(context, &call, reading.in_order)) {
             Ok(source) => self.open_source(&self.environment, &call.name, source, reading),
             Err(unknown) if unknown.code() == ErrorCode::UnknownFunction => {
@@ -303,7 +393,9 @@ impl Scope<'_> {
         dependencies.lock().reads_session_data = true;
         let before = dependencies.lock().clone();
         let opened = self.open_subquery(&self.environment, query);
-        match opened.and_then(|relation| self.binder.check_access().map(|()| relation)) {
+        match opened
+            .and_then(|relation| self.binder.check_access(&self.environment.context).map(|()| relation))
+        {
             Err(error) if error.code() == ErrorCode::AccessDenied => {
                 *dependencies.lock() = before;
                 let call = TableFunctionCall {

@@ -22,7 +22,7 @@ impl Scope<'_> {
     pub(super) fn join(&mut self, rows: &mut Rows, join: &Join, has_where: bool) -> Result<()> {
         let strictness = self.strictness(join)?;
         let left_columns = 0..self.sources.columns.len();
-        let mut right = self.add_table(&join.table, true)?;
+        let mut right = self.add_table(&join.table, true, true)?;
         let right_columns = left_columns.end..self.sources.columns.len();
         let mut left = Rows::from(std::mem::take(&mut rows.plan));
         right.totals = None;

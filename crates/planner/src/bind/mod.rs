@@ -21,8 +21,10 @@ mod join_keys;
 mod limit;
 mod lookup;
 mod names;
+mod proxy;
 mod recursive;
 mod rows;
+mod sample;
 mod scan;
 mod scope;
 mod select;
@@ -87,7 +89,7 @@ impl Binder {
             unused_aliases: RefCell::default(),
         };
         let bound = work(&binder, Environment::new(context.clone()))?;
-        binder.check_access().map(|()| bound)
+        binder.check_access(&binder.context).map(|()| bound)
     }
 
     pub fn query(&self, environment: &Environment, query: &Query) -> Result<Relation> {
@@ -131,9 +133,12 @@ impl Binder {
         bound
     }
 
-    fn check_access(&self) -> Result<()> {
+    /// `context` is the statement's, or that of a view's definer.
+    fn check_access(&self, context: &QueryContext) -> Result<()> {
         self.record_used_aliases()?;
-        self.context.host.check_read(&self.context.dependencies.lock())
+        [&self.context, context]
+            .iter()
+            .try_for_each(|context| context.host.check_read(&context.dependencies.lock()))
     }
 
     fn wait<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -144,7 +149,7 @@ impl Binder {
 
     /// Runs a subquery to its end.
     fn collect(&self, context: &QueryContext, relation: &Relation) -> Result<RecordBatch> {
-        self.check_access()?;
+        self.check_access(context)?;
         if let Some(row) = relation.constant_row()? {
             return Ok(row);
         }

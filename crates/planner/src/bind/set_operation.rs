@@ -71,7 +71,7 @@ impl Binder {
         Ok(())
     }
 
-    fn union(
+    pub(super) fn union(
         &self,
         environment: &Environment,
         relations: Vec<Relation>,

@@ -28,6 +28,8 @@ pub(super) struct SourceColumn {
     pub table: Option<usize>,
     /// The stored table whose column this is, for the check of privileges.
     pub origin: Option<(TableName, String)>,
+    /// The tables behind that one, whose column of this name is read with it.
+    pub behind: Vec<TableName>,
     pub in_asterisk: bool,
     /// A key that USING has merged with another. Only a qualified name or `t.*` refers to it.
     pub is_merged: bool,
@@ -42,6 +44,7 @@ impl From<Named> for SourceColumn {
             value,
             table: None,
             origin: None,
+            behind: Vec::new(),
             in_asterisk: true,
             is_merged: false,
             is_shadowed: false,

@@ -252,7 +252,7 @@ impl Binder {
                 && !outside.is_used_by(|search| search.query(query))
         };
         if own.context.settings.use_query_cache && relation.rows.totals.is_none() && stands_alone() {
-            self.check_access()?;
+            self.check_access(&own.context)?;
             if let Some(result) = self.wait(own.context.host.subquery(&own.context, query))? {
                 let header = result.header.clone();
                 let table = CachedSubquery {

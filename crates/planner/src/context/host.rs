@@ -33,6 +33,11 @@ pub trait Host: Send + Sync {
         Ok(())
     }
 
+    /// Fails unless the user may insert into a table that the statement does not name.
+    fn check_insert(&self, _table: &TableName) -> Result<()> {
+        Ok(())
+    }
+
     /// The condition that the user's row policies put on a table.
     fn row_filter(&self, _table: &TableName) -> Result<Option<Expr>> {
         Ok(None)
@@ -80,6 +85,12 @@ pub trait ExternalFunction: Send + Sync {
         arguments: Vec<TypedExpr>,
         context: &FunctionContext,
     ) -> Result<TypedExpr>;
+}
+
+impl std::fmt::Debug for dyn Host {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Host")
+    }
 }
 
 /// The host for background work, such as a merge.

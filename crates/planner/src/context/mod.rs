@@ -21,7 +21,8 @@ pub use self::distributor::{Delivery, DistributedPlan, Distributor};
 pub use self::host::{ExternalFunction, Host};
 pub use self::output::{Output, Select};
 pub use self::table::{
-    ColumnDefault, DefaultKind, Lookup, RowsTable, ScanRequest, Source, Statistics, Table, TableColumn, View,
+    ColumnDefault, DefaultKind, Lookup, Proxy, ProxyKind, RowsTable, ScanRequest, Source, Statistics, Table,
+    TableColumn, View,
 };
 
 /// An [`ExecutionContext`], with what is needed to resolve names.

@@ -11,12 +11,12 @@ use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use hothouse_context::stream_source;
-use hothouse_core::{DataType, Header, NamedType, Result, TableVersion, Value, column};
+use hothouse_core::{DataType, Header, NamedType, Result, TableName, TableVersion, Value, column};
 use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
 use hothouse_sql::{Expr, Query};
 
-use crate::QueryContext;
+use crate::{Host, QueryContext};
 
 pub use hothouse_sql::DefaultKind;
 
@@ -24,6 +24,27 @@ pub use hothouse_sql::DefaultKind;
 pub enum Source {
     Table(Arc<dyn Table>),
     View(Arc<View>),
+    Proxy(Arc<Proxy>),
+}
+
+/// A table whose rows are those of others. FINAL and SAMPLE are passed on to them.
+#[derive(Debug)]
+pub struct Proxy {
+    pub kind: ProxyKind,
+    pub tables: Vec<TableName>,
+    /// Those of the tables are matched by name and converted.
+    pub columns: Vec<TableColumn>,
+    pub version: TableVersion,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ProxyKind {
+    /// Distributed and Buffer.
+    Table,
+    /// A column that one of its tables lacks has its default there.
+    Merge,
+    /// Its reader needs no grant on the table behind it.
+    MaterializedView,
 }
 
 #[derive(Debug)]
@@ -33,6 +54,8 @@ pub struct View {
     pub database: String,
     /// The columns that the view declares. The query's are matched by name and converted.
     pub columns: Option<Header>,
+    /// Acts for its definer. Without one, the query has the reader's rights.
+    pub host: Option<Arc<dyn Host>>,
     pub version: TableVersion,
 }
 
@@ -48,6 +71,11 @@ pub trait Table: Any + Debug + Send + Sync {
 
     fn supports_final(&self) -> bool {
         false
+    }
+
+    /// Of SAMPLE BY.
+    fn sampling_key(&self) -> Option<&Expr> {
+        None
     }
 
     /// `None` if they are not known without reading.

@@ -1,9 +1,10 @@
 //! Implements the binder's [`Host`] for a user: tables, privileges, row policies and SQL functions.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use hothouse_access::Privilege;
 use hothouse_catalog as catalog;
 use hothouse_core::{Dependencies, Result, Settings, TableName, err};
 use hothouse_planner::{ExternalFunction, Host, QueryContext, Select, Source};
@@ -12,6 +13,7 @@ use hothouse_sql::{Expr, Query, SettingChange};
 use super::caching;
 use crate::reader::Reader;
 use crate::session::change_settings;
+use crate::shared::Shared;
 use crate::system;
 
 pub(super) use hothouse_catalog::max_age as tolerated_age;
@@ -39,15 +41,16 @@ impl Host for Reader {
         self.principal.check_read(dependencies)
     }
 
+    fn check_insert(&self, table: &TableName) -> Result<()> {
+        self.principal.check(Privilege::Insert, &[&table.database, &table.table])
+    }
+
     fn row_filter(&self, table: &TableName) -> Result<Option<Expr>> {
         self.current()?.principal.row_filter(table)
     }
 
     async fn sql_function(&self, name: &str) -> Result<Option<Expr>> {
-        let is_known = self.shared.access.snapshot().sql.functions.contains_key(name);
-        let max_age = if is_known { tolerated_age(&self.principal.settings) } else { Duration::ZERO };
-        let access = self.shared.access.recent_snapshot(max_age).await?;
-        access.sql.functions.get(name).map(|text| hothouse_sql::parse_expression(text)).transpose()
+        sql_function(&self.shared, name, &self.principal.settings).await
     }
 
     fn external_function(&self, name: &str) -> Option<Arc<dyn ExternalFunction>> {
@@ -55,11 +58,7 @@ impl Host for Reader {
     }
 
     async fn for_user(&self, name: &str) -> Result<(Arc<dyn Host>, Arc<Settings>)> {
-        let access = self.shared.access.recent_snapshot(tolerated_age(&self.principal.settings)).await?;
-        let user = access.user(name).ok_or_else(|| err!(UnknownUser, "The definer {name} does not exist"))?;
-        let principal = access.principal(user.id, None)?;
-        let settings = principal.settings.clone();
-        Ok((Arc::new(Self { shared: self.shared.clone(), access, principal, roles: None }), settings))
+        for_user(&self.shared, name, &self.principal.settings).await
     }
 
     fn change_settings(&self, settings: &mut Settings, changes: &[SettingChange]) -> Result<()> {
@@ -74,4 +73,49 @@ impl Host for Reader {
     async fn subquery(&self, context: &QueryContext, query: &Query) -> Result<Option<Select>> {
         caching::subquery(self, context, query).await
     }
+}
+
+/// Has every right. Views with SQL SECURITY NONE run under it, and the others find their definers through it.
+pub struct ServerHost(pub Weak<Shared>);
+
+impl ServerHost {
+    fn shared(&self) -> Result<Arc<Shared>> {
+        self.0.upgrade().ok_or_else(|| err!(Aborted, "The server has stopped"))
+    }
+}
+
+#[async_trait]
+impl Host for ServerHost {
+    async fn sql_function(&self, name: &str) -> Result<Option<Expr>> {
+        sql_function(&self.shared()?, name, &Settings::default()).await
+    }
+
+    fn external_function(&self, name: &str) -> Option<Arc<dyn ExternalFunction>> {
+        self.0.upgrade()?.executables.read().get(name).map(|function| function.clone() as _)
+    }
+
+    async fn for_user(&self, name: &str) -> Result<(Arc<dyn Host>, Arc<Settings>)> {
+        for_user(&self.shared()?, name, &Settings::default()).await
+    }
+}
+
+async fn sql_function(shared: &Arc<Shared>, name: &str, settings: &Settings) -> Result<Option<Expr>> {
+    let is_known = shared.access.snapshot().sql.functions.contains_key(name);
+    let max_age = if is_known { tolerated_age(settings) } else { Duration::ZERO };
+    let access = shared.access.recent_snapshot(max_age).await?;
+    access.sql.functions.get(name).map(|text| hothouse_sql::parse_expression(text)).transpose()
+}
+
+async fn for_user(
+    shared: &Arc<Shared>,
+    name: &str,
+    settings: &Settings,
+) -> Result<(Arc<dyn Host>, Arc<Settings>)> {
+    let max_age =
+        if shared.access.snapshot().user(name).is_some() { tolerated_age(settings) } else { Duration::ZERO };
+    let access = shared.access.recent_snapshot(max_age).await?;
+    let user = access.user(name).ok_or_else(|| err!(UnknownUser, "The definer {name} does not exist"))?;
+    let principal = access.principal(user.id, None)?;
+    let settings = principal.settings.clone();
+    Ok((Arc::new(Reader { shared: shared.clone(), access, principal, roles: None }), settings))
 }

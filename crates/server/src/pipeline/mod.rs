@@ -45,6 +45,7 @@ use crate::reader::Reader;
 use crate::session::{Session, Tables, change_settings};
 
 pub use delivery::{Chunk, Encoder, Running};
+pub use host::ServerHost;
 pub use tables::check_database;
 
 /// What a request says besides the statement's text.

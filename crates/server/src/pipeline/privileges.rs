@@ -4,9 +4,9 @@
 use hothouse_access::Privilege;
 use hothouse_core::{Result, bail};
 use hothouse_sql::{
-    AccessStatement, AlterAction, ColumnDeclaration, CreateSource, CreateTable, Definition, Element,
-    ElementKind, IfExists, Insert, InsertTarget, ObjectName, PartsCommand, Show, StatementKind, System,
-    TableKind, TablePath, TableSource, TransferCommand,
+    AccessStatement, AlterAction, CreateSource, CreateTable, Definition, Element, ElementKind, IfExists,
+    Insert, InsertTarget, ObjectName, PartsCommand, Show, SqlSecurity, StatementKind, System, TableKind,
+    TablePath, TableSource, TransferCommand,
 };
 
 use super::Scope;
@@ -131,10 +131,17 @@ impl Needs<'_> {
             }
             _ => {}
         }
+        create.view.security.iter().try_for_each(|security| self.sql_security(security))?;
+        create
+            .view
+            .to
+            .iter()
+            .try_for_each(|target| self.on_stored_table(&[Privilege::Select, Privilege::Insert], target))?;
         let (to_create, to_drop) = match create.kind {
             TableKind::Temporary => {
                 self.0.principal().check(Privilege::CreateTemporaryTable, &[])?;
-                return self.session_writable();
+                let is_stored = create.storage.engine.as_ref().is_some_and(|engine| engine.name != "Memory");
+                return if is_stored { self.writable() } else { self.session_writable() };
             }
             TableKind::Dictionary => (Privilege::CreateDictionary, Privilege::DropDictionary),
             TableKind::Table => (Privilege::CreateTable, Privilege::DropTable),
@@ -158,14 +165,7 @@ impl Needs<'_> {
             AlterAction::AddColumn { column, .. } => (AlterAddColumn, vec![&column.name]),
             AlterAction::DropColumn { name, .. } => (AlterDropColumn, vec![name]),
             AlterAction::RenameColumn { from, .. } => (AlterRenameColumn, vec![from]),
-            AlterAction::ModifyColumn { column, position: None, .. }
-                if *column
-                    == (ColumnDeclaration {
-                        name: column.name.clone(),
-                        comment: column.comment.clone(),
-                        ..ColumnDeclaration::default()
-                    }) =>
-            {
+            AlterAction::ModifyColumn { column, .. } if action.only_comments() => {
                 (AlterCommentColumn, vec![&column.name])
             }
             AlterAction::ModifyColumn { column, .. } => (AlterModifyColumn, vec![&column.name]),
@@ -190,7 +190,10 @@ impl Needs<'_> {
             AlterAction::MaterializeTtl(_) => (AlterMaterializeTtl, vec![]),
             AlterAction::ModifyQuery(_) => (AlterViewModifyQuery, vec![]),
             AlterAction::ModifyRefresh(_) => (AlterViewModifyRefresh, vec![]),
-            AlterAction::ModifySqlSecurity(_) => (AlterViewModifySqlSecurity, vec![]),
+            AlterAction::ModifySqlSecurity(security) => {
+                self.sql_security(security)?;
+                (AlterViewModifySqlSecurity, vec![])
+            }
             AlterAction::Transfer { command, other, .. } => {
                 let (here, there): (&[_], &[_]) = match command {
                     TransferCommand::AttachFrom => (&[Insert], &[Select]),
@@ -208,6 +211,16 @@ impl Needs<'_> {
             AlterAction::Delete { .. } | AlterAction::Parts(..) => (AlterDelete, vec![]),
         };
         self.on_table(privilege, table, &columns)
+    }
+
+    fn sql_security(&self, security: &SqlSecurity) -> Result<()> {
+        match security {
+            SqlSecurity::Definer(Some(user)) if *user != self.0.context.user => {
+                self.change(Privilege::SetDefiner, &[])
+            }
+            SqlSecurity::None => self.change(Privilege::AllowSqlSecurityNone, &[]),
+            _ => Ok(()),
+        }
     }
 
     fn system(&self, command: &System) -> Result<()> {

@@ -119,6 +119,8 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
             catalog::set_merges_stopped(context, table.as_ref(), only_ttl, stopped).await?;
         }
         System::FlushAsyncInsertQueue(tables) => catalog::flush_inserts(context, tables).await?,
+        System::View(command, view) => catalog::command_view(context, *command, view.as_ref()).await?,
+        System::SyncReplica(table) => catalog::sync_table(context, table).await?,
         System::RestoreReplica(table) => {
             catalog::restore_table(context, &table.resolve(&context.database)).await?
         }

@@ -53,7 +53,6 @@ pub(super) const TABLES: &[SystemTable] = &[
         rows: |_, _| hothouse_functions::combinator_names().map(|name| row![name, false]).collect(),
     },
     // Hothouse has none of these, but clients ask for them.
-    SystemTable { name: "merge_tree_settings", columns: "name String, value String", rows: none },
     SystemTable {
         name: "replicas",
         columns: "database String, table String, is_leader UInt8, is_readonly UInt8, queue_size UInt32, absolute_delay UInt64",

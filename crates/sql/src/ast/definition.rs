@@ -346,6 +346,17 @@ pub enum PartSelector {
 
 impl AlterAction {
     pub const TRUNCATE: Self = Self::Parts(PartsCommand::Drop, PartSelector::Partition(Partition::All));
+
+    /// Whether it changes nothing but a comment.
+    pub fn only_comments(&self) -> bool {
+        match self {
+            Self::ModifyColumn { column, position: None, .. } => {
+                let (name, comment) = (column.name.clone(), column.comment.clone());
+                *column == ColumnDeclaration { name, comment, ..ColumnDeclaration::default() }
+            }
+            other => matches!(other, Self::ModifyComment(_)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -386,6 +397,13 @@ impl CreateTable {
             source: None,
             comment: None,
         }
+    }
+}
+
+impl IndexDeclaration {
+    /// Without its arguments.
+    pub fn type_name(&self) -> &str {
+        self.kind.as_name().or(self.kind.as_function().map(|call| call.name.as_str())).unwrap_or_default()
     }
 }
 

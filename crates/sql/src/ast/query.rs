@@ -422,6 +422,15 @@ impl Expr {
         }
     }
 
+    /// Whether it has an identifier that could be this column.
+    pub fn mentions(&self, column: &str) -> bool {
+        let mut is_found = false;
+        self.for_each_expr(|expr| {
+            is_found |= matches!(&expr.kind, ExprKind::Identifier(parts) if parts[0] == column || parts.join(".") == column)
+        });
+        is_found
+    }
+
     pub fn as_function(&self) -> Option<&Function> {
         match &self.kind {
             ExprKind::Function(function) => Some(function),

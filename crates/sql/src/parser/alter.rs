@@ -38,6 +38,18 @@ impl Parser<'_> {
             self.expect("TABLE")?;
         }
         let table = self.subject()?;
+        if self.skip("APPLY DELETED MASK") {
+            // OPTIMIZE rewrites each part that has deleted rows.
+            let (partition, deduplicate_by) = (self.in_partition()?, Vec::new());
+            return Ok(Definition::Optimize {
+                table,
+                partition,
+                is_final: false,
+                deduplicate: false,
+                deduplicate_by,
+                cleanup: false,
+            });
+        }
         let actions = self.list(|parser| parser.one_or_parenthesized(|parser, _| parser.alter_actions()))?;
         Ok(Definition::Alter { table, actions: actions.concat() })
     }

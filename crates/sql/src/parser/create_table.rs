@@ -5,7 +5,8 @@ use hothouse_core::{DataType, Result, bail};
 use super::Parser;
 use crate::{
     ColumnDeclaration, Constraint, CreateSource, CreateTable, DefaultKind, Element, ElementKind, Expr,
-    IndexDeclaration, Projection, Storage, TableFunctionCall, TableKind, TableSource, TtlAction, TtlRule,
+    IndexDeclaration, OrderByItem, Projection, Storage, TableFunctionCall, TableKind, TableSource, TtlAction,
+    TtlRule,
 };
 
 pub const DEFAULT_KINDS: &[(&str, DefaultKind)] = &[
@@ -139,10 +140,30 @@ impl Parser<'_> {
                     self.choose(&[("CHECK", false), ("ASSUME", true)]).ok_or_else(|| self.unexpected())?;
                 Element::Constraint(Constraint { name, condition: self.expr()?, is_assumed })
             }
-            ElementKind::Projection => {
-                Element::Projection(Projection { name, query: self.parenthesized(Self::query)? })
-            }
+            ElementKind::Projection => Element::Projection(self.projection(name)?),
         })
+    }
+
+    fn projection(&mut self, name: String) -> Result<Projection> {
+        let query = self.parenthesized(Self::query)?;
+        let select = query.first_select();
+        let is_plain = |item: &OrderByItem| {
+            matches!(
+                item,
+                OrderByItem { descending: false, nulls_first: false, collation: None, fill: None, .. }
+            )
+        };
+        let has_other_clause = select.limit.is_some()
+            || select.offset.is_some()
+            || select.limit_by.is_some()
+            || !select.settings.is_empty();
+        if has_other_clause || select.order_by_all || !select.order_by.iter().all(is_plain) {
+            bail!(
+                IllegalProjection,
+                "Projection {name} can only end with GROUP BY, or ORDER BY without directions"
+            );
+        }
+        Ok(Projection { name, query })
     }
 
     pub fn index_named(&mut self, name: String) -> Result<IndexDeclaration> {

@@ -9,8 +9,8 @@ use super::statement::create;
 use super::{Name, Text, clause, flag, gap, list, list_clause, optional, optional_list};
 use crate::{
     AlterAction, ColumnDeclaration, ColumnPosition, ColumnProperty, Constraint, CreateSource, CreateTable,
-    Definition, Element, Expr, IndexDeclaration, PartSelector, Partition, Projection, Storage, TableKind,
-    TablePath, TransferCommand, TtlAction, TtlRule,
+    Definition, Element, Expr, IndexDeclaration, PartSelector, Partition, Projection, QueryBody, Storage,
+    TableKind, TablePath, TransferCommand, TtlAction, TtlRule,
 };
 
 fn if_exists(is_set: &bool) -> &'static str {
@@ -221,14 +221,24 @@ impl Display for Constraint {
     }
 }
 
+impl Projection {
+    /// Its key has no directions.
+    pub fn query_text(&self) -> impl Display {
+        let (mut query, mut key) = (self.query.clone(), Vec::new());
+        if let QueryBody::Select(select) = &mut query.body {
+            key.extend(select.order_by.drain(..).map(|item| enclosed(&item.expr).to_string()));
+        }
+        fmt::from_fn(move |f| query.fmt(f).and_then(|()| list_clause(f, "ORDER BY", &key)))
+    }
+}
+
 impl Display for Projection {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Self { name, query } = self;
         if f.alternate() {
-            let query = format!("{query:#}").replace('\n', "\n        ");
-            write!(f, "PROJECTION {}\n    (\n        {query}\n    )", Name(name))
+            let query = format!("{:#}", self.query_text()).replace('\n', "\n        ");
+            write!(f, "PROJECTION {}\n    (\n        {query}\n    )", Name(&self.name))
         } else {
-            write!(f, "PROJECTION {} ({query})", Name(name))
+            write!(f, "PROJECTION {} ({})", Name(&self.name), self.query_text())
         }
     }
 }

@@ -15,7 +15,9 @@ mod restore;
 mod state;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod value;
+mod views;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -34,7 +36,9 @@ pub use self::part::{
 };
 pub use self::restore::Restoration;
 pub use self::state::{Claim, Replacement, Schema, StoredColumn, TableChange, TableState, Token};
+pub use self::transaction::{Committed, Lagging, Prepared, Transaction, TransactionStep, Transactions};
 pub use self::value::StoredValue;
+pub use self::views::{PopulatedView, RefreshClaim, RefreshStatus};
 pub use self::writer::{DELETED_ROWS_EXTENSION, PART_EXTENSION, Writer};
 use crate::log::{Log, LogStore};
 
@@ -75,14 +79,18 @@ impl StoredTable {
 
     /// See [`Log::refresh`]. This server keeps its parts while it is held.
     pub async fn snapshot(&self, max_age: Duration) -> Result<Arc<TableState>> {
-        let state = self.log.refresh(max_age).await?.state;
+        Ok(self.hold(self.log.refresh(max_age).await?.state))
+    }
+
+    /// This server keeps the parts of the result while it is held.
+    pub fn hold(&self, state: Arc<TableState>) -> Arc<TableState> {
         let mut snapshots = self.snapshots.lock();
         if snapshots.last().is_none_or(|last| last.as_ptr() != Arc::as_ptr(&state)) {
             snapshots.retain(|held| held.strong_count() > 0);
             snapshots.push(Arc::downgrade(&state));
         }
         drop(snapshots);
-        Ok(state)
+        state
     }
 
     /// For changes that add no part; see [`Log::commit`].

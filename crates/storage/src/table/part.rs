@@ -141,6 +141,14 @@ impl Part {
         Self { max_block: last.max_block, level, rows, bytes, deleted: None, ttl: None, ..Self::clone(first) }
     }
 
+    /// New parts, with block numbers from `first_block` on.
+    pub fn numbered<'a>(first_block: u64, parts: impl IntoIterator<Item = &'a Arc<Self>>) -> Vec<Arc<Self>> {
+        let number = |(block, part): (u64, &Arc<Self>)| {
+            Arc::new(Self { min_block: block, max_block: block, level: 0, ..Self::clone(part) })
+        };
+        (first_block..).zip(parts).map(number).collect()
+    }
+
     /// As in ClickHouse: `202401_1_5_2`.
     pub fn name(&self) -> String {
         format!("{}_{}_{}_{}", self.partition_id, self.min_block, self.max_block, self.level)

@@ -27,12 +27,12 @@ impl StoredTable {
     pub async fn salvage(&self) -> Result<Option<Restoration>> {
         let Some(left) = self.log.salvage().await? else { return Ok(None) };
         let mut known: HashSet<String> = left.base.files().into_iter().map(Into::into).collect();
-        for change in left.earlier_changes.iter().chain(&left.changes) {
+        for change in left.earlier_changes.iter().chain(&left.changes).flat_map(TableChange::members) {
             known.extend(change.added().iter().map(|part| part.file.clone()));
             known.extend(change.replacement().iter().flat_map(|parts| parts.removed.iter().cloned()));
         }
         let mut state = left.base;
-        for change in &left.changes {
+        for change in left.changes.iter().flat_map(TableChange::members) {
             // A lost merge leaves its sources, whose rows a later part holds too, or a later change has dropped.
             let mut newer: Vec<_> =
                 change.added().into_iter().map(|part| BlockRange::of(std::slice::from_ref(part))).collect();
@@ -49,6 +49,10 @@ impl StoredTable {
         }
         let listing = self.list_files().await?;
         let stored: HashSet<&str> = listing.iter().map(|(file, _)| file.as_str()).collect();
+        // Whether a lost entry finished them is unknown, so these are set aside with the other unexpected files.
+        for prepared in std::mem::take(&mut state.transactions.prepared) {
+            prepared.parts.iter().for_each(|part| drop(known.take(&part.file)));
+        }
         let mut parts = Replacement::default();
         for part in &state.parts {
             if !part.files().all(|file| stored.contains(file)) || !state.schema.can_read(part) {

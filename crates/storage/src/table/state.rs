@@ -8,11 +8,16 @@ use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
 use super::value::{present, type_name};
-use super::{BlockRange, ColumnId, DetachedPart, Part, StoredValue};
+use super::{
+    BlockRange, ColumnId, DetachedPart, Part, PopulatedView, RefreshStatus, StoredValue, Transaction,
+    TransactionStep, Transactions,
+};
 use crate::log::State;
 
 const DELETED_ROWS: &str = "deleted_rows";
 const DETACHED_PARTS: &str = "detached_parts";
+const VIEWS: &str = "views";
+const BLOCK_HASHES: &str = "block_hashes";
 const TTL: &str = "ttl";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,6 +76,17 @@ pub struct TableState {
     leases: BTreeMap<Uuid, u64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub claims: Vec<Claim>,
+    #[serde(default, skip_serializing_if = "Transactions::is_empty")]
+    pub transactions: Transactions,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub populated_views: Vec<PopulatedView>,
+    /// By view.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub refreshes: BTreeMap<Uuid, RefreshStatus>,
+    /// How many of the content versions are of transactions that only this reader has finished. The log may give those
+    /// versions to other changes.
+    #[serde(skip)]
+    pub provisional_versions: u64,
     /// Each stays from its first use on.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     features: BTreeSet<String>,
@@ -86,13 +102,16 @@ pub struct Claim {
     pub blocks: BlockRange,
 }
 
-/// An `insert_deduplication_token`.
+/// An `insert_deduplication_token`, or the rows of a block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Token {
     pub hash: String,
     /// Where the insert's rows went. The token is forgotten once all of these are dropped.
     pub partitions: BTreeSet<String>,
+    /// For a block that is remembered for a limited time, when it was inserted, in seconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -129,6 +148,18 @@ pub enum TableChange {
         below: u64,
         writers: Vec<Uuid>,
     },
+    Transaction(TransactionStep),
+    Populate(PopulatedView),
+    Refresh {
+        view: Uuid,
+        status: RefreshStatus,
+    },
+    /// Of the blocks from before this time.
+    ExpireTokens {
+        before: u64,
+    },
+    /// In order, and as one.
+    Batch(Vec<TableChange>),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -173,9 +204,26 @@ fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Tok
 }
 
 impl TableChange {
-    /// The parts that it adds, active or detached.
+    /// `None` if there are no changes.
+    pub fn batch(changes: impl IntoIterator<Item = Self>) -> Option<Self> {
+        let mut changes = Vec::from_iter(changes);
+        if changes.len() > 1 { Some(Self::Batch(changes)) } else { changes.pop() }
+    }
+
+    /// Itself, or what a batch is made of.
+    pub(super) fn members(&self) -> Vec<&Self> {
+        if let Self::Batch(changes) = self {
+            changes.iter().flat_map(Self::members).collect()
+        } else {
+            vec![self]
+        }
+    }
+
+    /// The parts that it adds: active, detached or prepared.
     pub(super) fn added(&self) -> Vec<&Arc<Part>> {
         match (self, self.replacement()) {
+            (Self::Batch(changes), _) => changes.iter().flat_map(Self::added).collect(),
+            (Self::Transaction(TransactionStep::Prepare(prepared)), _) => prepared.parts.iter().collect(),
             (Self::Insert { parts, .. }, _) => parts.iter().collect(),
             (_, Some(parts)) => {
                 parts.added.iter().chain(parts.detached.iter().map(|own| &own.part)).collect()
@@ -204,6 +252,70 @@ impl TableState {
         self.tokens.iter().any(|token| token.hash == hash)
     }
 
+    pub fn has_token_before(&self, time: u64) -> bool {
+        self.tokens.iter().any(|token| token.at.is_some_and(|at| at < time))
+    }
+
+    /// A transaction that this table, whose id is `coordinator`, decides.
+    pub fn begin(&self, coordinator: Uuid) -> Transaction {
+        Transaction { id: Uuid::new_v4(), coordinator, epoch: self.epoch }
+    }
+
+    /// For a transaction of this coordinator that has not committed. Once true, it stays so.
+    pub fn has_aborted(&self, transaction: &Transaction) -> bool {
+        transaction.epoch < self.fence || self.transactions.was_aborted(transaction)
+    }
+
+    /// The steps for the prepared transactions that their coordinators have decided. A coordinator whose state is `None` no
+    /// longer exists.
+    pub fn settlement(&self, coordinators: &BTreeMap<Uuid, Option<Arc<Self>>>) -> Vec<TransactionStep> {
+        let (mut steps, mut committed) = (Vec::new(), Vec::new());
+        for (position, prepared) in self.transactions.prepared.iter().enumerate() {
+            let transaction = prepared.transaction;
+            let Some(coordinator) = coordinators.get(&transaction.coordinator) else { continue };
+            match coordinator.as_ref().and_then(|state| state.transactions.number_of(&transaction)) {
+                Some(number) => committed.push((transaction.coordinator, number, position, prepared)),
+                None if coordinator.as_ref().is_none_or(|state| state.has_aborted(&transaction)) => {
+                    steps.push(TransactionStep::Discard(transaction));
+                }
+                None => {}
+            }
+        }
+        // Rows replace each other in this order: a coordinator's by their numbers, and otherwise as they were prepared.
+        committed.sort_by_key(|(coordinator, number, ..)| (*coordinator, *number));
+        for next in 1..committed.len() {
+            if committed[next].0 == committed[next - 1].0 {
+                committed[next].2 = committed[next].2.max(committed[next - 1].2);
+            }
+        }
+        committed.sort_by_key(|(_, _, position, _)| *position);
+        let mut first_block = self.last_block + 1;
+        for same in committed.chunk_by(|first, second| first.3.transaction == second.3.transaction) {
+            steps.push(TransactionStep::Finish {
+                transaction: same[0].3.transaction,
+                number: same[0].1,
+                first_block,
+            });
+            first_block += same.iter().map(|(.., prepared)| prepared.parts.len() as u64).sum::<u64>();
+        }
+        steps
+    }
+
+    /// The state as a reader must see it.
+    pub fn settled(self: &Arc<Self>, coordinators: &BTreeMap<Uuid, Option<Arc<Self>>>) -> Arc<Self> {
+        let mut state = self.clone();
+        for step in self.settlement(coordinators) {
+            let state = Arc::make_mut(&mut state);
+            state.apply(&TableChange::Transaction(step));
+            state.provisional_versions = state.content_version - self.content_version;
+        }
+        state
+    }
+
+    pub fn prepared_parts(&self) -> impl Iterator<Item = &Arc<Part>> {
+        self.transactions.prepared.iter().flat_map(|prepared| &prepared.parts)
+    }
+
     /// The active part with the same Parquet file. It may have more deleted rows.
     pub fn find(&self, part: &Part) -> Option<&Arc<Part>> {
         let key = (&part.partition_id, part.min_block);
@@ -224,6 +336,7 @@ impl TableState {
         self.parts
             .iter()
             .chain(self.detached.iter().map(|own| &own.part))
+            .chain(self.prepared_parts())
             .flat_map(|part| part.files())
             .collect()
     }
@@ -239,6 +352,7 @@ impl TableState {
         self.fence = self.epoch;
         self.leases.clear();
         self.claims.clear();
+        self.transactions.skip_ahead(GAP);
     }
 
     pub(super) fn epoch_of(&self, writer: Uuid, first_epoch: u64) -> u64 {
@@ -286,8 +400,9 @@ impl TableState {
         self.tokens.retain_mut(|token| {
             if token.partitions.contains(partition) {
                 Arc::make_mut(token).partitions.remove(partition);
+                return !token.partitions.is_empty();
             }
-            !token.partitions.is_empty()
+            true
         });
     }
 }
@@ -295,7 +410,7 @@ impl TableState {
 impl State for TableState {
     type Change = TableChange;
 
-    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS, TTL];
+    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS, VIEWS, BLOCK_HASHES, TTL];
 
     fn features(&self) -> BTreeSet<String> {
         self.features.clone()
@@ -306,6 +421,8 @@ impl State for TableState {
             TableChange::Insert { parts, tokens, token_window } => {
                 self.replace(&Replacement { added: parts.clone(), ..Replacement::default() }, true);
                 self.tokens.extend(tokens.iter().cloned());
+                self.features
+                    .extend(tokens.iter().any(|token| token.at.is_some()).then(|| BLOCK_HASHES.into()));
                 self.tokens.drain(..self.tokens.len().saturating_sub(*token_window));
             }
             TableChange::Merge { parts, keeps_rows } => self.replace(parts, !keeps_rows),
@@ -332,7 +449,26 @@ impl State for TableState {
                 self.fence = self.fence.max(*below);
                 self.leases.retain(|_, epoch| *epoch >= self.fence);
                 self.leases.extend(writers.iter().map(|writer| (*writer, self.epoch)));
+                self.transactions.on_fence(self.fence);
             }
+            TableChange::Transaction(step) => {
+                let added = self.transactions.apply(step);
+                if !added.is_empty() {
+                    self.replace(&Replacement { added, ..Replacement::default() }, true);
+                }
+            }
+            TableChange::Populate(view) => self.populated_views.push(*view),
+            TableChange::Refresh { view, status } => drop(self.refreshes.insert(*view, status.clone())),
+            TableChange::ExpireTokens { before } => {
+                self.tokens.retain(|token| token.at.is_none_or(|at| at >= *before))
+            }
+            TableChange::Batch(changes) => changes.iter().for_each(|change| self.apply(change)),
+        }
+        if matches!(
+            change,
+            TableChange::Transaction(_) | TableChange::Populate(_) | TableChange::Refresh { .. }
+        ) {
+            self.features.insert(VIEWS.into());
         }
     }
 }

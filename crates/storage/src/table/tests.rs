@@ -94,7 +94,8 @@ async fn a_replaced_part_stays_while_a_snapshot_is_held() {
 #[test]
 fn content_versions_and_tokens_follow_the_rows() {
     let mut state = TableState::default();
-    let tokens = vec![Arc::new(Token { hash: "t".into(), partitions: ["a".into(), "b".into()].into() })];
+    let tokens =
+        vec![Arc::new(Token { hash: "t".into(), partitions: ["a".into(), "b".into()].into(), at: None })];
     let replace = |removed: &[&str], added| Replacement {
         removed: removed.iter().map(|&file| file.into()).collect(),
         added,

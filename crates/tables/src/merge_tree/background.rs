@@ -28,6 +28,8 @@ pub struct TableJobs {
     merging: Arc<Job>,
     expiring: Arc<Job>,
     collecting: Arc<Job>,
+    pub(super) settling: Arc<Job>,
+    pub(super) recovering: Arc<Job>,
     was_opened: AtomicBool,
 }
 
@@ -36,6 +38,9 @@ impl MergeTree {
     pub fn on_open(self: &Arc<Self>) {
         if !self.jobs.was_opened.swap(true, Ordering::Relaxed) {
             self.request_collection();
+        }
+        if !self.stored.current().transactions.prepared.is_empty() {
+            self.request_recovery();
         }
         self.request_expiry();
     }

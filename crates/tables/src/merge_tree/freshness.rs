@@ -13,6 +13,8 @@ use crate::spec::references::referenced;
 
 struct PartitionsRead {
     content_version: u64,
+    /// The versions after this one were provisional, and may since stand for other changes.
+    stored_version: u64,
     schema_version: u64,
     partitions: BTreeSet<String>,
     /// The scan's conditions on the columns of the partition key.
@@ -36,6 +38,7 @@ impl Snapshot {
             |filter: &&PlanExpr| filter.column_refs().iter().all(|column| key_columns.contains(&column.name));
         let detail = Arc::new(PartitionsRead {
             content_version: self.state.content_version,
+            stored_version: self.state.content_version - self.state.provisional_versions,
             schema_version: self.spec.schema.version,
             partitions: BTreeSet::from_iter(parts.iter().map(|part| &part.partition_id))
                 .into_iter()
@@ -61,7 +64,7 @@ impl Snapshot {
             return Ok(true);
         }
         let is_unchanged =
-            |id: &String| self.state.partition_versions.get(id).is_some_and(|at| *at <= read.content_version);
+            |id: &String| self.state.partition_versions.get(id).is_some_and(|at| *at <= read.stored_version);
         if self.spec.schema.version != read.schema_version || !read.partitions.iter().all(is_unchanged) {
             return Ok(false);
         }

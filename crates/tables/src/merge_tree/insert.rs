@@ -1,38 +1,43 @@
-//! Turns a stream of rows into parts, and commits them all at once.
+//! One INSERT: gathers rows into blocks, for one table or for several, and commits them all at once.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
-use futures::stream::{self, FuturesOrdered};
-use futures::{StreamExt, TryStreamExt};
-use hothouse_context::{BATCH_ROWS, Batches, batch_bytes};
-use hothouse_core::memory::{self, Reservation, Usage};
-use hothouse_core::{ErrorCode, Event, Result, bail, err};
+use futures::StreamExt;
+use futures::future::try_join_all;
+use futures::stream::FuturesOrdered;
+use hothouse_context::Batches;
+use hothouse_core::memory;
+use hothouse_core::{Event, Result, bail, err};
 use hothouse_planner::QueryContext;
-use hothouse_storage::table::{Part, TableChange, TableState, Token, short_hash};
+use hothouse_storage::table::{Part, Replacement, TableChange, TableState, Token, short_hash};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Snapshot;
+use super::block::{BLOCKS_IN_FLIGHT, Block};
+use super::deduplication::{self, Deduplication};
 use super::part_file::PartWriter;
-use crate::merging::{Keys, MergeRule, Purpose, Sorter, check_signs, keyed, merge, take_rows};
-use crate::spec::TableSpec;
-use crate::spec::keys::TableKeys;
+use super::transaction::{self, Decision, Target, Written};
+use super::{MAX_ATTEMPTS, Snapshot};
 
-/// Blocks that are sorted and written while the next is gathered.
-const BLOCKS_IN_FLIGHT: usize = 2;
-/// A block takes this many times its bytes while it is sorted and encoded.
-const WORKING_COPIES: u64 = 3;
-const PARTS_IN_FLIGHT: usize = 32;
+/// The rows of an INSERT so far. Nothing is stored unless it is committed.
+pub struct PendingInsert {
+    pub(super) context: QueryContext,
+    /// The first is the table that decides the commit, and remembers the tokens.
+    pub(super) loads: Vec<Load>,
+    pub(super) deduplication: Deduplication,
+    writing: FuturesOrdered<BlockWrite>,
+}
 
-/// Rows that become one part in each of their partitions.
-pub(super) struct Block {
-    pub batches: Vec<RecordBatch>,
-    pub bytes: u64,
-    pub _memory: Reservation,
+/// Gives the position of a block's load, and its parts.
+type BlockWrite = AbortOnDropHandle<Result<(usize, Vec<Arc<Part>>)>>;
+
+/// The rows for one table.
+pub(super) struct Load {
+    pub target: Target,
+    pub unwritten: Block,
+    written: Option<Written>,
 }
 
 /// What the commit of one INSERT, or of several that were gathered, depends on.
@@ -44,40 +49,252 @@ pub(super) struct Conditions {
     pub waiters: Vec<CancellationToken>,
 }
 
-impl Snapshot {
-    /// `rows` have the stored columns. `before_commit` may still refuse them, as when the table was dropped. Only with
-    /// `may_defer` can this return before they are stored, if the settings ask for that.
-    pub async fn insert<F: Future<Output = Result<()>>>(
-        &self,
-        context: &QueryContext,
-        mut rows: Batches,
-        may_defer: bool,
-        before_commit: impl Fn() -> F,
-    ) -> Result<()> {
-        let settings = &context.settings;
-        let token = &settings.insert_deduplication_token;
-        let token = (settings.insert_deduplicate && !token.is_empty()).then(|| short_hash(token.as_bytes()));
-        let (block, has_more) = gather(context, &mut rows).await?;
-        if block.batches.is_empty() {
-            return Ok(());
-        } else if token.as_ref().is_none_or(|token| !self.state.has_token(token)) {
-            self.refuse_if_crowded(context)?;
+impl PendingInsert {
+    /// `coordinator` need not get any rows.
+    pub fn new(context: &QueryContext, coordinator: Option<Target>) -> Self {
+        let (loads, deduplication) = (Vec::new(), Deduplication::default());
+        let mut insert =
+            Self { context: context.clone(), loads, deduplication, writing: FuturesOrdered::new() };
+        coordinator.inspect(|target| _ = insert.position(target));
+        insert
+    }
+
+    pub(super) fn position(&mut self, target: &Target) -> usize {
+        self.loads.iter().position(|load| load.target.is_like(target)).unwrap_or_else(|| {
+            self.loads.push(Load { target: target.clone(), unwritten: Block::default(), written: None });
+            self.loads.len() - 1
+        })
+    }
+
+    /// Makes the commit depend on an `insert_deduplication_token`. Returns false if that is known already.
+    pub fn use_token(&mut self, token: &str) -> bool {
+        self.is_new(short_hash(token.as_bytes()))
+    }
+
+    /// The same for the rows of a block, if the first table deduplicates blocks.
+    pub fn use_rows(&mut self, block: &Block) -> Result<bool> {
+        let spec = self
+            .loads
+            .first()
+            .map(|load| &load.target.snapshot.spec)
+            .filter(|spec| spec.deduplicates_blocks());
+        let Some(spec) = spec.filter(|spec| deduplication::window(spec) > 0) else { return Ok(true) };
+        self.deduplication.at =
+            spec.is_replicated().then(|| self.context.engine.clock.since_epoch().as_secs());
+        Ok(self.is_new(deduplication::hash_of(block)?))
+    }
+
+    fn is_new(&mut self, hash: String) -> bool {
+        let Some(coordinator) = self.loads.first() else { return true };
+        if coordinator.target.snapshot.state.has_token(&hash) {
+            self.context.events.increment(Event::DuplicatedInsertedBlocks);
+            return false;
         }
-        let token =
-            |partitions: BTreeSet<String>| token.clone().map(|hash| Arc::new(Token { hash, partitions }));
-        if settings.async_insert && !has_more && block.bytes <= settings.async_insert_max_data_size {
-            let token = token(self.partitions_of(context, &block).await?);
-            before_commit().await?;
-            return self.enqueue(context, block, token, may_defer).await;
+        self.deduplication.hashes.push(hash);
+        true
+    }
+
+    /// `block` has the target's stored columns. It is written once enough rows are waiting.
+    pub async fn add(&mut self, target: &Target, block: Block) -> Result<()> {
+        let position = self.position(target);
+        let load = &mut self.loads[position];
+        if load.written.is_none() && load.unwritten.batches.is_empty() {
+            target.snapshot.refuse_if_crowded(&self.context)?;
         }
-        self.delay_if_crowded(context).await;
-        let writer = PartWriter::new(context, &self.table).await?;
-        let parts = self.write_parts(&writer, Some(block), has_more.then_some(rows)).await?;
-        let tokens = Vec::from_iter(token(parts.iter().map(|part| part.partition_id.clone()).collect()));
-        before_commit().await?;
-        let is_new = self.commit_parts(&writer, parts, Conditions { tokens, waiters: Vec::new() }).await?;
-        context.events.add(Event::DuplicatedInsertedBlocks, (!is_new).into());
+        load.unwritten.append(block);
+        let (max_rows, max_bytes) = Block::limits(&self.context);
+        if load.unwritten.rows() >= max_rows {
+            self.write(position).await?;
+        }
+        while self.unwritten_bytes() >= max_bytes.max(1) {
+            let largest = (0..self.loads.len()).max_by_key(|position| self.loads[*position].unwritten.bytes);
+            self.write(largest.unwrap_or(position)).await?;
+        }
+        self.collect_parts(BLOCKS_IN_FLIGHT - 1).await
+    }
+
+    pub(super) fn unwritten_bytes(&self) -> u64 {
+        self.loads.iter().map(|load| load.unwritten.bytes).sum()
+    }
+
+    /// Begins to write what waits for one table.
+    async fn write(&mut self, position: usize) -> Result<()> {
+        let load = &mut self.loads[position];
+        let writer = load.writer(&self.context).await?;
+        let (snapshot, block) = (load.target.snapshot.clone(), std::mem::take(&mut load.unwritten));
+        let work = async move { snapshot.write_block(&writer, block).await.map(|parts| (position, parts)) };
+        self.writing.push_back(AbortOnDropHandle::new(memory::spawn(work)));
         Ok(())
+    }
+
+    /// Waits until at most `left` blocks are being written.
+    async fn collect_parts(&mut self, left: usize) -> Result<()> {
+        while self.writing.len() > left {
+            let Some(outcome) = self.writing.next().await else { break };
+            let (position, parts) =
+                outcome.map_err(|error| err!(LogicalError, "Writing a part failed: {error}"))??;
+            if let Some(written) = &mut self.loads[position].written {
+                written.parts.extend(parts);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the rest, for all tables at once. A table without rows is left out, unless it decides the commit.
+    pub(super) async fn write_all(&mut self, has_coordinator: bool) -> Result<Vec<Written>> {
+        let is_needed = |position: usize, load: &Load| {
+            !load.unwritten.batches.is_empty() || (position == 0 && has_coordinator)
+        };
+        let needed: Vec<_> =
+            self.loads.iter_mut().enumerate().filter(|(position, load)| is_needed(*position, load)).collect();
+        let context = &self.context;
+        let opening: Vec<_> = needed
+            .into_iter()
+            .map(|(position, load)| async move { load.writer(context).await.map(|_| position) })
+            .collect();
+        for position in try_join_all(opening).await? {
+            self.write(position).await?;
+        }
+        self.collect_parts(0).await?;
+        Ok(self.loads.iter_mut().filter_map(|load| load.written.take()).collect())
+    }
+
+    /// Returns false, and stores nothing, if the INSERT repeats an earlier one. `before_commit` may still refuse the rows, as
+    /// when a table was dropped. Only with `may_defer` can this return before they are stored, if the settings ask for that.
+    pub async fn commit(
+        mut self,
+        may_defer: bool,
+        before_commit: impl Future<Output = Result<()>>,
+    ) -> Result<bool> {
+        let (context, is_unwritten) =
+            (self.context.clone(), self.loads.iter().all(|load| load.written.is_none()));
+        let settings = &context.settings;
+        if is_unwritten && self.loads.iter().all(|load| load.unwritten.batches.is_empty()) {
+            return Ok(true);
+        } else if is_unwritten
+            && settings.async_insert
+            && self.unwritten_bytes() <= settings.async_insert_max_data_size
+        {
+            let mut partitions = Vec::new();
+            for Load { target, unwritten, .. } in &self.loads {
+                partitions.push(target.snapshot.partitions_of(&context, unwritten).await?);
+            }
+            let tokens = self.deduplication.tokens(partitions.swap_remove(0));
+            before_commit.await?;
+            return self.enqueue(tokens, may_defer).await;
+        }
+        let written = self.write_all(true).await?;
+        let partitions: BTreeSet<_> =
+            written.iter().take(1).flat_map(|own| &own.parts).map(|part| part.partition_id.clone()).collect();
+        let conditions = Conditions { tokens: self.deduplication.tokens(partitions), waiters: Vec::new() };
+        before_commit.await?;
+        let is_new = commit_insert(&context, written, conditions).await?;
+        context.events.add(Event::DuplicatedInsertedBlocks, (!is_new).into());
+        Ok(is_new)
+    }
+
+    /// Commits the rows together with what `entry` makes of the first table's state, or neither. With `replaces`, that table
+    /// loses the rows that it had.
+    pub async fn commit_with(
+        mut self,
+        replaces: bool,
+        entry: impl Fn(&TableState) -> Option<TableChange> + Send + Sync + 'static,
+    ) -> Result<bool> {
+        let written = self.write_all(true).await?;
+        let decide = move |state: &TableState, added| {
+            let parts = Replacement::new(if replaces { &state.parts } else { &[] }, added);
+            Ok(entry(state)
+                .map_or(Vec::new(), |entry| vec![TableChange::Alter { schema: None, parts }, entry]))
+        };
+        commit_written(&self.context, written, Arc::new(decide)).await
+    }
+}
+
+impl Load {
+    async fn writer(&mut self, context: &QueryContext) -> Result<PartWriter> {
+        if let Some(written) = &self.written {
+            return Ok(written.writer.clone());
+        }
+        self.target.snapshot.delay_if_crowded(context).await;
+        let writer = PartWriter::new(context, &self.target.snapshot.table).await?;
+        self.written =
+            Some(Written { target: self.target.clone(), writer: writer.clone(), parts: Vec::new() });
+        Ok(writer)
+    }
+}
+
+/// Returns false, and commits nothing, unless the conditions hold.
+pub(super) async fn commit_insert(
+    context: &QueryContext,
+    written: Vec<Written>,
+    conditions: Conditions,
+) -> Result<bool> {
+    let Some(spec) = written.first().map(|coordinator| coordinator.target.snapshot.spec.clone()) else {
+        return Ok(true);
+    };
+    let decide = move |state: &TableState, parts: Vec<Arc<Part>>| {
+        let Conditions { tokens, waiters } = &conditions;
+        let known = tokens.iter().filter(|token| state.has_token(&token.hash)).count();
+        if waiters.is_empty() && (1..tokens.len()).contains(&known) {
+            bail!(
+                Aborted,
+                "Another INSERT has just stored some of the same blocks. Nothing was stored, so it is safe to retry"
+            );
+        } else if known > 0 || waiters.iter().any(|own| own.is_cancelled()) {
+            return Ok(Vec::new());
+        }
+        let insert =
+            TableChange::Insert { parts, tokens: tokens.clone(), token_window: deduplication::window(&spec) };
+        Ok([insert].into_iter().chain(deduplication::expiry(&spec, state, tokens)).collect())
+    };
+    commit_written(context, written, Arc::new(decide)).await
+}
+
+/// Commits, whatever ALTERs and POPULATEs have overtaken the statement.
+pub(super) async fn commit_written(
+    context: &QueryContext,
+    mut written: Vec<Written>,
+    decide: Decision,
+) -> Result<bool> {
+    for _ in 0..MAX_ATTEMPTS {
+        context.check_cancelled()?;
+        match transaction::commit(&written, decide.clone()).await {
+            Err(error) if transaction::is_outdated(&error) => transaction::convert_all(&mut written).await?,
+            outcome => return outcome,
+        }
+        let mut late = PendingInsert::new(context, None);
+        for Written { target, parts, .. } in &mut written {
+            let (snapshot, views) = (&target.snapshot, target.missed_views(&target.snapshot.state));
+            let Some(tables) = snapshot.table.peers.upgrade().filter(|_| !views.is_empty()) else { continue };
+            // The view takes the rows as they are stored, just as its POPULATE would have.
+            for part in parts.iter() {
+                tables
+                    .feed_views(
+                        context,
+                        &mut late,
+                        snapshot,
+                        &views,
+                        snapshot.read_whole(context, part, 1).await?,
+                    )
+                    .await?;
+            }
+            target.known_views.get_or_insert_default().extend(views);
+        }
+        written.extend(late.write_all(false).await?);
+    }
+    bail!(CannotAssignAlter, "Other statements kept altering the table; nothing was stored")
+}
+
+impl Snapshot {
+    /// Writes `rows` as new parts, which are not committed.
+    pub(super) async fn write_parts(&self, writer: &PartWriter, mut rows: Batches) -> Result<Vec<Arc<Part>>> {
+        let (mut parts, mut has_more) = (Vec::new(), true);
+        while has_more {
+            let block;
+            (block, has_more) = Block::gather(&writer.context, &mut rows).await?;
+            parts.extend(self.write_block(writer, block).await?);
+        }
+        Ok(parts)
     }
 
     /// The partition with the most parts, if it has at least `threshold`. Merges are then asked for, since this server
@@ -104,7 +321,7 @@ impl Snapshot {
     }
 
     /// The delay grows in a straight line from `parts_to_delay_insert` to `parts_to_throw_insert`, as in ClickHouse.
-    pub(super) async fn delay_if_crowded(&self, context: &QueryContext) {
+    async fn delay_if_crowded(&self, context: &QueryContext) {
         let settings = &self.spec.settings;
         let (first, last) = (settings.parts_to_delay_insert, settings.parts_to_throw_insert);
         let Some((count, _)) = self.crowded_partition(if first == 0 { u64::MAX } else { first }) else {
@@ -117,195 +334,4 @@ impl Snapshot {
         context.events.add(Event::DelayedInsertsMilliseconds, delay);
         context.cancellation.run_until_cancelled(tokio::time::sleep(Duration::from_millis(delay))).await;
     }
-
-    /// Also finds what is wrong with the block's keys, so that an INSERT fails before it joins others.
-    async fn partitions_of(&self, context: &QueryContext, block: &Block) -> Result<BTreeSet<String>> {
-        let keys = TableKeys::of(context, &self.spec).await?;
-        let rows = concat_batches(&self.spec.header.arrow_schema(), &block.batches)?;
-        keys.sorting.columns(&rows)?;
-        check_signs(&self.spec, &rows)?;
-        for deadline in self.spec.deadlines(context).await? {
-            deadline.evaluate(&rows)?;
-        }
-        let (values, max_partitions) =
-            (keys.partition.columns(&rows)?, context.settings.max_partitions_per_insert_block);
-        let partitions = by_partition(&rows, &keys, max_partitions)?;
-        Ok(partitions.iter().map(|rows| keys.partition_at(&values, rows[0] as usize).0).collect())
-    }
-
-    /// Writes the block `first`, and then the rows of `rest`.
-    pub(super) async fn write_parts(
-        &self,
-        writer: &PartWriter,
-        mut first: Option<Block>,
-        mut rest: Option<Batches>,
-    ) -> Result<Vec<Arc<Part>>> {
-        let keys = TableKeys::of(&writer.context, &self.spec).await?;
-        let (mut parts, mut writing) = (Vec::new(), FuturesOrdered::new());
-        loop {
-            if let Some(block) = first.take() {
-                let work = write_block(writer.clone(), self.spec.clone(), keys.clone(), block);
-                writing.push_back(AbortOnDropHandle::new(memory::spawn(work)));
-            } else if let Some(rows) = rest.as_mut().filter(|_| writing.len() < BLOCKS_IN_FLIGHT) {
-                let (block, has_more) = gather(&writer.context, rows).await?;
-                (first, rest) = (Some(block), rest.filter(|_| has_more));
-            } else if let Some(written) = writing.next().await {
-                parts.extend(written.map_err(|error| err!(LogicalError, "Writing a part failed: {error}"))??);
-            } else {
-                return Ok(parts);
-            }
-        }
-    }
-
-    /// Returns false, and commits nothing, unless the conditions hold.
-    pub(super) async fn commit_parts(
-        &self,
-        writer: &PartWriter,
-        mut parts: Vec<Arc<Part>>,
-        conditions: Conditions,
-    ) -> Result<bool> {
-        let mut written = self.clone();
-        loop {
-            writer.context.check_cancelled()?;
-            match written.try_commit(writer, parts.clone(), conditions.clone()).await {
-                Err(error) if error.code() == ErrorCode::CannotAssignAlter => {
-                    let newest = self.table.snapshot(Duration::ZERO).await?;
-                    for part in parts.iter_mut().filter(|part| !newest.spec.schema.can_read(part)) {
-                        let converted =
-                            written.convert(writer, part, Part::clone(part), &newest.spec).await?;
-                        *part =
-                            converted.ok_or_else(|| err!(LogicalError, "A conversion lost a part's rows"))?;
-                    }
-                    written = newest;
-                }
-                outcome => {
-                    self.table.on_write();
-                    return outcome;
-                }
-            }
-        }
-    }
-
-    async fn try_commit(
-        &self,
-        writer: &PartWriter,
-        parts: Vec<Arc<Part>>,
-        conditions: Conditions,
-    ) -> Result<bool> {
-        let token_window = self.spec.settings.non_replicated_deduplication_window as usize;
-        let _passage = self.table.insert_gate.read().await;
-        let prepare = move |state: &TableState| {
-            let Conditions { tokens, waiters } = &conditions;
-            if tokens.iter().any(|token| state.has_token(&token.hash))
-                || waiters.iter().any(|own| own.is_cancelled())
-            {
-                return Ok(None);
-            } else if !parts.iter().all(|part| state.schema.can_read(part)) {
-                bail!(CannotAssignAlter, "The table was altered while the INSERT ran");
-            }
-            Ok(Some(TableChange::Insert {
-                parts: numbered(state, &parts),
-                tokens: tokens.clone(),
-                token_window,
-            }))
-        };
-        writer.lease.commit(prepare).await
-    }
-}
-
-/// Gives new parts the next block numbers.
-pub(super) fn numbered(state: &TableState, parts: &[Arc<Part>]) -> Vec<Arc<Part>> {
-    let number = |(block, part): (u64, &Arc<Part>)| {
-        Arc::new(Part { min_block: block, max_block: block, level: 0, ..Part::clone(part) })
-    };
-    (state.last_block + 1..).zip(parts).map(number).collect()
-}
-
-/// The next block, and whether more may follow.
-async fn gather(context: &QueryContext, rows: &mut Batches) -> Result<(Block, bool)> {
-    let or_unlimited = |limit: u64| if limit == 0 { u64::MAX } else { limit };
-    let max_rows = or_unlimited(context.settings.min_insert_block_size_rows).min(u32::MAX as u64 / 2);
-    let share = context.memory.allowance() / (2 * WORKING_COPIES * (BLOCKS_IN_FLIGHT as u64 + 1));
-    let max_bytes = or_unlimited(context.settings.min_insert_block_size_bytes).min(share).min(1 << 30);
-    let (mut batches, mut memory) = (Vec::new(), context.memory.reservation(Usage::Held));
-    let (mut row_count, mut bytes) = (0, 0);
-    let has_more = loop {
-        let Some(batch) = rows.try_next().await? else { break false };
-        let size = batch_bytes(&batch) as u64;
-        memory.try_grow(WORKING_COPIES * size)?;
-        (row_count, bytes) = (row_count + batch.num_rows() as u64, bytes + size);
-        batches.push(batch);
-        if row_count >= max_rows || bytes >= max_bytes {
-            break true;
-        }
-    };
-    Ok((Block { batches, bytes, _memory: memory }, has_more))
-}
-
-async fn write_block(
-    writer: PartWriter,
-    spec: Arc<TableSpec>,
-    keys: Arc<TableKeys>,
-    mut block: Block,
-) -> Result<Vec<Arc<Part>>> {
-    if block.batches.is_empty() {
-        return Ok(Vec::new());
-    }
-    let rows = concat_batches(&spec.header.arrow_schema(), &std::mem::take(&mut block.batches))?;
-    let partitions = split(&rows, &keys, writer.context.settings.max_partitions_per_insert_block)?;
-    check_signs(&spec, &rows)?;
-    let rule = MergeRule::bind(&spec, &spec.header, Purpose::Merge)?;
-    let mut writes = Vec::new();
-    for (like, order) in partitions {
-        let mut batches = in_order(rows.clone(), order);
-        if rule.is_some() && writer.context.settings.optimize_on_insert {
-            batches = merge(vec![keyed(batches, &keys.sorting)], rule.clone());
-        }
-        writes.push(writer.write(&spec, like, batches));
-    }
-    let parts: Vec<_> = stream::iter(writes).buffered(PARTS_IN_FLIGHT).try_collect().await?;
-    Ok(parts.into_iter().flatten().collect())
-}
-
-/// The rows of each partition.
-fn by_partition(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<Vec<u32>>> {
-    let partition_keys = keys.partition.rows(batch)?;
-    let mut partitions = BTreeMap::<_, Vec<u32>>::new();
-    let mut rows = 0..batch.num_rows();
-    // Adjacent rows mostly share a partition, so the map is searched once for each run.
-    while let Some(first) = rows.next() {
-        let key = partition_keys.row(first);
-        let end = rows.clone().find(|row| partition_keys.row(*row) != key).unwrap_or(rows.end);
-        partitions.entry(key).or_default().extend(first as u32..end as u32);
-        rows.start = end;
-        if (1..partitions.len() as u64).contains(&max_partitions) {
-            bail!(
-                TooManyParts,
-                "One block of the INSERT has more than {max_partitions} partitions (max_partitions_per_insert_block)"
-            );
-        }
-    }
-    Ok(partitions.into_values().collect())
-}
-
-/// For each partition, its rows in the order of the sorting key. Equal keys keep their order.
-fn split(batch: &RecordBatch, keys: &TableKeys, max_partitions: u64) -> Result<Vec<(Part, Vec<u32>)>> {
-    let partitions = by_partition(batch, keys, max_partitions)?;
-    let (values, sorting_keys) = (keys.partition.columns(batch)?, Keys::of(&keys.sorting, batch)?);
-    let sorter = Sorter::new(&sorting_keys.0)?;
-    let sorted = |rows: Vec<u32>| {
-        let (partition_id, partition) = keys.partition_at(&values, rows[0] as usize);
-        (
-            Part { partition_id, partition, rows: rows.len() as u64, ..Part::default() },
-            sorter.sort(rows).order,
-        )
-    };
-    Ok(partitions.into_iter().map(sorted).collect())
-}
-
-fn in_order(batch: RecordBatch, order: Vec<u32>) -> Batches {
-    let starts = stream::iter((0..order.len()).step_by(BATCH_ROWS));
-    starts
-        .map(move |start| take_rows(&batch, order[start..order.len().min(start + BATCH_ROWS)].to_vec()))
-        .boxed()
 }

@@ -8,9 +8,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hothouse_core::memory::{Consumer, Usage};
+use hothouse_core::memory::Consumer;
 use hothouse_core::{ErrorCode, Event, Events, Metric, MetricGuard, Result, Settings, bail, err};
-use hothouse_planner::QueryContext;
 use hothouse_storage::table::Token;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, oneshot};
@@ -18,9 +17,10 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::insert::{Block, Conditions};
-use super::part_file::PartWriter;
-use super::{MergeTree, Snapshot};
+use super::MergeTree;
+use super::block::Block;
+use super::insert::{Conditions, PendingInsert, commit_insert};
+use super::transaction::Target;
 
 /// This many inserts at once make a queue busy; see [`Pause`].
 const BUSY_GROUP: usize = 4;
@@ -64,27 +64,26 @@ struct Pause {
 }
 
 struct Queued {
-    snapshot: Snapshot,
+    /// The first is for the queue's own table, and the others for those of its views.
+    blocks: Vec<(Target, Block)>,
+    bytes: u64,
     settings: Arc<Settings>,
     events: Events,
-    block: Block,
-    token: Option<Arc<Token>>,
+    tokens: Vec<Arc<Token>>,
     due: Instant,
     /// `None` if it has been acknowledged already.
-    reply: Option<oneshot::Sender<Result<()>>>,
+    reply: Option<oneshot::Sender<Result<bool>>>,
     abandoned: CancellationToken,
     _pending: (MetricGuard, OwnedRwLockReadGuard<()>),
 }
 
-impl Snapshot {
-    pub(super) async fn enqueue(
-        &self,
-        context: &QueryContext,
-        block: Block,
-        token: Option<Arc<Token>>,
-        may_defer: bool,
-    ) -> Result<()> {
-        let (queue, settings) = (&self.table.insert_queue, &context.settings);
+impl PendingInsert {
+    /// Returns false if it repeats an earlier INSERT.
+    pub(super) async fn enqueue(self, tokens: Vec<Arc<Token>>, may_defer: bool) -> Result<bool> {
+        let (bytes, context) = (self.unwritten_bytes(), &self.context);
+        let blocks: Vec<_> = self.loads.into_iter().map(|load| (load.target, load.unwritten)).collect();
+        let table = blocks[0].0.snapshot.table.clone();
+        let (queue, settings) = (&table.insert_queue, &context.settings);
         let unfinished = queue.unfinished.clone().read_owned().await;
         let ((reply, outcome), abandoned) = (oneshot::channel(), CancellationToken::new());
         context.events.increment(Event::AsyncInsertQuery);
@@ -97,11 +96,11 @@ impl Snapshot {
                 pause.until = pause.until.max(Instant::now() + busy_timeouts(settings).0).min(pause.latest);
             }
             state.waiting.push(Queued {
-                snapshot: self.clone(),
+                blocks,
+                bytes,
                 settings: settings.clone(),
                 events: context.events.clone(),
-                block,
-                token,
+                tokens,
                 due,
                 reply: waits.then_some(reply),
                 abandoned: abandoned.clone(),
@@ -109,9 +108,9 @@ impl Snapshot {
             });
             waits
         };
-        self.table.write_due_inserts();
+        table.write_due_inserts();
         if !waits {
-            return Ok(());
+            return Ok(true);
         }
         let _abandons = abandoned.drop_guard();
         let timeout = Some(settings.wait_for_async_insert_timeout).filter(|timeout| !timeout.is_zero());
@@ -172,7 +171,7 @@ impl State {
 
     /// Whether what is waiting would fill this many groups.
     fn holds_groups(&self, groups: u64, settings: &Settings) -> bool {
-        let bytes: u64 = self.waiting.iter().map(|insert| insert.block.bytes).sum();
+        let bytes: u64 = self.waiting.iter().map(|insert| insert.bytes).sum();
         bytes / groups >= settings.async_insert_max_data_size
             || self.waiting.len() as u64 / groups >= settings.async_insert_max_query_number
     }
@@ -180,7 +179,7 @@ impl State {
     /// The inserts to write now.
     fn next_group(&mut self, now: Instant) -> Option<Vec<Queued>> {
         let first = self.waiting.first()?;
-        let (settings, version) = (first.settings.clone(), first.snapshot.spec.schema.version);
+        let (settings, target) = (first.settings.clone(), first.target().clone());
         let is_full = self.holds_groups(1, &settings);
         let may_begin = match self.groups_in_flight {
             0 => is_full || self.flushes > 0 || self.due().is_some_and(|due| due <= now),
@@ -196,15 +195,15 @@ impl State {
             return None;
         }
         let is_alike = |insert: &&Queued| {
-            insert.snapshot.spec.schema.version == version
+            insert.target().is_like(&target)
                 && insert.settings.optimize_on_insert == settings.optimize_on_insert
         };
         let (alike, mut tokens, mut bytes) =
             (self.waiting.iter().take_while(is_alike).count(), HashSet::new(), 0);
         let joins = |insert: &mut Queued| {
             let fits = bytes < settings.async_insert_max_data_size.max(1);
-            bytes += insert.block.bytes;
-            fits && insert.token.as_ref().is_none_or(|token| tokens.insert(token.hash.clone()))
+            bytes += insert.bytes;
+            fits && insert.tokens.iter().all(|token| tokens.insert(token.hash.clone()))
         };
         let group: Vec<_> = self.waiting.extract_if(..alike, joins).collect();
         self.writes_deferred = group.iter().any(|insert| insert.reply.is_none());
@@ -255,11 +254,11 @@ impl MergeTree {
         while let Some(mut group) = groups.pop() {
             let state = self.stored.current();
             group.retain(|insert| !insert.abandoned.is_cancelled());
-            for duplicate in group.extract_if(.., |insert| {
-                insert.token.as_ref().is_some_and(|token| state.has_token(&token.hash))
-            }) {
+            for duplicate in
+                group.extract_if(.., |insert| insert.tokens.iter().any(|token| state.has_token(&token.hash)))
+            {
                 duplicate.events.increment(Event::DuplicatedInsertedBlocks);
-                duplicate.finish(Ok(()));
+                duplicate.finish(Ok(false));
             }
             if group.is_empty() {
                 continue;
@@ -269,56 +268,55 @@ impl MergeTree {
                 Err(error) if group.len() > 1 && !is_fault_of_the_store(error.code()) => {
                     groups.extend(group.into_iter().rev().map(|insert| vec![insert]));
                 }
-                outcome => group.into_iter().for_each(|insert| insert.finish(outcome.clone().map(drop))),
+                outcome => group.into_iter().for_each(|insert| insert.finish(outcome.clone())),
             }
         }
     }
 
     /// The group's requests count as those of its first INSERT, whose settings for the caches apply.
     async fn store_group(self: &Arc<Self>, group: &[Queued]) -> Result<bool> {
-        let Queued { snapshot, settings, events, .. } = &group[0];
+        let Queued { settings, events, .. } = &group[0];
         let mut context =
             self.scheduler.context(Consumer::Query).ok_or_else(|| err!(Aborted, "The server has stopped"))?;
         (context.settings, context.events) = (settings.clone(), events.clone());
         // Each INSERT has passed its own limit.
         Arc::make_mut(&mut context.settings).max_partitions_per_insert_block = 0;
-        let block = Block {
-            batches: group.iter().flat_map(|insert| insert.block.batches.clone()).collect(),
-            bytes: group.iter().map(|insert| insert.block.bytes).sum(),
-            _memory: context.memory.reservation(Usage::Held),
-        };
+        let mut all = PendingInsert::new(&context, None);
+        for (target, block) in group.iter().flat_map(|insert| &insert.blocks) {
+            let position = all.position(target);
+            all.loads[position].unwritten.append(block.clone());
+        }
         let conditions = Conditions {
-            tokens: group.iter().filter_map(|insert| insert.token.clone()).collect(),
+            tokens: group.iter().flat_map(|insert| insert.tokens.clone()).collect(),
             waiters: group.iter().map(|insert| insert.abandoned.clone()).collect(),
         };
         context.events.increment(Event::AsyncInsertFlush);
         let work = async {
-            snapshot.delay_if_crowded(&context).await;
-            let writer = PartWriter::new(&context, self).await?;
             // Reading other servers' commits during the upload spares the commit most of its lost races.
             let table = self.clone();
             let _poll = (group.len() >= BUSY_GROUP).then(|| {
                 AbortOnDropHandle::new(tokio::spawn(async move { table.snapshot(Duration::ZERO).await }))
             });
-            let parts = snapshot.write_parts(&writer, Some(block), None).await?;
-            snapshot.commit_parts(&writer, parts, conditions).await
+            commit_insert(&context, all.write_all(true).await?, conditions).await
         };
         context.memory.track(work).await
     }
 }
 
 impl Queued {
-    fn finish(self, outcome: Result<()>) {
+    fn target(&self) -> &Target {
+        &self.blocks[0].0
+    }
+
+    fn finish(self, outcome: Result<bool>) {
+        let table = self.target().snapshot.table.id;
         self.events.add(Event::FailedAsyncInsertQuery, outcome.is_err().into());
         match (self.reply, outcome) {
             (Some(reply), outcome) => drop(reply.send(outcome)),
             (None, Err(error)) => {
-                tracing::error!(
-                    "An INSERT into table {} failed after it was acknowledged: {error}",
-                    self.snapshot.table.id
-                );
+                tracing::error!("An INSERT into table {table} failed after it was acknowledged: {error}");
             }
-            (None, Ok(())) => {}
+            (None, Ok(_)) => {}
         }
     }
 }

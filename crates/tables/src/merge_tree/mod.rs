@@ -2,8 +2,10 @@
 
 mod activity;
 mod background;
+mod block;
 mod check;
 mod claims;
+mod deduplication;
 mod deleted_rows;
 mod expiry;
 mod freshness;
@@ -20,13 +22,20 @@ mod prewarm;
 mod read;
 mod read_final;
 mod rewrite;
+mod settlement;
+mod transaction;
+mod transfer;
+mod write_block;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use async_trait::async_trait;
+use hothouse_context::Batches;
 use hothouse_core::{Result, bail};
+use hothouse_planner::QueryContext;
 use hothouse_storage::table::{StoredTable, TableState};
 use hothouse_storage::{Disk, Storage};
 use uuid::Uuid;
@@ -39,7 +48,11 @@ use crate::scheduler::Scheduler;
 use crate::spec::{SpecCache, TableSpec};
 
 pub use self::activity::{Activity, ActivityKind};
+pub use self::block::Block;
+pub use self::insert::PendingInsert;
 pub use self::optimize::Optimize;
+pub use self::settlement::align;
+pub use self::transaction::Target;
 
 /// The most attempts at replacing parts, when others keep replacing them first.
 const MAX_ATTEMPTS: usize = 100;
@@ -50,6 +63,7 @@ pub struct MergeTree {
     pub disk: Arc<Disk>,
     pub stored: Arc<StoredTable>,
     scheduler: Arc<Scheduler>,
+    peers: Weak<dyn Peers>,
     jobs: TableJobs,
     pub activities: Activities,
     claims: Claims,
@@ -63,6 +77,26 @@ pub struct MergeTree {
     insert_gate: tokio::sync::RwLock<()>,
 }
 
+/// The other tables, for transactions that span several.
+#[async_trait]
+pub trait Peers: Send + Sync {
+    /// Also a table that is detached, being created or just dropped. `None` once its log is gone.
+    async fn table_by_id(&self, id: Uuid) -> Result<Option<Arc<MergeTree>>>;
+
+    /// Makes no store request.
+    fn open_table(&self, id: Uuid) -> Option<Arc<MergeTree>>;
+
+    /// Adds to `insert` what these views make of rows of `table`.
+    async fn feed_views(
+        &self,
+        context: &QueryContext,
+        insert: &mut PendingInsert,
+        table: &Snapshot,
+        views: &[Uuid],
+        rows: Batches,
+    ) -> Result<()>;
+}
+
 /// The table at one commit.
 #[derive(Clone, Debug)]
 pub struct Snapshot {
@@ -72,13 +106,20 @@ pub struct Snapshot {
 }
 
 impl MergeTree {
-    pub fn new(storage: &Storage, scheduler: &Arc<Scheduler>, disk: &str, id: Uuid) -> Result<Arc<Self>> {
+    pub fn new(
+        storage: &Storage,
+        scheduler: &Arc<Scheduler>,
+        peers: Weak<dyn Peers>,
+        disk: &str,
+        id: Uuid,
+    ) -> Result<Arc<Self>> {
         let (disk, stored) = (storage.disk(disk)?, StoredTable::new(storage.log_store(disk)?, id));
         Ok(Arc::new(Self {
             id,
             disk,
             stored,
             scheduler: scheduler.clone(),
+            peers,
             jobs: TableJobs::default(),
             activities: Activities::default(),
             claims: Claims::new(),

@@ -8,7 +8,6 @@ use hothouse_sql::{PartSelector, PartsCommand};
 use hothouse_storage::table::{DetachedPart, Part, Replacement, TableChange, TableState};
 use itertools::Itertools;
 
-use super::insert::numbered;
 use super::part_file::PartWriter;
 use super::{MergeTree, Snapshot};
 use crate::spec::keys::TableKeys;
@@ -72,6 +71,9 @@ impl Snapshot {
             PartsCommand::DropDetached if !context.settings.allow_drop_detached => {
                 bail!(SupportIsDisabled, "DROP DETACHED needs the setting allow_drop_detached")
             }
+            PartsCommand::Drop => {
+                selections.iter().try_for_each(|selection| self.check_size_to_drop(context, selection))?
+            }
             _ => {}
         }
         let prepare = move |state: &TableState| {
@@ -102,6 +104,26 @@ impl Snapshot {
         self.table.stored.commit(prepare).await.map(drop)
     }
 
+    pub fn check_may_be_dropped(&self, context: &QueryContext) -> Result<()> {
+        self.check_size_to_drop(context, &Selection::Partition(None))
+    }
+
+    fn check_size_to_drop(&self, context: &QueryContext, selection: &Selection) -> Result<()> {
+        let (setting, limit) = match selection {
+            Selection::Partition(None) => ("max_table_size_to_drop", context.settings.max_table_size_to_drop),
+            _ => ("max_partition_size_to_drop", context.settings.max_partition_size_to_drop),
+        };
+        let bytes: u64 =
+            if limit == 0 { 0 } else { selection.active(&self.state)?.iter().map(|part| part.bytes).sum() };
+        if bytes > limit {
+            bail!(
+                TableSizeExceedsMaxDropSizeLimit,
+                "Nothing was dropped: it has {bytes} bytes, and {setting} is {limit}"
+            );
+        }
+        Ok(())
+    }
+
     /// A part that was set aside by a restore is attached only by its name.
     async fn attach(&self, context: &QueryContext, selections: &[Selection]) -> Result<()> {
         let mut chosen = Vec::new();
@@ -124,9 +146,7 @@ impl Snapshot {
                 added.push(part.clone());
             } else {
                 // Its partition and bounds may be unknown.
-                added.extend(
-                    self.write_parts(&writer, None, Some(self.read_whole(context, part, 1).await?)).await?,
-                );
+                added.extend(self.write_parts(&writer, self.read_whole(context, part, 1).await?).await?);
             }
         }
         let version = self.spec.schema.version;
@@ -135,7 +155,11 @@ impl Snapshot {
                 bail!(CannotAssignAlter, "The table was altered while the ATTACH ran; nothing was attached");
             }
             let removed: Vec<_> = chosen.iter().map(|own| own.part.file.clone()).collect();
-            let parts = Replacement { removed, added: numbered(state, &added), ..Replacement::default() };
+            let parts = Replacement {
+                removed,
+                added: Part::numbered(state.last_block + 1, &added),
+                ..Replacement::default()
+            };
             Ok((!chosen.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
         };
         writer.lease.commit(prepare).await?;

@@ -47,6 +47,10 @@ impl Table for Snapshot {
         TableVersion { id: self.table.id.as_u128(), content: Some(self.state.content_version) }
     }
 
+    fn sampling_key(&self) -> Option<&hothouse_sql::Expr> {
+        self.spec.create.storage.sample_by.as_ref()
+    }
+
     fn supports_final(&self) -> bool {
         *self.spec.merge_mode() != MergeMode::Ordinary
     }

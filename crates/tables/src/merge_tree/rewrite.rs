@@ -181,7 +181,8 @@ impl MergeTree {
                 let replaced: HashSet<_> = parts.removed.iter().collect();
                 let still_fits = state.schema.version + 1 == schema.version
                     && state.has_all(&old)
-                    && state.parts.iter().all(|part| schema.can_read(part) || replaced.contains(&part.file));
+                    && state.parts.iter().all(|part| schema.can_read(part) || replaced.contains(&part.file))
+                    && state.prepared_parts().all(|part| schema.can_read(part));
                 Ok(still_fits
                     .then(|| TableChange::Alter { schema: Some(schema.clone()), parts: parts.clone() }))
             };
@@ -193,6 +194,7 @@ impl MergeTree {
             if closed_gate.is_none() {
                 closed_gate = Some(self.insert_gate.write().await);
             }
+            self.settle_all().await?;
         }
         bail!(CannotAssignAlter, "Other servers kept changing the table; nothing was altered")
     }

@@ -14,8 +14,8 @@ use hothouse_core::{DataType, Header, NamedType, Result, TableName, bail, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_planner::{ColumnDefault, TableColumn};
 use hothouse_sql::{
-    ColumnDeclaration, CreateTable, DefaultKind, Definition, Expr, StatementKind, TablePath,
-    parse_expression, parse_stored,
+    ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Definition, Expr, Query, SettingChange,
+    StatementKind, TablePath, parse_expression, parse_stored,
 };
 use hothouse_storage::table::Schema;
 use itertools::Itertools;
@@ -176,9 +176,30 @@ impl TableSpec {
         }
     }
 
+    pub fn is_replicated(&self) -> bool {
+        engine::plain_name(self.engine_name()) != self.engine_name()
+    }
+
     /// Whether a block that is inserted twice is stored once.
     pub fn deduplicates_blocks(&self) -> bool {
-        self.engine.has_parts() && engine::plain_name(self.engine_name()) != self.engine_name()
+        let asks_for_it = |change: &SettingChange| change.name == "non_replicated_deduplication_window";
+        self.is_replicated() || self.create.storage.settings.iter().any(asks_for_it)
+    }
+
+    /// Of a view.
+    pub fn query(&self) -> Option<&Query> {
+        if let Some(CreateSource::Select { query, .. }) = &self.create.source { Some(query) } else { None }
+    }
+
+    /// The table behind a Buffer or a Distributed table.
+    pub fn proxied_table(&self) -> Option<TableName> {
+        let engine = self.create.storage.engine.as_ref().filter(|_| self.engine == TableEngine::Proxy)?;
+        let mut names = engine
+            .arguments
+            .iter()
+            .skip((engine.name == "Distributed").into())
+            .map(|name| name.as_literal()?.as_str());
+        Some(TableName::new(names.next()??, names.next()??))
     }
 
     /// As SHOW CREATE gives it. A temporary table's name has an empty database.
@@ -186,6 +207,9 @@ impl TableSpec {
         let database = Some(name.database.clone()).filter(|database| !database.is_empty());
         let mut shown = self.create.masked();
         shown.table = TablePath { database, table: name.table.clone() };
+        if let Some(CreateSource::Select { empty, .. }) = &mut shown.source {
+            *empty = false;
+        }
         shown.dictionary.iter_mut().for_each(|clauses| clauses.definer = None);
         shown
     }
@@ -205,7 +229,7 @@ impl SpecCache {
     }
 }
 
-fn key_items(key: Option<&Expr>) -> &[Expr] {
+pub(crate) fn key_items(key: Option<&Expr>) -> &[Expr] {
     key.map_or(&[], |key| key.arguments_of("tuple").unwrap_or(std::slice::from_ref(key)))
 }
 

@@ -7,6 +7,7 @@ use hothouse_core::settings::parse_size;
 use hothouse_core::{Error, Result, Value, bail, err, suggestion};
 use hothouse_sql::SettingChange;
 use hothouse_storage::{Disk, Storage};
+use itertools::Itertools;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableSettings {
@@ -27,6 +28,7 @@ pub struct TableSettings {
     pub non_replicated_deduplication_window: u64,
     /// The same for a Replicated table, which also remembers that many blocks.
     pub replicated_deduplication_window: u64,
+    pub replicated_deduplication_window_seconds: u64,
     pub allow_nullable_key: u64,
     pub allow_floating_point_partition_key: u64,
     pub allow_summing_columns_in_partition_or_order_key: u64,
@@ -50,6 +52,9 @@ const NUMBERS: &[(&str, Field)] = &[
     }),
     ("non_replicated_deduplication_window", |settings| &mut settings.non_replicated_deduplication_window),
     ("replicated_deduplication_window", |settings| &mut settings.replicated_deduplication_window),
+    ("replicated_deduplication_window_seconds", |settings| {
+        &mut settings.replicated_deduplication_window_seconds
+    }),
     ("allow_nullable_key", |settings| &mut settings.allow_nullable_key),
     ("allow_floating_point_partition_key", |settings| &mut settings.allow_floating_point_partition_key),
     ("allow_summing_columns_in_partition_or_order_key", |settings| {
@@ -60,9 +65,9 @@ const NUMBERS: &[(&str, Field)] = &[
     ("materialize_ttl_recalculate_only", |settings| &mut settings.materialize_ttl_recalculate_only),
 ];
 
-/// ClickHouse's other table settings. Most tune machinery that Hothouse lacks, and are ignored. One that could
-/// change a result is written `name=default`, and takes no other value.
-const OTHERS: &str = include_str!("other_settings.txt");
+/// ClickHouse's other table settings, with their defaults. Most tune machinery that Hothouse lacks, and take `any` value.
+/// One that could change a result is `fixed` at its default.
+const OTHERS: &str = include_str!("other_settings.tsv");
 
 impl TableSettings {
     pub fn from_changes(changes: &[SettingChange]) -> Result<Self> {
@@ -78,6 +83,7 @@ impl TableSettings {
             max_bytes_to_merge_at_max_space_in_pool: 8 << 30,
             non_replicated_deduplication_window: 1000,
             replicated_deduplication_window: 1000,
+            replicated_deduplication_window_seconds: 3600,
             allow_nullable_key: 0,
             allow_floating_point_partition_key: 0,
             allow_summing_columns_in_partition_or_order_key: 0,
@@ -122,7 +128,9 @@ impl TableSettings {
                     value.as_str() == Some(default)
                         || value.as_f64().is_some_and(|number| default.parse() == Ok(number))
                 };
-                if let Some(Some(default)) = other(name).filter(|default| !default.is_none_or(is_given)) {
+                if let Some((_, default, _)) =
+                    others().find(|(own, default, is_fixed)| *own == name && *is_fixed && !is_given(default))
+                {
                     return Err(Error::unsupported(format_args!(
                         "A value other than {default} for the table setting {name}"
                     )));
@@ -147,17 +155,27 @@ impl TableSettings {
     }
 }
 
-/// If ClickHouse has the setting, the only value that it may have here, if any.
-fn other(name: &str) -> Option<Option<&'static str>> {
-    OTHERS.split_whitespace().find_map(|entry| match entry.strip_prefix(name)? {
-        "" => Some(None),
-        rest => rest.strip_prefix('=').map(Some),
-    })
+/// The name, the default, and whether it is fixed.
+fn others() -> impl Iterator<Item = (&'static str, &'static str, bool)> {
+    OTHERS
+        .lines()
+        .filter_map(|line| line.split('\t').collect_tuple())
+        .map(|(name, default, rule)| (name, default, rule == "fixed"))
+}
+
+/// Each setting's name and default, for `system.merge_tree_settings`.
+pub fn defaults() -> Result<Vec<(&'static str, String)>> {
+    let mut settings = TableSettings::from_changes(&[])?;
+    let numbers = NUMBERS.iter().map(|(name, field)| (*name, field(&mut settings).to_string()));
+    let texts = [("storage_policy", "default"), ("disk", "")]
+        .into_iter()
+        .chain(others().map(|(name, default, _)| (name, default)));
+    Ok(numbers.chain(texts.map(|(name, default)| (name, default.to_owned()))).sorted().collect())
 }
 
 pub fn check_known(name: &str) -> Result<()> {
     let honoured = || NUMBERS.iter().map(|(name, _)| *name).chain(["storage_policy", "disk"]);
-    if other(name).is_none() && !honoured().any(|known| known == name) {
+    if others().all(|(own, ..)| own != name) && !honoured().any(|known| known == name) {
         bail!(UnknownSetting, "Unknown table setting '{name}'{}", suggestion(name, honoured()));
     }
     Ok(())
