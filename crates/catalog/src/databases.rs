@@ -184,23 +184,8 @@ impl DatabaseCatalog {
         QueryContext { host: self.server_host.get().unwrap_or(&context.host).clone(), ..context.clone() }
     }
 
-    /// `context` with the rights that a view's query runs with.
-    pub(crate) async fn with_security(
-        &self,
-        context: &QueryContext,
-        security: Option<&SqlSecurity>,
-    ) -> Result<QueryContext> {
-        Ok(match (security, self.server_host.get()) {
-            (Some(SqlSecurity::Definer(Some(user))), Some(server)) => {
-                QueryContext { host: server.for_user(user).await?.0, ..context.with_own_dependencies() }
-            }
-            (Some(SqlSecurity::None), _) => self.unrestricted(&context.with_own_dependencies()),
-            _ => context.clone(),
-        })
-    }
-
     pub(crate) async fn as_definer(&self, context: &QueryContext, view: &TableSpec) -> Result<QueryContext> {
-        self.with_security(context, view.create.view.security.as_ref()).await
+        context.catalog.with_security(context, view.create.view.security.as_ref()).await
     }
 
     pub(crate) fn handle(&self, entry: &TableEntry, named_at: u64) -> Result<Handle> {
@@ -383,10 +368,13 @@ impl ResolvedTable {
         };
         Ok(match (&self.spec.engine, self.spec.query()) {
             (_, Some(query)) => Source::View(Arc::new(View {
-                host: match self.spec.create.view.security {
-                    None | Some(SqlSecurity::Invoker) => None,
-                    Some(_) => Some(DatabaseCatalog::of(context).as_definer(context, &self.spec).await?.host),
-                },
+                security: self
+                    .spec
+                    .create
+                    .view
+                    .security
+                    .clone()
+                    .filter(|security| *security != SqlSecurity::Invoker),
                 query: query.clone(),
                 database: self.spec.schema.database.clone(),
                 columns: Some(self.spec.header.clone()).filter(|header| !header.is_empty()),
@@ -435,6 +423,18 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
         tables.look_up(&name, max_age(&context.settings)).await?.map(|found| found.spec.engine.is_view())
     };
     Ok(is_view.is_some_and(|is_view| is_view || matches!(object, ObjectName::Table(_))))
+}
+
+/// Resets the settings that would cut a query's rows short or make them stale, for rows that are to be kept.
+pub(crate) fn without_shortcuts(mut settings: Settings) -> Result<Settings> {
+    let is_shortcut = |name: &&str| {
+        ["limit", "offset", "additional_table_filters", "use_query_cache", "query_results_cache_max_age"]
+            .contains(name)
+            || name.starts_with("max_result_")
+            || name.ends_with("_overflow_mode")
+    };
+    let names: Vec<_> = settings.changed().map(|setting| setting.name).filter(is_shortcut).collect();
+    names.into_iter().try_for_each(|name| settings.reset(name)).map(|()| settings)
 }
 
 /// How stale this server's view of other servers' commits may be.

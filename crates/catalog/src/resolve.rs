@@ -9,7 +9,7 @@ use hothouse_context::Batches;
 use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
 use hothouse_files::{FILE_FUNCTIONS, FileSpec, inline_table};
 use hothouse_planner::{Catalog, QueryContext, RowsTable, Source, table_function_arguments};
-use hothouse_sql::TableFunctionCall;
+use hothouse_sql::{SqlSecurity, TableFunctionCall};
 use hothouse_storage::catalog::{Location, TableEntry};
 use hothouse_tables::merge_tree::{MergeTree, Peers, PendingInsert, Snapshot};
 use hothouse_tables::numbers::Numbers;
@@ -57,6 +57,20 @@ impl Catalog for DatabaseCatalog {
         in_order: bool,
     ) -> Result<Source> {
         table_function(context, call, in_order).await
+    }
+
+    async fn with_security(
+        &self,
+        context: &QueryContext,
+        security: Option<&SqlSecurity>,
+    ) -> Result<QueryContext> {
+        Ok(match (security, self.server_host.get()) {
+            (Some(SqlSecurity::Definer(Some(user))), Some(server)) => {
+                QueryContext { host: server.for_user(user).await?.0, ..context.with_own_dependencies() }
+            }
+            (Some(SqlSecurity::None), _) => self.unrestricted(&context.with_own_dependencies()),
+            _ => context.clone(),
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use hothouse_tables::shaper::RowShaper;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 use uuid::Uuid;
 
-use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, unknown};
+use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, unknown, without_shortcuts};
 use crate::graph::Graph;
 
 /// The tables that a statement's rows may reach, each at its newest.
@@ -323,15 +323,7 @@ pub async fn feed_late_views(
 async fn view_context(statement: &QueryContext, view: &TableSpec, query: &Query) -> Result<QueryContext> {
     let mut context =
         DatabaseCatalog::of(statement).as_definer(statement, view).await?.with_own_dependencies();
-    let mut settings = Settings::clone(&context.settings);
-    let shortens = |name: &str| {
-        ["limit", "offset", "additional_table_filters"].contains(&name)
-            || name.starts_with("max_result_")
-            || name.ends_with("_overflow_mode")
-    };
-    let names: Vec<_> =
-        settings.changed().map(|setting| setting.name).filter(|name| shortens(name)).collect();
-    names.into_iter().try_for_each(|name| settings.reset(name))?;
+    let mut settings = without_shortcuts(Settings::clone(&context.settings))?;
     context.host.change_settings(&mut settings, &query.last_select().settings)?;
     (settings.enable_reads_from_query_cache, settings.enable_writes_to_query_cache) = (false, false);
     (context.distributor, context.temporary_tables) = (None, Arc::default());

@@ -48,8 +48,7 @@ pub fn complete(context: &QueryContext, create: &mut CreateTable) -> Result<()> 
 
 /// The columns of a view's query, bound with its definer's rights.
 pub async fn header(context: &QueryContext, create: &CreateTable, query: &Query) -> Result<Header> {
-    let mut context =
-        DatabaseCatalog::of(context).with_security(context, create.view.security.as_ref()).await?;
+    let mut context = context.catalog.with_security(context, create.view.security.as_ref()).await?;
     if create.kind == TableKind::MaterializedView {
         // It is a stored definition, which no session's tables are part of.
         context.temporary_tables = Arc::default();

@@ -12,6 +12,8 @@ use hothouse_functions::dictionary::{Dictionary, Structure};
 use hothouse_planner::{QueryContext, RowsTable, ScanRequest, Table, TableColumn, select};
 use hothouse_sql::Query;
 
+use crate::databases::without_shortcuts;
+
 /// Runs `load` apart from the statement that waits for it, since others will use the rows too. It has its own memory
 /// limit, and ends when the statement does.
 pub async fn apart<T>(own: &QueryContext, load: impl Future<Output = Result<T>>) -> Result<T> {
@@ -22,15 +24,8 @@ pub async fn apart<T>(own: &QueryContext, load: impl Future<Output = Result<T>>)
 }
 
 /// A context for [`apart`]. Nothing in `settings` may cut the rows short or make them stale.
-pub fn context_for_load(statement: &QueryContext, mut settings: Settings) -> Result<QueryContext> {
-    let shortens = |name: &str| {
-        ["limit", "offset", "use_query_cache", "query_results_cache_max_age"].contains(&name)
-            || name.starts_with("max_result_")
-            || name.ends_with("_overflow_mode")
-    };
-    let names: Vec<_> =
-        settings.changed().map(|setting| setting.name).filter(|name| shortens(name)).collect();
-    names.into_iter().try_for_each(|name| settings.reset(name))?;
+pub fn context_for_load(statement: &QueryContext, settings: Settings) -> Result<QueryContext> {
+    let mut settings = without_shortcuts(settings)?;
     settings.select_sequential_consistency = true;
     Ok(statement.detached(Consumer::Query).with_settings(settings))
 }

@@ -92,7 +92,7 @@ pub fn built_in_table(name: &TableName) -> Result<Option<Source>> {
         query,
         database: "system".into(),
         columns: None,
-        host: None,
+        security: None,
         version: TableVersion::default(),
     }))))
 }

@@ -337,13 +337,14 @@ impl Scope<'_> {
 
     fn open_view(&self, environment: &Environment, view: &View) -> Result<Relation> {
         let mut environment = environment.isolated(&view.database);
-        if let Some(host) = &view.host {
+        if let Some(security) = &view.security {
             // A cached result is checked against its reader's rights alone.
             environment.context.dependencies.lock().reads_session_data = true;
-            (environment.context.host, environment.context.dependencies) = (host.clone(), Arc::default());
+            let context = &environment.context;
+            environment.context = self.binder.wait(context.catalog.with_security(context, Some(security)))?;
         }
         let mut relation = self.open_subquery(&environment, &view.query)?;
-        if view.host.is_some() {
+        if view.security.is_some() {
             self.binder.check_access(&environment.context)?;
         }
         let Some(declared) = &view.columns else { return Ok(relation) };

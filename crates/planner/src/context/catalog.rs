@@ -4,7 +4,7 @@ use std::any::Any;
 
 use async_trait::async_trait;
 use hothouse_core::{Result, TableName};
-use hothouse_sql::TableFunctionCall;
+use hothouse_sql::{SqlSecurity, TableFunctionCall};
 
 use super::{QueryContext, Source};
 
@@ -19,4 +19,11 @@ pub trait Catalog: Any + Send + Sync {
         call: &TableFunctionCall,
         in_order: bool,
     ) -> Result<Source>;
+
+    /// `context` with the rights that a view's query runs with.
+    async fn with_security(
+        &self,
+        context: &QueryContext,
+        security: Option<&SqlSecurity>,
+    ) -> Result<QueryContext>;
 }

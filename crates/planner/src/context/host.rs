@@ -87,12 +87,6 @@ pub trait ExternalFunction: Send + Sync {
     ) -> Result<TypedExpr>;
 }
 
-impl std::fmt::Debug for dyn Host {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Host")
-    }
-}
-
 /// The host for background work, such as a merge.
 pub struct OpenHost;
 

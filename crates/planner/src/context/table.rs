@@ -14,9 +14,9 @@ use hothouse_context::stream_source;
 use hothouse_core::{DataType, Header, NamedType, Result, TableName, TableVersion, Value, column};
 use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
-use hothouse_sql::{Expr, Query};
+use hothouse_sql::{Expr, Query, SqlSecurity};
 
-use crate::{Host, QueryContext};
+use crate::QueryContext;
 
 pub use hothouse_sql::DefaultKind;
 
@@ -54,8 +54,8 @@ pub struct View {
     pub database: String,
     /// The columns that the view declares. The query's are matched by name and converted.
     pub columns: Option<Header>,
-    /// Acts for its definer. Without one, the query has the reader's rights.
-    pub host: Option<Arc<dyn Host>>,
+    /// `None` if the query has its reader's rights.
+    pub security: Option<SqlSecurity>,
     pub version: TableVersion,
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use arrow::compute::filter_record_batch;
 use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::FuturesOrdered;
@@ -18,7 +19,7 @@ use itertools::Itertools;
 use super::Snapshot;
 use super::key_index::indexed_key;
 use super::layers::{Division, Layer};
-use crate::merging::{Keyed, KeyedBatches, Keys, MergeRule, Purpose, Runs, merge};
+use crate::merging::{Keyed, KeyedBatches, Keys, MergeRule, Purpose, merge};
 use crate::spec::keys::{Key, TableKeys};
 use crate::spec::references::referenced;
 
@@ -177,12 +178,12 @@ impl FinalScan {
             let whole: Batches = begun.flat_map(|(first, rest)| stream::iter(first).chain(rest)).boxed();
             Some(whole)
         });
-        let counter = read.clone();
+        let (counter, wanted) = (read.clone(), self.request.columns.clone());
         let unmerged = unmerged.batches().map(move |batch| {
             let batch = batch?;
             counter.fetch_add(batch.num_rows(), Ordering::Relaxed);
             let Some(rule) = &rule else { return Ok(batch) };
-            rule.apply(&batch, &Runs::each_alone(batch.num_rows()), true)
+            Ok(filter_record_batch(&batch.project(&wanted)?, &rule.shown_alone(&batch))?)
         });
         // The source reports the rows that it is given, and these are the others.
         let mut reported = 0;

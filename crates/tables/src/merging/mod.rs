@@ -11,5 +11,5 @@ mod streams;
 
 pub use self::keyed::{Keyed, Keys, take_rows};
 pub use self::rule::{MergeRule, Purpose, check_signs};
-pub use self::sort::{Runs, Sorter};
+pub use self::sort::Sorter;
 pub use self::streams::{KeyedBatches, deduplicate, keyed, merge};

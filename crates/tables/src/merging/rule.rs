@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{Int8Type, UInt8Type};
 use hothouse_core::{Header, Result, bail, err};
 
@@ -76,6 +77,19 @@ impl MergeRule {
             MergeMode::Replacing { is_deleted, .. } => is_deleted.as_ref(),
             MergeMode::Collapsing { sign } => Some(sign),
             _ => None,
+        }
+    }
+
+    /// Of rows that are each alone with their key, those that FINAL shows.
+    pub fn shown_alone(&self, rows: &RecordBatch) -> BooleanArray {
+        match self.action {
+            Action::Replace { is_deleted: Some(position), .. } => {
+                BooleanArray::from_unary(rows.column(position).as_primitive::<UInt8Type>(), |flag| flag == 0)
+            }
+            Action::Collapse { sign } => {
+                BooleanArray::from_unary(rows.column(sign).as_primitive::<Int8Type>(), |sign| sign > 0)
+            }
+            _ => BooleanBuffer::new_set(rows.num_rows()).into(),
         }
     }
 

@@ -33,11 +33,6 @@ impl Runs {
         Self { order: (0..rows as u32).collect(), edges: vec![0, rows as u32] }
     }
 
-    /// For sorted rows with distinct keys.
-    pub fn each_alone(rows: usize) -> Self {
-        Self { order: (0..rows as u32).collect(), edges: (0..=rows as u32).collect() }
-    }
-
     pub fn count(&self) -> usize {
         self.edges.len() - 1
     }
