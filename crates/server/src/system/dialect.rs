@@ -58,6 +58,23 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: "database String, table String, is_leader UInt8, is_readonly UInt8, queue_size UInt32, absolute_delay UInt64",
         rows: none,
     },
+    SystemTable {
+        name: "distributed_ddl_queue",
+        columns: "entry String, entry_version Nullable(UInt8), initiator_host Nullable(String), initiator_port Nullable(UInt16), \
+                  cluster String, query String, settings Map(String, String), query_create_time DateTime, host Nullable(String), \
+                  port Nullable(UInt16), \
+                  status Nullable(Enum8('Inactive' = 0, 'Active' = 1, 'Finished' = 2, 'Removing' = 3, 'Unknown' = 4)), \
+                  exception_code Nullable(UInt16), exception_text Nullable(String), query_finish_time Nullable(DateTime), \
+                  query_duration_ms Nullable(UInt64)",
+        rows: none,
+    },
+    SystemTable {
+        name: "distribution_queue",
+        columns: "database String, table String, data_path String, is_blocked UInt8, error_count UInt64, data_files UInt64, \
+                  data_compressed_bytes UInt64, broken_data_files UInt64, broken_data_compressed_bytes UInt64, \
+                  last_exception String, last_exception_time DateTime",
+        rows: none,
+    },
     SystemTable { name: "keywords", columns: "keyword String", rows: none },
     SystemTable {
         name: "completions",
