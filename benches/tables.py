@@ -5,7 +5,7 @@ import dataclasses
 import pathlib
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from chdb import session
 
@@ -29,6 +29,7 @@ PROFILE = {
 class Tables:
     server: Server
     clickhouse: session.Session
+    s3: SlowS3
     hothouse_load_seconds: float = 0
     clickhouse_load_seconds: float = 0
 
@@ -41,17 +42,17 @@ class Tables:
 
 
 @contextlib.contextmanager
-def empty(delay_ms: float, files: pathlib.Path) -> Iterator[Tables]:
+def empty(delay_ms: float, files: pathlib.Path, profile: Mapping[str, object] = PROFILE) -> Iterator[Tables]:
     """Both may read the folder `files`."""
     binary = build(release=True)
     with tempfile.TemporaryDirectory() as temporary, SlowS3(f"{temporary}/s3", delay_ms) as s3:
         scratch = pathlib.Path(temporary)
         config = {**s3.diskless_config(), "page_cache_max_size": "1T", "user_files_path": str(files)}
         with (
-            Server(binary, scratch / "hothouse", config, PROFILE) as server,
+            Server(binary, scratch / "hothouse", config, profile) as server,
             web_log.open_clickhouse(scratch / "clickhouse") as clickhouse,
         ):
-            yield Tables(server, clickhouse)
+            yield Tables(server, clickhouse, s3)
 
 
 @contextlib.contextmanager
@@ -60,12 +61,12 @@ def loaded(rows: int, delay_ms: float, keep: pathlib.Path | None) -> Iterator[Ta
     with tempfile.TemporaryDirectory() as temporary:
         folder = (keep or pathlib.Path(temporary)).resolve()
         with empty(delay_ms, folder) as both:
-            names = ",".join(file.stem for file in web_log.write_files(both.clickhouse, folder, rows))
+            files = web_log.file_function(web_log.write_files(both.clickhouse, folder, rows))
             seconds = []
             for run in (both.server.query, both.clickhouse.query):
                 run(CREATE)
                 start = time.perf_counter()
-                run(f"INSERT INTO requests SELECT * FROM file('{folder}/{{{names}}}.parquet')")
+                run(f"INSERT INTO requests SELECT * FROM {files}")
                 seconds.append(time.perf_counter() - start)
                 run("OPTIMIZE TABLE requests FINAL")
-            yield Tables(both.server, both.clickhouse, *seconds)
+            yield Tables(both.server, both.clickhouse, both.s3, *seconds)

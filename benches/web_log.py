@@ -23,20 +23,27 @@ def open_clickhouse(directory: pathlib.Path) -> session.Session:
     return session.Session(str(directory))
 
 
-def generating_query(first: int, rows: int) -> str:
-    return (SQL / "requests.sql").read_text().format(first=first, rows=rows)
+def generating_query(first: int, rows: int, log: str = "requests") -> str:
+    return (SQL / f"{log}.sql").read_text().format(first=first, rows=rows)
 
 
-def write_files(clickhouse: session.Session, directory: pathlib.Path, rows: int) -> list[pathlib.Path]:
+def write_files(
+    clickhouse: session.Session, directory: pathlib.Path, rows: int, log: str = "requests", start: int = 0
+) -> list[pathlib.Path]:
     """Parquet files as ClickHouse writes them by default. Those of an earlier run are kept."""
     directory.mkdir(parents=True, exist_ok=True)
     files = []
-    for first in range(0, rows, ROWS_PER_FILE):
-        count = min(ROWS_PER_FILE, rows - first)
-        files.append(directory / f"requests-{first:010}-{count}.parquet")
+    for first in range(start, start + rows, ROWS_PER_FILE):
+        count = min(ROWS_PER_FILE, start + rows - first)
+        files.append(directory / f"{log}-{first:010}-{count}.parquet")
         if not files[-1].exists():
-            files[-1].write_bytes(clickhouse.query(generating_query(first, count), "Parquet").bytes())
+            files[-1].write_bytes(clickhouse.query(generating_query(first, count, log), "Parquet").bytes())
     return files
+
+
+def file_function(files: Sequence[pathlib.Path]) -> str:
+    """The table function that reads these files of one folder."""
+    return f"file('{files[0].parent}/{{{','.join(file.stem for file in files)}}}.parquet')"
 
 
 def median_ms(run: Callable[[], object], runs: int, before: Callable[[], object] = lambda: None) -> float:
