@@ -177,7 +177,10 @@ def test_views_agree_with_their_source_at_every_moment(fresh_server: FreshServer
         select = f"SELECT sum(n) AS n FROM {chance.choice(('t', 'sizes'))}"
         server.query(f"CREATE MATERIALIZED VIEW {name} ORDER BY n POPULATE AS {select}")
         tables.append(name)
-        time.sleep(1)
+        # Each view slows the inserts and makes those under way retry, so views on a timer can starve them.
+        has_inserted = inserts.after(8)
+        while not has_inserted() and server.process.poll() is None:
+            time.sleep(0.01)
 
     with fresh_server() as server:
         server.query(CREATE)
