@@ -6,6 +6,7 @@
 mod aggregate_states;
 mod aggregation;
 mod bad_input;
+mod dashboard_model;
 mod dictionaries;
 mod docs;
 mod executable_functions;

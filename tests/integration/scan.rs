@@ -92,3 +92,45 @@ fn no_damage_to_a_file_gets_past_an_error() {
         assert!(!matches!(reply.error_code(), Some(49 | 1001)), "byte {position}: {}", reply.text());
     }
 }
+
+#[test]
+fn monotonic_expressions_prune_until_they_wrap_around() {
+    let server = TestServer::start();
+    server.query(
+        "CREATE TABLE t ORDER BY n SETTINGS index_granularity = 128 AS SELECT toUInt32(1698500000 + number * 9) AS n, \
+         toDateTime(n, 'Europe/Berlin') AS at, toDateTime64(n + 0.5, 3, 'UTC') AS fine, toDate(at) AS day, \
+         toInt64(n) * 1000 AS ms FROM numbers(40000)",
+    );
+    let whole = server.client().with("input_format_parquet_filter_push_down", 0);
+    for (operand, prunes) in [
+        ("toUnixTimestamp64Milli(fine)", true),
+        ("toUnixTimestamp(at) * 1000", true),
+        ("toDateTime(intDiv(toUInt32(fine), 300) * 300)", true),
+        ("at + INTERVAL 1 HOUR", true),
+        ("fine - INTERVAL 2 DAY", true),
+        ("fine + 5", true),
+        ("day + 1", true),
+        ("toDateTime(day)", true),
+        ("toDate(toDateTime(n))", true),
+        ("toStartOfHour(fromUnixTimestamp64Milli(ms))", true),
+        ("toDateTime(ms / 1000)", true),
+        ("toFloat64(fine) / 60", true),
+        // The clocks go back within these rows.
+        ("at + INTERVAL 1 DAY", false),
+        ("toUInt16(n)", false),
+        ("toUInt32(ms * 40)", false),
+        ("ms * 5430000", false),
+        ("ms * 9000000000000", false),
+        ("n * -1", false),
+        ("4000000000 - n", false),
+    ] {
+        for row in [4700, 5100, 35000] {
+            let bound = format!("(SELECT {operand} FROM t ORDER BY n LIMIT {row}, 1)");
+            let sql = format!("SELECT countIf(n > 0), min(n), max(n) FROM t WHERE {operand} >= {bound}");
+            let (pruned, unpruned) = (server.client().post(&sql), whole.post(&sql));
+            assert_eq!(pruned.text(), unpruned.text(), "{sql}");
+            let skipped = unpruned.summary("read_rows") - pruned.summary("read_rows");
+            assert!(!prunes || row < 35000 || skipped > 20000, "{skipped} rows skipped by {sql}");
+        }
+    }
+}

@@ -18,13 +18,12 @@ use datafusion_proto::bytes::{
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use hothouse_context::ExecutionContext;
 use hothouse_core::{Error, Header, Metric, MetricGuard, Result};
-use hothouse_execution::aggregation::{
-    AggregateSpec, AggregationExec, AggregationJob, Input, Phase, RowTransform, RowTransforms,
-};
+use hothouse_execution::aggregation::{AggregateSpec, AggregationExec, AggregationJob, Input, Phase};
 use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::operators::{ArrayJoin, CountRows, Fence, apply_physical, operator_of, with_inputs};
-use hothouse_scan::{ColumnSource, Scan, ScanFile, SharedParts};
+use hothouse_execution::row_transforms::RowTransform;
+use hothouse_scan::{ColumnSource, Scan, ScanFile, ScanOrigin, SharedParts};
 use hothouse_storage::{Object, TailChecksum};
 use object_store::path::Path;
 use parking_lot::Mutex;
@@ -141,7 +140,7 @@ impl Codec {
     }
 
     fn write_parts(&self, parts: &DistributedScanExec) -> Result<wire::Parts> {
-        let Scan { columns, files, filters, limit, shared, .. } = &parts.scan;
+        let Scan { columns, files, filters, limit, shared, origin, .. } = &parts.scan;
         let column = |source: &ColumnSource| match source {
             &ColumnSource::Position(position) => {
                 Ok(wire::FileColumn { position: position as u64, constant: None })
@@ -174,6 +173,8 @@ impl Codec {
             limit: limit.map(|limit| limit as u64),
             partitions: parts.properties().partitioning.partition_count() as u64,
             settings: wire::write_settings(&parts.context.settings)?,
+            identity: origin.identity.clone(),
+            time_columns: origin.time_columns.clone(),
         })
     }
 
@@ -212,6 +213,11 @@ impl Codec {
             filters: self.functions.read_all(&parts.filters)?,
             limit: parts.limit.map(|limit| limit as usize),
             shared: Some(SharedParts { disk: parts.disk.clone(), rows: 0 }),
+            origin: Arc::new(ScanOrigin {
+                identity: parts.identity.clone(),
+                time_columns: parts.time_columns.clone(),
+                ..ScanOrigin::default()
+            }),
         };
         DistributedScanExec::plan(&context, scan, parts.partitions as usize)
     }
@@ -225,6 +231,9 @@ impl Codec {
                 output: Some(wire::write_schema(&project.output)?),
                 width: 0,
             }),
+            RowTransform::ArrayJoin(..) | RowTransform::Join(_) => {
+                Err(Error::unsupported("Sending this step"))
+            }
         };
         if job.phase == Phase::Whole {
             return Err(Error::unsupported("Sending an aggregation that needs all rows in one place"));
@@ -233,12 +242,12 @@ impl Codec {
             (&*job.spec, &self.functions);
         Ok(wire::Aggregation {
             is_final: job.phase == Phase::Final,
-            transforms: job.transforms.0.iter().map(step).collect::<Result<_>>()?,
+            transforms: job.transforms.iter().map(step).collect::<Result<_>>()?,
             input: wire::write_schema(input)?,
             output: wire::write_schema(schema)?,
             keys: functions.write_all(key_exprs)?,
             functions: calls.iter().map(|call| functions.write_aggregate(call)).collect::<Result<_>>()?,
-            cache_digest: job.cache_digest.map(Vec::from),
+            uses_cache: job.uses_cache,
         })
     }
 
@@ -260,10 +269,10 @@ impl Codec {
         Ok(AggregationExec::plan(AggregationJob {
             context: self.context.clone(),
             spec: Arc::new(spec),
-            transforms: Arc::new(RowTransforms(message.transforms.iter().map(step).collect::<Result<_>>()?)),
+            transforms: message.transforms.iter().map(step).collect::<Result<_>>()?,
             input: Input::Plan(input),
             phase: if message.is_final { Phase::Final } else { Phase::Partial },
-            cache_digest: message.cache_digest.as_deref().and_then(|digest| digest.try_into().ok()),
+            uses_cache: message.uses_cache,
         }))
     }
 

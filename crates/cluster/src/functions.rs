@@ -22,7 +22,8 @@ use hothouse_core::{DataType, Error, Header, NamedType, Result, column};
 use hothouse_execution::{guards, operators};
 use hothouse_functions::dictionary::{Dictionary, Layout, Structure};
 use hothouse_functions::{
-    Entry, FunctionContext, Lambda, Origin, TypedExpr, aggregate_origin, kernel_origin,
+    AggregateStage, Entry, FunctionContext, Lambda, Origin, TypedExpr, aggregate_origin, aggregate_stage,
+    at_stage, kernel_origin,
 };
 use parking_lot::Mutex;
 
@@ -126,14 +127,22 @@ impl Functions {
         let refusal = || Error::unsupported(format_args!("Sending the aggregate {call}"));
         let Expr::AggregateFunction(call) = call.clone().unalias_nested().data else { return Err(refusal()) };
         let origin = self.write_origin(aggregate_origin(&call.func).ok_or_else(refusal)?)?;
-        let message = wire::AggregateCall { origin, arguments: self.write_all(&call.params.args)? };
+        let message = wire::AggregateCall {
+            origin,
+            arguments: self.write_all(&call.params.args)?,
+            stage: aggregate_stage(&call.func) as u32,
+        };
         let is_same = matches!(self.read_aggregate(&message)?, Expr::AggregateFunction(again) if again.func == call.func);
         if is_same { Ok(message) } else { Err(refusal()) }
     }
 
     pub fn read_aggregate(&self, call: &wire::AggregateCall) -> Result<Expr> {
+        use AggregateStage::{Merge, Save, Whole};
+        let stage = [Save, Merge].into_iter().find(|stage| *stage as u32 == call.stage).unwrap_or(Whole);
         match self.read_origin(&call.origin)?.replay(&self.binding)?.expr {
-            Expr::AggregateFunction(bound) => Ok(bound.func.call(self.read_all(&call.arguments)?)),
+            Expr::AggregateFunction(bound) => {
+                Ok(at_stage(&bound.func, stage).call(self.read_all(&call.arguments)?))
+            }
             other => Err(malformed(format_args!("{other} is no aggregate"))),
         }
     }

@@ -189,6 +189,11 @@ pub struct Parts {
     /// The scan's settings, since a subquery may have its own.
     #[prost(string)]
     pub settings: String,
+    /// Of the scan's origin.
+    #[prost(string)]
+    pub identity: String,
+    #[prost(string, repeated)]
+    pub time_columns: Vec<String>,
 }
 
 #[derive(Clone, Message)]
@@ -240,8 +245,8 @@ pub struct Aggregation {
     pub keys: Vec<LogicalExprNode>,
     #[prost(message, repeated)]
     pub functions: Vec<AggregateCall>,
-    #[prost(bytes, optional)]
-    pub cache_digest: Option<Vec<u8>>,
+    #[prost(bool)]
+    pub uses_cache: bool,
 }
 
 #[derive(Clone, Message)]
@@ -250,6 +255,9 @@ pub struct AggregateCall {
     pub origin: Origin,
     #[prost(message, repeated)]
     pub arguments: Vec<LogicalExprNode>,
+    /// The number of an `AggregateStage`.
+    #[prost(uint32)]
+    pub stage: u32,
 }
 
 /// A projection if it has an output, and otherwise a filter by its one expression.

@@ -132,8 +132,10 @@ keys! {
     "page_cache_shards" => storage.page_cache.shards;
     /// The most memory for decoded columns.
     "columns_cache_size" => storage.columns_cache_size;
-    /// The most bytes of aggregate states to keep.
+    /// The most memory for aggregate states.
     "partial_aggregate_cache_size" => storage.partial_aggregate_cache_size;
+    /// The most bytes of aggregate states to save in the store for each table; 0 saves and loads none.
+    "partial_aggregate_cache_saved_size" => storage.partial_aggregate_cache_saved_size;
     /// The most memory for Parquet footers.
     "parquet_metadata_cache_size" => storage.parquet_metadata_cache_size;
 

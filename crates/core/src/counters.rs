@@ -105,12 +105,20 @@ counters! {
         ColumnsCacheHits,
         /// Columns of row ranges not found in the columns cache.
         ColumnsCacheMisses,
-        /// Row ranges whose aggregate states were found in the partial aggregate cache.
+        /// Time buckets of parts whose states were found in the partial aggregate cache.
         PartialAggregateCacheHits,
-        /// Row ranges whose aggregate states were not found in the partial aggregate cache.
+        /// Time buckets of parts whose states were not found in the partial aggregate cache.
         PartialAggregateCacheMisses,
+        /// Stored rows that were not read, because the partial aggregate cache had their states.
+        PartialAggregateCacheSparedRows,
         /// Aggregations that stopped filling the partial aggregate cache, because their states were too big.
         PartialAggregateCacheBypasses,
+        /// Times that the states of a query were saved to the store.
+        PartialAggregateCacheSaves,
+        /// Times that saved states were loaded from the store.
+        PartialAggregateCacheLoads,
+        /// Saved states that could not be written, or were damaged and left unused.
+        PartialAggregateCacheStoreErrors,
         /// Temporary files written by sorts and aggregations that ran short of memory.
         ExternalProcessingFilesTotal,
 
@@ -289,7 +297,7 @@ counters! {
         ColumnsCacheEntries,
         /// Bytes held by the partial aggregate cache.
         PartialAggregateCacheBytes,
-        /// Row ranges, and runs of them, whose states the partial aggregate cache holds.
+        /// Queries whose states the partial aggregate cache holds.
         PartialAggregateCacheEntries,
         /// Bytes held by all filesystem caches.
         FilesystemCacheSize,
@@ -406,6 +414,7 @@ pub struct Progress {
     total_rows_to_read: AtomicU64,
     written_rows: AtomicU64,
     written_bytes: AtomicU64,
+    partial_aggregate_limits: parking_lot::Mutex<Vec<&'static str>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -418,6 +427,18 @@ pub struct ProgressValues {
 }
 
 impl Progress {
+    /// Notes something in the query or the table that keeps the partial aggregate cache from sparing more rows.
+    pub fn note_partial_aggregate_limit(&self, reason: &'static str) {
+        let mut limits = self.partial_aggregate_limits.lock();
+        if !limits.contains(&reason) {
+            limits.push(reason);
+        }
+    }
+
+    pub fn partial_aggregate_limits(&self) -> String {
+        self.partial_aggregate_limits.lock().join("; ")
+    }
+
     pub fn add_read(&self, rows: u64, bytes: u64) {
         self.read_rows.fetch_add(rows, Relaxed);
         self.read_bytes.fetch_add(bytes, Relaxed);

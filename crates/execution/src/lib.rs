@@ -1,7 +1,8 @@
 //! The operators over Arrow batches that DataFusion lacks, or where ours are faster.
 //!
 //! - [`expr`] and [`filter`] evaluate bound expressions.
-//! - [`aggregation`] is GROUP BY, with spilling and the partial aggregate cache.
+//! - [`aggregation`] is GROUP BY, with spilling.
+//! - [`incremental`] is the partial aggregate cache, for aggregations, top rows and searches.
 //! - [`operators`] are the other steps of ClickHouse's SELECT: ARRAY JOIN, ASOF JOIN, WITH FILL, LIMIT BY.
 //! - [`guards`] bound what DataFusion's own operators may allocate, and let them be cancelled.
 //!
@@ -14,5 +15,8 @@ pub mod expr;
 pub mod filter;
 mod group_keys;
 pub mod guards;
+pub mod incremental;
 pub mod operators;
+pub mod row_transforms;
 pub mod session;
+mod tasks;

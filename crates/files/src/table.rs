@@ -8,8 +8,8 @@ use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
 use hothouse_core::{Header, Result, TableVersion};
 use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
-use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, footer};
-use hothouse_storage::ListedFile;
+use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, ScanOrigin, footer};
+use hothouse_storage::{ListedFile, StatesFolder};
 
 use crate::FileSpec;
 use crate::format::FileFormat;
@@ -26,6 +26,8 @@ pub(crate) struct FileTable {
     header: Header,
     fill: Option<FillDefaults>,
     version: TableVersion,
+    /// The path or URL that matched them.
+    pattern: String,
     columns: Vec<TableColumn>,
     /// For each column that comes from the paths, its value for each file.
     path_values: Vec<Option<ArrayRef>>,
@@ -49,8 +51,16 @@ impl FileTable {
             None => format.infer(context, &files).await?.into(),
         };
         FileListing::record(context, version.id, spec, &files);
-        let mut table =
-            Self { path_values: vec![None; columns.len()], files, format, header, fill, version, columns };
+        let mut table = Self {
+            path_values: vec![None; columns.len()],
+            files,
+            format,
+            header,
+            fill,
+            version,
+            pattern: spec.location.name().into(),
+            columns,
+        };
         if context.settings.use_hive_partitioning {
             let options = file_options(context);
             for (column, values) in hive_columns(&table.files, &table.columns, &options)? {
@@ -107,6 +117,34 @@ impl Table for FileTable {
     }
 
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
+        let (scan, files, fill) = self.pruned(context, request).await?;
+        if fill.is_none() && self.format.is_scannable(&self.files) {
+            return scan.plan(context).await;
+        }
+        let options = file_options(context);
+        StreamedFiles { format: self.format, header: self.header.clone(), fill, options }
+            .plan(context, scan, files)
+    }
+
+    async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
+        if !self.format.is_scannable(&self.files) {
+            return Ok(None);
+        }
+        let (scan, _, fill) = self.pruned(context, request).await?;
+        Ok(fill.is_none().then_some(scan))
+    }
+}
+
+impl FileTable {
+    /// The files whose paths pass the filters, as a scan and as they were listed, and the defaults that they may need.
+    async fn pruned(
+        &self,
+        context: &QueryContext,
+        request: ScanRequest,
+    ) -> Result<(Scan, Vec<ListedFile>, Option<FillDefaults>)> {
+        let states = StatesFolder::new(context.engine.storage.database_disk()?, Default::default());
+        let origin =
+            ScanOrigin { identity: self.pattern.clone(), states: Some(states), ..ScanOrigin::default() };
         let ScanRequest { columns: wanted, schema, filters, limit, .. } = request;
         let columns: Vec<_> = wanted.iter().map(|&column| self.columns[column].named_type()).collect();
         let bounds = |column: usize| self.path_values[wanted[column]].clone().map(Bounds::exactly);
@@ -130,6 +168,7 @@ impl Table for FileTable {
             filters,
             limit,
             shared: None,
+            origin: Arc::new(origin),
         };
         let with_defaults: Vec<_> = wanted
             .iter()
@@ -137,12 +176,6 @@ impl Table for FileTable {
             .filter(|column| column.default.is_some())
             .collect();
         let fill = if self.may_omit(context, &with_defaults).await? { self.fill.clone() } else { None };
-        if fill.is_none() && self.format.is_scannable(&self.files) {
-            return scan.plan(context).await;
-        }
-        let options = file_options(context);
-        let files = kept.set_indices().map(|file| self.files[file].clone()).collect();
-        StreamedFiles { format: self.format, header: self.header.clone(), fill, options }
-            .plan(context, scan, files)
+        Ok((scan, kept.set_indices().map(|file| self.files[file].clone()).collect(), fill))
     }
 }

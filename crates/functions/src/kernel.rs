@@ -3,7 +3,7 @@
 //! It folds calls on constants, runs a kernel on a dictionary's values instead of its rows, and gives
 //! NULL for a NULL argument. What lies under a NULL, or unused in a dictionary, never raises an error.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
@@ -17,6 +17,7 @@ use hothouse_core::copies::value_bytes;
 use hothouse_core::memory::{self, Reservation, Usage};
 use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{DataType, Result, TimeZone, Value, column};
+use siphasher::sip::SipHasher13;
 use tokio_util::sync::CancellationToken;
 
 use crate::call::Call;
@@ -225,7 +226,11 @@ pub fn arguments_of<'a>(expr: &'a Expr, function: &str) -> Option<&'a [Expr]> {
 pub struct KernelFacts<'a> {
     pub function: &'static str,
     pub arguments: &'a [Expr],
+    /// The types of the call's arguments, with the values of the constant ones. A kernel may take others.
+    pub call: &'a [(DataType, Option<Value>)],
     pub result: &'a DataType,
+    /// For times that have no zone of their own.
+    pub time_zone: TimeZone,
     pub true_within: Option<&'a Intervals>,
 }
 
@@ -233,7 +238,9 @@ pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
     as_kernel(expr).map(|(bound, arguments)| KernelFacts {
         function: bound.binding.function,
         arguments,
+        call: &bound.binding.arguments,
         result: &bound.binding.result,
+        time_zone: bound.binding.time_zone,
         true_within: bound.runner.kernel.true_within.as_ref(),
     })
 }
@@ -380,8 +387,8 @@ impl BoundKernel {
     }
 
     fn into_udf(self) -> ScalarUDF {
-        // Physical expressions are compared by name.
-        let mut hasher = DefaultHasher::new();
+        // Physical expressions are compared by name, and saved states are found by it.
+        let mut hasher = SipHasher13::new();
         self.binding.hash(&mut hasher);
         let name = format!("{}_{:016x}", self.binding.function, hasher.finish());
         let volatility = if self.runner.varies { Volatility::Volatile } else { Volatility::Immutable };

@@ -32,7 +32,10 @@ mod typed;
 mod udf;
 pub mod window;
 
-pub use aggregate::{aggregate, aggregate_origin, combinator_names};
+pub use aggregate::{
+    AggregateStage, aggregate, aggregate_origin, aggregate_stage, at_stage, combinator_names,
+    depends_on_order,
+};
 pub use bind::{call, call_with_lambda, lambda_parameter_types};
 pub use call::Call;
 pub use cast::{cast, cast_array};
@@ -51,3 +54,7 @@ pub use registry::{Family, all, find, register};
 pub use typed::{TypedExpr, check_node_count, condition, from_condition};
 pub use udf::ClosureUdf;
 pub use window::{WindowSpec, window};
+
+/// Raise it whenever a function's result for some input, or the form of an aggregate's state, changes. States that
+/// were saved before are then left unused.
+pub const SEMANTICS_VERSION: u32 = 1;

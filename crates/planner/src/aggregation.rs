@@ -3,32 +3,39 @@
 use std::fmt;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, DFSchemaRef};
+use datafusion::common::DFSchemaRef;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Aggregate, Expr, Extension, LogicalPlan, TableScan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
+    Aggregate, Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore, lit,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
+use futures::TryStreamExt;
 use hothouse_context::ExecutionContext;
-use hothouse_core::Result;
-use hothouse_execution::aggregation::{
-    AggregateSpec, AggregationExec, AggregationJob, CachedInput, Input, Phase, RowTransforms, cache_key,
-};
+use hothouse_core::{Result, bail};
+use hothouse_execution::aggregation::{AggregateSpec, AggregationExec, AggregationJob, Input, Phase};
 use hothouse_execution::distributed_scan::DistributedScanExec;
+use hothouse_execution::filter::Filter;
+use hothouse_execution::incremental::{Feed, IncrementalScan, Planned, Request, refusal};
+use hothouse_execution::row_transforms::RowTransform;
+use hothouse_execution::{guards, session};
 
-use crate::QueryContext;
+use crate::incremental::Chain;
 use crate::provider::{FilteredScan, Provider};
 
 /// Replaces each `Aggregate` of an optimized plan with an extension node, which [`AggregationPlanner`] plans.
 pub fn wrap_aggregates(plan: LogicalPlan) -> Result<LogicalPlan> {
     let claim = |plan| match plan {
         LogicalPlan::Aggregate(aggregate) => {
-            Ok(Transformed::yes(LogicalPlan::Extension(Extension { node: Arc::new(Node(aggregate)) })))
+            let is_leaf = chain_below(&aggregate).is_some();
+            Ok(Transformed::yes(LogicalPlan::Extension(Extension {
+                node: Arc::new(Node { aggregate, is_leaf }),
+            })))
         }
         other => Ok(Transformed::no(other)),
     };
@@ -38,35 +45,17 @@ pub fn wrap_aggregates(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// The original `Aggregate`, if `node` was made by [`wrap_aggregates`].
 pub fn unwrap_aggregate(node: &LogicalPlan) -> Option<LogicalPlan> {
     let LogicalPlan::Extension(Extension { node }) = node else { return None };
-    node.as_any().downcast_ref().map(|Node(aggregate)| LogicalPlan::Aggregate(aggregate.clone()))
+    node.as_any().downcast_ref().map(|Node { aggregate, .. }| LogicalPlan::Aggregate(aggregate.clone()))
 }
 
-/// Why no aggregation of an optimized plan can use the partial aggregate cache.
-pub async fn cache_refusal(context: &QueryContext, plan: &LogicalPlan) -> Result<Option<&'static str>> {
-    let mut scans = Vec::new();
-    let collect = |node: &LogicalPlan| {
-        if let LogicalPlan::Aggregate(aggregate) = node {
-            scans.push(scan_below(&aggregate.input).map(|(scan, _)| scan.clone()));
-        }
-        Ok(TreeNodeRecursion::Continue)
-    };
-    plan.apply(collect)?;
-    let mut refusal = "the query has no aggregation";
-    for scan in scans {
-        refusal = match scan {
-            None => {
-                "the aggregation reads a join, another step or a non-deterministic function, not one table"
-            }
-            Some(scan) => {
-                let (provider, filtered) = Provider::of(&scan)?;
-                match provider.ranges(filtered.request).await? {
-                    Some(_) => return Ok(cache_key::refusal(&context.settings)),
-                    None => "it serves only MergeTree tables, read without FINAL",
-                }
-            }
-        };
-    }
-    Ok(cache_key::refusal(&context.settings).or(Some(refusal)))
+fn chain_below(aggregate: &Aggregate) -> Option<Chain<'_>> {
+    Chain::below(&aggregate.input, |_| false)
+        .or_else(|| Chain::cacheable_below(&aggregate.input, unwrap_aggregate))
+}
+
+/// Whether an aggregation reads what another one gives.
+fn is_over_groups(plan: &LogicalPlan) -> bool {
+    unwrap_aggregate(plan).is_some() || matches!(plan.inputs()[..], [input] if is_over_groups(input))
 }
 
 pub struct AggregationPlanner(pub ExecutionContext);
@@ -74,6 +63,7 @@ pub struct AggregationPlanner(pub ExecutionContext);
 impl AggregationPlanner {
     async fn job(
         &self,
+        planner: &dyn PhysicalPlanner,
         session: &dyn Session,
         aggregate: &Aggregate,
         input: Option<&Arc<dyn ExecutionPlan>>,
@@ -85,45 +75,67 @@ impl AggregationPlanner {
             aggr_expr,
             schema.as_arrow(),
         )?;
-        let (spec, mut transforms, mut cache_digest) = (Arc::new(spec), RowTransforms::default(), None);
-        let input = match (input, scan_below(&aggregate.input)) {
-            (Some(plan), _) => Input::Plan(plan.clone()),
-            (None, None) => hothouse_core::bail!(LogicalError, "An aggregation has no input"),
-            (None, Some((scan, between))) => {
-                let (provider, FilteredScan { request, condition, width }) = Provider::of(scan)?;
-                if let Some(condition) = &condition {
-                    transforms.filter(condition, &DFSchema::try_from(request.schema.clone())?, width)?;
-                }
-                between.iter().try_for_each(|node| transforms.push(node))?;
-                let context = provider.context();
-                let is_volatile = |node: &&LogicalPlan| node.expressions().iter().any(Expr::is_volatile);
-                // Counting all rows reads nothing but footers.
-                let may_cache = cache_key::refusal(&context.settings).is_none()
-                    && !request.columns.is_empty()
-                    && !between.iter().any(is_volatile)
-                    && !aggregate.group_expr.iter().chain(&aggregate.aggr_expr).any(Expr::is_volatile);
-                let ranges = if may_cache { provider.ranges(request.clone()).await? } else { None };
-                match ranges {
-                    Some(ranges) if DistributedScanExec::should_distribute(session, context, &ranges) => {
-                        cache_digest = Some(cache_key::plan_digest(context, aggregate, &between)?);
-                        Input::Plan(DistributedScanExec::plan(context, ranges, context.settings.threads())?)
-                    }
-                    Some(ranges) => {
-                        let digest = cache_key::plan_digest(context, aggregate, &between)?;
-                        Input::Cached(Arc::new(CachedInput::plan(context, &spec, digest, ranges).await?))
-                    }
-                    None => Input::Plan(provider.unfiltered(session, request).await?),
-                }
-            }
-        };
-        Ok(AggregationJob {
+        let (spec, note) = (Arc::new(spec), |reason| self.0.progress.note_partial_aggregate_limit(reason));
+        let job = |input, transforms: Vec<_>, uses_cache| AggregationJob {
             context: self.0.clone(),
-            spec,
-            transforms: Arc::new(transforms),
+            spec: spec.clone(),
+            transforms: transforms.into(),
             input,
             phase: Phase::Whole,
-            cache_digest,
-        })
+            uses_cache,
+        };
+        if let Some(plan) = input {
+            if !is_over_groups(&aggregate.input) {
+                note(
+                    "an aggregation reads a union, a sort, a window function, or a join that is large, has a condition or keeps unmatched rows of its small side",
+                );
+            }
+            return Ok(job(Input::Plan(plan.clone()), Vec::new(), false));
+        }
+        let Some(chain) = chain_below(aggregate) else { bail!(LogicalError, "An aggregation has no input") };
+        let (provider, FilteredScan { request, condition, width }) = Provider::of(chain.scan)?;
+        let (context, mut joined) = (provider.context(), Vec::new());
+        for small_side in chain.joins().map(|join| &join.left).collect::<Vec<_>>() {
+            joined.push(self.collect(planner, session, small_side).await?);
+        }
+        let steps = chain.transforms(joined.into_iter())?;
+        let filter = Filter::new(&condition.unwrap_or(lit(true)), &request.schema, width)?;
+        let transforms = [&[RowTransform::Filter(filter.into())], &steps[..]].concat();
+        let is_volatile = chain.is_volatile() || group_expr.iter().chain(aggr_expr).any(Expr::is_volatile);
+        let reason = refusal(&context.settings)
+            .or(is_volatile.then_some("a non-deterministic function comes before the aggregation"))
+            .or((request.columns.is_empty() && !request.is_final)
+                .then_some("counting all rows reads only footers"));
+        let is_local = !DistributedScanExec::may_distribute(session, context);
+        let feed = if reason.is_none() { provider.feed(request.clone(), is_local).await? } else { None };
+        match feed {
+            Some(Feed::Files { scan, .. })
+                if DistributedScanExec::should_distribute(session, context, &scan) =>
+            {
+                let scan = DistributedScanExec::plan(context, scan, context.settings.threads())?;
+                return Ok(job(Input::Plan(scan), transforms, true));
+            }
+            Some(feed) => {
+                let (context, reduction) = (context.execution.clone(), spec.reduction());
+                if let Planned::Cached(scan) =
+                    IncrementalScan::plan(Request { context, feed, width, steps, reduction }).await?
+                {
+                    return Ok(job(Input::Cached(scan), Vec::new(), false));
+                }
+            }
+            None => note(reason.unwrap_or("it serves only MergeTree tables and Parquet files")),
+        }
+        Ok(job(Input::Plan(provider.unfiltered(session, request).await?), transforms, false))
+    }
+
+    async fn collect(
+        &self,
+        planner: &dyn PhysicalPlanner,
+        session: &dyn Session,
+        plan: &LogicalPlan,
+    ) -> Result<Vec<RecordBatch>> {
+        let plan = guards::unshare_strings(&self.0, planner.create_physical_plan(plan, session).await?)?;
+        session::execute(plan, session.task_ctx()).try_collect().await
     }
 }
 
@@ -131,22 +143,25 @@ impl AggregationPlanner {
 impl ExtensionPlanner for AggregationPlanner {
     async fn plan_extension(
         &self,
-        _: &dyn PhysicalPlanner,
+        planner: &dyn PhysicalPlanner,
         node: &dyn UserDefinedLogicalNode,
         _: &[&LogicalPlan],
         inputs: &[Arc<dyn ExecutionPlan>],
         session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
-        let Some(Node(aggregate)) = node.as_any().downcast_ref() else { return Ok(None) };
-        let job = self.job(session, aggregate, inputs.first()).await?;
+        let Some(Node { aggregate, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+        let job = self.job(planner, session, aggregate, inputs.first()).await?;
         Ok(Some(AggregationExec::plan(job)))
     }
 }
 
-/// An `Aggregate` as an extension node. Over a scan it is a leaf, since it plans and runs the steps below it itself.
+/// An `Aggregate` as an extension node. Over a [`Chain`] it is a leaf, since it plans and runs those steps itself.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Hash)]
-struct Node(Aggregate);
+struct Node {
+    aggregate: Aggregate,
+    is_leaf: bool,
+}
 
 impl UserDefinedLogicalNodeCore for Node {
     fn name(&self) -> &str {
@@ -154,11 +169,11 @@ impl UserDefinedLogicalNodeCore for Node {
     }
 
     fn inputs(&self) -> Vec<&LogicalPlan> {
-        if scan_below(&self.0.input).is_some() { Vec::new() } else { vec![&self.0.input] }
+        if self.is_leaf { Vec::new() } else { vec![&self.aggregate.input] }
     }
 
     fn schema(&self) -> &DFSchemaRef {
-        &self.0.schema
+        &self.aggregate.schema
     }
 
     fn expressions(&self) -> Vec<Expr> {
@@ -170,23 +185,8 @@ impl UserDefinedLogicalNodeCore for Node {
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> PlanResult<Self> {
-        let mut aggregate = self.0.clone();
+        let mut aggregate = self.aggregate.clone();
         aggregate.input = inputs.pop().map_or(aggregate.input, Arc::new);
-        Ok(Self(aggregate))
-    }
-}
-
-/// The scan below `plan` and the steps between them, lowest first, if those are all filters and projections.
-fn scan_below(mut plan: &LogicalPlan) -> Option<(&TableScan, Vec<&LogicalPlan>)> {
-    let mut between = Vec::new();
-    loop {
-        let input = match plan {
-            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => return Some((scan, between)),
-            LogicalPlan::Filter(filter) => &filter.input,
-            LogicalPlan::Projection(projection) => &projection.input,
-            _ => return None,
-        };
-        between.insert(0, plan);
-        plan = input;
+        Ok(Self { aggregate, is_leaf: self.is_leaf })
     }
 }

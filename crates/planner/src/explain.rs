@@ -33,15 +33,6 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
     text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
 }
 
-/// Why the query cannot use the partial aggregate cache, if it cannot.
-pub async fn partial_aggregate_cache_refusal(
-    context: &QueryContext,
-    query: &Query,
-) -> Result<Option<&'static str>> {
-    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
-    crate::aggregation::cache_refusal(context, &plan).await
-}
-
 /// The columns of a table, a table function or a subquery, with their defaults.
 pub async fn declared_columns(context: &QueryContext, source: &TableSource) -> Result<Vec<TableColumn>> {
     let source = source.clone();

@@ -13,6 +13,7 @@ mod context;
 mod explain;
 mod expression;
 mod extremes;
+mod incremental;
 mod join_order;
 mod planner;
 mod provider;
@@ -26,7 +27,8 @@ pub use context::{
     Lookup, Output, Proxy, ProxyKind, QueryContext, RowsTable, ScanRequest, Select, Source, Statistics,
     Table, TableColumn, View,
 };
-pub use explain::{declared_columns, describe, explain, partial_aggregate_cache_refusal};
+pub use explain::{declared_columns, describe, explain};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};
+pub use hothouse_execution::incremental::refusal as partial_aggregate_cache_refusal;
 pub use planner::{Planner, physical_planner};
 pub use select::{select, select_header};

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::DefaultTableSource;
@@ -11,15 +11,24 @@ use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
+use futures::FutureExt;
+use hothouse_context::BATCH_ROWS;
 use hothouse_core::{Error, Header, Result, err};
 use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::expr::in_order;
 use hothouse_execution::filter::Filter;
+use hothouse_execution::incremental::{
+    Feed, IncrementalScan, Planned, Reduction, ReductionKind, Request, bounded_columns, matching_rows,
+    refusal,
+};
 use hothouse_execution::operators::apply_physical;
 use hothouse_scan::{Ranges, Scan};
 use itertools::Itertools;
 
-use crate::{QueryContext, ScanRequest, Statistics, Table};
+use crate::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
+
+/// A smaller table is just as fast to read whole.
+pub const LARGE_TABLE: u64 = 200_000;
 
 #[derive(Debug)]
 pub struct Provider {
@@ -98,6 +107,71 @@ impl Provider {
         self.table.parquet_scan(&self.context, request).await
     }
 
+    /// Whether the partial aggregate cache is on, and the scan runs on this server.
+    pub fn may_cache_locally(&self) -> bool {
+        let QueryContext { execution, distributor, .. } = &self.context;
+        refusal(&execution.settings).is_none()
+            && !(execution.settings.make_distributed_plan && distributor.is_some())
+    }
+
+    /// Whether it may also keep rows of this table.
+    pub fn may_cache_rows(&self) -> bool {
+        self.may_cache_locally()
+            && self.statistics().is_none_or(|table| table.rows >= LARGE_TABLE)
+            && self.context.settings.max_block_size.get() >= BATCH_ROWS as u64
+    }
+
+    /// The column that `filters` confine as a dashboard does its time.
+    fn window_column(&self, filters: &[Expr]) -> Option<String> {
+        let used = filters.iter().flat_map(Expr::column_refs).map(|column| &column.name).unique();
+        let columns = used.filter_map(|name| self.column(name)).map(TableColumn::named_type).collect_vec();
+        bounded_columns(&columns, filters, &[]).first().map(|column| columns[*column].name.clone())
+    }
+
+    pub fn has_window(&self, filters: &[Expr]) -> bool {
+        self.window_column(filters).is_some()
+    }
+
+    pub fn is_time_in_key(&self, name: &str) -> bool {
+        self.column(name).is_some_and(|column| column.data_type.is_temporal())
+            && self.table.time_columns().iter().any(|own| own == name)
+    }
+
+    fn column(&self, name: &str) -> Option<&TableColumn> {
+        Some(&self.table.columns()[self.stored[self.schema.index_of(name).ok()?]])
+    }
+
+    /// The rows as the partial aggregate cache reads them. With `may_add_time`, a large table's time column is added
+    /// unless the request has one.
+    pub async fn feed(&self, mut request: ScanRequest, may_add_time: bool) -> Result<Option<Feed>> {
+        let (times, fields) = (self.table.time_columns(), request.schema.fields());
+        let lacks_time = may_add_time
+            && self.statistics().is_some_and(|table| table.rows >= LARGE_TABLE / 4)
+            && times.first().is_some_and(|time| fields.find(time).is_none())
+            && !self.has_window(&request.filters);
+        let spare = times.first().filter(|_| lacks_time).and_then(|time| self.schema.index_of(time).ok());
+        let filters = request.filters.clone();
+        if let Some(field) = spare {
+            request.schema =
+                Arc::new(Schema::new([&fields[..], &self.schema.fields()[field..=field]].concat()));
+            request.columns.push(self.stored[field]);
+        }
+        if !request.is_final {
+            return Ok(self
+                .ranges(request)
+                .await?
+                .map(|scan| Feed::Files { scan, has_spare_column: spare.is_some() }));
+        }
+        let Some(parts) = self.table.final_parts(&self.context, &request).await? else { return Ok(None) };
+        let (table, context) = (self.table.clone(), self.context.clone());
+        let read = move |filter: Expr| {
+            let (table, context, mut request) = (table.clone(), context.clone(), request.clone());
+            request.filters.push(filter);
+            async move { table.scan(&context, request).await }.boxed()
+        };
+        Ok(Some(Feed::Final { parts: Arc::new(parts), filters, read: Arc::new(read) }))
+    }
+
     fn filtered(
         &self,
         projection: Option<&Vec<usize>>,
@@ -122,12 +196,42 @@ impl Provider {
         Ok(FilteredScan { request, condition, width })
     }
 
+    /// Whether the cache should remember which rows pass.
+    fn is_search(&self, filters: &[Expr]) -> bool {
+        if filters.is_empty() || !self.may_cache_rows() || filters.iter().any(Expr::is_volatile) {
+            return false;
+        }
+        let window = self.window_column(filters);
+        filters.iter().flat_map(Expr::column_refs).any(|column| Some(&column.name) != window.as_ref())
+    }
+
     async fn plan(
         &self,
         session: &dyn Session,
         FilteredScan { request, condition, width }: FilteredScan,
+        has_limit: bool,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let rows = self.unfiltered(session, request).await?;
+        let mut opened = None;
+        if !has_limit
+            && self.is_search(&request.filters)
+            && let Some(feed) = self.feed(request.clone(), false).await?
+        {
+            let kept = Arc::new(request.schema.project(&Vec::from_iter(0..width))?);
+            let (context, reduction) =
+                (self.context.execution.clone(), Reduction::of_rows(ReductionKind::MatchingRows, kept));
+            match IncrementalScan::plan(Request { context, feed, width, steps: Vec::new(), reduction })
+                .await?
+            {
+                Planned::Cached(scan) => {
+                    return Ok(matching_rows(scan)?.scan(session, None, &[], None).await?);
+                }
+                Planned::Plain(ranges) => opened = ranges,
+            }
+        }
+        let rows = match opened {
+            Some(ranges) => ranges.plan()?,
+            None => self.unfiltered(session, request).await?,
+        };
         let Some(condition) = condition else { return Ok(rows) };
         apply_physical(Filter::new(&condition, &rows.schema(), width)?, rows).map_err(Error::from)
     }
@@ -155,6 +259,6 @@ impl TableProvider for Provider {
         limit: Option<usize>,
     ) -> PlanResult<Arc<dyn ExecutionPlan>> {
         let scan = self.filtered(projection, filters, limit)?;
-        self.plan(session, scan).await.map_err(DataFusionError::from)
+        self.plan(session, scan, limit.is_some()).await.map_err(DataFusionError::from)
     }
 }

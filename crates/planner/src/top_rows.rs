@@ -4,6 +4,8 @@
 //! sampled value is a bound that every result row meets, so it is added as a filter of the scan. If the column follows
 //! the table's order, pruning then skips most ranges. Otherwise the filter still avoids copying the other columns of
 //! rows that cannot be in the result.
+//!
+//! A dashboard's top rows come from the partial aggregate cache instead.
 
 use arrow::array::{Array, ArrayRef, make_comparator};
 use arrow::compute::{SortOptions, concat, sort_limit, sort_to_indices};
@@ -19,10 +21,9 @@ use hothouse_scan::Ranges;
 use itertools::Itertools;
 
 use crate::QueryContext;
-use crate::provider::Provider;
+use crate::incremental::cached_top_rows;
+use crate::provider::{LARGE_TABLE, Provider};
 
-/// A smaller table is just as fast to read whole.
-const LARGE_TABLE: u64 = 200_000;
 /// Sampling runs on one thread and may find too little, so it stops after this many rows, or this fraction of all.
 const MAX_ROWS_SEEN: usize = 500_000;
 const MAX_SEEN_DIVISOR: usize = 8;
@@ -39,24 +40,36 @@ pub async fn narrow_scans(context: &QueryContext, plan: LogicalPlan) -> Result<L
         Ok(TreeNodeRecursion::Continue)
     };
     plan.apply(collect)?;
-    let mut bounded = Vec::new();
+    let mut narrowed = Vec::new();
     for sort in sorts {
-        bounded.extend(bound(context, &sort).await?.map(|bound| (LogicalPlan::Sort(sort), bound)));
+        let input = match cached_top_rows(&sort).await? {
+            Some(input) => Some(input),
+            None => bound(context, &sort).await?.map(|bound| with_bound(&sort.input, &bound)).transpose()?,
+        };
+        narrowed.extend(
+            input.map(|input| (Sort { input: input.into(), ..sort.clone() }, LogicalPlan::Sort(sort))),
+        );
     }
-    if bounded.is_empty() {
+    if narrowed.is_empty() {
         return Ok(plan);
     }
-    let narrow = |node: LogicalPlan| match bounded.iter().find(|(sort, _)| *sort == node) {
+    // Each was planned for one use.
+    let narrow = |node: LogicalPlan| match narrowed.iter().position(|(_, old)| *old == node) {
+        Some(position) => Ok(Transformed::yes(LogicalPlan::Sort(narrowed.swap_remove(position).0))),
         None => Ok(Transformed::no(node)),
-        Some((_, bound)) => node.transform_down(|mut below| {
-            if let LogicalPlan::TableScan(scan) = &mut below {
-                let before_costly = scan.filters.iter().take_while(|filter| is_cheap(filter)).count();
-                scan.filters.insert(before_costly, bound.clone());
-            }
-            Ok(Transformed::yes(below))
-        }),
     };
     Ok(plan.transform_down(narrow)?.data)
+}
+
+fn with_bound(plan: &LogicalPlan, bound: &Expr) -> Result<LogicalPlan> {
+    let add = |mut node: LogicalPlan| {
+        if let LogicalPlan::TableScan(scan) = &mut node {
+            let before_costly = scan.filters.iter().take_while(|filter| is_cheap(filter)).count();
+            scan.filters.insert(before_costly, bound.clone());
+        }
+        Ok(Transformed::yes(node))
+    };
+    Ok(plan.clone().transform_down(add)?.data)
 }
 
 /// The scan below `plan`, if none of its rows is dropped on the way, and `key` rewritten over a column of that scan.

@@ -9,14 +9,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt64Array,
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt64Array,
 };
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
+use arrow::datatypes::UInt16Type;
 use hothouse_context::BATCH_ROWS;
 use hothouse_core::{Event, Result, bail, column, memory};
 use hothouse_formats::arrow_types::import;
 use hothouse_formats::parquet_files::{Decoder, Selection, passes_skipped_pages_by};
+use hothouse_functions::columns::converted;
 use hothouse_storage::{ColumnKey, SparseBytes, guard_parquet};
 use itertools::Itertools;
 use parquet::arrow::arrow_reader::RowSelection;
@@ -24,6 +26,7 @@ use parquet::arrow::arrow_reader::RowSelection;
 use crate::file::FileColumn;
 use crate::range::{RowRange, overlaps};
 use crate::scan::ScanState;
+use crate::search::order_of;
 
 const BATCHES_PER_GRANULE: usize = 8;
 /// 65,536 rows, unlike ClickHouse's granule of `index_granularity` rows.
@@ -34,6 +37,8 @@ pub(crate) struct RangeReader {
     range: RowRange,
     /// The granules to read, if the columns cache is in use.
     granules: Option<Vec<usize>>,
+    /// The first row of each batch, if more rows are decoded than the range has.
+    batch_starts: Option<Vec<usize>>,
     /// The rows that are decoded.
     selection: RowSelection,
     /// For each of those, whether it is not deleted.
@@ -66,15 +71,23 @@ impl RangeReader {
         let stores_columns =
             range.file.columns.iter().any(|column| matches!(column, FileColumn::Stored { .. }));
         let uses_cache = scan.context.settings.use_columns_cache && range.file.object.key().is_some();
-        let granules: Option<Vec<_>> = (uses_cache && stores_columns).then(|| {
-            let spans = range.spans.iter();
-            spans
-                .flat_map(|span| span.start / GRANULE_ROWS..span.end.div_ceil(GRANULE_ROWS))
+        let blocks = |size: usize| {
+            range
+                .spans
+                .iter()
+                .flat_map(|span| span.start / size..span.end.div_ceil(size))
                 .dedup()
-                .collect()
+                .collect_vec()
+        };
+        let granules = (uses_cache && stores_columns).then(|| blocks(GRANULE_ROWS));
+        // A search needs each batch to be a run of rows.
+        let block_rows =
+            granules.as_ref().map(|_| GRANULE_ROWS).or(range.search.as_ref().map(|_| BATCH_ROWS));
+        let spans = block_rows.map_or(range.spans.clone(), |size| {
+            blocks(size).into_iter().map(|block| block * size..total.min((block + 1) * size)).collect()
         });
-        let rows_of = |granule: &usize| granule * GRANULE_ROWS..total.min((granule + 1) * GRANULE_ROWS);
-        let spans = granules.as_ref().map_or(range.spans.clone(), |all| all.iter().map(rows_of).collect());
+        let batch_starts =
+            block_rows.map(|_| spans.iter().flat_map(|span| span.clone().step_by(BATCH_ROWS)).collect());
         let selection = RowSelection::from_consecutive_ranges(spans.iter().cloned(), total);
         let live = range.mask().map(|mask| {
             let mut live = BooleanBufferBuilder::new(selection.row_count());
@@ -86,6 +99,7 @@ impl RangeReader {
             scan,
             range,
             granules,
+            batch_starts,
             selection,
             live,
             feeds,
@@ -158,21 +172,27 @@ impl RangeReader {
             let batch = RecordBatch::try_new_with_options(self.scan.schema.clone(), columns, &options)?;
             let wanted = self.wanted_rows(rows);
             let live = self.live.as_ref().map(|live| live.slice(live.len() - self.rows_left, rows));
+            let found = if wanted.is_empty() { None } else { self.search(&batch)? };
             self.rows_left -= rows;
             self.batches_done += 1;
             if self.rows_left == 0 || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE) {
                 self.store_granule();
             }
-            let kept = match (&wanted[..], live) {
+            let kept = match (&wanted[..], live.into_iter().chain(found).reduce(|live, found| &live & &found))
+            {
                 ([], _) => continue,
+                (_, Some(mask)) if mask.set_indices().next().is_none() => continue,
                 ([span], None) if span.len() == rows => batch,
                 ([span], None) => batch.slice(span.start, span.len()),
-                ([span], Some(live)) if span.len() == rows => filter_record_batch(&batch, &live.into())?,
-                (spans, live) => {
-                    let wanted = BooleanBuffer::collect_bool(rows, |row| {
-                        overlaps(spans, row..row + 1).next().is_some()
-                    });
-                    filter_record_batch(&batch, &live.map_or(wanted.clone(), |live| &live & &wanted).into())?
+                ([span], Some(mask)) if span.len() == rows => filter_record_batch(&batch, &mask.into())?,
+                (spans, mask) => {
+                    let mut wanted = BooleanBufferBuilder::new(rows);
+                    for span in spans.iter().chain([&(rows..rows)]) {
+                        wanted.append_n(span.start - wanted.len(), false);
+                        wanted.append_n(span.len(), true);
+                    }
+                    let wanted = wanted.finish();
+                    filter_record_batch(&batch, &mask.map_or(wanted.clone(), |mask| &mask & &wanted).into())?
                 }
             };
             if kept.num_rows() > 0 {
@@ -180,6 +200,42 @@ impl RangeReader {
             }
         }
         Ok(None)
+    }
+
+    /// The rows of the next batch that the range's search finds, unless they need none. Those that it looks at and
+    /// passes over are recorded as read.
+    fn search(&self, batch: &RecordBatch) -> Result<Option<BooleanBuffer>> {
+        let (Some((search, searched)), Some(starts)) = (&self.range.search, &self.batch_starts) else {
+            return Ok(None);
+        };
+        let (file, start, rows) = (&self.range.file, starts[self.batches_done], batch.num_rows());
+        let FileColumn::Stored { root, .. } = file.columns[search.column] else { return Ok(None) };
+        if overlaps(searched, start..start + rows).next().is_none() {
+            return Ok(None);
+        }
+        let (context, values) = (&self.scan.context, converted::<i64>(batch.column(search.column))?);
+        let key = self.key(search.column, start / BATCH_ROWS).filter(|_| self.granules.is_some());
+        let found = match (file.sorted_runs.starts(root), key.map(|key| ColumnKey { is_order: true, ..key }))
+        {
+            (Some(starts), _) => {
+                search.in_runs(&values, (file.first_rows[self.range.row_group] + start) as u64, starts)
+            }
+            (None, Some(key)) => {
+                let (cache, scan_id) = (context.engine.storage.columns(), file.object.scan_id());
+                let Some(order) = cache.get(&key, scan_id) else {
+                    if context.settings.enable_writes_to_columns_cache && cache.capacity() > 0 {
+                        let order = memory::charge_to_server(|| Arc::from([order_of(&values)]));
+                        cache.insert(key, order, rows * size_of::<u16>(), scan_id);
+                    }
+                    return Ok(None);
+                };
+                search.through_order(&values, order[0].as_primitive::<UInt16Type>().values())
+            }
+            (None, None) => return Ok(None),
+        };
+        let passed_over = found.probes.min(rows - found.rows.count_set_bits());
+        context.record_read(passed_over, passed_over * size_of::<i64>())?;
+        Ok(Some(found.rows))
     }
 
     fn fills_cache(&self) -> bool {
@@ -233,6 +289,7 @@ impl RangeReader {
             column: root,
             data_type,
             conversion,
+            is_order: false,
         })
     }
 
@@ -271,10 +328,8 @@ impl RangeReader {
 
     /// The rows of the next batch that the range asked for.
     fn wanted_rows(&self, rows: usize) -> Vec<Range<usize>> {
-        let Some(granules) = &self.granules else { return Vec::from_iter(Some(0..rows)) };
-        let (granule, batch) =
-            (self.batches_done / BATCHES_PER_GRANULE, self.batches_done % BATCHES_PER_GRANULE);
-        let start = granules[granule] * GRANULE_ROWS + batch * BATCH_ROWS;
+        let Some(starts) = &self.batch_starts else { return Vec::from_iter(Some(0..rows)) };
+        let start = starts[self.batches_done];
         overlaps(&self.range.spans, start..start + rows)
             .map(|span| span.start - start..span.end - start)
             .collect()

@@ -9,7 +9,7 @@ use hothouse_context::ExecutionContext;
 use hothouse_core::{DataType, Result, bail, column};
 use hothouse_formats::arrow_types::preserves_order;
 use hothouse_formats::parquet_files::PageChecksums;
-use hothouse_storage::{Footer, Object, RowMasks, read_footer, read_row_masks};
+use hothouse_storage::{Footer, Object, RowMasks, SortedRuns, read_footer, read_row_masks};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
 use crate::scan::ScanState;
@@ -32,6 +32,7 @@ pub(crate) struct OpenFile {
     /// The number of each row group's first row.
     pub first_rows: Vec<usize>,
     pub checksums: Option<Arc<PageChecksums>>,
+    pub sorted_runs: Arc<SortedRuns>,
     pub masks: Option<RowMasks>,
     /// One for each column of the scan.
     pub columns: Vec<FileColumn>,
@@ -52,7 +53,8 @@ pub(crate) enum FileColumn {
 impl OpenFile {
     pub async fn open(scan: Arc<ScanState>, position: usize, file: ScanFile) -> Result<Arc<Self>> {
         let ScanFile { object, deleted_rows, columns, slices } = file;
-        let Footer { metadata: footer, checksums } = whole_footer(&scan.context, &object).await?;
+        let Footer { metadata: footer, checksums, sorted_runs } =
+            whole_footer(&scan.context, &object).await?;
         let cache = scan
             .context
             .settings
@@ -91,7 +93,17 @@ impl OpenFile {
             Some(std::mem::replace(next, next.saturating_add(group.num_rows() as usize)))
         });
         let first_rows = first_rows.collect();
-        Ok(Arc::new(Self { position, object, footer, first_rows, checksums, masks, columns, slices }))
+        Ok(Arc::new(Self {
+            position,
+            object,
+            footer,
+            first_rows,
+            checksums,
+            sorted_runs,
+            masks,
+            columns,
+            slices,
+        }))
     }
 
     /// Whether a row group lies in the slices that this scan is to read.

@@ -18,10 +18,13 @@ mod queue;
 mod range;
 mod ranges;
 mod scan;
+mod search;
 mod statistics;
 
 pub use file::footer;
-pub use prune::{Bounds, Pruner};
-pub use queue::Queue;
-pub use ranges::{FileRows, ROWS_PER_PARTITION, RangeFacts, Ranges};
-pub use scan::{ColumnSource, Scan, ScanFile, SharedParts, slice_bytes};
+pub use open::ScanFiles;
+pub use prune::{Bounds, ColumnCondition, Pruner, Threshold};
+pub use queue::{PendingRange, Queue};
+pub use ranges::{FileRows, ROWS_PER_PARTITION, Ranges};
+pub use scan::{ColumnSource, Scan, ScanFile, ScanOrigin, SharedParts, slice_bytes};
+pub use search::Search;

@@ -2,28 +2,28 @@
 
 use std::sync::Arc;
 
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, ExecutionContext, once_per_run, stream_source};
 use hothouse_core::Result;
 use hothouse_formats::FormatOptions;
+use hothouse_storage::{TimeSpan, footer_value, guard_parquet};
+use itertools::Itertools;
 
 use crate::file::OpenFile;
-use crate::range::RowRange;
+use crate::range::{RowRange, narrow_to};
 use crate::ranges::ROWS_PER_PARTITION;
 use crate::scan::ScanState;
-use crate::{ColumnSource, Pruner, Queue, Ranges, Scan};
+use crate::statistics::row_group_bounds;
+use crate::{ColumnSource, Pruner, Queue, Ranges, Scan, ScanFile, Search};
 
 const PARALLEL_FOOTERS: usize = 64;
 
 impl Scan {
     /// Reads the footers now, and the rows on up to `max_threads` partitions when the plan runs.
     pub async fn plan(self, context: &ExecutionContext) -> Result<Arc<dyn ExecutionPlan>> {
-        let ranges = self.open(context).await?;
-        context.progress.add_rows_to_read(ranges.rows() as u64);
-        let (schema, partitions) = (ranges.scan.schema.clone(), ranges.partitions());
-        let queues = once_per_run(partitions, move || ranges.queue());
-        stream_source(context, schema, partitions, move |_| queues().batches())
+        self.open(context).await?.plan()
     }
 
     /// Streams the rows in file order, without recording them as read.
@@ -45,22 +45,11 @@ impl Scan {
 
     /// Reads the footers, and prunes.
     pub async fn open(self, context: &ExecutionContext) -> Result<Ranges> {
-        let Self { schema, columns, files, filters, limit, .. } = self;
-        let pruner = Pruner::new(&columns, &filters);
-        // Only files from outside have their columns found by name.
-        let trusts_states = !files
-            .iter()
-            .flat_map(|file| &file.columns)
-            .any(|source| matches!(source, ColumnSource::Named(_)));
-        let options =
-            FormatOptions { trusts_states, ..FormatOptions::new(&context.settings, context.time_zone()) };
-        let shared = Arc::new(ScanState { context: context.clone(), schema, columns, options });
-        let mut wanted = limit.filter(|_| filters.is_empty()).unwrap_or(usize::MAX);
+        let (shared, pruner) = (self.state(context), Pruner::new(&self.columns, &self.filters));
+        let mut wanted = self.limit.filter(|_| self.filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };
-        let opening = files
-            .into_iter()
-            .enumerate()
+        let opening = (self.files.into_iter().enumerate())
             .map(|(position, file)| OpenFile::open(shared.clone(), position, file).boxed());
         let mut files = stream::iter(opening.collect::<Vec<_>>()).buffered(parallel);
         let mut ranges = Vec::new();
@@ -74,5 +63,81 @@ impl Scan {
             }
         }
         Ok(Ranges { scan: shared, ranges: ranges.into() })
+    }
+
+    fn state(&self, context: &ExecutionContext) -> Arc<ScanState> {
+        // Only files from outside have their columns found by name.
+        let mut sources = self.files.iter().flat_map(|file| &file.columns);
+        let trusts_states = !sources.any(|source| matches!(source, ColumnSource::Named(_)));
+        let options =
+            FormatOptions { trusts_states, ..FormatOptions::new(&context.settings, context.time_zone()) };
+        let (schema, columns) = (self.schema.clone(), self.columns.clone());
+        Arc::new(ScanState { context: context.clone(), schema, columns, options })
+    }
+}
+
+impl Ranges {
+    pub fn plan(self) -> Result<Arc<dyn ExecutionPlan>> {
+        let (scan, partitions) = (self.scan.clone(), self.partitions());
+        scan.context.progress.add_rows_to_read(self.rows() as u64);
+        let queues = once_per_run(partitions, move || self.queue());
+        stream_source(&scan.context, scan.schema.clone(), partitions, move |_| queues().batches())
+    }
+}
+
+/// A scan's files, for a reader that needs only some of them. They are named by their positions.
+pub struct ScanFiles<'a> {
+    state: Arc<ScanState>,
+    files: &'a [ScanFile],
+    opened: Vec<Option<Arc<OpenFile>>>,
+}
+
+impl<'a> ScanFiles<'a> {
+    pub fn new(scan: &'a Scan, context: &ExecutionContext) -> Self {
+        Self { state: scan.state(context), files: &scan.files, opened: vec![None; scan.files.len()] }
+    }
+
+    /// Reads the footers that are not read yet. The other methods know only of such files.
+    pub async fn open(&mut self, positions: Vec<usize>) -> Result<()> {
+        let missing = positions.into_iter().filter(|position| self.opened[*position].is_none());
+        let open = |position: usize| {
+            OpenFile::open(self.state.clone(), position, self.files[position].clone()).boxed()
+        };
+        let mut files = stream::iter(missing.map(open).collect_vec()).buffer_unordered(PARALLEL_FOOTERS);
+        while let Some(file) = files.try_next().await? {
+            self.state.context.check_cancelled()?;
+            let position = file.position;
+            self.opened[position] = Some(file);
+        }
+        Ok(())
+    }
+
+    pub fn rows(&self, file: usize) -> u64 {
+        self.opened[file].as_ref().map_or(0, |file| file.footer.metadata().file_metadata().num_rows() as u64)
+    }
+
+    pub fn footer_value(&self, file: usize, key: &str) -> Option<&str> {
+        footer_value(self.opened[file].as_ref()?.footer.metadata(), key)
+    }
+
+    /// The bounds of a column that is stored as integers.
+    pub fn span(&self, file: usize, column: usize) -> Option<TimeSpan> {
+        let trusts_statistics = self.state.context.settings.input_format_parquet_filter_push_down;
+        let file = self.opened[file].as_ref().filter(|_| trusts_statistics)?;
+        let bounds =
+            guard_parquet(&file.object, || Ok(row_group_bounds(&self.state, file, column))).ok()??;
+        bounds.spans().into_iter().try_fold(TimeSpan::EMPTY, |all, span| Some(all.hull(span?)))
+    }
+
+    /// The rows of these files that may pass `filters` and their search. `wanted` is in order.
+    pub fn ranges(&self, filters: &[Expr], wanted: Vec<(usize, Option<Search>)>) -> Result<Ranges> {
+        let (pruner, mut all) = (Pruner::new(&self.state.columns, filters), Vec::new());
+        for (file, search) in wanted {
+            let Some(file) = &self.opened[file] else { continue };
+            let mut ranges = RowRange::of_file(&self.state, file, &pruner)?;
+            search.map(|search| narrow_to(&Arc::new(search), &self.state, &mut ranges)).transpose()?;
+            all.extend(ranges.into_iter().filter(|range| range.rows() > 0));
+        }
+        Ok(Ranges { scan: self.state.clone(), ranges: all.into() })
     }
 }

@@ -40,9 +40,8 @@ struct State {
 
 /// A range whose bytes are being fetched.
 pub struct PendingRange {
-    /// The index among the scan's ranges.
-    pub position: usize,
-    pub rows: usize,
+    /// The index among the scan's files.
+    pub file: usize,
     reader: RangeReader,
     fetch: Option<AbortOnDropHandle<Result<SparseBytes>>>,
     byte_ranges: Vec<Range<u64>>,
@@ -140,8 +139,7 @@ impl State {
         let fetch = (!ranges.is_empty())
             .then(|| AbortOnDropHandle::new(io.spawn(async move { object.fetch(ranges).await })));
         self.ahead.push_back(PendingRange {
-            position: self.started,
-            rows: range.rows(),
+            file: range.file.position,
             reader,
             fetch,
             byte_ranges,

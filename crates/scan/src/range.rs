@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hothouse_core::{Event, Result, bail};
-use hothouse_storage::{RowMask, guard_parquet};
+use hothouse_storage::{RowMask, TimeSpan, guard_parquet};
+use itertools::Itertools;
 use parquet::file::page_index::offset_index::PageLocation;
 
-use crate::Pruner;
 use crate::file::{FileColumn, OpenFile};
 use crate::scan::ScanState;
 use crate::statistics::{ColumnStatistics, row_group_bounds};
+use crate::{Pruner, Search};
 
 #[derive(Clone)]
 pub(crate) struct RowRange {
@@ -19,6 +20,8 @@ pub(crate) struct RowRange {
     pub row_group: usize,
     /// Row offsets within the row group: sorted, disjoint and non-empty.
     pub spans: Vec<Range<usize>>,
+    /// The rows, in the same form, of which only those that a search finds are wanted.
+    pub search: Option<(Arc<Search>, Vec<Range<usize>>)>,
 }
 
 impl RowRange {
@@ -34,7 +37,7 @@ impl RowRange {
             let bounds = |column| prunes.then(|| row_group_bounds(scan, file, column)).flatten();
             let whole = |row_group: usize| {
                 let rows = Some(0..groups[row_group].num_rows() as usize).filter(|rows| !rows.is_empty());
-                Self { file: file.clone(), row_group, spans: rows.into_iter().collect() }
+                Self { file: file.clone(), row_group, spans: rows.into_iter().collect(), search: None }
             };
             let kept = pruner.keep(groups.len(), &bounds);
             let mut ranges: Vec<_> = kept.set_indices().filter(is_own).map(whole).collect();
@@ -119,11 +122,50 @@ impl RowRange {
     }
 
     /// The first row of each page and the end of the last, if there are several pages.
-    fn page_edges(&self, leaf: usize) -> Option<Vec<usize>> {
+    pub fn page_edges(&self, leaf: usize) -> Option<Vec<usize>> {
         let starts = self.pages(leaf)?.iter().map(|page| page.first_row_index as usize);
         let edges: Vec<_> = starts.chain([self.row_group_rows()]).collect();
         Some(edges).filter(|edges| edges.len() > 2 && edges[0] == 0 && edges.is_sorted())
     }
+}
+
+/// Drops the row groups and pages of one file that have no match, and marks those that have other rows too.
+pub(crate) fn narrow_to(search: &Arc<Search>, scan: &ScanState, ranges: &mut Vec<RowRange>) -> Result<()> {
+    let Some(file) = ranges.first().map(|range| range.file.clone()) else { return Ok(()) };
+    guard_parquet(&file.object, || {
+        let Some(groups) = row_group_bounds(scan, &file, search.column).map(|bounds| bounds.spans()) else {
+            return Ok(());
+        };
+        ranges.retain(|range| search.may_match(groups[range.row_group]));
+        let statistics = ColumnStatistics::new(scan, &file, search.column);
+        for range in ranges.iter_mut().filter(|range| search.must_search(groups[range.row_group])) {
+            let paged = statistics.as_ref().and_then(|statistics| {
+                let pages = range.page_edges(statistics.leaf)?.into_iter().tuple_windows();
+                let pages = pages.map(|(start, end)| start..end).collect_vec();
+                let rows = pages.iter().map(Range::len).collect_vec();
+                Some(
+                    pages
+                        .into_iter()
+                        .zip(statistics.page_bounds(&[range.row_group], &rows)?.spans())
+                        .collect(),
+                )
+            });
+            let pages: Vec<_> = paged.unwrap_or_else(|| vec![(0..range.row_group_rows(), None)]);
+            let rows_where = |test: fn(&Search, Option<TimeSpan>) -> bool| {
+                let rows =
+                    pages.iter().filter(|(_, bounds)| test(search, *bounds)).map(|(rows, _)| rows.clone());
+                let join = |a: Range<usize>, b: Range<usize>| {
+                    if a.end == b.start { Ok(a.start..b.end) } else { Err((a, b)) }
+                };
+                rows.coalesce(join).collect_vec()
+            };
+            let kept = rows_where(Search::may_match);
+            range.spans = range.spans.iter().flat_map(|span| overlaps(&kept, span.clone())).collect();
+            range.search = Some((search.clone(), rows_where(Search::must_search)));
+        }
+        ranges.retain(|range| !range.spans.is_empty());
+        Ok(())
+    })
 }
 
 /// Prunes the pages of one column in all of a file's ranges at once.

@@ -5,14 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, UInt32Array};
 use arrow::compute::{concat, take};
-use datafusion::logical_expr::Expr;
-use hothouse_core::{NamedType, Value, column};
-use hothouse_storage::{ObjectKey, guard_parquet};
+use hothouse_storage::guard_parquet;
 use itertools::Itertools;
 use parquet::file::metadata::ParquetMetaData;
 
-use crate::Pruner;
-use crate::file::{FileColumn, OpenFile};
 use crate::queue::Queue;
 use crate::range::{RowRange, overlaps};
 use crate::scan::ScanState;
@@ -34,27 +30,6 @@ pub struct FileRows {
     pub file: usize,
     /// Row numbers: sorted, disjoint and non-empty.
     pub spans: Vec<Range<usize>>,
-}
-
-/// Everything that determines a range's rows and values, for use in a cache key.
-pub struct RangeFacts {
-    /// `None` if the object may change under its name.
-    pub object: Option<ObjectKey>,
-    pub row_group: usize,
-    pub row_groups_in_file: usize,
-    /// Stands for the rows of the row group that are deleted, if any are.
-    pub deleted_rows: Option<[u8; 32]>,
-    pub reading: Arc<[(NamedType, Reading)]>,
-    /// The indexes of the conditions that statistics do not prove true for every row.
-    pub unproven: Vec<usize>,
-}
-
-/// Where a column's values come from.
-#[derive(PartialEq, Eq, Hash)]
-pub enum Reading {
-    Stored { root: usize, conversion: u64 },
-    Constant(Value),
-    RowNumber,
 }
 
 impl Ranges {
@@ -144,48 +119,5 @@ impl Ranges {
     /// One that stops fetching ahead at `max_bytes`.
     pub fn queue_within(&self, max_bytes: u64) -> Queue {
         Queue::new(self.scan.clone(), self.ranges.clone(), max_bytes)
-    }
-
-    /// One for each range. `conditions` must include the scan's filters.
-    pub fn facts(&self, conditions: &[Expr]) -> Vec<RangeFacts> {
-        let pruners: Vec<_> =
-            conditions.chunks(1).map(|condition| Pruner::new(&self.scan.columns, condition)).collect();
-        let mut facts = Vec::new();
-        for ranges in self.ranges.chunk_by(|a, b| Arc::ptr_eq(&a.file, &b.file)) {
-            let file = &ranges[0].file;
-            let row_groups_in_file = file.footer.metadata().num_row_groups();
-            let trusts_statistics = self.scan.context.settings.input_format_parquet_filter_push_down;
-            let bounds = |column| {
-                let bounds = guard_parquet(&file.object, || Ok(row_group_bounds(&self.scan, file, column)));
-                bounds.ok().flatten().filter(|_| trusts_statistics)
-            };
-            let proven: Vec<_> =
-                pruners.iter().map(|pruner| pruner.proves(row_groups_in_file, &bounds)).collect();
-            let reading = self.reading(file);
-            facts.extend(
-                ranges.iter().map(|range| RangeFacts {
-                    object: file.object.key(),
-                    row_group: range.row_group,
-                    row_groups_in_file,
-                    deleted_rows: range.mask().map(|mask| mask.digest),
-                    reading: reading.clone(),
-                    unproven: (0..proven.len())
-                        .filter(|&condition| !proven[condition].value(range.row_group))
-                        .collect(),
-                }),
-            );
-        }
-        facts
-    }
-
-    fn reading(&self, file: &OpenFile) -> Arc<[(NamedType, Reading)]> {
-        let reading = |(own, source): (&NamedType, &FileColumn)| match source {
-            &FileColumn::Stored { root, conversion } => (own.clone(), Reading::Stored { root, conversion }),
-            FileColumn::RowNumber => (own.clone(), Reading::RowNumber),
-            FileColumn::Constant(value) => {
-                (own.clone(), Reading::Constant(column::value_at(&own.data_type, value, 0)))
-            }
-        };
-        self.scan.columns.iter().zip(&file.columns).map(reading).collect()
     }
 }

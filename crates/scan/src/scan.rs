@@ -1,12 +1,14 @@
 //! What a scan is asked to read.
 
+use std::sync::Arc;
+
 use arrow::array::ArrayRef;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::logical_expr::Expr;
 use hothouse_context::ExecutionContext;
 use hothouse_core::{NamedType, Settings};
 use hothouse_formats::FormatOptions;
-use hothouse_storage::Object;
+use hothouse_storage::{Object, StatesFolder};
 
 #[derive(Clone, Debug)]
 pub struct Scan {
@@ -19,6 +21,34 @@ pub struct Scan {
     /// No more rows than this are needed.
     pub limit: Option<usize>,
     pub shared: Option<SharedParts>,
+    pub origin: Arc<ScanOrigin>,
+}
+
+/// What the files belong to, for a reader that remembers what it has computed from them.
+#[derive(Debug, Default)]
+pub struct ScanOrigin {
+    /// Stands for the table and the meaning of its columns' names. It is the same on every server.
+    pub identity: String,
+    /// The integer and time columns of the table's keys, the likeliest to be its time first.
+    pub time_columns: Vec<String>,
+    /// If the files are parts, and the scan's columns are the same in a merged part as in its sources.
+    pub schema_version: Option<u64>,
+    pub states: Option<StatesFolder>,
+}
+
+impl Scan {
+    /// Only the columns at these positions, which must include those of the filters.
+    #[must_use]
+    pub fn projected(mut self, positions: &[usize]) -> Self {
+        self.columns = positions.iter().map(|position| self.columns[*position].clone()).collect();
+        self.schema = Arc::new(Schema::new(Vec::from_iter(
+            positions.iter().map(|own| self.schema.fields()[*own].clone()),
+        )));
+        for file in &mut self.files {
+            file.columns = positions.iter().map(|position| file.columns[*position].clone()).collect();
+        }
+        self
+    }
 }
 
 /// Marks a scan of parts on a disk that other servers can also read.

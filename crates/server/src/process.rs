@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use hothouse_access::Id;
 use hothouse_core::memory::MemoryTracker;
-use hothouse_core::{Dependencies, Error, Events, Progress, Result, Settings, bail, err};
+use hothouse_core::{Dependencies, Error, Event, Events, Progress, Result, Settings, bail, err};
 use hothouse_planner::QueryContext;
 use hothouse_query_cache::Reason;
 use parking_lot::Mutex;
@@ -60,6 +60,31 @@ pub enum CacheStatus {
     Hit { query_id: String, started_at: SystemTime, is_stale: bool },
     Miss { why: Reason, not_stored: Option<Reason> },
     Bypass(Reason),
+}
+
+/// What the partial aggregate cache did for a statement.
+#[derive(Debug, Default)]
+pub struct PartialAggregateReport {
+    /// Empty if no part of the plan concerns it.
+    pub status: &'static str,
+    pub spared_rows: u64,
+    /// What kept it from sparing more.
+    pub reason: String,
+}
+
+impl PartialAggregateReport {
+    pub fn new(events: &Events, progress: &Progress) -> Self {
+        let reason = progress.partial_aggregate_limits();
+        let status = match [Event::PartialAggregateCacheHits, Event::PartialAggregateCacheMisses]
+            .map(|event| events.get(event) > 0)
+        {
+            [true, _] => "hit",
+            [false, true] if events.get(Event::PartialAggregateCacheBypasses) == 0 => "miss",
+            _ if reason.is_empty() => "",
+            _ => "bypass",
+        };
+        Self { status, spared_rows: events.get(Event::PartialAggregateCacheSparedRows), reason }
+    }
 }
 
 impl CacheReport {
@@ -122,6 +147,10 @@ impl Process {
             cancellation: context.cancellation.clone(),
             stop_cause: OnceLock::new(),
         })
+    }
+
+    pub fn partial_aggregates(&self) -> PartialAggregateReport {
+        PartialAggregateReport::new(&self.events, &self.progress)
     }
 
     pub fn elapsed(&self) -> Duration {

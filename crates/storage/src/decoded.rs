@@ -1,18 +1,18 @@
-//! What is remembered of Parquet files once they are parsed: footers, decoded columns and
-//! aggregate states.
+//! What is remembered of Parquet files once they are parsed: footers and decoded columns.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::ArrayRef;
 use hothouse_core::{DataType, ErrorCode, Event, Events, Result, err};
 use hothouse_formats::parquet_files::{
     PageChecksums, add_page_index, decode_footer, footer_range, page_index_range, reader_metadata,
 };
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 use parquet::file::FOOTER_SIZE;
+use parquet::file::metadata::ParquetMetaData;
 
-use crate::{MemoryCache, Object, ObjectKey};
+use crate::{MemoryCache, Object, ObjectKey, SortedRuns};
 
 /// Most footers fit, page index included, and then one request is enough.
 const TAIL_GUESS: u64 = 256 << 10;
@@ -24,6 +24,7 @@ pub struct Footer {
     /// With the page index, if the file has one.
     pub metadata: ArrowReaderMetadata,
     pub checksums: Option<Arc<PageChecksums>>,
+    pub sorted_runs: Arc<SortedRuns>,
 }
 
 /// A run of rows of one column, as consecutive arrays in the Arrow form of the key's type.
@@ -40,17 +41,12 @@ pub struct ColumnKey {
     pub data_type: DataType,
     /// Stands for the settings under which it was converted to that type.
     pub conversion: u64,
+    /// Not the values, but the offsets of one batch's rows in ascending order of them. `granule` then counts batches.
+    pub is_order: bool,
 }
 
-/// The keys and the mergeable states of one aggregation over some row groups.
-pub type PartialAggregateCache = MemoryCache<PartialAggregateKey, RecordBatch>;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct PartialAggregateKey {
-    pub object: ObjectKey,
-    pub row_groups: Range<usize>,
-    /// A digest of all else that the states depend on.
-    pub aggregation: [u8; 32],
+pub fn footer_value<'a>(footer: &'a ParquetMetaData, key: &str) -> Option<&'a str> {
+    footer.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref()
 }
 
 pub async fn read_footer(object: &Object, cache: Option<&FooterCache>, events: &Events) -> Result<Footer> {
@@ -68,9 +64,10 @@ pub async fn read_footer(object: &Object, cache: Option<&FooterCache>, events: &
     }
     let footer = fetch_footer(object).await?;
     if let Some((cache, key)) = slot {
-        let Footer { metadata, checksums } = &footer;
+        let Footer { metadata, checksums, sorted_runs } = &footer;
         let bytes = metadata.metadata().memory_size()
             + metadata.schema().fields().size()
+            + sorted_runs.memory_size()
             + checksums.as_ref().map_or(0, |checksums| checksums.memory_size());
         cache.insert(key, footer.clone(), bytes, object.scan_id());
     }
@@ -105,7 +102,10 @@ async fn fetch_footer(object: &Object) -> Result<Footer> {
         let bytes = read(range.clone()).await?;
         footer = guard_parquet(object, || add_page_index(footer, range.start, bytes))?;
     }
-    Ok(Footer { metadata: guard_parquet(object, || reader_metadata(footer))?, checksums })
+    // Only a part's own footer is believed.
+    let sorted_runs = footer_value(&footer, SortedRuns::FOOTER_KEY).filter(|_| checksums.is_some());
+    let sorted_runs = Arc::new(sorted_runs.and_then(SortedRuns::parse).unwrap_or_default());
+    Ok(Footer { metadata: guard_parquet(object, || reader_metadata(footer))?, checksums, sorted_runs })
 }
 
 /// Runs a step of the Parquet reader, which panics on some corrupt files.

@@ -19,8 +19,6 @@ pub type RowMasks = Arc<[Option<RowMask>]>;
 #[derive(Clone, Debug)]
 pub struct RowMask {
     pub live: BooleanBuffer,
-    /// Stands for `live` in cache keys, so that a DELETE leaves the entries of other row groups valid.
-    pub digest: [u8; 32],
 }
 
 pub async fn read_deleted_rows(object: &Object) -> Result<RoaringTreemap> {
@@ -48,7 +46,7 @@ pub async fn read_row_masks(
         while let Some(row) = deleted.next_if(|row| *row < end) {
             live.set_bit((row - start) as usize, false);
         }
-        Some(RowMask { digest: blake3::hash(live.as_slice()).into(), live: live.finish() })
+        Some(RowMask { live: live.finish() })
     };
     let masks: RowMasks = row_groups.iter().map(mask).collect();
     if let Some((cache, key)) = slot {

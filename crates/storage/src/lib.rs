@@ -23,12 +23,15 @@ mod listing;
 pub mod log;
 mod machine;
 mod object;
+mod partial_aggregates;
+mod sorted_runs;
 mod sparse;
 mod storage;
 mod stores;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod time_span;
 mod upload;
 
 pub use cache::{
@@ -41,8 +44,7 @@ pub use config::{
 };
 pub use damage::{DamagedFiles, is_damage, is_unreadable};
 pub use decoded::{
-    ColumnKey, ColumnsCache, Footer, FooterCache, PartialAggregateCache, PartialAggregateKey,
-    check_part_file, guard_parquet, read_footer,
+    ColumnKey, ColumnsCache, Footer, FooterCache, check_part_file, footer_value, guard_parquet, read_footer,
 };
 pub use deleted_rows::{DeletedRowsCache, RowMask, RowMasks, read_deleted_rows, read_row_masks};
 pub use disk::Disk;
@@ -50,7 +52,10 @@ pub use hothouse_formats::parquet_files::TailChecksum;
 pub use listing::{Bucket, Glob, ListedFile, UserFiles, object_path};
 pub use machine::resident_memory;
 pub use object::{Object, Reader};
+pub use partial_aggregates::{PartialAggregateCache, StatesFolder, StatesKey, Verdict};
+pub use sorted_runs::{RunFinder, SortedRuns};
 pub use sparse::SparseBytes;
 pub use storage::Storage;
 pub use stores::{Call, Fault, Faults, Interceptor, Latency, Operation, intercept, store_error};
+pub use time_span::TimeSpan;
 pub use upload::Upload;

@@ -13,6 +13,7 @@ use crate::cache::{CacheMetrics, CacheShape, Caches};
 use crate::disk::DiskOpener;
 use crate::log::LogStore;
 use crate::object::Route;
+use crate::partial_aggregates::StatesCache;
 use crate::stores::{Connections, HostFilter};
 use crate::{
     Bucket, ColumnsCache, Credentials, DamagedFiles, DeletedRowsCache, Disk, DiskConfig, DistributedCache,
@@ -33,7 +34,7 @@ pub struct Storage {
     footers: Arc<FooterCache>,
     deleted_rows: Arc<DeletedRowsCache>,
     columns: Arc<ColumnsCache>,
-    partial_aggregates: Arc<PartialAggregateCache>,
+    partial_aggregates: PartialAggregateCache,
     filesystem_caches: BTreeMap<String, Arc<FilesystemCache>>,
     disks: BTreeMap<String, Arc<Disk>>,
     log_stores: BTreeMap<String, Arc<LogStore>>,
@@ -72,10 +73,13 @@ impl Storage {
                 shape(config.columns_cache_size.unwrap_or(memory.limit() / 9), 1),
                 counted(Metric::ColumnsCacheBytes, Metric::ColumnsCacheEntries),
             )),
-            partial_aggregates: Arc::new(MemoryCache::new(
-                shape(config.partial_aggregate_cache_size, 1),
-                counted(Metric::PartialAggregateCacheBytes, Metric::PartialAggregateCacheEntries),
-            )),
+            partial_aggregates: PartialAggregateCache::new(
+                MemoryCache::new(
+                    shape(config.partial_aggregate_cache_size.unwrap_or(memory.limit() / 9), 1),
+                    counted(Metric::PartialAggregateCacheBytes, Metric::PartialAggregateCacheEntries),
+                ),
+                config.partial_aggregate_cache_saved_size,
+            ),
             filesystem_caches: open_filesystem_caches(&config, &metrics)?,
             disks: BTreeMap::new(),
             connections: Connections::new(io.clone(), events.clone(), hosts),
@@ -312,7 +316,7 @@ impl Storage {
             self.memory.register(Arc::<PageCache>::downgrade(&self.caches.pages));
         }
         self.memory.register(Arc::<ColumnsCache>::downgrade(&self.columns));
-        self.memory.register(Arc::<PartialAggregateCache>::downgrade(&self.partial_aggregates));
+        self.memory.register(Arc::<StatesCache>::downgrade(&self.partial_aggregates.entries));
         let period = Some(self.config.memory_worker_period).filter(|period| !period.is_zero());
         self.memory.start_worker(period.unwrap_or(Duration::from_millis(50)))
     }

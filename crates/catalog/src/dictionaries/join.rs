@@ -121,9 +121,7 @@ impl KeyedTable {
             Select { columns, from: Some(TableSource::Table(source).into()), ..Select::default() }.into();
         let defaults = header.iter().map(|column| column::defaults(&column.data_type, 1));
         let defaults = header.batch(defaults.collect::<Result<_>>()?, 1)?;
-        let id = format!("{} {}", self.stored.table.id, self.stored.state.content_version);
-        apart(&context, Box::pin(load(&context, id, self.structure.clone(), Some(&query), false, defaults)))
-            .await
+        apart(&context, Box::pin(load(&context, self.structure.clone(), Some(&query), false, defaults))).await
     }
 }
 

@@ -6,8 +6,10 @@ use arrow::array::RecordBatch;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::TryStreamExt;
 use hothouse_core::memory::{self, Consumer};
+use hothouse_core::sharing::small_slices;
 use hothouse_core::{Result, Settings, bail, err};
 use hothouse_functions::cast_array;
+use hothouse_functions::columns::RowKeys;
 use hothouse_functions::dictionary::{Dictionary, Structure};
 use hothouse_planner::{QueryContext, RowsTable, ScanRequest, Table, TableColumn, select};
 use hothouse_sql::Query;
@@ -33,7 +35,6 @@ pub fn context_for_load(statement: &QueryContext, settings: Settings) -> Result<
 /// With `matches_names`, the query's columns are matched by name if it has all the names. Otherwise they go by position.
 pub async fn load(
     context: &QueryContext,
-    id: String,
     structure: Structure,
     query: Option<&Query>,
     matches_names: bool,
@@ -68,12 +69,26 @@ pub async fn load(
         }
     }
     let owner = context.engine.table_memory.clone();
-    let indexing =
-        memory::spawn_blocking(move || Dictionary::new(id, structure, &batches, &defaults, &owner));
+    let indexing = memory::spawn_blocking(move || {
+        Dictionary::new(fingerprint(&structure, &batches, &defaults)?, structure, &batches, &defaults, &owner)
+    });
     indexing
         .await
         .map_err(|failure| err!(LogicalError, "Indexing a dictionary failed: {failure}"))?
         .map(Arc::new)
+}
+
+/// A reload that finds the same rows gives the same one, on any server, so that cached states stay in use.
+fn fingerprint(structure: &Structure, batches: &[RecordBatch], defaults: &RecordBatch) -> Result<String> {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(format!("{structure:?}").as_bytes());
+    for rows in batches.iter().chain([defaults]).cloned().flat_map(small_slices) {
+        let keys = RowKeys::new(rows.columns())?;
+        for row in 0..rows.num_rows() {
+            hasher.update(keys.get(row));
+        }
+    }
+    Ok(hasher.finalize().to_string())
 }
 
 /// A scan of `columns`, which are among the dictionary's.

@@ -150,9 +150,9 @@ impl DictionaryTable {
                 return Ok(Loaded { current_at: started_at, ..old });
             }
             let (query, defaults) = (definition.query()?, definition.defaults(&context).await?);
-            let (id, structure) = (Uuid::new_v4().to_string(), definition.structure.clone());
+            let structure = definition.structure.clone();
             let is_written = definition.source.text("QUERY").is_some();
-            let rows = load(&context, id, structure, query.as_ref(), is_written, defaults).await?;
+            let rows = load(&context, structure, query.as_ref(), is_written, defaults).await?;
             Ok(Loaded {
                 rows,
                 version: self.schema_version,

@@ -455,7 +455,7 @@ settings! {
     enable_reads_from_columns_cache: bool = true;
     /// Under `use_columns_cache`, add columns to the cache.
     enable_writes_to_columns_cache: bool = true;
-    /// Keep the aggregate states of each row range, and read only the ranges that have none yet.
+    /// Keep what a query computed from each time bucket of a part, and read only the buckets that have nothing yet.
     use_partial_aggregate_cache: bool = false;
     /// Skip the row groups whose statistics rule out every row.
     input_format_parquet_filter_push_down: bool = true;

@@ -17,36 +17,36 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
 };
-use futures::future::{BoxFuture, Shared, try_join_all};
-use futures::{FutureExt, TryStreamExt, stream};
+use futures::future::{BoxFuture, Shared};
+use futures::{FutureExt, TryFutureExt, TryStreamExt, stream};
 use hothouse_context::{ExecutionContext, batch_bytes};
-use hothouse_core::{Result, err, memory};
+use hothouse_core::{Result, memory};
 use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::buckets::{BUCKETS, BucketChunk};
-use super::cache_key::Digest;
-use super::cached::CachedInput;
 use super::groups::{AggregateSpec, Groups};
-use super::input::RowTransforms;
 use super::worker::Worker;
 use crate::distributed_scan::DistributedScanExec;
+use crate::incremental::{Feed, IncrementalScan, Planned, Reader, Request, Sink};
+use crate::row_transforms::{RowTransform, apply};
+use crate::tasks::in_parallel;
 
 #[derive(Clone)]
 pub enum Input {
     Plan(Arc<dyn ExecutionPlan>),
-    Cached(Arc<CachedInput>),
+    Cached(Arc<IncrementalScan>),
 }
 
 #[derive(Clone)]
 pub struct AggregationJob {
     pub context: ExecutionContext,
     pub spec: Arc<AggregateSpec>,
-    pub transforms: Arc<RowTransforms>,
+    pub transforms: Arc<[RowTransform]>,
     pub input: Input,
     pub phase: Phase,
     /// Enables the partial aggregate cache over a [`DistributedScanExec`], whose ranges are known only at run time.
-    pub cache_digest: Option<Digest>,
+    /// The first transform is then the scan's filter.
+    pub uses_cache: bool,
 }
 
 /// In a cluster, each node aggregates its own rows (`Partial`), and each key's owner merges the states (`Final`).
@@ -80,11 +80,20 @@ impl AggregationJob {
     }
 
     async fn run(mut self, task: Arc<TaskContext>) -> Result<Arc<Mutex<AggregatedGroups>>> {
-        if let (Input::Plan(plan), Some(digest)) = (&self.input, self.cache_digest)
+        if let (Input::Plan(plan), true) = (&self.input, self.uses_cache)
             && let Some(DistributedScanExec { context, scan, .. }) = plan.downcast_ref()
+            && let [RowTransform::Filter(filter), steps @ ..] = &self.transforms[..]
         {
-            self.input =
-                Input::Cached(Arc::new(CachedInput::plan(context, &self.spec, digest, scan.clone()).await?));
+            let request = Request {
+                context: context.clone(),
+                feed: Feed::Files { scan: scan.clone(), has_spare_column: false },
+                width: filter.width(),
+                steps: steps.to_vec(),
+                reduction: self.spec.reduction(),
+            };
+            if let Planned::Cached(scan) = IncrementalScan::plan(request).await? {
+                self.input = Input::Cached(scan);
+            }
         }
         let new_worker = || Worker::new(&self.spec, &self.context, &task);
         let mut fills = Vec::new();
@@ -96,9 +105,8 @@ impl AggregationJob {
                 }
             }
             Input::Cached(input) => {
-                let run = input.start();
-                for _ in 0..self.workers() {
-                    fills.push(run.clone().fill(new_worker()?, self.transforms.clone()).boxed());
+                for reader in Reader::start(input, &task)? {
+                    fills.push(reader.fill(new_worker()?).map_ok(|(worker, _)| worker).boxed());
                 }
             }
         }
@@ -117,7 +125,7 @@ impl AggregationJob {
 async fn fill(
     mut worker: Worker,
     mut rows: SendableRecordBatchStream,
-    transforms: Arc<RowTransforms>,
+    transforms: Arc<[RowTransform]>,
     phase: Phase,
 ) -> Result<Worker> {
     while let Some(batch) = rows.try_next().await? {
@@ -125,23 +133,12 @@ async fn fill(
         worker.context.check_cancelled()?;
         match phase {
             Phase::Final => worker.merge(&batch)?,
-            _ => worker.add(&transforms.apply(batch)?)?,
+            _ => apply(&transforms, batch, &mut |rows| {
+                worker.context.check_cancelled().and_then(|()| worker.add(&rows))
+            })?,
         }
     }
     Ok(worker)
-}
-
-async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Result<T>>>) -> Result<Vec<T>> {
-    if work.len() == 1 {
-        return Ok(vec![work.remove(0).await?]);
-    }
-    let spawn = |work| {
-        let task = AbortOnDropHandle::new(memory::spawn(work));
-        task.map(|outcome| {
-            outcome.map_err(|failure| err!(LogicalError, "An aggregation failed: {failure}"))?
-        })
-    };
-    try_join_all(work.into_iter().map(spawn)).await
 }
 
 impl AggregatedGroups {
@@ -244,7 +241,7 @@ impl AggregationExec {
             input,
             transforms,
             phase: Phase::Final,
-            cache_digest: None,
+            uses_cache: false,
             ..self.job.clone()
         }))
     }

@@ -11,10 +11,11 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{Error, Result, err};
+use hothouse_functions::depends_on_order;
 
-use super::input::compile_all;
-use crate::expr;
+use crate::expr::{compile_all, evaluate_all};
 use crate::group_keys::GroupKeys;
+use crate::incremental::{Reduction, ReductionKind, Sink, Summary};
 use crate::operators::batch;
 
 /// What an aggregation computes from a batch of its input.
@@ -64,10 +65,22 @@ impl AggregateSpec {
     pub fn key_count(&self) -> usize {
         self.keys.len()
     }
+
+    pub fn reduction(self: &Arc<Self>) -> Reduction {
+        let spec = self.clone();
+        Reduction {
+            kind: ReductionKind::Groups,
+            exprs: [&self.key_exprs[..], &self.calls].concat(),
+            input: self.input.clone(),
+            states: self.partial_schema.clone(),
+            depends_on_order: self.functions.iter().any(|function| depends_on_order(function.fun())),
+            new_summary: Arc::new(move || Ok(Box::new(Groups::new(&spec)?))),
+        }
+    }
 }
 
 fn evaluate(exprs: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
-    let columns = exprs.iter().map(|expr| expr::evaluate(expr, batch)).collect::<Result<Vec<_>>>()?;
+    let columns = evaluate_all(exprs, batch)?;
     reserve_unshared(&columns).map(|()| columns)
 }
 
@@ -105,8 +118,10 @@ impl Groups {
         };
         Ok(Self { spec: spec.clone(), states })
     }
+}
 
-    pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+impl Sink for Groups {
+    fn add(&mut self, rows: &RecordBatch) -> Result<()> {
         if rows.num_rows() == 0 {
             return Ok(());
         }
@@ -127,7 +142,7 @@ impl Groups {
     }
 
     /// Merges the output of [`Self::into_partial`] or [`Self::partial_of_each`].
-    pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
+    fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         if partial.num_rows() == 0 {
             return Ok(());
         }
@@ -146,7 +161,23 @@ impl Groups {
             }
         }
     }
+}
 
+impl Summary for Groups {
+    fn rows(&self) -> usize {
+        self.len()
+    }
+
+    fn bytes(&self) -> usize {
+        self.bytes()
+    }
+
+    fn finish(self: Box<Self>) -> Result<RecordBatch> {
+        self.into_partial()
+    }
+}
+
+impl Groups {
     /// Converts each row to a partial state of its own, which is faster than hashing when few rows share a key.
     pub fn partial_of_each(&self, rows: &RecordBatch) -> Result<RecordBatch> {
         let mut columns = evaluate(&self.spec.keys, rows)?;

@@ -1,21 +1,16 @@
 //! GROUP BY.
 //!
 //! DataFusion's logical `Aggregate` runs on an operator of our own, for two reasons: it groups two
-//! to four times as fast, and it can keep the states of each row range in the partial aggregate cache.
+//! to four times as fast, and it can keep its states in the partial aggregate cache.
 //! Both operators call the same aggregate functions, through DataFusion's accumulator traits.
 //!
 //! Each thread fills a table ([`worker`]). Small tables are merged at the end. Big ones are split into
 //! [`buckets`], which spill to disk when memory is short.
 
 mod buckets;
-pub mod cache_key;
-mod cached;
 mod exec;
 mod groups;
-mod input;
 mod worker;
 
-pub use cached::CachedInput;
 pub use exec::{AggregationExec, AggregationJob, Input, Phase};
 pub use groups::AggregateSpec;
-pub use input::{RowTransform, RowTransforms};

@@ -14,6 +14,7 @@ use hothouse_core::sharing::{shared_bytes, small_slices};
 
 use super::buckets::Buckets;
 use super::groups::{AggregateSpec, Groups};
+use crate::incremental::Sink;
 
 /// A table with fewer groups is always kept.
 const LARGE_TABLE: usize = 1 << 18;
@@ -25,14 +26,14 @@ const MAX_TABLE_GROUPS: usize = 1 << 22;
 const BYPASSING_ROWS: usize = 1 << 23;
 
 pub struct Worker {
-    pub spec: Arc<AggregateSpec>,
+    spec: Arc<AggregateSpec>,
     pub context: ExecutionContext,
     groups: Groups,
     /// The number of rows added to `groups`.
     rows: usize,
     rows_to_bypass: usize,
     buckets: Option<Buckets>,
-    pub memory: MemoryReservation,
+    memory: MemoryReservation,
 }
 
 impl Worker {
@@ -49,8 +50,10 @@ impl Worker {
             memory: consumer.register(task.memory_pool()),
         })
     }
+}
 
-    pub fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+impl Sink for Worker {
+    fn add(&mut self, rows: &RecordBatch) -> Result<()> {
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
             let partial = self.groups.partial_of_each(rows)?;
@@ -62,13 +65,15 @@ impl Worker {
         self.flush_if_needed()
     }
 
-    pub fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
+    fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         self.rows_to_bypass = 0;
         self.groups.merge(partial)?;
         self.rows += partial.num_rows();
         self.flush_if_needed()
     }
+}
 
+impl Worker {
     /// Whether its groups are better merged bucket by bucket than in one table.
     pub fn needs_buckets(&self, workers: usize) -> bool {
         self.buckets.is_some() || (workers > 1 && self.groups.len() > LARGE_TABLE / 8)

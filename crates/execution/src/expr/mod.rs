@@ -5,6 +5,7 @@ mod compare;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
 use datafusion::execution::context::ExecutionProps;
 use datafusion::logical_expr::{Expr, when};
@@ -53,6 +54,16 @@ pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
 
 pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<ArrayRef> {
     expanded(expr.evaluate(rows)?, rows.num_rows())
+}
+
+/// The columns in `exprs` must be unqualified.
+pub(crate) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
+    let input = DFSchema::try_from(input.clone())?;
+    exprs.iter().map(|expr| compile(expr, &input)).collect()
+}
+
+pub(crate) fn evaluate_all(exprs: &[Arc<dyn PhysicalExpr>], rows: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    exprs.iter().map(|expr| evaluate(expr, rows)).collect()
 }
 
 /// The AND of `conditions`, in which a function sees only the rows that passed the earlier ones. DataFusion merges the

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, UInt32Array};
 use arrow::compute::{interleave, take};
-use arrow::datatypes::{DataType as Arrow, FieldRef};
+use arrow::datatypes::{DataType as Arrow, FieldRef, SchemaRef};
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::copies::copied_bytes;
@@ -16,7 +16,7 @@ use super::{Operator, OperatorContext, columns_named};
 const BATCH_BYTES: usize = 16 << 20;
 
 /// Replaces each array column by its elements, under the same name.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct ArrayJoin {
     /// The array columns, each with its element type. Within a row, all arrays have the same length.
     pub arrays: Vec<NamedType>,
@@ -50,15 +50,7 @@ impl Operator for ArrayJoin {
     fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
         let (schema, batch_size) = (run.schema.clone(), run.batch_size());
         let unroll = move |batch: Result<RecordBatch>| {
-            let (batch, operator, schema) = (batch?, self.clone(), schema.clone());
-            let mut places = operator.places(&batch)?;
-            let batch_size = batch_size.min(BATCH_BYTES / operator.widest_row(&batch).max(1)).max(1);
-            // One row can hold millions of elements, so the output is made a batch at a time.
-            Result::<_>::Ok(stream::iter(std::iter::from_fn(move || {
-                let places: Vec<_> = places.by_ref().take(batch_size).collect();
-                (!places.is_empty())
-                    .then(|| super::batch(&schema, operator.gather(&batch, &places)?, places.len()))
-            })))
+            Self::clone(&self).unroll(batch?, schema.clone(), batch_size).map(stream::iter)
         };
         Ok(input.map(unroll).try_flatten().boxed())
     }
@@ -68,6 +60,21 @@ impl Operator for ArrayJoin {
 type Place = (usize, usize);
 
 impl ArrayJoin {
+    /// One row can hold millions of elements, so the output is made a batch at a time.
+    pub(crate) fn unroll(
+        self,
+        batch: RecordBatch,
+        output: SchemaRef,
+        batch_size: usize,
+    ) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
+        let mut places = self.places(&batch)?;
+        let batch_size = batch_size.min(BATCH_BYTES / self.widest_row(&batch).max(1)).max(1);
+        Ok(std::iter::from_fn(move || {
+            let places: Vec<_> = places.by_ref().take(batch_size).collect();
+            (!places.is_empty()).then(|| super::batch(&output, self.gather(&batch, &places)?, places.len()))
+        }))
+    }
+
     fn array(&self, name: &str) -> Option<&NamedType> {
         self.arrays.iter().find(|array| array.name == name)
     }

@@ -33,7 +33,9 @@ pub use fill::{Fill, Interpolation};
 pub use fill_grid::{Axis, FillStep, Point};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};
 pub use limit_by::LimitBy;
-pub use node::{OperatorPlanner, apply, apply_physical, operator_of, passes_every_row, with_inputs};
+pub use node::{
+    OperatorPlanner, apply, apply_physical, logical_operator, operator_of, passes_every_row, with_inputs,
+};
 pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom};
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
 

@@ -60,6 +60,11 @@ pub fn operator_of(plan: &Arc<dyn ExecutionPlan>) -> Option<&dyn Operator> {
     plan.downcast_ref::<OperatorExec>().map(|exec| &*exec.operator)
 }
 
+pub fn logical_operator<T: Operator>(plan: &LogicalPlan) -> Option<&T> {
+    let LogicalPlan::Extension(Extension { node }) = plan else { return None };
+    (&*node.as_any().downcast_ref::<Node>()?.operator as &dyn std::any::Any).downcast_ref()
+}
+
 /// Whether `plan` is an operator that filters may be pushed below, and that gives a row for each that it gets.
 pub fn passes_every_row(plan: &LogicalPlan) -> bool {
     let LogicalPlan::Extension(Extension { node }) = plan else { return false };

@@ -17,6 +17,7 @@ use datafusion::logical_expr::{
 use hothouse_core::Result;
 
 use super::combinators::add_where;
+use super::stage::{AggregateStage, staged};
 use super::{Bound, BoundCall, Groups, States};
 use crate::origin::Origin;
 use crate::typed::TypedExpr;
@@ -26,7 +27,8 @@ pub(super) fn lower(call: BoundCall, origin: Option<Arc<Origin>>) -> Result<Type
     let result = bound.result.clone();
     let state = bound.create(0).save(0)?.data_type().clone();
     let signature = Signature::user_defined(Volatility::Immutable);
-    let function = BoundAggregate { name, bound, state, is_plain_count, signature, origin };
+    let stage = AggregateStage::Whole;
+    let function = BoundAggregate { name, bound, state, stage, is_plain_count, signature, origin };
     Ok(TypedExpr::new(AggregateUDF::new_from_impl(function).call(arguments), result))
 }
 
@@ -34,10 +36,40 @@ pub fn aggregate_origin(function: &AggregateUDF) -> Option<&Origin> {
     function.inner().downcast_ref::<BoundAggregate>()?.origin.as_deref()
 }
 
+pub fn aggregate_stage(function: &AggregateUDF) -> AggregateStage {
+    function.inner().downcast_ref::<BoundAggregate>().map_or(AggregateStage::Whole, |own| own.stage)
+}
+
+/// One stage of a whole aggregate.
+pub fn at_stage(function: &AggregateUDF, stage: AggregateStage) -> AggregateUDF {
+    match function.inner().downcast_ref::<BoundAggregate>().filter(|whole| whole.stage != stage) {
+        Some(whole) => AggregateUDF::new_from_impl(BoundAggregate {
+            name: format!("{} {stage:?}", whole.name),
+            bound: staged(&whole.bound, stage),
+            stage,
+            is_plain_count: false,
+            ..whole.clone()
+        }),
+        None => function.clone(),
+    }
+}
+
+/// Whether the same rows in another order may give another result, beyond rounding and the error of an estimate.
+pub fn depends_on_order(function: &AggregateUDF) -> bool {
+    const UNAFFECTED: &[&str] = &[
+        "avg", "corr", "count", "covar", "groupbit", "max", "median", "min", "quantile", "stddev", "sum",
+        "uniq", "var",
+    ];
+    let name = function.name().split('(').next().unwrap_or_default().to_ascii_lowercase();
+    !UNAFFECTED.iter().any(|prefix| name.starts_with(prefix)) || name.ends_with("_by")
+}
+
+#[derive(Clone)]
 struct BoundAggregate {
     name: String,
     bound: Bound,
     state: Arrow,
+    stage: AggregateStage,
     is_plain_count: bool,
     signature: Signature,
     origin: Option<Arc<Origin>>,
@@ -57,7 +89,7 @@ impl AggregateUDFImpl for BoundAggregate {
     }
 
     fn return_type(&self, _: &[Arrow]) -> DataFusionResult<Arrow> {
-        Ok(self.bound.result.to_arrow())
+        Ok(if self.stage == AggregateStage::Save { self.state.clone() } else { self.bound.result.to_arrow() })
     }
 
     fn state_fields(&self, call: StateFieldsArgs) -> DataFusionResult<Vec<FieldRef>> {

@@ -21,13 +21,14 @@ mod representation;
 mod serialization;
 mod side_by_side;
 mod signature;
+mod stage;
 mod state_types;
 pub mod states;
 pub mod value_counts;
 
 use hothouse_core::{Result, Value};
 
-pub use adapter::aggregate_origin;
+pub use adapter::{aggregate_origin, aggregate_stage, at_stage, depends_on_order};
 pub use bind::{BoundCall, bind, bind_call};
 pub use declaration::{Aggregate, Bytes, Nulls};
 pub(crate) use declaration::{all, register};
@@ -36,6 +37,7 @@ pub(crate) use name::find;
 pub use serialization::{Layout, Length};
 pub use side_by_side::side_by_side;
 pub use signature::Signature;
+pub use stage::AggregateStage;
 pub(crate) use state_types::TYPE_BINDER;
 pub use state_types::{ColumnMerger, bind_merge};
 pub use states::{Bound, Groups, States};

@@ -118,4 +118,9 @@ impl RowKeys {
     pub fn get(&self, row: usize) -> &[u8] {
         self.0.as_ref().map_or(&[], |rows| rows.row(row).data())
     }
+
+    /// The same on every server.
+    pub fn fingerprint(&self, row: usize) -> u128 {
+        siphasher::sip128::SipHasher13::new().hash(self.get(row)).as_u128()
+    }
 }

@@ -24,8 +24,8 @@ use self::tour::Tour;
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Arguments {
-    /// How many rows of web log to generate.
-    #[arg(long, default_value_t = 5_000_000, value_parser = clap::value_parser!(u64).range(1000..=1_000_000_000))]
+    /// How many rows of log to generate.
+    #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u64).range(1000..=1_000_000_000))]
     rows: u64,
     /// The delay that is added to each request to the simulated bucket, in milliseconds.
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(..=10_000))]
@@ -86,9 +86,9 @@ async fn show(server: &Server, arguments: Arguments, is_terminal: bool) -> Resul
     if !is_terminal {
         return Ok(());
     }
-    screen.heading("Your turn: the server is still running, with the table `requests`")?;
+    screen.heading("Your turn: the server is still running, with the table `logs`")?;
     screen
-        .code(&format!("curl '{http}/?default_format=PrettyCompact' -d 'SELECT * FROM requests LIMIT 5'"))?;
+        .code(&format!("curl '{http}/?default_format=PrettyCompact' -d 'SELECT * FROM logs LIMIT 5'"))?;
     let program = std::env::args().next().unwrap_or_else(|| "hothouse".into());
     screen.code(&format!("{program} client --port {}", tcp.port()))?;
     screen.text(&format!(

@@ -1,7 +1,7 @@
 //! What the demo runs, and how it is measured.
 
 use std::cell::Cell;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hothouse_core::{Event, Result, bail, err};
 
@@ -9,60 +9,46 @@ use super::Arguments;
 use super::connection::Connection;
 use super::screen::{Cost, Screen, duration, grouped, size};
 
-const CREATE: &str = "\
-CREATE TABLE requests (
-    time DateTime, country LowCardinality(String), page String, user_id UInt32, status UInt16, ms Float32
-) ENGINE = MergeTree ORDER BY time";
-
-/// A week of traffic to a shop, whose checkout has a bad hour on Thursday afternoon.
-const FILL: &str = "\
-INSERT INTO requests
-WITH
-    (salt) -> intHash32(number * 8 + salt) / 4294967296 AS chance,
-    (salt, size) -> toUInt32(pow(size + 1, chance(salt))) AS skewed,
-    ['item', 'search', 'cart', 'checkout', 'help'][skewed(2, 5)] AS section,
-    intDiv(number * 168, {rows}) = 86 AND section = 'checkout' AS is_outage
-SELECT
-    toDateTime('2026-01-05 00:00:00') + intDiv(number * 604800, {rows}),
-    ['US', 'DE', 'IN', 'BR', 'JP', 'GB', 'FR', 'NG', 'CA', 'AU', 'MX', 'SE'][skewed(1, 12)],
-    concat('/', section, '/', toString(skewed(3, 20000))),
-    intHash32(skewed(4, 500000)),
-    multiIf(chance(5) < if(is_outage, 0.6, 0.002), 500, chance(5) > 0.97, 404, 200),
-    round(5 + pow(if(is_outage, 9000, 400), chance(6)), 1)
-FROM numbers({rows})";
+const LOGS: &str = include_str!("../../../../benches/sql/logs.sql");
+const PANELS: &str = include_str!("../../../../benches/sql/panels.sql");
+const FIRST_SECOND: u64 = 1_704_067_200;
+const ROWS_PER_SECOND: u64 = 20;
+const CREATE_LOGS: &str = "CREATE TABLE logs ENGINE = MergeTree PARTITION BY toDate(at) ORDER BY (service, at) AS";
+const CREATE_SERVICES: &str = "\
+CREATE TABLE services ENGINE = MergeTree ORDER BY service AS
+SELECT concat('service-', toString(number + 1)) AS service, concat('team-', toString(number % 5)) AS team
+FROM numbers(40)";
 
 const QUESTIONS: [(&str, &str); 3] = [
     (
-        "Where does the traffic come from?",
-        "SELECT country, count() AS requests, round(avg(ms), 1) AS average_ms\n\
-         FROM requests GROUP BY country ORDER BY requests DESC, country LIMIT 3",
+        "Which services are busiest?",
+        "SELECT service, count() AS lines, round(avg(duration_ns) / 1e6, 1) AS average_ms\n\
+         FROM logs GROUP BY service ORDER BY lines DESC, service LIMIT 3",
     ),
     (
-        "When did things go wrong?",
-        "SELECT toStartOfHour(time) AS hour, countIf(status = 500) AS errors, max(ms) AS slowest_ms\n\
-         FROM requests GROUP BY hour ORDER BY errors DESC, hour LIMIT 3",
+        "When did most go wrong?",
+        "SELECT toStartOfHour(at) AS hour, countIf(level = 'ERROR') AS errors, sum(amount) AS amount\n\
+         FROM logs GROUP BY hour ORDER BY errors DESC, hour LIMIT 3",
     ),
     (
-        "Which pages failed, and for how many people?",
-        "SELECT page, count() AS errors, uniqExact(user_id) AS people\n\
-         FROM requests WHERE status = 500 GROUP BY page ORDER BY errors DESC, page LIMIT 3",
+        "Which routes failed, and for how many sessions?",
+        "SELECT attributes['http.route'] AS route, count() AS errors, uniqExact(session) AS sessions\n\
+         FROM logs WHERE level = 'ERROR' GROUP BY route ORDER BY errors DESC, route LIMIT 3",
     ),
 ];
 
-const ERRORS: &str = "SELECT count() AS errors FROM requests WHERE status = 500";
-const ONE_MORE_ERROR: &str = "INSERT INTO requests (time, status) VALUES ('2026-01-12 00:00:00', 500)";
+const ERRORS: &str = "SELECT count() AS errors FROM logs WHERE level = 'ERROR'";
+const ONE_MORE_ERROR: &str = "INSERT INTO logs (at, level) VALUES ('2024-01-01 00:00:00', 'ERROR')";
 
 const CACHES: [&str; 4] = ["QUERY", "COLUMNS", "PAGE", "PARQUET METADATA"];
 
-/// The last six days, as of `{minutes}` into the next week.
-const PANEL: &str = "\
-SELECT toStartOfHour(time) AS hour, count() AS requests, countIf(status = 500) AS errors
-FROM requests WHERE time >= toDateTime('2026-01-06 00:00:00') + INTERVAL {minutes} MINUTE
-GROUP BY hour ORDER BY hour";
-const NEW_TRAFFIC: &str = "\
-INSERT INTO requests (time, status)
-SELECT toDateTime('2026-01-12 00:00:00') + INTERVAL {minutes} MINUTE, 200 FROM numbers(1000)";
-const REFRESHES: u32 = 3;
+const NEW_ROWS: u64 = 600;
+const REFRESHES: u64 = 3;
+
+fn log_rows(first: u64, rows: u64) -> String {
+    let query = LOGS.replace("{first}", &first.to_string()).replace("{rows}", &rows.to_string());
+    format!("\n{}", query.replace("{{", "{").replace("}}", "}"))
+}
 
 /// No other server writes to this bucket, so no query needs to look for commits. Aggregate states are
 /// kept only where the demo is about them.
@@ -128,12 +114,12 @@ impl Tour {
                 "This is a debug build, which is many times slower; use `cargo run --release -- demo`.",
             )?;
         }
-        self.screen.text(&format!("\nGenerating {} rows of a shop's web log...", grouped(rows)))?;
-        self.connection.query(CREATE, "")?;
+        self.screen.text(&format!("\nGenerating {} rows of an application's log, ordered by service and time...", grouped(rows)))?;
+        self.connection.query(CREATE_SERVICES, "")?;
+        let (_, cost) = self.measure(&format!("{CREATE_LOGS} {}", log_rows(0, rows)), "")?;
+        let stored = size(self.last_count(Event::WriteBufferFromS3Bytes)?);
         // A merge would replace the parts that the caches have just been filled with.
         self.connection.query("SYSTEM STOP MERGES", "")?;
-        let (_, cost) = self.measure(&FILL.replace("{rows}", &rows.to_string()), "")?;
-        let stored = size(self.last_count(Event::WriteBufferFromS3Bytes)?);
         self.screen.text(&format!(
             "Stored as {stored} of Parquet in {}. Each query is timed once at each stage:\n",
             duration(cost.time)
@@ -184,23 +170,33 @@ impl Tour {
 
     fn show_live_dashboard(&self) -> Result<()> {
         self.screen.heading("A live dashboard reads only the edge of its window and the new rows")?;
-        self.screen.code(&PANEL.replace("{minutes}", "n"))?;
-        self.screen.text("Before each refresh, 1,000 rows arrive and the window moves by a minute.\n")?;
+        // The other two need a second copy of the rows.
+        let panels: Vec<_> = PANELS.lines().filter(|line| line.starts_with("SELECT") && line.contains("FROM logs")).collect();
+        self.screen.code(&format!("{}\n...", panels[0].replace(" FROM", "\nFROM")))?;
+        self.screen.text(&format!(
+            "These are {} panels, with joins, ROLLUP, exact distinct counts, top rows and searches, over 95% of the log.\n\
+             Before each refresh, {NEW_ROWS} rows arrive and the window moves with them.\n",
+            panels.len()
+        ))?;
+        let loaded = self.arguments.rows;
         for refresh in 0..=REFRESHES {
-            let now = |sql: &str| sql.replace("{minutes}", &refresh.to_string());
-            let run = |keeps_states: u8| {
-                let (answer, cost) =
-                    self.measure(&now(PANEL), &format!("use_partial_aggregate_cache={keeps_states}"))?;
-                let rows = grouped(self.last_count(Event::SelectedRows)?);
-                Result::<_>::Ok((answer, format!("{rows:>10} rows in {:>8}", duration(cost.time))))
-            };
-            self.connection.query(&now(NEW_TRAFFIC), "")?;
-            // The new part is fetched here, so that neither timing has the bucket's latency in it.
-            run(0)?;
-            let ((expected, plain), (answer, cached)) = (run(0)?, run(1)?);
-            if answer != expected {
-                bail!(LogicalError, "The partial aggregate cache changed the answer to:\n{answer}");
+            let first_new = loaded + refresh * NEW_ROWS;
+            self.connection.query(&format!("INSERT INTO logs {}", log_rows(first_new, NEW_ROWS)), "")?;
+            let [from, to] = [first_new - loaded * 95 / 100, first_new + NEW_ROWS].map(|row| (FIRST_SECOND + row / ROWS_PER_SECOND).to_string());
+            let mut totals = [(0, Duration::ZERO); 2];
+            for sql in panels.iter().map(|panel| panel.replace("{from}", &from).replace("{to}", &to)) {
+                // What is new is fetched here, so that neither timing has the bucket's latency in it.
+                let mut answers = vec![self.measure(&sql, "")?.0];
+                for (keeps_states, (rows, time)) in totals.iter_mut().enumerate() {
+                    let (answer, cost) = self.measure(&sql, &format!("use_partial_aggregate_cache={keeps_states}"))?;
+                    (*rows, *time) = (*rows + self.last_count(Event::SelectedRows)?, *time + cost.time);
+                    answers.push(answer);
+                }
+                if answers[2] != answers[1] {
+                    bail!(LogicalError, "The partial aggregate cache changed the answer to:\n{}", answers[2]);
+                }
             }
+            let [plain, cached] = totals.map(|(rows, time)| format!("{:>11} rows in {:>8}", grouped(rows), duration(time)));
             let name = if refresh == 0 { "first load".into() } else { format!("refresh {refresh}") };
             self.screen.text(&format!("    {name:<10} {cached}   (without cached states: {plain})"))?;
         }

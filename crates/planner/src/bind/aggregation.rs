@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Expr as PlanExpr, LogicalPlan, lit, when};
 use hothouse_core::settings::TotalsMode;
 use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, Value, bail, err};
 use hothouse_execution::operators::ArrayJoin;
-use hothouse_functions::{self as functions, FunctionKind, TypedExpr};
+use hothouse_functions::{self as functions, AggregateStage, FunctionKind, TypedExpr, at_stage};
 use hothouse_sql::{Expr, ExprKind, Function, GroupBy, NullsAction};
 use itertools::Itertools;
 
@@ -228,9 +228,18 @@ impl Scope<'_> {
         let key_columns =
             keys.iter().map(|key| &key.column).chain(sets.as_ref().map(|sets| &sets.column)).collect_vec();
         let mut input = rows.clone();
-        self.compute_keys(rows)?;
+        let (mut values, mut grouped) =
+            (keys.iter().map(|key| key.input.clone()).collect_vec(), aggregates.clone());
+        // Coarser sets are merged from the finest one's states, if that is wanted anyway.
+        if sets.as_ref().is_some_and(|sets| {
+            sets.members.iter().any(|set| (0..keys.len().max(1)).all(|key| set.contains(&key)))
+        }) {
+            values = rows.copy(self.binder, &values)?;
+            grouped = self.group_finest(rows, &values)?;
+        }
+        self.compute_keys(rows, &values)?;
         let keyed_input = rows.clone();
-        rows.group(&names_of(key_columns.iter().copied()), aggregates.clone())?;
+        rows.group(&names_of(key_columns.iter().copied()), grouped)?;
         if let Some(has_rows) = count.map(functions::condition).transpose()? {
             if needs_a_row {
                 rows.filter(has_rows.clone())?;
@@ -258,8 +267,30 @@ impl Scope<'_> {
         Ok(())
     }
 
+    /// Aggregates into states, and returns the aggregates that merge those.
+    fn group_finest(&self, rows: &mut Rows, keys: &[TypedExpr]) -> Result<Vec<PlanExpr>> {
+        let (mut saving, mut merging) = (Vec::new(), Vec::new());
+        for (call, column) in &self.aggregation.calls {
+            let PlanExpr::AggregateFunction(call) = call else {
+                bail!(LogicalError, "{call} is no aggregate")
+            };
+            let states = self.binder.new_column("states", DataType::Nothing);
+            saving.push(
+                at_stage(&call.func, AggregateStage::Save)
+                    .call(call.params.args.clone())
+                    .alias(name_of(&states)),
+            );
+            merging.push(
+                at_stage(&call.func, AggregateStage::Merge)
+                    .call(vec![states.expr])
+                    .alias(column.qualified_name().1),
+            );
+        }
+        rows.group(&names_of(keys), saving).map(|()| merging)
+    }
+
     /// With grouping sets, each row is repeated for each set, with defaults for the keys left out.
-    fn compute_keys(&self, rows: &mut Rows) -> Result<()> {
+    fn compute_keys(&self, rows: &mut Rows, values: &[TypedExpr]) -> Result<()> {
         let Aggregation { keys, sets, .. } = &self.aggregation;
         if let Some(sets) = sets {
             let positions = (0..sets.members.len()).collect();
@@ -270,7 +301,7 @@ impl Scope<'_> {
         }
         let mut added = Vec::new();
         for (position, key) in keys.iter().enumerate().filter(|(_, key)| key.column.expr != key.input.expr) {
-            let mut value = key.input.expr.clone();
+            let mut value = values[position].expr.clone();
             if let Some(sets) = sets {
                 let default = TypedExpr::default_of(key.column.data_type.clone())?.expr;
                 value = when(sets.has_key(position), value).otherwise(default)?;

@@ -12,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use hothouse_context::stream_source;
 use hothouse_core::{DataType, Header, NamedType, Result, TableName, TableVersion, Value, column};
+use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
 use hothouse_sql::{Expr, Query, SqlSecurity};
@@ -88,10 +89,24 @@ pub trait Table: Any + Debug + Send + Sync {
     /// `Settings::threads` partitions; a small table should have one, which keeps its rows in order.
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>>;
 
-    /// The same rows as a [`Scan`], if they come straight from Parquet files. An aggregation can then
-    /// keep its states for each row range.
+    /// The same rows as a [`Scan`], if they come straight from Parquet files. A query can then keep its states for
+    /// each time bucket of a file.
     async fn parquet_scan(&self, _context: &QueryContext, _request: ScanRequest) -> Result<Option<Scan>> {
         Ok(None)
+    }
+
+    /// The parts that a scan with FINAL merges, if it has any such.
+    async fn final_parts(
+        &self,
+        _context: &QueryContext,
+        _request: &ScanRequest,
+    ) -> Result<Option<FinalParts>> {
+        Ok(None)
+    }
+
+    /// The integer and time columns of its keys, the likeliest to be its time first.
+    fn time_columns(&self) -> Vec<String> {
+        Vec::new()
     }
 
     /// The same rows indexed by key, if it is a table that this kind of function reads.

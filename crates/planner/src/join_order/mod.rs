@@ -8,7 +8,7 @@ mod estimate;
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinConstraint, JoinType, NullEquality};
 use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
@@ -18,6 +18,7 @@ use itertools::Itertools;
 
 use self::estimate::{Estimate, Estimator, LARGE_ROWS};
 use crate::QueryContext;
+use crate::incremental::max_rows;
 
 /// Ordering takes time cubic in the number of tables.
 const MAX_TABLES: u64 = 32;
@@ -25,10 +26,26 @@ const MAX_TABLES: u64 = 32;
 /// Takes a plan whose filters have been pushed down.
 pub async fn reorder(context: &QueryContext, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let max_tables = context.settings.query_plan_optimize_join_order_limit.min(MAX_TABLES) as usize;
-    match if max_tables > 0 { Estimator::for_joins_in(&plan).await? } else { None } {
+    match if max_tables > 0 && !is_one_small_join(&plan)? {
+        Estimator::for_joins_in(&plan).await?
+    } else {
+        None
+    } {
         Some(estimator) => JoinOrderer { estimator, max_tables }.arrange(plan).map_err(Error::from),
         None => Ok(Transformed::no(plan)),
     }
+}
+
+/// That is best as it is, so no sample need be read.
+fn is_one_small_join(plan: &LogicalPlan) -> Result<bool> {
+    let mut sizes = Vec::new();
+    plan.apply(|node| {
+        if let LogicalPlan::Join(join) = node {
+            sizes.push(max_rows(&join.left, |_| None));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(matches!(sizes[..], [Some(rows)] if rows as f64 <= LARGE_ROWS))
 }
 
 struct JoinOrderer {

@@ -2,45 +2,19 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, Scalar, make_comparator};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Scalar, make_comparator};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp;
 use arrow::compute::{sort_to_indices, take};
-use arrow::datatypes::{DataType as Arrow, Float64Type, Int64Type, Schema, SchemaRef};
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema};
-use datafusion::logical_expr::execution_props::ExecutionProps;
+use arrow::datatypes::{DataType as Arrow, Float64Type, Schema, SchemaRef};
 use datafusion::logical_expr::{Expr, Operator};
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use datafusion::physical_expr::PhysicalExpr;
 use hothouse_core::{DataType, NamedType};
-use hothouse_functions::{Intervals, KernelFacts, kernel_facts};
+use hothouse_functions::columns::converted;
+use hothouse_functions::{Intervals, kernel_facts};
 
+use super::monotonic::{Monotonic, compile, evaluate};
 use super::{Bounds, Truth, valid};
-
-/// Monotonically non-decreasing functions of a date or a time.
-const MONOTONIC: &[&str] = &[
-    "dateTrunc",
-    "toMonday",
-    "toStartOfDay",
-    "toStartOfFifteenMinutes",
-    "toStartOfFiveMinutes",
-    "toStartOfHour",
-    "toStartOfInterval",
-    "toStartOfMinute",
-    "toStartOfMonth",
-    "toStartOfQuarter",
-    "toStartOfTenMinutes",
-    "toStartOfWeek",
-    "toStartOfYear",
-    "toUnixTimestamp",
-    "toYYYYMM",
-    "toYYYYMMDD",
-    "toYear",
-];
-/// Also non-decreasing, if the result is a date or a time.
-const CONVERSIONS: &[&str] = &["CAST", "toDate", "toDate32", "toDateTime", "toDateTime64"];
-/// With one constant argument, these flip at most once as the other argument increases.
-const ORDERINGS: &[&str] = &["greater", "greaterOrEquals", "less", "lessOrEquals"];
 
 #[derive(Debug)]
 pub(super) struct Leaf {
@@ -49,8 +23,8 @@ pub(super) struct Leaf {
     schema: SchemaRef,
     whole: Arc<dyn PhysicalExpr>,
     shape: Shape,
-    /// Whether the condition calls a function in [`MONOTONIC`], or converts to a date or a time.
-    uses_calendar: bool,
+    /// What a comparison does to the column first.
+    operand: Monotonic,
 }
 
 #[derive(Debug)]
@@ -78,16 +52,14 @@ impl Leaf {
         let data_type = columns[column].data_type.base().clone();
         let schema = Arc::new(Schema::new(vec![columns[column].arrow_field()]));
         let compile = |expr: &Expr| compile(expr, &schema);
-        let is_monotonic = |expr: &Expr| is_monotonic(expr, &data_type);
         let comparison = |operand: &Expr, op, constants: &[Expr], negated| {
             let constants = constants.iter().map(|constant| constant.as_literal()?.to_array().ok());
-            let (constants, operand) =
-                (constants.collect::<Option<_>>()?, Some(operand).filter(|expr| is_monotonic(expr))?);
-            Some(Shape::Comparison { operand: compile(operand)?, op, constants, negated })
+            let (constants, steps) = (constants.collect::<Option<_>>()?, Monotonic::of(operand, &schema)?);
+            Some((Shape::Comparison { operand: compile(operand)?, op, constants, negated }, steps))
         };
         let shape = match expr {
             Expr::IsNull(inner) | Expr::IsNotNull(inner) if matches!(**inner, Expr::Column(_)) => {
-                Some(Shape::IsNull(matches!(expr, Expr::IsNull(_))))
+                Some((Shape::IsNull(matches!(expr, Expr::IsNull(_))), Monotonic::default()))
             }
             Expr::BinaryExpr(binary) => comparison(
                 &binary.left,
@@ -100,18 +72,14 @@ impl Leaf {
             }),
             Expr::InList(list) => comparison(&list.expr, Operator::Eq, &list.list, list.negated),
             _ if data_type.is_number() || data_type.is_temporal() => {
-                sole_argument(expr, |call| ORDERINGS.contains(&call.function))
-                    .filter(|operand| is_monotonic(operand))
-                    .map(|_| Shape::Monotonic)
+                Monotonic::of_ordering(expr, &schema).map(|steps| (Shape::Monotonic, steps))
             }
             _ => None,
         };
-        let uses_calendar = expr.exists(|node| Ok(sole_argument(node, is_calendar_step).is_some())).ok()?;
-        let (whole, shape) = (
-            compile(expr)?,
-            shape.or_else(|| sorted_intervals(expr).map(Shape::Within)).unwrap_or(Shape::Opaque),
-        );
-        Some(Self { column, data_type, schema, whole, shape, uses_calendar })
+        let otherwise =
+            || (sorted_intervals(expr).map_or(Shape::Opaque, Shape::Within), Monotonic::default());
+        let (whole, (shape, operand)) = (compile(expr)?, shape.unwrap_or_else(otherwise));
+        Some(Self { column, data_type, schema, whole, shape, operand })
     }
 
     pub fn truth(&self, bounds: &Bounds) -> Truth {
@@ -152,7 +120,8 @@ impl Leaf {
         constants: &[ArrayRef],
         bounds: &Bounds,
     ) -> Option<Truth> {
-        let (low, high) = (self.evaluate(operand, &bounds.min)?, self.evaluate(operand, &bounds.max)?);
+        let (low, high) =
+            (evaluate(operand, &self.schema, &bounds.min)?, evaluate(operand, &self.schema, &bounds.max)?);
         let (count, is_known) = (low.len(), &valid(&low) & &valid(&high));
         let (low, high) = (comparable(low)?, comparable(high)?);
         // The truth of "no constant so far matches".
@@ -210,79 +179,21 @@ impl Leaf {
     }
 
     fn answers(&self, values: &ArrayRef) -> Option<Truth> {
-        let answers = self.evaluate(&self.whole, values)?;
+        let answers = evaluate(&self.whole, &self.schema, values)?;
         let bits = answers.as_boolean_opt()?.values();
         let truth = Truth { may_be_true: bits.clone(), may_be_false: !bits };
         Some(truth.or_else(&valid(&answers), Truth::unknown(bits.len())))
     }
 
-    /// `None` on an error, which is raised later if a real row causes it.
-    fn evaluate(&self, expr: &Arc<dyn PhysicalExpr>, values: &ArrayRef) -> Option<ArrayRef> {
-        let batch = RecordBatch::try_new(self.schema.clone(), vec![values.clone()]).ok()?;
-        expr.evaluate(&batch).ok()?.into_array(values.len()).ok()
-    }
-
-    /// A bound is of no use if it is a NaN, or a time so far out that calendar functions wrap around.
+    /// A bound is of no use if it is a NaN, or so far out that the operand wraps around.
     fn is_usable(&self, ends: &ArrayRef) -> BooleanBuffer {
-        /// From 1971 to 2105.
-        const SAFE_DAYS: std::ops::Range<i64> = 365..49_300;
-        let days_per = |ticks: i64, values: &[i64]| {
-            values.iter().map(|tick| SAFE_DAYS.contains(&(tick / ticks))).collect()
+        let is_usable = match self.data_type.is_float().then(|| converted::<f64>(ends)) {
+            Some(Ok(numbers)) => numbers.iter().map(|end| !end.is_nan()).collect(),
+            Some(Err(_)) => BooleanBuffer::new_unset(ends.len()),
+            None => self.operand.holds_at(ends, &self.schema),
         };
-        let widened = |form| arrow::compute::cast(ends, &form).ok();
-        let is_usable = match self.data_type {
-            DataType::Float32 | DataType::Float64 => widened(Arrow::Float64).map(|ends| {
-                ends.as_primitive::<Float64Type>().values().iter().map(|end| !end.is_nan()).collect()
-            }),
-            _ if self.uses_calendar => widened(Arrow::Int64).map(|ends| {
-                let ticks = match self.data_type {
-                    DataType::DateTime64 { scale, .. } => 86_400 * 10i64.pow(scale.into()),
-                    DataType::DateTime(_) => 86_400,
-                    _ => 1,
-                };
-                days_per(ticks, ends.as_primitive::<Int64Type>().values())
-            }),
-            _ => return valid(ends),
-        };
-        &is_usable.unwrap_or_else(|| BooleanBuffer::new_unset(ends.len())) & &valid(ends)
+        &is_usable & &valid(ends)
     }
-}
-
-fn compile(expr: &Expr, schema: &SchemaRef) -> Option<Arc<dyn PhysicalExpr>> {
-    let unqualified = expr.clone().transform(|node| match node {
-        Expr::Column(column) => Ok(Transformed::yes(Expr::Column(Column::new_unqualified(column.name)))),
-        node => Ok(Transformed::no(node)),
-    });
-    let schema = DFSchema::try_from(schema.clone()).ok()?;
-    create_physical_expr(&unqualified.ok()?.data, &schema, &ExecutionProps::new(), &Default::default()).ok()
-}
-
-/// Whether `expr` never decreases while its column, of type `column`, increases.
-fn is_monotonic(mut expr: &Expr, column: &DataType) -> bool {
-    loop {
-        expr = match expr {
-            Expr::Column(_) => return true,
-            // Arrow's casts between numbers fail rather than wrap.
-            Expr::Cast(cast) if cast.field.data_type().is_numeric() && column.to_arrow().is_numeric() => {
-                &cast.expr
-            }
-            _ => match sole_argument(expr, is_calendar_step) {
-                Some(argument @ Expr::Column(_)) if column.is_temporal() => argument,
-                _ => return false,
-            },
-        };
-    }
-}
-
-/// The only non-constant argument, if `expr` calls a function that `is_wanted` accepts.
-fn sole_argument(expr: &Expr, is_wanted: impl Fn(&KernelFacts) -> bool) -> Option<&Expr> {
-    let call = kernel_facts(expr).filter(is_wanted)?;
-    let mut varying = call.arguments.iter().filter(|argument| argument.as_literal().is_none());
-    varying.next().filter(|_| varying.next().is_none())
-}
-
-fn is_calendar_step(call: &KernelFacts) -> bool {
-    MONOTONIC.contains(&call.function) || (CONVERSIONS.contains(&call.function) && call.result.is_temporal())
 }
 
 /// The sorted intervals in which a predicate on a bare column can be true.

@@ -4,8 +4,10 @@
 //! unsupported condition may be both, so pruning never drops a row that passes.
 
 mod leaf;
+mod monotonic;
 #[cfg(test)]
 mod tests;
+mod threshold;
 
 use std::collections::BTreeSet;
 
@@ -16,6 +18,7 @@ use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{Case, Expr, Operator};
 use hothouse_core::NamedType;
 use leaf::Leaf;
+pub use threshold::{ColumnCondition, Threshold};
 
 /// Conditions nested deeper are not looked into.
 const MAX_DEPTH: usize = 16;
@@ -93,17 +96,6 @@ impl Pruner {
     pub fn keep(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
         let known: Vec<_> = self.columns().filter_map(|column| Some((column, bounds(column)?))).collect();
         self.condition.truth(count, &known).may_be_true
-    }
-
-    /// Which of `count` containers hold only rows that pass.
-    pub fn proves(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
-        let known: Option<Vec<_>> = self.columns().map(|column| Some((column, bounds(column)?))).collect();
-        let Some(known) = known else { return BooleanBuffer::new_unset(count) };
-        let Truth { may_be_true, may_be_false } = self.condition.truth(count, &known);
-        // A NULL makes a condition neither true nor false, and its row does not pass.
-        known
-            .iter()
-            .fold(&may_be_true & &!&may_be_false, |proven, (_, bounds)| &proven & &!&bounds.may_have_nulls)
     }
 }
 

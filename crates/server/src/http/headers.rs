@@ -8,7 +8,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 
-use crate::process::{CacheStatus, Process};
+use crate::process::{CacheStatus, PartialAggregateReport, Process};
 
 pub const DISPLAY_NAME: &str = "X-ClickHouse-Server-Display-Name";
 pub const QUERY_ID: &str = "X-ClickHouse-Query-Id";
@@ -45,6 +45,14 @@ pub fn summary(process: &Process) -> String {
 }
 
 pub fn describe_cache_use(headers: &mut HeaderMap, process: &Process) {
+    let PartialAggregateReport { status, spared_rows, reason } = process.partial_aggregates();
+    if !status.is_empty() {
+        set(headers, "X-Partial-Aggregate-Cache", status);
+        set(headers, "X-Partial-Aggregate-Cache-Spared-Rows", &spared_rows.to_string());
+    }
+    if !reason.is_empty() {
+        set(headers, "X-Partial-Aggregate-Cache-Reason", &reason);
+    }
     let report = process.cache.lock();
     let Some(status) = &report.status else { return };
     set(headers, "X-Query-Cache", status.name());

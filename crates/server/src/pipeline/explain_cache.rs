@@ -2,7 +2,7 @@
 
 use hothouse_access::Privilege;
 use hothouse_core::{Dependencies, Error, Result};
-use hothouse_planner::{QueryContext, Select};
+use hothouse_planner::{QueryContext, Select, partial_aggregate_cache_refusal as refusal};
 use hothouse_query_cache::Admission;
 use hothouse_sql::{Query, Statement, StatementKind};
 
@@ -10,6 +10,7 @@ use super::Scope;
 use super::caching::{judge, request};
 use super::hit_check::HitCheck;
 use super::results::lines;
+use crate::process::PartialAggregateReport;
 
 const NOTHING_STORED: &str = "not used: it reads no stored data";
 
@@ -20,12 +21,10 @@ pub(super) async fn execute(scope: &Scope, statement: &Statement) -> Result<Sele
     let context = &scope.context;
     hothouse_planner::select(context, query).await?;
     let read = context.dependencies.lock().clone();
-    let refusal = hothouse_planner::partial_aggregate_cache_refusal(context, query).await?;
-    let partial_aggregates = refusal.map_or("used".into(), |reason| format!("not used: {reason}"));
     let describe = |error: Error| format!("error {}: {}", error.code().number(), error.message());
     let layers = [
         ("Query cache", query_cache(scope, query, &read).await.unwrap_or_else(describe)),
-        ("Partial aggregate cache", partial_aggregates),
+        ("Partial aggregate cache", partial_aggregates(context)),
         ("Columns cache", columns_cache(context, &read).into()),
         ("Page cache", page_cache(context, &read)),
     ];
@@ -49,6 +48,22 @@ async fn query_cache(scope: &Scope, query: &Query, read: &Dependencies) -> Resul
         Admission::Store { shared: false } => format!("miss: {why}; the result would serve this user"),
         Admission::Bypass(reason) => format!("bypass: {reason}"),
     })
+}
+
+/// The plan has looked its states up, and noted what it found.
+fn partial_aggregates(context: &QueryContext) -> String {
+    let PartialAggregateReport { status, spared_rows, reason } =
+        PartialAggregateReport::new(&context.events, &context.progress);
+    let but = if reason.is_empty() { String::new() } else { format!("; {reason}") };
+    match (status, refusal(&context.settings)) {
+        ("hit", _) => format!("used: its states spare {spared_rows} rows{but}"),
+        ("miss", _) => format!("used: it has no states yet{but}"),
+        (_, Some(reason)) => format!("not used: {reason}"),
+        ("", _) => {
+            "not used: the query has no aggregation, and no search or top rows of a large table".into()
+        }
+        _ => format!("not used: {reason}"),
+    }
 }
 
 fn columns_cache(context: &QueryContext, read: &Dependencies) -> &'static str {

@@ -50,7 +50,9 @@ pub(super) const TABLES: &[SystemTable] = &[
              used_table_functions Array(LowCardinality(String)), \
              query_cache_usage Enum8('Unknown' = 0, 'None' = 1, 'Write' = 2, 'Read' = 3), \
              query_cache_status LowCardinality(String), query_cache_reason String, query_cache_original_query_id String, \
-             query_cache_original_started_on Nullable(DateTime64(6))"
+             query_cache_original_started_on Nullable(DateTime64(6)), \
+             partial_aggregate_cache_status LowCardinality(String), partial_aggregate_cache_spared_rows UInt64, \
+             partial_aggregate_cache_reason String"
         ),
         rows: query_log,
     },
@@ -197,7 +199,9 @@ fn cache_use(record: &Record, is_end: bool) -> Vec<Value> {
     };
     let (status, reason) =
         (status.map_or("", CacheStatus::name), status.and_then(CacheStatus::reason).unwrap_or_default());
-    row![usage, status, reason, original.map_or("", |(id, _)| id), original.map(|(_, time)| time)]
+    let states = if is_end { record.process.partial_aggregates() } else { Default::default() };
+    let (id, time) = (original.map_or("", |(id, _)| id), original.map(|(_, time)| time));
+    row![usage, status, reason, id, time, states.status, states.spared_rows, states.reason]
 }
 
 fn query_cache(reader: &Reader, context: &QueryContext) -> Rows {

@@ -10,6 +10,7 @@
 
 mod collect;
 mod key_index;
+mod lineage;
 mod part;
 mod restore;
 mod state;
@@ -30,9 +31,9 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 pub use self::key_index::{KeyIndex, KeyIndexHeader, KeyMarks};
+pub use self::lineage::{Ancestor, Lineage};
 pub use self::part::{
-    BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, PartTtl, TimeSpan, partition_id,
-    short_hash,
+    BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, PartTtl, partition_id, short_hash,
 };
 pub use self::restore::Restoration;
 pub use self::state::{Claim, Replacement, Schema, StoredColumn, TableChange, TableState, Token};

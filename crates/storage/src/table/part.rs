@@ -9,6 +9,7 @@ use hothouse_formats::parquet_files::TailChecksum;
 use serde::{Deserialize, Serialize};
 
 use super::StoredValue;
+use crate::TimeSpan;
 
 /// Never reused in a table. A column keeps it when it is renamed, and gets another when its stored
 /// values are converted.
@@ -55,13 +56,6 @@ pub struct PartTtl {
     /// When the merge that wrote the part expired some of its rows or values, or 0.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub applied_at: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct TimeSpan {
-    pub min: i64,
-    pub max: i64,
 }
 
 /// The file in the `parts` folder that numbers all of a part's deleted rows.
@@ -171,6 +165,16 @@ impl Part {
     /// Where the file holds a column, if it does.
     pub fn position(&self, id: ColumnId) -> Option<usize> {
         self.columns.iter().position(|column| column.id == id)
+    }
+
+    /// The bounds of a column that is stored as integers.
+    pub fn span(&self, id: ColumnId) -> Option<TimeSpan> {
+        let summary = &self.columns[self.position(id)?];
+        let stored = |bound: &Option<StoredValue>| match &bound.as_ref()?.0 {
+            Value::Decimal { units, .. } => i64::try_from(*units).ok(),
+            other => other.as_i64(),
+        };
+        Some(TimeSpan { min: stored(&summary.min)?, max: stored(&summary.max)? })
     }
 
     pub fn uncompressed_bytes(&self) -> u64 {

@@ -196,7 +196,8 @@ impl Snapshot {
         let Some(now) = now.filter(|_| !self.spec.ttl.is_empty()) else {
             return Ok((writer.write(&self.spec, like, rows).await?, false));
         };
-        let has_expired = Arc::<AtomicBool>::default();
+        let has_expired: Arc<AtomicBool> =
+            writer.lineage.as_ref().map(|lineage| lineage.has_expired_rows.clone()).unwrap_or_default();
         let rows = Expiry::bind(&writer.context, &self.spec, now).await?.apply(rows, &has_expired);
         let like = Part { ttl: Some(PartTtl { applied_at: now, ..PartTtl::default() }), ..like };
         let (mut written, has_expired) =

@@ -7,12 +7,12 @@ use std::ops::Range;
 
 use hothouse_core::{Result, Value, column};
 use hothouse_scan::FileRows;
+use hothouse_storage::footer_value;
 use hothouse_storage::table::KeyIndex;
 use itertools::Itertools;
 use parquet::file::metadata::ParquetMetaData;
 
 use super::key_index::mark_types;
-use super::part_file::footer_value;
 use crate::merging::{Keys, Sorter};
 use crate::spec::keys::Key;
 

@@ -96,10 +96,13 @@ impl Snapshot {
     ) -> Result<bool> {
         let (sources, like) = (&activity.sources, Part::succeeding(&activity.sources));
         let context = &self.keeping_cached(context, sources).await;
-        let writer = PartWriter::new(context, &self.table).await?;
+        let mut writer = PartWriter::new(context, &self.table).await?;
         let purpose = if options.cleanup { Purpose::Cleanup } else { Purpose::Merge };
         let rule = MergeRule::bind(&self.spec, &self.spec.header, purpose)?;
         let keeps_values = rule.as_ref().is_none_or(|rule| !rule.changes_values());
+        if keeps_values {
+            writer.lineage = self.lineage(context, sources).await?;
+        }
         let is_traced = keeps_values && like.rows <= MAX_TRACED_ROWS.min(context.memory.allowance() / 32);
         let origins = is_traced.then(Origins::default);
         let (key, table, watched) =

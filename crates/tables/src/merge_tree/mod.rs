@@ -13,6 +13,7 @@ mod insert;
 mod insert_queue;
 mod key_index;
 mod layers;
+mod lineage;
 mod merge;
 mod optimize;
 mod part_file;

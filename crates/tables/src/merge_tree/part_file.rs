@@ -15,23 +15,27 @@ use hothouse_core::{DataType, NamedType, Result, Value, column};
 use hothouse_formats::FormatOptions;
 use hothouse_formats::arrow_types::Target;
 use hothouse_formats::parquet_files::ParquetWriter;
+use hothouse_functions::columns::converted;
 use hothouse_planner::QueryContext;
 use hothouse_storage::log::FORMAT_VERSION;
-use hothouse_storage::table::{ColumnId, ColumnSummary, KeyIndex, PART_EXTENSION, Part, StoredValue, Writer};
-use hothouse_storage::{TailChecksum, Upload};
+use hothouse_storage::table::{
+    ColumnId, ColumnSummary, KeyIndex, Lineage, PART_EXTENSION, Part, StoredValue, Writer,
+};
+use hothouse_storage::{RunFinder, SortedRuns, TailChecksum, Upload, footer_value};
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::WriterProperties;
 
 use super::MergeTree;
 use super::key_index::KeyIndexer;
+use super::lineage::PendingLineage;
 use crate::definition::codec_name;
 use crate::spec::TableSpec;
 use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
 use crate::ttl::Deadlines;
 
-/// A row group is the unit of the caches and of parallel reading.
+/// A row group is the unit of parallel reading.
 const ROW_GROUP_ROWS: usize = 1 << 17;
 const ROW_GROUP_BYTES: usize = 64 << 20;
 /// The footer's key for a line with the id and type of each column.
@@ -45,6 +49,7 @@ pub struct PartWriter {
     pub context: QueryContext,
     pub table: Arc<MergeTree>,
     pub lease: Arc<Writer>,
+    pub lineage: Option<Arc<PendingLineage>>,
 }
 
 /// The multipart chunk size. S3 and GCS allow 10,000 chunks, and R2 requires them to be of one size. This lets a part
@@ -57,7 +62,7 @@ impl PartWriter {
     pub async fn new(context: &QueryContext, table: &Arc<MergeTree>) -> Result<Self> {
         table.request_collection();
         let lease = Arc::new(table.stored.writer(table.grace()).await?);
-        Ok(Self { context: context.clone(), table: table.clone(), lease })
+        Ok(Self { context: context.clone(), table: table.clone(), lease, lineage: None })
     }
 
     /// The Parquet crate's delta encoder takes 1 MiB for each column, however few rows it gets.
@@ -95,6 +100,9 @@ impl PartWriter {
         let mut index = (*spec.merge_mode() != MergeMode::Ordinary)
             .then(|| KeyIndexer::new(spec, key, page_rows(spec)))
             .transpose()?;
+        let searched =
+            spec.time_columns().into_iter().filter(|own| !spec.header[*own].data_type.is_nullable());
+        let mut runs: Vec<_> = searched.map(RunFinder::new).collect();
         let applied_at = like.ttl.as_ref().map_or(0, |ttl| ttl.applied_at);
         let mut deadlines = Deadlines::new(&self.context, spec, &spec.header, applied_at).await?;
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
@@ -103,6 +111,9 @@ impl PartWriter {
             rows += batch.num_rows() as u64;
             index.iter_mut().try_for_each(|index| index.add(&batch))?;
             deadlines.add(&batch)?;
+            runs.retain_mut(|runs| {
+                converted(batch.column(runs.position)).is_ok_and(|values| runs.add(&values))
+            });
             let batch_bytes = bounds.iter_mut().zip(batch.columns()).map(|(bounds, array)| bounds.add(array));
             let row_bytes = batch_bytes.sum::<Result<usize>>()? / batch.num_rows().max(1) + 1;
             let step = (max_group_bytes / 4 / row_bytes).max(1);
@@ -127,8 +138,12 @@ impl PartWriter {
             return Ok(None);
         }
         encoder.end_row_group(&mut encoded)?;
-        if let Some(index) = index.and_then(KeyIndexer::finish) {
-            encoder.add_to_footer(KeyIndex::FOOTER_KEY, index);
+        for (key, value) in [
+            (KeyIndex::FOOTER_KEY, index.and_then(KeyIndexer::finish)),
+            (SortedRuns::FOOTER_KEY, RunFinder::text(&runs)),
+            (Lineage::FOOTER_KEY, self.lineage.as_ref().and_then(|lineage| lineage.text(rows))),
+        ] {
+            value.into_iter().for_each(|value| encoder.add_to_footer(key, value));
         }
         let mut tail = Vec::new();
         let footer = encoder.finish(&mut tail)?;
@@ -210,10 +225,6 @@ fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
 /// The ids of a part's columns, in the file's order.
 pub fn column_ids(footer: &ParquetMetaData) -> Option<Vec<ColumnId>> {
     footer_value(footer, COLUMNS_KEY)?.lines().map(|line| line.split(' ').next()?.parse().ok()).collect()
-}
-
-pub fn footer_value<'a>(footer: &'a ParquetMetaData, key: &str) -> Option<&'a str> {
-    footer.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref()
 }
 
 fn compression(codec: &hothouse_sql::Expr) -> Option<Compression> {

@@ -11,16 +11,18 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableVersion, Value, column, err};
 use hothouse_execution::expr::RowExpression;
+use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::TypedExpr;
 use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
-use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, SharedParts};
-use hothouse_storage::table::{Part, StoredColumn, StoredValue};
-use hothouse_storage::{Object, Reader};
+use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, ScanOrigin, SharedParts};
+use hothouse_storage::table::{Part, StoredColumn, StoredValue, table_prefix};
+use hothouse_storage::{Object, Reader, StatesFolder};
 use itertools::Itertools;
 
 use super::{MergeTree, Snapshot};
 use crate::spec::engine::MergeMode;
 use crate::spec::keys::{Key, TableKeys};
+use crate::spec::references::referenced;
 
 /// A column for mutations, which no query can name.
 pub(super) const ROW_NUMBER: &str = "\0row number";
@@ -85,11 +87,34 @@ impl Table for Snapshot {
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
         let (disk, rows) = (&self.table.disk, parts.iter().map(|part| part.rows).sum());
         let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
-        Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, ..scan }))
+        let origin = self.origin(&scan.columns);
+        Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, origin, ..scan }))
+    }
+
+    async fn final_parts(&self, context: &QueryContext, request: &ScanRequest) -> Result<Option<FinalParts>> {
+        self.parts_with_reach(context, request).await.map(Some)
+    }
+
+    fn time_columns(&self) -> Vec<String> {
+        let keys = referenced(self.spec.sorting_key().iter().chain(self.spec.partition_key()));
+        let names =
+            self.spec.time_columns().into_iter().map(|position| self.spec.header[position].name.clone());
+        names.filter(|name| keys.contains(name)).collect()
     }
 }
 
 impl Snapshot {
+    pub(super) fn origin(&self, columns: &[NamedType]) -> Arc<ScanOrigin> {
+        let (table, version) = (&self.table, self.spec.schema.version);
+        let is_stored = |column: &NamedType| self.spec.header.position(&column.name).is_some();
+        Arc::new(ScanOrigin {
+            identity: format!("{} {version} {}", table.id, self.spec.schema.definition),
+            time_columns: self.time_columns(),
+            schema_version: columns.iter().all(is_stored).then_some(version),
+            states: Some(StatesFolder::new(table.disk.clone(), table_prefix(table.id))),
+        })
+    }
+
     pub(super) fn wanted(&self, request: &ScanRequest) -> Vec<NamedType> {
         request.columns.iter().map(|position| self.spec.readable[*position].named_type()).collect()
     }
@@ -120,6 +145,7 @@ impl Snapshot {
             filters,
             limit: None,
             shared: None,
+            origin: Arc::default(),
         })
     }
 

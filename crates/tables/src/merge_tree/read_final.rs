@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::compute::filter_record_batch;
-use datafusion::logical_expr::Expr as PlanExpr;
+use datafusion::logical_expr::{Expr as PlanExpr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::FuturesOrdered;
 use futures::{StreamExt, stream};
 use hothouse_context::{BATCH_ROWS, Batches, once_per_run, stream_source};
-use hothouse_core::{Event, Header, Result};
+use hothouse_core::{Event, Header, NamedType, Result};
+use hothouse_execution::incremental::FinalParts;
 use hothouse_planner::{QueryContext, ScanRequest};
 use hothouse_scan::{FileRows, Queue, ROWS_PER_PARTITION, Ranges};
+use hothouse_storage::TimeSpan;
 use hothouse_storage::table::Part;
 use itertools::Itertools;
 
@@ -45,7 +47,48 @@ struct FinalScan {
     rule_for_unmerged: Option<Arc<MergeRule>>,
 }
 
+/// What FINAL has to read.
+struct Selection {
+    parts: Vec<Arc<Part>>,
+    /// Skipping a row by any other condition could expose the older one that it replaces.
+    on_key: Vec<PlanExpr>,
+    /// Whether each partition is merged on its own.
+    by_partition: bool,
+}
+
 impl Snapshot {
+    /// The parts that FINAL reads. A part can change only the rows that have its values of a key's column, or that
+    /// are in its partition, if that is merged on its own.
+    pub(super) async fn parts_with_reach(
+        &self,
+        context: &QueryContext,
+        request: &ScanRequest,
+    ) -> Result<FinalParts> {
+        let (keys, columns) = (TableKeys::of(context, &self.spec).await?, self.wanted(request));
+        let Selection { parts, by_partition, .. } = self.parts_for_final(context, request, &keys).await?;
+        let of_partition = referenced(self.spec.partition_key());
+        let reach = |column: &NamedType| {
+            let id = self.spec.schema.columns[self.spec.header.position(&column.name)?].id;
+            if keys.sorting.determines(&ident(&column.name)) {
+                return parts.iter().map(|part| part.span(id)).collect();
+            }
+            let mut reach =
+                Some(Vec::new()).filter(|_| by_partition && of_partition.contains(&column.name))?;
+            for parts in parts.chunk_by(|first, next| first.partition_id == next.partition_id) {
+                let hull =
+                    parts.iter().try_fold(TimeSpan::EMPTY, |all, part| Some(all.hull(part.span(id)?)))?;
+                reach.extend(parts.iter().map(|_| hull));
+            }
+            Some(reach)
+        };
+        Ok(FinalParts {
+            origin: self.origin(&columns),
+            reach: columns.iter().map(reach).collect(),
+            parts: parts.iter().map(|part| (part.identity().to_owned(), part.rows)).collect(),
+            columns,
+        })
+    }
+
     pub(super) async fn scan_final(
         &self,
         context: &QueryContext,
@@ -55,12 +98,9 @@ impl Snapshot {
         let wanted = Header::from(self.wanted(&request));
         let for_rule = self.widened(&wanted, MergeRule::inputs(spec, &wanted));
         let for_key = self.widened(&for_rule, referenced(spec.sorting_key()));
-        let by_partition = context.settings.do_not_merge_across_partitions_select_final
-            || keys.partition.exprs.iter().all(|item| keys.sorting.determines(&item.expr));
-        // Skipping a row by any other condition could expose the older one that it replaces.
-        let on_key =
-            request.filters.iter().filter(|filter| keys.sorting.determines(filter)).cloned().collect_vec();
-        let parts = self.parts_for_final(context, &request, &on_key, by_partition).await?;
+        let Selection { parts, on_key, by_partition } =
+            self.parts_for_final(context, &request, &keys).await?;
+        context.events.add(Event::SelectedParts, parts.len() as u64);
 
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let merged = self.parts_scan(&reader, &parts, &for_key, on_key)?.open(context).await?;
@@ -126,21 +166,23 @@ impl Snapshot {
         &self,
         context: &QueryContext,
         request: &ScanRequest,
-        on_key: &[PlanExpr],
-        by_partition: bool,
-    ) -> Result<Vec<Arc<Part>>> {
+        keys: &TableKeys,
+    ) -> Result<Selection> {
+        let by_partition = context.settings.do_not_merge_across_partitions_select_final
+            || keys.partition.exprs.iter().all(|item| keys.sorting.determines(&item.expr));
+        let on_key =
+            request.filters.iter().filter(|filter| keys.sorting.determines(filter)).cloned().collect_vec();
         let names = referenced(self.spec.partition_key());
         let is_on_partition = |filter: &&PlanExpr| {
             by_partition && filter.column_refs().iter().all(|column| names.contains(&column.name))
         };
         let on_partition = request.filters.iter().filter(is_on_partition).cloned().collect_vec();
-        let mut parts = self.prune(context, &self.state.parts, on_key).await?;
+        let mut parts = self.prune(context, &self.state.parts, &on_key).await?;
         let matching = self.prune(context, &parts, &on_partition).await?;
         let partitions: HashSet<_> = matching.iter().map(|part| &part.partition_id).collect();
         parts.retain(|part| partitions.contains(&part.partition_id));
-        self.record_scan(context, &parts, on_key, &self.wanted(request));
-        context.events.add(Event::SelectedParts, parts.len() as u64);
-        Ok(parts)
+        self.record_scan(context, &parts, &on_key, &self.wanted(request));
+        Ok(Selection { parts, on_key, by_partition })
     }
 }
 

@@ -150,6 +150,26 @@ impl TableSpec {
         key_items(self.create.storage.partition_by.as_ref())
     }
 
+    /// The positions in `header` of the few columns that a query's window is likeliest to be on: the times in the
+    /// keys, the integers there, and then other times.
+    pub fn time_columns(&self) -> Vec<usize> {
+        const MAX: usize = 6;
+        let keys = self.sorting_key().iter().chain(self.partition_key());
+        let in_keys = keys
+            .flat_map(|key| referenced([key]))
+            .filter_map(|name| self.header.position(&name))
+            .collect_vec();
+        let rank =
+            |position: usize| match (self.header[position].data_type.base(), in_keys.contains(&position)) {
+                (own, true) if own.is_date_time() => Some((0, position)),
+                (own, true) if own.is_date() => Some((1, position)),
+                (own, true) if own.is_integer() && own.to_arrow().is_integer() => Some((2, position)),
+                (own, _) => own.is_temporal().then_some((3, position)),
+            };
+        let ranked = in_keys.iter().copied().chain(0..self.header.len()).unique().filter_map(rank);
+        ranked.sorted_by_key(|(rank, _)| *rank).map(|(_, position)| position).take(MAX).collect()
+    }
+
     /// The columns that decide where a row goes and which rows replace it.
     pub fn key_columns(&self) -> BTreeSet<String> {
         let mut columns = referenced(self.sorting_key().iter().chain(self.partition_key()));

@@ -5,7 +5,8 @@ use arrow::datatypes::Int64Type;
 use hothouse_core::{Header, Result};
 use hothouse_execution::expr::RowExpression;
 use hothouse_planner::QueryContext;
-use hothouse_storage::table::{Part, PartTtl, TimeSpan};
+use hothouse_storage::TimeSpan;
+use hothouse_storage::table::{Part, PartTtl};
 
 use crate::spec::TableSpec;
 use crate::spec::ttl::Ttl;
