@@ -36,6 +36,8 @@ const PANELS: &[&str] = &[
     "SELECT team, count() FROM {t} LEFT ANY JOIN (SELECT * FROM teams ORDER BY ALL) AS own USING service WHERE {w} \
      GROUP BY team ORDER BY team",
     "SELECT count(), sum(id) FROM {t} LEFT ANTI JOIN teams ON v = weight WHERE {w}",
+    "SELECT team, count() FROM {t} JOIN teams USING service WHERE {w} AND v > weight GROUP BY team ORDER BY team",
+    "SELECT arraySort(groupArray(k)) FROM (SELECT DISTINCT intDiv(id, 5000) AS k FROM {t} WHERE {w})",
     "SELECT tag, count() FROM {t} LEFT ARRAY JOIN tags AS tag WHERE {w} GROUP BY tag ORDER BY tag",
     "SELECT service, sum(v) FROM {t} WHERE {w} AND service IN \
      (SELECT service FROM {t} WHERE {w} GROUP BY service ORDER BY count() DESC, service LIMIT 2) GROUP BY ALL ORDER BY ALL",
@@ -88,12 +90,16 @@ fn run(number: usize, Layout { engine, source }: &Layout) {
     // Some of the rows expire while the clock moves on.
     let clock: u64 = server.query("SELECT toUInt32(now())").parse().unwrap();
     let ttl = format!("TTL toDateTime({clock} + 100 + id % 40) WHERE id % 30011 = 7");
-    server.query(&format!("CREATE TABLE t {COLUMNS} ENGINE = {engine} {ttl} SETTINGS merge_with_ttl_timeout = 0"));
+    server.query(&format!(
+        "CREATE TABLE t {COLUMNS} ENGINE = {engine} {ttl} SETTINGS merge_with_ttl_timeout = 0"
+    ));
     server.query(&rows("number", ROWS, 0));
     server.query("CREATE TABLE teams ORDER BY () AS SELECT toUInt8(number) AS service, toString(number % 2) AS team, number AS weight FROM numbers(4)");
     server.query("SYSTEM STOP TTL MERGES");
     let panels = PANELS.iter().cycle().skip(seed + number * PANELS_PER_RUN).take(PANELS_PER_RUN);
-    let panels: Vec<_> = panels.map(|panel| panel.replace("{w}", WINDOWS.choose(&mut random).unwrap()).replace("{t}", source)).collect();
+    let panels: Vec<_> = panels
+        .map(|panel| panel.replace("{w}", WINDOWS.choose(&mut random).unwrap()).replace("{t}", source))
+        .collect();
     let (mut now, mut from, mut spared, mut read) = (ROWS, 3000, 0, 0);
     for step in 0..STEPS {
         for _ in 0..random.random_range(1..3) {
@@ -111,12 +117,19 @@ fn run(number: usize, Layout { engine, source }: &Layout) {
         from = (from + random.random_range(0..2500u64)).saturating_sub(500);
         let to = now - [0, 0, random.random_range(0..9000)].choose(&mut random).unwrap();
         for panel in &panels {
-            let sql = panel.replace("{from}", &(START + from).to_string()).replace("{to}", &(START + to).to_string());
+            let sql = panel
+                .replace("{from}", &(START + from).to_string())
+                .replace("{to}", &(START + to).to_string());
             let reply = server.client().with("use_columns_cache", u8::from(step % 5 != 4)).post(&sql);
-            let plain = server.client().with("use_partial_aggregate_cache", 0).with("optimize_read_in_order", 0);
-            let expected = plain.with("input_format_parquet_filter_push_down", 0).query(&sql);
+            let plain =
+                server.client().with("use_partial_aggregate_cache", 0).with("optimize_read_in_order", 0);
+            let expected = plain
+                .with("input_format_parquet_filter_push_down", 0)
+                .with("input_format_parquet_page_filter_push_down", 0)
+                .query(&sql);
             assert_eq!(reply.text(), expected, "seed {seed}, step {step}, {engine}: {sql}");
-            spared += reply.header("X-Partial-Aggregate-Cache-Spared-Rows").map_or(0, |rows| rows.parse().unwrap());
+            spared +=
+                reply.header("X-Partial-Aggregate-Cache-Spared-Rows").map_or(0, |rows| rows.parse().unwrap());
             read += reply.summary("read_rows");
         }
     }

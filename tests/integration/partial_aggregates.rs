@@ -105,6 +105,13 @@ fn it_stays_out_where_it_cannot_help_and_says_why() {
         assert!(reply.header("X-Partial-Aggregate-Cache-Reason").unwrap().contains("time constant"));
     }
     assert_eq!(server.metric(Metric::PartialAggregateCacheEntries), 0);
+    for member in 2..9 {
+        rows_read(
+            &caching,
+            &format!("SELECT sum(id) FROM t WHERE id IN (SELECT arrayJoin([1, 600000, {member}]))"),
+        );
+    }
+    assert_eq!(server.metric(Metric::PartialAggregateCacheEntries), 3);
 }
 
 #[test]
@@ -170,7 +177,8 @@ impl LiveLog {
 }
 
 const BY_SERVICE: &str = "MergeTree PARTITION BY toDate(at) ORDER BY (service, at)";
-const PLAIN_PANEL: &str = "SELECT toStartOfHour(at) AS t, count(), sum(id) FROM logs WHERE {window} GROUP BY t ORDER BY t";
+const PLAIN_PANEL: &str =
+    "SELECT toStartOfHour(at) AS t, count(), sum(id) FROM logs WHERE {window} GROUP BY t ORDER BY t";
 
 #[test]
 fn a_panel_of_any_shape_reads_little() {
@@ -183,6 +191,7 @@ fn a_panel_of_any_shape_reads_little() {
         "SELECT countIf(at > {to} - 86400), countIf(at <= {to} - 86400) FROM logs WHERE {window}",
         "SELECT team, sum(id) FROM logs JOIN teams USING service WHERE {window} GROUP BY ROLLUP(team) ORDER BY ALL",
         "SELECT tag, count() FROM logs ARRAY JOIN tags AS tag WHERE {window} GROUP BY tag WITH TOTALS ORDER BY tag",
+        "SELECT count() FROM (SELECT DISTINCT service FROM logs WHERE {window})",
         "SELECT uniqExact(id % 2000) FROM logs WHERE {window}",
         "SELECT id FROM logs WHERE {window} AND id % 5000 = 1 ORDER BY at DESC LIMIT 20",
         "SELECT id FROM logs WHERE {window} ORDER BY intHash32(id) LIMIT 20",
@@ -200,7 +209,7 @@ fn a_panel_reads_little_of_any_layout() {
     for (engine, source) in [
         ("MergeTree ORDER BY (service, toDate(at), id)", "logs"),
         ("MergeTree ORDER BY (service, toDate(at), intHash32(id))", "logs"),
-        ("ReplacingMergeTree PARTITION BY toDate(at) ORDER BY (at, id) SETTINGS index_granularity = 1024", "logs FINAL"),
+        ("ReplacingMergeTree PARTITION BY toDate(at) ORDER BY (service, at, id)", "logs FINAL"),
     ] {
         let (s3, panel) = (S3::start(), PLAIN_PANEL.replace("logs", source));
         let mut log = LiveLog::new(&s3, engine);
@@ -244,7 +253,10 @@ fn states_outlive_change_and_their_server() {
         LiveLog { server: LiveLog::server(&s3), rows: log.rows + 100 }.read(PLAIN_PANEL) < LOG_ROWS / 20
     });
 
-    let saved = s3.take_requests().into_iter().find(|request| request.starts_with("PUT") && request.contains("/states/"));
+    let saved = s3
+        .take_requests()
+        .into_iter()
+        .find(|request| request.starts_with("PUT") && request.contains("/states/"));
     let saved = saved.unwrap();
     log.server = LiveLog::server(&s3);
     log.server.query("CREATE ROW POLICY p ON logs USING id % 2 = 0 TO ALL");

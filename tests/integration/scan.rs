@@ -101,7 +101,10 @@ fn monotonic_expressions_prune_until_they_wrap_around() {
          toDateTime(n, 'Europe/Berlin') AS at, toDateTime64(n + 0.5, 3, 'UTC') AS fine, toDate(at) AS day, \
          toInt64(n) * 1000 AS ms FROM numbers(40000)",
     );
-    let whole = server.client().with("input_format_parquet_filter_push_down", 0);
+    let whole = server
+        .client()
+        .with("input_format_parquet_filter_push_down", 0)
+        .with("input_format_parquet_page_filter_push_down", 0);
     for (operand, prunes) in [
         ("toUnixTimestamp64Milli(fine)", true),
         ("toUnixTimestamp(at) * 1000", true),

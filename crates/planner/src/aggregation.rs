@@ -87,7 +87,7 @@ impl AggregationPlanner {
         if let Some(plan) = input {
             if !is_over_groups(&aggregate.input) {
                 note(
-                    "an aggregation reads a union, a sort, a window function, or a join that is large, has a condition or keeps unmatched rows of its small side",
+                    "an aggregation reads a union, a sort, a window or non-deterministic function, or a join that is large or keeps unmatched rows of its small side",
                 );
             }
             return Ok(job(Input::Plan(plan.clone()), Vec::new(), false));

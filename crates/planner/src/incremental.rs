@@ -3,10 +3,16 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::compute::{SortOptions, concat_batches};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Sort, TableScan};
+use datafusion::logical_expr::{
+    Aggregate, Expr, Join, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, TableScan,
+};
 use hothouse_core::Result;
+use hothouse_execution::filter::Filter;
+use hothouse_execution::guards::unguarded;
 use hothouse_execution::incremental::{
     IncrementalScan, Planned, Reduction, ReductionKind, Request, top_rows,
 };
@@ -70,24 +76,38 @@ impl<'a> Chain<'a> {
     }
 
     pub fn is_volatile(&self) -> bool {
-        let exprs = self.steps.iter().flat_map(|step| step.expressions());
+        let exprs = self.steps.iter().flat_map(|step| match step {
+            LogicalPlan::Join(join) => {
+                let keys = join.on.iter().map(|(_, key)| key);
+                keys.chain(join.filter.as_ref().map(unguarded)).cloned().collect()
+            }
+            other => other.expressions(),
+        });
         self.scan.filters.iter().any(Expr::is_volatile) || exprs.into_iter().any(|expr| expr.is_volatile())
     }
 
     /// `joined` has the rows of each join's small side.
     pub fn transforms(
         &self,
-        mut joined: impl Iterator<Item = Vec<arrow::array::RecordBatch>>,
+        mut joined: impl Iterator<Item = Vec<RecordBatch>>,
     ) -> Result<Vec<RowTransform>> {
-        let transform = |step: &&LogicalPlan| match step {
-            LogicalPlan::Join(join) => {
-                let (schema, batches) = (join.left.schema().inner(), joined.next().unwrap_or_default());
-                let schema = batches.first().map_or(schema, |rows| rows.schema_ref());
-                Ok(RowTransform::Join(LookupJoin::new(join, concat_batches(schema, &batches)?)?.into()))
+        let mut transforms = Vec::new();
+        for step in &self.steps {
+            let LogicalPlan::Join(join) = step else {
+                transforms.push(RowTransform::of(step)?);
+                continue;
+            };
+            let (schema, batches) = (join.left.schema().inner(), joined.next().unwrap_or_default());
+            let rows = concat_batches(batches.first().map_or(schema, RecordBatch::schema_ref), &batches)?;
+            transforms.push(RowTransform::Join(LookupJoin::new(join, rows)?.into()));
+            if let Some(condition) = join.filter.as_ref().map(unguarded) {
+                let output = join.schema.as_arrow();
+                transforms.push(RowTransform::Filter(
+                    Filter::new(condition, output, output.fields().len())?.into(),
+                ));
             }
-            other => RowTransform::of(other),
-        };
-        self.steps.iter().map(transform).collect()
+        }
+        Ok(transforms)
     }
 }
 
@@ -125,7 +145,7 @@ pub async fn cached_top_rows(sort: &Sort) -> Result<Option<LogicalPlan>> {
     let (Some(mut chain), Some(limit @ 1..=MAX_TOP_ROWS)) = (chain, sort.fetch) else { return Ok(None) };
     let (provider, filtered) = Provider::of(chain.scan)?;
     let schema = sort.input.schema();
-    let key = |key: &datafusion::logical_expr::SortExpr| {
+    let key = |key: &SortExpr| {
         Some((
             schema.index_of_column(key.expr.try_as_col()?).ok()?,
             SortOptions::new(!key.asc, key.nulls_first),
@@ -150,6 +170,35 @@ pub async fn cached_top_rows(sort: &Sort) -> Result<Option<LogicalPlan>> {
     let Planned::Cached(scan) = IncrementalScan::plan(request).await? else { return Ok(None) };
     let source = provider_as_source(Arc::new(top_rows(scan, counters)?));
     Ok(Some(LogicalPlanBuilder::scan("cached_top_rows", source, None)?.build()?))
+}
+
+/// Turns a dashboard's DISTINCT into an aggregation, unless a LIMIT may end it early.
+pub fn group_distinct(plan: LogicalPlan) -> Result<LogicalPlan> {
+    if plan.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))))? {
+        return Ok(plan);
+    }
+    let group = |node: LogicalPlan| {
+        let is_distinct = logical_operator::<LimitBy>(&node).is_some_and(|own| {
+            own.keep == (0..1)
+                && own.on_excess.is_none()
+                && node.schema().fields().iter().all(|field| own.keys.contains(field.name()))
+        });
+        let is_panel = |chain: Chain| {
+            Provider::of(chain.scan).is_ok_and(|(provider, _)| {
+                provider.may_cache_rows() && provider.has_window(&chain.scan.filters)
+            })
+        };
+        if !is_distinct || !Chain::below(node.inputs()[0], |_| false).is_some_and(is_panel) {
+            return Ok(Transformed::no(node));
+        }
+        let keys = node.schema().columns().into_iter().map(Expr::Column).collect();
+        Ok(Transformed::yes(LogicalPlan::Aggregate(Aggregate::try_new(
+            node.inputs()[0].clone().into(),
+            keys,
+            Vec::new(),
+        )?)))
+    };
+    Ok(plan.transform_up(group)?.data)
 }
 
 /// The scan's column that the chain gives unchanged at this position.

@@ -22,7 +22,7 @@ use hothouse_execution::operators::OperatorPlanner;
 use hothouse_execution::session::{configure, execute};
 
 use crate::aggregation::{AggregationPlanner, wrap_aggregates};
-use crate::{Delivery, DistributedPlan, QueryContext, join_order, top_rows};
+use crate::{Delivery, DistributedPlan, QueryContext, incremental, join_order, top_rows};
 
 /// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
 /// arithmetic, and the binder has folded the constants already.
@@ -63,7 +63,7 @@ impl Planner {
         if transformed {
             plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session)?.data;
         }
-        let plan = top_rows::narrow_scans(&self.context, plan).await?;
+        let plan = top_rows::narrow_scans(&self.context, incremental::group_distinct(plan)?).await?;
         let finish = |node| guard_filter(node)?.transform_data(|node| guards::add(&self.context, node));
         Ok(plan.transform_up(finish)?.data)
     }

@@ -209,13 +209,12 @@ impl RangeReader {
             return Ok(None);
         };
         let (file, start, rows) = (&self.range.file, starts[self.batches_done], batch.num_rows());
-        let FileColumn::Stored { root, .. } = file.columns[search.column] else { return Ok(None) };
         if overlaps(searched, start..start + rows).next().is_none() {
             return Ok(None);
         }
         let (context, values) = (&self.scan.context, converted::<i64>(batch.column(search.column))?);
         let key = self.key(search.column, start / BATCH_ROWS).filter(|_| self.granules.is_some());
-        let found = match (file.sorted_runs.starts(root), key.map(|key| ColumnKey { is_order: true, ..key }))
+        let found = match (file.run_starts(search.column), key.map(|key| ColumnKey { is_order: true, ..key }))
         {
             (Some(starts), _) => {
                 search.in_runs(&values, (file.first_rows[self.range.row_group] + start) as u64, starts)

@@ -32,7 +32,7 @@ pub(crate) struct OpenFile {
     /// The number of each row group's first row.
     pub first_rows: Vec<usize>,
     pub checksums: Option<Arc<PageChecksums>>,
-    pub sorted_runs: Arc<SortedRuns>,
+    sorted_runs: Arc<SortedRuns>,
     pub masks: Option<RowMasks>,
     /// One for each column of the scan.
     pub columns: Vec<FileColumn>,
@@ -114,6 +114,12 @@ impl OpenFile {
             let slice = start.min(self.object.size() - 1) / slice_bytes(&scan.context.settings);
             slices.binary_search(&slice).is_ok()
         })
+    }
+
+    /// Where a column of the scan starts to ascend anew, if the file says.
+    pub fn run_starts(&self, column: usize) -> Option<&[u64]> {
+        let FileColumn::Stored { root, .. } = self.columns[column] else { return None };
+        self.sorted_runs.starts(root)
     }
 
     /// The Parquet leaf columns of a top-level column.

@@ -46,6 +46,13 @@ impl Scan {
     /// Reads the footers, and prunes.
     pub async fn open(self, context: &ExecutionContext) -> Result<Ranges> {
         let (shared, pruner) = (self.state(context), Pruner::new(&self.columns, &self.filters));
+        let search = self
+            .filters
+            .iter()
+            .rev()
+            .find_map(|filter| Search::of_filter(filter, &self.columns))
+            .map(Arc::new);
+        let search = search.filter(|_| context.settings.input_format_parquet_filter_push_down);
         let mut wanted = self.limit.filter(|_| self.filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };
@@ -57,7 +64,11 @@ impl Scan {
             && let Some(file) = files.try_next().await?
         {
             context.check_cancelled()?;
-            for mut range in RowRange::of_file(&shared, &file, &pruner)? {
+            let mut own = RowRange::of_file(&shared, &file, &pruner)?;
+            if let Some(search) = search.as_ref().filter(|search| file.run_starts(search.column).is_some()) {
+                narrow_to(search, &shared, &mut own)?;
+            }
+            for mut range in own {
                 wanted -= range.truncate(wanted);
                 ranges.extend((range.rows() > 0).then_some(range));
             }

@@ -136,6 +136,10 @@ pub(crate) fn narrow_to(search: &Arc<Search>, scan: &ScanState, ranges: &mut Vec
         let Some(groups) = row_group_bounds(scan, &file, search.column).map(|bounds| bounds.spans()) else {
             return Ok(());
         };
+        // Without bounds, an unsigned value may not fit the search's integers.
+        if groups.contains(&None) {
+            return Ok(());
+        }
         ranges.retain(|range| search.may_match(groups[range.row_group]));
         let statistics = ColumnStatistics::new(scan, &file, search.column);
         for range in ranges.iter_mut().filter(|range| search.must_search(groups[range.row_group])) {

@@ -8,11 +8,15 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, UInt16Array};
 use arrow::buffer::BooleanBuffer;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use hothouse_core::NamedType;
 use hothouse_functions::columns::converted;
 use hothouse_storage::TimeSpan;
 use itertools::Itertools;
 
 use crate::Bounds;
+
+const MAX_SPANS: usize = 1024;
 
 /// The wanted values of a column that is stored as integers.
 #[derive(Debug)]
@@ -44,7 +48,43 @@ impl Bounds {
     }
 }
 
+/// The values that pass, if `filter` only compares one column itself with integers.
+fn spans_passing(filter: &Expr) -> Option<Vec<TimeSpan>> {
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = filter else { return None };
+    let bound = || {
+        let value = right
+            .as_literal()
+            .filter(|value| left.try_as_col().is_some() && value.data_type().is_integer())?;
+        i64::try_from(converted::<i128>(&value.to_array().ok().filter(|_| !value.is_null())?).ok()?[0]).ok()
+    };
+    Some(match op {
+        Operator::GtEq => vec![TimeSpan { min: bound()?, ..TimeSpan::ALL }],
+        Operator::LtEq => vec![TimeSpan { max: bound()?, ..TimeSpan::ALL }],
+        Operator::Or => [spans_passing(left)?, spans_passing(right)?].concat(),
+        Operator::And => {
+            let pairs = spans_passing(left)?.into_iter().cartesian_product(spans_passing(right)?);
+            pairs
+                .map(|(left, right)| left.intersection(right))
+                .filter(|both| !both.is_empty())
+                .take(MAX_SPANS + 1)
+                .collect()
+        }
+        _ => return None,
+    })
+    .filter(|spans| spans.len() <= MAX_SPANS)
+}
+
 impl Search {
+    /// For a filter that lists closed spans of one column.
+    pub(crate) fn of_filter(filter: &Expr, columns: &[NamedType]) -> Option<Self> {
+        let name = &filter.column_refs().into_iter().exactly_one().ok()?.name;
+        let spans = spans_passing(filter)
+            .filter(|spans| spans.iter().all(|span| span.min > i64::MIN && span.max < i64::MAX))?;
+        let join = |a: TimeSpan, b: TimeSpan| if a.overlaps(b) { Ok(a.hull(b)) } else { Err((a, b)) };
+        let spans = spans.into_iter().sorted_by_key(|span| span.min).coalesce(join).collect();
+        Some(Self { column: columns.iter().position(|column| column.name == *name)?, spans })
+    }
+
     pub(crate) fn may_match(&self, bounds: Option<TimeSpan>) -> bool {
         bounds.is_none_or(|bounds| self.spans.iter().any(|span| span.overlaps(bounds)))
     }

@@ -36,6 +36,8 @@ pub enum Verdict {
     /// They are worth their cost only if it comes again.
     IfRepeated,
     TooBig,
+    /// Of a family of similar queries: this many in a row were new.
+    Missed(u8),
 }
 
 /// Where the states over one table are saved.

@@ -67,6 +67,13 @@ impl Sink for Worker {
 
     fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         self.rows_to_bypass = 0;
+        if partial.num_rows() >= LARGE_TABLE / 4 {
+            // They are distinct already, and would end in the buckets anyway.
+            return self
+                .flush()
+                .and_then(|()| self.put_in_buckets(partial.clone()))
+                .and_then(|()| self.charge());
+        }
         self.groups.merge(partial)?;
         self.rows += partial.num_rows();
         self.flush_if_needed()

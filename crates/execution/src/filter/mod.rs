@@ -54,10 +54,14 @@ impl Filter {
     }
 
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        self.gather(rows, self.test.on_all(rows)?)
+        self.gather(rows, self.passing(rows)?)
     }
 
-    fn gather(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<RecordBatch> {
+    pub(crate) fn passing(&self, rows: &RecordBatch) -> Result<BooleanBuffer> {
+        self.test.on_all(rows)
+    }
+
+    pub(crate) fn gather(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<RecordBatch> {
         Ok(filter_record_batch(&rows.project(&self.kept)?, &BooleanArray::new(passing, None))?)
     }
 }

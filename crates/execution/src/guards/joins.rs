@@ -19,6 +19,7 @@ use crate::expr::in_order;
 
 /// A FixedString of at least this many bytes counts as wide.
 const WIDE: i32 = 1024;
+const UNLESS_CANCELLED: &str = "unlessCancelled";
 
 pub fn guard(context: &ExecutionContext, mut join: Join) -> PlanResult<LogicalPlan> {
     if join.join_type != JoinType::Inner {
@@ -107,7 +108,15 @@ fn wide_columns(plan: &LogicalPlan) -> Vec<Column> {
 
 pub fn unless_cancelled(context: &ExecutionContext) -> ScalarUDF {
     let context = context.clone();
-    function("unlessCancelled", None, move |mut call| context.check_cancelled().map(|()| call.args.remove(0)))
+    function(UNLESS_CANCELLED, None, move |mut call| context.check_cancelled().map(|()| call.args.remove(0)))
+}
+
+/// A join's condition without [`unless_cancelled`] around it.
+pub fn unguarded(condition: &Expr) -> &Expr {
+    match condition {
+        Expr::ScalarFunction(call) if call.name() == UNLESS_CANCELLED => &call.args[0],
+        other => other,
+    }
 }
 
 pub fn row_bytes() -> ScalarUDF {

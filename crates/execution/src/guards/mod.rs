@@ -14,6 +14,7 @@ use hothouse_context::ExecutionContext;
 use hothouse_core::Result;
 use hothouse_functions::ClosureUdf;
 
+pub use joins::unguarded;
 pub use opaque::{hidden_value, hide_huge_constants, opaque_constant};
 pub use strings::{unshare_strings, unshared};
 

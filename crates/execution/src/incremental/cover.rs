@@ -14,6 +14,7 @@ use super::shape::Zone;
 /// A changed row costs one bucket, and each bucket costs memory and time.
 const BUCKETS_IN_WINDOW: f64 = 80.0;
 const MIN_ROWS_PER_BUCKET: f64 = 4096.0;
+const MIN_ROWS_WITHOUT_EDGES: f64 = 49_152.0;
 /// At an edge, fewer rows are read at every refresh.
 const EDGE_ROWS: f64 = 2048.0;
 const MAX_NEW_BUCKETS_PER_PART: i128 = 256;
@@ -46,7 +47,7 @@ pub(super) struct Cover {
 
 impl Grid {
     /// From the density of the part that has most rows in the window.
-    pub fn new<'a>(parts: impl Iterator<Item = &'a PartStates>, zones: &[Zone]) -> Self {
+    pub fn new<'a>(parts: impl Iterator<Item = &'a PartStates>, zones: &[Zone], has_window: bool) -> Self {
         let (mut total, mut most, mut density) = (0.0, 0.0, 1.0);
         for part in parts.filter(|part| !part.span().is_empty()) {
             let own = part.rows as f64 / part.span().width() as f64;
@@ -57,7 +58,11 @@ impl Grid {
                 (most, density) = (rows, own);
             }
         }
-        let rows = (total / BUCKETS_IN_WINDOW).max(MIN_ROWS_PER_BUCKET);
+        let rows = (total / BUCKETS_IN_WINDOW).max(if has_window {
+            MIN_ROWS_PER_BUCKET
+        } else {
+            MIN_ROWS_WITHOUT_EDGES
+        });
         let width = |rows: f64| 1 << (rows / density).log2().round().clamp(0.0, 62.0) as u32;
         Self { widest: width(rows), narrowest: width(EDGE_ROWS), rows_per_bucket: rows as u64 }
     }

@@ -8,8 +8,9 @@
 //! - [`entry`] is what is kept under that key. Parts never change, so nothing in it is ever stale.
 //! - [`parts`] brings it up to date with the scan's parts: through merges, and past deleted rows.
 //! - [`cover`] finds the buckets that lie inside the window, and cuts the gaps into new ones.
-//! - [`plan`] does all that for one query, and [`read`] reads the gaps.
+//! - [`plan`] does all that for a query that has passed [`admission`], and [`read`] reads the gaps.
 
+mod admission;
 mod cover;
 mod entry;
 mod kept_rows;
@@ -24,7 +25,8 @@ mod rows;
 mod saved;
 mod shape;
 
-pub use plan::{IncrementalScan, Planned};
+pub use admission::Planned;
+pub use plan::IncrementalScan;
 pub use read::Reader;
 pub use reduction::{Reduction, ReductionKind, Sink, Summary};
 pub use request::{Feed, FinalParts, ReadFinal, Request, refusal};

@@ -1,4 +1,4 @@
-//! Decides for one query which states it takes from the cache, and which rows it reads.
+//! Works out for one query which states it takes from the cache, and which rows it reads.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use hothouse_core::{Event, NamedType, Result};
 use hothouse_functions::columns::stored_as;
 use hothouse_scan::{ROWS_PER_PARTITION, Ranges, ScanFiles, Search};
-use hothouse_storage::{TimeSpan, Verdict};
+use hothouse_storage::TimeSpan;
 use itertools::Itertools;
 
 use super::cover::{Cover, Coverer, Grid, Slot, align_down, span_of};
@@ -19,22 +19,10 @@ use super::parts::PartFinder;
 use super::reduction::ReductionKind;
 use super::request::{Feed, Request};
 use super::router::Router;
-use super::saved;
-use super::shape::{Folding, Shape, Zone, choose_axis, id_of, schema_of};
+use super::shape::{Shape, Zone, id_of, schema_of};
 use crate::expr::in_order;
 use crate::filter::Filter;
 use crate::row_transforms::RowTransform;
-
-/// Fewer rows are not worth dividing by time.
-const MIN_DIVIDED_ROWS: usize = 1 << 16;
-/// Fewer are read by one thread, in the table's order.
-const MIN_UNORDERED_ROWS: usize = 2 * ROWS_PER_PARTITION;
-
-pub enum Planned {
-    Cached(Arc<IncrementalScan>),
-    /// The cache cannot help. The scan's ranges come back if they were opened.
-    Plain(Option<Ranges>),
-}
 
 pub struct IncrementalScan {
     pub(super) request: Request,
@@ -71,106 +59,40 @@ pub(super) enum Source {
     Final(Option<Arc<dyn ExecutionPlan>>),
 }
 
-struct Attempt {
-    shape: Shape,
-    entry: Arc<Entry>,
-    is_lenient: bool,
-    keeps_order: bool,
+pub(super) struct Attempt {
+    pub shape: Shape,
+    pub entry: Arc<Entry>,
+    pub is_lenient: bool,
+    pub keeps_order: bool,
 }
 
 impl IncrementalScan {
-    pub async fn plan(request: Request) -> Result<Planned> {
-        Box::pin(Self::plan_round(request, 0)).await
-    }
-
-    /// The top rows by time are first looked for near an end of the window, and further in each round.
-    pub(super) async fn plan_round(mut request: Request, round: u32) -> Result<Planned> {
-        let context = request.context.clone();
-        let refuse = |reason, ranges| {
-            context.progress.note_partial_aggregate_limit(reason);
-            Ok(Planned::Plain(ranges))
-        };
-        if matches!(&request.feed, Feed::Files { scan, .. } if scan.files.iter().any(|file| file.object.key().is_none()))
-        {
-            return refuse("a file has no ETag, so its version is unknown", None);
-        }
-        let (axis, is_aggregation) = (choose_axis(&request), request.reduction.kind == ReductionKind::Groups);
-        let depends_on_order = request.reduction.depends_on_order;
-        let (mut keeps_order, mut is_small) = (depends_on_order && context.settings.threads() == 1, false);
-        let mut opened = None;
-        for folding in [axis.map(Folding::Axis), Some(Folding::Filters(axis)), Some(Folding::Nothing)]
-            .into_iter()
-            .flatten()
-        {
-            let folding = match (folding, &request.feed) {
-                (Folding::Axis(_), _) if keeps_order => continue,
-                (Folding::Axis(_), _) => folding,
-                (_, Feed::Final { .. }) => break,
-                (_, Feed::Files { .. }) => {
-                    request.feed.drop_spare_column();
-                    let axis = axis.filter(|axis| *axis < request.feed.columns().len());
-                    if folding == Folding::Nothing { folding } else { Folding::Filters(axis) }
-                }
-            };
-            let Some(shape) = Shape::new(&request, folding)? else { continue };
-            let (cache, mut entry) = (
-                context.engine.storage.partial_aggregates(),
-                Entry::find(&context.engine.storage, &shape.key),
-            );
-            let verdict = cache.verdict(&shape.key).filter(|_| entry.is_none());
-            if verdict == Some(Verdict::TooBig) && round == 0 {
-                return refuse(super::reduction::TOO_BIG, None);
-            }
-            let may_be_small = (entry.is_none() && (shape.axis.is_some() || !is_aggregation))
-                || (depends_on_order && is_aggregation);
-            if may_be_small && opened.is_none() {
-                let rows = match &request.feed {
-                    Feed::Files { scan, .. } => opened.insert(scan.clone().open(&context).await?).rows(),
-                    Feed::Final { parts, .. } => parts.parts.iter().map(|(_, rows)| *rows as usize).sum(),
-                };
-                is_small = rows < if depends_on_order { MIN_UNORDERED_ROWS } else { MIN_DIVIDED_ROWS };
-                keeps_order |= is_small && depends_on_order;
-            }
-            match (is_small, &request.feed) {
-                (true, Feed::Files { .. }) if is_aggregation && shape.axis.is_some() => continue,
-                (true, Feed::Files { .. }) if is_aggregation => {}
-                (true, _) => return refuse("it reads too few rows", opened),
-                (false, _) => {}
-            }
-            if entry.is_none() && !is_small {
-                entry = saved::load(&request, &shape.key).await;
-            }
-            if entry.is_none() && verdict.is_none() && shape.has_moving_constant && round == 0 {
-                cache.set_verdict(shape.key, Verdict::IfRepeated);
-                return refuse(
-                    "a time constant is used other than as a bound, so states are kept only if it comes again",
-                    None,
-                );
-            }
-            let entry = entry.unwrap_or_default();
-            let is_lenient = entry.is_lenient || verdict.is_some() || shape.has_window() || !is_aggregation;
-            if let Some(scan) =
-                (Attempt { shape, entry, is_lenient, keeps_order }).plan(&request, round).await?
-            {
-                if scan.shape.axis.is_none() && !is_small {
-                    context.progress.note_partial_aggregate_limit(match axis {
-                        _ if keeps_order => "one thread must see the rows in order, so each part is one bucket",
-                        Some(_) => "the time has no bounds within which its comparisons hold, so each part is one bucket",
-                        None => "there is no time column to divide the rows by, so each part is one bucket",
-                    });
-                }
-                return Ok(Planned::Cached(Arc::new(scan)));
-            }
-        }
-        refuse(
-            "under FINAL, the time must be a column of the sorting key, or of partitions that are merged apart",
-            None,
-        )
+    /// Those from the first that may add rows.
+    pub(super) fn later_steps(&self) -> &[RowTransform] {
+        let adds_none =
+            |step: &&RowTransform| matches!(step, RowTransform::Filter(_) | RowTransform::Project(_));
+        &self.steps[self.steps.iter().take_while(adds_none).count()..]
     }
 
     pub fn workers(&self) -> usize {
+        /// Merging a group costs as much as reading a few rows.
+        const GROUPS_PER_WORKER: usize = ROWS_PER_PARTITION / 4;
+        let settings = &self.request.context.settings;
+        let groups: usize = self.hits.iter().map(|hit| hit.states.batch.num_rows()).sum();
+        let in_slots = |part: &PartPlan| {
+            let width: i128 = part.slots.iter().map(|slot| slot.span.width()).sum();
+            part.states.rows as f64 * width as f64 / part.states.span().width().max(1) as f64
+        };
         match &self.source {
-            Source::Ranges(ranges) => ranges.partitions(),
+            Source::Ranges(ranges) => {
+                // A search passes over most rows of its pages, but may have to decode them.
+                let rows: f64 = self.parts.iter().map(in_slots).sum();
+                let reading =
+                    if settings.use_columns_cache { rows as usize / ROWS_PER_PARTITION } else { usize::MAX };
+                let merging =
+                    if self.request.reduction.depends_on_order { 1 } else { groups / GROUPS_PER_WORKER };
+                reading.min(ranges.partitions()).max(merging).clamp(1, settings.threads())
+            }
             Source::Final(plan) => {
                 plan.as_ref().map_or(1, |plan| plan.output_partitioning().partition_count())
             }
@@ -180,7 +102,7 @@ impl IncrementalScan {
 
 impl Attempt {
     /// `None` if the comparisons cannot be taken out of the key after all.
-    async fn plan(self, request: &Request, round: u32) -> Result<Option<IncrementalScan>> {
+    pub async fn plan(self, request: &Request, round: u32) -> Result<Option<IncrementalScan>> {
         let (Self { shape, entry, is_lenient, keeps_order }, context) = (self, &request.context);
         let (mut files, mut reaches) = (None, Vec::new());
         let mut parts = match &request.feed {
@@ -206,7 +128,7 @@ impl Attempt {
                 .filter(|(_, reach)| reach.overlaps(span))
                 .fold(1u128, |all, (id, _)| all.wrapping_add(*id))
         };
-        let grid = Grid::new(parts.iter().map(|(_, part)| &**part), &zones);
+        let grid = Grid::new(parts.iter().map(|(_, part)| &**part), &zones, shape.has_window());
         let coverer = Coverer {
             grid: shape.axis.map(|_| grid),
             zones: &zones,
@@ -220,7 +142,7 @@ impl Attempt {
                 &parts,
                 &mut covers,
                 (order[0].1.descending, *limit),
-                grid.widest << (3 * round).min(63),
+                grid.widest << (2 * round).min(63),
             ),
             _ => None,
         };

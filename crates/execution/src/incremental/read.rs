@@ -1,6 +1,7 @@
 //! Reads the slots of a plan, sums up each into a bucket, and stores the new entry once all threads are done.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -20,12 +21,13 @@ use parking_lot::Mutex;
 use super::entry::{Entry, Guard, States, TimeBucket};
 use super::plan::{IncrementalScan, Source};
 use super::reduction::{ReductionKind, Sink, Summary, TOO_BIG};
+use super::router::Runs;
 use super::saved;
 use crate::row_transforms::apply;
 
 /// Shorter pieces of a batch wait for more rows of their slot.
-const MIN_PIECE_ROWS: usize = 1024;
-const GATHERED_ROWS: usize = 4096;
+const MIN_PIECE_ROWS: usize = 256;
+const GATHERED_ROWS: usize = 2048;
 /// A query that may never come again keeps only buckets with at most this many groups, or a quarter of their bytes.
 const MAX_STRICT_GROUPS: usize = 8192;
 /// States up to this size cost less than reading their rows again.
@@ -116,18 +118,28 @@ impl Waiting {
 }
 
 impl OpenSlot {
-    fn add(&mut self, rows: RecordBatch, scan: &IncrementalScan, totals: &mut Totals) -> Result<()> {
-        let before = (self.summary.rows(), self.summary.bytes());
-        (self.read_rows, totals.read_rows) =
-            (self.read_rows + rows.num_rows() as u64, totals.read_rows + rows.num_rows());
+    fn new(scan: &IncrementalScan) -> Result<Self> {
+        let (summary, seen) =
+            ((scan.request.reduction.new_summary)()?, vec![TimeSpan::EMPTY; scan.allowed.len()]);
+        Ok(Self { summary, waiting: Waiting::default(), read_rows: 0, input_rows: 0, seen })
+    }
+
+    /// Takes rows before any filter.
+    fn note_read(&mut self, rows: &RecordBatch, range: Range<usize>, scan: &IncrementalScan) -> Result<()> {
+        self.read_rows += range.len() as u64;
         for (seen, (column, _)) in
             self.seen.iter_mut().zip(&scan.shape.guarded).filter(|_| scan.shape.axis.is_some())
         {
-            for &value in &converted::<i64>(rows.column(*column))? {
+            for &value in &converted::<i64>(&rows.column(*column).slice(range.start, range.len()))? {
                 (seen.min, seen.max) = (seen.min.min(value), seen.max.max(value));
             }
         }
-        apply(&scan.steps, rows, &mut |rows| {
+        Ok(())
+    }
+
+    fn add(&mut self, rows: RecordBatch, scan: &IncrementalScan, totals: &mut Totals) -> Result<()> {
+        let before = (self.summary.rows(), self.summary.bytes());
+        apply(scan.later_steps(), rows, &mut |rows| {
             self.input_rows += rows.num_rows() as u64;
             scan.request.context.check_cancelled().and_then(|()| self.summary.add(&rows))
         })?;
@@ -198,24 +210,29 @@ impl Reader {
         let (scan, plan) = (&*run.scan, &run.scan.parts[part]);
         self.totals.read_bytes += estimated_bytes(&rows);
         let router = if has_given_up { &plan.coarse_router } else { &plan.router };
-        for (slot, piece) in
-            scan.shape.axis.map_or_else(|| Ok(vec![(0, rows.clone())]), |axis| router.split(&rows, axis))?
+        let mut runs = match scan.shape.axis {
+            Some(axis) => router.split(rows, axis)?,
+            None => Runs { runs: vec![(0, rows.num_rows())], rows },
+        };
+        for (slot, range) in
+            runs.ranges().filter(|(slot, _)| !has_given_up && plan.slots[*slot].bucket.is_some())
         {
-            if has_given_up || plan.slots[slot].bucket.is_none() {
-                self.loose.push(piece)?.try_for_each(|rows| self.add_loose(rows, sink))?;
-                continue;
-            }
+            self.totals.read_rows += range.len();
             let open = match self.open.entry(slot) {
-                std::collections::btree_map::Entry::Occupied(open) => open.into_mut(),
-                std::collections::btree_map::Entry::Vacant(new) => new.insert(OpenSlot {
-                    summary: (scan.request.reduction.new_summary)()?,
-                    waiting: Waiting::default(),
-                    read_rows: 0,
-                    input_rows: 0,
-                    seen: vec![TimeSpan::EMPTY; scan.allowed.len()],
-                }),
+                btree_map::Entry::Occupied(open) => open.into_mut(),
+                btree_map::Entry::Vacant(new) => new.insert(OpenSlot::new(scan)?),
             };
-            open.waiting.push(piece)?.try_for_each(|rows| open.add(rows, scan, &mut self.totals))?;
+            open.note_read(&runs.rows, range, scan)?;
+        }
+        runs.apply(&scan.steps[..scan.steps.len() - scan.later_steps().len()])?;
+        for (slot, range) in runs.ranges().filter(|(_, range)| !range.is_empty()) {
+            let piece = runs.rows.slice(range.start, range.len());
+            match self.open.get_mut(&slot) {
+                Some(open) => {
+                    open.waiting.push(piece)?.try_for_each(|rows| open.add(rows, scan, &mut self.totals))?
+                }
+                None => self.loose.push(piece)?.try_for_each(|rows| self.add_loose(rows, sink))?,
+            }
         }
         if !has_given_up && (self.is_too_big() || self.memory.try_resize(2 * self.totals.open_bytes).is_err())
         {
@@ -244,7 +261,7 @@ impl Reader {
 
     fn add_loose(&mut self, rows: RecordBatch, sink: &mut dyn Sink) -> Result<()> {
         let scan = &self.run.scan;
-        apply(&scan.steps, rows, &mut |rows| {
+        apply(scan.later_steps(), rows, &mut |rows| {
             self.input_rows += rows.num_rows() as u64;
             scan.request.context.check_cancelled().and_then(|()| sink.add(&rows))
         })

@@ -17,8 +17,9 @@ use hothouse_core::{Result, bail};
 use hothouse_functions::columns::converted;
 use parking_lot::Mutex;
 
+use super::admission::{Planned, plan_round};
 use super::kept_rows::KeptRows;
-use super::plan::{IncrementalScan, Planned};
+use super::plan::IncrementalScan;
 use super::read::Reader;
 use super::reduction::{Reduction, ReductionKind, Sink, Summary};
 use crate::tasks::in_parallel;
@@ -76,7 +77,7 @@ async fn find_top_rows(mut scan: Arc<IncrementalScan>, task: Arc<TaskContext>) -
             return Ok((rows, count));
         }
         round += 1;
-        scan = match Box::pin(IncrementalScan::plan_round(scan.request.clone(), round)).await? {
+        scan = match Box::pin(plan_round(scan.request.clone(), round)).await? {
             Planned::Cached(scan) => scan,
             Planned::Plain(_) => bail!(LogicalError, "The top rows cannot be looked for any further"),
         };

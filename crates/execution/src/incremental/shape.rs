@@ -12,8 +12,8 @@ use arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, ident};
-use hothouse_core::{DataType, NamedType, Result};
-use hothouse_functions::SEMANTICS_VERSION;
+use hothouse_core::{DataType, NamedType, Result, Value};
+use hothouse_functions::{KernelFacts, SEMANTICS_VERSION, kernel_facts};
 use hothouse_scan::{ColumnCondition, Threshold};
 use hothouse_storage::{StatesKey, TimeSpan};
 use itertools::Itertools;
@@ -39,6 +39,8 @@ pub(super) enum Folding {
 
 pub(super) struct Shape {
     pub key: StatesKey,
+    /// The key without the values that may be computed from other rows, if it has any.
+    pub family: Option<StatesKey>,
     pub axis: Option<usize>,
     /// The filters that the axis decides. Rows are never tested against them.
     window: Vec<ColumnCondition>,
@@ -205,7 +207,14 @@ impl Shape {
         let is_ordered_by_axis = matches!(&reduction.kind, ReductionKind::TopRows { order, .. }
             if matches!(digester.of_axis.get(reduction.input.field(order[0].0).name()), Some(Expr::Column(_))));
         Ok(Some(Self {
-            key: digester.hasher.0.finalize().into(),
+            key: digester
+                .computed
+                .0
+                .clone()
+                .update(digester.hasher.0.finalize().as_bytes())
+                .finalize()
+                .into(),
+            family: (digester.computed.0.count() > 0).then(|| digester.hasher.0.finalize().into()),
             inner_edges: digester.edges,
             has_moving_constant: digester.has_moving_constant,
             axis,
@@ -264,6 +273,8 @@ pub(super) fn schema_of(columns: &[NamedType]) -> Schema {
 
 struct Digester<'a> {
     hasher: Hasher,
+    /// Takes what is left out of the family.
+    computed: Hasher,
     axis: Option<&'a NamedType>,
     /// The current columns that are computed from the axis alone, as expressions of it.
     of_axis: HashMap<String, Expr>,
@@ -294,6 +305,7 @@ impl<'a> Digester<'a> {
         let times = columns.iter().filter(|column| column.data_type.base().is_temporal()).chain(axis);
         let mut digester = Self {
             hasher: Hasher(text),
+            computed: Hasher(blake3::Hasher::new()),
             axis,
             of_axis: axis.iter().map(|axis| (axis.name.clone(), ident(&axis.name))).collect(),
             of_time: times.map(|column| column.name.clone()).collect(),
@@ -328,7 +340,8 @@ impl<'a> Digester<'a> {
                 }
             }
             RowTransform::Join(join) => {
-                self.note((join.kind, join.fingerprint));
+                self.note(join.kind);
+                join.fingerprint.hash(&mut self.computed);
                 join.probe_keys.iter().try_for_each(|key| self.add(key, &join.input))?;
             }
         }
@@ -386,9 +399,20 @@ impl<'a> Digester<'a> {
         };
         let expr = expr.clone().unalias_nested().data.transform_down(by_position)?.data;
         self.has_moving_constant |= uses_time && has_timestamp(&expr);
+        let is_computed = |node: &Expr| {
+            let has_float = |call: &KernelFacts| {
+                call.call.iter().any(|(_, value)| matches!(value, Some(Value::Float(_))))
+            };
+            Ok(matches!(node, Expr::InList(_))
+                || kernel_facts(node)
+                    .is_some_and(|call| matches!(call.function, "in" | "notIn") || has_float(&call)))
+        };
+        let is_computed = expr.exists(is_computed)?;
+        self.note(is_computed);
+        let hasher = if is_computed { &mut self.computed } else { &mut self.hasher };
         // A function's name covers its types, constants and time zone.
-        writeln!(self.hasher.0, "{expr:?}")?;
-        self.note(expr);
+        writeln!(hasher.0, "{expr:?}")?;
+        expr.hash(hasher);
         Ok(())
     }
 }

@@ -35,6 +35,12 @@ pub struct Project {
     compiled: Vec<Arc<dyn PhysicalExpr>>,
 }
 
+impl Project {
+    pub(crate) fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        batch(&self.output, evaluate_all(&self.compiled, rows)?, rows.num_rows())
+    }
+}
+
 impl RowTransform {
     pub fn project(exprs: &[Expr], input: SchemaRef, output: SchemaRef) -> Result<Self> {
         let exprs = unnormalize_cols(exprs.iter().cloned());
@@ -65,11 +71,7 @@ pub fn apply(
     };
     match step {
         RowTransform::Filter(filter) => apply(rest, filter.apply(&rows)?, emit),
-        RowTransform::Project(project) => apply(
-            rest,
-            batch(&project.output, evaluate_all(&project.compiled, &rows)?, rows.num_rows())?,
-            emit,
-        ),
+        RowTransform::Project(project) => apply(rest, project.apply(&rows)?, emit),
         RowTransform::ArrayJoin(join, [_, output]) => join
             .clone()
             .unroll(rows, output.clone(), BATCH_ROWS)?

@@ -87,8 +87,7 @@ async fn show(server: &Server, arguments: Arguments, is_terminal: bool) -> Resul
         return Ok(());
     }
     screen.heading("Your turn: the server is still running, with the table `logs`")?;
-    screen
-        .code(&format!("curl '{http}/?default_format=PrettyCompact' -d 'SELECT * FROM logs LIMIT 5'"))?;
+    screen.code(&format!("curl '{http}/?default_format=PrettyCompact' -d 'SELECT * FROM logs LIMIT 5'"))?;
     let program = std::env::args().next().unwrap_or_else(|| "hothouse".into());
     screen.code(&format!("{program} client --port {}", tcp.port()))?;
     screen.text(&format!(

@@ -13,7 +13,8 @@ const LOGS: &str = include_str!("../../../../benches/sql/logs.sql");
 const PANELS: &str = include_str!("../../../../benches/sql/panels.sql");
 const FIRST_SECOND: u64 = 1_704_067_200;
 const ROWS_PER_SECOND: u64 = 20;
-const CREATE_LOGS: &str = "CREATE TABLE logs ENGINE = MergeTree PARTITION BY toDate(at) ORDER BY (service, at) AS";
+const CREATE_LOGS: &str =
+    "CREATE TABLE logs ENGINE = MergeTree PARTITION BY toDate(at) ORDER BY (service, at) AS";
 const CREATE_SERVICES: &str = "\
 CREATE TABLE services ENGINE = MergeTree ORDER BY service AS
 SELECT concat('service-', toString(number + 1)) AS service, concat('team-', toString(number % 5)) AS team
@@ -114,7 +115,10 @@ impl Tour {
                 "This is a debug build, which is many times slower; use `cargo run --release -- demo`.",
             )?;
         }
-        self.screen.text(&format!("\nGenerating {} rows of an application's log, ordered by service and time...", grouped(rows)))?;
+        self.screen.text(&format!(
+            "\nGenerating {} rows of an application's log, ordered by service and time...",
+            grouped(rows)
+        ))?;
         self.connection.query(CREATE_SERVICES, "")?;
         let (_, cost) = self.measure(&format!("{CREATE_LOGS} {}", log_rows(0, rows)), "")?;
         let stored = size(self.last_count(Event::WriteBufferFromS3Bytes)?);
@@ -171,7 +175,8 @@ impl Tour {
     fn show_live_dashboard(&self) -> Result<()> {
         self.screen.heading("A live dashboard reads only the edge of its window and the new rows")?;
         // The other two need a second copy of the rows.
-        let panels: Vec<_> = PANELS.lines().filter(|line| line.starts_with("SELECT") && line.contains("FROM logs")).collect();
+        let panels: Vec<_> =
+            PANELS.lines().filter(|line| line.starts_with("SELECT") && line.contains("FROM logs")).collect();
         self.screen.code(&format!("{}\n...", panels[0].replace(" FROM", "\nFROM")))?;
         self.screen.text(&format!(
             "These are {} panels, with joins, ROLLUP, exact distinct counts, top rows and searches, over 95% of the log.\n\
@@ -182,13 +187,15 @@ impl Tour {
         for refresh in 0..=REFRESHES {
             let first_new = loaded + refresh * NEW_ROWS;
             self.connection.query(&format!("INSERT INTO logs {}", log_rows(first_new, NEW_ROWS)), "")?;
-            let [from, to] = [first_new - loaded * 95 / 100, first_new + NEW_ROWS].map(|row| (FIRST_SECOND + row / ROWS_PER_SECOND).to_string());
+            let [from, to] = [first_new - loaded * 95 / 100, first_new + NEW_ROWS]
+                .map(|row| (FIRST_SECOND + row / ROWS_PER_SECOND).to_string());
             let mut totals = [(0, Duration::ZERO); 2];
             for sql in panels.iter().map(|panel| panel.replace("{from}", &from).replace("{to}", &to)) {
                 // What is new is fetched here, so that neither timing has the bucket's latency in it.
                 let mut answers = vec![self.measure(&sql, "")?.0];
                 for (keeps_states, (rows, time)) in totals.iter_mut().enumerate() {
-                    let (answer, cost) = self.measure(&sql, &format!("use_partial_aggregate_cache={keeps_states}"))?;
+                    let (answer, cost) =
+                        self.measure(&sql, &format!("use_partial_aggregate_cache={keeps_states}"))?;
                     (*rows, *time) = (*rows + self.last_count(Event::SelectedRows)?, *time + cost.time);
                     answers.push(answer);
                 }
@@ -196,7 +203,8 @@ impl Tour {
                     bail!(LogicalError, "The partial aggregate cache changed the answer to:\n{}", answers[2]);
                 }
             }
-            let [plain, cached] = totals.map(|(rows, time)| format!("{:>11} rows in {:>8}", grouped(rows), duration(time)));
+            let [plain, cached] =
+                totals.map(|(rows, time)| format!("{:>11} rows in {:>8}", grouped(rows), duration(time)));
             let name = if refresh == 0 { "first load".into() } else { format!("refresh {refresh}") };
             self.screen.text(&format!("    {name:<10} {cached}   (without cached states: {plain})"))?;
         }
