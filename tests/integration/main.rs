@@ -24,6 +24,8 @@ mod query_cache;
 mod s3_function;
 mod scan;
 mod scripts;
+mod shortcuts;
+mod skip_indexes;
 mod storage_caches;
 mod tls;
 mod top_rows;

@@ -71,6 +71,8 @@ fn whatever_changes_a_value_is_in_the_key() {
     let (server, caching) = start();
     let sql = "SELECT sum(toHour(ts)), sumIf(id, k IN (1, NULL)) FROM t";
     assert_eq!([(); 2].map(|()| rows_read(&caching, sql)), [ROWS, 0]);
+    let otherwise = caching.with("log_comment", "panel 7").with("max_execution_time", 60).with("readonly", 2);
+    assert_eq!(rows_read(&otherwise, sql), 0);
     assert_eq!(rows_read(&caching.with("session_timezone", "Asia/Kolkata"), sql), ROWS);
     assert_eq!(rows_read(&caching.with("transform_null_in", 1), sql), ROWS);
     assert_eq!(rows_read(&caching, &sql.replace("(1,", "(2,")), ROWS);
@@ -90,7 +92,8 @@ fn it_stays_out_where_it_cannot_help_and_says_why() {
     for (sql, reason) in [
         ("SELECT sum(id + rand() * 0) FROM t", "non-deterministic"),
         ("SELECT sum(n) FROM r FINAL", "under FINAL"),
-        ("SELECT id FROM t ORDER BY id LIMIT 1", "no aggregation"),
+        ("SELECT id FROM t LIMIT 1", "no aggregation"),
+        ("SELECT id FROM t ORDER BY id LIMIT 1", "too few rows"),
         ("SELECT sum(id) FROM t RIGHT JOIN r ON k = n", "unmatched rows"),
     ] {
         rows_read(&caching, sql);
@@ -229,6 +232,25 @@ fn a_panel_on_files_reads_the_new_one() {
         log.server.query(&format!("INSERT INTO FUNCTION {file} {}", log_rows(log.rows, count)));
         log.rows += count;
         assert_eq!(log.read(&panel) < LOG_ROWS / 20, count == 100);
+    }
+}
+
+#[test]
+fn states_under_final_outlive_merges_that_replace_rows() {
+    const PANEL: &str =
+        "SELECT service, count(), sum(id) FROM logs FINAL WHERE {window} GROUP BY ALL ORDER BY ALL";
+    let s3 = S3::start();
+    let mut log = LiveLog::new(&s3, "ReplacingMergeTree ORDER BY (at, service)");
+    log.read(PANEL);
+    for first in [50_000, 200_000] {
+        log.append();
+        log.server.query(&format!(
+            "INSERT INTO logs SELECT * REPLACE (id + 1 AS id) FROM ({})",
+            log_rows(first, 50)
+        ));
+        log.server.query("OPTIMIZE TABLE logs FINAL");
+        let read = log.read(PANEL);
+        assert!(read < LOG_ROWS / 10, "{read} rows");
     }
 }
 

@@ -172,7 +172,7 @@ async fn refresh_if_due(server: &QueryContext, name: &TableName) -> Result<bool>
     }
     // A view that follows another must see its rows.
     Arc::make_mut(&mut context.settings).select_sequential_consistency = true;
-    context.apply_memory_limits();
+    context.apply_limits();
     let Some((standing, routes)) = Standing::newest(&context, name).await? else { return Ok(false) };
     if !standing.is_due(&context) || standing.is_claimed(&context) {
         return Ok(false);

@@ -273,6 +273,7 @@ impl Codec {
             input: Input::Plan(input),
             phase: if message.is_final { Phase::Final } else { Phase::Partial },
             uses_cache: message.uses_cache,
+            wanted: None,
         }))
     }
 

@@ -113,7 +113,7 @@ fn join(cluster: &Cluster, engine: Arc<Engine>, begin: wire::Begin) -> Result<Ar
         started_at: UNIX_EPOCH + Duration::from_nanos(begin.started_at_nanoseconds),
         ..ExecutionContext::new(engine, Consumer::Query)
     };
-    context.apply_memory_limits();
+    context.apply_limits();
     let query = DistributedQuery::open(&cluster.queries, &cluster.transport, begin.query, context)?;
     begin.functions.iter().try_for_each(|function| query.codec.functions.import(function))?;
     Ok(query)

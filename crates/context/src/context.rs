@@ -76,8 +76,9 @@ impl ExecutionContext {
     }
 
     /// Call this once the user and the settings are final.
-    pub fn apply_memory_limits(&self) {
+    pub fn apply_limits(&self) {
         let Settings { max_memory_usage, max_memory_usage_for_user, .. } = *self.settings;
+        self.memory.cpu.set_priority(self.settings.priority);
         self.memory.set_limits(QueryLimits {
             max_memory_usage,
             max_memory_usage_for_user,

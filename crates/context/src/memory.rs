@@ -60,7 +60,7 @@ type Erased = Box<dyn Any + Send>;
 
 impl JoinSetTracer for InheritTracker {
     fn trace_future(&self, work: BoxFuture<'static, Erased>) -> BoxFuture<'static, Erased> {
-        Box::pin(memory::inherit(work))
+        Box::pin(memory::inherit(work).into_task())
     }
 
     fn trace_block(&self, work: Box<dyn FnOnce() -> Erased + Send>) -> Box<dyn FnOnce() -> Erased + Send> {

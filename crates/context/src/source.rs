@@ -13,6 +13,7 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
+use hothouse_core::scheduling::yield_if_due;
 use hothouse_core::sharing::array_bytes;
 use parking_lot::Mutex;
 
@@ -96,6 +97,7 @@ impl PartitionStream for Partition {
         let start = Some(((self.open)(self.index), self.context.clone()));
         let batches = futures::stream::try_unfold(start, |state| async move {
             let Some((mut batches, context)) = state else { return Ok(None) };
+            yield_if_due().await;
             let Some(batch) = batches.next().await.transpose()? else { return Ok(None) };
             // Rows without columns count too, or `max_bytes_to_read` would not end `count()`.
             let goes_on =

@@ -97,6 +97,8 @@ counters! {
         ParquetPrunedRowGroups,
         /// Parquet pages skipped because their statistics rule out every row.
         ParquetPrunedPages,
+        /// Granules that skip indexes ruled out.
+        SkipIndexPrunedGranules,
         /// Parquet footers found in their cache.
         ParquetMetadataCacheHits,
         /// Parquet footers not found in their cache.

@@ -18,6 +18,7 @@ mod error;
 mod error_codes;
 pub mod memory;
 pub mod quoting;
+pub mod scheduling;
 pub mod settings;
 pub mod sharing;
 mod spelling;

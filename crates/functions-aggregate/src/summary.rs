@@ -72,6 +72,17 @@ struct Summaries<S: Summary> {
 
 const TOUCHED_TOGETHER: usize = 64;
 
+fn add_to_one<S: Summary>(summaries: &mut PerGroup<S>, group: usize, items: &[S::Item]) -> Result<()> {
+    memory::reserve(summaries.get(group).growth(items.len()) as u64)?;
+    summaries.change(group, |summary| {
+        for run in items.chunks(TOUCHED_TOGETHER) {
+            run.iter().for_each(|&item| summary.touch(item));
+            run.iter().for_each(|&item| summary.add(item));
+        }
+    });
+    Ok(())
+}
+
 impl<S: Summary> States for Summaries<S> {
     fn grow(&mut self, count: usize) {
         self.summaries.grow(count);
@@ -79,19 +90,16 @@ impl<S: Summary> States for Summaries<S> {
 
     fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
         let items = (self.read)(arguments)?;
-        let (summaries, runs) = (&mut self.summaries, items.chunks(TOUCHED_TOGETHER));
+        let summaries = &mut self.summaries;
         match groups {
-            Groups::One => {
-                memory::reserve(summaries.get(0).growth(items.len()) as u64)?;
-                summaries.change(0, |summary| {
-                    for run in runs {
-                        run.iter().for_each(|&item| summary.touch(item));
-                        run.iter().for_each(|&item| summary.add(item));
-                    }
-                });
-            }
+            Groups::One => add_to_one(summaries, 0, &items)?,
             Groups::Each(groups) => {
-                for (run, groups) in runs.zip(groups.chunks(TOUCHED_TOGETHER)) {
+                for (run, groups) in items.chunks(TOUCHED_TOGETHER).zip(groups.chunks(TOUCHED_TOGETHER)) {
+                    // Sorted keys, such as time buckets, come in long runs.
+                    if groups.iter().all(|group| *group == groups[0]) {
+                        add_to_one(summaries, groups[0], run)?;
+                        continue;
+                    }
                     let rows = || run.iter().zip(groups);
                     rows().for_each(|(&item, &group)| summaries.get(group).touch(item));
                     for (&item, &group) in rows() {

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use hothouse_core::{DataType, Error, Result, TimeZone, bail};
-use hothouse_functions::columns::strings;
+use hothouse_functions::columns::{gather, strings};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
 use crate::argument::{Moment, Reader, saturated};
@@ -233,10 +233,40 @@ fn write(pieces: &[Piece], at: &Fields, out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
+/// The seconds of the finest field that the text shows. `None` for a fraction of a second.
+fn finest_unit(pieces: &[Piece]) -> Result<Option<i64>> {
+    let text = |time, nanoseconds| {
+        let (at, mut out) = (Fields { days: 0, date: Date::of(0), time, nanoseconds, offset: 0 }, Vec::new());
+        write(pieces, &at, &mut out).map(|()| out)
+    };
+    let midnight = text(0, 0)?;
+    Ok(match [text(0, 999_999_999)?, text(1, 0)?, text(MINUTE, 0)?].map(|later| later != midnight) {
+        [true, ..] => None,
+        [_, true, _] => Some(1),
+        [.., true] => Some(MINUTE),
+        _ => Some(HOUR),
+    })
+}
+
 fn lower(call: &Call, argument: TypedExpr, moment: Moment, pieces: Vec<Piece>) -> Result<TypedExpr> {
+    let unit = finest_unit(&pieces)?;
     let kernel = Kernel::new(DataType::String, move |input| {
         let (values, mut reader) = (input.numbers::<i64>(0)?, moment.reader());
-        strings(input.rows(), |row, out| write(&pieces, &Fields::read(&mut reader, values.get(row)), out))
+        // Neighbouring times mostly give one text.
+        let (mut firsts, mut codes, mut same) = (Vec::new(), Vec::with_capacity(input.rows()), (0..0, 0));
+        for stored in (0..input.rows()).map(|row| values.get(row)) {
+            let local = reader.local(stored);
+            let offset = local - reader.unix(stored);
+            if !same.0.contains(&local) || same.1 != offset {
+                let start = unit.map_or(local, |unit| local.saturating_sub(local.rem_euclid(unit)));
+                same = (start..start.saturating_add(unit.unwrap_or(0)), offset);
+                firsts.push(stored);
+            }
+            codes.push(firsts.len() as u32 - 1);
+        }
+        let texts =
+            strings(firsts.len(), |run, out| write(&pieces, &Fields::read(&mut reader, firsts[run]), out))?;
+        if firsts.len() == codes.len() { Ok(texts) } else { gather(&texts, codes) }
     });
     call.apply(kernel, vec![argument])
 }

@@ -8,7 +8,6 @@ use hothouse_core::{DataType, Nondeterminism, Result, bail};
 use hothouse_functions::aggregate::{Groups, bind_merge};
 use hothouse_functions::columns::{check_cancelled, comparator, gather, joined, numbers};
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr, cast};
-use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::sync::CancellationToken;
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -110,11 +109,7 @@ fn sleep(call: &Call) -> Result<TypedExpr> {
                 total.as_micros()
             );
         }
-        // The worker's other tasks move to another thread in the meantime.
-        match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(|| wait(total, &cancellation))?,
-            _ => wait(total, &cancellation)?,
-        }
+        hothouse_core::scheduling::step_aside(|| wait(total, &cancellation))?;
         Ok(numbers(vec![0u8; input.rows()]))
     });
     call.apply(kernel.costing(Cost::Fallible).volatile(), Vec::new())

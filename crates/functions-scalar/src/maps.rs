@@ -22,12 +22,12 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("mapKeys", (1, 1), "The keys of a map.", |call| side(call, 0)),
     Function::new("mapValues", (1, 1), "The values of a map.", |call| side(call, 1)),
     Function::new("mapContainsKey", (2, 2), "Whether a map has a key.", |call| {
-        call.call("has", vec![side(call, 0)?, call.argument(1)])
+        call.call("has", vec![call.call("mapKeys", vec![call.argument(0)])?, call.argument(1)])
     })
     .aliases(&["mapContains"])
     .sees_nulls(),
     Function::new("mapContainsValue", (2, 2), "Whether a map has a value.", |call| {
-        call.call("has", vec![side(call, 1)?, call.argument(1)])
+        call.call("has", vec![call.call("mapValues", vec![call.argument(0)])?, call.argument(1)])
     })
     .sees_nulls(),
     Function::new("mapContainsKeyLike", (2, 2), "Whether any key is LIKE a pattern.", |call| {

@@ -28,6 +28,7 @@ pub const FAMILY: Family = Family::of_scalars(&[
     strings::regexp::FUNCTIONS,
     strings::replace::FUNCTIONS,
     strings::search::FUNCTIONS,
+    strings::tokens::FUNCTIONS,
     strings::slice::FUNCTIONS,
     strings::split::FUNCTIONS,
     strings::utf8::FUNCTIONS,

@@ -14,6 +14,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use crate::call::Call;
 use crate::cast::{Conversion, Mode, cast_array};
+use crate::clue::Clue;
 use crate::columns::{RowKeys, Strings, bits, comparator, converted, reserve_result, with_nulls};
 use crate::context::FunctionContext;
 use crate::kernel::Kernel;
@@ -166,9 +167,10 @@ impl<'a> InOperator<'a> {
             let found = set.find(&input.array(0)?)?;
             Ok(if negated { BooleanArray::new(!found.values(), None) } else { found })
         });
-        let kernel = kernel.true_only_within(
-            (is_plain && !negated && !sees_null).then(|| [members.clone(), members.clone()]),
-        );
+        let points = (is_plain && !negated && !sees_null).then_some(members);
+        let kernel = kernel
+            .true_only_within(points.map(|points| [points.clone(), points.clone()]))
+            .true_only_with(points.and_then(Clue::values).map(Clue::Any));
         let identity =
             TypedExpr::literal(Value::Tuple(vec![fingerprint.as_slice().into(), sees_null.into()]))?;
         let call =

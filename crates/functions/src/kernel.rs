@@ -21,8 +21,10 @@ use siphasher::sip::SipHasher13;
 use tokio_util::sync::CancellationToken;
 
 use crate::call::Call;
+use crate::clue::Clue;
 use crate::columns::{Column, Input, check_cancelled, in_chunks, set_cancellation, with_nulls};
 use crate::origin::Origin;
+use crate::repeats::Repeats;
 use crate::typed::{PLANNED_COPIES, TypedExpr, from_condition, literal_of};
 use crate::udf::ClosureUdf;
 
@@ -62,6 +64,7 @@ pub struct Kernel {
     captures: Vec<Expr>,
     body: Option<Expr>,
     true_within: Option<Intervals>,
+    clue: Option<Clue>,
 }
 
 /// The least and the greatest value of each of some intervals that do not overlap, in any order.
@@ -80,6 +83,7 @@ impl Kernel {
             captures: Vec::new(),
             body: None,
             true_within: None,
+            clue: None,
         }
     }
 
@@ -137,6 +141,13 @@ impl Kernel {
         self
     }
 
+    /// The same for what its first argument holds, so that indexes can.
+    #[must_use]
+    pub fn true_only_with(mut self, clue: Option<Clue>) -> Self {
+        self.clue = clue;
+        self
+    }
+
     /// Passes the values that a lambda's `body` captures, after the arguments.
     #[must_use]
     pub fn capturing(mut self, body: Expr, captures: Vec<Expr>) -> Self {
@@ -173,6 +184,7 @@ impl Call<'_> {
             arguments: count,
             varies,
             cancellation: self.context.cancellation.clone(),
+            repeats: (!varies && !kernel.is_stateful && kernel.cost == Cost::Costly).then(Repeats::default),
             kernel,
         };
         let (result, is_predicate) = (runner.kernel.result.clone(), runner.kernel.is_predicate);
@@ -232,6 +244,7 @@ pub struct KernelFacts<'a> {
     /// For times that have no zone of their own.
     pub time_zone: TimeZone,
     pub true_within: Option<&'a Intervals>,
+    pub clue: Option<&'a Clue>,
 }
 
 pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
@@ -242,6 +255,7 @@ pub fn kernel_facts(expr: &Expr) -> Option<KernelFacts<'_>> {
         result: &bound.binding.result,
         time_zone: bound.binding.time_zone,
         true_within: bound.runner.kernel.true_within.as_ref(),
+        clue: bound.runner.kernel.clue.as_ref(),
     })
 }
 
@@ -257,6 +271,7 @@ struct KernelRunner {
     propagates_nulls: bool,
     varies: bool,
     cancellation: CancellationToken,
+    repeats: Option<Repeats>,
 }
 
 impl KernelRunner {
@@ -283,7 +298,10 @@ impl KernelRunner {
 
     fn run_on_any_form(&self, input: &Input) -> Result<ArrayRef> {
         if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
-            return self.run_with_nulls(input);
+            return match &self.repeats {
+                Some(repeats) => repeats.run(input, |input| self.run_with_nulls(input)),
+                None => self.run_with_nulls(input),
+            };
         }
         if let Some(result) = self.run_on_dictionary(input) {
             return Ok(result);

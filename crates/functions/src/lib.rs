@@ -14,6 +14,7 @@ pub mod aggregate;
 mod bind;
 mod call;
 pub mod cast;
+mod clue;
 pub mod columns;
 mod context;
 mod declaration;
@@ -27,6 +28,7 @@ mod nulls;
 mod origin;
 mod regexp;
 mod registry;
+mod repeats;
 mod replay;
 mod typed;
 mod udf;
@@ -39,6 +41,7 @@ pub use aggregate::{
 pub use bind::{call, call_with_lambda, lambda_parameter_types};
 pub use call::Call;
 pub use cast::{cast, cast_array};
+pub use clue::{Clue, is_separator, tokens};
 pub use context::FunctionContext;
 pub use declaration::{Bind, Function, FunctionInfo, FunctionKind};
 pub use in_set::{InOperator, in_set};
@@ -56,5 +59,5 @@ pub use udf::ClosureUdf;
 pub use window::{WindowSpec, window};
 
 /// Raise it whenever a function's result for some input, or the form of an aggregate's state, changes. States that
-/// were saved before are then left unused.
+/// were saved before, and skip indexes on expressions, are then left unused.
 pub const SEMANTICS_VERSION: u32 = 1;

@@ -11,17 +11,21 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Aggregate, Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore, lit,
+    Aggregate, Expr, Extension, FetchType, LogicalPlan, SkipType, Sort, UserDefinedLogicalNode,
+    UserDefinedLogicalNodeCore, lit,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::TryStreamExt;
 use hothouse_context::ExecutionContext;
-use hothouse_core::{Result, bail};
-use hothouse_execution::aggregation::{AggregateSpec, AggregationExec, AggregationJob, Input, Phase};
+use hothouse_core::{Result, Settings, bail};
+use hothouse_execution::aggregation::{
+    AggregateSpec, AggregationExec, AggregationJob, Input, Phase, WantedGroups,
+};
 use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::incremental::{Feed, IncrementalScan, Planned, Request, refusal};
+use hothouse_execution::operators::passes_every_row;
 use hothouse_execution::row_transforms::RowTransform;
 use hothouse_execution::{guards, session};
 
@@ -29,17 +33,64 @@ use crate::incremental::Chain;
 use crate::provider::{FilteredScan, Provider};
 
 /// Replaces each `Aggregate` of an optimized plan with an extension node, which [`AggregationPlanner`] plans.
-pub fn wrap_aggregates(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub fn wrap_aggregates(plan: LogicalPlan, settings: &Settings) -> Result<LogicalPlan> {
     let claim = |plan| match plan {
         LogicalPlan::Aggregate(aggregate) => {
             let is_leaf = chain_below(&aggregate).is_some();
             Ok(Transformed::yes(LogicalPlan::Extension(Extension {
-                node: Arc::new(Node { aggregate, is_leaf }),
+                node: Arc::new(Node { aggregate, is_leaf, wanted: None }),
             })))
         }
+        other if settings.enable_group_by_top_k_optimization => limit_groups(other),
         other => Ok(Transformed::no(other)),
     };
     Ok(plan.transform_up(claim)?.data)
+}
+
+/// Tells an aggregation right below a LIMIT, or a sort with one, how few of its groups are needed.
+fn limit_groups(plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
+    let (count, order) = match &plan {
+        LogicalPlan::Sort(Sort { expr, fetch, .. }) => (*fetch, expr.first().cloned()),
+        LogicalPlan::Limit(limit) => match (limit.get_skip_type()?, limit.get_fetch_type()?) {
+            (SkipType::Literal(skip), FetchType::Literal(fetch)) => {
+                (fetch.map(|fetch| fetch.saturating_add(skip)), None)
+            }
+            _ => (None, None),
+        },
+        _ => (None, None),
+    };
+    let Some(count @ 1..) = count else { return Ok(Transformed::no(plan)) };
+    let wanted =
+        WantedGroups { count, key: None, descending: order.as_ref().is_some_and(|order| !order.asc) };
+    plan.map_children(|input| pass_down(input, wanted, order.as_ref().map(|order| order.expr.clone())))
+}
+
+fn pass_down(
+    plan: LogicalPlan,
+    wanted: WantedGroups,
+    order: Option<Expr>,
+) -> PlanResult<Transformed<LogicalPlan>> {
+    let position = |order: Expr| plan.schema().maybe_index_of_column(order.unalias().try_as_col()?);
+    let key = match order.clone().map(position) {
+        Some(None) => return Ok(Transformed::no(plan)),
+        key => key.flatten(),
+    };
+    let order = match &plan {
+        LogicalPlan::Projection(step) if !step.expr.iter().any(Expr::is_volatile) => {
+            key.map(|key| step.expr[key].clone())
+        }
+        _ if passes_every_row(&plan) => order,
+        LogicalPlan::Extension(Extension { node }) => {
+            let has_key = |node: &&Node| key.unwrap_or(0) < node.aggregate.group_expr.len();
+            let Some(node) = node.as_any().downcast_ref().filter(has_key) else {
+                return Ok(Transformed::no(plan));
+            };
+            let node = Arc::new(Node { wanted: Some(WantedGroups { key, ..wanted }), ..node.clone() });
+            return Ok(Transformed::yes(LogicalPlan::Extension(Extension { node })));
+        }
+        _ => return Ok(Transformed::no(plan)),
+    };
+    plan.map_children(|input| pass_down(input, wanted, order.clone()))
 }
 
 /// The original `Aggregate`, if `node` was made by [`wrap_aggregates`].
@@ -83,6 +134,7 @@ impl AggregationPlanner {
             input,
             phase: Phase::Whole,
             uses_cache,
+            wanted: None,
         };
         if let Some(plan) = input {
             if !is_over_groups(&aggregate.input) {
@@ -150,17 +202,18 @@ impl ExtensionPlanner for AggregationPlanner {
         session: &dyn Session,
         _: &PhysicalPlanningContext,
     ) -> PlanResult<Option<Arc<dyn ExecutionPlan>>> {
-        let Some(Node { aggregate, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+        let Some(Node { aggregate, wanted, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
         let job = self.job(planner, session, aggregate, inputs.first()).await?;
-        Ok(Some(AggregationExec::plan(job)))
+        Ok(Some(AggregationExec::plan(AggregationJob { wanted: *wanted, ..job })))
     }
 }
 
 /// An `Aggregate` as an extension node. Over a [`Chain`] it is a leaf, since it plans and runs those steps itself.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 struct Node {
     aggregate: Aggregate,
     is_leaf: bool,
+    wanted: Option<WantedGroups>,
 }
 
 impl UserDefinedLogicalNodeCore for Node {
@@ -187,6 +240,6 @@ impl UserDefinedLogicalNodeCore for Node {
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> PlanResult<Self> {
         let mut aggregate = self.aggregate.clone();
         aggregate.input = inputs.pop().map_or(aggregate.input, Arc::new);
-        Ok(Self { aggregate, is_leaf: self.is_leaf })
+        Ok(Self { aggregate, ..*self })
     }
 }

@@ -1,9 +1,14 @@
 //! EXPLAIN and DESCRIBE.
 
-use hothouse_core::{DataType, Error, Header, NamedType, Result, Value, column};
-use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource, Visitor};
+use datafusion::logical_expr::LogicalPlan;
+use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, TableName, Value, column};
+use hothouse_sql::{
+    Explain, ExplainKind, Expr, ExprKind, Query, SettingChange, StatementKind, TableSource, Visitor,
+};
+use itertools::Itertools;
 
 use crate::bind::{Scope, bind, with_binder};
+use crate::explain_scans::{Amount, TablePruning};
 use crate::planner::Planner;
 use crate::{QueryContext, Select, TableColumn};
 
@@ -18,6 +23,13 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
             statement.walk(&mut tree);
             tree.text
         }
+        (ExplainKind::Estimate, StatementKind::Select(query)) => {
+            return estimate(&pruning(context, query).await?.1);
+        }
+        (ExplainKind::Plan, StatementKind::Select(query)) if explain.options.iter().any(shows_indexes) => {
+            let (plan, tables) = pruning(context, query).await?;
+            tables.iter().fold(plan.display_indent().to_string(), |text, table| format!("{text}\n{table}"))
+        }
         (ExplainKind::Plan, StatementKind::Select(query)) if !context.settings.make_distributed_plan => {
             let plan = bind(context, query).await?.plan()?;
             Planner::new(context)?.optimize(plan).await?.display_indent().to_string()
@@ -25,12 +37,39 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
         (ExplainKind::Plan | ExplainKind::Pipeline, StatementKind::Select(query)) => {
             Planner::new(context)?.explain(bind(context, query).await?.plan()?).await?
         }
-        (ExplainKind::Plan | ExplainKind::Pipeline, _) => {
+        (ExplainKind::Plan | ExplainKind::Pipeline | ExplainKind::Estimate, _) => {
             return Err(Error::unsupported("EXPLAIN of anything but a SELECT"));
         }
         (kind, _) => return Err(Error::unsupported(format!("EXPLAIN {kind:?}").to_uppercase())),
     };
     text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
+}
+
+fn shows_indexes(option: &SettingChange) -> bool {
+    option.name == "indexes"
+        && option.value.as_ref().is_some_and(|value| value.as_u64() != Some(0) && *value != false.into())
+}
+
+async fn pruning(context: &QueryContext, query: &Query) -> Result<(LogicalPlan, Vec<TablePruning>)> {
+    // Cached states would hide the scans.
+    let mut settings = Settings::clone(&context.settings);
+    settings.use_partial_aggregate_cache = false;
+    let context = &context.with_settings(settings);
+    let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
+    let tables = TablePruning::of_plan(context, &plan).await?;
+    Ok((plan, tables))
+}
+
+fn estimate(tables: &[TablePruning]) -> Result<Select> {
+    let header: Header = "database String, table String, parts UInt64, rows UInt64, marks UInt64".parse()?;
+    let row = |(name, scans): (&TableName, Vec<Amount>)| {
+        let sum = |of: fn(&Amount) -> usize| Value::UInt(scans.iter().map(of).sum::<usize>() as u64);
+        let sums = [sum(|left| left.parts), sum(|left| left.rows), sum(|left| left.granules)];
+        [name.database.as_str().into(), name.table.as_str().into()].into_iter().chain(sums).collect()
+    };
+    let by_table = tables.iter().map(|scan| (&scan.table, scan.left())).into_group_map();
+    let rows: Vec<Vec<_>> = by_table.into_iter().sorted_by_key(|(name, _)| *name).map(row).collect();
+    Ok(Select::from_batch(header.clone(), column::batch_from_rows(&header, &rows)?))
 }
 
 /// The columns of a table, a table function or a subquery, with their defaults.

@@ -11,6 +11,7 @@ mod aggregation;
 mod bind;
 mod context;
 mod explain;
+mod explain_scans;
 mod expression;
 mod extremes;
 mod incremental;

@@ -70,7 +70,8 @@ impl Planner {
 
     /// The physical plan as text. Under `make_distributed_plan`, it says where each step runs.
     pub async fn explain(&self, plan: LogicalPlan) -> Result<String> {
-        let (plan, mut heading) = (wrap_aggregates(self.optimize(plan).await?)?, String::new());
+        let (plan, mut heading) =
+            (wrap_aggregates(self.optimize(plan).await?, &self.context.settings)?, String::new());
         if self.context.settings.make_distributed_plan {
             match self.distribute(&plan).await {
                 Ok(distributed) => return distributed.explain().await,
@@ -82,7 +83,7 @@ impl Planner {
 
     /// Starts no work until the stream is polled.
     pub async fn run(&self, plan: LogicalPlan, delivery: Delivery) -> Result<Batches> {
-        let plan = wrap_aggregates(self.optimize(plan).await?)?;
+        let plan = wrap_aggregates(self.optimize(plan).await?, &self.context.settings)?;
         if self.context.settings.make_distributed_plan
             && let Ok(distributed) = self.distribute(&plan).await
         {

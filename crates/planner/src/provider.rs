@@ -67,6 +67,10 @@ impl Provider {
         &self.context
     }
 
+    pub fn table_id(&self) -> u128 {
+        self.table.version().id
+    }
+
     pub fn statistics(&self) -> Option<Statistics> {
         self.table.statistics()
     }

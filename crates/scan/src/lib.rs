@@ -1,6 +1,6 @@
 //! The Parquet scan that tables, `s3()` and `file()` share.
 //!
-//! A [`Scan`] is planned into row ranges: the rows of a row group that its statistics do not rule out.
+//! A [`Scan`] is planned into row ranges: the rows of a row group that its statistics and skip indexes do not rule out.
 //! All partitions take ranges from one queue, which fetches ahead of them.
 //!
 //! - A scan may return rows that fail its filters, but never leaves out one that passes.
@@ -12,6 +12,7 @@
 
 mod decode;
 mod file;
+mod index_kind;
 mod open;
 mod prune;
 mod queue;
@@ -19,12 +20,15 @@ mod range;
 mod ranges;
 mod scan;
 mod search;
+mod skip_index;
 mod statistics;
 
 pub use file::footer;
+pub use index_kind::{IndexKind, SkipIndex};
 pub use open::ScanFiles;
-pub use prune::{Bounds, ColumnCondition, Pruner, Threshold};
+pub use prune::{Bounds, ColumnCondition, Pruner, Threshold, extremes};
 pub use queue::{PendingRange, Queue};
 pub use ranges::{FileRows, ROWS_PER_PARTITION, Ranges};
 pub use scan::{ColumnSource, Scan, ScanFile, ScanOrigin, SharedParts, slice_bytes};
 pub use search::Search;
+pub use skip_index::{IndexPruner, IndexWriter, names_in, stored_index_ids};

@@ -16,7 +16,7 @@ use crate::range::{RowRange, narrow_to};
 use crate::ranges::ROWS_PER_PARTITION;
 use crate::scan::ScanState;
 use crate::statistics::row_group_bounds;
-use crate::{ColumnSource, Pruner, Queue, Ranges, Scan, ScanFile, Search};
+use crate::{ColumnSource, IndexPruner, Pruner, Queue, Ranges, Scan, Search};
 
 const PARALLEL_FOOTERS: usize = 64;
 
@@ -56,24 +56,23 @@ impl Scan {
         let mut wanted = self.limit.filter(|_| self.filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };
-        let opening = (self.files.into_iter().enumerate())
-            .map(|(position, file)| OpenFile::open(shared.clone(), position, file).boxed());
-        let mut files = stream::iter(opening.collect::<Vec<_>>()).buffered(parallel);
-        let mut ranges = Vec::new();
+        let indexes = IndexPruner::new(&self.origin.indexes, &self.filters, &context.settings);
+        let open = async |position, file| {
+            let file = OpenFile::open(shared.clone(), position, file).await?;
+            let search = search.as_ref().filter(|search| file.run_starts(search.column).is_some());
+            ranges_of(&shared, &file, &pruner, search.cloned(), indexes.as_ref()).await
+        };
+        let opening = self.files.into_iter().enumerate().map(|(position, file)| open(position, file).boxed());
+        let (mut files, mut ranges) = (stream::iter(opening.collect_vec()).buffered(parallel), Vec::new());
         while wanted > 0
-            && let Some(file) = files.try_next().await?
+            && let Some(own) = files.try_next().await?
         {
-            context.check_cancelled()?;
-            let mut own = RowRange::of_file(&shared, &file, &pruner)?;
-            if let Some(search) = search.as_ref().filter(|search| file.run_starts(search.column).is_some()) {
-                narrow_to(search, &shared, &mut own)?;
-            }
             for mut range in own {
                 wanted -= range.truncate(wanted);
                 ranges.extend((range.rows() > 0).then_some(range));
             }
         }
-        Ok(Ranges { scan: shared, ranges: ranges.into() })
+        Ok(Ranges { scan: shared.clone(), ranges: ranges.into() })
     }
 
     fn state(&self, context: &ExecutionContext) -> Arc<ScanState> {
@@ -85,6 +84,24 @@ impl Scan {
         let (schema, columns) = (self.schema.clone(), self.columns.clone());
         Arc::new(ScanState { context: context.clone(), schema, columns, options })
     }
+}
+
+/// What all kinds of pruning leave of a file.
+async fn ranges_of(
+    scan: &ScanState,
+    file: &Arc<OpenFile>,
+    pruner: &Pruner,
+    search: Option<Arc<Search>>,
+    indexes: Option<&IndexPruner>,
+) -> Result<Vec<RowRange>> {
+    scan.context.check_cancelled()?;
+    let mut ranges = RowRange::of_file(scan, file, pruner)?;
+    search.map(|search| narrow_to(&search, scan, &mut ranges)).transpose()?;
+    ranges.retain(|range| range.rows() > 0);
+    if let Some(indexes) = indexes {
+        indexes.narrow(scan, &mut ranges).await?;
+    }
+    Ok(ranges)
 }
 
 impl Ranges {
@@ -99,20 +116,20 @@ impl Ranges {
 /// A scan's files, for a reader that needs only some of them. They are named by their positions.
 pub struct ScanFiles<'a> {
     state: Arc<ScanState>,
-    files: &'a [ScanFile],
+    scan: &'a Scan,
     opened: Vec<Option<Arc<OpenFile>>>,
 }
 
 impl<'a> ScanFiles<'a> {
     pub fn new(scan: &'a Scan, context: &ExecutionContext) -> Self {
-        Self { state: scan.state(context), files: &scan.files, opened: vec![None; scan.files.len()] }
+        Self { state: scan.state(context), scan, opened: vec![None; scan.files.len()] }
     }
 
     /// Reads the footers that are not read yet. The other methods know only of such files.
     pub async fn open(&mut self, positions: Vec<usize>) -> Result<()> {
         let missing = positions.into_iter().filter(|position| self.opened[*position].is_none());
         let open = |position: usize| {
-            OpenFile::open(self.state.clone(), position, self.files[position].clone()).boxed()
+            OpenFile::open(self.state.clone(), position, self.scan.files[position].clone()).boxed()
         };
         let mut files = stream::iter(missing.map(open).collect_vec()).buffer_unordered(PARALLEL_FOOTERS);
         while let Some(file) = files.try_next().await? {
@@ -141,14 +158,17 @@ impl<'a> ScanFiles<'a> {
     }
 
     /// The rows of these files that may pass `filters` and their search. `wanted` is in order.
-    pub fn ranges(&self, filters: &[Expr], wanted: Vec<(usize, Option<Search>)>) -> Result<Ranges> {
-        let (pruner, mut all) = (Pruner::new(&self.state.columns, filters), Vec::new());
-        for (file, search) in wanted {
-            let Some(file) = &self.opened[file] else { continue };
-            let mut ranges = RowRange::of_file(&self.state, file, &pruner)?;
-            search.map(|search| narrow_to(&Arc::new(search), &self.state, &mut ranges)).transpose()?;
-            all.extend(ranges.into_iter().filter(|range| range.rows() > 0));
-        }
+    pub async fn ranges(&self, filters: &[Expr], wanted: Vec<(usize, Option<Search>)>) -> Result<Ranges> {
+        let pruner = Pruner::new(&self.state.columns, filters);
+        let indexes = IndexPruner::new(&self.scan.origin.indexes, filters, &self.state.context.settings);
+        let of_file = |(file, search): (usize, Option<Search>)| {
+            let file = self.opened[file].as_ref()?;
+            Some(ranges_of(&self.state, file, &pruner, search.map(Arc::new), indexes.as_ref()).boxed())
+        };
+        let all = stream::iter(wanted.into_iter().filter_map(of_file).collect_vec())
+            .buffered(PARALLEL_FOOTERS)
+            .try_concat()
+            .await?;
         Ok(Ranges { scan: self.state.clone(), ranges: all.into() })
     }
 }

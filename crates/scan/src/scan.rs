@@ -10,6 +10,8 @@ use hothouse_core::{NamedType, Settings};
 use hothouse_formats::FormatOptions;
 use hothouse_storage::{Object, StatesFolder};
 
+use crate::SkipIndex;
+
 #[derive(Clone, Debug)]
 pub struct Scan {
     /// The output schema. It matches `columns` by position.
@@ -24,7 +26,7 @@ pub struct Scan {
     pub origin: Arc<ScanOrigin>,
 }
 
-/// What the files belong to, for a reader that remembers what it has computed from them.
+/// What the files belong to.
 #[derive(Debug, Default)]
 pub struct ScanOrigin {
     /// Stands for the table and the meaning of its columns' names. It is the same on every server.
@@ -34,6 +36,10 @@ pub struct ScanOrigin {
     /// If the files are parts, and the scan's columns are the same in a merged part as in its sources.
     pub schema_version: Option<u64>,
     pub states: Option<StatesFolder>,
+    /// Those that the parts may have.
+    pub indexes: Vec<Arc<SkipIndex>>,
+    /// Of new parts; 0 for other files.
+    pub granule_rows: usize,
 }
 
 impl Scan {

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hothouse_core::scheduling::Turns;
 use hothouse_core::{Clock, Events, Metrics, Result, bail, err};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -58,11 +59,17 @@ impl Server {
                 "The config opens no port: it needs one such as `http_port` or `tcp_port`"
             );
         }
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let (io, queries) = (
-            Threads::new("io", cores.max(2), false)?,
-            Threads::new("query", cores.max(2), !config.cluster_nodes.is_empty())?,
-        );
+        let cores = std::thread::available_parallelism().map_or(1, usize::from).max(2);
+        let io = Threads::new(Threads::builder("io", cores))?;
+        // The spare threads are for light queries.
+        let (mut builder, turns) = (Threads::builder("query", cores + (cores / 4).max(2)), Turns::new(cores));
+        builder.on_thread_start(move || turns.govern_this_thread());
+        if !config.cluster_nodes.is_empty() {
+            // The table of distributed tasks frees a removed task lazily, per thread. Flush, or an idle
+            // thread keeps it.
+            builder.on_thread_park(|| crossbeam::epoch::pin().flush());
+        }
+        let queries = Threads::new(builder)?;
         let (shared, addresses) = io.run(open(config, clock, queries.runtime().handle().clone()))?;
         Ok(Self { shared, addresses, io, _queries: queries })
     }
@@ -181,16 +188,15 @@ async fn open(
 struct Threads(Option<Runtime>);
 
 impl Threads {
-    fn new(name: &str, count: usize, runs_shares: bool) -> Result<Self> {
+    fn builder(name: &str, count: usize) -> Builder {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(count).thread_name(name).thread_stack_size(THREAD_STACK_BYTES).enable_all();
         // Check the global queue after every poll, so that a new statement does not wait behind running ones.
         builder.global_queue_interval(1);
-        if runs_shares {
-            // The table of distributed tasks frees a removed task lazily, per thread. Flush, or an idle
-            // thread keeps it.
-            builder.on_thread_park(|| crossbeam::epoch::pin().flush());
-        }
+        builder
+    }
+
+    fn new(mut builder: Builder) -> Result<Self> {
         Ok(Self(Some(builder.build()?)))
     }
 

@@ -1,6 +1,6 @@
 //! What a table declares besides columns and keys: indexes, projections, constraints and the sampling key.
 //!
-//! Indexes and projections are checked and recorded, but not built. They cannot change a result.
+//! Projections are checked and recorded, but not built. They cannot change a result.
 
 use std::collections::BTreeSet;
 

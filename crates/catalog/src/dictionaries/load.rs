@@ -19,7 +19,7 @@ use crate::databases::without_shortcuts;
 /// Runs `load` apart from the statement that waits for it, since others will use the rows too. It has its own memory
 /// limit, and ends when the statement does.
 pub async fn apart<T>(own: &QueryContext, load: impl Future<Output = Result<T>>) -> Result<T> {
-    own.apply_memory_limits();
+    own.apply_limits();
     let _cancel = own.cancellation.clone().drop_guard();
     let outcome = own.memory.track(load).await;
     outcome.map_err(|error| own.memory.stop_cause().cloned().unwrap_or(error))

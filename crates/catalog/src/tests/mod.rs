@@ -171,7 +171,7 @@ impl Server {
             &parsed.statement.setting_changes().into_iter().cloned().collect::<Vec<_>>(),
         )?;
         context.settings = Arc::new(settings);
-        context.apply_memory_limits();
+        context.apply_limits();
         context.memory.track(Self::execute(&context, &parsed, sql)).await
     }
 

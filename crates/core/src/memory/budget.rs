@@ -14,7 +14,6 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::sync::CancellationToken;
 
 use super::account;
@@ -349,11 +348,7 @@ fn release_freed() {
 
 /// The cancelled consumers may need this very thread's other tasks to run.
 fn pause() {
-    let sleep = || std::thread::sleep(Duration::from_millis(5));
-    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(sleep),
-        _ => sleep(),
-    }
+    crate::scheduling::step_aside(|| std::thread::sleep(Duration::from_millis(5)));
 }
 
 /// The highest use in the current window and in the one before it.

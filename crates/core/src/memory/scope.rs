@@ -15,6 +15,7 @@ use super::budget::PROCESS_BUDGET;
 use super::consumer::{Consumer, Usage};
 use super::tracker::MemoryTracker;
 use crate::Result;
+use crate::scheduling::Scheduled;
 
 /// The next [`check`] comes soon enough for less.
 const MIN_RESERVED: u64 = 1 << 20;
@@ -107,6 +108,14 @@ pin_project! {
     }
 }
 
+impl<T> Tracked<T> {
+    /// For a future that is spawned: it then shares the cores as a part of its query.
+    pub fn into_task(self) -> Scheduled<Self> {
+        let share = self.tracker.as_ref().map(|tracker| tracker.cpu.clone());
+        Scheduled::new(self, share)
+    }
+}
+
 impl<T: Future> Future for Tracked<T> {
     type Output = T::Output;
 
@@ -138,7 +147,7 @@ pub fn inherit_blocking<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
 
 /// `tokio::spawn`, for a part of the current query.
 pub fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    tokio::spawn(inherit(work))
+    tokio::spawn(inherit(work).into_task())
 }
 
 /// `tokio::task::spawn_blocking`, for a part of the current query.

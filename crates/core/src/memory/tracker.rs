@@ -10,11 +10,14 @@ use super::account;
 use super::budget::MemoryBudget;
 use super::consumer::{Consumer, ConsumerState, QueryLimits, Usage, limit_exceeded};
 use super::readable_size;
+use crate::scheduling::CpuShare;
 use crate::{Error, Result};
 
 pub struct MemoryTracker {
     budget: Arc<MemoryBudget>,
     pub(super) state: Arc<ConsumerState>,
+    /// It is here since the tracker follows a query into all its tasks.
+    pub cpu: Arc<CpuShare>,
 }
 
 impl MemoryBudget {
@@ -24,7 +27,12 @@ impl MemoryBudget {
         consumer: Consumer,
         cancellation: CancellationToken,
     ) -> Arc<MemoryTracker> {
-        Arc::new(MemoryTracker { budget: self.clone(), state: self.add_consumer(consumer, cancellation) })
+        let cpu = Arc::new(CpuShare::new(consumer == Consumer::Merge));
+        Arc::new(MemoryTracker {
+            budget: self.clone(),
+            state: self.add_consumer(consumer, cancellation),
+            cpu,
+        })
     }
 
     /// The same, for a consumer that has nothing to wake, and learns of its end from its next check.

@@ -56,7 +56,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("poll_interval", UInt64),
     ("prefer_localhost_replica", Bool),
     ("preferred_block_size_bytes", UInt64),
-    ("priority", UInt64),
     ("query_cache_store_results_of_queries_with_nondeterministic_functions", Bool),
     ("query_plan_optimize_lazy_materialization", Bool),
     ("remote_filesystem_read_method", String),
@@ -64,7 +63,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("short_circuit_function_evaluation_for_nulls", Bool),
     ("timeout_before_checking_execution_speed", Seconds),
     ("use_query_condition_cache", Bool),
-    ("use_skip_indexes", Bool),
     ("use_uncompressed_cache", Bool),
     // Tables
     ("allow_experimental_lightweight_delete", Bool),
@@ -114,7 +112,6 @@ pub const IGNORED: &[(&str, SettingKind)] = &[
     ("insert_quorum_timeout", Milliseconds),
     ("lightweight_mutation_projection_mode", String),
     ("log_query_views", Bool),
-    ("materialize_skip_indexes_on_insert", Bool),
     ("materialized_views_populate_atomically", Bool),
     ("optimize_skip_unused_shards", Bool),
     ("optimize_use_implicit_projections", Bool),

@@ -46,6 +46,8 @@ settings! {
     // Execution
     /// The most threads that one query uses; 0 means one for each core.
     max_threads: Threads = Threads(0);
+    /// When the cores are short, a long query with a greater number gets less of them: from 1 to 10, and 0 is as 1.
+    priority: u64 = 0;
     /// The most rows in a block of a result.
     max_block_size: NonZeroU64 = non_zero(65_409);
     /// The time zone of times that name none; empty means the server's.
@@ -82,6 +84,16 @@ settings! {
     query_plan_optimize_join_order_limit: u64 = 10;
     /// For ORDER BY with LIMIT, look at a few promising rows first, and skip what cannot beat those.
     optimize_read_in_order: bool = true;
+    /// For GROUP BY with a LIMIT, in no order or in that of a key, stop collecting groups that cannot be in the result.
+    enable_group_by_top_k_optimization: bool = true;
+    /// Skip the granules that a table's indexes rule out.
+    use_skip_indexes: bool = true;
+    /// The names of indexes not to use, separated by commas.
+    ignore_data_skipping_indices: String = String::new();
+    /// The names of indexes that must serve a condition of the query, or it is error 277.
+    force_data_skipping_indices: String = String::new();
+    /// Build a table's indexes for inserted rows. Otherwise they come with the first merge.
+    materialize_skip_indexes_on_insert: bool = true;
     /// Let `*` include MATERIALIZED columns.
     asterisk_include_materialized_columns: bool = false;
     /// Let `*` include ALIAS columns.

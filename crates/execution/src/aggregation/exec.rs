@@ -25,6 +25,7 @@ use parking_lot::Mutex;
 
 use super::buckets::{BUCKETS, BucketChunk};
 use super::groups::{AggregateSpec, Groups};
+use super::key_bound::{KeyBound, WantedGroups};
 use super::worker::Worker;
 use crate::distributed_scan::DistributedScanExec;
 use crate::incremental::{Feed, IncrementalScan, Planned, Reader, Request, Sink};
@@ -47,6 +48,8 @@ pub struct AggregationJob {
     /// Enables the partial aggregate cache over a [`DistributedScanExec`], whose ranges are known only at run time.
     /// The first transform is then the scan's filter.
     pub uses_cache: bool,
+    /// Other groups may be left out, in the phase [`Phase::Whole`].
+    pub wanted: Option<WantedGroups>,
 }
 
 /// In a cluster, each node aggregates its own rows (`Partial`), and each key's owner merges the states (`Final`).
@@ -62,6 +65,8 @@ struct AggregatedGroups {
     finished: Option<RecordBatch>,
     buckets: Vec<Vec<BucketChunk>>,
     memory: MemoryReservation,
+    /// The groups beyond it lack rows.
+    bound: Option<Arc<KeyBound>>,
 }
 
 type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<AggregatedGroups>>>>>;
@@ -95,7 +100,9 @@ impl AggregationJob {
                 self.input = Input::Cached(scan);
             }
         }
-        let new_worker = || Worker::new(&self.spec, &self.context, &task);
+        let wanted = self.wanted.filter(|_| self.phase == Phase::Whole);
+        let bound = wanted.map(|wanted| Arc::new(KeyBound::new(wanted, self.spec.key_count())));
+        let new_worker = || Worker::new(&self.spec, &self.context, &task, bound.clone());
         let mut fills = Vec::new();
         match &self.input {
             Input::Plan(plan) => {
@@ -112,7 +119,7 @@ impl AggregationJob {
         }
         let workers = in_parallel(fills).await?;
         let memory = MemoryConsumer::new("Aggregation").register(task.memory_pool());
-        let mut outcome = AggregatedGroups { finished: None, buckets: Vec::new(), memory };
+        let mut outcome = AggregatedGroups { finished: None, buckets: Vec::new(), memory, bound };
         if workers.iter().any(|worker| worker.needs_buckets(workers.len())) {
             outcome.gather_buckets(workers).await?;
         } else {
@@ -183,9 +190,8 @@ fn reserve_for_merging(saved_bytes: usize) -> Result<()> {
 }
 
 /// The next batch of finished groups. Any output partition may take it.
-async fn next_result(run: Run, job: &AggregationJob) -> Result<Option<RecordBatch>> {
-    let outcome = run.await?;
-    tokio::task::consume_budget().await;
+async fn next_result(outcome: &Mutex<AggregatedGroups>, job: &AggregationJob) -> Result<Option<RecordBatch>> {
+    hothouse_core::scheduling::yield_if_due().await;
     job.context.check_cancelled()?;
     let (pieces, memory) = {
         let mut outcome = outcome.lock();
@@ -286,7 +292,11 @@ impl ExecutionPlan for AggregationExec {
             run
         });
         let results = stream::try_unfold((run, self.job.clone()), |(run, job)| async move {
-            Result::<_>::Ok(next_result(run.clone(), &job).await?.map(|groups| (groups, (run, job))))
+            let outcome = run.clone().await?;
+            let Some(groups) = next_result(&outcome, &job).await? else { return Result::<_>::Ok(None) };
+            let bound = outcome.lock().bound.clone();
+            let narrowed = bound.map(|bound| bound.narrow_groups(&groups)).transpose()?;
+            Ok(Some((narrowed.unwrap_or(groups), (run, job))))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), results.map_err(DataFusionError::from))))
     }

@@ -66,6 +66,10 @@ impl AggregateSpec {
         self.keys.len()
     }
 
+    pub(super) fn key(&self, position: usize, rows: &RecordBatch) -> Result<ArrayRef> {
+        crate::expr::evaluate(&self.keys[position], rows)
+    }
+
     pub fn reduction(self: &Arc<Self>) -> Reduction {
         let spec = self.clone();
         Reduction {

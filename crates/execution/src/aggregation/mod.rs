@@ -10,7 +10,9 @@
 mod buckets;
 mod exec;
 mod groups;
+mod key_bound;
 mod worker;
 
 pub use exec::{AggregationExec, AggregationJob, Input, Phase};
 pub use groups::AggregateSpec;
+pub use key_bound::WantedGroups;

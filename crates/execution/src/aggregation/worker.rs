@@ -14,6 +14,7 @@ use hothouse_core::sharing::{shared_bytes, small_slices};
 
 use super::buckets::Buckets;
 use super::groups::{AggregateSpec, Groups};
+use super::key_bound::KeyBound;
 use crate::incremental::Sink;
 
 /// A table with fewer groups is always kept.
@@ -34,10 +35,17 @@ pub struct Worker {
     rows_to_bypass: usize,
     buckets: Option<Buckets>,
     memory: MemoryReservation,
+    /// With the number of groups at which the table is next cut to it.
+    bound: Option<(Arc<KeyBound>, usize)>,
 }
 
 impl Worker {
-    pub fn new(spec: &Arc<AggregateSpec>, context: &ExecutionContext, task: &TaskContext) -> Result<Self> {
+    pub fn new(
+        spec: &Arc<AggregateSpec>,
+        context: &ExecutionContext,
+        task: &TaskContext,
+        bound: Option<Arc<KeyBound>>,
+    ) -> Result<Self> {
         // A single group cannot be split, so it cannot spill.
         let consumer = MemoryConsumer::new("Aggregation").with_can_spill(spec.key_count() > 0);
         Ok(Self {
@@ -48,12 +56,19 @@ impl Worker {
             rows_to_bypass: 0,
             buckets: None,
             memory: consumer.register(task.memory_pool()),
+            bound: bound.map(|bound| (bound.clone(), bound.next_cut(0))),
         })
     }
 }
 
 impl Sink for Worker {
     fn add(&mut self, rows: &RecordBatch) -> Result<()> {
+        let narrowed = self
+            .bound
+            .as_ref()
+            .map(|(bound, _)| bound.narrow(rows, |key| self.spec.key(key, rows)))
+            .transpose()?;
+        let rows = narrowed.as_ref().unwrap_or(rows);
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
             let partial = self.groups.partial_of_each(rows)?;
@@ -66,8 +81,10 @@ impl Sink for Worker {
     }
 
     fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
+        let narrowed = self.bound.as_ref().map(|(bound, _)| bound.narrow_groups(partial)).transpose()?;
+        let partial = narrowed.as_ref().unwrap_or(partial);
         self.rows_to_bypass = 0;
-        if partial.num_rows() >= LARGE_TABLE / 4 {
+        if partial.num_rows() >= 2 * LARGE_TABLE {
             // They are distinct already, and would end in the buckets anyway.
             return self
                 .flush()
@@ -75,7 +92,8 @@ impl Sink for Worker {
                 .and_then(|()| self.charge());
         }
         self.groups.merge(partial)?;
-        self.rows += partial.num_rows();
+        // Rows that have been grouped once say nothing against grouping.
+        self.rows += partial.num_rows() * WORTHWHILE_ROWS_PER_GROUP;
         self.flush_if_needed()
     }
 }
@@ -105,6 +123,12 @@ impl Worker {
     }
 
     fn flush_if_needed(&mut self) -> Result<()> {
+        if let Some((bound, cut)) = self.bound.as_mut().filter(|(_, cut)| self.groups.len() >= *cut) {
+            let partial = std::mem::replace(&mut self.groups, Groups::new(&self.spec)?).into_partial()?;
+            bound.tighten(&partial)?;
+            self.groups.merge(&bound.narrow_groups(&partial)?)?;
+            *cut = bound.next_cut(self.groups.len());
+        }
         let groups = self.groups.len();
         let pays = self.rows >= groups * WORTHWHILE_ROWS_PER_GROUP;
         if groups >= if pays { MAX_TABLE_GROUPS } else { LARGE_TABLE } {

@@ -3,8 +3,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, BooleanArray, MAX_INLINE_VIEW_LEN};
-use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanArray, MAX_INLINE_VIEW_LEN, UInt8Array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType as Arrow;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result as PlanResult};
@@ -33,6 +35,12 @@ pub fn with_quick_comparisons(expr: Expr, input: &DFSchema) -> PlanResult<Expr> 
 
 fn quick(expr: &Expr, input: &DFSchema) -> Option<Expr> {
     let (left, others, test, is_negated) = match expr {
+        Expr::Cast(cast)
+            if *cast.field.data_type() == Arrow::UInt8
+                && cast.expr.get_type(input).ok()? == Arrow::Boolean =>
+        {
+            return Some(as_number().call(vec![(*cast.expr).clone()]));
+        }
         Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
             let (test, is_negated) = match op {
                 Operator::Eq | Operator::NotEq => (Test::Equal, *op == Operator::NotEq),
@@ -69,7 +77,23 @@ fn comparison(test: Test, is_negated: bool) -> ScalarUDF {
 /// Every comparison function. Each has a distinct name.
 pub fn comparisons() -> impl Iterator<Item = ScalarUDF> {
     let tests = [Test::Equal, Test::Less, Test::Greater].into_iter();
-    tests.flat_map(|test| [false, true].map(|is_negated| comparison(test, is_negated)))
+    tests.flat_map(|test| [false, true].map(|is_negated| comparison(test, is_negated))).chain([as_number()])
+}
+
+/// A comparison's result as a `UInt8`, eight rows at a time.
+fn as_number() -> ScalarUDF {
+    let invoke = |call: ScalarFunctionArgs| {
+        let truths = call.args[0].to_array(call.number_rows)?;
+        let spread = |bits: &u8| {
+            let isolated = u64::from_le_bytes([*bits; 8]) & 0x8040_2010_0804_0201;
+            (isolated + 0x7f7f_7f7f_7f7f_7f7f) >> 7 & 0x0101_0101_0101_0101
+        };
+        let words: Buffer =
+            truths.as_boolean().values().sliced().iter().map(|bits| spread(bits).to_le()).collect();
+        let numbers = UInt8Array::new(ScalarBuffer::new(words, 0, truths.len()), truths.nulls().cloned());
+        Ok(ColumnarValue::Array(Arc::new(numbers)))
+    };
+    ClosureUdf::new("truthAsNumber", Some(Arrow::UInt8), Volatility::Immutable, invoke).into()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

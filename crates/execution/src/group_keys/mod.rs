@@ -1,8 +1,9 @@
 //! Numbers the distinct keys of a GROUP BY from 0, in the order in which they first appear.
 //!
-//! Each key column has its own dictionary, specialised for its type, which maps values to codes. The codes of several
-//! columns are then packed in pairs, so [`U64HashTable`] serves every combination of types.
+//! A single key has a dictionary that is specialised for its type. Several keys are [`packed`] into one run of bytes, in
+//! which a value of varying size is its code in such a dictionary.
 
+mod packed;
 mod slots;
 mod strings;
 mod u64_table;
@@ -16,8 +17,9 @@ use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use hothouse_core::{Error, Result};
+use packed::{MAX_NULLABLE_COLUMNS, PackedKeys, packed_width};
 use strings::StringHashTable;
-use u64_table::{Numbers, U64HashTable};
+use u64_table::Numbers;
 
 /// Assigns consecutive codes to the distinct values of one column, including NULL.
 trait Dictionary: Send {
@@ -33,88 +35,78 @@ trait Dictionary: Send {
 }
 
 pub struct GroupKeys {
-    columns: Vec<Box<dyn Dictionary>>,
-    /// `pairs[i]` maps the combined code of columns `0..=i` and the code of column `i + 1` to a new combined code.
-    pairs: Vec<U64HashTable>,
-    codes: Vec<usize>,
-    words: Vec<u64>,
+    /// For each column, unless it is packed as it is.
+    dictionaries: Vec<Option<Box<dyn Dictionary>>>,
+    /// `None` if there is one column, which has a dictionary.
+    packed: Option<PackedKeys>,
+}
+
+fn dictionary(data_type: &DataType) -> Result<Box<dyn Dictionary>> {
+    Ok(match data_type {
+        DataType::BinaryView => Box::<StringHashTable>::default(),
+        _ if Numbers::holds(data_type) => Box::new(Numbers::new(data_type)),
+        _ => {
+            let schema = Arc::new(Schema::new(vec![Field::new("key", data_type.clone(), true)]));
+            Box::new(new_group_values(schema, &GroupOrdering::None)?)
+        }
+    })
 }
 
 impl GroupKeys {
     /// `types` must not be empty.
     pub fn new<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<Self> {
-        let dictionary = |data_type: &DataType| -> Result<Box<dyn Dictionary>> {
-            Ok(match data_type {
-                DataType::BinaryView => Box::<StringHashTable>::default(),
-                _ if data_type.primitive_width().is_some_and(|width| width <= 8) => {
-                    Box::new(Numbers::new(data_type))
-                }
-                _ => {
-                    let schema = Arc::new(Schema::new(vec![Field::new("key", data_type.clone(), true)]));
-                    Box::new(new_group_values(schema, &GroupOrdering::None)?)
-                }
-            })
-        };
-        let columns = types.into_iter().map(dictionary).collect::<Result<Vec<_>>>()?;
-        let pairs = columns.iter().skip(1).map(|_| U64HashTable::default()).collect();
-        Ok(Self { columns, pairs, codes: Vec::new(), words: Vec::new() })
+        let types: Vec<_> = types.into_iter().collect();
+        if let [only] = types[..]
+            && (Numbers::holds(only) || packed_width(only).is_none())
+        {
+            return Ok(Self { dictionaries: vec![Some(dictionary(only)?)], packed: None });
+        }
+        let (mut dictionaries, mut packed) = (Vec::new(), Vec::new());
+        for (position, data_type) in types.into_iter().enumerate() {
+            let is_plain = position < MAX_NULLABLE_COLUMNS && packed_width(data_type).is_some();
+            dictionaries.push((!is_plain).then(|| dictionary(data_type)).transpose()?);
+            packed.push(if is_plain { data_type.clone() } else { DataType::UInt32 });
+        }
+        Ok(Self { dictionaries, packed: Some(PackedKeys::new(packed)) })
     }
 
     /// Overwrites `groups` with each row's group index.
     pub fn intern(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
-        self.columns[0].intern(&columns[0], groups)?;
-        for ((dictionary, column), pairs) in self.columns.iter_mut().zip(columns).skip(1).zip(&mut self.pairs)
-        {
-            dictionary.intern(column, &mut self.codes)?;
-            self.words.clear();
-            self.words.extend(
-                groups.iter().zip(&self.codes).map(|(&group, &code)| (group as u64) << 32 | code as u64),
-            );
-            pairs.intern(&self.words, groups)?;
+        let mut plain = Vec::new();
+        for (dictionary, column) in self.dictionaries.iter_mut().zip(columns) {
+            dictionary.iter_mut().try_for_each(|dictionary| dictionary.intern(column, groups))?;
+            plain.extend(self.packed.is_some().then(|| match dictionary {
+                Some(_) => Arc::new(UInt32Array::from_iter_values(groups.iter().map(|&code| code as u32))),
+                None => column.clone(),
+            }));
         }
-        Ok(())
+        self.packed.iter_mut().try_for_each(|packed| packed.intern(&plain, groups))
     }
 
     pub fn len(&self) -> usize {
-        self.pairs.last().map_or_else(|| self.columns[0].len(), U64HashTable::len)
+        let of_only = || self.dictionaries.iter().flatten().map(|only| only.len()).sum();
+        self.packed.as_ref().map_or_else(of_only, PackedKeys::len)
     }
 
     pub fn bytes(&self) -> usize {
-        self.columns
-            .iter()
-            .map(|column| column.bytes())
-            .chain(self.pairs.iter().map(U64HashTable::bytes))
-            .sum()
+        let of_dictionaries = self.dictionaries.iter().flatten().map(|dictionary| dictionary.bytes());
+        of_dictionaries.chain(self.packed.iter().map(PackedKeys::bytes)).sum()
     }
 
     /// A column for each key column, with a row for each group.
-    pub fn finish(mut self) -> Result<Vec<ArrayRef>> {
-        let mut prefixes: Option<Vec<u32>> = None;
-        let mut columns = Vec::new();
-        while let Some(dictionary) = self.columns.pop() {
-            let values = dictionary.finish()?;
-            let codes = match self.pairs.pop().map(U64HashTable::into_values) {
-                Some(pairs) => {
-                    let pairs = match prefixes {
-                        Some(prefixes) => prefixes.iter().map(|&prefix| pairs[prefix as usize]).collect(),
-                        None => pairs,
-                    };
-                    prefixes = Some(pairs.iter().map(|pair| (pair >> 32) as u32).collect());
-                    Some(pairs.iter().map(|&pair| pair as u32).collect())
-                }
-                None => prefixes.take(),
-            };
-            columns.push(match codes {
-                Some(codes) => take(&values, &UInt32Array::from(codes), None)?,
-                None => values,
-            });
-        }
-        columns.reverse();
-        Ok(columns)
+    pub fn finish(self) -> Result<Vec<ArrayRef>> {
+        let Some(packed) = self.packed else {
+            return self.dictionaries.into_iter().flatten().map(Dictionary::finish).collect();
+        };
+        let decode = |(dictionary, column): (Option<Box<dyn Dictionary>>, ArrayRef)| match dictionary {
+            Some(dictionary) => Ok(take(&dictionary.finish()?, &column, None)?),
+            None => Ok(column),
+        };
+        self.dictionaries.into_iter().zip(packed.finish()?).map(decode).collect()
     }
 }
 
-/// DataFusion's own tables serve the rare types: decimals, fixed strings, arrays and tuples.
+/// DataFusion's own tables serve the rare types: long fixed strings, arrays and tuples.
 impl Dictionary for Box<dyn GroupValues> {
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
         GroupValues::intern(&mut **self, std::slice::from_ref(column), codes).map_err(Error::from)
@@ -154,6 +146,8 @@ mod tests {
             "UInt16" => (number as u16).into(),
             "UInt32" => number.unsigned_abs().into(),
             "Int32" => (number as i32).into(),
+            "UUID" => Value::String([(number / 7).to_le_bytes(), (number % 7).to_le_bytes()].concat()),
+            "FixedString(3)" => Value::String(number.to_le_bytes()[..3].into()),
             "Float64" => (number as f64 / 4.0).into(),
             "Array(Int64)" => (0..number % 3).collect(),
             _ => number.wrapping_shl(40).into(),
@@ -167,6 +161,10 @@ mod tests {
             "a Nullable(Int8)",
             "a UInt32",
             "a Nullable(String)",
+            "a Nullable(UUID)",
+            "a Int64, b Int64",
+            "a Nullable(Int8), b Nullable(FixedString(3)), c UInt16",
+            "a UUID, b Int64, c Nullable(String), d Nullable(Int64)",
             "a Nullable(Float64), b String",
             "a UInt16, b Array(Int64), c Nullable(Int32), d String",
         ];
@@ -175,12 +173,19 @@ mod tests {
             let mut keys =
                 GroupKeys::new(header.arrow_schema().fields().iter().map(|field| field.data_type())).unwrap();
             let (mut expected, mut groups) = (HashMap::new(), Vec::new());
-            for (spread, run) in [(3, 1), (40, 50), (100_000, 1), (100_000, 1), (40, 1)] {
+            for (spread, run) in [(3, 1), (40, 50), (100_000, 1), (100_000, 1), (100_000, 4), (40, 1)] {
                 let mut row = || {
                     header.iter().map(|column| random_value(&mut random, &column.data_type, spread)).collect()
                 };
                 let rows: Vec<Vec<_>> = (0..6000 / run).flat_map(|_| vec![row(); run]).collect();
-                let batch = column::batch_from_rows(&header, &rows).unwrap().slice(1, rows.len() - 1);
+                // The rows of a run share their strings, as those from a dictionary do.
+                let firsts =
+                    UInt32Array::from_iter_values((0..rows.len()).map(|row| (row / run * run) as u32));
+                let batch = arrow::compute::take_record_batch(
+                    &column::batch_from_rows(&header, &rows).unwrap(),
+                    &firsts,
+                );
+                let batch = batch.unwrap().slice(1, rows.len() - 1);
                 keys.intern(batch.columns(), &mut groups).unwrap();
                 for (row, group) in rows[1..].iter().zip(&groups) {
                     let next = expected.len();

@@ -50,8 +50,17 @@ impl Slots {
     /// The key that a probe will most likely compare with, so that it can be prefetched too.
     #[inline(always)]
     pub fn likely<'a, T>(&self, hash: u32, keys: &'a [T]) -> Option<&'a T> {
+        keys.get(self.likely_code(hash))
+    }
+
+    #[inline(always)]
+    pub fn likely_code(&self, hash: u32) -> usize {
         let slot = self.slots[hash as usize & (self.slots.len() - 1)];
-        keys.get(select_unpredictable((slot >> 32) as u32 == hash, (slot as u32 as usize).wrapping_sub(1), 0))
+        select_unpredictable(
+            (slot >> 32) as u32 == hash && slot != 0,
+            (slot as u32 as usize).wrapping_sub(1),
+            0,
+        )
     }
 
     /// The code that `is_key` accepts among those with this hash. Otherwise stores `new` and gives `None`.

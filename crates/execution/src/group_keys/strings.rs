@@ -8,6 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLI
 use arrow::buffer::Buffer;
 use foldhash::fast::FixedState;
 use hothouse_core::Result;
+use hothouse_functions::columns::Recurrences;
 use hothouse_functions::columns::cpu::prefetch;
 
 use super::Dictionary;
@@ -18,6 +19,8 @@ const FIRST_BLOCK_BYTES: usize = 8 << 10;
 const MAX_BLOCK_BYTES: usize = 2 << 20;
 const RECENT: usize = 1 << 13;
 const FEW_VALUES: usize = RECENT / 4;
+const MIN_SHARING_ROWS: usize = 1024;
+const PAUSE_BATCHES: u8 = 8;
 
 #[derive(Default)]
 pub struct StringHashTable {
@@ -29,6 +32,8 @@ pub struct StringHashTable {
     null_code: Option<usize>,
     /// A cache in front of `slots`: the last code seen for each [`recent_slot`].
     recent: Vec<u16>,
+    /// For how many batches not to look for shared strings, since the last had few.
+    pause: u8,
 }
 
 fn is_inline(view: u128) -> bool {
@@ -42,12 +47,41 @@ fn long_value<B: Deref<Target = [u8]>>(view: u128, blocks: &[B]) -> &[u8] {
 }
 
 #[inline(always)]
+fn view_hash(view: u128) -> u64 {
+    (view as u64 ^ ((view >> 64) as u64).rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+#[inline(always)]
 fn recent_slot(view: u128) -> usize {
-    let folded = view as u64 ^ ((view >> 64) as u64).rotate_left(29);
-    (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - RECENT.ilog2())) as usize
+    (view_hash(view) >> (u64::BITS - RECENT.ilog2())) as usize
 }
 
 impl StringHashTable {
+    /// Rows that came from one entry of a Parquet dictionary have equal views, so their string is hashed only once.
+    /// Returns false, having done nothing, if that would not pay.
+    fn intern_shared(&mut self, strings: &BinaryViewArray, codes: &mut [usize]) -> Result<bool> {
+        let views = strings.views();
+        if self.blocks.is_empty() || views.len() < MIN_SHARING_ROWS || strings.null_count() > 0 {
+            return Ok(false);
+        } else if self.pause > 0 {
+            self.pause -= 1;
+            return Ok(false);
+        }
+        let Some(shared) =
+            Recurrences::find(views.len(), |row| view_hash(views[row]), |a, b| views[a] == views[b])
+        else {
+            self.pause = PAUSE_BATCHES;
+            return Ok(false);
+        };
+        let few: Vec<_> = shared.firsts.iter().map(|row| views[*row as usize]).collect();
+        let mut few_codes = vec![0; few.len()];
+        for (views, codes) in few.chunks(CHUNK).zip(few_codes.chunks_mut(CHUNK)) {
+            self.intern_chunk(views, strings.data_buffers(), codes)?;
+        }
+        codes.iter_mut().zip(shared.codes).for_each(|(code, first)| *code = few_codes[first as usize]);
+        Ok(true)
+    }
+
     /// The fast path for a few short values, such as countries: most rows take one comparison.
     fn intern_few(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
         self.recent.resize(RECENT, 0);
@@ -138,6 +172,9 @@ impl Dictionary for StringHashTable {
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
         let strings = column.as_binary_view();
         codes.resize(strings.len(), 0);
+        if self.intern_shared(strings, codes)? {
+            return Ok(());
+        }
         let all = [(0, strings.len())];
         let valid = strings.nulls().map_or(all.to_vec(), |nulls| nulls.valid_slices().collect());
         let mut done = 0;

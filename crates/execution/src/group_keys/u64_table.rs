@@ -15,7 +15,7 @@ const MIN_DIRECT: usize = 1 << 12;
 const MAX_DIRECT: usize = 1 << 20;
 
 #[derive(Default)]
-pub struct U64HashTable {
+struct U64HashTable {
     values: Vec<u64>,
     slots: Slots,
     /// A shortcut to `slots` for small values: the code plus one, or zero if not known yet.
@@ -133,6 +133,10 @@ pub struct Numbers {
 }
 
 impl Numbers {
+    pub fn holds(data_type: &DataType) -> bool {
+        data_type.primitive_width().is_some_and(|width| width <= size_of::<u64>())
+    }
+
     pub fn new(data_type: &DataType) -> Self {
         Self { data_type: data_type.clone(), words: U64HashTable::default(), null_code: None }
     }
@@ -146,13 +150,17 @@ impl Numbers {
         let Some(nulls) = data.nulls().filter(|nulls| nulls.null_count() > 0) else {
             return self.words.intern(values, codes);
         };
-        codes.clear();
-        for (&value, is_valid) in values.iter().zip(nulls) {
-            codes.push(match is_valid {
-                true => self.words.intern_one(value.into())?,
-                false => *self.null_code.get_or_insert_with(|| self.words.push(0)),
-            });
+        let valid: Vec<T> = nulls.valid_indices().map(|row| values[row]).collect();
+        if self.null_code.is_none() {
+            // NULL takes its code in the order of appearance too.
+            self.words.intern(&valid[..nulls.iter().take_while(|is_valid| *is_valid).count()], codes)?;
         }
+        let (null_code, mut valid_codes) =
+            (*self.null_code.get_or_insert_with(|| self.words.push(0)), Vec::new());
+        self.words.intern(&valid, &mut valid_codes)?;
+        codes.clear();
+        codes.resize(values.len(), null_code);
+        nulls.valid_indices().zip(valid_codes).for_each(|(row, code)| codes[row] = code);
         Ok(())
     }
 }

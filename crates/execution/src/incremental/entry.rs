@@ -20,6 +20,8 @@ pub(super) struct Entry {
     /// By the id of the file, each with the second in which a query last had it in its scan.
     pub parts: HashMap<u128, (Arc<PartStates>, u64)>,
     pub memos: Vec<Arc<Memo>>,
+    /// Under FINAL, the ids of the parts that the last query saw.
+    pub final_parts: HashSet<u128>,
     pub uses: u64,
     /// Whether its states may be nearly as big as its rows.
     pub is_lenient: bool,

@@ -6,7 +6,8 @@
 //!
 //! - [`shape`] takes the comparisons of the time column with constants out of the query. The rest is its key.
 //! - [`entry`] is what is kept under that key. Parts never change, so nothing in it is ever stale.
-//! - [`parts`] brings it up to date with the scan's parts: through merges, and past deleted rows.
+//! - [`parts`] brings it up to date with the scan's parts: through merges, and past deleted rows. Under
+//!   FINAL, [`versions`] does.
 //! - [`cover`] finds the buckets that lie inside the window, and cuts the gaps into new ones.
 //! - [`plan`] does all that for a query that has passed [`admission`], and [`read`] reads the gaps.
 
@@ -24,11 +25,12 @@ mod router;
 mod rows;
 mod saved;
 mod shape;
+mod versions;
 
 pub use admission::Planned;
 pub use plan::IncrementalScan;
 pub use read::Reader;
 pub use reduction::{Reduction, ReductionKind, Sink, Summary};
-pub use request::{Feed, FinalParts, ReadFinal, Request, refusal};
+pub use request::{Feed, FinalParts, Reach, ReadFinal, Request, refusal};
 pub use rows::{matching_rows, top_rows};
 pub use shape::bounded_columns;

@@ -19,7 +19,8 @@ use super::parts::PartFinder;
 use super::reduction::ReductionKind;
 use super::request::{Feed, Request};
 use super::router::Router;
-use super::shape::{Shape, Zone, id_of, schema_of};
+use super::shape::{Shape, Zone, schema_of};
+use super::versions::Reaches;
 use crate::expr::in_order;
 use crate::filter::Filter;
 use crate::row_transforms::RowTransform;
@@ -37,6 +38,7 @@ pub struct IncrementalScan {
     pub(super) allowed: Vec<TimeSpan>,
     pub(super) hits: Vec<Hit>,
     pub(super) memos: Vec<Arc<Memo>>,
+    pub(super) reaches: Reaches,
     pub(super) spared_rows: u64,
     pub(super) source: Source,
     /// Where the top rows are looked for, if that is not the whole window.
@@ -75,8 +77,8 @@ impl IncrementalScan {
     }
 
     pub fn workers(&self) -> usize {
-        /// Merging a group costs as much as reading a few rows.
-        const GROUPS_PER_WORKER: usize = ROWS_PER_PARTITION / 4;
+        /// Several workers must split their groups into buckets, which only many repay.
+        const GROUPS_PER_WORKER: usize = 1 << 19;
         let settings = &self.request.context.settings;
         let groups: usize = self.hits.iter().map(|hit| hit.states.batch.num_rows()).sum();
         let in_slots = |part: &PartPlan| {
@@ -104,30 +106,25 @@ impl Attempt {
     /// `None` if the comparisons cannot be taken out of the key after all.
     pub async fn plan(self, request: &Request, round: u32) -> Result<Option<IncrementalScan>> {
         let (Self { shape, entry, is_lenient, keeps_order }, context) = (self, &request.context);
-        let (mut files, mut reaches) = (None, Vec::new());
+        let (mut files, mut reaches) = (None, Reaches::default());
         let mut parts = match &request.feed {
             Feed::Files { scan, .. } => {
                 let finder = PartFinder { context, scan, shape: &shape, entry: &entry, keeps_order };
                 finder.find(files.insert(ScanFiles::new(scan, context))).await?
             }
             Feed::Final { parts, .. } => {
-                let spans = shape.axis.and_then(|axis| parts.reach[axis].as_ref()).into_iter().flatten();
-                reaches = parts.parts.iter().map(|(name, _)| id_of(name)).zip(spans.copied()).collect();
-                let all = PartStates {
-                    rows: parts.parts.iter().map(|(_, rows)| rows).sum(),
-                    span: Some(reaches.iter().fold(TimeSpan::EMPTY, |all, (_, span)| all.hull(*span))),
-                    ..entry.parts.get(&0).map(|(part, _)| PartStates::clone(part)).unwrap_or_default()
-                };
+                let mut all =
+                    entry.parts.get(&0).map(|(part, _)| PartStates::clone(part)).unwrap_or_default();
+                if let Some(axis) = shape.axis {
+                    reaches = Reaches::of(parts, axis);
+                    reaches.follow_merges(parts, axis, &entry.final_parts, &mut all.buckets).await?;
+                }
+                (all.rows, all.span) = (parts.parts.iter().map(|(_, rows)| rows).sum(), Some(reaches.hull()));
                 vec![(0, Arc::new(all))]
             }
         };
         let Some((zones, allowed)) = zones_and_guards(&shape, &parts) else { return Ok(None) };
-        let version = |span: TimeSpan| {
-            reaches
-                .iter()
-                .filter(|(_, reach)| reach.overlaps(span))
-                .fold(1u128, |all, (id, _)| all.wrapping_add(*id))
-        };
+        let version = |span| reaches.version(span);
         let grid = Grid::new(parts.iter().map(|(_, part)| &**part), &zones, shape.has_window());
         let coverer = Coverer {
             grid: shape.axis.map(|_| grid),
@@ -195,6 +192,7 @@ impl Attempt {
             allowed,
             hits,
             memos,
+            reaches,
             spared_rows,
             source,
             reach,
@@ -277,10 +275,9 @@ async fn open_source(
         let spans = part.coarse_router.spans().to_vec();
         shape.axis.filter(|_| spans != [part.states.span()]).map(|column| Search { column, spans })
     };
-    let ranges = files.ranges(
-        &shape.pruning_filters,
-        needed.into_iter().map(|file| (file, search(&parts[file]))).collect(),
-    )?;
+    let ranges = files
+        .ranges(&shape.pruning_filters, needed.into_iter().map(|file| (file, search(&parts[file]))).collect())
+        .await?;
     request.context.progress.add_rows_to_read(ranges.rows() as u64);
     Ok(Source::Ranges(ranges))
 }

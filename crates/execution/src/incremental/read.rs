@@ -191,7 +191,7 @@ impl Reader {
 
     /// Reads one batch. Returns false at the end, and must not be called again.
     pub(super) async fn step(&mut self, sink: &mut dyn Sink) -> Result<bool> {
-        tokio::task::consume_budget().await;
+        hothouse_core::scheduling::yield_if_due().await;
         let run = self.run.clone();
         let Some((part, rows)) = self.next_batch().await? else {
             self.close_part(sink)?;
@@ -402,6 +402,7 @@ impl Run {
         }
         (entry.uses, entry.is_lenient) = (entry.uses + 1, scan.is_lenient);
         entry.memos.clone_from(&scan.memos);
+        entry.final_parts = scan.reaches.ids();
         let entry = Arc::new(entry);
         entry.store(storage, scan.shape.key);
         saved::save_if_due(&scan.request, scan.shape.key, &entry);

@@ -9,6 +9,7 @@ use hothouse_context::ExecutionContext;
 use hothouse_core::{NamedType, Result, Settings};
 use hothouse_scan::{Scan, ScanOrigin};
 use hothouse_storage::TimeSpan;
+use hothouse_storage::table::Ancestor;
 
 use super::reduction::Reduction;
 use crate::row_transforms::RowTransform;
@@ -46,8 +47,17 @@ pub struct FinalParts {
     pub columns: Vec<NamedType>,
     /// Each with a name that stands for its rows, and their number.
     pub parts: Vec<(String, u64)>,
-    /// For each column and part: the values of the rows that the part can add or change. `None` if it can reach any.
-    pub reach: Vec<Option<Vec<TimeSpan>>>,
+    /// For each column. `None` if a part can reach any of its values.
+    pub reach: Vec<Option<Reach>>,
+    /// For a position in `parts`, those that it was merged from, if they give the same under FINAL.
+    pub sources: Box<dyn Fn(usize) -> BoxFuture<'static, Result<Vec<Ancestor>>> + Send + Sync>,
+}
+
+pub struct Reach {
+    /// For each part, the values of the rows that it can add or change.
+    pub spans: Vec<TimeSpan>,
+    /// Whether those are the part's own bounds, and not its partition's.
+    pub is_own: bool,
 }
 
 impl Feed {

@@ -23,7 +23,43 @@ use super::request::{Feed, Request};
 use crate::row_transforms::RowTransform;
 
 /// Prefixes of the settings that cannot change a state. Every other changed setting is in the key.
-const NEUTRAL_SETTINGS: &[&str] = &[];
+const NEUTRAL_SETTINGS: &[&str] = &[
+    "default_format",
+    "distributed_plan_",
+    "enable_filesystem_cache",
+    "enable_group_by_top_k_optimization",
+    "enable_http_",
+    "enable_page_cache_",
+    "enable_reads_from_",
+    "enable_writes_to_",
+    "http_",
+    "idle_connection_timeout",
+    "interactive_delay",
+    "log_",
+    "make_distributed_plan",
+    "max_execution_time",
+    "max_memory_usage",
+    "max_result_",
+    "max_threads",
+    "network_",
+    "page_cache_",
+    "priority",
+    "query_cache_",
+    "query_results_cache_",
+    "read_from_",
+    "read_through_distributed_cache",
+    "readonly",
+    "receive_timeout",
+    "result_overflow_mode",
+    "select_sequential_consistency",
+    "send_",
+    "table_refresh_interval_ms",
+    "use_columns_cache",
+    "use_page_cache_",
+    "use_partial_aggregate_cache",
+    "use_query_cache",
+    "write_through_distributed_cache",
+];
 /// An expression of the axis is followed through projections while it has at most this many nodes.
 const MAX_INLINED_NODES: usize = 64;
 

@@ -1,15 +1,18 @@
 //! ARRAY JOIN: a row for each element of an array.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use arrow::compute::{interleave, take};
 use arrow::datatypes::{DataType as Arrow, FieldRef, SchemaRef};
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::copies::copied_bytes;
-use hothouse_core::{NamedType, Result, bail, column};
+use hothouse_core::sharing::array_bytes;
+use hothouse_core::{NamedType, Result, bail, column, memory};
+use hothouse_functions::columns::Lists;
 
 use super::{Operator, OperatorContext, columns_named};
 
@@ -56,9 +59,6 @@ impl Operator for ArrayJoin {
     }
 }
 
-/// An input row, and a position in its arrays.
-type Place = (usize, usize);
-
 impl ArrayJoin {
     /// One row can hold millions of elements, so the output is made a batch at a time.
     pub(crate) fn unroll(
@@ -67,11 +67,29 @@ impl ArrayJoin {
         output: SchemaRef,
         batch_size: usize,
     ) -> Result<impl Iterator<Item = Result<RecordBatch>>> {
-        let mut places = self.places(&batch)?;
+        let lists = columns_named(&batch, &self.reads())?.into_iter().map(|list| Lists::of(&list));
+        let mut lists = lists.collect::<Result<Vec<_>>>()?;
+        if lists.iter().any(|list| list.offsets != lists[0].offsets) {
+            bail!(SizesOfArraysDontMatch, "Sizes of ARRAY-JOIN-ed arrays do not match");
+        }
+        if self.keeps_empty && lists[0].offsets.lengths().any(|length| length == 0) {
+            lists.iter_mut().zip(&self.arrays).try_for_each(|(list, element)| pad(list, element))?;
+        }
         let batch_size = batch_size.min(BATCH_BYTES / self.widest_row(&batch).max(1)).max(1);
-        Ok(std::iter::from_fn(move || {
-            let places: Vec<_> = places.by_ref().take(batch_size).collect();
-            (!places.is_empty()).then(|| super::batch(&output, self.gather(&batch, &places)?, places.len()))
+        let total = lists[0].elements.len();
+        Ok((0..total).step_by(batch_size).map(move |start| {
+            let count = batch_size.min(total - start);
+            let rows = LazyCell::new(|| rows_of(&lists[0].offsets, start, count));
+            let unrolled = |(field, column): (&FieldRef, &ArrayRef)| match self
+                .arrays
+                .iter()
+                .position(|array| array.name == *field.name())
+            {
+                Some(array) => Ok(lists[array].elements.slice(start, count)),
+                None => take(column, &*rows, None),
+            };
+            let columns = batch.schema_ref().fields().iter().zip(batch.columns()).map(unrolled);
+            super::batch(&output, columns.collect::<Result<_, _>>()?, count)
         }))
     }
 
@@ -92,41 +110,36 @@ impl ArrayJoin {
             .filter_map(|(_, column)| widest(column))
             .sum()
     }
-
-    fn places(&self, batch: &RecordBatch) -> Result<impl Iterator<Item = Place> + use<>> {
-        let lists = columns_named(batch, &self.reads())?;
-        let lengths = |list: &ArrayRef| list.as_list::<i32>().offsets().lengths().collect::<Vec<_>>();
-        let first = lengths(&lists[0]);
-        if lists[1..].iter().any(|list| lengths(list) != first) {
-            bail!(SizesOfArraysDontMatch, "Sizes of ARRAY-JOIN-ed arrays do not match");
-        }
-        let fewest = usize::from(self.keeps_empty);
-        Ok(first
-            .into_iter()
-            .enumerate()
-            .flat_map(move |(row, length)| (0..length.max(fewest)).map(move |at| (row, at))))
-    }
-
-    fn gather(&self, batch: &RecordBatch, places: &[Place]) -> Result<Vec<ArrayRef>> {
-        let rows = UInt32Array::from_iter_values(places.iter().map(|&(row, _)| row as u32));
-        let gather = |(field, column): (&FieldRef, &ArrayRef)| match self.array(field.name()) {
-            Some(array) => elements(column.as_list(), array, places),
-            None => Ok(take(column, &rows, None)?),
-        };
-        batch.schema_ref().fields().iter().zip(batch.columns()).map(gather).collect()
-    }
 }
 
-fn elements(list: &ListArray, element: &NamedType, places: &[Place]) -> Result<ArrayRef> {
-    let position = |&(row, at): &Place| list.value_offsets()[row] as usize + at;
-    let is_empty = |&(row, _): &Place| list.value_length(row) == 0;
-    if !places.iter().any(is_empty) {
-        return Ok(list.values().slice(places.first().map_or(0, position), places.len()));
+/// The rows of `count` elements from `start` on. Arrays vary in length, so a loop over each would mispredict.
+fn rows_of(offsets: &[i32], start: usize, count: usize) -> UInt32Array {
+    let first = offsets.partition_point(|offset| *offset as usize <= start) - 1;
+    let mut rows = vec![0; count];
+    for (row, offset) in (first as u32..).zip(&offsets[first..]).skip(1) {
+        let Some(slot) = rows.get_mut(*offset as usize - start) else { break };
+        *slot = row;
     }
+    let mut current = first as u32;
+    for row in &mut rows {
+        current = current.max(*row);
+        *row = current;
+    }
+    rows.into()
+}
+
+/// Gives each empty array one default value.
+fn pad(list: &mut Lists, element: &NamedType) -> Result<()> {
+    memory::reserve(
+        (list.elements.len() * size_of::<(usize, usize)>()) as u64 + array_bytes(&list.elements) as u64,
+    )?;
+    let sources = list
+        .ranges()
+        .flat_map(|range| range.is_empty().then_some((1, 0)).into_iter().chain(range.map(|at| (0, at))));
     let default = column::defaults(&element.data_type, 1)?;
-    let sources: Vec<_> =
-        places.iter().map(|place| if is_empty(place) { (1, 0) } else { (0, position(place)) }).collect();
-    Ok(interleave(&[list.values().as_ref(), default.as_ref()], &sources)?)
+    list.elements = interleave(&[&list.elements, &default], &sources.collect::<Vec<_>>())?;
+    list.offsets = column::offsets(list.offsets.lengths().map(|length| length.max(1)))?;
+    Ok(())
 }
 
 impl fmt::Display for ArrayJoin {

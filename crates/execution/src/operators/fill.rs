@@ -64,7 +64,7 @@ impl Operator for Fill {
                 }
             }
             // Filling may never end, so yield to allow cancellation.
-            tokio::task::consume_budget().await;
+            hothouse_core::scheduling::yield_if_due().await;
             let batch = filler.next_batch()?;
             Ok((batch.num_rows() > 0).then_some((batch, (input, filler))))
         });

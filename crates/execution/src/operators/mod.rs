@@ -5,6 +5,7 @@
 
 mod array_join;
 mod asof_join;
+mod best_per_key;
 mod fill;
 mod fill_grid;
 mod limit;
@@ -29,6 +30,7 @@ use hothouse_core::{Result, err};
 
 pub use array_join::ArrayJoin;
 pub use asof_join::AsofJoin;
+pub use best_per_key::BestPerKey;
 pub use fill::{Fill, Interpolation};
 pub use fill_grid::{Axis, FillStep, Point};
 pub use limit::{LimitWithTies, RelativeLimit, RowCount};

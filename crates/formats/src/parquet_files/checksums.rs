@@ -83,9 +83,14 @@ impl PageChecksums {
             let Some(page) = rest.split_off(..length) else {
                 bail!(LogicalError, "The Parquet writer gave out a part of a page");
             };
-            self.pages.push((self.end() + length as u64, crc32fast::hash(page)));
+            self.add_one(page);
         }
         Ok(())
+    }
+
+    /// Takes the file's next bytes as one page.
+    pub(super) fn add_one(&mut self, page: &[u8]) {
+        self.pages.push((self.end() + page.len() as u64, crc32fast::hash(page)));
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {

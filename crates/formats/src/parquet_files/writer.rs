@@ -89,6 +89,17 @@ impl ParquetWriter {
         Ok(())
     }
 
+    /// Puts bytes that are no page before the unfinished row group, and returns their offset.
+    pub fn write_aside(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Result<u64> {
+        self.hand_over(out)?;
+        let offset = self.writer.bytes_written() as u64;
+        self.writer.write_all(bytes)?;
+        self.writer.sync()?;
+        self.checksums.iter_mut().for_each(|checksums| checksums.add_one(bytes));
+        out.append(self.writer.inner_mut());
+        Ok(offset)
+    }
+
     pub fn add_to_footer(&mut self, key: &str, value: String) {
         self.writer.append_key_value_metadata(KeyValue::new(key.into(), value));
     }

@@ -27,11 +27,18 @@ pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<WindowCall> 
     if !stays_in_frame {
         expect_whole_partition(call, window)?;
     }
-    let locate: Locate = match call.name.starts_with("lag") {
-        true => |row, _, offset| row.checked_sub(offset),
-        false => |row, _, offset| row.checked_add(offset),
+    let WindowFrame { start_bound: start, end_bound: end, .. } = &window.frame;
+    let (locate, reaches_all): (Locate, _) = match call.name.starts_with("lag") {
+        true => (
+            |row, _, offset| row.checked_sub(offset),
+            start.is_unbounded() && !matches!(end, WindowFrameBound::Preceding(_)),
+        ),
+        false => (
+            |row, _, offset| row.checked_add(offset),
+            end.is_unbounded() && !matches!(start, WindowFrameBound::Following(_)),
+        ),
     };
-    read_other_row(call, locate, 0, stays_in_frame && !is_whole(&window.frame))
+    read_other_row(call, locate, 0, stays_in_frame && !reaches_all)
 }
 
 pub(super) fn nth(call: &Call, window: &WindowSpec) -> Result<WindowCall> {

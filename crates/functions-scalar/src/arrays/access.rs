@@ -1,12 +1,14 @@
 //! The elements of arrays by position, and their number.
 
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, UInt32Array};
 use arrow::compute::{interleave, take};
 use hothouse_core::{DataType, Result, bail, column};
 use hothouse_functions::columns::{Input, bits, gather, numbers};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
-use super::search::equality;
+use super::search::first_equal;
 use crate::comparison::comparable_type;
 
 pub(crate) const FUNCTIONS: &[Function] = &[
@@ -32,6 +34,14 @@ pub(crate) fn elements_or_default(
     }
     if data_type.is_nullable() {
         return Ok(take(elements, &UInt32Array::from(positions), None)?);
+    }
+    if let Some(strings) = elements.as_binary_view_opt() {
+        let views = positions.iter().map(|at| at.map_or(0, |at| strings.views()[at as usize]));
+        return Ok(Arc::new(BinaryViewArray::try_new(
+            views.collect(),
+            strings.data_buffers().to_vec(),
+            None,
+        )?));
     }
     let sources: Vec<_> = positions.iter().map(|at| at.map_or((1, 0), |at| (0, at as usize))).collect();
     Ok(interleave(&[elements, &column::defaults(data_type, 1)?], &sources)?)
@@ -66,14 +76,15 @@ fn map_element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
     let shared = comparable_type(key, wanted).map_err(|_| call.illegal_types())?;
     let arguments =
         vec![call.cast(0, &DataType::map(shared.clone(), value.clone()))?, call.cast(1, &shared)?];
+    let is_lookup =
+        *shared.base() == DataType::String && arguments[1].is_constant() && !result.is_composite();
     let kernel = Kernel::new(result.clone(), move |input| {
         let (pairs, wanted) = (input.lists(0)?, input.column(1));
         let fields = pairs.elements.as_struct();
-        let equal = equality(&shared, fields.column(0), wanted.values())?;
-        let position = |row| pairs.range(row).find(|&at| equal(at, row & wanted.mask())).map(|at| at as u32);
-        elements_or_default(fields.column(1), (0..input.rows()).map(position).collect(), &result)
+        let positions = first_equal(&shared, &pairs, fields.column(0), wanted, input.rows())?;
+        elements_or_default(fields.column(1), positions, &result)
     });
-    call.apply(kernel, arguments)
+    call.apply(if is_lookup { kernel.cheap() } else { kernel }, arguments)
 }
 
 pub(crate) const LENGTHS: &[Function] = &[

@@ -2,10 +2,10 @@
 
 use std::cmp::Ordering;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN};
 use hothouse_core::{DataType, Result, common_type};
-use hothouse_functions::columns::{Input, Lists, bits, check_cancelled, comparator, converted, numbers};
-use hothouse_functions::{Call, Function, Kernel, TypedExpr, in_set};
+use hothouse_functions::columns::{Column, Lists, bits, check_cancelled, comparator, converted, numbers};
+use hothouse_functions::{Call, Clue, Function, Kernel, TypedExpr, in_set};
 
 use crate::comparison::comparable_type;
 
@@ -43,6 +43,40 @@ pub(crate) fn equality(data_type: &DataType, left: &ArrayRef, right: &ArrayRef) 
     }
     let (floats, left) = (converted::<f64>(left)?, left.clone());
     Ok(Box::new(move |a, b| compare(a, b).is_eq() && (!floats[a].is_nan() || left.is_null(a))))
+}
+
+/// For each row, where among the elements of all arrays its needle first is.
+pub(crate) fn first_equal(
+    data_type: &DataType,
+    arrays: &Lists,
+    elements: &ArrayRef,
+    needles: &Column,
+    rows: usize,
+) -> Result<Vec<Option<u32>>> {
+    fn search(arrays: &Lists, rows: usize, equal: impl Fn(usize, usize) -> bool) -> Result<Vec<Option<u32>>> {
+        let mut found = vec![None; rows];
+        for (row, found) in found.iter_mut().enumerate() {
+            check_before(arrays.range(row).len())?;
+            *found = arrays.range(row).find(|&at| equal(at, row)).map(|at| at as u32);
+        }
+        Ok(found)
+    }
+    let strings =
+        |array| Some(array).filter(|array: &&ArrayRef| array.null_count() == 0)?.as_binary_view_opt();
+    if let (Some(strings), Some(needle)) =
+        (strings(elements), strings(needles.values()).filter(|_| needles.is_constant()))
+    {
+        // A view holds a short string itself, and of a long one the length and the first bytes.
+        let (views, view, bytes) = (strings.views(), needle.views()[0], needle.value(0));
+        return match bytes.len() <= MAX_INLINE_VIEW_LEN as usize {
+            true => search(arrays, rows, |at, _| views[at] == view),
+            false => {
+                search(arrays, rows, |at, _| views[at] as u64 == view as u64 && strings.value(at) == bytes)
+            }
+        };
+    }
+    let equal = equality(data_type, elements, needles.values())?;
+    search(arrays, rows, |at, row| equal(at, row & needles.mask()))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,26 +118,31 @@ fn search(call: &Call, wanted: SearchResult) -> Result<TypedExpr> {
         return TypedExpr::default_of(result);
     }
     let arguments = vec![call.cast(0, &DataType::array(shared.clone()))?, call.cast(1, &shared)?];
-    let counts = move |input: &Input| -> Result<Vec<u64>> {
-        let (arrays, needles) = (input.lists(0)?, input.column(1));
-        let equal = equality(&shared, &arrays.elements, needles.values())?;
-        let count = |row| -> Result<u64> {
-            check_before(arrays.range(row).len())?;
-            let mut matches = arrays.range(row).map(|at| equal(at, row & needles.mask()));
-            Ok(match wanted {
-                SearchResult::Count => matches.filter(|is_match| *is_match).count(),
-                _ => matches.position(|is_match| is_match).map_or(0, |at| at + 1),
-            } as u64)
-        };
-        let mut counts = vec![0; input.rows()];
-        counts.iter_mut().enumerate().try_for_each(|(row, slot)| count(row).map(|found| *slot = found))?;
-        Ok(counts)
-    };
+    let clue = arguments[1].to_array().as_ref().and_then(Clue::values).map(Clue::All);
     let kernel = match wanted {
-        SearchResult::Presence => {
-            Kernel::predicate(move |input| counts(input).map(|found| bits(found.len(), |row| found[row] > 0)))
-        }
-        _ => Kernel::new(result, move |input| counts(input).map(numbers)),
+        SearchResult::Presence => Kernel::predicate(move |input| {
+            let arrays = input.lists(0)?;
+            let found = first_equal(&shared, &arrays, &arrays.elements, input.column(1), input.rows())?;
+            Ok(bits(found.len(), |row| found[row].is_some()))
+        })
+        .true_only_with(clue),
+        SearchResult::Position => Kernel::new(result, move |input| {
+            let arrays = input.lists(0)?;
+            let found = first_equal(&shared, &arrays, &arrays.elements, input.column(1), input.rows())?;
+            let position = |(row, at): (usize, Option<u32>)| {
+                at.map_or(0, |at| u64::from(at) + 1 - arrays.range(row).start as u64)
+            };
+            Ok(numbers(found.into_iter().enumerate().map(position).collect()))
+        }),
+        SearchResult::Count => Kernel::new(result, move |input| {
+            let (arrays, needles) = (input.lists(0)?, input.column(1));
+            let equal = equality(&shared, &arrays.elements, needles.values())?;
+            let count = |row| {
+                check_before(arrays.range(row).len())?;
+                Ok(arrays.range(row).filter(|&at| equal(at, row & needles.mask())).count() as u64)
+            };
+            (0..input.rows()).map(count).collect::<Result<_>>().map(numbers)
+        }),
     };
     call.apply(kernel, arguments)
 }
@@ -111,6 +150,9 @@ fn search(call: &Call, wanted: SearchResult) -> Result<TypedExpr> {
 fn has_many(call: &Call) -> Result<TypedExpr> {
     let shared = common_type(&[call.expect_array(0)?.clone(), call.expect_array(1)?.clone()])?;
     let (name, arguments) = (call.name, call.cast_all(&DataType::array(shared.clone()))?);
+    let constant = arguments[1].to_array().map(|needles| Lists::of(&needles)).transpose()?;
+    let clues = constant.and_then(|needles| Clue::values(&needles.elements));
+    let clue = clues.map(if name == "hasAny" { Clue::Any } else { Clue::All });
     let kernel = Kernel::predicate(move |input| {
         let (haystacks, needles) = (input.lists(0)?, input.lists(1)?);
         let equal = equality(&shared, &haystacks.elements, &needles.elements)?;
@@ -128,5 +170,5 @@ fn has_many(call: &Call) -> Result<TypedExpr> {
         });
         check_cancelled().map(|()| found)
     });
-    call.apply(kernel, arguments)
+    call.apply(kernel.true_only_with(clue), arguments)
 }

@@ -6,7 +6,7 @@ use arrow::array::ArrayRef;
 use arrow::buffer::Buffer;
 use hothouse_core::{DataType, Result};
 use hothouse_functions::columns::{Strings, converted, fixed_strings, numbers};
-use hothouse_functions::hash::city;
+use hothouse_functions::hash::{city, sip};
 use hothouse_functions::{Call, Function, TypedExpr};
 use md5::Md5;
 use murmur3::{murmur3_32_of_slice, murmur3_x64_128_of_slice};
@@ -14,7 +14,7 @@ use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use siphasher::sip::SipHasher24;
 use xxhash_rust::{xxh3, xxh32, xxh64};
 
-use self::values::{Algorithm, hash_arguments, int_hash32, int_hash64};
+use self::values::{Algorithm, hash_arguments, hash_arguments_wide, int_hash32, int_hash64};
 
 const ANY: (usize, usize) = (0, Function::MANY);
 
@@ -27,6 +27,11 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     }),
     Function::new("sipHash64", ANY, "SipHash of any values.", |call| {
         hash_arguments(call, Algorithm::new(sip_hash, |left, right| sip_hash(&side_by_side(left, right))))
+    }),
+    Function::new("sipHash128", ANY, "SipHash of any values, in 16 bytes.", |call| {
+        let combine =
+            |left: u128, right: u128| sip::hash128([left, right].map(u128::to_le_bytes).as_flattened());
+        hash_arguments_wide(call, Algorithm::new(sip::hash128, combine))
     }),
     Function::new("halfMD5", ANY, "The first half of MD5 of any values, as a number.", |call| {
         hash_arguments(call, Algorithm::new(half_md5, |left, right| half_md5(&side_by_side(left, right))))

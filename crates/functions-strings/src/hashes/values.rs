@@ -2,14 +2,30 @@
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result};
-use hothouse_functions::columns::{converted, stored_as};
+use hothouse_functions::columns::{Input, converted, fixed_strings, stored_as};
 use hothouse_functions::hash::mix;
 use hothouse_functions::{Call, Kernel, TypedExpr};
 
 use super::RawBytes;
 
-const HASH_OF_NOTHING: u64 = 0xE28D_BDE7_FE22_E41C;
-const HASH_OF_NULL: u64 = 0xC58A_D2DA_03D9_A871;
+const HASH_OF_NOTHING: u128 = 0xE28D_BDE7_FE22_E41C;
+const HASH_OF_NULL: u128 = 0x5715_F196_CBEA_7A40_C58A_D2DA_03D9_A871;
+
+pub(super) trait HashValue: Copy + From<u64> {
+    fn lower_bits(wide: u128) -> Self;
+}
+
+impl HashValue for u64 {
+    fn lower_bits(wide: u128) -> Self {
+        wide as Self
+    }
+}
+
+impl HashValue for u128 {
+    fn lower_bits(wide: u128) -> Self {
+        wide
+    }
+}
 
 #[inline]
 pub(super) fn int_hash32(word: u64) -> u64 {
@@ -22,9 +38,9 @@ pub(super) fn int_hash64(word: u64) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Algorithm {
-    pub bytes: fn(&[u8]) -> u64,
-    pub combine: fn(u64, u64) -> u64,
+pub(super) struct Algorithm<H = u64> {
+    pub bytes: fn(&[u8]) -> H,
+    pub combine: fn(H, H) -> H,
     /// Takes the place of `bytes` for plain numbers.
     pub words: Option<fn(u64) -> u64>,
     /// Whether hashes have 32 bits.
@@ -34,29 +50,46 @@ pub(super) struct Algorithm {
 pub(super) fn hash_arguments(call: &Call, algorithm: Algorithm) -> Result<TypedExpr> {
     let (types, result) =
         (call.types(), if algorithm.is_narrow { DataType::UInt32 } else { DataType::UInt64 });
-    let kernel = Kernel::new(result.clone(), move |input| {
-        let columns = (0..types.len()).map(|index| input.array(index)).collect::<Result<Vec<_>>>()?;
-        stored_as(algorithm.fold_all(None, &columns, &types, input.rows())?, &result)
-    });
+    let kernel =
+        Kernel::new(result.clone(), move |input| stored_as(algorithm.of_input(input, &types)?, &result));
     call.apply(kernel, call.arguments.clone())
 }
 
+pub(super) fn hash_arguments_wide(call: &Call, algorithm: Algorithm<u128>) -> Result<TypedExpr> {
+    const SIZE: usize = size_of::<u128>();
+    let types = call.types();
+    call.kernel(DataType::FixedString(SIZE), move |input| {
+        let hashes = algorithm.of_input(input, &types)?;
+        fixed_strings(input.rows(), SIZE, |row, out| {
+            out.copy_from_slice(&hashes[row].to_le_bytes());
+            Ok(())
+        })
+    })
+}
+
 impl Algorithm {
-    pub fn new(bytes: fn(&[u8]) -> u64, combine: fn(u64, u64) -> u64) -> Self {
+    pub fn narrow(bytes: fn(&[u8]) -> u64) -> Self {
+        Self { is_narrow: true, ..Self::new(bytes, |left, right| int_hash32(left) ^ right) }
+    }
+}
+
+impl<H: HashValue> Algorithm<H> {
+    pub fn new(bytes: fn(&[u8]) -> H, combine: fn(H, H) -> H) -> Self {
         Self { bytes, combine, words: None, is_narrow: false }
     }
 
-    pub fn narrow(bytes: fn(&[u8]) -> u64) -> Self {
-        Self { is_narrow: true, ..Self::new(bytes, |left, right| int_hash32(left) ^ right) }
+    fn of_input(self, input: &Input, types: &[DataType]) -> Result<Vec<H>> {
+        let columns = (0..types.len()).map(|index| input.array(index)).collect::<Result<Vec<_>>>()?;
+        self.fold_all(None, &columns, types, input.rows())
     }
 
     fn fold_all(
         self,
-        mut hashes: Option<Vec<u64>>,
+        mut hashes: Option<Vec<H>>,
         columns: &[ArrayRef],
         types: &[DataType],
         rows: usize,
-    ) -> Result<Vec<u64>> {
+    ) -> Result<Vec<H>> {
         for (column, data_type) in columns.iter().zip(types) {
             hashes = Some(self.fold(hashes, column, data_type)?);
         }
@@ -64,7 +97,7 @@ impl Algorithm {
     }
 
     /// Adds a column to the hashes of those before it, if there are any.
-    fn fold(self, before: Option<Vec<u64>>, column: &ArrayRef, data_type: &DataType) -> Result<Vec<u64>> {
+    fn fold(self, before: Option<Vec<H>>, column: &ArrayRef, data_type: &DataType) -> Result<Vec<H>> {
         let rows = column.len();
         match data_type {
             DataType::Nullable(inner) => {
@@ -77,7 +110,7 @@ impl Algorithm {
                     .for_each(|row| hashes[row] = of_nulls[row]);
                 Ok(hashes)
             }
-            DataType::Nothing => Ok(vec![0; rows]),
+            DataType::Nothing => Ok(vec![0.into(); rows]),
             DataType::Tuple(tuple) if tuple.elements.is_empty() => {
                 Ok(self.joined(before, vec![self.cut(HASH_OF_NOTHING); rows]))
             }
@@ -91,24 +124,20 @@ impl Algorithm {
         }
     }
 
-    fn fold_arrays(
-        self,
-        before: Option<Vec<u64>>,
-        column: &ArrayRef,
-        element: &DataType,
-    ) -> Result<Vec<u64>> {
+    fn fold_arrays(self, before: Option<Vec<H>>, column: &ArrayRef, element: &DataType) -> Result<Vec<H>> {
         let (offsets, elements) = (column.as_list::<i32>().offsets(), column.as_list::<i32>().values());
         let of_elements = self.fold(None, elements, element)?;
-        let of_length = if self.is_narrow { int_hash32 } else { int_hash64 };
+        let of_length =
+            if self.is_narrow || size_of::<H>() > size_of::<u64>() { int_hash32 } else { int_hash64 };
         let mut hashes =
-            self.joined(before, offsets.lengths().map(|length| of_length(length as u64)).collect());
+            self.joined(before, offsets.lengths().map(|length| of_length(length as u64).into()).collect());
         for (hash, ends) in hashes.iter_mut().zip(offsets.windows(2)) {
             *hash = of_elements[ends[0] as usize..ends[1] as usize].iter().copied().fold(*hash, self.combine);
         }
         Ok(hashes)
     }
 
-    fn scalars(self, column: &ArrayRef, data_type: &DataType) -> Result<Vec<u64>> {
+    fn scalars(self, column: &ArrayRef, data_type: &DataType) -> Result<Vec<H>> {
         let (bytes, rows) = (RawBytes::new(column, data_type)?, 0..column.len());
         let is_plain = column.data_type().is_numeric()
             && !matches!(
@@ -117,10 +146,12 @@ impl Algorithm {
             );
         Ok(match self.words.filter(|_| is_plain) {
             Some(hash) if column.data_type().is_unsigned_integer() => {
-                converted::<u64>(column)?.iter().map(|&word| hash(word)).collect()
+                converted::<u64>(column)?.iter().map(|&word| hash(word).into()).collect()
             }
             Some(hash) => rows
-                .map(|row| hash(bytes.get(row).iter().rfold(0, |word, &byte| word << 8 | u64::from(byte))))
+                .map(|row| {
+                    hash(bytes.get(row).iter().rfold(0, |word, &byte| word << 8 | u64::from(byte))).into()
+                })
                 .collect(),
             // ClickHouse holds a UUID as two little-endian halves.
             None if *data_type == DataType::Uuid => rows
@@ -130,7 +161,7 @@ impl Algorithm {
         })
     }
 
-    fn joined(self, before: Option<Vec<u64>>, mut hashes: Vec<u64>) -> Vec<u64> {
+    fn joined(self, before: Option<Vec<H>>, mut hashes: Vec<H>) -> Vec<H> {
         hashes
             .iter_mut()
             .zip(before.iter().flatten())
@@ -138,7 +169,7 @@ impl Algorithm {
         hashes
     }
 
-    fn cut(self, hash: u64) -> u64 {
-        if self.is_narrow { hash & u64::from(u32::MAX) } else { hash }
+    fn cut(self, hash: u128) -> H {
+        H::lower_bits(if self.is_narrow { hash & u128::from(u32::MAX) } else { hash })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_INLINE_VIEW_LEN};
 use hothouse_core::{DataType, Result, Settings, bail};
 use hothouse_functions::columns::{Input, bits, reserve_result};
-use hothouse_functions::{Call, Function, Intervals, Kernel, Regexp, TypedExpr};
+use hothouse_functions::{Call, Clue, Function, Intervals, Kernel, Regexp, TypedExpr};
 use memchr::memmem::Finder;
 
 use super::{PatternCache, StringCall};
@@ -39,11 +39,28 @@ fn like(call: &Call, any_case: bool, is_negated: bool) -> Result<TypedExpr> {
         }
         _ => None,
     };
+    let constant = call.constant_bytes(1).ok().filter(|_| !is_negated);
+    let clue =
+        constant.map(|pattern| tokens(&pattern, escape)).transpose()?.map(|tokens| clue(&tokens, any_case));
     let kernel = Kernel::predicate(move |input| {
         let fitting = fitting_rows(&patterns, input)?;
         Ok(if is_negated { BooleanArray::new(!fitting.values(), None) } else { fitting })
     });
-    call.apply(kernel.true_only_within(fixed_start), arguments)
+    call.apply(kernel.true_only_within(fixed_start).true_only_with(clue), arguments)
+}
+
+/// The runs of plain bytes. In any case, a letter beyond ASCII is as good as a wildcard.
+fn clue(pattern: &[Token], any_case: bool) -> Clue {
+    let plain = |token: &Token| match *token {
+        Token::Byte(byte) if byte.is_ascii() || !any_case => Some(byte),
+        _ => None,
+    };
+    let runs: Vec<_> = pattern.split(|token| plain(token).is_none()).collect();
+    let of_run = |(position, run): (usize, &&[Token])| Clue::Text {
+        bytes: run.iter().filter_map(plain).collect(),
+        bounded: [position == 0, position + 1 == runs.len()],
+    };
+    Clue::All(runs.iter().enumerate().filter(|(_, run)| !run.is_empty()).map(of_run).collect())
 }
 
 /// An interval that holds every value of `text` that starts with `prefix`.
@@ -73,7 +90,7 @@ fn fitting_rows(patterns: &PatternCache<Pattern>, input: &Input) -> Result<Boole
 const LOOKAHEAD: usize = 4096;
 
 /// Starting a search costs more than a short string does, so one search serves many neighbouring rows.
-fn rows_containing(strings: &BinaryViewArray, finder: &Finder) -> BooleanArray {
+pub(super) fn rows_containing(strings: &BinaryViewArray, finder: &Finder) -> BooleanArray {
     let (views, length) = (strings.views(), finder.needle().len());
     // No match starts in `clear` of `buffer`, and `is_hit` tells whether one starts at its end.
     let (mut buffer, mut clear, mut is_hit, mut last_end) = (u32::MAX, 0..0, false, 0);

@@ -11,6 +11,7 @@ pub(crate) mod replace;
 pub(crate) mod search;
 pub(crate) mod slice;
 pub(crate) mod split;
+pub(crate) mod tokens;
 pub(crate) mod utf8;
 
 use arrow::array::ArrayRef;

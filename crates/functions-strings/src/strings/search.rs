@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use arrow::array::AsArray;
-use hothouse_core::{DataType, Result, Value, bail, column, err};
+use hothouse_core::{DataType, Result, Value, column, err};
 use hothouse_functions::columns::{Input, Strings, bits, count_steps, numbers, reserve_result};
-use hothouse_functions::{Call, Function, Kernel, TypedExpr};
+use hothouse_functions::{Call, Clue, Function, Kernel, TypedExpr};
 use memchr::memmem::{self, Finder};
 
 use super::StringCall;
@@ -56,9 +56,6 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         affix(call, false)
     })
     .aliases(&["ends_with"]),
-    Function::new("hasToken", (2, 2), "Whether a word occurs between separators.", has_token),
-    Function::new("hasTokenCaseInsensitive", (2, 2), "Whether a word occurs, in any ASCII case.", has_token)
-        .case_insensitive(),
     Function::new("multiSearchAny", (2, 2), "Whether any of an array of substrings occurs.", any_of),
     Function::new("multiSearchAnyCaseInsensitive", (2, 2), "Whether any occurs, in any ASCII case.", any_of),
     Function::new(
@@ -148,7 +145,7 @@ fn each_search<R>(
 }
 
 /// A string or an enum, a String, and perhaps a position to start from.
-fn search_arguments(call: &Call) -> Result<Vec<TypedExpr>> {
+pub(super) fn search_arguments(call: &Call) -> Result<Vec<TypedExpr>> {
     let arguments = call.with_text_first()?;
     call.expect_plain_string(1)?;
     if call.count() > 2 {
@@ -208,29 +205,8 @@ fn affix(call: &Call, at_start: bool) -> Result<TypedExpr> {
     });
     let prefix = call.constant_bytes(1).ok().filter(|_| at_start);
     let intervals = prefix.and_then(|prefix| super::like::with_prefix(&call.argument(0), &prefix));
-    call.apply(kernel.cheap().true_only_within(intervals), call.arguments.clone())
-}
-
-pub(super) fn is_separator(byte: &u8) -> bool {
-    byte.is_ascii() && !byte.is_ascii_alphanumeric()
-}
-
-fn has_token(call: &Call) -> Result<TypedExpr> {
-    let (arguments, case) = (search_arguments(call)?, Case::of(call.name));
-    if call.constant_bytes(1)?.iter().any(is_separator) {
-        bail!(BadArguments, "The token of function {} must not hold a separator", call.name);
-    }
-    let kernel = Kernel::predicate(move |input| {
-        let found = each_search(input, case, |_, text, finder| {
-            let length = finder.needle().len();
-            let stands_alone = |at: usize| {
-                text[..at].last().is_none_or(is_separator) && text.get(at + length).is_none_or(is_separator)
-            };
-            length > 0 && finder.find_iter(text).any(stands_alone)
-        })?;
-        Ok(found.into())
-    });
-    call.apply(kernel, arguments)
+    let clue = call.constant_bytes(1).ok().map(|affix| Clue::text(&affix, [at_start, !at_start]));
+    call.apply(kernel.cheap().true_only_within(intervals).true_only_with(clue), call.arguments.clone())
 }
 
 pub(super) fn expect_needles(call: &Call) -> Result<()> {
@@ -262,11 +238,12 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
         .ascii_case_insensitive(case != Case::Exact)
         .build(needles.iter().filter_map(Value::as_bytes))
         .map_err(|error| err!(BadArguments, "Cannot search for these substrings: {error}"))?;
+    let clues = needles.iter().filter_map(Value::as_bytes).map(|needle| Clue::text(needle, [false; 2]));
     let kernel = Kernel::predicate(move |input| {
         let texts = input.strings(0)?;
         Ok(bits(input.rows(), |row| !texts.get(row).is_empty() && searcher.is_match(texts.get(row))))
     });
-    call.apply(kernel, vec![call.argument(0)])
+    call.apply(kernel.true_only_with(Some(Clue::Any(clues.collect()))), vec![call.argument(0)])
 }
 
 fn first_of(call: &Call, pick: fn(&[u64]) -> u64) -> Result<TypedExpr> {

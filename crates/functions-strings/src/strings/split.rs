@@ -37,7 +37,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     })
     .aliases(&["splitByAlpha"]),
     Function::new("tokens", (1, 1), "The runs of letters, digits and bytes beyond ASCII.", |call| {
-        words(call, super::search::is_separator)
+        words(call, hothouse_functions::is_separator)
     }),
 ];
 

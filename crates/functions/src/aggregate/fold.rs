@@ -2,11 +2,15 @@
 
 use std::marker::PhantomData;
 
-use arrow::array::ArrayRef;
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::{
+    ArrowPrimitiveType, Int8Type, Int16Type, Int32Type, UInt8Type, UInt16Type, UInt32Type,
+};
 use hothouse_core::{DataType, Result};
 
 use super::states::{HeapSize, forget_first};
 use super::{Bound, Groups, Layout, States};
+use crate::columns::cpu::vectorised;
 use crate::columns::{Number, converted, stored_as};
 
 pub fn count() -> Bound {
@@ -40,6 +44,7 @@ pub trait Operation<T: Number>: Clone + Send + Sync + 'static {
     const START: T = T::ZERO;
     /// Whether each row stands for 1, whatever it holds.
     const COUNTS: bool = false;
+    const ADDS: bool = false;
 
     fn combine(left: T, right: T) -> T;
 }
@@ -56,6 +61,8 @@ pub struct Or;
 pub struct Xor;
 
 impl<T: Number> Operation<T> for Add {
+    const ADDS: bool = true;
+
     #[inline]
     fn combine(left: T, right: T) -> T {
         left.add_wrapping(right)
@@ -118,6 +125,26 @@ impl<T: Number, O: Operation<T>> FoldStates<T, O> {
     }
 }
 
+/// Widens integers while it adds them, without a wide copy of each.
+fn narrow_sum<T: Number>(values: &ArrayRef) -> Option<T> {
+    fn sum<N: ArrowPrimitiveType<Native: Into<i64>>>(values: &ArrayRef) -> Option<i64> {
+        let values = values.as_primitive_opt::<N>().filter(|values| values.len() <= 1 << 20)?.values();
+        Some(vectorised(
+            #[inline(always)]
+            || values.iter().fold(0, |sum, &value| sum + value.into()),
+        ))
+    }
+    let sums = [
+        sum::<UInt8Type>,
+        sum::<Int8Type>,
+        sum::<UInt16Type>,
+        sum::<Int16Type>,
+        sum::<UInt32Type>,
+        sum::<Int32Type>,
+    ];
+    sums.iter().find_map(|sum| sum(values)).map(Number::convert)
+}
+
 impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
     fn grow(&mut self, count: usize) {
         self.totals.resize(count, O::START);
@@ -138,6 +165,10 @@ impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
     }
 
     fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        if let (Groups::One, Some(sum)) = (groups, O::ADDS.then(|| narrow_sum::<T>(saved)).flatten()) {
+            self.totals[0] = O::combine(self.totals[0], sum);
+            return Ok(());
+        }
         let (totals, values) = (self.totals.as_mut_slice(), converted::<T>(saved)?);
         match groups {
             Groups::One => totals[0] = Self::fold(totals[0], &values),

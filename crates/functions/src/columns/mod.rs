@@ -8,6 +8,7 @@ mod limits;
 mod lists;
 mod numbers;
 mod order;
+mod recurrences;
 mod strings;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Scalar};
@@ -26,6 +27,7 @@ pub use numbers::{
     Number, Numbers, converted, decimals, numbers, optional_numbers, recast, stored_as, try_numbers,
 };
 pub use order::{Comparator, RowKeys, comparator};
+pub use recurrences::Recurrences;
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings, without_padding};
 
 /// The result of a `Kernel::predicate`.

@@ -11,10 +11,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::BooleanArray;
 use hothouse_core::{Result, Settings, bail, err, memory};
-use regex_automata::meta::Regex;
+use regex_automata::meta::{Builder, Regex};
 use regex_automata::util::captures::Captures;
+use regex_automata::util::primitives::NonMaxUsize;
 use regex_automata::{Anchored, Input};
-use regex_syntax::hir::{Hir, HirKind};
+use regex_syntax::hir::{Dot, Hir, HirKind, Look, Repetition};
 use stepper::Stepper;
 
 use crate::columns::{bits, count_steps, reserve_result};
@@ -27,6 +28,7 @@ const PARSED_BYTES: u64 = 256;
 /// A copy has scratch space of its own, so each batch should search with one.
 pub struct Regexp {
     regex: Regex,
+    head: Option<Head>,
     tree: Arc<Hir>,
     /// The maximum number of steps for one byte of text.
     weight: u64,
@@ -34,9 +36,48 @@ pub struct Regexp {
     stepper: Mutex<Option<Box<Stepper>>>,
 }
 
+/// A pattern without the `.*` or `.*$` at its end, through which a search for groups would step byte by byte.
+#[derive(Clone)]
+struct Head {
+    regex: Regex,
+    /// Whether the dot stands for a character, and so stops at invalid UTF-8.
+    is_unicode: bool,
+}
+
+impl Head {
+    fn of(tree: &Hir, builder: &Builder) -> Option<Self> {
+        let HirKind::Concat(parts) = tree.kind() else { return None };
+        let (last, head) = parts.strip_suffix(&[Hir::look(Look::End)]).unwrap_or(parts).split_last()?;
+        let HirKind::Repetition(Repetition { min: 0, max: None, greedy: true, sub }) = last.kind() else {
+            return None;
+        };
+        let is_unicode = **sub == Hir::dot(Dot::AnyChar);
+        let pays =
+            (is_unicode || **sub == Hir::dot(Dot::AnyByte)) && tree.properties().explicit_captures_len() > 0;
+        Some(Self {
+            regex: pays.then(|| builder.build_from_hir(&Hir::concat(head.to_vec())).ok())??,
+            is_unicode,
+        })
+    }
+
+    /// Gives the groups of the whole pattern, unless it returns false.
+    fn search(&self, input: &Input, groups: &mut Captures) -> bool {
+        self.regex.search_captures(input, groups);
+        let Some(found) = groups.get_match() else { return true };
+        groups.slots_mut()[1] = NonMaxUsize::new(input.end());
+        !self.is_unicode || str::from_utf8(&input.haystack()[found.end()..]).is_ok()
+    }
+}
+
 impl Clone for Regexp {
     fn clone(&self) -> Self {
-        Self { regex: self.regex.clone(), tree: self.tree.clone(), stepper: Mutex::default(), ..*self }
+        Self {
+            regex: self.regex.clone(),
+            head: self.head.clone(),
+            tree: self.tree.clone(),
+            stepper: Mutex::default(),
+            ..*self
+        }
     }
 }
 
@@ -59,14 +100,17 @@ impl Regexp {
         // The program is built forwards and backwards, and copied.
         memory::reserve(weight.saturating_mul(PARSED_BYTES).min(largest).saturating_mul(3))?;
         let config = Regex::config().utf8_empty(false).nfa_size_limit(Some(largest.min(1 << 30) as usize));
-        let regex = Regex::builder().configure(config).build_from_hir(&tree).map_err(|error| {
+        let mut builder = Regex::builder();
+        let regex = builder.configure(config).build_from_hir(&tree).map_err(|error| {
             refuse(match error.size_limit() {
                 Some(size) => format!("its program is larger than max_regexp_program_size allows ({size})"),
                 None => error.to_string(),
             })
         })?;
         let max_group_steps = limit(settings.max_regexp_group_steps);
-        let regexp = Self { regex, tree: Arc::new(tree), weight, max_group_steps, stepper: Mutex::default() };
+        let head = Head::of(&tree, &builder);
+        let regexp =
+            Self { regex, head, tree: Arc::new(tree), weight, max_group_steps, stepper: Mutex::default() };
         regexp.check_scratch_space().map(|()| regexp)
     }
 
@@ -125,6 +169,8 @@ impl Regexp {
                 );
             }
             input = input.range(whole).anchored(Anchored::Yes);
+        } else if self.head.as_ref().is_some_and(|head| head.search(&input, groups)) {
+            return Ok(groups.get_match().map(|found| found.range()));
         }
         self.regex.search_captures(&input, groups);
         Ok(groups.get_match().map(|found| found.range()))
@@ -216,12 +262,14 @@ mod tests {
     proptest! {
         #[test]
         fn a_stepped_search_finds_what_a_short_one_does(
-            pattern in r"(\(\?m\))?(([ab.é]|\(a\|b*\)|\[\^a\]|\(ab?\))(\*|\+\?|\?|\{2\})?|\^|\$|\\b|\|){0,6}",
+            pattern in r"(\(\?m\))?(([ab.é]|\(a\|b*\)|\[\^a\]|\(ab?\))(\*|\+\?|\?|\{2\})?|\^|\$|\\b|\|){0,6}(\.\*\$?)?",
             text in "[abé \n]{0,12}",
+            cut in 0..2usize,
         ) {
             let short = Regexp::new(pattern.as_bytes(), &Settings::default()).unwrap();
             let long = Regexp { weight: LONG_SEARCH + 1, max_group_steps: u64::MAX, ..short.clone() };
-            let text = text.as_bytes();
+            // It may end inside a character.
+            let text = &text.as_bytes()[..text.len().saturating_sub(cut)];
             prop_assert_eq!(long.is_match(text).unwrap(), short.is_match(text).unwrap());
             for start in 0..=text.len() {
                 let [by_steps, at_once] = [&long, &short].map(|regexp| {

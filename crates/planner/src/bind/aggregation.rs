@@ -23,6 +23,19 @@ impl GroupingSets {
     }
 }
 
+impl Key {
+    /// Whether it is a function of keys that are columns, and so can be computed once for each group.
+    fn follows_from(&self, keys: &[Self]) -> bool {
+        let columns =
+            keys.iter().filter(|key| key.column == key.input).filter_map(|key| key.input.expr.try_as_col());
+        let (columns, own) = (columns.collect_vec(), &self.input.expr);
+        !columns.is_empty()
+            && self.column != self.input
+            && !own.is_volatile()
+            && own.column_refs().iter().all(|column| columns.contains(column))
+    }
+}
+
 impl Scope<'_> {
     /// Records the keys, so that expressions bound later refer to them.
     pub(super) fn bind_group_by(&mut self, group_by: &GroupBy, results: &[Expr]) -> Result<()> {
@@ -136,7 +149,7 @@ impl Scope<'_> {
         if functions::find(name).is_some_and(|info| info.kind == FunctionKind::Window) {
             bail!(BadArguments, "Function {name} needs a window, given by OVER");
         }
-        let parameters = self.parameters(function)?;
+        let (parameters, written) = (self.parameters(function)?, arguments);
         let arguments = self.at(Place::Input("an aggregate function"), |scope| scope.bind_all(arguments))?;
         if arguments.iter().any(uses_lambda_parameter) {
             bail!(NotFoundColumnInBlock, "Aggregate function {name} cannot use the parameter of a lambda");
@@ -144,7 +157,45 @@ impl Scope<'_> {
         let bound =
             functions::aggregate(&name_with_nulls_action(function), &parameters, arguments, &self.functions)?;
         self.aggregation.is_present = true;
-        self.register_aggregates(bound)
+        let shifted = match written {
+            [argument] if name.eq_ignore_ascii_case("sum") => self.shifted_sum(argument, &bound.data_type)?,
+            _ => None,
+        };
+        self.register_aggregates(shifted.unwrap_or(bound))
+    }
+
+    /// `sum(x + 5)` as `sum(x) + 5 * count()`, which many such sums share. Integers wrap at 64 bits either way.
+    fn shifted_sum(&mut self, argument: &Expr, result: &DataType) -> Result<Option<TypedExpr>> {
+        let is_simple =
+            |operand: &Expr| matches!(operand.kind, ExprKind::Identifier(_) | ExprKind::Literal(_));
+        let is_shift = |call: &&Function| {
+            matches!(call.name.as_str(), "plus" | "minus")
+                && call.arguments.iter().all(is_simple)
+                && result.is_integer()
+        };
+        let Some(shift) = argument.as_function().filter(is_shift) else { return Ok(None) };
+        // An alias on the way could change what the names mean.
+        if argument.alias.is_some() {
+            return Ok(None);
+        }
+        let operands =
+            self.at(Place::Input("an aggregate function"), |scope| scope.bind_all(&shift.arguments))?;
+        if !operands.iter().all(|operand| operand.data_type.is_integer())
+            || !operands.iter().any(TypedExpr::is_constant)
+        {
+            return Ok(None);
+        }
+        let context = &self.functions;
+        let total = |operand: TypedExpr| match operand.is_constant() {
+            true => functions::call(
+                "multiply",
+                vec![operand, functions::aggregate("count", &[], Vec::new(), context)?],
+                context,
+            ),
+            false => functions::aggregate("sum", &[], vec![operand], context),
+        };
+        let sum = functions::call(&shift.name, operands.into_iter().map(total).try_collect()?, context)?;
+        functions::cast(sum, result, context).map(Some)
     }
 
     /// Moves the aggregate calls in `value` into the aggregation, and replaces them with their output columns.
@@ -239,7 +290,14 @@ impl Scope<'_> {
         }
         self.compute_keys(rows, &values)?;
         let keyed_input = rows.clone();
-        rows.group(&names_of(key_columns.iter().copied()), grouped)?;
+        let derived = keys.iter().filter(|key| sets.is_none() && key.follows_from(keys)).collect_vec();
+        let is_needed = |column: &&TypedExpr| derived.iter().all(|key| key.column != **column);
+        rows.group(&names_of(key_columns.iter().copied().filter(is_needed)), grouped)?;
+        if !derived.is_empty() {
+            rows.extend(
+                derived.iter().map(|key| key.input.expr.clone().alias(name_of(&key.column))).collect(),
+            )?;
+        }
         if let Some(has_rows) = count.map(functions::condition).transpose()? {
             if needs_a_row {
                 rows.filter(has_rows.clone())?;

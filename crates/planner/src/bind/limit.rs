@@ -1,11 +1,13 @@
 //! ORDER BY, LIMIT BY and LIMIT.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use arrow::compute::SortOptions;
 use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
 use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_execution::operators::{
-    CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, sort_key,
+    BestPerKey, CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, sort_key,
 };
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Expr, Select};
@@ -40,9 +42,16 @@ impl Scope<'_> {
         if limit.is_some() && cuts_the_sort {
             self.count_rows(rows, outputs.order.is_empty() && !select.distinct)?;
         }
-        self.sort(rows, outputs, end.filter(|_| cuts_the_sort))?;
-        if let Some(limit_by) = &select.limit_by {
-            self.limit_by(rows, &mut outputs.limit_keys, limit_by)?;
+        let kept_per_key =
+            select.limit_by.as_ref().map(|limit_by| self.kept_per_key(limit_by)).transpose()?;
+        self.sort(rows, outputs, end.filter(|_| cuts_the_sort), kept_per_key.as_ref().map(|keep| keep.end))?;
+        if let Some(keep) = kept_per_key {
+            let keys = &mut outputs.limit_keys;
+            rows.compute(self.binder, keys.iter_mut().filter(|key| !key.is_constant()))?;
+            rows.apply(LimitBy {
+                keep,
+                ..LimitBy::first(names_of(keys.iter().filter(|key| !key.is_constant())))
+            })?;
         }
         if has_fill {
             self.fill(rows, outputs, select.interpolate.as_deref())?;
@@ -79,7 +88,13 @@ impl Scope<'_> {
         rows.apply(CountRows { count, may_stop_early: streams && !self.aggregation.is_present })
     }
 
-    fn sort(&self, rows: &mut Rows, outputs: &Outputs, fetch: Option<usize>) -> Result<()> {
+    fn sort(
+        &self,
+        rows: &mut Rows,
+        outputs: &mut Outputs,
+        fetch: Option<usize>,
+        per_key: Option<u64>,
+    ) -> Result<()> {
         let keys = outputs.order.iter().filter(|(key, _)| !key.is_constant() && !key.data_type.is_null());
         let keys = keys.unique_by(|(key, _)| &key.expr);
         let keys =
@@ -92,26 +107,32 @@ impl Scope<'_> {
         rows.compute(self.binder, &mut columns)?;
         let expr: Vec<SortExpr> =
             keys.iter().zip(columns).map(|(key, column)| key.with_expr(column.expr)).collect();
+        let limit_keys = &mut outputs.limit_keys;
+        // Within one key of a LIMIT BY, only the other columns order the rows.
+        let deciding = keys.iter().position(|order| limit_keys.iter().all(|key| key.expr != order.expr));
+        if let (Some(deciding), Some(count @ 1..=BestPerKey::MAX_COUNT)) =
+            (deciding, per_key.map(|count| count as usize))
+            && limit_keys.iter().all(|key| !key.is_constant() && !key.expr.is_volatile())
+            && !self.settings().make_distributed_plan
+        {
+            rows.compute(self.binder, limit_keys.iter_mut())?;
+            let SortExpr { expr: column, asc, nulls_first } = &expr[deciding];
+            let order =
+                (column.qualified_name().1, SortOptions { descending: !asc, nulls_first: *nulls_first });
+            rows.apply(BestPerKey { keys: names_of(limit_keys.iter()), order, count })?;
+        }
         let fetch = fetch.filter(|&fetch| fetch > 0);
         rows.then(|plan| Ok(LogicalPlan::Sort(Sort { expr: expr.clone(), input: Arc::new(plan), fetch })))?;
         rows.apply(KeepOrder(expr))
     }
 
-    fn limit_by(
-        &mut self,
-        rows: &mut Rows,
-        keys: &mut [TypedExpr],
-        limit_by: &hothouse_sql::LimitBy,
-    ) -> Result<()> {
+    fn kept_per_key(&mut self, limit_by: &hothouse_sql::LimitBy) -> Result<Range<u64>> {
         let mut count = |expr: &Expr| match self.row_count(expr)? {
             RowCount::First(count) => Ok(count as u64),
             _ => Err(Error::unsupported("A negative or fractional LIMIT BY")),
         };
         let offset = limit_by.offset.as_ref().map_or(Ok(0), &mut count)?;
-        let keep = offset..offset.saturating_add(count(&limit_by.limit)?);
-        rows.compute(self.binder, keys.iter_mut().filter(|key| !key.is_constant()))?;
-        let keys = names_of(keys.iter().filter(|key| !key.is_constant()));
-        rows.apply(LimitBy { keep, ..LimitBy::first(keys) })
+        Ok(offset..offset.saturating_add(count(&limit_by.limit)?))
     }
 
     fn row_count(&mut self, expr: &Expr) -> Result<RowCount> {

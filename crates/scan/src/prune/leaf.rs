@@ -17,7 +17,7 @@ use super::monotonic::{Monotonic, compile, evaluate};
 use super::{Bounds, Truth, valid};
 
 #[derive(Debug)]
-pub(super) struct Leaf {
+pub(crate) struct Leaf {
     pub column: usize,
     data_type: DataType,
     schema: SchemaRef,

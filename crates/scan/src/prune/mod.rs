@@ -3,6 +3,7 @@
 //! For each condition, the pruner finds the containers in which it may be true and those in which it may be false. An
 //! unsupported condition may be both, so pruning never drops a row that passes.
 
+mod extremes;
 mod leaf;
 mod monotonic;
 #[cfg(test)]
@@ -16,8 +17,9 @@ use arrow::buffer::BooleanBuffer;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{Case, Expr, Operator};
+pub use extremes::extremes;
 use hothouse_core::NamedType;
-use leaf::Leaf;
+pub(crate) use leaf::Leaf;
 pub use threshold::{ColumnCondition, Threshold};
 
 /// Conditions nested deeper are not looked into.
@@ -58,33 +60,34 @@ fn valid(array: &dyn Array) -> BooleanBuffer {
 
 #[derive(Debug)]
 pub struct Pruner {
-    condition: Condition,
+    condition: Condition<Box<Leaf>>,
     columns: BTreeSet<usize>,
 }
 
 #[derive(Debug)]
-enum Condition {
-    All(Vec<Condition>),
-    Any(Vec<Condition>),
-    Not(Box<Condition>),
+pub(crate) enum Condition<L> {
+    All(Vec<Self>),
+    Any(Vec<Self>),
+    Not(Box<Self>),
     /// `CASE`: the conditions with their outcomes, and the outcome if none holds.
-    Choice(Vec<[Condition; 2]>, Box<Condition>),
-    Leaf(Box<Leaf>),
+    Choice(Vec<[Self; 2]>, Box<Self>),
+    Leaf(L),
     Unknown,
 }
 
 /// A condition's possible outcomes, one bit for each container. NULL is neither true nor false.
-struct Truth {
-    may_be_true: BooleanBuffer,
-    may_be_false: BooleanBuffer,
+pub(crate) struct Truth {
+    pub may_be_true: BooleanBuffer,
+    pub may_be_false: BooleanBuffer,
 }
 
 impl Pruner {
     /// `filters` are conjuncts over the names of `columns`.
     pub fn new(columns: &[NamedType], filters: &[Expr]) -> Self {
         let mut used = BTreeSet::new();
-        let parts = filters.iter().map(|filter| Condition::new(filter, columns, &mut used, 0));
-        Self { condition: Condition::All(parts.collect()), columns: used }
+        let mut leaf =
+            |expr: &Expr| Leaf::new(expr, columns).inspect(|leaf| used.extend([leaf.column])).map(Box::new);
+        Self { condition: Condition::all(filters, &mut leaf), columns: used }
     }
 
     /// The positions of the columns whose bounds can help.
@@ -95,13 +98,22 @@ impl Pruner {
     /// Which of `count` containers must be read. Calls `bounds` once for each of [`Self::columns`].
     pub fn keep(&self, count: usize, bounds: &dyn Fn(usize) -> Option<Bounds>) -> BooleanBuffer {
         let known: Vec<_> = self.columns().filter_map(|column| Some((column, bounds(column)?))).collect();
-        self.condition.truth(count, &known).may_be_true
+        let of_leaf = |leaf: &Leaf| match known.iter().find(|(column, _)| *column == leaf.column) {
+            Some((_, bounds)) => leaf.truth(bounds),
+            None => Truth::unknown(count),
+        };
+        self.condition.truth(count, &|leaf| of_leaf(leaf)).may_be_true
     }
 }
 
-impl Condition {
-    fn new(expr: &Expr, columns: &[NamedType], used: &mut BTreeSet<usize>, depth: usize) -> Self {
-        let mut inner = |expr| Self::new(expr, columns, used, depth + 1);
+impl<L> Condition<L> {
+    /// `leaf` is asked about each condition that is not made of others.
+    pub fn all(filters: &[Expr], leaf: &mut dyn FnMut(&Expr) -> Option<L>) -> Self {
+        Self::All(filters.iter().map(|filter| Self::new(filter, leaf, 0)).collect())
+    }
+
+    fn new(expr: &Expr, leaf: &mut dyn FnMut(&Expr) -> Option<L>, depth: usize) -> Self {
+        let mut inner = |expr| Self::new(expr, leaf, depth + 1);
         match expr {
             _ if depth > MAX_DEPTH => Self::Unknown,
             Expr::BinaryExpr(binary) if binary.op == Operator::And => {
@@ -125,15 +137,12 @@ impl Condition {
                 let branches = when_then_expr.iter().map(|(when, then)| [inner(when), inner(then)]).collect();
                 Self::Choice(branches, Box::new(inner(otherwise)))
             }
-            _ => Leaf::new(expr, columns).map_or(Self::Unknown, |leaf| {
-                used.insert(leaf.column);
-                Self::Leaf(Box::new(leaf))
-            }),
+            _ => leaf(expr).map_or(Self::Unknown, Self::Leaf),
         }
     }
 
-    fn truth(&self, count: usize, known: &[(usize, Bounds)]) -> Truth {
-        let of = |part: &Self| part.truth(count, known);
+    pub fn truth(&self, count: usize, of_leaf: &dyn Fn(&L) -> Truth) -> Truth {
+        let of = |part: &Self| part.truth(count, of_leaf);
         let always = || Truth {
             may_be_true: BooleanBuffer::new_set(count),
             may_be_false: BooleanBuffer::new_unset(count),
@@ -151,18 +160,23 @@ impl Condition {
                     may_be_false: &rest.may_be_false | &(&is_taken & &then.may_be_false),
                 }
             }),
-            Self::Leaf(leaf) => match known.iter().find(|(column, _)| *column == leaf.column) {
-                Some((_, bounds)) => leaf.truth(bounds),
-                None => Truth::unknown(count),
-            },
+            Self::Leaf(leaf) => of_leaf(leaf),
             Self::Unknown => Truth::unknown(count),
         }
     }
 }
 
 impl Truth {
-    fn unknown(count: usize) -> Self {
+    pub fn unknown(count: usize) -> Self {
         Self { may_be_true: BooleanBuffer::new_set(count), may_be_false: BooleanBuffer::new_set(count) }
+    }
+
+    /// Takes two judgements of one condition.
+    pub fn refined(self, other: Self) -> Self {
+        Self {
+            may_be_true: &self.may_be_true & &other.may_be_true,
+            may_be_false: &self.may_be_false & &other.may_be_false,
+        }
     }
 
     fn negated(self) -> Self {

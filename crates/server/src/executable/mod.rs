@@ -165,9 +165,9 @@ impl Executable {
                 || err!(TimeoutExceeded, "A block took longer than max_command_execution_time = {limit:?}");
             tokio::time::timeout(limit, exchange).await.map_err(|_| late())?
         };
-        // Other queries move to another thread meanwhile.
-        let outcome =
-            tokio::task::block_in_place(|| self.io_threads.block_on(cancellation.run_until_cancelled(timed)));
+        let outcome = hothouse_core::scheduling::step_aside(|| {
+            self.io_threads.block_on(cancellation.run_until_cancelled(timed))
+        });
         check_cancelled()?;
         outcome.unwrap_or_else(|| bail!(QueryWasCancelled, "Query was cancelled"))
     }

@@ -193,7 +193,7 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
         started_at: scope.context.started_at,
         ..ExecutionContext::new(shared.engine.clone(), Consumer::Query)
     };
-    execution.apply_memory_limits();
+    execution.apply_limits();
     let context = QueryContext { execution, ..scope.context.clone() };
     (claim.request.query_id, claim.request.events) = (context.query_id.clone(), context.events.clone());
     let process = Process::new(
@@ -205,6 +205,7 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
     );
     process.cache.lock().status = Some(CacheStatus::Miss { why: Reason::Expired, not_stored: None });
     let (watched, threads, tasks) = (process.clone(), shared.query_threads.clone(), shared.tasks.clone());
+    let memory = context.memory.clone();
     let run = async move {
         let work = async {
             shared.processes.add(&process, shared.config().max_concurrent_queries)?;
@@ -214,9 +215,10 @@ fn revalidate(statement: &Statement, query: &Query, mut claim: Claim) {
             };
             recorder.attach(result).output.try_for_each(async |_| Ok(())).await
         };
-        let outcome = guarded(&process, context.cancellation.cancelled(), context.memory.track(work)).await;
+        let outcome = guarded(&process, context.cancellation.cancelled(), work).await;
         record_end(&shared, &process, outcome.as_ref().err(), true);
     };
+    let run = memory.track(run).into_task();
     tasks.spawn(async move { with_time_limit(&watched, async { drop(threads.spawn(run).await) }).await });
 }
 

@@ -183,7 +183,7 @@ impl Scope {
         {
             Arc::make_mut(&mut self.context.settings).select_sequential_consistency = true;
         }
-        self.context.apply_memory_limits();
+        self.context.apply_limits();
         let process = Process::new(&self.context, self.session.user, self.client.clone(), kind, shown);
         match parsed {
             Ok(parsed) => Ok(Statement { scope: self, parsed, process }),

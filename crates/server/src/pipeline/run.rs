@@ -40,7 +40,7 @@ impl Statement {
         let answer = self.answer(route, input, delivery, running);
         if is_quick {
             answer.await;
-        } else if let Err(error) = shared.query_threads.spawn(memory::inherit(answer)).await {
+        } else if let Err(error) = shared.query_threads.spawn(memory::inherit(answer).into_task()).await {
             tracing::error!("A statement was lost: {error}");
         }
     }

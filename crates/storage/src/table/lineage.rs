@@ -34,6 +34,8 @@ pub struct Ancestor {
 
 impl Lineage {
     pub const FOOTER_KEY: &'static str = "hothouse.lineage";
+    /// For a part that has fewer rows than its sources, but the same under FINAL.
+    pub const FINAL_FOOTER_KEY: &'static str = "hothouse.final_lineage";
 
     /// `None` unless it was written under this schema.
     pub fn parse(text: &str, schema_version: u64) -> Option<Self> {

@@ -113,7 +113,7 @@ impl MergeTree {
         });
         let activity = self.activities.begin(&context, ActivityKind::Merge, sources);
         let memory = context.memory.clone();
-        Ok(Some(memory.track(async move {
+        let merge = memory.track(async move {
             let (table, _slots) = (&snapshot.table, (slot, large_slot));
             if !table.claim(&activity.sources, false).await? {
                 return Ok(());
@@ -124,7 +124,8 @@ impl MergeTree {
                 Err(error) if error.code() != ErrorCode::Aborted => Err(error),
                 _ => Ok(()),
             }
-        })))
+        });
+        Ok(Some(merge.into_task()))
     }
 
     /// The cheapest merge of at most `max_bytes` before compression, among the parts that are sound and not in use.

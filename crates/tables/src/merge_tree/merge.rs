@@ -17,6 +17,7 @@ use super::part_file::PartWriter;
 use super::policy::MAX_PARTS;
 use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
 use crate::merging::{Keyed, KeyedBatches, MergeRule, Purpose, deduplicate, keyed, merge};
+use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
 
 /// A merge of more rows does not remember where each came from, so a DELETE in its sources makes it start over.
@@ -101,7 +102,10 @@ impl Snapshot {
         let rule = MergeRule::bind(&self.spec, &self.spec.header, purpose)?;
         let keeps_values = rule.as_ref().is_none_or(|rule| !rule.changes_values());
         if keeps_values {
-            writer.lineage = self.lineage(context, sources).await?;
+            let only_replaces = matches!(self.spec.merge_mode(), MergeMode::Replacing { .. })
+                && !options.cleanup
+                && options.deduplicate_by.is_none();
+            writer.lineage = self.lineage(context, sources, only_replaces).await?;
         }
         let is_traced = keeps_values && like.rows <= MAX_TRACED_ROWS.min(context.memory.allowance() / 32);
         let origins = is_traced.then(Origins::default);

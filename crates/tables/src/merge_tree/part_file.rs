@@ -2,13 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryViewArray, FixedSizeBinaryArray, PrimitiveArray, downcast_primitive_array,
-};
-use arrow::compute::{
-    concat, max, max_binary_view, max_fixed_size_binary, min, min_binary_view, min_fixed_size_binary,
-};
-use arrow::datatypes::{ArrowPrimitiveType, DataType as Arrow};
+use arrow::array::{Array, ArrayRef, BinaryViewArray};
+use arrow::compute::concat;
+use arrow::datatypes::DataType as Arrow;
 use futures::TryStreamExt;
 use hothouse_context::Batches;
 use hothouse_core::{DataType, NamedType, Result, Value, column};
@@ -17,11 +13,11 @@ use hothouse_formats::arrow_types::Target;
 use hothouse_formats::parquet_files::ParquetWriter;
 use hothouse_functions::columns::converted;
 use hothouse_planner::QueryContext;
+use hothouse_scan::{IndexWriter, extremes};
 use hothouse_storage::log::FORMAT_VERSION;
-use hothouse_storage::table::{
-    ColumnId, ColumnSummary, KeyIndex, Lineage, PART_EXTENSION, Part, StoredValue, Writer,
-};
+use hothouse_storage::table::{ColumnId, ColumnSummary, KeyIndex, PART_EXTENSION, Part, StoredValue, Writer};
 use hothouse_storage::{RunFinder, SortedRuns, TailChecksum, Upload, footer_value};
+use itertools::Itertools;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::WriterProperties;
@@ -30,13 +26,12 @@ use super::MergeTree;
 use super::key_index::KeyIndexer;
 use super::lineage::PendingLineage;
 use crate::definition::codec_name;
-use crate::spec::TableSpec;
 use crate::spec::engine::MergeMode;
+use crate::spec::indexes::TableIndexes;
 use crate::spec::keys::TableKeys;
+use crate::spec::{ROW_GROUP_ROWS, TableSpec};
 use crate::ttl::Deadlines;
 
-/// A row group is the unit of parallel reading.
-const ROW_GROUP_ROWS: usize = 1 << 17;
 const ROW_GROUP_BYTES: usize = 64 << 20;
 /// The footer's key for a line with the id and type of each column.
 const COLUMNS_KEY: &str = "hothouse.columns";
@@ -98,11 +93,17 @@ impl PartWriter {
         let mut bounds: Vec<_> = spec.header.iter().map(|_| Bounds::default()).collect();
         let key = TableKeys::of(&self.context, spec).await?.sorting.clone();
         let mut index = (*spec.merge_mode() != MergeMode::Ordinary)
-            .then(|| KeyIndexer::new(spec, key, page_rows(spec)))
+            .then(|| KeyIndexer::new(spec, key, spec.granule_rows()))
             .transpose()?;
         let searched =
             spec.time_columns().into_iter().filter(|own| !spec.header[*own].data_type.is_nullable());
         let mut runs: Vec<_> = searched.map(RunFinder::new).collect();
+        let declared = TableIndexes::of(&self.context, spec).await?;
+        let is_indexed = like.level > 0 || self.context.settings.materialize_skip_indexes_on_insert;
+        let built =
+            declared.built.iter().filter(|_| is_indexed).unique_by(|(index, _)| &index.id).collect_vec();
+        let mut skip_indexes =
+            IndexWriter::new(built.iter().map(|(index, _)| index.clone()), spec.granule_rows());
         let applied_at = like.ttl.as_ref().map_or(0, |ttl| ttl.applied_at);
         let mut deadlines = Deadlines::new(&self.context, spec, &spec.header, applied_at).await?;
         let (mut rows, mut bytes, mut encoded) = (0, 0, Vec::new());
@@ -121,6 +122,8 @@ impl PartWriter {
                 self.context.check_cancelled()?;
                 let slice = batch.slice(start, step.min(batch.num_rows() - start));
                 encoder.write(&slice, &mut encoded)?;
+                skip_indexes.add(slice.num_rows(), |position| built[position].1.evaluate(&slice));
+                skip_indexes.write_if_large(&mut encoder, &mut encoded)?;
                 group_bytes = match encoder.buffered_rows() {
                     buffered if buffered <= slice.num_rows() => buffered * row_bytes,
                     _ => group_bytes + slice.num_rows() * row_bytes,
@@ -138,10 +141,11 @@ impl PartWriter {
             return Ok(None);
         }
         encoder.end_row_group(&mut encoded)?;
+        skip_indexes.finish(&mut encoder, &mut encoded)?;
         for (key, value) in [
             (KeyIndex::FOOTER_KEY, index.and_then(KeyIndexer::finish)),
             (SortedRuns::FOOTER_KEY, RunFinder::text(&runs)),
-            (Lineage::FOOTER_KEY, self.lineage.as_ref().and_then(|lineage| lineage.text(rows))),
+            self.lineage.as_ref().map(|lineage| lineage.entry(rows)).unwrap_or_default(),
         ] {
             value.into_iter().for_each(|value| encoder.add_to_footer(key, value));
         }
@@ -178,12 +182,8 @@ impl PartWriter {
     }
 }
 
-fn page_rows(spec: &TableSpec) -> usize {
-    (spec.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS)
-}
-
 fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
-    let page_rows = page_rows(spec);
+    let page_rows = spec.granule_rows();
     let structure = spec
         .header
         .iter()
@@ -324,28 +324,6 @@ fn short_upper_bound(mut greatest: Vec<u8>) -> Option<Vec<u8>> {
         greatest[last] += 1;
     }
     Some(greatest)
-}
-
-fn extremes(array: &dyn Array) -> Option<ArrayRef> {
-    fn of_numbers<T: ArrowPrimitiveType>(array: &PrimitiveArray<T>) -> Option<ArrayRef> {
-        Some(Arc::new(
-            PrimitiveArray::<T>::from_iter([min(array), max(array)])
-                .with_data_type(array.data_type().clone()),
-        ))
-    }
-    downcast_primitive_array!(
-        array => of_numbers(array),
-        Arrow::BinaryView => {
-            let strings = array.as_binary_view();
-            Some(Arc::new(BinaryViewArray::from(vec![min_binary_view(strings), max_binary_view(strings)])))
-        }
-        Arrow::FixedSizeBinary(size) => {
-            let strings = array.as_fixed_size_binary();
-            let both = [min_fixed_size_binary(strings), max_fixed_size_binary(strings)];
-            Some(Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(both.into_iter(), *size).ok()?))
-        }
-        _ => None
-    )
 }
 
 #[cfg(test)]

@@ -14,13 +14,14 @@ use hothouse_execution::expr::RowExpression;
 use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::TypedExpr;
 use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
-use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, ScanOrigin, SharedParts};
+use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, ScanOrigin, SharedParts, SkipIndex};
 use hothouse_storage::table::{Part, StoredColumn, StoredValue, table_prefix};
 use hothouse_storage::{Object, Reader, StatesFolder};
 use itertools::Itertools;
 
 use super::{MergeTree, Snapshot};
 use crate::spec::engine::MergeMode;
+use crate::spec::indexes::TableIndexes;
 use crate::spec::keys::{Key, TableKeys};
 use crate::spec::references::referenced;
 
@@ -77,17 +78,20 @@ impl Table for Snapshot {
     }
 
     async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
+        TableIndexes::of(context, &self.spec).await?.check(&request.filters, &context.settings)?;
         if request.is_final {
             return Ok(None);
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
         self.record_scan(context, &parts, &request.filters, &self.wanted(&request));
         context.events.add(Event::SelectedParts, parts.len() as u64);
+        let declared = TableIndexes::of(context, &self.spec).await?;
+        let indexes = declared.built.iter().map(|(index, _)| index.clone()).collect_vec();
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
         let (disk, rows) = (&self.table.disk, parts.iter().map(|part| part.rows).sum());
         let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
-        let origin = self.origin(&scan.columns);
+        let origin = self.origin(&scan.columns, indexes);
         Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, origin, ..scan }))
     }
 
@@ -104,7 +108,7 @@ impl Table for Snapshot {
 }
 
 impl Snapshot {
-    pub(super) fn origin(&self, columns: &[NamedType]) -> Arc<ScanOrigin> {
+    pub(super) fn origin(&self, columns: &[NamedType], indexes: Vec<Arc<SkipIndex>>) -> Arc<ScanOrigin> {
         let (table, version) = (&self.table, self.spec.schema.version);
         let is_stored = |column: &NamedType| self.spec.header.position(&column.name).is_some();
         Arc::new(ScanOrigin {
@@ -112,6 +116,8 @@ impl Snapshot {
             time_columns: self.time_columns(),
             schema_version: columns.iter().all(is_stored).then_some(version),
             states: Some(StatesFolder::new(table.disk.clone(), table_prefix(table.id))),
+            indexes,
+            granule_rows: self.spec.granule_rows(),
         })
     }
 

@@ -8,14 +8,14 @@ use arrow::compute::filter_record_batch;
 use datafusion::logical_expr::{Expr as PlanExpr, ident};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::stream::FuturesOrdered;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use hothouse_context::{BATCH_ROWS, Batches, once_per_run, stream_source};
 use hothouse_core::{Event, Header, NamedType, Result};
-use hothouse_execution::incremental::FinalParts;
+use hothouse_execution::incremental::{FinalParts, Reach};
 use hothouse_planner::{QueryContext, ScanRequest};
 use hothouse_scan::{FileRows, Queue, ROWS_PER_PARTITION, Ranges};
 use hothouse_storage::TimeSpan;
-use hothouse_storage::table::Part;
+use hothouse_storage::table::{Lineage, Part};
 use itertools::Itertools;
 
 use super::Snapshot;
@@ -70,7 +70,8 @@ impl Snapshot {
         let reach = |column: &NamedType| {
             let id = self.spec.schema.columns[self.spec.header.position(&column.name)?].id;
             if keys.sorting.determines(&ident(&column.name)) {
-                return parts.iter().map(|part| part.span(id)).collect();
+                let spans = parts.iter().map(|part| part.span(id)).collect::<Option<_>>()?;
+                return Some(Reach { spans, is_own: true });
             }
             let mut reach =
                 Some(Vec::new()).filter(|_| by_partition && of_partition.contains(&column.name))?;
@@ -79,12 +80,22 @@ impl Snapshot {
                     parts.iter().try_fold(TimeSpan::EMPTY, |all, part| Some(all.hull(part.span(id)?)))?;
                 reach.extend(parts.iter().map(|_| hull));
             }
-            Some(reach)
+            Some(Reach { spans: reach, is_own: false })
+        };
+        let (snapshot, own_context, own_parts) = (self.clone(), context.clone(), parts.clone());
+        let sources = move |position: usize| {
+            let (snapshot, context, part) =
+                (snapshot.clone(), own_context.clone(), own_parts[position].clone());
+            async move {
+                snapshot.sources_of(&context, &part, &[Lineage::FOOTER_KEY, Lineage::FINAL_FOOTER_KEY]).await
+            }
+            .boxed()
         };
         Ok(FinalParts {
-            origin: self.origin(&columns),
+            origin: self.origin(&columns, Vec::new()),
             reach: columns.iter().map(reach).collect(),
             parts: parts.iter().map(|part| (part.identity().to_owned(), part.rows)).collect(),
+            sources: Box::new(sources),
             columns,
         })
     }

@@ -12,7 +12,8 @@ use arrow::array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_core::{Event, Result, TableName, bail, err, memory};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{AlterAction, Partition};
+use hothouse_scan::{footer, stored_index_ids};
+use hothouse_sql::{AlterAction, ElementKind, Partition};
 use hothouse_storage::table::{Part, Replacement, TableChange, TableState};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -24,6 +25,7 @@ use crate::alter::next_spec;
 use crate::mutation::{Mutation, bind_mutations};
 use crate::shaper::RowShaper;
 use crate::spec::TableSpec;
+use crate::spec::indexes::TableIndexes;
 use crate::spec::keys::TableKeys;
 
 /// Work on a smaller part is mostly waiting for the store.
@@ -170,11 +172,13 @@ impl MergeTree {
             let snapshot = self.snapshot(Duration::MAX).await?;
             let spec = next_spec(context, &snapshot.spec, actions).await?;
             let ttl = TtlChange::of(context, &snapshot.spec, &spec, actions).await?;
+            let unindexed = snapshot.lacking_indexes(context, &spec, actions).await?;
+            let needs_rewrite = |part: &Part| !spec.schema.can_read(part) || unindexed.contains(&part.file);
             let work = |part: Arc<Part>| {
-                let step = ttl.step(&part);
-                snapshot.clone().alter_part(writer.clone(), part, spec.clone(), step)
+                let (step, rewrites) = (ttl.step(&part), needs_rewrite(&part));
+                snapshot.clone().alter_part(writer.clone(), part, spec.clone(), rewrites, step)
             };
-            let is_concerned = |part: &Part| !spec.schema.can_read(part) || ttl.step(part).is_some();
+            let is_concerned = |part: &Part| needs_rewrite(part) || ttl.step(part).is_some();
             progress.complete(context, &snapshot, is_concerned, work).await?;
             let ((old, parts), schema) = (progress.replacement(&snapshot.state), spec.schema.clone());
             let prepare = move |state: &TableState| {
@@ -236,16 +240,58 @@ impl Snapshot {
         Ok(Outcome::Replaced(rewritten, Some(held)))
     }
 
+    /// The files of the parts that MATERIALIZE INDEX has to write again.
+    async fn lacking_indexes(
+        &self,
+        context: &QueryContext,
+        spec: &TableSpec,
+        actions: &[AlterAction],
+    ) -> Result<HashSet<String>> {
+        let (reader, mut files) =
+            (self.table.disk.reader(&context.settings, &context.events), HashSet::new());
+        for action in actions {
+            let AlterAction::RebuildElement {
+                kind: ElementKind::Index,
+                name,
+                is_clear: false,
+                partition,
+                ..
+            } = action
+            else {
+                continue;
+            };
+            let (keys, declared) =
+                (TableKeys::of(context, spec).await?, TableIndexes::of(context, spec).await?);
+            let wanted = keys.partition_id(context, partition.as_ref().unwrap_or(&Partition::All)).await?;
+            for part in self
+                .state
+                .parts
+                .iter()
+                .filter(|part| wanted.as_ref().is_none_or(|id| *id == part.partition_id))
+            {
+                let stored = stored_index_ids(
+                    footer(context, &self.table.part_object(&reader, part)).await?.metadata(),
+                );
+                if declared.built.iter().any(|(index, _)| index.name == *name && !stored.contains(&index.id))
+                {
+                    files.insert(part.file.clone());
+                }
+            }
+        }
+        Ok(files)
+    }
+
     async fn alter_part(
         self,
         writer: PartWriter,
         mut part: Arc<Part>,
         spec: Arc<TableSpec>,
+        rewrites: bool,
         step: Option<TtlStep>,
     ) -> Result<Outcome> {
         let held = self.table.activities.begin(&writer.context, ActivityKind::Reservation, from_ref(&part));
         let altered = Self { spec, ..self.clone() };
-        if !altered.spec.schema.can_read(&part) {
+        if rewrites {
             match self.convert(&writer, &part, Part::succeeding(from_ref(&part)), &altered.spec).await? {
                 Some(converted) => part = converted,
                 None => return Ok(Outcome::Replaced(None, Some(held))),

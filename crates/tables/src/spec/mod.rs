@@ -1,6 +1,7 @@
 //! A stored schema, with its SQL parsed.
 
 pub mod engine;
+pub mod indexes;
 pub mod join;
 pub mod keys;
 pub mod references;
@@ -24,11 +25,14 @@ use tokio::sync::OnceCell;
 
 use crate::spec::engine::MergeMode;
 pub use crate::spec::engine::TableEngine;
+use crate::spec::indexes::TableIndexes;
 use crate::spec::keys::TableKeys;
 use crate::spec::references::{referenced, substitute};
 use crate::spec::settings::TableSettings;
 use crate::spec::ttl::Ttl;
 
+/// A row group is the unit of parallel reading.
+pub const ROW_GROUP_ROWS: usize = 1 << 17;
 /// The longest text of an expression once its ALIAS columns are replaced by theirs.
 const MAX_EXPANSION_LENGTH: usize = 256 << 10;
 const MAX_CHAIN_LENGTH: usize = 200;
@@ -45,6 +49,7 @@ pub struct TableSpec {
     pub header: Header,
     pub settings: TableSettings,
     pub keys: OnceCell<Arc<TableKeys>>,
+    indexes: OnceCell<Arc<TableIndexes>>,
     pub ttl: Vec<Ttl>,
     bound_deadlines: OnceCell<Vec<RowExpression>>,
     sorting_key: Vec<Expr>,
@@ -84,6 +89,7 @@ impl TableSpec {
             header: header.collect(),
             settings,
             keys: OnceCell::new(),
+            indexes: OnceCell::new(),
             ttl: Vec::new(),
             bound_deadlines: OnceCell::new(),
             sorting_key,
@@ -114,6 +120,11 @@ impl TableSpec {
         let id = |name: &str| Some(self.schema.columns[self.header.position(name)?].id);
         substitute(&mut expr, |name| Some(Expr::identifier(format!("#{}", id(name)?))));
         Ok(expr.to_string())
+    }
+
+    /// The most rows of a page, and the rows of an index's granule.
+    pub fn granule_rows(&self) -> usize {
+        (self.settings.index_granularity as usize).clamp(128, ROW_GROUP_ROWS)
     }
 
     /// Expands the ALIAS columns in `expr`, so that it refers to stored columns only.

@@ -1,0 +1,41 @@
+-- A synthetic, wide table of page views: 30 a second from 2024-01-01, in sessions of about six.
+-- ClickHouse evaluates it for the row numbers from {first} to {first} + {rows}.
+WITH
+    intDiv(number, 6) AS visit,
+    (salt) -> (cityHash64(number, salt) % 1000003) / 1000003 AS uniform,
+    (salt, size) -> toUInt32(pow(size, uniform(salt))) AS skewed,
+    (salt, size) -> toUInt32(pow(size, (cityHash64(visit, salt) % 1000003) / 1000003)) AS of_visit
+SELECT
+    toInt64(cityHash64(number)) AS view_id,
+    toDateTime(1704067200 + intDiv(number, 30), 'UTC') AS at,
+    toDate(at) AS day,
+    toInt32(of_visit(1, 4000)) AS site,
+    toInt64(intHash64(of_visit(2, 30000000))) AS visitor,
+    toInt32(intHash32(of_visit(3, 9000000))) AS address,
+    toInt32(of_visit(4, 5000)) AS region,
+    concat('https://', if(site % 3 = 0, 'www.', ''), 'shop-', toString(site), '.example/catalog/', lower(hex(intHash32(skewed(5, 3000)))),
+           if(uniform(6) < 0.4, concat('?utm_source=newsletter&page=', toString(skewed(7, 400))), '')) AS url,
+    if(uniform(8) < 0.2, '', concat('http', if(region % 2 = 0, 's', ''), '://', if(region % 5 = 0, 'www.', ''), 'portal-', toString(of_visit(9, 20000)),
+           '.example/articles/', lower(hex(sipHash128(of_visit(10, 50)))), '?ref=', toString(skewed(11, 3)))) AS referrer,
+    concat(['Offers', 'Search results', 'Your basket', 'Angebote für Sie', 'Каталог товаров'][skewed(12, 6)], ' ', toString(skewed(13, 90000)), ' - Shop ', toString(site)) AS title,
+    if(uniform(14) < 0.87, '', concat('buy ', lower(hex(intHash32(skewed(15, 900000)))), ' online')) AS phrase,
+    if(visitor % 17 = 0, concat('Phone ', toString(of_visit(16, 150))), '') AS device,
+    toInt16(if(phrase = '', 0, skewed(17, 90))) AS engine,
+    toInt16(if(uniform(18) < 0.99, 0, skewed(19, 20))) AS campaign,
+    toInt16([1920, 1366, 1536, 390, 1440, 2560, 1280][of_visit(20, 8)]) AS width,
+    toInt16(intDiv(width * 9, 16)) AS height,
+    toInt16(uniform(21) < 0.07) AS is_reload,
+    toInt16(uniform(22) < 0.01) AS is_download,
+    toInt16(of_visit(23, 12)) AS source,
+    toInt16(of_visit(24, 70)) AS browser,
+    toInt16(of_visit(25, 30)) AS system,
+    toString(of_visit(26, 60)) AS language,
+    toInt32(skewed(27, 30000)) AS dns_ms,
+    toInt32(skewed(28, 30000)) AS connect_ms,
+    toInt32(skewed(29, 60000)) AS load_ms,
+    toInt64(cityHash64(url)) AS url_hash,
+    toInt64(cityHash64(referrer)) AS referrer_hash,
+    at + of_visit(30, 40000) AS local_time,
+    if(campaign = 0, '', concat('campaign-', toString(campaign))) AS campaign_name,
+    toInt16(of_visit(31, 60)) AS age
+FROM numbers({first}, {rows})
