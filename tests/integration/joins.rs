@@ -1,5 +1,6 @@
 //! Joins that are reordered by their sizes give what they give as written.
 
+use hothouse_core::Event;
 use hothouse_tests::TestServer;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -66,7 +67,10 @@ fn the_smaller_side_is_the_one_held_in_memory() {
     for sql in
         ["SELECT count() FROM d, big WHERE d.id = big.id", "SELECT count() FROM d LEFT JOIN big USING id"]
     {
+        let files = server.event(Event::ExternalProcessingFilesTotal);
         assert_eq!(client.query(sql), "7");
-        assert_eq!(client.with("query_plan_optimize_join_order_limit", 0).error(sql).0, 241);
+        assert_eq!(server.event(Event::ExternalProcessingFilesTotal), files);
+        assert_eq!(client.with("query_plan_optimize_join_order_limit", 0).query(sql), "7");
+        assert!(server.event(Event::ExternalProcessingFilesTotal) > files);
     }
 }

@@ -1,4 +1,4 @@
-//! Memory limits: sorts and aggregations spill, and what cannot spill fails with 241.
+//! Memory limits: sorts, aggregations and joins spill, and what cannot spill fails with 241.
 
 use hothouse_core::{Event, Metric};
 use hothouse_tests::{TestServer, eventually};
@@ -45,6 +45,34 @@ fn the_copies_that_spilling_makes_do_not_fail_a_query() {
     let client = server.client().with("max_memory_usage", LIMIT).with("max_threads", 2);
     let groups = "SELECT toString(intHash64(number)) AS k FROM numbers_mt(1100000) GROUP BY k";
     assert_eq!(client.query(&format!("SELECT count() FROM ({groups})")), "1100000");
+}
+
+#[test]
+fn joins_of_every_kind_and_distinct_spill() {
+    let server = TestServer::start();
+    server.query(
+        "CREATE TABLE t ORDER BY n AS SELECT number AS n, nullIf(intHash32(n) % 300000, 7) AS k, \
+         'a string that is not inline ' || toString(k) AS s FROM numbers(260000)",
+    );
+    let client = server.client().with("max_memory_usage", 2 * LIMIT).with("max_threads", 2);
+    let join = |kind: &str, on: &str| {
+        format!(
+            "SELECT count(), sum(cityHash64(a.n, ifNull(a.s, ''), b.n, ifNull(b.s, ''))) FROM t AS a {kind} JOIN t AS b ON {on}"
+        )
+    };
+    for sql in [
+        join("INNER", "a.s = b.s AND a.n < b.n"),
+        join("LEFT", "a.n + 1 = b.k"),
+        join("FULL", "a.k = b.n AND a.n % 2 = b.n % 2"),
+        join("RIGHT", "a.k IS NOT DISTINCT FROM b.k"),
+        "SELECT count(), sum(a.n) FROM t AS a LEFT ANTI JOIN t AS b ON a.s = b.s AND a.n > b.n".into(),
+        "SELECT count(), max(length(text)) FROM (SELECT b.s AS text FROM t AS a JOIN t AS b ON a.s = b.s AND a.n = b.n LIMIT 100000)".into(),
+        "SELECT count(), sum(k) FROM (SELECT DISTINCT k, s, n % 2 FROM t)".into(),
+    ] {
+        let (expected, files) = (server.query(&sql), server.event(Event::ExternalProcessingFilesTotal));
+        assert_eq!(client.query(&sql), expected, "{sql}");
+        assert!(server.event(Event::ExternalProcessingFilesTotal) > files, "{sql}");
+    }
 }
 
 #[test]

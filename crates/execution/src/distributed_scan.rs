@@ -15,7 +15,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use futures::{FutureExt, StreamExt, TryFutureExt};
 use hothouse_context::{ExecutionContext, once_per_run, stream_source};
 use hothouse_core::Result;
-use hothouse_scan::{Queue, Scan, ScanFile, slice_bytes};
+use hothouse_scan::{Queue, Scan, ScanFile, ScanOrigin, slice_bytes};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// Marks the config of a session whose scans may be distributed.
@@ -66,9 +66,16 @@ impl DistributedScanExec {
                 files.extend((!own.is_empty()).then(|| ScanFile { slices: Some(own), ..file.clone() }));
             }
         }
+        // The coordinator's own share must be as one that has travelled: states of slices are neither saved nor inherited.
+        let ScanOrigin { identity, time_columns, .. } = &*self.scan.origin;
+        let origin = ScanOrigin {
+            identity: identity.clone(),
+            time_columns: time_columns.clone(),
+            ..ScanOrigin::default()
+        };
         let (partitions, empty) = (
             self.properties().partitioning.partition_count(),
-            Scan { files: Vec::new(), ..self.scan.clone() },
+            Scan { files: Vec::new(), origin: origin.into(), ..self.scan.clone() },
         );
         files
             .into_iter()

@@ -1,7 +1,7 @@
 //! The operators over Arrow batches that DataFusion lacks, or where ours are faster.
 //!
 //! - [`expr`] and [`filter`] evaluate bound expressions.
-//! - [`aggregation`] is GROUP BY, with spilling.
+//! - [`aggregation`] is GROUP BY, with spilling, and [`spilling_join`] lets hash joins spill too.
 //! - [`incremental`] is the partial aggregate cache, for aggregations, top rows and searches.
 //! - [`operators`] are the other steps of ClickHouse's SELECT: ARRAY JOIN, ASOF JOIN, WITH FILL, LIMIT BY.
 //! - [`guards`] bound what DataFusion's own operators may allocate, and let them be cancelled.
@@ -10,6 +10,7 @@
 //! belong to the crates above this one.
 
 pub mod aggregation;
+mod buckets;
 pub mod distributed_scan;
 pub mod expr;
 pub mod filter;
@@ -19,4 +20,5 @@ pub mod incremental;
 pub mod operators;
 pub mod row_transforms;
 pub mod session;
+pub mod spilling_join;
 mod tasks;

@@ -5,11 +5,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::compute::{SortOptions, concat_batches};
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::provider_as_source;
-use datafusion::logical_expr::{
-    Aggregate, Expr, Join, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, TableScan,
-};
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, TableScan};
 use hothouse_core::Result;
 use hothouse_execution::filter::Filter;
 use hothouse_execution::guards::unguarded;
@@ -170,35 +167,6 @@ pub async fn cached_top_rows(sort: &Sort) -> Result<Option<LogicalPlan>> {
     let Planned::Cached(scan) = IncrementalScan::plan(request).await? else { return Ok(None) };
     let source = provider_as_source(Arc::new(top_rows(scan, counters)?));
     Ok(Some(LogicalPlanBuilder::scan("cached_top_rows", source, None)?.build()?))
-}
-
-/// Turns a dashboard's DISTINCT into an aggregation, unless a LIMIT may end it early.
-pub fn group_distinct(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if plan.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))))? {
-        return Ok(plan);
-    }
-    let group = |node: LogicalPlan| {
-        let is_distinct = logical_operator::<LimitBy>(&node).is_some_and(|own| {
-            own.keep == (0..1)
-                && own.on_excess.is_none()
-                && node.schema().fields().iter().all(|field| own.keys.contains(field.name()))
-        });
-        let is_panel = |chain: Chain| {
-            Provider::of(chain.scan).is_ok_and(|(provider, _)| {
-                provider.may_cache_rows() && provider.has_window(&chain.scan.filters)
-            })
-        };
-        if !is_distinct || !Chain::below(node.inputs()[0], |_| false).is_some_and(is_panel) {
-            return Ok(Transformed::no(node));
-        }
-        let keys = node.schema().columns().into_iter().map(Expr::Column).collect();
-        Ok(Transformed::yes(LogicalPlan::Aggregate(Aggregate::try_new(
-            node.inputs()[0].clone().into(),
-            keys,
-            Vec::new(),
-        )?)))
-    };
-    Ok(plan.transform_up(group)?.data)
 }
 
 /// The scan's column that the chain gives unchanged at this position.

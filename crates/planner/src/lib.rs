@@ -10,6 +10,7 @@
 mod aggregation;
 mod bind;
 mod context;
+mod distinct;
 mod explain;
 mod explain_scans;
 mod expression;

@@ -20,9 +20,10 @@ use hothouse_execution::expr::in_order;
 use hothouse_execution::guards;
 use hothouse_execution::operators::OperatorPlanner;
 use hothouse_execution::session::{configure, execute};
+use hothouse_execution::spilling_join::let_joins_spill;
 
 use crate::aggregation::{AggregationPlanner, wrap_aggregates};
-use crate::{Delivery, DistributedPlan, QueryContext, incremental, join_order, top_rows};
+use crate::{Delivery, DistributedPlan, QueryContext, distinct, join_order, top_rows};
 
 /// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
 /// arithmetic, and the binder has folded the constants already.
@@ -63,7 +64,7 @@ impl Planner {
         if transformed {
             plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session)?.data;
         }
-        let plan = top_rows::narrow_scans(&self.context, incremental::group_distinct(plan)?).await?;
+        let plan = top_rows::narrow_scans(&self.context, distinct::group_distinct(plan)?).await?;
         let finish = |node| guard_filter(node)?.transform_data(|node| guards::add(&self.context, node));
         Ok(plan.transform_up(finish)?.data)
     }
@@ -95,7 +96,7 @@ impl Planner {
     /// Takes an optimized plan after `wrap_aggregates`.
     pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
         let plan = guards::unshare_strings(&self.context, self.physical(plan).await?)?;
-        Ok(execute(plan, self.session.task_ctx()))
+        Ok(execute(let_joins_spill(&self.context, plan)?, self.session.task_ctx()))
     }
 
     async fn distribute(&self, plan: &LogicalPlan) -> Result<Box<dyn DistributedPlan>, &'static str> {

@@ -23,10 +23,10 @@ use hothouse_context::{ExecutionContext, batch_bytes};
 use hothouse_core::{Result, memory};
 use parking_lot::Mutex;
 
-use super::buckets::{BUCKETS, BucketChunk};
 use super::groups::{AggregateSpec, Groups};
 use super::key_bound::{KeyBound, WantedGroups};
 use super::worker::Worker;
+use crate::buckets::{BUCKETS, BucketChunk};
 use crate::distributed_scan::DistributedScanExec;
 use crate::incremental::{Feed, IncrementalScan, Planned, Reader, Request, Sink};
 use crate::row_transforms::{RowTransform, apply};

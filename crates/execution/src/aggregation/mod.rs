@@ -5,9 +5,8 @@
 //! Both operators call the same aggregate functions, through DataFusion's accumulator traits.
 //!
 //! Each thread fills a table ([`worker`]). Small tables are merged at the end. Big ones are split into
-//! [`buckets`], which spill to disk when memory is short.
+//! [`crate::buckets`], which spill to disk when memory is short.
 
-mod buckets;
 mod exec;
 mod groups;
 mod key_bound;

@@ -12,9 +12,9 @@ use hothouse_context::ExecutionContext;
 use hothouse_core::Result;
 use hothouse_core::sharing::{shared_bytes, small_slices};
 
-use super::buckets::Buckets;
 use super::groups::{AggregateSpec, Groups};
 use super::key_bound::KeyBound;
+use crate::buckets::Buckets;
 use crate::incremental::Sink;
 
 /// A table with fewer groups is always kept.

@@ -1,6 +1,6 @@
-//! Partial groups split by the hash of their keys, in memory or on disk.
+//! Partial groups, or the rows of a join, split by the hash of their first columns, in memory or on disk.
 //!
-//! Each bucket is merged on its own. Its table is small enough for a core's cache, all cores can take
+//! Each bucket is merged or joined on its own. Its table is small enough for a core's cache, all cores can take
 //! buckets, and only a few need to be in memory at once.
 
 use std::fs::File;
@@ -57,7 +57,7 @@ impl BucketChunk {
 }
 
 fn spill_error(cause: std::io::Error) -> Error {
-    err!(SystemError, "Cannot use the temporary file of an aggregation: {cause}")
+    err!(SystemError, "Cannot use the temporary file of an aggregation or a join: {cause}")
 }
 
 /// Within a bucket, chunks stay in arrival order.
