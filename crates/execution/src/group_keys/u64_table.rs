@@ -66,9 +66,15 @@ impl U64HashTable {
             *code = (known as usize).wrapping_sub(1);
         }
         if has_new {
-            for (&value, code) in values.iter().zip(codes).filter(|(_, code)| **code == usize::MAX) {
-                *code = self.intern_one(value.into())?;
-                self.direct[value.into() as usize] = *code as u32 + 1;
+            let (mut missed, mut new, mut count) = ([0u8; CHUNK], [0u64; CHUNK], 0);
+            for (row, (&value, &code)) in values.iter().zip(&*codes).enumerate() {
+                (missed[count], new[count]) = (row as u8, value.into());
+                count += usize::from(code == usize::MAX);
+            }
+            let mut new_codes = [0; CHUNK];
+            self.intern_hashed(&new[..count], &mut new_codes[..count])?;
+            for ((&row, value), code) in missed[..count].iter().zip(new).zip(new_codes) {
+                (codes[usize::from(row)], self.direct[value as usize]) = (code, code as u32 + 1);
             }
         }
         Ok(())
