@@ -155,6 +155,7 @@ fn explain_shows_what_is_pruned() {
     );
     let forcing = server.client().with("force_data_skipping_indices", "i");
     assert_eq!(forcing.query(sql), "1300");
+    assert_eq!(forcing.query(&format!("EXPLAIN ESTIMATE {sql}")), "default\tt\t1\t128\t1");
     assert_eq!(forcing.error("SELECT id FROM t WHERE n != 5").0, 277);
     assert_eq!(forcing.with("ignore_data_skipping_indices", "i").error(sql).0, 277);
 }

@@ -54,6 +54,8 @@ async fn pruning(context: &QueryContext, query: &Query) -> Result<(LogicalPlan, 
     // Cached states would hide the scans.
     let mut settings = Settings::clone(&context.settings);
     settings.use_partial_aggregate_cache = false;
+    // The table is also counted without its filters, which no index could serve.
+    settings.force_data_skipping_indices.clear();
     let context = &context.with_settings(settings);
     let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
     let tables = TablePruning::of_plan(context, &plan).await?;
