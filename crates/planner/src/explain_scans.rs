@@ -33,10 +33,9 @@ impl TablePruning {
             scans.extend(if let LogicalPlan::TableScan(scan) = node { Some(scan.clone()) } else { None });
             Ok(TreeNodeRecursion::Continue)
         })?;
+        let tables = context.dependencies.lock().tables.clone();
         for (provider, scan) in scans.iter().filter_map(|scan| Provider::of(scan).ok()) {
-            let tables = context.dependencies.lock().tables.clone();
-            let Some((table, _)) =
-                tables.into_iter().find(|(_, read)| read.version.id == provider.table_id())
+            let Some((table, _)) = tables.iter().find(|(_, read)| read.version.id == provider.table_id())
             else {
                 continue;
             };
@@ -51,7 +50,7 @@ impl TablePruning {
                 provider.ranges(ScanRequest { filters: Vec::new(), limit: None, ..request.clone() }).await?;
             let Some(whole) = whole.filter(|scan| scan.origin.granule_rows > 0) else { continue };
             let Some(scan) = provider.ranges(ScanRequest { limit: None, ..request }).await? else { continue };
-            all.push(Self { table, steps: steps(provider.context(), whole, scan).await? });
+            all.push(Self { table: table.clone(), steps: steps(provider.context(), whole, scan).await? });
         }
         Ok(all)
     }

@@ -78,20 +78,19 @@ impl Table for Snapshot {
     }
 
     async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
-        TableIndexes::of(context, &self.spec).await?.check(&request.filters, &context.settings)?;
+        let indexes = TableIndexes::of(context, &self.spec).await?;
+        indexes.check(&request.filters, &context.settings)?;
         if request.is_final {
             return Ok(None);
         }
         let parts = self.prune(context, &self.state.parts, &request.filters).await?;
         self.record_scan(context, &parts, &request.filters, &self.wanted(&request));
         context.events.add(Event::SelectedParts, parts.len() as u64);
-        let declared = TableIndexes::of(context, &self.spec).await?;
-        let indexes = declared.built.iter().map(|(index, _)| index.clone()).collect_vec();
         let reader = self.table.disk.reader(&context.settings, &context.events);
         let scan = self.parts_scan(&reader, &parts, &self.wanted(&request).into(), request.filters)?;
         let (disk, rows) = (&self.table.disk, parts.iter().map(|part| part.rows).sum());
         let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
-        let origin = self.origin(&scan.columns, indexes);
+        let origin = self.origin(&scan.columns, indexes.for_scans());
         Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, origin, ..scan }))
     }
 

@@ -103,13 +103,16 @@ impl TableIndexes {
         Ok(())
     }
 
+    pub fn for_scans(&self) -> Vec<Arc<SkipIndex>> {
+        self.built.iter().map(|(index, _)| index.clone()).collect()
+    }
+
     /// Refuses a scan that asks of the indexes what they cannot do.
     pub fn check(&self, filters: &[PlanExpr], settings: &Settings) -> Result<()> {
         let forced = names_in(&settings.force_data_skipping_indices);
         if !forced.is_empty() {
-            let built: Vec<_> = self.built.iter().map(|(index, _)| index.clone()).collect();
-            let used =
-                IndexPruner::new(&built, filters, settings).map_or(Vec::new(), |pruner| pruner.indexes);
+            let used = IndexPruner::new(&self.for_scans(), filters, settings)
+                .map_or(Vec::new(), |pruner| pruner.indexes);
             let columns: Vec<_> =
                 filters.iter().flat_map(PlanExpr::column_refs).map(|column| &column.name).collect();
             let by_pages = self
