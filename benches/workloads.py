@@ -15,7 +15,7 @@ import tempfile
 from benches import live_dashboard, tables, web_log
 from benches.web_log import SQL, median_ms, parse_rows, require_same
 
-WORKLOADS = {"logs": "log_queries.sql", "visits": "visit_queries.sql"}
+WORKLOADS = {"logs": ["log_queries"], "visits": ["visit_queries", "other_visit_queries"]}
 # Their answers differ within their error, so only the keys are compared.
 ESTIMATES = ("uniq(", "quantileTDigest(")
 
@@ -46,6 +46,13 @@ def measure(both: tables.Tables, sql: str, runs: int) -> list[float]:
     return [peer, own, own / peer]
 
 
+def report(both: tables.Tables, name: str, runs: int) -> None:
+    rows = [measure(both, sql, runs) for sql in (SQL / f"{name}.sql").read_text().splitlines()]
+    mean = ["Geometric mean", "", "", statistics.geometric_mean(row[2] for row in rows)]
+    numbered = ([number, *row] for number, row in enumerate(rows, 1))
+    web_log.print_table([name, "ClickHouse", "Hothouse", "Ratio"], [*numbered, mean])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=5_000_000)
@@ -59,11 +66,8 @@ def main() -> None:
         with tables.empty(0, folder) as both:
             for table in [options.only] if options.only else WORKLOADS:
                 load(both, folder, table, options.rows)
-                queries = (SQL / WORKLOADS[table]).read_text().splitlines()
-                rows = [measure(both, sql, options.runs) for sql in queries]
-                mean = ["Geometric mean", "", "", statistics.geometric_mean(row[2] for row in rows)]
-                numbered = ([number, *row] for number, row in enumerate(rows, 1))
-                web_log.print_table([table, "ClickHouse", "Hothouse", "Ratio"], [*numbered, mean])
+                for name in WORKLOADS[table]:
+                    report(both, name, options.runs)
 
 
 if __name__ == "__main__":

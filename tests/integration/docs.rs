@@ -1,9 +1,6 @@
 //! The docs' examples, and their generated parts. `UPDATE_DOCS=1 cargo test --workspace docs` rewrites those.
 
-use std::fmt::Write;
-
 use hothouse_core::Settings;
-use hothouse_core::settings::IGNORED;
 use hothouse_functions::FunctionKind;
 use hothouse_server::Config;
 use hothouse_server::config::KEYS;
@@ -35,10 +32,6 @@ fn the_settings_page_is_current() {
     text.extend(
         settings.iter().map(|setting| row(setting.name, &setting.text(&defaults), setting.description)),
     );
-    text += "\n## Accepted and ignored\n\nThese tune parts of ClickHouse that Hothouse lacks, and cannot change a result.\n\n";
-    let mut ignored = Vec::from_iter(IGNORED.iter().map(|(name, _)| name));
-    ignored.sort();
-    ignored.iter().try_for_each(|name| writeln!(text, "- `{name}`")).unwrap();
     check("settings.md", &text);
 }
 

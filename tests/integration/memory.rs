@@ -76,6 +76,23 @@ fn joins_of_every_kind_and_distinct_spill() {
 }
 
 #[test]
+fn sets_and_windows_spill() {
+    let server = TestServer::start();
+    let client = server.client().with("max_memory_usage", 2 * LIMIT).with("max_threads", 2);
+    for sql in [
+        "SELECT count() FROM numbers(100000) WHERE toString(number * 7) IN (SELECT toString(number * 2) FROM numbers(500000))",
+        "SELECT countIf((number, nullIf(1, number % 9)) NOT IN (SELECT number * 3, 1 FROM numbers(500000))) FROM numbers(100000)",
+        "SELECT uniqExact(toString(number % 900000)), count(), uniqExact(number % 7) FROM numbers_mt(1000000)",
+        "SELECT number % 3 AS k, uniqExact(number, k), sum(number) FROM numbers_mt(1000000) GROUP BY k ORDER BY k",
+        "SELECT sum(v) FROM (SELECT max(number) OVER (PARTITION BY number % 5000) - number AS v FROM numbers(1000000))",
+    ] {
+        let (expected, files) = (server.query(sql), server.event(Event::ExternalProcessingFilesTotal));
+        assert_eq!(client.query(sql), expected, "{sql}");
+        assert!(server.event(Event::ExternalProcessingFilesTotal) > files, "{sql}");
+    }
+}
+
+#[test]
 fn a_window_that_holds_its_input_counts_it() {
     let server = TestServer::start();
     let client = server.client().with("max_memory_usage", LIMIT);
@@ -95,7 +112,8 @@ fn peak(server: &TestServer, start: &str) -> u64 {
 #[test]
 fn memory_that_no_operator_reports_counts_too() {
     let server = TestServer::start();
-    let sql = "SELECT count() FROM (SELECT DISTINCT toString(number), number FROM numbers(500000))";
+    let sql =
+        "SELECT count() FROM (SELECT DISTINCT toString(number), number FROM numbers(500000) LIMIT 600000)";
     assert_eq!(server.query(sql), "500000");
     assert!(peak(&server, "SELECT count()") > 2 * LIMIT);
     assert_eq!(server.client().with("max_memory_usage", LIMIT).error(sql).0, 241);

@@ -255,6 +255,16 @@ fn states_under_final_outlive_merges_that_replace_rows() {
 }
 
 #[test]
+fn a_delete_under_final_costs_the_buckets_that_it_touches() {
+    let (s3, panel) = (S3::start(), PLAIN_PANEL.replace("logs", "logs FINAL"));
+    let mut log = LiveLog::new(&s3, "ReplacingMergeTree ORDER BY (service, at, id)");
+    log.read(&panel);
+    log.append();
+    log.server.query("DELETE FROM logs WHERE id = 70000");
+    log.assert_reads_little(&panel);
+}
+
+#[test]
 fn states_outlive_change_and_their_server() {
     let s3 = S3::start();
     let mut log = LiveLog::new(&s3, BY_SERVICE);

@@ -137,3 +137,89 @@ fn monotonic_expressions_prune_until_they_wrap_around() {
         }
     }
 }
+
+/// `t` has parts, and `plain` the same rows in memory, where no scan can take a shortcut.
+fn with_plain_copy(rows: &str) -> TestServer {
+    let server = TestServer::setup().shipped_caches().start();
+    server.query(&format!("CREATE TABLE plain ENGINE = Memory AS {rows}"));
+    server.query("CREATE TABLE t ORDER BY id AS SELECT * FROM plain WHERE id < 140000");
+    server.query("INSERT INTO t SELECT * FROM plain WHERE id >= 140000");
+    server.query("INSERT INTO FUNCTION file('t.parquet') SELECT * FROM plain");
+    server
+}
+
+fn assert_same_as_plain(server: &TestServer, sql: &str) {
+    let expected = server.query(&sql.replace("{t}", "plain"));
+    for (source, columns_cache) in [("t", 0), ("t", 1), ("t", 1), ("file('t.parquet')", 1)] {
+        let client = server.client().with("use_columns_cache", columns_cache);
+        let found = client.with("use_partial_aggregate_cache", 0).query(&sql.replace("{t}", source));
+        assert_eq!(found, expected, "{sql} from {source}");
+    }
+}
+
+#[test]
+fn strings_in_dictionaries_give_what_plain_ones_do() {
+    let server = with_plain_copy(&format!(
+        "SELECT number AS id, ['', 'a', 'a rather long value', '7', 'b'][intHash32(id) % 5 + 1] AS few, \
+         if(id % 11 = 0, NULL, toString(intHash32(id) % 700)) AS optional, toLowCardinality(toString(id % 3)) AS low, \
+         'many of them ' || toString(if(id < 70000, id % 9, id)) AS growing FROM numbers({ROWS})"
+    ));
+    for sql in [
+        "SELECT few, optional, low, count(), max(growing) FROM {t} GROUP BY ALL ORDER BY ALL",
+        "SELECT upper(few) AS k, length(optional) AS n, uniqExact(growing), min(few) FROM {t} GROUP BY ALL ORDER BY ALL",
+        "SELECT count(), uniqExact(optional) FROM {t} WHERE few != '' AND optional LIKE '1%' OR low IN ('0', '9')",
+        "SELECT countIf(optional IS NULL), countIf(few = optional), sum(cityHash64(few, low, id)) FROM {t}",
+        "SELECT sum(toUInt8(few)) FROM {t} WHERE few = '7'",
+        "SELECT sum(if(few = '7', toUInt8(few), 0)), countIf(ifNull(optional, 'x') = 'x') FROM {t}",
+        "SELECT growing, count() AS c FROM {t} WHERE id % 1000 < 3 GROUP BY growing ORDER BY c DESC, growing LIMIT 12",
+        "SELECT id, few, optional, few || low FROM {t} WHERE optional = '77' ORDER BY id LIMIT 30",
+        "SELECT few, x, count() FROM {t} ARRAY JOIN [low, few] AS x GROUP BY ALL ORDER BY ALL",
+    ] {
+        assert_same_as_plain(&server, sql);
+    }
+}
+
+#[test]
+fn an_element_is_read_without_its_container() {
+    let server = with_plain_copy(&format!(
+        "SELECT number AS id, mapFilter((k, v) -> k = 'a' OR id % 3 = 0, map('a', toString(id % 5), 'b', toString(id))) AS m, \
+         CAST((id % 7, (nullIf(id % 4, 0), map(1, [id % 2]))), 'Tuple(x UInt8, y Tuple(p Nullable(UInt8), q Map(UInt8, Array(UInt8))))') AS pair \
+         FROM numbers({ROWS})"
+    ));
+    for sql in [
+        "SELECT m['a'] AS a, count(), uniqExact(m['b']), max(m['none']) FROM {t} GROUP BY a ORDER BY a",
+        "SELECT id, m, m['b'] FROM {t} WHERE m['b'] = '3000' OR m['b'] = '149997' ORDER BY id",
+        "SELECT pair.x AS x, sum(pair.y.p), sum(pair.y.q[1][1]), max(pair.y.q[2]) FROM {t} WHERE pair.x > 2 GROUP BY x ORDER BY x",
+        "SELECT count(), sum(length(own['b'])) FROM (SELECT m AS own, id FROM {t} WHERE m['a'] = '1') WHERE own['b'] != ''",
+    ] {
+        assert_same_as_plain(&server, sql);
+    }
+    let bytes = |reads_elements| {
+        let client = server.client().with("optimize_functions_to_subcolumns", reads_elements);
+        client.with("use_partial_aggregate_cache", 0).post("SELECT sum(pair.x) FROM t").summary("read_bytes")
+    };
+    assert!(bytes(1) * 4 < bytes(0));
+}
+
+#[test]
+fn other_columns_are_decoded_only_where_the_filter_passes() {
+    let server = with_plain_copy(&format!(
+        "SELECT number AS id, intHash32(id) % 40000 AS k, repeat(toString(id), 9) AS text, [id] AS list FROM numbers({ROWS})"
+    ));
+    for condition in
+        ["k = 777", "k < 3 AND text LIKE '1%'", "k % 2 = 0", "k > 39990 AND id > 100000", "k * 2 = 1"]
+    {
+        assert_same_as_plain(
+            &server,
+            &format!("SELECT count(), sum(cityHash64(*)) FROM {{t}} WHERE {condition}"),
+        );
+    }
+    let client = server.client().with("use_columns_cache", 0).with("use_partial_aggregate_cache", 0);
+    let [late, early] = [1, 0].map(|is_late| {
+        client
+            .with("optimize_move_to_prewhere", is_late)
+            .post("SELECT * FROM t WHERE k + 1 = 778 ORDER BY id")
+    });
+    assert_eq!((late.text(), late.summary("read_rows")), (early.text(), early.summary("read_rows")));
+    assert!(late.summary("read_bytes") * 2 < early.summary("read_bytes"));
+}

@@ -78,3 +78,35 @@ fn shifted_sums_and_derived_keys_are_computed_once_for_each_group() {
         assert_eq!(server.query(&short), server.query(&long), "{short}");
     }
 }
+
+#[test]
+fn windows_in_buckets_give_what_one_piece_does() {
+    let server = start();
+    let sql = "SELECT sum(cityHash64(id, a, b, ifNull(c, ''), d, e)) FROM (SELECT id, rank() OVER w AS a, \
+               sum(id) OVER (w RANGE BETWEEN 20 PRECEDING AND CURRENT ROW) AS b, \
+               lagInFrame(s) OVER (PARTITION BY small, k % 50 ORDER BY id DESC) AS c, \
+               count() OVER (PARTITION BY s) AS d, dense_rank() OVER w AS e FROM t WINDOW w AS (PARTITION BY k % 9000 ORDER BY small))";
+    let [split, whole] = [3, 1].map(|threads| server.client().with("max_threads", threads).query(sql));
+    assert_eq!(split, whole);
+}
+
+#[test]
+fn a_joins_keys_narrow_its_other_side() {
+    let server = start();
+    server.query("CREATE TABLE few ORDER BY id AS SELECT number * 3 AS id, nullIf(toString(id), '9') AS s FROM numbers(900)");
+    let clients = [1, 0].map(|is_on| server.client().with("enable_join_runtime_filters", is_on));
+    for from in [
+        "t JOIN few ON t.id = few.id WHERE few.id % 2 = 0",
+        "t JOIN few ON t.s = few.s WHERE few.id < 600",
+        "t RIGHT JOIN (SELECT * FROM few WHERE id > 5) AS few ON t.k = few.id AND t.small > 0",
+        "t LEFT JOIN (SELECT * FROM few WHERE id > 5) AS few ON t.k = few.id",
+        "t LEFT SEMI JOIN (SELECT * FROM few WHERE id > 1e9) AS few ON t.id = few.id",
+        "(SELECT k, max(id) AS id FROM t GROUP BY k) AS t JOIN few ON t.k = few.id WHERE few.s LIKE '1%'",
+        "(SELECT id FROM t ORDER BY x, id LIMIT 100000) AS t JOIN few ON t.id = few.id WHERE few.s LIKE '1%'",
+    ] {
+        let sql = format!("SELECT count(), sum(t.id), sum(few.id) FROM {from}");
+        assert_eq!(clients[0].query(&sql), clients[1].query(&sql), "{from}");
+    }
+    let sql = "SELECT sum(x > 7) FROM t JOIN few ON t.id = few.id WHERE few.s != ''";
+    assert!(clients[0].post(sql).summary("read_rows") < 80_000);
+}

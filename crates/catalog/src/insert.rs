@@ -9,7 +9,7 @@ use hothouse_context::Batches;
 use hothouse_core::{Header, Result, Settings, bail, suggestion};
 use hothouse_files::{FileSpec, engine as external, input};
 use hothouse_formats::{Format, InputBlock};
-use hothouse_planner::{QueryContext, retain_matching, select};
+use hothouse_planner::{QueryContext, TableColumn, retain_matching, select};
 use hothouse_sql::{
     Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
 };
@@ -92,6 +92,11 @@ impl Insertion {
     /// The columns that the data must have.
     pub fn header(&self) -> &Header {
         &self.header
+    }
+
+    /// All of the table's.
+    pub fn columns(&self) -> &[TableColumn] {
+        &self.destination.spec().columns
     }
 
     /// The batches match [`Self::header`] by position.

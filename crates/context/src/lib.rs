@@ -12,4 +12,4 @@ mod source;
 
 pub use context::ExecutionContext;
 pub use engine::{Engine, VERSION};
-pub use source::{BATCH_ROWS, Batches, batch_bytes, estimated_bytes, once_per_run, stream_source};
+pub use source::{BATCH_ROWS, Batches, batch, batch_bytes, estimated_bytes, once_per_run, stream_source};

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
 use datafusion::error::DataFusionError;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -15,6 +15,7 @@ use futures::{StreamExt, TryStreamExt};
 use hothouse_core::Result;
 use hothouse_core::scheduling::yield_if_due;
 use hothouse_core::sharing::array_bytes;
+use hothouse_functions::columns::encoded::as_encoded;
 use parking_lot::Mutex;
 
 use crate::ExecutionContext;
@@ -54,6 +55,11 @@ pub fn once_per_run<T: Clone>(partitions: usize, make: impl Fn() -> T) -> impl F
     }
 }
 
+pub fn batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
+}
+
 /// The bytes of a batch's values, without the spare capacity of its buffers.
 pub fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(array_bytes).sum()
@@ -62,13 +68,17 @@ pub fn batch_bytes(batch: &RecordBatch) -> usize {
 /// Like [`batch_bytes`], but samples string lengths, since the query itself may never read them.
 pub fn estimated_bytes(batch: &RecordBatch) -> usize {
     const SAMPLE: usize = 16;
-    let bytes = |array: &ArrayRef| match array.as_binary_view_opt() {
-        Some(strings) if strings.len() >= 64 * SAMPLE && !strings.data_buffers().is_empty() => {
-            // Adjacent views, since scattered ones would each miss the CPU cache.
-            let lengths = strings.views()[..SAMPLE].iter().map(|&view| view as u32);
-            let long: usize =
-                lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN).map(|length| length as usize).sum();
-            size_of_val(&strings.views()[..]) + long * strings.len() / SAMPLE
+    // Adjacent views, since scattered ones would each miss the CPU cache.
+    let sampled = |rows: usize, view: &dyn Fn(usize) -> u128| {
+        let count = if rows >= 64 * SAMPLE { SAMPLE } else { rows };
+        let long = (0..count).map(|row| view(row) as u32).filter(|&length| length > MAX_INLINE_VIEW_LEN);
+        rows * size_of::<u128>() + long.map(|length| length as usize).sum::<usize>() * rows / count.max(1)
+    };
+    let bytes = |array: &ArrayRef| match (array.as_binary_view_opt(), as_encoded(array)) {
+        (Some(strings), _) => sampled(array.len(), &|row| strings.views()[row]),
+        (_, Some(strings)) => {
+            let (views, codes) = (strings.values().as_binary_view().views(), strings.keys().values());
+            sampled(array.len(), &|row| views[usize::from(codes[row])])
         }
         _ => array_bytes(array),
     };

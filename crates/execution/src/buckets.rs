@@ -1,4 +1,4 @@
-//! Partial groups, or the rows of a join, split by the hash of their first columns, in memory or on disk.
+//! Partial groups, or the rows of a join or a window, split by the hash of their first columns, in memory or on disk.
 //!
 //! Each bucket is merged or joined on its own. Its table is small enough for a core's cache, all cores can take
 //! buckets, and only a few need to be in memory at once.
@@ -18,15 +18,14 @@ use arrow::datatypes::DataType;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
-use hothouse_context::ExecutionContext;
+use hothouse_context::{ExecutionContext, batch};
 use hothouse_core::{Error, Result, err};
-
-use crate::operators::batch;
 
 pub const BUCKETS: usize = 128;
 /// Splitting fewer rows at a time would give chunks that are mostly overhead.
 const SPLIT_ROWS: usize = BUCKETS * 1024;
 
+#[derive(Clone)]
 pub enum BucketChunk {
     Held(RecordBatch),
     Spilled { file: Arc<File>, offset: u64, length: usize },
@@ -57,7 +56,7 @@ impl BucketChunk {
 }
 
 fn spill_error(cause: std::io::Error) -> Error {
-    err!(SystemError, "Cannot use the temporary file of an aggregation or a join: {cause}")
+    err!(SystemError, "Cannot use the temporary file of an aggregation, a join or a window: {cause}")
 }
 
 /// Within a bucket, chunks stay in arrival order.
@@ -85,11 +84,26 @@ impl Buckets {
         }
     }
 
-    pub fn push(&mut self, partial: RecordBatch) -> Result<()> {
-        self.unsplit_rows += partial.num_rows();
-        self.unsplit_bytes += hothouse_context::batch_bytes(&partial);
-        self.unsplit.push(partial);
-        if self.unsplit_rows >= SPLIT_ROWS { self.split() } else { Ok(()) }
+    pub fn push(&mut self, rows: RecordBatch) -> Result<()> {
+        self.hold(rows);
+        if self.is_due() { self.split() } else { Ok(()) }
+    }
+
+    /// Takes rows without splitting any yet.
+    pub fn hold(&mut self, rows: RecordBatch) {
+        self.unsplit_rows += rows.num_rows();
+        self.unsplit_bytes += hothouse_context::batch_bytes(&rows);
+        self.unsplit.push(rows);
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.unsplit_rows >= SPLIT_ROWS
+    }
+
+    /// Takes the pieces of other buckets, which came after its own.
+    pub fn absorb(&mut self, pieces: Vec<Vec<BucketChunk>>) {
+        self.bytes += pieces.iter().flatten().map(BucketChunk::bytes).sum::<usize>();
+        self.pieces.iter_mut().zip(pieces).for_each(|(own, more)| own.extend(more));
     }
 
     pub fn bytes(&self) -> usize {

@@ -3,7 +3,7 @@
 //! - [`expr`] and [`filter`] evaluate bound expressions.
 //! - [`aggregation`] is GROUP BY, with spilling, and [`spilling_join`] lets hash joins spill too.
 //! - [`incremental`] is the partial aggregate cache, for aggregations, top rows and searches.
-//! - [`operators`] are the other steps of ClickHouse's SELECT: ARRAY JOIN, ASOF JOIN, WITH FILL, LIMIT BY.
+//! - [`operators`] are the other steps of ClickHouse's SELECT: ARRAY JOIN, ASOF JOIN, WITH FILL, LIMIT BY, windows.
 //! - [`guards`] bound what DataFusion's own operators may allocate, and let them be cancelled.
 //!
 //! A result streams, and stops when it is dropped or its context is cancelled. The syntax tree and the catalog
@@ -20,5 +20,6 @@ pub mod incremental;
 pub mod operators;
 pub mod row_transforms;
 pub mod session;
+pub mod sorter;
 pub mod spilling_join;
 mod tasks;

@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
 };
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use hothouse_context::{Batches, ExecutionContext, batch_bytes, once_per_run};
+use hothouse_context::{Batches, ExecutionContext, batch, batch_bytes, once_per_run};
 use hothouse_core::memory::readable_size;
 use hothouse_core::scheduling::yield_if_due;
 use hothouse_core::{Error, Result, bail};
@@ -30,7 +30,7 @@ use tokio::sync::OnceCell;
 
 use crate::buckets::{BUCKETS, BucketChunk, Buckets};
 use crate::expr::evaluate_all;
-use crate::operators::{batch, with_inputs};
+use crate::operators::with_inputs;
 use crate::tasks::in_parallel;
 
 type Plan = Arc<dyn ExecutionPlan>;

@@ -9,11 +9,15 @@ pub async fn in_parallel<T: Send + 'static>(mut work: Vec<BoxFuture<'static, Res
     if work.len() == 1 {
         return Ok(vec![work.remove(0).await?]);
     }
-    let spawn = |work| {
-        let task = AbortOnDropHandle::new(memory::spawn(work));
-        task.map(|outcome| {
-            outcome.map_err(|failure| err!(LogicalError, "A thread of the query failed: {failure}"))?
-        })
-    };
     try_join_all(work.into_iter().map(spawn)).await
+}
+
+/// Starts `work` now, and stops it if the result is dropped.
+pub fn spawn<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> impl Future<Output = Result<T>> {
+    let task = AbortOnDropHandle::new(memory::spawn(work));
+    task.map(|outcome| {
+        outcome.map_err(|failure| err!(LogicalError, "A thread of the query failed: {failure}"))?
+    })
 }

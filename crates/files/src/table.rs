@@ -133,6 +133,10 @@ impl Table for FileTable {
         let (scan, _, fill) = self.pruned(context, request).await?;
         Ok(fill.is_none().then_some(scan))
     }
+
+    fn reads_elements(&self) -> bool {
+        self.format.is_scannable(&self.files) && self.fill.is_none()
+    }
 }
 
 impl FileTable {

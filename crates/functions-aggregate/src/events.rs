@@ -1,6 +1,7 @@
 //! Aggregates over the events of one user: funnels and retention.
 
 use arrow::array::ArrayRef;
+use arrow::buffer::ScalarBuffer;
 use hothouse_core::{DataType, Error, Result, bail, column};
 use hothouse_functions::aggregate::states::HeapSize;
 use hothouse_functions::aggregate::{Aggregate, Bound, Signature};
@@ -8,7 +9,7 @@ use hothouse_functions::columns::{converted, numbers};
 
 use crate::summary::{Summary, halves, pair, summarize};
 
-const MAX_EVENTS: usize = 32;
+pub(super) const MAX_EVENTS: usize = 32;
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new(
@@ -89,12 +90,22 @@ struct Funnel {
     strict_increase: bool,
 }
 
-fn funnel(call: &Signature) -> Result<Bound> {
+/// The arguments must be a time and conditions.
+pub(super) fn check_events(call: &Signature) -> Result<()> {
     let is_time = |found: &DataType| {
         found.is_unsigned_integer() || matches!(found, DataType::Date | DataType::DateTime(_))
     };
     call.expect(0, is_time, "an unsigned integer, a Date or a DateTime")?;
-    (1..call.types.len()).try_for_each(|index| call.expect_condition(index).map(drop))?;
+    (1..call.types.len()).try_for_each(|index| call.expect_condition(index).map(drop))
+}
+
+pub(super) fn read_events(arguments: &[ArrayRef]) -> Result<ScalarBuffer<u128>> {
+    let (times, bits) = (converted::<u64>(&arguments[0])?, condition_bits(&arguments[1..])?);
+    Ok(times.iter().zip(bits).map(|(&time, bits)| pair(time, bits)).collect())
+}
+
+fn funnel(call: &Signature) -> Result<Bound> {
+    check_events(call)?;
     let Some(window) = call.parameters[0].as_u64() else {
         bail!(BadArguments, "The window of {} must be an unsigned integer", call.name);
     };
@@ -113,10 +124,7 @@ fn funnel(call: &Signature) -> Result<Bound> {
     Ok(summarize(
         DataType::UInt8,
         Events { events: Vec::new(), keeps_others: funnel.strict_order },
-        |arguments| {
-            let (times, bits) = (converted::<u64>(&arguments[0])?, condition_bits(&arguments[1..])?);
-            Ok(times.iter().zip(bits).map(|(&time, bits)| pair(time, bits)).collect())
-        },
+        read_events,
         move |seen, levels| {
             seen.events.sort_unstable();
             levels.push(funnel.level(&seen.events) as u8);

@@ -14,6 +14,7 @@ mod histogram;
 mod pick;
 mod quantiles;
 mod reduce;
+mod series;
 mod statistics;
 mod summary;
 mod sums;
@@ -40,6 +41,7 @@ const AGGREGATES: &[&[Aggregate]] = &[
     uniq::AGGREGATES,
     quantiles::AGGREGATES,
     events::AGGREGATES,
+    series::AGGREGATES,
     histogram::AGGREGATES,
     bitmaps::AGGREGATES,
 ];

@@ -8,6 +8,7 @@
 mod argument;
 mod calendar;
 mod clock;
+mod defined;
 mod difference;
 mod format;
 mod make;
@@ -20,6 +21,7 @@ use hothouse_functions::Family;
 
 pub const FAMILY: Family = Family::of_scalars(&[
     clock::FUNCTIONS,
+    defined::FUNCTIONS,
     difference::FUNCTIONS,
     format::FUNCTIONS,
     make::FUNCTIONS,

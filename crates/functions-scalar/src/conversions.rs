@@ -1,7 +1,10 @@
 //! CAST and the `to<Type>` functions.
 
 use hothouse_core::{DataType, Result, Value, bail};
+use hothouse_formats::FormatOptions;
+use hothouse_formats::text::to_strings;
 use hothouse_functions::cast::{Mode, convert, parse_or_null};
+use hothouse_functions::columns::{Strings, strings};
 use hothouse_functions::{Bind, Call, Function, FunctionContext, TypedExpr, cast};
 
 /// Declares `to<Type>` with its three suffixes, and then `$others`.
@@ -223,7 +226,26 @@ fn to_string(call: &Call) -> Result<TypedExpr> {
     if call.count() == 2 {
         call.expect(0, DataType::is_temporal, "a date or a time")?;
     }
+    if call.count() == 2 && !call.arguments[1].is_constant() {
+        return to_string_by_zones(call);
+    }
     cast(in_zone(call.argument(0), call.zone_argument(1)?), &DataType::String, call.context)
+}
+
+fn to_string_by_zones(call: &Call) -> Result<TypedExpr> {
+    call.expect_string(1)?;
+    let (time, context) = (call.argument(0), call.context.clone());
+    let options = FormatOptions::for_casts(context.settings.clone(), context.time_zone);
+    call.kernel(DataType::String, move |input| {
+        let (times, zones) = (input.array(0)?, input.strings(1)?);
+        strings(input.rows(), |row, out| {
+            let zone = String::from_utf8_lossy(zones.get(row)).parse()?;
+            let text =
+                to_strings(&in_zone(time.clone(), Some(zone)).data_type, &times.slice(row, 1), &options);
+            out.extend_from_slice(Strings::of(&text)?.get(0));
+            Ok(())
+        })
+    })
 }
 
 fn to_fixed_string(call: &Call) -> Result<TypedExpr> {

@@ -1,7 +1,7 @@
 //! Facts about the server, the query and the types of expressions.
 
 use hothouse_core::settings::{SettingInfo, SettingKind};
-use hothouse_core::{DataType, Error, Nondeterminism, Result, Settings, Value, bail};
+use hothouse_core::{DataType, Nondeterminism, Result, Value, bail};
 use hothouse_functions::{Bind, Call, Function, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -71,9 +71,6 @@ fn setting(call: &Call) -> Result<TypedExpr> {
             value if setting.kind == SettingKind::Seconds => value.as_f64().map_or(value, Value::Float),
             value => value,
         }),
-        (None, _) if Settings::kind_of(&name).is_some() => {
-            Err(Error::unsupported(format_args!("Reading the ignored setting '{name}'")))
-        }
         (None, Some(default)) => Ok(default.clone()),
         (None, None) => bail!(UnknownSetting, "Unknown setting '{name}'"),
     }

@@ -16,8 +16,10 @@ mod choice;
 mod comparison;
 mod conditional;
 mod conversions;
+mod defined;
 mod dictionaries;
 mod environment;
+mod geo;
 mod logic;
 mod maps;
 mod math;
@@ -50,9 +52,11 @@ pub const FAMILY: Family = Family::of_scalars(&[
     comparison::FUNCTIONS,
     conditional::FUNCTIONS,
     conversions::FUNCTIONS,
+    defined::FUNCTIONS,
     dictionaries::FUNCTIONS,
     dictionaries::TYPED,
     environment::FUNCTIONS,
+    geo::FUNCTIONS,
     logic::FUNCTIONS,
     maps::FUNCTIONS,
     math::FUNCTIONS,

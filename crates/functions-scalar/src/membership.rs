@@ -15,6 +15,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     operator("globalNotIn", "The same as notIn."),
     operator("nullIn", "in, where NULL equals NULL."),
     operator("notNullIn", "notIn, where NULL equals NULL."),
+    operator("globalNullIn", "The same as nullIn."),
+    operator("globalNotNullIn", "The same as notNullIn."),
 ];
 
 const fn operator(name: &'static str, description: &'static str) -> Function {

@@ -47,6 +47,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
     random("randomPrintableASCII", (1, 2), "A string of random printable characters.", |call| {
         random_string(call, |bits| b' ' + (bits % 95) as u8)
     }),
+    random("randomFixedString", (1, 1), "A FixedString of random bytes.", |call| {
+        call.call("toFixedString", vec![random_string(call, |byte| byte as u8)?, call.argument(0)])
+    }),
     random("fuzzBits", (2, 2), "A string with each bit flipped with a probability.", fuzz_bits),
     random("generateUUIDv4", (0, 1), "A random UUID.", |call| uuid(call, 4)).sees_nulls(),
     random("generateUUIDv7", (0, 1), "A random UUID that starts with the time.", |call| uuid(call, 7))

@@ -33,6 +33,34 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("tupleDivide", (2, 2), "The quotients of the elements of two tuples.", |call| {
         pairwise(call, "divide")
     }),
+    Function::new("tupleIntDiv", (2, 2), "The whole quotients of the elements of two tuples.", |call| {
+        pairwise(call, "intDiv")
+    }),
+    Function::new("tupleIntDivByNumber", (2, 2), "The same with one divisor.", |call| {
+        by_number(call, "intDiv")
+    }),
+    Function::new(
+        "tupleIntDivOrZero",
+        (2, 2),
+        "The whole quotients, or 0, of the elements of two tuples.",
+        |call| pairwise(call, "intDivOrZero"),
+    ),
+    Function::new("tupleIntDivOrZeroByNumber", (2, 2), "The same with one divisor.", |call| {
+        by_number(call, "intDivOrZero")
+    }),
+    Function::new("tupleModulo", (2, 2), "The remainders of the elements of two tuples.", |call| {
+        pairwise(call, "modulo")
+    }),
+    Function::new("tupleModuloByNumber", (2, 2), "The same with one divisor.", |call| {
+        by_number(call, "modulo")
+    }),
+    Function::new("tuplePositiveModuloByNumber", (2, 2), "The remainders that are not negative.", |call| {
+        by_number(call, "positiveModulo")
+    }),
+    Function::new("tupleToNameValuePairs", (1, 1), "The name and the value of each element.", |call| {
+        let values = call.call("array", elements(call, &call.arguments[0])?)?;
+        call.call("arrayZip", vec![tuple_names(call)?, values])
+    }),
     Function::new("tupleNegate", (1, 1), "The negation of each element.", |call| {
         call.call("negate", call.arguments.clone())
     }),
@@ -136,5 +164,12 @@ fn pairwise(call: &Call, operator: &str) -> Result<TypedExpr> {
         return Err(call.illegal_types());
     }
     let results = left.into_iter().zip(right).map(|(a, b)| call.call(operator, vec![a, b]));
+    call.call("tuple", results.collect::<Result<_>>()?)
+}
+
+fn by_number(call: &Call, operator: &str) -> Result<TypedExpr> {
+    let results = elements(call, &call.arguments[0])?
+        .into_iter()
+        .map(|own| call.call(operator, vec![own, call.argument(1)]));
     call.call("tuple", results.collect::<Result<_>>()?)
 }

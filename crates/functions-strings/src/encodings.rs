@@ -5,7 +5,9 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::{Engine, alphabet};
 use hothouse_core::{DataType, Result, bail, err};
 use hothouse_formats::text::{parse_ipv6, write_ipv4, write_ipv6};
-use hothouse_functions::columns::{bits, fixed_strings, numbers, optional_numbers, strings, try_numbers};
+use hothouse_functions::columns::{
+    bits, count_steps, fixed_strings, numbers, optional_numbers, strings, try_numbers,
+};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
 use crate::hashes::RawBytes;
@@ -38,6 +40,17 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("tryBase64URLDecode", (1, 1), "Bytes from Base64 for URLs, or none.", |call| {
         from_base64(call, &BASE64_URL)
     }),
+    Function::new("base32Encode", (1, 1), "Bytes in Base32.", |call| {
+        recode(call, |bytes| Some(data_encoding::BASE32.encode(bytes).into()))
+    })
+    .aliases(&["to_base32"]),
+    Function::new("base32Decode", (1, 1), "Bytes from Base32.", from_base32).aliases(&["from_base32"]),
+    Function::new("tryBase32Decode", (1, 1), "Bytes from Base32, or none.", from_base32),
+    Function::new("base58Encode", (1, 1), "Bytes in Base58.", |call| {
+        recode(call, |bytes| (bytes.len() <= MAX_BASE58_BYTES).then(|| bs58::encode(bytes).into_vec()))
+    }),
+    Function::new("base58Decode", (1, 1), "Bytes from Base58.", from_base58),
+    Function::new("tryBase58Decode", (1, 1), "Bytes from Base58, or none.", from_base58),
     Function::new("IPv4NumToString", (1, 1), "An IPv4 address as text.", ipv4_text).aliases(&["INET_NTOA"]),
     Function::new(
         "IPv4NumToStringClassC",
@@ -158,6 +171,32 @@ fn from_base64(call: &Call, engine: &'static GeneralPurpose) -> Result<TypedExpr
             Err(error) if !is_lenient => bail!(IncorrectData, "The text is not Base64: {error}"),
             Err(_) => out.clear(),
             Ok(()) => {}
+        }
+        Ok(())
+    })
+}
+
+/// Its time grows with the square of the length.
+const MAX_BASE58_BYTES: usize = 10_000;
+
+fn from_base32(call: &Call) -> Result<TypedExpr> {
+    recode(call, |text| data_encoding::BASE32.decode(&text.to_ascii_uppercase()).ok())
+}
+
+fn from_base58(call: &Call) -> Result<TypedExpr> {
+    recode(call, |text| bs58::decode(Some(text).filter(|_| text.len() <= MAX_BASE58_BYTES)?).into_vec().ok())
+}
+
+fn recode(call: &Call, convert: fn(&[u8]) -> Option<Vec<u8>>) -> Result<TypedExpr> {
+    call.expect_string(0)?;
+    let name = call.name;
+    call.rewrite(move |text, out| {
+        count_steps((text.len() as u64).pow(2))?;
+        match convert(text) {
+            None if !name.starts_with("try") => {
+                bail!(IncorrectData, "Function {name} got invalid or too long text")
+            }
+            converted => *out = converted.unwrap_or_default(),
         }
         Ok(())
     })

@@ -5,6 +5,7 @@
 //!
 //! It exports only [`FAMILY`], and calls the functions of other families by name.
 
+mod defined;
 mod encodings;
 mod hashes;
 mod json;
@@ -14,12 +15,14 @@ mod url;
 use hothouse_functions::Family;
 
 pub const FAMILY: Family = Family::of_scalars(&[
+    defined::FUNCTIONS,
     encodings::FUNCTIONS,
     hashes::FUNCTIONS,
     json::FUNCTIONS,
     json::path::FUNCTIONS,
     json::simple::FUNCTIONS,
     strings::case::FUNCTIONS,
+    strings::distance::FUNCTIONS,
     strings::join::FUNCTIONS,
     strings::like::FUNCTIONS,
     strings::normalize::FUNCTIONS,

@@ -16,6 +16,21 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("topLevelDomain", (1, 1), "The last label of the host.", |call| {
         part(call, top_level_domain)
     }),
+    Function::new(
+        "firstSignificantSubdomain",
+        (1, 1),
+        "The label before the host's public suffix.",
+        |call| part(call, |url| until(registered_domain(url, false), b".")),
+    ),
+    Function::new("cutToFirstSignificantSubdomain", (1, 1), "The host from that label on.", |call| {
+        part(call, |url| registered_domain(url, false))
+    }),
+    Function::new(
+        "cutToFirstSignificantSubdomainWithWWW",
+        (1, 1),
+        "The same, where www counts as a label.",
+        |call| part(call, |url| registered_domain(url, true)),
+    ),
     Function::new("port", (1, 2), "The port of a URL, or a default.", port),
     Function::new("path", (1, 1), "The path of a URL.", |call| {
         part(call, |url| until(full_path(url), b"?#"))
@@ -180,6 +195,15 @@ fn top_level_domain(url: &[u8]) -> &[u8] {
     let host = host(url);
     let label = memrchr(b'.', host).map_or(&[][..], |dot| &host[dot + 1..]);
     if label.first().is_some_and(|&first| first > b'9') { label } else { &[] }
+}
+
+/// As in ClickHouse, a public suffix has one label or two.
+fn registered_domain(url: &[u8], keeps_www: bool) -> &[u8] {
+    let host = host(url);
+    let host = host.strip_prefix(b"www.").filter(|_| !keeps_www).unwrap_or(host);
+    let last =
+        |labels: usize| memchr::memrchr_iter(b'.', host).nth(labels - 1).map_or(host, |dot| &host[dot + 1..]);
+    last(if psl::suffix(last(2)).is_some_and(|suffix| suffix.as_bytes() == last(2)) { 3 } else { 2 })
 }
 
 fn port(call: &Call) -> Result<TypedExpr> {

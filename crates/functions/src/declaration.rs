@@ -1,6 +1,6 @@
 //! The declaration of a scalar function, and what all kinds of function say about themselves.
 
-use hothouse_core::{Nondeterminism, Result};
+use hothouse_core::{Error, Nondeterminism, Result};
 
 use crate::call::Call;
 use crate::typed::TypedExpr;
@@ -47,6 +47,19 @@ impl Function {
             takes_lambda: false,
             bind,
         }
+    }
+
+    /// A function that others add up to: a SQL lambda for each number of arguments. Only the binder can call it.
+    pub const fn defined(
+        name: &'static str,
+        description: &'static str,
+        lambdas: &'static [&'static str],
+    ) -> Self {
+        let mut function = Self::new(name, (0, Self::MANY), description, |call| {
+            Err(Error::unsupported(format_args!("Function {} in this place", call.name)))
+        });
+        function.info.lambdas = lambdas;
+        function
     }
 
     /// Other names, each accepted in any case.
@@ -113,10 +126,20 @@ pub struct FunctionInfo {
     pub description: &'static str,
     pub kind: FunctionKind,
     pub nondeterminism: Option<Nondeterminism>,
+    /// See [`Function::defined`].
+    pub lambdas: &'static [&'static str],
 }
 
 impl FunctionInfo {
     pub(crate) const fn new(name: &'static str, kind: FunctionKind, description: &'static str) -> Self {
-        Self { name, aliases: &[], case_insensitive: false, description, kind, nondeterminism: None }
+        Self {
+            name,
+            aliases: &[],
+            case_insensitive: false,
+            description,
+            kind,
+            nondeterminism: None,
+            lambdas: &[],
+        }
     }
 }

@@ -2,15 +2,14 @@
 //!
 //! The members are brought to the type of the left side, and those that it cannot hold are dropped.
 
-use std::hash::{Hash, Hasher};
-
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
 use arrow::buffer::NullBuffer;
 use arrow::compute::filter;
 use foldhash::HashSet;
 use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, Result, Value, bail, column, err, memory};
-use siphasher::sip128::{Hasher128, SipHasher13};
+use itertools::Itertools;
+use xxhash_rust::xxh3::xxh3_128_with_seed as digest;
 
 use crate::call::Call;
 use crate::cast::{Conversion, Mode, cast_array};
@@ -23,6 +22,9 @@ use crate::typed::{TypedExpr, from_condition};
 
 /// A longer list becomes a hash set, because DataFusion's planning time grows with the length of an IN list.
 const MAX_IN_LIST_LENGTH: usize = 64;
+
+/// A skip index would rule out nothing for more members.
+const MAX_CLUES: usize = 4096;
 
 /// `left IN set`, for the rows of a subquery. Several columns come as one of tuples.
 pub fn in_set(
@@ -93,7 +95,12 @@ impl<'a> InOperator<'a> {
                 for ((field, from), to) in
                     values.as_struct().columns().iter().zip(&from.elements).zip(&to.elements)
                 {
-                    let (field, field_kept) = self.convert(field, from, to)?;
+                    // Only at the top of a tuple does a NULL match nothing.
+                    let inner = Self {
+                        finds_null: self.finds_null || matches!(to.base(), DataType::Tuple(_)),
+                        ..*self
+                    };
+                    let (field, field_kept) = inner.convert(field, from, to)?;
                     fields.push(field);
                     kept = NullBuffer::new(kept.inner() & field_kept.inner());
                 }
@@ -162,17 +169,32 @@ impl<'a> InOperator<'a> {
             return Ok(from_condition(test, gives_null));
         }
         let (set, fingerprint) = Set::new(members)?;
-        let negated = self.negated;
+        let points = (is_plain && !self.negated && !sees_null).then_some(members);
+        self.lower_to_kernel(left, move |values| set.find(values), fingerprint, points)
+    }
+
+    /// `points` are the members, if only those values can pass.
+    pub(crate) fn lower_to_kernel(
+        &self,
+        left: TypedExpr,
+        find: impl Fn(&ArrayRef) -> Result<BooleanArray> + Send + Sync + 'static,
+        fingerprint: u128,
+        points: Option<&ArrayRef>,
+    ) -> Result<TypedExpr> {
+        let (negated, is_nullable) = (self.negated, left.data_type.is_nullable());
+        let (gives_null, sees_null) = (is_nullable && !self.finds_null, is_nullable && self.finds_null);
         let kernel = Kernel::predicate(move |input| {
-            let found = set.find(&input.array(0)?)?;
+            let found = find(&input.array(0)?)?;
             Ok(if negated { BooleanArray::new(!found.values(), None) } else { found })
         });
-        let points = (is_plain && !negated && !sees_null).then_some(members);
-        let kernel = kernel
-            .true_only_within(points.map(|points| [points.clone(), points.clone()]))
-            .true_only_with(points.and_then(Clue::values).map(Clue::Any));
-        let identity =
-            TypedExpr::literal(Value::Tuple(vec![fingerprint.as_slice().into(), sees_null.into()]))?;
+        let kernel =
+            kernel.true_only_within(points.map(|points| [points.clone(), points.clone()])).true_only_with(
+                points.filter(|points| points.len() <= MAX_CLUES).and_then(Clue::values).map(Clue::Any),
+            );
+        let identity = TypedExpr::literal(Value::Tuple(vec![
+            fingerprint.to_le_bytes().as_slice().into(),
+            sees_null.into(),
+        ]))?;
         let call =
             Call::internal(if negated { "notIn" } else { "in" }, vec![left.clone(), identity], self.context);
         let found = call.apply(kernel.propagating_nulls(!sees_null), vec![left])?;
@@ -181,6 +203,11 @@ impl<'a> InOperator<'a> {
 }
 
 enum Set {
+    /// A bit for each integer from `first` on, wrapping around.
+    Bits {
+        first: u64,
+        words: Vec<u64>,
+    },
     Integers(HashSet<u64>),
     Strings(HashSet<Box<[u8]>>),
     RowKeys(HashSet<Box<[u8]>>),
@@ -188,40 +215,59 @@ enum Set {
 
 impl Set {
     /// Also gives a fingerprint of the members, which does not depend on their order.
-    fn new(members: &ArrayRef) -> Result<(Self, [u8; 16])> {
-        fn fingerprint<T: Hash>(members: &HashSet<T>, kind: u64) -> [u8; 16] {
-            let hash = |member: &T| {
-                let mut hasher = SipHasher13::new();
-                hasher.write_u64(kind);
-                member.hash(&mut hasher);
-                hasher.finish128().as_u128()
-            };
-            members.iter().map(hash).fold(0, u128::wrapping_add).to_le_bytes()
+    fn new(members: &ArrayRef) -> Result<(Self, u128)> {
+        fn of_bytes<'a>(members: impl Iterator<Item = &'a [u8]>, kind: u64) -> (HashSet<Box<[u8]>>, u128) {
+            let set: HashSet<Box<[u8]>> = members.map(Box::from).collect();
+            let fingerprint = set.iter().map(|member| digest(member, kind)).fold(0, u128::wrapping_add);
+            (set, fingerprint)
         }
         let rows = 0..members.len();
         reserve_result(members.len() as u128, 2 * size_of::<Box<[u8]>>())?;
-        let set = match Strings::of(members) {
+        Ok(match Strings::of(members) {
             Ok(strings) if members.null_count() == 0 => {
-                Self::Strings(rows.map(|row| strings.get(row).into()).collect())
+                let (set, fingerprint) = of_bytes(rows.map(|row| strings.get(row)), 1);
+                (Self::Strings(set), fingerprint)
             }
             _ if members.null_count() == 0 && members.data_type().is_integer() => {
-                Self::Integers(converted::<u64>(members)?.iter().copied().collect())
+                Self::of_integers(&converted::<u64>(members)?)
             }
             _ => {
                 let keys = RowKeys::of(members)?;
-                Self::RowKeys(rows.map(|row| keys.get(row).into()).collect())
+                let (set, fingerprint) = of_bytes(rows.map(|row| keys.get(row)), 2);
+                (Self::RowKeys(set), fingerprint)
             }
+        })
+    }
+
+    fn of_integers(members: &[u64]) -> (Self, u128) {
+        const MIN_BITS: u64 = 1 << 23;
+        let add = |all: u128, member: &u64| all.wrapping_add(digest(&member.to_le_bytes(), 0));
+        let (least, greatest) =
+            members.iter().map(|member| *member as i64).minmax().into_option().unwrap_or_default();
+        if least.abs_diff(greatest) > MIN_BITS.max(128 * members.len() as u64) {
+            let set: HashSet<_> = members.iter().copied().collect();
+            let fingerprint = set.iter().fold(0, add);
+            return (Self::Integers(set), fingerprint);
+        }
+        let (first, mut words) = (least as u64, vec![0u64; least.abs_diff(greatest) as usize / 64 + 1]);
+        let is_new = |member: &&u64| {
+            let bit = member.wrapping_sub(first);
+            let word = &mut words[bit as usize / 64];
+            std::mem::replace(word, *word | 1 << (bit % 64)) != *word
         };
-        let fingerprint = match &set {
-            Self::Integers(members) => fingerprint(members, 0),
-            Self::Strings(members) => fingerprint(members, 1),
-            Self::RowKeys(members) => fingerprint(members, 2),
-        };
-        Ok((set, fingerprint))
+        let fingerprint = members.iter().filter(is_new).fold(0, add);
+        (Self::Bits { first, words }, fingerprint)
     }
 
     fn find(&self, values: &ArrayRef) -> Result<BooleanArray> {
         let found = match self {
+            Self::Bits { first, words } => {
+                let values = converted::<u64>(values)?;
+                bits(values.len(), |row| {
+                    let bit = values[row].wrapping_sub(*first);
+                    words.get((bit / 64) as usize).is_some_and(|word| word >> (bit % 64) & 1 == 1)
+                })
+            }
             Self::Integers(members) => {
                 let values = converted::<u64>(values)?;
                 bits(values.len(), |row| members.contains(&values[row]))

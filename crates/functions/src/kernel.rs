@@ -1,12 +1,11 @@
 //! The adapter between a kernel over whole arrays and DataFusion.
 //!
-//! It folds calls on constants, runs a kernel on a dictionary's values instead of its rows, and gives
-//! NULL for a NULL argument. What lies under a NULL, or unused in a dictionary, never raises an error.
+//! It folds calls on constants, and gives NULL for a NULL argument. What lies under a NULL never raises an error.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, BooleanArray, UInt32Array};
 use arrow::buffer::NullBuffer;
 use arrow::compute::{filter, take};
 use arrow::datatypes::DataType as Arrow;
@@ -290,39 +289,17 @@ impl KernelRunner {
             reserve_unshared(columns.filter(|values| values.data_type().is_nested()))?;
         }
         if self.varies || self.kernel.cost == Cost::Cheap {
-            self.run_on_any_form(input)
+            self.run_on_distinct(input)
         } else {
-            in_chunks(input, |chunk| self.run_on_any_form(chunk))
+            in_chunks(input, |chunk| self.run_on_distinct(chunk))
         }
     }
 
-    fn run_on_any_form(&self, input: &Input) -> Result<ArrayRef> {
-        if !input.columns().iter().any(|column| column.values().as_any_dictionary_opt().is_some()) {
-            return match &self.repeats {
-                Some(repeats) => repeats.run(input, |input| self.run_with_nulls(input)),
-                None => self.run_with_nulls(input),
-            };
+    fn run_on_distinct(&self, input: &Input) -> Result<ArrayRef> {
+        match &self.repeats {
+            Some(repeats) => repeats.run(input, |input| self.run_with_nulls(input)),
+            None => self.run_with_nulls(input),
         }
-        if let Some(result) = self.run_on_dictionary(input) {
-            return Ok(result);
-        }
-        let decode = |values: &ArrayRef| match values.as_any_dictionary_opt() {
-            Some(dictionary) => Ok(take(dictionary.values(), dictionary.keys(), None)?),
-            None => Ok(values.clone()),
-        };
-        self.run_with_nulls(&input.map_varying(input.rows(), decode)?)
-    }
-
-    fn run_on_dictionary(&self, input: &Input) -> Option<ArrayRef> {
-        let mut varying = input.columns().iter().filter(|column| !column.is_constant());
-        let dictionary = varying.next()?.values().as_any_dictionary_opt()?;
-        let values = dictionary.values();
-        let has_null_keys = dictionary.keys().null_count() > 0;
-        if self.varies || varying.next().is_some() || values.len() > input.rows() || has_null_keys {
-            return None;
-        }
-        let distinct = input.map_varying(values.len(), |_| Ok(values.clone())).ok()?;
-        take(&self.run_with_nulls(&distinct).ok()?, dictionary.keys(), None).ok()
     }
 
     fn run_with_nulls(&self, input: &Input) -> Result<ArrayRef> {

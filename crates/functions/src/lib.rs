@@ -5,7 +5,7 @@
 //!
 //! - Each function is declared once, in a [`Family`]. Until [`register`] is called, no name is found.
 //! - A call lowers to DataFusion's own operator where the meaning is the same, and otherwise to a
-//!   [`Kernel`] over whole arrays. One adapter gives every kernel its constants, NULLs and dictionaries.
+//!   [`Kernel`] over whole arrays. One adapter gives every kernel its constants and NULLs.
 //! - The result has exactly the Arrow form of its type, and a call on constants is a constant.
 //!
 //! Tables and SQL text belong to other crates.
@@ -24,6 +24,7 @@ mod in_set;
 mod kernel;
 mod lambda;
 mod lambda_body;
+mod large_set;
 mod nulls;
 mod origin;
 mod regexp;
@@ -51,6 +52,7 @@ pub use kernel::{
 };
 pub use lambda::Lambda;
 pub use lambda_body::LambdaBody;
+pub use large_set::LargeSetBuilder;
 pub use origin::{Entry, Origin};
 pub use regexp::{Matcher, Regexp};
 pub use registry::{Family, all, find, register};

@@ -24,6 +24,7 @@ pub mod server {
     pub const EXTREMES: u8 = 8;
     pub const TABLES_STATUS: u8 = 9;
     pub const LOG: u8 = 10;
+    pub const TABLE_COLUMNS: u8 = 11;
     pub const PROFILE_EVENTS: u8 = 14;
 }
 
@@ -44,6 +45,8 @@ pub mod since {
     pub const DISPLAY_NAME: u64 = 54_372;
     pub const VERSION_PATCH: u64 = 54_401;
     pub const LOGS: u64 = 54_406;
+    /// ClickHouse says 54410, but client 18.16, which is 54412, does not expect the packet.
+    pub const TABLE_COLUMNS: u64 = 54_413;
     pub const WRITTEN_ROWS: u64 = 54_420;
     pub const SETTINGS_AS_TEXT: u64 = 54_429;
     pub const INTERSERVER_SECRET: u64 = 54_441;

@@ -151,8 +151,9 @@ impl AggregationPlanner {
             joined.push(self.collect(planner, session, small_side).await?);
         }
         let steps = chain.transforms(joined.into_iter())?;
-        let filter = Filter::new(&condition.unwrap_or(lit(true)), &request.schema, width)?;
-        let transforms = [&[RowTransform::Filter(filter.into())], &steps[..]].concat();
+        let (schema, plain_steps) = (request.schema.clone(), steps.clone());
+        let filter = || Filter::new(&condition.unwrap_or(lit(true)), &schema, width);
+        let after = |filter: Filter| [vec![RowTransform::Filter(filter.into())], plain_steps].concat();
         let is_volatile = chain.is_volatile() || group_expr.iter().chain(aggr_expr).any(Expr::is_volatile);
         let reason = refusal(&context.settings)
             .or(is_volatile.then_some("a non-deterministic function comes before the aggregation"))
@@ -165,7 +166,7 @@ impl AggregationPlanner {
                 if DistributedScanExec::should_distribute(session, context, &scan) =>
             {
                 let scan = DistributedScanExec::plan(context, scan, context.settings.threads())?;
-                return Ok(job(Input::Plan(scan), transforms, true));
+                return Ok(job(Input::Plan(scan), after(filter()?), true));
             }
             Some(feed) => {
                 let (context, reduction) = (context.execution.clone(), spec.reduction());
@@ -177,7 +178,9 @@ impl AggregationPlanner {
             }
             None => note(reason.unwrap_or("it serves only MergeTree tables and Parquet files")),
         }
-        Ok(job(Input::Plan(provider.unfiltered(session, request).await?), transforms, false))
+        let filter = filter()?;
+        let rows = provider.unfiltered(session, request, Some(&filter)).await?;
+        Ok(job(Input::Plan(rows), after(filter), false))
     }
 
     async fn collect(

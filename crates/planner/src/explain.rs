@@ -88,6 +88,7 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
         return Err(Error::unsupported("describe_include_subcolumns = 1"));
     }
     let columns = declared_columns(context, source).await?;
+    let width = if context.settings.describe_compact_output { 2 } else { 7 };
     let row = |column: &TableColumn| {
         let (kind, expr) = column
             .default
@@ -103,8 +104,8 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
             &column.codecs,
             &column.ttl,
         ]
-        .map(Value::from)
-        .to_vec()
+        .map(Value::from)[..width]
+            .to_vec()
     };
     let names = [
         "name",
@@ -115,7 +116,7 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
         "codec_expression",
         "ttl_expression",
     ];
-    text_table(&names, columns.iter().filter(|column| !column.is_virtual).map(row).collect())
+    text_table(&names[..width], columns.iter().filter(|column| !column.is_virtual).map(row).collect())
 }
 
 fn text_table(names: &[&str], rows: Vec<Vec<Value>>) -> Result<Select> {

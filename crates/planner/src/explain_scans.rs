@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use hothouse_core::{Result, TableName};
-use hothouse_scan::{IndexPruner, Scan, ScanOrigin};
+use hothouse_scan::{Scan, ScanOrigin, blocks_of};
 use itertools::Itertools;
 
 use crate::provider::Provider;
@@ -61,11 +61,10 @@ impl TablePruning {
 }
 
 async fn steps(context: &QueryContext, whole: Scan, scan: Scan) -> Result<Vec<(String, Amount)>> {
-    let used = IndexPruner::new(&scan.origin.indexes, &scan.filters, &context.settings)
-        .map_or(Vec::new(), |own| own.indexes);
+    let used = scan.index_pruner(&scan.filters, &context.settings).map_or(Vec::new(), |own| own.indexes);
     let (granule_rows, mut indexes) = (scan.origin.granule_rows, Vec::new());
     let with = |indexes| Scan {
-        origin: Arc::new(ScanOrigin { indexes, granule_rows, ..ScanOrigin::default() }),
+        origin: Arc::new(ScanOrigin { indexes, ..ScanOrigin::clone(&scan.origin) }),
         ..scan.clone()
     };
     let mut scans = vec![(String::new(), whole), ("PrimaryKey".into(), with(Vec::new()))];
@@ -77,11 +76,7 @@ async fn steps(context: &QueryContext, whole: Scan, scan: Scan) -> Result<Vec<(S
     let mut steps = Vec::new();
     for (heading, scan) in scans {
         let ranges = scan.open(context).await?;
-        let granules = ranges.files().map(|(rows, _)| {
-            let granules =
-                rows.spans.iter().flat_map(|span| span.start / granule_rows..span.end.div_ceil(granule_rows));
-            granules.dedup().count()
-        });
+        let granules = ranges.files().map(|(rows, _)| blocks_of(&rows.spans, granule_rows).count());
         steps.push((
             heading,
             Amount { parts: ranges.files().count(), rows: ranges.rows(), granules: granules.sum() },

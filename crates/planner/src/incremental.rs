@@ -13,7 +13,7 @@ use hothouse_execution::guards::unguarded;
 use hothouse_execution::incremental::{
     IncrementalScan, Planned, Reduction, ReductionKind, Request, top_rows,
 };
-use hothouse_execution::operators::{ArrayJoin, CountRows, KeepOrder, LimitBy, logical_operator};
+use hothouse_execution::operators::{ArrayJoin, CountRows, KeepOrder, LimitBy, Windows, logical_operator};
 use hothouse_execution::row_transforms::{LookupJoin, RowTransform};
 
 use crate::provider::Provider;
@@ -117,14 +117,17 @@ pub fn max_rows(plan: &LogicalPlan, unwrap: Unwrap) -> Option<u64> {
     }
     let input = || max_rows(plan.inputs().first()?, unwrap);
     let own = match plan {
-        LogicalPlan::TableScan(scan) => Provider::of(scan).ok()?.0.statistics().map(|table| table.rows),
+        LogicalPlan::TableScan(scan) => {
+            Provider::of(scan).ok().and_then(|(own, _)| Some(own.statistics()?.rows))
+        }
         LogicalPlan::EmptyRelation(_) => Some(1),
         LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => Some(1),
         LogicalPlan::Union(union) => union.inputs.iter().map(|input| max_rows(input, unwrap)).sum(),
         LogicalPlan::Aggregate(_) | LogicalPlan::Filter(_) | LogicalPlan::Projection(_) => input(),
         LogicalPlan::Limit(_) | LogicalPlan::Sort(_) | LogicalPlan::Window(_) => input(),
         _ if logical_operator::<CountRows>(plan).is_some()
-            || logical_operator::<KeepOrder>(plan).is_some() =>
+            || logical_operator::<KeepOrder>(plan).is_some()
+            || logical_operator::<Windows>(plan).is_some() =>
         {
             input()
         }

@@ -1,16 +1,13 @@
 //! Takes a bound plan through DataFusion's optimizers, and runs it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Filter, LogicalPlan, lit};
-use datafusion::optimizer::{
-    Optimizer, OptimizerRule, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter,
-    eliminate_limit, extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
-};
+use datafusion::optimizer::{OptimizerRule, optimize_projections};
 use datafusion::physical_plan::{ExecutionPlan, displayable};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::SessionConfig;
@@ -23,22 +20,9 @@ use hothouse_execution::session::{configure, execute};
 use hothouse_execution::spilling_join::let_joins_spill;
 
 use crate::aggregation::{AggregationPlanner, wrap_aggregates};
-use crate::{Delivery, DistributedPlan, QueryContext, distinct, join_order, top_rows};
-
-/// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
-/// arithmetic, and the binder has folded the constants already.
-static OPTIMIZER: LazyLock<Optimizer> = LazyLock::new(|| {
-    Optimizer::with_rules(vec![
-        Arc::new(extract_equijoin_predicate::ExtractEquijoinPredicate::new()),
-        Arc::new(eliminate_filter::EliminateFilter::new()),
-        Arc::new(eliminate_cross_join::EliminateCrossJoin::new()),
-        Arc::new(eliminate_limit::EliminateLimit::new()),
-        Arc::new(push_down_limit::PushDownLimit::new()),
-        Arc::new(push_down_filter::PushDownFilter::new()),
-        Arc::new(common_subexpr_eliminate::CommonSubexprEliminate::new()),
-        Arc::new(optimize_projections::OptimizeProjections::new()),
-    ])
-});
+use crate::join_filters::{JoinFilters, Stages};
+use crate::join_order::{self, Estimator};
+use crate::{Delivery, DistributedPlan, QueryContext, distinct, elements, optimizers, top_rows, windows};
 
 pub struct Planner {
     context: QueryContext,
@@ -47,26 +31,46 @@ pub struct Planner {
 
 impl Planner {
     pub fn new(context: &QueryContext) -> Result<Self> {
-        let session =
-            SessionStateBuilder::new().with_runtime_env(hothouse_context::memory::runtime(context)?);
+        let session = SessionStateBuilder::new()
+            .with_runtime_env(hothouse_context::memory::runtime(context)?)
+            .with_physical_optimizer_rules(vec![optimizers::PHYSICAL.clone()]);
         let config = configure(SessionConfig::new(), context);
         Ok(Self { context: context.clone(), session: session.with_config(config).build() })
     }
 
-    pub fn reservation(&self, consumer: &str) -> MemoryReservation {
-        MemoryConsumer::new(consumer).register(&self.session.runtime_env().memory_pool)
+    /// Runs no part of the plan, though it may read samples.
+    pub async fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        self.finish(self.arrange(plan).await?.0).await
     }
 
-    pub async fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let plan = OPTIMIZER.optimize(plan, &self.session, |_, _| {})?;
-        let Transformed { data: mut plan, transformed, .. } =
-            join_order::reorder(&self.context, plan).await?;
-        if transformed {
-            plan = optimize_projections::OptimizeProjections::new().rewrite(plan, &self.session)?.data;
-        }
-        let plan = top_rows::narrow_scans(&self.context, distinct::group_distinct(plan)?).await?;
-        let finish = |node| guard_filter(node)?.transform_data(|node| guards::add(&self.context, node));
+    /// Moves filters and limits down, and orders the joins.
+    async fn arrange(&self, plan: LogicalPlan) -> Result<(LogicalPlan, Option<Estimator>)> {
+        let plan = optimizers::move_and_prune(plan, &self.session)?;
+        let Some(estimator) = join_order::estimate(&self.context, &plan).await? else {
+            return Ok((plan, None));
+        };
+        Ok((self.pruned(join_order::reorder(&self.context, &estimator, plan)?)?, Some(estimator)))
+    }
+
+    async fn finish(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let plan = distinct::group_distinct(self.pruned(elements::read_elements(plan)?)?)?;
+        let plan = top_rows::narrow_scans(&self.context, plan).await?;
+        let finish = |node| {
+            let node =
+                guard_filter(node)?.transform_data(|node| windows::plan_window(&self.context, node))?;
+            node.transform_data(|node| guards::add(&self.context, node))
+        };
         Ok(plan.transform_up(finish)?.data)
+    }
+
+    /// Drops the columns that a rule has left unused.
+    fn pruned(&self, plan: Transformed<LogicalPlan>) -> Result<LogicalPlan> {
+        match plan.transformed {
+            true => {
+                Ok(optimize_projections::OptimizeProjections::new().rewrite(plan.data, &self.session)?.data)
+            }
+            false => Ok(plan.data),
+        }
     }
 
     /// The physical plan as text. Under `make_distributed_plan`, it says where each step runs.
@@ -82,9 +86,13 @@ impl Planner {
         Ok(format!("{heading}{}", displayable(&*self.physical(&plan).await?).indent(false)))
     }
 
-    /// Starts no work until the stream is polled.
+    /// Runs the small sides of joins now, and the rest when the stream is polled.
     pub async fn run(&self, plan: LogicalPlan, delivery: Delivery) -> Result<Batches> {
-        let plan = wrap_aggregates(self.optimize(plan).await?, &self.context.settings)?;
+        let ((mut plan, estimator), settings) = (self.arrange(plan).await?, &self.context.settings);
+        if settings.enable_join_runtime_filters && !settings.make_distributed_plan {
+            plan = JoinFilters { context: &self.context, stages: self, estimator }.add(plan).await?;
+        }
+        let plan = wrap_aggregates(self.finish(plan).await?, settings)?;
         if self.context.settings.make_distributed_plan
             && let Ok(distributed) = self.distribute(&plan).await
         {
@@ -106,6 +114,17 @@ impl Planner {
 
     async fn physical(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         physical_planner(&self.context).create_physical_plan(plan, &self.session).await.map_err(Error::from)
+    }
+}
+
+#[async_trait]
+impl Stages for Planner {
+    async fn run_part(&self, plan: LogicalPlan) -> Result<Batches> {
+        self.run_here(&wrap_aggregates(self.finish(plan).await?, &self.context.settings)?).await
+    }
+
+    fn push_filters_down(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        optimizers::push_filters_down(plan, &self.session)
     }
 }
 

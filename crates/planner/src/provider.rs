@@ -8,12 +8,12 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::datasource::DefaultTableSource;
 use datafusion::error::{DataFusionError, Result as PlanResult};
-use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::expr_rewriter::{unnormalize_col, unnormalize_cols};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::FutureExt;
 use hothouse_context::BATCH_ROWS;
-use hothouse_core::{Error, Header, Result, err};
+use hothouse_core::{Error, Header, Result, bail, err};
 use hothouse_execution::distributed_scan::DistributedScanExec;
 use hothouse_execution::expr::in_order;
 use hothouse_execution::filter::Filter;
@@ -22,7 +22,7 @@ use hothouse_execution::incremental::{
     refusal,
 };
 use hothouse_execution::operators::apply_physical;
-use hothouse_scan::{Ranges, Scan};
+use hothouse_scan::{ColumnSource, Element, Ranges, Scan, over_containers};
 use itertools::Itertools;
 
 use crate::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
@@ -30,12 +30,14 @@ use crate::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
 /// A smaller table is just as fast to read whole.
 pub const LARGE_TABLE: u64 = 200_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Provider {
     table: Arc<dyn Table>,
     /// The table's position of each field of `schema`.
     stored: Vec<usize>,
     schema: SchemaRef,
+    /// The last fields of `schema`. Their positions are those of their containers.
+    elements: Vec<Arc<Element>>,
     is_final: bool,
     context: QueryContext,
 }
@@ -52,7 +54,34 @@ pub struct FilteredScan {
 impl Provider {
     pub fn new(context: &QueryContext, table: Arc<dyn Table>, stored: Vec<usize>, is_final: bool) -> Self {
         let header: Header = stored.iter().map(|&index| table.columns()[index].named_type()).collect();
-        Self { schema: header.arrow_schema(), table, stored, is_final, context: context.clone() }
+        let (schema, elements) = (header.arrow_schema(), Vec::new());
+        Self { schema, elements, table, stored, is_final, context: context.clone() }
+    }
+
+    pub fn reads_elements(&self) -> bool {
+        let settings = &self.context.settings;
+        self.table.reads_elements()
+            && !self.is_final
+            && settings.optimize_functions_to_subcolumns
+            && !settings.make_distributed_plan
+    }
+
+    /// The position of a field that has this element of one of the table's columns. It is added unless it is there.
+    pub fn add_element(&mut self, expr: &Expr) -> Result<usize> {
+        let expr = unnormalize_col(expr.clone());
+        if let Some((position, _)) = self.schema.fields().find(&expr.to_string()) {
+            return Ok(position);
+        }
+        let container =
+            Element::container_of(&expr).ok_or_else(|| err!(LogicalError, "{expr} is no element"))?;
+        let stored = self.stored[self.schema.index_of(&container.name)?];
+        let element = Element::new(expr, self.table.columns()[stored].named_type())?;
+        self.schema = Arc::new(Schema::new(
+            [&self.schema.fields()[..], &[element.column.arrow_field().into()]].concat(),
+        ));
+        self.stored.push(stored);
+        self.elements.push(element.into());
+        Ok(self.stored.len() - 1)
     }
 
     pub fn of(scan: &TableScan) -> Result<(&Self, FilteredScan)> {
@@ -61,6 +90,10 @@ impl Provider {
         let provider =
             provider.ok_or_else(|| err!(LogicalError, "{} is no table of ours", scan.table_name))?;
         Ok((provider, provider.filtered(scan.projection.as_ref(), &scan.filters, scan.fetch)?))
+    }
+
+    pub fn field_name(&self, position: usize) -> &str {
+        self.schema.field(position).name()
     }
 
     pub fn context(&self) -> &QueryContext {
@@ -87,28 +120,63 @@ impl Provider {
         }
     }
 
+    /// With `filter`, the rows must go straight to that, since their strings may be encoded.
     pub async fn unfiltered(
         &self,
         session: &dyn Session,
         request: ScanRequest,
+        filter: Option<&Filter>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let context = &self.context;
-        let scan = if DistributedScanExec::may_distribute(session, context) {
-            self.ranges(request.clone()).await?
-        } else {
-            None
-        };
-        match scan {
+        match self.ranges(request.clone()).await? {
             Some(scan) if DistributedScanExec::should_distribute(session, context, &scan) => {
                 DistributedScanExec::plan(context, scan, context.settings.threads())
             }
-            Some(scan) => scan.plan(context).await,
+            Some(scan) => self.plan_ranges(session, scan.open(context).await?, filter),
             None => self.table.scan(context, request).await,
         }
     }
 
+    fn plan_ranges(
+        &self,
+        session: &dyn Session,
+        ranges: Ranges,
+        filter: Option<&Filter>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let filter = filter.filter(|_| !DistributedScanExec::may_distribute(session, &self.context));
+        ranges.read_as(filter.map(|filter| filter.reading(&self.context.settings)).unwrap_or_default()).plan()
+    }
+
     pub async fn ranges(&self, request: ScanRequest) -> Result<Option<Scan>> {
-        self.table.parquet_scan(&self.context, request).await
+        if self.elements.is_empty() {
+            return self.table.parquet_scan(&self.context, request).await;
+        }
+        let containers = request.columns.iter().copied().unique().collect_vec();
+        let header: Header = containers.iter().map(|&own| self.table.columns()[own].named_type()).collect();
+        let positions = request
+            .columns
+            .iter()
+            .flat_map(|own| containers.iter().position(|other| other == own))
+            .collect_vec();
+        let filters = over_containers(&request.filters, &self.elements);
+        let whole = ScanRequest { columns: containers, schema: header.arrow_schema(), filters, ..request };
+        let Some(scan) = self.table.parquet_scan(&self.context, whole).await? else {
+            bail!(LogicalError, "A table cannot read the elements of its columns");
+        };
+        let mut scan = scan.projected(&positions);
+        for (position, field) in request.schema.fields().iter().enumerate() {
+            let Some(element) = self.elements.iter().find(|own| own.column.name == *field.name()) else {
+                continue;
+            };
+            scan.columns[position] = element.column.clone();
+            for file in &mut scan.files {
+                if let ColumnSource::Constant(value) = &mut file.columns[position] {
+                    *value = element.extract(value.clone(), 0)?;
+                }
+            }
+        }
+        Arc::make_mut(&mut scan.origin).elements.clone_from(&self.elements);
+        Ok(Some(Scan { schema: request.schema, filters: request.filters, ..scan }))
     }
 
     /// Whether the partial aggregate cache is on, and the scan runs on this server.
@@ -232,12 +300,14 @@ impl Provider {
                 Planned::Plain(ranges) => opened = ranges,
             }
         }
+        let filter =
+            condition.map(|condition| Filter::new(&condition, &request.schema, width)).transpose()?;
         let rows = match opened {
-            Some(ranges) => ranges.plan()?,
-            None => self.unfiltered(session, request).await?,
+            Some(ranges) => self.plan_ranges(session, ranges, filter.as_ref())?,
+            None => self.unfiltered(session, request, filter.as_ref()).await?,
         };
-        let Some(condition) = condition else { return Ok(rows) };
-        apply_physical(Filter::new(&condition, &rows.schema(), width)?, rows).map_err(Error::from)
+        let Some(filter) = filter else { return Ok(rows) };
+        apply_physical(filter, rows).map_err(Error::from)
     }
 }
 

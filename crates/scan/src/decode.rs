@@ -4,27 +4,26 @@
 //! whole granules, and the output batches are trimmed back to the range.
 
 use std::collections::HashMap;
-use std::iter::Flatten;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions, UInt64Array,
-};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, RecordBatch, UInt64Array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
-use arrow::datatypes::UInt16Type;
+use arrow::datatypes::{DataType as Arrow, SchemaRef, UInt16Type};
 use hothouse_context::BATCH_ROWS;
-use hothouse_core::{Event, Result, bail, column, memory};
-use hothouse_formats::arrow_types::import;
+use hothouse_core::{DataType, Event, Result, bail, column, memory};
 use hothouse_formats::parquet_files::{Decoder, Selection, passes_skipped_pages_by};
 use hothouse_functions::columns::converted;
+use hothouse_functions::columns::encoded::{decoded_batch, encoded_batch};
 use hothouse_storage::{ColumnKey, SparseBytes, guard_parquet};
 use itertools::Itertools;
 use parquet::arrow::arrow_reader::RowSelection;
+use parquet::basic::Encoding;
 
+use crate::feed::{ColumnFeed, Decoded, DictionaryHandle};
 use crate::file::FileColumn;
-use crate::range::{RowRange, overlaps};
+use crate::range::{RowRange, blocks_of, overlaps};
 use crate::scan::ScanState;
 use crate::search::order_of;
 
@@ -33,87 +32,83 @@ const BATCHES_PER_GRANULE: usize = 8;
 const GRANULE_ROWS: usize = BATCHES_PER_GRANULE * BATCH_ROWS;
 
 pub(crate) struct RangeReader {
-    scan: Arc<ScanState>,
-    range: RowRange,
+    pub scan: Arc<ScanState>,
+    pub range: RowRange,
     /// The granules to read, if the columns cache is in use.
     granules: Option<Vec<usize>>,
-    /// The first row of each batch, if more rows are decoded than the range has.
-    batch_starts: Option<Vec<usize>>,
-    /// The rows that are decoded.
+    /// The rows that are decoded, which may be more than the range has.
     selection: RowSelection,
-    /// For each of those, whether it is not deleted.
+    /// The same from the next batch on, in reverse.
+    spans_left: Vec<Range<usize>>,
+    /// For each of those rows, whether it is not deleted.
     live: Option<BooleanBuffer>,
-    /// One for each column of the scan.
-    feeds: Vec<ColumnFeed>,
+    /// Each with its position among the scan's columns.
+    feeds: Vec<(usize, ColumnFeed)>,
+    handles: Vec<DictionaryHandle>,
+    /// That of the last batch.
+    schema: SchemaRef,
     /// The file's top-level columns that are decoded, in order.
     roots: Vec<usize>,
     decoder: Option<Decoder>,
+    is_widened: bool,
     rows_left: usize,
     batches_done: usize,
 }
 
-enum ColumnFeed {
-    /// The value, repeated to the length of the longest batch.
-    Constant(ArrayRef),
-    Cached(std::vec::IntoIter<ArrayRef>),
-    RowNumbers(Flatten<std::vec::IntoIter<Range<u64>>>),
-    /// Holds the batches of the current granule until it is complete.
-    Decoded {
-        root: usize,
-        granule: Vec<ArrayRef>,
-    },
-}
-
 impl RangeReader {
-    /// Takes each column from the columns cache if it is there.
-    pub fn new(scan: Arc<ScanState>, range: RowRange) -> Result<Self> {
+    /// Reads some of the scan's columns, or all. It takes each from the columns cache if it is there.
+    pub fn new(scan: Arc<ScanState>, range: RowRange, columns: Option<&[usize]>) -> Result<Self> {
+        let schema = columns.map_or(Ok(scan.schema.clone()), |own| scan.schema.project(own).map(Arc::new))?;
+        let columns = columns.map_or_else(|| (0..scan.columns.len()).collect(), <[_]>::to_vec);
         let total = range.row_group_rows();
-        let stores_columns =
-            range.file.columns.iter().any(|column| matches!(column, FileColumn::Stored { .. }));
+        let stores_columns = columns.iter().any(|column| range.file.columns[*column].root().is_some());
         let uses_cache = scan.context.settings.use_columns_cache && range.file.object.key().is_some();
-        let blocks = |size: usize| {
-            range
-                .spans
-                .iter()
-                .flat_map(|span| span.start / size..span.end.div_ceil(size))
-                .dedup()
-                .collect_vec()
-        };
-        let granules = (uses_cache && stores_columns).then(|| blocks(GRANULE_ROWS));
+        let granules =
+            (uses_cache && stores_columns).then(|| blocks_of(&range.spans, GRANULE_ROWS).collect());
         // A search needs each batch to be a run of rows.
         let block_rows =
             granules.as_ref().map(|_| GRANULE_ROWS).or(range.search.as_ref().map(|_| BATCH_ROWS));
         let spans = block_rows.map_or(range.spans.clone(), |size| {
-            blocks(size).into_iter().map(|block| block * size..total.min((block + 1) * size)).collect()
+            blocks_of(&range.spans, size).map(|block| block * size..total.min((block + 1) * size)).collect()
         });
-        let batch_starts =
-            block_rows.map(|_| spans.iter().flat_map(|span| span.clone().step_by(BATCH_ROWS)).collect());
         let selection = RowSelection::from_consecutive_ranges(spans.iter().cloned(), total);
         let live = range.mask().map(|mask| {
             let mut live = BooleanBufferBuilder::new(selection.row_count());
             spans.iter().for_each(|span| live.append_buffer(&mask.live.slice(span.start, span.len())));
             live.finish()
         });
-        let (feeds, roots, decoder, rows_left) = (Vec::new(), Vec::new(), None, selection.row_count());
         let mut reader = Self {
             scan,
             range,
             granules,
-            batch_starts,
+            rows_left: selection.row_count(),
             selection,
+            spans_left: spans.iter().rev().cloned().collect(),
             live,
-            feeds,
-            roots,
-            decoder,
-            rows_left,
+            feeds: Vec::new(),
+            handles: vec![DictionaryHandle::default(); columns.len()],
+            schema,
+            roots: Vec::new(),
+            decoder: None,
+            is_widened: block_rows.is_some(),
             batches_done: 0,
         };
-        reader.feeds =
-            (0..reader.scan.columns.len()).map(|column| reader.feed(column, &spans)).try_collect()?;
-        let root =
-            |feed: &ColumnFeed| if let ColumnFeed::Decoded { root, .. } = feed { Some(*root) } else { None };
-        reader.roots = reader.feeds.iter().filter_map(root).sorted().dedup().collect();
+        let feed = |column| reader.feed(column, &spans).map(|feed| (column, feed));
+        reader.feeds = columns.into_iter().map(feed).try_collect()?;
+        reader.roots = reader.decoded().map(|(_, root)| root).sorted().dedup().collect();
         Ok(reader)
+    }
+
+    /// The scan's columns that are not cached, each with the file's.
+    pub fn decoded(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.feeds.iter().filter_map(|(column, feed)| match feed {
+            ColumnFeed::Decoded(own) => Some((*column, own.root)),
+            _ => None,
+        })
+    }
+
+    fn leaves(&self) -> impl Iterator<Item = usize> {
+        self.decoded().flat_map(|(column, _)| self.range.file.leaves_of(column)).sorted().dedup()
     }
 
     /// What must be fetched for [`Self::start`].
@@ -122,7 +117,7 @@ impl RangeReader {
         let skips_pages = self.selection.skipped_row_count() > 0 && passes_skipped_pages_by(&self.selection);
         guard_parquet(&file.object, || {
             let mut ranges = Vec::new();
-            for leaf in self.roots.iter().flat_map(|&root| file.leaves(root)) {
+            for leaf in self.leaves() {
                 let (start, length) =
                     file.footer.metadata().row_group(self.range.row_group).column(leaf).byte_range();
                 match self.range.pages(leaf) {
@@ -145,42 +140,94 @@ impl RangeReader {
             let pages = ranges.iter().flat_map(|range| checksums.overlapping(range.clone())).collect_vec();
             bytes = file.object.verify(bytes, &pages).await?;
         }
-        let selection = Selection {
-            row_groups: self.range.row_group..self.range.row_group + 1,
-            roots: self.roots.clone(),
-            rows: Some(self.selection.clone()),
+        let start = || {
+            let kept = self.decoded().filter(|(column, root)| self.keeps_dictionary(*column, *root));
+            let selection = Selection {
+                row_groups: self.range.row_group..self.range.row_group + 1,
+                leaves: self.leaves().collect(),
+                dictionaries: kept.map(|(_, root)| root).collect(),
+                rows: Some(self.selection.clone()),
+            };
+            Decoder::new(bytes, &file.footer, selection, BATCH_ROWS, &self.scan.options)
         };
-        let start = || Decoder::new(bytes, &file.footer, selection, BATCH_ROWS, &self.scan.options);
         self.decoder = Some(guard_parquet(&file.object, start)?);
         Ok(())
+    }
+
+    /// Whether a column of strings has no page but of codes, and something has a use for those.
+    fn keeps_dictionary(&self, column: usize, root: usize) -> bool {
+        let file = &self.range.file;
+        let is_encoded = |leaf| {
+            let pages = file
+                .footer
+                .metadata()
+                .row_group(self.range.row_group)
+                .column(leaf)
+                .page_encoding_stats_mask();
+            pages.is_some_and(|all| {
+                all.is_only(Encoding::RLE_DICTIONARY) || all.is_only(Encoding::PLAIN_DICTIONARY)
+            })
+        };
+        (self.scan.reading.keeps_dictionaries || self.fills_cache())
+            && *self.scan.columns[column].data_type.base() == DataType::String
+            && *file.footer.schema().field(root).data_type() == Arrow::BinaryView
+            && file.leaves(root).all(is_encoded)
+    }
+
+    /// The next batch that has any of the range's rows, untrimmed, with the span from its first row to its last.
+    pub fn next_whole_batch(&mut self) -> Result<Option<(Range<usize>, RecordBatch)>> {
+        while self.rows_left > 0 {
+            // A merge or FINAL decodes a batch of every part before it passes any on.
+            memory::check()?;
+            // Rows without columns take no memory, so they go in one batch.
+            let is_free = self.feeds.is_empty() && !self.is_widened;
+            let rows = if is_free { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
+            let mut columns = match self.decoder.is_some() && self.fills_cache() {
+                true => memory::charge_to_server(|| self.next_columns(rows))?,
+                false => self.next_columns(rows)?,
+            };
+            let span = self.advance(rows);
+            if overlaps(&self.range.spans, span.clone()).next().is_some() {
+                self.handles
+                    .iter_mut()
+                    .zip(&mut columns)
+                    .for_each(|(handle, column)| handle.put_into(column));
+                let batch = encoded_batch(&self.schema, columns, rows)?;
+                self.schema = batch.schema();
+                return Ok(Some((span, batch)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn advance(&mut self, mut rows: usize) -> Range<usize> {
+        self.rows_left -= rows;
+        let start = self.spans_left.last().map_or(0, |span| span.start);
+        let mut end = start;
+        while let Some(span) = self.spans_left.pop_if(|_| rows > 0) {
+            end = span.end.min(span.start + rows);
+            rows -= end - span.start;
+            self.spans_left.extend((end < span.end).then_some(end..span.end));
+        }
+        start..end
     }
 
     pub fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         if self.batches_done == 0 {
             self.scan.context.events.increment(Event::ParquetReadRowGroups);
         }
-        while self.rows_left > 0 {
-            // A merge or FINAL decodes a batch of every part before it passes any on.
-            memory::check()?;
-            // Rows without columns take no memory, so they go in one batch.
-            let rows = if self.feeds.is_empty() { self.rows_left } else { self.rows_left.min(BATCH_ROWS) };
-            let columns = match self.fills_cache() {
-                true => memory::charge_to_server(|| self.next_columns(rows))?,
-                false => self.next_columns(rows)?,
+        while let Some((span, batch)) = self.next_whole_batch()? {
+            let rows = batch.num_rows();
+            let wanted = match self.is_widened {
+                true => overlaps(&self.range.spans, span.clone())
+                    .map(|own| own.start - span.start..own.end - span.start)
+                    .collect(),
+                false => Vec::from_iter(Some(0..rows)),
             };
-            let options = RecordBatchOptions::new().with_row_count(Some(rows));
-            let batch = RecordBatch::try_new_with_options(self.scan.schema.clone(), columns, &options)?;
-            let wanted = self.wanted_rows(rows);
-            let live = self.live.as_ref().map(|live| live.slice(live.len() - self.rows_left, rows));
-            let found = if wanted.is_empty() { None } else { self.search(&batch)? };
-            self.rows_left -= rows;
-            self.batches_done += 1;
-            if self.rows_left == 0 || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE) {
-                self.store_granule();
-            }
+            let live = self.live.as_ref().map(|live| live.slice(live.len() - self.rows_left - rows, rows));
+            let found = self.search(&batch, span.start)?;
             let kept = match (&wanted[..], live.into_iter().chain(found).reduce(|live, found| &live & &found))
             {
-                ([], _) => continue,
                 (_, Some(mask)) if mask.set_indices().next().is_none() => continue,
                 ([span], None) if span.len() == rows => batch,
                 ([span], None) => batch.slice(span.start, span.len()),
@@ -196,19 +243,21 @@ impl RangeReader {
                 }
             };
             if kept.num_rows() > 0 {
-                return Ok(Some(kept));
+                return Ok(Some(if self.scan.reading.keeps_dictionaries {
+                    kept
+                } else {
+                    decoded_batch(kept)?
+                }));
             }
         }
         Ok(None)
     }
 
-    /// The rows of the next batch that the range's search finds, unless they need none. Those that it looks at and
+    /// The rows of a batch that the range's search finds, unless they need none. Those that it looks at and
     /// passes over are recorded as read.
-    fn search(&self, batch: &RecordBatch) -> Result<Option<BooleanBuffer>> {
-        let (Some((search, searched)), Some(starts)) = (&self.range.search, &self.batch_starts) else {
-            return Ok(None);
-        };
-        let (file, start, rows) = (&self.range.file, starts[self.batches_done], batch.num_rows());
+    fn search(&self, batch: &RecordBatch, start: usize) -> Result<Option<BooleanBuffer>> {
+        let Some((search, searched)) = &self.range.search else { return Ok(None) };
+        let (file, rows) = (&self.range.file, batch.num_rows());
         if overlaps(searched, start..start + rows).next().is_none() {
             return Ok(None);
         }
@@ -239,8 +288,7 @@ impl RangeReader {
 
     fn fills_cache(&self) -> bool {
         let context = &self.scan.context;
-        self.decoder.is_some()
-            && self.granules.is_some()
+        self.granules.is_some()
             && context.settings.enable_writes_to_columns_cache
             && context.engine.storage.columns().capacity() > 0
     }
@@ -255,9 +303,9 @@ impl RangeReader {
             FileColumn::Constant(value) => {
                 ColumnFeed::Constant(column::repeat(value, self.rows_left.min(BATCH_ROWS))?)
             }
-            &FileColumn::Stored { root, .. } => match self.cached(column) {
+            FileColumn::Stored { root, element, .. } => match self.cached(column) {
                 Some(batches) => ColumnFeed::Cached(batches.into_iter()),
-                None => ColumnFeed::Decoded { root, granule: Vec::new() },
+                None => ColumnFeed::Decoded(Decoded::new(*root, element.clone())),
             },
         })
     }
@@ -279,7 +327,7 @@ impl RangeReader {
 
     fn key(&self, column: usize, granule: usize) -> Option<ColumnKey> {
         let RowRange { file, row_group, .. } = &self.range;
-        let FileColumn::Stored { root, conversion } = file.columns[column] else { return None };
+        let FileColumn::Stored { root, conversion, .. } = file.columns[column] else { return None };
         let data_type = self.scan.columns[column].data_type.clone();
         Some(ColumnKey {
             object: file.object.key()?,
@@ -292,26 +340,29 @@ impl RangeReader {
         })
     }
 
+    /// Also stores the granule that they complete.
     fn next_columns(&mut self, rows: usize) -> Result<Vec<ArrayRef>> {
-        let object = &self.range.file.object;
+        let (object, group_rows) = (&self.range.file.object, self.range.row_group_rows());
         let decoded = guard_parquet(object, || self.decoder.as_mut().map_or(Ok(None), Decoder::next_batch))?;
-        let mut columns = Vec::with_capacity(self.feeds.len());
-        for (feed, wanted) in self.feeds.iter_mut().zip(&self.scan.columns) {
+        let (mut columns, fills_cache) = (Vec::with_capacity(self.feeds.len()), self.fills_cache());
+        for (column, feed) in &mut self.feeds {
+            let wanted = &self.scan.columns[*column];
             let values = match (feed, &decoded) {
                 (ColumnFeed::Constant(values), _) => Some(values.slice(0, rows)),
                 (ColumnFeed::Cached(batches), _) => batches.next(),
                 (ColumnFeed::RowNumbers(numbers), _) => {
                     Some(Arc::new(UInt64Array::from(numbers.by_ref().take(rows).collect_vec())) as _)
                 }
-                (ColumnFeed::Decoded { root, granule }, Some(decoded)) => {
-                    let stored = decoded.column(self.roots.partition_point(|other| other < root));
-                    let values = import(stored, &wanted.data_type, &self.scan.options).map_err(|error| {
+                (ColumnFeed::Decoded(own), Some(decoded)) => {
+                    let stored = decoded.column(self.roots.partition_point(|other| *other < own.root));
+                    let values = own.convert(stored, &wanted.data_type, group_rows, &self.scan.options);
+                    let values = values.map_err(|error| {
                         error.context(format_args!("in column {} of {object}", wanted.name))
                     })?;
-                    granule.extend(self.granules.is_some().then(|| values.clone()));
+                    own.granule.extend(fills_cache.then(|| values.clone()));
                     Some(values)
                 }
-                (ColumnFeed::Decoded { .. }, None) => None,
+                (ColumnFeed::Decoded(_), None) => None,
             };
             match values {
                 Some(values) if values.len() == rows => columns.push(values),
@@ -322,36 +373,25 @@ impl RangeReader {
                 ),
             }
         }
+        self.batches_done += 1;
+        if fills_cache && (self.rows_left == rows || self.batches_done.is_multiple_of(BATCHES_PER_GRANULE)) {
+            self.store_granule()?;
+        }
         Ok(columns)
     }
 
-    /// The rows of the next batch that the range asked for.
-    fn wanted_rows(&self, rows: usize) -> Vec<Range<usize>> {
-        let Some(starts) = &self.batch_starts else { return Vec::from_iter(Some(0..rows)) };
-        let start = starts[self.batches_done];
-        overlaps(&self.range.spans, start..start + rows)
-            .map(|span| span.start - start..span.end - start)
-            .collect()
-    }
-
-    fn store_granule(&mut self) {
-        let Some(granules) = &self.granules else { return };
+    fn store_granule(&mut self) -> Result<()> {
+        let Some(granules) = &self.granules else { return Ok(()) };
         let (context, number) = (&self.scan.context, granules[(self.batches_done - 1) / BATCHES_PER_GRANULE]);
-        for column in 0..self.feeds.len() {
-            let ColumnFeed::Decoded { granule, .. } = &mut self.feeds[column] else { continue };
-            let batches: Arc<[ArrayRef]> = std::mem::take(granule).into();
-            if let Some(key) =
-                self.key(column, number).filter(|_| context.settings.enable_writes_to_columns_cache)
-            {
-                let bytes = allocated_bytes(&batches);
-                context.engine.storage.columns().insert(
-                    key,
-                    batches,
-                    bytes,
-                    self.range.file.object.scan_id(),
-                );
+        for position in 0..self.feeds.len() {
+            let (column, ColumnFeed::Decoded(own)) = &mut self.feeds[position] else { continue };
+            let (column, batches) = (*column, own.take_granule()?);
+            if let Some(key) = self.key(column, number) {
+                let (bytes, scan_id) = (allocated_bytes(&batches), self.range.file.object.scan_id());
+                context.engine.storage.columns().insert(key, batches, bytes, scan_id);
             }
         }
+        Ok(())
     }
 }
 

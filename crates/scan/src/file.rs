@@ -12,6 +12,7 @@ use hothouse_formats::parquet_files::PageChecksums;
 use hothouse_storage::{Footer, Object, RowMasks, SortedRuns, read_footer, read_row_masks};
 use parquet::arrow::arrow_reader::ArrowReaderMetadata;
 
+use crate::element::{Element, StoredElement};
 use crate::scan::ScanState;
 use crate::{ColumnSource, ScanFile, slice_bytes};
 
@@ -43,11 +44,19 @@ pub(crate) enum FileColumn {
     Stored {
         /// The index among the file's top-level columns.
         root: usize,
-        /// A hash of the settings that affect its conversion to the scan's type.
+        /// If only that of it is wanted.
+        element: Option<Arc<StoredElement>>,
+        /// A hash of that, and of the settings that affect its conversion to the scan's type.
         conversion: u64,
     },
     Constant(ArrayRef),
     RowNumber,
+}
+
+impl FileColumn {
+    pub fn root(&self) -> Option<usize> {
+        if let Self::Stored { root, .. } = self { Some(*root) } else { None }
+    }
 }
 
 impl OpenFile {
@@ -76,10 +85,13 @@ impl OpenFile {
                 }
             };
             match (root, source) {
-                (Some(root), _) => Ok(FileColumn::Stored {
-                    root,
-                    conversion: conversion(&scan, &fields[root], &wanted.data_type),
-                }),
+                (Some(root), _) => {
+                    let element = scan.origin.elements.iter().find(|own| own.column.name == wanted.name);
+                    let conversion = conversion(&scan, &fields[root], &wanted.data_type, element);
+                    let node = &footer.parquet_schema().root_schema().get_fields()[root];
+                    let element = element.map(|own| Arc::new(own.locate(&fields[root], node)));
+                    Ok(FileColumn::Stored { root, element, conversion })
+                }
                 (None, ColumnSource::Named(_))
                     if scan.context.settings.input_format_parquet_allow_missing_columns =>
                 {
@@ -118,8 +130,15 @@ impl OpenFile {
 
     /// Where a column of the scan starts to ascend anew, if the file says.
     pub fn run_starts(&self, column: usize) -> Option<&[u64]> {
-        let FileColumn::Stored { root, .. } = self.columns[column] else { return None };
+        let FileColumn::Stored { root, element: None, .. } = self.columns[column] else { return None };
         self.sorted_runs.starts(root)
+    }
+
+    /// The Parquet leaf columns that a column of the scan is read from.
+    pub fn leaves_of(&self, column: usize) -> Vec<usize> {
+        let FileColumn::Stored { root, element, .. } = &self.columns[column] else { return Vec::new() };
+        let own = element.as_ref().map_or(0..usize::MAX, |element| element.leaves.clone());
+        self.leaves(*root).take(own.end).skip(own.start).collect()
     }
 
     /// The Parquet leaf columns of a top-level column.
@@ -129,13 +148,16 @@ impl OpenFile {
     }
 }
 
-fn conversion(scan: &ScanState, stored: &Field, wanted: &DataType) -> u64 {
+fn conversion(scan: &ScanState, stored: &Field, wanted: &DataType, element: Option<&Arc<Element>>) -> u64 {
     let settings = &scan.context.settings;
-    if settings.input_format_null_as_default && preserves_order(stored.data_type(), wanted) {
+    if element.is_none()
+        && settings.input_format_null_as_default
+        && preserves_order(stored.data_type(), wanted)
+    {
         return 0;
     }
     let mut hasher = DefaultHasher::new();
-    scan.options.time_zone.hash(&mut hasher);
+    (scan.options.time_zone, element.map(|own| (&own.column.name, &own.container))).hash(&mut hasher);
     for setting in settings.changed().filter(|setting| setting.name.contains("format")) {
         (setting.name, setting.value(settings)).hash(&mut hasher);
     }

@@ -6,7 +6,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, ExecutionContext, once_per_run, stream_source};
-use hothouse_core::Result;
+use hothouse_core::{Result, Settings};
 use hothouse_formats::FormatOptions;
 use hothouse_storage::{TimeSpan, footer_value, guard_parquet};
 use itertools::Itertools;
@@ -16,7 +16,9 @@ use crate::range::{RowRange, narrow_to};
 use crate::ranges::ROWS_PER_PARTITION;
 use crate::scan::ScanState;
 use crate::statistics::row_group_bounds;
-use crate::{ColumnSource, IndexPruner, Pruner, Queue, Ranges, Scan, Search};
+use crate::{
+    ColumnSource, IndexPruner, Pruner, Queue, Ranges, Reading, Scan, ScanOrigin, Search, over_containers,
+};
 
 const PARALLEL_FOOTERS: usize = 64;
 
@@ -56,7 +58,7 @@ impl Scan {
         let mut wanted = self.limit.filter(|_| self.filters.is_empty()).unwrap_or(usize::MAX);
         // The first file is likely to satisfy a limit.
         let parallel = if wanted < ROWS_PER_PARTITION { 1 } else { PARALLEL_FOOTERS };
-        let indexes = IndexPruner::new(&self.origin.indexes, &self.filters, &context.settings);
+        let indexes = self.index_pruner(&self.filters, &context.settings);
         let open = async |position, file| {
             let file = OpenFile::open(shared.clone(), position, file).await?;
             let search = search.as_ref().filter(|search| file.run_starts(search.column).is_some());
@@ -82,7 +84,18 @@ impl Scan {
         let options =
             FormatOptions { trusts_states, ..FormatOptions::new(&context.settings, context.time_zone()) };
         let (schema, columns) = (self.schema.clone(), self.columns.clone());
-        Arc::new(ScanState { context: context.clone(), schema, columns, options })
+        let (origin, reading) = (self.origin.clone(), Reading::default());
+        Arc::new(ScanState { context: context.clone(), schema, columns, options, origin, reading })
+    }
+
+    /// For conditions over the names of its columns.
+    pub fn index_pruner(&self, filters: &[Expr], settings: &Settings) -> Option<IndexPruner> {
+        let ScanOrigin { indexes, elements, .. } = &*self.origin;
+        IndexPruner::new(
+            Some(indexes).filter(|own| !own.is_empty())?,
+            &over_containers(filters, elements),
+            settings,
+        )
     }
 }
 
@@ -160,7 +173,7 @@ impl<'a> ScanFiles<'a> {
     /// The rows of these files that may pass `filters` and their search. `wanted` is in order.
     pub async fn ranges(&self, filters: &[Expr], wanted: Vec<(usize, Option<Search>)>) -> Result<Ranges> {
         let pruner = Pruner::new(&self.state.columns, filters);
-        let indexes = IndexPruner::new(&self.scan.origin.indexes, filters, &self.state.context.settings);
+        let indexes = self.scan.index_pruner(filters, &self.state.context.settings);
         let of_file = |(file, search): (usize, Option<Search>)| {
             let file = self.opened[file].as_ref()?;
             Some(ranges_of(&self.state, file, &pruner, search.map(Arc::new), indexes.as_ref()).boxed())

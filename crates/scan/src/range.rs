@@ -83,10 +83,7 @@ impl RowRange {
     /// Cuts it, where pages begin, into ranges that decode to about `max_bytes` each.
     pub fn split(&self, max_bytes: u64) -> Vec<Self> {
         let group = self.file.footer.metadata().row_group(self.row_group);
-        let root = |column: &FileColumn| {
-            if let FileColumn::Stored { root, .. } = column { Some(*root) } else { None }
-        };
-        let roots: HashSet<_> = self.file.columns.iter().filter_map(root).collect();
+        let roots: HashSet<_> = self.file.columns.iter().filter_map(FileColumn::root).collect();
         let schema = self.file.footer.parquet_schema();
         let mut pages = Vec::new();
         for leaf in
@@ -158,10 +155,7 @@ pub(crate) fn narrow_to(search: &Arc<Search>, scan: &ScanState, ranges: &mut Vec
             let rows_where = |test: fn(&Search, Option<TimeSpan>) -> bool| {
                 let rows =
                     pages.iter().filter(|(_, bounds)| test(search, *bounds)).map(|(rows, _)| rows.clone());
-                let join = |a: Range<usize>, b: Range<usize>| {
-                    if a.end == b.start { Ok(a.start..b.end) } else { Err((a, b)) }
-                };
-                rows.coalesce(join).collect_vec()
+                join_spans(rows)
             };
             let kept = rows_where(Search::may_match);
             range.spans = range.spans.iter().flat_map(|span| overlaps(&kept, span.clone())).collect();
@@ -201,4 +195,16 @@ pub(crate) fn overlaps(spans: &[Range<usize>], window: Range<usize>) -> impl Ite
     let near = spans[first..].iter().take_while(move |span| span.start < window.end);
     near.map(move |span| span.start.max(window.start)..span.end.min(window.end))
         .filter(|span| !span.is_empty())
+}
+
+/// Joins those of ordered `spans` that touch.
+pub fn join_spans(spans: impl IntoIterator<Item = Range<usize>>) -> Vec<Range<usize>> {
+    let join =
+        |a: Range<usize>, b: Range<usize>| if a.end == b.start { Ok(a.start..b.end) } else { Err((a, b)) };
+    spans.into_iter().coalesce(join).collect()
+}
+
+/// The numbers of the blocks of `size` rows that ordered `spans` touch.
+pub fn blocks_of(spans: &[Range<usize>], size: usize) -> impl Iterator<Item = usize> {
+    spans.iter().flat_map(move |span| span.start / size..span.end.div_ceil(size)).dedup()
 }

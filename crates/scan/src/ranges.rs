@@ -11,6 +11,7 @@ use parquet::file::metadata::ParquetMetaData;
 
 use crate::queue::Queue;
 use crate::range::{RowRange, overlaps};
+use crate::reading::Reading;
 use crate::scan::ScanState;
 use crate::statistics::row_group_bounds;
 
@@ -110,6 +111,16 @@ impl Ranges {
             }
         }
         Self { scan: self.scan.clone(), ranges: ranges.into() }
+    }
+
+    #[must_use]
+    pub fn read_as(self, reading: Reading) -> Self {
+        Self { scan: Arc::new(ScanState { reading, ..Arc::unwrap_or_clone(self.scan) }), ..self }
+    }
+
+    /// The rows that were read and left out, by a [`crate::Prewhere`].
+    pub fn skipped_rows(&self) -> usize {
+        self.scan.reading.prewhere.as_ref().map_or(0, |prewhere| prewhere.skipped_rows())
     }
 
     pub fn queue(&self) -> Queue {

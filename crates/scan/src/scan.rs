@@ -11,6 +11,8 @@ use hothouse_formats::FormatOptions;
 use hothouse_storage::{Object, StatesFolder};
 
 use crate::SkipIndex;
+use crate::element::Element;
+use crate::reading::Reading;
 
 #[derive(Clone, Debug)]
 pub struct Scan {
@@ -27,7 +29,7 @@ pub struct Scan {
 }
 
 /// What the files belong to.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct ScanOrigin {
     /// Stands for the table and the meaning of its columns' names. It is the same on every server.
     pub identity: String,
@@ -40,6 +42,8 @@ pub struct ScanOrigin {
     pub indexes: Vec<Arc<SkipIndex>>,
     /// Of new parts; 0 for other files.
     pub granule_rows: usize,
+    /// A column with the name of one of these is taken out of its source.
+    pub elements: Vec<Arc<Element>>,
 }
 
 impl Scan {
@@ -94,9 +98,12 @@ pub enum ColumnSource {
 }
 
 /// What the ranges of a running scan share.
+#[derive(Clone)]
 pub(crate) struct ScanState {
     pub context: ExecutionContext,
     pub schema: SchemaRef,
     pub columns: Vec<NamedType>,
     pub options: FormatOptions,
+    pub origin: Arc<ScanOrigin>,
+    pub reading: Reading,
 }

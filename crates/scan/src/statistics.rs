@@ -39,7 +39,7 @@ pub(crate) fn row_group_bounds(scan: &ScanState, file: &OpenFile, column: usize)
 impl<'a> ColumnStatistics<'a> {
     /// `None` if the file's statistics do not bound the converted values.
     pub fn new(scan: &'a ScanState, file: &'a OpenFile, column: usize) -> Option<Self> {
-        let FileColumn::Stored { root, .. } = file.columns[column] else { return None };
+        let FileColumn::Stored { root, element: None, .. } = file.columns[column] else { return None };
         let (field, leaf) = (file.footer.schema().field(root), file.leaves(root).next()?);
         let schema = file.footer.parquet_schema();
         let stored = schema.column(leaf);

@@ -225,9 +225,13 @@ fn enclosed(text: &[u8], opening: usize, closing: &[u8], kind: fn(Vec<u8>) -> Ki
 /// `$tag$text$tag$`, or else a word that starts with `$`.
 fn heredoc(text: &[u8]) -> (Kind, usize) {
     let tag_end = 1 + run_length(&text[1..], |byte| is_word_byte(byte) && byte != b'$');
-    match text.get(tag_end) {
-        Some(b'$') => enclosed(text, tag_end + 1, &text[..=tag_end], Kind::String),
-        _ => (Kind::Word, tag_end),
+    match text
+        .get(tag_end)
+        .filter(|byte| **byte == b'$')
+        .map(|_| enclosed(text, tag_end + 1, &text[..=tag_end], Kind::String))
+    {
+        Some(string @ (Kind::String(_), _)) => string,
+        _ => (Kind::Word, run_length(text, is_word_byte)),
     }
 }
 

@@ -20,9 +20,40 @@ pub enum SettingKind {
     String,
 }
 
-/// A number of threads, where 0 or `auto` means one for each core.
+impl SettingKind {
+    /// The value in its usual form, or else as text.
+    pub(super) fn typed(self, value: &Value) -> Value {
+        fn through<T: SettingType>(value: &Value) -> Result<Value> {
+            T::from_value(value).map(|typed| typed.to_value())
+        }
+        let typed = match self {
+            Self::Bool => through::<bool>(value),
+            Self::UInt64 | Self::Milliseconds => through::<u64>(value),
+            Self::Int64 => through::<i64>(value),
+            Self::Float => through::<f64>(value),
+            Self::Seconds => through::<Duration>(value),
+            Self::Char | Self::String => through::<String>(value),
+        };
+        typed.unwrap_or_else(|_| plain_text(value).into())
+    }
+}
+
+/// A number, which `auto` gives as `AUTO`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Threads(pub u64);
+pub struct UInt64Auto<const AUTO: u64>(pub u64);
+
+impl<const AUTO: u64> SettingType for UInt64Auto<AUTO> {
+    const KIND: SettingKind = SettingKind::UInt64;
+
+    fn from_value(value: &Value) -> Result<Self> {
+        let is_auto = plain_text(value).trim_start_matches('\'').starts_with("auto");
+        if is_auto { Ok(Self(AUTO)) } else { u64::from_value(value).map(Self) }
+    }
+
+    fn to_value(&self) -> Value {
+        self.0.into()
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Milliseconds(pub u64);
@@ -100,9 +131,6 @@ setting_types! {
     NonZeroU64: UInt64, |value| {
         Self::new(u64::from_value(value)?).ok_or_else(|| err!(BadArguments, "The value must be greater than 0"))
     }, |this| this.get();
-    Threads: UInt64, |value| {
-        if plain_text(value).trim_start_matches('\'').starts_with("auto") { Ok(Self(0)) } else { u64::from_value(value).map(Self) }
-    }, |this| this.0;
     i64: Int64, |value| number(value, "a whole number", |text| text.parse().ok()), |this| *this;
     f64: Float, |value| number(value, "a number", |text| text.parse().ok()), |this| *this;
     Duration: Seconds, |value| {
@@ -187,11 +215,13 @@ macro_rules! settings {
         pub struct Settings {
             $($(#[doc = $doc])+ pub $name: $type,)+
             pub(super) changed: std::collections::BTreeSet<&'static str>,
+            /// Those that are not implemented, and not at their default.
+            pub(super) others: std::collections::BTreeMap<&'static str, Value>,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($name: $default,)+ changed: Default::default() }
+                Self { $($name: $default,)+ changed: Default::default(), others: Default::default() }
             }
         }
 
@@ -200,8 +230,10 @@ macro_rules! settings {
                 name: super::kinds::plain_name(stringify!($name)),
                 kind: <$type>::KIND,
                 description: concat!($($doc),+).trim_ascii_start(),
-                read: |settings| settings.$name.to_value(),
-                write: |settings, value| <$type>::from_value(value).map(|value| settings.$name = value),
+                storage: Storage::Field {
+                    read: |settings| settings.$name.to_value(),
+                    write: |settings, value| <$type>::from_value(value).map(|value| settings.$name = value),
+                },
             },)+];
         }
     };

@@ -1,18 +1,40 @@
 //! Query settings. One table, in `table.rs`, feeds the defaults, `SET`, `system.settings` and the
-//! reference page. A setting there is honoured; one in [`IGNORED`] is accepted and has no effect.
+//! reference page. A setting there is honoured. ClickHouse's others are accepted wherever they change no result.
 
-mod ignored;
 mod kinds;
+mod others;
 mod table;
 
-pub use ignored::IGNORED;
-pub use kinds::{Milliseconds, SettingKind, TextMap, Threads, parse_size};
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+pub use kinds::{Milliseconds, SettingKind, TextMap, UInt64Auto, parse_size};
 pub use table::*;
 
-use crate::{Error, Result, Value, bail, suggestion};
+use self::others::Other;
+use crate::{DataType, Error, Result, Value, err, suggestion};
 
-/// The names of ClickHouse's other settings, which are refused as unsupported rather than as unknown.
-const LACKING: &str = include_str!("lacking.txt");
+static OTHERS: LazyLock<Vec<SettingInfo>> = LazyLock::new(|| {
+    let setting = |(name, other)| {
+        let Other::Setting { kind, default, reach } = other else { return None };
+        let description = match reach {
+            "" => "Ignored: it changes no result in Hothouse.",
+            _ => "Not implemented: another value is refused for a statement whose result it could change.",
+        };
+        Some(SettingInfo { name, kind, description, storage: Storage::Other { default, reach } })
+    };
+    others::all().filter_map(setting).collect()
+});
+
+static BY_NAME: LazyLock<HashMap<&str, &SettingInfo>> = LazyLock::new(|| {
+    let mut all: HashMap<_, _> = SettingInfo::all().map(|setting| (setting.name, setting)).collect();
+    for (alias, other) in others::all() {
+        if let Other::AliasOf(name) = other {
+            all.extend(all.get(name).copied().map(|setting| (alias, setting)));
+        }
+    }
+    all
+});
 
 /// One row of the settings table.
 #[derive(Debug)]
@@ -20,55 +42,94 @@ pub struct SettingInfo {
     pub name: &'static str,
     pub kind: SettingKind,
     pub description: &'static str,
-    read: fn(&Settings) -> Value,
-    write: fn(&mut Settings, &Value) -> Result<()>,
+    storage: Storage,
+}
+
+#[derive(Debug)]
+enum Storage {
+    Field { read: fn(&Settings) -> Value, write: fn(&mut Settings, &Value) -> Result<()> },
+    Other { default: &'static str, reach: &'static str },
 }
 
 impl SettingInfo {
     pub fn find(name: &str) -> Option<&'static Self> {
-        Settings::ALL.iter().find(|setting| setting.name == name)
+        BY_NAME.get(name).copied()
+    }
+
+    /// The honoured settings, and then ClickHouse's others.
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        Settings::ALL.iter().chain(OTHERS.iter())
+    }
+
+    pub fn is_honoured(&self) -> bool {
+        matches!(self.storage, Storage::Field { .. })
+    }
+
+    /// Whether it is accepted with any value in any statement, and has no effect.
+    pub fn is_ignored(&self) -> bool {
+        matches!(self.storage, Storage::Other { reach: "", .. })
     }
 
     pub fn value(&self, settings: &Settings) -> Value {
-        (self.read)(settings)
+        match self.storage {
+            Storage::Field { read, .. } => read(settings),
+            Storage::Other { .. } => {
+                settings.others.get(self.name).cloned().unwrap_or_else(|| self.other_default())
+            }
+        }
     }
 
     /// The value as `system.settings` shows it.
     pub fn text(&self, settings: &Settings) -> String {
         kinds::plain_text(&self.value(settings))
     }
+
+    fn other_default(&self) -> Value {
+        let Storage::Other { default, .. } = self.storage else { return Value::Null };
+        self.kind.typed(&default.replace("\\t", "\t").replace("\\n", "\n").into())
+    }
+
+    fn refusal(&self, value: &Value) -> Error {
+        Error::unsupported(format_args!("The setting '{}' with the value {value}", self.name))
+    }
 }
 
 impl Settings {
     /// Takes a literal, or its text as a string.
     pub fn set(&mut self, name: &str, value: &Value) -> Result<()> {
-        match SettingInfo::find(name) {
-            Some(setting) => {
-                (setting.write)(self, value)
-                    .map_err(|error| error.context(format_args!("while setting '{name}'")))?;
-                self.changed.insert(setting.name);
+        let setting = Self::known(name)?;
+        match setting.storage {
+            Storage::Field { write, .. } => {
+                write(self, value).map_err(|error| error.context(format_args!("while setting '{name}'")))?;
             }
-            None if Self::kind_of(name).is_some() => {}
-            None if LACKING.split_whitespace().any(|lacking| lacking == name) => {
-                return Err(Error::unsupported(format_args!("The setting '{name}'")));
-            }
-            None => {
-                let hint = suggestion(name, Self::ALL.iter().map(|setting| setting.name));
-                bail!(UnknownSetting, "Unknown setting '{name}'{hint}");
-            }
+            Storage::Other { reach, .. } => match setting.kind.typed(value) {
+                value if value == setting.other_default() => drop(self.others.remove(setting.name)),
+                value if reach == "*" => return Err(setting.refusal(&value)),
+                value => drop(self.others.insert(setting.name, value)),
+            },
         }
+        self.changed.insert(setting.name);
         Ok(())
+    }
+
+    fn known(name: &str) -> Result<&'static SettingInfo> {
+        SettingInfo::find(name).ok_or_else(|| {
+            let hint = suggestion(name, SettingInfo::all().map(|setting| setting.name));
+            err!(UnknownSetting, "Unknown setting '{name}'{hint}")
+        })
     }
 
     /// `SET name = DEFAULT`.
     pub fn reset(&mut self, name: &str) -> Result<()> {
-        self.set(name, &Self::default().get(name).unwrap_or(Value::Null))?;
-        self.changed.remove(name);
+        let setting = Self::known(name)?;
+        self.set(name, &setting.value(&Self::default()))?;
+        self.changed.remove(setting.name);
         Ok(())
     }
 
+    /// The value of an honoured setting.
     pub fn get(&self, name: &str) -> Option<Value> {
-        SettingInfo::find(name).map(|setting| setting.value(self))
+        SettingInfo::find(name).filter(|setting| setting.is_honoured()).map(|setting| setting.value(self))
     }
 
     /// Whether the setting was given a value, even if that is its default.
@@ -77,21 +138,51 @@ impl Settings {
     }
 
     /// The settings that were given a value, by name.
-    pub fn changed(&self) -> impl Iterator<Item = &'static SettingInfo> {
+    pub fn given(&self) -> impl Iterator<Item = &'static SettingInfo> {
         self.changed.iter().filter_map(|name| SettingInfo::find(name))
     }
 
-    /// The kind of any accepted setting, honoured or ignored.
+    /// The same without the ignored ones.
+    pub fn changed(&self) -> impl Iterator<Item = &'static SettingInfo> {
+        self.given().filter(|setting| !setting.is_ignored())
+    }
+
     pub fn kind_of(name: &str) -> Option<SettingKind> {
-        let ignored = || IGNORED.iter().find(|(ignored, _)| *ignored == name).map(|(_, kind)| *kind);
-        SettingInfo::find(name).map(|setting| setting.kind).or_else(ignored)
+        SettingInfo::find(name).map(|setting| setting.kind)
+    }
+
+    /// Refuses a step that a setting would change, if that were implemented. `others.txt` explains the words.
+    pub fn check_use(&self, words: impl Fn() -> Vec<String>) -> Result<()> {
+        for (name, value) in &self.others {
+            if let Some(setting @ SettingInfo { storage: Storage::Other { reach, .. }, .. }) =
+                SettingInfo::find(name)
+                && !reach.is_empty()
+                && others::is_within(reach, &words())
+            {
+                return Err(setting.refusal(value));
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for a function or a format, with the types that pass through it.
+    pub fn check_use_with<'a>(
+        &self,
+        word: std::fmt::Arguments,
+        types: impl Iterator<Item = &'a DataType> + Clone,
+    ) -> Result<()> {
+        self.check_use(|| {
+            let names = types.clone().map(DataType::to_string).collect::<Vec<_>>().join(" ");
+            let families = names.split(|next: char| !next.is_ascii_alphanumeric()).map(str::to_owned);
+            families.chain([word.to_string()]).collect()
+        })
     }
 
     /// `max_threads`, with 0 read as the number of cores.
     pub fn threads(&self) -> usize {
         const MAX_THREADS: u64 = 256;
-        static CORES: std::sync::LazyLock<usize> =
-            std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+        static CORES: LazyLock<usize> =
+            LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
         if self.max_threads.0 == 0 { *CORES } else { self.max_threads.0.min(MAX_THREADS) as usize }
     }
 }
@@ -137,7 +228,23 @@ mod tests {
     }
 
     #[test]
-    fn no_setting_is_both_honoured_and_ignored() {
-        assert_eq!(IGNORED.iter().find(|(name, _)| SettingInfo::find(name).is_some()), None);
+    fn each_setting_is_declared_once() {
+        let mut names = std::collections::HashSet::new();
+        assert_eq!(SettingInfo::all().find(|setting| !names.insert(setting.name)).map(|own| own.name), None);
+    }
+
+    #[test]
+    fn a_lacking_setting_is_refused_only_where_it_matters() {
+        let mut settings = Settings::default();
+        let csv = |settings: &Settings, column: &str| {
+            settings.check_use_with(format_args!("in:CSVWithNames"), [column.parse().unwrap()].iter())
+        };
+        settings.set("input_format_csv_enum_as_number", &"false".into()).unwrap();
+        assert!(csv(&settings, "Array(Enum8('a' = 1))").is_ok());
+        settings.set("input_format_csv_enum_as_number", &"true".into()).unwrap();
+        assert!(csv(&settings, "Array(Enum8('a' = 1))").is_err());
+        assert!(csv(&settings, "String").is_ok());
+        assert!(settings.set("dialect", &"clickhouse".into()).is_ok());
+        assert!(settings.set("dialect", &"prql".into()).is_err());
     }
 }

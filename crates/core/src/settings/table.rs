@@ -3,8 +3,8 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::SettingInfo;
-use super::kinds::{Milliseconds, SettingKind, SettingType, TextMap, Threads, choices, settings};
+use super::kinds::{Milliseconds, SettingKind, SettingType, TextMap, UInt64Auto, choices, settings};
+use super::{SettingInfo, Storage};
 use crate::{Result, TimeZone, Value, bail};
 
 const fn non_zero(value: u64) -> NonZeroU64 {
@@ -30,6 +30,7 @@ choices! {
 
     // Limits
     OverflowMode { Throw = "throw", Break = "break" }
+    GroupByOverflowMode { Throw = "throw", Break = "break", Any = "any" }
 
     // Sessions and protocols
     LogsLevel {
@@ -45,7 +46,7 @@ choices! {
 settings! {
     // Execution
     /// The most threads that one query uses; 0 means one for each core.
-    max_threads: Threads = Threads(0);
+    max_threads: UInt64Auto<0> = UInt64Auto(0);
     /// When the cores are short, a long query with a greater number gets less of them: from 1 to 10, and 0 is as 1.
     priority: u64 = 0;
     /// The most rows in a block of a result.
@@ -86,6 +87,12 @@ settings! {
     optimize_read_in_order: bool = true;
     /// For GROUP BY with a LIMIT, in no order or in that of a key, stop collecting groups that cannot be in the result.
     enable_group_by_top_k_optimization: bool = true;
+    /// Decode a filter's columns first, and the others only where a row passes.
+    optimize_move_to_prewhere: bool = true;
+    /// Read one key of a map, or one field of a tuple, as a column of its own.
+    optimize_functions_to_subcolumns: bool = true;
+    /// Run the small side of a join first, and filter the other side's scans and aggregations by its keys.
+    enable_join_runtime_filters: bool = true;
     /// Skip the granules that a table's indexes rule out.
     use_skip_indexes: bool = true;
     /// The names of indexes not to use, separated by commas.
@@ -110,6 +117,10 @@ settings! {
     additional_table_filters: TextMap = TextMap(Vec::new());
     /// Let DESCRIBE list the parts of columns, such as the elements of a tuple. Only 0 is supported.
     describe_include_subcolumns: bool = false;
+    /// DESCRIBE gives only names and types.
+    describe_compact_output: bool = false;
+    /// The function that `count(DISTINCT x)` stands for.
+    count_distinct_implementation: String = "uniqExact".into();
 
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.
@@ -171,6 +182,8 @@ settings! {
     input_format_allow_errors_ratio: f64 = 0.0;
     /// Skip input fields that match no column.
     input_format_skip_unknown_fields: bool = true;
+    /// In JSON rows, `{"a": {"b": 1}}` fills the column `a.b`.
+    input_format_import_nested_json: bool = false;
     /// Match fields to columns by the names in the header.
     input_format_with_names_use_header: bool = true;
     /// Check the types in the header against the columns'.
@@ -232,7 +245,7 @@ settings! {
     /// Types for some columns, as `name Type, ...`, which inference then leaves alone.
     schema_inference_hints: String = String::new();
     /// Which inferred columns are Nullable: 0 none, 1 all, 2 those with a NULL, 3 as the file says, or else all.
-    schema_inference_make_columns_nullable: u64 = 3;
+    schema_inference_make_columns_nullable: UInt64Auto<2> = UInt64Auto(3);
     /// Write the time taken and the rows read in JSON formats.
     output_format_write_statistics: bool = true;
     /// Write every digit of a decimal's scale.
@@ -303,6 +316,34 @@ settings! {
     max_result_bytes: u64 = 0;
     /// Past a result limit, fail the query or end the result with the current block.
     result_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most groups that a GROUP BY may give; 0 means no limit.
+    max_rows_to_group_by: u64 = 0;
+    /// Past that limit, fail; or with `break` or `any`, leave further groups out.
+    group_by_overflow_mode: GroupByOverflowMode = GroupByOverflowMode::Throw;
+    /// The most rows that an ORDER BY may take; 0 means no limit.
+    max_rows_to_sort: u64 = 0;
+    /// The most bytes that an ORDER BY may take; 0 means no limit.
+    max_bytes_to_sort: u64 = 0;
+    /// Past `max_rows_to_sort` or `max_bytes_to_sort`, fail or leave further rows out.
+    sort_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most rows that a DISTINCT may give; 0 means no limit.
+    max_rows_in_distinct: u64 = 0;
+    /// The most bytes that a DISTINCT may give; 0 means no limit.
+    max_bytes_in_distinct: u64 = 0;
+    /// Past `max_rows_in_distinct` or `max_bytes_in_distinct`, fail or leave further rows out.
+    distinct_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most rows that the subquery of an IN may give; 0 means no limit.
+    max_rows_in_set: u64 = 0;
+    /// The most bytes that the subquery of an IN may give; 0 means no limit.
+    max_bytes_in_set: u64 = 0;
+    /// Past `max_rows_in_set` or `max_bytes_in_set`, fail or leave further rows out.
+    set_overflow_mode: OverflowMode = OverflowMode::Throw;
+    /// The most rows that the right side of a JOIN may have; 0 means no limit.
+    max_rows_in_join: u64 = 0;
+    /// The most bytes that the right side of a JOIN may have; 0 means no limit.
+    max_bytes_in_join: u64 = 0;
+    /// Past `max_rows_in_join` or `max_bytes_in_join`, fail or leave further rows out.
+    join_overflow_mode: OverflowMode = OverflowMode::Throw;
     /// The most nodes in a syntax tree, not counting literals.
     max_ast_elements: u64 = 50_000;
     /// The greatest depth of a syntax tree, where a call counts as two levels.
@@ -407,6 +448,8 @@ settings! {
     insert_null_as_default: bool = true;
     /// An INSERT writes parts once it has gathered this many rows; 0 means no limit.
     min_insert_block_size_rows: u64 = 1_048_449;
+    /// The most blocks of an INSERT that are sorted and written at once, memory permitting; 0 means `max_threads`.
+    max_insert_threads: u64 = 0;
     /// An INSERT writes parts once it has gathered this many bytes; 0 means no limit.
     min_insert_block_size_bytes: u64 = 268_402_944;
     /// The most partitions that one block of an INSERT may touch; 0 means no limit.

@@ -25,12 +25,16 @@ use parking_lot::Mutex;
 
 use super::groups::{AggregateSpec, Groups};
 use super::key_bound::{KeyBound, WantedGroups};
+use super::shards::{Shard, add_counts};
 use super::worker::Worker;
 use crate::buckets::{BUCKETS, BucketChunk};
 use crate::distributed_scan::DistributedScanExec;
 use crate::incremental::{Feed, IncrementalScan, Planned, Reader, Request, Sink};
 use crate::row_transforms::{RowTransform, apply};
 use crate::tasks::in_parallel;
+
+/// The saved sets that are merged at once take at most this share of the query's memory. Their tables take up to four times that.
+const SHARD_DIVISOR: u64 = 16;
 
 #[derive(Clone)]
 pub enum Input {
@@ -175,6 +179,7 @@ impl AggregatedGroups {
             self.memory.grow(buckets.iter().flatten().map(BucketChunk::bytes).sum());
             self.buckets.iter_mut().zip(buckets).for_each(|(all, own)| all.extend(own));
         }
+        self.buckets.retain(|pieces| !pieces.is_empty());
         Ok(())
     }
 }
@@ -199,13 +204,29 @@ async fn next_result(outcome: &Mutex<AggregatedGroups>, job: &AggregationJob) ->
         let memory = outcome.memory.split(pieces.iter().map(BucketChunk::bytes).sum());
         (pieces, memory)
     };
-    let (mut groups, held) = (Groups::new(&job.spec)?, memory.size());
-    for piece in pieces {
-        reserve_for_merging(piece.loaded_bytes())?;
-        piece.load()?.iter().try_for_each(|partial| groups.merge(partial))?;
-        memory.try_resize(held + groups.bytes())?;
+    let (held, bytes) = (memory.size(), pieces.iter().map(BucketChunk::loaded_bytes).sum::<usize>() as u64);
+    let may_shard = job.phase != Phase::Partial && job.spec.sets().next().is_some();
+    let threads = if job.spec.key_count() == 0 { 1 } else { job.workers() as u64 };
+    let count =
+        if may_shard { 1 + bytes * threads / (job.context.memory.allowance() / SHARD_DIVISOR) } else { 1 };
+    let mut all = None;
+    for (number, pieces) in (0..).zip(std::iter::repeat_n(pieces, count as usize)) {
+        let mut groups = Groups::new(&job.spec)?;
+        for piece in pieces {
+            hothouse_core::scheduling::yield_if_due().await;
+            job.context.check_cancelled()?;
+            memory::reserve_estimate(2 * piece.loaded_bytes() as u64)?;
+            for partial in piece.load()? {
+                let partial = Shard { number, count }.narrow(&job.spec, partial)?;
+                reserve_for_merging(batch_bytes(&partial))?;
+                groups.merge(&partial)?;
+            }
+            memory.try_resize(held + groups.bytes())?;
+        }
+        let own = job.emit(groups)?;
+        all = Some(all.map_or(Ok(own.clone()), |earlier| add_counts(&job.spec, &earlier, &own))?);
     }
-    job.emit(groups).map(Some)
+    Ok(all)
 }
 
 pub struct AggregationExec {

@@ -9,14 +9,16 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
+use hothouse_context::batch;
 use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{Error, Result, err};
+use hothouse_functions::aggregate::member_words;
+use hothouse_functions::columns::encoded::decoded;
 use hothouse_functions::depends_on_order;
 
-use crate::expr::{compile_all, evaluate_all};
+use crate::expr::{EncodingExpr, compile_all, evaluate_all};
 use crate::group_keys::GroupKeys;
 use crate::incremental::{Reduction, ReductionKind, Sink, Summary};
-use crate::operators::batch;
 
 /// What an aggregation computes from a batch of its input.
 #[derive(Debug)]
@@ -24,7 +26,7 @@ pub struct AggregateSpec {
     pub input: SchemaRef,
     pub key_exprs: Vec<Expr>,
     pub calls: Vec<Expr>,
-    keys: Vec<Arc<dyn PhysicalExpr>>,
+    keys: Vec<EncodingExpr>,
     functions: Vec<AggregateFunctionExpr>,
     /// The keys, then one column with the mergeable state of each function.
     pub partial_schema: SchemaRef,
@@ -43,7 +45,7 @@ impl AggregateSpec {
             }
             other => Err(err!(LogicalError, "{other} is no aggregate")),
         };
-        let keys = compile_all(&key_exprs, &input)?;
+        let keys = EncodingExpr::compile_all(&key_exprs, &input)?;
         let functions = calls.iter().map(function).collect::<Result<Vec<_>>>()?;
         let fields: Vec<_> =
             output.fields().iter().map(|field| Field::clone(field).with_nullable(true)).collect();
@@ -66,8 +68,25 @@ impl AggregateSpec {
         self.keys.len()
     }
 
+    /// The columns of the exact counts of distinct values, each with the words of one member of its sets.
+    pub(super) fn sets(&self) -> impl Iterator<Item = (usize, usize)> {
+        let each = self.functions.iter().zip(self.key_count()..);
+        each.filter_map(|(function, position)| Some((position, member_words(function.fun())?)))
+    }
+
+    /// A single group can be split only by the members of its sets.
+    pub(super) fn can_spill(&self) -> bool {
+        self.key_count() > 0 || self.sets().next().is_some()
+    }
+
     pub(super) fn key(&self, position: usize, rows: &RecordBatch) -> Result<ArrayRef> {
-        crate::expr::evaluate(&self.keys[position], rows)
+        decoded(&self.keys[position].evaluate(rows)?)
+    }
+
+    /// Strings may be encoded.
+    fn keys(&self, rows: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        let columns = self.keys.iter().map(|key| key.evaluate(rows)).collect::<Result<Vec<_>>>()?;
+        reserve_unshared(&columns).map(|()| columns)
     }
 
     pub fn reduction(self: &Arc<Self>) -> Reduction {
@@ -136,7 +155,7 @@ impl Sink for Groups {
                 .zip(arguments)
                 .try_for_each(|(state, arguments)| state.update_batch(&arguments?).map_err(Error::from)),
             States::Many { keys, accumulators, group_of_row } => {
-                keys.intern(&evaluate(&self.spec.keys, rows)?, group_of_row)?;
+                keys.intern(&self.spec.keys(rows)?, group_of_row)?;
                 let mut pairs = accumulators.iter_mut().zip(arguments);
                 pairs.try_for_each(|(states, arguments)| {
                     states.update_batch(&arguments?, group_of_row, None, keys.len()).map_err(Error::from)
@@ -184,7 +203,7 @@ impl Summary for Groups {
 impl Groups {
     /// Converts each row to a partial state of its own, which is faster than hashing when few rows share a key.
     pub fn partial_of_each(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        let mut columns = evaluate(&self.spec.keys, rows)?;
+        let mut columns = self.spec.keys(rows)?.iter().map(decoded).collect::<Result<Vec<_>>>()?;
         if let States::Many { accumulators, .. } = &self.states {
             for (states, function) in accumulators.iter().zip(&self.spec.functions) {
                 columns.extend(states.convert_to_state(&evaluate(&function.expressions(), rows)?, None)?);

@@ -10,6 +10,7 @@
 mod exec;
 mod groups;
 mod key_bound;
+mod shards;
 mod worker;
 
 pub use exec::{AggregationExec, AggregationJob, Input, Phase};

@@ -46,8 +46,7 @@ impl Worker {
         task: &TaskContext,
         bound: Option<Arc<KeyBound>>,
     ) -> Result<Self> {
-        // A single group cannot be split, so it cannot spill.
-        let consumer = MemoryConsumer::new("Aggregation").with_can_spill(spec.key_count() > 0);
+        let consumer = MemoryConsumer::new("Aggregation").with_can_spill(spec.can_spill());
         Ok(Self {
             spec: spec.clone(),
             context: context.clone(),
@@ -139,7 +138,7 @@ impl Worker {
     }
 
     fn charge(&mut self) -> Result<()> {
-        if self.spec.key_count() == 0 {
+        if !self.spec.can_spill() {
             return Ok(self.memory.try_resize(self.groups.bytes())?);
         }
         // The table may double during the next batch, and its groups are copied on their way to disk.

@@ -148,7 +148,7 @@ fn equal_strings(strings: &BinaryViewArray, constant: &BinaryViewArray) -> Boole
 }
 
 /// Compares into bytes, which vectorises for every width, and packs eight bytes with one multiplication.
-fn packed<T: Copy>(left: &[T], right: &[T], test: impl Fn(T, T) -> bool + Copy) -> BooleanBuffer {
+pub(super) fn packed<T: Copy>(left: &[T], right: &[T], test: impl Fn(T, T) -> bool + Copy) -> BooleanBuffer {
     const BLOCK: usize = 512;
     let mut bits = vec![0u8; left.len().div_ceil(BLOCK) * BLOCK / 8];
     vectorised(

@@ -1,19 +1,22 @@
 //! Compiles bound expressions, and evaluates them over batches.
 
 mod compare;
+mod encoded;
+mod plain;
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::DFSchema;
-use datafusion::execution::context::ExecutionProps;
 use datafusion::logical_expr::{Expr, when};
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
-use hothouse_core::{DataType, Error, Header, Result};
-use hothouse_functions::{TypedExpr, expanded, is_cheap};
+use datafusion::physical_expr::PhysicalExpr;
+use hothouse_core::{DataType, Header, Result};
+use hothouse_functions::{TypedExpr, is_cheap};
 
 pub use self::compare::{comparisons, with_quick_comparisons};
+pub(crate) use self::encoded::{EncodingExpr, compile_decoding};
+pub use self::plain::{compile, evaluate};
 
 /// Gives one value for each row of a batch.
 #[derive(Clone, Debug)]
@@ -47,19 +50,10 @@ impl RowExpression {
     }
 }
 
-pub fn compile(expr: &Expr, input: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
-    let expr = with_quick_comparisons(expr.clone(), input)?;
-    create_physical_expr(&expr, input, &ExecutionProps::new(), &Default::default()).map_err(Error::from)
-}
-
-pub fn evaluate(expr: &Arc<dyn PhysicalExpr>, rows: &RecordBatch) -> Result<ArrayRef> {
-    expanded(expr.evaluate(rows)?, rows.num_rows())
-}
-
 /// The columns in `exprs` must be unqualified.
 pub(crate) fn compile_all(exprs: &[Expr], input: &SchemaRef) -> Result<Vec<Arc<dyn PhysicalExpr>>> {
     let input = DFSchema::try_from(input.clone())?;
-    exprs.iter().map(|expr| compile(expr, &input)).collect()
+    exprs.iter().map(|expr| compile_decoding(expr, &input)).collect()
 }
 
 pub(crate) fn evaluate_all(exprs: &[Arc<dyn PhysicalExpr>], rows: &RecordBatch) -> Result<Vec<ArrayRef>> {

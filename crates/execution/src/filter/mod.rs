@@ -19,11 +19,13 @@ use datafusion::logical_expr::{BinaryExpr, Case, Expr, Operator as Connective};
 use datafusion::physical_expr::PhysicalExpr;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::Batches;
-use hothouse_core::Result;
-use hothouse_functions::is_cheap;
+use hothouse_core::{Result, Settings};
+use hothouse_functions::columns::encoded::decoded;
+use hothouse_functions::{is_cheap, is_stateful};
+use hothouse_scan::{Prewhere, Reading};
 use itertools::Itertools;
 
-use crate::expr::{compile, evaluate};
+use crate::expr::{compile_decoding, evaluate};
 use crate::operators::{Operator, OperatorContext};
 
 /// With fewer than one row in this many left, gathering them is faster than testing all.
@@ -34,7 +36,7 @@ const SPARSE: usize = 16;
 pub struct Filter {
     pub condition: Expr,
     pub input: Schema,
-    test: Test,
+    test: Arc<Test>,
     kept: Vec<usize>,
 }
 
@@ -42,7 +44,7 @@ impl Filter {
     pub fn new(condition: &Expr, input: &Schema, width: usize) -> Result<Self> {
         let condition = unnormalize_col(condition.clone());
         Ok(Self {
-            test: Test::new(&condition, input)?,
+            test: Test::new(&condition, input)?.into(),
             kept: (0..width).collect(),
             input: input.clone(),
             condition,
@@ -51,6 +53,21 @@ impl Filter {
 
     pub fn width(&self) -> usize {
         self.kept.len()
+    }
+
+    /// For a scan whose batches go straight to this filter.
+    pub fn reading(&self, settings: &Settings) -> Reading {
+        // A read limit may end the scan at any batch, and counts none that is skipped.
+        let filters_first = settings.optimize_move_to_prewhere
+            && (settings.max_rows_to_read, settings.max_bytes_to_read) == (0, 0)
+            && (1..self.input.fields().len()).contains(&self.test.columns.len())
+            && !self.condition.is_volatile()
+            && !is_stateful(&self.condition);
+        let test = self.test.clone();
+        // An error may be that of a deleted row. If not, it comes again.
+        let may_pass = move |rows: &RecordBatch| !test.run(rows).is_ok_and(|passing| !passing.has_true());
+        let prewhere = filters_first.then(|| Arc::new(Prewhere::new(self.test.columns.clone(), may_pass)));
+        Reading { keeps_dictionaries: true, prewhere }
     }
 
     pub fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
@@ -62,7 +79,12 @@ impl Filter {
     }
 
     pub(crate) fn gather(&self, rows: &RecordBatch, passing: BooleanBuffer) -> Result<RecordBatch> {
-        Ok(filter_record_batch(&rows.project(&self.kept)?, &BooleanArray::new(passing, None))?)
+        let kept =
+            if self.kept.len() == rows.num_columns() { rows.clone() } else { rows.project(&self.kept)? };
+        if !passing.has_false() {
+            return Ok(kept);
+        }
+        Ok(filter_record_batch(&kept, &BooleanArray::new(passing, None))?)
     }
 }
 
@@ -88,7 +110,7 @@ impl Operator for Filter {
                 return Ok(None);
             }
             let kept = self.gather(&rows, passing)?;
-            run.batch(kept.columns().to_vec(), kept.num_rows()).map(Some)
+            run.batch(kept.columns().iter().map(decoded).try_collect()?, kept.num_rows()).map(Some)
         };
         Ok(input.try_filter_map(move |rows| std::future::ready(keep(rows))).boxed())
     }
@@ -127,7 +149,7 @@ impl Test {
             (_, parts) if parts.len() > 1 && parts.iter().all(|part| is_cheap(part)) => {
                 Kind::Any(tests(parts)?)
             }
-            _ => Kind::Single(compile(condition, &DFSchema::try_from(schema)?)?),
+            _ => Kind::Single(compile_decoding(condition, &DFSchema::try_from(schema)?)?),
         };
         Ok(Self { columns, is_cheap: is_cheap(condition), kind })
     }

@@ -10,6 +10,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use super::*;
+use crate::expr::compile;
 
 /// Two columns of each type.
 const TYPES: [&str; 6] =

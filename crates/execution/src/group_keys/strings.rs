@@ -4,12 +4,14 @@ use std::hash::BuildHasher;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, UInt16Array};
 use arrow::buffer::Buffer;
+use arrow::compute::take;
 use foldhash::fast::FixedState;
 use hothouse_core::Result;
 use hothouse_functions::columns::Recurrences;
 use hothouse_functions::columns::cpu::prefetch;
+use hothouse_functions::columns::encoded::{Encoded, PerDictionary, as_encoded, decoded, repays};
 
 use super::Dictionary;
 use super::slots::{CHUNK, Slots, mix};
@@ -34,6 +36,8 @@ pub struct StringHashTable {
     recent: Vec<u16>,
     /// For how many batches not to look for shared strings, since the last had few.
     pause: u8,
+    /// Our code for each entry of an encoded column's dictionary, from its first use on.
+    translations: PerDictionary<Vec<u32>>,
 }
 
 fn is_inline(view: u128) -> bool {
@@ -57,6 +61,68 @@ fn recent_slot(view: u128) -> usize {
 }
 
 impl StringHashTable {
+    /// Returns false, having done nothing, if the dictionary is too large for so few rows.
+    fn intern_encoded(&mut self, strings: &Encoded, codes: &mut [usize]) -> Result<bool> {
+        const UNKNOWN: u32 = u32::MAX;
+        let mut translations = std::mem::take(&mut self.translations);
+        if translations.get(strings).is_none() && repays(strings) {
+            translations.insert(strings, vec![UNKNOWN; strings.values().len()]);
+        }
+        let Some(translation) = translations.get(strings) else { return Ok(false) };
+        let entries = strings.keys().values();
+        let mut translate = |translation: &[u32]| {
+            let mut all_bits = 0;
+            for (code, &entry) in codes.iter_mut().zip(entries) {
+                let own = translation[usize::from(entry)];
+                (*code, all_bits) = (own as usize, all_bits | own);
+            }
+            all_bits != UNKNOWN
+        };
+        if !translate(translation) {
+            let (mut new, mut count) = (vec![0; entries.len()], 0);
+            for &entry in entries {
+                let own = &mut translation[usize::from(entry)];
+                new[count] = entry;
+                count += usize::from(*own == UNKNOWN);
+                *own = (*own).min(UNKNOWN - 1);
+            }
+            new.truncate(count);
+            let (new, mut new_codes) = (UInt16Array::from(new), vec![0; count]);
+            self.intern_plain(take(strings.values(), &new, None)?.as_binary_view(), &mut new_codes)?;
+            new.values()
+                .iter()
+                .zip(new_codes)
+                .for_each(|(&entry, code)| translation[usize::from(entry)] = code as u32);
+            translate(translation);
+        }
+        self.translations = translations;
+        Ok(true)
+    }
+
+    fn intern_plain(&mut self, strings: &BinaryViewArray, codes: &mut [usize]) -> Result<()> {
+        let all = [(0, strings.len())];
+        let valid = strings.nulls().map_or(all.to_vec(), |nulls| nulls.valid_slices().collect());
+        let mut done = 0;
+        for (start, end) in valid.into_iter().chain([(strings.len(), strings.len())]) {
+            if done < start {
+                let null_code = self.null_code.unwrap_or_else(|| self.push(0, &[]));
+                self.null_code = Some(null_code);
+                codes[done..start].fill(null_code);
+            }
+            for (views, codes) in
+                strings.views()[start..end].chunks(CHUNK).zip(codes[start..end].chunks_mut(CHUNK))
+            {
+                if self.views.len() < FEW_VALUES && self.blocks.is_empty() && strings.len() > CHUNK {
+                    self.intern_few(views, strings.data_buffers(), codes)?;
+                } else {
+                    self.intern_chunk(views, strings.data_buffers(), codes)?;
+                }
+            }
+            done = end;
+        }
+        Ok(())
+    }
+
     /// Rows that came from one entry of a Parquet dictionary have equal views, so their string is hashed only once.
     /// Returns false, having done nothing, if that would not pay.
     fn intern_shared(&mut self, strings: &BinaryViewArray, codes: &mut [usize]) -> Result<bool> {
@@ -170,32 +236,15 @@ fn hash_of(view: u128, buffers: &[Buffer]) -> u32 {
 
 impl Dictionary for StringHashTable {
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
-        let strings = column.as_binary_view();
-        codes.resize(strings.len(), 0);
-        if self.intern_shared(strings, codes)? {
+        codes.resize(column.len(), 0);
+        if as_encoded(column).map(|strings| self.intern_encoded(strings, codes)).transpose()? == Some(true) {
             return Ok(());
         }
-        let all = [(0, strings.len())];
-        let valid = strings.nulls().map_or(all.to_vec(), |nulls| nulls.valid_slices().collect());
-        let mut done = 0;
-        for (start, end) in valid.into_iter().chain([(strings.len(), strings.len())]) {
-            if done < start {
-                let null_code = self.null_code.unwrap_or_else(|| self.push(0, &[]));
-                self.null_code = Some(null_code);
-                codes[done..start].fill(null_code);
-            }
-            for (views, codes) in
-                strings.views()[start..end].chunks(CHUNK).zip(codes[start..end].chunks_mut(CHUNK))
-            {
-                if self.views.len() < FEW_VALUES && self.blocks.is_empty() && strings.len() > CHUNK {
-                    self.intern_few(views, strings.data_buffers(), codes)?;
-                } else {
-                    self.intern_chunk(views, strings.data_buffers(), codes)?;
-                }
-            }
-            done = end;
+        let strings = decoded(column)?;
+        match self.intern_shared(strings.as_binary_view(), codes)? {
+            true => Ok(()),
+            false => self.intern_plain(strings.as_binary_view(), codes),
         }
-        Ok(())
     }
 
     fn len(&self) -> usize {

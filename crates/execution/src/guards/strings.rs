@@ -12,7 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
 use hothouse_core::sharing::{detach_batch, shared_bytes, small_slices};
@@ -53,7 +53,6 @@ fn reads_whole_batches(node: &Plan) -> bool {
     node.is::<SortExec>()
         || node.is::<SortPreservingMergeExec>()
         || node.is::<HashJoinExec>()
-        || node.is::<WindowAggExec>()
         || node.is::<BoundedWindowAggExec>()
         || operator_of(node).is_some_and(|operator| operator.encodes_keys())
 }

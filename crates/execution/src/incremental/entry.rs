@@ -20,8 +20,8 @@ pub(super) struct Entry {
     /// By the id of the file, each with the second in which a query last had it in its scan.
     pub parts: HashMap<u128, (Arc<PartStates>, u64)>,
     pub memos: Vec<Arc<Memo>>,
-    /// Under FINAL, the ids of the parts that the last query saw.
-    pub final_parts: HashSet<u128>,
+    /// Under FINAL, the parts that the last query saw, by the ids of their files.
+    pub final_parts: HashMap<u128, SeenPart>,
     pub uses: u64,
     /// Whether its states may be nearly as big as its rows.
     pub is_lenient: bool,
@@ -41,6 +41,13 @@ pub(super) struct PartStates {
     pub deleted: Option<(u128, Arc<RoaringTreemap>)>,
     /// By zone and time. Those of one zone are disjoint.
     pub buckets: Vec<TimeBucket>,
+}
+
+#[derive(Clone)]
+pub(super) struct SeenPart {
+    /// Stands for its rows, so a DELETE changes it.
+    pub id: u128,
+    pub deleted: Arc<RoaringTreemap>,
 }
 
 /// All rows of a part in an aligned span whose width is a power of two.

@@ -6,12 +6,12 @@ use arrow::compute::{
     SortColumn, concat_batches, filter_record_batch, lexsort_to_indices, take_record_batch,
 };
 use arrow::datatypes::SchemaRef;
-use hothouse_context::batch_bytes;
+use hothouse_context::{batch, batch_bytes};
 use hothouse_core::Result;
 use hothouse_core::sharing::detach_batch;
+use hothouse_functions::columns::encoded::decoded;
 
 use super::reduction::{ReductionKind, Sink, Summary};
-use crate::operators::batch;
 
 pub(super) struct KeptRows {
     kind: ReductionKind,
@@ -34,7 +34,8 @@ impl KeptRows {
             return Ok(rows.clone());
         };
         let (column, options) = order[0];
-        let (keys, worst) = (rows.column(column), self.batches[0].column(column).slice(limit - 1, 1));
+        let (keys, worst) =
+            (&decoded(rows.column(column))?, self.batches[0].column(column).slice(limit - 1, 1));
         if keys.data_type().is_nested() || keys.logical_null_count() + worst.logical_null_count() > 0 {
             return Ok(rows.clone());
         }
@@ -55,10 +56,12 @@ impl KeptRows {
 
 impl Sink for KeptRows {
     fn add(&mut self, rows: &RecordBatch) -> Result<()> {
-        let mut rows = self.candidates(&batch(&self.schema, rows.columns().to_vec(), rows.num_rows())?)?;
+        let rows = self.candidates(rows)?;
         if rows.num_rows() == 0 {
             return Ok(());
         }
+        let mut rows =
+            batch(&self.schema, rows.columns().iter().map(decoded).collect::<Result<_>>()?, rows.num_rows())?;
         if let ReductionKind::TopRows { limit, .. } = self.kind {
             if rows.num_rows() > limit {
                 rows = self.best(&rows)?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hothouse_context::{ExecutionContext, estimated_bytes};
 use hothouse_core::{Result, column};
 use hothouse_functions::columns::converted;
-use hothouse_scan::{ColumnSource, FileRows, Scan, ScanFile, ScanFiles};
+use hothouse_scan::{ColumnSource, FileRows, Scan, ScanFile, ScanFiles, join_spans};
 use hothouse_storage::table::{Ancestor, Lineage};
 use hothouse_storage::{Object, TimeSpan, read_deleted_rows};
 use itertools::Itertools;
@@ -143,46 +143,56 @@ impl PartFinder<'_> {
         let own = Arc::make_mut(&mut part);
         let changed = own.deleted.take().map_or_else(|| now.clone(), |(_, then)| &*then ^ &now);
         own.deleted = id.map(|id| (id, Arc::new(now)));
-        match self
-            .shape
-            .axis
-            .filter(|_| !own.buckets.is_empty() && changed.len() <= own.rows / MAX_DELETED_DIVISOR)
-        {
+        match self.shape.axis {
             Some(axis) => {
-                let times = self.times_of(&changed, file, axis).await?;
-                own.buckets.retain(|bucket| {
-                    let span = bucket.facts.span;
-                    times
-                        .get(times.partition_point(|time| *time < span.min))
-                        .is_none_or(|time| *time > span.max)
-                });
+                let rows = ChangedRows { scan: self.scan, file, rows: &changed, of_all: own.rows };
+                rows.drop_buckets(&mut own.buckets, axis, self.context, |_| true).await?;
             }
             None => own.buckets.clear(),
         }
         Ok(part)
     }
+}
+
+/// Rows of one of a scan's files that a DELETE has hit.
+pub(super) struct ChangedRows<'a> {
+    pub scan: &'a Scan,
+    pub file: &'a ScanFile,
+    pub rows: &'a RoaringTreemap,
+    pub of_all: u64,
+}
+
+impl ChangedRows<'_> {
+    /// Drops the buckets in which any of them lies. If they are many, it drops all whose span `may_have` one.
+    pub async fn drop_buckets(
+        &self,
+        buckets: &mut Vec<TimeBucket>,
+        axis: usize,
+        context: &ExecutionContext,
+        may_have: impl Fn(TimeSpan) -> bool,
+    ) -> Result<()> {
+        if buckets.is_empty() || self.rows.len() > self.of_all / MAX_DELETED_DIVISOR {
+            buckets.retain(|bucket| !may_have(bucket.facts.span));
+            return Ok(());
+        }
+        let times = self.times(axis, context).await?;
+        buckets.retain(|bucket| {
+            let span = bucket.facts.span;
+            times.get(times.partition_point(|time| *time < span.min)).is_none_or(|time| *time > span.max)
+        });
+        Ok(())
+    }
 
     /// Sorted.
-    async fn times_of(&self, rows: &RoaringTreemap, file: &ScanFile, axis: usize) -> Result<Vec<i64>> {
-        let Scan { schema, columns, origin, .. } = self.scan;
-        let scan = Scan {
-            schema: schema.clone(),
-            columns: columns.clone(),
-            files: vec![ScanFile { deleted_rows: None, ..file.clone() }],
-            filters: Vec::new(),
-            limit: None,
-            shared: None,
-            origin: origin.clone(),
-        };
-        let spans = rows.iter().map(|row| row as usize..row as usize + 1);
-        let spans =
-            spans.coalesce(|a, b| if a.end == b.start { Ok(a.start..b.end) } else { Err((a, b)) }).collect();
-        let queue =
-            scan.projected(&[axis]).open(self.context).await?.within(&[FileRows { file: 0, spans }]).queue();
-        let mut times = Vec::new();
+    async fn times(&self, axis: usize, context: &ExecutionContext) -> Result<Vec<i64>> {
+        let files = vec![ScanFile { deleted_rows: None, ..self.file.clone() }];
+        let scan = Scan { files, filters: Vec::new(), limit: None, ..self.scan.clone() }.projected(&[axis]);
+        let spans = join_spans(self.rows.iter().map(|row| row as usize..row as usize + 1));
+        let (queue, mut times) =
+            (scan.open(context).await?.within(&[FileRows { file: 0, spans }]).queue(), Vec::new());
         while let Some(mut range) = queue.take().await? {
             while let Some(batch) = range.next_batch()? {
-                self.context.record_read(batch.num_rows(), estimated_bytes(&batch))?;
+                context.record_read(batch.num_rows(), estimated_bytes(&batch))?;
                 times.extend_from_slice(&converted::<i64>(batch.column(0))?);
             }
         }

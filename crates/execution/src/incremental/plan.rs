@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{Expr, ident, lit};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use foldhash::HashMap;
 use hothouse_core::{Event, NamedType, Result};
 use hothouse_functions::columns::stored_as;
 use hothouse_scan::{ROWS_PER_PARTITION, Ranges, ScanFiles, Search};
@@ -13,7 +14,7 @@ use hothouse_storage::TimeSpan;
 use itertools::Itertools;
 
 use super::cover::{Cover, Coverer, Grid, Slot, align_down, span_of};
-use super::entry::{Entry, Memo, PartStates, States};
+use super::entry::{Entry, Memo, PartStates, SeenPart, States};
 use super::memo::{Hit, compact, shorten};
 use super::parts::PartFinder;
 use super::reduction::ReductionKind;
@@ -38,7 +39,7 @@ pub struct IncrementalScan {
     pub(super) allowed: Vec<TimeSpan>,
     pub(super) hits: Vec<Hit>,
     pub(super) memos: Vec<Arc<Memo>>,
-    pub(super) reaches: Reaches,
+    pub(super) final_parts: HashMap<u128, SeenPart>,
     pub(super) spared_rows: u64,
     pub(super) source: Source,
     /// Where the top rows are looked for, if that is not the whole window.
@@ -106,7 +107,7 @@ impl Attempt {
     /// `None` if the comparisons cannot be taken out of the key after all.
     pub async fn plan(self, request: &Request, round: u32) -> Result<Option<IncrementalScan>> {
         let (Self { shape, entry, is_lenient, keeps_order }, context) = (self, &request.context);
-        let (mut files, mut reaches) = (None, Reaches::default());
+        let (mut files, mut reaches, mut final_parts) = (None, Reaches::default(), HashMap::default());
         let mut parts = match &request.feed {
             Feed::Files { scan, .. } => {
                 let finder = PartFinder { context, scan, shape: &shape, entry: &entry, keeps_order };
@@ -117,7 +118,9 @@ impl Attempt {
                     entry.parts.get(&0).map(|(part, _)| PartStates::clone(part)).unwrap_or_default();
                 if let Some(axis) = shape.axis {
                     reaches = Reaches::of(parts, axis);
-                    reaches.follow_merges(parts, axis, &entry.final_parts, &mut all.buckets).await?;
+                    final_parts = reaches
+                        .follow_changes(parts, axis, &entry.final_parts, &mut all.buckets, context)
+                        .await?;
                 }
                 (all.rows, all.span) = (parts.parts.iter().map(|(_, rows)| rows).sum(), Some(reaches.hull()));
                 vec![(0, Arc::new(all))]
@@ -174,13 +177,13 @@ impl Attempt {
         if !keeps_order {
             shorten(&mut hits, &mut memos, request)?;
         }
-        let source = open_source(request, &shape, files, &plans).await?;
+        let condition = in_order(shape.row_filters.clone())?.unwrap_or(lit(true));
+        let filter = Filter::new(&condition, &schema_of(request.feed.columns()), request.width)?;
+        let source = open_source(request, &shape, files, &plans, &filter).await?;
         let missing = plans.iter().flat_map(|part| &part.slots).filter(|slot| slot.bucket.is_some()).count();
         context.events.add(Event::PartialAggregateCacheHits, found);
         context.events.add(Event::PartialAggregateCacheMisses, missing as u64);
         context.events.add(Event::PartialAggregateCacheSparedRows, spared_rows);
-        let condition = in_order(shape.row_filters.clone())?.unwrap_or(lit(true));
-        let filter = Filter::new(&condition, &schema_of(request.feed.columns()), request.width)?;
         Ok(Some(IncrementalScan {
             steps: [&[RowTransform::Filter(filter.into())], &request.steps[..]].concat(),
             request: request.clone(),
@@ -192,7 +195,7 @@ impl Attempt {
             allowed,
             hits,
             memos,
-            reaches,
+            final_parts,
             spared_rows,
             source,
             reach,
@@ -257,6 +260,7 @@ async fn open_source(
     shape: &Shape,
     files: Option<ScanFiles<'_>>,
     parts: &[PartPlan],
+    filter: &Filter,
 ) -> Result<Source> {
     let needed = parts.iter().positions(|part| !part.slots.is_empty()).collect_vec();
     let Some(mut files) = files else {
@@ -279,7 +283,10 @@ async fn open_source(
         .ranges(&shape.pruning_filters, needed.into_iter().map(|file| (file, search(&parts[file]))).collect())
         .await?;
     request.context.progress.add_rows_to_read(ranges.rows() as u64);
-    Ok(Source::Ranges(ranges))
+    let mut reading = filter.reading(&request.context.settings);
+    // Rows must not be skipped by a filter that is not in the key.
+    reading.prewhere.take_if(|_| shape.pruning_filters.len() < shape.row_filters.len());
+    Ok(Source::Ranges(ranges.read_as(reading)))
 }
 
 fn within(column: &NamedType, span: TimeSpan) -> Result<Expr> {

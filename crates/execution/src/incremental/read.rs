@@ -14,6 +14,7 @@ use futures::TryStreamExt;
 use hothouse_context::estimated_bytes;
 use hothouse_core::{Event, Result};
 use hothouse_functions::columns::converted;
+use hothouse_functions::columns::encoded::decoded_batch;
 use hothouse_scan::{PendingRange, Queue};
 use hothouse_storage::{TimeSpan, Verdict};
 use parking_lot::Mutex;
@@ -103,7 +104,7 @@ impl Waiting {
             return Ok(self.take()?.into_iter().chain(Some(piece)));
         }
         self.rows += piece.num_rows();
-        self.pieces.push(piece);
+        self.pieces.push(decoded_batch(piece)?);
         Ok(if self.rows >= GATHERED_ROWS { self.take()? } else { None }.into_iter().chain(None))
     }
 
@@ -275,7 +276,9 @@ impl Reader {
         self.run.new_bytes.load(Relaxed) > capacity / 2
             || match scan.request.reduction.kind {
                 ReductionKind::MatchingRows => {
-                    totals.state_rows > 2048 + (totals.read_rows + scan.spared_rows as usize) / 64
+                    let skipped =
+                        if let Source::Ranges(ranges) = &scan.source { ranges.skipped_rows() } else { 0 };
+                    totals.state_rows > 2048 + (totals.read_rows + skipped + scan.spared_rows as usize) / 64
                 }
                 _ if scan.is_lenient => {
                     let is_trial = totals.read_rows >= TRIAL_ROWS.max(scan.spared_rows as usize);
@@ -402,7 +405,7 @@ impl Run {
         }
         (entry.uses, entry.is_lenient) = (entry.uses + 1, scan.is_lenient);
         entry.memos.clone_from(&scan.memos);
-        entry.final_parts = scan.reaches.ids();
+        entry.final_parts.clone_from(&scan.final_parts);
         let entry = Arc::new(entry);
         entry.store(storage, scan.shape.key);
         saved::save_if_due(&scan.request, scan.shape.key, &entry);

@@ -47,6 +47,8 @@ pub struct FinalParts {
     pub columns: Vec<NamedType>,
     /// Each with a name that stands for its rows, and their number.
     pub parts: Vec<(String, u64)>,
+    /// Their files, in the same order.
+    pub scan: Scan,
     /// For each column. `None` if a part can reach any of its values.
     pub reach: Vec<Option<Reach>>,
     /// For a position in `parts`, those that it was merged from, if they give the same under FINAL.

@@ -11,6 +11,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::ipc::CompressionType;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use hothouse_context::batch;
 use hothouse_core::{Error, Event, Result, err, memory};
 use hothouse_storage::{StatesFolder, StatesKey, Storage, TimeSpan};
 use itertools::Itertools;
@@ -19,7 +20,6 @@ use serde::{Deserialize, Serialize};
 
 use super::entry::{BucketFacts, Entry, PartStates, States, TimeBucket};
 use super::request::Request;
-use crate::operators::batch;
 
 const MIN_USES: u64 = 3;
 /// Fewer rows are read sooner than a copy is loaded.

@@ -12,20 +12,23 @@ mod limit;
 mod limit_by;
 mod node;
 mod passing;
+mod size_limit;
 mod sort_key;
+mod window_frames;
+mod windows;
 
 use std::any::Any;
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::compute::concat_batches;
 use arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::logical_expr::SortExpr;
-use futures::TryStreamExt;
-use hothouse_context::{Batches, batch_bytes};
+use futures::{StreamExt, TryStreamExt};
+use hothouse_context::{Batches, batch, batch_bytes};
 use hothouse_core::{Result, err};
 
 pub use array_join::ArrayJoin;
@@ -38,8 +41,10 @@ pub use limit_by::LimitBy;
 pub use node::{
     OperatorPlanner, apply, apply_physical, logical_operator, operator_of, passes_every_row, with_inputs,
 };
-pub use passing::{CountRows, Fence, KeepOrder, ReserveWindowInput, SpillHeadroom};
+pub use passing::{CountRows, Fence, KeepOrder, SpillHeadroom};
+pub use size_limit::SizeLimit;
 pub use sort_key::{is_sort_key, sort_key, sort_key_named};
+pub use windows::{WindowColumn, Windows};
 
 pub trait Operator: Any + Debug + Display + Send + Sync + 'static {
     /// The input columns that it reads.
@@ -110,11 +115,13 @@ impl OperatorContext {
     pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
         batch(&self.schema, columns, rows)
     }
-}
 
-pub fn batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    let options = RecordBatchOptions::new().with_row_count(Some(rows));
-    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
+    /// The same rows, under the output's schema.
+    fn pass(self, input: Batches) -> Batches {
+        input
+            .map(move |rows| rows.and_then(|rows| self.batch(rows.columns().to_vec(), rows.num_rows())))
+            .boxed()
+    }
 }
 
 fn columns_named(batch: &RecordBatch, names: &[String]) -> Result<Vec<ArrayRef>> {

@@ -8,7 +8,7 @@ use arrow::array::RecordBatch;
 use datafusion::logical_expr::SortExpr;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
-use hothouse_core::{Error, Result};
+use hothouse_core::Result;
 
 use super::{Operator, OperatorContext};
 
@@ -39,7 +39,7 @@ impl Operator for KeepOrder {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
-        Ok(pass(input, run))
+        Ok(run.pass(input))
     }
 }
 
@@ -60,43 +60,13 @@ impl Operator for Fence {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
-        Ok(pass(input, run))
+        Ok(run.pass(input))
     }
 }
 
 impl fmt::Display for Fence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Fence")
-    }
-}
-
-/// Reserves memory for the input of a window function, which buffers all of it without a reservation of its own.
-#[derive(Debug)]
-pub struct ReserveWindowInput;
-
-impl Operator for ReserveWindowInput {
-    fn is_serial(&self) -> bool {
-        false
-    }
-
-    fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
-        // The batches, their concatenation, and the results.
-        const COPIES: usize = 3;
-        let memory = run.reservation("Window");
-        let charged = input.map(move |batch| {
-            let batch = batch?;
-            memory
-                .try_grow(COPIES * batch_bytes(&batch).max(batch.num_rows()))
-                .map_err(Error::from)
-                .map(|()| batch)
-        });
-        Ok(pass(charged.boxed(), run))
-    }
-}
-
-impl fmt::Display for ReserveWindowInput {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("ReserveWindowInput")
     }
 }
 
@@ -172,7 +142,7 @@ impl Operator for CountRows {
         let counted = input.inspect_ok(move |batch| {
             self.count.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
         });
-        Ok(pass(counted.boxed(), run))
+        Ok(run.pass(counted.boxed()))
     }
 }
 
@@ -180,10 +150,4 @@ impl fmt::Display for CountRows {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("CountRows")
     }
-}
-
-fn pass(input: Batches, run: OperatorContext) -> Batches {
-    input
-        .map(move |batch| batch.and_then(|batch| run.batch(batch.columns().to_vec(), batch.num_rows())))
-        .boxed()
 }

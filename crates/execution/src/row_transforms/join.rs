@@ -15,14 +15,13 @@ use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, Join};
 use datafusion::physical_expr::PhysicalExpr;
 use foldhash::HashMap;
-use hothouse_context::BATCH_ROWS;
+use hothouse_context::{BATCH_ROWS, batch};
 use hothouse_core::sharing::reserve_unshared;
 use hothouse_core::{Result, err, memory};
 use hothouse_functions::columns::RowKeys;
 use itertools::Itertools;
 
 use crate::expr::{compile_all, evaluate_all};
-use crate::operators::batch;
 
 const NO_ROW: u32 = u32::MAX;
 const MAX_SEEDS: u64 = 16;

@@ -1,5 +1,5 @@
 //! The steps between a scan and what sums up its rows, run batch by batch in that operator's own loop. What each step
-//! makes of a row does not depend on the other rows.
+//! makes of a row does not depend on the other rows. Their strings may be encoded, whatever the schemas say.
 
 mod join;
 
@@ -9,14 +9,14 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::physical_expr::PhysicalExpr;
 use hothouse_context::BATCH_ROWS;
 use hothouse_core::Result;
+use hothouse_functions::columns::encoded::{decoded_batch, encoded_batch};
 
 pub use self::join::LookupJoin;
-use crate::expr::{compile_all, evaluate_all};
+use crate::expr::EncodingExpr;
 use crate::filter::Filter;
-use crate::operators::{ArrayJoin, batch, logical_operator};
+use crate::operators::{ArrayJoin, logical_operator};
 
 #[derive(Clone, Debug)]
 pub enum RowTransform {
@@ -32,19 +32,25 @@ pub struct Project {
     pub exprs: Vec<Expr>,
     pub input: SchemaRef,
     pub output: SchemaRef,
-    compiled: Vec<Arc<dyn PhysicalExpr>>,
+    compiled: Vec<EncodingExpr>,
 }
 
 impl Project {
     pub(crate) fn apply(&self, rows: &RecordBatch) -> Result<RecordBatch> {
-        batch(&self.output, evaluate_all(&self.compiled, rows)?, rows.num_rows())
+        let columns = self.compiled.iter().map(|expr| expr.evaluate(rows)).collect::<Result<_>>()?;
+        encoded_batch(&self.output, columns, rows.num_rows())
     }
 }
 
 impl RowTransform {
     pub fn project(exprs: &[Expr], input: SchemaRef, output: SchemaRef) -> Result<Self> {
         let exprs = unnormalize_cols(exprs.iter().cloned());
-        Ok(Self::Project(Arc::new(Project { compiled: compile_all(&exprs, &input)?, exprs, input, output })))
+        Ok(Self::Project(Arc::new(Project {
+            compiled: EncodingExpr::compile_all(&exprs, &input)?,
+            exprs,
+            input,
+            output,
+        })))
     }
 
     /// Takes a filter, an ARRAY JOIN or a projection.
@@ -74,8 +80,8 @@ pub fn apply(
         RowTransform::Project(project) => apply(rest, project.apply(&rows)?, emit),
         RowTransform::ArrayJoin(join, [_, output]) => join
             .clone()
-            .unroll(rows, output.clone(), BATCH_ROWS)?
+            .unroll(decoded_batch(rows)?, output.clone(), BATCH_ROWS)?
             .try_for_each(|rows| apply(rest, rows?, emit)),
-        RowTransform::Join(join) => join.apply(&rows, &mut |rows| apply(rest, rows, emit)),
+        RowTransform::Join(join) => join.apply(&decoded_batch(rows)?, &mut |rows| apply(rest, rows, emit)),
     }
 }

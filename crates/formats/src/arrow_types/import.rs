@@ -8,7 +8,7 @@ use arrow::array::{
 };
 use arrow::buffer::NullBuffer;
 use arrow::compute::{cast, take};
-use arrow::datatypes::DataType as Arrow;
+use arrow::datatypes::{DataType as Arrow, Fields};
 use hothouse_core::copies::reserve_rows;
 use hothouse_core::{DataType, Result, TupleType, bail, column};
 
@@ -145,28 +145,34 @@ fn import_list(array: &ArrayRef, element: &DataType, options: &FormatOptions) ->
     column::list(column::offsets(lengths)?, import(&elements, element, options)?)
 }
 
-/// By name where any name matches, and otherwise by position.
+/// For each element of a tuple, the position of the field that it is read from: by name where any name matches, and
+/// otherwise by position.
+pub fn tuple_sources(fields: &Fields, tuple: &TupleType) -> Result<Vec<Option<usize>>> {
+    let by_name = |name: &String| {
+        let loosely = || fields.iter().position(|field| field.name().eq_ignore_ascii_case(name));
+        fields.iter().position(|field| field.name() == name).or_else(loosely)
+    };
+    let sources: Vec<_> = match &tuple.names {
+        Some(names) if names.iter().any(|name| by_name(name).is_some()) => {
+            names.iter().map(by_name).collect()
+        }
+        _ => (0..fields.len()).map(Some).collect(),
+    };
+    if sources.len() != tuple.elements.len() {
+        bail!(TypeMismatch, "Cannot read {} fields as a tuple of {}", sources.len(), tuple.elements.len());
+    }
+    Ok(sources)
+}
+
 fn import_tuple(
     array: &StructArray,
     tuple: &TupleType,
     is_nullable: bool,
     options: &FormatOptions,
 ) -> Result<ArrayRef> {
-    let by_name = |name: &String| {
-        let loosely = || array.fields().iter().position(|field| field.name().eq_ignore_ascii_case(name));
-        array.column_by_name(name).or_else(|| loosely().map(|index| array.column(index)))
-    };
-    let sources: Vec<_> = match &tuple.names {
-        Some(names) if names.iter().any(|name| by_name(name).is_some()) => {
-            names.iter().map(by_name).collect()
-        }
-        _ => array.columns().iter().map(Some).collect(),
-    };
-    if sources.len() != tuple.elements.len() {
-        bail!(TypeMismatch, "Cannot read {} fields as a tuple of {}", sources.len(), tuple.elements.len());
-    }
-    let element = |(source, wanted): (Option<&ArrayRef>, &DataType)| match source {
-        Some(source) => import(&masked(source, array.nulls())?, wanted, options),
+    let sources = tuple_sources(array.fields(), tuple)?;
+    let element = |(source, wanted): (Option<usize>, &DataType)| match source {
+        Some(source) => import(&masked(array.column(source), array.nulls())?, wanted, options),
         None => column::defaults(wanted, array.len()),
     };
     let elements = sources.into_iter().zip(&tuple.elements).map(element).collect::<Result<_>>()?;

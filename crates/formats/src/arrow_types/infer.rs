@@ -41,7 +41,7 @@ pub(crate) fn hinted(
 }
 
 pub fn infer_type(field: &Field, source: Source, settings: &Settings) -> Result<DataType> {
-    Inference { source, nullable: settings.schema_inference_make_columns_nullable }.field(field, 0)
+    Inference { source, nullable: settings.schema_inference_make_columns_nullable.0 }.field(field, 0)
 }
 
 struct Inference {

@@ -19,7 +19,7 @@ pub(crate) use convert::check_enum;
 pub use convert::convert;
 pub use export::{Target, export, export_batch, export_schema};
 use hothouse_core::{Result, err};
-pub use import::{import, preserves_order};
+pub use import::{import, preserves_order, tuple_sources};
 pub(crate) use infer::hinted;
 pub use infer::{Source, infer_header, infer_type};
 

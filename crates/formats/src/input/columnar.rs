@@ -194,7 +194,9 @@ fn open_parquet(request: Request, input: Input) -> Result<Blocks> {
     let sources: Vec<_> =
         in_file.iter().map(|source| source.map(|root| roots.range(..root).count())).collect();
     let row_groups = 0..metadata.metadata().num_row_groups();
-    let all = Selection { row_groups, roots: roots.into_iter().collect(), rows: None };
+    let schema = metadata.parquet_schema();
+    let leaves = (0..schema.num_columns()).filter(|leaf| roots.contains(&schema.get_column_root_idx(*leaf)));
+    let all = Selection { row_groups, leaves: leaves.collect(), dictionaries: Vec::new(), rows: None };
     let rows = settings.max_block_size.get() as usize;
     let mut decoder = match file {
         Spool::Memory(bytes) => Decoder::new(bytes, &metadata, all, rows, &request.options)?,

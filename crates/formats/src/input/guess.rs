@@ -140,7 +140,7 @@ impl Guess {
             ),
             Shape::Unknown | Shape::Text | Shape::Object(_) => DataType::String,
         };
-        plain.nullable_if(match settings.schema_inference_make_columns_nullable {
+        plain.nullable_if(match settings.schema_inference_make_columns_nullable.0 {
             0 => false,
             2 => self.has_null,
             _ => true,
@@ -159,8 +159,10 @@ impl<'a> Guesser<'a> {
 
     pub fn field(&self, field: &Field) -> Guess {
         let is_csv = field.syntax == Syntax::Csv;
-        if field.is_null(self.settings) || (is_csv && field.is_blank()) {
+        if field.is_null(self.settings) {
             return Guess::NULL;
+        } else if is_csv && field.is_blank() {
+            return Guess::default();
         }
         let Ok(plain) = field.plain() else { return Shape::Text.into() };
         let text = match field.syntax {

@@ -40,12 +40,15 @@ impl Format {
         input: Input,
     ) -> Result<FormatReader> {
         self.check_input()?;
+        let types = projection.iter().map(|column| &header[*column].data_type);
+        options.settings.check_use_with(format_args!("in:{}", self.name()), types)?;
         Ok(reader(self, header.clone(), projection.to_vec(), options.clone(), input))
     }
 
     /// The columns that the start of `input` shows, or `None` if it holds nothing.
     pub fn infer_header(self, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
         self.check_input()?;
+        options.settings.check_use(|| vec![format!("infer:{}", self.name())])?;
         infer_header(self, options, input).map_err(|error| match error.code() {
             ErrorCode::IncorrectData
             | ErrorCode::CannotParseInputAssertionFailed

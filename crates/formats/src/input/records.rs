@@ -117,6 +117,19 @@ impl Records {
         self.input.consumed(self.length)
     }
 
+    /// Appends the keys and values of a field that is a JSON object. Returns false for any other.
+    pub fn add_members_of(&mut self, field: usize) -> Result<bool> {
+        let (Span { start, end, .. }, mut members) = (self.fields[field], Vec::new());
+        match self.splitter.split(&self.text()[start..end], true, &mut members) {
+            Ok(_) => {}
+            Err(Stop::Malformed(position, error)) if position > 0 => return Err(error),
+            Err(_) => return Ok(false),
+        }
+        let moved = |span: Span| Span { start: start + span.start, end: start + span.end, ..span };
+        self.fields.extend(members.into_iter().map(moved));
+        Ok(true)
+    }
+
     /// The line on which a position in the current record lies.
     pub fn line_of(&self, position: usize) -> usize {
         self.input.line_at(position as isize - self.length as isize)

@@ -1,5 +1,7 @@
 //! Reads the records of a text format into columns.
 
+use std::ops::Range;
+
 use arrow::buffer::BooleanBuffer;
 use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, bail, err};
 
@@ -26,6 +28,7 @@ struct TextRows {
     /// How many fields a record has, if they are not keyed.
     width: usize,
     has_header: bool,
+    imports_nested: bool,
     /// Which of `columns` go into `block`.
     wanted: Vec<usize>,
     block: BlockBuilder,
@@ -54,6 +57,9 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
         is_exact: vec![false; columns.len()],
         width: columns.len(),
         has_header: false,
+        imports_nested: options.settings.input_format_import_nested_json
+            && syntax != Syntax::Tskv
+            && columns.iter().any(|column| column.name.contains('.')),
         block: BlockBuilder::new(
             &wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(),
             options,
@@ -232,6 +238,9 @@ impl TextRows {
     /// The first exact key wins, and then the first that differs in case.
     fn match_keys(&mut self) -> Result<()> {
         self.sources.fill(None);
+        if self.imports_nested {
+            return self.match_nested_keys(0..self.records.fields.len() / 2, b"");
+        }
         let (syntax, text) = (self.records.splitter.syntax, self.records.text());
         for (pair, spans) in self.records.fields.chunks_exact(2).enumerate() {
             let key = Field::new(syntax, text, spans[0]).plain()?;
@@ -241,15 +250,43 @@ impl TextRows {
                 _ => self.names.find(&key).map(|found| (found.column, found.is_exact)),
             };
             match found {
-                Some((column, is_exact))
-                    if self.sources[column].is_none() || (is_exact && !self.is_exact[column]) =>
-                {
-                    (self.sources[column], self.is_exact[column]) = (Some(2 * pair + 1), is_exact);
+                Some((column, is_exact)) => {
+                    Self::take(&mut self.sources, &mut self.is_exact, column, is_exact, pair)
                 }
-                None if !self.options.settings.input_format_skip_unknown_fields => {
-                    return Err(err!(IncorrectData, "The field {} matches no column", excerpt(&key)));
-                }
-                _ => {}
+                None => self.check_unknown(&key)?,
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take(sources: &mut [Option<usize>], exact: &mut [bool], column: usize, is_exact: bool, pair: usize) {
+        if sources[column].is_none() || (is_exact && !exact[column]) {
+            (sources[column], exact[column]) = (Some(2 * pair + 1), is_exact);
+        }
+    }
+
+    fn check_unknown(&self, key: &[u8]) -> Result<()> {
+        match self.options.settings.input_format_skip_unknown_fields {
+            true => Ok(()),
+            false => Err(err!(IncorrectData, "The field {} matches no column", excerpt(key))),
+        }
+    }
+
+    /// The members of an object that is named like the start of a column become fields of the record.
+    fn match_nested_keys(&mut self, pairs: Range<usize>, prefix: &[u8]) -> Result<()> {
+        for pair in pairs {
+            let mut key = [prefix, &self.field(2 * pair).plain()?].concat();
+            if let Some(found) = self.names.find(&key) {
+                Self::take(&mut self.sources, &mut self.is_exact, found.column, found.is_exact, pair);
+                continue;
+            }
+            key.push(b'.');
+            let is_wanted = self.columns.iter().any(|column| column.name.as_bytes().starts_with(&key));
+            let first = self.records.fields.len() / 2;
+            match is_wanted && self.records.add_members_of(2 * pair + 1)? {
+                true => self.match_nested_keys(first..self.records.fields.len() / 2, &key)?,
+                false => self.check_unknown(&key[..key.len() - 1])?,
             }
         }
         Ok(())

@@ -18,6 +18,8 @@ impl Format {
         if !self.is_output() {
             bail!(FormatIsNotSuitableForOutput, "The format {} is not suitable for output", self.name());
         }
+        let types = header.iter().map(|column| &column.data_type);
+        options.settings.check_use_with(format_args!("out:{}", self.name()), types)?;
         let (header, options) = (header.clone(), options.clone());
         Ok(match self.family {
             Family::Text(Syntax::Json { document: true, compact, strings }) => {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType as Arrow;
 use hothouse_core::{Result, bail, err};
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ParquetRecordBatchReader, RowGroups, RowSelection, RowSelectionPolicy,
@@ -23,8 +24,10 @@ use crate::FormatOptions;
 /// What to decode.
 pub struct Selection {
     pub row_groups: Range<usize>,
-    /// Positions of top-level columns.
-    pub roots: Vec<usize>,
+    /// Positions of leaf columns. A struct has only the fields that hold any.
+    pub leaves: Vec<usize>,
+    /// The top-level columns of strings that are to keep their dictionaries.
+    pub dictionaries: Vec<usize>,
     /// `None` is all of them.
     pub rows: Option<RowSelection>,
 }
@@ -60,11 +63,16 @@ impl Decoder {
             bail!(IncorrectData, "A Parquet row group has an impossible number of rows");
         }
         let (schema, batch_rows) = (footer.parquet_schema(), batch_rows.min(chunks.num_rows()));
-        let mask = ProjectionMask::roots(schema, selection.roots);
+        let mask = ProjectionMask::leaves(schema, selection.leaves);
         let columns = schema.columns().iter().enumerate().filter(|(leaf, _)| mask.leaf_included(*leaf));
         let row_bytes: u64 = columns.map(|(_, column)| value_bytes(column)).sum();
         source.tally().promised = row_bytes.saturating_mul(batch_rows as u64).min(i64::MAX as u64);
-        let levels = parquet_to_arrow_field_levels(schema, mask, Some(footer.schema().fields()));
+        let mut fields = footer.schema().fields().to_vec();
+        for root in selection.dictionaries {
+            let form = Arrow::Dictionary(Arrow::Int32.into(), Arrow::Binary.into());
+            fields[root] = Arc::new(fields[root].as_ref().clone().with_data_type(form));
+        }
+        let levels = parquet_to_arrow_field_levels(schema, mask, Some(&fields.into()));
         let levels = levels.map_err(parquet_error)?;
         let batches = source.tallied(|| {
             ParquetRecordBatchReader::try_new_with_row_groups(&levels, &chunks, batch_rows, selection.rows)

@@ -46,6 +46,7 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
         "Array(Nullable(Int16))",
         "Map(String, UInt8)",
         "UInt8, UInt8",
+        "UInt8, UInt8, UInt8",
         "String, Nullable(UInt8)",
         "Array(UInt8), Array(Int32)",
     ];
@@ -57,6 +58,7 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
             name if name.starts_with("quantile") => Value::Float(0.3),
             // With fewer bins than values, a histogram depends on the order of its rows.
             "histogram" => Value::UInt(32),
+            "sequenceMatch" | "sequenceCount" => "(?1)(?t<9)(?2)".into(),
             _ => Value::UInt(3),
         };
         let parameters = vec![parameter; function.parameters.0];

@@ -73,7 +73,9 @@ fn counted<S: Summary<Output = u64>>(
 }
 
 fn in_set<T: SetKey>(read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<T>> + Send + Sync + 'static) -> Bound {
-    counted(IntHashSet::default(), read, |set| set.len() as u64)
+    let mut bound = counted(IntHashSet::default(), read, |set| set.len() as u64);
+    bound.member_words = Some(size_of::<T>() / size_of::<u64>());
+    bound
 }
 
 /// Values wider than a word are told apart by a 128-bit hash, as in ClickHouse.

@@ -1,36 +1,37 @@
-//! Window functions. Whole ranks are DataFusion's own, and the rest see a whole partition at once.
+//! Window functions. Each sees the sorted rows of many whole partitions at once.
 
 mod offsets;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use datafusion::functions_window::{rank, row_number};
-use datafusion::logical_expr::WindowUDF;
 use hothouse_core::{DataType, Result};
 use hothouse_functions::Call;
-use hothouse_functions::window::{Evaluator, Window, WindowCall, lower};
+use hothouse_functions::columns::{Number, numbers};
+use hothouse_functions::window::{Window, WindowCall, WindowRows, lower};
 
 pub(super) const FUNCTIONS: &[Window] = &[
     Window::new("row_number", &[], "The number of the row in its partition, from 1.", |_, _| {
-        Ok(WindowCall {
-            function: row_number::row_number_udwf(),
-            arguments: Vec::new(),
-            result: DataType::UInt64,
-        })
+        let number = |rows: &WindowRows| rows.each_partition().flat_map(|own| 1..=own.len() as u64).collect();
+        let call = lower("row_number".into(), Vec::new(), DataType::UInt64, move |_, rows| {
+            Ok(numbers(number(rows)))
+        });
+        Ok(call.streamed_by(row_number::row_number_udwf()))
     }),
     Window::new("rank", &[], "The rank of the row, with gaps after ties.", |call, _| {
-        ranking(call, rank::rank_udwf())
+        let rank = ranking(call, DataType::UInt64, |peers, _, _| peers.start as u64 + 1)?;
+        Ok(rank.streamed_by(rank::rank_udwf()))
     }),
     Window::new("denseRank", &["dense_rank"], "The rank of the row, without gaps.", |call, _| {
-        ranking(call, rank::dense_rank_udwf())
+        let rank = ranking(call, DataType::UInt64, |_, earlier, _| earlier as u64 + 1)?;
+        Ok(rank.streamed_by(rank::dense_rank_udwf()))
     }),
     Window::new("percentRank", &["percent_rank"], "The rank of the row, from 0 to 1.", |call, window| {
         offsets::expect_whole_partition(call, window)?;
-        relative_ranking(call, |peers, rows| peers.start as f64 / (rows.max(2) - 1) as f64)
+        ranking(call, DataType::Float64, |peers, _, rows| peers.start as f64 / (rows.max(2) - 1) as f64)
     }),
     Window::new("cume_dist", &[], "The share of the rows that do not come after this one.", |call, _| {
-        relative_ranking(call, |peers, rows| peers.end as f64 / rows as f64)
+        ranking(call, DataType::Float64, |peers, _, rows| peers.end as f64 / rows as f64)
     }),
     Window::new("ntile", &[], "Which of so many equal parts of the partition the row is in.", offsets::tile),
     Window::new(
@@ -60,18 +61,22 @@ pub(super) const FUNCTIONS: &[Window] = &[
     Window::new("nth_value", &[], "The value in a given row of the frame, counted from 1.", offsets::nth),
 ];
 
-fn ranking(call: &Call, function: Arc<WindowUDF>) -> Result<WindowCall> {
+/// `rank` takes rows that tie, numbered within their partition; how many such runs come before; and the partition's length.
+fn ranking<T: Number>(
+    call: &Call,
+    result: DataType,
+    rank: fn(Range<usize>, usize, usize) -> T,
+) -> Result<WindowCall> {
     if call.count() > 0 {
         return Err(call.wrong_count("0"));
     }
-    Ok(WindowCall { function, arguments: Vec::new(), result: DataType::UInt64 })
-}
-
-fn relative_ranking(call: &Call, compute: fn(&Range<usize>, usize) -> f64) -> Result<WindowCall> {
-    if call.count() > 0 {
-        return Err(call.wrong_count("0"));
-    }
-    Ok(lower(call.name.into(), Vec::new(), DataType::Float64, call.context, move || {
-        Evaluator::ByPeers(compute)
+    Ok(lower(call.name.into(), Vec::new(), result, move |_, rows| {
+        let (mut ranks, mut earlier) = (Vec::with_capacity(rows.frames.len()), 0);
+        for (peers, partition) in rows.each_peers() {
+            earlier = if peers.start == partition.start { 0 } else { earlier + 1 };
+            let own = (peers.start - partition.start) as usize..(peers.end - partition.start) as usize;
+            ranks.resize(peers.end as usize, rank(own, earlier, partition.len()));
+        }
+        Ok(numbers(ranks))
     }))
 }

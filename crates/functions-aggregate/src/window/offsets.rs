@@ -1,16 +1,13 @@
 //! Window functions that go by the positions of rows.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use arrow::array::ArrayRef;
 use arrow::compute::interleave;
-use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{WindowFrame, WindowFrameBound, WindowFrameUnits};
 use hothouse_core::copies::picked_bytes;
 use hothouse_core::{DataType, Result, bail, common_type};
 use hothouse_functions::columns::{converted, numbers, reserve_result};
-use hothouse_functions::window::{Evaluator, WindowCall, WindowSpec, lower};
+use hothouse_functions::window::{WindowCall, WindowSpec, lower};
 use hothouse_functions::{Call, TypedExpr, cast};
 
 /// Finds the row to read, from the current row, the frame and the second argument.
@@ -27,28 +24,21 @@ pub(super) fn neighbour(call: &Call, window: &WindowSpec) -> Result<WindowCall> 
     if !stays_in_frame {
         expect_whole_partition(call, window)?;
     }
-    let WindowFrame { start_bound: start, end_bound: end, .. } = &window.frame;
-    let (locate, reaches_all): (Locate, _) = match call.name.starts_with("lag") {
-        true => (
-            |row, _, offset| row.checked_sub(offset),
-            start.is_unbounded() && !matches!(end, WindowFrameBound::Preceding(_)),
-        ),
-        false => (
-            |row, _, offset| row.checked_add(offset),
-            end.is_unbounded() && !matches!(start, WindowFrameBound::Following(_)),
-        ),
+    let locate: Locate = match call.name.starts_with("lag") {
+        true => |row, _, offset| row.checked_sub(offset),
+        false => |row, _, offset| row.checked_add(offset),
     };
-    read_other_row(call, locate, 0, stays_in_frame && !reaches_all)
+    read_other_row(call, locate, 0, stays_in_frame)
 }
 
-pub(super) fn nth(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
+pub(super) fn nth(call: &Call, _: &WindowSpec) -> Result<WindowCall> {
     if call.count() != 2 {
         return Err(call.wrong_count("2"));
     }
-    read_other_row(call, |_, frame, number| frame.start.checked_add(number - 1), 1, !is_whole(&window.frame))
+    read_other_row(call, |_, frame, number| frame.start.checked_add(number - 1), 1, true)
 }
 
-fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: bool) -> Result<WindowCall> {
+fn read_other_row(call: &Call, locate: Locate, min_offset: i64, stays_in_frame: bool) -> Result<WindowCall> {
     let (name, optional) = (call.name, |index| call.arguments.get(index).cloned());
     let offset = optional(1).map_or_else(|| TypedExpr::literal(1u8), Ok)?;
     if !offset.data_type.is_integer() {
@@ -61,36 +51,27 @@ fn read_other_row(call: &Call, locate: Locate, min_offset: i64, needs_frame: boo
         cast(offset, &DataType::Int64, call.context)?.expr,
         cast(default, &result, call.context)?.expr,
     ];
-    // Gives an argument and a row of it.
-    let source = move |row: usize, frame: &Range<usize>, offset: i64| -> Result<(usize, usize)> {
-        if offset < min_offset {
+    Ok(lower(format!("{name}[{result}]"), arguments, result, move |arguments, rows| {
+        // Each is the value or the default, and a row of it.
+        let (offsets, mut sources) =
+            (converted::<i64>(&arguments[1])?, Vec::with_capacity(rows.frames.len()));
+        if let Some(offset) = offsets.iter().find(|offset| **offset < min_offset) {
             bail!(BadArguments, "The offset of function {name} must be at least {min_offset}, not {offset}");
         }
-        Ok(locate(row, frame, offset as usize)
-            .filter(|found| frame.contains(found))
-            .map_or((2, row), |found| (0, found)))
-    };
-    Ok(lower(format!("{name}[{result}, {needs_frame}]"), arguments, result, call.context, move || {
-        match needs_frame {
-            true => Evaluator::ByFrame(Box::new(move |arguments, row, frame| {
-                let found = converted(&arguments[1]).and_then(|offsets| source(row, frame, offsets[row]));
-                let (argument, row) = found?;
-                ScalarValue::try_from_array(&arguments[argument], row)
-            })),
-            false => Evaluator::Whole(Arc::new(move |arguments| {
-                let offsets = converted::<i64>(&arguments[1])?;
-                let sources = offsets.iter().enumerate().map(|(row, &offset)| {
-                    source(row, &(0..offsets.len()), offset).map(|(argument, row)| (argument / 2, row))
-                });
-                let sources = sources.collect::<Result<Vec<_>>>()?;
-                let copied = |side: usize| {
-                    let rows = sources.iter().filter(|source| source.0 == side).map(|source| Some(source.1));
-                    picked_bytes(arguments[2 * side].as_ref(), rows)
-                };
-                reserve_result((copied(0) + copied(1)).into(), 1)?;
-                Ok(interleave(&[&arguments[0], &arguments[2]], &sources)?)
-            })),
+        for partition in rows.each_partition() {
+            for row in partition.clone().map(|row| row as usize) {
+                let reach = if stays_in_frame { &rows.frames[row] } else { &partition };
+                let reach = reach.start as usize..reach.end as usize;
+                let found = locate(row, &reach, offsets[row] as usize).filter(|found| reach.contains(found));
+                sources.push(found.map_or((1, row), |found| (0, found)));
+            }
         }
+        let copied = |side: usize| {
+            let rows = sources.iter().filter(|source| source.0 == side).map(|source| Some(source.1));
+            picked_bytes(arguments[2 * side].as_ref(), rows)
+        };
+        reserve_result((copied(0) + copied(1)).into(), 1)?;
+        Ok(interleave(&[&arguments[0], &arguments[2]], &sources)?)
     }))
 }
 
@@ -106,14 +87,13 @@ pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
         bail!(BadArguments, "Function ntile needs a window with ORDER BY");
     }
     expect_whole_partition(call, window)?;
-    let tile_all = move |arguments: &[ArrayRef]| {
-        let rows = arguments[0].len() as u64;
-        let size = |tile: u64| (rows / tiles + u64::from(tile <= rows % tiles)) as usize;
-        Ok(numbers((1..=tiles.min(rows)).flat_map(|tile| std::iter::repeat_n(tile, size(tile))).collect()))
+    let tile_all = move |partition: Range<u32>| {
+        let rows = partition.len() as u64;
+        let size = move |tile: u64| (rows / tiles + u64::from(tile <= rows % tiles)) as usize;
+        (1..=tiles.min(rows)).flat_map(move |tile| std::iter::repeat_n(tile, size(tile)))
     };
-    let arguments = vec![call.argument(0).expr];
-    Ok(lower("ntile".into(), arguments, DataType::UInt64, call.context, move || {
-        Evaluator::Whole(Arc::new(tile_all))
+    Ok(lower("ntile".into(), vec![call.argument(0).expr], DataType::UInt64, move |_, rows| {
+        Ok(numbers(rows.each_partition().flat_map(tile_all).collect()))
     }))
 }
 

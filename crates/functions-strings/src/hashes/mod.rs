@@ -4,11 +4,12 @@ mod values;
 
 use arrow::array::ArrayRef;
 use arrow::buffer::Buffer;
-use hothouse_core::{DataType, Result};
-use hothouse_functions::columns::{Strings, converted, fixed_strings, numbers};
+use hothouse_core::{DataType, Error, Result, bail};
+use hothouse_functions::columns::{Number, Strings, converted, fixed_strings, numbers};
 use hothouse_functions::hash::{city, sip};
 use hothouse_functions::{Call, Function, TypedExpr};
 use md5::Md5;
+use murmur2::{murmur2, murmur64a};
 use murmur3::{murmur3_32_of_slice, murmur3_x64_128_of_slice};
 use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use siphasher::sip::SipHasher24;
@@ -51,6 +52,43 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("murmurHash3_64", ANY, "MurmurHash3 of any values, in 64 bits.", |call| {
         hash_arguments(call, Algorithm::new(murmur_hash64, |left, right| int_hash64(left) ^ right))
     }),
+    Function::new("murmurHash3_128", ANY, "MurmurHash3 of any values, in 16 bytes.", |call| {
+        let combine = |left: u128, right: u128| {
+            murmur3_x64_128_of_slice([left, right].map(u128::to_le_bytes).as_flattened(), 0)
+        };
+        hash_arguments_wide(call, Algorithm::new(|bytes| murmur3_x64_128_of_slice(bytes, 0), combine))
+    }),
+    Function::new("murmurHash2_32", ANY, "MurmurHash2 of any values, in 32 bits.", |call| {
+        hash_arguments(call, Algorithm::narrow(|bytes| murmur2(bytes, 0).into()))
+    }),
+    Function::new("kafkaMurmurHash", ANY, "The hash by which Kafka partitions.", |call| {
+        hash_arguments(call, Algorithm::narrow(|bytes| (murmur2(bytes, 0x9747_b28c) & u32::MAX >> 1).into()))
+    }),
+    Function::new("murmurHash2_64", ANY, "MurmurHash2 of any values, in 64 bits.", |call| {
+        hash_arguments(
+            call,
+            Algorithm::new(|bytes| murmur64a(bytes, 0), |left, right| int_hash64(left) ^ right),
+        )
+    }),
+    Function::new("gccMurmurHash", ANY, "MurmurHash2 with the seed of GCC's library.", |call| {
+        hash_arguments(
+            call,
+            Algorithm::new(|bytes| murmur64a(bytes, 0xc70f_6907), |left, right| int_hash64(left) ^ right),
+        )
+    }),
+    Function::new("farmFingerprint64", ANY, "FarmHash's fingerprint of any values.", |call| {
+        hash_arguments(
+            call,
+            Algorithm { words: Some(int_hash64), ..Algorithm::new(farmhash::fingerprint64, farm_combine) },
+        )
+    }),
+    Function::new("javaHash", (1, 1), "Java's hash code of a string.", |call| {
+        of_string(call, DataType::Int32, java_hash)
+    }),
+    Function::new("hiveHash", (1, 1), "`javaHash` without its sign bit.", |call| {
+        of_string(call, DataType::Int32, |bytes| java_hash(bytes) & i32::MAX)
+    }),
+    Function::new("jumpConsistentHash", (2, 2), "The bucket of a key, among a constant number.", jump_hash),
     Function::new("intHash32", (1, 1), "A quick 32-bit hash of an integer.", |call| {
         of_integer(call, DataType::UInt32, |words| {
             numbers(words.iter().map(|&word| int_hash32(word) as u32).collect())
@@ -62,13 +100,14 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         })
     }),
     Function::new("CRC32", (1, 1), "The CRC-32 of a string, as in zlib.", |call| {
-        call.expect_string(0)?;
-        call.kernel(DataType::UInt32, |input| {
-            let texts = input.strings(0)?;
-            Ok(numbers((0..input.rows()).map(|row| crc32fast::hash(texts.get(row))).collect()))
-        })
+        of_string(call, DataType::UInt32, crc32fast::hash)
     })
     .case_insensitive(),
+    Function::new("MD4", (1, 1), "The MD4 digest of a string.", digest::<md4::Md4>),
+    Function::new("RIPEMD160", (1, 1), "The RIPEMD-160 digest of a string.", digest::<ripemd::Ripemd160>),
+    Function::new("keccak256", (1, 1), "The Keccak-256 digest of a string.", digest::<sha3::Keccak256>),
+    Function::new("SHA1", (1, 1), "The SHA-1 digest of a string.", digest::<sha1::Sha1>),
+    Function::new("SHA512_256", (1, 1), "The SHA-512/256 digest of a string.", digest::<sha2::Sha512_256>),
     Function::new("MD5", (1, 1), "The MD5 digest of a string.", digest::<Md5>),
     Function::new("SHA224", (1, 1), "The SHA-224 digest of a string.", digest::<Sha224>),
     Function::new("SHA256", (1, 1), "The SHA-256 digest of a string.", digest::<Sha256>),
@@ -96,6 +135,43 @@ fn half_md5(bytes: &[u8]) -> u64 {
 
 fn side_by_side(left: u64, right: u64) -> [u8; 16] {
     (u128::from(right) << 64 | u128::from(left)).to_le_bytes()
+}
+
+fn farm_combine(left: u64, right: u64) -> u64 {
+    const FACTOR: u64 = 0x9ddf_ea08_eb38_2d69;
+    let step = |word: u64, shift: u32| word.wrapping_mul(FACTOR) ^ word.wrapping_mul(FACTOR) >> shift;
+    step(step(right ^ step(left ^ right, 47), 44), 41).wrapping_mul(FACTOR)
+}
+
+fn java_hash(bytes: &[u8]) -> i32 {
+    bytes.iter().fold(0i32, |hash, byte| hash.wrapping_mul(31).wrapping_add((*byte as i8).into()))
+}
+
+fn jump_hash(call: &Call) -> Result<TypedExpr> {
+    call.expect_integer(0)?;
+    let Ok(buckets @ 1..) = i32::try_from(call.constant_integer(1)?) else {
+        bail!(BadArguments, "Function {} takes from 1 to {} buckets", call.name, i32::MAX);
+    };
+    let bucket_of = move |mut key: u64| {
+        let (mut bucket, mut next) = (0, 0);
+        while next < i64::from(buckets) {
+            key = key.wrapping_mul(2_862_933_555_777_941_757).wrapping_add(1);
+            (bucket, next) = (next, ((next + 1) as f64 * (2f64.powi(31) / ((key >> 33) + 1) as f64)) as i64);
+        }
+        bucket as i32
+    };
+    call.kernel(DataType::Int32, move |input| Ok(numbers(input.numbers(0)?.map(bucket_of))))
+}
+
+fn of_string<T: Number>(call: &Call, result: DataType, hash: fn(&[u8]) -> T) -> Result<TypedExpr> {
+    if call.name.ends_with("Hash") && call.data_type(0).is_integer() {
+        return Err(Error::unsupported(format_args!("Function {} of an integer", call.name)));
+    }
+    call.expect_string(0)?;
+    call.kernel(result, move |input| {
+        let texts = input.strings(0)?;
+        Ok(numbers((0..input.rows()).map(|row| hash(texts.get(row))).collect()))
+    })
 }
 
 fn of_integer(call: &Call, result: DataType, hash: fn(&[u64]) -> ArrayRef) -> Result<TypedExpr> {

@@ -1,8 +1,10 @@
-//! Changes of case and of order, which keep a FixedString fixed.
+//! Changes of case, of Unicode form and of order. Those on bytes keep a FixedString fixed.
 
 use hothouse_core::{DataType, Result, bail};
 use hothouse_functions::columns::fixed_strings;
 use hothouse_functions::{Call, Function, TypedExpr};
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
 
 use super::StringCall;
 
@@ -23,6 +25,31 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     .case_insensitive(),
     Function::new("lowerUTF8", (1, 1), "All letters in lower case.", |call| unicode(call, str::to_lowercase)),
     Function::new("upperUTF8", (1, 1), "All letters in upper case.", |call| unicode(call, str::to_uppercase)),
+    Function::new("normalizeUTF8NFC", (1, 1), "Text in the Unicode form NFC.", |call| {
+        unicode(call, |text| text.nfc().collect())
+    }),
+    Function::new("normalizeUTF8NFD", (1, 1), "Text in the Unicode form NFD.", |call| {
+        unicode(call, |text| text.nfd().collect())
+    }),
+    Function::new("normalizeUTF8NFKC", (1, 1), "Text in the Unicode form NFKC.", |call| {
+        unicode(call, |text| text.nfkc().collect())
+    }),
+    Function::new("normalizeUTF8NFKD", (1, 1), "Text in the Unicode form NFKD.", |call| {
+        unicode(call, |text| text.nfkd().collect())
+    }),
+    Function::new("removeDiacriticsUTF8", (1, 1), "Text without its accents.", |call| {
+        unicode(call, |text| text.nfd().filter(|each| !is_combining_mark(*each)).nfc().collect())
+    })
+    .aliases(&["removeAccentsUTF8"]),
+    Function::new("initcapUTF8", (1, 1), "As `initcap`, for all letters.", |call| {
+        unicode(call, |text| {
+            let word = |word: &str| {
+                let (first, rest) = word.split_at(word.chars().next().map_or(0, char::len_utf8));
+                first.to_uppercase() + &rest.to_lowercase()
+            };
+            text.split_inclusive(|each: char| !each.is_alphanumeric()).map(word).collect()
+        })
+    }),
     Function::new("reverse", (1, 1), "The bytes or the elements in the opposite order.", |call| {
         match call.data_type(0) {
             DataType::Array(_) => call.call("arrayReverse", call.arguments.clone()),

@@ -1,6 +1,7 @@
 //! Functions on strings, and the helpers that they share.
 
 pub(crate) mod case;
+pub(crate) mod distance;
 pub(crate) mod join;
 pub(crate) mod like;
 pub(crate) mod normalize;

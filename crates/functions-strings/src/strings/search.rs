@@ -58,34 +58,65 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     .aliases(&["ends_with"]),
     Function::new("multiSearchAny", (2, 2), "Whether any of an array of substrings occurs.", any_of),
     Function::new("multiSearchAnyCaseInsensitive", (2, 2), "Whether any occurs, in any ASCII case.", any_of),
+    Function::new("countSubstringsCaseInsensitiveUTF8", (2, 3), "How often it occurs in any case.", count),
+    Function::new("multiSearchAnyUTF8", (2, 2), "Whether any of an array of substrings occurs.", any_of),
+    Function::new("multiSearchAnyCaseInsensitiveUTF8", (2, 2), "Whether any occurs, in any case.", any_of),
     Function::new(
         "multiSearchAllPositions",
         (2, 2),
         "Where each of an array of substrings first is.",
-        |call| {
-            expect_needles(call)?;
-            call.kernel(DataType::array(DataType::UInt64), |input| {
-                let positions = all_positions(input, Case::Exact, <[u64]>::to_vec)?;
-                column::list(column::offsets(positions.iter().map(Vec::len))?, numbers(positions.concat()))
-            })
-        },
+        each_position,
+    ),
+    Function::new("multiSearchAllPositionsUTF8", (2, 2), "The same, in characters.", each_position),
+    Function::new(
+        "multiSearchAllPositionsCaseInsensitive",
+        (2, 2),
+        "The same, in any ASCII case.",
+        each_position,
+    ),
+    Function::new(
+        "multiSearchAllPositionsCaseInsensitiveUTF8",
+        (2, 2),
+        "The same, in any case.",
+        each_position,
     ),
     Function::new(
         "multiSearchFirstIndex",
         (2, 2),
         "Which of the substrings is the first to occur, or 0.",
-        |call| {
-            first_of(call, |positions| {
-                positions.iter().position(|&at| at > 0).map_or(0, |index| index as u64 + 1)
-            })
-        },
+        first_index,
     ),
+    Function::new("multiSearchFirstIndexUTF8", (2, 2), "The same, in characters.", first_index),
+    Function::new(
+        "multiSearchFirstIndexCaseInsensitive",
+        (2, 2),
+        "The same, in any ASCII case.",
+        first_index,
+    ),
+    Function::new("multiSearchFirstIndexCaseInsensitiveUTF8", (2, 2), "The same, in any case.", first_index),
     Function::new(
         "multiSearchFirstPosition",
         (2, 2),
         "Where any of the substrings first is, or 0.",
-        |call| first_of(call, |positions| positions.iter().copied().filter(|&at| at > 0).min().unwrap_or(0)),
+        first_position,
     ),
+    Function::new("multiSearchFirstPositionUTF8", (2, 2), "The same, in characters.", first_position),
+    Function::new(
+        "multiSearchFirstPositionCaseInsensitive",
+        (2, 2),
+        "The same, in any ASCII case.",
+        first_position,
+    ),
+    Function::new(
+        "multiSearchFirstPositionCaseInsensitiveUTF8",
+        (2, 2),
+        "The same, in any case.",
+        first_position,
+    ),
+    Function::new("hasSubsequence", (2, 2), "Whether a string has all of another in order.", has_subsequence),
+    Function::new("hasSubsequenceUTF8", (2, 2), "The same, in characters.", has_subsequence),
+    Function::new("hasSubsequenceCaseInsensitive", (2, 2), "The same, in any ASCII case.", has_subsequence),
+    Function::new("hasSubsequenceCaseInsensitiveUTF8", (2, 2), "The same, in any case.", has_subsequence),
 ];
 
 /// How a function's name says to treat case.
@@ -222,13 +253,13 @@ const MAX_TABULATED_BYTES: usize = 16 << 10;
 
 fn any_of(call: &Call) -> Result<TypedExpr> {
     expect_needles(call)?;
-    let case = Case::of(call.name);
+    let (name, case) = (call.name, Case::of(call.name));
     let needles = call.arguments[1].whole_value()?;
     let needles = needles.as_ref().and_then(Value::as_items);
     let bytes: usize = needles.into_iter().flatten().filter_map(Value::as_bytes).map(<[u8]>::len).sum();
-    let Some(needles) = needles.filter(|_| bytes <= MAX_COMPILED_BYTES) else {
+    let Some(needles) = needles.filter(|_| bytes <= MAX_COMPILED_BYTES && case != Case::Any) else {
         let any = move |input: &Input| {
-            Ok(all_positions(input, case, |found| found.iter().any(|&at| at > 0))?.into())
+            Ok(all_positions(input, name, |found| found.iter().any(|&at| at > 0))?.into())
         };
         return call.apply(Kernel::predicate(any), call.arguments.clone());
     };
@@ -246,13 +277,44 @@ fn any_of(call: &Call) -> Result<TypedExpr> {
     call.apply(kernel.true_only_with(Some(Clue::Any(clues.collect()))), vec![call.argument(0)])
 }
 
+fn each_position(call: &Call) -> Result<TypedExpr> {
+    expect_needles(call)?;
+    let name = call.name;
+    call.kernel(DataType::array(DataType::UInt64), move |input| {
+        let positions = all_positions(input, name, <[u64]>::to_vec)?;
+        column::list(column::offsets(positions.iter().map(Vec::len))?, numbers(positions.concat()))
+    })
+}
+
+fn first_index(call: &Call) -> Result<TypedExpr> {
+    first_of(call, |positions| positions.iter().position(|&at| at > 0).map_or(0, |index| index as u64 + 1))
+}
+
+fn first_position(call: &Call) -> Result<TypedExpr> {
+    first_of(call, |positions| positions.iter().copied().filter(|&at| at > 0).min().unwrap_or(0))
+}
+
 fn first_of(call: &Call, pick: fn(&[u64]) -> u64) -> Result<TypedExpr> {
     expect_needles(call)?;
-    call.kernel(DataType::UInt64, move |input| Ok(numbers(all_positions(input, Case::Exact, pick)?)))
+    let name = call.name;
+    call.kernel(DataType::UInt64, move |input| Ok(numbers(all_positions(input, name, pick)?)))
+}
+
+fn has_subsequence(call: &Call) -> Result<TypedExpr> {
+    let (case, unit) = (Case::of(call.name), Unit::of(call.name));
+    let kernel = Kernel::predicate(move |input| {
+        let found = each_search(input, case, |_, text, finder| {
+            let mut rest = unit.each(text);
+            unit.each(finder.needle()).all(|wanted| rest.any(|own| own == wanted))
+        });
+        Ok(found?.into())
+    });
+    call.apply(kernel, search_arguments(call)?)
 }
 
 /// `summarize` gets, for one row, where each needle first is, or 0.
-fn all_positions<R>(input: &Input, case: Case, summarize: fn(&[u64]) -> R) -> Result<Vec<R>> {
+fn all_positions<R>(input: &Input, function: &str, summarize: fn(&[u64]) -> R) -> Result<Vec<R>> {
+    let (case, unit) = (Case::of(function), Unit::of(function));
     let (texts, arrays) = (input.strings(0)?, input.array(1)?);
     let (offsets, needles) =
         (arrays.as_list::<i32>().offsets(), Strings::of(arrays.as_list::<i32>().values())?);
@@ -264,7 +326,7 @@ fn all_positions<R>(input: &Input, case: Case, summarize: fn(&[u64]) -> R) -> Re
             let needle = case.fold(needles.get(index as usize), &mut needle_buffer);
             count_steps((text.len() + needle.len()) as u64 + 1)?;
             let found = memmem::find(text, needle).filter(|_| !text.is_empty());
-            positions.push(found.map_or(0, |at| at as u64 + 1));
+            positions.push(found.map_or(0, |at| unit.count(&text[..at]) as u64 + 1));
         }
         Ok(summarize(&positions))
     };

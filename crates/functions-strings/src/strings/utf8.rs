@@ -1,10 +1,10 @@
 //! UTF-8 as ClickHouse reads it: a character is as long as its first byte says, valid or not.
 
-use hothouse_core::{DataType, Result};
+use hothouse_core::{DataType, Result, bail};
 use hothouse_functions::columns::{bits, numbers};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
-use super::StringCall;
+use super::{StringCall, string_arrays};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("lengthUTF8", (1, 1), "The number of characters.", |call| {
@@ -43,6 +43,23 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         })
     })
     .case_insensitive(),
+    Function::new("ngrams", (2, 2), "Each run of so many characters.", |call| {
+        call.expect_string(0)?;
+        let Ok(count @ 1..) = usize::try_from(call.constant_integer(1)?) else {
+            bail!(BadArguments, "The length of an n-gram must be positive");
+        };
+        call.kernel(DataType::array(DataType::String), move |input| {
+            let texts = input.strings(0)?;
+            string_arrays(input.rows(), |row, push| {
+                let mut rest = texts.get(row);
+                for _ in count..=count_characters(rest) {
+                    push(&rest[..Unit::Character.skip(rest, count)])?;
+                    rest = &rest[Unit::Character.skip(rest, 1)..];
+                }
+                Ok(())
+            })
+        })
+    }),
 ];
 
 fn test(call: &Call, passes: fn(&[u8]) -> bool) -> Result<TypedExpr> {
@@ -77,6 +94,10 @@ impl Unit {
     #[inline]
     pub fn count(self, text: &[u8]) -> usize {
         if self == Self::Byte { text.len() } else { count_characters(text) }
+    }
+
+    pub fn each(self, mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+        std::iter::from_fn(move || text.split_off(..self.skip(text, 1)).filter(|unit| !unit.is_empty()))
     }
 
     /// The bytes that the first `count` units take, or all if there are fewer.

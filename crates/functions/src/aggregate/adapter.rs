@@ -40,6 +40,11 @@ pub fn aggregate_stage(function: &AggregateUDF) -> AggregateStage {
     function.inner().downcast_ref::<BoundAggregate>().map_or(AggregateStage::Whole, |own| own.stage)
 }
 
+/// [`Bound::member_words`].
+pub fn member_words(function: &AggregateUDF) -> Option<usize> {
+    function.inner().downcast_ref::<BoundAggregate>()?.bound.member_words
+}
+
 /// One stage of a whole aggregate.
 pub fn at_stage(function: &AggregateUDF, stage: AggregateStage) -> AggregateUDF {
     match function.inner().downcast_ref::<BoundAggregate>().filter(|whole| whole.stage != stage) {

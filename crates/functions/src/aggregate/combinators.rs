@@ -28,8 +28,11 @@ impl Bound {
         self,
         map_input: impl Fn(&mut dyn States, &[ArrayRef], Groups) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
-        let result = self.result.clone();
-        self.wrapped(result, Arc::new(map_input), Arc::new(|inner, count| inner.finish(count)))
+        let (result, member_words) = (self.result.clone(), self.member_words);
+        let mut mapped =
+            self.wrapped(result, Arc::new(map_input), Arc::new(|inner, count| inner.finish(count)));
+        mapped.member_words = member_words;
+        mapped
     }
 
     /// The same aggregate, with `map_result` applied to its result.

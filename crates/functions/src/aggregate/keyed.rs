@@ -56,8 +56,35 @@ fn by_array_key(call: &Signature, mut bind_value: impl FnMut(&DataType) -> Resul
     let (key, parts) = (element(0)?, (1..call.types.len()).map(part).collect::<Result<Vec<_>>>()?);
     let elements = std::iter::once(&key).chain(parts.iter().map(|part| &part.result));
     let result = DataType::tuple(elements.cloned().map(DataType::array).collect());
-    let drops_zeros = call.name.starts_with("sum");
-    Ok(by_first_array(&key, side_by_side(parts))?.map(result, move |maps| unzip_arrays(&maps, drops_zeros)))
+    // A sum goes if it is its type's default: NULL if that is nullable, and otherwise zero.
+    let is_nullable = |values: &DataType| values.element().is_some_and(|value| value.is_nullable());
+    let (is_sum, are_nullable) = (call.name.starts_with("sum"), call.types[1..].iter().all(is_nullable));
+    let mut by_key = by_first_array(&key, side_by_side(parts))?;
+    if is_sum && are_nullable {
+        by_key =
+            by_key.map_input(|inner, arguments, groups| inner.add(&without_null_values(arguments)?, groups));
+    }
+    Ok(by_key.map(result, move |maps| unzip_arrays(&maps, is_sum && !are_nullable)))
+}
+
+/// Leaves out each key whose values are all NULL.
+fn without_null_values(arrays: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
+    check_equal_lengths(arrays)?;
+    let elements = Vec::from_iter(arrays.iter().map(|array| flatten(array).0));
+    let keep = (0..elements[0].len()).map(|pair| elements[1..].iter().any(|values| values.is_valid(pair)));
+    keeping(&arrays[0], elements.iter(), keep.collect())
+}
+
+/// Arrays of some of `elements`, each of which has the shape of `lists`.
+fn keeping<'a>(
+    lists: &ArrayRef,
+    elements: impl Iterator<Item = &'a ArrayRef>,
+    keep: Vec<bool>,
+) -> Result<Vec<ArrayRef>> {
+    let mut lengths = vec![0; lists.len()];
+    flatten(lists).1.zip(&keep).for_each(|(row, &kept)| lengths[row] += usize::from(kept));
+    let (offsets, keep) = (column::offsets(lengths)?, BooleanArray::from(keep));
+    elements.map(|elements| column::list(offsets.clone(), filter(elements, &keep)?)).collect()
 }
 
 /// The suffix `ForEach`: the key of an element is its position.
@@ -150,17 +177,13 @@ fn zip_arrays(arrays: &[ArrayRef]) -> Result<ArrayRef> {
 }
 
 fn unzip_arrays(maps: &ArrayRef, drops_zeros: bool) -> Result<ArrayRef> {
-    let (pairs, rows) = flatten(maps);
+    let (pairs, _) = flatten(maps);
     let (keys, values) = (&unpack(&pairs)[0], unpack(&unpack(&pairs)[1]));
     let mut keep = vec![!drops_zeros; pairs.len()];
     for sums in values.iter().filter(|_| drops_zeros) {
         keep.iter_mut().zip(&converted::<f64>(sums)?).for_each(|(keep, &sum)| *keep |= sum != 0.0);
     }
-    let mut lengths = vec![0; maps.len()];
-    rows.zip(&keep).for_each(|(row, &kept)| lengths[row] += usize::from(kept));
-    let (offsets, keep) = (column::offsets(lengths)?, BooleanArray::from(keep));
-    let array = |elements: &ArrayRef| column::list(offsets.clone(), filter(elements, &keep)?);
-    pack(std::iter::once(keys).chain(values).map(array).collect::<Result<_>>()?)
+    pack(keeping(maps, std::iter::once(keys).chain(values), keep)?)
 }
 
 fn keyed(key: &DataType, inner: Bound, result: DataType) -> Result<Bound> {

@@ -28,7 +28,7 @@ pub mod value_counts;
 
 use hothouse_core::{Result, Value};
 
-pub use adapter::{aggregate_origin, aggregate_stage, at_stage, depends_on_order};
+pub use adapter::{aggregate_origin, aggregate_stage, at_stage, depends_on_order, member_words};
 pub use bind::{BoundCall, bind, bind_call};
 pub use declaration::{Aggregate, Bytes, Nulls};
 pub(crate) use declaration::{all, register};

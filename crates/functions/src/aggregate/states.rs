@@ -64,6 +64,8 @@ pub struct Bound {
     pub result: DataType,
     /// How the saved states are written.
     pub layout: Layout,
+    /// If a saved state is an array of words that holds a set, and the result is its size: the words of one member.
+    pub member_words: Option<usize>,
     create: Arc<dyn Fn() -> Box<dyn States> + Send + Sync>,
 }
 
@@ -73,7 +75,7 @@ impl Bound {
         layout: Layout,
         create: impl Fn() -> S + Send + Sync + 'static,
     ) -> Self {
-        Self { result, layout, create: Arc::new(move || Box::new(create())) }
+        Self { result, layout, member_words: None, create: Arc::new(move || Box::new(create())) }
     }
 
     /// Starts each set of states as a copy of `empty`.

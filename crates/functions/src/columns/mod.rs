@@ -3,6 +3,7 @@
 mod argument;
 mod chunks;
 pub mod cpu;
+pub mod encoded;
 mod input;
 mod limits;
 mod lists;

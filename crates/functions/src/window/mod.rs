@@ -9,7 +9,7 @@ use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{Expr, SortExpr, WindowFrame, WindowUDF};
 use hothouse_core::{DataType, Result, Value, bail};
 
-pub use adapter::{Evaluator, lower};
+pub use adapter::{Evaluate, WindowRows, evaluator_of, lower, streaming_form};
 
 use crate::aggregate;
 use crate::call::Call;

@@ -5,7 +5,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr as PlanExpr, LogicalPlan, lit, when};
 use hothouse_core::settings::TotalsMode;
 use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, Value, bail, err};
-use hothouse_execution::operators::ArrayJoin;
+use hothouse_execution::operators::{ArrayJoin, SizeLimit};
 use hothouse_functions::{self as functions, AggregateStage, FunctionKind, TypedExpr, at_stage};
 use hothouse_sql::{Expr, ExprKind, Function, GroupBy, NullsAction};
 use itertools::Itertools;
@@ -154,8 +154,11 @@ impl Scope<'_> {
         if arguments.iter().any(uses_lambda_parameter) {
             bail!(NotFoundColumnInBlock, "Aggregate function {name} cannot use the parameter of a lambda");
         }
-        let bound =
-            functions::aggregate(&name_with_nulls_action(function), &parameters, arguments, &self.functions)?;
+        let called = match (name.as_str(), self.settings().count_distinct_implementation.as_str()) {
+            ("countDistinct", chosen) if chosen != "uniqExact" => chosen.to_owned(),
+            _ => name_with_nulls_action(function),
+        };
+        let bound = functions::aggregate(&called, &parameters, arguments, &self.functions)?;
         self.aggregation.is_present = true;
         let shifted = match written {
             [argument] if name.eq_ignore_ascii_case("sum") => self.shifted_sum(argument, &bound.data_type)?,
@@ -235,6 +238,7 @@ impl Scope<'_> {
         if !(1..=64).contains(&arguments.len()) {
             bail!(TooFewArgumentsForFunction, "Function grouping takes from 1 to 64 arguments");
         }
+        self.check_settings("grouping", &[])?;
         let mut mask = lit(0u64);
         for (argument, bit) in arguments.iter().rev().zip(0..) {
             let value = self.at(Place::Input("GROUPING"), |scope| scope.bind(argument))?;
@@ -293,6 +297,7 @@ impl Scope<'_> {
         let derived = keys.iter().filter(|key| sets.is_none() && key.follows_from(keys)).collect_vec();
         let is_needed = |column: &&TypedExpr| derived.iter().all(|key| key.column != **column);
         rows.group(&names_of(key_columns.iter().copied().filter(is_needed)), grouped)?;
+        rows.limit_size(SizeLimit::of_groups(self.settings()))?;
         if !derived.is_empty() {
             rows.extend(
                 derived.iter().map(|key| key.input.expr.clone().alias(name_of(&key.column))).collect(),

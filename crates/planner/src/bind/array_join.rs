@@ -1,7 +1,9 @@
 //! ARRAY JOIN, as a clause and as a function.
 
+use std::sync::Arc;
+
 use hothouse_core::{DataType, NamedType, Result, bail};
-use hothouse_execution::operators::ArrayJoin;
+use hothouse_execution::operators::{self, ArrayJoin};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Expr, ExprKind};
 
@@ -47,8 +49,8 @@ impl Scope<'_> {
         if joined.is_empty() {
             bail!(NumberOfArgumentsDoesntMatch, "ARRAY JOIN needs at least one array");
         }
-        rows.totals = None;
-        rows.apply(ArrayJoin { arrays: joined, keeps_empty })
+        let step = Arc::new(ArrayJoin { arrays: joined, keeps_empty });
+        rows.then_with_totals(|plan| Ok(operators::apply(step.clone(), vec![plan])?))
     }
 
     /// `n` stands for the columns `n.a`, `n.b` and so on, if there is no column `n`.

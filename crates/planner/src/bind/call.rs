@@ -1,8 +1,8 @@
 //! Function calls: those that the binder handles itself, lambdas, and the library's.
 
 use datafusion::logical_expr::ident;
-use hothouse_core::{ErrorCode, Nondeterminism, Result, bail};
-use hothouse_functions::{self as functions, FunctionKind, Lambda, TypedExpr};
+use hothouse_core::{Error, ErrorCode, Nondeterminism, Result, bail};
+use hothouse_functions::{self as functions, FunctionInfo, FunctionKind, Lambda, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Function, Visitor};
 
 use super::environment::Definition;
@@ -34,6 +34,7 @@ impl Scope<'_> {
         }
         let definition = match self.named_lambda(name) {
             None if info.is_none() => self.sql_function(name)?,
+            None => info.map_or(Ok(None), |info| built_in_lambda(&info, &arguments))?,
             local => local,
         };
         if let Some(ExprKind::Lambda { parameters, body }) = definition.map(|definition| definition.kind) {
@@ -45,7 +46,12 @@ impl Scope<'_> {
             None => {
                 let arguments = self.bind_arguments(name, &arguments)?;
                 match arguments {
-                    Arguments::All(arguments) => self.call(name, arguments)?,
+                    Arguments::All(arguments) => {
+                        let known = info.map_or(name, |info| info.name);
+                        self.check_settings(known, &arguments)?;
+                        let bound = self.call(name, arguments)?;
+                        self.check_settings(known, std::slice::from_ref(&bound)).map(|()| bound)?
+                    }
                     Arguments::LiveBranch(branch) => return Ok(branch),
                 }
             }
@@ -60,6 +66,10 @@ impl Scope<'_> {
         Ok(if kind == Nondeterminism::Row { self.once_per_row(bound) } else { bound })
     }
 
+    pub(super) fn check_settings(&self, function: &str, values: &[TypedExpr]) -> Result<()> {
+        self.settings().check_use_with(format_args!("{function}()"), values.iter().map(|own| &own.data_type))
+    }
+
     fn special_form(&mut self, name: &str, arguments: &[Expr]) -> Result<Option<TypedExpr>> {
         Ok(Some(match (name, arguments) {
             ("arrayJoin", [array]) => self.array_join_function(array)?,
@@ -70,7 +80,11 @@ impl Scope<'_> {
             ("untuple", _) => {
                 bail!(UnsupportedMethod, "Function untuple stands where a single value is needed")
             }
-            ("in" | "notIn" | "globalIn" | "globalNotIn" | "nullIn" | "notNullIn", [left, right]) => {
+            (
+                "in" | "notIn" | "globalIn" | "globalNotIn" | "nullIn" | "notNullIn" | "globalNullIn"
+                | "globalNotNullIn",
+                [left, right],
+            ) => {
                 return self.in_subquery(name, left, right);
             }
             _ if name.eq_ignore_ascii_case("grouping") => self.grouping(arguments)?,
@@ -201,6 +215,25 @@ impl Scope<'_> {
         let parameters: Vec<_> = types.into_iter().enumerate().map(parameter).collect();
         let body = self.bind_body(names, parameters.clone(), body)?;
         functions::call_with_lambda(name, Lambda { parameters, body }, arrays, &self.functions)
+    }
+}
+
+fn built_in_lambda(info: &FunctionInfo, arguments: &[Expr]) -> Result<Option<Expr>> {
+    let takes_lambda = arguments.first().is_some_and(|first| matches!(first.kind, ExprKind::Lambda { .. }));
+    for text in info.lambdas.iter().filter(|_| !takes_lambda) {
+        let lambda = hothouse_sql::parse_expression(text)?;
+        if matches!(&lambda.kind, ExprKind::Lambda { parameters, .. } if parameters.len() == arguments.len())
+        {
+            return Ok(Some(lambda));
+        }
+    }
+    match info.lambdas {
+        [] => Ok(None),
+        _ => Err(Error::unsupported(format_args!(
+            "Function {} with these {} arguments",
+            info.name,
+            arguments.len()
+        ))),
     }
 }
 

@@ -8,14 +8,11 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::DataFusionError;
 use datafusion::logical_expr::{Expr, LogicalPlan, Window};
 use hothouse_core::{DataType, Error, NamedType, Result, bail};
-use hothouse_execution::operators::{self, ArrayJoin, Fence, ReserveWindowInput};
+use hothouse_execution::operators::{self, ArrayJoin, Fence};
 use hothouse_functions::{TypedExpr, is_large};
 
 use super::rows::{Rows, name_of};
 use super::scope::{Deferred, DeferredStep, Scope, uses_lambda_parameter};
-
-/// DataFusion's names of the window functions that keep no rows.
-const STREAMING_WINDOWS: [&str; 3] = ["row_number", "rank", "dense_rank"];
 
 impl DeferredStep {
     fn equals(&self, other: &Self) -> bool {
@@ -125,10 +122,6 @@ impl Scope<'_> {
             }
             DeferredStep::Window(function) => {
                 self.provide(rows, function)?;
-                let streams = matches!(function, Expr::WindowFunction(call) if STREAMING_WINDOWS.contains(&call.fun.name()));
-                if !streams {
-                    rows.apply(ReserveWindowInput)?;
-                }
                 let window = |plan| Window::try_new(vec![function.clone().alias(&name)], Arc::new(plan));
                 rows.then_with_totals(|plan| window(plan).map(LogicalPlan::Window).map_err(Error::from))
             }

@@ -302,6 +302,8 @@ impl Scope<'_> {
     ) -> Result<Opened> {
         let is_final =
             table.supports_final() && (reading.is_final || reading.prefers_final || self.settings().r#final);
+        let clauses = || ["FROM"].into_iter().chain(is_final.then_some("FINAL")).map(Into::into).collect();
+        self.settings().check_use(clauses)?;
         let relation = self.binder.scan(environment, name, table.clone(), is_final)?;
         let mut opened =
             Opened { declared: table.columns().to_vec(), relation, stored_name: None, behind: Vec::new() };
@@ -369,6 +371,7 @@ impl Scope<'_> {
             }
             _ => {}
         }
+        self.check_settings(&call.name, &[])?;
         let call =
             TableFunctionCall { name: call.name.clone(), arguments: self.fold_arguments(&call.arguments)? };
         let context = &self.environment.context;

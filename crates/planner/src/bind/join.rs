@@ -8,7 +8,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{LogicalPlanBuilder, when};
 use hothouse_core::settings::JoinStrictness as DefaultStrictness;
 use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_execution::operators::{self, AsofJoin, KeepOrder, LimitBy};
+use hothouse_execution::operators::{self, AsofJoin, KeepOrder, LimitBy, SizeLimit};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Join, JoinKind, JoinStrictness};
 
@@ -26,6 +26,7 @@ impl Scope<'_> {
         let right_columns = left_columns.end..self.sources.columns.len();
         let mut left = Rows::from(std::mem::take(&mut rows.plan));
         right.totals = None;
+        right.limit_size(SizeLimit::of_join(self.settings()))?;
         // A constant must become a column, so that it can be NULL or the default in unmatched rows.
         for (side, columns) in [(&mut left, &left_columns), (&mut right, &right_columns)] {
             side.compute(

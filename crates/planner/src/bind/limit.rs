@@ -7,7 +7,7 @@ use arrow::compute::SortOptions;
 use datafusion::logical_expr::{LogicalPlan, Sort, SortExpr};
 use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_execution::operators::{
-    BestPerKey, CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, sort_key,
+    BestPerKey, CountRows, KeepOrder, LimitBy, LimitWithTies, RelativeLimit, RowCount, SizeLimit, sort_key,
 };
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Expr, Select};
@@ -121,6 +121,7 @@ impl Scope<'_> {
                 (column.qualified_name().1, SortOptions { descending: !asc, nulls_first: *nulls_first });
             rows.apply(BestPerKey { keys: names_of(limit_keys.iter()), order, count })?;
         }
+        rows.limit_size(SizeLimit::of_sort(self.settings()))?;
         let fetch = fetch.filter(|&fetch| fetch > 0);
         rows.then(|plan| Ok(LogicalPlan::Sort(Sort { expr: expr.clone(), input: Arc::new(plan), fetch })))?;
         rows.apply(KeepOrder(expr))

@@ -16,6 +16,7 @@ mod environment;
 mod expr;
 mod fill;
 mod from;
+mod in_subquery;
 mod join;
 mod join_keys;
 mod limit;
@@ -38,8 +39,10 @@ use std::cell::{Cell, RefCell};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
-use futures::TryStreamExt;
-use hothouse_core::{DataType, Error, Result, bail, err, memory};
+use futures::{StreamExt, TryStreamExt};
+use hothouse_context::Batches;
+use hothouse_core::memory::Usage;
+use hothouse_core::{DataType, Result, bail, err, memory};
 use hothouse_functions::TypedExpr;
 use hothouse_sql::{Query, QueryBody};
 use tokio::runtime::Handle;
@@ -149,19 +152,19 @@ impl Binder {
 
     /// Runs a subquery to its end.
     fn collect(&self, context: &QueryContext, relation: &Relation) -> Result<RecordBatch> {
+        let (rows, mut memory) = (self.stream(context, relation)?, context.memory.reservation(Usage::Held));
+        let charged = rows.and_then(|batch| {
+            std::future::ready(memory.try_grow(hothouse_context::batch_bytes(&batch) as u64).map(|()| batch))
+        });
+        let batches: Vec<_> = self.wait(charged.try_collect())?;
+        Ok(concat_batches(&relation.header().arrow_schema(), &batches)?)
+    }
+
+    fn stream(&self, context: &QueryContext, relation: &Relation) -> Result<Batches> {
         self.check_access(context)?;
-        if let Some(row) = relation.constant_row()? {
-            return Ok(row);
+        match relation.constant_row()? {
+            Some(row) => Ok(futures::stream::iter([Ok(row)]).boxed()),
+            None => self.wait(Planner::new(context)?.run(relation.plan()?, Delivery::AtTheEnd)),
         }
-        let (header, plan, planner) = (relation.header(), relation.plan()?, Planner::new(context)?);
-        let memory = planner.reservation("Subquery");
-        let batches: Vec<_> = self.wait(async {
-            let charged = planner.run(plan, Delivery::AtTheEnd).await?.and_then(|batch| {
-                let charge = memory.try_grow(hothouse_context::batch_bytes(&batch)).map_err(Error::from);
-                std::future::ready(charge.map(|()| batch))
-            });
-            charged.try_collect().await
-        })?;
-        Ok(concat_batches(&header.arrow_schema(), &batches)?)
     }
 }

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{
 };
 use hothouse_core::{Error, Header, NamedType, Result};
 use hothouse_execution::guards::hide_huge_constants;
-use hothouse_execution::operators::{self, Operator};
+use hothouse_execution::operators::{self, Operator, SizeLimit};
 use hothouse_functions::TypedExpr;
 use itertools::Itertools;
 
@@ -122,6 +122,10 @@ impl Rows {
 
     pub fn apply(&mut self, operator: impl Operator) -> Result<()> {
         self.then(|plan| operators::apply(Arc::new(operator), vec![plan]).map_err(Error::from))
+    }
+
+    pub fn limit_size(&mut self, limit: SizeLimit) -> Result<()> {
+        if limit.is_set() { self.apply(limit) } else { Ok(()) }
     }
 
     /// Adds a column for each aliased expression.

@@ -3,9 +3,9 @@
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{BinaryExpr, Expr as PlanExpr, ExprSchemable, Operator, lit};
 use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_execution::operators::LimitBy;
+use hothouse_execution::operators::{LimitBy, SizeLimit};
 use hothouse_functions::{self as functions, TypedExpr};
-use hothouse_sql::{Expr, GroupBy, OrderByItem, Select, TableSource};
+use hothouse_sql::{Expr, ExprKind, FromItem, GroupBy, OrderByItem, Select, TableSource};
 use itertools::Itertools;
 
 use super::rows::{Rows, names_of};
@@ -39,6 +39,7 @@ impl Binder {
 
 impl Scope<'_> {
     fn select(&mut self, select: &Select) -> Result<Relation> {
+        self.settings().check_use(|| clauses_of(select))?;
         let mut rows = self.bind_from(select)?;
         let has_sets = !matches!(select.group_by, None | Some(GroupBy::All | GroupBy::Keys(_)));
         if select.from.is_some() && (has_sets || select.with_totals) {
@@ -99,8 +100,10 @@ impl Scope<'_> {
 
         if select.distinct {
             self.distinct(&mut rows, &mut outputs)?;
+            rows.limit_size(SizeLimit::of_distinct(self.settings()))?;
         }
         self.sort_and_limit(&mut rows, &mut outputs, select)?;
+        outputs.columns.truncate(results.len());
         Ok(Relation { rows, columns: outputs.columns, correlation })
     }
 
@@ -179,6 +182,18 @@ impl Scope<'_> {
             }
             columns.push(Named { name, value });
         }
+        // INTERPOLATE may read columns that are not selected. They are dropped after it.
+        let mut read = Vec::new();
+        for expr in select.interpolate.iter().flatten().filter_map(|item| item.expr.as_ref()) {
+            expr.for_each_expr(|part| read.extend(part.as_name().map(str::to_owned)));
+        }
+        for name in read.into_iter().filter(|_| !select.distinct) {
+            if columns.iter().all(|column| column.name != name)
+                && let Some(value) = self.resolve(std::slice::from_ref(&name))?
+            {
+                columns.push(Named { name, value });
+            }
+        }
         let mut order = Vec::new();
         for item in &select.order_by {
             let keys = if select.order_by_all {
@@ -246,4 +261,21 @@ impl Scope<'_> {
             rows.apply(LimitBy::first(keys))
         }
     }
+}
+
+/// For [`hothouse_core::Settings::check_use`].
+fn clauses_of(select: &Select) -> Vec<String> {
+    let joins = || select.from.iter().flat_map(|from| &from.joins);
+    let clauses = [
+        ("WITH", !select.with.is_empty()),
+        ("asterisk", select.columns.iter().any(|column| matches!(column.kind, ExprKind::Asterisk(_)))),
+        ("JOIN", joins().any(|item| matches!(item, FromItem::Join(_)))),
+        ("ARRAY_JOIN", joins().any(|item| matches!(item, FromItem::ArrayJoin { .. }))),
+        ("GROUP_BY", select.group_by.is_some()),
+        ("HAVING", select.having.is_some()),
+        ("ORDER_BY_ALL", select.order_by_all),
+        ("WITH_FILL", select.order_by.iter().any(|item| item.fill.is_some())),
+        ("LIMIT", select.limit.is_some()),
+    ];
+    clauses.into_iter().filter(|(_, is_there)| *is_there).map(|(clause, _)| clause.into()).collect()
 }

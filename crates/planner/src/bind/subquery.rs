@@ -1,4 +1,4 @@
-//! Subqueries in expressions: scalar, IN and EXISTS.
+//! Subqueries in expressions: scalar and EXISTS.
 //!
 //! An uncorrelated subquery runs during binding and becomes a constant. One whose WHERE refers to the outer query
 //! becomes a join.
@@ -6,7 +6,6 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
 use async_trait::async_trait;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::utils::conjunction;
@@ -14,14 +13,14 @@ use datafusion::logical_expr::{Expr as PlanExpr, ident, lit, when};
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{Batches, ExecutionContext, stream_source};
-use hothouse_core::{DataType, Error, Result, bail, column, err};
+use hothouse_core::{DataType, Error, Result, bail, err};
 use hothouse_execution::operators::LimitBy;
 use hothouse_functions::{self as functions, TypedExpr};
-use hothouse_sql::{Expr, ExprKind, Query, QueryBody, Select, TablePath, TableSource, Visitor};
+use hothouse_sql::{Query, QueryBody, Visitor};
 use parking_lot::Mutex;
 
 use super::environment::Definition;
-use super::rows::{JoinSpec, Rows, name_of, names_of, project};
+use super::rows::{JoinSpec, Rows, name_of, project};
 use super::scan::{numbered_columns, with_names};
 use super::scope::{Correlated, DeferredStep, Scope};
 use super::{Binder, Environment, Relation, bind};
@@ -120,76 +119,8 @@ impl Scope<'_> {
         Ok(bound)
     }
 
-    /// `None` if the right side is neither a subquery nor the name of a table.
-    pub(super) fn in_subquery(
-        &mut self,
-        operator: &str,
-        left: &Expr,
-        right: &Expr,
-    ) -> Result<Option<TypedExpr>> {
-        let Some(query) = self.set_query(right)? else { return Ok(None) };
-        let left = self.bind(left)?;
-        let known = self.subqueries.sets.get(&query).filter(|_| self.lambdas.is_empty()).cloned();
-        let (set, set_type, width) = known.map_or_else(|| self.run_set(&query), Ok)?;
-        let left_width = match left.data_type.base() {
-            DataType::Tuple(tuple) if width > 1 || !matches!(set_type.base(), DataType::Tuple(_)) => {
-                tuple.elements.len()
-            }
-            _ => 1,
-        };
-        if left_width != width {
-            bail!(
-                NumberOfColumnsDoesntMatch,
-                "IN has {left_width} columns on its left and {width} on its right"
-            );
-        }
-        let bound = functions::in_set(operator, left, &set, &set_type, &self.functions)?;
-        self.subqueries.sets.insert(query, (set, set_type, width));
-        Ok(Some(bound))
-    }
-
-    fn set_query(&mut self, right: &Expr) -> Result<Option<Query>> {
-        let parts = match &right.kind {
-            ExprKind::Subquery(query) => return Ok(Some((**query).clone())),
-            ExprKind::Identifier(parts) => parts,
-            _ => return Ok(None),
-        };
-        let path = match &parts[..] {
-            _ if self.resolve(parts)?.is_some() => return Ok(None),
-            [table] => TablePath { database: None, table: table.clone() },
-            [database, table] => TablePath { database: Some(database.clone()), table: table.clone() },
-            _ => return Ok(None),
-        };
-        let from = Some(TableSource::Table(path).into());
-        Ok(Some(Select { columns: vec![Expr::asterisk()], from, ..Select::default() }.into()))
-    }
-
-    fn run_set(&mut self, query: &Query) -> Result<(ArrayRef, DataType, usize)> {
-        let mut relation = self.bind_subquery(query)?;
-        if !relation.correlation.is_empty() {
-            return Err(Error::unsupported("A correlated subquery after IN"));
-        }
-        relation.rows.totals = None;
-        if relation.constant_row()?.is_none() {
-            relation
-                .rows
-                .compute(self.binder, relation.columns.iter_mut().map(|column| &mut column.value))?;
-            relation.rows.group(&names_of(&relation.values()), Vec::new())?;
-        }
-        let rows = self.binder.collect(&self.environment.context, &relation)?;
-        let mut types: Vec<_> = relation.values().into_iter().map(|value| value.data_type).collect();
-        Ok(match rows.columns() {
-            [only] => (only.clone(), types.remove(0), 1),
-            columns => (
-                column::tuple(columns.to_vec(), None, rows.num_rows())?,
-                DataType::tuple(types),
-                columns.len(),
-            ),
-        })
-    }
-
     /// The subquery also sees this SELECT's aliases, lambda parameters and columns.
-    fn bind_subquery(&mut self, query: &Query) -> Result<Relation> {
+    pub(super) fn bind_subquery(&mut self, query: &Query) -> Result<Relation> {
         let mut environment = self.environment.clone();
         for (alias, definition) in self.aliases.0.iter().filter(|(alias, _)| !self.is_expanding(alias)) {
             environment.define(alias, Definition::Expression(definition.clone()));

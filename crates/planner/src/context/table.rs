@@ -95,6 +95,11 @@ pub trait Table: Any + Debug + Send + Sync {
         Ok(None)
     }
 
+    /// Whether [`Self::parquet_scan`] serves every request without FINAL. One element of a column can then be read alone.
+    fn reads_elements(&self) -> bool {
+        false
+    }
+
     /// The parts that a scan with FINAL merges, if it has any such.
     async fn final_parts(
         &self,

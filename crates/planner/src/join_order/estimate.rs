@@ -1,6 +1,7 @@
 //! Guesses how many rows a plan gives: from the tables' statistics, and from trying their filters on a sample.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use datafusion::common::JoinType;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -98,7 +99,9 @@ impl Estimator {
         let with_rows = |estimate: Estimate, rows| Estimate { rows, ..estimate };
         let input = || self.of(plan.inputs().first()?);
         Some(match plan {
-            LogicalPlan::TableScan(scan) => self.scans.iter().find(|(known, _)| known == scan)?.1.clone(),
+            LogicalPlan::TableScan(scan) => {
+                self.scans.iter().find(|(known, _)| Arc::ptr_eq(&known.source, &scan.source))?.1.clone()
+            }
             LogicalPlan::Projection(projection) => input()?.projected(plan, &projection.expr),
             LogicalPlan::Filter(_) => {
                 input().map(|all| Estimate { rows: all.rows * DEFAULT_SELECTIVITY, ..all })?

@@ -16,24 +16,29 @@ use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
 use hothouse_core::{Error, Result};
 use itertools::Itertools;
 
-use self::estimate::{Estimate, Estimator, LARGE_ROWS};
+pub use self::estimate::Estimator;
+use self::estimate::{Estimate, LARGE_ROWS};
 use crate::QueryContext;
 use crate::incremental::max_rows;
 
 /// Ordering takes time cubic in the number of tables.
 const MAX_TABLES: u64 = 32;
 
-/// Takes a plan whose filters have been pushed down.
-pub async fn reorder(context: &QueryContext, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let max_tables = context.settings.query_plan_optimize_join_order_limit.min(MAX_TABLES) as usize;
-    match if max_tables > 0 && !is_one_small_join(&plan)? {
-        Estimator::for_joins_in(&plan).await?
-    } else {
-        None
-    } {
-        Some(estimator) => JoinOrderer { estimator, max_tables }.arrange(plan).map_err(Error::from),
-        None => Ok(Transformed::no(plan)),
+/// For a plan whose filters have been pushed down. `None` if its joins are to stay as they are.
+pub async fn estimate(context: &QueryContext, plan: &LogicalPlan) -> Result<Option<Estimator>> {
+    match context.settings.query_plan_optimize_join_order_limit == 0 || is_one_small_join(plan)? {
+        true => Ok(None),
+        false => Estimator::for_joins_in(plan).await,
     }
+}
+
+pub fn reorder(
+    context: &QueryContext,
+    estimator: &Estimator,
+    plan: LogicalPlan,
+) -> Result<Transformed<LogicalPlan>> {
+    let max_tables = context.settings.query_plan_optimize_join_order_limit.min(MAX_TABLES) as usize;
+    JoinOrderer { estimator, max_tables }.arrange(plan).map_err(Error::from)
 }
 
 /// That is best as it is, so no sample need be read.
@@ -48,8 +53,8 @@ fn is_one_small_join(plan: &LogicalPlan) -> Result<bool> {
     Ok(matches!(sizes[..], [Some(rows)] if rows as f64 <= LARGE_ROWS))
 }
 
-struct JoinOrderer {
-    estimator: Estimator,
+struct JoinOrderer<'a> {
+    estimator: &'a Estimator,
     max_tables: usize,
 }
 
@@ -67,7 +72,7 @@ struct Side {
     estimate: Estimate,
 }
 
-impl JoinOrderer {
+impl JoinOrderer<'_> {
     fn arrange(&self, plan: LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> {
         let columns = || plan.schema().columns().into_iter().map(Expr::Column).collect();
         let arranged = match &plan {

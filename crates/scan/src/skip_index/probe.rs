@@ -16,7 +16,7 @@ use itertools::Itertools;
 use super::terms::Required;
 use super::{Directory, GRANULES_PER_BLOCK};
 use crate::prune::{Bounds, Condition, Leaf, Truth};
-use crate::range::{RowRange, overlaps};
+use crate::range::{RowRange, blocks_of, overlaps};
 use crate::scan::ScanState;
 use crate::{IndexKind, SkipIndex};
 
@@ -84,12 +84,7 @@ impl IndexPruner {
             let first = file.first_rows[range.row_group];
             range.spans.iter().map(|span| first + span.start..first + span.end).collect_vec()
         };
-        let granules = ranges
-            .iter()
-            .flat_map(in_file)
-            .flat_map(|span| span.start / rows..span.end.div_ceil(rows))
-            .dedup()
-            .collect_vec();
+        let granules = blocks_of(&ranges.iter().flat_map(in_file).collect_vec(), rows).collect_vec();
         let by_block =
             granules.chunk_by(|a, b| a / GRANULES_PER_BLOCK == b / GRANULES_PER_BLOCK).collect_vec();
         let places = |index: &Arc<SkipIndex>| {

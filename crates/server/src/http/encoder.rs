@@ -6,6 +6,7 @@ use hothouse_formats::compression::{self, Codec};
 use hothouse_formats::native::REVISION;
 use hothouse_formats::{Format, FormatOptions, FormatWriter, Statistics};
 use hothouse_planner::Output;
+use hothouse_sql::StatementKind;
 use http::request::Parts;
 use rand::Rng;
 
@@ -23,6 +24,7 @@ pub struct Negotiation {
     pub options: FormatOptions,
     /// `compress=1`.
     in_frames: bool,
+    pub has_result: bool,
     pub coding: Option<Codec>,
     /// How much is held back, so that an error can still get its status.
     pub buffer_bytes: u64,
@@ -31,19 +33,13 @@ pub struct Negotiation {
 }
 
 impl Negotiation {
-    pub fn new(
-        head: &Parts,
-        parameters: &Parameters,
-        statement: &Statement,
-        has_result: bool,
-        zone: TimeZone,
-    ) -> Result<Self> {
-        let settings = &statement.process.settings;
+    pub fn new(head: &Parts, parameters: &Parameters, statement: &Statement, zone: TimeZone) -> Result<Self> {
+        let (settings, kind) = (&statement.process.settings, &statement.parsed.statement.kind);
         let format = (statement.parsed.statement.format.clone())
             .or_else(|| header_text(&head.headers, "x-clickhouse-format"))
             .or_else(|| parameters.text("default_format"))
             .or_else(|| Some(settings.default_format.clone()))
-            .filter(|name| has_result && !name.is_empty());
+            .filter(|name| !matches!(kind, StatementKind::Insert(_)) && !name.is_empty());
         let mut options = FormatOptions::new(settings, zone);
         options.native_revision = parameters.number("client_protocol_version")?.unwrap_or(0).min(REVISION);
 
@@ -68,6 +64,7 @@ impl Negotiation {
         Ok(Self {
             format: Format::from_name(format.as_deref().unwrap_or("TabSeparated"))?,
             options,
+            has_result: kind.has_result(),
             in_frames: parameters.is_on("compress"),
             coding: CODINGS.into_iter().find(accepts),
             buffer_bytes,

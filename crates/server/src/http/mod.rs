@@ -18,7 +18,6 @@ use std::time::Duration;
 use hothouse_access::Privilege;
 use hothouse_core::{ErrorCode, Metric, Result, bail, err};
 use hothouse_formats::compression::Codec;
-use hothouse_sql::StatementKind;
 use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
@@ -177,9 +176,7 @@ impl Frontend {
         let rest = memory.track(body.read_start(&mut text, scope.settings().max_query_size)).await?;
 
         let statement = scope.prepare(&text)?;
-        let has_result = !matches!(statement.parsed.statement.kind, StatementKind::Insert(_));
-        let negotiation =
-            Negotiation::new(head, &parameters, &statement, has_result, self.shared.engine.time_zone)?;
+        let negotiation = Negotiation::new(head, &parameters, &statement, self.shared.engine.time_zone)?;
         let mut data = std::io::Cursor::new(text);
         data.set_position(statement.parsed.data_offset.unwrap_or_default() as u64);
         let input = Input::Bytes(Box::new(std::io::Read::chain(data, rest)));

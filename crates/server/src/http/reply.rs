@@ -90,14 +90,17 @@ impl Reply {
     }
 
     fn describe(&self, headers: &mut HeaderMap, has_body: bool) {
-        let (Negotiation { format, options, coding, exception_tag, .. }, process) =
+        let (Negotiation { format, options, coding, exception_tag, has_result, .. }, process) =
             (&self.negotiation, &self.running.process);
         let summary = headers::summary(process);
         if process.settings.send_progress_in_http_headers && headers.is_empty() {
             headers::set(headers, headers::PROGRESS, &summary);
         }
         headers::set(headers, headers::SUMMARY, &summary);
-        headers::set(headers, headers::FORMAT, format.name());
+        // Drivers take the header to mean that the statement has a result.
+        if *has_result {
+            headers::set(headers, headers::FORMAT, format.name());
+        }
         headers::set(headers, headers::TIMEZONE, options.time_zone.name());
         headers::set(headers, headers::EXCEPTION_TAG, exception_tag);
         headers::set(headers, header::CONTENT_TYPE.as_str(), format.content_type());

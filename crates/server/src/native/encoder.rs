@@ -9,7 +9,7 @@ use hothouse_core::settings::LogsLevel;
 use hothouse_core::{Error, ErrorCode, Header, Result, Settings, bail};
 use hothouse_formats::compression::{FrameMethod, write_frames};
 use hothouse_formats::native::{write_block, write_empty, write_header};
-use hothouse_planner::Output;
+use hothouse_planner::{Output, TableColumn};
 use parking_lot::Mutex;
 
 use super::codes::server::{DATA, END_OF_STREAM, EXTREMES, TOTALS};
@@ -89,13 +89,20 @@ impl PacketEncoder {
 }
 
 impl Encoder for PacketEncoder {
-    fn insert_header(&mut self, header: &Header, out: &mut Vec<u8>) -> Result<()> {
+    fn insert_header(&mut self, header: &Header, table: &[TableColumn], out: &mut Vec<u8>) -> Result<()> {
+        // A client that parses the data itself fills in the defaults too.
+        if self.revision >= since::TABLE_COLUMNS
+            && self.process.settings.input_format_defaults_for_omitted_fields
+            && table.iter().any(|column| column.default.is_some())
+        {
+            outgoing::table_columns(table, out);
+        }
         self.block(DATA, out, |out| write_header(header, self.revision, out))
     }
 
     fn header(&mut self, header: &Header, out: &mut Vec<u8>) -> Result<()> {
         self.result = Some(SentResult { header: header.clone(), blocks: 0, rows_before_limit: None });
-        self.insert_header(header, out)
+        self.insert_header(header, &[], out)
     }
 
     fn output(&mut self, output: Output, out: &mut Vec<u8>) -> Result<()> {

@@ -4,12 +4,16 @@ use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
 use hothouse_context::VERSION;
+use hothouse_core::quoting::{quote, quote_string};
 use hothouse_core::settings::LogsLevel;
 use hothouse_core::{Error, Header, ProgressValues, Result, TimeZone, Value, column};
 use hothouse_formats::native::write_block;
 use hothouse_formats::wire::{write_string, write_varint};
+use hothouse_planner::TableColumn;
 
-use super::codes::server::{EXCEPTION, HELLO, LOG, PROFILE_EVENTS, PROFILE_INFO, PROGRESS, TABLES_STATUS};
+use super::codes::server::{
+    EXCEPTION, HELLO, LOG, PROFILE_EVENTS, PROFILE_INFO, PROGRESS, TABLE_COLUMNS, TABLES_STATUS,
+};
 use super::{REVISION, since};
 use crate::process::Process;
 
@@ -163,4 +167,28 @@ fn plain_block(
 
 fn numbers(values: &[u64], out: &mut Vec<u8>) {
     values.iter().for_each(|value| write_varint(*value, out));
+}
+
+/// In the text form of ClickHouse's `ColumnsDescription`.
+pub fn table_columns(columns: &[TableColumn], out: &mut Vec<u8>) {
+    let escaped = |text: String| {
+        let quoted = quote_string(text);
+        quoted[1..quoted.len() - 1].to_owned()
+    };
+    let mut text = format!("columns format version: 1\n{} columns:\n", columns.len());
+    for TableColumn { name, data_type, default, .. } in columns {
+        let default = default
+            .as_ref()
+            .map(|own| format!("\t{}\t{}", own.kind.keyword(), escaped(own.expr.to_string())));
+        let name = quote(name.as_bytes(), '`');
+        text.extend([
+            name,
+            " ".into(),
+            escaped(data_type.to_string()),
+            default.unwrap_or_default(),
+            "\n".into(),
+        ]);
+    }
+    out.extend([TABLE_COLUMNS, 0]);
+    write_string(text, out);
 }

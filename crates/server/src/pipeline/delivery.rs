@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use hothouse_context::batch_bytes;
 use hothouse_core::{Error, Header, Result, err, memory};
-use hothouse_planner::{Output, Select};
+use hothouse_planner::{Output, Select, TableColumn};
 use tokio::sync::mpsc;
 
 use super::recorder::Recorder;
@@ -22,7 +22,7 @@ const ENCODED_COPIES: usize = 6;
 /// Turns a reply into a protocol's bytes, on the query threads. Each method appends to `out`.
 pub trait Encoder: Send {
     /// Asks for the data of an INSERT.
-    fn insert_header(&mut self, _header: &Header, _out: &mut Vec<u8>) -> Result<()> {
+    fn insert_header(&mut self, _header: &Header, _table: &[TableColumn], _out: &mut Vec<u8>) -> Result<()> {
         Ok(())
     }
 
@@ -105,9 +105,9 @@ impl Delivery {
         (delivery, Running { process: process.clone(), chunks })
     }
 
-    pub async fn ask_for_data(&mut self, header: &Header) -> Result<()> {
+    pub async fn ask_for_data(&mut self, header: &Header, table: &[TableColumn]) -> Result<()> {
         self.has_started = true;
-        self.encoder.insert_header(header, &mut self.pending)?;
+        self.encoder.insert_header(header, table, &mut self.pending)?;
         self.flush(None).await
     }
 

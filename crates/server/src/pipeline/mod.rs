@@ -31,7 +31,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use hothouse_access::{Principal, Snapshot};
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::{Consumer, MemoryTracker};
-use hothouse_core::{Event, Result, Settings, TimeZone};
+use hothouse_core::{Error, Event, Result, Settings, TimeZone};
 use hothouse_formats::native::Block;
 use hothouse_planner::QueryContext;
 use hothouse_query_cache::Mode;
@@ -82,6 +82,8 @@ pub struct Scope {
     client: Arc<Client>,
     reader: Reader,
     context: QueryContext,
+    /// Of the request's settings. It waits for the statement, so that the logs have both.
+    refusal: Option<Error>,
 }
 
 /// A statement that is parsed and ready to start.
@@ -104,7 +106,11 @@ impl Scope {
             state.roles = Some(access.roles_of(session.user, &roles)?.ids);
         }
         let principal = access.principal(session.user, state.roles.as_ref())?;
-        let mut settings = change_settings(&access, &principal, &state.settings, &options.settings)?;
+        let (mut settings, refusal) =
+            match change_settings(&access, &principal, &state.settings, &options.settings) {
+                Ok(settings) => (settings, None),
+                Err(error) => (state.settings.clone(), Some(error)),
+            };
         if options.only_reads && settings.readonly == 0 {
             Arc::make_mut(&mut settings).set("readonly", &2u64.into())?;
         }
@@ -132,7 +138,7 @@ impl Scope {
         if let Some(database) = &options.database {
             check_database(&context, database).await?;
         }
-        Ok(Self { session, client, reader, context })
+        Ok(Self { session, client, reader, context, refusal })
     }
 
     pub fn settings(&self) -> &Arc<Settings> {
@@ -172,11 +178,11 @@ impl Scope {
         });
         let (shown, kind) =
             (hothouse_sql::text_for_log(text, parsed.as_ref().ok()), parsed.as_ref().map_or("", kind));
-        let parsed = parsed.and_then(|parsed| {
+        let parsed = self.refusal.take().map_or(parsed, Err).and_then(|parsed| {
             let changes = parsed.statement.setting_changes();
             self.context.settings =
                 change_settings(self.access(), self.principal(), self.settings(), changes)?;
-            Ok(parsed)
+            self.settings().check_use(|| vec![kind.into()]).map(|()| parsed)
         });
         if self.settings().query_cache_use_only_when_data_was_not_changed
             && Mode::of(self.settings()).is_some()

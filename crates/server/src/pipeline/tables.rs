@@ -35,7 +35,7 @@ pub(super) async fn insert(
         (InsertSource::Select(query), _) => insertion.select(query).await,
         (InsertSource::Data { format }, Input::Bytes(data)) => insertion.data(format, data).await,
         (InsertSource::Data { .. }, Input::Blocks(blocks)) => {
-            delivery.ask_for_data(insertion.header()).await?;
+            delivery.ask_for_data(insertion.header(), insertion.columns()).await?;
             let (header, functions) = (insertion.header().clone(), context.function_context());
             insertion.blocks(blocks.map(move |block| conform(&block?, &header, &functions)).boxed()).await
         }

@@ -1,6 +1,6 @@
 //! What SQL can name: settings, functions, formats and types. Clients fill their suggestions from these.
 
-use hothouse_core::settings::{IGNORED, SettingInfo};
+use hothouse_core::settings::SettingInfo;
 use hothouse_core::{DataType, Settings, TimeZone, Value};
 use hothouse_formats::Format;
 use hothouse_functions::FunctionKind;
@@ -98,8 +98,7 @@ fn data_type_families(_: &Reader, _: &QueryContext) -> Rows {
 fn settings(reader: &Reader, context: &QueryContext) -> Rows {
     let (now, defaults, constraints) =
         (&context.settings, Settings::default(), &reader.principal.constraints);
-    let is_locked = |name| constraints.check_writable(now, name).is_err();
-    let honoured = Settings::ALL.iter().map(|setting: &SettingInfo| {
+    let row = |setting: &SettingInfo| {
         let (name, constraint) = (setting.name, constraints.get(setting.name).cloned().unwrap_or_default());
         let [min, max] = [constraint.min, constraint.max].map(|bound| bound.as_ref().map(Value::to_string));
         let (kind, default) = (format!("{:?}", setting.kind), setting.text(&defaults));
@@ -110,31 +109,14 @@ fn settings(reader: &Reader, context: &QueryContext) -> Rows {
             setting.description,
             min,
             max,
-            is_locked(name),
+            setting.is_honoured() && constraints.check_writable(now, name).is_err(),
             kind,
             default,
             "",
-            false
+            setting.is_ignored()
         ]
-    });
-    // Some drivers refuse to send a setting that is not listed.
-    let ignored = IGNORED.iter().map(|(name, kind)| {
-        let description = "Accepted for ClickHouse's sake, and has no effect.";
-        row![
-            *name,
-            "",
-            false,
-            description,
-            Value::Null,
-            Value::Null,
-            false,
-            format!("{kind:?}"),
-            "",
-            "",
-            true
-        ]
-    });
-    honoured.chain(ignored).collect()
+    };
+    SettingInfo::all().map(row).collect()
 }
 
 fn functions(reader: &Reader, _: &QueryContext) -> Rows {

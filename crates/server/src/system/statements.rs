@@ -116,7 +116,7 @@ fn about(process: &Process, memory: Option<u64>) -> Vec<Value> {
         &**text,
         *kind,
         &*settings.log_comment,
-        map(settings.changed().map(|setting| (setting.name, setting.text(settings)))),
+        map(settings.given().map(|setting| (setting.name, setting.text(settings)))),
         progress.read_rows,
         progress.read_bytes,
         progress.written_rows,

@@ -57,6 +57,26 @@ pub enum StatementKind {
     },
 }
 
+impl StatementKind {
+    /// Whether it answers with rows.
+    pub fn has_result(&self) -> bool {
+        use AccessStatement::{ShowCreate, ShowCurrentRoles, ShowEnabledRoles, ShowGrants, ShowList};
+        match self {
+            Self::Select(_) | Self::Explain(_) | Self::Describe(_) | Self::Exists(_) | Self::Show(_) => true,
+            Self::Check { .. } | Self::KillQuery { .. } | Self::System(System::SyncFilesystemCache(_)) => {
+                true
+            }
+            Self::Access(statement) => {
+                matches!(
+                    **statement,
+                    ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowCurrentRoles | ShowEnabledRoles
+                )
+            }
+            _ => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Insert {
     pub target: InsertTarget,

@@ -9,8 +9,6 @@ use hothouse_core::Result;
 use hothouse_core::memory::{Reservation, Usage};
 use hothouse_planner::QueryContext;
 
-/// Blocks that are sorted and written while the next is gathered.
-pub(super) const BLOCKS_IN_FLIGHT: usize = 2;
 /// A block takes this many times its bytes while it is sorted and encoded.
 const WORKING_COPIES: u64 = 3;
 
@@ -44,11 +42,20 @@ impl Block {
     /// The rows and the bytes that make a block full.
     pub(super) fn limits(context: &QueryContext) -> (u64, u64) {
         let or_unlimited = |limit: u64| if limit == 0 { u64::MAX } else { limit };
-        let share = context.memory.allowance() / (2 * WORKING_COPIES * (BLOCKS_IN_FLIGHT as u64 + 1));
+        let share = context.memory.allowance() / (2 * WORKING_COPIES * (Self::in_flight(context) as u64 + 1));
         (
             or_unlimited(context.settings.min_insert_block_size_rows).min(u32::MAX as u64 / 4),
             or_unlimited(context.settings.min_insert_block_size_bytes).min(share).min(1 << 30),
         )
+    }
+
+    /// How many are sorted and written while the next is gathered. Blocks shrink to make room for two, but not for more.
+    pub(super) fn in_flight(context: &QueryContext) -> usize {
+        let settings = &context.settings;
+        let each = settings.min_insert_block_size_bytes.clamp(64 << 20, 1 << 30) * 2 * WORKING_COPIES;
+        let fitting = (context.memory.allowance() / each).saturating_sub(1).max(2);
+        let wanted = Some(settings.max_insert_threads).filter(|wanted| *wanted > 0);
+        wanted.unwrap_or(settings.threads().max(2) as u64).min(fitting) as usize
     }
 
     pub fn rows(&self) -> u64 {

@@ -15,7 +15,7 @@ use hothouse_storage::table::{Part, Replacement, TableChange, TableState, Token,
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::block::{BLOCKS_IN_FLIGHT, Block};
+use super::block::Block;
 use super::deduplication::{self, Deduplication};
 use super::part_file::PartWriter;
 use super::transaction::{self, Decision, Target, Written};
@@ -110,7 +110,7 @@ impl PendingInsert {
             let largest = (0..self.loads.len()).max_by_key(|position| self.loads[*position].unwritten.bytes);
             self.write(largest.unwrap_or(position)).await?;
         }
-        self.collect_parts(BLOCKS_IN_FLIGHT - 1).await
+        self.collect_parts(Block::in_flight(&self.context) - 1).await
     }
 
     pub(super) fn unwritten_bytes(&self) -> u64 {

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use hothouse_core::{Result, Value, column};
-use hothouse_scan::FileRows;
+use hothouse_scan::{FileRows, blocks_of, join_spans};
 use hothouse_storage::footer_value;
 use hothouse_storage::table::KeyIndex;
 use itertools::Itertools;
@@ -111,7 +111,7 @@ impl Granules {
             width =
                 width.min(own_key.iter().zip(indexed_key).take_while(|(own, other)| own == other).count());
             let is_unique = index.header.is_unique && own_key.iter().all(|item| indexed_key.contains(item));
-            for number in spans.iter().flat_map(|span| span.start / size..span.end.div_ceil(size)).dedup() {
+            for number in blocks_of(spans, size) {
                 let rows = number * size..rows.min((number + 1) * size);
                 let continues =
                     all.last().is_some_and(|last| (last.file, last.rows.end) == (*file, rows.start));
@@ -179,12 +179,9 @@ impl Granules {
 }
 
 fn file_rows(granules: &[&Granule]) -> Vec<FileRows> {
-    let join = |first: Range<usize>, next: Range<usize>| {
-        if first.end == next.start { Ok(first.start..next.end) } else { Err((first, next)) }
-    };
     let of_file = |granules: &[&Granule]| FileRows {
         file: granules[0].file,
-        spans: granules.iter().map(|granule| granule.rows.clone()).coalesce(join).collect(),
+        spans: join_spans(granules.iter().map(|granule| granule.rows.clone())),
     };
     granules.chunk_by(|first, next| first.file == next.file).map(of_file).collect()
 }

@@ -7,6 +7,7 @@ mod check;
 mod claims;
 mod deduplication;
 mod deleted_rows;
+mod encodings;
 mod expiry;
 mod freshness;
 mod insert;

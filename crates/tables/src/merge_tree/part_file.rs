@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BinaryViewArray};
+use arrow::array::{Array, ArrayRef, BinaryViewArray, RecordBatch};
 use arrow::compute::concat;
 use arrow::datatypes::DataType as Arrow;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::{DataType, NamedType, Result, Value, column};
 use hothouse_formats::FormatOptions;
@@ -23,6 +23,7 @@ use parquet::file::metadata::{KeyValue, ParquetMetaData};
 use parquet::file::properties::WriterProperties;
 
 use super::MergeTree;
+use super::encodings::{ColumnEncoding, choose};
 use super::key_index::KeyIndexer;
 use super::lineage::PendingLineage;
 use crate::definition::codec_name;
@@ -33,6 +34,8 @@ use crate::spec::{ROW_GROUP_ROWS, TableSpec};
 use crate::ttl::Deadlines;
 
 const ROW_GROUP_BYTES: usize = 64 << 20;
+/// Scans work on the entries of a dictionary of strings, if it serves the whole row group.
+const STRING_DICTIONARY_BYTES: usize = 4 << 20;
 /// The footer's key for a line with the id and type of each column.
 const COLUMNS_KEY: &str = "hothouse.columns";
 /// String bounds are truncated to this length.
@@ -82,7 +85,13 @@ impl PartWriter {
         like: Part,
         mut batches: Batches,
     ) -> Result<Option<Arc<Part>>> {
-        let properties = properties(spec, self.max_delta_columns(like.rows));
+        let mut first = batches.try_next().await?;
+        while first.as_ref().is_some_and(|first| first.num_rows() == 0) {
+            first = batches.try_next().await?;
+        }
+        let Some(first) = first else { return Ok(None) };
+        let properties = properties(spec, &first, self.max_delta_columns(like.rows));
+        let mut batches = stream::iter([Ok(first)]).chain(batches);
         let mut encoder =
             ParquetWriter::new(&spec.header, Target::Part, properties, &FormatOptions::default())?;
         let file = self.lease.new_file(PART_EXTENSION);
@@ -137,9 +146,6 @@ impl PartWriter {
                 tokio::task::yield_now().await;
             }
         }
-        if rows == 0 {
-            return Ok(None);
-        }
         encoder.end_row_group(&mut encoded)?;
         skip_indexes.finish(&mut encoder, &mut encoded)?;
         for (key, value) in [
@@ -182,7 +188,7 @@ impl PartWriter {
     }
 }
 
-fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
+fn properties(spec: &TableSpec, sample: &RecordBatch, mut delta_columns: u64) -> WriterProperties {
     let page_rows = spec.granule_rows();
     let structure = spec
         .header
@@ -201,19 +207,19 @@ fn properties(spec: &TableSpec, mut delta_columns: u64) -> WriterProperties {
         ]));
     for column in &spec.create.columns {
         let path = || column.name.as_str().into();
-        // Wide numbers and times rarely repeat enough for a dictionary, and are often near their neighbours.
-        let is_wide = |data_type: &DataType| {
-            matches!(data_type.to_arrow(), Arrow::UInt32 | Arrow::UInt64 | Arrow::Int32 | Arrow::Int64)
+        let Some(position) = spec.header.position(&column.name) else { continue };
+        let chosen = match spec.header[position].data_type.is_low_cardinality() {
+            true => ColumnEncoding::Dictionary,
+            false => choose(sample.column(position)),
         };
-        if column
-            .data_type
-            .as_ref()
-            .is_some_and(|data_type| is_wide(data_type) && !data_type.is_low_cardinality())
-        {
-            let encoding = if delta_columns > 0 { Encoding::DELTA_BINARY_PACKED } else { Encoding::PLAIN };
-            delta_columns = delta_columns.saturating_sub(1);
+        if chosen != ColumnEncoding::Dictionary {
+            let has_deltas = chosen == ColumnEncoding::Deltas && delta_columns > 0;
+            delta_columns -= u64::from(has_deltas);
+            let encoding = if has_deltas { Encoding::DELTA_BINARY_PACKED } else { Encoding::PLAIN };
             properties =
                 properties.set_column_dictionary_enabled(path(), false).set_column_encoding(path(), encoding);
+        } else if *sample.column(position).data_type() == Arrow::BinaryView {
+            properties = properties.set_column_dictionary_page_size_limit(path(), STRING_DICTIONARY_BYTES);
         }
         if let Some(compression) = column.codecs.iter().find_map(compression) {
             properties = properties.set_column_compression(path(), compression);

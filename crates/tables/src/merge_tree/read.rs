@@ -94,6 +94,10 @@ impl Table for Snapshot {
         Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, origin, ..scan }))
     }
 
+    fn reads_elements(&self) -> bool {
+        true
+    }
+
     async fn final_parts(&self, context: &QueryContext, request: &ScanRequest) -> Result<Option<FinalParts>> {
         self.parts_with_reach(context, request).await.map(Some)
     }
@@ -117,6 +121,7 @@ impl Snapshot {
             states: Some(StatesFolder::new(table.disk.clone(), table_prefix(table.id))),
             indexes,
             granule_rows: self.spec.granule_rows(),
+            elements: Vec::new(),
         })
     }
 

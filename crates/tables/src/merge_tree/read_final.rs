@@ -91,11 +91,13 @@ impl Snapshot {
             }
             .boxed()
         };
+        let reader = self.table.disk.reader(&context.settings, &context.events);
         Ok(FinalParts {
             origin: self.origin(&columns, Vec::new()),
             reach: columns.iter().map(reach).collect(),
             parts: parts.iter().map(|part| (part.identity().to_owned(), part.rows)).collect(),
             sources: Box::new(sources),
+            scan: self.parts_scan(&reader, &parts, &columns.clone().into(), Vec::new())?,
             columns,
         })
     }

@@ -8,10 +8,10 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::{SortColumn, filter, filter_record_batch, take};
 use hothouse_core::{DataType, Header, NamedType, Result, bail, column};
+use hothouse_execution::sorter::{Runs, Sorter};
 use hothouse_functions::aggregate::ColumnMerger;
 use itertools::Itertools;
 
-use super::sort::{Runs, Sorter};
 use crate::spec::TableSpec;
 use crate::spec::engine::MergeMode;
 

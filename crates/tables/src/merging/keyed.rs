@@ -7,9 +7,9 @@ use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array
 use arrow::compute::{SortColumn, concat, concat_batches, take, take_arrays};
 use hothouse_core::Result;
 use hothouse_core::sharing::{detach, detach_batch};
+use hothouse_execution::sorter::{Runs, Sorter};
 use itertools::Itertools;
 
-use super::sort::{Runs, Sorter};
 use crate::spec::keys::Key;
 
 /// The columns of a key. Without any, all rows are equal.

@@ -6,10 +6,10 @@
 mod folds;
 mod keyed;
 mod rule;
-mod sort;
 mod streams;
+
+pub use hothouse_execution::sorter::Sorter;
 
 pub use self::keyed::{Keyed, Keys, take_rows};
 pub use self::rule::{MergeRule, Purpose, check_signs};
-pub use self::sort::Sorter;
 pub use self::streams::{KeyedBatches, deduplicate, keyed, merge};

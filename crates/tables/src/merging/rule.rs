@@ -7,10 +7,10 @@ use arrow::array::{AsArray, BooleanArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{Int8Type, UInt8Type};
 use hothouse_core::{Header, Result, bail, err};
+use hothouse_execution::sorter::{Runs, ordinals};
 
 use super::folds::{Folds, summed_with};
 use super::keyed::take_rows;
-use super::sort::{Runs, ordinals};
 use crate::spec::TableSpec;
 use crate::spec::engine::MergeMode;
 

@@ -13,10 +13,10 @@ use futures::stream::{self, BoxStream, Peekable};
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::{BATCH_ROWS, Batches, estimated_bytes};
 use hothouse_core::Result;
+use hothouse_execution::sorter::Runs;
 
 use super::keyed::{Keyed, take_rows};
 use super::rule::MergeRule;
-use super::sort::Runs;
 use crate::spec::keys::Key;
 
 /// After a batch of at most this size, the next is read ahead to learn whether there is one.

@@ -24,7 +24,7 @@ const MAX_PACKINGS: usize = 8;
 pub struct Runs {
     pub order: Vec<u32>,
     /// Where in `order` each run begins, and where the last ends.
-    edges: Vec<u32>,
+    pub edges: Vec<u32>,
 }
 
 impl Runs {
@@ -214,7 +214,7 @@ impl Packed {
 }
 
 /// Unsigned numbers in the same order as a column of integers, dates or times.
-pub(super) fn ordinals(column: &dyn Array) -> Option<Vec<u64>> {
+pub fn ordinals(column: &dyn Array) -> Option<Vec<u64>> {
     fn unsigned<T: ArrowPrimitiveType<Native: Into<u64>>>(column: &dyn Array) -> Vec<u64> {
         column.as_primitive::<T>().values().iter().map(|value| (*value).into()).collect()
     }

@@ -1,0 +1,123 @@
+//! Functions on numbers, arrays, maps and the server that others add up to.
+
+use hothouse_functions::Function;
+
+#[rustfmt::skip]
+pub(crate) const FUNCTIONS: &[Function] = &[
+    Function::defined("sqr", "A number times itself.", &[
+        "x -> x * x",
+    ]),
+    Function::defined("roundAge", "An age as the start of its bracket: 0, 17, 18, 25, 35, 45 or 55.", &[
+        "x -> toUInt8(multiIf(x < 1, 0, x < 18, 17, x < 25, 18, x < 35, 25, x < 45, 35, x < 55, 45, 55))",
+    ]),
+    Function::defined("bitPositionsToArray", "The positions of the bits that are set.", &[
+        "x -> arrayFilter(i -> bitTest(x, i), range(toUInt64(length(bin(bitOr(x, bitNot(x)))))))",
+    ]),
+    Function::defined("bitmaskToArray", "The powers of two that add up to a number.", &[
+        "x -> arrayMap(i -> CAST(bitShiftLeft(toUInt64(1), i), toTypeName(x)), bitPositionsToArray(x))",
+    ]),
+    Function::defined("bitmaskToList", "The powers of two that add up to a number, as text.", &[
+        "x -> arrayStringConcat(bitmaskToArray(x), ',')",
+    ]),
+    Function::defined("LpNorm", "The p-norm of an array.", &[
+        "(v, p) -> pow(arraySum(x -> pow(abs(x), p), v), 1 / p)",
+    ]).aliases(&["normLp"]),
+    Function::defined("LpDistance", "The distance of two arrays in the p-norm.", &[
+        "(a, b, p) -> LpNorm(arrayMap((x, y) -> x - y, a, b), p)",
+    ]).aliases(&["distanceLp"]),
+    Function::defined("L1Normalize", "A tuple over its `L1Norm`.", &[
+        "v -> tupleDivideByNumber(v, L1Norm(v))",
+    ]).aliases(&["normalizeL1"]),
+    Function::defined("L2Normalize", "A tuple over its `L2Norm`.", &[
+        "v -> tupleDivideByNumber(v, L2Norm(v))",
+    ]).aliases(&["normalizeL2"]),
+    Function::defined("LinfNormalize", "A tuple over its `LinfNorm`.", &[
+        "v -> tupleDivideByNumber(v, LinfNorm(v))",
+    ]).aliases(&["normalizeLinf"]),
+    Function::defined("notHas", "Whether an array lacks a value.", &[
+        "(a, x) -> NOT has(a, x)",
+    ]),
+    Function::defined("indexOfAssumeSorted", "`indexOf` in a sorted array.", &[
+        "(a, x) -> indexOf(a, x)",
+    ]),
+    Function::defined("arrayPartialSort", "An array whose first elements are its least, in order.", &[
+        "(count, a) -> arraySort(a)",
+    ]),
+    Function::defined("arrayPartialReverseSort", "An array whose first elements are its greatest, in order.", &[
+        "(count, a) -> arrayReverseSort(a)",
+    ]),
+    Function::defined("arrayTopK", "The greatest elements that are not NULL, in order.", &[
+        "(count, a) -> arrayMap(x -> assumeNotNull(x), arraySlice(arrayReverseSort(arrayFilter(x -> x IS NOT NULL, a)), 1, count))",
+    ]),
+    Function::defined("arrayBottomK", "The least elements that are not NULL, in order.", &[
+        "(count, a) -> arrayMap(x -> assumeNotNull(x), arraySlice(arraySort(arrayFilter(x -> x IS NOT NULL, a)), 1, count))",
+    ]),
+    Function::defined("arrayPartialShuffle", "An array whose first elements are a random sample of it.", &[
+        "a -> arrayShuffle(a)",
+        "(a, count) -> arrayShuffle(a)",
+    ]),
+    Function::defined("arrayRandomSample", "Some elements, drawn at random.", &[
+        "(a, count) -> arraySlice(arrayShuffle(a), 1, count)",
+    ]),
+    Function::defined("arrayMinIndex", "Where the least element first is, or 0.", &[
+        "a -> toUInt32(indexOf(a, arrayMin(a)))",
+    ]),
+    Function::defined("arrayMaxIndex", "Where the greatest element first is, or 0.", &[
+        "a -> toUInt32(indexOf(a, arrayMax(a)))",
+    ]),
+    Function::defined("arrayJaccardIndex", "The common elements of two arrays, over all different ones.", &[
+        "(a, b) -> length(arrayIntersect(a, b)) / arrayUniq(arrayConcat(a, b))",
+    ]),
+    Function::defined("arrayShingles", "Each run of so many elements.", &[
+        "(a, n) -> arrayMap(i -> arraySlice(a, i + 1, n), range(toUInt64(length(a) - n + 1 + throwIf(n < 1 OR n > length(a), 'A shingle must have from 1 element to all'))))",
+    ]),
+    Function::defined("arrayFlattenedLength", "The number of elements at the deepest level.", &[
+        "a -> length(arrayFlatten(a))",
+    ]),
+    Function::defined("arrayTranspose", "The columns of an array of equally long rows.", &[
+        "a -> arrayMap(i -> arrayMap(row -> row[i + throwIf(length(row) != length(a[1]), 'The rows must be equally long')], a), arrayEnumerate(a[1]))",
+    ]),
+    Function::defined("arrayZipUnaligned", "Tuples of the elements of two or three arrays, with NULL where one has ended.", &[
+        "(a, b) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1)), range(greatest(length(a), length(b))))",
+        "(a, b, c) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1), arrayElementOrNull(c, i + 1)), range(greatest(length(a), length(b), length(c))))",
+    ]),
+    Function::defined("replicate", "A value, once for each element of an array.", &[
+        "(x, a) -> arrayWithConstant(length(a), x)",
+    ]),
+    Function::defined("mapRemove", "A map without a key.", &[
+        "(m, key) -> mapFilter((k, v) -> k IS DISTINCT FROM key, m)",
+    ]),
+    Function::defined("mapContainsKeyValue", "Whether a map has a pair.", &[
+        "(m, key, value) -> mapExists((k, v) -> k = key AND v IS NOT DISTINCT FROM value, m)",
+    ]),
+    Function::defined("mapContainsValueLike", "Whether any value is LIKE a pattern.", &[
+        "(m, pattern) -> mapExists((k, v) -> v LIKE pattern, m)",
+    ]),
+    Function::defined("mapExtractValueLike", "The pairs whose value is LIKE a pattern.", &[
+        "(m, pattern) -> mapFilter((k, v) -> v LIKE pattern, m)",
+    ]),
+    Function::defined("mapPartialSort", "A map whose first pairs have its least keys, in order.", &[
+        "(count, m) -> mapSort(m)",
+    ]),
+    Function::defined("mapPartialReverseSort", "A map whose first pairs have its greatest keys, in order.", &[
+        "(count, m) -> mapReverseSort(m)",
+    ]),
+    Function::defined("currentQueryID", "The id of the query.", &[
+        "() -> queryID()",
+    ]).aliases(&["current_query_id"]),
+    Function::defined("authenticatedUser", "The name of the user who logged in.", &[
+        "() -> currentUser()",
+    ]).aliases(&["authUser"]),
+    Function::defined("FQDN", "The name of the server's host.", &[
+        "() -> hostName()",
+    ]).aliases(&["fullHostName"]).case_insensitive(),
+    Function::defined("shardNum", "0, since no table has shards.", &[
+        "() -> toUInt32(0)",
+    ]),
+    Function::defined("shardCount", "0, since no table has shards.", &[
+        "() -> toUInt32(0)",
+    ]),
+    Function::defined("visibleWidth", "The number of characters in the text of a value.", &[
+        "x -> lengthUTF8(toString(x))",
+    ]),
+];

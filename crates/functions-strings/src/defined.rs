@@ -1,0 +1,120 @@
+//! Functions on strings, addresses and ids that others add up to.
+
+use hothouse_functions::Function;
+
+#[rustfmt::skip]
+pub(crate) const FUNCTIONS: &[Function] = &[
+    Function::defined("appendTrailingCharIfAbsent", "A string that ends with a character, unless it is empty.", &[
+        "(s, c) -> if(s = '' OR endsWith(s, c), s, concat(s, c))",
+    ]),
+    Function::defined("firstLine", "A string up to its first line break.", &[
+        "s -> splitByChar('\\r', splitByChar('\\n', s)[1])[1]",
+    ]),
+    Function::defined("startsWithCaseInsensitive", "Whether a string starts with another, in any ASCII case.", &[
+        "(s, part) -> startsWith(lower(s), lower(part))",
+    ]),
+    Function::defined("startsWithCaseInsensitiveUTF8", "Whether a string starts with another, in any case.", &[
+        "(s, part) -> startsWith(lowerUTF8(s), lowerUTF8(part))",
+    ]),
+    Function::defined("endsWithCaseInsensitive", "Whether a string ends with another, in any ASCII case.", &[
+        "(s, part) -> endsWith(lower(s), lower(part))",
+    ]),
+    Function::defined("endsWithCaseInsensitiveUTF8", "Whether a string ends with another, in any case.", &[
+        "(s, part) -> endsWith(lowerUTF8(s), lowerUTF8(part))",
+    ]),
+    Function::defined("notMatch", "Whether a regular expression does not match.", &[
+        "(s, pattern) -> NOT match(s, pattern)",
+    ]),
+    Function::defined("matchCaseInsensitive", "Whether a regular expression matches, in any case.", &[
+        "(s, pattern) -> match(s, concat('(?i)', pattern))",
+    ]),
+    Function::defined("notMatchCaseInsensitive", "Whether a regular expression matches in no case.", &[
+        "(s, pattern) -> NOT matchCaseInsensitive(s, pattern)",
+    ]),
+    Function::defined("countMatchesCaseInsensitive", "How often a regular expression matches, in any case.", &[
+        "(s, pattern) -> countMatches(s, concat('(?i)', pattern))",
+    ]),
+    Function::defined("extractAllGroupsHorizontal", "For each group of a regular expression, what it took in each match.", &[
+        "(s, pattern) -> arrayMap(group -> arrayMap(found -> found[group], extractAllGroupsVertical(s, pattern)), arrayEnumerate(extractGroups('', concat(pattern, '|'))))",
+    ]),
+    Function::defined("overlay", "A string with a part replaced, from a position in bytes.", &[
+        "(s, new, start) -> overlay(s, new, start, length(new))",
+        "(s, new, start, count) -> concat(substring(s, 1, least(greatest(if(start > 0, start - 1, toInt64(length(s)) + start), 0), toInt64(length(s)))) AS head, new, substring(s, length(head) + 1 + if(count < 0, toInt64(length(new)), toInt64(count))))",
+    ]).case_insensitive(),
+    Function::defined("overlayUTF8", "A string with a part replaced, from a position in characters.", &[
+        "(s, new, start) -> overlayUTF8(s, new, start, lengthUTF8(new))",
+        "(s, new, start, count) -> concat(substringUTF8(s, 1, least(greatest(if(start > 0, start - 1, toInt64(lengthUTF8(s)) + start), 0), toInt64(lengthUTF8(s)))) AS head, new, substringUTF8(s, lengthUTF8(head) + 1 + if(count < 0, toInt64(lengthUTF8(new)), toInt64(count))))",
+    ]),
+    Function::defined("reverseBySeparator", "The parts between separators, in the opposite order.", &[
+        "s -> reverseBySeparator(s, '.')",
+        "(s, separator) -> arrayStringConcat(arrayReverse(splitByString(separator, s)), separator)",
+    ]),
+    Function::defined("encodeXMLComponent", "Text with the five characters that XML reserves as entities.", &[
+        "s -> arrayFold((text, pair) -> replaceAll(text, pair.1, pair.2), [('&', '&amp;'), ('<', '&lt;'), ('>', '&gt;'), ('\"', '&quot;'), ('''', '&apos;')], s)",
+    ]),
+    Function::defined("stringBytesUniq", "The number of different bytes.", &[
+        "s -> toUInt16(arrayUniq(splitByString('', s)))",
+    ]),
+    Function::defined("compareSubstrings", "-1, 0 or 1, for so many bytes of two strings, from offsets.", &[
+        "(a, b, from_a, from_b, count) -> toInt8(((substring(a, from_a + 1, count) AS own) > (substring(b, from_b + 1, count) AS other)) - (own < other))",
+    ]),
+    Function::defined("netloc", "The user, host and port of a URL.", &[
+        "url -> extract(url, '^(?:[A-Za-z][A-Za-z0-9+.-]*://|//)?([^/?#]*)')",
+    ]),
+    Function::defined("URLHash", "A hash of a URL without a last /, ? or #, or of a level of its hierarchy.", &[
+        "url -> cityHash64(replaceRegexpOne(url, '[/?#]$', ''))",
+        "(url, level) -> URLHash(URLHierarchy(url)[level + 1])",
+    ]),
+    Function::defined("IPv4CIDRToRange", "The first and the last address of a network.", &[
+        "(address, bits) -> (toIPv4(bitAnd(toUInt32(address), bitNot(toUInt32(bitShiftRight(toUInt64(4294967295), bits)) AS host))), toIPv4(bitOr(toUInt32(address), host)))",
+    ]),
+    Function::defined("IPv4ToIPv6", "The IPv6 address that an IPv4 one maps to.", &[
+        "address -> toIPv6(toIPv4(address))",
+    ]),
+    Function::defined("IPv6StringToNumOrNull", "An IPv6 address as 16 bytes, or NULL.", &[
+        "text -> toFixedString(unhex(hex(toIPv6OrNull(text))), 16)",
+    ]),
+    Function::defined("IPv6StringToNumOrDefault", "An IPv6 address as 16 bytes, or zeros.", &[
+        "text -> toFixedString(unhex(hex(toIPv6OrZero(text))), 16)",
+    ]),
+    Function::defined("MACNumToString", "A MAC address as text.", &[
+        "x -> arrayStringConcat(extractAll(leftPad(hex(bitAnd(x, 0xFFFFFFFFFFFF)), 12, '0'), '..'), ':')",
+    ]),
+    Function::defined("MACStringToNum", "A MAC address as a number, or 0.", &[
+        "text -> if(match(text, '^([[:xdigit:]]{2}.){5}[[:xdigit:]]{2}$'), reinterpretAsUInt64(reverse(unhex(replaceRegexpAll(text, '(..).?', '\\\\1')))), 0)",
+    ]),
+    Function::defined("MACStringToOUI", "The first three bytes of a MAC address as a number, or 0.", &[
+        "text -> bitShiftRight(MACStringToNum(concat(left(text, 8), ':00:00:00')), 24)",
+    ]),
+    Function::defined("UUIDToNum", "A UUID as 16 bytes.", &[
+        "id -> toFixedString(unhex(hex(id)), 16)",
+    ]),
+    Function::defined("UUIDStringToNum", "The text of a UUID as 16 bytes.", &[
+        "text -> UUIDToNum(toUUIDOrZero(toString(text)))",
+    ]),
+    Function::defined("UUIDNumToString", "16 bytes as the text of a UUID.", &[
+        "bytes -> toString(toUUID(hex(bytes)))",
+    ]),
+    Function::defined("UUIDv7ToDateTime", "The time in a UUID of version 7.", &[
+        "(id) -> fromUnixTimestamp64Milli(if(substring(hex(id), 13, 1) = '7', reinterpretAsInt64(reverse(unhex(left(hex(id), 12)))), 0))",
+        "(id, zone) -> fromUnixTimestamp64Milli(if(substring(hex(id), 13, 1) = '7', reinterpretAsInt64(reverse(unhex(left(hex(id), 12)))), 0), zone)",
+    ]),
+    Function::defined("snowflakeIDToDateTime64", "The time in a Snowflake ID, after an epoch in milliseconds.", &[
+        "id -> snowflakeIDToDateTime64(id, 0)",
+        "(id, epoch) -> fromUnixTimestamp64Milli(toInt64(bitShiftRight(id, 22) + epoch))",
+        "(id, epoch, zone) -> toTimezone(snowflakeIDToDateTime64(id, epoch), zone)",
+    ]),
+    Function::defined("snowflakeIDToDateTime", "The second in a Snowflake ID.", &[
+        "(id) -> toDateTime(snowflakeIDToDateTime64(id))",
+        "(id, epoch) -> toDateTime(snowflakeIDToDateTime64(id, epoch))",
+        "(id, epoch, zone) -> toDateTime(snowflakeIDToDateTime64(id, epoch, zone))",
+    ]),
+    Function::defined("dateTime64ToSnowflakeID", "The first Snowflake ID of a millisecond.", &[
+        "time -> dateTime64ToSnowflakeID(time, 0)",
+        "(time, epoch) -> bitShiftLeft(toUInt64(toUnixTimestamp64Milli(time) - epoch), 22)",
+    ]),
+    Function::defined("dateTimeToSnowflakeID", "The first Snowflake ID of a second.", &[
+        "time -> dateTimeToSnowflakeID(time, 0)",
+        "(time, epoch) -> dateTime64ToSnowflakeID(toDateTime64(time, 3), epoch)",
+    ]),
+];
