@@ -78,7 +78,7 @@ pub fn estimated_bytes(batch: &RecordBatch) -> usize {
         (Some(strings), _) => sampled(array.len(), &|row| strings.views()[row]),
         (_, Some(strings)) => {
             let (views, codes) = (strings.values().as_binary_view().views(), strings.keys().values());
-            sampled(array.len(), &|row| views[usize::from(codes[row])])
+            sampled(array.len(), &|row| views[codes[row] as usize])
         }
         _ => array_bytes(array),
     };

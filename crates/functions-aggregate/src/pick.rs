@@ -1,6 +1,7 @@
 //! Aggregates that pick one row: the least, the greatest, the first or the last.
 
 use std::borrow::Borrow;
+use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, UInt32Array};
@@ -131,6 +132,15 @@ impl<K: Key + ?Sized> Picked<K> {
             keys,
             #[inline(always)]
             |row, key| {
+                if !std::mem::needs_drop::<K::Owned>() && !has_companion {
+                    return slots.change(groups.of(row), |slot| {
+                        let wins = !slot.is_set | beats(key, slot.key.borrow());
+                        *slot = Slot {
+                            key: select_unpredictable(wins, key.to_owned(), slot.key.clone()),
+                            is_set: true,
+                        };
+                    });
+                }
                 let held = slots.get(groups.of(row));
                 if !held.is_set || beats(key, held.key.borrow()) {
                     slots.change(groups.of(row), |slot| *slot = Slot { key: key.to_owned(), is_set: true });

@@ -16,7 +16,16 @@ pub(super) trait Summary: HeapSize + Clone + Send + Sync + 'static {
     type Item: ArrowNativeType;
     type Output;
 
+    /// Whether an item that it has taken before changes nothing.
+    const IS_SET: bool = false;
+
     fn add(&mut self, item: Self::Item);
+
+    /// For a set: whether adding `item` surely changes nothing. It takes no branch, and may miss some.
+    #[inline]
+    fn knows(&self, _item: Self::Item) -> bool {
+        false
+    }
 
     fn save(&self, words: &mut Vec<u64>);
 
@@ -70,14 +79,33 @@ struct Summaries<S: Summary> {
     present: Arc<Present<S>>,
 }
 
-const TOUCHED_TOGETHER: usize = 64;
+const TOUCHED_TOGETHER: usize = 128;
+
+/// Finds the positions of the items that may change their summaries, and counts them.
+#[inline(always)]
+fn find_news<'s, S: Summary>(
+    items: &[S::Item],
+    groups: impl Fn(usize) -> (usize, &'s S),
+    positions: &mut [u8; TOUCHED_TOGETHER],
+) -> usize {
+    let (mut count, mut last) = (0, None);
+    items.iter().enumerate().for_each(|(row, item)| groups(row).1.touch(*item));
+    for (row, &item) in items.iter().enumerate() {
+        let (group, summary) = groups(row);
+        let repeats = last.replace((group, item)).is_some_and(|last| (last.0 == group) & (last.1 == item));
+        positions[count % TOUCHED_TOGETHER] = row as u8;
+        count += usize::from(!S::IS_SET || !(repeats | summary.knows(item)));
+    }
+    count
+}
 
 fn add_to_one<S: Summary>(summaries: &mut PerGroup<S>, group: usize, items: &[S::Item]) -> Result<()> {
     memory::reserve(summaries.get(group).growth(items.len()) as u64)?;
     summaries.change(group, |summary| {
+        let mut positions = [0; TOUCHED_TOGETHER];
         for run in items.chunks(TOUCHED_TOGETHER) {
-            run.iter().for_each(|&item| summary.touch(item));
-            run.iter().for_each(|&item| summary.add(item));
+            let count = find_news(run, |_| (0, &*summary), &mut positions);
+            positions[..count].iter().for_each(|row| summary.add(run[usize::from(*row)]));
         }
     });
     Ok(())
@@ -100,9 +128,11 @@ impl<S: Summary> States for Summaries<S> {
                         add_to_one(summaries, groups[0], run)?;
                         continue;
                     }
-                    let rows = || run.iter().zip(groups);
-                    rows().for_each(|(&item, &group)| summaries.get(group).touch(item));
-                    for (&item, &group) in rows() {
+                    let mut positions = [0; TOUCHED_TOGETHER];
+                    let count =
+                        find_news(run, |row| (groups[row], summaries.get(groups[row])), &mut positions);
+                    for row in positions[..count].iter().map(|row| usize::from(*row)) {
+                        let (item, group) = (run[row], groups[row]);
                         // Groups of one size all double at about the same row.
                         memory::reserve(summaries.get(group).growth(1) as u64)?;
                         summaries.change(group, |summary| summary.add(item));

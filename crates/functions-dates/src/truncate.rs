@@ -197,15 +197,33 @@ impl Truncation {
                 run.iter().fold((i64::MAX, i64::MIN), |ends, &at| (ends.0.min(at), ends.1.max(at)));
             let start = self.start(&mut reader, min)?;
             let mut offset = |stored| reader.local(stored) - reader.unix(stored);
-            if offset(min) == offset(max) && start == self.start(&mut reader, max)? {
+            let (is_steady, last) = (offset(min) == offset(max), self.start(&mut reader, max)?);
+            if is_steady && start == last {
                 starts.resize(starts.len() + run.len(), start);
-                continue;
-            }
-            for &stored in run {
-                starts.push(self.start(&mut reader, stored)?);
+            } else if let Some(step) =
+                self.steps_from(start, max).filter(|step| is_steady && step(max) == last)
+            {
+                starts.extend(run.iter().copied().map(step));
+            } else {
+                for &stored in run {
+                    starts.push(self.start(&mut reader, stored)?);
+                }
             }
         }
         Ok(starts)
+    }
+
+    /// Intervals of one length follow each other evenly, over a span too short for a zone to change and change back.
+    fn steps_from(&self, start: i64, max: i64) -> Option<impl Fn(i64) -> i64> {
+        let (Bucket::Seconds(length) | Bucket::SinceMidnight(length @ HOUR)) = self.bucket else {
+            return None;
+        };
+        let second = ticks_per_second(self.moment.scale());
+        let (first, ticks) = (start.checked_mul(second)?, length.checked_mul(second)?);
+        let is_plain =
+            self.scale == 0 && !self.moment.is_date() && start >= 0 && max / second - start < 7 * DAY;
+        is_plain
+            .then_some(move |stored: i64| start + ((stored - first) as u64 / ticks as u64) as i64 * length)
     }
 
     #[inline]

@@ -7,7 +7,17 @@ use mimalloc::MiMalloc;
 static ALLOCATOR: Counting<MiMalloc> = Counting(MiMalloc);
 
 pub fn report_to_memory_budget() {
+    keep_freed_memory();
     install_process_memory(Process);
+}
+
+/// With the default of one second, the kernel's clearing of pages is up to 30% of a large GROUP BY. The budget takes freed
+/// memory back when it needs it.
+#[expect(unsafe_code, reason = "mimalloc has no safe call for this")]
+fn keep_freed_memory() {
+    const PURGE_DELAY_MS: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: it stores a number, and the program has no other thread yet that could read it.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY_MS, 10_000) }
 }
 
 struct Process;
@@ -17,7 +27,7 @@ impl ProcessMemory for Process {
         hothouse_storage::resident_memory().unwrap_or_default()
     }
 
-    /// Left alone, mimalloc keeps freed memory for a second, and only gives it up while it is in use.
+    /// Left alone, mimalloc gives freed memory up only after its delay, and only while it is in use.
     #[expect(unsafe_code, reason = "mimalloc has no safe call for this")]
     fn release_freed(&self) {
         // SAFETY: it takes no pointer, touches only memory that is free, and may be called on any thread.

@@ -4,7 +4,7 @@ use std::iter::Flatten;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int32DictionaryArray, UInt16Array, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, Int32DictionaryArray, UInt32Array, new_null_array};
 use arrow::compute::{cast, concat, take};
 use arrow::datatypes::DataType as Arrow;
 use hothouse_core::sharing::detach;
@@ -56,15 +56,15 @@ impl Decoded {
             return import(stored, wanted, options);
         };
         let (values, entries) = (self.dictionary_of(strings, wanted.is_nullable())?, strings.values().len());
-        let pays = entries < u16::MAX.into() && entries * 4 <= group_rows * 3;
+        let pays = entries * 4 <= group_rows * 3;
         if !pays || (strings.null_count() > 0 && !wanted.is_nullable()) {
             return import(&take(&values, strings.keys(), None)?, wanted, options);
         }
-        let mut codes: Vec<_> = strings.keys().values().iter().map(|key| *key as u16).collect();
+        let mut codes: Vec<_> = strings.keys().values().iter().map(|key| *key as u32).collect();
         for row in strings.nulls().map(|valid| !valid.inner()).iter().flat_map(|null| null.set_indices()) {
-            codes[row] = entries as u16;
+            codes[row] = entries as u32;
         }
-        Ok(Arc::new(Encoded::try_new(UInt16Array::from(codes), values)?))
+        Ok(Arc::new(Encoded::try_new(UInt32Array::from(codes), values)?))
     }
 
     fn dictionary_of(&mut self, strings: &Int32DictionaryArray, needs_null: bool) -> Result<ArrayRef> {

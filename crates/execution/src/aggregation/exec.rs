@@ -29,6 +29,7 @@ use super::shards::{Shard, add_counts};
 use super::worker::Worker;
 use crate::buckets::{BUCKETS, BucketChunk};
 use crate::distributed_scan::DistributedScanExec;
+use crate::group_keys::KeyCounts;
 use crate::incremental::{Feed, IncrementalScan, Planned, Reader, Request, Sink};
 use crate::row_transforms::{RowTransform, apply};
 use crate::tasks::in_parallel;
@@ -71,6 +72,8 @@ struct AggregatedGroups {
     memory: MemoryReservation,
     /// The groups beyond it lack rows.
     bound: Option<Arc<KeyBound>>,
+    /// Of the latest bucket. The others have about as many.
+    counts: KeyCounts,
 }
 
 type Run = Shared<BoxFuture<'static, Result<Arc<Mutex<AggregatedGroups>>>>>;
@@ -123,7 +126,13 @@ impl AggregationJob {
         }
         let workers = in_parallel(fills).await?;
         let memory = MemoryConsumer::new("Aggregation").register(task.memory_pool());
-        let mut outcome = AggregatedGroups { finished: None, buckets: Vec::new(), memory, bound };
+        let mut outcome = AggregatedGroups {
+            finished: None,
+            buckets: Vec::new(),
+            memory,
+            bound,
+            counts: KeyCounts::default(),
+        };
         if workers.iter().any(|worker| worker.needs_buckets(workers.len())) {
             outcome.gather_buckets(workers).await?;
         } else {
@@ -211,7 +220,8 @@ async fn next_result(outcome: &Mutex<AggregatedGroups>, job: &AggregationJob) ->
         if may_shard { 1 + bytes * threads / (job.context.memory.allowance() / SHARD_DIVISOR) } else { 1 };
     let mut all = None;
     for (number, pieces) in (0..).zip(std::iter::repeat_n(pieces, count as usize)) {
-        let mut groups = Groups::new(&job.spec)?;
+        let (mut groups, counts) = (Groups::new(&job.spec)?, outcome.lock().counts.clone());
+        groups.keys().into_iter().for_each(|keys| keys.expect(&counts));
         for piece in pieces {
             hothouse_core::scheduling::yield_if_due().await;
             job.context.check_cancelled()?;
@@ -223,6 +233,7 @@ async fn next_result(outcome: &Mutex<AggregatedGroups>, job: &AggregationJob) ->
             }
             memory.try_resize(held + groups.bytes())?;
         }
+        outcome.lock().counts = groups.keys().map(|keys| keys.counts()).unwrap_or_default();
         let own = job.emit(groups)?;
         all = Some(all.map_or(Ok(own.clone()), |earlier| add_counts(&job.spec, &earlier, &own))?);
     }

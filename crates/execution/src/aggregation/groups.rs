@@ -212,6 +212,10 @@ impl Groups {
         batch(&self.spec.partial_schema, columns, rows.num_rows())
     }
 
+    pub(super) fn keys(&mut self) -> Option<&mut GroupKeys> {
+        if let States::Many { keys, .. } = &mut self.states { Some(keys) } else { None }
+    }
+
     pub fn len(&self) -> usize {
         match &self.states {
             States::One(_) => 1,

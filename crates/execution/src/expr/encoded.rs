@@ -121,7 +121,7 @@ impl OfStrings {
             None if keeps_encoding && *results.data_type() == Arrow::BinaryView => {
                 Ok(Arc::new(strings.with_values(results)))
             }
-            None => gather(&results, codes.iter().map(|code| u32::from(*code)).collect_vec()),
+            None => gather(&results, codes.to_vec()),
         }
     }
 
@@ -141,8 +141,8 @@ impl OfStrings {
     }
 }
 
-fn picked_bits(bits: &BooleanBuffer, codes: &[u16]) -> BooleanBuffer {
-    let first = |bits: &BooleanBuffer| [bits.set_indices().next().unwrap_or_default() as u16];
+fn picked_bits(bits: &BooleanBuffer, codes: &[u32]) -> BooleanBuffer {
+    let first = |bits: &BooleanBuffer| [bits.set_indices().next().unwrap_or_default() as u32];
     match bits.count_set_bits() {
         0 => BooleanBuffer::new_unset(codes.len()),
         set if set == bits.len() => BooleanBuffer::new_set(codes.len()),
@@ -151,7 +151,7 @@ fn picked_bits(bits: &BooleanBuffer, codes: &[u16]) -> BooleanBuffer {
         _ => {
             let bytes = bits.sliced();
             let bytes = bytes.as_slice();
-            packed(codes, &[0], |code, _| bytes[usize::from(code / 8)] >> (code % 8) & 1 == 1)
+            packed(codes, &[0], |code, _| bytes[code as usize / 8] >> (code % 8) & 1 == 1)
         }
     }
 }

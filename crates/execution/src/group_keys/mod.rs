@@ -26,6 +26,9 @@ trait Dictionary: Send {
     /// Overwrites `codes` with the code of each row's value.
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()>;
 
+    /// Makes room for so many values.
+    fn expect(&mut self, _values: usize) {}
+
     fn len(&self) -> usize;
 
     fn bytes(&self) -> usize;
@@ -40,6 +43,10 @@ pub struct GroupKeys {
     /// `None` if there is one column, which has a dictionary.
     packed: Option<PackedKeys>,
 }
+
+/// The size of each table, with a margin.
+#[derive(Clone, Default)]
+pub struct KeyCounts(Vec<usize>);
 
 fn dictionary(data_type: &DataType) -> Result<Box<dyn Dictionary>> {
     Ok(match data_type {
@@ -81,6 +88,23 @@ impl GroupKeys {
             }));
         }
         self.packed.iter_mut().try_for_each(|packed| packed.intern(&plain, groups))
+    }
+
+    /// Makes room for as many keys as `other` has.
+    pub fn expect(&mut self, other: &KeyCounts) {
+        let mut counts = other.0.iter().copied();
+        self.dictionaries.iter_mut().flatten().zip(&mut counts).for_each(|(own, count)| own.expect(count));
+        self.packed.iter_mut().zip(counts).for_each(|(own, count)| own.expect(count));
+    }
+
+    pub fn counts(&self) -> KeyCounts {
+        let of_dictionaries = self.dictionaries.iter().flatten().map(|dictionary| dictionary.len());
+        KeyCounts(
+            of_dictionaries
+                .chain(self.packed.iter().map(PackedKeys::len))
+                .map(|count| count + count / 16)
+                .collect(),
+        )
     }
 
     pub fn len(&self) -> usize {

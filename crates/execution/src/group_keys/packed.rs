@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use hothouse_core::Result;
 use hothouse_functions::columns::cpu::prefetch;
 
-use super::slots::{CHUNK, Slots, mix};
+use super::slots::{CHUNK, Chunk, Slots, mix};
 
 /// Later columns must have no NULLs.
 pub const MAX_NULLABLE_COLUMNS: usize = u64::BITS as usize;
@@ -34,6 +34,72 @@ pub struct PackedKeys {
     nulls: Option<Vec<u64>>,
     /// The keys of the batch at hand.
     rows: Vec<u8>,
+}
+
+struct Rows<'a> {
+    stride: usize,
+    rows: &'a [u8],
+    known: &'a mut Vec<u8>,
+    count: usize,
+    /// Of the rows, and of the known keys.
+    nulls: Option<(&'a [u64], &'a mut Vec<u64>)>,
+}
+
+impl Rows<'_> {
+    #[inline(always)]
+    fn words<'a>(&self, keys: &'a [u8], position: usize) -> &'a [[u8; 8]] {
+        keys[position * self.stride..][..self.stride].as_chunks().0
+    }
+
+    #[inline(always)]
+    fn equals(&self, row: usize, key: &[[u8; 8]]) -> bool {
+        let pairs = self.words(self.rows, row).iter().zip(key);
+        pairs.fold(0, |bits, (own, other)| bits | (u64::from_le_bytes(*own) ^ u64::from_le_bytes(*other)))
+            == 0
+    }
+
+    #[inline(always)]
+    fn nulls_of(&self, row: usize) -> u64 {
+        self.nulls.as_ref().map_or(0, |(nulls, _)| nulls[row])
+    }
+}
+
+impl Chunk for Rows<'_> {
+    #[inline(always)]
+    fn hash(&self, row: usize) -> u32 {
+        let word = |bytes: Option<&[u8; 8]>| bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes));
+        let step = |hash: u64, pair: &[[u8; 8]]| mix(word(pair.first()) ^ hash, word(pair.get(1))).into();
+        self.words(self.rows, row).chunks(2).fold(self.nulls_of(row), step) as u32
+    }
+
+    #[inline(always)]
+    fn are_equal(&self, row: usize, other: usize) -> bool {
+        self.equals(row, self.words(self.rows, other)) & (self.nulls_of(row) == self.nulls_of(other))
+    }
+
+    #[inline(always)]
+    fn has_code(&self, row: usize, code: usize) -> bool {
+        code < self.count
+            && self.equals(row, self.words(self.known, code))
+                & self.nulls.as_ref().is_none_or(|(own, known)| own[row] == known[code])
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, code: usize) {
+        self.known.get(code * self.stride).into_iter().for_each(prefetch);
+    }
+
+    #[inline(always)]
+    fn next_code(&self) -> usize {
+        self.count
+    }
+
+    #[inline(always)]
+    fn push(&mut self, row: usize) {
+        self.known.extend_from_slice(&self.rows[row * self.stride..][..self.stride]);
+        self.nulls.iter_mut().for_each(|(own, known)| known.push(own[row]));
+        self.count += 1;
+    }
 }
 
 /// Copies of a constant size are single moves.
@@ -107,36 +173,14 @@ impl PackedKeys {
         nulls: Option<&[u64]>,
         codes: &mut [usize],
     ) -> Result<()> {
-        let nulls_of = |row: usize| nulls.map_or(0, |nulls| nulls[row]);
-        let mut hashes = [0; CHUNK];
-        let hashes = &mut hashes[..codes.len()];
-        for (row, (hash, key)) in hashes.iter_mut().zip(rows.chunks_exact(stride)).enumerate() {
-            let word = |bytes: Option<&[u8; 8]>| bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes));
-            let step = |hash: u64, pair: &[[u8; 8]]| mix(word(pair.first()) ^ hash, word(pair.get(1))).into();
-            *hash = key.as_chunks().0.chunks(2).fold(nulls_of(row), step) as u32;
-        }
-        self.slots.prepare(hashes)?;
-        if self.slots.is_large() {
-            hashes
-                .iter()
-                .filter_map(|&hash| self.keys.get(self.slots.likely_code(hash) * stride))
-                .for_each(prefetch);
-        }
-        let mut next = self.keys.len() / stride;
-        for (row, ((key, &hash), code)) in rows.chunks_exact(stride).zip(&*hashes).zip(codes).enumerate() {
-            let is_key = |code: usize| {
-                self.keys[code * stride..][..stride] == *key
-                    && (nulls.is_none()
-                        || self.nulls.as_ref().is_some_and(|known| known[code] == nulls_of(row)))
-            };
-            *code = self.slots.find_or_insert(hash, next, is_key).unwrap_or(next);
-            if *code == next {
-                self.keys.extend_from_slice(key);
-                self.nulls.iter_mut().for_each(|known| known.push(nulls_of(row)));
-                next += 1;
-            }
-        }
-        Ok(())
+        let nulls = nulls.zip(self.nulls.as_mut());
+        let count = self.keys.len() / stride;
+        self.slots.intern(&mut Rows { stride, rows, known: &mut self.keys, count, nulls }, codes)
+    }
+
+    pub fn expect(&mut self, keys: usize) {
+        self.slots.expect(keys);
+        self.keys.reserve(keys * self.stride);
     }
 
     pub fn len(&self) -> usize {

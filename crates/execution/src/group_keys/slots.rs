@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use hothouse_core::{Result, bail};
-use hothouse_functions::columns::cpu::prefetch;
+use hothouse_functions::columns::cpu::{each_nonzero, prefetch};
 
 /// The number of rows whose slots are prefetched together, before any is probed.
 pub const CHUNK: usize = 256;
@@ -24,7 +24,81 @@ impl Default for Slots {
     }
 }
 
+/// The rows of a chunk, with keys of fixed size, beside the keys that have codes.
+pub trait Chunk {
+    fn hash(&self, row: usize) -> u32;
+
+    fn are_equal(&self, row: usize, other: usize) -> bool;
+
+    /// False for a code that no key has.
+    fn has_code(&self, row: usize, code: usize) -> bool;
+
+    fn prefetch(&self, code: usize);
+
+    fn next_code(&self) -> usize;
+
+    fn push(&mut self, row: usize);
+}
+
 impl Slots {
+    /// Sorted keys come in runs, of which only the first rows are looked up.
+    #[inline(always)]
+    pub fn intern(&mut self, chunk: &mut impl Chunk, codes: &mut [usize]) -> Result<()> {
+        const SAMPLE: usize = 16;
+        if (1..codes.len().min(SAMPLE)).filter(|row| chunk.are_equal(*row, row - 1)).count() < SAMPLE / 2 {
+            return self.intern_rows(chunk, |row| row, codes);
+        }
+        let (mut firsts, mut count, mut run_codes) = ([0u8; CHUNK], 1, [0; CHUNK]);
+        codes[0] = 0;
+        for (row, run) in codes.iter_mut().enumerate().skip(1) {
+            firsts[count % CHUNK] = row as u8;
+            count += usize::from(!chunk.are_equal(row, row - 1));
+            *run = count - 1;
+        }
+        self.intern_rows(chunk, |run| firsts[run % CHUNK].into(), &mut run_codes[..count])?;
+        codes.iter_mut().for_each(|code| *code = run_codes[*code % CHUNK]);
+        Ok(())
+    }
+
+    /// Most keys are in the first slot that they try. Those are found in passes without a branch, whose loads overlap.
+    #[inline(always)]
+    fn intern_rows(
+        &mut self,
+        chunk: &mut impl Chunk,
+        row_of: impl Fn(usize) -> usize,
+        codes: &mut [usize],
+    ) -> Result<()> {
+        let (mut hashes, mut missed, mut misses) = ([0; CHUNK], [0u8; CHUNK], 0);
+        let hashes = &mut hashes[..codes.len()];
+        hashes.iter_mut().enumerate().for_each(|(index, hash)| *hash = chunk.hash(row_of(index)));
+        self.prepare(hashes)?;
+        codes.iter_mut().zip(&*hashes).for_each(|(code, hash)| *code = self.likely_code(*hash));
+        if self.is_large() {
+            codes.iter().for_each(|code| chunk.prefetch(*code));
+        }
+        for (index, code) in codes.iter().enumerate() {
+            missed[misses % CHUNK] = index as u8;
+            misses += usize::from(!chunk.has_code(row_of(index), *code));
+        }
+        for index in missed[..misses].iter().map(|index| usize::from(*index)) {
+            let (row, next) = (row_of(index), chunk.next_code());
+            codes[index] =
+                self.find_or_insert(hashes[index], next, |code| chunk.has_code(row, code)).unwrap_or(next);
+            if codes[index] == next {
+                chunk.push(row);
+            }
+        }
+        Ok(())
+    }
+
+    /// Spares an empty table its growing.
+    pub fn expect(&mut self, keys: usize) {
+        let size = (keys * 2 + 2 * CHUNK).next_power_of_two();
+        if self.used == 0 && size > self.slots.len() {
+            self.slots = vec![0; if size < CACHED_SLOTS { (size * 4).min(CACHED_SLOTS) } else { size }];
+        }
+    }
+
     pub fn bytes(&self) -> usize {
         self.slots.capacity() * size_of::<u64>()
     }
@@ -54,7 +128,7 @@ impl Slots {
     }
 
     #[inline(always)]
-    pub fn likely_code(&self, hash: u32) -> usize {
+    fn likely_code(&self, hash: u32) -> usize {
         let slot = self.slots[hash as usize & (self.slots.len() - 1)];
         select_unpredictable(
             (slot >> 32) as u32 == hash && slot != 0,
@@ -89,13 +163,14 @@ impl Slots {
             bail!(TooManyRows, "One table of an aggregation holds more than {} keys", self.used);
         }
         let size = self.slots.len() * if self.slots.len() < CACHED_SLOTS { 4 } else { 2 };
-        for slot in std::mem::replace(&mut self.slots, vec![0; size]).into_iter().filter(|&slot| slot != 0) {
+        let old = std::mem::replace(&mut self.slots, vec![0; size]);
+        each_nonzero(&old, |slot| {
             let mut position = (slot >> 32) as usize;
             while self.slots[position & (size - 1)] != 0 {
                 position += 1;
             }
             self.slots[position & (size - 1)] = slot;
-        }
+        });
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::hash::BuildHasher;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, UInt16Array};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, ByteView, MAX_INLINE_VIEW_LEN, UInt32Array};
 use arrow::buffer::Buffer;
 use arrow::compute::take;
 use foldhash::fast::FixedState;
@@ -73,7 +73,7 @@ impl StringHashTable {
         let mut translate = |translation: &[u32]| {
             let mut all_bits = 0;
             for (code, &entry) in codes.iter_mut().zip(entries) {
-                let own = translation[usize::from(entry)];
+                let own = translation[entry as usize];
                 (*code, all_bits) = (own as usize, all_bits | own);
             }
             all_bits != UNKNOWN
@@ -81,18 +81,18 @@ impl StringHashTable {
         if !translate(translation) {
             let (mut new, mut count) = (vec![0; entries.len()], 0);
             for &entry in entries {
-                let own = &mut translation[usize::from(entry)];
+                let own = &mut translation[entry as usize];
                 new[count] = entry;
                 count += usize::from(*own == UNKNOWN);
                 *own = (*own).min(UNKNOWN - 1);
             }
             new.truncate(count);
-            let (new, mut new_codes) = (UInt16Array::from(new), vec![0; count]);
+            let (new, mut new_codes) = (UInt32Array::from(new), vec![0; count]);
             self.intern_plain(take(strings.values(), &new, None)?.as_binary_view(), &mut new_codes)?;
             new.values()
                 .iter()
                 .zip(new_codes)
-                .for_each(|(&entry, code)| translation[usize::from(entry)] = code as u32);
+                .for_each(|(&entry, code)| translation[entry as usize] = code as u32);
             translate(translation);
         }
         self.translations = translations;
@@ -245,6 +245,11 @@ impl Dictionary for StringHashTable {
             true => Ok(()),
             false => self.intern_plain(strings.as_binary_view(), codes),
         }
+    }
+
+    fn expect(&mut self, keys: usize) {
+        self.slots.expect(keys);
+        self.views.reserve(keys);
     }
 
     fn len(&self) -> usize {

@@ -7,7 +7,7 @@ use hothouse_core::Result;
 use hothouse_functions::columns::cpu::{prefetch, vectorised};
 
 use super::Dictionary;
-use super::slots::{CHUNK, Slots, mix};
+use super::slots::{CHUNK, Chunk, Slots, mix};
 
 /// Small values are looked up in a plain array, which may have this many entries for each key.
 const DIRECT_PER_KEY: usize = 8;
@@ -20,6 +20,46 @@ struct U64HashTable {
     slots: Slots,
     /// A shortcut to `slots` for small values: the code plus one, or zero if not known yet.
     direct: Vec<u32>,
+    null_code: Option<usize>,
+}
+
+struct Words<'a, T> {
+    rows: &'a [T],
+    known: &'a mut Vec<u64>,
+    null_code: Option<usize>,
+}
+
+impl<T: Copy + Into<u64>> Chunk for Words<'_, T> {
+    #[inline(always)]
+    fn hash(&self, row: usize) -> u32 {
+        mix(self.rows[row].into(), 0)
+    }
+
+    #[inline(always)]
+    fn are_equal(&self, row: usize, other: usize) -> bool {
+        self.rows[row].into() == self.rows[other].into()
+    }
+
+    #[inline(always)]
+    fn has_code(&self, row: usize, code: usize) -> bool {
+        self.known.get(code).is_some_and(|known| *known == self.rows[row].into())
+            & (Some(code) != self.null_code)
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, code: usize) {
+        self.known.get(code).into_iter().for_each(prefetch);
+    }
+
+    #[inline(always)]
+    fn next_code(&self) -> usize {
+        self.known.len()
+    }
+
+    #[inline(always)]
+    fn push(&mut self, row: usize) {
+        self.known.push(self.rows[row].into());
+    }
 }
 
 impl U64HashTable {
@@ -39,7 +79,8 @@ impl U64HashTable {
             );
             if differing == 0 {
                 // Sorted keys, such as time buckets, come in long runs.
-                codes.fill(self.intern_one(first)?);
+                self.intern_hashed(&[first], &mut codes[..1])?;
+                codes.fill(codes[0]);
             } else if all < (self.len() * DIRECT_PER_KEY).clamp(MIN_DIRECT, MAX_DIRECT) as u64 {
                 self.intern_small(values, codes, all as usize)?;
             } else {
@@ -81,39 +122,16 @@ impl U64HashTable {
     }
 
     fn intern_hashed<T: Copy + Into<u64>>(&mut self, values: &[T], codes: &mut [usize]) -> Result<()> {
-        let mut hashes = [0; CHUNK];
-        hashes.iter_mut().zip(values).for_each(|(hash, &value)| *hash = mix(value.into(), 0));
-        self.slots.prepare(&hashes[..values.len()])?;
-        if self.slots.is_large() {
-            hashes[..values.len()]
-                .iter()
-                .filter_map(|&hash| self.slots.likely(hash, &self.values))
-                .for_each(prefetch);
-        }
-        for ((&value, hash), code) in values.iter().zip(hashes).zip(codes) {
-            *code = self.probe(value.into(), hash);
-        }
-        Ok(())
-    }
-
-    fn intern_one(&mut self, value: u64) -> Result<usize> {
-        let hash = mix(value, 0);
-        self.slots.prepare(&[hash])?;
-        Ok(self.probe(value, hash))
-    }
-
-    #[inline(always)]
-    fn probe(&mut self, value: u64, hash: u32) -> usize {
-        let known = &self.values;
         self.slots
-            .find_or_insert(hash, known.len(), |code| known[code] == value)
-            .unwrap_or_else(|| self.push(value))
+            .intern(&mut Words { rows: values, known: &mut self.values, null_code: self.null_code }, codes)
     }
 
-    /// Assigns a new code without indexing it, so no lookup will find it.
-    fn push(&mut self, value: u64) -> usize {
-        self.values.push(value);
-        self.values.len() - 1
+    /// No lookup will find it.
+    fn null_code(&mut self) -> usize {
+        *self.null_code.get_or_insert_with(|| {
+            self.values.push(0);
+            self.values.len() - 1
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -125,17 +143,12 @@ impl U64HashTable {
             + self.values.capacity() * size_of::<u64>()
             + self.direct.capacity() * size_of::<u32>()
     }
-
-    pub fn into_values(self) -> Vec<u64> {
-        self.values
-    }
 }
 
 /// Integers, dates and floats, by their bits: as in ClickHouse, NaN is one group and -0 is not 0.
 pub struct Numbers {
     data_type: DataType,
     words: U64HashTable,
-    null_code: Option<usize>,
 }
 
 impl Numbers {
@@ -144,7 +157,7 @@ impl Numbers {
     }
 
     pub fn new(data_type: &DataType) -> Self {
-        Self { data_type: data_type.clone(), words: U64HashTable::default(), null_code: None }
+        Self { data_type: data_type.clone(), words: U64HashTable::default() }
     }
 
     fn intern_as<T: ArrowNativeType + Into<u64>>(
@@ -157,12 +170,11 @@ impl Numbers {
             return self.words.intern(values, codes);
         };
         let valid: Vec<T> = nulls.valid_indices().map(|row| values[row]).collect();
-        if self.null_code.is_none() {
+        if self.words.null_code.is_none() {
             // NULL takes its code in the order of appearance too.
             self.words.intern(&valid[..nulls.iter().take_while(|is_valid| *is_valid).count()], codes)?;
         }
-        let (null_code, mut valid_codes) =
-            (*self.null_code.get_or_insert_with(|| self.words.push(0)), Vec::new());
+        let (null_code, mut valid_codes) = (self.words.null_code(), Vec::new());
         self.words.intern(&valid, &mut valid_codes)?;
         codes.clear();
         codes.resize(values.len(), null_code);
@@ -181,6 +193,10 @@ impl Dictionary for Numbers {
         }
     }
 
+    fn expect(&mut self, keys: usize) {
+        self.words.slots.expect(keys);
+    }
+
     fn len(&self) -> usize {
         self.words.len()
     }
@@ -190,7 +206,7 @@ impl Dictionary for Numbers {
     }
 
     fn finish(self: Box<Self>) -> Result<ArrayRef> {
-        let (count, words) = (self.words.len(), self.words.into_values());
+        let (count, null_code, words) = (self.words.len(), self.words.null_code, self.words.values);
         let values = match self.data_type.primitive_width() {
             Some(1) => words.iter().map(|&word| word as u8).collect(),
             Some(2) => words.iter().map(|&word| word as u16).collect(),
@@ -198,7 +214,7 @@ impl Dictionary for Numbers {
             _ => Buffer::from_vec(words),
         };
         let data = ArrayData::builder(self.data_type).len(count).add_buffer(values);
-        Ok(make_array(data.nulls(only_null(self.null_code, count)).build()?))
+        Ok(make_array(data.nulls(only_null(null_code, count)).build()?))
     }
 }
 

@@ -57,7 +57,7 @@ impl HyperLogLog {
     #[cold]
     fn switch_to_registers(&mut self) {
         self.registers = vec![0; 1 << self.precision];
-        std::mem::take(&mut self.exact).iter().for_each(|hash| self.mark(hash));
+        std::mem::take(&mut self.exact).each(|hash| self.mark(hash));
     }
 
     #[inline]

@@ -4,7 +4,7 @@ mod hyperloglog;
 mod sample;
 mod set;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::DataType as Arrow;
 use hothouse_core::{DataType, ErrorCode, Result};
@@ -182,6 +182,7 @@ enum CityHasher {
     /// With its size in bytes.
     Number(usize),
     Bytes,
+    Uuid,
     /// Not the keys of a `Codec`, which may change with Arrow, for these hashes are stored in states.
     Other(Layout),
 }
@@ -191,6 +192,7 @@ impl CityHasher {
         match (KeyWidth::of(data_type), data_type.fixed_size()) {
             (KeyWidth::U64, Some(size)) => Self::Number(size),
             _ if data_type.is_string() => Self::Bytes,
+            _ if *data_type == DataType::Uuid => Self::Uuid,
             _ => Self::Other(Layout::arena(data_type)),
         }
     }
@@ -204,6 +206,14 @@ impl CityHasher {
             Self::Bytes => {
                 let strings = Strings::of(column)?;
                 hashes.extend((0..column.len()).map(|row| city::hash64(strings.get(row))));
+            }
+            // ClickHouse holds it as two little-endian halves.
+            Self::Uuid => {
+                hashes.extend(
+                    column.as_fixed_size_binary().value_data().as_chunks().0.iter().map(|bytes| {
+                        city::hash64(&u128::from_be_bytes(*bytes).rotate_left(64).to_le_bytes())
+                    }),
+                )
             }
             Self::Other(layout) => hashes = layout.map_rows(column, city::hash64),
         }

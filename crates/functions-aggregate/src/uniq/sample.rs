@@ -57,6 +57,13 @@ impl Summary for HashSample {
     type Item = u32;
     type Output = u64;
 
+    const IS_SET: bool = true;
+
+    #[inline]
+    fn knows(&self, hash: u32) -> bool {
+        (hash.trailing_zeros() < self.zero_bits) | self.hashes.knows(hash)
+    }
+
     #[inline]
     fn add(&mut self, hash: u32) {
         if hash.trailing_zeros() >= self.zero_bits {

@@ -4,7 +4,7 @@
 use arrow::datatypes::ArrowNativeType;
 use hothouse_functions::aggregate::Layout;
 use hothouse_functions::aggregate::states::HeapSize;
-use hothouse_functions::columns::cpu::prefetch;
+use hothouse_functions::columns::cpu::{each_nonzero, prefetch};
 
 use crate::summary::{Summary, halves, pair};
 
@@ -76,9 +76,10 @@ impl<T: SetKey> IntHashSet<T> {
         self.filled + usize::from(self.has_zero)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = T> {
-        let zero = T::default();
-        self.slots.iter().copied().filter(move |&value| value != zero).chain(self.has_zero.then_some(zero))
+    #[inline]
+    pub fn each(&self, mut visit: impl FnMut(T)) {
+        each_nonzero(&self.slots, &mut visit);
+        self.has_zero.then(T::default).into_iter().for_each(visit);
     }
 
     /// Slots are in the order of the hashes, so that growing and merging walk through memory once.
@@ -138,7 +139,11 @@ impl<T: SetKey> IntHashSet<T> {
     fn rebuild(&mut self, slots: usize, keep: impl Fn(T) -> bool) {
         let old =
             std::mem::replace(self, Self { slots: vec![T::default(); slots].into(), ..Self::default() });
-        old.iter().filter(|&value| keep(value)).for_each(|value| self.place(value));
+        old.each(|value| {
+            if keep(value) {
+                self.place(value);
+            }
+        });
     }
 }
 
@@ -153,14 +158,21 @@ impl<T: SetKey> Summary for IntHashSet<T> {
     type Item = T;
     type Output = u64;
 
+    const IS_SET: bool = true;
+
     #[inline]
     fn add(&mut self, value: T) {
         self.insert(value);
     }
 
+    #[inline]
+    fn knows(&self, value: T) -> bool {
+        (self.slots.get(self.home(value)) == Some(&value)) & ((value != T::default()) | self.has_zero)
+    }
+
     fn save(&self, words: &mut Vec<u64>) {
         words.reserve(self.len());
-        self.iter().for_each(|value| value.write(words));
+        self.each(|value| value.write(words));
     }
 
     fn saved_words(&self) -> usize {

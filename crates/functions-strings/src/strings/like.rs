@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, BinaryViewArray, BooleanArray, ByteView, MAX_INLINE_VIEW_LEN};
+use arrow::array::{
+    Array, AsArray, BinaryViewArray, BooleanArray, BooleanBufferBuilder, MAX_INLINE_VIEW_LEN,
+};
 use hothouse_core::{DataType, Result, Settings, bail};
 use hothouse_functions::columns::{Input, bits, reserve_result};
 use hothouse_functions::{Call, Clue, Function, Intervals, Kernel, Regexp, TypedExpr};
@@ -86,37 +88,44 @@ fn fitting_rows(patterns: &PatternCache<Pattern>, input: &Input) -> Result<Boole
     }
 }
 
-/// How far past its own row a search may run, when the rows lie one after another in memory.
-const LOOKAHEAD: usize = 4096;
-
-/// Starting a search costs more than a short string does, so one search serves many neighbouring rows.
+/// Starting a search costs more than a short string does, so one search serves the rows that lie one after another.
 pub(super) fn rows_containing(strings: &BinaryViewArray, finder: &Finder) -> BooleanArray {
-    let (views, length) = (strings.views(), finder.needle().len());
-    // No match starts in `clear` of `buffer`, and `is_hit` tells whether one starts at its end.
-    let (mut buffer, mut clear, mut is_hit, mut last_end) = (u32::MAX, 0..0, false, 0);
-    bits(strings.len(), |row| {
-        let view = ByteView::from(views[row]);
-        if (view.length as usize) < length {
-            return false;
+    const CHUNK: usize = 256;
+    const MAX_GAP: u64 = 64;
+    let (length, mut found) = (finder.needle().len() as u32, BooleanBufferBuilder::new(strings.len()));
+    found.append_n(strings.len(), false);
+    // A place is a buffer's number and then an offset.
+    let (mut rows, mut starts, mut ends) = ([0u8; CHUNK], [0u64; CHUNK], [0u64; CHUNK]);
+    for (views, first_row) in strings.views().chunks(CHUNK).zip((0..).step_by(CHUNK)) {
+        let (mut count, mut may_fit_inline) = (0, false);
+        for (row, view) in views.iter().enumerate() {
+            let (own, start) = (*view as u32, ((view >> 64) as u64).rotate_left(32));
+            (rows[count % CHUNK], starts[count % CHUNK], ends[count % CHUNK]) =
+                (row as u8, start, start.wrapping_add(own.into()));
+            count += usize::from(own > MAX_INLINE_VIEW_LEN);
+            may_fit_inline |= (own >= length) & (own <= MAX_INLINE_VIEW_LEN);
         }
-        if view.length <= MAX_INLINE_VIEW_LEN {
-            return finder.find(strings.value(row)).is_some();
+        let gaps = starts[..count].iter().skip(1).zip(&ends);
+        let is_run =
+            count > 0 && gaps.fold(true, |all, (start, end)| all & (start.wrapping_sub(*end) < MAX_GAP));
+        if may_fit_inline || !is_run {
+            for (view, row) in views.iter().zip(first_row..) {
+                if *view as u32 >= length && (!is_run || *view as u32 <= MAX_INLINE_VIEW_LEN) {
+                    found.set_bit(row, finder.find(strings.value(row)).is_some());
+                }
+            }
         }
-        let (start, end) = (view.offset as usize, view.offset as usize + view.length as usize);
-        let is_next = view.buffer_index == buffer && start.wrapping_sub(last_end) < 256;
-        let is_known = view.buffer_index == buffer
-            && (clear.start..=clear.end).contains(&start)
-            && (is_hit || end - length < clear.end);
-        if !is_known {
-            let bytes = strings.data_buffers()[view.buffer_index as usize].as_slice();
-            let limit = if is_next { (end + LOOKAHEAD).min(bytes.len()) } else { end };
-            let hit = finder.find(&bytes[start..limit]);
-            (buffer, is_hit) = (view.buffer_index, hit.is_some());
-            clear = start..hit.map_or(limit + 1 - length, |at| start + at);
+        let mut next = if is_run { 0 } else { count };
+        while next < count {
+            let bytes = &strings.data_buffers()[(starts[0] >> 32) as usize];
+            let rest = &bytes[starts[next] as u32 as usize..ends[count - 1] as u32 as usize];
+            let Some(at) = finder.find(rest).map(|at| starts[next] + at as u64) else { break };
+            // A match that runs past its row leaves no room for a later one in it.
+            next += starts[next..count].partition_point(|start| *start <= at);
+            found.set_bit(first_row + usize::from(rows[next - 1]), at + u64::from(length) <= ends[next - 1]);
         }
-        last_end = end;
-        is_hit && clear.end + length <= end
-    })
+    }
+    found.finish().into()
 }
 
 enum Pattern {

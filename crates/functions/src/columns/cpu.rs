@@ -31,3 +31,18 @@ pub fn prefetch<T>(value: &T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;
 }
+
+/// Visits the filled slots of a hash table. A test of each would be a branch that the processor cannot predict.
+#[inline(always)]
+pub fn each_nonzero<T: Copy + Default + PartialEq>(slots: &[T], mut visit: impl FnMut(T)) {
+    const CHUNK: usize = 64;
+    let mut filled = [T::default(); CHUNK];
+    for chunk in slots.chunks(CHUNK) {
+        let mut count = 0;
+        for slot in chunk {
+            filled[count % CHUNK] = *slot;
+            count += usize::from(*slot != T::default());
+        }
+        filled[..count].iter().copied().for_each(&mut visit);
+    }
+}

@@ -6,14 +6,14 @@
 use std::sync::{Arc, Weak};
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryViewArray, DictionaryArray, RecordBatch, RecordBatchOptions, UInt16Array,
+    Array, ArrayRef, AsArray, BinaryViewArray, DictionaryArray, RecordBatch, RecordBatchOptions, UInt32Array,
 };
 use arrow::compute::take;
-use arrow::datatypes::{DataType as Arrow, FieldRef, Schema, SchemaRef, UInt16Type};
+use arrow::datatypes::{DataType as Arrow, FieldRef, Schema, SchemaRef, UInt32Type};
 use foldhash::HashMap;
 use hothouse_core::Result;
 
-pub type Encoded = DictionaryArray<UInt16Type>;
+pub type Encoded = DictionaryArray<UInt32Type>;
 
 pub fn as_encoded(column: &ArrayRef) -> Option<&Encoded> {
     column.as_dictionary_opt()
@@ -21,7 +21,7 @@ pub fn as_encoded(column: &ArrayRef) -> Option<&Encoded> {
 
 /// Whether work on the whole dictionary is likely to be less than on the rows, if more batches like this one follow.
 pub fn repays(column: &Encoded) -> bool {
-    const LIKELY_BATCHES: usize = 8;
+    const LIKELY_BATCHES: usize = 16;
     column.values().len() <= column.len() * LIKELY_BATCHES
 }
 
@@ -66,17 +66,17 @@ pub fn encoded_batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) ->
 
 /// Batches of strings with one new dictionary. `None` unless most rows repeat another.
 pub fn encode(batches: &[ArrayRef]) -> Option<Vec<ArrayRef>> {
-    let most = (batches.iter().map(|batch| batch.len()).sum::<usize>() / 2).min(u16::MAX.into());
+    let most = batches.iter().map(|batch| batch.len()).sum::<usize>() / 2;
     let (mut known, mut values, mut all_codes) = (HashMap::default(), Vec::new(), Vec::new());
     for batch in batches {
         let mut codes = Vec::with_capacity(batch.len());
         for value in batch.as_binary_view_opt()? {
             codes.push(*known.entry(value).or_insert_with(|| {
                 values.push(value);
-                (values.len() - 1) as u16
+                (values.len() - 1) as u32
             }));
         }
-        all_codes.push(Some(UInt16Array::from(codes)).filter(|_| values.len() <= most)?);
+        all_codes.push(Some(UInt32Array::from(codes)).filter(|_| values.len() <= most)?);
     }
     let values: ArrayRef = Arc::new(BinaryViewArray::from_iter(values).gc());
     all_codes

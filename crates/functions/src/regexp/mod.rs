@@ -3,6 +3,7 @@
 //! At worst a search takes a step for each byte of the text and each part of the pattern, and the engines
 //! cannot be interrupted. So short searches look for a cancellation between them, and long ones are stepped by us.
 
+mod plain;
 mod stepper;
 mod syntax;
 
@@ -11,10 +12,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arrow::array::BooleanArray;
 use hothouse_core::{Result, Settings, bail, err, memory};
+use plain::Plain;
 use regex_automata::meta::{Builder, Regex};
 use regex_automata::util::captures::Captures;
 use regex_automata::util::primitives::NonMaxUsize;
-use regex_automata::{Anchored, Input};
+use regex_automata::{Anchored, Input, PatternID};
 use regex_syntax::hir::{Dot, Hir, HirKind, Look, Repetition};
 use stepper::Stepper;
 
@@ -28,6 +30,7 @@ const PARSED_BYTES: u64 = 256;
 /// A copy has scratch space of its own, so each batch should search with one.
 pub struct Regexp {
     regex: Regex,
+    plain: Option<Arc<Plain>>,
     head: Option<Head>,
     tree: Arc<Hir>,
     /// The maximum number of steps for one byte of text.
@@ -73,6 +76,7 @@ impl Clone for Regexp {
     fn clone(&self) -> Self {
         Self {
             regex: self.regex.clone(),
+            plain: self.plain.clone(),
             head: self.head.clone(),
             tree: self.tree.clone(),
             stepper: Mutex::default(),
@@ -109,8 +113,15 @@ impl Regexp {
         })?;
         let max_group_steps = limit(settings.max_regexp_group_steps);
         let head = Head::of(&tree, &builder);
-        let regexp =
-            Self { regex, head, tree: Arc::new(tree), weight, max_group_steps, stepper: Mutex::default() };
+        let regexp = Self {
+            regex,
+            plain: Plain::of(&tree).map(Arc::new),
+            head,
+            tree: Arc::new(tree),
+            weight,
+            max_group_steps,
+            stepper: Mutex::default(),
+        };
         regexp.check_scratch_space().map(|()| regexp)
     }
 
@@ -149,6 +160,9 @@ impl Regexp {
     #[inline]
     pub fn find(&self, text: &[u8], start: usize) -> Result<Option<Range<usize>>> {
         if is_short(text.len() - start, self.weight)? {
+            if let Some(Ok(found)) = self.plain.as_ref().map(|plain| plain.find(text, start, &mut [])) {
+                return Ok(found);
+            }
             return Ok(self.regex.search(&Input::new(text).range(start..)).map(|found| found.range()));
         }
         self.stepped(|stepper| stepper.find(text, start))
@@ -169,6 +183,11 @@ impl Regexp {
                 );
             }
             input = input.range(whole).anchored(Anchored::Yes);
+        } else if let Some(Ok(found)) =
+            self.plain.as_ref().map(|plain| plain.find(text, start, groups.slots_mut()))
+        {
+            groups.set_pattern(found.is_some().then_some(PatternID::ZERO));
+            return Ok(found);
         } else if self.head.as_ref().is_some_and(|head| head.search(&input, groups)) {
             return Ok(groups.get_match().map(|found| found.range()));
         }
@@ -260,10 +279,12 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(ProptestConfig::with_cases(1500))]
+
         #[test]
         fn a_stepped_search_finds_what_a_short_one_does(
-            pattern in r"(\(\?m\))?(([ab.é]|\(a\|b*\)|\[\^a\]|\(ab?\))(\*|\+\?|\?|\{2\})?|\^|\$|\\b|\|){0,6}(\.\*\$?)?",
-            text in "[abé \n]{0,12}",
+            pattern in r"(\(\?m\))?\^?(([ab.é]|\(a\|b*\)|\[\^a\]|\(ab?\))(\*|\+\?|\?|\{2\})?|\^|\$|\\b|\|){0,6}(\.\*\$?)?",
+            text in "[abé \n]{0,12}|[ab ]{0,12}",
             cut in 0..2usize,
         ) {
             let short = Regexp::new(pattern.as_bytes(), &Settings::default()).unwrap();

@@ -110,6 +110,10 @@ impl Parser<'_> {
             Ok(TableSource::Subquery(Box::new(self.parenthesized(Self::query)?)))
         } else if self.at_ahead(1, "(") {
             self.table_function().map(TableSource::Function)
+        } else if self.at_ahead(1, ".") && self.at_ahead(3, "(") {
+            let database = self.name().and_then(|name| self.expect(".").map(|()| name))?;
+            let view = self.table_function()?;
+            Ok(TableSource::Function(TableFunctionCall { name: format!("{database}.{}", view.name), ..view }))
         } else if self.at_string(0) {
             let arguments = vec![Expr::literal(self.string()?)];
             Ok(TableSource::Function(TableFunctionCall { name: "file".into(), arguments }))

@@ -66,11 +66,10 @@ impl Parser<'_> {
         self.type_suffixes(if is_national { &["CHARACTER", "CHAR"] } else { &[] }, &mut text);
         self.type_suffixes(TYPE_SUFFIXES, &mut text);
         if self.skip("(") {
-            let arguments = if self.at(")") {
-                Vec::new()
-            } else {
-                self.list(|parser| parser.nested(Self::type_argument))?
-            };
+            let mut arguments = Vec::new();
+            while (arguments.is_empty() || self.eat(",")) && !self.at(")") {
+                arguments.push(self.nested(Self::type_argument)?);
+            }
             self.expect(")")?;
             text = format!("{text}({})", arguments.join(", "));
             self.type_suffixes(TYPE_SUFFIXES, &mut text);

@@ -68,8 +68,7 @@ impl Parser<'_> {
         self.add_parent(SELECT_LEVELS).map(|()| Query { body: QueryBody::Select(select) })
     }
 
-    /// From WITH to FROM.
-    fn select_head(&mut self, select: &mut Select) -> Result<()> {
+    pub fn with_clause(&mut self, select: &mut Select) -> Result<()> {
         if self.eat("WITH") {
             select.with_recursive = !self.at_ahead(1, "AS") && self.skip("RECURSIVE");
             select.with.push(self.with_item()?);
@@ -77,6 +76,12 @@ impl Parser<'_> {
                 select.with.push(self.with_item()?);
             }
         }
+        Ok(())
+    }
+
+    /// From WITH to FROM.
+    fn select_head(&mut self, select: &mut Select) -> Result<()> {
+        self.with_clause(select)?;
         select.from = self.after("FROM", Self::tables)?;
         if select.from.is_some() && !self.at("SELECT") {
             select.columns.push(Expr::asterisk());

@@ -5,7 +5,8 @@ use hothouse_core::{Error, Result};
 use super::Parser;
 use crate::{
     Explain, ExplainKind, ExprKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget,
-    KillMode, QueryCacheScope, Show, Statement, StatementKind, System, TablePath, TableSource, ViewCommand,
+    KillMode, QueryCacheScope, Select, Show, Statement, StatementKind, System, TablePath, TableSource,
+    ViewCommand,
 };
 
 const UNSUPPORTED_STATEMENTS: &[&str] = &[
@@ -83,6 +84,9 @@ impl Parser<'_> {
         self.refuse("", UNSUPPORTED_STATEMENTS)?;
         if self.skip("INSERT") {
             return self.insert();
+        }
+        if let Some(insert) = self.insert_after_with()? {
+            return Ok(insert);
         }
         let mut statement = Statement::from(self.statement_kind()?);
         self.refuse("", &["INTO OUTFILE", "PARALLEL WITH"])?;
@@ -173,6 +177,28 @@ impl Parser<'_> {
             return Err(self.missing("->"));
         }
         Ok(StatementKind::CreateFunction { name, if_exists, definition })
+    }
+
+    /// `WITH ... INSERT INTO t SELECT ...`, whose WITH goes to a SELECT around the query.
+    fn insert_after_with(&mut self) -> Result<Option<Statement>> {
+        if !self.at("WITH") || !self.text.windows(6).any(|word| word.eq_ignore_ascii_case(b"INSERT")) {
+            return Ok(None);
+        }
+        let mut outer = Select { columns: vec![crate::Expr::asterisk()], ..Select::default() };
+        if self
+            .attempt(|parser| parser.with_clause(&mut outer).and_then(|()| parser.expect("INSERT")))?
+            .is_none()
+        {
+            return Ok(None);
+        }
+        let mut statement = self.insert()?;
+        let StatementKind::Insert(insert) = &mut statement.kind else { return Ok(None) };
+        let InsertSource::Select(query) = &mut insert.source else {
+            return Err(self.syntax_error("An INSERT after WITH needs a SELECT"));
+        };
+        outer.from = Some(TableSource::Subquery(Box::new(query.clone())).into());
+        *query = outer.into();
+        Ok(Some(statement))
     }
 
     fn insert(&mut self) -> Result<Statement> {
