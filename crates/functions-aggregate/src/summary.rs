@@ -89,12 +89,21 @@ fn find_news<'s, S: Summary>(
     positions: &mut [u8; TOUCHED_TOGETHER],
 ) -> usize {
     let (mut count, mut last) = (0, None);
-    items.iter().enumerate().for_each(|(row, item)| groups(row).1.touch(*item));
     for (row, &item) in items.iter().enumerate() {
-        let (group, summary) = groups(row);
+        let group = groups(row).0;
         let repeats = last.replace((group, item)).is_some_and(|last| (last.0 == group) & (last.1 == item));
         positions[count % TOUCHED_TOGETHER] = row as u8;
-        count += usize::from(!S::IS_SET || !(repeats | summary.knows(item)));
+        count += usize::from(!(S::IS_SET && repeats));
+    }
+    for row in positions[..count].iter().map(|row| usize::from(*row)) {
+        groups(row).1.touch(items[row]);
+    }
+    if S::IS_SET {
+        for index in 0..std::mem::take(&mut count) {
+            let row = usize::from(positions[index]);
+            positions[count % TOUCHED_TOGETHER] = row as u8;
+            count += usize::from(!groups(row).1.knows(items[row]));
+        }
     }
     count
 }

@@ -56,7 +56,7 @@ impl Decoded {
             return import(stored, wanted, options);
         };
         let (values, entries) = (self.dictionary_of(strings, wanted.is_nullable())?, strings.values().len());
-        let pays = entries * 4 <= group_rows * 3;
+        let pays = entries * 16 <= group_rows * 15;
         if !pays || (strings.null_count() > 0 && !wanted.is_nullable()) {
             return import(&take(&values, strings.keys(), None)?, wanted, options);
         }

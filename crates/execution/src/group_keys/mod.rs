@@ -3,6 +3,7 @@
 //! A single key has a dictionary that is specialised for its type. Several keys are [`packed`] into one run of bytes, in
 //! which a value of varying size is its code in such a dictionary.
 
+mod dense;
 mod packed;
 mod slots;
 mod strings;
@@ -16,6 +17,7 @@ use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
+use dense::DenseIds;
 use hothouse_core::{Error, Result};
 use packed::{MAX_NULLABLE_COLUMNS, PackedKeys, packed_width};
 use strings::StringHashTable;
@@ -79,6 +81,15 @@ impl GroupKeys {
 
     /// Overwrites `groups` with each row's group index.
     pub fn intern(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
+        let Some(dense) = self.packed.as_ref().and_then(|_| DenseIds::of(columns)) else {
+            return self.intern_each(columns, groups);
+        };
+        let firsts = dense.first_rows();
+        let few = columns.iter().map(|column| take(column, &firsts, None)).collect::<Result<Vec<_>, _>>()?;
+        self.intern_each(&few, groups).map(|()| dense.spread(&firsts, groups))
+    }
+
+    fn intern_each(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
         let mut plain = Vec::new();
         for (dictionary, column) in self.dictionaries.iter_mut().zip(columns) {
             dictionary.iter_mut().try_for_each(|dictionary| dictionary.intern(column, groups))?;
@@ -187,6 +198,7 @@ mod tests {
             "a Nullable(String)",
             "a Nullable(UUID)",
             "a Int64, b Int64",
+            "a Int8, b UInt32, c Int32",
             "a Nullable(Int8), b Nullable(FixedString(3)), c UInt16",
             "a UUID, b Int64, c Nullable(String), d Nullable(Int64)",
             "a Nullable(Float64), b String",

@@ -70,9 +70,13 @@ impl Slots {
     ) -> Result<()> {
         let (mut hashes, mut missed, mut misses) = ([0; CHUNK], [0u8; CHUNK], 0);
         let hashes = &mut hashes[..codes.len()];
-        hashes.iter_mut().enumerate().for_each(|(index, hash)| *hash = chunk.hash(row_of(index)));
+        for (index, hash) in hashes.iter_mut().enumerate() {
+            *hash = chunk.hash(row_of(index));
+        }
         self.prepare(hashes)?;
-        codes.iter_mut().zip(&*hashes).for_each(|(code, hash)| *code = self.likely_code(*hash));
+        for (code, hash) in codes.iter_mut().zip(&*hashes) {
+            *code = self.likely_code(*hash);
+        }
         if self.is_large() {
             codes.iter().for_each(|code| chunk.prefetch(*code));
         }
@@ -82,8 +86,13 @@ impl Slots {
         }
         for index in missed[..misses].iter().map(|index| usize::from(*index)) {
             let (row, next) = (row_of(index), chunk.next_code());
-            codes[index] =
-                self.find_or_insert(hashes[index], next, |code| chunk.has_code(row, code)).unwrap_or(next);
+            let found = self.find_or_insert(
+                hashes[index],
+                next,
+                #[inline(always)]
+                |code| chunk.has_code(row, code),
+            );
+            codes[index] = found.unwrap_or(next);
             if codes[index] == next {
                 chunk.push(row);
             }

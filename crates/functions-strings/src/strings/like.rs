@@ -121,7 +121,7 @@ pub(super) fn rows_containing(strings: &BinaryViewArray, finder: &Finder) -> Boo
             let rest = &bytes[starts[next] as u32 as usize..ends[count - 1] as u32 as usize];
             let Some(at) = finder.find(rest).map(|at| starts[next] + at as u64) else { break };
             // A match that runs past its row leaves no room for a later one in it.
-            next += starts[next..count].partition_point(|start| *start <= at);
+            next += starts[next..count].iter().take_while(|start| **start <= at).count();
             found.set_bit(first_row + usize::from(rows[next - 1]), at + u64::from(length) <= ends[next - 1]);
         }
     }
