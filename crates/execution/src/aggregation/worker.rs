@@ -25,6 +25,10 @@ const WORTHWHILE_ROWS_PER_GROUP: usize = 2;
 const MAX_TABLE_GROUPS: usize = 1 << 22;
 /// After a table is flushed for too few rows per group, this many rows go to the buckets without being grouped.
 const BYPASSING_ROWS: usize = 1 << 23;
+/// One set may be all of a table, and is copied several times as it doubles and spills. So the tables with sets take at
+/// most this share of the query's memory.
+const SETS_DIVISOR: u64 = 16;
+const MIN_SPILLED_SETS: u64 = 4 << 20;
 
 pub struct Worker {
     spec: Arc<AggregateSpec>,
@@ -140,6 +144,10 @@ impl Worker {
     fn charge(&mut self) -> Result<()> {
         if !self.spec.can_spill() {
             return Ok(self.memory.try_resize(self.groups.bytes())?);
+        }
+        let share = self.context.memory.allowance() / SETS_DIVISOR / self.context.settings.threads() as u64;
+        if self.spec.sets().next().is_some() && self.groups.bytes() as u64 > share.max(MIN_SPILLED_SETS) {
+            return self.spill();
         }
         // The table may double during the next batch, and its groups are copied on their way to disk.
         let bytes = 2 * self.groups.bytes() + self.buckets.as_ref().map_or(0, Buckets::reserved_bytes);
