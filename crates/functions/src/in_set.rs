@@ -3,8 +3,9 @@
 //! The members are brought to the type of the left side, and those that it cannot hold are dropped.
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
-use arrow::buffer::NullBuffer;
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::filter;
+use arrow::datatypes::DataType as Arrow;
 use foldhash::HashSet;
 use hothouse_core::sharing::array_bytes;
 use hothouse_core::{DataType, Result, Value, bail, column, err, memory};
@@ -203,7 +204,7 @@ impl<'a> InOperator<'a> {
 }
 
 enum Set {
-    /// A bit for each integer from `first` on, wrapping around.
+    /// A bit for each integer from `first` on, wrapping around. The last word is zero, and stands for all others.
     Bits {
         first: u64,
         words: Vec<u64>,
@@ -211,6 +212,16 @@ enum Set {
     Integers(HashSet<u64>),
     Strings(HashSet<Box<[u8]>>),
     RowKeys(HashSet<Box<[u8]>>),
+}
+
+fn among_bits<T: Copy + Into<i64>>(values: &[T], first: u64, words: &[u64]) -> BooleanArray {
+    let last = words.len() - 1;
+    let has = |value: &T| {
+        let bit = ((*value).into() as u64).wrapping_sub(first);
+        words[last.min((bit / 64) as usize)] >> (bit % 64) & 1
+    };
+    let packed = values.chunks(64).map(|chunk| chunk.iter().rfold(0, |found, value| found << 1 | has(value)));
+    BooleanBuffer::new(Buffer::from_vec(packed.collect::<Vec<u64>>()), 0, values.len()).into()
 }
 
 impl Set {
@@ -249,7 +260,7 @@ impl Set {
             let fingerprint = set.iter().fold(0, add);
             return (Self::Integers(set), fingerprint);
         }
-        let (first, mut words) = (least as u64, vec![0u64; least.abs_diff(greatest) as usize / 64 + 1]);
+        let (first, mut words) = (least as u64, vec![0u64; least.abs_diff(greatest) as usize / 64 + 2]);
         let is_new = |member: &&u64| {
             let bit = member.wrapping_sub(first);
             let word = &mut words[bit as usize / 64];
@@ -261,13 +272,11 @@ impl Set {
 
     fn find(&self, values: &ArrayRef) -> Result<BooleanArray> {
         let found = match self {
-            Self::Bits { first, words } => {
-                let values = converted::<u64>(values)?;
-                bits(values.len(), |row| {
-                    let bit = values[row].wrapping_sub(*first);
-                    words.get((bit / 64) as usize).is_some_and(|word| word >> (bit % 64) & 1 == 1)
-                })
-            }
+            Self::Bits { first, words } => match values.data_type() {
+                Arrow::Int32 => among_bits(&converted::<i32>(values)?, *first, words),
+                Arrow::UInt32 => among_bits(&converted::<u32>(values)?, *first, words),
+                _ => among_bits(&converted::<i64>(values)?, *first, words),
+            },
             Self::Integers(members) => {
                 let values = converted::<u64>(values)?;
                 bits(values.len(), |row| members.contains(&values[row]))

@@ -113,6 +113,31 @@ impl<T: Number, O: Operation<T>> FoldStates<T, O> {
         Self { totals: Vec::new(), result, operation: PhantomData }
     }
 
+    /// Rows of one group wait for each other's sums. So where the groups are few, integers are added in several lanes.
+    #[inline(always)]
+    fn fold_each(&mut self, groups: &[usize], value: impl Fn(usize) -> T) {
+        const LANES: usize = 4;
+        const FEW_GROUPS: usize = 128;
+        let (totals, mut done) = (self.totals.as_mut_slice(), 0);
+        if totals.len() <= FEW_GROUPS && groups.len() >= 8 * FEW_GROUPS && !self.result.is_float() {
+            let mut lanes = [[O::START; LANES]; FEW_GROUPS];
+            for run in groups.as_chunks::<LANES>().0 {
+                for (lane, group) in run.iter().enumerate() {
+                    let total = &mut lanes[group % FEW_GROUPS][lane];
+                    *total = O::combine(*total, value(done + lane));
+                }
+                done += LANES;
+            }
+            totals
+                .iter_mut()
+                .zip(lanes)
+                .for_each(|(total, lanes)| *total = lanes.into_iter().fold(*total, O::combine));
+        }
+        for (row, &group) in groups.iter().enumerate().skip(done) {
+            totals[group] = O::combine(totals[group], value(row));
+        }
+    }
+
     /// Floats are added in the same lanes of 128 bytes as in ClickHouse, so that they round alike.
     fn fold(total: T, values: &[T]) -> T {
         let width = 128 / size_of::<T>();
@@ -157,9 +182,7 @@ impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
         let totals = self.totals.as_mut_slice();
         match groups {
             Groups::One => totals[0] = O::combine(totals[0], T::usize_as(arguments[0].len())),
-            Groups::Each(groups) => {
-                groups.iter().for_each(|&group| totals[group] = O::combine(totals[group], T::ONE))
-            }
+            Groups::Each(groups) => self.fold_each(groups, |_| T::ONE),
         }
         Ok(())
     }
@@ -173,10 +196,8 @@ impl<T: Number, O: Operation<T>> States for FoldStates<T, O> {
         match groups {
             Groups::One => totals[0] = Self::fold(totals[0], &values),
             Groups::Each(groups) => {
-                groups
-                    .iter()
-                    .zip(&values)
-                    .for_each(|(&group, &value)| totals[group] = O::combine(totals[group], value));
+                let values = &values[..groups.len()];
+                self.fold_each(groups, |row| values[row]);
             }
         }
         Ok(())
