@@ -60,7 +60,9 @@ def main() -> None:
                 rows.append([name, *measure(server, clickhouse, file, options.runs)])
     print(f"{options.rows:,} rows, {web_log.machine()}; median ms\n")
     columns = ["ClickHouse", "Hothouse", "Ratio"]
-    web_log.print_table(["Format", "Load: ClickHouse", *columns[1:], "Export: ClickHouse", *columns[1:]], rows)
+    web_log.print_table(
+        ["Format", "Load: ClickHouse", *columns[1:], "Export: ClickHouse", *columns[1:]], rows
+    )
 
 
 if __name__ == "__main__":

@@ -25,6 +25,9 @@ venv=${HOTHOUSE_VENV:-${XDG_CACHE_HOME:-$HOME/.cache}/hothouse/venv}
 
 [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r tests/clients/requirements.txt
+# dbt pins other versions of the drivers, so it lives apart.
+[ -x "$venv/dbt/bin/python" ] || python3 -m venv "$venv/dbt"
+"$venv/dbt/bin/python" -m pip install --quiet --disable-pip-version-check dbt-clickhouse==1.10.3 dbt-core==1.10.23
 npm install --silent --no-audit --no-fund --prefix "$venv/node" @clickhouse/client@1.25.0
 
 if ! command -v weed > /dev/null && [ ! -x "$venv/bin/weed" ]; then

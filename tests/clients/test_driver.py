@@ -78,6 +78,16 @@ def test_cancel_stops_an_endless_query(client: Client) -> None:
     assert client.execute("SELECT count() FROM system.processes") == [(1,)]
 
 
+def test_input_takes_the_rows_of_the_client(server: Server, client: Client, table: str) -> None:
+    client.execute(f"CREATE TABLE {table} (n UInt8, s String) ENGINE = MergeTree ORDER BY n")
+    insert = f"INSERT INTO {table} SELECT n + 1, upper(s) FROM input('n UInt8, s String') WHERE n > 1"
+    client.execute(insert, [(1, "a"), (2, "b")])
+    server.query(f"{insert} FORMAT CSV\n1,c\n4,d")
+    assert client.execute(f"SELECT * FROM {table} ORDER BY n") == [(3, "B"), (5, "D")]
+    with pytest.raises(ServerException, match="only once"):
+        client.execute(f"{insert} UNION ALL SELECT * FROM input('n UInt8, s String') FORMAT CSV 7,e")
+
+
 def test_an_insert_that_is_cut_short_stores_nothing(client: Client, table: str) -> None:
     def rows() -> Iterator[tuple[int]]:
         yield from [(1,), (2,), (3,)]

@@ -129,6 +129,8 @@ def test_lists_tables(server: Server, table: str) -> None:
             assert cursor.adbc_execute_schema(f"SELECT n + 1 AS m FROM {table}") == pa.schema(
                 [pa.field("m", pa.uint16(), False)]
             )
+            assert cursor.adbc_execute_schema("SHOW DATABASES").names == ["name"]
+            assert cursor.adbc_execute_schema(f"DESCRIBE {table}").names[:2] == ["name", "type"]
 
 
 def test_ingests(cursor: Any, table: str) -> None:

@@ -43,6 +43,21 @@ ONLY_OUT = [
 ]
 PRETTY = ["Pretty", "PrettyCompact", "PrettySpace"]
 COLUMNAR = ["Parquet", "Arrow", "ArrowStream"]
+DOCUMENT = "JSON(max_dynamic_paths=2, `a.b` LowCardinality(String))"
+RARE_TYPES = {
+    "Int128": "toInt128(number) - 1",
+    "Nullable(UInt256)": "if(number = 1, NULL, bitNot(toUInt256(number)))",
+    "Decimal(76, 3)": "toDecimal256(number, 3) / -8",
+    "BFloat16": "toBFloat16(number / 3)",
+    "Time": "toTime(number * 5000)",
+    "Time64(6)": "toTime64(number * 1.5, 6)",
+    "Ring": "[(number, 1)]::Ring",
+    "Variant(Array(UInt8), String, UInt64)": "multiIf(number = 0, NULL, number = 1, 'a', number = 2, [1], number)",
+    "Dynamic": "multiIf(number = 0, NULL, number = 1, [1, NULL]::Dynamic, map('k', toDate(number))::Dynamic)",
+    "Dynamic(max_types=1)": "if(number = 0, CAST(1.5, 'Dynamic'), CAST('x', 'Dynamic'))::Dynamic(max_types=1)",
+    DOCUMENT: f"""concat('{{"a":{{"b":"x"}},"k', number, '":[{{"z":[1,"y"]}}],"n":', number, '}}')::{DOCUMENT}""",
+    "Array(JSON)": """arrayMap(x -> concat('{"x":', x, '}')::JSON, range(number))""",
+}
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +122,26 @@ def test_each_reads_what_the_other_wrote(ours: Server, files: pathlib.Path, name
     read = f"SELECT * FROM file('{files}/%s', '{name}', $${COLUMNS}$$)"
     assert ours.query(read % "theirs") == theirs(sql)
     assert theirs(read % "ours") == theirs(read % "theirs")
+
+
+@pytest.mark.parametrize("data_type", RARE_TYPES)
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [
+        ("TSV", "max_threads"),
+        ("RowBinary", "max_threads"),
+        ("Native", "max_threads"),
+        ("Native", "output_format_native_use_flattened_dynamic_and_json_serialization"),
+        ("Native", "output_format_native_write_json_as_string"),
+    ],
+)
+def test_rare_types_go_both_ways(ours, files, data_type, name, setting):
+    sql = f"SELECT {RARE_TYPES[data_type]} AS x FROM numbers(4) SETTINGS {setting} = 1"
+    (files / "ours").write_bytes(ours.query(sql, default_format=name))
+    (files / "theirs").write_bytes(theirs(sql, name))
+    read = f"SELECT x FROM file('{files}/%s', '{name}', 'x {data_type}')"
+    assert ours.query(read % "theirs") == theirs(sql)
+    assert theirs(read % "ours") == theirs(sql)
 
 
 @pytest.mark.parametrize("name", COLUMNAR)

@@ -61,6 +61,7 @@ fn scenarios() {
 fn is_repeatable_query(sql: &str) -> bool {
     let sql = sql.to_lowercase();
     ["select", "with", "(", "from"].iter().any(|start| sql.starts_with(start))
+        && !sql.contains(") insert into ")
         && !["query_cache", "overflow_mode"].iter().any(|word| sql.contains(word))
 }
 

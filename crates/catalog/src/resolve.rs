@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use hothouse_context::Batches;
 use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
-use hothouse_files::{FILE_FUNCTIONS, FileSpec, inline_table};
+use hothouse_files::{FILE_FUNCTIONS, FileSpec, inline_table, input_table, random_table};
 use hothouse_planner::{Catalog, QueryContext, RowsTable, Source, table_function_arguments};
 use hothouse_sql::{SqlSecurity, TableFunctionCall};
 use hothouse_storage::catalog::{Location, TableEntry};
@@ -25,11 +25,9 @@ const NUMBERS: [&str; 6] =
 const UNSUPPORTED: &[&str] = &[
     "deltaLake",
     "executable",
-    "generateRandom",
     "hdfs",
     "hudi",
     "iceberg",
-    "input",
     "jdbc",
     "loop",
     "mongodb",
@@ -190,6 +188,8 @@ pub fn table_functions() -> impl Iterator<Item = &'static str> {
         "clusterAllReplicas",
         "dictionary",
         "format",
+        "generateRandom",
+        "input",
         "merge",
         "null",
         "values",
@@ -215,6 +215,12 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
     }
     if name == "merge" {
         return proxies::merge_function(context, &call.arguments).await;
+    }
+    if name == "generateRandom" {
+        return random_table(context, call).await;
+    }
+    if name == "input" {
+        return input_table(context);
     }
     if name == "format" {
         return inline_table(context, call).await;

@@ -33,6 +33,9 @@ use crate::enclosed::Enclosed;
 use crate::functions::Functions;
 use crate::wire::{self, NodeKind, malformed};
 
+/// In place of a column's position in its file.
+const ROW_NUMBER: u64 = u64::MAX;
+
 type Plan = Arc<dyn ExecutionPlan>;
 
 /// The codec for one plan on one node.
@@ -149,9 +152,8 @@ impl Codec {
                 let constant = self.functions.write(&lit(ScalarValue::try_from_array(value, 0)?))?;
                 Ok(wire::FileColumn { position: 0, constant: Some(constant) })
             }
-            ColumnSource::Named(_) | ColumnSource::RowNumber => {
-                Err(malformed("a part's column has no position"))
-            }
+            ColumnSource::RowNumber => Ok(wire::FileColumn { position: ROW_NUMBER, constant: None }),
+            ColumnSource::Named(_) => Err(malformed("a part's column has no position")),
         };
         let object = |object: &Object| {
             let (tail_bytes, tail_crc32) = object.checksum().map_or((0, 0), |tail| (tail.bytes, tail.crc32));
@@ -183,6 +185,7 @@ impl Codec {
             ExecutionContext { settings: wire::read_settings(&parts.settings)?, ..self.context.clone() };
         let reader = context.engine.storage.disk(&parts.disk)?.reader(&context.settings, &context.events);
         let column = |column: &wire::FileColumn| match &column.constant {
+            None if column.position == ROW_NUMBER => Ok(ColumnSource::RowNumber),
             None => Ok(ColumnSource::Position(column.position as usize)),
             Some(constant) => {
                 let value = self.functions.read(constant)?.as_literal().map(ScalarValue::to_array);

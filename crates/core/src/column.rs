@@ -110,7 +110,7 @@ fn build(data_type: &DataType, values: &[&Value]) -> Result<ArrayRef> {
         }
         _ => {
             let rows = cells(data_type, values, Value::as_items)?;
-            if let DataType::Tuple(shape) = data_type.base() {
+            if let Some(shape) = data_type.base().fields() {
                 let nulls = rows.contains(&None).then(|| rows.iter().map(Option::is_some).collect());
                 return tuple(transpose(&shape.elements, &rows)?, nulls, rows.len());
             }
@@ -183,7 +183,7 @@ pub fn value_at(data_type: &DataType, column: &dyn Array, row: usize) -> Value {
         }
         (_, Arrow::BinaryView) => column.as_binary_view().value(row).into(),
         (_, Arrow::FixedSizeBinary(_)) => column.as_fixed_size_binary().value(row).into(),
-        (DataType::Tuple(tuple), _) => {
+        (base, _) if let Some(tuple) = base.fields() => {
             let elements = tuple.elements.iter().zip(column.as_struct().columns());
             Value::Tuple(elements.map(|(element, column)| value_at(element, column, row)).collect())
         }

@@ -34,6 +34,7 @@ pub use settings::Settings;
 pub use spelling::suggestion;
 pub use time_zone::{TimeZone, ZoneCursor};
 pub use types::{
-    AggregateCall, AggregateType, DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType,
-    SimpleAggregateType, StateFormat, TupleType, TypeBinder, Value, common_type, float_text,
+    AggregateCall, AggregateType, As, DataType, EnumType, GeoType, Header, IntervalKind, JsonType,
+    MAX_DECIMAL_PRECISION, NamedType, SimpleAggregateType, StateFormat, TupleType, TypeBinder, Value, Wide,
+    WideForm, common_type, float_text,
 };

@@ -51,7 +51,9 @@ pub async fn function_target(
     let columns = match (&files.structure, source) {
         (Some(structure), _) => structure_columns(structure, &context.settings)?,
         (None, InsertSource::Select(query)) => declarations(&select_header(context, query).await?),
-        (None, InsertSource::Data { .. }) => declarations(&files.infer_header(context).await?),
+        (None, InsertSource::Data { .. } | InsertSource::Input { .. }) => {
+            declarations(&files.infer_header(context).await?)
+        }
     };
     let spec = spec_of(context, columns).await?;
     let is_repeated = |&(index, name): &(usize, &String)| spec.header.position(name) != Some(index);

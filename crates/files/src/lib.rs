@@ -16,6 +16,8 @@ pub mod input;
 mod listing;
 mod open;
 mod path_columns;
+mod piped;
+mod random;
 mod spec;
 mod streamed;
 mod structure;
@@ -25,4 +27,6 @@ mod write;
 
 pub use inline::inline_table;
 pub use listing::FileListing;
+pub use piped::{ClientData, input_table};
+pub use random::random_table;
 pub use spec::{FILE_FUNCTIONS, FileSpec, Location};

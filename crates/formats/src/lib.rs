@@ -11,6 +11,7 @@
 //! Sockets and SQL belong to the crates above this one.
 
 pub mod arrow_types;
+pub mod binary;
 pub mod compression;
 mod csv_tuples;
 mod format;

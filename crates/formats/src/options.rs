@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use arrow::array::ArrayRef;
 use hothouse_core::settings::DateTimeInputFormat;
@@ -20,8 +20,8 @@ pub struct FormatOptions {
     pub date_time_input: DateTimeInputFormat,
     /// Refuse text that a cast would wrap, clamp or guess at: 256 as a `UInt8`, February 31, 03/04/2024.
     pub strict: bool,
-    /// The aggregate states come from a table's own parts, and were checked when they were inserted.
-    pub trusts_states: bool,
+    /// The data is our own, in a part or in memory. It has the stored forms, and was checked when it came in.
+    pub is_stored: bool,
     /// The protocol revision that Native output follows; 0 is the plain file format.
     pub native_revision: u64,
     /// Without one, the cells of VALUES must be literals.
@@ -46,12 +46,22 @@ impl FormatOptions {
             time_zone: settings.session_timezone.unwrap_or(default_zone),
             date_time_input: settings.cast_string_to_date_time_mode,
             strict: false,
-            trusts_states: false,
+            is_stored: false,
             native_revision: 0,
             evaluator: None,
             temporary_folder: None,
             settings,
         }
+    }
+
+    /// For values that are in memory already. No setting applies to them.
+    pub fn stored() -> &'static Self {
+        static STORED: LazyLock<FormatOptions> = LazyLock::new(|| {
+            let mut settings = Settings::default();
+            (settings.format_binary_max_string_size, settings.format_binary_max_array_size) = (0, 0);
+            FormatOptions { is_stored: true, ..FormatOptions::new(&settings, TimeZone::UTC) }
+        });
+        &STORED
     }
 
     /// It has no name, and goes away when it is closed.

@@ -3,8 +3,10 @@
 use arrow::array::AsArray;
 use hothouse_core::{DataType, ErrorCode, Result, Value, bail, column};
 use hothouse_functions::aggregate::states::unpack;
-use hothouse_functions::aggregate::value_counts::{Report, row_counts, value_counts, without_counts};
-use hothouse_functions::aggregate::{Aggregate, Bound, Signature};
+use hothouse_functions::aggregate::value_counts::{
+    Report, first_distinct, row_counts, value_counts, without_counts,
+};
+use hothouse_functions::aggregate::{Aggregate, Bound, Nulls, Signature};
 use hothouse_functions::columns::{converted, numbers};
 
 use crate::quantiles::filled;
@@ -16,6 +18,24 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         top_k(call)
     })
     .parameters(0, 3),
+    Aggregate::new("approx_top_k", (1, 1), "The most frequent values, with their counts.", with_counts)
+        .parameters(0, 2)
+        .aliases(&["approx_top_count"]),
+    Aggregate::new("approx_top_sum", (2, 2), "The values with the most weight, with their sums.", |call| {
+        call.expect(1, DataType::is_integer, "an integer").and_then(|_| with_counts(call))
+    })
+    .parameters(0, 2),
+    Aggregate::new("singleValueOrNull", (1, 1), "The value, if all are the same.", |call| {
+        let value =
+            call.expect(0, DataType::can_be_inside_nullable, "a type that can be Nullable")?.nullable();
+        Ok(first_distinct(&call.types[0], 2)?.map(value, |lists| {
+            let lists = lists.as_list::<i32>();
+            let only =
+                lists.offsets().windows(2).map(|ends| (ends[1] - ends[0] == 1).then_some(ends[0] as u64));
+            column::pick(lists.values(), &only.collect())
+        }))
+    })
+    .nulls(Nulls::Count),
     Aggregate::new("anyHeavy", (1, 1), "A frequent value.", any_heavy),
     Aggregate::new("entropy", (1, Aggregate::MANY), "Shannon's entropy of the values, in bits.", entropy),
 ];
@@ -38,6 +58,11 @@ fn top_k(call: &Signature) -> Result<Bound> {
         Some(Some("counts")) => Ok(counts),
         Some(_) => bail!(BadArguments, "The third parameter of {} can only be 'counts'", call.name),
     }
+}
+
+fn with_counts(call: &Signature) -> Result<Bound> {
+    let count = call.parameters.first().cloned().unwrap_or(Value::UInt(10));
+    top_k(&Signature { parameters: &[count, Value::UInt(3), "counts".into()], ..call.clone() })
 }
 
 fn any_heavy(call: &Signature) -> Result<Bound> {

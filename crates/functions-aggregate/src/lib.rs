@@ -8,12 +8,15 @@
 
 mod bitmaps;
 mod collect;
+mod dynamic;
 mod events;
 mod frequencies;
 mod histogram;
+mod moments;
 mod pick;
 mod quantiles;
 mod reduce;
+mod sequences;
 mod series;
 mod statistics;
 mod summary;
@@ -40,8 +43,12 @@ const AGGREGATES: &[&[Aggregate]] = &[
     frequencies::AGGREGATES,
     uniq::AGGREGATES,
     quantiles::AGGREGATES,
+    dynamic::AGGREGATES,
     events::AGGREGATES,
     series::AGGREGATES,
+    sequences::AGGREGATES,
+    moments::STATISTICS,
+    moments::TESTS,
     histogram::AGGREGATES,
     bitmaps::AGGREGATES,
 ];

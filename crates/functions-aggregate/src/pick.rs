@@ -30,11 +30,17 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     picking("any_respect_nulls", 1, "The first value, even NULL.", |call| pick(call, Rule::First))
         .nulls(Nulls::Respect)
         .bytes(Bytes::Own)
-        .aliases(&["anyRespectNulls", "first_value_respect_nulls", "any_value_respect_nulls"]),
+        .aliases(&[
+            "anyRespectNulls",
+            "anyValueRespectNulls",
+            "firstValueRespectNulls",
+            "first_value_respect_nulls",
+            "any_value_respect_nulls",
+        ]),
     picking("anyLast_respect_nulls", 1, "The last value, even NULL.", |call| pick(call, Rule::Last))
         .nulls(Nulls::Respect)
         .bytes(Bytes::Own)
-        .aliases(&["anyLastRespectNulls", "last_value_respect_nulls"]),
+        .aliases(&["anyLastRespectNulls", "lastValueRespectNulls", "last_value_respect_nulls"]),
     picking("argMin", 2, "The first argument where the second is least.", |call| pick(call, Rule::Least))
         .aliases(&["min_by"]),
     picking("argMax", 2, "The first argument where the second is greatest.", |call| {

@@ -1,11 +1,14 @@
 //! Counts, sums, means and bitwise folds: aggregates whose state is one or two numbers.
 
 use arrow::array::ArrayRef;
-use hothouse_core::{DataType, MAX_DECIMAL_PRECISION, Result};
+use hothouse_core::{DataType, MAX_DECIMAL_PRECISION, Result, Wide};
 use hothouse_functions::aggregate::fold::{And, Operation, Or, Xor, count, fold_bits, narrowed, sum_in};
-use hothouse_functions::aggregate::states::unpack;
-use hothouse_functions::aggregate::{Aggregate, Bound, Bytes, Nulls, Signature, side_by_side};
-use hothouse_functions::columns::{Number, converted, numbers, stored_as};
+use hothouse_functions::aggregate::states::{HeapSize, forget_first, unpack};
+use hothouse_functions::aggregate::{
+    Aggregate, Bound, Bytes, Groups, Layout, Nulls, Signature, States, side_by_side,
+};
+use hothouse_functions::cast_array;
+use hothouse_functions::columns::{Number, WideNumbers, converted, numbers, stored_as, wide_numbers};
 
 pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("count", (0, 1), "The number of rows, or of values that are not NULL.", |_| Ok(count()))
@@ -16,8 +19,10 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         .bytes(Bytes::Flagged)
         .case_insensitive(),
     Aggregate::new("sumWithOverflow", (1, 1), "The sum, in the type of the argument.", |call| {
-        let result = call.expect(0, DataType::is_number, "a number")?;
-        Ok(narrowed(sum(call)?, result))
+        match call.expect(0, |own| own.is_number() || own.is_wide(), "a number")? {
+            result if result.is_wide() => Ok(WideSums::bound(result)),
+            result => Ok(narrowed(sum(call)?, result)),
+        }
     }),
     Aggregate::new("sumCount", (1, 1), "The sum and the count, as a tuple.", |call| {
         Ok(with_count(sum(call)?))
@@ -25,15 +30,22 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     .nulls(Nulls::Count),
     Aggregate::new("avg", (1, 1), "The arithmetic mean.", average).bytes(Bytes::Flagged).case_insensitive(),
     Aggregate::new("avgWeighted", (2, 2), "The mean, with weights.", weighted_average),
-    Aggregate::new("groupBitAnd", (1, 1), "The bitwise AND.", bits::<And>).aliases(&["BIT_AND"]),
-    Aggregate::new("groupBitOr", (1, 1), "The bitwise OR.", bits::<Or>).aliases(&["BIT_OR"]),
-    Aggregate::new("groupBitXor", (1, 1), "The bitwise exclusive OR.", bits::<Xor>).aliases(&["BIT_XOR"]),
+    Aggregate::new("groupBitAnd", (1, 1), "The bitwise AND.", bits::<And>)
+        .aliases(&["bitwise_and_agg", "BIT_AND"]),
+    Aggregate::new("groupBitOr", (1, 1), "The bitwise OR.", bits::<Or>)
+        .aliases(&["bitwise_or_agg", "BIT_OR"]),
+    Aggregate::new("groupBitXor", (1, 1), "The bitwise exclusive OR.", bits::<Xor>)
+        .aliases(&["bitwise_xor_agg", "BIT_XOR"]),
 ];
 
 pub(super) fn sum(call: &Signature) -> Result<Bound> {
     Ok(match &call.types[0] {
         found if found.is_unsigned_integer() => sum_in::<u64>(DataType::UInt64),
         found if found.is_signed_integer() || found.as_enum().is_some() => sum_in::<i64>(DataType::Int64),
+        &DataType::Decimal256 { scale, .. } => {
+            WideSums::bound(&DataType::Decimal256 { precision: 76, scale })
+        }
+        found if found.is_wide() => WideSums::bound(found),
         found if found.is_float() => sum_in::<f64>(DataType::Float64),
         found @ DataType::Interval(_) => sum_in::<i64>(found.clone()),
         &DataType::Decimal { scale, .. } => {
@@ -51,10 +63,18 @@ fn with_count(sum: Bound) -> Bound {
 
 fn average(call: &Signature) -> Result<Bound> {
     let data_type = call.types[0].clone();
-    if data_type.is_temporal() || matches!(data_type, DataType::Interval(_)) {
+    if data_type.is_wide() {
+        let (sums, context) = (sum(call)?, call.context.clone());
+        let total = sums.result.clone();
+        let floats =
+            sums.map(DataType::Float64, move |sums| cast_array(&sums, &total, &DataType::Float64, &context));
+        return Ok(mean(with_count(floats), 1.0));
+    } else if data_type.is_temporal()
+        || data_type.is_time_of_day()
+        || matches!(data_type, DataType::Interval(_))
+    {
         // The precision decides only how many bytes a serialized sum takes.
-        let precision =
-            if matches!(data_type, DataType::DateTime64 { .. }) { MAX_DECIMAL_PRECISION } else { 18 };
+        let precision = if data_type.scale().is_some() { MAX_DECIMAL_PRECISION } else { 18 };
         let sum = sum_in::<i128>(DataType::Decimal { precision, scale: 0 });
         return Ok(with_count(sum).map(data_type.clone(), move |parts| {
             let (sums, counts) = sums_and_counts::<i128>(&parts)?;
@@ -116,4 +136,55 @@ fn bits<O: Operation<u64>>(call: &Signature) -> Result<Bound> {
         other => other,
     };
     Ok(narrowed(fold_bits::<O>(), result))
+}
+
+#[derive(Clone)]
+struct WideSums {
+    totals: Vec<Wide>,
+    result: DataType,
+}
+
+impl WideSums {
+    fn bound(result: &DataType) -> Bound {
+        Bound::like(
+            result.clone(),
+            Layout::value(result),
+            Self { totals: Vec::new(), result: result.clone() },
+        )
+    }
+}
+
+impl States for WideSums {
+    fn grow(&mut self, count: usize) {
+        self.totals.resize(count, Wide::ZERO);
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef], groups: Groups) -> Result<()> {
+        self.merge(&arguments[0], groups)
+    }
+
+    fn merge(&mut self, saved: &ArrayRef, groups: Groups) -> Result<()> {
+        for (row, value) in WideNumbers::of(saved, &self.result)?.values.into_iter().enumerate() {
+            let total = &mut self.totals[groups.of(row)];
+            *total = total.wrapping_add(value);
+        }
+        Ok(())
+    }
+
+    fn save(&mut self, count: usize) -> Result<ArrayRef> {
+        wide_numbers(count, &self.result, |group| Ok(self.totals[group]))
+    }
+
+    fn finish(&mut self, count: usize) -> Result<ArrayRef> {
+        self.save(count)
+    }
+
+    fn forget(&mut self, count: usize) -> Result<()> {
+        forget_first(&mut self.totals, count);
+        Ok(())
+    }
+
+    fn size(&self) -> usize {
+        self.totals.heap_size()
+    }
 }

@@ -35,4 +35,49 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("subtractTupleOfIntervals", "A time minus each of some intervals.", &[
         "(time, intervals) -> time - intervals",
     ]),
+    Function::defined("changeYear", "A date or a time in another year. A day past the end of its month runs on.", &[
+        "(time, year) -> addDays(addYears(subtractDays(time, toDayOfMonth(time) - 1), year - toYear(time)), toDayOfMonth(time) - 1)",
+    ]),
+    Function::defined("changeMonth", "A date or a time in another month of its year.", &[
+        "(time, month) -> addDays(addMonths(subtractDays(time, toDayOfMonth(time) - 1), month - toMonth(time) + throwIf(month NOT BETWEEN 1 AND 12, 'No such month')), toDayOfMonth(time) - 1)",
+    ]),
+    Function::defined("changeDay", "A date or a time on another day of its month.", &[
+        "(time, day) -> addDays(time, day - toDayOfMonth(time) + throwIf(day NOT BETWEEN 1 AND 31, 'No such day'))",
+    ]),
+    Function::defined("changeHour", "A time at another hour of its day.", &[
+        "(time, hour) -> addHours(time, hour - toHour(addHours(time, 0)) + throwIf(hour NOT BETWEEN 0 AND 23, 'No such hour'))",
+    ]),
+    Function::defined("changeMinute", "A time at another minute of its hour.", &[
+        "(time, minute) -> addMinutes(time, minute - toMinute(addHours(time, 0)) + throwIf(minute NOT BETWEEN 0 AND 59, 'No such minute'))",
+    ]),
+    Function::defined("changeSecond", "A time at another second of its minute.", &[
+        "(time, second) -> addSeconds(time, second - toSecond(addHours(time, 0)) + throwIf(second NOT BETWEEN 0 AND 59, 'No such second'))",
+    ]),
+    Function::defined("toModifiedJulianDay", "The days from 1858-11-17 to a date that is given as text.", &[
+        "text -> toInt32(toInt32(toDate32(text)) + 40587 + throwIf(toString(toDate32(text)) != text, 'No such date'))",
+    ]),
+    Function::defined("toModifiedJulianDayOrNull", "The same, or NULL.", &[
+        "text -> if(toString(toDate32OrNull(text)) = text, toInt32(toInt32(toDate32OrNull(text)) + 40587), NULL)",
+    ]),
+    Function::defined("fromModifiedJulianDay", "The date so many days after 1858-11-17, as text.", &[
+        "days -> toString(toDate32(0) + (days - 40587 + throwIf(days NOT BETWEEN -678941 AND 2973483, 'No such date')))",
+    ]),
+    Function::defined("fromModifiedJulianDayOrNull", "The same, or NULL.", &[
+        "days -> if(days BETWEEN -678941 AND 2973483, toString(toDate32(0) + (days - 40587)), NULL)",
+    ]),
+    Function::defined("localtime", "The time of day.", &[
+        "() -> toTime(now())",
+    ]),
+    Function::defined("tumbleStart", "The start of the window of a fixed length that holds a time.", &[
+        "(time, size) -> toStartOfInterval(time, size)",
+        "(time, size, zone) -> toStartOfInterval(time, size, zone)",
+    ]),
+    Function::defined("tumbleEnd", "Its end.", &[
+        "(time, size) -> tumbleStart(time, size) + size",
+        "(time, size, zone) -> tumbleStart(time, size, zone) + size",
+    ]),
+    Function::defined("tumble", "Its start and its end.", &[
+        "(time, size) -> (tumbleStart(time, size), tumbleEnd(time, size))",
+        "(time, size, zone) -> (tumbleStart(time, size, zone), tumbleEnd(time, size, zone))",
+    ]),
 ];

@@ -42,7 +42,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
             call.expect(0, DataType::is_temporal, "a date or a time")?;
             by_pattern(call, call.argument(0))
         },
-    ),
+    )
+    .aliases(&["FORMAT_DATETIME"]),
     Function::new(
         "fromUnixTimestampInJodaSyntax",
         (1, 3),
@@ -162,34 +163,52 @@ fn piece(letter: u8) -> Result<Piece> {
     })
 }
 
-fn compile_joda(mut pattern: &[u8]) -> Result<Vec<Piece>> {
-    let (mut pieces, mut is_quoted) = (Vec::new(), false);
+fn compile_joda(pattern: &[u8]) -> Result<Vec<Piece>> {
+    let mut pieces = Vec::new();
+    walk_joda(pattern, &mut |byte, count| {
+        pieces.push(if count == 0 { Piece::Text(byte) } else { joda_piece(byte, count)? });
+        Ok(())
+    })?;
+    Ok(pieces)
+}
+
+/// Visits each letter with the length of its run, and each byte of plain text with 0.
+pub(super) fn walk_joda(mut pattern: &[u8], visit: &mut dyn FnMut(u8, usize) -> Result<()>) -> Result<()> {
+    let mut is_quoted = false;
     while let Some(&byte) = pattern.first() {
         let run = pattern.iter().take_while(|&&next| next == byte).count();
         match byte {
             b'\'' => {
-                pieces.extend((0..run / 2).map(|_| Piece::Text(byte)));
+                (0..run / 2).try_for_each(|_| visit(byte, 0))?;
                 is_quoted ^= run % 2 == 1;
             }
-            _ if is_quoted || !byte.is_ascii_alphabetic() => {
-                pieces.extend((0..run).map(|_| Piece::Text(byte)))
-            }
-            _ => pieces.push(joda_piece(byte, run)?),
+            _ if is_quoted || !byte.is_ascii_alphabetic() => (0..run).try_for_each(|_| visit(byte, 0))?,
+            _ => visit(byte, run)?,
         }
         pattern = &pattern[run..];
     }
     if is_quoted {
         bail!(BadArguments, "A quote in the pattern is not closed");
     }
-    Ok(pieces)
+    Ok(())
 }
 
 /// A letter that stands `count` times in a row.
 fn joda_piece(letter: u8, count: usize) -> Result<Piece> {
-    let same_in_mysql = match (letter, count) {
-        (b'S', _) => return Ok(Piece::Fraction(count)),
-        (b'K', _) => return Ok(Piece::Number(count, |at| at.time / HOUR % 12)),
-        (b'k', _) => return Ok(Piece::Number(count, |at| (at.time / HOUR + 23) % 24 + 1)),
+    match letter {
+        b'S' => Ok(Piece::Fraction(count)),
+        b'K' => Ok(Piece::Number(count, |at| at.time / HOUR % 12)),
+        b'k' => Ok(Piece::Number(count, |at| (at.time / HOUR + 23) % 24 + 1)),
+        b'Z' => Err(Error::unsupported("The letter Z in a Joda pattern")),
+        _ => Ok(piece(joda_letter(letter, count)?)?.with_width(count)),
+    }
+}
+
+/// The letter that means the same to MySQL.
+pub(super) fn joda_letter(letter: u8, count: usize) -> Result<u8> {
+    Ok(match (letter, count) {
+        (b'S', _) => b'f',
+        (b'Z', _) => b'z',
         (b'y' | b'Y', 2) => b'y',
         (b'y' | b'Y', _) => b'Y',
         (b'M', 1 | 2) => b'm',
@@ -204,8 +223,7 @@ fn joda_piece(letter: u8, count: usize) -> Result<Piece> {
         (b'm', _) => b'i',
         (b'C' | b'M' | b'd' | b'h' | b'H' | b's', _) => letter,
         _ => return Err(Error::unsupported(format!("The letter {} in a Joda pattern", char::from(letter)))),
-    };
-    Ok(piece(same_in_mysql)?.with_width(count))
+    })
 }
 
 fn write(pieces: &[Piece], at: &Fields, out: &mut Vec<u8>) -> Result<()> {

@@ -8,7 +8,7 @@ use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
 use crate::argument::{saturated, scale_argument};
 use crate::calendar::{DAY, Date, HOUR, MINUTE, MONTH_NAMES, WEEKDAY_NAMES};
-use crate::format::{unknown_letter, walk_pattern};
+use crate::format::{joda_letter, unknown_letter, walk_joda, walk_pattern};
 
 macro_rules! parsers {
     ($($name:literal, $arguments:expr, $description:literal, $bind:expr;)+) => {
@@ -27,6 +27,9 @@ parsers! {
     "parseDateTimeBestEffortUS", (1, 3), "A DateTime from text with the month first", |call| best_effort(call, false);
     "parseDateTime64BestEffortUS", (1, 3), "A DateTime64 from text with the month first", |call| best_effort(call, true);
     "parseDateTime", (1, 3), "A DateTime from text by a pattern such as '%F %T'", by_pattern;
+    "parseDateTime64", (1, 3), "A DateTime64(6) from text by such a pattern", by_pattern;
+    "parseDateTimeInJodaSyntax", (1, 3), "A DateTime from text by a pattern such as 'yyyy-MM-dd'", by_pattern;
+    "parseDateTime64InJodaSyntax", (1, 3), "A DateTime64 from text by such a pattern, with a digit for each S", by_pattern;
 }
 
 fn best_effort(call: &Call, is_precise: bool) -> Result<TypedExpr> {
@@ -79,9 +82,15 @@ fn shown(text: &[u8]) -> impl std::fmt::Display {
 
 fn by_pattern(call: &Call) -> Result<TypedExpr> {
     call.expect(0, |found| *found == DataType::String, "a String")?;
-    let pattern = if call.count() > 1 { call.constant_bytes(1)? } else { b"%F %T".to_vec() };
-    let mut steps = Vec::new();
-    walk_pattern(&pattern, &mut |byte, is_letter| {
+    let (is_joda, is_precise) = (call.name.contains("Joda"), call.name.contains("64"));
+    let usual: &[u8] = match (is_joda, is_precise) {
+        (true, _) => b"yyyy-MM-dd HH:mm:ss",
+        (_, true) => b"%F %T.%f",
+        _ => b"%F %T",
+    };
+    let pattern = if call.count() > 1 { call.constant_bytes(1)? } else { usual.to_vec() };
+    let (mut steps, mut scale) = (Vec::new(), if is_joda { 0 } else { 6 });
+    let mut add = |byte, is_letter: bool| {
         if is_letter && !b"YymcMbjdeWaHkhIlpisSfz".contains(&byte) {
             return Err(match b"CGgQVuw".contains(&byte) {
                 true => {
@@ -92,10 +101,19 @@ fn by_pattern(call: &Call) -> Result<TypedExpr> {
         }
         steps.push((byte, is_letter));
         Ok(())
-    })?;
-    let zone = call.zone_argument(2)?.unwrap_or(call.context.time_zone);
-    lower(call, DataType::DateTime(Some(zone)), move |text| {
-        let mut reading = DateTimeParser::new(text);
+    };
+    if is_joda {
+        walk_joda(&pattern, &mut |byte, count| {
+            scale = if byte == b'S' && count > 0 { count.min(9) as u8 } else { scale };
+            add(if count > 0 { joda_letter(byte, count)? } else { byte }, count > 0)
+        })?;
+    } else {
+        walk_pattern(&pattern, &mut add)?;
+    }
+    let zone = Some(call.zone_argument(2)?.unwrap_or(call.context.time_zone));
+    let result = if is_precise { DataType::DateTime64 { scale, zone } } else { DataType::DateTime(zone) };
+    lower(call, result, move |text| {
+        let mut reading = DateTimeParser { is_joda, is_precise, ..DateTimeParser::new(text) };
         for &(byte, is_letter) in &steps {
             if is_letter {
                 reading.field(byte)?
@@ -115,6 +133,10 @@ struct DateTimeParser<'a> {
     is_twelve_hour: bool,
     is_afternoon: bool,
     offset: Option<i64>,
+    nanoseconds: u32,
+    /// Its numbers need no leading zeros.
+    is_joda: bool,
+    is_precise: bool,
 }
 
 impl<'a> DateTimeParser<'a> {
@@ -128,11 +150,15 @@ impl<'a> DateTimeParser<'a> {
             is_twelve_hour: false,
             is_afternoon: false,
             offset: None,
+            nanoseconds: 0,
+            is_joda: false,
+            is_precise: false,
         }
     }
 
     fn field(&mut self, letter: u8) -> Option<()> {
         match letter {
+            b'Y' if self.is_precise => self.date.year = self.number(4..=4, 1900, 2299)?,
             b'Y' => self.date.year = self.number(4..=4, 1970, 2106)?,
             b'y' => self.date.year = (self.number(2..=2, 0, 99)? + 30) % 100 + 1970,
             b'm' => self.date.month = self.number(2..=2, 1, 12)?,
@@ -153,7 +179,21 @@ impl<'a> DateTimeParser<'a> {
             b'p' => self.is_afternoon = self.word(&["AM", "PM"], false)? == 1,
             b'i' => self.clock[1] = self.number(2..=2, 0, 59)?,
             b's' | b'S' => self.clock[2] = self.number(2..=2, 0, 59)?,
-            b'f' => drop(self.number(6..=6, 0, 999_999)?),
+            b'f' => {
+                let before = self.rest.len();
+                let fraction = self.number(
+                    if self.is_joda {
+                        1..=9
+                    } else if self.is_precise {
+                        1..=6
+                    } else {
+                        6..=6
+                    },
+                    0,
+                    i64::MAX,
+                )?;
+                self.nanoseconds = fraction as u32 * 10u32.pow(9 - (before - self.rest.len()) as u32);
+            }
             _ => {
                 let sign = 1 - 2 * self.word(&["+", "-"], false)?;
                 self.offset =
@@ -167,7 +207,8 @@ impl<'a> DateTimeParser<'a> {
         let count = self.rest.iter().take(*digits.end()).take_while(|byte| byte.is_ascii_digit()).count();
         let value =
             self.rest.split_off(..count)?.iter().fold(0, |value, digit| value * 10 + i64::from(digit - b'0'));
-        (digits.contains(&count) && (min..=max).contains(&value)).then_some(value)
+        ((digits.contains(&count) || (self.is_joda && count > 0)) && (min..=max).contains(&value))
+            .then_some(value)
     }
 
     /// The position of the word that comes next, in any case.
@@ -188,7 +229,12 @@ impl<'a> DateTimeParser<'a> {
         let [hour, minute, second] = self.clock;
         let hour = hour + 12 * i64::from(self.is_twelve_hour && self.is_afternoon);
         let seconds = days * DAY + hour * HOUR + minute * MINUTE + second - self.offset.unwrap_or(0);
-        let time = ParsedTime { seconds, is_absolute: self.offset.is_some(), ..ParsedTime::default() };
+        let time = ParsedTime {
+            seconds,
+            nanoseconds: self.nanoseconds,
+            is_absolute: self.offset.is_some(),
+            ..ParsedTime::default()
+        };
         (exists && self.rest.is_empty()).then_some(time)
     }
 }

@@ -1,18 +1,28 @@
 //! The bits of integers and of strings.
 
 use arrow::array::ArrayRef;
-use hothouse_core::{DataType, Result, bail};
+use hothouse_core::{As, DataType, Result, Wide, bail};
 use hothouse_functions::columns::{
     Input, Numbers, fixed_strings, numbers, recast, stored_as, strings, try_numbers,
 };
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr};
 
 use crate::arithmetic::{native_operands, size};
+use crate::wide;
 
 pub(super) const FUNCTIONS: &[Function] = &[
-    Function::new("bitAnd", (2, 2), "The bits that both have.", |call| combine(call, |a, b| a & b)),
-    Function::new("bitOr", (2, 2), "The bits that either has.", |call| combine(call, |a, b| a | b)),
-    Function::new("bitXor", (2, 2), "The bits that just one has.", |call| combine(call, |a, b| a ^ b)),
+    Function::new("bitAnd", (2, 2), "The bits that both have.", |call| {
+        combine(call, |a, b| a & b, |a, b| a & b)
+    })
+    .aliases(&["bitwise_and"]),
+    Function::new("bitOr", (2, 2), "The bits that either has.", |call| {
+        combine(call, |a, b| a | b, |a, b| a | b)
+    })
+    .aliases(&["bitwise_or"]),
+    Function::new("bitXor", (2, 2), "The bits that just one has.", |call| {
+        combine(call, |a, b| a ^ b, |a, b| a ^ b)
+    })
+    .aliases(&["bitwise_xor"]),
     Function::new("bitNot", (1, 1), "The opposite of each bit.", not),
     Function::new("bitCount", (1, 1), "The number of bits that are set.", count),
     Function::new("bitHammingDistance", (2, 2), "The number of bits that differ.", |call| {
@@ -42,7 +52,14 @@ fn first_as(input: &Input, data_type: &DataType) -> Result<Numbers<u64>> {
     Numbers::new(&input.column(0).map(|values| recast(values, data_type))?, input.rows())
 }
 
-fn combine(call: &Call, operator: impl Fn(u64, u64) -> u64 + Send + Sync + 'static) -> Result<TypedExpr> {
+fn combine(
+    call: &Call,
+    operator: impl Fn(u64, u64) -> u64 + Send + Sync + 'static,
+    of_wide: fn(Wide, Wide) -> Wide,
+) -> Result<TypedExpr> {
+    if wide::is_called_for(call) {
+        return wide::apply(call, wide::widest(call, false)?, move |[a, b]| Ok(of_wide(a, b)));
+    }
     if let DataType::FixedString(length) = *call.data_type(0)
         && call.data_type(1) == call.data_type(0)
     {
@@ -80,6 +97,9 @@ fn strings_like(
 }
 
 fn not(call: &Call) -> Result<TypedExpr> {
+    if wide::is_called_for(call) {
+        return wide::apply(call, wide::widest(call, false)?, |[bits]| Ok(!bits));
+    }
     let from = call.data_type(0).clone();
     if from.is_string() {
         return call.kernel(from.clone(), move |input| {
@@ -99,6 +119,11 @@ fn not(call: &Call) -> Result<TypedExpr> {
 
 fn count(call: &Call) -> Result<TypedExpr> {
     let from = call.data_type(0).clone();
+    if from.is_wide() {
+        let (result, unused_bits) =
+            (DataType::integer(false, size(&from) / 16), Wide::BITS - 8 * size(&from) as u32);
+        return wide::apply(call, result, move |[bits]| Ok((bits << unused_bits).count_ones().into()));
+    }
     if from.is_string() {
         let result = if from == DataType::String { DataType::UInt64 } else { DataType::UInt16 };
         return call.kernel(result.clone(), move |input| {
@@ -110,7 +135,9 @@ fn count(call: &Call) -> Result<TypedExpr> {
     let unused_bits = 64 - 8 * size(call.expect_native_number(0)?);
     let kernel = Kernel::new(DataType::UInt8, move |input| {
         Ok(numbers(match from {
-            DataType::Float32 => input.numbers(0)?.map(|value: f32| value.to_bits().count_ones() as u8),
+            DataType::BFloat16 | DataType::Float32 => {
+                input.numbers(0)?.map(|value: f32| value.to_bits().count_ones() as u8)
+            }
             DataType::Float64 => input.numbers(0)?.map(|value: f64| value.to_bits().count_ones() as u8),
             _ => input.numbers(0)?.map(|bits: u64| (bits << unused_bits).count_ones() as u8),
         }))
@@ -129,6 +156,15 @@ fn shift(call: &Call) -> Result<TypedExpr> {
     let goes_left = call.name.ends_with("Left");
     if call.data_type(0).is_string() {
         return shift_string(call, goes_left);
+    } else if wide::is_called_for(call) {
+        let width = Wide::from(8 * size(call.data_type(0)) as u32);
+        return wide::apply(call, wide::widest(call, false)?, move |[bits, steps]| match steps {
+            _ if steps.is_negative() => {
+                bail!(ArgumentOutOfBound, "The number of shift positions needs to be a non-negative value")
+            }
+            _ if steps >= width => Ok(Wide::ZERO),
+            _ => Ok(if goes_left { bits << steps.as_::<u32>() } else { bits >> steps.as_::<u32>() }),
+        });
     }
     let (result, width) = (integer_result(call)?, 8 * size(call.data_type(0)) as u64);
     let kernel = Kernel::new(result.clone(), move |input| {

@@ -1,8 +1,9 @@
 //! Functions that take a value for the little-endian bytes in which ClickHouse stores it.
 
-use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Result};
-use hothouse_functions::columns::{Input, fixed_strings, numbers, stored_as, strings, without_padding};
+use hothouse_formats::binary::ScalarBytes;
+use hothouse_formats::native::decode_values;
+use hothouse_functions::columns::{reserve_result, stored_as, strings, without_padding};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr};
 
 use crate::arithmetic::size;
@@ -16,8 +17,8 @@ macro_rules! reinterpretations {
 }
 
 pub(super) const REINTERPRETATIONS: &[Function] = reinterpretations!(
-    "UInt8", "UInt16", "UInt32", "UInt64", "Int8", "Int16", "Int32", "Int64", "Float32", "Float64", "Date",
-    "DateTime", "UUID", "String"
+    "UInt8", "UInt16", "UInt32", "UInt64", "Int8", "Int16", "Int32", "Int64", "UInt128", "UInt256", "Int128",
+    "Int256", "BFloat16", "Float32", "Float64", "Date", "DateTime", "UUID", "String"
 );
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -34,77 +35,35 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("byteSwap", (1, 1), "An integer with its bytes in reverse order.", byte_swap),
 ];
 
-/// Appends the bytes of one row.
-type Reader<'a> = Box<dyn Fn(usize, &mut Vec<u8>) + 'a>;
-
-fn reader<'a>(input: &'a Input, from: &DataType) -> Result<Reader<'a>> {
-    let (width, is_uuid) = (size(from), *from == DataType::Uuid);
-    let bits = match from {
-        DataType::Float32 => input.numbers(0)?.map(|value: f32| i128::from(value.to_bits())),
-        DataType::Float64 => input.numbers(0)?.map(|value: f64| i128::from(value.to_bits())),
-        _ if from.to_arrow().is_numeric() => input.numbers(0)?.map(|value: i128| value),
-        _ => {
-            let values = input.strings(0)?;
-            return Ok(Box::new(move |row, out| {
-                out.extend_from_slice(values.get(row));
-                if is_uuid {
-                    swap_halves(out);
-                }
-            }));
-        }
-    };
-    Ok(Box::new(move |row, out| out.extend_from_slice(&bits[row].to_le_bytes()[..width])))
-}
-
-/// Each half of a UUID is stored as a little-endian number.
-fn swap_halves(uuid: &mut [u8]) {
-    uuid.chunks_mut(8).for_each(<[u8]>::reverse);
-}
-
 fn reinterpret(call: &Call, to: DataType) -> Result<TypedExpr> {
     let has_bytes = |side: &DataType| side.is_string() || size(side) > 0;
     let from = call.expect(0, has_bytes, "a string or a type of a fixed size")?.clone();
     if !has_bytes(&to) || to == DataType::Bool || to.as_enum().is_some() {
         return Err(call.illegal_types());
     }
-    let kernel = Kernel::new(to.clone(), move |input| from_bytes(&reader(input, &from)?, &to, input.rows()));
-    call.apply(kernel, vec![call.argument(0)])
-}
-
-fn from_bytes(read: &Reader, to: &DataType, rows: usize) -> Result<ArrayRef> {
-    let mut buffer = Vec::new();
-    let mut fill = |row, out: &mut [u8]| {
-        buffer.clear();
-        read(row, &mut buffer);
-        out.iter_mut().zip(&buffer).for_each(|(out, byte)| *out = *byte);
-    };
-    if *to == DataType::String {
-        return strings(rows, |row, out| {
-            read(row, out);
-            out.truncate(without_padding(out).len());
-            Ok(())
-        });
-    }
-    if !to.to_arrow().is_numeric() {
-        return fixed_strings(rows, size(to), |row, out| {
-            fill(row, out);
-            if *to == DataType::Uuid {
-                swap_halves(out);
-            }
-            Ok(())
-        });
-    }
-    let unused_bits = 128 - 8 * size(to);
-    let bits = (0..rows).map(|row| {
-        let mut bytes = [0; 16];
-        fill(row, &mut bytes);
-        i128::from_le_bytes(bytes) << unused_bits >> unused_bits
+    let kernel = Kernel::new(to.clone(), move |input| {
+        let values = input.array(0)?;
+        let source = ScalarBytes::new(&from, &values);
+        let read = |row, out: &mut Vec<u8>| match from {
+            DataType::String => out.extend_from_slice(source.value(row)),
+            _ => source.write_value(source.value(row), out),
+        };
+        if to == DataType::String {
+            return strings(input.rows(), |row, out| {
+                read(row, out);
+                out.truncate(without_padding(out).len());
+                Ok(())
+            });
+        }
+        reserve_result(input.rows() as u128, 2 * size(&to))?;
+        let mut bytes = Vec::new();
+        for row in 0..input.rows() {
+            read(row, &mut bytes);
+            bytes.resize((row + 1) * size(&to), 0);
+        }
+        decode_values(&to, input.rows(), None, &mut &bytes[..])
     });
-    match to {
-        DataType::Float32 => Ok(numbers(bits.map(|bits| f32::from_bits(bits as u32)).collect())),
-        DataType::Float64 => Ok(numbers(bits.map(|bits| f64::from_bits(bits as u64)).collect())),
-        _ => stored_as(bits.collect(), to),
-    }
+    call.apply(kernel, vec![call.argument(0)])
 }
 
 fn cut_to_zero(call: &Call) -> Result<TypedExpr> {
@@ -119,6 +78,12 @@ fn cut_to_zero(call: &Call) -> Result<TypedExpr> {
 }
 
 fn byte_swap(call: &Call) -> Result<TypedExpr> {
+    if let Some(form) = call.data_type(0).wide_form().filter(|_| call.data_type(0).scale().is_none()) {
+        let unused_bits = hothouse_core::Wide::BITS - 8 * form.bytes as u32;
+        return crate::wide::apply(call, call.data_type(0).clone(), move |[bits]| {
+            Ok(bits.swap_bytes() >> unused_bits)
+        });
+    }
     let from = call.expect_integer(0)?;
     let (result, unused_bits) =
         (DataType::integer(from.is_signed_integer(), size(from)), 64 - 8 * size(from));

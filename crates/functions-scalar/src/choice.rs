@@ -65,10 +65,7 @@ fn extreme_types(call: &Call, wanted: Ordering) -> Result<(DataType, DataType)> 
             }
             (DataType::UInt64, signed) | (signed, DataType::UInt64) if signed.is_signed_integer() => {
                 if size(signed) < 8 {
-                    return Err(Error::unsupported(format_args!(
-                        "{} of {a} and {b}, which would be an Int128,",
-                        call.name
-                    )));
+                    return Ok((DataType::Int128, DataType::Int128));
                 }
                 let result = if wanted == Ordering::Less { DataType::Int64 } else { DataType::UInt64 };
                 return Ok((result, comparable_type(a, b)?));

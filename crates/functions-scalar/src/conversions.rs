@@ -5,7 +5,7 @@ use hothouse_formats::FormatOptions;
 use hothouse_formats::text::to_strings;
 use hothouse_functions::cast::{Mode, convert, parse_or_null};
 use hothouse_functions::columns::{Strings, strings};
-use hothouse_functions::{Bind, Call, Function, FunctionContext, TypedExpr, cast};
+use hothouse_functions::{Bind, Call, Function, FunctionContext, OnDynamic, TypedExpr, cast};
 
 /// Declares `to<Type>` with its three suffixes, and then `$others`.
 macro_rules! conversions {
@@ -29,14 +29,14 @@ macro_rules! conversions {
 
 pub(crate) const FUNCTIONS: &[Function] = conversions! {
     "UInt8" 1..=1, "UInt16" 1..=1, "UInt32" 1..=1, "UInt64" 1..=1,
-    "Int8" 1..=1, "Int16" 1..=1, "Int32" 1..=1, "Int64" 1..=1, "Float32" 1..=1, "Float64" 1..=1,
-    "Decimal32" 2..=2, "Decimal64" 2..=2, "Decimal128" 2..=2,
+    "Int8" 1..=1, "Int16" 1..=1, "Int32" 1..=1, "Int64" 1..=1, "Int128" 1..=1, "Int256" 1..=1, "UInt128" 1..=1, "UInt256" 1..=1, "BFloat16" 1..=1, "Float32" 1..=1, "Float64" 1..=1,
+    "Decimal32" 2..=2, "Decimal64" 2..=2, "Decimal128" 2..=2, "Decimal256" 2..=2, "Time" 1..=1, "Time64" 2..=2,
     "Date" 1..=2, "Date32" 1..=2, "DateTime" 1..=3, "DateTime64" 2..=3, "UUID" 1..=1, "IPv4" 1..=1, "IPv6" 1..=1;
 
     "Nanosecond", "Microsecond", "Millisecond", "Second", "Minute", "Hour", "Day", "Week", "Month", "Quarter", "Year";
 
     Function::new("toBool", (1, 1), "Converts to Bool.", to_type).sees_nulls(),
-    Function::new("toString", (1, 2), "A value as text; a time may be given a zone.", to_string),
+    Function::new("toString", (1, 2), "A value as text; a time may be given a zone.", to_string).on_dynamic(OnDynamic::Sees),
     Function::new("toFixedString", (2, 2), "A string padded with zero bytes to a length.", to_fixed_string),
     Function::new("toInterval", (2, 2), "An interval of a named unit.", to_interval),
     Function::new("DATE", (1, 2), "Converts to Date.", |call| call.call("toDate", call.arguments.clone()))
@@ -65,9 +65,10 @@ fn named_type(call: &Call) -> Result<DataType> {
 
 fn to_named_type(call: &Call, mode: Mode) -> Result<TypedExpr> {
     let (from, named) = (call.data_type(0), named_type(call)?);
-    let is_nullable = named.is_nullable() || (from.is_nullable() && call.context.settings.cast_keep_nullable);
+    let is_nullable = named.is_nullable()
+        || (from.is_nullable() && !from.base().is_dynamic() && call.context.settings.cast_keep_nullable);
     let to = match *named.base() {
-        _ if named.is_low_cardinality() || matches!(named, DataType::SimpleAggregateFunction(_)) => named,
+        _ if named.is_low_cardinality() || named != *named.values() => named,
         DataType::DateTime(None) => DataType::DateTime(from.time_zone()),
         DataType::DateTime64 { scale, zone: None } => DataType::DateTime64 { scale, zone: from.time_zone() },
         _ => named,
@@ -129,7 +130,7 @@ fn target(call: &Call) -> Result<Target> {
         call.expect(1, DataType::is_unsigned_integer, "a scale").and(value)
     };
     let mut source = call.argument(0);
-    if name.starts_with("Decimal") {
+    if name.starts_with("Decimal") || (name == "Time64" && call.count() > 1) {
         return Ok(Target { data_type: format!("{name}({})", scale()?).parse()?, source, used: 2 });
     }
     if !name.starts_with("Date") {
@@ -186,7 +187,7 @@ fn to_type(call: &Call) -> Result<TypedExpr> {
     }
     // A large number is an instant, whose date depends on the zone.
     let zone = if data_type.is_date() && from.is_number() { call.zone_argument(1)? } else { None };
-    let to = data_type.nullable_if(source.data_type.is_nullable());
+    let to = data_type.nullable_if(source.data_type.is_nullable() && !from.is_dynamic());
     if from.is_string() && matches!(data_type, DataType::DateTime64 { .. }) {
         // Unlike the others, it refuses bad text even from a nullable column.
         let parsed = cast(source.retyped(from.clone()), &data_type, call.context)?;

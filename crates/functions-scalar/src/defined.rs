@@ -80,7 +80,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("arrayZipUnaligned", "Tuples of the elements of two or three arrays, with NULL where one has ended.", &[
         "(a, b) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1)), range(greatest(length(a), length(b))))",
         "(a, b, c) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1), arrayElementOrNull(c, i + 1)), range(greatest(length(a), length(b), length(c))))",
-    ]),
+    ]).aliases(&["zip"]),
     Function::defined("replicate", "A value, once for each element of an array.", &[
         "(x, a) -> arrayWithConstant(length(a), x)",
     ]),
@@ -119,5 +119,30 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]),
     Function::defined("visibleWidth", "The number of characters in the text of a value.", &[
         "x -> lengthUTF8(toString(x))",
+    ]),
+    Function::defined("divideExact", "`intDiv`.", &[
+        "(a, b) -> intDiv(a, b)",
+    ]),
+    Function::defined("array_position", "Where a value first is in an array, or NULL.", &[
+        "(a, x) -> nullIf(indexOf(a, x), 0)",
+    ]),
+    Function::defined("arrayRemoveAt", "An array without the element at a position, from 1 or from the end.", &[
+        "(a, at) -> arrayFilter((x, i) -> i != at AND i - length(a) - 1 != at, a, arrayEnumerate(a))",
+    ]),
+    Function::defined("arraySymmetricDifference", "The different elements that only one of two arrays has.", &[
+        "(a, b) -> arrayFilter(x -> has(a, x) != has(b, x), arrayDistinct(arrayConcat(b, a)))",
+    ]),
+    Function::defined("arrayReduceInRanges", "An aggregate of each range of an array, given by its start and length.", &[
+        "(name, ranges, a) -> arrayMap(own -> arrayReduce(name, arraySlice(a, own.1, own.2)), ranges)",
+        "(name, ranges, a, b) -> arrayMap(own -> arrayReduce(name, arraySlice(a, own.1, own.2), arraySlice(b, own.1, own.2)), ranges)",
+    ]),
+    Function::defined("mapEntries", "The pairs of a map, as named tuples.", &[
+        "m -> CAST(m, concat('Array(Tuple(key ', toTypeName(mapKeys(m)[1]), ', value ', toTypeName(mapValues(m)[1]), '))'))",
+    ]),
+    Function::defined("LpNormalize", "A tuple over its `LpNorm`.", &[
+        "(v, p) -> tupleDivideByNumber(v, pow(arraySum(x -> pow(abs(x.2), p), tupleToNameValuePairs(v)), 1 / p))",
+    ]).aliases(&["normalizeLp"]),
+    Function::defined("tupleHammingDistance", "At how many positions two tuples differ.", &[
+        "(a, b) -> toUInt16(arrayCount((x, y) -> x.2 != y.2, tupleToNameValuePairs(a), tupleToNameValuePairs(b)))",
     ]),
 ];

@@ -37,7 +37,16 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("getMacro", (1, 1), "The value of a macro of the config.", macro_value)
         .depends_on(Nondeterminism::Query),
     of_argument("toTypeName", "The name of the argument's type.", |call| {
-        text(&call.data_type(0).to_string())
+        text(&call.data_type(0).shown_name(&call.context.settings))
+    }),
+    of_argument("getSizeOfEnumType", "The number of an enum's members.", |call| {
+        match call.data_type(0).base().as_enum() {
+            Some(members) => TypedExpr::constant(
+                &members.members().len().into(),
+                DataType::integer(false, call.data_type(0).base().fixed_size().unwrap_or(2)),
+            ),
+            None => Err(call.illegal_type(0, "an enum")),
+        }
     }),
     of_argument("isConstant", "Whether the argument is a constant.", |call| {
         TypedExpr::literal(u8::from(call.arguments[0].is_constant()))

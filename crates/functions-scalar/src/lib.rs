@@ -16,10 +16,13 @@ mod choice;
 mod comparison;
 mod conditional;
 mod conversions;
+mod curves;
 mod defined;
 mod dictionaries;
+mod dynamic;
 mod environment;
 mod geo;
+mod json;
 mod logic;
 mod maps;
 mod math;
@@ -27,6 +30,7 @@ mod membership;
 mod random;
 mod rounding;
 mod tuples;
+mod wide;
 
 use hothouse_functions::Family;
 
@@ -39,6 +43,7 @@ pub const FAMILY: Family = Family::of_scalars(&[
     arrays::higher_order::FUNCTIONS,
     arrays::reduce::FUNCTIONS,
     arrays::reshape::FUNCTIONS,
+    arrays::scores::FUNCTIONS,
     arrays::search::FUNCTIONS,
     arrays::sets::FUNCTIONS,
     arrays::vectors::FUNCTIONS,
@@ -52,10 +57,13 @@ pub const FAMILY: Family = Family::of_scalars(&[
     comparison::FUNCTIONS,
     conditional::FUNCTIONS,
     conversions::FUNCTIONS,
+    curves::FUNCTIONS,
     defined::FUNCTIONS,
     dictionaries::FUNCTIONS,
     dictionaries::TYPED,
+    dynamic::FUNCTIONS,
     environment::FUNCTIONS,
+    json::FUNCTIONS,
     geo::FUNCTIONS,
     logic::FUNCTIONS,
     maps::FUNCTIONS,

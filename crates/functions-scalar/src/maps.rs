@@ -4,7 +4,7 @@ use arrow::array::{Array, AsArray};
 use hothouse_core::{DataType, Result, bail, column};
 use hothouse_functions::columns::Lists;
 use hothouse_functions::{
-    Call, Cost, Function, Kernel, Lambda, TypedExpr, call_with_lambda, check_node_count,
+    Call, Cost, Function, Kernel, Lambda, TypedExpr, call_with_lambda, cast, check_node_count,
 };
 
 use super::arrays::higher_order::{self};
@@ -19,8 +19,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("mapFromArrays", (2, 2), "A map of an array of keys and one of values.", from_arrays)
         .aliases(&["map_from_arrays"])
         .sees_low_cardinality(),
-    Function::new("mapKeys", (1, 1), "The keys of a map.", |call| side(call, 0)),
-    Function::new("mapValues", (1, 1), "The values of a map.", |call| side(call, 1)),
+    Function::new("mapKeys", (1, 1), "The keys of a map.", |call| side(call, 0)).aliases(&["map_keys"]),
+    Function::new("mapValues", (1, 1), "The values of a map.", |call| side(call, 1)).aliases(&["map_values"]),
     Function::new("mapContainsKey", (2, 2), "Whether a map has a key.", |call| {
         call.call("has", vec![call.call("mapKeys", vec![call.argument(0)])?, call.argument(1)])
     })
@@ -55,6 +55,15 @@ pub(super) const FUNCTIONS: &[Function] = &[
         "mapReverseSort",
         "The pairs in descending order of their keys or of the lambda.",
         sets::sort,
+    ),
+    Function::new("mapAdd", (2, Function::MANY), "The sums of some maps' values, by key.", |call| {
+        sum_by_key(call, "identity")
+    }),
+    Function::new(
+        "mapSubtract",
+        (2, Function::MANY),
+        "The first map's values less the others', by key.",
+        |call| sum_by_key(call, "negate"),
     ),
 ];
 
@@ -126,4 +135,38 @@ fn apply(call: &Call) -> Result<TypedExpr> {
         other => bail!(IllegalTypeOfArgument, "The lambda of mapApply must give a pair, not {other}"),
     };
     over_elements(call, result, |mapped| mapped.arrays.with_elements(mapped.values.clone()))
+}
+
+/// `sign` is applied to the values of all but the first. A map may be a tuple of keys and values.
+fn sum_by_key(call: &Call, sign: &str) -> Result<TypedExpr> {
+    let (mut keys, mut values) = (Vec::new(), Vec::new());
+    for map in &call.arguments {
+        let sides = match map.data_type {
+            DataType::Map(..) => {
+                vec![call.call("mapKeys", vec![map.clone()])?, call.call("mapValues", vec![map.clone()])?]
+            }
+            _ => crate::tuples::elements(call, map)?,
+        };
+        let [own_keys, own_values] = <[_; 2]>::try_from(sides).map_err(|_| call.illegal_types())?;
+        keys.push(own_keys);
+        values.push(own_values);
+    }
+    let widest = call.call("arraySum", vec![call.call("arrayConcat", values.clone())?])?.data_type;
+    for own in &mut values[1..] {
+        let parameter = Lambda::parameter(&own.data_type.element().unwrap_or(DataType::Nothing));
+        let body = cast(call.call(sign, vec![parameter.clone()])?, &widest, call.context)?;
+        let lambda = Lambda { parameters: vec![parameter], body };
+        *own = call_with_lambda("arrayMap", lambda, vec![own.clone()], call.context)?;
+    }
+    let pairs =
+        call.call("mapFromArrays", vec![call.call("arrayConcat", keys)?, call.call("arrayConcat", values)?])?;
+    let sums =
+        call.call("arrayReduce", vec![TypedExpr::literal("sumMap")?, call.call("array", vec![pairs])?])?;
+    match call.data_type(0) {
+        DataType::Map(..) => Ok(sums),
+        _ => call.call(
+            "tuple",
+            vec![call.call("mapKeys", vec![sums.clone()])?, call.call("mapValues", vec![sums])?],
+        ),
+    }
 }

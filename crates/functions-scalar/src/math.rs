@@ -18,7 +18,7 @@ pub(super) const UNARY: &[Function] = unary! {
     "cbrt" libm::cbrt, "The cube root.";
     "exp" f64::exp, "e to a power.";
     "exp2" f64::exp2, "2 to a power.";
-    "exp10" |power| 10f64.powf(power), "10 to a power.";
+    "exp10" power_of_ten, "10 to a power.";
     "log2" f64::log2, "The logarithm to base 2.";
     "log10" f64::log10, "The logarithm to base 10.";
     "log1p" f64::ln_1p, "log(1 + x), accurate near 0.";
@@ -59,11 +59,14 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("e", (0, 0), "Euler's number.", |_| TypedExpr::literal(consts::E)),
     Function::new("isFinite", (1, 1), "Whether a number is neither infinite nor NaN.", |call| {
         classify(call, f64::is_finite)
-    }),
+    })
+    .aliases(&["is_finite"]),
     Function::new("isInfinite", (1, 1), "Whether a number is infinite.", |call| {
         classify(call, f64::is_infinite)
-    }),
-    Function::new("isNaN", (1, 1), "Whether a number is NaN.", |call| classify(call, f64::is_nan)),
+    })
+    .aliases(&["is_infinite"]),
+    Function::new("isNaN", (1, 1), "Whether a number is NaN.", |call| classify(call, f64::is_nan))
+        .aliases(&["is_nan"]),
     Function::new(
         "ifNotFinite",
         (2, 2),
@@ -74,7 +77,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
 ];
 
 pub(super) fn floats(call: &Call) -> Result<Vec<TypedExpr>> {
-    (0..call.count()).try_for_each(|index| call.expect_number(index).map(drop))?;
+    (0..call.count()).try_for_each(|index| {
+        call.expect(index, |own| own.is_number() || own.is_wide(), "a number").map(drop)
+    })?;
     call.cast_all(&DataType::Float64)
 }
 
@@ -102,4 +107,10 @@ fn classify(call: &Call, test: fn(f64) -> bool) -> Result<TypedExpr> {
 fn if_not_finite(call: &Call) -> Result<TypedExpr> {
     check_node_count(&call.arguments[0].expr)?;
     call.call("if", vec![call.call("isFinite", vec![call.argument(0)])?, call.argument(0), call.argument(1)])
+}
+
+/// `powf` is off in the last digit for some whole powers.
+fn power_of_ten(power: f64) -> f64 {
+    let is_inexact = power.fract() == 0.0 && !(0.0..=22.0).contains(&power);
+    is_inexact.then(|| format!("1e{power}").parse().ok()).flatten().unwrap_or_else(|| 10f64.powf(power))
 }

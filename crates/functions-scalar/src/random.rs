@@ -2,11 +2,12 @@
 
 use std::time::SystemTime;
 
-use hothouse_core::{DataType, Nondeterminism, Result, bail};
+use hothouse_core::{DataType, Nondeterminism, Result, bail, err};
 use hothouse_functions::columns::{Number, fixed_strings, numbers, reserve_result, strings};
 use hothouse_functions::{Bind, Call, Function, Kernel, TypedExpr, cast};
 use rand::rngs::SmallRng;
 use rand::{Rng, RngCore, SeedableRng};
+use rand_distr::{Binomial, ChiSquared, Distribution, FisherF, Gamma, Poisson, StandardNormal, StudentT};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     random("rand", (0, 1), "A random UInt32.", |call| draw(call, DataType::UInt32, SmallRng::next_u32))
@@ -29,7 +30,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
         "A normally distributed float, from its mean and standard deviation.",
         |call| {
             let (mean, deviation) = (parameter(call, 0)?, parameter(call, 1)?);
-            draw(call, DataType::Float64, move |random| mean + deviation * standard_normal(random))
+            draw(call, DataType::Float64, move |random| {
+                mean + deviation * random.sample::<f64, _>(StandardNormal)
+            })
         },
     ),
     random("randExponential", (1, 2), "An exponentially distributed float, from its rate.", |call| {
@@ -51,12 +54,44 @@ pub(super) const FUNCTIONS: &[Function] = &[
         call.call("toFixedString", vec![random_string(call, |byte| byte as u8)?, call.argument(0)])
     }),
     random("fuzzBits", (2, 2), "A string with each bit flipped with a probability.", fuzz_bits),
-    random("generateUUIDv4", (0, 1), "A random UUID.", |call| uuid(call, 4)).sees_nulls(),
+    random("generateUUIDv4", (0, 1), "A random UUID.", |call| uuid(call, 4)).aliases(&["uuid"]).sees_nulls(),
     random("generateUUIDv7", (0, 1), "A random UUID that starts with the time.", |call| uuid(call, 7))
         .sees_nulls(),
     random("randBernoulli", (1, 2), "1 with a probability, or else 0.", |call| {
         let probability = parameter(call, 0)?;
         draw(call, DataType::UInt8, move |random| u8::from(random.random::<f64>() < probability))
+    }),
+    random("randBinomial", (2, 3), "The successes in so many trials with a probability.", |call| {
+        sample(call, DataType::UInt64, Binomial::new(parameter(call, 0)? as u64, parameter(call, 1)?))
+    }),
+    random(
+        "randNegativeBinomial",
+        (2, 3),
+        "The failures before so many successes with a probability.",
+        |call| {
+            let (successes, chance) = (parameter(call, 0)?, parameter(call, 1)?);
+            let rates = Gamma::new(successes, (1.0 / chance - 1.0).max(f64::MIN_POSITIVE))
+                .map_err(|error| err!(BadArguments, "{error}"))?;
+            draw(call, DataType::UInt64, move |random| {
+                Poisson::new(rates.sample(random)).map_or(0, |own| own.sample(random) as u64)
+            })
+        },
+    ),
+    random("randPoisson", (1, 2), "A count from Poisson's distribution, with a mean.", |call| {
+        sample(
+            call,
+            DataType::UInt64,
+            Poisson::new(parameter(call, 0)?).map(|own| own.map(|count: f64| count as u64)),
+        )
+    }),
+    random("randChiSquared", (1, 2), "A float from the chi-squared distribution.", |call| {
+        sample(call, DataType::Float64, ChiSquared::new(parameter(call, 0)?))
+    }),
+    random("randStudentT", (1, 2), "A float from Student's distribution.", |call| {
+        sample(call, DataType::Float64, StudentT::new(parameter(call, 0)?))
+    }),
+    random("randFisherF", (2, 3), "A float from Fisher's distribution.", |call| {
+        sample(call, DataType::Float64, FisherF::new(parameter(call, 0)?, parameter(call, 1)?))
     }),
     random("randLogNormal", (2, 3), "A float whose logarithm is normally distributed.", |call| {
         call.call("exp", vec![call.call("randNormal", call.arguments.clone())?])
@@ -84,12 +119,6 @@ fn parameter(call: &Call, index: usize) -> Result<f64> {
     }
 }
 
-/// By the Box-Muller transform.
-fn standard_normal(random: &mut SmallRng) -> f64 {
-    (-2.0 * (1.0 - random.random::<f64>()).ln()).sqrt()
-        * (std::f64::consts::TAU * random.random::<f64>()).cos()
-}
-
 fn draw<T: Number>(
     call: &Call,
     result: DataType,
@@ -100,6 +129,16 @@ fn draw<T: Number>(
         Ok(numbers((0..input.rows()).map(|_| next(&mut random)).collect()))
     });
     call.apply(kernel.cheap(), call.arguments.clone())
+}
+
+fn sample<T: Number>(
+    call: &Call,
+    result: DataType,
+    distribution: Result<impl Distribution<T> + Send + Sync + 'static, impl std::fmt::Display>,
+) -> Result<TypedExpr> {
+    let distribution =
+        distribution.map_err(|error| err!(BadArguments, "In function {}: {error}", call.name))?;
+    draw(call, result, move |random| distribution.sample(random))
 }
 
 fn random_string(call: &Call, character: fn(u32) -> u8) -> Result<TypedExpr> {

@@ -1,9 +1,11 @@
 //! Rounding to a number of decimal places, which may be negative. The type stays.
 
+use std::cmp::Ordering;
+
 use arrow::array::ArrayRef;
-use hothouse_core::{DataType, Result, err};
+use hothouse_core::{As, DataType, Result, Wide, err};
 use hothouse_functions::cast::{decimal_range, integer_range};
-use hothouse_functions::columns::{Input, numbers, recast};
+use hothouse_functions::columns::{Input, numbers, recast, wide_power_of_ten};
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -34,12 +36,30 @@ enum Mode {
 }
 
 fn bind(call: &Call, mode: Mode) -> Result<TypedExpr> {
-    let data_type = call.expect_number(0)?.clone();
+    let data_type = call.expect(0, |own| own.is_number() || own.is_wide(), "a number")?.clone();
     let places = if call.count() == 2 {
         call.expect_integer(1).map(|_| call.argument(1))?
     } else {
         TypedExpr::literal(0u8)?
     };
+    if data_type.is_wide() {
+        let (call, scale) =
+            (call.with_arguments(vec![call.argument(0), places]), Wide::from(data_type.scale().unwrap_or(0)));
+        return crate::wide::apply(&call, data_type, move |[units, places]| {
+            let step = wide_power_of_ten((scale - places).clamp(Wide::ZERO, 90.into()).as_());
+            let (steps, excess) = (units.div_euclid(step), units.rem_euclid(step));
+            let goes_up = mode.goes_up(
+                excess.cmp(&(step - excess)),
+                excess.is_zero(),
+                units.is_negative(),
+                steps.bit(0),
+            );
+            Ok((steps + Wide::from(goes_up)) * step)
+        });
+    } else if data_type == DataType::BFloat16 {
+        let single = call.call(call.name, vec![call.arguments[0].retyped(DataType::Float32), places])?;
+        return hothouse_functions::cast(single, &data_type, call.context);
+    }
     let cost = if places.is_constant() { Cost::Cheap } else { Cost::Costly };
     let kernel = Kernel::new(data_type.clone(), move |input| {
         let places = input.numbers::<i128>(1)?;
@@ -94,14 +114,21 @@ fn rounded(input: &Input, data_type: &DataType, mode: Mode) -> Result<ArrayRef> 
 
 fn round_to_step(units: i128, step: i128, mode: Mode) -> i128 {
     let (steps, excess) = (units.div_euclid(step), units.rem_euclid(step));
-    let is_tie = excess == step - excess;
-    let goes_up = match mode {
-        Mode::Down => false,
-        Mode::Up => excess > 0,
-        Mode::TowardsZero => excess > 0 && units < 0,
-        Mode::Nearest if is_tie => units > 0,
-        Mode::Even if is_tie => steps % 2 != 0,
-        Mode::Nearest | Mode::Even => excess > step - excess,
-    };
+    let goes_up = mode.goes_up(excess.cmp(&(step - excess)), excess == 0, units < 0, steps % 2 != 0);
     (steps + i128::from(goes_up)).wrapping_mul(step)
+}
+
+impl Mode {
+    /// For a number between two steps, of which the lower may be odd. `half` compares it with their middle.
+    #[inline]
+    fn goes_up(self, half: Ordering, is_exact: bool, is_negative: bool, is_odd: bool) -> bool {
+        match self {
+            Mode::Down => false,
+            Mode::Up => !is_exact,
+            Mode::TowardsZero => !is_exact && is_negative,
+            Mode::Nearest if half.is_eq() => !is_negative,
+            Mode::Even if half.is_eq() => is_odd,
+            Mode::Nearest | Mode::Even => half.is_gt(),
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result, TupleType, Value, bail, column};
 use hothouse_functions::columns::{Lists, with_nulls};
-use hothouse_functions::{Call, Function, Kernel, TypedExpr, arguments_of, check_node_count};
+use hothouse_functions::{Call, Function, Kernel, OnDynamic, TypedExpr, arguments_of, check_node_count};
 
 pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("tuple", (0, Function::MANY), "A tuple of the arguments.", tuple)
@@ -16,6 +16,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
         tuple_element,
     )
     .sees_nulls()
+    .on_dynamic(OnDynamic::Splits)
     .sees_low_cardinality(),
     Function::new("tupleConcat", (1, Function::MANY), "The elements of several tuples in one.", tuple_concat),
     Function::new("tupleNames", (1, 1), "The names of a tuple's elements.", tuple_names),
@@ -88,7 +89,7 @@ pub(super) fn elements(call: &Call, tuple: &TypedExpr) -> Result<Vec<TypedExpr>>
 }
 
 /// `value` is a tuple of `shape`, or arrays of such at any depth.
-fn element(call: &Call, value: &TypedExpr, shape: &TupleType, index: usize) -> Result<TypedExpr> {
+pub(crate) fn element(call: &Call, value: &TypedExpr, shape: &TupleType, index: usize) -> Result<TypedExpr> {
     fn result_type(outer: &DataType, element: &DataType) -> DataType {
         match outer {
             DataType::Array(inner) => DataType::array(result_type(inner, element)),
@@ -119,6 +120,9 @@ fn element(call: &Call, value: &TypedExpr, shape: &TupleType, index: usize) -> R
 }
 
 fn tuple_element(call: &Call) -> Result<TypedExpr> {
+    if call.data_type(0).base().is_json() {
+        return call.call("getSubcolumn", call.arguments[..2].to_vec());
+    }
     let mut inner = call.data_type(0).base();
     while let DataType::Array(element) = inner {
         inner = element.base();

@@ -117,4 +117,60 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "time -> dateTimeToSnowflakeID(time, 0)",
         "(time, epoch) -> dateTime64ToSnowflakeID(toDateTime64(time, 3), epoch)",
     ]),
+    Function::defined("domainRFC", "`domain`, where a password may come before the host, and the host may be an IPv6 address.", &[
+        "url -> concat(extract(url, '^(?:(?:[^:/?#]+:)?//)?(?:[^/?#]*@)?\\\\[([[:xdigit:]:.]+)\\\\]'), domain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1')))",
+    ]).aliases(&["url_extract_host"]),
+    Function::defined("portRFC", "`port`, with the same hosts.", &[
+        "url -> portRFC(url, toUInt16(0))",
+        "(url, otherwise) -> port(replaceRegexpOne(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'), '\\\\[[[:xdigit:]:.]+\\\\]', 'a.b'), otherwise)",
+    ]),
+    Function::defined("domainWithoutWWWRFC", "`domainWithoutWWW`, where a password may come before the host.", &[
+        "url -> domainWithoutWWW(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+    ]),
+    Function::defined("topLevelDomainRFC", "`topLevelDomain`, where a password may come before the host.", &[
+        "url -> topLevelDomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+    ]),
+    Function::defined("firstSignificantSubdomainRFC", "`firstSignificantSubdomain`, where a password may come before the host.", &[
+        "url -> firstSignificantSubdomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+    ]),
+    Function::defined("cutToFirstSignificantSubdomainRFC", "`cutToFirstSignificantSubdomain`, where a password may come before the host.", &[
+        "url -> cutToFirstSignificantSubdomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+    ]),
+    Function::defined("cutToFirstSignificantSubdomainWithWWWRFC", "`cutToFirstSignificantSubdomainWithWWW`, where a password may come before the host.", &[
+        "url -> cutToFirstSignificantSubdomainWithWWW(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+    ]),
+    Function::defined("IPv6CIDRToRange", "The first and the last address of a network.", &[
+        "(address, bits) -> (toIPv6(bitAnd(toUInt128(toIPv6(address)), bitNot(bitShiftRight(bitNot(toUInt128(0)), bits) AS host))), toIPv6(bitOr(toUInt128(toIPv6(address)), host)))",
+    ]),
+    Function::defined("cutIPv6", "An address as text, with so many last bytes of an IPv6 or a mapped IPv4 address as zeros.", &[
+        "(address, of_six, of_four) -> toString(IPv6CIDRToRange(address, toUInt8(128 - 8 * if(startsWith(hex(address), '00000000000000000000FFFF'), of_four, of_six))).1)",
+    ]),
+    Function::defined("dateTimeToUUIDv7", "A random UUID that starts with a time.", &[
+        "time -> toUUID(concat(leftPad(hex(toUInt64(toUnixTimestamp(time)) * 1000), 12, '0'), right(hex(generateUUIDv7(time)), 20)))",
+    ]),
+    Function::defined("editDistanceRatio", "1 minus `editDistance` over the longer length.", &[
+        "(a, b) -> 1 - editDistance(a, b) / greatest(length(a), length(b), 1)",
+    ]).aliases(&["levenshteinRatio"]),
+    Function::defined("editDistanceRatioUTF8", "The same, in characters.", &[
+        "(a, b) -> 1 - editDistanceUTF8(a, b) / greatest(lengthUTF8(a), lengthUTF8(b), 1)",
+    ]).aliases(&["levenshteinRatioUTF8"]),
+    Function::defined("stringBytesEntropy", "Shannon's entropy of the bytes, in bits.", &[
+        "s -> arrayReduce('entropy', splitByString('', s))",
+    ]),
+    Function::defined("hasPhrase", "Whether the tokens of a phrase come one after another in a string.", &[
+        "(s, phrase) -> notEmpty(tokens(phrase)) AND hasSubstr(tokens(s), tokens(phrase))",
+    ]).aliases(&["matchPhrase"]),
+    Function::defined("hasTokenOrNull", "`hasToken`, or NULL if what is sought is no token.", &[
+        "(s, token) -> if(tokens(token) = [token], has(tokens(s), token), NULL)",
+    ]),
+    Function::defined("hasTokenCaseInsensitiveOrNull", "The same, in any ASCII case.", &[
+        "(s, token) -> hasTokenOrNull(lower(s), lower(token))",
+    ]),
+    Function::defined("icebergBucket", "The bucket of Iceberg's transform.", &[
+        "(count, x) -> toUInt32(bitAnd(icebergHash(x), 2147483647) % count)",
+    ]),
+    Function::defined("ULIDStringToDateTime", "The time in a ULID.", &[
+        "text -> fromUnixTimestamp64Milli(arrayFold((sum, digit) -> toInt64(sum * 32 + position('0123456789ABCDEFGHJKMNPQRSTVWXYZ', digit) - 1), splitByString('', upper(left(text, 10))), toInt64(throwIf(length(text) != 26, 'A ULID has 26 characters'))))",
+        "(text, zone) -> toTimezone(ULIDStringToDateTime(text), zone)",
+    ]),
 ];

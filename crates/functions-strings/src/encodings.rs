@@ -33,10 +33,12 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     }),
     Function::new("base64URLEncode", (1, 1), "Bytes in Base64 for URLs.", |call| {
         to_base64(call, &BASE64_URL)
-    }),
+    })
+    .aliases(&["to_base64url"]),
     Function::new("base64URLDecode", (1, 1), "Bytes from Base64 for URLs.", |call| {
         from_base64(call, &BASE64_URL)
-    }),
+    })
+    .aliases(&["from_base64url"]),
     Function::new("tryBase64URLDecode", (1, 1), "Bytes from Base64 for URLs, or none.", |call| {
         from_base64(call, &BASE64_URL)
     }),
@@ -93,7 +95,10 @@ fn to_digits(call: &Call, width: u32) -> Result<TypedExpr> {
         DataType::DateTime64 { .. } => {
             bail!(IllegalColumn, "Function {} cannot take a DateTime64", call.name)
         }
-        DataType::Uuid | DataType::IPv6 | DataType::AggregateFunction(_) => false,
+        DataType::Uuid | DataType::IPv6 | DataType::AggregateFunction(_) | DataType::Decimal256 { .. } => {
+            false
+        }
+        _ if data_type.is_wide() => true,
         _ => {
             let test = |found: &DataType| {
                 found.is_number() || found.is_string() || found.is_temporal() || *found == DataType::IPv4

@@ -8,7 +8,8 @@ use memchr::{memchr, memchr2, memmem, memrchr};
 use crate::strings::{Push, StringCall, string_arrays};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
-    Function::new("protocol", (1, 1), "The scheme of a URL.", |call| part(call, scheme)),
+    Function::new("protocol", (1, 1), "The scheme of a URL.", |call| part(call, scheme))
+        .aliases(&["url_extract_protocol"]),
     Function::new("domain", (1, 1), "The host of a URL.", |call| part(call, host)),
     Function::new("domainWithoutWWW", (1, 1), "The host without a leading www.", |call| {
         part(call, |url| host(url).strip_prefix(b"www.").unwrap_or(host(url)))

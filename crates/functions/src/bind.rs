@@ -4,7 +4,8 @@ use hothouse_core::{DataType, Nondeterminism, Result, bail};
 
 use crate::call::{Call, wrong_count};
 use crate::context::FunctionContext;
-use crate::declaration::Function;
+use crate::declaration::{Function, OnDynamic};
+use crate::each_type::bind_for_each_type;
 use crate::lambda::Lambda;
 use crate::nulls::bind_strictly;
 use crate::origin::Entry;
@@ -54,6 +55,11 @@ pub fn lambda_parameter_types(name: &str, arguments: &[TypedExpr], count: usize)
 }
 
 impl Call<'_> {
+    /// Lowers this call, under its own name, as another function would.
+    pub fn bind_like(&self, name: &str) -> Result<TypedExpr> {
+        (find_scalar(name).ok_or_else(|| unknown_function(name))?.bind)(self)
+    }
+
     /// Calls another function.
     pub fn call(&self, name: &str, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
         // The conversions see NULLs only to choose how to parse.
@@ -88,14 +94,17 @@ fn bind(
     }
     let is_low_cardinality = !function.sees_low_cardinality && strip_low_cardinality(&mut arguments);
     let varies_by_row = function.info.nondeterminism == Some(Nondeterminism::Row);
-    let call = Call {
-        lambda,
-        sees_nulls: function.sees_nulls,
-        varies_by_row,
-        ..Call::internal(function.info.name, arguments, context)
-    };
-    let mut result =
-        if function.sees_nulls { (function.bind)(&call)? } else { bind_strictly(call, function.bind)? };
+    let has_dynamic =
+        lambda.is_none() && arguments.iter().any(|argument| argument.data_type.base().is_dynamic());
+    let usual = if function.sees_nulls { OnDynamic::Sees } else { OnDynamic::Splits };
+    let sees_nulls = function.sees_nulls || has_dynamic;
+    let call =
+        Call { lambda, sees_nulls, varies_by_row, ..Call::internal(function.info.name, arguments, context) };
+    if has_dynamic && function.dynamic.unwrap_or(usual) == OnDynamic::Splits {
+        let context = context.clone();
+        return bind_for_each_type(&call, move |arguments| bind(function, None, arguments, &context));
+    }
+    let mut result = if sees_nulls { (function.bind)(&call)? } else { bind_strictly(call, function.bind)? };
     if is_low_cardinality && function.keeps_low_cardinality && !varies_by_row {
         result.data_type = result.data_type.low_cardinality();
     }

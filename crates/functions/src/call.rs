@@ -43,6 +43,12 @@ impl<'a> Call<'a> {
         }
     }
 
+    /// The same call, with other arguments.
+    pub fn with_arguments(&self, arguments: Vec<TypedExpr>) -> Self {
+        let (may_lose_nulls, kernels) = (self.may_lose_nulls.clone(), self.kernels.clone());
+        Self { arguments, lambda: self.lambda.clone(), may_lose_nulls, kernels, ..*self }
+    }
+
     pub fn count(&self) -> usize {
         self.arguments.len()
     }
@@ -137,6 +143,9 @@ impl<'a> Call<'a> {
     /// Error 43.
     pub fn illegal_type(&self, index: usize, expected: &str) -> Error {
         let (found, name) = (self.data_type(index), self.name);
+        if let Some(error) = self.lacks_type() {
+            return error;
+        }
         let position = index + 1;
         err!(
             IllegalTypeOfArgument,
@@ -146,6 +155,9 @@ impl<'a> Call<'a> {
 
     /// Error 43, for types that do not go together.
     pub fn illegal_types(&self) -> Error {
+        if let Some(error) = self.lacks_type() {
+            return error;
+        }
         let types: Vec<_> = self.types().iter().map(ToString::to_string).collect();
         err!(
             IllegalTypeOfArgument,
@@ -153,6 +165,18 @@ impl<'a> Call<'a> {
             types.join(", "),
             self.name
         )
+    }
+
+    /// ClickHouse takes these types in many more functions, so they are no fault of the query.
+    fn lacks_type(&self) -> Option<Error> {
+        let rare = self
+            .types()
+            .into_iter()
+            .find(|own| own.holds(|own| own.is_wide() || own.is_time_of_day() || own.is_json()))?;
+        Some(Error::unsupported(format_args!(
+            "Function {} with these arguments, of which one is {rare},",
+            self.name
+        )))
     }
 
     /// Error 42. `expected` reads as "an even number".

@@ -19,9 +19,19 @@ pub struct Function {
     pub(crate) sees_nulls: bool,
     pub(crate) sees_low_cardinality: bool,
     pub(crate) sees_type_names: bool,
+    pub(crate) dynamic: Option<OnDynamic>,
     pub(crate) keeps_low_cardinality: bool,
     pub(crate) takes_lambda: bool,
     pub(crate) bind: Bind,
+}
+
+/// What a function does with a `Variant` or a `Dynamic`. By default it sees one only if it sees NULLs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnDynamic {
+    /// `bind` gets it whole, with its NULLs.
+    Sees,
+    /// `bind` is called for each type that turns up in it.
+    Splits,
 }
 
 impl Function {
@@ -43,6 +53,7 @@ impl Function {
             sees_nulls: false,
             sees_low_cardinality: false,
             sees_type_names: false,
+            dynamic: None,
             keeps_low_cardinality: true,
             takes_lambda: false,
             bind,
@@ -95,6 +106,11 @@ impl Function {
     pub const fn sees_type_names(mut self) -> Self {
         self.sees_type_names = true;
         self.sees_nulls().sees_low_cardinality()
+    }
+
+    pub const fn on_dynamic(mut self, choice: OnDynamic) -> Self {
+        self.dynamic = Some(choice);
+        self
     }
 
     /// The result is not `LowCardinality`, whatever the arguments are.

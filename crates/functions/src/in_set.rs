@@ -68,6 +68,9 @@ impl<'a> InOperator<'a> {
 
     /// Converts `values` to the type of the left side, without those that can equal none of its values.
     pub fn members(&self, values: &ArrayRef, from: &DataType, to: &DataType) -> Result<ArrayRef> {
+        if let Some(side) = [to, from].into_iter().find(|side| side.holds(DataType::is_dynamic)) {
+            bail!(IllegalTypeOfArgument, "IN cannot take {side}: cast it to the type that is meant");
+        }
         // Their conversion and its filtered copy, or else the set.
         memory::reserve((values.len() * 2 * size_of::<Box<[u8]>>()) as u64 + array_bytes(values) as u64)?;
         let (members, kept) = self.convert(values, from, to)?;
@@ -141,7 +144,8 @@ impl<'a> InOperator<'a> {
         let conversion = Conversion::plan(from, &target.nullable(), mode, self.context)
             .map_err(|_| err!(TypeMismatch, "Type mismatch in IN: expected {to}, but got {from}"))?;
         let members = conversion.run(values)?;
-        let may_round = from.is_number() && target.is_number() && (from.is_decimal() || target.is_decimal());
+        let is_number = |side: &DataType| side.is_number() || side.is_wide();
+        let may_round = is_number(from) && is_number(&target) && from.scale().or(target.scale()).is_some();
         if !may_round || *from == target {
             return Ok(members);
         }
@@ -157,7 +161,7 @@ impl<'a> InOperator<'a> {
             return TypedExpr::default_of(DataType::null());
         }
         let base = left.data_type.base();
-        let is_plain = !(base.is_float() || base.is_composite() || left.is_constant());
+        let is_plain = !(base.is_float() || base.is_composite() || base.is_json() || left.is_constant());
         let sees_null = self.finds_null && left.data_type.is_nullable();
         if is_plain && !sees_null && (1..=MAX_IN_LIST_LENGTH).contains(&members.len()) {
             let member = |row| Ok(TypedExpr::from_array(&members.slice(row, 1), base.clone())?.expr);

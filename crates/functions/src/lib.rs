@@ -19,6 +19,7 @@ pub mod columns;
 mod context;
 mod declaration;
 pub mod dictionary;
+mod each_type;
 pub mod hash;
 mod in_set;
 mod kernel;
@@ -44,7 +45,7 @@ pub use call::Call;
 pub use cast::{cast, cast_array};
 pub use clue::{Clue, is_separator, tokens};
 pub use context::FunctionContext;
-pub use declaration::{Bind, Function, FunctionInfo, FunctionKind};
+pub use declaration::{Bind, Function, FunctionInfo, FunctionKind, OnDynamic};
 pub use in_set::{InOperator, in_set};
 pub use kernel::{
     Cost, Intervals, Kernel, KernelFacts, arguments_of, cost_of, expanded, is_cheap, is_large, is_stateful,

@@ -61,4 +61,7 @@ pub mod since {
     pub const ADDENDUM: u64 = 54_458;
     pub const PARAMETERS: u64 = 54_459;
     pub const ELAPSED_TIME: u64 = 54_460;
+    pub const PASSWORD_RULES: u64 = 54_461;
+    pub const NONCE: u64 = 54_462;
+    pub const TOTAL_BYTES: u64 = 54_463;
 }

@@ -27,7 +27,7 @@ fn of_column(data_type: &DataType, array: &ArrayRef) -> Result<ArrayRef> {
         );
     }
     let is_nan = |row| match data_type.base() {
-        DataType::Float32 => array.as_primitive::<Float32Type>().value(row).is_nan(),
+        DataType::BFloat16 | DataType::Float32 => array.as_primitive::<Float32Type>().value(row).is_nan(),
         DataType::Float64 => array.as_primitive::<Float64Type>().value(row).is_nan(),
         _ => false,
     };

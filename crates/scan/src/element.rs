@@ -1,4 +1,4 @@
-//! One key of a map, or one field of a tuple, as a column of its own.
+//! One key of a map, one field of a tuple or one path of a JSON document, as a column of its own.
 //!
 //! A field is fetched and decoded without the others. A map is decoded whole, but only the key's values are kept.
 
@@ -6,14 +6,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{DataType as Arrow, Field, Schema};
+use arrow::datatypes::{DataType as Arrow, Field, Fields, Schema};
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::execution::context::ExecutionProps;
 use datafusion::logical_expr::{Expr, ident};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use hothouse_core::{DataType, NamedType, Result, err};
-use hothouse_formats::arrow_types::tuple_sources;
+use hothouse_formats::arrow_types::{path_field, tuple_sources};
 use hothouse_functions::{KernelFacts, expanded, kernel_facts};
 use parquet::schema::types::Type;
 
@@ -32,6 +32,8 @@ pub struct Element {
 struct Step {
     /// Of a tuple.
     field: Option<usize>,
+    /// The JSON path or the type that is asked for.
+    name: Option<String>,
     /// Over a batch of one column.
     compute: Arc<dyn PhysicalExpr>,
 }
@@ -39,8 +41,9 @@ struct Step {
 /// Where an element lies in one file.
 pub(crate) struct StoredElement {
     pub element: Arc<Element>,
-    /// The names of the structs' fields that lead to what is read. Each stands for one step.
+    /// The names of the structs' fields that lead to what is read.
     pub path: Vec<String>,
+    pub steps_done: usize,
     pub data_type: DataType,
     /// Among those of the top-level column.
     pub leaves: Range<usize>,
@@ -49,7 +52,7 @@ pub(crate) struct StoredElement {
 fn access(expr: &Expr) -> Option<(&Expr, KernelFacts<'_>)> {
     let call = kernel_facts(expr)?;
     match (call.function, call.arguments, call.call.first()?.0.base()) {
-        ("tupleElement", [container], _)
+        ("tupleElement" | "JSONPath" | "dynamicElement", [container], _)
         | ("arrayElement", [container, Expr::Literal(..)], DataType::Map(..)) => Some((container, call)),
         _ => None,
     }
@@ -73,7 +76,9 @@ impl Element {
             let compute = create_physical_expr(&alone.data, &input, &properties, &Default::default())?;
             let field = call.call.get(1).and_then(|(_, index)| index.as_ref()?.as_u64());
             let field = field.filter(|_| call.function == "tupleElement").map(|index| index as usize);
-            steps.insert(0, Step { field, compute });
+            let name = call.call.get(1).and_then(|(_, name)| name.as_ref()?.as_str());
+            let name = name.filter(|_| call.function != "arrayElement").map(str::to_owned);
+            steps.insert(0, Step { field, name, compute });
             inner = next;
         }
         let (_, last) = access(&expr).ok_or_else(|| err!(LogicalError, "{expr} is no element"))?;
@@ -91,24 +96,48 @@ impl Element {
 
     /// Goes down the structs of a file's column for as long as they cannot be NULL.
     pub(crate) fn locate(self: &Arc<Self>, mut field: &Field, mut node: &Type) -> StoredElement {
-        let (mut data_type, mut path, mut first_leaf) = (&self.container.data_type, Vec::new(), 0);
-        for index in self.steps.iter().map_while(|step| step.field) {
-            let (Arrow::Struct(fields), DataType::Tuple(tuple), false) =
-                (field.data_type(), data_type, field.is_nullable())
-            else {
-                break;
-            };
-            let is_unique =
-                |own: &usize| fields.find(fields[*own].name()).is_some_and(|found| found.0 == *own);
-            let source = tuple_sources(fields, tuple).ok().and_then(|sources| *sources.get(index)?);
-            let is_alike = node.is_group() && node.get_fields().len() == fields.len();
-            let Some(source) = source.filter(|own| is_alike && is_unique(own)) else { break };
+        let (mut data_type, mut path, mut first_leaf) = (self.container.data_type.clone(), Vec::new(), 0);
+        let mut steps_done = 0;
+        while let (Arrow::Struct(fields), false) = (field.data_type(), field.is_nullable())
+            && let Some((source, inner, steps)) = descend(fields, &data_type, &self.steps[steps_done..])
+            && fields.find(fields[source].name()).is_some_and(|first| first.0 == source)
+            && node.is_group()
+            && node.get_fields().len() == fields.len()
+        {
             first_leaf += node.get_fields()[..source].iter().map(|other| leaf_count(other)).sum::<usize>();
-            (field, node, data_type) = (&fields[source], &node.get_fields()[source], &tuple.elements[index]);
+            (field, node, data_type) = (&fields[source], &node.get_fields()[source], inner);
             path.push(field.name().clone());
+            steps_done += steps;
         }
         let leaves = first_leaf..first_leaf + leaf_count(node);
-        StoredElement { element: self.clone(), path, data_type: data_type.clone(), leaves }
+        StoredElement { element: self.clone(), path, steps_done, data_type, leaves }
+    }
+}
+
+/// The field that the first steps lead to, with its type and the number of those steps.
+fn descend(fields: &Fields, data_type: &DataType, steps: &[Step]) -> Option<(usize, DataType, usize)> {
+    let step = steps.first()?;
+    match data_type.base() {
+        DataType::Tuple(tuple) => {
+            let source = (*tuple_sources(fields, tuple).ok()?.get(step.field?)?)?;
+            Some((source, tuple.elements[step.field?].clone(), 1))
+        }
+        // Only a part has these as structs. See `Shredding` for their fields.
+        DataType::Json(json) if fields.first()?.name() == "1" => {
+            let index = step.field.filter(|index| *index < fields.len())?;
+            let path = steps
+                .get(1)
+                .and_then(|next| next.name.as_deref())
+                .filter(|_| index == json.typed_paths.len());
+            match path.and_then(|path| fields.find(&path_field(path))) {
+                Some((source, _)) => Some((source, DataType::dynamic(json.max_types), 2)),
+                None => Some((index, json.fields.elements[index].clone(), 1)),
+            }
+        }
+        DataType::Dynamic { .. } if Some(fields.first()?.name()) == step.name.as_ref() => {
+            Some((0, step.name.as_ref()?.parse::<DataType>().ok()?.nullable(), 1))
+        }
+        _ => None,
     }
 }
 

@@ -50,7 +50,7 @@ impl Decoded {
                 let field = stored.as_struct_opt().and_then(|fields| fields.column_by_name(name));
                 stored = field.ok_or_else(|| err!(IncorrectData, "The field {name} is missing"))?;
             }
-            return own.element.extract(import(stored, &own.data_type, options)?, own.path.len());
+            return own.element.extract(import(stored, &own.data_type, options)?, own.steps_done);
         }
         let Some(strings) = stored.as_dictionary_opt().filter(|_| *wanted.base() == DataType::String) else {
             return import(stored, wanted, options);

@@ -31,8 +31,7 @@ impl IndexKind {
     pub fn supports(self, data_type: &DataType) -> bool {
         let base = data_type.base();
         let element = if let DataType::Array(element) = base { element.base() } else { base };
-        let is_plain =
-            |own: &DataType| !own.is_composite() && !own.holds_aggregate_states() && !own.is_null();
+        let is_plain = |own: &DataType| !own.is_composite() && own.has_order() && !own.is_null();
         match self {
             Self::MinMax => is_plain(base),
             Self::Values => is_plain(element) && !element.is_float(),

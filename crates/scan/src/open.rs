@@ -80,9 +80,9 @@ impl Scan {
     fn state(&self, context: &ExecutionContext) -> Arc<ScanState> {
         // Only files from outside have their columns found by name.
         let mut sources = self.files.iter().flat_map(|file| &file.columns);
-        let trusts_states = !sources.any(|source| matches!(source, ColumnSource::Named(_)));
+        let is_stored = !sources.any(|source| matches!(source, ColumnSource::Named(_)));
         let options =
-            FormatOptions { trusts_states, ..FormatOptions::new(&context.settings, context.time_zone()) };
+            FormatOptions { is_stored, ..FormatOptions::new(&context.settings, context.time_zone()) };
         let (schema, columns) = (self.schema.clone(), self.columns.clone());
         let (origin, reading) = (self.origin.clone(), Reading::default());
         Arc::new(ScanState { context: context.clone(), schema, columns, options, origin, reading })

@@ -53,7 +53,9 @@ impl<'a> ColumnStatistics<'a> {
             _ => false,
         };
         let is_trusted = is_trusted && stored.physical_type() != Physical::INT96;
-        if !is_trusted || !preserves_order(field.data_type(), &scan.columns[column].data_type) {
+        let wanted = &scan.columns[column].data_type;
+        let is_stored_in_order = scan.options.is_stored && wanted.base().is_wide();
+        if !is_trusted || !(is_stored_in_order || preserves_order(field.data_type(), wanted)) {
             return None;
         }
         let converter = StatisticsConverter::from_column_index(leaf, field, schema).ok()?;

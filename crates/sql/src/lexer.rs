@@ -119,6 +119,7 @@ impl<'a> Lexer<'a> {
             [b'0'..=b'9', ..] => number(rest, self.previous == Previous::Dot),
             [b'.', b'0'..=b'9', ..] if !follows_operand => number(rest, false),
             [b'.', ..] => (Kind::Symbol(Symbol::Period), 1),
+            [b'^', ..] if self.previous == Previous::Dot => (Kind::Symbol(Symbol::Caret), 1),
             [b'?', ..] => (Kind::Symbol(Symbol::Question), 1),
             _ if rest.starts_with("−".as_bytes()) => (Kind::Symbol(Symbol::Minus), 3),
             _ if rest.starts_with("‘".as_bytes()) => enclosed(rest, 3, "’".as_bytes(), Kind::String),

@@ -18,7 +18,7 @@ pub fn statement_length(script: &[u8], settings: &Settings, parameters: &Paramet
     let end = semicolon.map_or(script.len(), |token| token.end);
     if let Ok(parsed) = parse_with_parameters(&script[..end], settings, parameters)
         && let (StatementKind::Insert(insert), Some(start)) = (&parsed.statement.kind, parsed.data_offset)
-        && matches!(&insert.source, InsertSource::Data { format } if !format.eq_ignore_ascii_case("Values"))
+        && matches!(&insert.source, InsertSource::Data { format } | InsertSource::Input { format, .. } if !format.eq_ignore_ascii_case("Values"))
         && !(start == end && script[..end].ends_with(b";"))
     {
         let empty_line = script[start..].windows(2).position(|pair| pair == b"\n\n");

@@ -211,7 +211,7 @@ macro_rules! walks {
                             visitor.exprs(partition_by);
                         }
                         visitor.exprs(&$($mut)? insert.columns);
-                        if let InsertSource::Select(query) = &$($mut)? insert.source {
+                        if let InsertSource::Select(query) | InsertSource::Input { query, .. } = &$($mut)? insert.source {
                             visitor.query(query);
                         }
                     }

@@ -183,7 +183,9 @@ impl Server {
                 let insertion = Insertion::prepare(context, insert).await?;
                 let data = std::io::Cursor::new(sql[parsed.data_offset.unwrap_or(0)..].to_owned());
                 match &insert.source {
-                    InsertSource::Select(query) => insertion.select(query).await?,
+                    InsertSource::Select(query) | InsertSource::Input { query, .. } => {
+                        insertion.select(query).await?
+                    }
                     InsertSource::Data { format } => insertion.data(format, Box::new(data)).await?,
                 }
             }

@@ -81,6 +81,8 @@ settings! {
     prefer_column_name_to_alias: bool = false;
     /// Require an alias for a subquery or table function in a join.
     joined_subquery_requires_alias: bool = true;
+    /// `toTypeName` and DESCRIBE put each element of a named tuple on its own line.
+    print_pretty_type_names: bool = true;
     /// The most tables of one join that are reordered by their sizes. With 0, every join runs as written.
     query_plan_optimize_join_order_limit: u64 = 10;
     /// For ORDER BY with LIMIT, look at a few promising rows first, and skip what cannot beat those.
@@ -129,8 +131,10 @@ settings! {
     transform_null_in: bool = false;
     /// Make an overflow in decimal arithmetic an error.
     decimal_check_overflow: bool = true;
-    /// Values of no common type would be a `Variant`, which is error 48; with 0 they are error 386.
+    /// Values of no common type make a `Variant`; with 0 they are error 386.
     use_variant_as_common_type: bool = true;
+    /// Allow `Variant` and `Dynamic` in GROUP BY, where equal numbers of different types are different keys.
+    allow_suspicious_types_in_group_by: bool = false;
     /// The most elements that `range` may make for one block.
     function_range_max_elements_in_block: u64 = 500_000_000;
     /// The longest regular expression, in bytes; 0 means any. ClickHouse has no such setting.
@@ -176,6 +180,8 @@ settings! {
     max_insert_block_size: NonZeroU64 = non_zero(1_048_449);
     /// The longest row of text or RowBinary input, in bytes. ClickHouse has no such setting.
     input_format_max_row_bytes: u64 = 512 << 20;
+    /// Long text input is parsed on up to eight of `max_threads`. The rows keep their order.
+    input_format_parallel_parsing: bool = true;
     /// How many malformed rows of text input are skipped before it is refused.
     input_format_allow_errors_num: u64 = 0;
     /// The share of malformed rows of text input that are skipped before it is refused.
@@ -184,6 +190,12 @@ settings! {
     input_format_skip_unknown_fields: bool = true;
     /// In JSON rows, `{"a": {"b": 1}}` fills the column `a.b`.
     input_format_import_nested_json: bool = false;
+    /// Read the JSON type as text in RowBinary.
+    input_format_binary_read_json_as_string: bool = false;
+    /// Keep the first value of a path that a JSON document has twice, instead of failing.
+    type_json_skip_duplicated_paths: bool = false;
+    /// Give a typed path of a JSON document its default, where its value does not fit.
+    type_json_skip_invalid_typed_paths: bool = false;
     /// Match fields to columns by the names in the header.
     input_format_with_names_use_header: bool = true;
     /// Check the types in the header against the columns'.
@@ -270,6 +282,12 @@ settings! {
     output_format_json_array_of_rows: bool = false;
     /// Replace invalid UTF-8 in the EachRow formats too.
     output_format_json_validate_utf8: bool = false;
+    /// Write the JSON type as text in Native.
+    output_format_native_write_json_as_string: bool = false;
+    /// Write JSON and `Dynamic` in Native with a column for every path and type.
+    output_format_native_use_flattened_dynamic_and_json_serialization: bool = false;
+    /// Write the JSON type as text in RowBinary.
+    output_format_binary_write_json_as_string: bool = false;
     /// The most rows that the Pretty and Vertical formats show.
     output_format_pretty_max_rows: u64 = 1000;
     /// The widest that the Pretty formats pad a column.

@@ -130,31 +130,23 @@ impl DataType {
         Self::SimpleAggregateFunction(Arc::new(SimpleAggregateType { function, parameters, values }))
     }
 
-    /// The type inside `SimpleAggregateFunction`, or else this type.
+    /// The type inside `SimpleAggregateFunction` or behind a geometry's name, or else this type.
     pub fn values(&self) -> &Self {
         match self {
             Self::SimpleAggregateFunction(simple) => &simple.values,
+            Self::Geo(geo) => &geo.values,
             _ => self,
         }
     }
 
     pub(super) fn into_values(self) -> Self {
         match self {
-            Self::SimpleAggregateFunction(simple) => simple.values.clone(),
+            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().clone(),
             _ => self,
         }
     }
 
     pub fn is_aggregate_state(&self) -> bool {
         matches!(self, Self::AggregateFunction(_))
-    }
-
-    /// Whether there are states at any depth. They have no order, and cannot be compared.
-    pub fn holds_aggregate_states(&self) -> bool {
-        match self.base() {
-            Self::AggregateFunction(_) => true,
-            Self::Tuple(tuple) => tuple.elements.iter().any(Self::holds_aggregate_states),
-            other => other.element().is_some_and(|element| element.holds_aggregate_states()),
-        }
     }
 }

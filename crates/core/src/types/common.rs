@@ -11,8 +11,17 @@ pub fn common_type(types: &[DataType]) -> Result<DataType> {
     if types.iter().all(|data_type| *data_type == first) {
         return Ok(first.clone());
     }
-    if types.iter().any(|data_type| matches!(data_type, DataType::SimpleAggregateFunction(_))) {
+    if types
+        .iter()
+        .any(|data_type| matches!(data_type, DataType::SimpleAggregateFunction(_) | DataType::Geo(_)))
+    {
         return common_type(&Vec::from_iter(types.iter().map(|data_type| data_type.values().clone())));
+    }
+    if let Some(dynamic) = types.iter().find(|data_type| matches!(data_type.base(), DataType::Dynamic { .. }))
+    {
+        return Ok(dynamic.nullable());
+    } else if types.iter().any(|data_type| data_type.base().is_dynamic()) {
+        return DataType::variant_of(types);
     }
     let bases: Vec<DataType> = types.iter().map(|data_type| data_type.base().clone()).collect();
     let is_nullable = types.iter().any(|data_type| data_type.is_nullable());
@@ -35,7 +44,11 @@ pub fn common_type(types: &[DataType]) -> Result<DataType> {
             bases.iter().all(|base| base.is_string() || base.as_enum().is_some()).then_some(DataType::String)
         }
         _ if bases.iter().all(DataType::is_temporal) => Some(common_temporal(&bases)),
-        _ if bases.iter().any(DataType::is_decimal) => common_decimal(&bases),
+        _ if bases.iter().all(DataType::is_time_of_day) => {
+            bases.iter().max_by_key(|own| own.scale()).cloned()
+        }
+        _ if bases.iter().all(DataType::is_json) => Some(DataType::Json(Arc::default())),
+        _ if bases.iter().any(|own| own.scale().is_some()) => common_decimal(&bases),
         _ => common_number(&bases),
     };
     common.ok_or_else(|| none_for(&types))
@@ -95,7 +108,7 @@ fn common_decimal(types: &[DataType]) -> Option<DataType> {
     let (mut whole_digits, mut scale, mut width) = (0, 0, 0);
     for data_type in types {
         match *data_type {
-            DataType::Decimal { precision, scale: own } => {
+            DataType::Decimal { precision, scale: own } | DataType::Decimal256 { precision, scale: own } => {
                 whole_digits = whole_digits.max(precision - own);
                 scale = scale.max(own);
                 width = width.max(precision);
@@ -109,8 +122,11 @@ fn common_decimal(types: &[DataType]) -> Option<DataType> {
         }
     }
     let needed = width.max(whole_digits + scale);
-    let precision = [9, 18].into_iter().find(|&precision| precision >= needed).unwrap_or(38);
-    Some(DataType::Decimal { precision, scale })
+    let widest = if width > 38 { 76 } else { 38 };
+    Some(DataType::decimal(
+        [9, 18].into_iter().find(|&precision| precision >= needed).unwrap_or(widest),
+        scale,
+    ))
 }
 
 fn common_number(types: &[DataType]) -> Option<DataType> {
@@ -119,8 +135,8 @@ fn common_number(types: &[DataType]) -> Option<DataType> {
         let widest = match data_type {
             DataType::IPv4 => &mut unsigned,
             DataType::Enum8(_) | DataType::Enum16(_) => &mut signed,
-            _ if data_type.is_unsigned_integer() => &mut unsigned,
-            _ if data_type.is_signed_integer() => &mut signed,
+            _ if data_type.integer_sign() == Some(false) => &mut unsigned,
+            _ if data_type.integer_sign() == Some(true) => &mut signed,
             _ if data_type.is_float() => &mut float,
             _ => return None,
         };
@@ -131,13 +147,16 @@ fn common_number(types: &[DataType]) -> Option<DataType> {
     }
     if float > 0 {
         return match float.max(2 * signed.max(unsigned)) {
+            2 => Some(DataType::BFloat16),
             4 => Some(DataType::Float32),
             8 => Some(DataType::Float64),
             _ => None,
         };
     }
     let bytes = if signed > 0 { signed.max(2 * unsigned) } else { unsigned };
-    (bytes <= 8).then(|| DataType::integer(signed > 0, bytes))
+    // Only a wide type makes another.
+    let widest = if signed.max(unsigned) > 8 { 32 } else { 8 };
+    (bytes <= widest).then(|| DataType::wide_integer(signed > 0, bytes))
 }
 
 #[cfg(test)]

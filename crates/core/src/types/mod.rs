@@ -3,20 +3,27 @@
 mod aggregate;
 pub(crate) mod arrow_form;
 mod common;
+mod dynamic;
+mod geo;
 mod header;
 mod name;
 mod parse;
 mod value;
+mod wide;
 
 use std::sync::Arc;
 
 pub use aggregate::{AggregateCall, AggregateType, SimpleAggregateType, StateFormat, TypeBinder};
 pub use common::common_type;
+pub use dynamic::JsonType;
+pub use geo::GeoType;
 pub use header::{Header, NamedType};
 pub use value::{Value, float_text};
+pub use wide::{As, Wide, WideForm};
 
 use crate::{Result, TimeZone, bail};
 
+/// With more digits, it is a [`DataType::Decimal256`].
 pub const MAX_DECIMAL_PRECISION: u8 = 38;
 
 /// Prints and parses as ClickHouse's type name. [`DataType::to_arrow`] gives the form in memory.
@@ -64,6 +71,30 @@ pub enum DataType {
     AggregateFunction(Arc<AggregateType>),
     /// Changes only the name, and is never inside another type. [`DataType::values`] takes it off.
     SimpleAggregateFunction(Arc<SimpleAggregateType>),
+    Int128,
+    Int256,
+    UInt128,
+    UInt256,
+    Decimal256 {
+        precision: u8,
+        scale: u8,
+    },
+    /// Held as a `Float32` whose low half is zero.
+    BFloat16,
+    /// Seconds, which may be negative or more than a day's.
+    Time,
+    Time64 {
+        scale: u8,
+    },
+    /// Its members, in the order of their names. This and `Dynamic` are parsed as inside `Nullable`, which their
+    /// names do not show.
+    Variant(Arc<[DataType]>),
+    Dynamic {
+        max_types: u8,
+    },
+    Json(Arc<JsonType>),
+    /// Only a name, as `SimpleAggregateFunction` is.
+    Geo(Arc<GeoType>),
 }
 
 impl DataType {
@@ -110,7 +141,8 @@ impl DataType {
     pub fn nullable(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => Self::LowCardinality(Arc::new(inner.nullable())),
-            Self::SimpleAggregateFunction(simple) => simple.values.nullable(),
+            Self::Geo(geo) if !geo.values.can_be_inside_nullable() => self.clone(),
+            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().nullable(),
             _ if self.can_be_inside_nullable() => Self::Nullable(Arc::new(self.clone())),
             _ => self.clone(),
         }
@@ -153,7 +185,7 @@ impl DataType {
     pub fn without_low_cardinality(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => (**inner).clone(),
-            Self::SimpleAggregateFunction(simple) => simple.values.without_low_cardinality(),
+            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().without_low_cardinality(),
             Self::Nullable(inner) => inner.without_low_cardinality().nullable(),
             Self::Array(element) => Self::array(element.without_low_cardinality()),
             Self::Map(key, value) => {
@@ -221,14 +253,14 @@ impl DataType {
     }
 
     pub fn is_float(&self) -> bool {
-        matches!(self, Self::Float32 | Self::Float64)
+        matches!(self, Self::BFloat16 | Self::Float32 | Self::Float64)
     }
 
     pub fn is_decimal(&self) -> bool {
         matches!(self, Self::Decimal { .. })
     }
 
-    /// An integer, a float or a decimal.
+    /// An integer, a float or a decimal that is not [wide](Self::is_wide).
     pub fn is_number(&self) -> bool {
         self.is_integer() || self.is_float() || self.is_decimal()
     }
@@ -248,6 +280,53 @@ impl DataType {
 
     pub fn is_temporal(&self) -> bool {
         self.is_date() || self.is_date_time()
+    }
+
+    /// `Time` or `Time64`.
+    pub fn is_time_of_day(&self) -> bool {
+        matches!(self, Self::Time | Self::Time64 { .. })
+    }
+
+    /// How many digits of the stored number come after the point, for the types that have a scale.
+    pub fn scale(&self) -> Option<u8> {
+        match *self {
+            Self::Decimal { scale, .. }
+            | Self::Decimal256 { scale, .. }
+            | Self::DateTime64 { scale, .. }
+            | Self::Time64 { scale } => Some(scale),
+            _ => None,
+        }
+    }
+
+    /// A decimal of any width.
+    pub fn decimal(precision: u8, scale: u8) -> Self {
+        if precision > MAX_DECIMAL_PRECISION {
+            Self::Decimal256 { precision, scale }
+        } else {
+            Self::Decimal { precision, scale }
+        }
+    }
+
+    /// The elements of a tuple, or the fields in which a JSON document is held.
+    pub fn fields(&self) -> Option<&TupleType> {
+        match self.values() {
+            Self::Tuple(tuple) => Some(tuple),
+            Self::Json(json) => Some(&json.fields),
+            _ => None,
+        }
+    }
+
+    /// Whether this type, or any inside it, passes a test. The test sees no `Nullable` or `LowCardinality`.
+    pub fn holds(&self, test: impl Fn(&Self) -> bool + Copy) -> bool {
+        let base = self.base();
+        let in_fields =
+            || base.fields().is_some_and(|fields| fields.elements.iter().any(|own| own.holds(test)));
+        test(base) || in_fields() || base.element().is_some_and(|element| element.holds(test))
+    }
+
+    /// Whether values can be sorted.
+    pub fn has_order(&self) -> bool {
+        !self.holds(|own| own.is_aggregate_state() || own.is_dynamic() || own.is_json())
     }
 
     /// An array, a tuple or a map.
@@ -283,12 +362,15 @@ impl DataType {
     pub fn fixed_size(&self) -> Option<usize> {
         Some(match self.values() {
             Self::Bool | Self::UInt8 | Self::Int8 | Self::Enum8(_) => 1,
-            Self::UInt16 | Self::Int16 | Self::Enum16(_) | Self::Date => 2,
+            Self::UInt16 | Self::Int16 | Self::Enum16(_) | Self::Date | Self::BFloat16 => 2,
+            Self::Time => 4,
+            Self::Time64 { .. } => 8,
             Self::UInt32 | Self::Int32 | Self::Float32 | Self::Date32 | Self::DateTime(_) | Self::IPv4 => 4,
             Self::UInt64 | Self::Int64 | Self::Float64 | Self::DateTime64 { .. } | Self::Interval(_) => 8,
             Self::Decimal { precision: ..=9, .. } => 4,
             Self::Decimal { precision: ..=18, .. } => 8,
-            Self::Decimal { .. } | Self::Uuid | Self::IPv6 => 16,
+            Self::Decimal { .. } | Self::Uuid | Self::IPv6 | Self::Int128 | Self::UInt128 => 16,
+            Self::Decimal256 { .. } | Self::Int256 | Self::UInt256 => 32,
             Self::FixedString(length) => *length,
             _ => return None,
         })

@@ -3,11 +3,12 @@
 use std::fmt;
 
 use super::DataType;
+use crate::Settings;
 use crate::quoting::{quote_identifier, quote_string};
 
 impl DataType {
     /// The types whose name takes no arguments.
-    pub(super) const PLAIN: [(&str, Self); 18] = [
+    pub(super) const PLAIN: [(&str, Self); 24] = [
         ("Nothing", Self::Nothing),
         ("Bool", Self::Bool),
         ("UInt8", Self::UInt8),
@@ -18,18 +19,27 @@ impl DataType {
         ("Int16", Self::Int16),
         ("Int32", Self::Int32),
         ("Int64", Self::Int64),
+        ("Int128", Self::Int128),
+        ("Int256", Self::Int256),
+        ("UInt128", Self::UInt128),
+        ("UInt256", Self::UInt256),
+        ("BFloat16", Self::BFloat16),
         ("Float32", Self::Float32),
         ("Float64", Self::Float64),
         ("String", Self::String),
         ("Date", Self::Date),
         ("Date32", Self::Date32),
+        ("Time", Self::Time),
         ("UUID", Self::Uuid),
         ("IPv4", Self::IPv4),
         ("IPv6", Self::IPv6),
     ];
 
     /// The name as `toTypeName` and `DESCRIBE` show it, with a line for each element of a named tuple.
-    pub fn pretty_name(&self) -> String {
+    pub fn shown_name(&self, settings: &Settings) -> String {
+        if !settings.print_pretty_type_names {
+            return self.to_string();
+        }
         self.indented_name(0)
     }
 
@@ -62,7 +72,9 @@ impl DataType {
 impl fmt::Display for DataType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Decimal { precision, scale } => write!(f, "Decimal({precision}, {scale})"),
+            Self::Decimal { precision, scale } | Self::Decimal256 { precision, scale } => {
+                write!(f, "Decimal({precision}, {scale})")
+            }
             Self::FixedString(length) => write!(f, "FixedString({length})"),
             Self::DateTime(None) => f.write_str("DateTime"),
             Self::DateTime(Some(zone)) => write!(f, "DateTime('{zone}')"),
@@ -86,6 +98,15 @@ impl fmt::Display for DataType {
                 write!(f, "Tuple({})", elements.collect::<Vec<_>>().join(", "))
             }
             Self::Map(key, value) => write!(f, "Map({key}, {value})"),
+            Self::Time64 { scale } => write!(f, "Time64({scale})"),
+            Self::Variant(members) => {
+                write!(f, "Variant({})", Vec::from_iter(members.iter().map(Self::to_string)).join(", "))
+            }
+            Self::Dynamic { max_types: Self::DEFAULT_MAX_TYPES } => f.write_str("Dynamic"),
+            Self::Dynamic { max_types } => write!(f, "Dynamic(max_types={max_types})"),
+            Self::Json(json) => json.fmt(f),
+            Self::Geo(geo) => f.write_str(geo.name),
+            Self::Nullable(inner) if inner.is_dynamic() => inner.fmt(f),
             Self::Nullable(inner) => write!(f, "Nullable({inner})"),
             Self::LowCardinality(inner) => write!(f, "LowCardinality({inner})"),
             Self::AggregateFunction(states) => states.fmt(f),

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use super::geo::{GEOMETRIES, geometry};
 use super::{
-    AggregateCall, DataType, EnumType, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType, TypeBinder,
-    Value,
+    AggregateCall, DataType, EnumType, Header, IntervalKind, JsonType, NamedType, TypeBinder, Value,
 };
 use crate::quoting::read_quoted;
 use crate::{Error, Result, bail, err, suggestion};
@@ -29,6 +29,10 @@ const ALIASES: &[(&str, &[&str])] = &[
     ("Decimal32", &["decimal32"]),
     ("Decimal64", &["decimal64"]),
     ("Decimal128", &["decimal128"]),
+    ("Decimal256", &["decimal256"]),
+    ("JSON", &["json"]),
+    ("Time", &["time"]),
+    ("Time64", &["time64"]),
     ("Date", &["date"]),
     ("Date32", &["date32"]),
     ("DateTime", &["datetime", "datetime32", "timestamp"]),
@@ -44,36 +48,16 @@ const ALIASES: &[(&str, &[&str])] = &[
 
 /// The families that take arguments.
 const PARAMETRIC: &str = "AggregateFunction Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 \
-                          Enum Enum8 Enum16 FixedString LowCardinality Map Nullable SimpleAggregateFunction Tuple";
+                          Decimal256 Dynamic Enum Enum8 Enum16 FixedString JSON LowCardinality Map Nullable \
+                          SimpleAggregateFunction Time64 Tuple Variant";
 
-const UNSUPPORTED: &[&str] = &[
-    "BFloat16",
-    "Decimal256",
-    "Dynamic",
-    "Geometry",
-    "Int128",
-    "Int256",
-    "JSON",
-    "LineString",
-    "MultiLineString",
-    "MultiPolygon",
-    "Nested",
-    "Object",
-    "Point",
-    "Polygon",
-    "QBit",
-    "Ring",
-    "Time",
-    "Time64",
-    "UInt128",
-    "UInt256",
-    "Variant",
-];
+const UNSUPPORTED: &[&str] = &["Geometry", "Nested", "Object", "QBit"];
 
 impl DataType {
     /// The names that a type can start with, but for those of intervals.
     pub fn families() -> impl Iterator<Item = &'static str> {
-        Self::PLAIN.map(|(name, _)| name).into_iter().chain(PARAMETRIC.split_whitespace())
+        let names = Self::PLAIN.map(|(name, _)| name).into_iter().chain(GEOMETRIES.map(|(name, _)| name));
+        names.chain(PARAMETRIC.split_whitespace())
     }
 
     /// Each name that is accepted in any case, with its family.
@@ -154,10 +138,24 @@ impl<'a> TypeParser<'a> {
                 container(family, self.arguments(|parser| parser.data_type(depth + 1))?)
             }
             "Tuple" => self.tuple(depth),
+            "Variant" => DataType::variant(self.arguments(|parser| parser.data_type(depth + 1))?),
+            "Dynamic" => {
+                let limits = self.arguments(|parser| {
+                    parser.limit("max_types", 254)?.ok_or_else(|| parser.expected("max_types"))
+                })?;
+                Ok(DataType::dynamic(limits.last().map_or(DataType::DEFAULT_MAX_TYPES, |limit| *limit as u8)))
+            }
+            "JSON" => self.json(depth),
+            "Time64" => match self.arguments(Self::integer)?[..] {
+                [] => Ok(DataType::Time64 { scale: 3 }),
+                [scale @ 0..=9] => Ok(DataType::Time64 { scale: scale as u8 }),
+                _ => bail!(ArgumentOutOfBound, "Time64 takes one scale, from 0 to 9"),
+            },
+            _ if let Some(geometry) = geometry(family) => Ok(geometry),
             "AggregateFunction" | "SimpleAggregateFunction" => self.aggregate_function(family, depth),
             "Enum" | "Enum8" | "Enum16" => self.enumeration(family),
             "DateTime" | "DateTime64" => self.date_time(family),
-            "Decimal" | "Decimal32" | "Decimal64" | "Decimal128" => {
+            "Decimal" | "Decimal32" | "Decimal64" | "Decimal128" | "Decimal256" => {
                 decimal(family, &self.arguments(Self::integer)?)
             }
             "FixedString" => match self.arguments(Self::integer)?[..] {
@@ -215,6 +213,48 @@ impl<'a> TypeParser<'a> {
                 elements.into_iter().map(|(name, element)| (name.unwrap_or_default(), element)),
             ))
         }
+    }
+
+    fn json(&mut self, depth: usize) -> Result<DataType> {
+        let (mut json, mut patterns) = (JsonType::default(), Vec::new());
+        self.arguments(|parser| {
+            if let Some(limit) = parser.limit("max_dynamic_types", 254)? {
+                json.max_types = limit as u8;
+            } else if let Some(limit) = parser.limit("max_dynamic_paths", 10_000)? {
+                json.max_paths = limit;
+            } else if !parser.eat_words(&["skip"]) {
+                json.add_path(parser.path()?, parser.data_type(depth + 1)?)?;
+            } else if parser.eat_words(&["regexp"]) {
+                patterns.push(parser.quoted('\'')?);
+            } else {
+                json.skipped_paths.push(parser.path()?);
+            }
+            Ok(())
+        })?;
+        json.skipped_paths.sort();
+        json.skipped_paths.dedup();
+        json.skip_patterns(patterns)?;
+        if let Some(path) = json.typed_paths.iter().find(|path| json.skips(path.as_bytes())) {
+            bail!(BadArguments, "The path {path} of a JSON type both has a type and is skipped");
+        }
+        Ok(DataType::Json(json.into()))
+    }
+
+    fn path(&mut self) -> Result<String> {
+        let mut path = self.name()?;
+        while self.eat('.') {
+            path = format!("{path}.{}", self.name()?);
+        }
+        Ok(path)
+    }
+
+    /// `name = number`, if that comes next.
+    fn limit(&mut self, name: &str, max: u32) -> Result<Option<u32>> {
+        if !(self.eat_words(&[name]) && self.eat('=')) {
+            return Ok(None);
+        }
+        let limit = u32::try_from(self.integer()?).ok().filter(|limit| *limit <= max);
+        limit.map(Some).ok_or_else(|| err!(UnexpectedAstStructure, "{name} must be from 0 to {max}"))
     }
 
     fn aggregate_function(&mut self, family: &str, depth: usize) -> Result<DataType> {
@@ -397,17 +437,13 @@ fn decimal(family: &str, arguments: &[i64]) -> Result<DataType> {
         ("Decimal32", [scale]) => (9, *scale),
         ("Decimal64", [scale]) => (18, *scale),
         ("Decimal128", [scale]) => (38, *scale),
+        ("Decimal256", [scale]) => (76, *scale),
         _ => bail!(NumberOfArgumentsDoesntMatch, "Wrong number of arguments for the data type {family}"),
     };
     if !(1..=76).contains(&precision) || !(0..=precision).contains(&scale) {
         bail!(ArgumentOutOfBound, "Precision {precision} and scale {scale} are out of bounds for Decimal");
     }
-    if precision > MAX_DECIMAL_PRECISION.into() {
-        return Err(Error::unsupported(format_args!(
-            "A Decimal of more than {MAX_DECIMAL_PRECISION} digits"
-        )));
-    }
-    Ok(DataType::Decimal { precision: precision as u8, scale: scale as u8 })
+    Ok(DataType::decimal(precision as u8, scale as u8))
 }
 
 #[cfg(test)]
@@ -427,6 +463,11 @@ mod tests {
             ("DateTime(3, 'UTC')", "DateTime64(3, 'UTC')"),
             ("INT(11) UNSIGNED", "UInt32"),
             ("double precision", "Float64"),
+            ("Variant(UInt8, String, UInt8)", "Variant(String, UInt8)"),
+            (
+                "json(SKIP x.y, a.b Int8, max_dynamic_paths = 9)",
+                "JSON(max_dynamic_paths=9, `a.b` Int8, SKIP `x.y`)",
+            ),
             ("NATIONAL CHARACTER VARYING(10)", "String"),
         ] {
             assert_eq!(written.parse::<DataType>().unwrap().to_string(), name);
@@ -443,7 +484,10 @@ mod tests {
             ("Enum8('a' = 300)", 69),
             ("Enum('a', 'a')", 62),
             ("string", 50),
-            ("UInt128", 48),
+            ("QBit(Float32, 8)", 48),
+            ("Nullable(Dynamic)", 43),
+            ("Variant(Nullable(String))", 36),
+            ("JSON(a Int8, SKIP a)", 36),
             ("Array(UInt8", 62),
             (&deep, 306),
         ] {

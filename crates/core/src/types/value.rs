@@ -114,16 +114,22 @@ impl DataType {
         match self {
             Self::Nothing | Self::Nullable(_) => Value::Null,
             Self::LowCardinality(inner) => inner.default_value(),
-            Self::SimpleAggregateFunction(simple) => simple.values.default_value(),
+            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().default_value(),
             Self::AggregateFunction(states) => Value::String(states.empty.clone()),
             Self::Bool => Value::Bool(false),
             Self::UInt8 | Self::UInt16 | Self::UInt32 | Self::UInt64 => Value::UInt(0),
             Self::Date | Self::DateTime(_) | Self::IPv4 => Value::UInt(0),
             Self::Int8 | Self::Int16 | Self::Int32 | Self::Int64 => Value::Int(0),
             Self::Date32 | Self::DateTime64 { .. } | Self::Interval(_) => Value::Int(0),
-            Self::Float32 | Self::Float64 => Value::Float(0.0),
+            Self::Time | Self::Time64 { .. } => Value::Int(0),
+            Self::BFloat16 | Self::Float32 | Self::Float64 => Value::Float(0.0),
+            Self::Int128 | Self::Int256 | Self::Decimal256 { .. } => Value::String(
+                (0..self.fixed_size().unwrap_or(0)).map(|at| if at == 0 { 0x80 } else { 0 }).collect(),
+            ),
+            Self::Variant(_) | Self::Dynamic { .. } => Value::String(Vec::new()),
+            Self::Json(json) => Value::Tuple(json.fields.elements.iter().map(Self::default_value).collect()),
             Self::Decimal { scale, .. } => Value::Decimal { units: 0, scale: *scale },
-            Self::String | Self::FixedString(_) | Self::Uuid | Self::IPv6 => {
+            Self::String | Self::FixedString(_) | Self::Uuid | Self::IPv6 | Self::UInt128 | Self::UInt256 => {
                 Value::String(vec![0; self.fixed_size().unwrap_or(0)])
             }
             Self::Enum8(values) | Self::Enum16(values) => Value::Int(values.members()[0].1.into()),

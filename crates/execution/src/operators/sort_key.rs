@@ -34,7 +34,7 @@ pub fn is_sort_key(function: &ScalarUDF) -> bool {
 
 fn needs_key(data_type: &DataType) -> bool {
     match data_type.base() {
-        DataType::Float32 | DataType::Float64 | DataType::Uuid => true,
+        DataType::BFloat16 | DataType::Float32 | DataType::Float64 | DataType::Uuid => true,
         DataType::Tuple(tuple) => tuple.elements.iter().any(needs_key),
         other => other.element().is_some_and(|element| needs_key(&element)),
     }
@@ -61,7 +61,7 @@ impl SortKey {
         let sign = if self.nan_is_least { -1.0 } else { 1.0 };
         Ok(match data_type.base() {
             _ if !needs_key(data_type) => array.clone(),
-            DataType::Float32 => {
+            DataType::BFloat16 | DataType::Float32 => {
                 let key = |value: f32| if value.is_nan() { f32::NAN.copysign(sign) } else { value + 0.0 };
                 Arc::new(array.as_primitive::<Float32Type>().unary::<_, Float32Type>(key))
             }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Scalar};
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType as Arrow, Int16Type, Int64Type};
+use arrow::datatypes::{DataType as Arrow, Float32Type, Int16Type, Int64Type};
 use hothouse_core::copies::reserve_rows;
 use hothouse_core::{DataType, Result, bail, column, err, memory};
 
 use super::reached;
 use crate::FormatOptions;
-use crate::text::{ColumnBuilder, ColumnWriter};
+use crate::binary::pack;
+use crate::text::{ColumnBuilder, ColumnWriter, fixed_column};
 
 /// Unlike a cast, this refuses a value that `to` cannot hold, and reads NULL as the default value where
 /// `to` has no NULL.
@@ -27,6 +28,19 @@ pub fn convert(
     let converted = match (from.base(), to.base()) {
         (from, to) if from == to => array.clone(),
         (DataType::Nothing, _) => arrow::array::new_null_array(&to.to_arrow(), array.len()),
+        (_, to)
+            if options.is_stored
+                && (to.is_wide() || to.is_dynamic())
+                && *array.data_type() == to.to_arrow() =>
+        {
+            array.clone()
+        }
+        (DataType::FixedString(length), to) if to.is_wide() && to.fixed_size() == Some(*length) => {
+            from_little_endian(array, to)?
+        }
+        (own, base) if base.is_dynamic() => {
+            pack(array, from, base).or_else(|_| through_text(array, own, base, options))?
+        }
         (DataType::AggregateFunction(from), DataType::AggregateFunction(to))
             if from.representation == to.representation =>
         {
@@ -34,11 +48,7 @@ pub fn convert(
         }
         (DataType::String, DataType::AggregateFunction(states)) => {
             let array = fill_nulls(array.clone(), to, options)?;
-            return if options.trusts_states {
-                Ok(array)
-            } else {
-                states.format.check(&array).map(|()| array)
-            };
+            return if options.is_stored { Ok(array) } else { states.format.check(&array).map(|()| array) };
         }
         (from, to @ DataType::AggregateFunction(_)) => bail!(CannotConvertType, "Cannot read {from} as {to}"),
         (DataType::Tuple(from), DataType::Tuple(to)) if from.elements.len() == to.elements.len() => {
@@ -75,11 +85,17 @@ fn convert_scalars(
         {
             return Ok(array.clone());
         }
+        (_, DataType::BFloat16) if from.is_integer() || from.is_float() => {
+            checked_cast(array, &form).map(|floats| {
+                let cut = |value: f32| f32::from_bits(value.to_bits() >> 16 << 16);
+                Arc::new(floats.as_primitive::<Float32Type>().unary::<_, Float32Type>(cut)) as _
+            })
+        }
         (_, DataType::Bool) if from.is_number() => {
             checked_cast(&checked_cast(array, &Arrow::Boolean)?, &Arrow::UInt8)
         }
         _ if from.is_date_time() && (to.is_date_time() || to.is_integer()) => {
-            checked_cast(&rescale(array, time_scale(from), time_scale(to))?, &form)
+            checked_cast(&rescale(array, from.scale().unwrap_or(0), to.scale().unwrap_or(0))?, &form)
         }
         _ if from.is_date() && (to.is_date() || to.is_integer()) => checked_cast(array, &form),
         _ if from.is_integer() && is_whole => checked_cast(array, &form),
@@ -94,8 +110,12 @@ fn convert_scalars(
     Ok(converted)
 }
 
-fn time_scale(data_type: &DataType) -> u8 {
-    if let DataType::DateTime64 { scale, .. } = data_type { *scale } else { 0 }
+/// Values of a fixed size, as the wide numbers of that size whose bytes they are.
+pub(super) fn from_little_endian(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    let (data, size) = (array.to_data(), to.fixed_size().unwrap_or(0));
+    let mut bytes = data.buffers()[0][data.offset() * size..][..array.len() * size].to_vec();
+    to.wide_form().inspect(|form| form.make_stored(&mut bytes));
+    fixed_column(to.to_arrow(), bytes.into(), array.len(), array.nulls().cloned())
 }
 
 /// Ticks of one scale as `Int64` ticks of another, rounded down.

@@ -11,7 +11,8 @@ use hothouse_core::{DataType, Header, IntervalKind, MAX_DECIMAL_PRECISION, Resul
 use super::convert::{checked_cast, rescale};
 use super::{as_uuid, reached, retyped, scale_of};
 use crate::FormatOptions;
-use crate::text::to_strings;
+use crate::binary::ScalarBytes;
+use crate::text::{Style, fixed_column, to_strings, to_styled_strings};
 
 /// Strings are exported as bytes, since they need not be UTF-8; a file's schema may call them text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +66,21 @@ fn form(base: &DataType, target: Target, options: &FormatOptions) -> Arrow {
     };
     match base {
         DataType::Bool => Arrow::Boolean,
+        DataType::Json(json) if target == Target::Part => {
+            form(&DataType::Tuple(json.fields.clone().into()), target, options)
+        }
+        _ if target == Target::Part && (base.is_wide() || base.is_dynamic() || base.is_time_of_day()) => {
+            base.to_arrow()
+        }
+        DataType::Json(_) | DataType::Variant(_) | DataType::Dynamic { .. } => {
+            form(&DataType::String, target, options)
+        }
+        DataType::Decimal256 { precision, scale } => Arrow::Decimal256(*precision, *scale as i8),
+        DataType::Time | DataType::Time64 { .. } => match timestamp(base.scale().unwrap_or(0)) {
+            Arrow::Timestamp(unit @ (TimeUnit::Microsecond | TimeUnit::Nanosecond), _) => Arrow::Time64(unit),
+            Arrow::Timestamp(TimeUnit::Second, _) => Arrow::Time32(TimeUnit::Second),
+            _ => Arrow::Time32(TimeUnit::Millisecond),
+        },
         DataType::String if is_arrow => Arrow::Binary,
         // A form of its own, so that no schema calls it text.
         DataType::AggregateFunction(_) if is_arrow => Arrow::LargeBinary,
@@ -133,7 +149,7 @@ pub fn export(
             let (offsets, pairs) = elements(field)?;
             Arc::new(MapArray::try_new(field.clone(), offsets, pairs.as_struct().clone(), None, false)?)
         }
-        (DataType::Tuple(tuple), Arrow::Struct(fields)) => {
+        (base, Arrow::Struct(fields)) if let Some(tuple) = base.fields() => {
             let elements = array.as_struct().columns().iter().zip(&tuple.elements).zip(fields);
             let elements =
                 elements.map(|((array, element), field)| export(array, element, field.data_type(), options));
@@ -142,6 +158,26 @@ pub fn export(
         }
         (DataType::Enum8(_) | DataType::Enum16(_), Arrow::BinaryView) => {
             to_strings(data_type, array, options)
+        }
+        (base, _) if (base.is_json() || base.is_dynamic()) && !options.is_stored => {
+            checked_cast(&to_styled_strings(data_type, array, Style::Json, options), form)?
+        }
+        (base, _)
+            if base.is_wide()
+                && !options.is_stored
+                && let ScalarBytes::Fixed { bytes, .. } = ScalarBytes::new(base, array) =>
+        {
+            fixed_column(form.clone(), bytes, array.len(), array.nulls().cloned())?
+        }
+        (base, Arrow::Time32(unit) | Arrow::Time64(unit)) => {
+            let ticks = rescale(array, base.scale().unwrap_or(0), scale_of(*unit))?;
+            retyped(
+                &checked_cast(
+                    &ticks,
+                    &DataType::integer(true, form.primitive_width().unwrap_or(8)).to_arrow(),
+                )?,
+                form.clone(),
+            )?
         }
         (_, Arrow::Date32) => retyped(&checked_cast(array, &Arrow::Int32)?, Arrow::Date32)?,
         (base, Arrow::Timestamp(unit, _)) => {

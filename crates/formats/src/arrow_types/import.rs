@@ -12,10 +12,12 @@ use arrow::datatypes::{DataType as Arrow, Fields};
 use hothouse_core::copies::reserve_rows;
 use hothouse_core::{DataType, Result, TupleType, bail, column};
 
-use super::convert::{checked_cast, convert, fill_nulls};
+use super::convert::{checked_cast, convert, fill_nulls, from_little_endian, rescale};
 use super::infer::scalar_type;
-use super::{reached, retyped};
+use super::shredding::{join_path, reassemble};
+use super::{reached, retyped, scale_of};
 use crate::FormatOptions;
+use crate::text::to_strings;
 
 /// A column of type `wanted`. Where that has no NULL, a NULL becomes the default value, or is refused if
 /// `input_format_null_as_default` is off; so ask for a `Nullable` type to import statistics.
@@ -36,8 +38,25 @@ pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> R
             wanted,
             options,
         ),
+        (Arrow::Struct(_), DataType::Json(json)) if options.is_stored => {
+            reassemble(array.as_struct(), json, &|field, wanted| {
+                import(&masked(field, array.nulls())?, wanted, options)
+            })
+        }
+        (Arrow::Struct(_), DataType::Dynamic { .. }) if options.is_stored => {
+            join_path(array.as_struct(), &|field, wanted| import(field, wanted, options))
+        }
+        (Arrow::Time32(unit) | Arrow::Time64(unit), base) if base.is_time_of_day() => {
+            let plain = DataType::integer(true, array.data_type().primitive_width().unwrap_or(8));
+            let ticks =
+                rescale(&retyped(array, plain.to_arrow())?, scale_of(*unit), base.scale().unwrap_or(0))?;
+            convert(&ticks, &DataType::Int64, wanted, options)
+        }
         (form, base) if form.is_nested() => match base.element() {
             Some(element) => import_list(array, &element, options),
+            None if base.is_dynamic() || base.is_json() => {
+                bail!(NotImplemented, "Reading the Arrow type {form} as {wanted} is not supported")
+            }
             None => bail!(TypeMismatch, "Cannot read the Arrow type {form} as {wanted}"),
         },
         _ => {
@@ -72,10 +91,18 @@ fn natural_form(array: &ArrayRef) -> Result<(ArrayRef, DataType)> {
         reserve_rows(&form, array.len())?;
     }
     let array = match *array.data_type() {
+        Arrow::Decimal256(..) if natural.is_wide() => from_little_endian(array, &natural)?,
         Arrow::Utf8View => Arc::new(array.as_string_view().clone().to_binary_view()),
         Arrow::Utf8 => cast(&retyped(array, Arrow::Binary)?, &form)?,
         Arrow::LargeUtf8 => cast(&retyped(array, Arrow::LargeBinary)?, &form)?,
-        Arrow::Time32(_) | Arrow::Time64(_) => return natural_form(&checked_cast(array, &Arrow::Utf8)?),
+        Arrow::Time32(unit) | Arrow::Time64(unit) => match checked_cast(array, &Arrow::Utf8) {
+            Ok(texts) => return natural_form(&texts),
+            // ClickHouse writes times beyond one day.
+            Err(_) => {
+                let (time, options) = (DataType::Time64 { scale: scale_of(unit) }, &FormatOptions::default());
+                to_strings(&time, &import(array, &time, options)?, options)
+            }
+        },
         Arrow::Date32 | Arrow::Date64 | Arrow::Timestamp(..) | Arrow::Duration(_) | Arrow::Decimal128(..) => {
             retyped(array, form)?
         }

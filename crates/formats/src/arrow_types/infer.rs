@@ -1,9 +1,7 @@
 //! The types that ClickHouse gives to foreign fields.
 
 use arrow::datatypes::{DataType as Arrow, Field, Schema, TimeUnit};
-use hothouse_core::{
-    DataType, Error, Header, IntervalKind, MAX_DECIMAL_PRECISION, NamedType, Result, Settings, TimeZone, bail,
-};
+use hothouse_core::{DataType, Error, Header, IntervalKind, NamedType, Result, Settings, TimeZone, bail};
 
 use super::{MAX_DEPTH, UUID_EXTENSION, scale_of};
 
@@ -97,7 +95,7 @@ impl Inference {
     }
 }
 
-/// A time of day is text, since there is no type for it.
+/// A time of day is text, unless another type is asked for.
 pub(super) fn scalar_type(form: &Arrow) -> Result<DataType> {
     Ok(match *form {
         Arrow::Null => DataType::Nothing,
@@ -111,9 +109,9 @@ pub(super) fn scalar_type(form: &Arrow) -> Result<DataType> {
         | Arrow::Decimal64(precision, scale)
         | Arrow::Decimal128(precision, scale)
         | Arrow::Decimal256(precision, scale)
-            if (1..=MAX_DECIMAL_PRECISION).contains(&precision) && (0..=precision as i8).contains(&scale) =>
+            if (1..=76).contains(&precision) && (0..=precision as i8).contains(&scale) =>
         {
-            DataType::Decimal { precision, scale: scale as u8 }
+            DataType::decimal(precision, scale as u8)
         }
         Arrow::Utf8 | Arrow::LargeUtf8 | Arrow::Utf8View | Arrow::Time32(_) | Arrow::Time64(_) => {
             DataType::String

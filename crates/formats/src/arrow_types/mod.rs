@@ -9,6 +9,7 @@ mod convert;
 mod export;
 mod import;
 mod infer;
+mod shredding;
 
 use std::sync::Arc;
 
@@ -22,6 +23,8 @@ use hothouse_core::{Result, err};
 pub use import::{import, preserves_order, tuple_sources};
 pub(crate) use infer::hinted;
 pub use infer::{Source, infer_header, infer_type};
+pub(crate) use shredding::Shredding;
+pub use shredding::path_field;
 
 /// Deeper nesting in a foreign schema is refused.
 pub(crate) const MAX_DEPTH: usize = 64;

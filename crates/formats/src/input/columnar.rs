@@ -19,7 +19,7 @@ use super::names::{ColumnNames, check_any_match};
 use super::{Blocks, Request};
 use crate::arrow_types::{self, Source, convert, import};
 use crate::format::Family;
-use crate::native::read_block;
+use crate::native::{BlockDecoder, read_block, read_block_with};
 use crate::parquet_files::{Decoder, Selection, decode_footer, footer_range, parquet_error, reader_metadata};
 use crate::text::ColumnBuilder;
 use crate::{FormatOptions, Input, InputBlock};
@@ -102,7 +102,8 @@ fn open_native(request: Request, input: Input) -> Blocks {
     let mut input = BufReader::with_capacity(1 << 16, input);
     Box::new(move || {
         while !input.fill_buf()?.is_empty() {
-            let block = read_block(&mut input, 0)?;
+            let block =
+                read_block_with(&mut input, BlockDecoder::new(0).with_options(request.options.clone()))?;
             if block.batch.num_rows() > 0 {
                 let names: Vec<_> = block.header.iter().map(|column| column.name.clone()).collect();
                 let read = |index: usize, wanted: &DataType| {

@@ -7,7 +7,7 @@ use hothouse_core::{DataType, Result, Settings, bail, column};
 
 use super::split::Span;
 use crate::format::Syntax;
-use crate::text::{ColumnBuilder, Cursor, RAW_NULL, json, unescape};
+use crate::text::{ColumnBuilder, Cursor, Guess, Guesser, RAW_NULL, Spelling, json, unescape};
 
 #[derive(Clone, Copy)]
 pub struct Field<'a> {
@@ -74,6 +74,25 @@ impl<'a> Field<'a> {
         Ok(String::from_utf8_lossy(&self.plain()?).into_owned())
     }
 
+    pub fn guess(&self, guesser: &Guesser) -> Guess {
+        let is_csv = self.syntax == Syntax::Csv;
+        if self.is_null(guesser.settings) {
+            return Guess::NULL;
+        } else if is_csv && self.is_blank() {
+            return Guess::default();
+        }
+        let Ok(plain) = self.plain() else { return Guess::TEXT };
+        let text = match self.syntax {
+            Syntax::Json { strings: false, .. } => return guesser.of_json(self.text),
+            Syntax::Values => return guesser.of_literal(self.text),
+            Syntax::Tsv { .. } | Syntax::Tskv => self.text,
+            _ => &plain,
+        };
+        let may_be_number =
+            self.quote == 0 || guesser.settings.input_format_csv_try_infer_numbers_from_strings;
+        guesser.of_field(text, &plain, !is_csv, may_be_number)
+    }
+
     /// After a failure the builder may hold half a value, which the caller must truncate.
     #[inline]
     pub fn read(&self, builder: &mut ColumnBuilder) -> Result<Outcome> {
@@ -85,6 +104,9 @@ impl<'a> Field<'a> {
             return Ok(Outcome::Omitted);
         }
         match self.syntax {
+            Syntax::Csv if self.quote != 0 && builder.base.is_dynamic() => {
+                builder.parse_dynamic(&self.plain()?, Spelling::InQuotes)?
+            }
             Syntax::Csv => {
                 let (plain, is_forgiving) =
                     (self.plain()?, settings.input_format_csv_use_default_on_bad_values);
@@ -112,7 +134,7 @@ impl<'a> Field<'a> {
     }
 
     fn is_omitted_when_empty(&self, base: &DataType, settings: &Settings) -> bool {
-        let has_no_empty_value = !base.is_string() && base.as_enum().is_none();
+        let has_no_empty_value = !base.is_string() && base.as_enum().is_none() && !base.is_dynamic();
         match self.syntax {
             Syntax::Csv => {
                 settings.input_format_csv_empty_as_default && (self.quote == 0 || has_no_empty_value)

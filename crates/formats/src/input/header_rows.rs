@@ -8,13 +8,13 @@
 use hothouse_core::{DataType, NamedType, Result, Settings};
 
 use super::fields::Field;
-use super::guess::{Guess, Guesser};
+
 use super::names::ColumnNames;
 use super::records::Records;
 use super::split::{Span, Splitter, Stop};
 use crate::FormatOptions;
 use crate::format::{HeaderRows, Syntax};
-use crate::text::ColumnBuilder;
+use crate::text::{ColumnBuilder, Guess, Guesser};
 
 const MAX_TITLE_LINES: usize = 20;
 const SAMPLED_RECORDS: usize = 200;
@@ -265,7 +265,7 @@ impl Search<'_> {
     }
 
     fn guess(&self, field: &Field) -> Guess {
-        Guesser::new(&self.options.settings).field(field)
+        field.guess(&Guesser::new(&self.options.settings))
     }
 
     fn is_all_text(&self, line: &Line) -> bool {

@@ -3,7 +3,8 @@
 use hothouse_core::{Header, NamedType, Result, bail};
 
 use super::fields::Field;
-use super::guess::{Guess, Guesser};
+use crate::text::{Guess, Guesser};
+
 use super::header_rows::read_header_rows;
 use super::records::{Fault, Records};
 use crate::arrow_types::hinted;
@@ -39,7 +40,7 @@ impl Columns {
         } else {
             Guess::merge_or_text
         };
-        self.guesses[column] = merge(std::mem::take(&mut self.guesses[column]), guesser.field(field));
+        self.guesses[column] = merge(std::mem::take(&mut self.guesses[column]), field.guess(guesser));
     }
 }
 
@@ -80,7 +81,8 @@ pub fn infer_header(
         .guesses
         .into_iter()
         .map(|guess| if keeps_empty_composites { guess } else { guess.or_text_if_incomplete() });
-    let types = guesses.map(|guess| Ok(guess.to_type(&options.settings)));
+    let types =
+        guesses.map(|guess| Ok(guess.to_type(options.settings.schema_inference_make_columns_nullable.0)));
     hinted(columns.names.into_iter().zip(types), &options.settings).map(Some)
 }
 

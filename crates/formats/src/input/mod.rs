@@ -8,10 +8,11 @@ mod arrow_stream;
 mod block_builder;
 mod columnar;
 mod fields;
-mod guess;
+
 mod header_rows;
 mod infer;
 mod names;
+mod parallel;
 mod records;
 mod row_binary;
 mod split;

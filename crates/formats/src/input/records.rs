@@ -1,5 +1,7 @@
 //! The records of a text stream, one after another, with whatever lies between them passed over.
 
+use std::ops::Range;
+
 use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, Settings, bail, err};
 
 use super::split::{Span, Splitter, Stop, comment_length};
@@ -90,6 +92,15 @@ impl Records {
             place,
             drops_last_empty_lines,
         })
+    }
+
+    pub fn fork(&self, piece: Range<usize>) -> Self {
+        Self {
+            input: TextInput::piece(&self.input.rest()[piece]),
+            fields: Vec::new(),
+            declared: self.declared.clone(),
+            ..*self
+        }
     }
 
     /// The start of the unread text, after any byte-order mark, and whether that is all of it.

@@ -8,9 +8,8 @@ use super::block_builder::BlockBuilder;
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::{Blocks, Request};
 use crate::format::HeaderRows;
-use crate::native::swap_uuid_halves;
-use crate::text::{ColumnBuilder, Values};
-use crate::wire::{append_string, read_array, read_string, read_varint};
+use crate::text::ColumnBuilder;
+use crate::wire::{read_array, read_string, read_varint};
 use crate::{Input, InputBlock};
 
 const MAX_NAME_BYTES: u64 = 1 << 20;
@@ -121,70 +120,11 @@ fn read_field(
 ) -> Result<()> {
     match sink {
         Sink::Column(column) if with_defaults && read_array(input)? != [0] => block.omit(*column),
-        Sink::Column(column) => read_value(&mut block.columns[*column], input)?,
+        Sink::Column(column) => block.columns[*column].read_binary(input, 0)?,
         Sink::Skipped(builder) => {
             builder.truncate(0);
-            read_value(builder.checked()?, input)?;
+            builder.checked()?.read_binary(input, 0)?;
         }
     }
-    Ok(())
-}
-
-fn read_value(builder: &mut ColumnBuilder, input: &mut Bytes) -> Result<()> {
-    if builder.is_nullable && read_array(input)? != [0] {
-        builder.push_default();
-        return Ok(());
-    }
-    match (&mut builder.values, &builder.base) {
-        (Values::Strings { bytes, .. }, DataType::AggregateFunction(states)) => {
-            states.format.read(input, bytes)?
-        }
-        (Values::Strings { bytes, .. }, _) => {
-            let longest = builder.options.settings.format_binary_max_string_size;
-            append_string(input, if longest == 0 { u64::MAX } else { longest }, bytes)?;
-        }
-        (Values::List { elements, .. }, _) => {
-            let (length, longest) =
-                (read_varint(input)?, builder.options.settings.format_binary_max_array_size);
-            if longest != 0 && length > longest {
-                bail!(
-                    TooLargeArraySize,
-                    "An array of {length} elements is longer than format_binary_max_array_size ({longest})"
-                );
-            }
-            (0..length).try_for_each(|_| read_value(elements.checked()?, input))?;
-        }
-        (Values::Tuple(elements), _) => {
-            elements.iter_mut().try_for_each(|element| read_value(element, input))?
-        }
-        (_, DataType::Decimal { precision: ..=9, .. }) => {
-            builder.put_number(i32::from_le_bytes(read_array(input)?).into())
-        }
-        (_, DataType::Decimal { precision: ..=18, .. }) => {
-            builder.put_number(i64::from_le_bytes(read_array(input)?).into())
-        }
-        (_, DataType::Bool) => builder.put_number((read_array(input)? != [0]).into()),
-        (_, base @ (DataType::Enum8(members) | DataType::Enum16(members))) => {
-            let is_narrow = matches!(base, DataType::Enum8(_));
-            let number = if is_narrow {
-                i8::from_le_bytes(read_array(input)?).into()
-            } else {
-                i16::from_le_bytes(read_array(input)?)
-            };
-            if members.name_of(number).is_none() {
-                bail!(UnknownElementOfEnum, "Unexpected value {number} in a column of type {base}");
-            }
-            builder.put_number(number.into());
-        }
-        (Values::Fixed { bytes, width }, base) => {
-            let start = bytes.len();
-            bytes.extend_zeros(*width);
-            input.read_exact(&mut bytes[start..])?;
-            if *base == DataType::Uuid {
-                swap_uuid_halves(&mut bytes[start..]);
-            }
-        }
-    }
-    builder.end_row();
     Ok(())
 }

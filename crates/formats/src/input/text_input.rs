@@ -19,6 +19,7 @@ pub struct TextInput {
     pub is_complete: bool,
     /// The lines that ended before the buffer's first byte.
     lines_dropped: usize,
+    bytes_dropped: usize,
     max_record_bytes: u64,
 }
 
@@ -42,8 +43,28 @@ impl TextInput {
             end: 0,
             is_complete: false,
             lines_dropped: 0,
+            bytes_dropped: 0,
             max_record_bytes,
         })
+    }
+
+    /// Some text out of the middle of a stream. A record that runs past its end is an error.
+    pub fn piece(text: &[u8]) -> Self {
+        Self {
+            input: Box::new(io::empty()),
+            buffer: text.to_vec(),
+            start: 0,
+            end: text.len(),
+            is_complete: false,
+            lines_dropped: 0,
+            bytes_dropped: 0,
+            max_record_bytes: 0,
+        }
+    }
+
+    /// How many bytes have been consumed.
+    pub fn position(&self) -> usize {
+        self.bytes_dropped + self.start
     }
 
     #[inline]
@@ -90,6 +111,7 @@ impl TextInput {
             return Ok(());
         }
         self.lines_dropped = self.line_at(0) - 1;
+        self.bytes_dropped += self.start;
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         while self.end < length && !self.is_complete {

@@ -10,14 +10,14 @@ use super::fields::{Field, Outcome};
 use super::header_rows::{Found, read_header_rows};
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::records::{Fault, Records};
-use super::{Blocks, Request};
+use super::{Blocks, Request, parallel};
 use crate::format::{HeaderRows, Syntax};
 use crate::text::excerpt;
 use crate::{FormatOptions, Input, InputBlock, csv_tuples};
 
-struct TextRows {
-    records: Records,
-    options: FormatOptions,
+pub struct TextRows {
+    pub records: Records,
+    pub options: FormatOptions,
     /// The columns that take one field each, which in CSV are the elements of tuples.
     columns: Vec<NamedType>,
     names: ColumnNames,
@@ -33,7 +33,7 @@ struct TextRows {
     wanted: Vec<usize>,
     block: BlockBuilder,
     output: Header,
-    rows_seen: u64,
+    pub rows_seen: u64,
     rows_refused: u64,
 }
 
@@ -60,10 +60,7 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
         imports_nested: options.settings.input_format_import_nested_json
             && syntax != Syntax::Tskv
             && columns.iter().any(|column| column.name.contains('.')),
-        block: BlockBuilder::new(
-            &wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(),
-            options,
-        )?,
+        block: builder(&columns, &wanted, options)?,
         output: request.projected(),
         columns,
         wanted,
@@ -71,7 +68,12 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
         rows_refused: 0,
     };
     rows.read_header_rows(header_rows, header)?;
-    Ok(Box::new(move || rows.next_block()))
+    let is_parallel = options.settings.input_format_parallel_parsing && syntax != Syntax::Values;
+    Ok(if is_parallel { parallel::blocks(rows) } else { Box::new(move || rows.next_block()) })
+}
+
+fn builder(columns: &[NamedType], wanted: &[usize], options: &FormatOptions) -> Result<BlockBuilder> {
+    BlockBuilder::new(&wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(), options)
 }
 
 fn parts_of(syntax: Syntax, column: &NamedType) -> Vec<NamedType> {
@@ -121,7 +123,7 @@ impl TextRows {
         check_types(&self.sources, types.unwrap_or_default(), &self.columns, settings)
     }
 
-    fn next_block(&mut self) -> Result<Option<InputBlock>> {
+    pub fn next_block(&mut self) -> Result<Option<InputBlock>> {
         while !self.block.is_full() {
             let read = match self.records.advance() {
                 Ok(true) => self.read_record(),
@@ -136,6 +138,37 @@ impl TextRows {
             }
         }
         if self.block.rows == 0 { Ok(None) } else { self.finish_block().map(Some) }
+    }
+
+    /// A reader of a piece of the unread text, on the guess that a record starts there.
+    pub fn fork(&self, piece: Range<usize>) -> Result<Self> {
+        Ok(Self {
+            records: self.records.fork(piece),
+            options: self.options.clone(),
+            columns: self.columns.clone(),
+            names: ColumnNames::new(&self.columns),
+            sources: self.sources.clone(),
+            is_exact: self.is_exact.clone(),
+            wanted: self.wanted.clone(),
+            block: builder(&self.columns, &self.wanted, &self.options)?,
+            output: self.output.clone(),
+            rows_seen: 0,
+            ..*self
+        })
+    }
+
+    /// The rows of a fork up to the first that is faulty or not whole, and the number of bytes after them.
+    pub fn sound_rows(&mut self) -> Result<(InputBlock, usize)> {
+        let mut left = self.records.input.rest().len();
+        while !self.block.is_full() && matches!(self.records.advance(), Ok(true)) {
+            if self.read_record().is_err() {
+                self.block.drop_row();
+                break;
+            }
+            self.rows_seen += 1;
+            left = self.records.input.rest().len();
+        }
+        Ok((self.finish_block()?, left))
     }
 
     fn tolerate(&mut self, error: Error) -> Result<()> {

@@ -1,16 +1,23 @@
 //! Writes blocks.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
+use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, BinaryViewArray, RecordBatch};
-use arrow::buffer::Buffer;
-use hothouse_core::{DataType, Header, Result};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, RecordBatch, new_empty_array};
+use hothouse_core::{DataType, Header, JsonType, Result, memory};
 
 use super::{
-    DICTIONARY_VERSION, HAS_OWN_DICTIONARY, REPLACES_DICTIONARY, WITH_LOW_CARDINALITY,
-    WITH_SERIALIZATION_FLAG, WITH_ZONE_IN_TYPE_NAME,
+    DICTIONARY_VERSION, DYNAMIC_V1, FLATTENED, HAS_OWN_DICTIONARY, JSON_AS_STRING, JSON_V1,
+    REPLACES_DICTIONARY, SHARED_VARIANT, WITH_LOW_CARDINALITY, WITH_SERIALIZATION_FLAG,
+    WITH_ZONE_IN_TYPE_NAME, index_width,
 };
+use crate::FormatOptions;
 use crate::arrow_types::reached;
+use crate::binary::paths::entries;
+use crate::binary::{Alternative, NO_MEMBER, ScalarBytes, split};
+use crate::text::{Style, to_styled_strings};
 use crate::wire::{write_string, write_varint};
 
 /// Not an overflow block, and in no bucket.
@@ -19,6 +26,17 @@ const BLOCK_INFO: [u8; 8] = [1, 0, 2, 0xff, 0xff, 0xff, 0xff, 0];
 const FILLER: u8 = b'0';
 
 pub fn write_block(header: &Header, batch: &RecordBatch, revision: u64, out: &mut Vec<u8>) -> Result<()> {
+    write_block_with(header, batch, revision, FormatOptions::stored(), out)
+}
+
+/// `options` choose the layout of JSON and `Dynamic`.
+pub fn write_block_with(
+    header: &Header,
+    batch: &RecordBatch,
+    revision: u64,
+    options: &FormatOptions,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     write_counts(header.len(), batch.num_rows(), revision, out);
     for (column, array) in header.iter().zip(batch.columns()) {
         let data_type = match &column.data_type {
@@ -32,8 +50,10 @@ pub fn write_block(header: &Header, batch: &RecordBatch, revision: u64, out: &mu
             out.push(0);
         }
         if batch.num_rows() > 0 {
-            (0..dictionaries_in(&data_type)).for_each(|_| out.extend(DICTIONARY_VERSION.to_le_bytes()));
-            write_column(data_type.values(), array, out)?;
+            let (start, mut writer) = (out.len(), Writer { options, prefix: Vec::new(), out });
+            writer.column(&data_type, array)?;
+            let prefix = writer.prefix;
+            out.splice(start..start, prefix);
         }
     }
     Ok(())
@@ -57,42 +77,145 @@ fn write_counts(columns: usize, rows: usize, revision: u64, out: &mut Vec<u8>) {
     write_varint(rows as u64, out);
 }
 
-/// Each has its version at the very front of the column.
-pub(super) fn dictionaries_in(data_type: &DataType) -> usize {
-    match data_type.values() {
-        DataType::LowCardinality(_) => 1,
-        DataType::Array(inner) | DataType::Nullable(inner) => dictionaries_in(inner),
-        DataType::Map(key, value) => dictionaries_in(key) + dictionaries_in(value),
-        DataType::Tuple(tuple) => tuple.elements.iter().map(dictionaries_in).sum(),
-        _ => 0,
-    }
+/// All that a column and those inside it say of their layout comes before any of their data.
+struct Writer<'a> {
+    options: &'a FormatOptions,
+    prefix: Vec<u8>,
+    out: &'a mut Vec<u8>,
 }
 
-fn write_column(data_type: &DataType, array: &dyn Array, out: &mut Vec<u8>) -> Result<()> {
-    match (data_type, data_type.element()) {
-        (DataType::LowCardinality(inner), _) => write_dictionary(inner, array, out),
-        (DataType::Nullable(inner), _) => {
-            match array.logical_nulls() {
-                Some(nulls) => out.extend(nulls.iter().map(|is_valid| u8::from(!is_valid))),
-                None => out.resize(out.len() + array.len(), 0),
+impl Writer<'_> {
+    fn column(&mut self, data_type: &DataType, array: &dyn Array) -> Result<()> {
+        match (data_type.values(), data_type.element()) {
+            _ if data_type.base().is_dynamic() => self.choice(data_type.base(), array)?,
+            (DataType::Json(_), _) if self.options.settings.output_format_native_write_json_as_string => {
+                self.prefix.extend(JSON_AS_STRING.to_le_bytes());
+                let texts = to_styled_strings(data_type, array, Style::Json, self.options);
+                // ClickHouse parses what lies under a NULL too.
+                texts.as_binary_view().iter().for_each(|text| write_string(text.unwrap_or(b"{}"), self.out));
             }
-            write_column(inner, array, out)?;
-        }
-        (_, Some(element)) => {
-            let list = array.as_list::<i32>();
-            let (offsets, elements) = reached(list.offsets(), list.values())?;
-            out.extend(offsets[1..].iter().flat_map(|&end| (end as u64).to_le_bytes()));
-            write_column(&element, &elements, out)?;
-        }
-        (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
-            for (element, array) in tuple.elements.iter().zip(array.as_struct().columns()) {
-                write_column(element, array, out)?;
+            (DataType::Json(json), _) => self.documents(json, array.as_struct().columns())?,
+            (DataType::LowCardinality(inner), _) => {
+                self.prefix.extend(DICTIONARY_VERSION.to_le_bytes());
+                write_dictionary(inner, array, self.out);
             }
+            (DataType::Nullable(inner), _) => {
+                match array.logical_nulls() {
+                    Some(nulls) => self.out.extend(nulls.iter().map(|is_valid| u8::from(!is_valid))),
+                    None => self.out.resize(self.out.len() + array.len(), 0),
+                }
+                self.column(inner, array)?;
+            }
+            (_, Some(element)) => {
+                let list = array.as_list::<i32>();
+                let (offsets, elements) = reached(list.offsets(), list.values())?;
+                self.out.extend(offsets[1..].iter().flat_map(|&end| (end as u64).to_le_bytes()));
+                self.column(&element, &elements)?;
+            }
+            (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
+                for (element, array) in tuple.elements.iter().zip(array.as_struct().columns()) {
+                    self.column(element, array)?;
+                }
+            }
+            (DataType::Tuple(_) | DataType::Nothing, _) => {
+                self.out.resize(self.out.len() + array.len(), FILLER)
+            }
+            (base, _) => ScalarBytes::new(base, array).write_all(array, self.out),
         }
-        (DataType::Tuple(_) | DataType::Nothing, _) => out.resize(out.len() + array.len(), FILLER),
-        _ => ScalarBytes::new(data_type, array).write_all(array, out),
+        Ok(())
     }
-    Ok(())
+
+    fn is_flattened(&self) -> bool {
+        self.options.settings.output_format_native_use_flattened_dynamic_and_json_serialization
+    }
+
+    fn names(&mut self, first_version: u64, names: &[impl AsRef<[u8]>]) {
+        self.prefix.extend(if self.is_flattened() { FLATTENED } else { first_version }.to_le_bytes());
+        (0..2 - usize::from(self.is_flattened()))
+            .for_each(|_| write_varint(names.len() as u64, &mut self.prefix));
+        names.iter().for_each(|name| write_string(name, &mut self.prefix));
+    }
+
+    fn choice(&mut self, base: &DataType, array: &dyn Array) -> Result<()> {
+        let (mut members, mut null) = (split(base, array, |_| true)?, usize::from(NO_MEMBER));
+        let is_flattened = self.is_flattened() && matches!(base, DataType::Dynamic { .. });
+        if let DataType::Variant(all) = base {
+            let member = |own: &DataType| match members.iter().position(|found| found.data_type == *own) {
+                Some(position) => members.swap_remove(position),
+                None => Alternative {
+                    data_type: own.clone(),
+                    rows: Vec::new(),
+                    values: new_empty_array(&own.to_arrow()),
+                },
+            };
+            members = all.iter().map(member).collect();
+        } else if let &DataType::Dynamic { max_types } = base {
+            members.sort_by_key(|own| Reverse(own.rows.len()));
+            let rare = members.split_off(if is_flattened {
+                members.len()
+            } else {
+                members.len().min(max_types.into())
+            });
+            members.sort_by_cached_key(|own| own.data_type.to_string());
+            let names: Vec<_> = members.iter().map(|own| own.data_type.to_string()).collect();
+            self.names(DYNAMIC_V1, &names);
+            if is_flattened {
+                null = members.len();
+            } else {
+                let mut rows: Vec<_> = rare.into_iter().flat_map(|own| own.rows).collect();
+                rows.sort_unstable();
+                let values = BinaryViewArray::from_iter_values(
+                    rows.iter().map(|row| array.as_binary_view().value(*row as usize)),
+                );
+                let shared = Alternative { data_type: DataType::String, rows, values: Arc::new(values) };
+                members.insert(names.partition_point(|name| name.as_str() < SHARED_VARIANT), shared);
+            }
+        }
+        if !is_flattened {
+            self.prefix.extend(0u64.to_le_bytes());
+        }
+        let mut numbers = vec![null; array.len()];
+        for (number, member) in members.iter().enumerate() {
+            member.rows.iter().for_each(|row| numbers[*row as usize] = number);
+        }
+        let width = index_width(null);
+        numbers.iter().for_each(|number| self.out.extend_from_slice(&number.to_le_bytes()[..width]));
+        members.iter().try_for_each(|member| self.column(&member.data_type, &member.values))
+    }
+
+    /// The most frequent paths get a column each.
+    fn documents(&mut self, json: &JsonType, fields: &[ArrayRef]) -> Result<()> {
+        let others = fields[json.typed_paths.len()].as_binary_view();
+        let row_entries = |row| entries(others.value(row));
+        let mut by_path = BTreeMap::<_, Vec<_>>::new();
+        for row in 0..others.len() {
+            row_entries(row).for_each(|(path, value)| by_path.entry(path).or_default().push((row, value)));
+        }
+        let mut paths: Vec<_> = by_path.keys().copied().collect();
+        if !self.is_flattened() {
+            paths.sort_by_cached_key(|path| Reverse(by_path[path].len()));
+            paths.truncate(json.max_paths as usize);
+            paths.sort_unstable();
+        }
+        memory::reserve(paths.len() as u64 * others.len() as u64)?;
+        self.names(JSON_V1, &paths);
+        json.typed().zip(fields).try_for_each(|((_, own), values)| self.column(own, values))?;
+        for path in &paths {
+            let mut values = vec![None; others.len()];
+            by_path[path].iter().for_each(|(row, value)| values[*row] = Some(*value));
+            self.choice(&DataType::Dynamic { max_types: json.max_types }, &BinaryViewArray::from(values))?;
+        }
+        if !self.is_flattened() {
+            let mut rare = Vec::new();
+            for row in 0..others.len() {
+                rare.extend(row_entries(row).filter(|(path, _)| paths.binary_search(path).is_err()));
+                self.out.extend((rare.len() as u64).to_le_bytes());
+            }
+            rare.iter().for_each(|(path, _)| write_string(path, self.out));
+            rare.iter().for_each(|(_, value)| write_string(value, self.out));
+        }
+        Ok(())
+    }
 }
 
 /// Slot 0 is NULL if the type has it, and the default value comes next.
@@ -126,80 +249,5 @@ fn write_dictionary(inner: &DataType, array: &dyn Array, out: &mut Vec<u8>) {
         0 => out.extend(indexes.iter().map(|&index| index as u8)),
         1 => out.extend(indexes.iter().flat_map(|&index| (index as u16).to_le_bytes())),
         _ => out.extend(indexes.iter().flat_map(|index| index.to_le_bytes())),
-    }
-}
-
-/// On the wire a UUID is two little-endian halves. This converts either way.
-pub(crate) fn swap_uuid_halves(bytes: &mut [u8]) {
-    bytes.chunks_exact_mut(8).for_each(<[u8]>::reverse);
-}
-
-/// The values of a scalar column as Native and RowBinary both write them.
-pub enum ScalarBytes<'a> {
-    Strings(&'a BinaryViewArray),
-    /// Aggregate states are written without a length.
-    States(&'a BinaryViewArray),
-    /// A narrow decimal keeps `width` of the `stride` bytes that it has in memory.
-    Fixed {
-        bytes: Buffer,
-        stride: usize,
-        width: usize,
-        is_uuid: bool,
-    },
-}
-
-impl<'a> ScalarBytes<'a> {
-    pub fn new(base: &DataType, array: &'a dyn Array) -> Self {
-        let width = match base.fixed_size() {
-            Some(width) => width,
-            None if base.is_aggregate_state() => return Self::States(array.as_binary_view()),
-            None => return Self::Strings(array.as_binary_view()),
-        };
-        let stride = if base.is_decimal() { 16 } else { width };
-        let data = array.to_data();
-        let bytes = data.buffers()[0].slice_with_length(data.offset() * stride, array.len() * stride);
-        Self::Fixed { bytes, stride, width, is_uuid: *base == DataType::Uuid }
-    }
-
-    #[inline]
-    pub fn value(&self, row: usize) -> &[u8] {
-        match self {
-            Self::Strings(strings) | Self::States(strings) => strings.value(row),
-            Self::Fixed { bytes, stride, width, .. } => &bytes[row * stride..][..*width],
-        }
-    }
-
-    #[inline]
-    pub fn write_value(&self, value: &[u8], out: &mut Vec<u8>) {
-        match self {
-            Self::Strings(_) => write_string(value, out),
-            Self::States(_) => out.extend_from_slice(value),
-            Self::Fixed { is_uuid, .. } => {
-                let start = out.len();
-                out.extend_from_slice(value);
-                if *is_uuid {
-                    swap_uuid_halves(&mut out[start..]);
-                }
-            }
-        }
-    }
-
-    /// The slot of a NULL may hold anything, so it is written as zeros.
-    fn write_all(&self, array: &dyn Array, out: &mut Vec<u8>) {
-        match self {
-            Self::Fixed { bytes, stride, width, is_uuid: false }
-                if stride == width && array.null_count() == 0 =>
-            {
-                out.extend_from_slice(bytes);
-            }
-            _ => {
-                let zeros = if let Self::Fixed { width, .. } = self { vec![0; *width] } else { Vec::new() };
-                let nulls = array.nulls();
-                for row in 0..array.len() {
-                    let is_null = nulls.is_some_and(|nulls| nulls.is_null(row));
-                    self.write_value(if is_null { &zeros } else { self.value(row) }, out);
-                }
-            }
-        }
     }
 }

@@ -1,15 +1,19 @@
 //! Finds the end of a block in bytes that are still arriving.
 
-use hothouse_core::{DataType, Error, ErrorCode, NamedType, Result, bail};
+use std::sync::Arc;
+
+use arrow::array::new_empty_array;
+use hothouse_core::{DataType, ErrorCode, NamedType, Result, bail};
 
 use super::decode::{decode_column, read_count, read_index_width};
-use super::encode::dictionaries_in;
-use super::{Block, DICTIONARY_VERSION, MAX_ROWS, WITH_SERIALIZATION_FLAG};
+use super::layout::{Layout, MAX_NAME_BYTES};
+use super::sparse::{Kinds, read_gaps};
+use super::{Block, MAX_ROWS, WITH_SERIALIZATION_FLAG};
+use crate::FormatOptions;
 use crate::wire::{read_array, read_string, read_varint, take};
 
 const MAX_COLUMNS: u64 = 1_000_000;
 const MAX_BLOCK_BYTES: usize = 1 << 31;
-const MAX_NAME_BYTES: u64 = 1 << 20;
 const MAX_STRING_BYTES: u64 = 1 << 30;
 
 /// Decodes blocks from a growing buffer, looking at each byte about once however they arrive.
@@ -20,23 +24,40 @@ pub struct BlockDecoder {
     /// The remaining steps, as a stack.
     steps: Vec<MeasureStep>,
     rows: usize,
-    /// Each with the position of its data.
-    columns: Vec<(NamedType, usize)>,
+    /// They have no data if there are no rows.
+    columns: Vec<(NamedType, Option<Data>)>,
+    options: Option<FormatOptions>,
 }
+
+/// With its position in the block.
+type Data = (Arc<Layout>, usize);
 
 /// A step either skips some bytes and queues the steps that follow, or needs more input and changes nothing.
 #[derive(Clone)]
 enum MeasureStep {
     Counts,
     Columns(u64),
-    Data(DataType, usize),
+    Data(Arc<Layout>, usize),
     Strings(usize),
     Indexes { rows: usize, width: usize },
 }
 
 impl BlockDecoder {
     pub fn new(revision: u64) -> Self {
-        Self { revision, position: 0, steps: vec![MeasureStep::Counts], rows: 0, columns: Vec::new() }
+        Self {
+            revision,
+            position: 0,
+            steps: vec![MeasureStep::Counts],
+            rows: 0,
+            columns: Vec::new(),
+            options: None,
+        }
+    }
+
+    /// For JSON that comes as text. Without them, its times are in UTC.
+    #[must_use]
+    pub fn with_options(self, options: FormatOptions) -> Self {
+        Self { options: Some(options), ..self }
     }
 
     /// `bytes` is all that has arrived since the start of the block. Once the block is whole, returns it with
@@ -56,10 +77,14 @@ impl BlockDecoder {
                 Err(error) => return Err(error),
             }
         }
-        let Self { position, rows, columns, .. } = std::mem::replace(self, Self::new(self.revision));
-        let decode = |(column, start): &(NamedType, usize)| {
-            decode_column(column.data_type.values(), rows, &mut &bytes[*start..position])
-                .map_err(|error| error.context(format_args!("in column {}", column.name)))
+        let next = Self { options: self.options.clone(), ..Self::new(self.revision) };
+        let Self { position, rows, columns, options, .. } = std::mem::replace(self, next);
+        let decode = |(column, data): &(NamedType, Option<Data>)| match data {
+            Some((layout, start)) => {
+                decode_column(layout, rows, None, &mut &bytes[*start..position], options.as_ref())
+                    .map_err(|error| error.context(format_args!("in column {}", column.name)))
+            }
+            None => Ok(new_empty_array(&column.data_type.to_arrow())),
         };
         let arrays = columns.iter().map(decode).collect::<Result<_>>()?;
         let header: hothouse_core::Header = columns.into_iter().map(|(column, _)| column).collect();
@@ -71,14 +96,14 @@ impl BlockDecoder {
             MeasureStep::Counts => self.pass_counts(rest)?,
             MeasureStep::Columns(0) | MeasureStep::Data(_, 0) | MeasureStep::Strings(0) => {}
             MeasureStep::Columns(left) => {
-                let column = self.read_column_head(rest)?;
-                self.steps.extend([
-                    MeasureStep::Columns(left - 1),
-                    MeasureStep::Data(column.data_type.values().clone(), self.rows),
-                ]);
-                self.columns.push((column, total - rest.len()));
+                let (column, kinds) = self.read_column_head(rest)?;
+                let layout = (self.rows > 0).then(|| Layout::read(&column.data_type, rest, 0)).transpose()?;
+                let layout = layout.map(|layout| kinds.apply(&layout));
+                self.steps.push(MeasureStep::Columns(left - 1));
+                self.steps.extend(layout.clone().map(|layout| MeasureStep::Data(layout, self.rows)));
+                self.columns.push((column, layout.map(|layout| (layout, total - rest.len()))));
             }
-            MeasureStep::Data(ref data_type, rows) => self.pass_data(data_type, rows, rest)?,
+            MeasureStep::Data(ref layout, rows) => self.pass_data(layout, rows, rest)?,
             MeasureStep::Strings(count) => {
                 pass_string(rest)?;
                 let mut left = count - 1;
@@ -117,49 +142,52 @@ impl BlockDecoder {
         Ok(())
     }
 
-    fn read_column_head(&self, rest: &mut &[u8]) -> Result<NamedType> {
+    fn read_column_head(&self, rest: &mut &[u8]) -> Result<(NamedType, Kinds)> {
         let mut text =
             || read_string(rest, MAX_NAME_BYTES).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         let (name, data_type) = (text()?, text()?.parse::<DataType>()?);
-        if self.revision >= WITH_SERIALIZATION_FLAG && read_array(rest)? != [0] {
-            return Err(Error::unsupported(format_args!("The custom serialization of column {name}")));
-        }
-        for _ in 0..if self.rows > 0 { dictionaries_in(&data_type) } else { 0 } {
-            if u64::from_le_bytes(read_array(rest)?) != DICTIONARY_VERSION {
-                bail!(IncorrectData, "The LowCardinality column {name} has an unknown version");
-            }
-        }
-        Ok(NamedType::new(name, data_type))
+        let is_custom = self.revision >= WITH_SERIALIZATION_FLAG && read_array(rest)? != [0];
+        let kinds = if is_custom { Kinds::read(&data_type, rest)? } else { Kinds::default() };
+        Ok((NamedType::new(name, data_type), kinds))
     }
 
-    fn pass_data(&mut self, data_type: &DataType, rows: usize, rest: &mut &[u8]) -> Result<()> {
-        match (data_type, data_type.element()) {
-            (DataType::LowCardinality(inner), _) => {
+    fn pass_data(&mut self, layout: &Arc<Layout>, rows: usize, rest: &mut &[u8]) -> Result<()> {
+        let data = |layout: &Arc<Layout>, rows| MeasureStep::Data(layout.clone(), rows);
+        match &**layout {
+            Layout::Dictionary(inner) => {
                 let (width, size) = (read_index_width(rest)?, read_count(rest)?);
-                self.steps.extend([
-                    MeasureStep::Indexes { rows, width },
-                    MeasureStep::Data(inner.base().clone(), size),
-                ]);
+                let values = Arc::new(Layout::Scalar(inner.base().clone()));
+                self.steps.extend([MeasureStep::Indexes { rows, width }, data(&values, size)]);
             }
-            (DataType::Nullable(inner), _) => {
+            Layout::Sparse(base) => {
+                let values = read_gaps(rows, rest)?.len() - 1;
+                self.steps.push(data(&Arc::new(Layout::Scalar(base.clone())), values));
+            }
+            Layout::Nullable(inner) => {
                 take(rest, rows)?;
-                self.steps.push(MeasureStep::Data((**inner).clone(), rows));
+                self.steps.push(data(inner, rows));
             }
-            (_, Some(element)) => {
+            Layout::List(element) => {
                 take(rest, (rows - 1) * 8)?;
-                self.steps.push(MeasureStep::Data(element, read_count(rest)?));
+                self.steps.push(data(element, read_count(rest)?));
             }
-            (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
-                self.steps.extend(
-                    tuple.elements.iter().rev().map(|element| MeasureStep::Data(element.clone(), rows)),
-                );
+            Layout::Tuple(columns) | Layout::Document { columns, .. } => {
+                // Documents without paths take no bytes, and yet memory.
+                hothouse_core::memory::reserve(if columns.is_empty() { 32 * rows as u64 } else { 0 })?;
+                self.steps.extend(columns.iter().rev().map(|column| data(column, rows)));
             }
-            (DataType::AggregateFunction(states), _) => {
+            Layout::Choice(choice) => {
+                let members = choice.members.iter().zip(choice.read_rows(rows, rest)?);
+                self.steps.extend(members.rev().map(|((_, layout), rows)| data(layout, rows.len())));
+            }
+            Layout::Scalar(DataType::AggregateFunction(states)) => {
                 states.format.read(rest, &mut Vec::new())?;
-                self.steps.push(MeasureStep::Data(data_type.clone(), rows - 1));
+                self.steps.push(data(layout, rows - 1));
             }
-            (DataType::String, _) => self.steps.push(MeasureStep::Strings(rows)),
-            _ => drop(take(rest, rows * data_type.fixed_size().unwrap_or(1))?),
+            Layout::Scalar(DataType::String) | Layout::DocumentText(_) => {
+                self.steps.push(MeasureStep::Strings(rows))
+            }
+            Layout::Scalar(other) => drop(take(rest, rows * other.fixed_size().unwrap_or(1))?),
         }
         Ok(())
     }

@@ -6,20 +6,20 @@
 
 mod decode;
 mod encode;
+mod layout;
 mod measure;
+mod sparse;
 
 use std::io::BufRead;
 
 use arrow::array::RecordBatch;
 pub use decode::decode_values;
-pub(crate) use encode::swap_uuid_halves;
-pub use encode::{ScalarBytes, write_block, write_empty, write_header};
+pub use encode::{write_block, write_block_with, write_empty, write_header};
 use hothouse_core::{Header, Result, bail};
 pub use measure::BlockDecoder;
 
-/// The revision of the protocol that we speak: the first with the elapsed time in progress. Later ones bring
-/// sparse columns and chunked framing.
-pub const REVISION: u64 = 54_460;
+/// The revision of the protocol that we speak. Later ones bring chunked framing.
+pub const REVISION: u64 = 54_468;
 
 const WITH_ZONE_IN_TYPE_NAME: u64 = 54_337;
 const WITH_LOW_CARDINALITY: u64 = 54_405;
@@ -32,6 +32,22 @@ const DICTIONARY_VERSION: u64 = 1;
 const NEEDS_SHARED_DICTIONARY: u64 = 1 << 8;
 const HAS_OWN_DICTIONARY: u64 = 1 << 9;
 const REPLACES_DICTIONARY: u64 = 1 << 10;
+
+/// The layouts of `Dynamic` and JSON. The second of each lacks a count that the first has, and a flattened one has a
+/// column for every type or path, in place of one that the rare ones share.
+const DYNAMIC_V1: u64 = 1;
+const DYNAMIC_V2: u64 = 2;
+const JSON_V1: u64 = 0;
+const JSON_AS_STRING: u64 = 1;
+const JSON_V2: u64 = 2;
+const FLATTENED: u64 = 3;
+/// Among the members of a `Dynamic`, the strings that hold values with their types.
+const SHARED_VARIANT: &str = "SharedVariant";
+
+/// The bytes of a number up to `greatest`.
+fn index_width(greatest: usize) -> usize {
+    [1, 2, 4].into_iter().find(|width| greatest >> (8 * width) == 0).unwrap_or(8)
+}
 
 #[derive(Clone, Debug)]
 pub struct Block {
@@ -48,7 +64,10 @@ impl Block {
 
 /// Takes exactly one block from blocking input.
 pub fn read_block(input: &mut impl BufRead, revision: u64) -> Result<Block> {
-    let mut decoder = BlockDecoder::new(revision);
+    read_block_with(input, BlockDecoder::new(revision))
+}
+
+pub(crate) fn read_block_with(input: &mut impl BufRead, mut decoder: BlockDecoder) -> Result<Block> {
     let mut bytes = Vec::new();
     loop {
         let (before, arrived) = (bytes.len(), input.fill_buf()?);

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, AsArray, RecordBatch};
-use arrow::buffer::NullBuffer;
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType as Form, Field, Fields, Schema, SchemaRef};
 use arrow::ipc::CompressionType;
 use arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
 use hothouse_core::settings::{ArrowCompression, ParquetCompression};
-use hothouse_core::{DataType, Header, NamedType, Result};
+use hothouse_core::{Error, Header, NamedType, Result};
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
 use crate::arrow_types::{Target, export_batch, export_schema, map_leaves};
+use crate::binary::BinaryColumn;
 use crate::format::HeaderRows;
-use crate::native::{ScalarBytes, write_block};
+use crate::native::write_block_with;
 use crate::parquet_files::ParquetWriter;
 use crate::wire::{write_string, write_varint};
 use crate::{FormatOptions, FormatWriter, Statistics};
@@ -33,7 +33,7 @@ impl FormatWriter for Null {
 
 pub struct Native {
     header: Header,
-    revision: u64,
+    options: FormatOptions,
 }
 
 impl Native {
@@ -44,13 +44,17 @@ impl Native {
                 .map(|column| NamedType::new(&column.name, column.data_type.without_low_cardinality()))
                 .collect();
         }
-        Self { header, revision: options.native_revision }
+        Self { header, options: options.clone() }
     }
 }
 
 impl FormatWriter for Native {
     fn batch(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
-        if batch.num_rows() == 0 { Ok(()) } else { write_block(&self.header, batch, self.revision, out) }
+        if batch.num_rows() == 0 {
+            Ok(())
+        } else {
+            write_block_with(&self.header, batch, self.options.native_revision, &self.options, out)
+        }
     }
 
     fn finish(&mut self, _: &Statistics, _: &mut Vec<u8>) -> Result<()> {
@@ -60,12 +64,13 @@ impl FormatWriter for Native {
 
 pub struct RowBinary {
     header: Header,
+    options: FormatOptions,
     /// Emptied once it is written.
     prefix: Vec<u8>,
 }
 
 impl RowBinary {
-    pub fn new(header: Header, header_rows: HeaderRows) -> Self {
+    pub fn new(header: Header, header_rows: HeaderRows, options: FormatOptions) -> Self {
         let mut prefix = Vec::new();
         if header_rows >= HeaderRows::Names {
             write_varint(header.len() as u64, &mut prefix);
@@ -74,7 +79,7 @@ impl RowBinary {
         if header_rows == HeaderRows::NamesAndTypes {
             header.iter().for_each(|column| write_string(column.data_type.to_string(), &mut prefix));
         }
-        Self { header, prefix }
+        Self { header, options, prefix }
     }
 }
 
@@ -83,7 +88,9 @@ impl FormatWriter for RowBinary {
         out.append(&mut self.prefix);
         let columns = self.header.iter().zip(batch.columns());
         let row = BinaryColumn::Tuple(
-            columns.map(|(column, array)| BinaryColumn::new(&column.data_type, array)).collect(),
+            columns
+                .map(|(column, array)| BinaryColumn::new(&column.data_type, array, &self.options))
+                .collect(),
         );
         (0..batch.num_rows()).for_each(|index| row.write(index, out));
         Ok(())
@@ -95,54 +102,15 @@ impl FormatWriter for RowBinary {
     }
 }
 
-enum BinaryColumn<'a> {
-    Scalar(ScalarBytes<'a>),
-    Nullable(Option<NullBuffer>, Box<Self>),
-    List(&'a [i32], Box<Self>),
-    Tuple(Vec<Self>),
-}
-
-impl<'a> BinaryColumn<'a> {
-    fn new(data_type: &DataType, array: &'a dyn Array) -> Self {
-        let data_type = data_type.values();
-        match (data_type, data_type.element()) {
-            (DataType::LowCardinality(inner), _) => Self::new(inner, array),
-            (DataType::Nullable(inner), _) => {
-                Self::Nullable(array.logical_nulls(), Self::new(inner, array).into())
-            }
-            (_, Some(element)) => {
-                let list = array.as_list::<i32>();
-                Self::List(list.value_offsets(), Self::new(&element, list.values()).into())
-            }
-            (DataType::Tuple(tuple), _) => {
-                let elements = tuple.elements.iter().zip(array.as_struct().columns());
-                Self::Tuple(elements.map(|(element, array)| Self::new(element, array)).collect())
-            }
-            (DataType::Nothing, _) => Self::Tuple(Vec::new()),
-            _ => Self::Scalar(ScalarBytes::new(data_type, array)),
-        }
-    }
-
-    fn write(&self, row: usize, out: &mut Vec<u8>) {
-        match self {
-            Self::Scalar(values) => values.write_value(values.value(row), out),
-            Self::Nullable(Some(nulls), _) if nulls.is_null(row) => out.push(1),
-            Self::Nullable(_, values) => {
-                out.push(0);
-                values.write(row, out);
-            }
-            Self::List(offsets, elements) => {
-                write_varint((offsets[row + 1] - offsets[row]) as u64, out);
-                (offsets[row]..offsets[row + 1]).for_each(|index| elements.write(index as usize, out));
-            }
-            Self::Tuple(elements) => elements.iter().for_each(|element| element.write(row, out)),
-        }
-    }
-}
-
 pub fn parquet(header: &Header, options: &FormatOptions) -> Result<ParquetWriter> {
     /// Bounds the memory that a row group of wide rows takes before it is sent.
     const ROW_GROUP_BYTES: usize = 128 << 20;
+    if let Some(column) = header.iter().find(|column| column.data_type.holds(|own| own.is_dynamic())) {
+        return Err(Error::unsupported(format_args!(
+            "The type {} in Parquet, without a cast,",
+            column.data_type
+        )));
+    }
     let compression = match options.settings.output_format_parquet_compression_method {
         ParquetCompression::None => Compression::UNCOMPRESSED,
         ParquetCompression::Snappy => Compression::SNAPPY,

@@ -15,6 +15,8 @@ const TAB_STOP: usize = 8;
 pub fn is_right_aligned(data_type: &DataType) -> bool {
     let base = data_type.base();
     (base.is_number() && *base != DataType::Bool)
+        || base.is_wide()
+        || base.is_time_of_day()
         || base.is_temporal()
         || matches!(base, DataType::Interval(_))
 }

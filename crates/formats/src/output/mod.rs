@@ -31,7 +31,9 @@ impl Format {
             Family::Vertical => Box::new(vertical::Vertical::new(header, options)),
             Family::Pretty { grid, escapes } => Box::new(pretty::Pretty::new(header, options, grid, escapes)),
             Family::Native => Box::new(binary::Native::new(header, &options)),
-            Family::RowBinary { .. } => Box::new(binary::RowBinary::new(header, self.header_rows)),
+            Family::RowBinary { .. } => {
+                Box::new(binary::RowBinary::new(header, self.header_rows, options.clone()))
+            }
             Family::Parquet => Box::new(binary::parquet(&header, &options)?),
             Family::Arrow { is_stream } => Box::new(binary::Arrow::new(header, options, is_stream)?),
             Family::Null => Box::new(binary::Null),

@@ -2,7 +2,7 @@
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::{DataType as Arrow, SchemaRef};
-use hothouse_core::{DataType, Header, Result, bail};
+use hothouse_core::{DataType, Header, NamedType, Result, bail};
 use parquet::arrow::arrow_writer::ArrowWriterOptions;
 use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::LogicalType;
@@ -13,7 +13,7 @@ use super::checksums::{PageChecksums, TABLE_OFFSET_KEY};
 use super::parquet_error;
 use super::schema::{mark_leaves, without_text_marks};
 use crate::FormatOptions;
-use crate::arrow_types::{Target, export_batch, export_schema, reached};
+use crate::arrow_types::{Shredding, Target, export_batch, export_schema, reached};
 
 /// Writes batches as a Parquet file, handing over each row group's bytes as it is completed.
 ///
@@ -27,9 +27,25 @@ pub struct ParquetWriter {
     has_invalid_utf8: Vec<bool>,
     /// Only a part has them.
     checksums: Option<PageChecksums>,
+    /// For each column, unless the file has no JSON that is stored by path.
+    shreddings: Vec<Option<Shredding>>,
 }
 
 impl ParquetWriter {
+    /// `sample` tells which paths of a JSON column are frequent.
+    pub fn for_part(header: &Header, sample: &RecordBatch, properties: WriterProperties) -> Result<Self> {
+        let choose = |(column, values): (&NamedType, _)| Shredding::choose(&column.data_type, values);
+        let shreddings = header.iter().zip(sample.columns()).map(choose).collect::<Result<Vec<_>>>()?;
+        let stored = header.iter().zip(&shreddings).map(|(column, own)| {
+            NamedType::new(
+                &column.name,
+                own.as_ref().map_or(&column.data_type, |own| &own.stored_type).clone(),
+            )
+        });
+        let writer = Self::new(&stored.collect(), Target::Part, properties, FormatOptions::stored())?;
+        Ok(Self { shreddings, ..writer })
+    }
+
     pub fn new(
         header: &Header,
         target: Target,
@@ -39,7 +55,7 @@ impl ParquetWriter {
         let schema = export_schema(header, target, options);
         let plain = ArrowSchemaConverter::new().convert(&schema).map_err(parquet_error)?;
         let mut leaves = Vec::new();
-        header.iter().for_each(|column| collect_leaves(&column.data_type, &mut leaves));
+        header.iter().for_each(|column| collect_leaves(&column.data_type, target, &mut leaves));
         let as_text = target == Target::Part || options.settings.output_format_parquet_string_as_string;
         let marked = mark_leaves(&plain, &|index, _| match leaves.get(index)? {
             DataType::String if as_text => Some(Some(LogicalType::String)),
@@ -58,14 +74,22 @@ impl ParquetWriter {
                 .map_err(parquet_error)?,
             header: header.clone(),
             schema,
-            options: options.clone(),
+            options: FormatOptions { is_stored: target == Target::Part, ..options.clone() },
+            shreddings: Vec::new(),
             has_invalid_utf8: vec![false; leaves.len()],
             checksums: (target == Target::Part).then(PageChecksums::default),
         })
     }
 
     pub fn write(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
-        let batch = export_batch(&self.header, batch, &self.schema, &self.options)?;
+        let mut batch = batch.clone();
+        if self.shreddings.iter().any(Option::is_some) {
+            let columns = self.shreddings.iter().zip(batch.columns());
+            let columns =
+                columns.map(|(own, values)| own.as_ref().map_or(Ok(values.clone()), |own| own.apply(values)));
+            batch = self.header.batch(columns.collect::<Result<_>>()?, batch.num_rows())?;
+        }
+        let batch = export_batch(&self.header, &batch, &self.schema, &self.options)?;
         let mut flags = self.has_invalid_utf8.iter_mut();
         batch.columns().iter().try_for_each(|column| find_invalid_utf8(column, &mut flags))?;
         self.writer.write(&batch).map_err(parquet_error)?;
@@ -148,11 +172,14 @@ impl ParquetWriter {
     }
 }
 
-fn collect_leaves(data_type: &DataType, leaves: &mut Vec<DataType>) {
+fn collect_leaves(data_type: &DataType, target: Target, leaves: &mut Vec<DataType>) {
     match (data_type.base(), data_type.base().element()) {
-        (_, Some(element)) => collect_leaves(&element, leaves),
-        (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
-            tuple.elements.iter().for_each(|element| collect_leaves(element, leaves));
+        (_, Some(element)) => collect_leaves(&element, target, leaves),
+        (base, _) if (base.is_json() || base.is_dynamic()) && target != Target::Part => {
+            leaves.push(DataType::String)
+        }
+        (base, _) if let Some(tuple) = base.fields().filter(|tuple| !tuple.elements.is_empty()) => {
+            tuple.elements.iter().for_each(|element| collect_leaves(element, target, leaves));
         }
         (base, _) => leaves.push(base.clone()),
     }

@@ -2,6 +2,7 @@
 
 mod declared_sizes;
 mod files_as_saved;
+mod parallel;
 mod random;
 mod round_trip;
 

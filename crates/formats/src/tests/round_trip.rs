@@ -10,7 +10,6 @@ use rand::{Rng, SeedableRng};
 use super::random::Values;
 use super::{options, read, trickle, write};
 use crate::Format;
-use crate::arrow_types::Target;
 use crate::native::{BlockDecoder, write_block};
 use crate::parquet_files::ParquetWriter;
 
@@ -26,7 +25,12 @@ const TYPES: &str = "Bool; UInt8; UInt16; UInt32; UInt64; Int8; Int16; Int32; In
     LowCardinality(Nullable(String)); LowCardinality(UUID); Array(String); Array(Array(Nullable(Decimal(9, 1)))); \
     Array(LowCardinality(Nullable(FixedString(2)))); Tuple(Date, Tuple(String, Bool)); Nullable(Tuple(Int8, String)); \
     Tuple(a Nullable(IPv4), b Array(Float64)); Map(String, Array(DateTime)); Map(LowCardinality(String), UUID); \
-    Array(Map(Int8, Tuple(x String)))";
+    Array(Map(Int8, Tuple(x String))); Int128; Nullable(UInt256); Array(Int256); Decimal(76, 30); BFloat16; Time; \
+    Time64(2); Point; Polygon; JSON; Array(JSON(a.b UInt8, max_dynamic_paths = 1)); Nullable(JSON(n Nullable(Int8)))";
+
+/// Text does not say which member a value is of.
+const ONLY_BINARY: &str = "Dynamic; Dynamic(max_types = 1); Array(Dynamic); Variant(Array(Int8), LowCardinality(String), UInt8); \
+    Map(String, Variant(Date, JSON))";
 
 struct Sample {
     header: Header,
@@ -38,7 +42,8 @@ struct Sample {
 fn sample(seed: u64, format: &str, row_count: usize) -> Sample {
     let is_tame = format.starts_with("JSON") || format.starts_with("Arrow");
     let mut values = Values { rng: StdRng::seed_from_u64(seed), is_tame };
-    let types: Vec<_> = TYPES.split("; ").collect();
+    let is_exact = format == "Native" || format == "Part" || format.starts_with("RowBinary");
+    let types: Vec<_> = TYPES.split("; ").chain(ONLY_BINARY.split("; ").filter(|_| is_exact)).collect();
     let column =
         |index| NamedType::new(format!("n{index}"), types.choose(&mut values.rng).unwrap().parse().unwrap());
     let header: Header = (0..=seed % 5).map(column).collect();
@@ -83,6 +88,25 @@ fn every_format_reads_back_what_it_wrote() {
 }
 
 #[test]
+fn every_binary_layout_of_json_reads_back() {
+    for (format, settings) in [
+        ("Native", &["output_format_native_use_flattened_dynamic_and_json_serialization"][..]),
+        ("Native", &["output_format_native_write_json_as_string"]),
+        (
+            "RowBinary",
+            &["output_format_binary_write_json_as_string", "input_format_binary_read_json_as_string"],
+        ),
+    ] {
+        let options = options(&Vec::from_iter(settings.iter().map(|name| (*name, "1"))));
+        for seed in 0..120 {
+            let sample = sample(seed, format, 9);
+            let bytes = write(format, &sample.header, &sample.batches, &options);
+            sample.assert_is(&read(format, &sample.header, &bytes, &options).unwrap(), settings[0]);
+        }
+    }
+}
+
+#[test]
 fn records_may_straddle_the_buffer() {
     for format in FORMATS.split(' ') {
         let sample = sample(4, format, 3000);
@@ -109,14 +133,14 @@ fn inferred_columns_can_read_the_data() {
 #[test]
 fn a_part_reads_back_exactly() {
     for seed in 0..120 {
-        let sample = sample(seed, "Parquet", 11);
+        let sample = sample(seed, "Part", if seed % 2 == 0 { 11 } else { 200 });
         let mut writer =
-            ParquetWriter::new(&sample.header, Target::Part, WriterProperties::new(), &options(&[])).unwrap();
+            ParquetWriter::for_part(&sample.header, &sample.batches[1], WriterProperties::new()).unwrap();
         let mut file = Vec::new();
         sample.batches.iter().for_each(|batch| writer.write(batch, &mut file).unwrap());
         writer.finish(&mut file).unwrap();
         sample.assert_is(
-            &read("Parquet", &sample.header, &file, &options(&[])).unwrap(),
+            &read("Parquet", &sample.header, &file, crate::FormatOptions::stored()).unwrap(),
             &format!("seed {seed}"),
         );
     }

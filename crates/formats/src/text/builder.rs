@@ -21,7 +21,7 @@ pub struct ColumnBuilder {
     pub(crate) is_nullable: bool,
     pub(crate) values: Values,
     pub(crate) options: FormatOptions,
-    pub(super) zone: ZoneCursor,
+    pub(crate) zone: ZoneCursor,
     nulls: NullBufferBuilder,
     row_bytes: usize,
 }
@@ -41,8 +41,19 @@ pub(crate) enum Values {
         elements: Box<ColumnBuilder>,
         ends: Vec<usize>,
     },
-    /// Also `Nothing`, with no elements.
+    /// Also `Nothing`, with no elements, and the fields of JSON.
     Tuple(Vec<ColumnBuilder>),
+}
+
+/// How a value is written whose type is yet to be found.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Spelling {
+    Plain,
+    Escaped,
+    /// It was between CSV's quotes, and so is no number.
+    InQuotes,
+    Literal,
+    Json,
 }
 
 impl ColumnBuilder {
@@ -55,12 +66,16 @@ impl ColumnBuilder {
             (DataType::Tuple(tuple), _) => {
                 Values::Tuple(tuple.elements.iter().map(|element| Self::new(element, options)).collect())
             }
+            (DataType::Json(json), _) => {
+                let options = FormatOptions { strict: true, ..options.clone() };
+                Values::Tuple(json.fields.elements.iter().map(|field| Self::new(field, &options)).collect())
+            }
             (DataType::Nothing, _) => Values::Tuple(Vec::new()),
-            (DataType::String | DataType::AggregateFunction(_), _) => {
+            _ if base.to_arrow() == Arrow::BinaryView => {
                 Values::Strings { bytes: Vec::new(), ends: Vec::new() }
             }
             _ => {
-                let width = if base.is_decimal() { 16 } else { base.fixed_size().unwrap_or(0) };
+                let width = base.to_arrow().primitive_width().or(base.fixed_size()).unwrap_or(0);
                 Values::Fixed { bytes: MutableBuffer::new(0), width }
             }
         };
@@ -82,7 +97,7 @@ impl ColumnBuilder {
     /// To be called before each element of an array, since a few bytes of input, or none, can stand for a wide value.
     #[inline]
     pub fn checked(&mut self) -> Result<&mut Self> {
-        if self.row_bytes > 256 || self.rows() % 4096 == 4095 {
+        if (self.row_bytes > 256 || self.rows() % 4096 == 4095) && !self.options.is_stored {
             memory::check().and_then(|()| memory::reserve(((self.rows() + 1) * self.row_bytes) as u64))?;
         }
         Ok(self)
@@ -110,7 +125,9 @@ impl ColumnBuilder {
 
     /// From a TabSeparated field.
     pub fn parse_escaped(&mut self, text: &[u8]) -> Result<()> {
-        if self.base.is_composite() || !text.contains(&b'\\') {
+        if self.base.is_dynamic() {
+            return self.parse_dynamic(text, Spelling::Escaped);
+        } else if self.base.is_composite() || !text.contains(&b'\\') {
             return self.parse(text);
         }
         let mut plain = Vec::with_capacity(text.len());
@@ -124,7 +141,11 @@ impl ColumnBuilder {
             Values::Fixed { .. } if let Some(members) = self.base.as_enum() => {
                 self.put_number(members.members()[0].1.into());
             }
-            Values::Fixed { bytes, width } => bytes.extend_zeros(*width),
+            Values::Fixed { bytes, width } => {
+                let start = bytes.len();
+                bytes.extend_zeros(*width);
+                self.base.wide_form().inspect(|form| form.make_stored(&mut bytes[start..]));
+            }
             Values::Strings { bytes, ends } => {
                 if let DataType::AggregateFunction(states) = &self.base {
                     bytes.extend_from_slice(&states.empty);
@@ -229,7 +250,7 @@ impl ColumnBuilder {
     }
 
     fn put_float(&mut self, number: f64) {
-        let is_single = self.base == DataType::Float32;
+        let is_single = self.base != DataType::Float64;
         self.put_number(if is_single { (number as f32).to_bits().into() } else { number.to_bits().into() });
     }
 

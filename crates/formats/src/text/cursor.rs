@@ -89,6 +89,25 @@ impl<'a> Cursor<'a> {
         Ok(value.into())
     }
 
+    /// The text of the next SQL literal. Only strings and brackets are checked.
+    pub fn literal(&mut self) -> Result<&'a [u8]> {
+        self.peek();
+        let (start, mut depth) = (self.rest, 0usize);
+        loop {
+            match self.peek() {
+                Some(b'\'') => drop(self.quoted()?),
+                Some(b'[' | b'(' | b'{') => depth += self.take(1).len(),
+                Some(b']' | b')' | b'}') if depth > 0 => depth -= self.take(1).len(),
+                Some(b',' | b':') if depth > 0 => drop(self.take(1)),
+                _ if !self.word().is_empty() => {}
+                _ => return Err(self.expected("a literal")),
+            }
+            if depth == 0 {
+                return Ok(&start[..start.len() - self.rest.len()]);
+            }
+        }
+    }
+
     /// Calls `read` at each item between the brackets. A comma may follow the last.
     #[inline]
     pub fn list(

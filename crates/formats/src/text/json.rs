@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use hothouse_core::{DataType, Error, ErrorCode, Result, bail, err};
 
-use super::{ColumnBuilder, Cursor, Values, excerpt};
+use super::{ColumnBuilder, Cursor, Spelling, Values, excerpt};
 
 /// The length of the string at the start of `text`, with its quotes, if it ends.
 #[inline]
@@ -150,6 +150,7 @@ impl ColumnBuilder {
     #[inline]
     pub(crate) fn parse_json_scalar(&mut self, value: &[u8]) -> Result<()> {
         match value {
+            _ if self.base.is_dynamic() => self.parse_dynamic(value, Spelling::Json),
             b"\"\"" if self.base.is_number() => {
                 self.push_default();
                 Ok(())

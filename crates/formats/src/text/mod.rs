@@ -8,6 +8,7 @@ mod best_effort;
 mod builder;
 mod cursor;
 mod escapes;
+mod guess;
 pub(crate) mod json;
 mod numbers;
 mod quoted;
@@ -21,22 +22,32 @@ pub use addresses::{parse_ipv4, parse_ipv6, parse_uuid, write_ipv4, write_ipv6, 
 use arrow::array::{Array, ArrayRef, BinaryViewBuilder};
 pub use best_effort::parse_best_effort;
 pub use builder::{ColumnBuilder, string_column};
-pub(crate) use builder::{Values, fixed_column};
+pub(crate) use builder::{Spelling, Values, fixed_column};
 pub(crate) use cursor::Cursor;
 pub use escapes::{unescape, write_csv_string, write_escaped, write_json_string};
+pub(crate) use guess::{Guess, Guesser};
 use hothouse_core::{DataType, Result};
 pub use numbers::{
-    parse_bool, parse_decimal, parse_float, parse_integer, write_decimal, write_float32, write_float64,
-    write_integer,
+    parse_bool, parse_decimal, parse_float, parse_integer, parse_wide, write_decimal, write_float32,
+    write_float64, write_integer, write_wide,
 };
-pub use times::{ParsedTime, parse_date, parse_date_time, write_date, write_date_time};
+pub use times::{MAX_TIME_OF_DAY, ParsedTime, parse_date, parse_date_time, write_date, write_date_time};
 pub use writer::{ColumnWriter, Style};
-pub(crate) use writer::{Indent, RAW_NULL, write_string};
+pub(crate) use writer::{Indent, RAW_NULL, null_text, write_string};
 
 use crate::FormatOptions;
 
 /// `toString` of each row. NULL stays NULL.
 pub fn to_strings(data_type: &DataType, column: &dyn Array, options: &FormatOptions) -> ArrayRef {
+    to_styled_strings(data_type, column, Style::Raw, options)
+}
+
+pub fn to_styled_strings(
+    data_type: &DataType,
+    column: &dyn Array,
+    style: Style,
+    options: &FormatOptions,
+) -> ArrayRef {
     let mut writer = ColumnWriter::new(data_type, column, options);
     let mut strings = BinaryViewBuilder::with_capacity(column.len());
     let mut text = Vec::new();
@@ -45,7 +56,7 @@ pub fn to_strings(data_type: &DataType, column: &dyn Array, options: &FormatOpti
             strings.append_null();
         } else {
             text.clear();
-            writer.write(row, Style::Raw, &mut text);
+            writer.write(row, style, &mut text);
             strings.append_value(&text);
         }
     }
@@ -60,6 +71,13 @@ pub fn parse_escaped(data_type: &DataType, text: &[u8], options: &FormatOptions)
     } else {
         builder.parse_escaped(text)?;
     }
+    builder.finish()
+}
+
+/// One row from a JSON value.
+pub fn parse_json(data_type: &DataType, text: &[u8], options: &FormatOptions) -> Result<ArrayRef> {
+    let mut builder = ColumnBuilder::new(data_type, options);
+    builder.read_json(&mut Cursor::new(text))?;
     builder.finish()
 }
 

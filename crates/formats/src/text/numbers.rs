@@ -1,9 +1,10 @@
 //! Integers, floats, decimals and booleans as text.
 
 use std::io::Write;
+use std::ops::{Add, Mul, Neg};
 use std::str::FromStr;
 
-use hothouse_core::{Result, bail};
+use hothouse_core::{Result, Wide, bail};
 
 use super::excerpt;
 
@@ -40,8 +41,17 @@ pub fn write_decimal(units: i128, scale: u8, trailing_zeros: bool, out: &mut Vec
         Ok(small) => buffer.format(small),
         Err(_) => buffer.format(units.unsigned_abs()),
     };
+    write_scaled(units < 0, digits, scale, trailing_zeros, out);
+}
+
+pub fn write_wide(units: Wide, scale: u8, trailing_zeros: bool, out: &mut Vec<u8>) {
+    write_scaled(units.is_negative(), &units.unsigned_abs().to_string(), scale, trailing_zeros, out);
+}
+
+#[inline]
+fn write_scaled(is_negative: bool, digits: &str, scale: u8, trailing_zeros: bool, out: &mut Vec<u8>) {
     let (whole, fraction) = digits.split_at(digits.len().saturating_sub(scale.into()));
-    if units < 0 {
+    if is_negative {
         out.push(b'-');
     }
     out.extend_from_slice(if whole.is_empty() { b"0" } else { whole.as_bytes() });
@@ -91,6 +101,19 @@ pub fn parse_integer(text: &[u8]) -> Option<i128> {
     Some(if negative { -magnitude } else { magnitude })
 }
 
+/// A sign and digits, of which the low 256 bits are kept as [`parse_integer`] keeps 64.
+pub fn parse_wide(text: &[u8]) -> Option<Wide> {
+    let (negative, digits) = split_sign(text);
+    let (beyond, mut magnitude) = (Wide::ONE << 256u32, Wide::ZERO);
+    for digit in Some(digits).filter(|digits| !digits.is_empty())? {
+        magnitude = magnitude * Wide::TEN + Wide::from(char::from(*digit).to_digit(10)?);
+        if magnitude >= beyond {
+            magnitude = magnitude & (beyond - Wide::ONE) | beyond;
+        }
+    }
+    Some(if negative { -magnitude } else { magnitude })
+}
+
 /// `f32` or `f64`, correctly rounded. Reads `inf`, `infinity` and `nan` in any case.
 #[inline]
 pub fn parse_float<F: FromStr>(text: &[u8]) -> Option<F> {
@@ -98,7 +121,10 @@ pub fn parse_float<F: FromStr>(text: &[u8]) -> Option<F> {
 }
 
 /// The units of a decimal. Digits beyond the scale are dropped.
-pub fn parse_decimal(text: &[u8], precision: u8, scale: u8) -> Result<i128> {
+pub fn parse_decimal<T>(text: &[u8], precision: u8, scale: u8) -> Result<T>
+where
+    T: From<u8> + Add<Output = T> + Mul<Output = T> + Neg<Output = T>,
+{
     let (negative, unsigned) = split_sign(text);
     let (whole, rest) = split_digits(unsigned);
     let (fraction, rest) = rest.strip_prefix(b".").map_or((&[][..], rest), split_digits);
@@ -114,14 +140,14 @@ pub fn parse_decimal(text: &[u8], precision: u8, scale: u8) -> Result<i128> {
     let digits = || whole.iter().chain(fraction).copied();
     let leading_zeros = digits().take_while(|&digit| digit == b'0').count();
     if leading_zeros == whole.len() + fraction.len() {
-        return Ok(0);
+        return Ok(0.into());
     }
     let length = whole.len() as i128 - leading_zeros as i128 + exponent + i128::from(scale);
     if length > precision.into() {
         bail!(ArgumentOutOfBound, "{} is too big for Decimal({precision}, {scale})", excerpt(text));
     }
     let kept = digits().skip(leading_zeros).chain(std::iter::repeat(b'0')).take(length.max(0) as usize);
-    let units = kept.fold(0, |units, digit| units * 10 + i128::from(digit - b'0'));
+    let units = kept.fold(T::from(0), |units, digit| units * T::from(10) + T::from(digit - b'0'));
     Ok(if negative { -units } else { units })
 }
 
@@ -155,10 +181,10 @@ mod tests {
         for (text, shown) in
             [("1.239", "1.23"), ("-.05", "-0.05"), ("1e2", "100"), ("1e-3", "0"), ("0e99", "0")]
         {
-            let units = parse_decimal(text.as_bytes(), 9, 2).unwrap();
+            let units = parse_decimal::<i128>(text.as_bytes(), 9, 2).unwrap();
             assert_eq!(written(|out| write_decimal(units, 2, false, out)), shown);
         }
-        assert!(parse_decimal(b"12345678", 9, 2).is_err());
+        assert!(parse_decimal::<i128>(b"12345678", 9, 2).is_err());
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use hothouse_core::{DataType, Error, ErrorCode, Result, bail};
 
-use super::builder::{ColumnBuilder, Values};
+use super::builder::{ColumnBuilder, Spelling, Values};
 use super::cursor::Cursor;
 
 impl ColumnBuilder {
@@ -26,6 +26,7 @@ impl ColumnBuilder {
             Values::Tuple(_) if self.base.is_composite() => {
                 return self.read_tuple(*b"()", cursor, Self::read_quoted);
             }
+            _ if self.base.is_dynamic() => return self.parse_dynamic(cursor.literal()?, Spelling::Literal),
             _ if cursor.peek() == Some(b'\'') => return self.parse_scalar(&cursor.quoted()?),
             _ if self.base.is_string() || self.base.is_aggregate_state() => {
                 let error = cursor.expected("an opening quote");

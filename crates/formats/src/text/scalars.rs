@@ -1,12 +1,12 @@
 //! Parses the bare text of a scalar into a [`ColumnBuilder`].
 
 use hothouse_core::settings::DateTimeInputFormat;
-use hothouse_core::{DataType, EnumType, Error, ErrorCode, Result, bail, suggestion};
+use hothouse_core::{DataType, EnumType, Error, ErrorCode, Result, Wide, WideForm, bail, suggestion};
 
-use super::times::{DAY, parse_unix_time};
+use super::times::{DAY, parse_time_of_day, parse_unix_time};
 use super::{
-    ColumnBuilder, ParsedTime, excerpt, parse_best_effort, parse_bool, parse_date, parse_date_time,
-    parse_decimal, parse_float, parse_integer, parse_ipv4, parse_ipv6, parse_uuid,
+    ColumnBuilder, ParsedTime, Spelling, excerpt, parse_best_effort, parse_bool, parse_date, parse_date_time,
+    parse_decimal, parse_float, parse_integer, parse_ipv4, parse_ipv6, parse_uuid, parse_wide,
 };
 
 /// 1900-01-01, which stands in for a malformed `Date32` or `DateTime64`.
@@ -25,6 +25,15 @@ impl ColumnBuilder {
             }
             DataType::Uuid => self.put_bytes(&parse_uuid(text).ok_or_else(|| self.malformed(text))?),
             DataType::IPv6 => self.put_bytes(&parse_ipv6(text).ok_or_else(|| self.malformed(text))?),
+            DataType::Variant(_) | DataType::Dynamic { .. } => {
+                return self.parse_dynamic(text, Spelling::Plain);
+            }
+            DataType::Json(_) => return self.parse_document(text),
+            _ if let Some(form) = self.base.wide_form() => {
+                let mut stored = [0; 32];
+                form.write(self.wide_number(text, form)?, &mut stored[..form.bytes]);
+                self.put_bytes(&stored[..form.bytes]);
+            }
             _ => {
                 let number = self.stored_number(text)?;
                 self.put_number(number);
@@ -40,6 +49,14 @@ impl ColumnBuilder {
             Some(time) if self.base.is_date_time() => self.stored_time(time, text)?,
             Some(days) if self.base.is_date() && text.len() < 8 && days.nanoseconds == 0 => {
                 self.stored_date(ParsedTime { seconds: days.seconds * DAY, ..days }, text)?
+            }
+            Some(ticks)
+                if self.base.is_time_of_day() && !text.contains(&b'.') && self.base != DataType::Time =>
+            {
+                ticks.seconds.into()
+            }
+            Some(time) if self.base.is_time_of_day() && time.seconds.abs() <= super::MAX_TIME_OF_DAY => {
+                time.ticks(self.base.scale().unwrap_or(0), &mut self.zone).unwrap_or(0).into()
             }
             _ => return self.parse_scalar(text),
         };
@@ -64,6 +81,10 @@ impl ColumnBuilder {
             DataType::Decimal { precision, scale } => return parse_decimal(text, *precision, *scale),
             DataType::Enum8(members) | DataType::Enum16(members) => return enum_number(members, text),
             DataType::Bool => parse_bool(text).map(i128::from),
+            DataType::Time | DataType::Time64 { .. } => {
+                parse_time_of_day(text, self.base.scale()).map(i128::from)
+            }
+            DataType::BFloat16 => parse_float(text).map(|number: f32| (number.to_bits() >> 16 << 16).into()),
             DataType::Float32 => parse_float(text).map(|number: f32| number.to_bits().into()),
             DataType::Float64 => parse_float(text).map(|number: f64| number.to_bits().into()),
             DataType::IPv4 => parse_ipv4(text).map(i128::from),
@@ -94,6 +115,17 @@ impl ColumnBuilder {
             Some(number) => Ok(number),
             None => Err(self.malformed(text)),
         }
+    }
+
+    fn wide_number(&self, text: &[u8], form: WideForm) -> Result<Wide> {
+        if let DataType::Decimal256 { precision, scale } = self.base {
+            return parse_decimal(text, precision, scale);
+        }
+        let number = parse_wide(text).ok_or_else(|| self.malformed(text))?;
+        if !form.holds(number) && (self.options.strict || (!form.is_signed && number.is_negative())) {
+            return Err(Error::new(ErrorCode::CannotParseNumber, self.refusal(text, OUT_OF_RANGE).message()));
+        }
+        Ok(number)
     }
 
     /// Input data may use any unambiguous spelling; a cast accepts only the plain one.
@@ -172,6 +204,9 @@ impl ColumnBuilder {
             DataType::Bool => ErrorCode::CannotParseBool,
             DataType::Date | DataType::Date32 => ErrorCode::CannotParseDate,
             DataType::DateTime(_) | DataType::DateTime64 { .. } => ErrorCode::CannotParseDatetime,
+            _ if self.base.is_time_of_day() && !text.first().is_some_and(u8::is_ascii_digit) => {
+                ErrorCode::CannotParseDatetime
+            }
             DataType::Uuid => ErrorCode::CannotParseUuid,
             DataType::IPv4 => ErrorCode::CannotParseIpv4,
             DataType::IPv6 => ErrorCode::CannotParseIpv6,

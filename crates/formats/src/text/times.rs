@@ -180,3 +180,32 @@ pub(super) fn parse_unix_time(text: &[u8]) -> Option<ParsedTime> {
     }
     Some(ParsedTime { seconds, nanoseconds, is_absolute: true, ..ParsedTime::default() })
 }
+
+/// The last second that a `Time` shows.
+pub const MAX_TIME_OF_DAY: i64 = 1000 * 3600 - 1;
+
+/// `[-]HH:MM:SS[.fraction]`, with up to 999 hours.
+pub(super) fn write_time_of_day(ticks: i64, scale: u8, out: &mut Vec<u8>) {
+    let per_second = 10i64.pow(scale.into());
+    let seconds = (ticks / per_second).saturating_abs().min(MAX_TIME_OF_DAY) as u32;
+    out.extend((ticks < 0).then_some(b'-'));
+    out.extend((seconds >= 360_000).then_some(b'0' + (seconds / 360_000) as u8));
+    let [[a, b], [c, d], [e, f]] = [seconds / 3600 % 100, seconds / 60 % 60, seconds % 60].map(two_digits);
+    out.extend_from_slice(&[a, b, b':', c, d, b':', e, f]);
+    write_fraction((ticks % per_second).abs(), scale, out);
+}
+
+/// The ticks of `[-][[H:]MM:]SS`. It may have a fraction only if there is a scale.
+pub(super) fn parse_time_of_day(text: &[u8], scale: Option<u8>) -> Option<i64> {
+    let (negative, text) = split_sign(text);
+    let point = scale.and_then(|_| memchr::memchr(b'.', text)).unwrap_or(text.len());
+    let mut seconds = 0;
+    for (place, digits) in text[..point].rsplit(|byte| *byte == b':').enumerate() {
+        let (longest, unit) = *[(2, 1), (2, 60), (3, 3600)].get(place)?;
+        seconds += unit * i64::from(number(Some(digits).filter(|own| (1..=longest).contains(&own.len()))?)?);
+    }
+    let per_second = 10u32.pow(scale.unwrap_or(0).into());
+    let fraction = nanoseconds(text.get(point + 1..).unwrap_or_default())? / (NANOSECONDS / per_second);
+    let ticks = seconds.min(MAX_TIME_OF_DAY) * i64::from(per_second) + i64::from(fraction);
+    Some(if negative { -ticks } else { ticks })
+}

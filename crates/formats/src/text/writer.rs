@@ -7,9 +7,10 @@ use arrow::datatypes::{
     UInt16Type, UInt32Type, UInt64Type,
 };
 use hothouse_core::settings::DateTimeOutputFormat;
-use hothouse_core::{DataType, EnumType, Settings, ZoneCursor};
+use hothouse_core::{DataType, EnumType, JsonType, Settings, WideForm, ZoneCursor};
 
-use super::times::write_fraction;
+use super::numbers::write_wide;
+use super::times::{write_fraction, write_time_of_day};
 use super::{
     write_csv_string, write_date, write_date_time, write_decimal, write_escaped, write_float32,
     write_float64, write_integer, write_ipv4, write_ipv6, write_json_string, write_uuid,
@@ -34,6 +35,7 @@ pub struct ColumnWriter<'a> {
     nulls: Option<&'a NullBuffer>,
     is_nullable: bool,
     values: Values<'a>,
+    options: &'a FormatOptions,
     settings: &'a Settings,
     scratch: Vec<u8>,
 }
@@ -57,6 +59,11 @@ enum Values<'a> {
     Array(&'a [i32], Box<ColumnWriter<'a>>),
     Map(&'a [i32], Box<[ColumnWriter<'a>; 2]>),
     Tuple(Vec<ColumnWriter<'a>>, Option<&'a [String]>),
+    Wide(&'a FixedSizeBinaryArray, WideForm, Option<u8>),
+    TimeOfDay(Integers<'a>, u8),
+    Dynamic(&'a BinaryViewArray, &'a DataType),
+    /// The typed paths, and the others.
+    Json(&'a JsonType, Vec<ColumnWriter<'a>>, &'a BinaryViewArray),
 }
 
 #[derive(Clone, Copy)]
@@ -106,7 +113,9 @@ impl<'a> ColumnWriter<'a> {
             DataType::Nothing => Values::Nothing,
             DataType::Bool => Values::Bool(column.as_primitive::<UInt8Type>().values()),
             DataType::UInt64 => Values::UInt64(column.as_primitive::<UInt64Type>().values()),
-            DataType::Float32 => Values::Float32(column.as_primitive::<Float32Type>().values()),
+            DataType::BFloat16 | DataType::Float32 => {
+                Values::Float32(column.as_primitive::<Float32Type>().values())
+            }
             DataType::Float64 => Values::Float64(column.as_primitive::<Float64Type>().values()),
             DataType::Decimal { scale, .. } => {
                 Values::Decimal(column.as_primitive::<Decimal128Type>().values(), *scale)
@@ -138,12 +147,26 @@ impl<'a> ColumnWriter<'a> {
                 let writers = elements.map(|(element, column)| Self::new(element, column, options));
                 Values::Tuple(writers.collect(), tuple.names.as_deref())
             }
+            DataType::Json(json) => {
+                let fields = column.as_struct().columns();
+                let typed =
+                    json.typed().zip(fields).map(|((_, own), values)| Self::new(own, values, options));
+                Values::Json(json, typed.collect(), fields[json.typed_paths.len()].as_binary_view())
+            }
+            base if base.is_dynamic() => Values::Dynamic(column.as_binary_view(), base),
+            base if base.is_time_of_day() => {
+                Values::TimeOfDay(Integers::new(column), base.scale().unwrap_or(0))
+            }
+            base if let Some(form) = base.wide_form() => {
+                Values::Wide(column.as_fixed_size_binary(), form, base.scale())
+            }
             _ => Values::Integer(Integers::new(column)),
         };
         Self {
             nulls: column.nulls(),
             is_nullable: data_type.is_nullable(),
             values,
+            options,
             settings: &options.settings,
             scratch: Vec::new(),
         }
@@ -166,6 +189,13 @@ impl<'a> ColumnWriter<'a> {
                 Some(name) => write_string(name.as_bytes(), style, settings, out),
                 None => write_integer(numbers.at(row), out),
             },
+            Values::Dynamic(values, base) => self.options.write_dynamic(base, values.value(row), style, out),
+            Values::Json(..) if style == Style::Json => self.write_json_composite(row, out),
+            Values::Json(..) => {
+                let mut text = Vec::new();
+                self.write_json_composite(row, &mut text);
+                write_string(&text, style, settings, out);
+            }
             Values::Array(..) | Values::Map(..) | Values::Tuple(..) => match style {
                 Style::Json => self.write_json_composite(row, out),
                 Style::Csv => self.write_csv_composite(row, out),
@@ -206,12 +236,12 @@ impl<'a> ColumnWriter<'a> {
             Style::Json => (b'"', true),
         };
         let is_quoted = match self.values {
-            Values::UInt64(_) | Values::Integer(Integers::I64(_)) => {
+            Values::UInt64(_) | Values::Integer(Integers::I64(_)) | Values::Wide(.., None) => {
                 is_json && settings.output_format_json_quote_64bit_integers
             }
             Values::Float64(_) if settings.output_format_json_quote_64bit_floats => is_json,
             Values::Float32(_) | Values::Float64(_) => is_json && !self.is_finite(row),
-            Values::Decimal(..) => is_json && settings.output_format_json_quote_decimals,
+            Values::Decimal(..) | Values::Wide(..) => is_json && settings.output_format_json_quote_decimals,
             Values::Bool(_) | Values::Integer(_) => false,
             _ => true,
         };
@@ -230,6 +260,11 @@ impl<'a> ColumnWriter<'a> {
             Values::Decimal(values, scale) => {
                 write_decimal(values[row], *scale, self.settings.output_format_decimal_trailing_zeros, out);
             }
+            Values::Wide(values, form, scale) => {
+                let has_zeros = self.settings.output_format_decimal_trailing_zeros;
+                write_wide(form.read(values.value(row)), scale.unwrap_or(0), has_zeros, out);
+            }
+            Values::TimeOfDay(values, scale) => write_time_of_day(values.at(row), *scale, out),
             Values::Date(values) => write_date(values.at(row), out),
             Values::Time(values, scale, zone) => {
                 write_time(values.at(row), *scale, zone, self.settings.date_time_output_format, out);
@@ -288,6 +323,9 @@ impl<'a> ColumnWriter<'a> {
                 out.push(b':');
                 sides[1].write(index, Style::Json, out);
             }),
+            Values::Json(json, typed, others) => {
+                self.options.write_document(json, typed, row, others.value(row), out)
+            }
             Values::Tuple(elements, Some(names)) if settings.output_format_json_named_tuples_as_objects => {
                 write_list(*b"{}", names.iter().zip(elements), out, |(name, element), out| {
                     write_string(name.as_bytes(), Style::Json, settings, out);
@@ -379,7 +417,7 @@ impl Indent {
 
 pub(crate) const RAW_NULL: &str = "ᴺᵁᴸᴸ";
 
-fn null_text(style: Style, settings: &Settings) -> &str {
+pub(crate) fn null_text(style: Style, settings: &Settings) -> &str {
     match style {
         Style::Raw => RAW_NULL,
         Style::Escaped => &settings.format_tsv_null_representation,

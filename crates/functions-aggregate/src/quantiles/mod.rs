@@ -56,6 +56,10 @@ quantiles! {
     "ExactInclusive", 1, 0, "as PERCENTILE.INC does.", |call, levels| exact::interpolated(call, levels, true);
     "ExactExclusive", 1, 0, "as PERCENTILE.EXC does.", |call, levels| exact::interpolated(call, levels, false);
     "ExactWeighted", 2, 0, "exactly, with weights.", exact::weighted;
+    "Deterministic", 2, 0, "exactly, and so whatever the second argument is.", |call, levels| {
+        let exact = exact::interpolated(&call.with_types(call.types[..1].to_vec()), levels, true)?;
+        Ok(exact.map_input(|inner, arguments, groups| inner.add(&arguments[..1], groups)))
+    };
     "TDigest", 1, 0, "from a t-digest.", digested;
     "TDigestWeighted", 2, 0, "from a t-digest, with weights.", digested;
     "Timing", 1, 0, "of milliseconds up to 30000.", timed;

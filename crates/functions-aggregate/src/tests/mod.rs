@@ -4,6 +4,8 @@ mod serialized;
 
 use arrow::array::ArrayRef;
 use hothouse_core::{AggregateCall, DataType, Value, column};
+use hothouse_formats::FormatOptions;
+use hothouse_formats::text::ColumnBuilder;
 use hothouse_functions::aggregate::{Bound, Groups, bind_call};
 use hothouse_functions::columns::numbers;
 use hothouse_functions::{FunctionContext, register};
@@ -32,7 +34,20 @@ fn sample(data_type: &DataType, row: usize) -> Value {
 
 fn columns(types: &[DataType], rows: usize) -> Vec<ArrayRef> {
     let values = |each| Vec::from_iter((0..rows).map(|row| sample(each, row)));
-    types.iter().map(|each| column::from_values(each, &values(each)).unwrap()).collect()
+    let parsed = |each| {
+        let mut builder = ColumnBuilder::new(each, &FormatOptions::default());
+        for row in 0..rows {
+            builder
+                .parse(format!(r#"{{"key{}":{}}}"#, row % 7, ["1", "[true]"][row % 2]).as_bytes())
+                .unwrap();
+        }
+        builder.finish().unwrap()
+    };
+    let column = |each| match each {
+        &DataType::Json(_) | &DataType::Dynamic { .. } => parsed(each),
+        _ => column::from_values(each, &values(each)).unwrap(),
+    };
+    types.iter().map(column).collect()
 }
 
 /// Every function and suffix, with each list of argument types that it accepts.
@@ -45,6 +60,8 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
         "String",
         "Array(Nullable(Int16))",
         "Map(String, UInt8)",
+        "Dynamic",
+        "JSON",
         "UInt8, UInt8",
         "UInt8, UInt8, UInt8",
         "String, Nullable(UInt8)",

@@ -1,6 +1,6 @@
 //! Arithmetic on decimals, whose units must fit the 32, 64 or 128 bits that ClickHouse gives them.
 
-use hothouse_core::{DataType, Error, Result, bail, err};
+use hothouse_core::{DataType, Result, bail, err};
 use hothouse_functions::cast::{decimal_range, power_of_ten};
 use hothouse_functions::columns::{Input, Numbers, stored_as};
 use hothouse_functions::{Call, Cost, Kernel, TypedExpr, cast};
@@ -13,10 +13,7 @@ pub(super) fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
     if call.name == "moduloOrZero" {
         return Err(call.illegal_types());
     }
-    let whole = DataType::integer(true, size(left));
-    if operator == Operator::Quotient && size(left) > size(&whole) {
-        return Err(Error::unsupported(format_args!("intDiv of {left}, which would be an Int128,")));
-    }
+    let whole = DataType::wide_integer(true, size(left));
     if left.is_float() || right.is_float() {
         let result = call.call(call.name, call.cast_all(&DataType::Float64)?)?;
         return if operator == Operator::Quotient { cast(result, &whole, call.context) } else { Ok(result) };
@@ -26,23 +23,21 @@ pub(super) fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
 }
 
 fn scale(data_type: &DataType) -> u8 {
-    match data_type {
-        DataType::Decimal { scale, .. } | DataType::DateTime64 { scale, .. } => *scale,
-        _ => 0,
-    }
+    data_type.scale().unwrap_or(0)
 }
 
 fn max_digits(bytes: usize) -> u8 {
     match bytes {
         4 => 9,
         8 => 18,
-        _ => 38,
+        16 => 38,
+        _ => 76,
     }
 }
 
-fn result_type(operator: Operator, left: &DataType, right: &DataType) -> Result<DataType> {
-    if !left.is_decimal() || !right.is_decimal() {
-        return Ok(if left.is_decimal() { left } else { right }.clone());
+pub(super) fn result_type(operator: Operator, left: &DataType, right: &DataType) -> Result<DataType> {
+    if left.scale().is_none() || right.scale().is_none() {
+        return Ok(if left.scale().is_some() { left } else { right }.clone());
     }
     let precision = max_digits(size(left).max(size(right)));
     let scale = match operator {
@@ -59,17 +54,22 @@ fn result_type(operator: Operator, left: &DataType, right: &DataType) -> Result<
     if scale > precision {
         bail!(ArgumentOutOfBound, "Scale {scale} is out of bounds (max scale: {precision})");
     }
-    Ok(DataType::Decimal { precision, scale })
+    Ok(DataType::decimal(precision, scale))
+}
+
+/// The powers of ten that bring each side to the scale at which it is needed.
+pub(super) fn exponents(operator: Operator, left: &DataType, right: &DataType, result: &DataType) -> [u8; 2] {
+    let (left, right, wanted) = (scale(left), scale(right), scale(result));
+    match operator {
+        Operator::Plus | Operator::Minus => [wanted - left, wanted - right],
+        Operator::Divide | Operator::Quotient => [wanted + right - left, 0],
+        _ => [0, 0],
+    }
 }
 
 /// Works on any two operands that are stored as scaled integers.
 pub(super) fn compute(call: &Call, operator: Operator, result: DataType) -> Result<TypedExpr> {
-    let (left, right, wanted) = (scale(call.data_type(0)), scale(call.data_type(1)), scale(&result));
-    let exponents = match operator {
-        Operator::Plus | Operator::Minus => [wanted - left, wanted - right],
-        Operator::Divide | Operator::Quotient => [wanted + right - left, 0],
-        _ => [0, 0],
-    };
+    let exponents = exponents(operator, call.data_type(0), call.data_type(1), &result);
     let range = decimal_range(&result);
     let arithmetic = Arithmetic {
         operator,

@@ -171,8 +171,28 @@ pub(super) fn remainder(
     call.apply(kernel.costing(division_cost(call)), call.arguments.clone())
 }
 
+fn greatest_divisor<T: Copy + Default + PartialEq + std::ops::Rem<Output = T>>(
+    mut divisor: T,
+    mut rest: T,
+) -> T {
+    while rest != T::default() {
+        (divisor, rest) = (rest, divisor % rest);
+    }
+    divisor
+}
+
 /// `gcd` and `lcm`.
 pub(super) fn common_factor(call: &Call) -> Result<TypedExpr> {
+    if crate::wide::is_called_for(call) {
+        let wants_multiple = call.name == "lcm";
+        return crate::wide::apply(call, crate::wide::widest(call, false)?, move |[a, b]| {
+            let (a, b) = Some((a.abs(), b.abs()))
+                .filter(|_| !a.is_zero() && !b.is_zero())
+                .ok_or_else(division_by_zero)?;
+            let divisor = greatest_divisor(a, b);
+            Ok(if wants_multiple { (a / divisor).wrapping_mul(b) } else { divisor })
+        });
+    }
     let [left, right] = native_operands(call)?;
     if left.is_float() || right.is_float() {
         return Err(call.illegal_types());
@@ -187,10 +207,7 @@ pub(super) fn common_factor(call: &Call) -> Result<TypedExpr> {
             if a == 0 || b == 0 {
                 return Err(division_by_zero());
             }
-            let (mut divisor, mut rest) = (a, b);
-            while rest != 0 {
-                (divisor, rest) = (rest, divisor % rest);
-            }
+            let divisor = greatest_divisor(a, b);
             Ok(if wants_multiple { (a / divisor).wrapping_mul(b) } else { divisor })
         });
         recast(&results?, &to)

@@ -5,12 +5,13 @@ mod decimal;
 mod division;
 mod temporal;
 mod unary;
+mod wide;
 
-use arrow::array::ArrowNativeTypeOp;
+use arrow::array::{ArrayRef, ArrowNativeTypeOp};
 use arrow::compute::concat;
 use hothouse_core::{DataType, Result};
 use hothouse_functions::aggregate::bind_merge;
-use hothouse_functions::columns::numbers;
+use hothouse_functions::columns::{Input, Number, numbers, stored_as};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr, with_number};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -45,7 +46,24 @@ pub(super) const FUNCTIONS: &[Function] = &[
         (2, 2),
         "positiveModulo, with NULL for a division by zero.",
         or_null,
+    )
+    .aliases(&["pmodOrNull", "positive_modulo_or_null"]),
+    Function::new(
+        "multiplyDecimal",
+        (2, 3),
+        "The product of two decimals in 256 bits, at a scale.",
+        |call| wide::at_scale(call, Operator::Multiply),
     ),
+    Function::new("divideDecimal", (2, 3), "Their quotient in 256 bits, at a scale.", |call| {
+        wide::at_scale(call, Operator::Divide)
+    }),
+    Function::new(
+        "midpoint",
+        (1, Function::MANY),
+        "The mean of the arguments, in their common type.",
+        midpoint,
+    ),
+    Function::new("avg2", (2, 2), "The same, of two.", midpoint),
     Function::new("gcd", (2, 2), "The greatest common divisor.", division::common_factor),
     Function::new("lcm", (2, 2), "The least common multiple.", division::common_factor),
     Function::new("negate", (1, 1), "-a.", unary::negate),
@@ -77,11 +95,16 @@ fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
         return call.apply(kernel, call.cast_all(sides[0])?);
     }
     let is_timed = |side: &&DataType| side.is_temporal() || matches!(side, DataType::Interval(_));
-    if sides.iter().any(is_timed) {
+    if sides.iter().any(|side| side.is_time_of_day()) {
+        return temporal::with_time_of_day(call, operator);
+    } else if sides.iter().any(is_timed) {
         return temporal::bind(call, operator);
     }
     if sides.iter().any(|side| side.is_composite()) {
         return containers::bind(call, operator);
+    }
+    if crate::wide::is_called_for(call) {
+        return wide::bind(call, operator);
     }
     if sides.iter().all(|side| side.is_number()) && sides.iter().any(|side| side.is_decimal()) {
         return decimal::bind(call, operator);
@@ -92,6 +115,12 @@ fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
         Operator::Quotient => division::quotient(call, &left, &right),
         Operator::Remainder | Operator::PositiveRemainder => {
             division::remainder(call, operator, &left, &right)
+        }
+        _ if sides.contains(&&DataType::BFloat16)
+            && size(&left).max(size(&right)) <= 2
+            && operator != Operator::Divide =>
+        {
+            wrapping(call, operator, DataType::Float32)
         }
         _ if operator == Operator::Divide || left.is_float() || right.is_float() => {
             wrapping(call, operator, DataType::Float64)
@@ -132,4 +161,19 @@ fn wrapping(call: &Call, operator: Operator, result: DataType) -> Result<TypedEx
 fn or_null(call: &Call) -> Result<TypedExpr> {
     let divisor = call.call("nullIf", vec![call.argument(1), TypedExpr::literal(0u8)?])?;
     call.call(call.name.trim_end_matches("OrNull"), vec![call.argument(0), divisor])
+}
+
+fn midpoint(call: &Call) -> Result<TypedExpr> {
+    let result = hothouse_core::common_type(&call.types())?;
+    let (arguments, count) = (call.cast_all(&result)?, call.count());
+    if !result.to_arrow().is_numeric() || result.as_enum().is_some() {
+        return Err(call.illegal_types());
+    }
+    fn mean<T: Number>(input: &Input, count: usize, result: &DataType) -> Result<ArrayRef> {
+        let sides = (0..count).map(|index| input.numbers::<T>(index)).collect::<Result<Vec<_>>>()?;
+        let total = |row| sides.iter().fold(T::ZERO, |sum, side| sum.add_wrapping(side.get(row)));
+        stored_as((0..input.rows()).map(|row| total(row).div_wrapping(T::usize_as(count))).collect(), result)
+    }
+    let mean = if result.is_float() { mean::<f64> } else { mean::<i128> };
+    call.apply(Kernel::new(result.clone(), move |input| mean(input, count, &result)), arguments)
 }

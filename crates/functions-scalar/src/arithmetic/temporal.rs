@@ -51,6 +51,42 @@ pub(super) fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
     }
 }
 
+pub(super) fn with_time_of_day(call: &Call, operator: Operator) -> Result<TypedExpr> {
+    let (left, right) = (call.data_type(0), call.data_type(1));
+    let scale = left.scale().max(right.scale());
+    let with = |left: TypedExpr, right: TypedExpr, result: DataType| {
+        let call = call.with_arguments(vec![left, right]);
+        if result.scale().is_some() {
+            decimal::compute(&call, operator, result)
+        } else {
+            wrapping(&call, operator, result)
+        }
+    };
+    match (operator, right) {
+        (Operator::Plus, _) if right.is_date() || left.is_integer() || is_interval(left) => {
+            call.call(call.name, vec![call.argument(1), call.argument(0)])
+        }
+        (Operator::Plus, _) if left.is_date() => {
+            let result =
+                scale.map_or(DataType::DateTime(None), |scale| DataType::DateTime64 { scale, zone: None });
+            with(call.cast(0, &result)?, call.argument(1), result)
+        }
+        (Operator::Minus, _) if left.is_time_of_day() && right.is_time_of_day() => with(
+            call.argument(0),
+            call.argument(1),
+            scale.map_or(DataType::Int32, |scale| DataType::Decimal { precision: 18, scale }),
+        ),
+        (
+            Operator::Plus | Operator::Minus,
+            DataType::Interval(IntervalKind::Second | IntervalKind::Minute | IntervalKind::Hour),
+        ) => with(call.argument(0), call.cast(1, &DataType::Interval(IntervalKind::Second))?, left.clone()),
+        (Operator::Plus | Operator::Minus, _) if right.is_integer() => {
+            with(call.argument(0), call.argument(1), left.clone())
+        }
+        _ => Err(call.illegal_types()),
+    }
+}
+
 fn is_interval(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Interval(_))
 }

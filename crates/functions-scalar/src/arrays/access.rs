@@ -50,6 +50,8 @@ pub(crate) fn elements_or_default(
 fn element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
     if matches!(call.data_type(0), DataType::Map(..)) {
         return map_element(call, gives_null);
+    } else if call.data_type(0).is_json() {
+        return call.call("tupleElement", call.arguments.clone());
     }
     let result = call.expect_array(0)?.nullable_if(gives_null);
     call.expect_integer(1)?;
@@ -123,7 +125,8 @@ fn empty(call: &Call, wanted: bool) -> Result<TypedExpr> {
         | DataType::FixedString(_)
         | DataType::Uuid
         | DataType::IPv4
-        | DataType::IPv6) => {
+        | DataType::IPv6
+        | DataType::Json(_)) => {
             let zero = TypedExpr::default_of(scalar.clone())?;
             call.call(if wanted { "equals" } else { "notEquals" }, vec![call.argument(0), zero])
         }

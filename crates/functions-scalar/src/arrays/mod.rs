@@ -5,6 +5,7 @@ pub(super) mod build;
 pub(super) mod higher_order;
 pub(super) mod reduce;
 pub(super) mod reshape;
-pub(super) mod search;
+pub(super) mod scores;
+pub(crate) mod search;
 pub(super) mod sets;
 pub(super) mod vectors;

@@ -50,11 +50,15 @@ enum Total {
 }
 
 fn not_numbers(call: &Call, found: &DataType) -> hothouse_core::Error {
+    if found.is_wide() {
+        return call.illegal_types();
+    }
     err!(IllegalTypeOfArgument, "Function {} cannot work on elements of type {found}", call.name)
 }
 
 fn total(call: &Call, kind: Total) -> Result<TypedExpr> {
     let from = mapped_type(call)?;
+
     let size = from.fixed_size().unwrap_or(0);
     let number = match (&from, kind) {
         _ if from.is_float() => DataType::Float64,
@@ -118,7 +122,7 @@ fn average(call: &Call) -> Result<TypedExpr> {
     let (from, unit) = scaled_numbers(call)?;
     over_elements(call, DataType::Float64, move |mapped| {
         let sums = match from {
-            DataType::Float32 | DataType::Float64 => totals::<f64>(mapped, Total::Sum, &DataType::Float64)?,
+            _ if from.is_float() => totals::<f64>(mapped, Total::Sum, &DataType::Float64)?,
             DataType::Decimal { .. } => totals::<i128>(mapped, Total::Sum, &from)?,
             _ if from.is_unsigned_integer() => totals::<u64>(mapped, Total::Sum, &DataType::UInt64)?,
             _ => totals::<i64>(mapped, Total::Sum, &DataType::Int64)?,

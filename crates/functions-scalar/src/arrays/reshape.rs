@@ -40,6 +40,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "The elements from a position on; a negative one counts from the end.",
         slice,
     )
+    .aliases(&["slice"])
     .sees_nulls(),
     Function::new(
         "arrayResize",

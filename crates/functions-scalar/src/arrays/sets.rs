@@ -54,13 +54,15 @@ pub(crate) const FUNCTIONS: &[Function] = &[
             let all = call.call("arrayConcat", call.arguments.clone())?;
             call.call("arrayIntersect", vec![all])
         },
-    ),
+    )
+    .aliases(&["array_union"]),
     Function::new("arrayExcept", (2, 2), "The elements of the first array that the second lacks.", |call| {
         without(call, |element| call.call("has", vec![call.argument(1), element]))
     }),
     Function::new("arrayRemove", (2, 2), "An array without the elements that equal a value.", |call| {
         without(call, |element| call.call("isNotDistinctFrom", vec![element, call.argument(1)]))
     })
+    .aliases(&["array_remove"])
     .sees_nulls(),
 ];
 

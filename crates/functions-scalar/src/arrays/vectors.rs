@@ -14,7 +14,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         measure(call, |a, b| squared(a, b).sqrt())
     })
     .aliases(&["normL2"]),
-    Function::new("L2SquaredNorm", (1, 1), "The sum of the squares.", |call| measure(call, squared)),
+    Function::new("L2SquaredNorm", (1, 1), "The sum of the squares.", |call| measure(call, squared))
+        .aliases(&["normL2Squared"]),
     Function::new("LinfNorm", (1, 1), "The greatest absolute value.", |call| measure(call, greatest))
         .aliases(&["normLinf"]),
     Function::new("L1Distance", (2, 2), "The sum of the absolute differences.", |call| {
@@ -27,14 +28,16 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     .aliases(&["distanceL2"]),
     Function::new("L2SquaredDistance", (2, 2), "The sum of the squared differences.", |call| {
         measure(call, squared)
-    }),
+    })
+    .aliases(&["distanceL2Squared"]),
     Function::new("LinfDistance", (2, 2), "The greatest absolute difference.", |call| {
         measure(call, greatest)
     })
     .aliases(&["distanceLinf"]),
     Function::new("cosineDistance", (2, 2), "1 minus the cosine of the angle between two vectors.", |call| {
         measure(call, |a, b| 1.0 - dot(a, b) / (dot(a, a) * dot(b, b)).sqrt())
-    }),
+    })
+    .aliases(&["distanceCosine"]),
     Function::new("dotProduct", (2, 2), "The sum of the products.", dot_product)
         .aliases(&["scalarProduct", "arrayDotProduct"]),
 ];
@@ -68,6 +71,9 @@ fn vectors(call: &Call) -> Result<(Vec<TypedExpr>, Vec<DataType>)> {
             _ => call.argument(index),
         };
         match array.data_type.element() {
+            Some(DataType::BFloat16) => {
+                Ok((array.retyped(DataType::array(DataType::Float32)), DataType::Float32))
+            }
             Some(element) if element.is_integer() || element.is_float() => Ok((array, element)),
             _ => Err(call.illegal_type(index, "an array or a tuple of integers or floats")),
         }

@@ -59,8 +59,13 @@ impl Comparison<'_> {
         let (left, right) = (&self.left.data_type, &self.right.data_type);
         let is_name = |side: &DataType| side.is_string() || side.as_enum().is_some();
         match (left, right) {
-            _ if left.holds_aggregate_states() || right.holds_aggregate_states() => {
+            _ if [left, right].iter().any(|side| side.holds(DataType::is_aggregate_state)) => {
                 Err(self.call.illegal_types())
+            }
+            _ if !self.is_equality() && left.holds(DataType::is_json) => Err(self.call.illegal_types()),
+            (DataType::Json(_), DataType::Json(_)) => {
+                let shared = comparable_type(left, right)?;
+                self.converted(&shared)?.generic()
             }
             _ if left.is_string() && right.is_string() => self.strings(),
             _ if right.is_string() && self.right.is_constant() => self.with_text(),
@@ -79,6 +84,7 @@ impl Comparison<'_> {
             (Uuid, Uuid) if !self.is_equality() => self.generic(),
             (Uuid, Uuid) | (IPv6, IPv6) => self.native(),
             (IPv4, IPv6) | (IPv6, IPv4) => self.converted(&IPv6)?.native(),
+            _ if left.is_wide() || right.is_wide() => numbers::with_wide(self),
             _ => numbers::lower(self),
         }
     }

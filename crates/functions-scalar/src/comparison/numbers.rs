@@ -4,28 +4,28 @@ use std::cmp::Ordering;
 
 use datafusion::logical_expr::{Cast, Expr, Operator, binary_expr};
 use hothouse_core::{DataType, Result, Value, bail, common_type};
-use hothouse_functions::cast::{decimal_range, integer_range, local_day, midnight, power_of_ten};
-use hothouse_functions::columns::{Number, bits, converted, stored_as};
+use hothouse_functions::cast::{
+    Mode, convert, decimal_range, integer_range, local_day, midnight, power_of_ten,
+};
+use hothouse_functions::columns::{Number, WideNumbers, bits, converted, stored_as, wide_power_of_ten};
 use hothouse_functions::{Kernel, TypedExpr, cast, from_condition};
 
 use super::{Comparison, Test};
 
 pub(super) fn has_fraction(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Decimal { .. } | DataType::DateTime64 { .. })
+    data_type.scale().is_some()
 }
 
 /// How many stored units make one.
 fn unit(data_type: &DataType) -> i128 {
-    match data_type {
-        DataType::Decimal { scale, .. } | DataType::DateTime64 { scale, .. } => power_of_ten(*scale),
-        _ => 1,
-    }
+    power_of_ten(data_type.scale().unwrap_or(0))
 }
 
 fn goes_with(side: &DataType, other: &DataType) -> bool {
     match side {
         DataType::Date | DataType::Date32 => other.is_temporal(),
         DataType::Decimal { .. } => other.is_number() || has_fraction(other),
+        DataType::Time | DataType::Time64 { .. } => other.is_number() || other.is_time_of_day(),
         DataType::DateTime64 { .. } => other.is_number() || other.is_temporal(),
         _ => side.to_arrow().is_numeric(),
     }
@@ -68,6 +68,35 @@ pub(super) fn lower(mut comparison: Comparison) -> Result<TypedExpr> {
         }
         None => exact_columns(comparison),
     }
+}
+
+pub(super) fn with_wide(comparison: Comparison) -> Result<TypedExpr> {
+    let Comparison { left, right, call, .. } = &comparison;
+    let types = [left.data_type.clone(), right.data_type.clone()];
+    if types[0] == types[1] {
+        return comparison.native();
+    } else if types.iter().any(DataType::is_float) {
+        return lower(comparison.converted(&DataType::Float64)?);
+    } else if !types.iter().all(crate::wide::is_exact) {
+        return Err(call.illegal_types());
+    }
+    // As a value of the column's type, a constant can prune.
+    if right.is_constant()
+        && types[0].is_wide()
+        && types[1].scale() <= types[0].scale()
+        && let Ok(right) = convert(right.clone(), &types[0], Mode::Accurate, call.context)
+    {
+        return Comparison { right, ..comparison }.native();
+    }
+    let scales = types.each_ref().map(|side| side.scale().unwrap_or(0));
+    let (test, factors) =
+        (Test::new(comparison.operator), scales.map(|own| wide_power_of_ten(scales[0].max(scales[1]) - own)));
+    comparison.apply(Kernel::predicate(move |input| {
+        let sides =
+            [WideNumbers::new(input.column(0), &types[0])?, WideNumbers::new(input.column(1), &types[1])?];
+        let units = |side: usize, row| sides[side].get(row).saturating_mul(factors[side]);
+        Ok(bits(input.rows(), |row| test.passes(Some(units(0, row).cmp(&units(1, row))))))
+    }))
 }
 
 /// A decimal is compared with a float as a float. That conversion keeps the order, so a float constant can

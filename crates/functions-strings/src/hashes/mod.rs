@@ -4,8 +4,11 @@ mod values;
 
 use arrow::array::ArrayRef;
 use arrow::buffer::Buffer;
-use hothouse_core::{DataType, Error, Result, bail};
-use hothouse_functions::columns::{Number, Strings, converted, fixed_strings, numbers};
+use crc::Crc;
+use hmac::{Mac, SimpleHmac};
+use hothouse_core::{DataType, Error, Result, bail, err};
+use hothouse_formats::binary::ScalarBytes;
+use hothouse_functions::columns::{Number, Strings, converted, fixed_strings, numbers, strings};
 use hothouse_functions::hash::{city, sip};
 use hothouse_functions::{Call, Function, TypedExpr};
 use md5::Md5;
@@ -103,6 +106,72 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         of_string(call, DataType::UInt32, crc32fast::hash)
     })
     .case_insensitive(),
+    Function::new("CRC32IEEE", (1, 1), "The CRC-32 of a string, with IEEE's polynomial.", |call| {
+        of_string(call, DataType::UInt32, |bytes| CRC32_IEEE.checksum(bytes))
+    })
+    .case_insensitive(),
+    Function::new("CRC64", (1, 1), "The CRC-64 of a string, with ECMA's polynomial.", |call| {
+        of_string(call, DataType::UInt64, |bytes| CRC64.checksum(bytes))
+    })
+    .case_insensitive(),
+    Function::new("xxHash64Spark", (1, 1), "xxHash of a string, with Spark's seed.", |call| {
+        of_string(call, DataType::Int64, |bytes| xxh64::xxh64(bytes, 42) as i64)
+    }),
+    Function::new("javaHashUTF16LE", (1, 1), "Java's hash code of a string in UTF-16.", |call| {
+        of_string(call, DataType::Int32, |bytes| {
+            let units = bytes.strip_prefix(b"\xff\xfe").unwrap_or(bytes).as_chunks().0.iter();
+            units
+                .fold(0i32, |hash, unit| hash.wrapping_mul(31).wrapping_add(u16::from_le_bytes(*unit).into()))
+        })
+    }),
+    Function::new("icebergHash", (1, 1), "Iceberg's hash of a string, an integer or a date.", |call| {
+        let value = match call.expect(
+            0,
+            |own| own.is_string() || own.is_integer() || own.is_date(),
+            "a string, an integer or a date",
+        )? {
+            own if own.is_string() => call.argument(0),
+            _ => call.cast(0, &DataType::Int64)?,
+        };
+        call.call("toInt32", vec![call.call("murmurHash3_32", vec![value])?])
+    }),
+    Function::new("xxh3_128", (1, 1), "XXH3 of a value, in 128 bits.", |call| {
+        call.call(
+            "reinterpretAsUInt128",
+            vec![hash_arguments_wide(call, Algorithm::new(xxh3::xxh3_128, |left, _| left))?],
+        )
+    }),
+    Function::new(
+        "sipHash128Reference",
+        ANY,
+        "SipHash of any values in 16 bytes, as its authors define it.",
+        |call| {
+            fn hash(bytes: &[u8]) -> u128 {
+                siphasher::sip128::SipHasher24::new().hash(bytes).as_u128()
+            }
+            hash_arguments_wide(
+                call,
+                Algorithm::new(hash, |left, right| hash([left, right].map(u128::to_le_bytes).as_flattened())),
+            )
+        },
+    ),
+    Function::new("HMAC", (3, 3), "The HMAC of a message with a key, by a named digest.", |call| {
+        (1..3).try_for_each(|index| call.expect_string(index).map(drop))?;
+        let sign = match call.constant_string(0)?.to_ascii_lowercase().as_str() {
+            "md5" => hmac::<Md5>,
+            "sha1" => hmac::<sha1::Sha1>,
+            "sha224" => hmac::<Sha224>,
+            "sha256" => hmac::<Sha256>,
+            "sha384" => hmac::<Sha384>,
+            "sha512" => hmac::<Sha512>,
+            other => return Err(Error::unsupported(format_args!("HMAC with {other}"))),
+        };
+        call.kernel(DataType::String, move |input| {
+            let (messages, keys) = (input.strings(1)?, input.strings(2)?);
+            strings(input.rows(), |row, out| sign(keys.get(row), messages.get(row)).map(|code| *out = code))
+        })
+    })
+    .case_insensitive(),
     Function::new("MD4", (1, 1), "The MD4 digest of a string.", digest::<md4::Md4>),
     Function::new("RIPEMD160", (1, 1), "The RIPEMD-160 digest of a string.", digest::<ripemd::Ripemd160>),
     Function::new("keccak256", (1, 1), "The Keccak-256 digest of a string.", digest::<sha3::Keccak256>),
@@ -114,6 +183,14 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("SHA384", (1, 1), "The SHA-384 digest of a string.", digest::<Sha384>),
     Function::new("SHA512", (1, 1), "The SHA-512 digest of a string.", digest::<Sha512>),
 ];
+
+static CRC32_IEEE: Crc<u32> = Crc::<u32>::new(&crc::Algorithm { init: 0, xorout: 0, ..crc::CRC_32_ISO_HDLC });
+static CRC64: Crc<u64> = Crc::<u64>::new(&crc::Algorithm { init: 0, xorout: 0, ..crc::CRC_64_XZ });
+
+fn hmac<D: Digest + sha2::digest::core_api::BlockSizeUser>(key: &[u8], message: &[u8]) -> Result<Vec<u8>> {
+    let code = SimpleHmac::<D>::new_from_slice(key).map_err(|error| err!(BadArguments, "{error}"))?;
+    Ok(Mac::chain_update(code, message).finalize().into_bytes().to_vec())
+}
 
 fn sip_hash(bytes: &[u8]) -> u64 {
     SipHasher24::new().hash(bytes)
@@ -205,12 +282,17 @@ pub(crate) enum RawBytes<'a> {
 
 impl<'a> RawBytes<'a> {
     pub fn new(values: &'a ArrayRef, data_type: &DataType) -> Result<Self> {
-        let (Some(stride), Some(size)) = (values.data_type().primitive_width(), data_type.fixed_size())
-        else {
-            return Strings::of(values).map(Self::Strings);
-        };
-        let data = values.to_data();
-        Ok(Self::Numbers { bytes: data.buffers()[0].slice(data.offset() * stride), stride, size })
+        if !data_type.has_order() && !data_type.is_aggregate_state() {
+            return Err(Error::unsupported(format_args!("The hash of a value of type {data_type}")));
+        }
+        match (data_type.is_wide() || values.data_type().is_numeric())
+            .then(|| ScalarBytes::new(data_type, values))
+        {
+            Some(ScalarBytes::Fixed { bytes, stride, width, .. }) => {
+                Ok(Self::Numbers { bytes, stride, size: width })
+            }
+            _ => Strings::of(values).map(Self::Strings),
+        }
     }
 
     #[inline]

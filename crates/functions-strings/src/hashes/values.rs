@@ -142,7 +142,12 @@ impl<H: HashValue> Algorithm<H> {
         let is_plain = column.data_type().is_numeric()
             && !matches!(
                 data_type,
-                DataType::Decimal { .. } | DataType::DateTime64 { .. } | DataType::Interval(_)
+                DataType::Decimal { .. }
+                    | DataType::DateTime64 { .. }
+                    | DataType::Interval(_)
+                    | DataType::BFloat16
+                    | DataType::Time
+                    | DataType::Time64 { .. }
             );
         Ok(match self.words.filter(|_| is_plain) {
             Some(hash) if column.data_type().is_unsigned_integer() => {

@@ -1,8 +1,9 @@
 //! A JSON value as a value of a ClickHouse type. What does not fit gives nothing, and never an error.
 
-use hothouse_core::{DataType, Result, TimeZone, TupleType, Value, memory};
+use hothouse_core::{DataType, Result, TimeZone, TupleType, Value, column, memory};
+use hothouse_formats::FormatOptions;
 use hothouse_formats::text::{
-    parse_best_effort, parse_date, parse_decimal, parse_float, parse_ipv4, parse_ipv6, parse_uuid,
+    parse_best_effort, parse_date, parse_decimal, parse_float, parse_ipv4, parse_ipv6, parse_json, parse_uuid,
 };
 
 use super::document::{Kind, Node};
@@ -53,6 +54,16 @@ impl Converter {
                 Some(Value::Tuple(tuple.elements.iter().enumerate().map(element).collect::<Result<_>>()?))
             }
             (base, _) if base.is_composite() => None,
+            (base, _) if base.is_wide() || base.is_time_of_day() || base.is_dynamic() || base.is_json() => {
+                let text = node.raw();
+                self.grow(text.len())?;
+                let parsed = parse_json(
+                    base,
+                    &text,
+                    &FormatOptions { time_zone: self.zone, ..FormatOptions::stored().clone() },
+                );
+                parsed.ok().map(|parsed| column::value_at(base, &parsed, 0))
+            }
             (DataType::String, _) => node.text().map(|text| self.string(text.into_owned())).transpose()?,
             (&DataType::FixedString(size), _) => node.text().filter(|text| text.len() <= size).map(|text| {
                 let mut text = text.into_owned();
@@ -110,9 +121,10 @@ fn scalar(node: Node, base: &DataType, zone: TimeZone) -> Option<Value> {
         }
         _ if base.is_integer() => integer_of(integer(node)?, base),
         _ if base.is_float() => float(node).map(Value::Float),
-        DataType::Decimal { precision, scale } => {
-            Some(Value::Decimal { units: parse_decimal(&node.text()?, precision, scale).ok()?, scale })
-        }
+        DataType::Decimal { precision, scale } => Some(Value::Decimal {
+            units: parse_decimal::<i128>(&node.text()?, precision, scale).ok()?,
+            scale,
+        }),
         DataType::Date | DataType::Date32 => {
             let days = parse_date(&text().filter(|text| text.len() <= 10)?)?.days();
             Some(Value::Int(if *base == DataType::Date { days.clamp(0, u16::MAX.into()) } else { days }))
@@ -164,6 +176,6 @@ pub(super) fn float(node: Node) -> Option<f64> {
 fn ticks(node: Node, scale: u8, zone: TimeZone) -> Option<i64> {
     match node.kind() {
         Kind::String(_) => parse_best_effort(&node.text()?, false)?.ticks(scale, &mut zone.cursor()),
-        _ => parse_decimal(&node.raw(), 38, scale).ok()?.try_into().ok(),
+        _ => parse_decimal::<i128>(&node.raw(), 38, scale).ok()?.try_into().ok(),
     }
 }

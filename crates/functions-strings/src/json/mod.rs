@@ -3,6 +3,7 @@
 mod convert;
 mod document;
 pub(crate) mod path;
+pub(crate) mod rewrite;
 pub(crate) mod simple;
 
 use std::borrow::Cow;
@@ -89,6 +90,29 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("toJSONString", (1, 1), "A value as JSON.", to_json),
 ];
 
+macro_rules! in_any_case {
+    ($($name:literal),+) => {
+        pub(crate) const IN_ANY_CASE: &[Function] = &[$(
+            json(concat!($name, "CaseInsensitive"), concat!("`", $name, "`, where keys match in any ASCII case."), |call| {
+                call.bind_like($name)
+            }),
+        )+];
+    };
+}
+in_any_case!(
+    "JSONExtract",
+    "JSONExtractArrayRaw",
+    "JSONExtractBool",
+    "JSONExtractFloat",
+    "JSONExtractInt",
+    "JSONExtractKeys",
+    "JSONExtractKeysAndValues",
+    "JSONExtractKeysAndValuesRaw",
+    "JSONExtractRaw",
+    "JSONExtractString",
+    "JSONExtractUInt"
+);
+
 const fn json(
     name: &'static str,
     description: &'static str,
@@ -134,25 +158,26 @@ struct Finder<'a> {
     documents: Strings<'a>,
     path: Vec<PathArgument<'a>>,
     parser: Parser<'a>,
+    ignores_case: bool,
 }
 
 impl<'a> Finder<'a> {
-    fn new(input: &'a Input) -> Result<Self> {
+    fn new(input: &'a Input, ignores_case: bool) -> Result<Self> {
         let step = |index| match input.column(index).values().data_type().is_integer() {
             true => input.numbers(index).map(PathArgument::Position),
             false => input.strings(index).map(PathArgument::Key),
         };
         let path = (1..input.columns().len()).map(step).collect::<Result<_>>()?;
-        Ok(Self { documents: input.strings(0)?, path, parser: Parser::for_input(input)? })
+        Ok(Self { documents: input.strings(0)?, path, parser: Parser::for_input(input)?, ignores_case })
     }
 
     /// The value, with its key if it is in an object.
     fn find(&mut self, row: usize) -> Option<(Cow<'_, [u8]>, Node<'_>)> {
         let root = (Cow::default(), self.parser.parse(self.documents.get(row))?);
         self.path.iter().try_fold(root, |(_, node), step| match step {
-            PathArgument::Key(keys) => {
-                node.children_of(Kind::Object).find(|(key, _)| **key == *keys.get(row))
-            }
+            PathArgument::Key(keys) => node.children_of(Kind::Object).find(|(key, _)| {
+                **key == *keys.get(row) || (self.ignores_case && key.eq_ignore_ascii_case(keys.get(row)))
+            }),
             PathArgument::Position(positions) => match positions.get(row) {
                 position @ 1.. => node.children().nth(position as usize - 1),
                 back => {
@@ -170,7 +195,11 @@ fn lower(
     result: DataType,
     run: impl Fn(&mut Finder, usize) -> Result<arrow::array::ArrayRef> + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
-    call.expect(0, |found| *found.base() == DataType::String, "a String")?;
+    call.expect(0, |found| *found.base() == DataType::String || found.is_json(), "a String")?;
+    let mut arguments = call.arguments[..count].to_vec();
+    if call.data_type(0).is_json() {
+        arguments[0] = call.cast(0, &DataType::String)?;
+    }
     for index in 1..count {
         call.expect(
             index,
@@ -178,8 +207,9 @@ fn lower(
             "a key or a position",
         )?;
     }
-    let kernel = Kernel::new(result, move |input| run(&mut Finder::new(input)?, input.rows()));
-    call.apply(kernel, call.arguments[..count].to_vec())
+    let ignores_case = call.name.ends_with("CaseInsensitive");
+    let kernel = Kernel::new(result, move |input| run(&mut Finder::new(input, ignores_case)?, input.rows()));
+    call.apply(kernel, arguments)
 }
 
 fn number<T: Number>(call: &Call, result: DataType, read: fn(Node) -> Option<T>) -> Result<TypedExpr> {

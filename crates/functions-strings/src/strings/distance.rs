@@ -7,9 +7,22 @@ use hothouse_functions::{Call, Function, TypedExpr};
 use super::utf8::Unit;
 
 const EDITS: &str = "The fewest insertions, deletions and changes that make one string of the other.";
+const ALIKE: &str = "Twice the longest common subsequence, over both lengths.";
 const JACCARD: &str = "What both strings hold, over what either does.";
 
+macro_rules! ngrams {
+    ($($suffix:literal),+) => {
+        pub(crate) const NGRAMS: &[Function] = &[$(
+            Function::new(concat!("ngramDistance", $suffix), (2, 2), "The share of two strings' n-grams that only one has.", ngrams),
+            Function::new(concat!("ngramSearch", $suffix), (2, 2), "The share of the second string's n-grams that the first has.", ngrams),
+        )+];
+    };
+}
+ngrams!("", "CaseInsensitive", "UTF8", "CaseInsensitiveUTF8");
+
 pub(crate) const FUNCTIONS: &[Function] = &[
+    Function::new("stringSimilarityRatio", (2, 2), ALIKE, |call| measure(call, DataType::Float64, alike)),
+    Function::new("stringSimilarityRatioUTF8", (2, 2), ALIKE, |call| measure(call, DataType::Float64, alike)),
     Function::new("editDistance", (2, 2), EDITS, |call| {
         measure(call, DataType::UInt64, |a, b| edits(a, b, false))
     })
@@ -49,7 +62,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
 fn measure<T: Number>(
     call: &Call,
     result: DataType,
-    compute: fn(&[u32], &[u32]) -> Result<T>,
+    compute: impl Fn(&[u32], &[u32]) -> Result<T> + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
     (0..2).try_for_each(|index| call.expect_string(index).map(drop))?;
     let unit = Unit::of(call.name);
@@ -107,5 +120,44 @@ fn jaro(a: &[u32], b: &[u32]) -> Result<f64> {
     Ok(match matched.len() {
         0 => 0.0,
         _ => (count / a.len() as f64 + count / b.len() as f64 + (count - moved / 2.0) / count) / 3.0,
+    })
+}
+
+fn alike(a: &[u32], b: &[u32]) -> Result<f64> {
+    let mut longest = vec![0usize; b.len() + 1];
+    for own in a {
+        count_steps(b.len() as u64)?;
+        let mut diagonal = 0;
+        for (at, other) in b.iter().enumerate() {
+            let length = if own == other { diagonal + 1 } else { longest[at].max(longest[at + 1]) };
+            diagonal = std::mem::replace(&mut longest[at + 1], length);
+        }
+    }
+    Ok(if a.len() + b.len() == 0 { 1.0 } else { 2.0 * longest[b.len()] as f64 / (a.len() + b.len()) as f64 })
+}
+
+/// Of four bytes or three characters. ClickHouse counts their hashes, which may collide.
+fn ngrams(call: &Call) -> Result<TypedExpr> {
+    let (is_utf8, is_search) = (call.name.ends_with("UTF8"), call.name.starts_with("ngramSearch"));
+    let lower = |own: &TypedExpr| match call.name.contains("CaseInsensitive") {
+        true => call.call(if is_utf8 { "lowerUTF8" } else { "lower" }, vec![own.clone()]),
+        false => Ok(own.clone()),
+    };
+    let call = call.with_arguments(call.arguments.iter().map(lower).collect::<Result<_>>()?);
+    measure(&call, DataType::Float32, move |a, b| {
+        let [a, b] = [a, b].map(|text| text.windows(4 - usize::from(is_utf8)));
+        let (total, sought, mut left) =
+            (a.len() + b.len(), b.len(), std::collections::HashMap::<_, usize>::new());
+        b.for_each(|ngram| *left.entry(ngram).or_default() += 1);
+        let shared = a
+            .filter(|ngram| {
+                left.get_mut(ngram).filter(|count| **count > 0).map(|count| *count -= 1).is_some()
+            })
+            .count();
+        Ok(if is_search {
+            1.0 - (sought - shared) as f32 / sought.max(1) as f32
+        } else {
+            (total - 2 * shared) as f32 / total.max(1) as f32
+        })
     })
 }

@@ -7,6 +7,7 @@ use hothouse_functions::{Call, Function, Kernel, TypedExpr, cast_array};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("concat", (0, Function::MANY), "The values as text, one after another.", concat)
+        .aliases(&["concatAssumeInjective"])
         .case_insensitive(),
     Function::new(
         "concatWithSeparator",
@@ -19,7 +20,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
             join(call, pieces.skip(1).collect())
         },
     )
-    .aliases(&["concat_ws"]),
+    .aliases(&["concatWithSeparatorAssumeInjective", "concat_ws"]),
     Function::new("format", (2, Function::MANY), "A pattern with a value in the place of each {}.", |call| {
         call.constant(0)?;
         join(call, placeholders(&call.constant_bytes(0)?, call.count() - 1)?)

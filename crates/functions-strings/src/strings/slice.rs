@@ -43,6 +43,12 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         before_separator,
     )
     .aliases(&["SUBSTRING_INDEX"]),
+    Function::new(
+        "substringIndexUTF8",
+        (3, 3),
+        "The same, with any character as the separator.",
+        before_separator,
+    ),
     Function::new("basename", (1, 1), "What comes after the last slash or backslash.", |call| {
         call.expect_string_column(0)?;
         call.select(|path| &path[memchr::memrchr2(b'/', b'\\', path).map_or(0, |at| at + 1)..])
@@ -140,8 +146,10 @@ fn before_separator(call: &Call) -> Result<TypedExpr> {
     call.expect_plain_string(0)?;
     call.expect_integer(2)?;
     let separator = call.constant_bytes(1)?;
-    if separator.len() != 1 {
-        bail!(BadArguments, "The separator of function {} must be one byte", call.name);
+    let is_character = Unit::of(call.name) == Unit::Character
+        && str::from_utf8(&separator).is_ok_and(|text| text.chars().count() == 1);
+    if separator.len() != 1 && !is_character {
+        bail!(BadArguments, "The separator of function {} must be one character", call.name);
     }
     call.kernel(DataType::String, move |input| {
         let (texts, counts) = (input.strings(0)?, input.numbers::<i64>(2)?);
@@ -151,7 +159,9 @@ fn before_separator(call: &Call) -> Result<TypedExpr> {
                 &text[..memmem::find_iter(text, &separator).nth(count as usize - 1).unwrap_or(text.len())]
             }
             (text, count) => {
-                &text[memmem::rfind_iter(text, &separator).nth(!count as usize).map_or(0, |at| at + 1)..]
+                &text[memmem::rfind_iter(text, &separator)
+                    .nth(!count as usize)
+                    .map_or(0, |at| at + separator.len())..]
             }
         })
     })

@@ -246,7 +246,7 @@ fn sortable(column: &ArrayRef, data_type: &DataType, missing: NullsOrder) -> Res
             out.rotate_left(8);
             Ok(())
         })?,
-        (DataType::Float32 | DataType::Float64, _) => {
+        _ if base.is_float() => {
             let nan = if missing == NullsOrder::First { -f64::NAN } else { f64::NAN };
             let values = converted::<f64>(column)?;
             stored_as(values.iter().map(|&value| if value.is_nan() { nan } else { value }).collect(), base)?

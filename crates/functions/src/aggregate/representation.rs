@@ -80,7 +80,10 @@ impl Representation {
 /// ClickHouse writes no length for a state inside a state, and nothing at all for an empty tuple.
 fn has_clickhouse_bytes(data_type: &DataType) -> bool {
     match data_type.base() {
-        DataType::AggregateFunction(_) => false,
+        DataType::AggregateFunction(_)
+        | DataType::Variant(_)
+        | DataType::Dynamic { .. }
+        | DataType::Json(_) => false,
         DataType::Tuple(tuple) => {
             !tuple.elements.is_empty() && tuple.elements.iter().all(has_clickhouse_bytes)
         }

@@ -52,7 +52,7 @@ impl<'a> Signature<'a> {
     }
 
     pub fn expect_comparable(&self, index: usize) -> Result<&DataType> {
-        self.expect(index, |found| !found.holds_aggregate_states(), "a type whose values have an order")
+        self.expect(index, DataType::has_order, "a type whose values have an order")
     }
 
     pub fn expect_weight(&self, index: usize) -> Result<&DataType> {
@@ -67,6 +67,9 @@ impl<'a> Signature<'a> {
 
     pub fn illegal_type(&self, index: usize, expected: &str) -> Error {
         let (found, position, name) = (&self.types[index], index + 1, self.name);
+        if found.is_wide() || found.is_time_of_day() {
+            return Error::unsupported(format_args!("Aggregate function {name} of {found}"));
+        }
         err!(
             IllegalTypeOfArgument,
             "Illegal type {found} of argument {position} of aggregate function {name}, expected {expected}"

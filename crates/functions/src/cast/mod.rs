@@ -4,14 +4,16 @@
 //! Every conversion leaves NULL rows NULL and never fails on what lies under them.
 
 mod containers;
+mod dynamic;
 mod numbers;
 mod text;
 mod times;
+mod wide;
 
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, new_null_array};
-use hothouse_core::{DataType, Error, Result, Value, bail, column, err};
+use hothouse_core::{DataType, Error, Result, Settings, Value, bail, column, err};
 use hothouse_formats::FormatOptions;
 use hothouse_formats::text::to_strings;
 
@@ -83,12 +85,13 @@ pub fn common_type_of(values: &[&TypedExpr], context: &FunctionContext) -> Resul
         }
         _ => value.data_type.clone(),
     };
-    hothouse_core::common_type(&values.iter().map(type_of).collect::<Vec<_>>()).map_err(|error| {
-        if context.settings.use_variant_as_common_type {
-            err!(NotImplemented, "{}, and the Variant type is not supported", error.message())
-        } else {
-            error
-        }
+    common_or_variant(&values.iter().map(type_of).collect::<Vec<_>>(), &context.settings)
+}
+
+/// Types with no common one make a `Variant`, if the settings allow.
+pub fn common_or_variant(types: &[DataType], settings: &Settings) -> Result<DataType> {
+    hothouse_core::common_type(types).or_else(|error| {
+        if settings.use_variant_as_common_type { DataType::variant_of(types) } else { Err(error) }
     })
 }
 
@@ -110,6 +113,9 @@ impl Conversion {
     pub fn plan(from: &DataType, to: &DataType, mode: Mode, context: &FunctionContext) -> Result<Self> {
         if *from.base() == DataType::Nothing {
             return Self::from_nothing(from, to);
+        }
+        if from.base().is_dynamic() || to.base().is_dynamic() {
+            return dynamic::plan(from, to, mode, context);
         }
         let request = CastRequest {
             from: from.base().clone(),
@@ -229,9 +235,19 @@ impl CastRequest {
             }
             (_, DataType::String) => Ok(text::to_string(self)),
             (_, DataType::FixedString(length)) => text::to_fixed_string(*length, self),
+            (DataType::Tuple(_) | DataType::Map(..) | DataType::Json(_), DataType::Json(_)) => {
+                Ok(text::through_json(self))
+            }
             (DataType::String, DataType::Array(_) | DataType::Tuple(_)) => Ok(text::parse(self)),
             (_, to) if to.is_composite() => containers::plan(&self),
             (from, _) if from.is_string() => Ok(text::parse(self)),
+            (from, to) if from.is_json() || to.is_json() => {
+                Err(self.refusal(hothouse_core::ErrorCode::TypeMismatch))
+            }
+            (from, to) if from.is_wide() || to.is_wide() => wide::plan(self),
+            (_, DataType::BFloat16) => numbers::to_half(self),
+            (_, to) if to.is_time_of_day() => times::to_time_of_day(self),
+            (from, to) if from.is_time_of_day() && to.is_temporal() => times::from_time_of_day(self),
             (_, to) if to.is_temporal() => times::plan(self),
             _ => numbers::plan(self),
         }

@@ -22,10 +22,8 @@ pub(super) fn plan(request: CastRequest) -> Result<Conversion> {
         }
         (_, DataType::Enum8(_) | DataType::Enum16(_)) if is_native(from) => Ok(to_enum(request)),
         (DataType::Interval(old), DataType::Interval(new)) => Ok(between_intervals(*old, *new, request)),
-        (_, DataType::Decimal { .. }) if is_native(from) || scale_of(from).is_some() => {
-            Ok(to_decimal(request))
-        }
-        (_, _) if is_native(to) && scale_of(from).is_some() => Ok(from_decimal(request)),
+        (_, DataType::Decimal { .. }) if is_native(from) || from.scale().is_some() => Ok(to_decimal(request)),
+        (_, _) if is_native(to) && from.scale().is_some() => Ok(from_decimal(request)),
         (_, _) if is_plain && (is_native(to) || matches!(to, DataType::Interval(_))) => Ok(native(request)),
         (DataType::IPv4, DataType::UInt32 | DataType::UInt64) => Ok(wrapping(from, to)),
         (_, DataType::IPv4) if from.is_unsigned_integer() => Ok(wrapping(from, to)),
@@ -41,14 +39,25 @@ pub(super) fn is_plain_number(data_type: &DataType) -> bool {
         || data_type.is_float()
         || data_type.is_date()
         || data_type.as_enum().is_some()
-        || matches!(data_type, DataType::DateTime(_) | DataType::Interval(_))
+        || matches!(data_type, DataType::DateTime(_) | DataType::Interval(_) | DataType::Time)
 }
 
-pub(super) fn scale_of(data_type: &DataType) -> Option<u8> {
-    match data_type {
-        DataType::Decimal { scale, .. } | DataType::DateTime64 { scale, .. } => Some(*scale),
-        _ => None,
-    }
+/// The low half of a `Float32` is cut off.
+pub(super) fn to_half(request: CastRequest) -> Result<Conversion> {
+    let cut = |values: &ArrayRef| {
+        let halves = converted::<f32>(values)?
+            .iter()
+            .map(|value| f32::from_bits(value.to_bits() >> 16 << 16))
+            .collect();
+        keeping_nulls(values, numbers::<f32>(halves))
+    };
+    let mode = request.mode;
+    let single = CastRequest { to: DataType::Float32, ..request.clone() }.plan()?;
+    Ok(single.then(match mode {
+        Mode::Plain => Conversion::new(Cost::Cheap, cut),
+        _ => CastRequest { from: DataType::Float32, ..request }
+            .each(ErrorCode::CannotConvertType, |value: f32| (value.to_bits() as u16 == 0).then_some(value)),
+    }))
 }
 
 /// Saturates beyond 38.
@@ -111,7 +120,7 @@ impl CastRequest {
         })
     }
 
-    fn with_failures(
+    pub(super) fn with_failures(
         &self,
         values: &ArrayRef,
         result: &ArrayRef,
@@ -153,7 +162,7 @@ fn native(request: CastRequest) -> Conversion {
 }
 
 fn from_decimal(request: CastRequest) -> Conversion {
-    let (unit, to) = (power_of_ten(scale_of(&request.from).unwrap_or(0)), request.to.clone());
+    let (unit, to) = (power_of_ten(request.from.scale().unwrap_or(0)), request.to.clone());
     if to.is_float() {
         return Conversion::new(Cost::Cheap, move |values| {
             let floats = converted::<f64>(values)?.iter().map(|units| units / unit as f64).collect();
@@ -167,7 +176,7 @@ fn from_decimal(request: CastRequest) -> Conversion {
 }
 
 fn to_decimal(request: CastRequest) -> Conversion {
-    let (old, new) = (scale_of(&request.from).unwrap_or(0), scale_of(&request.to).unwrap_or(0));
+    let (old, new) = (request.from.scale().unwrap_or(0), request.to.scale().unwrap_or(0));
     let (range, factor) = (decimal_range(&request.to), power_of_ten(new.abs_diff(old)));
     if request.from.is_float() {
         let (is_single, limit) = (request.from == DataType::Float32, *range.end() as f64);

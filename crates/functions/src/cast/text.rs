@@ -7,7 +7,9 @@ use arrow::buffer::NullBuffer;
 use hothouse_core::settings::DateTimeInputFormat;
 use hothouse_core::{DataType, Error, ErrorCode, Result, bail};
 use hothouse_formats::FormatOptions;
-use hothouse_formats::text::{ColumnBuilder, parse_float, parse_integer, to_strings};
+use hothouse_formats::text::{
+    ColumnBuilder, Style, parse_float, parse_integer, to_strings, to_styled_strings,
+};
 
 use super::numbers::keeping_nulls;
 use super::{CastRequest, Conversion, Mode, integer_range};
@@ -75,6 +77,14 @@ pub(super) fn parse(request: CastRequest) -> Conversion {
     parse_with(request, options)
 }
 
+pub(super) fn through_json(request: CastRequest) -> Conversion {
+    let (from, options) = (request.from.clone(), request.format_options());
+    let text = Conversion::new(Cost::Costly, move |values| {
+        Ok(to_styled_strings(&from, values, Style::Json, &options))
+    });
+    text.then(parse(CastRequest { from: DataType::String, ..request }))
+}
+
 /// Parses the string `source` as the `OrNull` functions do: a time must be in the basic format.
 pub fn parse_or_null(call: &Call, source: TypedExpr, to: DataType) -> Result<TypedExpr> {
     let result = to.nullable();
@@ -96,6 +106,7 @@ fn parse_with(request: CastRequest, options: FormatOptions) -> Conversion {
             precision: [9, 18].into_iter().find(|max| precision <= *max).unwrap_or(38),
             scale,
         },
+        DataType::Decimal256 { scale, .. } => DataType::Decimal256 { precision: 76, scale },
         ref other => other.clone(),
     };
     match (&request.from, &to) {
@@ -107,6 +118,9 @@ fn parse_with(request: CastRequest, options: FormatOptions) -> Conversion {
         (to == DataType::Bool || to.as_enum().is_some()) && request.mode != Mode::AccurateOrNull;
     let gives_null = request.may_give_null && !always_fails;
     let is_padded = request.from != DataType::String;
+    // A wide integer that does not fit would wrap around.
+    let options =
+        FormatOptions { strict: to.is_wide() && (gives_null || request.mode != Mode::Plain), ..options };
     Conversion::new(if gives_null { Cost::Costly } else { Cost::Fallible }, move |values| {
         let source = Strings::of(values)?;
         let text = |row| {
@@ -176,7 +190,12 @@ fn failure_code(to: &DataType, text: &[u8], error: &Error, options: &FormatOptio
     let is_signed = matches!(text, [b'+' | b'-', ..]);
     match to {
         DataType::Bool | DataType::DateTime(_) | DataType::DateTime64 { .. } => error.code(),
-        _ if to.is_composite() || to.as_enum().is_some() || error.code() == ErrorCode::ArgumentOutOfBound => {
+        _ if to.is_composite()
+            || to.as_enum().is_some()
+            || to.is_json()
+            || to.is_dynamic()
+            || error.code() == ErrorCode::ArgumentOutOfBound =>
+        {
             error.code()
         }
         _ if text.is_empty() && (to.is_integer() || to.is_decimal()) => ErrorCode::AttemptToReadAfterEof,

@@ -1,8 +1,9 @@
 //! Conversions to dates and times from numbers and from each other.
 
 use hothouse_core::{DataType, ErrorCode, Result, TimeZone, ZoneCursor};
+use hothouse_formats::text::MAX_TIME_OF_DAY;
 
-use super::numbers::{is_plain_number, keeping_nulls, scale_of, wrapping};
+use super::numbers::{is_plain_number, keeping_nulls, wrapping};
 use super::{CastRequest, Conversion, Mode, power_of_ten};
 use crate::columns::{converted, stored_as};
 use crate::kernel::Cost;
@@ -16,7 +17,7 @@ const LAST_SECOND: i64 = (LAST_DAY + 1) * DAY - 1;
 pub(super) fn plan(request: CastRequest) -> Result<Conversion> {
     let (from, to) = (&request.from, &request.to);
     let zone = from.time_zone().or(to.time_zone()).unwrap_or(request.context.time_zone);
-    let unit = power_of_ten(scale_of(from).unwrap_or(0)) as i64;
+    let unit = power_of_ten(from.scale().unwrap_or(0)) as i64;
     Ok(match (from, to) {
         (_, DataType::DateTime64 { scale, .. }) => return to_ticks(*scale, zone, request),
         (DataType::Date | DataType::Date32, DataType::Date | DataType::Date32) => wrapping(from, to),
@@ -116,7 +117,7 @@ fn to_ticks(scale: u8, zone: TimeZone, request: CastRequest) -> Result<Conversio
     let min = (i128::from(FIRST_DAY * DAY) * unit).max(i64::MIN.into());
     let max = (i128::from(LAST_SECOND + 1) * unit - 1).min(i64::MAX.into());
     let clamped = move |ticks: i128| Some(ticks.clamp(min, max) as i64);
-    let old_scale = scale_of(from).unwrap_or(0);
+    let old_scale = from.scale().unwrap_or(0);
     let to_seconds = match from {
         DataType::DateTime64 { .. } if old_scale == scale => return Ok(Conversion::SAME),
         DataType::Float32 | DataType::Float64 => {
@@ -137,4 +138,35 @@ fn to_ticks(scale: u8, zone: TimeZone, request: CastRequest) -> Result<Conversio
         clamped(if scale >= old_scale { units.saturating_mul(factor) } else { units / factor })
     });
     Ok(to_seconds.then(Conversion { cost: Cost::Cheap, ..rescaled }))
+}
+
+/// A number counts seconds, and a time gives what its clock shows.
+pub(super) fn to_time_of_day(request: CastRequest) -> Result<Conversion> {
+    let (from, to) = (&request.from, &request.to);
+    let [old, new] = [from, to].map(|side| power_of_ten(side.scale().unwrap_or(0)));
+    let max = i128::from(MAX_TIME_OF_DAY + 1) * new - 1;
+    let clock = match from {
+        _ if from.is_float() => {
+            let ticks =
+                move |value: f64| value.is_finite().then(|| ((value * new as f64) as i128).clamp(-max, max));
+            return Ok(request.each(ErrorCode::CannotConvertType, ticks));
+        }
+        _ if from.is_date() => zoned(&DataType::Int64, TimeZone::UTC, |_, _| 0),
+        _ if from.is_date_time() => {
+            zoned(&DataType::Int64, request.context.zone_of(from), move |zone, ticks| {
+                let unit = old as i64;
+                zone.to_local(ticks.div_euclid(unit)).rem_euclid(DAY) * unit + ticks.rem_euclid(unit)
+            })
+        }
+        _ if from.is_number() || from.is_time_of_day() => Conversion::SAME,
+        _ => return Err(request.impossible()),
+    };
+    let rescaled = move |ticks: i128| Some(ticks.saturating_mul(new).div_euclid(old).clamp(-max, max));
+    Ok(clock.then(request.each(ErrorCode::DecimalOverflow, rescaled)))
+}
+
+/// It counts from 1970.
+pub(super) fn from_time_of_day(request: CastRequest) -> Result<Conversion> {
+    let from = DataType::DateTime64 { scale: request.from.scale().unwrap_or(0), zone: None };
+    Ok(wrapping(&request.from, &from).then(CastRequest { from, ..request }.plan()?))
 }

@@ -11,6 +11,7 @@ mod numbers;
 mod order;
 mod recurrences;
 mod strings;
+mod wide;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Scalar};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
@@ -30,6 +31,7 @@ pub use numbers::{
 pub use order::{Comparator, RowKeys, comparator};
 pub use recurrences::Recurrences;
 pub use strings::{Strings, StringsBuilder, fixed_strings, strings, without_padding};
+pub use wide::{WideNumbers, wide_numbers, wide_power_of_ten};
 
 /// The result of a `Kernel::predicate`.
 pub fn bits(rows: usize, test: impl FnMut(usize) -> bool) -> BooleanArray {

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::row::{RowConverter, Rows, SortField};
 use hothouse_core::{DataType, Result};
+use hothouse_formats::binary::split;
 
 use super::{Lists, converted};
 use crate::with_number;
@@ -57,7 +58,8 @@ fn value_comparator(
         }));
     }
     Ok(match base {
-        DataType::Tuple(tuple) => {
+        _ if base.is_dynamic() => dynamic_comparator(base, [left, right], nan_direction)?,
+        _ if let Some(tuple) = base.fields() => {
             let columns = left.as_struct().columns().iter().zip(right.as_struct().columns());
             let fields = (tuple.elements.iter().zip(columns))
                 .map(|(element, (left, right))| comparator(element, left, right, nan_direction))
@@ -70,7 +72,7 @@ fn value_comparator(
             let (left, right) = (left.as_binary_view().clone(), right.as_binary_view().clone());
             Box::new(move |a, b| left.value(a).cmp(right.value(b)))
         }
-        DataType::FixedString(_) | DataType::IPv6 | DataType::Uuid => {
+        _ if left.as_fixed_size_binary_opt().is_some() => {
             let (left, right) = (left.as_fixed_size_binary().clone(), right.as_fixed_size_binary().clone());
             // ClickHouse orders UUIDs by their second half first.
             let skipped = if *base == DataType::Uuid { 8 } else { 0 };
@@ -79,7 +81,7 @@ fn value_comparator(
                 (a.1, a.0).cmp(&(b.1, b.0))
             })
         }
-        DataType::Float32 | DataType::Float64 => {
+        _ if base.is_float() => {
             let (left, right) = (converted::<f64>(left)?, converted::<f64>(right)?);
             Box::new(move |a, b| {
                 let (a, b) = (left[a], right[b]);
@@ -92,6 +94,25 @@ fn value_comparator(
             Box::new(move |a, b| left[a].partial_cmp(&right[b]).unwrap_or(Ordering::Equal))
         }, else Box::new(|_, _| Ordering::Equal)),
     })
+}
+
+/// By the names of the types, and then by the values.
+fn dynamic_comparator(base: &DataType, sides: [&ArrayRef; 2], nan_direction: Ordering) -> Result<Comparator> {
+    let (both, left_rows) = (arrow::compute::concat(&[sides[0], sides[1]])?, sides[0].len());
+    let mut alternatives = split(base, &both, |_| true)?;
+    alternatives.sort_by_cached_key(|own| own.data_type.to_string());
+    let (mut places, mut comparators) = (vec![None; both.len()], Vec::new());
+    for (number, own) in alternatives.iter().enumerate() {
+        own.rows
+            .iter()
+            .enumerate()
+            .for_each(|(position, row)| places[*row as usize] = Some((number, position)));
+        comparators.push(comparator(&own.data_type, &own.values, &own.values, nan_direction)?);
+    }
+    Ok(Box::new(move |a, b| match (places[a], places[left_rows + b]) {
+        (Some(a), Some(b)) => a.0.cmp(&b.0).then_with(|| comparators[a.0](a.1, b.1)),
+        (a, b) => null_or_nan_order((a.is_none(), b.is_none()), nan_direction),
+    }))
 }
 
 /// Bytes for each row, which are equal where the values have the same bits. NULL equals NULL.

@@ -4,7 +4,7 @@ use std::io::BufReader;
 
 use hothouse_core::quoting::quote_string;
 use hothouse_core::{Error, ErrorCode, Header, ProgressValues, Result, TimeZone, bail, column};
-use hothouse_formats::native::{Block, REVISION, read_block, write_block, write_empty};
+use hothouse_formats::native::{Block, read_block, write_block, write_empty};
 use hothouse_formats::wire::{read_array, read_string, read_varint, write_string, write_varint};
 use hothouse_packets::codes::{COMPLETE_STAGE, IMPORTANT, SENDS_UNPARSED_DATA, client, server};
 use hothouse_sql::Parameters;
@@ -12,6 +12,8 @@ use hothouse_sql::Parameters;
 use super::Arguments;
 use super::socket::Socket;
 
+/// Later revisions bring nothing that this client uses.
+const REVISION: u64 = hothouse_packets::codes::since::ELAPSED_TIME;
 const MAX_TEXT_BYTES: u64 = 16 << 20;
 
 pub struct Connection {

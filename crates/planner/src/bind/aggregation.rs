@@ -58,6 +58,15 @@ impl Scope<'_> {
         bound.sort_by_cached_key(|(input, _)| node_count(&input.expr));
         let has_sets = !matches!(group_by, GroupBy::All | GroupBy::Keys(_));
         for (input, expr) in bound.into_iter().unique_by(|(input, _)| input.clone()) {
+            if input.data_type.holds(DataType::is_dynamic)
+                && !self.settings().allow_suspicious_types_in_group_by
+            {
+                bail!(
+                    IllegalColumn,
+                    "Cannot group by {expr}, of type {}: cast it, or set allow_suspicious_types_in_group_by",
+                    input.data_type
+                );
+            }
             let pattern = self.at(Place::Result, |scope| scope.bind(expr))?;
             self.add_key(input, pattern, has_sets);
         }

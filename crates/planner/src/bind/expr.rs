@@ -160,28 +160,6 @@ impl Scope<'_> {
         column.value.clone()
     }
 
-    /// Follows a path such as `.a.size0` into a value.
-    fn subcolumn(&self, value: TypedExpr, path: &[String]) -> Result<Option<TypedExpr>> {
-        let Some((step, rest)) = path.split_first() else { return Ok(Some(value)) };
-        let mut innermost = value.data_type.base().clone();
-        while let DataType::Array(element) = innermost {
-            innermost = element.base().clone();
-        }
-        let inner = match (value.data_type.base(), step.as_str()) {
-            _ if matches!(&innermost, DataType::Tuple(tuple) if tuple.position(step).is_some()) => {
-                self.call("tupleElement", vec![value, TypedExpr::literal(step.as_str())?])
-            }
-            (_, "null") if value.data_type.is_nullable() => self.call("isNull", vec![value]),
-            (DataType::Array(_) | DataType::Map(..), "size0") | (DataType::String, "size") => {
-                self.call("length", vec![value])
-            }
-            (DataType::Map(..), "keys") => self.call("mapKeys", vec![value]),
-            (DataType::Map(..), "values") => self.call("mapValues", vec![value]),
-            _ => return Ok(None),
-        };
-        self.subcolumn(self.replace_group_key(inner?), rest)
-    }
-
     pub(super) fn unknown_identifier(&self, parts: &[String]) -> Error {
         let columns = self.sources.columns.iter().map(|column| &column.name);
         let known = columns.chain(self.aliases.0.keys()).filter(|name| !self.is_expanding(name));

@@ -105,6 +105,14 @@ impl Scope<'_> {
 
     fn unify(&self, left: TypedExpr, right: TypedExpr) -> Result<(TypedExpr, TypedExpr)> {
         let bases = [left.data_type.base().clone(), right.data_type.base().clone()];
+        if let Some(open) =
+            bases.iter().find(|base| base.holds(|own| matches!(own, DataType::Dynamic { .. })))
+        {
+            bail!(
+                IllegalTypeOfArgument,
+                "A key of a join cannot be {open}: cast it to the type that is meant"
+            );
+        }
         let common = match common_type(&bases) {
             Err(_) if bases.iter().all(DataType::is_integer) => {
                 DataType::Decimal { precision: MAX_DECIMAL_PRECISION, scale: 0 }

@@ -31,6 +31,7 @@ mod scope;
 mod select;
 mod set_operation;
 mod sources;
+mod subcolumn;
 mod subquery;
 mod values;
 mod window;

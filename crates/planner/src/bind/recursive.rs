@@ -47,7 +47,10 @@ impl Binder {
         let mut next = self.query(environment, left)?;
         rename(&mut next, column_aliases)?;
         for _ in 0..MAX_WIDENINGS {
-            let header = common_header(&[next.clone(), step(&next.header(), Vec::new())?])?;
+            let header = common_header(
+                &[next.clone(), step(&next.header(), Vec::new())?],
+                &environment.context.settings,
+            )?;
             self.convert(environment, &mut next, &header)?;
         }
         let (header, max_steps) =

@@ -219,7 +219,11 @@ impl Scope<'_> {
             return Err(Error::unsupported("ORDER BY with COLLATE"));
         }
         let key = self.bind(&item.expr)?;
-        if key.data_type.holds_aggregate_states() {
+        if key.data_type.holds(DataType::is_json) {
+            return Err(Error::unsupported("ORDER BY a whole JSON document"));
+        } else if key.data_type.holds(DataType::is_dynamic) {
+            bail!(IllegalColumn, "Cannot sort by {}: cast it to the type that is meant", key.data_type);
+        } else if !key.data_type.has_order() {
             bail!(IllegalColumn, "Cannot sort by {}, whose values are not comparable", key.data_type);
         }
         Ok(key)

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::{LogicalPlan, Union};
 use hothouse_core::settings::SetOperationMode;
-use hothouse_core::{DataType, Header, NamedType, Result, bail, common_type};
+use hothouse_core::{DataType, Header, NamedType, Result, Settings, bail};
 use hothouse_execution::operators::LimitBy;
 use hothouse_functions::TypedExpr;
+use hothouse_functions::cast::common_or_variant;
 use hothouse_sql::{Query, QueryBody, SetMode, SetOperator};
 
 use super::rows::{JoinSpec, Rows, name_of, names_of};
@@ -40,7 +41,7 @@ impl Binder {
         if relations.iter().any(|relation| !relation.correlation.is_empty()) {
             return Err(hothouse_core::Error::unsupported("A correlated subquery with a set operation"));
         }
-        let header = common_header(&relations)?;
+        let header = common_header(&relations, &environment.context.settings)?;
         for relation in &mut relations {
             self.convert(environment, relation, &header)?;
         }
@@ -153,7 +154,7 @@ fn mode_of(operator: SetOperator, written: Option<SetMode>, environment: &Enviro
 }
 
 /// The first relation's names, with types that hold the values of all.
-pub(super) fn common_header(relations: &[Relation]) -> Result<Header> {
+pub(super) fn common_header(relations: &[Relation], settings: &Settings) -> Result<Header> {
     let first = &relations[0].columns;
     if let Some(other) = relations.iter().find(|relation| relation.columns.len() != first.len()) {
         bail!(
@@ -166,7 +167,7 @@ pub(super) fn common_header(relations: &[Relation]) -> Result<Header> {
     let common = |(index, column): (usize, &Named)| {
         let types: Vec<_> =
             relations.iter().map(|relation| relation.columns[index].value.data_type.clone()).collect();
-        Ok(NamedType::new(&column.name, common_type(&types)?))
+        Ok(NamedType::new(&column.name, common_or_variant(&types, settings)?))
     };
     first.iter().enumerate().map(common).collect()
 }

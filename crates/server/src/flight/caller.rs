@@ -53,15 +53,25 @@ impl Caller {
 
     /// For a small result whose columns are all strings.
     pub async fn strings(&self, sql: &str) -> Result<Vec<Vec<String>>> {
-        let rows = Arc::default();
-        let collector = Collector { header: Header::default(), rows: Some(Arc::clone(&rows)) };
-        finish(self.start(sql, None, |_| Box::new(collector)).await?).await?;
-        Ok(std::mem::take(&mut rows.lock()))
+        Ok(self.collect(sql).await?.1)
     }
 
-    /// The columns that a SELECT would return. `None` for any other statement.
-    pub async fn describe(&self, parsed: &Parsed) -> Result<Option<Header>> {
-        let StatementKind::Select(query) = &parsed.statement.kind else { return Ok(None) };
+    async fn collect(&self, sql: &str) -> Result<Collected> {
+        let result = Arc::default();
+        let collector = Collector(Some(Arc::clone(&result)));
+        finish(self.start(sql, None, |_| Box::new(collector)).await?).await?;
+        Ok(std::mem::take(&mut result.lock()))
+    }
+
+    /// The columns that a statement would return, if it has a result and changes nothing.
+    pub async fn describe(&self, sql: &str) -> Result<Option<Header>> {
+        use StatementKind::{Describe, Exists, Explain, Select, Show};
+        let query = match self.parse(sql)?.statement.kind {
+            Select(query) => query,
+            // These are cheap to run, and JDBC takes a statement without a schema for an update.
+            Describe(_) | Exists(_) | Explain(_) | Show(_) => return Ok(Some(self.collect(sql).await?.0)),
+            _ => return Ok(None),
+        };
         let columns = self.strings(&format!("DESCRIBE ({query})")).await?;
         columns
             .iter()
@@ -97,24 +107,24 @@ async fn finish(mut running: Running) -> Result<Arc<Process>> {
     }
 }
 
+type Collected = (Header, Vec<Vec<String>>);
+
+/// `None` throws the result away.
 #[derive(Default)]
-struct Collector {
-    header: Header,
-    /// `None` throws them away.
-    rows: Option<Arc<Mutex<Vec<Vec<String>>>>>,
-}
+struct Collector(Option<Arc<Mutex<Collected>>>);
 
 impl Encoder for Collector {
     fn header(&mut self, header: &Header, _: &mut Vec<u8>) -> Result<()> {
-        self.header = header.clone();
+        self.0.iter().for_each(|result| result.lock().0 = header.clone());
         Ok(())
     }
 
     fn output(&mut self, output: Output, _: &mut Vec<u8>) -> Result<()> {
-        let (Output::Rows(batch), Some(rows)) = (output, &self.rows) else { return Ok(()) };
+        let (Output::Rows(batch), Some(result)) = (output, &self.0) else { return Ok(()) };
+        let (header, rows) = &mut *result.lock();
         let text = |value: Value| value.as_str().unwrap_or_default().to_owned();
-        rows.lock().extend((0..batch.num_rows()).map(|row| {
-            let columns = self.header.iter().zip(batch.columns());
+        rows.extend((0..batch.num_rows()).map(|row| {
+            let columns = header.iter().zip(batch.columns());
             columns.map(|(each, values)| text(column::value_at(&each.data_type, values, row))).collect()
         }));
         Ok(())

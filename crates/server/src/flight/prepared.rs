@@ -48,8 +48,7 @@ impl Prepared {
             return Ok(Bytes::new());
         }
         let (caller, sql) = self.bound(caller)?;
-        let described = async { caller.describe(&caller.parse(&sql)?).await };
-        match described.await {
+        match caller.describe(&sql).await {
             Ok(Some(header)) => ipc::schema(&header, &caller.format_options()),
             Err(error) if error.code() != hothouse_core::ErrorCode::UnknownQueryParameter => Err(error),
             _ => Ok(Bytes::new()),

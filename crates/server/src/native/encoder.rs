@@ -7,8 +7,9 @@ use hothouse_context::Engine;
 use hothouse_core::memory::readable_size;
 use hothouse_core::settings::LogsLevel;
 use hothouse_core::{Error, ErrorCode, Header, Result, Settings, bail};
+use hothouse_formats::FormatOptions;
 use hothouse_formats::compression::{FrameMethod, write_frames};
-use hothouse_formats::native::{write_block, write_empty, write_header};
+use hothouse_formats::native::{write_block_with, write_empty, write_header};
 use hothouse_planner::{Output, TableColumn};
 use parking_lot::Mutex;
 
@@ -67,7 +68,8 @@ impl PacketEncoder {
 
     fn rows(&self, packet: u8, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
         let Some(result) = &self.result else { return Ok(()) };
-        self.block(packet, out, |out| write_block(&result.header, batch, self.revision, out))
+        let options = FormatOptions::for_casts(self.process.settings.clone(), self.engine.time_zone);
+        self.block(packet, out, |out| write_block_with(&result.header, batch, self.revision, &options, out))
     }
 
     fn log(&self, level: LogsLevel, out: &mut Vec<u8>, text: impl FnOnce() -> String) -> Result<()> {

@@ -1,4 +1,4 @@
-//! ClickHouse's native protocol, from revision 54460 down to that of client 18.16.
+//! ClickHouse's native protocol, from revision 54468 down to that of client 18.16.
 
 mod encoder;
 mod outgoing;

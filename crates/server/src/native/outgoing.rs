@@ -31,6 +31,13 @@ pub fn hello(revision: u64, zone: TimeZone, display_name: &str) -> Vec<u8> {
     if revision >= since::VERSION_PATCH {
         write_varint(version(2), &mut out);
     }
+    if revision >= since::PASSWORD_RULES {
+        write_varint(0, &mut out);
+    }
+    // Only servers that share a secret use it.
+    if revision >= since::NONCE {
+        out.extend([0; 8]);
+    }
     out
 }
 
@@ -68,6 +75,9 @@ impl Reported {
         let new = self.values.since(earlier.values);
         out.push(PROGRESS);
         numbers(&[new.read_rows, new.read_bytes, new.total_rows_to_read], out);
+        if revision >= since::TOTAL_BYTES {
+            write_varint(0, out);
+        }
         if revision >= since::WRITTEN_ROWS {
             numbers(&[new.written_rows, new.written_bytes], out);
         }

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use hothouse_core::{Error, Header, Result, bail, err};
+use hothouse_formats::FormatOptions;
 use hothouse_formats::native::Block;
 use hothouse_planner::{RowsTable, TableColumn};
 use parking_lot::Mutex;
@@ -116,7 +117,10 @@ async fn start(
         reported: reported.clone(),
         result: None,
     };
-    Ok(Exchange { running: statement.start(input, Box::new(encoder)), blocks, reported })
+    let options = blocks
+        .as_ref()
+        .map(|_| FormatOptions::new(&statement.process.settings, session.shared.engine.time_zone));
+    Ok(Exchange { running: statement.start(input, Box::new(encoder)), blocks, reported, options })
 }
 
 /// Ends only at the client's empty block, so that the rows of a client who goes away are not committed.
@@ -143,6 +147,7 @@ struct Exchange {
     /// While the client has more of an INSERT's blocks to send.
     blocks: Option<mpsc::Sender<Block>>,
     reported: Option<Arc<Mutex<Reported>>>,
+    options: Option<FormatOptions>,
 }
 
 impl Exchange {
@@ -151,6 +156,7 @@ impl Exchange {
         let interval = Duration::from_micros(process.settings.interactive_delay).max(MIN_PROGRESS_INTERVAL);
         let mut next_report = std::pin::pin!(tokio::time::sleep(interval));
         transport.follow(&process.settings);
+        transport.options = self.options.take();
         loop {
             let mut packet = Vec::new();
             let timeout =

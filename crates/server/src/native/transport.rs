@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use hothouse_core::{Error, ErrorCode, Result, Settings, bail, err, memory};
+use hothouse_formats::FormatOptions;
 use hothouse_formats::compression::{FRAME_HEADER_SIZE, decode_frame, frame_size};
 use hothouse_formats::native::{Block, BlockDecoder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -26,6 +27,8 @@ pub struct Transport {
     /// Zero is no limit, here and for reading.
     send_timeout: Duration,
     received: BytesMut,
+    /// Those of the running query.
+    pub options: Option<FormatOptions>,
     /// The Data packet whose block is arriving.
     data: Option<ArrivingBlock>,
 }
@@ -47,6 +50,7 @@ impl Transport {
             max_frame_bytes: 0,
             send_timeout,
             received,
+            options: None,
             data: None,
         }
     }
@@ -65,7 +69,11 @@ impl Transport {
                 Head::Data(table) => {
                     self.data = Some(ArrivingBlock {
                         table,
-                        decoder: BlockDecoder::new(revision),
+                        decoder: self
+                            .options
+                            .iter()
+                            .cloned()
+                            .fold(BlockDecoder::new(revision), BlockDecoder::with_options),
                         decompressed: Vec::new(),
                     });
                 }

@@ -2,12 +2,15 @@
 
 use arrow::array::RecordBatch;
 use futures::StreamExt;
+use futures::stream::BoxStream;
 use hothouse_access::Privilege;
 use hothouse_catalog::{self as catalog, DatabaseCatalog, Insertion, Verdict};
+use hothouse_context::Batches;
 use hothouse_core::{Error, Header, NamedType, Result, TableName, Value, bail};
+use hothouse_files::ClientData;
 use hothouse_formats::native::Block;
 use hothouse_functions::FunctionContext;
-use hothouse_planner::{QueryContext, Select};
+use hothouse_planner::{QueryContext, Select, TableColumn};
 use hothouse_sql::{Insert, InsertSource, ObjectName, PartSelector, System, TablePath};
 
 use super::delivery::Delivery;
@@ -35,11 +38,35 @@ pub(super) async fn insert(
         (InsertSource::Select(query), _) => insertion.select(query).await,
         (InsertSource::Data { format }, Input::Bytes(data)) => insertion.data(format, data).await,
         (InsertSource::Data { .. }, Input::Blocks(blocks)) => {
-            delivery.ask_for_data(insertion.header(), insertion.columns()).await?;
-            let (header, functions) = (insertion.header().clone(), context.function_context());
-            insertion.blocks(blocks.map(move |block| conform(&block?, &header, &functions)).boxed()).await
+            let batches =
+                ask_for_blocks(context, insertion.header(), insertion.columns(), blocks, delivery).await?;
+            insertion.blocks(batches).await
+        }
+        (InsertSource::Input { query, call, format }, input) => {
+            let data = ClientData::declare(context, call).await?;
+            match input {
+                Input::Bytes(bytes) => data.offer_bytes(context, format, bytes)?,
+                Input::Blocks(blocks) => {
+                    let batches =
+                        ask_for_blocks(context, &data.0.header, &data.0.columns, blocks, delivery).await?;
+                    data.offer(context, batches);
+                }
+            }
+            insertion.select(query).await
         }
     }
+}
+
+async fn ask_for_blocks(
+    context: &QueryContext,
+    header: &Header,
+    columns: &[TableColumn],
+    blocks: BoxStream<'static, Result<Block>>,
+    delivery: &mut Delivery,
+) -> Result<Batches> {
+    delivery.ask_for_data(header, columns).await?;
+    let (header, functions) = (header.clone(), context.function_context());
+    Ok(blocks.map(move |block| conform(&block?, &header, &functions)).boxed())
 }
 
 /// A client may send the columns in another order than it was told, or in other types. Columns

@@ -98,6 +98,12 @@ pub enum InsertSource {
         format: String,
     },
     Select(Query),
+    /// A query of `input()`, whose data follows or comes from the client.
+    Input {
+        query: Query,
+        call: TableFunctionCall,
+        format: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -248,7 +254,9 @@ impl Statement {
             StatementKind::Select(query) => query.last_select().settings.iter().collect(),
             StatementKind::Explain(explain) => explain.statement.setting_changes(),
             StatementKind::Insert(insert) => match &insert.source {
-                InsertSource::Select(query) => query.last_select().settings.iter().collect(),
+                InsertSource::Select(query) | InsertSource::Input { query, .. } => {
+                    query.last_select().settings.iter().collect()
+                }
                 InsertSource::Data { .. } => Vec::new(),
             },
             _ => Vec::new(),

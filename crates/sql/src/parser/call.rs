@@ -83,7 +83,11 @@ impl Parser<'_> {
                 parser.expr_or_query()
             })?;
         }
-        self.add_parent(CALL_LEVELS).map(|()| TableFunctionCall { name, arguments })
+        let call = TableFunctionCall { name, arguments };
+        if call.name == "input" {
+            self.input = Some(call.clone());
+        }
+        self.add_parent(CALL_LEVELS).map(|()| call)
     }
 
     /// The inside of a call that has a grammar or a name of its own.

@@ -19,6 +19,8 @@ pub struct Parser<'a> {
     limits: Limits,
     usage: Usage,
     pub data_offset: Option<usize>,
+    /// The last call of `input()`.
+    pub input: Option<crate::TableFunctionCall>,
     parameters: &'a Parameters,
     lexer: Lexer<'a>,
     /// Always reaches [`LOOKAHEAD`] tokens past `index`.
@@ -47,6 +49,7 @@ impl<'a> Parser<'a> {
             limits,
             usage: Usage::default(),
             data_offset: None,
+            input: None,
             parameters,
             lexer,
             tokens,

@@ -79,8 +79,8 @@ impl Parser<'_> {
         let name = self.name()?;
         self.on_cluster()?;
         let engine = self.after("ENGINE", Self::engine)?;
-        let engine =
-            engine.filter(|engine| !["Atomic", "Ordinary", "Shared"].contains(&engine.name.as_str()));
+        let engine = engine
+            .filter(|engine| !["Atomic", "Memory", "Ordinary", "Shared"].contains(&engine.name.as_str()));
         match &engine {
             Some(engine) if engine.name != "Replicated" => {
                 return Err(Error::unsupported(format_args!("The database engine {}", engine.name)));

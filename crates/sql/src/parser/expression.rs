@@ -249,6 +249,10 @@ impl Parser<'_> {
             if self.skip("*") {
                 return self.call("untuple", vec![left]);
             }
+            if self.skip(":") {
+                let name = Expr::literal(self.name()?);
+                return self.call("dynamicElement", vec![left, name]);
+            }
             let element = if self.peek().kind == Kind::Number {
                 Value::UInt(self.whole_number()?)
             } else {

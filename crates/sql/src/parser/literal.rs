@@ -91,8 +91,14 @@ impl Parser<'_> {
             Some(value) => value.to_string(),
             None => {
                 let has_suffix = TYPE_SUFFIXES.iter().any(|suffix| self.at_ahead(1, suffix));
-                if self.at_name(0) && self.at_name(1) && !has_suffix {
-                    format!("{} {}", quote_identifier(&self.name()?), self.type_name()?)
+                if self.at("SKIP REGEXP") && self.at_string(2) {
+                    self.skip("SKIP REGEXP");
+                    format!("SKIP REGEXP {}", Value::from(self.string()?))
+                } else if self.at("SKIP") && self.at_name(1) && self.at_ahead(2, ".") {
+                    self.advance();
+                    format!("SKIP {}", quote_identifier(&self.setting_name()?))
+                } else if self.at_name(0) && (self.at_name(1) || self.at_ahead(1, ".")) && !has_suffix {
+                    format!("{} {}", quote_identifier(&self.setting_name()?), self.type_name()?)
                 } else {
                     self.type_name()?
                 }

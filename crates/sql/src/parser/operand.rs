@@ -66,12 +66,28 @@ impl Parser<'_> {
             return self.function();
         }
         let mut parts = vec![self.name()?];
-        while self.at(".") && (self.at_name(1) || self.at_ahead(1, "*") || self.at_ahead(1, "{")) {
-            self.advance();
-            if self.at_any(&["*", "COLUMNS ("]) {
-                return self.asterisk(parts);
+        loop {
+            if self.skip(". :") {
+                let name = if self.at_ahead(1, "(") { self.type_name()? } else { self.name()? };
+                parts.push(format!(":`{name}`"));
+            } else if self.skip(". ^") {
+                parts.push(format!("^`{}`", self.name()?));
+            } else if parts.len() > 1 && self.skip("[ ]") {
+                // Each pair of brackets is one more array around the objects.
+                let inner = parts.pop_if(|last| last.starts_with(":`Array(") && last.contains("JSON)"));
+                parts.push(format!(
+                    ":`Array({})`",
+                    inner.as_deref().map_or("JSON", |inner| &inner[2..inner.len() - 1])
+                ));
+            } else if self.at(".") && (self.at_name(1) || self.at_ahead(1, "*") || self.at_ahead(1, "{")) {
+                self.advance();
+                if self.at_any(&["*", "COLUMNS ("]) {
+                    return self.asterisk(parts);
+                }
+                parts.push(self.name()?);
+            } else {
+                break;
             }
-            parts.push(self.name()?);
         }
         self.add_nodes(1).map(|()| ExprKind::Identifier(parts).into())
     }

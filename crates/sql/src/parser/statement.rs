@@ -216,28 +216,36 @@ impl Parser<'_> {
         let columns = if has_columns { self.parenthesized(Self::column_list)? } else { Vec::new() };
         self.refuse("INSERT", &["FROM INFILE"])?;
         let mut settings = self.settings_clause()?;
-        let source = if self.eat("VALUES") {
-            self.data_offset = Some(self.data_start(true));
-            InsertSource::Data { format: "Values".into() }
-        } else if self.eat("FORMAT") {
-            let format = self.name()?;
-            self.data_offset = Some(self.data_start(format.eq_ignore_ascii_case("Values")));
-            InsertSource::Data { format }
-        } else if self.at_end() {
-            self.end()?;
-            self.data_offset = Some(self.text.len());
-            InsertSource::Data { format: "Values".into() }
+        let source = if self.at_any(&["VALUES", "FORMAT"]) || self.at_end() {
+            InsertSource::Data { format: self.data_format()? }
         } else {
             let query = self.query()?;
             settings.extend(self.settings_clause()?);
-            self.refuse("INSERT SELECT from input() with", &["FORMAT"])?;
-            InsertSource::Select(query)
+            match self.input.take() {
+                Some(call) => InsertSource::Input { query, call, format: self.data_format()? },
+                None => {
+                    // As in ClickHouse, a format without data has no effect.
+                    self.after("FORMAT", Self::name)?;
+                    InsertSource::Select(query)
+                }
+            }
         };
         Ok(Statement {
             kind: StatementKind::Insert(Box::new(Insert { target, columns, source })),
             format: None,
             settings,
         })
+    }
+
+    /// Also notes where the data starts.
+    fn data_format(&mut self) -> Result<String> {
+        let format =
+            if self.eat("VALUES") { Some("Values".into()) } else { self.after("FORMAT", Self::name)? };
+        self.data_offset = Some(match &format {
+            Some(format) => self.data_start(format.eq_ignore_ascii_case("Values")),
+            None => self.end().map(|()| self.text.len())?,
+        });
+        Ok(format.unwrap_or_else(|| "Values".into()))
     }
 
     /// Names and asterisks.

@@ -87,6 +87,7 @@ impl Insert {
         match &self.source {
             InsertSource::Data { format } => write!(f, "FORMAT {}", format_name(format)),
             InsertSource::Select(query) => query.fmt(f),
+            InsertSource::Input { query, format, .. } => write!(f, "{query} FORMAT {}", format_name(format)),
         }
     }
 }

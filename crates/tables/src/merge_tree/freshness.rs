@@ -32,7 +32,8 @@ impl Snapshot {
         filters: &[PlanExpr],
         columns: &[NamedType],
     ) {
-        let shows_names = columns.iter().any(|column| column.name == "_part");
+        let shows_names =
+            columns.iter().any(|column| column.name == "_part" || column.name == "_part_offset");
         let key_columns = referenced(self.spec.partition_key().iter());
         let is_on_key =
             |filter: &&PlanExpr| filter.column_refs().iter().all(|column| key_columns.contains(&column.name));

@@ -8,8 +8,6 @@ use arrow::datatypes::DataType as Arrow;
 use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_context::Batches;
 use hothouse_core::{DataType, NamedType, Result, Value, column};
-use hothouse_formats::FormatOptions;
-use hothouse_formats::arrow_types::Target;
 use hothouse_formats::parquet_files::ParquetWriter;
 use hothouse_functions::columns::converted;
 use hothouse_planner::QueryContext;
@@ -91,9 +89,8 @@ impl PartWriter {
         }
         let Some(first) = first else { return Ok(None) };
         let properties = properties(spec, &first, self.max_delta_columns(like.rows));
+        let mut encoder = ParquetWriter::for_part(&spec.header, &first, properties)?;
         let mut batches = stream::iter([Ok(first)]).chain(batches);
-        let mut encoder =
-            ParquetWriter::new(&spec.header, Target::Part, properties, &FormatOptions::default())?;
         let file = self.lease.new_file(PART_EXTENSION);
         let store = self.table.disk.store(&self.context.events);
         let path = self.table.stored.part_path(&file);
@@ -339,8 +336,12 @@ mod tests {
     fn bounds_of(type_name: &str, batches: &[&[Value]]) -> [Option<Value>; 2] {
         let column = NamedType::new("c", type_name.parse().unwrap());
         let (header, mut bounds) = (hothouse_core::Header::from(vec![column.clone()]), Bounds::default());
-        let mut file =
-            ParquetWriter::new(&header, Target::Part, Default::default(), &Default::default()).unwrap();
+        let mut file = ParquetWriter::for_part(
+            &header,
+            &RecordBatch::new_empty(header.arrow_schema()),
+            Default::default(),
+        )
+        .unwrap();
         for values in batches {
             let array = column::from_values(&column.data_type, values).unwrap();
             bounds.add(&array).unwrap();

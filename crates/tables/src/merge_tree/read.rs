@@ -242,7 +242,9 @@ fn source(part: &Part, column: &NamedType, stored: Option<&StoredColumn>) -> Res
         Some((None, None)) => {
             return Err(err!(CorruptedData, "Part {} lacks the column {}", part.name(), column.name));
         }
-        None if column.name == ROW_NUMBER => return Ok(ColumnSource::RowNumber),
+        None if column.name == ROW_NUMBER || column.name == "_part_offset" => {
+            return Ok(ColumnSource::RowNumber);
+        }
         None if column.name == "_part" => part.name().into(),
         None => part.partition_id.as_str().into(),
     };

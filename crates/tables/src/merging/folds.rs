@@ -230,5 +230,5 @@ pub(super) fn summed_with(spec: &TableSpec, wanted: &Header) -> BTreeSet<String>
 }
 
 fn is_summable(data_type: &DataType) -> bool {
-    data_type.base().is_number() || *data_type.base() == DataType::Bool
+    data_type.base().is_number() || data_type.base().is_wide()
 }

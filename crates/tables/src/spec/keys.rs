@@ -63,7 +63,7 @@ impl TableKeys {
         for (text, bound) in written.zip(self.sorting.exprs.iter().chain(&self.partition.exprs)) {
             if matches!(bound.expr, PlanExpr::Literal(..)) {
                 bail!(IllegalColumn, "A key cannot contain constants, but {text} is one");
-            } else if bound.data_type.holds_aggregate_states() {
+            } else if !bound.data_type.has_order() {
                 bail!(
                     DataTypeCannotBeUsedInKey,
                     "The key expression {text} has the type {}, which has no order",

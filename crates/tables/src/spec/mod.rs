@@ -75,9 +75,13 @@ impl TableSpec {
         let is_free = |name: &&str| engine.has_parts() && columns.iter().all(|column| column.name != *name);
         let virtual_column = |name| TableColumn {
             is_virtual: true,
-            ..TableColumn::new(name, DataType::String.low_cardinality())
+            ..TableColumn::new(
+                name,
+                if name == "_part_offset" { DataType::UInt64 } else { DataType::String.low_cardinality() },
+            )
         };
-        let virtual_columns = ["_part", "_partition_id"].into_iter().filter(is_free).map(virtual_column);
+        let virtual_columns =
+            ["_part", "_partition_id", "_part_offset"].into_iter().filter(is_free).map(virtual_column);
         let mut sorting_key = key_items(create.storage.order_by.as_ref()).to_vec();
         if let TableEngine::MergeTree(MergeMode::VersionedCollapsing { version, .. }) = &engine {
             let version = Expr::identifier(version);

@@ -3,7 +3,7 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::UInt64Type;
 use hothouse_core::Result;
-use hothouse_formats::native::ScalarBytes;
+use hothouse_formats::binary::ScalarBytes;
 use hothouse_formats::wire::{write_string, write_varint};
 
 use super::layout::{Layout, Length, MARK, VERSION};

@@ -68,7 +68,7 @@ impl Layout {
         match (data_type.base(), data_type.element()) {
             (base, _) if data_type.is_nullable() => Self::Nullable(inner(base).into()),
             (_, Some(element)) => Self::List(length, inner(&element).into()),
-            (DataType::Tuple(tuple), _) if !tuple.elements.is_empty() => {
+            (base, _) if let Some(tuple) = base.fields().filter(|tuple| !tuple.elements.is_empty()) => {
                 Self::Tuple(tuple.elements.iter().map(inner).collect())
             }
             (base @ (DataType::Tuple(_) | DataType::Nothing), _) => Self::Filler(base.clone()),

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use hothouse_core::settings::DateTimeInputFormat;
 use hothouse_core::{DataType, Result, Settings, bail};
 
-use super::fields::Field;
-use crate::arrow_types::MAX_DEPTH;
-use crate::format::Syntax;
-use crate::text::{Cursor, parse_best_effort, parse_date, parse_date_time, parse_float, parse_integer};
+use super::best_effort::parse_best_effort;
+use super::cursor::Cursor;
+use super::numbers::{parse_float, parse_integer};
+use super::times::{parse_date, parse_date_time};
 
 #[derive(Clone, Debug, Default)]
 pub struct Guess {
@@ -49,6 +49,7 @@ impl From<Shape> for Guess {
 
 impl Guess {
     pub const NULL: Self = Self { shape: Shape::Unknown, has_null: true };
+    pub const TEXT: Self = Self { shape: Shape::Text, has_null: false };
 
     pub fn is_text(&self) -> bool {
         matches!(self.shape, Shape::Text)
@@ -120,7 +121,8 @@ impl Guess {
         Some(Self { shape, has_null: self.has_null || other.has_null })
     }
 
-    pub fn to_type(&self, settings: &Settings) -> DataType {
+    /// `nullable` is as the setting `schema_inference_make_columns_nullable`.
+    pub fn to_type(&self, nullable: u64) -> DataType {
         let plain = match &self.shape {
             Shape::Bool => DataType::Bool,
             Shape::Integer { is_negative: true, is_huge: true } | Shape::Float => DataType::Float64,
@@ -128,19 +130,19 @@ impl Guess {
             Shape::Time(Precision::Day) => DataType::Date,
             Shape::Time(Precision::Second) => DataType::DateTime(None),
             Shape::Time(Precision::Nanosecond) => DataType::DateTime64 { scale: 9, zone: None },
-            Shape::Array(element) => DataType::array(element.to_type(settings)),
+            Shape::Array(element) => DataType::array(element.to_type(nullable)),
             Shape::Map(sides) => {
-                DataType::map(sides[0].to_type(settings).without_nullable(), sides[1].to_type(settings))
+                DataType::map(sides[0].to_type(nullable).without_nullable(), sides[1].to_type(nullable))
             }
             Shape::Tuple(elements) => {
-                DataType::tuple(elements.iter().map(|element| element.to_type(settings)).collect())
+                DataType::tuple(elements.iter().map(|element| element.to_type(nullable)).collect())
             }
             Shape::Object(members) if !members.is_empty() => DataType::named_tuple(
-                members.iter().map(|(key, member)| (key.clone(), member.to_type(settings))),
+                members.iter().map(|(key, member)| (key.clone(), member.to_type(nullable))),
             ),
             Shape::Unknown | Shape::Text | Shape::Object(_) => DataType::String,
         };
-        plain.nullable_if(match settings.schema_inference_make_columns_nullable.0 {
+        plain.nullable_if(match nullable {
             0 => false,
             2 => self.has_null,
             _ => true,
@@ -149,7 +151,7 @@ impl Guess {
 }
 
 pub struct Guesser<'a> {
-    settings: &'a Settings,
+    pub settings: &'a Settings,
 }
 
 impl<'a> Guesser<'a> {
@@ -157,30 +159,28 @@ impl<'a> Guesser<'a> {
         Self { settings }
     }
 
-    pub fn field(&self, field: &Field) -> Guess {
-        let is_csv = field.syntax == Syntax::Csv;
-        if field.is_null(self.settings) {
-            return Guess::NULL;
-        } else if is_csv && field.is_blank() {
-            return Guess::default();
-        }
-        let Ok(plain) = field.plain() else { return Shape::Text.into() };
-        let text = match field.syntax {
-            Syntax::Json { strings: false, .. } => {
-                return self.json(&mut Cursor::new(field.text), 0).unwrap_or(Shape::Text.into());
-            }
-            Syntax::Values => return self.whole_literal(field.text).unwrap_or(Shape::Text.into()),
-            Syntax::Tsv { .. } | Syntax::Tskv => field.text,
-            _ => &plain,
-        };
+    pub fn of_json(&self, text: &[u8]) -> Guess {
+        self.json(&mut Cursor::new(text), 0).unwrap_or(Guess::TEXT)
+    }
+
+    pub fn of_literal(&self, text: &[u8]) -> Guess {
+        self.whole_literal(text).unwrap_or(Guess::TEXT)
+    }
+
+    /// A field of TabSeparated or CSV, as it is written and with its escapes undone.
+    pub fn of_field(&self, text: &[u8], plain: &[u8], may_be_tuple: bool, may_be_number: bool) -> Guess {
         let composite = match text.first() {
             Some(b'[' | b'{') => self.whole_literal(text),
-            Some(b'(') if !is_csv => self.whole_literal(text),
+            Some(b'(') if may_be_tuple => self.whole_literal(text),
             _ => None,
         };
-        let may_be_number = field.quote == 0 || self.settings.input_format_csv_try_infer_numbers_from_strings;
         let word = || self.word(text, false).filter(|_| may_be_number);
-        composite.unwrap_or_else(|| word().unwrap_or_else(|| self.string(&plain)).into())
+        composite.unwrap_or_else(|| word().unwrap_or_else(|| self.string(plain)).into())
+    }
+
+    /// `String`, or the type of a date or a time.
+    pub fn type_of_string(&self, text: &[u8]) -> DataType {
+        Guess::from(self.string(text)).to_type(0)
     }
 
     fn whole_literal(&self, text: &[u8]) -> Option<Guess> {
@@ -315,7 +315,8 @@ impl<'a> Guesser<'a> {
 }
 
 fn check_depth(depth: usize) -> Result<()> {
-    if depth > MAX_DEPTH / 2 {
+    const MAX_DEPTH: usize = 32;
+    if depth > MAX_DEPTH {
         bail!(TooDeepRecursion, "A value is nested too deeply to infer its type");
     }
     Ok(())

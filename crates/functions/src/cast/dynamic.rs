@@ -1,0 +1,62 @@
+//! Conversions to and from `Variant` and `Dynamic`.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, new_empty_array};
+use hothouse_core::{DataType, Result, column};
+use hothouse_formats::binary::{combine, pack, split};
+
+use super::{CastRequest, Conversion, Mode, text};
+use crate::context::FunctionContext;
+use crate::kernel::Cost;
+
+/// NULL becomes the default value of a type that lacks it.
+pub(super) fn plan(
+    from: &DataType,
+    to: &DataType,
+    mode: Mode,
+    context: &FunctionContext,
+) -> Result<Conversion> {
+    let (from, to, context) = (from.clone(), to.clone(), Arc::new(context.clone()));
+    let check = |member: &DataType| pack(&new_empty_array(&member.to_arrow()), member, to.base()).map(drop);
+    match (from.base(), to.base()) {
+        (DataType::Dynamic { .. }, DataType::Dynamic { .. }) => return Ok(Conversion::SAME),
+        (from, to) if from == to => return Ok(Conversion::SAME),
+        (DataType::String, DataType::Variant(members))
+            if members.iter().any(|own| *own.base() != DataType::String) =>
+        {
+            let (from, to) = (DataType::String, to.base().clone());
+            return Ok(text::parse(CastRequest {
+                from,
+                to,
+                mode,
+                may_give_null: mode == Mode::AccurateOrNull,
+                context,
+            }));
+        }
+        (DataType::Variant(members), DataType::Variant(_)) => members.iter().try_for_each(check)?,
+        (_, base) if base.is_dynamic() => check(&from)?,
+        _ => {
+            let cost = if *to.base() == DataType::String { Cost::Costly } else { Cost::Fallible };
+            return Ok(Conversion::new(cost, move |values| unpack(values, from.base(), &to, mode, &context)));
+        }
+    }
+    Ok(Conversion::new(Cost::Costly, move |values| pack(values, &from, to.base())))
+}
+
+fn unpack(
+    values: &ArrayRef,
+    base: &DataType,
+    to: &DataType,
+    mode: Mode,
+    context: &FunctionContext,
+) -> Result<ArrayRef> {
+    let mut pieces = Vec::new();
+    for own in split(base, values, |_| true)? {
+        match Conversion::plan(&own.data_type, to, mode, context) {
+            Err(_) if mode == Mode::AccurateOrNull => {}
+            conversion => pieces.push((own.rows, conversion?.run(&own.values)?)),
+        }
+    }
+    combine(&pieces, &column::defaults(to, 1)?, values.len())
+}

@@ -1,0 +1,4 @@
+name: shop
+profile: shop
+models:
+  +persist_docs: { relation: true, columns: true }
