@@ -7,12 +7,14 @@ import sys
 
 import pytest
 
+from tests.support.server import Server
+
 PROJECT = pathlib.Path(__file__).parent / "dbt"
 DBT = pathlib.Path(sys.prefix) / "dbt/bin/dbt"
 
 
 @pytest.mark.parametrize("driver", ["http", "native"])
-def test_a_project_builds_twice(server, tmp_path, driver):
+def test_a_project_builds_twice(server: Server, tmp_path: pathlib.Path, driver: str) -> None:
     environment = os.environ | {
         "DRIVER": driver,
         "PORT": str(server.http_port if driver == "http" else server.tcp_port),
@@ -22,7 +24,7 @@ def test_a_project_builds_twice(server, tmp_path, driver):
         "DBT_LOG_PATH": str(tmp_path / "logs"),
     }
     for command in (["build"], ["build"], ["docs", "generate"]):
-        arguments = [DBT, "--no-version-check", *command]
+        arguments = [str(DBT), "--no-version-check", *command]
         done = subprocess.run(arguments, cwd=PROJECT, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout
 

@@ -135,7 +135,9 @@ def test_each_reads_what_the_other_wrote(ours: Server, files: pathlib.Path, name
         ("Native", "output_format_native_write_json_as_string"),
     ],
 )
-def test_rare_types_go_both_ways(ours, files, data_type, name, setting):
+def test_rare_types_go_both_ways(
+    ours: Server, files: pathlib.Path, data_type: str, name: str, setting: str
+) -> None:
     sql = f"SELECT {RARE_TYPES[data_type]} AS x FROM numbers(4) SETTINGS {setting} = 1"
     (files / "ours").write_bytes(ours.query(sql, default_format=name))
     (files / "theirs").write_bytes(theirs(sql, name))

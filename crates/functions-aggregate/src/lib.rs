@@ -12,6 +12,7 @@ mod dynamic;
 mod events;
 mod frequencies;
 mod histogram;
+mod kahan;
 mod moments;
 mod pick;
 mod quantiles;
@@ -49,6 +50,7 @@ const AGGREGATES: &[&[Aggregate]] = &[
     sequences::AGGREGATES,
     moments::STATISTICS,
     moments::TESTS,
+    kahan::AGGREGATES,
     histogram::AGGREGATES,
     bitmaps::AGGREGATES,
 ];

@@ -86,14 +86,6 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
                 / (count * (count * count - 1.0))
         })
     }),
-    Aggregate::new("sumKahan", (1, 1), "The sum, with the rounding errors of floats made up for.", |call| {
-        one::<f64, f64>(call, DataType::Float64, |values| {
-            let add = |(sum, lost): (f64, f64), [value, _]: &[f64; 2]| {
-                (sum + (value - lost), (sum + (value - lost) - sum) - (value - lost))
-            };
-            values.iter().fold((0.0, 0.0), add).0
-        })
-    }),
     Aggregate::new("cramersV", (2, 2), "Cramér's V, of how far two columns go together.", |call| {
         association(call, |table| (table.phi_squared / (table.sizes[0].min(table.sizes[1]) - 1.0)).sqrt())
     }),

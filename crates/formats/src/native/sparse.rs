@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn gaps_become_defaults() {
         assert_eq!(rows_of("UInt16", &[1], [1, 0, 2], &[7, 0, 8, 0]).unwrap(), "07800");
-        assert_eq!(rows_of("String", &[1], [0, 3, 0], b"\x01a\x02bc").unwrap(), "'a''bc'");
+        assert_eq!(rows_of("String", &[1], [0, 3, 0], b"\x01a\x02bc").unwrap(), "'a''''''''bc'");
         let pairs = rows_of("Tuple(UInt8, UInt8)", &[0, 1, 0], [3, 0, 0], &[8, 9, 1, 2, 3, 4, 5]).unwrap();
         assert_eq!(pairs.replace(' ', ""), "(0,1)(0,2)(0,3)(8,4)(9,5)");
         assert!(rows_of("UInt8", &[1], [1, 1, 2], &[7, 8]).unwrap_err().message().contains("do not add up"));

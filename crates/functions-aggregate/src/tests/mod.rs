@@ -10,7 +10,7 @@ use hothouse_functions::aggregate::{Bound, Groups, bind_call};
 use hothouse_functions::columns::numbers;
 use hothouse_functions::{FunctionContext, register};
 
-use crate::{AGGREGATES, FAMILY};
+use crate::{AGGREGATES, FAMILY, moments};
 
 const ROWS: usize = 200;
 const GROUPS: usize = 5;
@@ -33,8 +33,8 @@ fn sample(data_type: &DataType, row: usize) -> Value {
 }
 
 fn columns(types: &[DataType], rows: usize) -> Vec<ArrayRef> {
-    let values = |each| Vec::from_iter((0..rows).map(|row| sample(each, row)));
-    let parsed = |each| {
+    let values = |each: &DataType| Vec::from_iter((0..rows).map(|row| sample(each, row)));
+    let parsed = |each: &DataType| {
         let mut builder = ColumnBuilder::new(each, &FormatOptions::default());
         for row in 0..rows {
             builder
@@ -43,8 +43,8 @@ fn columns(types: &[DataType], rows: usize) -> Vec<ArrayRef> {
         }
         builder.finish().unwrap()
     };
-    let column = |each| match each {
-        &DataType::Json(_) | &DataType::Dynamic { .. } => parsed(each),
+    let column = |each: &DataType| match each.base() {
+        DataType::Json(_) | DataType::Dynamic { .. } => parsed(each),
         _ => column::from_values(each, &values(each)).unwrap(),
     };
     types.iter().map(column).collect()
@@ -72,7 +72,7 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
         let parameter = match function.info.name {
             // No column of these types is a bitmap.
             "groupBitmapAnd" | "groupBitmapOr" | "groupBitmapXor" => continue,
-            name if name.starts_with("quantile") => Value::Float(0.3),
+            name if name.starts_with("quantile") || name == "meanZTest" => Value::Float(0.3),
             // With fewer bins than values, a histogram depends on the order of its rows.
             "histogram" => Value::UInt(32),
             "sequenceMatch" | "sequenceCount" => "(?1)(?t<9)(?2)".into(),
@@ -102,6 +102,22 @@ fn values(bound: &Bound, results: &ArrayRef) -> Vec<Value> {
     (0..results.len()).map(|row| column::value_at(&bound.result, results, row)).collect()
 }
 
+/// Running means are fractions even of integers, so their last digits depend on how the rows were split.
+fn assert_same(call: &AggregateCall, found: &[Value], expected: &[Value]) {
+    let mut of_means = moments::STATISTICS.iter().chain(moments::TESTS);
+    let has_means = of_means.any(|function| call.function.starts_with(function.info.name));
+    assert_eq!(found.len(), expected.len(), "{call:?}");
+    for pair in found.iter().zip(expected) {
+        match pair {
+            (Value::Float(a), Value::Float(b)) if has_means && (a - b).abs() <= 1e-9 * b.abs().max(1.0) => {}
+            (Value::Tuple(a), Value::Tuple(b)) | (Value::Array(a), Value::Array(b)) => {
+                assert_same(call, a, b)
+            }
+            (found, expected) => assert_eq!(found, expected, "{call:?}"),
+        }
+    }
+}
+
 #[test]
 fn merged_states_give_the_result_of_one_pass() {
     let groups = Vec::from_iter((0..ROWS).map(|row| row * 7 % (GROUPS - 1)));
@@ -121,11 +137,11 @@ fn merged_states_give_the_result_of_one_pass() {
             part.add(&slices, Groups::Each(&groups[start..start + length])).unwrap();
             merged.merge(&part.save(GROUPS).unwrap(), Groups::Each(&Vec::from_iter(0..GROUPS))).unwrap();
         }
-        assert_eq!(values(&bound, &merged.finish(GROUPS).unwrap()), expected, "{call:?}");
+        assert_same(&call, &values(&bound, &merged.finish(GROUPS).unwrap()), &expected);
         assert!(merged.size() > 0, "{call:?}");
 
         merged.forget(2).unwrap();
-        assert_eq!(values(&bound, &merged.finish(GROUPS - 2).unwrap()), expected[2..], "{call:?}");
+        assert_same(&call, &values(&bound, &merged.finish(GROUPS - 2).unwrap()), &expected[2..]);
     }
 }
 

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use proptest::prelude::*;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{GROUPS, ROWS, calls, columns, values};
+use super::{GROUPS, ROWS, assert_same, calls, columns, values};
 use crate::{AGGREGATES, FAMILY};
 
 fn states_of(
@@ -66,7 +66,7 @@ fn states_that_are_written_merged_and_read_give_the_result_of_one_pass() {
         // Fractions add up to another rounding in another order.
         if !(call.arguments[0].is_decimal() && bound.result.base().is_float()) {
             let expected = bound.reduce(&arguments, &whole(&halves), GROUPS).unwrap();
-            assert_eq!(values(&finalize, &results), values(&bound, &expected), "{call:?}");
+            assert_same(&call, &values(&finalize, &results), &values(&bound, &expected));
         }
     }
 }
