@@ -124,6 +124,15 @@ def test_each_reads_what_the_other_wrote(ours: Server, files: pathlib.Path, name
     assert theirs(read % "ours") == theirs(read % "theirs")
 
 
+@pytest.mark.parametrize("name", BOTH_WAYS)
+def test_several_threads_format_as_one_does(ours: Server, name: str) -> None:
+    # The blocks differ in size, so some are formatted apart and some are not.
+    rows = "SELECT number AS n, toString(n) AS s FROM numbers(40000) WHERE n % 7000 < 4100"
+    sql = f"{rows} {SETTINGS}, max_block_size = 2000, max_threads = 3, extremes = 1"
+    serial, parallel = (ours.query(sql, default_format=name, output_format_parallel_formatting=on) for on in (0, 1))
+    assert serial == parallel
+
+
 @pytest.mark.parametrize("data_type", RARE_TYPES)
 @pytest.mark.parametrize(
     ("name", "setting"),

@@ -17,6 +17,11 @@ pub(crate) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 pub trait FormatWriter: Send {
     fn batch(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()>;
 
+    /// A writer that gives the same bytes as this one for any later batch, so that it can work on another thread.
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        None
+    }
+
     /// One row.
     fn totals(&mut self, _totals: &RecordBatch, _out: &mut Vec<u8>) -> Result<()> {
         Ok(())

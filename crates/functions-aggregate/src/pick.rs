@@ -47,6 +47,12 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         pick(call, Rule::Greatest)
     })
     .aliases(&["max_by"]),
+    Aggregate::new("argAndMin", (2, 2), "Both arguments where the second is least.", |call| {
+        pick_both(call, Rule::Least)
+    }),
+    Aggregate::new("argAndMax", (2, 2), "Both arguments where the second is greatest.", |call| {
+        pick_both(call, Rule::Greatest)
+    }),
 ];
 
 const fn picking(
@@ -64,6 +70,14 @@ enum Rule {
     Greatest,
     First,
     Last,
+}
+
+fn pick_both(call: &Signature, rule: Rule) -> Result<Bound> {
+    let types = vec![DataType::tuple(call.types.clone()), call.types[1].clone()];
+    Ok(pick(&call.with_types(types), rule)?.map_input(|inner, arguments, groups| {
+        let both = hothouse_core::column::tuple(arguments.to_vec(), None, arguments[0].len())?;
+        inner.add(&[both, arguments[1].clone()], groups)
+    }))
 }
 
 fn pick(call: &Signature, rule: Rule) -> Result<Bound> {

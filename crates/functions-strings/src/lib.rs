@@ -28,6 +28,7 @@ pub const FAMILY: Family = Family::of_scalars(&[
     strings::distance::NGRAMS,
     strings::join::FUNCTIONS,
     strings::like::FUNCTIONS,
+    strings::logs::FUNCTIONS,
     strings::markup::FUNCTIONS,
     strings::normalize::FUNCTIONS,
     strings::pad::FUNCTIONS,

@@ -182,6 +182,8 @@ settings! {
     input_format_max_row_bytes: u64 = 512 << 20;
     /// Long text input is parsed on up to eight of `max_threads`. The rows keep their order.
     input_format_parallel_parsing: bool = true;
+    /// Long results over HTTP are formatted on `max_threads`, in the formats of rows and in Native.
+    output_format_parallel_formatting: bool = true;
     /// How many malformed rows of text input are skipped before it is refused.
     input_format_allow_errors_num: u64 = 0;
     /// The share of malformed rows of text input that are skipped before it is refused.

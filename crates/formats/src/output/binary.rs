@@ -31,6 +31,7 @@ impl FormatWriter for Null {
     }
 }
 
+#[derive(Clone)]
 pub struct Native {
     header: Header,
     options: FormatOptions,
@@ -49,6 +50,10 @@ impl Native {
 }
 
 impl FormatWriter for Native {
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        Some(Box::new(self.clone()))
+    }
+
     fn batch(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
         if batch.num_rows() == 0 {
             Ok(())
@@ -62,6 +67,7 @@ impl FormatWriter for Native {
     }
 }
 
+#[derive(Clone)]
 pub struct RowBinary {
     header: Header,
     options: FormatOptions,
@@ -84,6 +90,10 @@ impl RowBinary {
 }
 
 impl FormatWriter for RowBinary {
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        self.prefix.is_empty().then(|| Box::new(self.clone()) as _)
+    }
+
     fn batch(&mut self, batch: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {
         out.append(&mut self.prefix);
         let columns = self.header.iter().zip(batch.columns());

@@ -9,6 +9,7 @@ use crate::format::{Family, HeaderRows, Syntax};
 use crate::text::{Indent, Style};
 use crate::{Format, FormatOptions, FormatWriter, Statistics, csv_tuples};
 
+#[derive(Clone)]
 pub struct Rows {
     family: Family,
     header: Header,
@@ -115,6 +116,10 @@ impl FormatWriter for Rows {
             repair_utf8(out, start);
         }
         Ok(())
+    }
+
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        self.has_rows.then(|| Box::new(self.clone()) as _)
     }
 
     fn totals(&mut self, totals: &RecordBatch, out: &mut Vec<u8>) -> Result<()> {

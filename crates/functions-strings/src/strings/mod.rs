@@ -4,6 +4,7 @@ pub(crate) mod case;
 pub(crate) mod distance;
 pub(crate) mod join;
 pub(crate) mod like;
+pub(crate) mod logs;
 pub(crate) mod markup;
 pub(crate) mod normalize;
 pub(crate) mod pad;

@@ -1,5 +1,7 @@
 //! Replacing substrings and matches.
 
+use std::collections::BTreeMap;
+
 use hothouse_core::{DataType, Error, ErrorCode, Result, bail};
 use hothouse_functions::columns::strings;
 use hothouse_functions::{Call, Function, Matcher, Regexp, TypedExpr};
@@ -24,6 +26,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         by_regexp(call, 1)
     }),
     Function::new("translate", (3, 3), "Replaces each byte of one list by its fellow in another.", translate),
+    Function::new("translateUTF8", (3, 3), "The same for characters.", translate_characters),
 ];
 
 fn check(call: &Call) -> Result<()> {
@@ -139,6 +142,23 @@ fn translate(call: &Call) -> Result<TypedExpr> {
     from.iter().enumerate().for_each(|(index, &byte)| table[usize::from(byte)] = to.get(index).copied());
     call.rewrite(move |text, out| {
         out.extend(text.iter().filter_map(|&byte| table[usize::from(byte)]));
+        Ok(())
+    })
+}
+
+fn translate_characters(call: &Call) -> Result<TypedExpr> {
+    call.expect_plain_string(0)?;
+    let (from, to) = (call.constant_string(1)?, call.constant_string(2)?);
+    if to.chars().count() > from.chars().count() {
+        bail!(BadArguments, "The second list of function translateUTF8 is longer than the first");
+    }
+    let table: BTreeMap<_, _> =
+        from.chars().zip(to.chars().map(Some).chain(std::iter::repeat(None))).collect();
+    call.rewrite(move |text, out| {
+        for chunk in text.utf8_chunks() {
+            let changed = chunk.valid().chars().filter_map(|each| *table.get(&each).unwrap_or(&Some(each)));
+            out.extend(changed.collect::<String>().bytes().chain(chunk.invalid().iter().copied()));
+        }
         Ok(())
     })
 }

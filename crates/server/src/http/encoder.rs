@@ -144,6 +144,21 @@ impl Encoder for FormatEncoder {
         }
     }
 
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        self.writer.as_ref().filter(|_| self.options.settings.output_format_parallel_formatting)?.fork()
+    }
+
+    fn formatted(&mut self, bytes: Vec<u8>, out: &mut Vec<u8>) -> Result<()> {
+        self.emit(out, false, |_, out| {
+            if out.is_empty() {
+                *out = bytes
+            } else {
+                out.extend(bytes)
+            }
+            Ok(())
+        })
+    }
+
     fn finish(&mut self, process: &Process, out: &mut Vec<u8>) -> Result<()> {
         let progress = process.progress.values();
         let statistics = Statistics {

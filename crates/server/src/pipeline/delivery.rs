@@ -4,11 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::stream::{self, FuturesOrdered};
+use futures::{Stream, StreamExt};
 use hothouse_context::batch_bytes;
 use hothouse_core::{Error, Header, Result, err, memory};
+use hothouse_formats::FormatWriter;
 use hothouse_planner::{Output, Select, TableColumn};
 use tokio::sync::mpsc;
+use tokio::task::JoinError;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::recorder::Recorder;
 use crate::process::Process;
@@ -16,6 +20,8 @@ use crate::process::Process;
 /// If the client reads nothing for this long, the equal queries that wait for this one run by themselves.
 const SLOW_CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_PIECE_BYTES: usize = 8 << 20;
+/// Fewer are not worth a task.
+const MIN_FORKED_ROWS: usize = 1024;
 /// Text takes up to about three times a value's bytes, in a buffer that doubles.
 const ENCODED_COPIES: usize = 6;
 
@@ -30,6 +36,15 @@ pub trait Encoder: Send {
     fn header(&mut self, header: &Header, out: &mut Vec<u8>) -> Result<()>;
 
     fn output(&mut self, output: Output, out: &mut Vec<u8>) -> Result<()>;
+
+    /// A writer for the next rows, on another thread. Its bytes go to [`Self::formatted`], in order.
+    fn fork(&self) -> Option<Box<dyn FormatWriter>> {
+        None
+    }
+
+    fn formatted(&mut self, _bytes: Vec<u8>, _out: &mut Vec<u8>) -> Result<()> {
+        Ok(())
+    }
 
     fn finish(&mut self, process: &Process, out: &mut Vec<u8>) -> Result<()>;
 
@@ -124,20 +139,64 @@ impl Delivery {
     pub async fn result(&mut self, mut result: Select, mut recorder: Option<Recorder>) -> Result<()> {
         self.open(&result.header)?;
         self.flush(recorder.as_mut()).await?;
-        while let Some(output) = result.output.try_next().await? {
-            let mut pieces = vec![output];
-            while let Some(piece) = next_piece(&mut pieces)? {
+        let (mut pieces, mut formatting) = (Vec::new(), FuturesOrdered::new());
+        loop {
+            let has_room = formatting.len() <= self.process.settings.threads();
+            if has_room && let Some(piece) = next_piece(&mut pieces)? {
                 recorder.iter_mut().try_for_each(|recorder| recorder.record(&piece))?;
-                self.encode(piece)?;
-                self.flush(recorder.as_mut()).await?;
+                if let Some(task) = self.format_apart(&piece) {
+                    formatting.push_back(task);
+                } else {
+                    self.send_formatted(&mut formatting, &mut recorder).await?;
+                    self.encode(piece)?;
+                    self.flush(recorder.as_mut()).await?;
+                }
                 // A source that is always ready must not keep its thread from other statements.
                 tokio::task::yield_now().await;
+                continue;
+            }
+            tokio::select! {
+                biased;
+                Some(done) = formatting.next() => self.send_formatted(stream::iter([done]), &mut recorder).await?,
+                output = result.output.next(), if has_room => match output {
+                    Some(Ok(output)) => pieces.push(output),
+                    end => {
+                        self.send_formatted(&mut formatting, &mut recorder).await?;
+                        end.transpose()?;
+                        break;
+                    }
+                },
             }
         }
         match self.process.stop_cause() {
             Some(cause) => Err(cause),
             None => recorder.map_or(Ok(()), |recorder| recorder.finish(Some(&self.process))),
         }
+    }
+
+    fn format_apart(&self, piece: &Output) -> Option<AbortOnDropHandle<Result<Vec<u8>>>> {
+        let Output::Rows(batch) = piece else { return None };
+        let is_worthwhile = batch.num_rows() >= MIN_FORKED_ROWS && self.process.settings.threads() > 1;
+        let (mut writer, batch) = (is_worthwhile.then(|| self.encoder.fork())??, batch.clone());
+        let bytes = batch_bytes(&batch);
+        self.process.add_result(batch.num_rows(), bytes);
+        Some(AbortOnDropHandle::new(memory::spawn(async move {
+            let mut out = Vec::with_capacity(bytes);
+            writer.batch(&batch, &mut out).map(|()| out)
+        })))
+    }
+
+    async fn send_formatted(
+        &mut self,
+        mut tasks: impl Stream<Item = Result<Result<Vec<u8>>, JoinError>> + Unpin,
+        recorder: &mut Option<Recorder>,
+    ) -> Result<()> {
+        while let Some(done) = tasks.next().await {
+            let bytes = done.map_err(|error| err!(LogicalError, "Formatting rows failed: {error}"))??;
+            self.encoder.formatted(bytes, &mut self.pending)?;
+            self.flush(recorder.as_mut()).await?;
+        }
+        Ok(())
     }
 
     fn open(&mut self, header: &Header) -> Result<()> {
