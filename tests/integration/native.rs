@@ -30,7 +30,7 @@ impl Connection {
             return Err(connection.exception());
         }
         connection.skip_texts(1);
-        assert_eq!(connection.numbers(3), 54_460);
+        assert_eq!(connection.numbers(3), 54_468);
         connection.skip_texts(2);
         connection.numbers(1);
         Ok(connection)

@@ -37,7 +37,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("getMacro", (1, 1), "The value of a macro of the config.", macro_value)
         .depends_on(Nondeterminism::Query),
     of_argument("toTypeName", "The name of the argument's type.", |call| {
-        text(&call.data_type(0).shown_name(&call.context.settings))
+        text(&call.data_type(0).shown_name(call.context.settings.print_pretty_type_names))
     }),
     of_argument("getSizeOfEnumType", "The number of an enum's members.", |call| {
         match call.data_type(0).base().as_enum() {

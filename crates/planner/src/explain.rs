@@ -97,7 +97,7 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
             .unwrap_or_default();
         [
             &column.name,
-            &column.data_type.shown_name(&context.settings),
+            &column.data_type.shown_name(context.settings.print_pretty_type_names),
             kind,
             &expr,
             &column.comment,

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use super::DataType;
-use crate::Settings;
 use crate::quoting::{quote_identifier, quote_string};
 
 impl DataType {
@@ -36,8 +35,8 @@ impl DataType {
     ];
 
     /// The name as `toTypeName` and `DESCRIBE` show it, with a line for each element of a named tuple.
-    pub fn shown_name(&self, settings: &Settings) -> String {
-        if !settings.print_pretty_type_names {
+    pub fn shown_name(&self, is_pretty: bool) -> String {
+        if !is_pretty {
             return self.to_string();
         }
         self.indented_name(0)

@@ -120,7 +120,9 @@ fn checked(input: Input) -> Input {
 
 fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
     match format.family {
-        Family::Text(syntax) => text_rows::open(syntax, format.header_rows, request, input),
+        Family::Text(syntax) => {
+            text_rows::open(syntax, format.header_rows, request, input).map(parallel::blocks)
+        }
         Family::RowBinary { with_defaults } => {
             row_binary::open(format.header_rows, with_defaults, request, input)
         }

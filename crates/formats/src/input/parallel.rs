@@ -13,6 +13,7 @@ use hothouse_core::{Result, err, memory};
 use super::Blocks;
 use super::text_rows::TextRows;
 use crate::InputBlock;
+use crate::format::Syntax;
 
 const MAX_THREADS: usize = 8;
 const MAX_PIECE_BYTES: usize = 2 << 20;
@@ -26,7 +27,12 @@ struct Parallel {
     ready: VecDeque<InputBlock>,
 }
 
-pub fn blocks(rows: TextRows) -> Blocks {
+pub fn blocks(mut rows: TextRows) -> Blocks {
+    // The cells of VALUES may be expressions, which only the query's own threads can evaluate.
+    if !rows.options.settings.input_format_parallel_parsing || rows.records.splitter.syntax == Syntax::Values
+    {
+        return Box::new(move || rows.next_block());
+    }
     let mut parallel = Parallel { rows, piece_bytes: 0, ready: VecDeque::new() };
     Box::new(move || parallel.next_block())
 }

@@ -5,12 +5,12 @@ use std::ops::Range;
 use arrow::buffer::BooleanBuffer;
 use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, bail, err};
 
+use super::Request;
 use super::block_builder::BlockBuilder;
 use super::fields::{Field, Outcome};
 use super::header_rows::{Found, read_header_rows};
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::records::{Fault, Records};
-use super::{Blocks, Request, parallel};
 use crate::format::{HeaderRows, Syntax};
 use crate::text::excerpt;
 use crate::{FormatOptions, Input, InputBlock, csv_tuples};
@@ -37,7 +37,7 @@ pub struct TextRows {
     rows_refused: u64,
 }
 
-pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: Input) -> Result<Blocks> {
+pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: Input) -> Result<TextRows> {
     let Request { header, projection, options } = &request;
     if matches!(syntax, Syntax::Lines | Syntax::JsonAsString) && header.len() != 1 {
         bail!(BadArguments, "This format fills exactly one column, but there are {}", header.len());
@@ -68,8 +68,7 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
         rows_refused: 0,
     };
     rows.read_header_rows(header_rows, header)?;
-    let is_parallel = options.settings.input_format_parallel_parsing && syntax != Syntax::Values;
-    Ok(if is_parallel { parallel::blocks(rows) } else { Box::new(move || rows.next_block()) })
+    Ok(rows)
 }
 
 fn builder(columns: &[NamedType], wanted: &[usize], options: &FormatOptions) -> Result<BlockBuilder> {

@@ -8,7 +8,7 @@ use arrow::datatypes::DataType as Arrow;
 use hothouse_core::{DataType, JsonType, Result, bail, column, err};
 
 use super::layout::{Choice, Layout};
-use super::{HAS_OWN_DICTIONARY, MAX_ROWS, NEEDS_SHARED_DICTIONARY};
+use super::{HAS_OWN_DICTIONARY, MAX_ROWS, NEEDS_SHARED_DICTIONARY, sparse};
 use crate::FormatOptions;
 use crate::arrow_types::check_enum;
 use crate::binary::paths::Gathered;
@@ -35,7 +35,7 @@ pub(super) fn decode_column(
     match layout {
         Layout::Scalar(base) | Layout::Dictionary(base) if rows == 0 => Ok(new_empty_array(&base.to_arrow())),
         Layout::Scalar(base) => decode_values(base, rows, nulls, rest),
-        Layout::Sparse(base) => super::sparse::decode(base, rows, rest),
+        Layout::Sparse(base) => decode_values(base, rows, None, &mut &sparse::dense(base, rows, rest)?[..]),
         Layout::Dictionary(inner) => decode_dictionary(inner, rows, rest),
         Layout::Nullable(inner) => {
             let mask = take(rest, rows)?;

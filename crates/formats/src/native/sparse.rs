@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
 use hothouse_core::{DataType, Error, Result, bail, memory};
 
-use super::decode_values;
 use super::layout::Layout;
 use crate::wire::{read_array, read_varint, take};
 
@@ -66,7 +64,8 @@ pub(super) fn read_gaps(rows: usize, rest: &mut &[u8]) -> Result<Vec<usize>> {
     }
 }
 
-pub(super) fn decode(base: &DataType, rows: usize, rest: &mut &[u8]) -> Result<ArrayRef> {
+/// The bytes of the column with its defaults.
+pub(super) fn dense(base: &DataType, rows: usize, rest: &mut &[u8]) -> Result<Vec<u8>> {
     let (gaps, width) = (read_gaps(rows, rest)?, base.fixed_size());
     memory::reserve(2 * rows as u64 * width.unwrap_or(16) as u64)?;
     let mut dense = Vec::new();
@@ -80,7 +79,7 @@ pub(super) fn decode(base: &DataType, rows: usize, rest: &mut &[u8]) -> Result<A
             dense.extend_from_slice(&start[..start.len() - rest.len()]);
         }
     }
-    decode_values(base, rows, None, &mut &dense[..])
+    Ok(dense)
 }
 
 #[cfg(test)]
