@@ -2,9 +2,9 @@ SELECT groupArray(number) FROM system.numbers
 SELECT groupArray(toString(number)) FROM system.numbers
 SELECT groupArray([number, 1]) FROM system.numbers
 SELECT groupUniqArray(number) FROM system.numbers
-SELECT uniqExact(number) FROM system.numbers
-SELECT uniqExact(toString(number)) FROM system.numbers
-SELECT uniqExact(number, 1) FROM system.numbers
+SELECT uniqExact(number) FROM system.numbers SETTINGS max_execution_time = 5
+SELECT uniqExact(toString(number)) FROM system.numbers SETTINGS max_execution_time = 5
+SELECT uniqExact(number, 1) FROM system.numbers SETTINGS max_execution_time = 5
 SELECT quantileExact(number) FROM system.numbers
 SELECT sumMap([number], [1]) FROM system.numbers
 SELECT sumDistinct(number) FROM system.numbers
@@ -21,7 +21,7 @@ SELECT number % 2 AS k, groupArray(number) FROM numbers(60000000) GROUP BY k
 SELECT number % 100000 AS k, uniqExact(number) FROM numbers(20000000) GROUP BY k
 SELECT number % 2 AS k, uniqExact(number) FROM numbers_mt(30000000) GROUP BY k
 SELECT DISTINCT number FROM numbers(20000000)
-SELECT count() FROM (SELECT * FROM system.numbers LIMIT 1 BY number)
+SELECT count() FROM (SELECT * FROM system.numbers LIMIT 1 BY number) SETTINGS max_execution_time = 5
 SELECT 1 IN (SELECT number FROM numbers(20000000))
 SELECT count() FROM numbers(1) AS a JOIN system.numbers AS b USING number
 SELECT count() FROM numbers(1) AS a JOIN (SELECT number + 0 AS number FROM numbers(12000000)) AS b USING number SETTINGS query_plan_optimize_join_order_limit = 0
