@@ -7,7 +7,7 @@ use hothouse_core::{DataType, Header, column};
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let _ = text.parse::<Header>();
     let Ok(data_type) = text.parse::<DataType>() else { return };
-    for name in [data_type.to_string(), data_type.pretty_name()] {
+    for name in [data_type.to_string(), data_type.shown_name(true)] {
         assert_eq!(name.parse(), Ok(data_type.clone()), "{name}");
     }
     if let Ok(defaults) = column::defaults(&data_type, 1) {

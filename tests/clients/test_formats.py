@@ -129,7 +129,9 @@ def test_several_threads_format_as_one_does(ours: Server, name: str) -> None:
     # The blocks differ in size, so some are formatted apart and some are not.
     rows = "SELECT number AS n, toString(n) AS s FROM numbers(40000) WHERE n % 7000 < 4100"
     sql = f"{rows} {SETTINGS}, max_block_size = 2000, max_threads = 3, extremes = 1"
-    serial, parallel = (ours.query(sql, default_format=name, output_format_parallel_formatting=on) for on in (0, 1))
+    serial, parallel = (
+        ours.query(sql, default_format=name, output_format_parallel_formatting=on) for on in (0, 1)
+    )
     assert serial == parallel
 
 
