@@ -2,6 +2,13 @@
 
 use hothouse_functions::Function;
 
+/// The SQL for `url` without its `user:password@`.
+macro_rules! url_without_user {
+    () => {
+        "replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1')"
+    };
+}
+
 #[rustfmt::skip]
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("appendTrailingCharIfAbsent", "A string that ends with a character, unless it is empty.", &[
@@ -118,26 +125,26 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "(time, epoch) -> dateTime64ToSnowflakeID(toDateTime64(time, 3), epoch)",
     ]),
     Function::defined("domainRFC", "`domain`, where a password may come before the host, and the host may be an IPv6 address.", &[
-        "url -> concat(extract(url, '^(?:(?:[^:/?#]+:)?//)?(?:[^/?#]*@)?\\\\[([[:xdigit:]:.]+)\\\\]'), domain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1')))",
+        concat!("url -> concat(extract(url, '^(?:(?:[^:/?#]+:)?//)?(?:[^/?#]*@)?\\\\[([[:xdigit:]:.]+)\\\\]'), domain(", url_without_user!(), "))"),
     ]).aliases(&["url_extract_host"]),
     Function::defined("portRFC", "`port`, with the same hosts.", &[
         "url -> portRFC(url, toUInt16(0))",
-        "(url, otherwise) -> port(replaceRegexpOne(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'), '\\\\[[[:xdigit:]:.]+\\\\]', 'a.b'), otherwise)",
+        concat!("(url, otherwise) -> port(replaceRegexpOne(", url_without_user!(), ", '\\\\[[[:xdigit:]:.]+\\\\]', 'a.b'), otherwise)"),
     ]),
     Function::defined("domainWithoutWWWRFC", "`domainWithoutWWW`, where a password may come before the host.", &[
-        "url -> domainWithoutWWW(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+        concat!("url -> domainWithoutWWW(", url_without_user!(), ")"),
     ]),
     Function::defined("topLevelDomainRFC", "`topLevelDomain`, where a password may come before the host.", &[
-        "url -> topLevelDomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+        concat!("url -> topLevelDomain(", url_without_user!(), ")"),
     ]),
     Function::defined("firstSignificantSubdomainRFC", "`firstSignificantSubdomain`, where a password may come before the host.", &[
-        "url -> firstSignificantSubdomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+        concat!("url -> firstSignificantSubdomain(", url_without_user!(), ")"),
     ]),
     Function::defined("cutToFirstSignificantSubdomainRFC", "`cutToFirstSignificantSubdomain`, where a password may come before the host.", &[
-        "url -> cutToFirstSignificantSubdomain(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+        concat!("url -> cutToFirstSignificantSubdomain(", url_without_user!(), ")"),
     ]),
     Function::defined("cutToFirstSignificantSubdomainWithWWWRFC", "`cutToFirstSignificantSubdomainWithWWW`, where a password may come before the host.", &[
-        "url -> cutToFirstSignificantSubdomainWithWWW(replaceRegexpOne(url, '^((?:[^:/?#]+:)?//)?[^/?#]*@', '\\\\1'))",
+        concat!("url -> cutToFirstSignificantSubdomainWithWWW(", url_without_user!(), ")"),
     ]),
     Function::defined("IPv6CIDRToRange", "The first and the last address of a network.", &[
         "(address, bits) -> (toIPv6(bitAnd(toUInt128(toIPv6(address)), bitNot(bitShiftRight(bitNot(toUInt128(0)), bits) AS host))), toIPv6(bitOr(toUInt128(toIPv6(address)), host)))",

@@ -12,7 +12,7 @@ use hothouse_core::{DataType, Result, bail, column, err, memory};
 use super::reached;
 use crate::FormatOptions;
 use crate::binary::pack;
-use crate::text::{ColumnBuilder, ColumnWriter, fixed_column};
+use crate::text::{ColumnBuilder, ColumnWriter, fixed_column, to_bfloat16};
 
 /// Unlike a cast, this refuses a value that `to` cannot hold, and reads NULL as the default value where
 /// `to` has no NULL.
@@ -87,8 +87,7 @@ fn convert_scalars(
         }
         (_, DataType::BFloat16) if from.is_integer() || from.is_float() => {
             checked_cast(array, &form).map(|floats| {
-                let cut = |value: f32| f32::from_bits(value.to_bits() >> 16 << 16);
-                Arc::new(floats.as_primitive::<Float32Type>().unary::<_, Float32Type>(cut)) as _
+                Arc::new(floats.as_primitive::<Float32Type>().unary::<_, Float32Type>(to_bfloat16)) as _
             })
         }
         (_, DataType::Bool) if from.is_number() => {

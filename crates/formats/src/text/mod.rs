@@ -28,8 +28,8 @@ pub use escapes::{unescape, write_csv_string, write_escaped, write_json_string};
 pub(crate) use guess::{Guess, Guesser};
 use hothouse_core::{DataType, Result};
 pub use numbers::{
-    parse_bool, parse_decimal, parse_float, parse_integer, parse_wide, write_decimal, write_float32,
-    write_float64, write_integer, write_wide,
+    parse_bool, parse_decimal, parse_float, parse_integer, parse_wide, to_bfloat16, write_decimal,
+    write_float32, write_float64, write_integer, write_wide,
 };
 pub use times::{MAX_TIME_OF_DAY, ParsedTime, parse_date, parse_date_time, write_date, write_date_time};
 pub use writer::{ColumnWriter, Style};

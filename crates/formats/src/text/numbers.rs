@@ -44,6 +44,11 @@ pub fn write_decimal(units: i128, scale: u8, trailing_zeros: bool, out: &mut Vec
     write_scaled(units < 0, digits, scale, trailing_zeros, out);
 }
 
+/// Cuts off the low half, which a `BFloat16` lacks.
+pub fn to_bfloat16(value: f32) -> f32 {
+    f32::from_bits(value.to_bits() >> 16 << 16)
+}
+
 pub fn write_wide(units: Wide, scale: u8, trailing_zeros: bool, out: &mut Vec<u8>) {
     write_scaled(units.is_negative(), &units.unsigned_abs().to_string(), scale, trailing_zeros, out);
 }

@@ -6,7 +6,7 @@ use hothouse_core::{DataType, EnumType, Error, ErrorCode, Result, Wide, WideForm
 use super::times::{DAY, parse_time_of_day, parse_unix_time};
 use super::{
     ColumnBuilder, ParsedTime, Spelling, excerpt, parse_best_effort, parse_bool, parse_date, parse_date_time,
-    parse_decimal, parse_float, parse_integer, parse_ipv4, parse_ipv6, parse_uuid, parse_wide,
+    parse_decimal, parse_float, parse_integer, parse_ipv4, parse_ipv6, parse_uuid, parse_wide, to_bfloat16,
 };
 
 /// 1900-01-01, which stands in for a malformed `Date32` or `DateTime64`.
@@ -84,7 +84,7 @@ impl ColumnBuilder {
             DataType::Time | DataType::Time64 { .. } => {
                 parse_time_of_day(text, self.base.scale()).map(i128::from)
             }
-            DataType::BFloat16 => parse_float(text).map(|number: f32| (number.to_bits() >> 16 << 16).into()),
+            DataType::BFloat16 => parse_float(text).map(|number| to_bfloat16(number).to_bits().into()),
             DataType::Float32 => parse_float(text).map(|number: f32| number.to_bits().into()),
             DataType::Float64 => parse_float(text).map(|number: f64| number.to_bits().into()),
             DataType::IPv4 => parse_ipv4(text).map(i128::from),

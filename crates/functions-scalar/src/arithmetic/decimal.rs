@@ -1,6 +1,6 @@
 //! Arithmetic on decimals, whose units must fit the 32, 64 or 128 bits that ClickHouse gives them.
 
-use hothouse_core::{DataType, Result, bail, err};
+use hothouse_core::{DataType, Error, Result, bail, err};
 use hothouse_functions::cast::{decimal_range, power_of_ten};
 use hothouse_functions::columns::{Input, Numbers, stored_as};
 use hothouse_functions::{Call, Cost, Kernel, TypedExpr, cast};
@@ -55,6 +55,10 @@ pub(super) fn result_type(operator: Operator, left: &DataType, right: &DataType)
         bail!(ArgumentOutOfBound, "Scale {scale} is out of bounds (max scale: {precision})");
     }
     Ok(DataType::decimal(precision, scale))
+}
+
+pub(super) fn overflow() -> Error {
+    err!(DecimalOverflow, "Decimal math overflow")
 }
 
 /// The powers of ten that bring each side to the scale at which it is needed.
@@ -125,7 +129,7 @@ impl Arithmetic {
             }),
         };
         if overflows && self.checks_overflow {
-            return Err(err!(DecimalOverflow, "Decimal math overflow"));
+            return Err(overflow());
         }
         if divides_by_zero && !self.gives_zero {
             return Err(division_by_zero());

@@ -1,6 +1,6 @@
 //! Arithmetic in which one side is a wide number. The result is no wider than the wider side.
 
-use hothouse_core::{DataType, Result, Wide, WideForm, bail, err};
+use hothouse_core::{DataType, Result, Wide, WideForm};
 use hothouse_functions::columns::wide_power_of_ten;
 use hothouse_functions::{Call, TypedExpr, cast};
 
@@ -54,11 +54,9 @@ fn of_decimals(call: &Call, operator: Operator) -> Result<TypedExpr> {
     let bound = apply(call, result, move |[a, b]| {
         let scaled = a.checked_mul(factors[0]).zip(b.checked_mul(factors[1]));
         let scaled = scaled.filter(|(a, b)| operator != Operator::Multiply || a.checked_mul(*b).is_some());
-        let (a, b) = scaled.ok_or_else(|| err!(DecimalOverflow, "Decimal math overflow"))?;
+        let (a, b) = scaled.ok_or_else(decimal::overflow)?;
         match compute(operator, a, b, gives_zero)? {
-            units if checks_overflow && !range.holds(units) => {
-                bail!(DecimalOverflow, "Decimal math overflow")
-            }
+            units if checks_overflow && !range.holds(units) => Err(decimal::overflow()),
             units => Ok(units),
         }
     })?;
@@ -83,11 +81,9 @@ pub(super) fn at_scale(call: &Call, operator: Operator) -> Result<TypedExpr> {
         let scaled = a
             .checked_mul(up)
             .and_then(|a| if operator == Operator::Multiply { a.checked_mul(b) } else { Some(a) });
-        let scaled = scaled.ok_or_else(|| err!(DecimalOverflow, "Decimal math overflow"))?;
+        let scaled = scaled.ok_or_else(decimal::overflow)?;
         let units =
             if operator == Operator::Multiply { scaled } else { compute(operator, scaled, b, false)? } / down;
-        Some(units)
-            .filter(|units| units.abs() < wide_power_of_ten(76))
-            .ok_or_else(|| err!(DecimalOverflow, "Decimal math overflow"))
+        Some(units).filter(|units| units.abs() < wide_power_of_ten(76)).ok_or_else(decimal::overflow)
     })
 }

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use hothouse_core::{DataType, EnumType, Error, ErrorCode, IntervalKind, Result, bail};
+use hothouse_formats::text::to_bfloat16;
 
 use super::{CastRequest, Conversion, Mode};
 use crate::columns::{Number, converted, fixed_strings, numbers, recast, stored_as, with_nulls};
@@ -42,13 +43,9 @@ pub(super) fn is_plain_number(data_type: &DataType) -> bool {
         || matches!(data_type, DataType::DateTime(_) | DataType::Interval(_) | DataType::Time)
 }
 
-/// The low half of a `Float32` is cut off.
 pub(super) fn to_half(request: CastRequest) -> Result<Conversion> {
     let cut = |values: &ArrayRef| {
-        let halves = converted::<f32>(values)?
-            .iter()
-            .map(|value| f32::from_bits(value.to_bits() >> 16 << 16))
-            .collect();
+        let halves = converted::<f32>(values)?.iter().copied().map(to_bfloat16).collect();
         keeping_nulls(values, numbers::<f32>(halves))
     };
     let mode = request.mode;
