@@ -7,14 +7,29 @@ use super::reply::{self, Body};
 
 const HTML: &str = "text/html; charset=UTF-8";
 const SCRIPT: &str = "text/javascript; charset=UTF-8";
-const PAGES: [(&str, &str, &str); 7] = [
+const PAGES: [(&str, &str, &str); 22] = [
+    ("/", HTML, include_str!("../../web/index.html")),
     ("/play", HTML, include_str!("../../web/play.html")),
     ("/dashboard", HTML, include_str!("../../web/dashboard.html")),
     ("/web/style.css", "text/css; charset=UTF-8", include_str!("../../web/style.css")),
-    ("/web/common.js", SCRIPT, include_str!("../../web/common.js")),
+    ("/web/caches.js", SCRIPT, include_str!("../../web/caches.js")),
     ("/web/chart.js", SCRIPT, include_str!("../../web/chart.js")),
-    ("/web/play.js", SCRIPT, include_str!("../../web/play.js")),
+    ("/web/connection.js", SCRIPT, include_str!("../../web/connection.js")),
     ("/web/dashboard.js", SCRIPT, include_str!("../../web/dashboard.js")),
+    ("/web/dom.js", SCRIPT, include_str!("../../web/dom.js")),
+    ("/web/editor.js", SCRIPT, include_str!("../../web/editor.js")),
+    ("/web/grid.js", SCRIPT, include_str!("../../web/grid.js")),
+    ("/web/history.js", SCRIPT, include_str!("../../web/history.js")),
+    ("/web/locate.js", SCRIPT, include_str!("../../web/locate.js")),
+    ("/web/login.js", SCRIPT, include_str!("../../web/login.js")),
+    ("/web/play.js", SCRIPT, include_str!("../../web/play.js")),
+    ("/web/result.js", SCRIPT, include_str!("../../web/result.js")),
+    ("/web/run.js", SCRIPT, include_str!("../../web/run.js")),
+    ("/web/schema.js", SCRIPT, include_str!("../../web/schema.js")),
+    ("/web/series.js", SCRIPT, include_str!("../../web/series.js")),
+    ("/web/session.js", SCRIPT, include_str!("../../web/session.js")),
+    ("/web/sql.js", SCRIPT, include_str!("../../web/sql.js")),
+    ("/web/units.js", SCRIPT, include_str!("../../web/units.js")),
 ];
 /// Nothing comes from elsewhere, and no text that reached a page can run as a script.
 const POLICY: &str =
