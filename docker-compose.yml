@@ -3,7 +3,10 @@
 
 services:
   hothouse:
+    # The only service that builds: builds that run at once would share the Dockerfile's target folder.
     build: .
+    image: localhost/hothouse
+    pull_policy: never
     command: [server, --config-file, /etc/hothouse/docker/config.yaml]
     environment: &server-environment
       HOTHOUSE_PASSWORD: ${HOTHOUSE_PASSWORD:-}
@@ -16,6 +19,10 @@ services:
       - 127.0.0.1:8123:8123
       - 127.0.0.1:9000:9000
       - 127.0.0.1:9006:9006
+    # A server sizes its caches by this limit.
+    mem_limit: ${HOTHOUSE_MEMORY:-4g}
+    # Time for running statements to end, and for the logs and saved aggregates to reach the bucket.
+    stop_grace_period: 30s
     healthcheck: &server-health
       test: [CMD, curl, --fail, --silent, --noproxy, "*", "http://127.0.0.1:8123/ping"]
       interval: 5s
@@ -28,7 +35,8 @@ services:
 
   node1: &node
     profiles: [cluster]
-    build: .
+    image: localhost/hothouse
+    pull_policy: never
     command: [server, --config-file, /etc/node/config.yaml]
     environment:
       <<: *server-environment
@@ -39,6 +47,8 @@ services:
       - ./config/cluster/config.d:/etc/node/config.d:ro
       - ./config/cluster/users.d:/etc/node/users.d:ro
     ports: ["127.0.0.1:8124:8123", "127.0.0.1:9001:9000"]
+    mem_limit: ${HOTHOUSE_NODE_MEMORY:-2g}
+    stop_grace_period: 30s
     healthcheck: *server-health
     depends_on:
       seaweedfs:
@@ -60,6 +70,7 @@ services:
     image: valkey/valkey:8.1
     # Only a cache: it keeps nothing on disk, and evicts when it is full.
     command: [valkey-server, --save, "", --maxmemory, 1gb, --maxmemory-policy, allkeys-lru]
+    mem_limit: 1280m
     healthcheck:
       test: [CMD, valkey-cli, ping]
       interval: 2s

@@ -191,7 +191,8 @@ def report_refreshes(dashboard: Dashboard, refreshes: int) -> None:
     firsts = {panel: dashboard.first_over_uncached(panel) for panel in panels}
     answers: dict[int, list[Answer]] = {panel: [] for panel in panels}
     peer_times: dict[int, list[list[float]]] = {panel: [] for panel in panels}
-    # Fills the caches of both, untimed.
+    # Fills the caches of both, untimed. Many groups are kept only from a panel's second run on.
+    dashboard.refresh(panels)
     for panel, answer in dashboard.refresh(panels).items():
         if dashboard.has_peer:
             dashboard.check(panel, answer)

@@ -12,3 +12,9 @@ page_cache_max_size: 1T
 
 query_cache:
   eviction_policy: LRU
+
+# Without these sections, the logs are kept in memory only.
+query_log:
+  ttl: event_date + INTERVAL 30 DAY DELETE
+part_log:
+  ttl: event_date + INTERVAL 30 DAY DELETE

@@ -17,8 +17,13 @@ storage_configuration:
     s3:
       type: s3
       endpoint: {"@from_env": HOTHOUSE_S3_ENDPOINT}
-      access_key_id: {"@from_env": HOTHOUSE_S3_ACCESS_KEY_ID}
-      secret_access_key: {"@from_env": HOTHOUSE_S3_SECRET_ACCESS_KEY}
+      # With `@replace`, a variable may be left unset.
+      region: {"@from_env": HOTHOUSE_S3_REGION, "@replace": 1}
+      access_key_id: {"@from_env": HOTHOUSE_S3_ACCESS_KEY_ID, "@replace": 1}
+      secret_access_key: {"@from_env": HOTHOUSE_S3_SECRET_ACCESS_KEY, "@replace": 1}
+      session_token: {"@from_env": HOTHOUSE_S3_SESSION_TOKEN, "@replace": 1}
+      # Without keys: the AWS_ variables, or the role of the task, the pod or the instance.
+      use_environment_credentials: 1
   policies:
     s3:
       volumes:
@@ -34,3 +39,9 @@ page_cache_max_size: 1T
 
 query_cache:
   eviction_policy: LRU
+
+# Without these sections, the logs are kept in memory only.
+query_log:
+  ttl: event_date + INTERVAL 30 DAY DELETE
+part_log:
+  ttl: event_date + INTERVAL 30 DAY DELETE

@@ -34,3 +34,14 @@ def test_the_log_holds_no_secret(binary: pathlib.Path, tmp_path: pathlib.Path) -
     log = (tmp_path / "server.log").read_text()
     assert "CREATE USER carol" in log and "unheard_of" in log
     assert "hunter2" not in log
+
+
+def test_a_reload_changes_the_log_level(binary: pathlib.Path, tmp_path: pathlib.Path) -> None:
+    with Server(binary, tmp_path) as server:
+        server.query("SELECT 'quiet'")
+        (tmp_path / "config.d").mkdir()
+        (tmp_path / "config.d" / "log.yaml").write_text("logger: {level: debug}")
+        server.query("SYSTEM RELOAD CONFIG")
+        server.query("SELECT 'loud'")
+    log = (tmp_path / "server.log").read_text()
+    assert "loud" in log and "quiet" not in log

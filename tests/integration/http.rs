@@ -194,6 +194,52 @@ fn an_error_after_the_first_byte_ends_the_body_with_its_tag() {
 }
 
 #[test]
+fn what_is_held_back_is_measured_before_compression() {
+    let server = TestServer::start();
+    let sql = "SELECT repeat('x', 100), throwIf(number = 30000) FROM numbers(40000) SETTINGS max_block_size = 1000";
+    let request = format!("POST / HTTP/1.1\r\nAccept-Encoding: zstd\r\nContent-Length: {}\r\n\r\n{sql}", sql.len());
+    let mut raw = Vec::new();
+    send(&server, &request).read_to_end(&mut raw).unwrap();
+    let start = raw.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4;
+    assert!(raw.starts_with(b"HTTP/1.1 200"));
+    let (mut chunks, mut body) = (&raw[start..], Vec::new());
+    while let Some(end) = chunks.iter().position(|byte| *byte == b'\r') {
+        let length = usize::from_str_radix(str::from_utf8(&chunks[..end]).unwrap(), 16).unwrap();
+        body.extend(&chunks[end + 2..][..length]);
+        chunks = &chunks[end + length + 4..];
+    }
+    assert!(decode(Codec::Zstd, &body).contains("Code: 395."));
+}
+
+#[test]
+fn a_url_can_have_a_mebibyte_in_any_request_of_a_connection() {
+    let server = TestServer::start();
+    let mut socket = send(&server, "");
+    let mut exchange = |request: &str, end: &str| {
+        socket.write_all(request.as_bytes()).unwrap();
+        let mut reply = Vec::new();
+        while !reply.ends_with(end.as_bytes()) {
+            reply.push(0);
+            socket.read_exact(reply.last_chunk_mut::<1>().unwrap()).unwrap();
+        }
+        String::from_utf8(reply).unwrap()
+    };
+    let url = |length: usize| format!("/?query=SELECT+length({{s:String}})&param_s={}", "x".repeat(length));
+    for length in [70_000, 5, 65_494, 65_495, 1_000_000] {
+        exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(length)), &format!("\r\n\r\n{length}\n"));
+    }
+    // A body that looks like a request is left alone.
+    server.query("CREATE TABLE lines (line String) ENGINE = Memory");
+    let line = format!("GET {} HTTP/1.1\n", url(70_000));
+    let insert = "POST /?query=INSERT+INTO+lines+FORMAT+LineAsString HTTP/1.1\r\nExpect: 100-continue";
+    exchange(&format!("{insert}\r\nContent-Length: {}\r\n\r\n", line.len()), "Continue\r\n\r\n");
+    assert!(exchange(&line, "\r\n\r\n").starts_with("HTTP/1.1 200"));
+    assert_eq!(server.query("SELECT line FROM lines").trim_end(), line.trim_end());
+    exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(80_000)), "\r\n\r\n80000\n");
+    assert!(exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(3 << 20)), "\r\n\r\n").starts_with("HTTP/1.1 414"));
+}
+
+#[test]
 fn a_large_reply_is_whole_whether_it_is_held_back_or_not() {
     let server = TestServer::start();
     for waits in [0, 1] {

@@ -150,7 +150,8 @@ fn a_client_that_is_idle_or_stops_reading_is_disconnected() {
 fn what_is_not_the_protocol_gets_an_answer_and_ends_the_connection() {
     let server = TestServer::start();
     let http = Connection::raw(&server, b"GET / HTTP/1.1\r\n\r\n");
-    assert!(std::io::read_to_string(http.0).unwrap().starts_with("HTTP/1.0 400"));
+    let advice = std::io::read_to_string(http.0).unwrap();
+    assert!(advice.starts_with("HTTP/1.0 400") && advice.contains("is for clickhouse-client program"));
     let mut huge_name = vec![0];
     write_varint(u64::MAX, &mut huge_name);
     assert_eq!(Connection::raw(&server, &huge_name).finish(), Err(131));

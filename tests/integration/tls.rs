@@ -84,3 +84,16 @@ fn an_unusable_certificate_stops_the_start() {
         assert!(error.message().contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_reload_takes_a_new_certificate_and_keeps_the_old_beside_a_broken_one() {
+    let (folder, [old, new]) = (TempDir::new().unwrap(), [(); 2].map(|()| identity()));
+    let files = [("certificateFile", old.cert.pem()), ("privateKeyFile", old.signing_key.serialize_pem())];
+    let server = setup(&folder, "none", &files).config("config_reload_interval_ms: 0").start();
+    std::fs::write(folder.path().join("certificateFile"), new.cert.pem()).unwrap();
+    assert!(server.client().post("SYSTEM RELOAD CONFIG").error_code().is_some());
+    assert!(answers(&server, &old, None));
+    std::fs::write(folder.path().join("privateKeyFile"), new.signing_key.serialize_pem()).unwrap();
+    server.query("SYSTEM RELOAD CONFIG");
+    assert_eq!([&old, &new].map(|trusted| answers(&server, trusted, None)), [false, true]);
+}

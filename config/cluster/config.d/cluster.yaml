@@ -7,6 +7,3 @@ cluster:
 
 distributed_cache:
   url: redis://valkey:6379
-
-# The three share one machine here. On machines of their own, leave this out.
-max_server_memory_usage_to_ram_ratio: 0.2

@@ -133,7 +133,7 @@ impl User {
 
 impl Grants {
     /// The system tables that show other users' statements to those who may SELECT from them.
-    pub const STATEMENT_TABLES: [&str; 3] = ["processes", "query_cache", "query_log"];
+    pub const STATEMENT_TABLES: [&str; 4] = ["backups", "processes", "query_cache", "query_log"];
 
     /// What a user of the users file holds, unless the file lists its grants.
     pub fn of_file_user(access_management: bool) -> Self {

@@ -28,6 +28,8 @@ const OPEN_SYSTEM_TABLES: &[&str] = &[
     "settings",
     "table_engines",
     "table_functions",
+    "table_versions",
+    "dropped_tables",
     "tables",
     "time_zones",
     "zeros",

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use hothouse_core::{Error, Result, err, suggestion};
+use hothouse_sql::{DATA_LAKE_CATALOG, OutsideSource, Place};
 use serde::{Deserialize, Serialize};
 
 /// The narrowest kind of object that a privilege can be granted on, as the length of its path.
@@ -104,6 +105,8 @@ privileges! {
     DropView in Drop, Table: "DROP VIEW";
     DropDictionary in Drop, Table: "DROP DICTIONARY";
     DropFunction in Drop, Global: "DROP FUNCTION";
+    UndropTable in All, Table: "UNDROP TABLE";
+    Backup in All, Table: "BACKUP";
     Truncate in All, Table: "TRUNCATE" | "TRUNCATE TABLE";
     Optimize in All, Table: "OPTIMIZE" | "OPTIMIZE TABLE";
     Check in All, Table: "CHECK";
@@ -172,6 +175,7 @@ privileges! {
     Sources in All, Group: "SOURCES";
     File in Sources, Global: "FILE";
     Url in Sources, Global: "URL";
+    Remote in Sources, Global: "REMOTE";
     S3 in Sources, Global: "S3";
     Azure in Sources, Global: "AZURE";
     Cluster in All, Global: "CLUSTER";
@@ -203,6 +207,9 @@ const ADDED: &[&[Privilege]] = {
         SystemViews,
         DictGet,
         Cluster,
+        Remote,
+        UndropTable,
+        Backup,
     ]]
 };
 
@@ -220,13 +227,16 @@ impl Privilege {
 
     /// The privilege that a table function or table engine needs because it reads outside data.
     pub fn of_source(name: &str) -> Option<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "file" => Some(Self::File),
-            "url" => Some(Self::Url),
-            "s3" | "gcs" => Some(Self::S3),
-            "azureblobstorage" => Some(Self::Azure),
-            _ => None,
+        if name == DATA_LAKE_CATALOG {
+            return Some(Self::S3);
         }
+        Some(match OutsideSource::named(name)?.place {
+            Place::File => Self::File,
+            Place::Url => Self::Url,
+            Place::S3 => Self::S3,
+            Place::Azure => Self::Azure,
+            Place::Server { .. } => Self::Remote,
+        })
     }
 }
 

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 
 use hothouse_core::{Error, Result, TableName, bail};
-use hothouse_planner::QueryContext;
+use hothouse_planner::{Moment, QueryContext, table_function_arguments};
 use hothouse_sql::{AlterAction, PartSelector, PartsCommand, TablePath, TransferCommand};
 use hothouse_storage::catalog::{Location, TableEntry};
 use hothouse_storage::table::Schema;
 use hothouse_tables::alter::next_spec;
 use hothouse_tables::definition::first_spec;
 use hothouse_tables::memory::{Block, MemoryRows};
+use hothouse_tables::merge_tree::Snapshot;
 use hothouse_tables::mutation::bind_mutations;
 use hothouse_tables::spec::{TableEngine, TableSpec};
 
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData};
 use crate::dictionaries::restrict_alter;
 use crate::edits::Edits;
-use crate::views;
+use crate::{moves, views};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -24,6 +25,7 @@ enum Kind {
     Mutation,
     Parts(PartsCommand),
     Transfer,
+    Restore,
 }
 
 fn kind(action: &AlterAction) -> Kind {
@@ -32,6 +34,7 @@ fn kind(action: &AlterAction) -> Kind {
             Kind::Mutation
         }
         AlterAction::Transfer { .. } => Kind::Transfer,
+        AlterAction::Restore(_) => Kind::Restore,
         AlterAction::Parts(command, _) => Kind::Parts(*command),
         _ => Kind::Schema,
     }
@@ -42,22 +45,44 @@ fn selector(action: &AlterAction) -> Option<&PartSelector> {
 }
 
 pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAction]) -> Result<()> {
+    let mut actions = actions.to_vec();
+    for action in &mut actions {
+        if let AlterAction::AddColumn { column, .. } | AlterAction::ModifyColumn { column, .. } = action {
+            column.settle_nullability(context.settings.data_type_default_nullable)?;
+        }
+    }
     for actions in actions.chunk_by(|first, second| kind(first) == kind(second)) {
         if let Some(rows) = MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
             alter_temporary(context, &path.table, rows, actions).await?;
             continue;
         }
         let tables = DatabaseCatalog::of(context);
-        let found = match kind(&actions[0]) {
+        let mut found = match kind(&actions[0]) {
             Kind::Schema => tables.find_to_write(context, path).await?,
             _ => tables.find_rows(context, path).await?,
         };
+        if let Some(moved) = found.snapshot().filter(|own| own.state.moved_to.is_some()) {
+            moves::successor(context, moved).await?;
+            found = tables.find_rows(context, path).await?;
+        }
         let actions = &restrict_alter(&found, actions)?[..];
+        Box::pin(views::check_dropped_columns(context, &found.name, actions)).await?;
         match (&found.rows, kind(&actions[0])) {
             (TableData::MergeTree(snapshot), Kind::Schema) => {
                 snapshot.table.settle().await?;
-                snapshot.table.alter(context, actions).await?
+                match moved_spec(context, snapshot, actions).await? {
+                    Some(spec) => Box::pin(moves::move_table(context, &found, snapshot, spec)).await?,
+                    None => snapshot.table.alter(context, actions).await?,
+                }
             }
+            (TableData::MergeTree(snapshot), Kind::Restore) => {
+                let [AlterAction::Restore(as_of)] = actions else {
+                    bail!(BadArguments, "An ALTER restores one version")
+                };
+                let value = table_function_arguments(context, &[as_of.as_integer()]).await?;
+                snapshot.table.restore_version(context, Moment::new(as_of, value.first())?).await?
+            }
+            (TableData::Inline(_), Kind::Restore) => return Err(found.unsupported("RESTORE TO")),
             (TableData::MergeTree(_), Kind::Transfer) => transfer(context, path, actions).await?,
             (TableData::MergeTree(snapshot), Kind::Mutation) => {
                 snapshot.table.mutate(context, &found.name, actions).await?
@@ -85,6 +110,21 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
         }
     }
     Ok(())
+}
+
+/// The table's next definition, if that puts it on another disk.
+async fn moved_spec(
+    context: &QueryContext,
+    table: &Snapshot,
+    actions: &[AlterAction],
+) -> Result<Option<Arc<TableSpec>>> {
+    let names_place = |action: &AlterAction| matches!(action, AlterAction::ModifySettings(changes) if changes.iter().any(|own| ["disk", "storage_policy"].contains(&&*own.name)));
+    if !actions.iter().any(names_place) {
+        return Ok(None);
+    }
+    let spec = next_spec(context, &table.spec, actions).await?;
+    Ok((spec.settings.choose_disk(&context.engine.storage)?.name() != table.table.disk.name())
+        .then_some(spec))
 }
 
 async fn transfer(context: &QueryContext, path: &TablePath, actions: &[AlterAction]) -> Result<()> {

@@ -9,19 +9,15 @@ use hothouse_planner::{QueryContext, Source};
 use hothouse_sql::{
     CreateSource, CreateTable, ExprKind, IfExists, Partition, TableKind, TablePath, TransferCommand,
 };
-use hothouse_storage::catalog::{Catalog, CatalogEdit, Location, TableEntry, Unlinked};
-use hothouse_storage::table::{Replacement, TableChange};
+use hothouse_storage::catalog::{Catalog, TableEntry};
 use hothouse_tables::definition::{
     check, complete_storage, declarations, first_spec, has_parameters, infer_types,
 };
 use hothouse_tables::memory::MemoryRows;
-use hothouse_tables::merge_tree::MergeTree;
 use hothouse_tables::spec::{TableEngine, TableSpec, settings};
-use uuid::Uuid;
 
-use crate::databases::{
-    BUILT_IN_DATABASES, DatabaseCatalog, Handle, ResolvedTable, TableData, check_writable,
-};
+use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, TableData, check_writable};
+use crate::draft::{Draft, new_entry};
 use crate::edits::Edits;
 use crate::insert::Insertion;
 use crate::{dictionaries, proxies, refresh, views};
@@ -35,6 +31,11 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     if create.kind == TableKind::Dictionary {
         dictionaries::complete(&context, &mut create).await?;
     }
+    let is_nullable = context.settings.data_type_default_nullable && create.kind != TableKind::Dictionary;
+    if is_nullable {
+        infer_types(&context, &mut create.columns).await?;
+    }
+    create.columns.iter_mut().try_for_each(|column| column.settle_nullability(is_nullable))?;
     views::complete(&context, &mut create)?;
     if create.kind == TableKind::MaterializedView {
         return Box::pin(create_materialized_view(&context, name, create)).await;
@@ -125,6 +126,7 @@ fn take_query_settings(
     let mut settings = Settings::clone(&context.settings);
     if !changes.is_empty() {
         context.host.change_settings(&mut settings, &changes)?;
+        settings.check_use(|| vec!["Create".into()])?;
     }
     Ok((context.with_settings(settings), create))
 }
@@ -150,6 +152,7 @@ async fn needs_creating(context: &QueryContext, create: &CreateTable, name: &Tab
 }
 
 fn is_taken(catalog: &Catalog, name: &TableName) -> Result<bool> {
+    catalog.check_not_lake(&name.database)?;
     let database = catalog
         .databases
         .get(&name.database)
@@ -290,69 +293,4 @@ async fn link(
     })
     .await?;
     Ok(DatabaseCatalog::of(context).known_id(&name) == Some(id.as_u128()))
-}
-
-fn new_entry(context: &QueryContext, spec: &TableSpec) -> Result<TableEntry> {
-    let location = match spec.engine.has_parts() {
-        true => Location::Disk(spec.settings.choose_disk(&context.engine.storage)?.name().into()),
-        false => Location::Inline(spec.schema.clone()),
-    };
-    Ok(TableEntry::new(Uuid::new_v4(), context.engine.clock.since_epoch().as_secs(), location))
-}
-
-async fn start_folder(
-    context: &QueryContext,
-    table: &Arc<MergeTree>,
-    spec: &TableSpec,
-) -> Result<hothouse_tables::merge_tree::Snapshot> {
-    let (id, folder) = (table.id, Unlinked { disk: table.disk.name().into(), is_dropped: false });
-    context.engine.storage.log_store(table.disk.name())?.check_writable().await?;
-    Edits::commit(context, move |edits| {
-        edits.push(CatalogEdit::SetUnlinked { id, folder: Some(folder.clone()) });
-        Ok(())
-    })
-    .await?;
-    let first = TableChange::Alter { schema: Some(spec.schema.clone()), parts: Replacement::default() };
-    table.stored.commit(move |_| Ok(Some(first.clone()))).await?;
-    table.snapshot(Duration::MAX).await
-}
-
-/// A table that has no name yet.
-struct Draft<'a> {
-    table: ResolvedTable,
-    _open: KeptOpen<'a>,
-}
-
-/// Keeps a table open while it has no name, however the statement ends.
-struct KeptOpen<'a> {
-    context: &'a QueryContext,
-    id: Uuid,
-}
-
-impl<'a> Draft<'a> {
-    async fn new(context: &'a QueryContext, name: TableName, spec: Arc<TableSpec>) -> Result<Self> {
-        let entry = Arc::new(new_entry(context, &spec)?);
-        let open = KeptOpen { context, id: entry.id };
-        let rows = match DatabaseCatalog::of(context).handle(&entry, u64::MAX)? {
-            Handle::MergeTree(table) => TableData::MergeTree(start_folder(context, &table, &spec).await?),
-            Handle::Inline(table) => TableData::Inline(table),
-        };
-        Ok(Self { table: ResolvedTable { name, entry, spec, rows }, _open: open })
-    }
-}
-
-impl Drop for KeptOpen<'_> {
-    fn drop(&mut self) {
-        let tables = DatabaseCatalog::of(self.context);
-        let catalog = tables.catalog.current();
-        let mut open = tables.open.lock();
-        let is_named = catalog.state.tables().any(|(_, entry)| entry.id == self.id);
-        match open.tables.get_mut(&self.id) {
-            Some((named_at, _)) if is_named => *named_at = catalog.version,
-            _ => {
-                open.tables.remove(&self.id);
-                tables.unlinked.abandon(self.id);
-            }
-        }
-    }
 }

@@ -117,9 +117,10 @@ impl DatabaseCatalog {
         futures::future::join_all(tables.iter().map(MergeTree::flush_inserts)).await;
     }
 
-    /// The id of the table `name` in the last catalog seen. Makes no store request.
+    /// The id of the table `name` in the last catalog seen, or 0 in a lake's database. Makes no store request.
     pub fn known_id(&self, name: &TableName) -> Option<u128> {
-        self.catalog.current().state.table(name).map(|entry| entry.id.as_u128())
+        let catalog = self.catalog.current().state;
+        catalog.table(name).map(|entry| entry.id.as_u128()).or(catalog.is_lake(&name.database).then_some(0))
     }
 
     /// Whether `scans` of a table at `version` would find the same rows in the newest table of this name.
@@ -131,6 +132,10 @@ impl DatabaseCatalog {
         scans: Vec<&ScanRecord>,
     ) -> Result<bool> {
         let found = self.look_up(name, Duration::ZERO).await?;
+        // A lake's table is checked by its listing.
+        if version.id == 0 && self.known_id(name) == Some(0) {
+            return Ok(true);
+        }
         let Some(mut found) = found.filter(|found| found.version().id == version.id) else {
             return Ok(false);
         };
@@ -271,6 +276,7 @@ impl DatabaseCatalog {
         name: &TableName,
     ) -> Result<ResolvedTable> {
         check_writable(&name.database)?;
+        self.catalog.current().state.check_not_lake(&name.database)?;
         self.find(context, name, Duration::ZERO).await
     }
 
@@ -412,7 +418,8 @@ pub async fn exists(context: &QueryContext, object: &ObjectName) -> Result<bool>
         };
     };
     let name = path.resolve(&context.database);
-    let is_view = if BUILT_IN_DATABASES.contains(&name.database.as_str()) {
+    let is_foreign = tables.catalog.current().state.is_lake(&name.database);
+    let is_view = if is_foreign || BUILT_IN_DATABASES.contains(&name.database.as_str()) {
         context
             .catalog
             .table(context, &name, false)

@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use hothouse_core::{Result, TableName, bail, err};
 use hothouse_planner::QueryContext;
-use hothouse_sql::{
-    AlterAction, Definition, Expr, ObjectName, TableFunctionCall, TableKind, TablePath, parse_expression,
-};
+use hothouse_sql::{AlterAction, Definition, ObjectName, TableKind, TablePath};
 use hothouse_storage::catalog::{Database, Location, TableEntry};
 use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::spec::TableSpec;
@@ -18,7 +16,7 @@ use crate::databases::{
 };
 use crate::dictionaries::{self, check_unreferenced, is_dictionary};
 use crate::edits::Edits;
-use crate::{alter, create};
+use crate::{alter, create, lakes};
 
 /// Runs a statement that defines or changes databases, tables or views.
 pub async fn define(context: &QueryContext, statement: &Definition) -> Result<()> {
@@ -80,6 +78,13 @@ async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
             })
             .await
         }
+        Definition::Undrop { table, uuid } => {
+            let id = uuid
+                .map(|text| text.parse().map_err(|_| err!(CannotParseUuid, "{text} is no UUID")))
+                .transpose()?;
+            let name = table.resolve(&context.database);
+            Edits::commit(context, move |edits| edits.undrop(&name, id)).await
+        }
         Definition::AttachTable { table, if_not_exists } => {
             let name = table.resolve(&context.database);
             Edits::commit(context, move |edits| {
@@ -94,6 +99,11 @@ async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
             .await
         }
         Definition::CreateDatabase { name, if_not_exists, engine, comment } => {
+            if let Some(engine) =
+                engine.as_ref().filter(|engine| engine.name == hothouse_sql::DATA_LAKE_CATALOG)
+            {
+                hothouse_files::RestCatalog::new(engine)?;
+            }
             let database = Database {
                 id: Uuid::new_v4(),
                 comment: comment.unwrap_or_default(),
@@ -111,9 +121,12 @@ async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
             check_sizes_to_drop(context, |table| table.database == name).await?;
             Edits::commit(context, move |edits| match if_exists && !edits.has_database(&name) {
                 true => Ok(()),
-                false => edits
-                    .take_database(&name)
-                    .map(|database| database.tables.values().for_each(|entry| edits.unlink(entry))),
+                false => edits.take_database(&name).map(|database| {
+                    database
+                        .tables
+                        .iter()
+                        .for_each(|(table, entry)| edits.unlink(&TableName::new(&name, table), entry, None))
+                }),
             })
             .await
         }
@@ -266,12 +279,7 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
             let database = catalog.databases.get(name);
             let comment =
                 database.map(|database| database.comment.clone()).filter(|comment| !comment.is_empty());
-            let engine =
-                database.and_then(|database| database.engine.as_deref()).map(parse_expression).transpose()?;
-            let engine = engine
-                .as_ref()
-                .and_then(Expr::as_function)
-                .map(|call| TableFunctionCall { name: call.name.clone(), arguments: call.arguments.clone() });
+            let engine = database.and_then(lakes::engine_of).map(|engine| engine.masked());
             Ok(format!(
                 "{:#}",
                 Definition::CreateDatabase { name: name.clone(), if_not_exists: false, engine, comment }
@@ -281,7 +289,9 @@ pub async fn show_create(context: &QueryContext, object: &ObjectName) -> Result<
         ObjectName::Table(path) if is_temporary(context, path) => temporary(&path.table),
         ObjectName::Table(path) | ObjectName::View(path) | ObjectName::Dictionary(path) => {
             let name = path.resolve(&context.database);
-            if BUILT_IN_DATABASES.contains(&name.database.as_str()) {
+            if BUILT_IN_DATABASES.contains(&name.database.as_str())
+                || lakes::catalog_of(context, &name.database).await?.is_some()
+            {
                 return Ok(format!("{:#}", crate::system::declaration(context, &name).await?));
             }
             let Some(found) = tables.look_up(&name, max_age).await? else {

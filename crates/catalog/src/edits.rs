@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use hothouse_core::{Result, TableName, bail};
 use hothouse_planner::QueryContext;
-use hothouse_storage::catalog::{Catalog, CatalogEdit, Database, Location, TableEntry, Unlinked};
+use hothouse_storage::catalog::{
+    Catalog, CatalogEdit, Database, DroppedTable, Location, TableEntry, Unlinked,
+};
+use uuid::Uuid;
 
 use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, check_writable, unknown};
 
@@ -12,6 +15,8 @@ use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, check_writable, unkn
 pub struct Edits {
     catalog: Catalog,
     edits: Vec<CatalogEdit>,
+    /// In microseconds since 1970.
+    now: u64,
 }
 
 impl Edits {
@@ -21,8 +26,9 @@ impl Edits {
         mut prepare: impl FnMut(&mut Self) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let tables = DatabaseCatalog::of(context);
+        let now = context.engine.clock.since_epoch().as_micros() as u64;
         let outcome = tables.catalog.commit(move |catalog| {
-            let mut edits = Self { catalog: catalog.clone(), edits: Vec::new() };
+            let mut edits = Self { catalog: catalog.clone(), edits: Vec::new(), now };
             prepare(&mut edits).map(|()| Some(edits.edits).filter(|edits| !edits.is_empty()))
         });
         outcome.await?;
@@ -62,18 +68,46 @@ impl Edits {
     pub fn drop_table(&mut self, name: &TableName) {
         if let Some(entry) = self.catalog.entry(name).cloned() {
             self.set(name, None);
-            self.unlink(&entry);
+            self.unlink(name, &entry, None);
             entry.inner_table(name).inspect(|inner| self.drop_table(inner));
         }
     }
 
-    pub fn unlink(&mut self, entry: &TableEntry) {
+    pub fn unlink(&mut self, name: &TableName, entry: &Arc<TableEntry>, moved_to: Option<Uuid>) {
+        let (TableName { database, table: name }, at) = (name.clone(), self.now);
+        let table = DroppedTable { database, name, at, entry: entry.clone(), moved_to };
+        self.push(CatalogEdit::SetDropped { id: entry.id, table: Some(table) });
         if let Location::Disk(disk) = &entry.location {
             self.push(CatalogEdit::SetUnlinked {
                 id: entry.id,
                 folder: Some(Unlinked { disk: disk.clone(), is_dropped: true }),
             });
         }
+    }
+
+    /// Brings back the last table that was dropped under this name, or the one with this id.
+    pub fn undrop(&mut self, name: &TableName, id: Option<Uuid>) -> Result<()> {
+        let is_wanted = |own: &&DroppedTable| {
+            (&own.database, &own.name, own.moved_to) == (&name.database, &name.table, None)
+                && id.is_none_or(|id| id == own.entry.id)
+        };
+        let Some(DroppedTable { entry, .. }) =
+            self.catalog.dropped.values().filter(is_wanted).max_by_key(|own| own.at).cloned()
+        else {
+            bail!(
+                UnknownTable,
+                "No table {name} was dropped recently enough; system.dropped_tables lists those that were"
+            );
+        };
+        if !self.has_database(&name.database) {
+            return Err(unknown(&self.catalog, name, None));
+        } else if self.catalog.entry(name).is_some() {
+            bail!(TableAlreadyExists, "Table {name} already exists: rename it first");
+        }
+        self.push(CatalogEdit::SetDropped { id: entry.id, table: None });
+        self.push(CatalogEdit::SetUnlinked { id: entry.id, folder: None });
+        self.set(name, Some(entry.clone()));
+        entry.inner_table(name).map_or(Ok(()), |inner| self.undrop(&inner, None))
     }
 
     fn table(&self, name: &TableName) -> Result<Arc<TableEntry>> {
@@ -87,6 +121,7 @@ impl Edits {
         }
         let entry = self.table(from)?;
         check_writable(&to.database)?;
+        self.catalog.check_not_lake(&to.database)?;
         if !self.has_database(&to.database) {
             return Err(unknown(&self.catalog, to, None));
         } else if self.catalog.entry(to).is_some() {

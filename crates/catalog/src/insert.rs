@@ -6,8 +6,9 @@ use std::sync::Arc;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use hothouse_context::Batches;
-use hothouse_core::{Header, Result, Settings, bail, suggestion};
-use hothouse_files::{FileSpec, engine as external, input};
+use hothouse_core::settings::InsertDeduplication;
+use hothouse_core::{Header, Result, Settings, TableName, bail, suggestion};
+use hothouse_files::{engine as external, input};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_planner::{QueryContext, TableColumn, retain_matching, select};
 use hothouse_sql::{
@@ -33,8 +34,7 @@ enum Destination {
     /// With its id, if it is in the catalog.
     Table(Box<Routes>, Option<Uuid>),
     Temporary(String, MemoryRows),
-    /// With its PARTITION BY.
-    Function(Arc<TableSpec>, Box<FileSpec>, Option<Expr>),
+    Function(Arc<TableSpec>, Box<external::FunctionTarget>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,11 +60,19 @@ impl Insertion {
     pub async fn prepare(context: &QueryContext, insert: &Insert) -> Result<Self> {
         let destination = match &insert.target {
             InsertTarget::Function { call, partition_by } => {
-                let (spec, files) =
-                    Box::pin(external::function_target(context, call, &insert.source)).await?;
-                Destination::Function(spec, files.into(), partition_by.clone())
+                let (spec, target) =
+                    Box::pin(external::function_target(context, call, partition_by.as_ref(), insert)).await?;
+                Destination::Function(spec, target.into())
             }
             InsertTarget::Table(path) => {
+                let TableName { database, table } = path.resolve(&context.database);
+                for item in &insert.columns {
+                    if let ExprKind::Asterisk(asterisk) = &item.kind
+                        && ![database.clone(), table.clone()].ends_with(&asterisk.qualifier)
+                    {
+                        bail!(UnknownIdentifier, "{item} names another table than {table}, which is inserted into");
+                    }
+                }
                 match MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
                     Some(rows) => Destination::Temporary(path.table.clone(), rows),
                     None => {
@@ -87,6 +95,11 @@ impl Insertion {
     pub(crate) fn into_new_table(context: &QueryContext, table: ResolvedTable) -> Self {
         let destination = Destination::Table(Routes::alone(context, table).into(), None);
         Self { context: context.clone(), header: ordinary_columns(destination.spec()), destination }
+    }
+
+    /// As with a list of columns.
+    pub(crate) fn listing(self, columns: &[Expr]) -> Result<Self> {
+        Ok(Self { header: listed_columns(self.destination.spec(), columns, &self.context.settings)?, ..self })
     }
 
     /// The columns that the data must have.
@@ -170,9 +183,7 @@ async fn deliver(
             });
             table.changed(&spec, append).map(|table| table.into_temporary(context, &name))
         }
-        Destination::Function(spec, files, partition_by) => {
-            files.write(context, &spec.header, partition_by.as_ref(), rows).await
-        }
+        Destination::Function(spec, target) => target.write(context, &spec.header, rows).await,
         Destination::Table(routes, _) if routes.is_direct() && routes.spec().engine.is_external() => {
             external::insert(context, routes.spec(), rows).await
         }
@@ -190,10 +201,11 @@ async fn store_rows(
     let (settings, mut insert) = (&context.settings, routes.begin().await?);
     // Several sources may keep their tokens in one target.
     let scope = if routes.stores_rows() { String::new() } else { routes.first().entry.id.to_string() };
-    let token = Some(&settings.insert_deduplication_token)
-        .filter(|token| settings.insert_deduplicate && !token.is_empty());
+    let deduplicates =
+        settings.insert_deduplicate && settings.deduplicate_insert != InsertDeduplication::Disable;
+    let token = Some(&settings.insert_deduplication_token).filter(|token| deduplicates && !token.is_empty());
     let is_known = token.is_some_and(|token| !insert.use_token(&format!("{scope}{token}")));
-    let hashes_rows = settings.insert_deduplicate
+    let hashes_rows = deduplicates
         && token.is_none()
         && routes.stores_rows()
         && origin != Origin::Select { is_stable: false };
@@ -215,7 +227,9 @@ async fn store_rows(
 async fn check_not_dropped(context: &QueryContext, id: Option<Uuid>) -> Result<()> {
     let Some(id) = id else { return Ok(()) };
     let catalog = DatabaseCatalog::of(context).catalog(max_age(&context.settings)).await?;
-    if !catalog.state.tables().any(|(_, entry)| entry.id == id) {
+    // The commit finds a table that has moved to another disk.
+    let has_moved = catalog.state.dropped.get(&id).is_some_and(|own| own.moved_to.is_some());
+    if !has_moved && !catalog.state.tables().any(|(_, entry)| entry.id == id) {
         bail!(TableIsDropped, "The table was dropped while the INSERT ran");
     }
     Ok(())

@@ -10,17 +10,21 @@
 //! The server checks privileges before it calls any of this. Protocols are not known here.
 
 mod alter;
+pub mod backup;
 mod check;
 mod create;
 mod databases;
 mod ddl;
 mod dictionaries;
+mod draft;
 mod edits;
 mod freshness;
 mod graph;
 mod insert;
+mod lakes;
 mod loaded;
 mod maintenance;
+mod moves;
 mod proxies;
 mod refresh;
 mod refreshers;
@@ -28,6 +32,7 @@ mod resolve;
 mod routes;
 mod schedule;
 mod system;
+mod system_log;
 #[cfg(test)]
 mod tests;
 mod unlinked;
@@ -45,3 +50,4 @@ pub use maintenance::{
 };
 pub use refresh::command as command_view;
 pub use resolve::{open, table_functions};
+pub use system_log::{LogTable, watch_parts};

@@ -65,7 +65,7 @@ async fn examine_stores(tables: &DatabaseCatalog) -> Result<()> {
     // The catalog comes first, so that a bucket of a newer format is left untouched.
     let catalog = tables.catalog(Duration::ZERO).await;
     match catalog {
-        Ok(catalog) if catalog.state.unlinked.is_empty() => {}
+        Ok(catalog) if catalog.state.unlinked.is_empty() && catalog.state.dropped.is_empty() => {}
         Ok(_) => tables.unlinked.request_collection(&tables.scheduler),
         Err(error) if error.code() == ErrorCode::UnknownFormatVersion => return Err(error),
         Err(error) => tracing::error!("Cannot read the catalog: {}", error.message()),
@@ -84,7 +84,7 @@ pub async fn maintain(context: &QueryContext) -> Result<()> {
         table.settle_all().await?;
         table.expire_parts(context).await?;
         table.merge_all_due(context).await?;
-        table.stored.collect(table.grace()).await?;
+        table.collect().await?;
     }
     tables.unlinked.collect().await.map(drop)
 }

@@ -7,27 +7,25 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use hothouse_context::Batches;
 use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
-use hothouse_files::{FILE_FUNCTIONS, FileSpec, inline_table, input_table, random_table};
+use hothouse_files::{inline_table, input_table, random_table};
 use hothouse_planner::{Catalog, QueryContext, RowsTable, Source, table_function_arguments};
-use hothouse_sql::{SqlSecurity, TableFunctionCall};
+use hothouse_sql::{OutsideSource, SqlSecurity, TableFunctionCall};
 use hothouse_storage::catalog::{Location, TableEntry};
 use hothouse_tables::merge_tree::{MergeTree, Peers, PendingInsert, Snapshot};
 use hothouse_tables::numbers::Numbers;
 use uuid::Uuid;
 
 use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, max_age};
-use crate::{dictionaries, proxies, routes, system};
+use crate::{dictionaries, lakes, proxies, routes, system};
 
 const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
 
 /// ClickHouse's table functions that Hothouse lacks.
 const UNSUPPORTED: &[&str] = &[
-    "deltaLake",
     "executable",
     "hdfs",
     "hudi",
-    "iceberg",
     "jdbc",
     "loop",
     "mongodb",
@@ -35,11 +33,7 @@ const UNSUPPORTED: &[&str] = &[
     "odbc",
     "postgresql",
     "redis",
-    "remote",
-    "remoteSecure",
-    "s3Cluster",
     "sqlite",
-    "url",
 ];
 
 #[async_trait]
@@ -95,6 +89,10 @@ impl Peers for DatabaseCatalog {
         Ok(None)
     }
 
+    async fn successor(&self, context: &QueryContext, moved: &Snapshot) -> Result<Snapshot> {
+        crate::moves::successor(context, moved).await
+    }
+
     fn open_table(&self, id: Uuid) -> Option<Arc<MergeTree>> {
         self.open.lock().tables.get(&id)?.1.clone().merge_tree()
     }
@@ -137,6 +135,9 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
         Some(source) => source,
         None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
             bail!(UnknownTable, "Table {name} does not exist")
+        }
+        None if let Some(lake) = lakes::catalog_of(context, &name.database).await? => {
+            Box::pin(lake.table(context, name)).await?
         }
         None => {
             let mut family = find_family(context, name).await?;
@@ -183,7 +184,7 @@ async fn source_of(context: &QueryContext, found: ResolvedTable) -> Result<Sourc
 
 /// The names of all table functions, with those that the binder handles itself.
 pub fn table_functions() -> impl Iterator<Item = &'static str> {
-    NUMBERS.into_iter().chain(FILE_FUNCTIONS).chain([
+    NUMBERS.into_iter().chain(OutsideSource::functions()).chain([
         "cluster",
         "clusterAllReplicas",
         "dictionary",
@@ -204,8 +205,8 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
         let arguments = table_function_arguments(context, &call.arguments).await?;
         return Ok(Source::Table(Arc::new(Numbers::open(name, &arguments, in_order)?)));
     }
-    if FILE_FUNCTIONS.contains(&name) {
-        return FileSpec::from_call(context, call).await?.open(context).await;
+    if OutsideSource::functions().any(|own| own == name) {
+        return Box::pin(hothouse_files::engine::function(context, call)).await;
     }
     if name == "dictionary" {
         return dictionaries::table_function(context, &call.arguments).await;

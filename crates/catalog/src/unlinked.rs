@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use hothouse_core::Result;
-use hothouse_storage::catalog::{Catalog, CatalogEdit, Unlinked, delete_table_folder};
+use hothouse_storage::catalog::{Catalog, CatalogEdit, DroppedTable, Unlinked, delete_table_folder};
 use hothouse_storage::log::Log;
 use hothouse_storage::{Storage, is_unreadable};
 use hothouse_tables::merge_tree::{MergeTree, Peers};
@@ -13,8 +13,7 @@ use hothouse_tables::scheduler::{Job, Scheduler};
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-/// How long queries may go on reading a dropped table.
-const DROP_GRACE: Duration = Duration::from_secs(480);
+const MAX_COLLECTION_DELAY: Duration = Duration::from_secs(60);
 /// After this long, a table that another server is still creating counts as abandoned.
 const CREATE_GRACE: Duration = Duration::from_secs(24 * 3600);
 
@@ -23,7 +22,7 @@ pub struct UnlinkedFolders {
     catalog: Arc<Log<Catalog>>,
     job: Arc<Job>,
     /// When this server first saw each folder in its present state.
-    since: Mutex<HashMap<(Uuid, bool), SystemTime>>,
+    since: Mutex<HashMap<(Uuid, Option<u64>), SystemTime>>,
     /// Tables that this server failed to create.
     abandoned: Mutex<HashSet<Uuid>>,
     /// Those of this server's sessions, which are abandoned once nothing holds them.
@@ -61,7 +60,8 @@ impl UnlinkedFolders {
                 folders.collect().await
             }
         };
-        self.job.request(scheduler, || DROP_GRACE / 8, collect);
+        let delay = (self.drop_delay() / 8).clamp(Duration::from_millis(1), MAX_COLLECTION_DELAY);
+        self.job.request(scheduler, move || delay, collect);
     }
 
     /// Deletes now the folders of dropped tables on a local disk that is nearly full.
@@ -73,6 +73,11 @@ impl UnlinkedFolders {
         }
     }
 
+    /// How long queries may go on reading a dropped table, and UNDROP can bring it back.
+    fn drop_delay(&self) -> Duration {
+        Duration::from_secs(self.storage.config().drop_delay)
+    }
+
     fn is_urgent(&self, folder: &Unlinked) -> bool {
         folder.is_dropped && self.storage.disk(&folder.disk).is_ok_and(|disk| disk.is_short_of_space())
     }
@@ -81,16 +86,18 @@ impl UnlinkedFolders {
     pub async fn collect(&self) -> Result<bool> {
         let now = self.storage.clock().now();
         let mut catalog = self.catalog.current().state;
-        if !catalog.unlinked.is_empty() {
+        if !catalog.unlinked.is_empty() || !catalog.dropped.is_empty() {
             // Nothing may be deleted on the word of a log with a gap.
             catalog = self.catalog.refresh_for_commit().await?.state;
         }
         let abandoned = self.abandoned.lock().clone();
         let is_due = |id: &Uuid, folder: &Unlinked| {
-            let since = *self.since.lock().entry((*id, folder.is_dropped)).or_insert(now);
+            // A table that is brought back and dropped again begins anew.
+            let dropped_at = folder.is_dropped.then(|| catalog.dropped.get(id).map_or(0, |own| own.at));
+            let since = *self.since.lock().entry((*id, dropped_at)).or_insert(now);
             let waited = now.duration_since(since).unwrap_or_default();
             if folder.is_dropped {
-                waited >= DROP_GRACE || self.is_urgent(folder)
+                waited >= self.drop_delay() || self.is_urgent(folder)
             } else if let Some(table) = self.temporary.lock().get(id) {
                 table.strong_count() == 0
             } else {
@@ -98,8 +105,27 @@ impl UnlinkedFolders {
             }
         };
         let due: Vec<_> = catalog.unlinked.iter().filter(|(id, folder)| is_due(id, folder)).collect();
+        // UNDROP must be ruled out first. A view has no folder.
+        let without_folder = Unlinked { disk: String::new(), is_dropped: true };
+        let is_over = |(id, _): &(&Uuid, &DroppedTable)| {
+            is_due(id, catalog.unlinked.get(id).unwrap_or(&without_folder))
+        };
+        let over: Vec<_> =
+            catalog.dropped.iter().filter(is_over).map(|(id, own)| (*id, own.clone())).collect();
+        if !over.is_empty() {
+            let forget = move |catalog: &Catalog| {
+                let unchanged = over.iter().filter(|(id, own)| catalog.dropped.get(id) == Some(own));
+                let edits: Vec<_> =
+                    unchanged.map(|(id, _)| CatalogEdit::SetDropped { id: *id, table: None }).collect();
+                Ok(Some(edits).filter(|edits| !edits.is_empty()))
+            };
+            self.catalog.commit(forget).await?;
+        }
         for (&id, folder) in due {
-            if folder.is_dropped {
+            let newest = self.catalog.current().state;
+            if newest.unlinked.get(&id) != Some(folder) || newest.dropped.contains_key(&id) {
+                continue;
+            } else if folder.is_dropped {
                 self.release_participants(id).await?;
                 delete_table_folder(&*self.storage.log_store(&folder.disk)?, id).await?;
             }
@@ -114,11 +140,11 @@ impl UnlinkedFolders {
             };
             self.catalog.commit(advance).await?;
         }
-        let unlinked = &self.catalog.current().state.unlinked;
-        self.since.lock().retain(|(id, _), _| unlinked.contains_key(id));
+        let Catalog { unlinked, dropped, .. } = &*self.catalog.current().state;
+        self.since.lock().retain(|(id, _), _| unlinked.contains_key(id) || dropped.contains_key(id));
         self.abandoned.lock().retain(|id| !abandoned.contains(id));
         self.temporary.lock().retain(|id, _| unlinked.contains_key(id));
-        Ok(self.catalog.collect().await? || !unlinked.is_empty())
+        Ok(self.catalog.collect().await? || !unlinked.is_empty() || !dropped.is_empty())
     }
 
     /// A log that is damaged or half deleted has nothing more to say.

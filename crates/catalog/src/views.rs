@@ -6,7 +6,7 @@ use std::time::Duration;
 use hothouse_core::{ErrorCode, Header, Result, TableName, bail};
 use hothouse_planner::{QueryContext, Source, select_header};
 use hothouse_sql::{
-    CreateSource, CreateTable, Query, SqlSecurity, TableKind, TablePath, TableSource, WithItem,
+    AlterAction, CreateSource, CreateTable, Query, SqlSecurity, TableKind, TablePath, TableSource, WithItem,
 };
 use hothouse_storage::catalog::{TableEntry, ViewLinks};
 use hothouse_storage::table::PopulatedView;
@@ -89,6 +89,32 @@ pub fn check_columns(context: &QueryContext, target: &TableSpec, header: &Header
         ),
         _ => Ok(()),
     }
+}
+
+/// Refuses to drop a column of `source` that one of its materialized views reads.
+pub async fn check_dropped_columns(context: &QueryContext, source: &TableName, actions: &[AlterAction]) -> Result<()> {
+    let tables = DatabaseCatalog::of(context);
+    for action in actions {
+        let AlterAction::DropColumn { name: dropped, .. } = action else { continue };
+        let catalog = tables.catalog.current();
+        let graph = tables.graph(&catalog);
+        for (name, _) in graph.views_of(source) {
+            let Some(view) = tables.load(&catalog, name, Duration::ZERO).await? else { continue };
+            let Some(query) = view.spec.query() else { continue };
+            let mut own = tables.unrestricted(&context.with_own_dependencies());
+            (own.database, own.temporary_tables) = (view.spec.schema.database.clone(), Arc::default());
+            own.snapshots = Arc::default();
+            // A view that is broken already must not stand in the way.
+            if select_header(&own, query).await.is_err() {
+                continue;
+            }
+            let goes = |column: &String| column.strip_prefix(dropped.as_str()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+            if own.dependencies.lock().tables.get(source).is_some_and(|read| read.columns.iter().any(goes)) {
+                bail!(AlterOfColumnIsForbidden, "Cannot drop column {dropped}, which the materialized view {name} reads");
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Gives a materialized view another query.

@@ -153,7 +153,9 @@ impl Codec {
                 Ok(wire::FileColumn { position: 0, constant: Some(constant) })
             }
             ColumnSource::RowNumber => Ok(wire::FileColumn { position: ROW_NUMBER, constant: None }),
-            ColumnSource::Named(_) => Err(malformed("a part's column has no position")),
+            ColumnSource::Named(_) | ColumnSource::Field(_) => {
+                Err(malformed("a part's column has no position"))
+            }
         };
         let object = |object: &Object| {
             let (tail_bytes, tail_crc32) = object.checksum().map_or((0, 0), |tail| (tail.bytes, tail.crc32));

@@ -18,6 +18,7 @@ pub struct Key {
     pub description: &'static str,
     read: fn(&Config) -> &dyn Field,
     write: fn(&mut Config, &str) -> Result<(), String>,
+    copy: fn(&Config, &mut Config),
 }
 
 macro_rules! keys {
@@ -27,6 +28,7 @@ macro_rules! keys {
             description: concat!($($doc),+).trim_ascii_start(),
             read: |config| &config.$($field).+,
             write: |config, text| Field::parse(text).map(|value| config.$($field).+ = value),
+            copy: |from, to| to.$($field).+.clone_from(&from.$($field).+),
         },)+];
     };
 }
@@ -92,8 +94,18 @@ keys! {
     "logger.level" => log_level;
     /// `text`, or `json` for one object on each line.
     "logger.formatting.type" => log_format;
-    /// The most rows that `system.query_log` keeps.
-    "query_log.max_size_rows" => query_log_max_size_rows;
+    /// The most rows of `system.query_log` in memory: all that it keeps, or those that wait to be written.
+    "query_log.max_size_rows" => query_log.max_size_rows;
+    /// How often the new rows of `system.query_log` are written.
+    "query_log.flush_interval_milliseconds" => query_log.flush_interval;
+    /// The same as for `query_log`.
+    "part_log.max_size_rows" => part_log.max_size_rows;
+    /// The same as for `query_log`.
+    "part_log.flush_interval_milliseconds" => part_log.flush_interval;
+    /// How often the server looks for changes to its config, users and certificates; 0 means never.
+    "config_reload_interval_ms" => reload_interval;
+    /// How long UNDROP TABLE can bring a table back, in seconds. Queries that read it have as long to end.
+    "database_atomic_delay_before_drop_table_sec" => storage.drop_delay;
 
     /// The data directory, which is also the disk `default`.
     "path" => storage.path;
@@ -101,6 +113,8 @@ keys! {
     "user_files_path" => storage.user_files_path;
     /// The directory of the programs of executable functions. The default is `user_scripts` under `path`.
     "user_scripts_path" => user_scripts_path;
+    /// The directory of the files in `top_level_domains_lists`. The default is `top_level_domains` under `path`.
+    "top_level_domains_path" => top_level_domains_path;
     /// The directory that queries spill to. The default is `tmp` under `path`.
     "tmp_path" => storage.tmp_path;
     /// The disk that holds the catalog, and the users and functions made by SQL.
@@ -157,8 +171,7 @@ impl Key {
     }
 
     pub fn copy(&self, from: &Config, to: &mut Config) {
-        // What a field prints, it can read.
-        let _ = self.set(to, &self.text(from));
+        (self.copy)(from, to)
     }
 
     pub fn text(&self, config: &Config) -> String {
@@ -171,7 +184,13 @@ impl Key {
 
     /// Whether `SYSTEM RELOAD CONFIG` applies it.
     pub fn is_reloadable(&self) -> bool {
-        self.name.starts_with("query_cache.") || self.name == "max_concurrent_queries"
+        const OTHERS: &str = "max_concurrent_queries shutdown_wait_unfinished logger.level max_server_memory_usage \
+            max_server_memory_usage_to_ram_ratio page_cache_max_size page_cache_min_size columns_cache_size \
+            partial_aggregate_cache_size parquet_metadata_cache_size";
+        ["query_cache.", "openSSL.server.", "arrowflight.ssl_"]
+            .iter()
+            .any(|start| self.name.starts_with(start))
+            || OTHERS.split(' ').any(|name| name == self.name)
     }
 }
 

@@ -5,6 +5,7 @@
 mod cluster;
 mod executable;
 mod keys;
+mod logs;
 mod section;
 mod storage;
 #[cfg(test)]
@@ -19,10 +20,11 @@ use std::time::Duration;
 
 pub use executable::{ExecutableFunction, Fragment};
 use hothouse_access::Directory;
-use hothouse_core::{Result, TimeZone};
+use hothouse_core::{Result, SuffixLists, TimeZone};
 use hothouse_query_cache::Limits;
 use hothouse_storage::{Secret, StorageConfig};
 pub use keys::{KEYS, Key};
+pub use logs::LogConfig;
 use tracing::level_filters::LevelFilter;
 
 use self::section::Section;
@@ -61,13 +63,21 @@ pub struct Config {
     pub log_level: LevelFilter,
     pub log_format: LogFormat,
     pub macros: BTreeMap<String, String>,
-    pub query_log_max_size_rows: u64,
+    pub top_level_domains_path: Option<PathBuf>,
+    pub top_level_domains: SuffixLists,
+    pub query_log: LogConfig,
+    pub part_log: LogConfig,
+    pub reload_interval: Duration,
     pub query_cache: Limits,
     pub storage: StorageConfig,
     pub users: Directory,
     pub user_scripts_path: Option<PathBuf>,
     pub executable_functions: BTreeMap<String, Arc<ExecutableFunction>>,
     pub warnings: Vec<String>,
+    /// The files and folders that it was read from.
+    pub sources: Vec<PathBuf>,
+    /// The text of each key, as a hash, since it may be a secret.
+    leaves: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,13 +163,19 @@ impl Default for Config {
             log_level: LevelFilter::INFO,
             log_format: LogFormat::Text,
             macros: BTreeMap::new(),
-            query_log_max_size_rows: 20_000,
+            top_level_domains_path: None,
+            top_level_domains: SuffixLists::new(),
+            query_log: LogConfig::default(),
+            part_log: LogConfig::default(),
+            reload_interval: Duration::from_secs(2),
             query_cache: Limits::default(),
             storage: StorageConfig::new("./hothouse-data"),
             users: Directory::default(),
             user_scripts_path: None,
             executable_functions: BTreeMap::new(),
             warnings: Vec::new(),
+            sources: Vec::new(),
+            leaves: BTreeMap::new(),
         }
     }
 }
@@ -176,6 +192,36 @@ impl Config {
             Some(file) => Self::read(&Element::load(file, "config.d")?, Some(file)),
             None => Self::from_text(BUILT_IN_CONFIG, "the built-in config"),
         }
+    }
+
+    /// The keys in which `new` differs, and that only a restart applies.
+    pub fn changes_for_restart(&self, new: &Self) -> Vec<String> {
+        const RELOADED: [&str; 5] = [
+            "users",
+            "profiles",
+            "users_config",
+            "user_directories",
+            "user_defined_executable_functions_config",
+        ];
+        let is_applied = |name: &str| {
+            KEYS.iter().any(|key| key.name == name && key.is_reloadable())
+                || RELOADED.contains(&name.split('.').next().unwrap_or(name))
+        };
+        let names: std::collections::BTreeSet<_> = self.leaves.keys().chain(new.leaves.keys()).collect();
+        names
+            .into_iter()
+            .filter(|name| self.leaves.get(*name) != new.leaves.get(*name) && !is_applied(name))
+            .cloned()
+            .collect()
+    }
+
+    /// For a server that is reached only from within its process, and ends with one task.
+    pub fn close_ports(&mut self) {
+        (self.tcp_port, self.http_port, self.arrowflight_port, self.prometheus.port) =
+            (None, None, None, None);
+        (self.tcp_port_secure, self.https_port, self.cluster_port) = (None, None, None);
+        self.cluster_nodes.clear();
+        (self.query_log.table, self.part_log.table, self.reload_interval) = (None, None, Duration::ZERO);
     }
 
     /// Opens no file: a `users_config` stands for the built-in users. `name` is for messages.
@@ -196,7 +242,22 @@ impl Config {
         for entry in root.children_of("macros") {
             config.macros.insert(entry.name().to_owned(), entry.text()?);
         }
+        for list in root.children_of("top_level_domains_lists") {
+            let folder = config
+                .top_level_domains_path
+                .clone()
+                .unwrap_or(config.storage.path.join("top_level_domains"));
+            let text =
+                std::fs::read_to_string(folder.join(list.text()?)).map_err(|cause| list.error(cause))?;
+            let rules =
+                text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//"));
+            config.top_level_domains.insert(list.name().to_owned(), Arc::new(rules.map(Vec::from).collect()));
+        }
         storage::read(&root, &mut config.storage)?;
+        logs::read(&root, "query_log", &mut config.query_log)?;
+        logs::read(&root, "part_log", &mut config.part_log)?;
+        config.sources.extend(file.iter().flat_map(|file| Element::sources(file, "config.d")));
+        tree.add_leaves("", &mut config.leaves);
         if let Some(section) = root.get("cluster") {
             cluster::read(&section, &mut config)?;
         }
@@ -215,6 +276,7 @@ impl Config {
         let tree = match (reference, &self.file) {
             (Some(reference), Some(file)) => {
                 let path = file.parent().unwrap_or(file).join(reference.text()?);
+                self.sources.extend(Element::sources(&path, "users.d"));
                 reference.locate(Element::load(&path, "users.d"))?
             }
             (None, _) if root.get("users").is_some() => {

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -27,8 +28,7 @@ impl Element {
     /// Reads a file, and merges in those of `<its stem>.d` and of `usual_folder` beside it, by name.
     pub fn load(path: &Path, usual_folder: &str) -> Result<Self> {
         let mut root = Self::read(path)?;
-        let mut folders = vec![path.with_extension("d"), path.with_file_name(usual_folder)];
-        folders.dedup();
+        let folders = Self::sources(path, usual_folder);
         let is_config = |file: &PathBuf| {
             file.extension().is_some_and(|kind| ["xml", "yaml", "yml"].iter().any(|known| kind == *known))
                 && file.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b"."))
@@ -44,6 +44,29 @@ impl Element {
             }
         }
         Ok(root)
+    }
+
+    /// The file, and the folders whose files are merged into it.
+    pub fn sources(path: &Path, usual_folder: &str) -> Vec<PathBuf> {
+        let mut sources = vec![path.to_owned(), path.with_extension("d"), path.with_file_name(usual_folder)];
+        sources.dedup();
+        sources
+    }
+
+    /// Hashes the text of each element without children, under its dotted name.
+    pub fn add_leaves(&self, prefix: &str, leaves: &mut BTreeMap<String, u64>) {
+        for child in &self.children {
+            let name = format!("{prefix}{}", child.name);
+            child.add_leaves(&format!("{name}."), leaves);
+            if child.children.is_empty() {
+                let hash = leaves.entry(name).or_default();
+                *hash = BuildHasherDefault::<DefaultHasher>::default().hash_one((
+                    *hash,
+                    &child.text,
+                    &child.attributes,
+                ));
+            }
+        }
     }
 
     pub fn read(path: &Path) -> Result<Self> {

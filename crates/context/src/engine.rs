@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use hothouse_core::memory::{Consumer, MemoryTracker};
-use hothouse_core::{Clock, Events, Metrics, TimeZone};
+use hothouse_core::{Clock, Events, Metrics, SuffixLists, TimeZone};
 use hothouse_storage::Storage;
 
 /// The ClickHouse release that Hothouse matches and reports. Clients enable features by this version.
@@ -20,9 +20,11 @@ pub struct Engine {
     pub metrics: Metrics,
     pub time_zone: TimeZone,
     pub macros: Arc<BTreeMap<String, String>>,
+    pub top_level_domains: Arc<SuffixLists>,
     pub started_at: SystemTime,
     pub host_name: String,
     pub display_name: String,
+    pub tcp_port: u16,
 }
 
 impl Engine {
@@ -35,8 +37,10 @@ impl Engine {
             metrics: storage.metrics().clone(),
             time_zone: TimeZone::UTC,
             macros: Arc::default(),
+            top_level_domains: Arc::default(),
             host_name: "localhost".into(),
             display_name: "localhost".into(),
+            tcp_port: 0,
             started_at: storage.clock().now(),
             storage,
         }

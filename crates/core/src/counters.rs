@@ -103,6 +103,10 @@ counters! {
         ParquetMetadataCacheHits,
         /// Parquet footers not found in their cache.
         ParquetMetadataCacheMisses,
+        /// Metadata files of Iceberg and Delta Lake tables that were found in their cache.
+        DataLakeMetadataCacheHits,
+        /// Metadata files of Iceberg and Delta Lake tables that were read and parsed.
+        DataLakeMetadataCacheMisses,
         /// Columns of row ranges found in the columns cache.
         ColumnsCacheHits,
         /// Columns of row ranges not found in the columns cache.
@@ -289,6 +293,10 @@ counters! {
         ParquetMetadataCacheBytes,
         /// Footers held by the cache of Parquet footers.
         ParquetMetadataCacheFiles,
+        /// Bytes held by the cache of data lakes' metadata.
+        DataLakeMetadataCacheBytes,
+        /// Files held by the cache of data lakes' metadata.
+        DataLakeMetadataCacheFiles,
         /// Bytes held by the cache of deleted rows.
         DeletedRowsCacheBytes,
         /// Parts whose deleted rows that cache holds.
@@ -329,11 +337,17 @@ counters! {
 pub struct Events {
     counts: Arc<[AtomicU64]>,
     server_counts: Option<Arc<[AtomicU64]>>,
+    /// If these count one step of a query.
+    query_counts: Option<Arc<[AtomicU64]>>,
 }
 
 impl Default for Events {
     fn default() -> Self {
-        Self { counts: Event::ALL.iter().map(|_| AtomicU64::new(0)).collect(), server_counts: None }
+        Self {
+            counts: Event::ALL.iter().map(|_| AtomicU64::new(0)).collect(),
+            server_counts: None,
+            query_counts: None,
+        }
     }
 }
 
@@ -345,12 +359,19 @@ impl Events {
         Self { server_counts: Some(server_counts.clone()), ..Self::default() }
     }
 
+    /// Fresh counts that also add to this query's.
+    #[must_use]
+    pub fn for_step(&self) -> Self {
+        let query_counts = Some(self.query_counts.as_ref().unwrap_or(&self.counts).clone());
+        Self { server_counts: self.server_counts.clone(), query_counts, ..Self::default() }
+    }
+
     pub fn increment(&self, event: Event) {
         self.add(event, 1);
     }
 
     pub fn add(&self, event: Event, amount: u64) {
-        for counts in std::iter::once(&self.counts).chain(&self.server_counts) {
+        for counts in std::iter::once(&self.counts).chain(&self.server_counts).chain(&self.query_counts) {
             counts[event as usize].fetch_add(amount, Relaxed);
         }
     }

@@ -38,3 +38,6 @@ pub use types::{
     MAX_DECIMAL_PRECISION, NamedType, SimpleAggregateType, StateFormat, TupleType, TypeBinder, Value, Wide,
     WideForm, common_type, float_text,
 };
+
+/// The rules of each list in the config's `top_level_domains_lists`.
+pub type SuffixLists = std::collections::BTreeMap<String, std::sync::Arc<std::collections::HashSet<Vec<u8>>>>;

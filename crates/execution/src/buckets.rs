@@ -1,4 +1,4 @@
-//! Partial groups, or the rows of a join or a window, split by the hash of their first columns, in memory or on disk.
+//! Partial groups, or the rows of a join or a window, split by the hash of their keys, in memory or on disk.
 //!
 //! Each bucket is merged or joined on its own. Its table is small enough for a core's cache, all cores can take
 //! buckets, and only a few need to be in memory at once.
@@ -61,7 +61,8 @@ fn spill_error(cause: std::io::Error) -> Error {
 
 /// Within a bucket, chunks stay in arrival order.
 pub struct Buckets {
-    key_count: usize,
+    /// The positions of the columns that decide a row's bucket.
+    keys: Vec<usize>,
     unsplit: Vec<RecordBatch>,
     unsplit_rows: usize,
     unsplit_bytes: usize,
@@ -71,17 +72,14 @@ pub struct Buckets {
 }
 
 impl Buckets {
+    /// By the first columns.
     pub fn new(key_count: usize) -> Self {
+        Self::by((0..key_count).collect())
+    }
+
+    pub fn by(keys: Vec<usize>) -> Self {
         let pieces = (0..BUCKETS).map(|_| Vec::new()).collect();
-        Self {
-            key_count,
-            unsplit: Vec::new(),
-            unsplit_rows: 0,
-            unsplit_bytes: 0,
-            pieces,
-            bytes: 0,
-            file: None,
-        }
+        Self { keys, unsplit: Vec::new(), unsplit_rows: 0, unsplit_bytes: 0, pieces, bytes: 0, file: None }
     }
 
     pub fn push(&mut self, rows: RecordBatch) -> Result<()> {
@@ -132,7 +130,7 @@ impl Buckets {
         (self.unsplit_rows, self.unsplit_bytes) = (0, 0);
         let mut hashes = vec![0; rows.num_rows()];
         create_hashes(
-            &rows.columns()[..self.key_count],
+            self.keys.iter().map(|key| rows.column(*key)),
             &RandomState::with_seed(BUCKETS as u64),
             &mut hashes,
         )?;

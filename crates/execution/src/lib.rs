@@ -10,6 +10,7 @@
 //! belong to the crates above this one.
 
 pub mod aggregation;
+pub mod analysis;
 mod buckets;
 pub mod distributed_scan;
 pub mod expr;

@@ -1,23 +1,44 @@
-//! Parses the arguments of `file()`, `s3()`, `gcs()` and `azureBlobStorage()`.
+//! Parses the arguments of `file()`, `s3()` and their kin.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use hothouse_core::{Error, Result, Value, bail, err};
 use hothouse_planner::{QueryContext, table_function_arguments};
-use hothouse_sql::{Expr, ExprKind, TableFunctionCall};
+use hothouse_sql::{Expr, ExprKind, OutsideSource, Place, TableFunctionCall};
 use hothouse_storage::{Credentials, RemoteConfig, Secret, Service};
+use itertools::Itertools;
 
 use crate::format::is_format_name;
 use crate::{FileSpec, Location};
 
 pub(crate) async fn parse(context: &QueryContext, call: &TableFunctionCall) -> Result<FileSpec> {
     let function = call.name.as_str();
-    if let Some(ExprKind::Identifier(name)) = call.arguments.first().map(|first| &first.kind) {
+    let source =
+        OutsideSource::named(function).ok_or_else(|| err!(LogicalError, "{function} reads no files"))?;
+    // This server reads all the files, whatever the cluster.
+    let given = call.arguments.get(usize::from(source.takes_cluster)..).unwrap_or_default();
+    if let Some(ExprKind::Identifier(name)) = given.first().map(|first| &first.kind) {
         bail!(NamedCollectionDoesntExist, "There is no named collection `{}`", name.join("."));
     }
-    let (names, exprs): (Vec<_>, Vec<_>) = call.arguments.iter().map(split_name).collect::<Result<_>>()?;
+    let is_headers =
+        |argument: &&Expr| source.place == Place::Url && argument.arguments_of("headers").is_some();
+    let (headers, given): (Vec<_>, Vec<_>) = given.iter().partition(is_headers);
+    let (names, exprs): (Vec<_>, Vec<_>) = given.into_iter().map(split_name).collect::<Result<_>>()?;
     let values = table_function_arguments(context, &exprs).await?;
-    from_values(function, names.into_iter().zip(values).collect())
+    let mut spec = from_values(function, source.place, names.into_iter().zip(values).collect())?;
+    if let Location::Url { headers: own, .. } = &mut spec.location {
+        let pairs: Vec<_> =
+            headers.iter().filter_map(|call| call.arguments_of("headers")).flatten().collect();
+        for pair in pairs {
+            let sides =
+                table_function_arguments(context, pair.arguments_of("equals").unwrap_or_default()).await?;
+            let Some((name, value)) = sides.iter().filter_map(Value::as_str).collect_tuple() else {
+                bail!(BadArguments, "headers() takes pairs such as 'Accept' = 'text/csv'");
+            };
+            own.push((name.into(), Secret(value.into())));
+        }
+    }
+    Ok(FileSpec { lake: source.lake, ..spec })
 }
 
 /// Takes `name = value` apart.
@@ -36,7 +57,7 @@ fn split_name(argument: &Expr) -> Result<(Option<String>, Expr)> {
     Ok((None, argument.clone()))
 }
 
-fn from_values(function: &str, values: Vec<(Option<String>, Value)>) -> Result<FileSpec> {
+fn from_values(function: &str, place: Place, values: Vec<(Option<String>, Value)>) -> Result<FileSpec> {
     let mut arguments = Arguments { function, ..Arguments::default() };
     let mut paths = None;
     for (position, (name, value)) in (1..).zip(values) {
@@ -47,23 +68,24 @@ fn from_values(function: &str, values: Vec<(Option<String>, Value)>) -> Result<F
             }),
         };
         match (&name, &value) {
-            (None, Value::Array(items)) if position == 1 && function == "file" => {
+            (None, Value::Array(items)) if position == 1 && place == Place::File => {
                 paths = Some(items.iter().map(text).collect::<Result<_>>()?);
             }
             (None, _) => arguments.positional.push_back(text(&value)?),
             (Some(name), _) => drop(arguments.named.insert(name.clone(), text(&value)?)),
         }
     }
-    let location = match function {
-        "file" => {
+    let location = match place {
+        Place::File => {
             Location::Local(paths.map_or_else(|| arguments.required("path").map(|path| vec![path]), Ok)?)
         }
-        "azureBlobStorage" => return arguments.azure(),
+        Place::Azure => return arguments.azure(),
+        Place::Url => Location::Url { pattern: Secret(arguments.required("url")?), headers: Vec::new() },
         _ => Location::Remote(arguments.s3()?),
     };
     let [format, structure, compression] =
         ["format", "structure", "compression_method"].map(|name| arguments.optional(name));
-    arguments.finish(FileSpec { location, format, structure, compression, is_table: false })
+    arguments.finish(FileSpec { location, format, structure, compression, is_table: false, lake: None })
 }
 
 #[derive(Default)]
@@ -123,7 +145,7 @@ impl Arguments<'_> {
         let endpoint = format!("{}/{container}/{}", account.trim_end_matches('/'), blob.replace('%', "%25"));
         let location = Location::Remote(RemoteConfig::new(Service::Azure, endpoint, credentials));
         let structure = self.optional("structure");
-        self.finish(FileSpec { location, format, structure, compression, is_table: false })
+        self.finish(FileSpec { location, format, structure, compression, is_table: false, lake: None })
     }
 
     fn is_at_format(&self) -> bool {
@@ -192,7 +214,11 @@ mod tests {
             Some((name, value)) => (Some(name.to_owned()), value.into()),
             None => (None, text.into()),
         };
-        from_values(function, arguments.split('|').map(argument).collect())
+        from_values(
+            function,
+            OutsideSource::named(function).unwrap().place,
+            arguments.split('|').map(argument).collect(),
+        )
     }
 
     fn summary(function: &str, arguments: &str) -> (String, Credentials, [Option<String>; 3]) {

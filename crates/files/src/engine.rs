@@ -1,16 +1,16 @@
-//! Tables whose rows are files that others can read and write: the S3 and AzureBlobStorage engines, and the target
-//! of `INSERT INTO FUNCTION`.
+//! The table functions and engines whose rows are outside the server, and the targets of `INSERT INTO FUNCTION`.
 
 use std::sync::Arc;
 
 use hothouse_context::Batches;
-use hothouse_core::{Result, TableVersion, bail};
-use hothouse_planner::{QueryContext, Source, select_header};
-use hothouse_sql::{CreateTable, InsertSource, TableFunctionCall};
+use hothouse_core::{Header, Result, TableVersion, bail};
+use hothouse_planner::{QueryContext, Source, Table, TableColumn, select_header};
+use hothouse_sql::{CreateTable, Expr, Insert, InsertSource, OutsideSource, TableFunctionCall};
 use hothouse_tables::definition::declarations;
 use hothouse_tables::spec::TableSpec;
 
 use crate::FileSpec;
+use crate::remote::RemoteTable;
 use crate::structure::{Declared, declared, spec_of, structure_columns};
 
 async fn files_of(context: &QueryContext, create: &CreateTable) -> Result<FileSpec> {
@@ -37,15 +37,49 @@ pub async fn insert(context: &QueryContext, spec: &TableSpec, rows: Batches) -> 
     files_of(context, &spec.create).await?.write(context, &spec.header, partition_by.as_ref(), rows).await
 }
 
-/// The target of `INSERT INTO FUNCTION`. Without a structure it has the columns of the SELECT, or else of the
+/// `call` names an [`OutsideSource`].
+pub async fn function(context: &QueryContext, call: &TableFunctionCall) -> Result<Source> {
+    match RemoteTable::open(context, call).await? {
+        Some(table) => Ok(Source::Table(Arc::new(table))),
+        None => FileSpec::from_call(context, call).await?.open(context).await,
+    }
+}
+
+pub enum FunctionTarget {
+    /// With the PARTITION BY.
+    Files(FileSpec, Option<Expr>),
+    Server(RemoteTable),
+}
+
+impl FunctionTarget {
+    pub async fn write(&self, context: &QueryContext, header: &Header, rows: Batches) -> Result<()> {
+        match self {
+            Self::Files(files, partition_by) => {
+                files.write(context, header, partition_by.as_ref(), rows).await
+            }
+            Self::Server(table) => table.insert(context, header, rows).await,
+        }
+    }
+}
+
+/// The target of `INSERT INTO FUNCTION`. Without a structure, files have the columns of the SELECT, or else of the
 /// file that exists.
 pub async fn function_target(
     context: &QueryContext,
     call: &TableFunctionCall,
-    source: &InsertSource,
-) -> Result<(Arc<TableSpec>, FileSpec)> {
-    if !crate::FILE_FUNCTIONS.contains(&call.name.as_str()) {
+    partition_by: Option<&Expr>,
+    Insert { source, columns: listed, .. }: &Insert,
+) -> Result<(Arc<TableSpec>, FunctionTarget)> {
+    if !OutsideSource::functions().any(|name| name == call.name) {
         return Err(hothouse_core::Error::unsupported(format_args!("INSERT INTO FUNCTION {}", call.name)));
+    } else if let Some(table) = RemoteTable::open(context, call).await? {
+        // The other server fills in the defaults of the rest.
+        let listed: Option<Vec<_>> = listed.iter().map(Expr::as_name).collect();
+        let is_sent =
+            |name: &str| listed.as_ref().is_none_or(|names| names.is_empty() || names.contains(&name));
+        let sent = table.columns().iter().filter(|column| !column.is_virtual && is_sent(&column.name));
+        let spec = spec_of(context, declarations(&sent.map(TableColumn::named_type).collect())).await?;
+        return Ok((spec, FunctionTarget::Server(table)));
     }
     let files = FileSpec::from_call(context, call).await?;
     let columns = match (&files.structure, source) {
@@ -60,5 +94,5 @@ pub async fn function_target(
     if let Some((_, name)) = spec.header.iter().map(|column| &column.name).enumerate().find(is_repeated) {
         bail!(IllegalColumn, "There are two columns named {name}");
     }
-    Ok((spec, files))
+    Ok((spec, FunctionTarget::Files(files, partition_by.cloned())))
 }

@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use futures::TryStreamExt;
 use hothouse_core::{ErrorCode, Header, Result, bail, err};
 use hothouse_formats::arrow_types::{Source, infer_header};
-use hothouse_formats::compression::Codec;
-use hothouse_formats::{Format, Input};
+use hothouse_formats::compression::{Codec, recognising};
+use hothouse_formats::{ColumnNames, Format, Input};
 use hothouse_planner::QueryContext;
 use hothouse_scan::footer;
 use hothouse_storage::ListedFile;
@@ -45,7 +45,7 @@ impl FileFormat {
         }
         let mut start = Vec::new();
         if let Some(file) = files.iter().find(|file| file.object.size() > 0) {
-            let input = open_input(file, Self::new(spec, Format::NATIVE)?.codec(&file.path)?)?;
+            let input = recognising(open_input(file, Self::new(spec, Format::NATIVE)?.codec(&file.path)?)?);
             start =
                 run_blocking(move || Ok(input.take(SNIFFED_BYTES).read_to_end(&mut start).map(|_| start)?))
                     .await?;
@@ -102,10 +102,9 @@ impl FileFormat {
     ) -> Result<()> {
         let Some(first) = files.first().filter(|_| self.is_scannable(files)) else { return Ok(()) };
         let footer = footer(context, &first.object).await?;
-        let is_given = |name: &str| {
-            footer.schema().fields().iter().any(|field| field.name().eq_ignore_ascii_case(name))
-                || first.path.contains(&format!("/{name}="))
-        };
+        let names = ColumnNames::new(footer.schema().fields().iter().map(|field| field.name().as_str()));
+        let is_given =
+            |name: &str| names.find(name.as_bytes()).is_some() || first.path.contains(&format!("/{name}="));
         if !declared.iter().any(|column| is_given(&column.name)) {
             bail!(
                 ThereIsNoColumn,

@@ -1,5 +1,5 @@
-//! The table functions that read and write files: `file()`, `s3()`, `gcs()` and `azureBlobStorage()`, and the
-//! table engines over the same files.
+//! The table functions and engines whose rows are outside the server: files, buckets, URLs, Iceberg and Delta Lake
+//! tables, and other servers.
 //!
 //! Arguments become a [`FileSpec`], which is opened into a table over the files that exist at that moment.
 //!
@@ -13,11 +13,13 @@ pub mod engine;
 mod format;
 mod inline;
 pub mod input;
+mod lake;
 mod listing;
 mod open;
 mod path_columns;
 mod piped;
 mod random;
+mod remote;
 mod spec;
 mod streamed;
 mod structure;
@@ -26,7 +28,8 @@ mod upload;
 mod write;
 
 pub use inline::inline_table;
+pub use lake::RestCatalog;
 pub use listing::FileListing;
 pub use piped::{ClientData, input_table};
 pub use random::random_table;
-pub use spec::{FILE_FUNCTIONS, FileSpec, Location};
+pub use spec::{FileSpec, Location};

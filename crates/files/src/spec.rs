@@ -1,11 +1,13 @@
 //! Which files a table function or an engine names, and the listing of them.
 
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use hothouse_context::ExecutionContext;
 use hothouse_core::{Result, Settings};
 use hothouse_planner::QueryContext;
-use hothouse_storage::{Glob, ListedFile, RemoteConfig};
+use hothouse_sql::Lake;
+use hothouse_storage::{Glob, ListedFile, RemoteConfig, Secret, WebRequest};
 
-pub const FILE_FUNCTIONS: [&str; 4] = ["file", "s3", "gcs", "azureBlobStorage"];
+const URLS_AT_ONCE: usize = 8;
 
 /// In the path of a partitioned INSERT, stands for the partition.
 pub(crate) const PARTITION_ID: &str = "{_partition_id}";
@@ -19,6 +21,8 @@ pub struct FileSpec {
     pub compression: Option<String>,
     /// Whether the files belong to a table, which also owns the `name.1.ext` and so on that its INSERTs may write.
     pub is_table: bool,
+    /// If the location is the folder of such a table.
+    pub lake: Option<Lake>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +31,8 @@ pub enum Location {
     Local(Vec<String>),
     /// Its endpoint ends in a key or a glob.
     Remote(RemoteConfig),
+    /// Braces in the pattern stand for several URLs.
+    Url { pattern: Secret, headers: Vec<(String, Secret)> },
 }
 
 impl FileSpec {
@@ -60,12 +66,28 @@ impl Location {
         match self {
             Self::Local(paths) => paths.first().map_or("", String::as_str),
             Self::Remote(remote) => &remote.endpoint,
+            Self::Url { pattern, .. } => pattern.0.split(['?', '#']).next().unwrap_or_default(),
         }
+    }
+
+    /// One for each of its URLs.
+    pub(crate) fn requests(&self, settings: &Settings) -> Result<Vec<WebRequest>> {
+        let Self::Url { pattern, headers } = self else { return Ok(Vec::new()) };
+        let request = |url: &String| {
+            let mut request = WebRequest::get(url)?;
+            headers.iter().try_for_each(|(name, value)| request.set(name, &value.0)).map(|()| request)
+        };
+        Glob::expand(&pattern.0, settings.glob_expansion_max_elements)?.iter().map(request).collect()
     }
 
     async fn list(&self, context: &QueryContext) -> Result<Vec<ListedFile>> {
         let ExecutionContext { engine, settings, events, .. } = &context.execution;
         match self {
+            Self::Url { .. } => {
+                let open = |request| engine.storage.web_file(request, settings, events).boxed();
+                let files: Vec<_> = self.requests(settings)?.into_iter().map(open).collect();
+                stream::iter(files).buffered(URLS_AT_ONCE).boxed().try_collect().await
+            }
             Self::Local(patterns) => {
                 let (folder, mut files) = (engine.storage.user_files(settings, events)?, Vec::new());
                 for pattern in patterns {

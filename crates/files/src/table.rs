@@ -14,7 +14,7 @@ use hothouse_storage::{ListedFile, StatesFolder};
 use crate::FileSpec;
 use crate::format::FileFormat;
 use crate::input::file_options;
-use crate::listing::FileListing;
+use crate::listing::{FileListing, fingerprint};
 use crate::path_columns::{hive_columns, virtual_columns};
 use crate::streamed::StreamedFiles;
 use crate::structure::{Declared, FillDefaults};
@@ -50,7 +50,9 @@ impl FileTable {
             }
             None => format.infer(context, &files).await?.into(),
         };
-        FileListing::record(context, version.id, spec, &files);
+        FileListing::record(context, version.id, fingerprint(&files), spec, |spec, context| async move {
+            Ok(fingerprint(&spec.list(&context).await?))
+        });
         let mut table = Self {
             path_values: vec![None; columns.len()],
             files,

@@ -12,7 +12,7 @@ use arrow::compute::take_record_batch;
 use futures::TryStreamExt;
 use hothouse_context::{Batches, ExecutionContext};
 use hothouse_core::sharing::{reserve_unshared, shared_bytes, small_slices};
-use hothouse_core::{DataType, Header, Result, bail, err};
+use hothouse_core::{DataType, Error, Header, Result, bail, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_formats::compression::{Codec, Encoder};
 use hothouse_formats::{Format, FormatWriter, Statistics};
@@ -41,6 +41,11 @@ impl FileSpec {
         partition_by: Option<&Expr>,
         mut rows: Batches,
     ) -> Result<()> {
+        if self.lake.is_some() {
+            return Err(Error::unsupported("Writing to an Iceberg or Delta Lake table"));
+        } else if let Location::Url { .. } = self.location {
+            return self.post(context, header, rows).await;
+        }
         let target = Target::open(context, self, header)?;
         let key = match (partition_by, target.path.contains(PARTITION_ID)) {
             (Some(expr), true) => {
@@ -77,6 +82,30 @@ impl FileSpec {
             target.remove_numbered().await?;
         }
         Ok(())
+    }
+}
+
+impl FileSpec {
+    /// The rows wait in memory, and are sent as one request.
+    async fn post(&self, context: &QueryContext, header: &Header, mut rows: Batches) -> Result<()> {
+        let Ok([mut request]) = <[_; 1]>::try_from(self.location.requests(&context.settings)?) else {
+            bail!(DatabaseAccessDenied, "A URL with braces is read-only");
+        };
+        let format = FileFormat::by_name(self, self.location.name())?.ok_or_else(undetectable)?;
+        let (mut writer, mut body) = (format.format.writer(header, &file_options(context))?, Vec::new());
+        while let Some(batch) = rows.try_next().await? {
+            writer.batch(&batch, &mut body)?;
+        }
+        writer.finish(&Statistics::default(), &mut body)?;
+        if let Some(codec) = format.codec(self.location.name())? {
+            let mut encoder = codec.encoder(COMPRESSION_LEVEL)?;
+            encoder.write(&std::mem::take(&mut body), &mut body)?;
+            encoder.finish(&mut body)?;
+            request.set("content-encoding", codec.name())?;
+        }
+        request.set("content-type", format.format.content_type())?;
+        (request.method, request.body) = (http::Method::POST, body.into());
+        context.engine.storage.web_client(&context.settings)?.send(request).await?.checked().await.map(drop)
     }
 }
 
@@ -129,6 +158,7 @@ impl<'a> Target<'a> {
                 let (bucket, key) = engine.storage.bucket(remote.clone(), settings, events)?;
                 (bucket.reader.store().clone(), None, key)
             }
+            Location::Url { .. } => bail!(LogicalError, "A URL is in no store"),
         };
         if !Glob::parse(&path.replace(PARTITION_ID, "_"))?.is_plain() {
             bail!(DatabaseAccessDenied, "The path {path} has a glob, so it is read-only");
@@ -142,7 +172,7 @@ impl<'a> Target<'a> {
                 (settings.azure_truncate_on_insert, "azure_truncate_on_insert"),
                 (settings.azure_create_new_file_on_insert, "azure_create_new_file_on_insert"),
             ),
-            Location::Remote(_) => (
+            _ => (
                 (settings.s3_truncate_on_insert, "s3_truncate_on_insert"),
                 (settings.s3_create_new_file_on_insert, "s3_create_new_file_on_insert"),
             ),

@@ -171,6 +171,7 @@ const FORMATS: &[&[Format]] = &[
         Format::NATIVE,
         Format::PARQUET,
         Format::VALUES,
+        Format::JSON_AS_OBJECT,
         plain("JSON", json(true, false, false)),
         plain("JSONStrings", json(true, false, true)),
         plain("JSONCompact", json(true, true, false)),
@@ -196,7 +197,7 @@ const FORMATS: &[&[Format]] = &[
 ];
 
 /// Name prefixes of the ClickHouse formats that are not supported.
-const UNSUPPORTED: &str = "Avro BSONEachRow CapnProto CustomSeparated Form HiveText JSONAsObject JSONColumns \
+const UNSUPPORTED: &str = "Avro BSONEachRow CapnProto CustomSeparated Form HiveText JSONColumns \
     JSONCompactColumns JSONCompactEachRowWithProgress JSONEachRowWithProgress JSONObjectEachRow \
     JSONStringsEachRowWithProgress MsgPack MySQL Npy ODBCDriver2 ORC ParquetMetadata PostgreSQLWire Prometheus \
     Protobuf Regexp SQLInsert SQLite Template XML";
@@ -205,6 +206,7 @@ impl Format {
     pub const NATIVE: Self = plain("Native", Family::Native);
     pub const PARQUET: Self = plain("Parquet", Family::Parquet);
     pub const VALUES: Self = plain("Values", Family::Text(Syntax::Values));
+    pub(crate) const JSON_AS_OBJECT: Self = plain("JSONAsObject", Family::Text(Syntax::JsonAsString));
     pub const TAB_SEPARATED: Self = FORMATS[0][0];
 
     pub fn all() -> impl Iterator<Item = Self> {

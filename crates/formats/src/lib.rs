@@ -24,6 +24,7 @@ pub mod text;
 pub mod wire;
 
 pub use format::{Format, FormatReader, FormatWriter, Input, InputBlock, Statistics};
+pub use input::ColumnNames;
 pub use options::{Evaluator, FormatOptions};
 
 #[cfg(test)]

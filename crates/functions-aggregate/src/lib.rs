@@ -7,6 +7,7 @@
 //! It exports only [`FAMILY`].
 
 mod bitmaps;
+mod by_key;
 mod collect;
 mod dynamic;
 mod events;
@@ -16,6 +17,7 @@ mod kahan;
 mod moments;
 mod pick;
 mod quantiles;
+mod rank_tests;
 mod reduce;
 mod sequences;
 mod series;
@@ -24,6 +26,7 @@ mod summary;
 mod sums;
 #[cfg(test)]
 mod tests;
+mod time_series;
 mod uniq;
 mod window;
 
@@ -53,4 +56,8 @@ const AGGREGATES: &[&[Aggregate]] = &[
     kahan::AGGREGATES,
     histogram::AGGREGATES,
     bitmaps::AGGREGATES,
+    by_key::AGGREGATES,
+    rank_tests::AGGREGATES,
+    time_series::AGGREGATES,
+    time_series::GRIDS,
 ];

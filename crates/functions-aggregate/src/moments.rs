@@ -1,13 +1,15 @@
 //! Statistics from running means and sums of squared deviations, which lose no digits to a large mean.
 
-use arrow::array::ArrayRef;
+use statrs::distribution::{ContinuousCDF, StudentsT};
+use std::collections::BTreeMap;
+
 use hothouse_core::{DataType, Result, Value, bail, column};
 use hothouse_functions::aggregate::states::HeapSize;
 use hothouse_functions::aggregate::{Aggregate, Bound, Nulls, Signature};
-use hothouse_functions::columns::converted;
 use statrs::function::beta::checked_beta_reg;
 use statrs::function::erf::{erf_inv, erfc};
 
+use crate::series::{float_pairs, over_pairs};
 use crate::summary::{Summary, halves, pair, summarize};
 
 macro_rules! statistics {
@@ -76,6 +78,20 @@ pub(super) const TESTS: &[Aggregate] = &[
         z_test,
     )
     .parameters(3, 3),
+    Aggregate::new(
+        "studentTTestOneSample",
+        (2, 2),
+        "Student's t-test of a sample against a mean, with an interval at a confidence.",
+        one_sample_test,
+    )
+    .parameters(0, 1),
+    Aggregate::new(
+        "analysisOfVariance",
+        (2, 2),
+        "Fisher's test of whether numbered groups have one mean.",
+        analysis_of_variance,
+    )
+    .aliases(&["anova"]),
 ];
 
 /// Of pairs of numbers.
@@ -163,13 +179,8 @@ fn bind<const N: usize>(
     report: impl Fn([Moments; N]) -> Value + Send + Sync + 'static,
 ) -> Result<Bound> {
     (0..call.types.len()).try_for_each(|index| call.expect_native_number(index).map(drop))?;
-    let read = |arguments: &[ArrayRef]| {
-        let (first, last) =
-            (converted::<f64>(&arguments[0])?, converted::<f64>(&arguments[arguments.len() - 1])?);
-        Ok(first.iter().zip(&last).map(|(a, b)| pair(a.to_bits(), b.to_bits())).collect())
-    };
     let report = move |samples: &mut Samples<N>, all: &mut Vec<Value>| all.push(report(samples.0));
-    Ok(summarize(result.clone(), Samples([Moments::default(); N]), read, report, move |all| {
+    Ok(summarize(result.clone(), Samples([Moments::default(); N]), float_pairs, report, move |all| {
         column::from_values(&result, &all)
     }))
 }
@@ -183,8 +194,7 @@ fn test<const M: usize>(
     names: &[&str; M],
     compute: impl Fn([Moments; 2]) -> [f64; M] + Send + Sync + 'static,
 ) -> Result<Bound> {
-    let result = DataType::named_tuple(names.map(|name| (name.into(), DataType::Float64)));
-    bind(call, result, move |samples| Value::Tuple(compute(samples).map(Value::Float).into()))
+    bind(call, floats_named(names), move |samples| Value::Tuple(compute(samples).map(Value::Float).into()))
 }
 
 fn t_test(difference: f64, variance: f64, freedom: f64) -> [f64; 2] {
@@ -214,4 +224,52 @@ fn z_test(call: &Signature) -> Result<Bound> {
             ]
         },
     )
+}
+
+fn one_sample_test(call: &Signature) -> Result<Bound> {
+    let confidence = call.number_parameter(0)?;
+    if confidence.is_some_and(|confidence| !(confidence > 0.0 && confidence < 1.0)) {
+        bail!(BadArguments, "The confidence of {} must lie between 0 and 1", call.name);
+    }
+    let names = &["t_statistic", "p_value", "confidence_interval_low", "confidence_interval_high"]
+        [..if confidence.is_some() { 4 } else { 2 }];
+    bind(call, floats_named(names), move |[all]| {
+        let ([mean, expected], variance, freedom) = (all.means, all.variance() / all.count, all.count - 1.0);
+        let reach = confidence.map(|confidence| {
+            StudentsT::new(0.0, 1.0, freedom)
+                .map_or(f64::NAN, |own| own.inverse_cdf(0.5 + confidence / 2.0) * variance.sqrt())
+        });
+        let interval = reach.into_iter().flat_map(|reach| [mean - reach, mean + reach]);
+        Value::Tuple(
+            t_test(mean - expected, variance, freedom)
+                .into_iter()
+                .chain(interval)
+                .map(Value::Float)
+                .collect(),
+        )
+    })
+}
+
+fn analysis_of_variance(call: &Signature) -> Result<Bound> {
+    call.expect_native_number(0)?;
+    call.expect_weight(1)?;
+    Ok(over_pairs(floats_named(&["f_statistic", "p_value"]), float_pairs, |rows| {
+        let (mut all, mut groups) = (Samples([Moments::default()]), BTreeMap::new());
+        for &[value, group] in &*rows {
+            groups.entry(group).or_insert(Samples([Moments::default()])).add(pair(value, group));
+            all.add(pair(value, group));
+        }
+        let (between, within) = (groups.len() as f64 - 1.0, (rows.len() - groups.len()) as f64);
+        if between < 1.0 || within < 1.0 {
+            bail!(BadArguments, "An analysis of variance needs two groups, and a group with two values");
+        }
+        let unexplained: f64 = groups.values().map(|own| own.0[0].squares[0]).sum();
+        let statistic = (all.0[0].squares[0] - unexplained).max(0.0) / between / (unexplained / within);
+        let chance = checked_beta_reg(within / 2.0, between / 2.0, within / (within + between * statistic));
+        Ok(Value::Tuple(vec![statistic.into(), chance.unwrap_or(f64::NAN).into()]))
+    }))
+}
+
+pub(super) fn floats_named(names: &[&str]) -> DataType {
+    DataType::named_tuple(names.iter().map(|name| ((*name).into(), DataType::Float64)))
 }

@@ -1,9 +1,12 @@
 //! Aggregates that keep a pair of numbers of each row, and look at them in order.
 
-use hothouse_core::{DataType, Result, bail, column, err};
+use arrow::array::ArrayRef;
+use arrow::buffer::ScalarBuffer;
+use hothouse_core::{DataType, Result, Value, bail, column, err};
 use hothouse_functions::aggregate::states::{HeapSize, pack};
 use hothouse_functions::aggregate::{Aggregate, Bound, Signature};
 use hothouse_functions::columns::{converted, stored_as};
+use itertools::Itertools;
 
 use crate::events::{MAX_EVENTS, check_events, read_events};
 use crate::summary::{Summary, halves, pair, summarize};
@@ -28,6 +31,9 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
         sequences(call, DataType::UInt64, usize::MAX)
     })
     .parameters(1, 1),
+    Aggregate::new("sparkbar", (2, 2), "A bar chart of y over x, in so many characters.", sparkbar)
+        .parameters(1, 3)
+        .aliases(&["sparkBar"]),
 ];
 
 #[derive(Clone)]
@@ -60,6 +66,65 @@ impl<Output: Clone + Send + Sync + 'static> Summary for Pairs<Output> {
     }
 }
 
+/// `read` gives two words for each row, and `compute` the result of a group from those of its rows.
+pub(super) fn over_pairs(
+    result: DataType,
+    read: impl Fn(&[ArrayRef]) -> Result<ScalarBuffer<u128>> + Send + Sync + 'static,
+    compute: impl Fn(&mut Vec<[u64; 2]>) -> Result<Value> + Send + Sync + 'static,
+) -> Bound {
+    let report =
+        move |seen: &mut Pairs<Result<Value>>, results: &mut Vec<_>| results.push(compute(&mut seen.0));
+    summarize(result.clone(), Pairs(Vec::new(), Default::default()), read, report, move |results| {
+        column::from_values(&result, &results.into_iter().collect::<Result<Vec<_>>>()?)
+    })
+}
+
+/// The bits of the first and the last argument, as floats.
+pub(super) fn float_pairs(arguments: &[ArrayRef]) -> Result<ScalarBuffer<u128>> {
+    let (first, last) =
+        (converted::<f64>(&arguments[0])?, converted::<f64>(&arguments[arguments.len() - 1])?);
+    Ok(first.iter().zip(&last).map(|(a, b)| pair(a.to_bits(), b.to_bits())).collect())
+}
+
+fn sparkbar(call: &Signature) -> Result<Bound> {
+    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    call.expect(
+        0,
+        |own| own.is_unsigned_integer() || matches!(own, DataType::Date | DataType::DateTime(_)),
+        "an unsigned integer, a Date or a DateTime",
+    )?;
+    let is_whole = call.expect_native_number(1)?.is_integer();
+    let width = call.size_parameter(0, 2..=1024, hothouse_core::ErrorCode::BadArguments)?.unwrap_or(2);
+    let range = match (call.number_parameter(1)?, call.number_parameter(2)?) {
+        (None, _) => None,
+        (Some(from), Some(to)) if from < to => Some((from, to)),
+        _ => bail!(BadArguments, "The range of {} needs a start, and a greater end", call.name),
+    };
+    Ok(over_pairs(DataType::String, float_pairs, move |rows| {
+        rows.sort_unstable();
+        let points = || {
+            rows.iter()
+                .map(|row| row.map(f64::from_bits))
+                .filter(|[x, _]| range.is_none_or(|(from, to)| (from..=to).contains(x)))
+        };
+        let (from, to) =
+            range.or_else(|| Some((points().next()?[0], points().next_back()?[0]))).unwrap_or_default();
+        let mut buckets = vec![(0.0, 0.0); if from < to { width } else { 1 }];
+        let (last, per_unit) = (buckets.len() - 1, buckets.len() as f64 / (to - from + 1.0));
+        for (x, same) in &points().filter(|[_, y]| *y > 0.0).chunk_by(|[x, _]| *x) {
+            let (sum, count) = &mut buckets[last.min((per_unit * (x - from)) as usize)];
+            (*sum, *count) = (*sum + same.map(|[_, y]| y).sum::<f64>(), *count + 1.0);
+        }
+        let means = buckets
+            .iter()
+            .map(|(sum, count)| sum / f64::max(*count, 1.0))
+            .map(|mean| if is_whole { mean.trunc() } else { mean });
+        let top = means.clone().fold(0.0, f64::max);
+        let bar = |mean: f64| BARS[if mean > 0.0 { 1 + ((mean * 7.0 / top) as usize).min(7) } else { 0 }];
+        Ok(means.filter(|_| top > 0.0).map(bar).collect::<String>().into())
+    }))
+}
+
 fn thinned(call: &Signature) -> Result<Bound> {
     let axis = |index| {
         let is_axis = |found: &DataType| found.is_integer() || found.is_float() || found.is_temporal();
@@ -76,10 +141,7 @@ fn thinned(call: &Signature) -> Result<Bound> {
     Ok(summarize(
         DataType::array(DataType::tuple(axes.to_vec())),
         Pairs(Vec::new(), Default::default()),
-        |arguments| {
-            let (xs, ys) = (converted::<f64>(&arguments[0])?, converted::<f64>(&arguments[1])?);
-            Ok(xs.iter().zip(&ys).map(|(x, y)| pair(x.to_bits(), y.to_bits())).collect())
-        },
+        float_pairs,
         move |seen: &mut Pairs<Vec<[f64; 2]>>, lines| {
             let points = seen.0.iter().map(|point| point.map(f64::from_bits));
             let mut points = Vec::from_iter(points.filter(|[x, y]| !x.is_nan() && !y.is_nan()));

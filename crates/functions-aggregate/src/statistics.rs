@@ -2,8 +2,8 @@
 
 use arrow::array::ArrayRef;
 use arrow::buffer::ScalarBuffer;
-use hothouse_core::{DataType, Result};
-use hothouse_functions::aggregate::states::{pack, unpack};
+use hothouse_core::{DataType, Result, column};
+use hothouse_functions::aggregate::states::{flatten, pack, unpack};
 use hothouse_functions::aggregate::{Aggregate, Bound, Signature, fold, side_by_side};
 use hothouse_functions::columns::{Number, converted, numbers};
 use num_traits::Float;
@@ -42,7 +42,24 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     Aggregate::new("corr", (2, 2), "Pearson's correlation.", |call| bind(call, Statistic::Correlation))
         .case_insensitive(),
     Aggregate::new("simpleLinearRegression", (2, 2), "The slope and intercept of the best line.", regression),
+    Aggregate::new("covarPopMatrix", (1, MAX_SIDE), "`covarPop` of each pair of arguments.", |call| {
+        matrix(call, Statistic::Covariance(0))
+    }),
+    Aggregate::new("covarSampMatrix", (1, MAX_SIDE), "`covarSamp` of each pair.", |call| {
+        matrix(call, Statistic::Covariance(1))
+    }),
+    Aggregate::new("corrMatrix", (1, MAX_SIDE), "`corr` of each pair.", |call| {
+        matrix(call, Statistic::Correlation)
+    }),
+    Aggregate::new(
+        "categoricalInformationValue",
+        (2, MAX_SIDE),
+        "How much each condition tells of the last.",
+        information_values,
+    ),
 ];
+
+const MAX_SIDE: usize = 128;
 
 /// The number is subtracted from the row count: 1 for a sample, 0 for a population.
 #[derive(Clone, Copy)]
@@ -132,6 +149,50 @@ fn regression(call: &Signature) -> Result<Bound> {
         let (slopes, intercepts): (Vec<_>, Vec<_>) = lines.into_iter().unzip();
         pack(vec![numbers(slopes), numbers(intercepts)])
     }))
+}
+
+/// An array of what `inner` gives for each of these pairs of arguments.
+fn of_pairs(inner: Bound, pairs: Vec<[usize; 2]>) -> Bound {
+    let count = pairs.len();
+    let part = inner.map_input(|inner, arguments, groups| inner.add(unpack(&arguments[0]), groups));
+    let parts = side_by_side(vec![part; count]).map_input(move |inner, arguments, groups| {
+        let pairs = pairs.iter().map(|pair| pack(pair.map(|index| arguments[index].clone()).into()));
+        inner.add(&pairs.collect::<Result<Vec<_>>>()?, groups)
+    });
+    parts.map(DataType::array(DataType::Float64), move |results| {
+        let columns = unpack(&results).iter().map(|own| converted::<f64>(own)).collect::<Result<Vec<_>>>()?;
+        let values = (0..results.len()).flat_map(|group| columns.iter().map(move |own| own[group]));
+        column::list(column::offsets(vec![count; results.len()])?, numbers(values.collect()))
+    })
+}
+
+fn matrix(call: &Signature, statistic: Statistic) -> Result<Bound> {
+    let side = call.types.len();
+    (0..side).try_for_each(|index| call.expect_native_number(index).map(drop))?;
+    let cell = bind(&call.with_types(vec![DataType::Float64; 2]), statistic)?;
+    let cells = of_pairs(cell, (0..side * side).map(|cell| [cell / side, cell % side]).collect());
+    Ok(cells.map(DataType::array(DataType::array(DataType::Float64)), move |cells| {
+        let rows = column::list(column::offsets(vec![side; side * cells.len()])?, flatten(&cells).0)?;
+        column::list(column::offsets(vec![side; cells.len()])?, rows)
+    }))
+}
+
+fn information_values(call: &Signature) -> Result<Bound> {
+    let tag = call.types.len() - 1;
+    (0..=tag).try_for_each(|index| call.expect_condition(index).map(drop))?;
+    let counts =
+        sums_of::<f64>(&call.with_types(vec![DataType::UInt8; 2]), &PRODUCTS[..4], &DataType::Float64)?;
+    let counts = counts.map_input(|inner, arguments, groups| {
+        let flags =
+            |own: &ArrayRef| Ok(numbers(converted::<u8>(own)?.iter().map(|flag| *flag.min(&1)).collect()));
+        inner.add(&arguments.iter().map(flags).collect::<Result<Vec<_>>>()?, groups)
+    });
+    let value = |[rows, chosen, tagged, both, ..]: [f64; 6]| {
+        let (with, without) = (both / tagged, (chosen - both) / (rows - tagged));
+        (with - without) * (with / without).ln()
+    };
+    let one = counts.map(DataType::Float64, move |sums| Ok(numbers(for_each_group(&sums, value)?)));
+    Ok(of_pairs(one, (0..tag).map(|category| [category, tag]).collect()))
 }
 
 fn sums_of<T: Number + Float>(call: &Signature, terms: &'static [Term], float: &DataType) -> Result<Bound> {

@@ -80,4 +80,28 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "(time, size) -> (tumbleStart(time, size), tumbleEnd(time, size))",
         "(time, size, zone) -> (tumbleStart(time, size, zone), tumbleEnd(time, size, zone))",
     ]),
+    Function::defined("hopEnd", "The end of the last window that hops so far, and holds a time.", &[
+        "(time, hop, size) -> tumbleEnd(time, hop)",
+        "(time, hop, size, zone) -> tumbleEnd(time, hop, zone)",
+    ]),
+    Function::defined("hopStart", "Its start.", &[
+        "(time, hop, size) -> tumbleEnd(time, hop) - size",
+        "(time, hop, size, zone) -> tumbleEnd(time, hop, zone) - size",
+    ]),
+    Function::defined("hop", "Its start and its end.", &[
+        "(time, step, size) -> (hopStart(time, step, size), hopEnd(time, step, size))",
+        "(time, step, size, zone) -> (hopStart(time, step, size, zone), hopEnd(time, step, size, zone))",
+    ]),
+    Function::defined("icebergYear", "The years since 1970, as by Iceberg's transform.", &[
+        "time -> toInt32(toYear(toDateTime64(time, 6, 'UTC')) - 1970)",
+    ]),
+    Function::defined("icebergMonth", "The months since 1970.", &[
+        "time -> toInt32(icebergYear(time) * 12 + toMonth(toDateTime64(time, 6, 'UTC')) - 1)",
+    ]),
+    Function::defined("icebergDay", "The days since 1970.", &[
+        "time -> toInt32(floor(icebergHour(time) / 24))",
+    ]),
+    Function::defined("icebergHour", "The hours since 1970.", &[
+        "time -> toInt32(floor(toUnixTimestamp64Micro(toDateTime64(time, 6, 'UTC')) / 3600000000))",
+    ]),
 ];

@@ -7,8 +7,9 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("sqr", "A number times itself.", &[
         "x -> x * x",
     ]),
+    // The last comparison lets NULL through.
     Function::defined("roundAge", "An age as the start of its bracket: 0, 17, 18, 25, 35, 45 or 55.", &[
-        "x -> toUInt8(multiIf(x < 1, 0, x < 18, 17, x < 25, 18, x < 35, 25, x < 45, 35, x < 55, 45, 55))",
+        "x -> toUInt8(multiIf(x < 1, 0, x < 18, 17, x < 25, 18, x < 35, 25, x < 45, 35, x < 55, 45, 55 + (x < 0)))",
     ]),
     Function::defined("bitPositionsToArray", "The positions of the bits that are set.", &[
         "x -> arrayFilter(i -> bitTest(x, i), range(toUInt64(length(bin(bitOr(x, bitNot(x)))))))",
@@ -144,5 +145,35 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]).aliases(&["normalizeLp"]),
     Function::defined("tupleHammingDistance", "At how many positions two tuples differ.", &[
         "(a, b) -> toUInt16(arrayCount((x, y) -> x.2 != y.2, tupleToNameValuePairs(a), tupleToNameValuePairs(b)))",
+    ]),
+    Function::defined("kqlMultiply", "Kusto's product of two numbers.", &[
+        "(a, b) -> a * b",
+    ]),
+    Function::defined("kqlRangeCount", "How many numbers Kusto's `range` gives, from one to another in steps.", &[
+        "(first, last, step) -> toUInt64(greatest(floor((last - first) / step) + 1, throwIf(step = 0, 'The step of a range must not be zero')))",
+    ]),
+    Function::defined("countDigits", "The decimal digits of an integer, or of a decimal at its scale.", &[
+        "x -> toUInt8(greatest(1, length(replaceRegexpAll(if(toTypeName(x) LIKE '%Decimal%', toDecimalString(x, toUInt8OrZero(extract(toTypeName(x), ' ([0-9]+)'))), toString(x)), '^[-0.]+|[.]', ''))))",
+    ]),
+    Function::defined("isDecimalOverflow", "Whether a decimal has more digits than its type, or than so many.", &[
+        "x -> isDecimalOverflow(x, toUInt8OrZero(extract(toTypeName(x), '[(]([0-9]+)')))",
+        "(x, digits) -> countDigits(x) > digits",
+    ]),
+    Function::defined("mapPopulateSeries", "A map of integers with a pair for each key from its least to its greatest.", &[
+        "m -> mapPopulateSeries(m, arrayMax(mapKeys(m)))",
+        "(a, b) -> if(toTypeName(a) LIKE 'Map%', CAST(arrayMap(key -> (key, a[key]), range(toInt64(arrayMin(mapKeys(a))), if(empty(a), 0, toInt64(b) + 1))), toTypeName(a)), mapPopulateSeries(a, b, arrayMax(a)))",
+        "(keys, values, last) -> (mapKeys(mapPopulateSeries(mapFromArrays(keys, values), last) AS filled), mapValues(filled))",
+    ]),
+    Function::defined("currentSchemas", "The current database, in an array.", &[
+        "implicit -> [currentDatabase()]",
+    ]).aliases(&["current_schemas"]),
+    Function::defined("currentRoles", "The roles that the session has set.", &[
+        "() -> (SELECT arraySort(groupArray(role_name)) FROM system.current_roles)",
+    ]),
+    Function::defined("enabledRoles", "Those, and the roles that they include.", &[
+        "() -> (SELECT arraySort(groupArray(role_name)) FROM system.enabled_roles)",
+    ]),
+    Function::defined("hasColumnInTable", "Whether a table of a database has a column.", &[
+        "(in_database, in_table, wanted) -> has((SELECT groupArray((database, table, name)) FROM system.columns), (in_database, in_table, wanted)) OR throwIf(NOT has((SELECT groupArray((database, name)) FROM system.tables), (in_database, in_table)), 'hasColumnInTable names a table that does not exist')",
     ]),
 ];

@@ -1,7 +1,8 @@
 //! Facts about the server, the query and the types of expressions.
 
 use hothouse_core::settings::{SettingInfo, SettingKind};
-use hothouse_core::{DataType, Nondeterminism, Result, Value, bail};
+use hothouse_core::{DataType, ErrorCode, Nondeterminism, Result, Value, bail};
+use hothouse_functions::columns::strings;
 use hothouse_functions::{Bind, Call, Function, TypedExpr};
 
 pub(super) const FUNCTIONS: &[Function] = &[
@@ -22,6 +23,28 @@ pub(super) const FUNCTIONS: &[Function] = &[
     fact("queryID", "The id of the query.", |call| text(&call.context.query_id)).aliases(&["query_id"]),
     fact("initialQueryID", "The id of the query that the client sent.", |call| text(&call.context.query_id))
         .aliases(&["initial_query_id"]),
+    fact("initialQueryStartTime", "When the query started.", |call| call.call("now", Vec::new()))
+        .aliases(&["initial_query_start_time"]),
+    fact("connectionId", "0, as for any client but MySQL's.", |_| TypedExpr::default_of(DataType::UInt64))
+        .aliases(&["connection_id"])
+        .case_insensitive(),
+    fact("tcpPort", "The port of the native protocol, as the config has it.", |call| {
+        TypedExpr::constant(&call.context.tcp_port.into(), DataType::UInt16)
+    }),
+    Function::new("errorCodeToName", (1, 1), "The name of an error code that Hothouse uses.", |call| {
+        call.expect_integer(0)?;
+        call.kernel(DataType::String.low_cardinality(), |input| {
+            let codes = input.numbers::<i32>(0)?.map(|code| code);
+            strings(input.rows(), |row, out| {
+                out.extend(
+                    ErrorCode::from_number(codes[row])
+                        .map_or(if codes[row] == 0 { "OK" } else { "" }, ErrorCode::name)
+                        .bytes(),
+                );
+                Ok(())
+            })
+        })
+    }),
     fact("uptime", "The seconds since the server started.", |call| {
         TypedExpr::constant(&call.context.uptime.as_secs().into(), DataType::UInt32)
     }),

@@ -17,7 +17,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new(
         "getSubcolumn",
         (2, 2),
-        "A path of a JSON document, all under `^path`, or a named part of another value.",
+        "A path of a JSON document, all under `` ^`path` ``, or a named part of another value.",
         subcolumn,
     )
     .sees_nulls(),
@@ -68,7 +68,7 @@ fn subcolumn(call: &Call) -> Result<TypedExpr> {
         (DataType::Map(..), "values") => return call.call("mapValues", vec![value.clone()]),
         (other, _) => bail!(IllegalColumn, "There is no subcolumn {path} in type {other}"),
     };
-    if let Some(prefix) = path.strip_prefix('^') {
+    if let Some(prefix) = path.strip_prefix('^').filter(|prefix| prefix.starts_with('`')) {
         return under(call, json, format!("{}.", prefix.replace('`', "")));
     } else if let Some(typed) = json.position(path.as_bytes()) {
         return tuples::element(call, value, &json.fields, typed);

@@ -29,6 +29,7 @@ mod math;
 mod membership;
 mod random;
 mod rounding;
+mod rows;
 mod tuples;
 mod wide;
 
@@ -72,5 +73,6 @@ pub const FAMILY: Family = Family::of_scalars(&[
     membership::FUNCTIONS,
     random::FUNCTIONS,
     rounding::FUNCTIONS,
+    rows::FUNCTIONS,
     tuples::FUNCTIONS,
 ]);

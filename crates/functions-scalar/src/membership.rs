@@ -17,10 +17,24 @@ pub(super) const FUNCTIONS: &[Function] = &[
     operator("notNullIn", "notIn, where NULL equals NULL."),
     operator("globalNullIn", "The same as nullIn."),
     operator("globalNotNullIn", "The same as notNullIn."),
+    without_set("inIgnoreSet"),
+    without_set("notInIgnoreSet"),
+    without_set("globalInIgnoreSet"),
+    without_set("globalNotInIgnoreSet"),
+    without_set("nullInIgnoreSet").sees_nulls(),
+    without_set("notNullInIgnoreSet").sees_nulls(),
+    without_set("globalNullInIgnoreSet").sees_nulls(),
+    without_set("globalNotNullInIgnoreSet").sees_nulls(),
 ];
 
 const fn operator(name: &'static str, description: &'static str) -> Function {
     Function::new(name, (2, 2), description, bind).sees_nulls()
+}
+
+const fn without_set(name: &'static str) -> Function {
+    Function::new(name, (2, 2), "0, in the type of the operator. ClickHouse finds types by it.", |call| {
+        call.kernel(DataType::UInt8, |input| column::defaults(&DataType::UInt8, input.rows()))
+    })
 }
 
 fn bind(call: &Call) -> Result<TypedExpr> {

@@ -180,4 +180,14 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "text -> fromUnixTimestamp64Milli(arrayFold((sum, digit) -> toInt64(sum * 32 + position('0123456789ABCDEFGHJKMNPQRSTVWXYZ', digit) - 1), splitByString('', upper(left(text, 10))), toInt64(throwIf(length(text) != 26, 'A ULID has 26 characters'))))",
         "(text, zone) -> toTimezone(ULIDStringToDateTime(text), zone)",
     ]),
+    Function::defined("tokensForLikePattern", "The tokens that any match of a LIKE pattern has.", &[
+        "pattern -> arrayFilter(token -> token != '' AND NOT match(token, '[%_]'), splitByRegexp('[^[:alnum:]%_[:^ascii:]]+', replaceRegexpAll(pattern, '\\\\\\\\[%_\\\\\\\\]', ' ')))",
+    ]),
+    Function::defined("generateULID", "A random ULID that starts with the time.", &[
+        "() -> generateULID(0)",
+        "x -> toFixedString(arrayStringConcat(arrayMap(i -> substring('0123456789ABCDEFGHJKMNPQRSTVWXYZ', 1 + toUInt8(bitShiftRight(bitOr(bitShiftLeft(toUInt128(toUnixTimestamp64Milli(now64())), 80), toUInt128(rand64(i)) * 65536 + rand(x) % 65536), 125 - 5 * i) % 32), 1), range(26))), 26)",
+    ]),
+    Function::defined("icebergTruncate", "A number or a string, cut as by Iceberg's transform.", &[
+        "(width, x) -> if(toTypeName(x) LIKE '%String%', leftUTF8(x, width), x - positiveModulo(x, width))",
+    ]),
 ];

@@ -5,10 +5,12 @@
 //!
 //! It exports only [`FAMILY`], and calls the functions of other families by name.
 
+mod ciphers;
 mod defined;
 mod encodings;
 mod hashes;
 mod json;
+mod statements;
 mod strings;
 mod url;
 
@@ -18,6 +20,9 @@ pub const FAMILY: Family = Family::of_scalars(&[
     defined::FUNCTIONS,
     encodings::FUNCTIONS,
     hashes::FUNCTIONS,
+    hashes::shingles::FUNCTIONS,
+    ciphers::FUNCTIONS,
+    statements::FUNCTIONS,
     json::FUNCTIONS,
     json::IN_ANY_CASE,
     json::rewrite::FUNCTIONS,

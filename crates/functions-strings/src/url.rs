@@ -1,6 +1,6 @@
 //! The parts of a URL. As in ClickHouse, the text is scanned for separators and never validated.
 
-use hothouse_core::{DataType, Result};
+use hothouse_core::{DataType, Result, bail};
 use hothouse_functions::columns::numbers;
 use hothouse_functions::{Call, Function, TypedExpr};
 use memchr::{memchr, memchr2, memmem, memrchr};
@@ -31,6 +31,24 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         (1, 1),
         "The same, where www counts as a label.",
         |call| part(call, |url| registered_domain(url, true)),
+    ),
+    Function::new(
+        "firstSignificantSubdomainCustom",
+        (2, 2),
+        "The label before a suffix from a list of the config.",
+        by_own_list,
+    ),
+    Function::new(
+        "cutToFirstSignificantSubdomainCustom",
+        (2, 2),
+        "The host from that label on.",
+        by_own_list,
+    ),
+    Function::new(
+        "cutToFirstSignificantSubdomainCustomWithWWW",
+        (2, 2),
+        "The same, where www counts as a label.",
+        by_own_list,
     ),
     Function::new("port", (1, 2), "The port of a URL, or a default.", port),
     Function::new("path", (1, 1), "The path of a URL.", |call| {
@@ -205,6 +223,29 @@ fn registered_domain(url: &[u8], keeps_www: bool) -> &[u8] {
     let last =
         |labels: usize| memchr::memrchr_iter(b'.', host).nth(labels - 1).map_or(host, |dot| &host[dot + 1..]);
     last(if psl::suffix(last(2)).is_some_and(|suffix| suffix.as_bytes() == last(2)) { 3 } else { 2 })
+}
+
+/// A list has the rules of the Public Suffix List: `a.b`, `*.b` and `!a.b`.
+fn by_own_list(call: &Call) -> Result<TypedExpr> {
+    call.expect_string_column(0)?;
+    let (name, function) = (call.constant_string(1)?, call.name);
+    let Some(rules) = call.context.top_level_domains.get(&name).cloned() else {
+        bail!(TldListNotFound, "The config has no list {name} in top_level_domains_lists");
+    };
+    call.select(move |url| {
+        let host =
+            host(url).strip_prefix(b"www.").filter(|_| !function.ends_with("WWW")).unwrap_or(host(url));
+        let starts =
+            Vec::from_iter([0].into_iter().chain(memchr::memchr_iter(b'.', host).map(|dot| dot + 1)));
+        let has = |mark: &[u8], label: usize| rules.contains(&[mark, &host[starts[label]..]].concat());
+        let found = (1..starts.len()).find_map(|label| match () {
+            () if has(b"!", label) => Some(label),
+            () if has(b"", label) => Some(label - 1),
+            () => has(b"*.", label).then(|| label.saturating_sub(2)),
+        });
+        let domain = &host[starts[found.unwrap_or(starts.len().saturating_sub(2))]..];
+        if function.starts_with("cut") { domain } else { until(domain, b".") }
+    })
 }
 
 fn port(call: &Call) -> Result<TypedExpr> {

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use datafusion::common::Column;
 use datafusion::logical_expr::Expr;
-use hothouse_core::{DataType, Result, Settings, TimeZone};
+use hothouse_core::{DataType, Result, Settings, SuffixLists, TimeZone};
 use tokio_util::sync::CancellationToken;
 
 use crate::dictionary::Dictionary;
@@ -25,12 +25,14 @@ pub struct FunctionContext {
     pub query_id: String,
     pub host_name: String,
     pub display_name: String,
+    pub tcp_port: u16,
     /// What `version()` gives.
     pub version: String,
     /// When the query started.
     pub now: SystemTime,
     pub uptime: Duration,
     pub macros: Arc<BTreeMap<String, String>>,
+    pub top_level_domains: Arc<SuffixLists>,
     pub cancellation: CancellationToken,
     /// The origin of the call that is being bound. Callers from outside this crate give `None`.
     pub origin: Option<Arc<Origin>>,
@@ -81,10 +83,12 @@ impl Default for FunctionContext {
             query_id: String::new(),
             host_name: "localhost".into(),
             display_name: "localhost".into(),
+            tcp_port: 0,
             version: env!("CARGO_PKG_VERSION").into(),
             now: SystemTime::UNIX_EPOCH,
             uptime: Duration::ZERO,
             macros: Arc::default(),
+            top_level_domains: Arc::default(),
             cancellation: CancellationToken::new(),
             origin: None,
             dictionary: None,

@@ -146,7 +146,9 @@ impl<'a> InOperator<'a> {
         let members = conversion.run(values)?;
         let is_number = |side: &DataType| side.is_number() || side.is_wide();
         let may_round = is_number(from) && is_number(&target) && from.scale().or(target.scale()).is_some();
-        if !may_round || *from == target {
+        // A time among dates stands for its day. Any other moment must not wrap or be cut.
+        let may_wrap = from.is_temporal() && to.is_temporal() && (from.is_date() || to.is_date_time());
+        if !(may_round || may_wrap) || *from == target {
             return Ok(members);
         }
         let back = Conversion::plan(&target, &from.nullable(), mode, self.context)?.run(&members)?;

@@ -17,6 +17,8 @@ enum Command {
     Server(server::Arguments),
     /// Run statements on a server, from a prompt or from a script.
     Client(Box<client::Arguments>),
+    /// Run statements on files, buckets and lakes, without a server.
+    Local(Box<client::LocalArguments>),
     /// Start a throwaway server, fill it, and measure what each cache saves.
     Demo(demo::Arguments),
 }
@@ -26,6 +28,7 @@ fn main() -> ExitCode {
     hothouse_function_library::register();
     let outcome = match Command::parse_from(client::gather_settings(std::env::args_os())) {
         Command::Client(arguments) => return client::run(&arguments),
+        Command::Local(arguments) => return client::run_local(&arguments),
         Command::Server(arguments) => server::run(&arguments),
         Command::Demo(arguments) => demo::run(&arguments),
     };

@@ -22,13 +22,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let config = Config::load(arguments.config_file.as_deref())?;
     let logs = tracing_subscriber::fmt::layer().with_target(false).with_writer(std::io::stderr);
     // Below a warning, the libraries say much and help little.
-    let levels = Targets::new()
-        .with_default(config.log_level.min(LevelFilter::WARN))
-        .with_target("hothouse", config.log_level);
-    let registry = tracing_subscriber::registry().with(levels);
+    let levels = |level: LevelFilter| {
+        Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("hothouse", level)
+    };
+    let (filter, handle) = tracing_subscriber::reload::Layer::new(levels(config.log_level));
+    let registry = tracing_subscriber::registry().with(filter);
     match config.log_format {
         LogFormat::Text => registry.with(logs.with_ansi(std::io::stderr().is_terminal())).init(),
         LogFormat::Json => registry.with(logs.json().flatten_event(true)).init(),
     }
-    Server::start(config, Arc::new(SystemClock))?.run_until_signal()
+    let server = Server::start(config, Arc::new(SystemClock))?;
+    server.on_log_level(move |level| drop(handle.reload(levels(level))));
+    server.run_until_signal()
 }

@@ -1,10 +1,14 @@
 //! EXPLAIN and DESCRIBE.
 
+use std::sync::Arc;
+use std::time::Instant;
+
 use datafusion::logical_expr::LogicalPlan;
+use futures::TryStreamExt;
+use hothouse_core::memory::readable_size;
 use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, TableName, Value, column};
-use hothouse_sql::{
-    Explain, ExplainKind, Expr, ExprKind, Query, SettingChange, StatementKind, TableSource, Visitor,
-};
+use hothouse_execution::analysis::Analysis;
+use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource, Visitor};
 use itertools::Itertools;
 
 use crate::bind::{Scope, bind, with_binder};
@@ -17,16 +21,18 @@ use crate::{QueryContext, Select, TableColumn};
 pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select> {
     let statement = explain.statement.masked();
     let text = match (explain.kind, &explain.statement.kind) {
+        (ExplainKind::Syntax, _) if is_on(explain, "oneline") => statement.to_string(),
         (ExplainKind::Syntax, _) => format!("{statement:#}"),
         (ExplainKind::Ast, _) => {
             let mut tree = Tree::default();
             statement.walk(&mut tree);
             tree.text
         }
+        (ExplainKind::Analyze, StatementKind::Select(query)) => analyze(context, query).await?,
         (ExplainKind::Estimate, StatementKind::Select(query)) => {
             return estimate(&pruning(context, query).await?.1);
         }
-        (ExplainKind::Plan, StatementKind::Select(query)) if explain.options.iter().any(shows_indexes) => {
+        (ExplainKind::Plan, StatementKind::Select(query)) if is_on(explain, "indexes") => {
             let (plan, tables) = pruning(context, query).await?;
             tables.iter().fold(plan.display_indent().to_string(), |text, table| format!("{text}\n{table}"))
         }
@@ -37,7 +43,7 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
         (ExplainKind::Plan | ExplainKind::Pipeline, StatementKind::Select(query)) => {
             Planner::new(context)?.explain(bind(context, query).await?.plan()?).await?
         }
-        (ExplainKind::Plan | ExplainKind::Pipeline | ExplainKind::Estimate, _) => {
+        (ExplainKind::Plan | ExplainKind::Pipeline | ExplainKind::Estimate | ExplainKind::Analyze, _) => {
             return Err(Error::unsupported("EXPLAIN of anything but a SELECT"));
         }
         (kind, _) => return Err(Error::unsupported(format!("EXPLAIN {kind:?}").to_uppercase())),
@@ -45,9 +51,28 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
     text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
 }
 
-fn shows_indexes(option: &SettingChange) -> bool {
-    option.name == "indexes"
-        && option.value.as_ref().is_some_and(|value| value.as_u64() != Some(0) && *value != false.into())
+fn is_on(explain: &Explain, name: &str) -> bool {
+    let values = explain.options.iter().filter(|option| option.name == name).flat_map(|option| &option.value);
+    values.into_iter().any(|value| value.as_u64() != Some(0) && *value != false.into())
+}
+
+/// Runs the query on this server alone, and drops its rows.
+async fn analyze(context: &QueryContext, query: &Query) -> Result<String> {
+    let (analysis, started) = (Arc::new(Analysis::default()), Instant::now());
+    let mut context = QueryContext { analysis: Some(analysis.clone()), ..context.clone() };
+    Arc::make_mut(&mut context.settings).make_distributed_plan = false;
+    let mut batches = crate::select(&context, query).await?.into_rows();
+    let (planned, mut rows) = (started.elapsed(), 0);
+    while let Some(batch) = batches.try_next().await? {
+        rows += batch.num_rows();
+    }
+    let [planning, all] = [planned, started.elapsed()].map(|time| time.as_secs_f64() * 1e3);
+    Ok(format!(
+        "{}Total: {all:.2} ms, {planning:.2} of them before the last plan began; {} rows read, {rows} returned; peak memory {}",
+        analysis.report(&context.events),
+        context.progress.values().read_rows,
+        readable_size(context.memory.peak())
+    ))
 }
 
 async fn pruning(context: &QueryContext, query: &Query) -> Result<(LogicalPlan, Vec<TablePruning>)> {

@@ -30,8 +30,8 @@ pub use aggregation::unwrap_aggregate;
 pub use bind::retain_matching;
 pub use context::{
     Catalog, ColumnDefault, DefaultKind, Delivery, DistributedPlan, Distributor, ExternalFunction, Host,
-    Lookup, Output, Proxy, ProxyKind, QueryContext, RowsTable, ScanRequest, Select, Source, Statistics,
-    Table, TableColumn, View,
+    Lookup, Moment, Output, Proxy, ProxyKind, QueryContext, RowsTable, ScanRequest, Select, Source,
+    Statistics, Table, TableColumn, View,
 };
 pub use explain::{declared_columns, describe, explain};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};

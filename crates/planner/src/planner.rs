@@ -103,7 +103,10 @@ impl Planner {
 
     /// Takes an optimized plan after `wrap_aggregates`.
     pub async fn run_here(&self, plan: &LogicalPlan) -> Result<Batches> {
-        let plan = guards::unshare_strings(&self.context, self.physical(plan).await?)?;
+        let mut plan = guards::unshare_strings(&self.context, self.physical(plan).await?)?;
+        if let Some(analysis) = &self.context.analysis {
+            plan = analysis.watch(plan)?;
+        }
         Ok(execute(let_joins_spill(&self.context, plan)?, self.session.task_ctx()))
     }
 

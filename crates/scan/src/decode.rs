@@ -355,7 +355,8 @@ impl RangeReader {
                 }
                 (ColumnFeed::Decoded(own), Some(decoded)) => {
                     let stored = decoded.column(self.roots.partition_point(|other| *other < own.root));
-                    let values = own.convert(stored, &wanted.data_type, group_rows, &self.scan.options);
+                    let data_type = self.range.file.read_as(*column).unwrap_or(&wanted.data_type);
+                    let values = own.convert(stored, data_type, group_rows, &self.scan.options);
                     let values = values.map_err(|error| {
                         error.context(format_args!("in column {} of {object}", wanted.name))
                     })?;

@@ -7,6 +7,7 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::Field;
 use hothouse_context::ExecutionContext;
 use hothouse_core::{DataType, Result, bail, column};
+use hothouse_formats::ColumnNames;
 use hothouse_formats::arrow_types::preserves_order;
 use hothouse_formats::parquet_files::PageChecksums;
 use hothouse_storage::{Footer, Object, RowMasks, SortedRuns, read_footer, read_row_masks};
@@ -48,6 +49,8 @@ pub(crate) enum FileColumn {
         element: Option<Arc<StoredElement>>,
         /// A hash of that, and of the settings that affect its conversion to the scan's type.
         conversion: u64,
+        /// If the fields of its tuples have other names here.
+        read_as: Option<DataType>,
     },
     Constant(ArrayRef),
     RowNumber,
@@ -74,24 +77,37 @@ impl OpenFile {
             None => None,
         };
         let fields = footer.schema().fields();
+        let names =
+            std::cell::LazyCell::new(|| ColumnNames::new(fields.iter().map(|field| field.name().as_str())));
         let locate = |(source, wanted): (ColumnSource, &hothouse_core::NamedType)| {
             let root = match &source {
                 ColumnSource::Constant(value) => return Ok(FileColumn::Constant(value.clone())),
                 ColumnSource::RowNumber => return Ok(FileColumn::RowNumber),
                 ColumnSource::Position(root) => Some(*root).filter(|&root| root < fields.len()),
-                ColumnSource::Named(name) => {
-                    let loosely = || fields.iter().position(|field| field.name().eq_ignore_ascii_case(name));
-                    fields.iter().position(|field| field.name() == name).or_else(loosely)
-                }
+                ColumnSource::Named(name) => names.find(name.as_bytes()).map(|found| found.column),
+                ColumnSource::Field(own) => own.field.position(fields),
             };
             match (root, source) {
-                (Some(root), _) => {
+                (Some(root), source) => {
+                    let read_as = match source {
+                        ColumnSource::Field(own) => {
+                            Some(own.field.as_stored(&wanted.data_type, fields[root].data_type())?)
+                        }
+                        _ => None,
+                    };
+                    let read_as = read_as.filter(|own| *own != wanted.data_type);
                     let element = scan.origin.elements.iter().find(|own| own.column.name == wanted.name);
-                    let conversion = conversion(&scan, &fields[root], &wanted.data_type, element);
+                    let conversion = conversion(
+                        &scan,
+                        &fields[root],
+                        read_as.as_ref().unwrap_or(&wanted.data_type),
+                        element,
+                    );
                     let node = &footer.parquet_schema().root_schema().get_fields()[root];
                     let element = element.map(|own| Arc::new(own.locate(&fields[root], node)));
-                    Ok(FileColumn::Stored { root, element, conversion })
+                    Ok(FileColumn::Stored { root, element, conversion, read_as })
                 }
+                (None, ColumnSource::Field(own)) => Ok(FileColumn::Constant(own.otherwise)),
                 (None, ColumnSource::Named(_))
                     if scan.context.settings.input_format_parquet_allow_missing_columns =>
                 {
@@ -141,6 +157,10 @@ impl OpenFile {
         self.leaves(*root).take(own.end).skip(own.start).collect()
     }
 
+    pub fn read_as(&self, column: usize) -> Option<&DataType> {
+        if let FileColumn::Stored { read_as, .. } = &self.columns[column] { read_as.as_ref() } else { None }
+    }
+
     /// The Parquet leaf columns of a top-level column.
     pub fn leaves(&self, root: usize) -> impl Iterator<Item = usize> {
         let schema = self.footer.parquet_schema();
@@ -157,7 +177,7 @@ fn conversion(scan: &ScanState, stored: &Field, wanted: &DataType, element: Opti
         return 0;
     }
     let mut hasher = DefaultHasher::new();
-    (scan.options.time_zone, element.map(|own| (&own.column.name, &own.container))).hash(&mut hasher);
+    (scan.options.time_zone, wanted, element.map(|own| (&own.column.name, &own.container))).hash(&mut hasher);
     for setting in settings.changed().filter(|setting| setting.name.contains("format")) {
         (setting.name, setting.value(settings)).hash(&mut hasher);
     }

@@ -14,6 +14,7 @@
 mod decode;
 mod element;
 mod feed;
+mod field;
 mod file;
 mod index_kind;
 mod open;
@@ -29,6 +30,7 @@ mod skip_index;
 mod statistics;
 
 pub use element::{Element, over_containers};
+pub use field::{FieldSource, LakeField};
 pub use file::footer;
 pub use index_kind::{IndexKind, SkipIndex};
 pub use open::ScanFiles;

@@ -80,7 +80,8 @@ impl Scan {
     fn state(&self, context: &ExecutionContext) -> Arc<ScanState> {
         // Only files from outside have their columns found by name.
         let mut sources = self.files.iter().flat_map(|file| &file.columns);
-        let is_stored = !sources.any(|source| matches!(source, ColumnSource::Named(_)));
+        let is_stored =
+            !sources.any(|source| matches!(source, ColumnSource::Named(_) | ColumnSource::Field(_)));
         let options =
             FormatOptions { is_stored, ..FormatOptions::new(&context.settings, context.time_zone()) };
         let (schema, columns) = (self.schema.clone(), self.columns.clone());

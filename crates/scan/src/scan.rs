@@ -12,6 +12,7 @@ use hothouse_storage::{Object, StatesFolder};
 
 use crate::SkipIndex;
 use crate::element::Element;
+use crate::field::FieldSource;
 use crate::reading::Reading;
 
 #[derive(Clone, Debug)]
@@ -87,8 +88,9 @@ pub struct ScanFile {
 /// Where a column's values come from in one file. Stored values are converted to the column's type.
 #[derive(Clone, Debug)]
 pub enum ColumnSource {
-    /// The top-level column of this name, ignoring case if there is no exact match. A missing one reads as defaults.
+    /// The top-level column of this name, or else of one like it. A missing one reads as defaults.
     Named(String),
+    Field(FieldSource),
     /// An index among the top-level columns.
     Position(usize),
     /// A single value, repeated for every row.

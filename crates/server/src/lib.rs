@@ -10,6 +10,8 @@
 //! Plans, tables and Parquet belong to the crates below.
 
 mod access_store;
+mod backups;
+mod cells;
 mod client;
 mod cluster;
 mod executable;
@@ -19,17 +21,20 @@ mod http;
 mod interserver;
 mod listener;
 mod native;
+mod part_log;
 mod pipeline;
 mod process;
 mod prometheus;
 mod query_log;
 mod reader;
+mod reload;
 mod server;
 mod session;
 mod shared;
 mod system;
+mod system_log;
 mod tls;
 
 pub use hothouse_config::{self as config, Config};
+pub use hothouse_connection::cryptography;
 pub use server::{Addresses, Server};
-pub use tls::cryptography;

@@ -12,7 +12,9 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use crate::Config;
+use crate::config::TlsConfig;
 use crate::shared::Shared;
+use crate::tls::{Acceptor, Certificates, MakeAcceptor};
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -32,7 +34,7 @@ pub struct Connection {
 #[derive(Default)]
 pub struct OpenPort {
     listeners: Vec<TcpListener>,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Acceptor>,
 }
 
 pub struct Listeners {
@@ -40,6 +42,8 @@ pub struct Listeners {
     hosts: Vec<(String, bool)>,
     connections: Arc<Semaphore>,
     handshake_timeout: Duration,
+    tls: TlsConfig,
+    pub certificates: Certificates,
 }
 
 impl Listeners {
@@ -53,16 +57,18 @@ impl Listeners {
             usize::try_from(config.max_connections).unwrap_or(usize::MAX).min(Semaphore::MAX_PERMITS);
         let handshake_timeout =
             Some(config.handshake_timeout).filter(|time| !time.is_zero()).unwrap_or(Duration::MAX);
-        Self { hosts, connections: Arc::new(Semaphore::new(max_connections)), handshake_timeout }
+        Self {
+            hosts,
+            connections: Arc::new(Semaphore::new(max_connections)),
+            handshake_timeout,
+            tls: config.tls.clone(),
+            certificates: Certificates::default(),
+        }
     }
 
-    pub async fn bind(
-        &mut self,
-        port: Option<u16>,
-        tls: impl FnOnce() -> Option<Result<TlsAcceptor>>,
-    ) -> Result<OpenPort> {
+    pub async fn bind(&mut self, port: Option<u16>, tls: Option<MakeAcceptor>) -> Result<OpenPort> {
         let Some(mut port) = port else { return Ok(OpenPort::default()) };
-        let tls = tls().transpose()?;
+        let tls = tls.map(|make| self.certificates.add(make, &self.tls)).transpose()?;
         let (mut listeners, mut takes_all) = (Vec::new(), false);
         // On most systems `::` also takes every IPv4 address, so it goes first.
         self.hosts.sort_by_key(|(host, _)| host != "::");
@@ -106,7 +112,7 @@ impl Listeners {
                         tracing::warn!("A connection was refused: max_connections is reached");
                         continue;
                     };
-                    let (serve, tls) = (serve.clone(), tls.clone());
+                    let (serve, tls) = (serve.clone(), tls.as_ref().map(|own| own.read().clone()));
                     tasks.spawn(async move {
                         match secure(socket, tls, handshake_timeout).await {
                             Ok(stream) => serve(Connection { stream, peer, handshake_timeout }).await,

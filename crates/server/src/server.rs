@@ -1,6 +1,7 @@
 //! Starting and stopping.
 
 use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::http::Routes;
-use crate::listener::Listeners;
+use crate::listener::{Connection, Listeners};
 use crate::shared::Shared;
 use crate::{Config, flight, http, interserver, native, tls};
 
@@ -45,7 +46,6 @@ pub struct Addresses {
 impl Server {
     /// Returns once the ports are open.
     pub fn start(config: Config, clock: Arc<dyn Clock>) -> Result<Self> {
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let ports = [
             config.http_port,
             config.https_port,
@@ -59,6 +59,12 @@ impl Server {
                 "The config opens no port: it needs one such as `http_port` or `tcp_port`"
             );
         }
+        Self::embedded(config, clock)
+    }
+
+    /// The same, but it needs no port: [`Self::connect`] reaches it.
+    pub fn embedded(config: Config, clock: Arc<dyn Clock>) -> Result<Self> {
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let cores = std::thread::available_parallelism().map_or(1, usize::from).max(2);
         let io = Threads::new(Threads::builder("io", cores))?;
         // The spare threads are for light queries.
@@ -72,6 +78,23 @@ impl Server {
         let queries = Threads::new(builder)?;
         let (shared, addresses) = io.run(open(config, clock, queries.runtime().handle().clone()))?;
         Ok(Self { shared, addresses, io, _queries: queries })
+    }
+
+    /// A connection of the native protocol, as from loopback.
+    pub fn connect(&self) -> Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        let _on_io_threads = self.io.runtime().enter();
+        let (stream, peer) = (Box::new(tokio::net::UnixStream::from_std(ours)?), ([127, 0, 0, 1], 0).into());
+        let connection =
+            Connection { stream, peer, handshake_timeout: self.shared.config().handshake_timeout };
+        self.shared.tasks.spawn(native::serve(self.shared.clone(), connection));
+        Ok(theirs)
+    }
+
+    /// `set` is called with the log level whenever the config is reloaded.
+    pub fn on_log_level(&self, set: impl Fn(tracing::level_filters::LevelFilter) + Send + Sync + 'static) {
+        let _ = self.shared.set_log_level.set(Box::new(set));
     }
 
     pub fn addresses(&self) -> Addresses {
@@ -122,6 +145,9 @@ impl Server {
             if tokio::time::timeout(FLUSH_GRACE, shared.catalog.flush_inserts()).await.is_err() {
                 tracing::error!("Queued inserts could not be written before the server stopped");
             }
+            if !matches!(tokio::time::timeout(CANCEL_GRACE, shared.flush_logs()).await, Ok(Ok(()))) {
+                tracing::warn!("The last rows of the system logs could not be written");
+            }
             Ok(())
         })
     }
@@ -140,18 +166,23 @@ async fn open(
     query_threads: Handle,
 ) -> Result<(Arc<Shared>, Addresses)> {
     let mut listeners = Listeners::new(&config);
-    let (plain, secure) = (|| None, || Some(tls::acceptor(&config.tls)));
-    let as_set_for_flight = || config.tls.is_on_for_flight.then(|| tls::flight_acceptor(&config.tls));
+    let (plain, secure) = (None, Some(tls::acceptor as _));
+    let as_set_for_flight = config.tls.is_on_for_flight.then_some(tls::flight_acceptor as _);
     let http = listeners.bind(config.http_port, plain).await?;
     let https = listeners.bind(config.https_port, secure).await?;
     let tcp = listeners.bind(config.tcp_port, plain).await?;
     let tcp_secure = listeners.bind(config.tcp_port_secure, secure).await?;
     let flight = listeners.bind(config.arrowflight_port, as_set_for_flight).await?;
     let prometheus = listeners.bind(config.prometheus.port, plain).await?;
-    let as_set_for_cluster = || config.tls.is_on_for_cluster.then(|| tls::cluster_acceptor(&config.tls));
+    let as_set_for_cluster = config.tls.is_on_for_cluster.then_some(tls::cluster_acceptor as _);
     let nodes = listeners.bind(config.cluster_port, as_set_for_cluster).await?;
 
-    let shared = Shared::open(config, clock, query_threads).await?;
+    let shared =
+        Shared::open(config, std::mem::take(&mut listeners.certificates), clock, query_threads).await?;
+    let (own, stopping) = (shared.clone(), shared.stopping.clone());
+    tokio::spawn(stopping.clone().run_until_cancelled_owned(crate::reload::watch(&shared)));
+    let flushing = async move { tokio::join!(own.query_log.keep_flushing(), own.part_log.keep_flushing()) };
+    shared.query_threads.spawn(stopping.run_until_cancelled_owned(flushing));
     {
         let _on_query_threads = shared.query_threads.enter();
         hothouse_catalog::serve(

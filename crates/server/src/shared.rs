@@ -1,27 +1,32 @@
 //! What all the connections of one server share.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hothouse_catalog::DatabaseCatalog;
 use hothouse_cluster::Cluster;
 use hothouse_context::Engine;
-use hothouse_core::{Clock, Events, Metrics, Result, bail};
+use hothouse_core::{Clock, Events, Metrics, Result};
 use hothouse_query_cache::QueryCache;
 use hothouse_storage::Storage;
 use parking_lot::RwLock;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::level_filters::LevelFilter;
 
 use crate::Config;
 use crate::access_store::AccessStore;
-use crate::config::KEYS;
+
+use crate::backups::Backups;
 use crate::executable::{self, Executables};
+use crate::part_log::PartRecord;
 use crate::process::ProcessList;
-use crate::query_log::QueryLog;
+use crate::query_log::Record;
+use crate::system_log::SystemLog;
+use crate::tls::Certificates;
 
 pub struct Shared {
-    config: RwLock<Arc<Config>>,
+    pub(crate) config: RwLock<Arc<Config>>,
     pub engine: Arc<Engine>,
     pub catalog: Arc<DatabaseCatalog>,
     pub cluster: Option<Arc<Cluster>>,
@@ -29,8 +34,12 @@ pub struct Shared {
     pub executables: RwLock<Executables>,
     pub query_cache: Arc<QueryCache>,
     pub processes: ProcessList,
-    pub query_log: QueryLog,
-    io_threads: Handle,
+    pub query_log: SystemLog<Record>,
+    pub part_log: Arc<SystemLog<PartRecord>>,
+    pub backups: Backups,
+    pub certificates: Certificates,
+    pub set_log_level: OnceLock<Box<dyn Fn(LevelFilter) + Send + Sync>>,
+    pub io_threads: Handle,
     pub query_threads: Handle,
     /// Connections and statements, which a clean stop waits for.
     pub tasks: TaskTracker,
@@ -39,7 +48,12 @@ pub struct Shared {
 
 impl Shared {
     /// Must be called on the I/O threads.
-    pub async fn open(config: Config, clock: Arc<dyn Clock>, query_threads: Handle) -> Result<Arc<Self>> {
+    pub async fn open(
+        config: Config,
+        certificates: Certificates,
+        clock: Arc<dyn Clock>,
+        query_threads: Handle,
+    ) -> Result<Arc<Self>> {
         let (events, metrics) = (Events::default(), Metrics::default());
         let storage =
             Storage::open(config.storage.clone(), Handle::current(), clock.clone(), events, metrics.clone())?;
@@ -49,19 +63,33 @@ impl Shared {
         let engine = Arc::new(Engine {
             time_zone: config.time_zone,
             macros: Arc::new(config.macros.clone()),
+            top_level_domains: Arc::new(config.top_level_domains.clone()),
             host_name: crate::config::host_name(),
             display_name: config.display_name.clone(),
+            tcp_port: config.tcp_port.unwrap_or(0),
             ..Engine::new(storage)
         });
         let catalog = DatabaseCatalog::new(&engine);
         let access = AccessStore::open(config.users.clone(), &engine.storage);
         let (access, ()) = tokio::try_join!(access, hothouse_catalog::start(&catalog))?;
+        let part_log = Arc::new(SystemLog::new(&config.part_log, &catalog)?);
+        let log = Arc::downgrade(&part_log);
+        hothouse_catalog::watch_parts(&catalog, move |table, event| {
+            log.upgrade()
+                .into_iter()
+                .zip([PartRecord(table, event)])
+                .for_each(|(log, record)| log.add(record));
+        });
         Ok(Arc::new(Self {
             access,
             executables: RwLock::new(executable::load(&config, &Handle::current())?),
             query_cache,
             processes: ProcessList::default(),
-            query_log: QueryLog::new(config.query_log_max_size_rows),
+            query_log: SystemLog::new(&config.query_log, &catalog)?,
+            part_log,
+            backups: Backups::default(),
+            certificates,
+            set_log_level: OnceLock::new(),
             config: RwLock::new(Arc::new(config)),
             engine,
             catalog,
@@ -89,33 +117,8 @@ impl Shared {
         metrics
     }
 
-    /// Reads the config again, and applies its users and perhaps its limits and functions. A broken one changes nothing.
-    pub fn reload(&self, limits_too: bool) -> Result<()> {
-        let mut config = self.config.write();
-        let new = Config::load(config.file.as_deref())?;
-        new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let config = Arc::make_mut(&mut config);
-        if limits_too {
-            *self.executables.write() = executable::load(&new, &self.io_threads)?;
-            KEYS.iter().filter(|key| key.is_reloadable()).for_each(|key| key.copy(&new, config));
-            self.query_cache.set_limits(config.query_cache);
-        }
-        self.access.set_file(new.users);
-        self.drop_results_of_dropped_users();
-        Ok(())
-    }
-
-    /// Reads one executable function, or all, from the config again. Their pools start over.
-    pub fn reload_functions(&self, only: Option<&str>) -> Result<()> {
-        let mut new = executable::load(&Config::load(self.config().file.as_deref())?, &self.io_threads)?;
-        let mut functions = self.executables.write();
-        match only.map(|name| (name, new.remove(name))) {
-            None => *functions = new,
-            Some((name, Some(function))) => drop(functions.insert(name.to_owned(), function)),
-            Some((name, None)) if functions.remove(name).is_some() => {}
-            Some((name, None)) => bail!(BadArguments, "The config has no executable function '{name}'"),
-        }
-        Ok(())
+    pub async fn flush_logs(&self) -> Result<()> {
+        tokio::try_join!(self.query_log.flush(), self.part_log.flush()).map(drop)
     }
 
     pub fn drop_results_of_dropped_users(&self) {

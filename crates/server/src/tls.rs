@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hothouse_cluster::Trust;
+use hothouse_connection::cryptography;
 use hothouse_core::{Error, Result, err};
-use rustls::crypto::CryptoProvider;
+
+use parking_lot::RwLock;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -19,9 +21,28 @@ const CERTIFICATE: &str = "openSSL.server.certificateFile";
 const PRIVATE_KEY: &str = "openSSL.server.privateKeyFile";
 const AUTHORITIES: &str = "openSSL.server.caConfig";
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-pub fn cryptography() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+pub type MakeAcceptor = fn(&TlsConfig) -> Result<TlsAcceptor>;
+
+/// That of one port. A connection keeps the one that it began with.
+pub type Acceptor = Arc<RwLock<TlsAcceptor>>;
+
+/// Those of all ports.
+#[derive(Default)]
+pub struct Certificates(Vec<(MakeAcceptor, Acceptor)>);
+
+impl Certificates {
+    pub fn add(&mut self, make: MakeAcceptor, config: &TlsConfig) -> Result<Acceptor> {
+        let acceptor = Arc::new(RwLock::new(make(config)?));
+        self.0.push((make, acceptor.clone()));
+        Ok(acceptor)
+    }
+
+    /// All or none.
+    pub fn reload(&self, config: &TlsConfig) -> Result<()> {
+        let new: Vec<_> = self.0.iter().map(|(make, _)| make(config)).collect::<Result<_>>()?;
+        self.0.iter().zip(new).for_each(|((_, acceptor), new)| *acceptor.write() = new);
+        Ok(())
+    }
 }
 
 /// For HTTPS and the native protocol.

@@ -18,6 +18,7 @@ mod print;
 mod script;
 mod secret_words;
 mod secrets;
+mod sources;
 mod walk;
 
 pub use ast::*;
@@ -26,6 +27,7 @@ pub use parser::{
 };
 pub use script::{parameter_text, placeholders, statement_length};
 pub use secrets::text_for_log;
+pub use sources::{DATA_LAKE_CATALOG, Lake, OutsideSource, Place};
 pub use walk::{Visitor, VisitorMut};
 
 /// Runs one level of a recursion over a tree, on a new stack if this one is nearly used up.

@@ -1,20 +1,17 @@
 //! The words after which a secret may stand, for text that has not been parsed too.
 
 use crate::lexer::is_word_byte;
+use crate::{OutsideSource, Place};
 
 pub const HIDDEN: &str = "[HIDDEN]";
 
-/// Functions and engines whose arguments are a URL, then maybe a key, a secret and a token.
-const S3_LIKE: &[&str] =
-    &["s3", "gcs", "oss", "cosn", "s3queue", "iceberg", "icebergs3", "deltalake", "hudi"];
+/// Sources that Hothouse lacks, whose arguments are a URL, then maybe a key, a secret and a token.
+const S3_LIKE: &[&str] = &["oss", "cosn", "s3queue", "hudi"];
 
 /// Others that take credentials, each with how many of its first arguments are safe to show.
 pub const WITH_CREDENTIALS: &[(&str, usize)] = &[
-    ("s3cluster", 3),
-    ("azureblobstoragecluster", 1),
     ("azurequeue", 0),
-    ("remote", 3),
-    ("remotesecure", 3),
+    ("datalakecatalog", 2),
     ("mysql", 4),
     ("postgresql", 4),
     ("mongodb", 4),
@@ -35,7 +32,7 @@ pub fn may_start_at(text: &[u8]) -> Option<usize> {
         let is_call = takes_credentials(&word) && !matches!(next, None | Some(b',' | b'.' | b')'));
         let quotes_password = word == "by" && matches!(next, Some(b'\'' | b'"' | b'$'));
         let names_secret = word == "identified" || (is_secret_name(&word) && next == Some(&b'='));
-        let is_source = word == "source" && next == Some(&b'(');
+        let is_source = (word == "source" || word == "headers") && next == Some(&b'(');
         if is_call || is_source || quotes_password || names_secret || rest.starts_with(b"://") {
             return Some(end);
         }
@@ -46,13 +43,24 @@ pub fn may_start_at(text: &[u8]) -> Option<usize> {
 
 pub fn takes_credentials(name: &str) -> bool {
     S3_LIKE.contains(&name)
-        || name == "azureblobstorage"
+        || OutsideSource::named(name).is_some_and(|source| !matches!(source.place, Place::File | Place::Url))
         || WITH_CREDENTIALS.iter().any(|(known, _)| *known == name)
 }
 
 pub fn is_secret_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
-    ["password", "secret", "session_token", "account_key", "connection_string"]
-        .iter()
-        .any(|part| name.contains(part))
+    [
+        "password",
+        "secret",
+        "session_token",
+        "account_key",
+        "connection_string",
+        "credential",
+        "auth_header",
+        "authorization",
+        "api_key",
+        "api-key",
+    ]
+    .iter()
+    .any(|part| name.contains(part) && name != "use_environment_credentials")
 }

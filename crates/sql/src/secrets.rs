@@ -4,8 +4,9 @@ use hothouse_core::Value;
 
 use crate::secret_words::{HIDDEN, WITH_CREDENTIALS, is_secret_name, may_start_at, takes_credentials};
 use crate::{
-    AccessStatement, CreateTable, Definition, Expr, ExprKind, Identified, Parsed, Query, QueryBody,
-    SettingChange, Statement, StatementKind, TableFunctionCall, VisitorMut, parse_expression, parse_stored,
+    AccessStatement, CreateTable, Definition, Expr, ExprKind, Identified, OutsideSource, Parsed, Place,
+    Query, QueryBody, SettingChange, Statement, StatementKind, TableFunctionCall, VisitorMut,
+    parse_expression, parse_stored,
 };
 
 /// A format's name is made of these alone.
@@ -103,11 +104,15 @@ fn mask_statement(statement: &mut Statement) {
     match &mut statement.kind {
         StatementKind::Explain(explain) => mask_statement(&mut explain.statement),
         StatementKind::Set(own) => changes.extend(own),
-        StatementKind::Definition(definition) => {
-            if let Definition::CreateTable(create) = &mut **definition {
-                mask_dictionary(create);
-            }
+        StatementKind::Backup(backup) => {
+            backup.base.iter_mut().chain([&mut backup.place]).for_each(|place| Masker.table_function(place));
+            changes.extend(&mut backup.settings);
         }
+        StatementKind::Definition(definition) => match &mut **definition {
+            Definition::CreateTable(create) => mask_dictionary(create),
+            Definition::CreateDatabase { engine: Some(engine), .. } => Masker.table_function(engine),
+            _ => {}
+        },
         StatementKind::Access(access) => {
             if let AccessStatement::User { clauses, .. } = &mut **access {
                 match &mut clauses.identified {
@@ -133,7 +138,7 @@ fn mask_dictionary(create: &mut CreateTable) {
         } else if let Some(text) = text.filter(|text| may_start_at(text.as_bytes()).is_some()) {
             let masked = match parse_stored(text) {
                 Ok(statement) => {
-                    text_for_log(text.as_bytes(), Some(&Parsed { statement, data_offset: None }))
+                    text_for_log(text.as_bytes(), Some(&Parsed { statement, data_offset: None, file: None }))
                 }
                 Err(_) if parse_expression(text).is_ok_and(|filter| filter.masked() == filter) => continue,
                 Err(_) => text_for_log(text.as_bytes(), None),
@@ -175,11 +180,13 @@ impl VisitorMut for Masker {
 
 fn mask_arguments(name: &str, arguments: &mut [Expr]) {
     let name = name.to_ascii_lowercase();
-    if !takes_credentials(&name) && name != "url" {
+    let source = OutsideSource::named(&name);
+    let place = source.map(|source| source.place);
+    if !takes_credentials(&name) && place != Some(Place::Url) {
         return;
     }
     let mut positional = Vec::new();
-    for argument in arguments {
+    for argument in arguments.iter_mut().skip(source.is_some_and(|own| own.takes_cluster).into()) {
         if !mask_named(argument) {
             positional.push(argument);
         }
@@ -187,14 +194,16 @@ fn mask_arguments(name: &str, arguments: &mut [Expr]) {
     let is_option = |index: usize| positional.get(index).is_none_or(|argument| is_format_or_nosign(argument));
     let secrets = match WITH_CREDENTIALS.iter().find(|(known, _)| *known == name) {
         Some((_, safe)) => *safe..usize::MAX,
-        None if name == "azureblobstorage" => {
+        // The table is one argument or two, and the user comes between it and the password.
+        None if matches!(place, Some(Place::Server { .. })) => 3..usize::MAX,
+        None if place == Some(Place::Azure) => {
             if is_option(3) {
                 0..0
             } else {
                 4..5
             }
         }
-        None if name == "url" || is_option(1) => 0..0,
+        None if place == Some(Place::Url) || is_option(1) => 0..0,
         None => 2..if is_option(3) { 3 } else { 4 },
     };
     for (index, argument) in positional.into_iter().enumerate() {

@@ -177,6 +177,9 @@ macro_rules! walks {
         impl TableReference {
             fn $walk(&$($mut)? self, visitor: &mut impl $visitor) {
                 visitor.table(&$($mut)? self.source);
+                if let Some(as_of) = &$($mut)? self.as_of {
+                    visitor.expr(&$($mut)? as_of.value);
+                }
                 if let Some(sample) = &$($mut)? self.sample {
                     visitor.expr(&$($mut)? sample.size);
                     visitor.exprs(&$($mut)? sample.offset);

@@ -8,7 +8,7 @@ use std::ops::Not;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use hothouse_core::{Result, TableName};
+use hothouse_core::{Error, Result, TableName};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -19,6 +19,7 @@ use crate::table::{Schema, table_prefix};
 const VIEWS: &str = "views";
 const DETACHED_TABLES: &str = "detached_tables";
 const DATABASE_ENGINES: &str = "database_engines";
+const DROPPED_TABLES: &str = "dropped_tables";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,6 +27,9 @@ pub struct Catalog {
     pub databases: BTreeMap<String, Database>,
     /// Table folders that have no name.
     pub unlinked: BTreeMap<Uuid, Unlinked>,
+    /// Those that UNDROP can bring back, and those that have moved to another disk.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub dropped: BTreeMap<Uuid, DroppedTable>,
     /// Each stays from its first use on.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     features: BTreeSet<String>,
@@ -36,7 +40,7 @@ pub struct Catalog {
 pub struct Database {
     pub id: Uuid,
     pub comment: String,
-    /// As written, for a Replicated database.
+    /// As written, for a Replicated or a DataLakeCatalog database.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub engine: Option<String>,
     pub tables: BTreeMap<String, Arc<TableEntry>>,
@@ -110,6 +114,19 @@ pub struct Unlinked {
     pub is_dropped: bool,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DroppedTable {
+    pub database: String,
+    pub name: String,
+    /// In microseconds since 1970.
+    pub at: u64,
+    pub entry: Arc<TableEntry>,
+    /// The table that has taken its place.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moved_to: Option<Uuid>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum CatalogEdit {
@@ -127,6 +144,10 @@ pub enum CatalogEdit {
         id: Uuid,
         folder: Option<Unlinked>,
     },
+    SetDropped {
+        id: Uuid,
+        table: Option<DroppedTable>,
+    },
 }
 
 impl Catalog {
@@ -137,6 +158,21 @@ impl Catalog {
 
     pub fn table(&self, name: &TableName) -> Option<&Arc<TableEntry>> {
         self.entry(name).filter(|entry| !entry.is_detached)
+    }
+
+    /// Whether the tables of a database are those of an Iceberg catalog.
+    pub fn is_lake(&self, database: &str) -> bool {
+        let engine = self.databases.get(database).and_then(|database| database.engine.as_deref());
+        engine.is_some_and(|engine| engine.starts_with("DataLakeCatalog"))
+    }
+
+    pub fn check_not_lake(&self, database: &str) -> Result<()> {
+        match self.is_lake(database) {
+            true => {
+                Err(Error::unsupported(format_args!("Changing the tables of the lake's database {database}")))
+            }
+            false => Ok(()),
+        }
     }
 
     /// Whatever holds the name, detached or not.
@@ -159,6 +195,7 @@ impl Catalog {
             CatalogEdit::SetDatabase { database: Some(Database { engine: Some(_), .. }), .. } => {
                 Some(DATABASE_ENGINES)
             }
+            CatalogEdit::SetDropped { .. } => Some(DROPPED_TABLES),
             CatalogEdit::SetTable { table: Some(entry), .. } if entry.is_detached => Some(DETACHED_TABLES),
             CatalogEdit::SetTable { table: Some(entry), .. } if entry.view.is_some() => Some(VIEWS),
             _ => None,
@@ -167,6 +204,7 @@ impl Catalog {
         match edit {
             CatalogEdit::SetDatabase { name, database } => set(&mut self.databases, name, database),
             CatalogEdit::SetUnlinked { id, folder } => set(&mut self.unlinked, id, folder),
+            CatalogEdit::SetDropped { id, table } => set(&mut self.dropped, id, table),
             CatalogEdit::SetTable { database, name, table } => {
                 if let Some(database) = self.databases.get_mut(database) {
                     set(&mut database.tables, name, table);
@@ -231,6 +269,7 @@ impl Default for Catalog {
         Self {
             databases: [("default".into(), Database::default())].into(),
             unlinked: BTreeMap::new(),
+            dropped: BTreeMap::new(),
             features: BTreeSet::new(),
         }
     }
@@ -239,7 +278,7 @@ impl Default for Catalog {
 impl State for Catalog {
     type Change = Vec<CatalogEdit>;
 
-    const FEATURES: &[&str] = &[VIEWS, DETACHED_TABLES, DATABASE_ENGINES];
+    const FEATURES: &[&str] = &[VIEWS, DETACHED_TABLES, DATABASE_ENGINES, DROPPED_TABLES];
 
     fn features(&self) -> BTreeSet<String> {
         self.features.clone()

@@ -27,6 +27,9 @@ pub struct Footer {
     pub sorted_runs: Arc<SortedRuns>,
 }
 
+/// What was made of the metadata files of Iceberg and Delta Lake tables, by a hash of their keys.
+pub type LakeMetadataCache = MemoryCache<blake3::Hash, Arc<dyn std::any::Any + Send + Sync>>;
+
 /// A run of rows of one column, as consecutive arrays in the Arrow form of the key's type.
 pub type ColumnsCache = MemoryCache<ColumnKey, Arc<[ArrayRef]>>;
 

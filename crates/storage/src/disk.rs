@@ -9,7 +9,7 @@ use object_store::ObjectStore;
 use crate::cache::{Caches, DistributedTier, Tiers};
 use crate::object::{ONLY_VERSION, Route, object_key};
 use crate::stores::{BaseStore, Connections, Latency, LocalStore, Space, StoreKind, intercept};
-use crate::{DiskConfig, FilesystemCache, ObjectName, Reader, ScanId, WriteThrough};
+use crate::{DiskConfig, FilesystemCache, Folder, ObjectName, Reader, ScanId, WriteThrough};
 
 #[derive(Debug)]
 pub struct Disk {
@@ -55,6 +55,10 @@ impl Disk {
     /// Pass its errors to [`crate::store_error`].
     pub fn store(&self, events: &Events) -> Arc<dyn ObjectStore> {
         self.base.counted(events)
+    }
+
+    pub fn folder(&self, events: &Events) -> Folder {
+        Folder::new(&self.base, Default::default(), events)
     }
 
     /// For one scan of parts, through the caches that the settings turn on.

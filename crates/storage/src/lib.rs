@@ -19,6 +19,7 @@ mod damage;
 mod decoded;
 mod deleted_rows;
 mod disk;
+mod folder;
 mod listing;
 pub mod log;
 mod machine;
@@ -44,10 +45,12 @@ pub use config::{
 };
 pub use damage::{DamagedFiles, is_damage, is_unreadable};
 pub use decoded::{
-    ColumnKey, ColumnsCache, Footer, FooterCache, check_part_file, footer_value, guard_parquet, read_footer,
+    ColumnKey, ColumnsCache, Footer, FooterCache, LakeMetadataCache, check_part_file, footer_value,
+    guard_parquet, read_footer,
 };
 pub use deleted_rows::{DeletedRowsCache, RowMask, RowMasks, read_deleted_rows, read_row_masks};
 pub use disk::Disk;
+pub use folder::Folder;
 pub use hothouse_formats::parquet_files::TailChecksum;
 pub use listing::{Bucket, Glob, ListedFile, UserFiles, object_path};
 pub use machine::resident_memory;
@@ -56,6 +59,9 @@ pub use partial_aggregates::{PartialAggregateCache, StatesFolder, StatesKey, Ver
 pub use sorted_runs::{RunFinder, SortedRuns};
 pub use sparse::SparseBytes;
 pub use storage::Storage;
-pub use stores::{Call, Fault, Faults, Interceptor, Latency, Operation, intercept, store_error};
+pub use stores::{
+    Call, Fault, Faults, Interceptor, Latency, Operation, WebClient, WebReply, WebRequest, intercept,
+    store_error,
+};
 pub use time_span::TimeSpan;
 pub use upload::Upload;

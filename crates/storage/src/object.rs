@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -122,6 +123,11 @@ impl Reader {
         Object { is_immutable: true, ..self.object(path, size, None, Some(ONLY_VERSION)) }
     }
 
+    /// An object of others, whose `version` something other than the store vouches for.
+    pub fn vouched(&self, path: Path, size: u64, version: &str) -> Object {
+        self.object(path, size, None, Some(version))
+    }
+
     /// The version that a listing or a HEAD saw. Without a strong ETag nothing of it is cached.
     pub fn versioned(&self, meta: &ObjectMeta) -> Object {
         let is_strong =
@@ -143,6 +149,7 @@ impl Reader {
             key,
             is_immutable: false,
             tail: None,
+            content: None,
         }
     }
 }
@@ -163,6 +170,20 @@ pub struct Object {
     key: Option<ObjectKey>,
     is_immutable: bool,
     tail: Option<TailChecksum>,
+    /// If its bytes are not in the reader's store.
+    content: Option<Arc<dyn Content>>,
+}
+
+#[async_trait]
+pub(crate) trait Content: std::fmt::Debug + Send + Sync {
+    async fn read(&self, range: Range<u64>) -> Result<Bytes>;
+}
+
+#[async_trait]
+impl Content for Bytes {
+    async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        Ok(self.slice(range.start as usize..range.end as usize))
+    }
 }
 
 impl Object {
@@ -185,6 +206,19 @@ impl Object {
 
     pub async fn read(&self, range: Range<u64>) -> Result<Bytes> {
         self.fetch(vec![range.clone()]).await?.get(range)
+    }
+
+    /// Bytes in memory that belong to this object, as an object of their own.
+    #[must_use]
+    pub fn companion(&self, bytes: Bytes) -> Self {
+        let version = blake3::hash(&bytes).to_hex();
+        let key =
+            self.key.map(|own| object_key(&self.reader.0.base, self.path(), &format!("{own:?}{version}")));
+        Self { size: bytes.len() as u64, key, tail: None, ..self.clone() }.with_content(Arc::new(bytes))
+    }
+
+    pub(crate) fn with_content(self, content: Arc<dyn Content>) -> Self {
+        Self { content: Some(content), ..self }
     }
 
     /// Gives it the checksum of its last bytes, which may be all of them.
@@ -313,18 +347,24 @@ impl Object {
     }
 
     async fn get(&self, range: Range<u64>, is_sequential: bool) -> Result<Vec<Bytes>> {
-        let mut options =
-            GetOptions::new().with_range(Some(range.clone())).with_if_match(self.e_tag.as_deref());
+        let chunks = match &self.content {
+            Some(content) => vec![content.read(range.clone()).await?],
+            None => self.get_from_store(range.clone(), is_sequential).await?,
+        };
+        if chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>() != range.end - range.start {
+            bail!(UnexpectedEndOfFile, "{self} is shorter than it should be");
+        }
+        Ok(chunks)
+    }
+
+    async fn get_from_store(&self, range: Range<u64>, is_sequential: bool) -> Result<Vec<Bytes>> {
+        let mut options = GetOptions::new().with_range(Some(range)).with_if_match(self.e_tag.as_deref());
         if let Some(key) = self.key {
             let (name, size) = (self.name.clone(), self.size);
             options.extensions.insert(KnownObject { key, name, size, is_sequential });
         }
         let reply = self.reader.0.store.get_opts(self.path(), options).await.map_err(store_error)?;
-        let chunks: Vec<_> = body(reply).try_collect().await.map_err(store_error)?;
-        if chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>() != range.end - range.start {
-            bail!(UnexpectedEndOfFile, "{self} is shorter than it should be");
-        }
-        Ok(chunks)
+        body(reply).try_collect().await.map_err(store_error)
     }
 }
 

@@ -11,17 +11,20 @@ use tokio::runtime::Handle;
 
 use crate::cache::{CacheMetrics, CacheShape, Caches};
 use crate::disk::DiskOpener;
+use crate::listing::web_files;
 use crate::log::LogStore;
 use crate::object::Route;
 use crate::partial_aggregates::StatesCache;
 use crate::stores::{Connections, HostFilter};
 use crate::{
     Bucket, ColumnsCache, Credentials, DamagedFiles, DeletedRowsCache, Disk, DiskConfig, DistributedCache,
-    FilesystemCache, FooterCache, MemoryCache, PageCache, PartialAggregateCache, Reader, RemoteConfig,
-    StorageConfig, UserFiles, machine,
+    FilesystemCache, FooterCache, LakeMetadataCache, ListedFile, MemoryCache, PageCache,
+    PartialAggregateCache, Reader, RemoteConfig, StorageConfig, UserFiles, WebClient, WebRequest, machine,
 };
 
 const DEFAULT: &str = "default";
+/// Of the memory limit, for a cache whose size the config leaves open.
+const CACHE_SHARE_DIVISOR: u64 = 9;
 
 #[derive(Debug)]
 pub struct Storage {
@@ -33,6 +36,7 @@ pub struct Storage {
     caches: Caches,
     footers: Arc<FooterCache>,
     deleted_rows: Arc<DeletedRowsCache>,
+    lake_metadata: Arc<LakeMetadataCache>,
     columns: Arc<ColumnsCache>,
     partial_aggregates: PartialAggregateCache,
     filesystem_caches: BTreeMap<String, Arc<FilesystemCache>>,
@@ -69,13 +73,20 @@ impl Storage {
                 shape(config.parquet_metadata_cache_size, 1),
                 counted(Metric::DeletedRowsCacheBytes, Metric::DeletedRowsCacheFiles),
             )),
+            lake_metadata: Arc::new(MemoryCache::new(
+                shape(config.parquet_metadata_cache_size, 1),
+                counted(Metric::DataLakeMetadataCacheBytes, Metric::DataLakeMetadataCacheFiles),
+            )),
             columns: Arc::new(MemoryCache::new(
-                shape(config.columns_cache_size.unwrap_or(memory.limit() / 9), 1),
+                shape(config.columns_cache_size.unwrap_or(memory.limit() / CACHE_SHARE_DIVISOR), 1),
                 counted(Metric::ColumnsCacheBytes, Metric::ColumnsCacheEntries),
             )),
             partial_aggregates: PartialAggregateCache::new(
                 MemoryCache::new(
-                    shape(config.partial_aggregate_cache_size.unwrap_or(memory.limit() / 9), 1),
+                    shape(
+                        config.partial_aggregate_cache_size.unwrap_or(memory.limit() / CACHE_SHARE_DIVISOR),
+                        1,
+                    ),
                     counted(Metric::PartialAggregateCacheBytes, Metric::PartialAggregateCacheEntries),
                 ),
                 config.partial_aggregate_cache_saved_size,
@@ -101,6 +112,19 @@ impl Storage {
         Ok(Arc::new(storage))
     }
 
+    /// Takes the memory limit and the sizes of the caches in memory from a config that has changed.
+    pub fn resize(&self, config: &StorageConfig) {
+        self.memory.set_limit(memory_limits(config).server_bytes);
+        let share = self.memory.limit() / CACHE_SHARE_DIVISOR;
+        self.caches.pages.set_sizes(&config.page_cache);
+        self.columns.set_max_bytes(config.columns_cache_size.unwrap_or(share));
+        self.partial_aggregates.entries.set_max_bytes(config.partial_aggregate_cache_size.unwrap_or(share));
+        self.footers.set_max_bytes(config.parquet_metadata_cache_size);
+        self.deleted_rows.set_max_bytes(config.parquet_metadata_cache_size);
+        self.lake_metadata.set_max_bytes(config.parquet_metadata_cache_size);
+    }
+
+    /// As it was at the start.
     pub fn config(&self) -> &StorageConfig {
         &self.config
     }
@@ -140,6 +164,10 @@ impl Storage {
 
     pub fn deleted_rows(&self) -> &DeletedRowsCache {
         &self.deleted_rows
+    }
+
+    pub fn lake_metadata(&self) -> &LakeMetadataCache {
+        &self.lake_metadata
     }
 
     pub fn damaged_files(&self) -> &DamagedFiles {
@@ -216,7 +244,29 @@ impl Storage {
     /// The files that `file()` may use.
     pub fn user_files(&self, settings: &Settings, events: &Events) -> Result<UserFiles> {
         let root = self.config.user_files_path.clone().unwrap_or_else(|| self.config.path.join("user_files"));
-        UserFiles::open(&root, |base| Reader::new(base, Route::default(), &self.caches, settings, events))
+        UserFiles::open(&root, self.config.working_folder.as_deref(), |base| {
+            Reader::new(base, Route::default(), &self.caches, settings, events)
+        })
+    }
+
+    pub fn web_client(&self, settings: &Settings) -> Result<WebClient> {
+        self.connections.web_client(settings)
+    }
+
+    /// Asks its server now.
+    pub async fn web_file(
+        &self,
+        request: WebRequest,
+        settings: &Settings,
+        events: &Events,
+    ) -> Result<ListedFile> {
+        let reader = |base: &_| Reader::new(base, Route::default(), &self.caches, settings, events);
+        web_files::open(self.web_client(settings)?, request, self.tmp_path(), reader).await
+    }
+
+    /// Fails unless `remote_url_allow_hosts` lets SQL send the server there.
+    pub fn check_host(&self, host: &str, port: u16) -> Result<()> {
+        self.connections.check_host(host, port)
     }
 
     /// A bucket that SQL names, and the key or glob that its URL goes on to. The server's own credentials
@@ -312,9 +362,8 @@ impl Storage {
     fn start_memory_worker(&self) -> Result<()> {
         self.memory.register(Arc::<FooterCache>::downgrade(&self.footers));
         self.memory.register(Arc::<DeletedRowsCache>::downgrade(&self.deleted_rows));
-        if self.page_cache().is_enabled() {
-            self.memory.register(Arc::<PageCache>::downgrade(&self.caches.pages));
-        }
+        self.memory.register(Arc::<LakeMetadataCache>::downgrade(&self.lake_metadata));
+        self.memory.register(Arc::<PageCache>::downgrade(&self.caches.pages));
         self.memory.register(Arc::<ColumnsCache>::downgrade(&self.columns));
         self.memory.register(Arc::<StatesCache>::downgrade(&self.partial_aggregates.entries));
         let period = Some(self.config.memory_worker_period).filter(|period| !period.is_zero());

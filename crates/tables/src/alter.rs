@@ -62,10 +62,10 @@ pub async fn next_spec(
         }
     }
     let spec = Arc::new(TableSpec::parse(Arc::new(schema))?);
-    if (&spec.settings.disk, &spec.settings.storage_policy)
-        != (&old.settings.disk, &old.settings.storage_policy)
-    {
-        return Err(Error::unsupported("Moving a table to another disk or storage policy"));
+    let is_moved = (&spec.settings.disk, &spec.settings.storage_policy)
+        != (&old.settings.disk, &old.settings.storage_policy);
+    if is_moved && !actions.iter().all(|action| matches!(action, AlterAction::ModifySettings(_))) {
+        return Err(Error::unsupported("Moving a table to another disk in one ALTER with other changes"));
     }
     check(context, &spec).await?;
     check_stays_sorted(old, &spec).map(|()| spec)
@@ -225,7 +225,11 @@ impl Draft<'_> {
             {
                 changes.iter().try_for_each(|change| {
                     let stored = &mut self.create.storage.settings;
-                    stored.retain(|other| other.name != change.name);
+                    // Either one says where the table lives.
+                    let is_place = |name: &str| ["disk", "storage_policy"].contains(&name);
+                    stored.retain(|other| {
+                        other.name != change.name && !(is_place(&other.name) && is_place(&change.name))
+                    });
                     stored.extend(change.value.is_some().then(|| change.clone()));
                     if is_merge_tree { settings::check_known(&change.name) } else { Ok(()) }
                 })
@@ -327,6 +331,7 @@ impl Draft<'_> {
         let column = ColumnDeclaration {
             name: old.name,
             data_type: change.data_type.clone().or(old.data_type),
+            is_not_null: false,
             default: change.default.clone().or(old.default),
             comment: change.comment.clone().or(old.comment).filter(|comment| !comment.is_empty()),
             codecs: if change.codecs.is_empty() { old.codecs } else { change.codecs.clone() },

@@ -11,6 +11,7 @@ use hothouse_sql::{
 };
 use hothouse_storage::table::{Schema, StoredColumn};
 
+use crate::memory::Retention;
 use crate::shaper::RowShaper;
 use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
@@ -43,6 +44,7 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
         engine: storage.engine.clone(),
         partition_by: storage.partition_by.clone().filter(|_| engine.is_external()),
         settings: match engine {
+            TableEngine::Memory => Retention::of(&storage.settings).map(|_| storage.settings.clone())?,
             TableEngine::Proxy | TableEngine::Join(_) | TableEngine::Set => storage.settings.clone(),
             _ => Vec::new(),
         },
@@ -68,7 +70,7 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     Ok(())
 }
 
-/// Infers the type of each untyped column from its default.
+/// Infers the type of each untyped column from its default, and the arguments of codecs from the types.
 pub async fn infer_types(context: &QueryContext, columns: &mut [ColumnDeclaration]) -> Result<()> {
     for position in dependency_order(columns)? {
         let ColumnDeclaration { name, data_type: None, default, .. } = &columns[position] else { continue };
@@ -80,7 +82,28 @@ pub async fn infer_types(context: &QueryContext, columns: &mut [ColumnDeclaratio
         let bound = bind_expression(context, &typed.collect(), default, None).await?;
         columns[position].data_type = Some(bound.data_type);
     }
+    for ColumnDeclaration { data_type, codecs, .. } in columns {
+        codecs.iter_mut().for_each(|codec| complete_codec(codec, data_type.as_ref()));
+    }
     Ok(())
+}
+
+/// As ClickHouse shows it: `Delta` on a `UInt32` is `Delta(4)`.
+fn complete_codec(codec: &mut Expr, data_type: Option<&DataType>) {
+    fn width(data_type: &DataType) -> Option<usize> {
+        data_type.base().element().map_or(data_type.base().fixed_size(), |element| width(&element))
+    }
+    let Some(&name) = CODECS.iter().find(|known| known.eq_ignore_ascii_case(codec_name(codec))) else { return };
+    let usual = match name {
+        "Delta" | "Gorilla" => data_type.and_then(width).filter(|bytes| [1, 2, 4, 8].contains(bytes)),
+        "ZSTD" => Some(1),
+        "LZ4HC" => Some(0),
+        "FPC" => Some(12),
+        _ => None,
+    };
+    let mut arguments = codec.as_function().map_or(Vec::new(), |call| call.arguments.clone());
+    arguments.extend(usual.filter(|_| arguments.is_empty()).map(Expr::literal));
+    *codec = if arguments.is_empty() { Expr::identifier(name) } else { Expr::call(name, arguments) };
 }
 
 pub fn is_stored(column: &ColumnDeclaration) -> bool {

@@ -53,6 +53,51 @@ impl Block {
     }
 }
 
+/// The SETTINGS of a Memory table: how many rows and how many bytes it keeps. A maximum of 0 is none.
+#[derive(Default)]
+pub(crate) struct Retention {
+    min: [u64; 2],
+    max: [u64; 2],
+}
+
+impl Retention {
+    pub fn of(changes: &[hothouse_sql::SettingChange]) -> Result<Self> {
+        let mut own = Self::default();
+        for hothouse_sql::SettingChange { name, value } in changes {
+            let field = match name.as_str() {
+                "min_rows_to_keep" => &mut own.min[0],
+                "min_bytes_to_keep" => &mut own.min[1],
+                "max_rows_to_keep" => &mut own.max[0],
+                "max_bytes_to_keep" => &mut own.max[1],
+                "compress" => continue,
+                _ => bail!(UnknownSetting, "The engine Memory has no setting '{name}'"),
+            };
+            let Some(value) = value else { continue };
+            match value.as_u64().or_else(|| hothouse_core::settings::parse_size(value.as_str()?)) {
+                Some(number) => *field = number,
+                None => bail!(CannotConvertType, "The table setting {name} must be a whole number, not {value}"),
+            }
+        }
+        if own.min.iter().zip(&own.max).any(|(min, max)| min > max) {
+            bail!(SettingConstraintViolation, "A Memory table's minimum to keep is above its maximum");
+        }
+        Ok(own)
+    }
+
+    /// Only the first `old` blocks may go.
+    fn drop_oldest(&self, blocks: &mut Vec<Block>, old: usize) {
+        let size = |block: &Block| [block.batch.num_rows() as u64, batch_bytes(&block.batch) as u64];
+        let mut total = [0, 1].map(|unit| blocks.iter().map(|block| size(block)[unit]).sum::<u64>());
+        let goes = |block: &&Block| {
+            let is_over = (0..2).any(|unit| self.max[unit] > 0 && total[unit] > self.max[unit]);
+            total = [0, 1].map(|unit| total[unit] - size(block)[unit]);
+            is_over && (0..2).all(|unit| total[unit] >= self.min[unit])
+        };
+        let count = blocks[..old].iter().take_while(goes).count();
+        blocks.drain(..count);
+    }
+}
+
 impl InlineTable {
     pub fn spec(&self, schema: &Arc<Schema>) -> Result<Arc<TableSpec>> {
         self.spec.get(schema)
@@ -124,7 +169,11 @@ impl MemoryRows {
         if self.spec.schema.version != spec.schema.version {
             bail!(CannotAssignAlter, "The table was altered while this statement ran; nothing was changed");
         }
-        change(Arc::make_mut(&mut self.blocks))?;
+        let (old, blocks) = (self.blocks.len(), Arc::make_mut(&mut self.blocks));
+        change(blocks)?;
+        if blocks.len() > old && !spec.create.storage.settings.is_empty() {
+            Retention::of(&spec.create.storage.settings)?.drop_oldest(blocks, old);
+        }
         self.changes += 1;
         Ok(self)
     }

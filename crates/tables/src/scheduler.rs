@@ -1,8 +1,8 @@
 //! Runs background jobs. Each starts when there is work and ends when there is none, so an idle server makes
 //! no request.
 
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, SystemTime};
 
 use hothouse_context::{Engine, ExecutionContext};
 use hothouse_core::Result;
@@ -26,7 +26,31 @@ pub struct Scheduler {
     pub(crate) merge_slots: Arc<Semaphore>,
     /// A large merge takes one of these too, so that it cannot hold up the small ones.
     pub(crate) large_merge_slots: Arc<Semaphore>,
+    pub part_log: OnceLock<Box<dyn Fn(PartEvent) + Send + Sync>>,
     closed: CancellationToken,
+}
+
+/// With ClickHouse's numbers.
+#[derive(Clone, Copy, Debug)]
+pub enum PartEventKind {
+    NewPart = 1,
+    MergeParts = 2,
+    RemovePart = 4,
+    MutatePart = 5,
+}
+
+#[derive(Debug)]
+pub struct PartEvent {
+    pub kind: PartEventKind,
+    pub table: uuid::Uuid,
+    pub disk: String,
+    pub part: Arc<hothouse_storage::table::Part>,
+    /// The names of the parts that it replaces.
+    pub sources: Vec<String>,
+    pub at: SystemTime,
+    /// Of the statement or the merge so far.
+    pub duration: Duration,
+    pub query_id: String,
 }
 
 impl Scheduler {
@@ -38,6 +62,7 @@ impl Scheduler {
             catalog,
             merge_slots: Arc::new(Semaphore::new(3 * large)),
             large_merge_slots: Arc::new(Semaphore::new(large)),
+            part_log: OnceLock::new(),
             closed: CancellationToken::new(),
         })
     }
@@ -51,7 +76,7 @@ impl Scheduler {
         self.closed.clone()
     }
 
-    pub(crate) fn context(&self, consumer: Consumer) -> Option<QueryContext> {
+    pub fn context(&self, consumer: Consumer) -> Option<QueryContext> {
         Some(QueryContext::new(ExecutionContext::new(self.engine.clone(), consumer), self.catalog.upgrade()?))
     }
 }

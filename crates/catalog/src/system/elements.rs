@@ -38,6 +38,7 @@ pub(super) static INDICES: SystemTable<(Arc<Listed>, IndexDeclaration)> = System
                 .join(", ")
                 .into()
         }),
+        ("creation Enum8('Explicit' = 0, 'Implicit' = 1)", |_| 0i64.into()),
         ("granularity UInt64", |(_, index)| index.granularity.into()),
         ("data_compressed_bytes UInt64", zero),
         ("data_uncompressed_bytes UInt64", zero),
@@ -71,6 +72,7 @@ pub(super) static PROJECTIONS: SystemTable<(Arc<Listed>, Projection)> = SystemTa
             sorting_key(projection).into_iter().map(ToString::to_string).collect()
         }),
         ("query String", |(_, projection)| projection.query_text().to_string().into()),
+        ("settings Map(String, String)", |_| hothouse_core::Value::Array(Vec::new())),
     ],
     aliases: &[],
     rows: |context, wanted| Box::pin(elements(context, wanted, |create| &create.projections)),

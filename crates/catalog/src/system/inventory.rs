@@ -18,6 +18,7 @@ use hothouse_tables::spec::TableSpec;
 
 use super::{BUILT_IN_DATABASES, Request, built_in_names, declaration};
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, max_age};
+use crate::lakes;
 
 const OPENED_AT_ONCE: usize = 32;
 
@@ -55,6 +56,16 @@ pub async fn list(
     let mut names: Vec<_> = catalog.state.tables().map(|(name, _)| name).collect();
     if detail != Detail::Stored {
         names.extend(built_in_names(context));
+        for database in catalog.state.databases.keys().filter(|database| catalog.state.is_lake(database)) {
+            // A lake's catalog is slow to list, so only a query that picks its database waits for it.
+            let verdicts =
+                may_match(&[database, "\0"].map(|database| TableName::new(database, "")), wanted, "");
+            let is_asked_for =
+                !verdicts.value(1) || context.settings.show_data_lake_catalogs_in_system_tables;
+            if verdicts.value(0) && is_asked_for && context.host.can_see(database, None) {
+                names.extend(lakes::table_names(context, database).await?);
+            }
+        }
     }
     names.retain(|name| context.host.can_see(&name.database, Some(&name.table)));
     names.sort();
@@ -115,7 +126,9 @@ impl Listed {
             ) {
                 (self.parts, self.spec) = (found.snapshot().cloned(), Some(found.spec));
             }
-        } else if BUILT_IN_DATABASES.contains(&self.name.database.as_str()) {
+        } else if BUILT_IN_DATABASES.contains(&self.name.database.as_str())
+            || catalog.state.is_lake(&self.name.database)
+        {
             // A table that the user may see but not read is listed without its columns.
             self.create = declaration(context, &self.name).await.unwrap_or_else(|_| self.create.clone());
         } else if let Some(mut found) =

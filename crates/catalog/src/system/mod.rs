@@ -7,6 +7,7 @@ mod columns;
 mod damage;
 mod dictionaries;
 mod elements;
+mod history;
 mod inventory;
 mod parts;
 mod storage;
@@ -44,6 +45,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("detached_tables", || tables::DETACHED_TABLES.open()),
     ("dictionaries", || dictionaries::DICTIONARIES.open()),
     ("disks", || storage::DISKS.open()),
+    ("dropped_tables", || history::DROPPED_TABLES.open()),
     ("filesystem_cache", || caches::FILESYSTEM_CACHE.open()),
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
     ("merge_tree_settings", || storage::TABLE_SETTINGS.open()),
@@ -54,6 +56,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("projections", || elements::PROJECTIONS.open()),
     ("storage_policies", || storage::POLICIES.open()),
     ("table_engines", || storage::ENGINES.open()),
+    ("table_versions", || history::TABLE_VERSIONS.open()),
     ("tables", || tables::TABLES.open()),
     ("view_refreshes", || views::VIEW_REFRESHES.open()),
 ];
@@ -111,7 +114,7 @@ fn built_in_names(context: &QueryContext) -> Vec<TableName> {
     views.chain(system.map(|table| TableName::new("system", table))).collect()
 }
 
-/// What SHOW CREATE gives for a built-in table.
+/// What SHOW CREATE gives for a built-in table, or one of a lake's database.
 pub async fn declaration(context: &QueryContext, name: &TableName) -> Result<CreateTable> {
     // Describing a table is not reading it.
     let context = context.with_own_dependencies();
@@ -125,9 +128,12 @@ pub async fn declaration(context: &QueryContext, name: &TableName) -> Result<Cre
                     .chain(word.chars().skip(1))
                     .collect::<String>()
             };
-            let engine = format!("System{}", name.table.split('_').map(capitalize).collect::<String>());
+            let engine = match name.is_system() {
+                true => format!("System{}", name.table.split('_').map(capitalize).collect::<String>()),
+                false => "Iceberg".into(),
+            };
             create.storage.engine = Some(TableFunctionCall { name: engine, arguments: Vec::new() });
-            table.columns().to_vec()
+            table.columns().iter().filter(|column| !column.is_virtual).cloned().collect()
         }
         Source::Proxy(proxy) => proxy.columns.clone(),
         Source::View(view) => {

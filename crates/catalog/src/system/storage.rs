@@ -83,13 +83,14 @@ pub(super) static ENGINES: SystemTable<String> = SystemTable {
     rows: |_, _| Box::pin(ready(Ok(engine_names()))),
 };
 
-pub(super) static TABLE_SETTINGS: SystemTable<(&str, String)> = SystemTable {
+pub(super) static TABLE_SETTINGS: SystemTable<(&str, String, &str)> = SystemTable {
     columns: &[
-        ("name String", |(name, _)| (*name).into()),
-        ("value String", |(_, default)| default.as_str().into()),
-        ("default String", |(_, default)| default.as_str().into()),
+        ("name String", |(name, ..)| (*name).into()),
+        ("value String", |(_, default, _)| default.as_str().into()),
+        ("default String", |(_, default, _)| default.as_str().into()),
         ("changed UInt8", zero),
         ("readonly UInt8", zero),
+        ("type String", |(.., kind)| (*kind).into()),
     ],
     aliases: &[],
     rows: |_, _| Box::pin(ready(hothouse_tables::spec::settings::defaults())),

@@ -44,7 +44,10 @@ pub(super) static DATABASES: SystemTable<DatabaseRow> = SystemTable {
             });
             let stored = catalog.databases.iter().map(|(name, database)| DatabaseRow {
                 name: name.clone(),
-                engine: database.engine.clone().unwrap_or("Atomic".into()),
+                engine: crate::lakes::engine_of(database)
+                    .map(|engine| engine.masked().to_string())
+                    .or(database.engine.clone())
+                    .unwrap_or("Atomic".into()),
                 id: database.id,
                 comment: database.comment.clone(),
             });

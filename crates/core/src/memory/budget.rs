@@ -8,8 +8,8 @@
 //! The budget calls into caches, so a cache must not call the budget while it holds a lock of its own.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -82,6 +82,8 @@ impl Default for MemoryLimits {
 #[derive(Debug)]
 pub struct MemoryBudget {
     limits: MemoryLimits,
+    /// That of `limits`, until the config changes it.
+    server_bytes: AtomicU64,
     clock: Arc<dyn Clock>,
     events: Events,
     metrics: Metrics,
@@ -118,6 +120,7 @@ enum Denial {
 impl MemoryBudget {
     pub fn new(limits: MemoryLimits, clock: Arc<dyn Clock>, events: Events, metrics: Metrics) -> Arc<Self> {
         Arc::new(Self {
+            server_bytes: limits.server_bytes.into(),
             limits,
             clock,
             events,
@@ -135,7 +138,12 @@ impl MemoryBudget {
     }
 
     pub fn limit(&self) -> u64 {
-        self.limits.server_bytes
+        self.server_bytes.load(Relaxed)
+    }
+
+    /// The caches adapt within a period of the worker.
+    pub fn set_limit(&self, bytes: u64) {
+        self.server_bytes.store(bytes, Relaxed);
     }
 
     /// When memory is short, caches that were registered earlier keep theirs longer.

@@ -27,6 +27,7 @@ choices! {
     DateTimeInputFormat { Basic = "basic", BestEffort = "best_effort", BestEffortUs = "best_effort_us" }
     ParquetCompression { None = "none", Snappy = "snappy", Lz4 = "lz4", Zstd = "zstd", Gzip = "gzip", Brotli = "brotli" }
     ArrowCompression { None = "none", Lz4Frame = "lz4_frame", Zstd = "zstd" }
+    DecimalSeparator { Auto = "auto", Point = ".", Comma = "," }
 
     // Limits
     OverflowMode { Throw = "throw", Break = "break" }
@@ -37,6 +38,9 @@ choices! {
         None = "none", Fatal = "fatal", Error = "error", Warning = "warning", Information = "information",
         Debug = "debug", Trace = "trace", Test = "test",
     }
+
+    // Tables
+    InsertDeduplication { ByOlderSettings = "backward_compatible_choice", Enable = "enable", Disable = "disable" }
 
     // Query cache
     /// What to do with a query whose result should not be cached.
@@ -127,6 +131,8 @@ settings! {
     // Functions
     /// Keep `Nullable` when CAST is given a type without it.
     cast_keep_nullable: bool = false;
+    /// A String that becomes a Dynamic takes the type that its text suggests.
+    cast_string_to_dynamic_use_inference: bool = false;
     /// Let IN find NULL in a set, instead of giving NULL for it.
     transform_null_in: bool = false;
     /// Make an overflow in decimal arithmetic an error.
@@ -157,6 +163,8 @@ settings! {
     date_time_output_format: DateTimeOutputFormat = DateTimeOutputFormat::Simple;
     /// The separator between CSV fields.
     format_csv_delimiter: char = ',';
+    /// The decimal mark in CSV: `.`, `,`, or `auto`, which tells by the numbers of a file. ClickHouse has no such setting.
+    input_format_csv_decimal_separator: DecimalSeparator = DecimalSeparator::Auto;
     /// Which spellings of a time the input formats read.
     date_time_input_format: DateTimeInputFormat = DateTimeInputFormat::BestEffort;
     /// Which spellings of a time a cast from a string reads.
@@ -384,6 +392,8 @@ settings! {
     replace_running_query: bool = false;
     /// Record the statement in `system.query_log`.
     log_queries: bool = true;
+    /// Leave statements that took less time out of `system.query_log`.
+    log_queries_min_query_duration_ms: Milliseconds = Milliseconds(0);
     /// Also list the events that have not happened in `system.events`.
     system_events_show_zero_values: bool = false;
     /// A note for the statement's rows in `system.query_log`.
@@ -434,6 +444,10 @@ settings! {
     insert_deduplication_token: String = String::new();
     /// Honour `insert_deduplication_token`, and skip repeated blocks in a Replicated table.
     insert_deduplicate: bool = true;
+    /// `disable` has the effect of `insert_deduplicate = 0`.
+    deduplicate_insert: InsertDeduplication = InsertDeduplication::Enable;
+    /// Columns that are declared without NULL or NOT NULL are Nullable.
+    data_type_default_nullable: bool = false;
     /// DROP TABLE and TRUNCATE refuse a table with more bytes; 0 means no limit. ClickHouse's default is 50 GB.
     max_table_size_to_drop: u64 = 0;
     /// The same for DROP PARTITION and DROP PART.
@@ -562,6 +576,18 @@ settings! {
     azure_truncate_on_insert: bool = false;
     /// An INSERT into Azure writes `name.1.ext` and so on if the blob exists.
     azure_create_new_file_on_insert: bool = false;
+    /// How many redirects `url()` follows.
+    max_http_get_redirects: u64 = 0;
+    /// How long `remote()` waits for a connection, in seconds.
+    connect_timeout: Duration = Duration::from_secs(10);
+    /// Read Iceberg tables as of this snapshot; 0 means the current one.
+    iceberg_snapshot_id: i64 = 0;
+    /// Read Iceberg tables as they were at this time, in milliseconds since 1970; 0 means now.
+    iceberg_timestamp_ms: i64 = 0;
+    /// Read Delta Lake tables as of this version; -1 means the latest.
+    delta_lake_snapshot_version: i64 = -1;
+    /// List the tables of `DataLakeCatalog` databases in `system.tables` and `system.columns`.
+    show_data_lake_catalogs_in_system_tables: bool = false;
 
     // Clusters
     /// Run scans of tables in object storage, and the steps above them, on all nodes of the cluster.

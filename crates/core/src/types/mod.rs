@@ -218,7 +218,14 @@ impl DataType {
                 || base.is_string()
                 || matches!(
                     base,
-                    Self::Date | Self::Date32 | Self::DateTime(_) | Self::Uuid | Self::IPv4 | Self::IPv6
+                    Self::Time
+                        | Self::Interval(_)
+                        | Self::Date
+                        | Self::Date32
+                        | Self::DateTime(_)
+                        | Self::Uuid
+                        | Self::IPv4
+                        | Self::IPv6
                 ))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType as Arrow, Field, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Accumulator, EmitTo, Expr, GroupsAccumulator};
@@ -17,7 +17,7 @@ use hothouse_functions::columns::encoded::decoded;
 use hothouse_functions::depends_on_order;
 
 use crate::expr::{EncodingExpr, compile_all, evaluate_all};
-use crate::group_keys::GroupKeys;
+use crate::group_keys::{GroupKeys, has_hash, hashes_of};
 use crate::incremental::{Reduction, ReductionKind, Sink, Summary};
 
 /// What an aggregation computes from a batch of its input.
@@ -30,6 +30,8 @@ pub struct AggregateSpec {
     functions: Vec<AggregateFunctionExpr>,
     /// The keys, then one column with the mergeable state of each function.
     pub partial_schema: SchemaRef,
+    /// The same, and then the hash of each key that is a string. Buckets hold this, so that no string is hashed twice.
+    hashed_schema: SchemaRef,
     /// The keys, then the results.
     pub schema: SchemaRef,
 }
@@ -53,7 +55,11 @@ impl AggregateSpec {
         for function in &functions {
             partial.push(Field::clone(&function.state_fields()?[0]));
         }
+        let strings = fields[..keys.len()].iter().filter(|field| has_hash(field.data_type()));
+        let hashes =
+            strings.map(|field| Field::new(format!("hash of {}", field.name()), Arrow::UInt32, false));
         Ok(Self {
+            hashed_schema: Arc::new(Schema::new([partial.clone(), hashes.collect()].concat())),
             input,
             key_exprs,
             calls,
@@ -66,6 +72,19 @@ impl AggregateSpec {
 
     pub fn key_count(&self) -> usize {
         self.keys.len()
+    }
+
+    /// The columns of hashed groups that decide their bucket.
+    pub(super) fn bucket_keys(&self) -> Vec<usize> {
+        let plain = (0..self.key_count()).filter(|key| !has_hash(self.schema.field(*key).data_type()));
+        plain.chain(self.partial_schema.fields().len()..self.hashed_schema.fields().len()).collect()
+    }
+
+    /// Adds the hashes to partial groups.
+    pub(super) fn hashed(&self, partial: &RecordBatch) -> Result<RecordBatch> {
+        let hashes = partial.columns()[..self.key_count()].iter().filter_map(hashes_of);
+        let columns = partial.columns().iter().cloned().chain(hashes).collect();
+        batch(&self.hashed_schema, columns, partial.num_rows())
     }
 
     /// The columns of the exact counts of distinct values, each with the words of one member of its sets.
@@ -164,19 +183,20 @@ impl Sink for Groups {
         }
     }
 
-    /// Merges the output of [`Self::into_partial`] or [`Self::partial_of_each`].
+    /// Merges partial groups, with their hashes or without.
     fn merge(&mut self, partial: &RecordBatch) -> Result<()> {
         if partial.num_rows() == 0 {
             return Ok(());
         }
-        let (key_columns, saved) = partial.columns().split_at(self.spec.key_count());
+        let (columns, hashes) = partial.columns().split_at(self.spec.partial_schema.fields().len());
+        let (key_columns, saved) = columns.split_at(self.spec.key_count());
         match &mut self.states {
             States::One(accumulators) => accumulators
                 .iter_mut()
                 .zip(saved.chunks(1))
                 .try_for_each(|(state, saved)| state.merge_batch(saved).map_err(Error::from)),
             States::Many { keys, accumulators, group_of_row } => {
-                keys.intern(key_columns, group_of_row)?;
+                keys.intern_hashed(key_columns, hashes, group_of_row)?;
                 let mut pairs = accumulators.iter_mut().zip(saved.chunks(1));
                 pairs.try_for_each(|(states, saved)| {
                     states.merge_batch(saved, group_of_row, keys.len()).map_err(Error::from)
@@ -189,6 +209,18 @@ impl Sink for Groups {
 impl Summary for Groups {
     fn rows(&self) -> usize {
         self.len()
+    }
+
+    fn members(&self) -> usize {
+        let of_sets = |(position, words): (usize, usize)| {
+            let bytes = match &self.states {
+                States::One(accumulators) => accumulators[position].size(),
+                States::Many { accumulators, .. } => accumulators[position - self.spec.key_count()].size(),
+            };
+            // A set is between a quarter and a half full.
+            bytes / (3 * words * size_of::<u64>())
+        };
+        self.len() + self.spec.sets().map(of_sets).sum::<usize>()
     }
 
     fn bytes(&self) -> usize {
@@ -239,6 +271,12 @@ impl Groups {
             |state| Ok(state.state()?.remove(0)),
             |states| Ok(states.state(EmitTo::All)?.remove(0)),
         )
+    }
+
+    pub(super) fn into_hashed(mut self) -> Result<RecordBatch> {
+        let (schema, hashes) = (self.spec.hashed_schema.clone(), self.keys().map(|keys| keys.hashes()));
+        let partial = self.into_partial()?;
+        batch(&schema, [partial.columns(), &hashes.unwrap_or_default()].concat(), partial.num_rows())
     }
 
     pub fn into_result(self) -> Result<RecordBatch> {

@@ -74,7 +74,7 @@ impl Sink for Worker {
         let rows = narrowed.as_ref().unwrap_or(rows);
         if self.rows_to_bypass > 0 && rows.num_rows() > 0 {
             self.rows_to_bypass = self.rows_to_bypass.saturating_sub(rows.num_rows());
-            let partial = self.groups.partial_of_each(rows)?;
+            let partial = self.spec.hashed(&self.groups.partial_of_each(rows)?)?;
             self.put_in_buckets(partial)?;
         } else {
             self.groups.add(rows)?;
@@ -91,7 +91,7 @@ impl Sink for Worker {
             // They are distinct already, and would end in the buckets anyway.
             return self
                 .flush()
-                .and_then(|()| self.put_in_buckets(partial.clone()))
+                .and_then(|()| self.put_in_buckets(self.spec.hashed(partial)?))
                 .and_then(|()| self.charge());
         }
         self.groups.merge(partial)?;
@@ -118,11 +118,11 @@ impl Worker {
         if self.buckets().has_spilled() {
             self.spill()?;
         }
-        Ok((self.buckets.unwrap_or_else(|| Buckets::new(self.spec.key_count())), self.memory))
+        Ok((self.buckets.unwrap_or_else(|| Buckets::by(self.spec.bucket_keys())), self.memory))
     }
 
     fn buckets(&mut self) -> &mut Buckets {
-        self.buckets.get_or_insert_with(|| Buckets::new(self.spec.key_count()))
+        self.buckets.get_or_insert_with(|| Buckets::by(self.spec.bucket_keys()))
     }
 
     fn flush_if_needed(&mut self) -> Result<()> {
@@ -162,7 +162,7 @@ impl Worker {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let partial = std::mem::replace(&mut self.groups, Groups::new(&self.spec)?).into_partial()?;
+        let partial = std::mem::replace(&mut self.groups, Groups::new(&self.spec)?).into_hashed()?;
         self.rows = 0;
         self.put_in_buckets(partial)
     }

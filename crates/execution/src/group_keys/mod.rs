@@ -11,9 +11,9 @@ mod u64_table;
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt32Array};
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::compute::take;
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Field, Schema, UInt32Type};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
@@ -27,6 +27,16 @@ use u64_table::Numbers;
 trait Dictionary: Send {
     /// Overwrites `codes` with the code of each row's value.
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()>;
+
+    /// The same, with what [`hashes_of`] gave for the column.
+    fn intern_hashed(&mut self, column: &ArrayRef, _hashes: &[u32], codes: &mut Vec<usize>) -> Result<()> {
+        self.intern(column, codes)
+    }
+
+    /// The hash of each value, by code, if its type [`has_hash`].
+    fn hashes(&self) -> Option<Vec<u32>> {
+        None
+    }
 
     /// Makes room for so many values.
     fn expect(&mut self, _values: usize) {}
@@ -49,6 +59,15 @@ pub struct GroupKeys {
 /// The size of each table, with a margin.
 #[derive(Clone, Default)]
 pub struct KeyCounts(Vec<usize>);
+
+/// Whether a key's hash takes longer to compute again than to carry along.
+pub fn has_hash(data_type: &DataType) -> bool {
+    *data_type == DataType::BinaryView
+}
+
+pub fn hashes_of(column: &ArrayRef) -> Option<ArrayRef> {
+    Some(Arc::new(UInt32Array::from(strings::hashes_of(column.as_binary_view_opt()?))))
+}
 
 fn dictionary(data_type: &DataType) -> Result<Box<dyn Dictionary>> {
     Ok(match data_type {
@@ -82,17 +101,55 @@ impl GroupKeys {
     /// Overwrites `groups` with each row's group index.
     pub fn intern(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
         let Some(dense) = self.packed.as_ref().and_then(|_| DenseIds::of(columns)) else {
-            return self.intern_each(columns, groups);
+            return self.intern_each(columns, &[], groups);
         };
         let firsts = dense.first_rows();
         let few = columns.iter().map(|column| take(column, &firsts, None)).collect::<Result<Vec<_>, _>>()?;
-        self.intern_each(&few, groups).map(|()| dense.spread(&firsts, groups))
+        self.intern_each(&few, &[], groups).map(|()| dense.spread(&firsts, groups))
     }
 
-    fn intern_each(&mut self, columns: &[ArrayRef], groups: &mut Vec<usize>) -> Result<()> {
-        let mut plain = Vec::new();
+    /// The same, with no hashes, or those of each column that [`has_hash`].
+    pub fn intern_hashed(
+        &mut self,
+        columns: &[ArrayRef],
+        hashes: &[ArrayRef],
+        groups: &mut Vec<usize>,
+    ) -> Result<()> {
+        if hashes.is_empty() {
+            self.intern(columns, groups)
+        } else {
+            self.intern_each(columns, hashes, groups)
+        }
+    }
+
+    /// For each column that [`has_hash`], the hash of each group's value.
+    pub fn hashes(&self) -> Vec<ArrayRef> {
+        let of_column = |(position, dictionary): (usize, &Option<Box<dyn Dictionary>>)| {
+            let by_code = dictionary.as_ref()?.hashes()?;
+            let by_group = match &self.packed {
+                Some(packed) => packed.codes(position).map(|code| by_code[code]).collect(),
+                None => by_code,
+            };
+            Some(Arc::new(UInt32Array::from(by_group)) as _)
+        };
+        self.dictionaries.iter().enumerate().filter_map(of_column).collect()
+    }
+
+    fn intern_each(
+        &mut self,
+        columns: &[ArrayRef],
+        hashes: &[ArrayRef],
+        groups: &mut Vec<usize>,
+    ) -> Result<()> {
+        let (mut plain, mut hashes) = (Vec::new(), hashes.iter());
         for (dictionary, column) in self.dictionaries.iter_mut().zip(columns) {
-            dictionary.iter_mut().try_for_each(|dictionary| dictionary.intern(column, groups))?;
+            match (dictionary.as_mut(), has_hash(column.data_type()).then(|| hashes.next()).flatten()) {
+                (Some(own), Some(hashes)) => {
+                    own.intern_hashed(column, hashes.as_primitive::<UInt32Type>().values(), groups)?
+                }
+                (Some(own), None) => own.intern(column, groups)?,
+                (None, _) => {}
+            }
             plain.extend(self.packed.is_some().then(|| match dictionary {
                 Some(_) => Arc::new(UInt32Array::from_iter_values(groups.iter().map(|&code| code as u32))),
                 None => column.clone(),
@@ -222,14 +279,22 @@ mod tests {
                     &firsts,
                 );
                 let batch = batch.unwrap().slice(1, rows.len() - 1);
-                keys.intern(batch.columns(), &mut groups).unwrap();
+                let hashes =
+                    Vec::from_iter(batch.columns().iter().filter(|_| run < 50).filter_map(hashes_of));
+                keys.intern_hashed(
+                    batch.columns(),
+                    &hashes[..hashes.len() * random.random_range(0..2)],
+                    &mut groups,
+                )
+                .unwrap();
                 for (row, group) in rows[1..].iter().zip(&groups) {
                     let next = expected.len();
                     assert_eq!(expected.entry(row.clone()).or_insert(next), group, "{structure}");
                 }
             }
             assert_eq!(keys.len(), expected.len());
-            let columns = keys.finish().unwrap();
+            let (hashes, columns) = (keys.hashes(), keys.finish().unwrap());
+            assert_eq!(hashes, Vec::from_iter(columns.iter().filter_map(hashes_of)), "{structure}");
             for (row, group) in expected {
                 let cells = header
                     .iter()

@@ -183,6 +183,15 @@ impl PackedKeys {
         self.keys.reserve(keys * self.stride);
     }
 
+    /// Each key's value in a column of `UInt32`.
+    pub fn codes(&self, position: usize) -> impl Iterator<Item = usize> {
+        let offset = self.columns[position].offset;
+        let code = move |key: &[u8]| {
+            key[offset..].first_chunk().map_or(0, |bytes| u32::from_ne_bytes(*bytes) as usize)
+        };
+        self.keys.chunks_exact(self.stride).map(code)
+    }
+
     pub fn len(&self) -> usize {
         self.keys.len() / self.stride
     }

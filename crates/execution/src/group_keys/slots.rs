@@ -126,6 +126,13 @@ impl Slots {
         Ok(())
     }
 
+    /// The hash of each of `count` codes. It is 0 for one that has no slot.
+    pub fn hashes(&self, count: usize) -> Vec<u32> {
+        let mut hashes = vec![0; count];
+        each_nonzero(&self.slots, |slot| hashes[slot as u32 as usize - 1] = (slot >> 32) as u32);
+        hashes
+    }
+
     pub fn is_large(&self) -> bool {
         self.slots.len() > CACHED_SLOTS
     }

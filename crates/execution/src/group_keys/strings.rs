@@ -177,10 +177,19 @@ impl StringHashTable {
     fn intern_chunk(&mut self, views: &[u128], buffers: &[Buffer], codes: &mut [usize]) -> Result<()> {
         let mut hashes = [0; CHUNK];
         hashes.iter_mut().zip(views).for_each(|(hash, &view)| *hash = hash_of(view, buffers));
-        self.slots.prepare(&hashes[..views.len()])?;
+        self.probe(views, &hashes[..views.len()], buffers, codes)
+    }
+
+    fn probe(
+        &mut self,
+        views: &[u128],
+        hashes: &[u32],
+        buffers: &[Buffer],
+        codes: &mut [usize],
+    ) -> Result<()> {
+        self.slots.prepare(hashes)?;
         if self.slots.is_large() {
-            let likely =
-                || hashes[..views.len()].iter().filter_map(|&hash| self.slots.likely(hash, &self.views));
+            let likely = || hashes.iter().filter_map(|&hash| self.slots.likely(hash, &self.views));
             likely().for_each(prefetch);
             if !self.blocks.is_empty() {
                 likely()
@@ -188,7 +197,7 @@ impl StringHashTable {
                     .for_each(|&view| prefetch(&long_value(view, &self.blocks)[0]));
             }
         }
-        for ((&view, hash), code) in views.iter().zip(hashes).zip(codes) {
+        for ((&view, &hash), code) in views.iter().zip(hashes).zip(codes) {
             let (known, blocks) = (&self.views, &self.blocks);
             let found = if is_inline(view) {
                 self.slots.find_or_insert(hash, known.len(), |code| known[code] == view)
@@ -234,7 +243,29 @@ fn hash_of(view: u128, buffers: &[Buffer]) -> u32 {
     }
 }
 
+/// That of NULL is 0.
+pub fn hashes_of(strings: &BinaryViewArray) -> Vec<u32> {
+    let hash = |(row, view): (usize, &u128)| {
+        if strings.is_valid(row) { hash_of(*view, strings.data_buffers()) } else { 0 }
+    };
+    strings.views().iter().enumerate().map(hash).collect()
+}
+
 impl Dictionary for StringHashTable {
+    fn intern_hashed(&mut self, column: &ArrayRef, hashes: &[u32], codes: &mut Vec<usize>) -> Result<()> {
+        let Some(strings) = column.as_binary_view_opt().filter(|strings| strings.null_count() == 0) else {
+            return self.intern(column, codes);
+        };
+        codes.resize(strings.len(), 0);
+        let mut chunks = strings.views().chunks(CHUNK).zip(hashes.chunks(CHUNK)).zip(codes.chunks_mut(CHUNK));
+        chunks
+            .try_for_each(|((views, hashes), codes)| self.probe(views, hashes, strings.data_buffers(), codes))
+    }
+
+    fn hashes(&self) -> Option<Vec<u32>> {
+        Some(self.slots.hashes(self.views.len()))
+    }
+
     fn intern(&mut self, column: &ArrayRef, codes: &mut Vec<usize>) -> Result<()> {
         codes.resize(column.len(), 0);
         if as_encoded(column).map(|strings| self.intern_encoded(strings, codes)).transpose()? == Some(true) {

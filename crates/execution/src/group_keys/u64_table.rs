@@ -1,6 +1,6 @@
 //! Dictionaries of values that fit in a `u64`.
 
-use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, BooleanBufferBuilder, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType};
 use hothouse_core::Result;
@@ -219,5 +219,8 @@ impl Dictionary for Numbers {
 }
 
 pub fn only_null(position: Option<usize>, count: usize) -> Option<NullBuffer> {
-    position.map(|null| (0..count).map(|code| code != null).collect())
+    let (null, mut valid) = (position?, BooleanBufferBuilder::new(count));
+    valid.append_n(count, true);
+    valid.set_bit(null, false);
+    Some(valid.finish().into())
 }

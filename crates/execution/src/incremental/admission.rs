@@ -88,12 +88,14 @@ pub(super) async fn plan_round(mut request: Request, round: u32) -> Result<Plann
         if entry.is_none() && !is_small {
             entry = saved::load(&request, &shape.key).await;
         }
-        if let Some(reason) = deferral(&request, &shape, entry.is_some() || verdict.is_some() || round > 0) {
+        let is_new = entry.is_none() && verdict.is_none() && round == 0;
+        if let Some(reason) = deferral(&request, &shape, !is_new) {
             return refuse(reason, None);
         }
         let entry = entry.unwrap_or_default();
         let is_lenient = entry.is_lenient || verdict.is_some() || shape.has_window() || !is_aggregation;
-        let Some(scan) = (Attempt { shape, entry, is_lenient, keeps_order }).plan(&request, round).await?
+        let Some(scan) =
+            (Attempt { shape, entry, is_lenient, is_new, keeps_order }).plan(&request, round).await?
         else {
             continue;
         };

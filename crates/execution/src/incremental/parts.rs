@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hothouse_context::{ExecutionContext, estimated_bytes};
 use hothouse_core::{Result, column};
 use hothouse_functions::columns::converted;
-use hothouse_scan::{ColumnSource, FileRows, Scan, ScanFile, ScanFiles, join_spans};
+use hothouse_scan::{ColumnSource, FieldSource, FileRows, Scan, ScanFile, ScanFiles, join_spans};
 use hothouse_storage::table::{Ancestor, Lineage};
 use hothouse_storage::{Object, TimeSpan, read_deleted_rows};
 use itertools::Itertools;
@@ -64,7 +64,7 @@ impl PartFinder<'_> {
 
     fn reading(&self, file: &ScanFile) -> u128 {
         let constant = |(position, source): (usize, &ColumnSource)| match source {
-            ColumnSource::Constant(value) => {
+            ColumnSource::Constant(value) | ColumnSource::Field(FieldSource { otherwise: value, .. }) => {
                 Some(column::value_at(&self.scan.columns[position].data_type, value, 0))
             }
             _ => None,

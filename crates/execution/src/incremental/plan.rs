@@ -33,6 +33,8 @@ pub struct IncrementalScan {
     pub(super) steps: Vec<RowTransform>,
     pub(super) entry: Arc<Entry>,
     pub(super) is_lenient: bool,
+    /// Whether nothing shows yet that the query will come again.
+    pub(super) is_new: bool,
     pub(super) parts: Vec<PartPlan>,
     pub(super) zones: Vec<Zone>,
     /// Of each guarded column.
@@ -66,6 +68,7 @@ pub(super) struct Attempt {
     pub shape: Shape,
     pub entry: Arc<Entry>,
     pub is_lenient: bool,
+    pub is_new: bool,
     pub keeps_order: bool,
 }
 
@@ -106,7 +109,7 @@ impl IncrementalScan {
 impl Attempt {
     /// `None` if the comparisons cannot be taken out of the key after all.
     pub async fn plan(self, request: &Request, round: u32) -> Result<Option<IncrementalScan>> {
-        let (Self { shape, entry, is_lenient, keeps_order }, context) = (self, &request.context);
+        let (Self { shape, entry, is_lenient, is_new, keeps_order }, context) = (self, &request.context);
         let (mut files, mut reaches, mut final_parts) = (None, Reaches::default(), HashMap::default());
         let mut parts = match &request.feed {
             Feed::Files { scan, .. } => {
@@ -191,6 +194,7 @@ impl Attempt {
             shape,
             entry,
             is_lenient,
+            is_new,
             zones,
             allowed,
             hits,

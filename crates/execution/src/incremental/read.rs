@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 
 use super::entry::{Entry, Guard, States, TimeBucket};
 use super::plan::{IncrementalScan, Source};
-use super::reduction::{ReductionKind, Sink, Summary, TOO_BIG};
+use super::reduction::{MANY_GROUPS, ReductionKind, Sink, Summary, TOO_BIG};
 use super::router::Runs;
 use super::saved;
 use crate::row_transforms::apply;
@@ -35,6 +35,9 @@ const MAX_STRICT_GROUPS: usize = 8192;
 const SMALL_STATES: usize = 32 << 10;
 /// How many rows show whether a dashboard's groups are nearly as many as its rows.
 const TRIAL_ROWS: usize = 100_000;
+/// With more members in a bucket, and one for this many rows, a first run would take twice its time.
+const MANY_MEMBERS: usize = 2048;
+const ROWS_PER_MEMBER: usize = 8;
 /// The states of a part that no query had in its scan for this long are dropped.
 const MAX_IDLE_SECONDS: u64 = 3600;
 
@@ -209,7 +212,7 @@ impl Reader {
             self.merge_hits(part, sink)?;
         }
         let (scan, plan) = (&*run.scan, &run.scan.parts[part]);
-        self.totals.read_bytes += estimated_bytes(&rows);
+
         let router = if has_given_up { &plan.coarse_router } else { &plan.router };
         let mut runs = match scan.shape.axis {
             Some(axis) => router.split(rows, axis)?,
@@ -235,9 +238,13 @@ impl Reader {
                 None => self.loose.push(piece)?.try_for_each(|rows| self.add_loose(rows, sink))?,
             }
         }
-        if !has_given_up && (self.is_too_big() || self.memory.try_resize(2 * self.totals.open_bytes).is_err())
-        {
-            run.give_up();
+        if has_given_up {
+            return Ok(true);
+        }
+        if self.is_too_big() || self.memory.try_resize(2 * self.totals.open_bytes).is_err() {
+            run.give_up_as_too_big();
+        } else if scan.is_new && self.has_many_groups() {
+            run.give_up(Verdict::IfRepeated, MANY_GROUPS);
         }
         Ok(true)
     }
@@ -245,12 +252,18 @@ impl Reader {
     async fn next_batch(&mut self) -> Result<Option<(usize, RecordBatch)>> {
         match &mut self.input {
             Input::Final(None) => Ok(None),
-            Input::Final(Some(rows)) => Ok(rows.try_next().await?.map(|rows| (0, rows))),
+            Input::Final(Some(rows)) => {
+                let rows = rows.try_next().await?;
+                self.totals.read_bytes += rows.as_ref().map_or(0, estimated_bytes);
+                Ok(rows.map(|rows| (0, rows)))
+            }
             Input::Ranges(queue, current) => loop {
                 if let Some(range) = current
                     && let Some(rows) = range.next_batch()?
                 {
-                    self.run.scan.request.context.record_read(rows.num_rows(), estimated_bytes(&rows))?;
+                    let bytes = estimated_bytes(&rows);
+                    self.totals.read_bytes += bytes;
+                    self.run.scan.request.context.record_read(rows.num_rows(), bytes)?;
                     return Ok(Some((range.file, rows)));
                 }
                 drop(current.take());
@@ -266,6 +279,15 @@ impl Reader {
             self.input_rows += rows.num_rows() as u64;
             scan.request.context.check_cancelled().and_then(|()| sink.add(&rows))
         })
+    }
+
+    fn has_many_groups(&self) -> bool {
+        let rows: usize = self.open.values().map(|open| open.read_rows as usize).sum();
+        let members = || self.open.values().map(|open| open.summary.members());
+        self.run.scan.request.reduction.kind == ReductionKind::Groups
+            && rows >= TRIAL_ROWS / 2
+            && members().any(|own| own > MANY_MEMBERS)
+            && members().sum::<usize>() * ROWS_PER_MEMBER > rows
     }
 
     fn is_too_big(&self) -> bool {
@@ -312,7 +334,7 @@ impl Reader {
         self.totals.open_bytes = 0;
         self.memory.free();
         if self.is_too_big() {
-            run.give_up();
+            run.give_up_as_too_big();
         }
         self.loose.take()?.into_iter().try_for_each(|rows| self.add_loose(rows, sink))
     }
@@ -334,17 +356,18 @@ impl Reader {
 }
 
 impl Run {
-    fn give_up(&self) {
+    fn give_up_as_too_big(&self) {
+        self.give_up(if self.scan.is_lenient { Verdict::TooBig } else { Verdict::IfRepeated }, TOO_BIG);
+    }
+
+    fn give_up(&self, verdict: Verdict, reason: &'static str) {
         let (scan, context) = (&self.scan, &self.scan.request.context);
         if !self.has_given_up.swap(true, Relaxed) {
             context.events.increment(Event::PartialAggregateCacheBypasses);
-            context.progress.note_partial_aggregate_limit(TOO_BIG);
+            context.progress.note_partial_aggregate_limit(reason);
             let cache = context.engine.storage.partial_aggregates();
             cache.entries.remove(&scan.shape.key);
-            cache.set_verdict(
-                scan.shape.key,
-                if scan.is_lenient { Verdict::TooBig } else { Verdict::IfRepeated },
-            );
+            cache.set_verdict(scan.shape.key, verdict);
             self.new_buckets.lock().clear();
         }
     }

@@ -19,6 +19,11 @@ pub trait Summary: Sink {
     /// How many rows it would give.
     fn rows(&self) -> usize;
 
+    /// About how many keys and members of exact sets it has. Merging it hashes each again.
+    fn members(&self) -> usize {
+        self.rows()
+    }
+
     fn bytes(&self) -> usize;
 
     fn finish(self: Box<Self>) -> Result<RecordBatch>;
@@ -48,3 +53,6 @@ pub enum ReductionKind {
 }
 
 pub(super) const TOO_BIG: &str = "the states are nearly as big as the rows, or too big for the memory";
+
+pub(super) const MANY_GROUPS: &str =
+    "it has many groups or distinct values, so its states are kept from its second run on";

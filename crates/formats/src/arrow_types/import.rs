@@ -52,6 +52,10 @@ pub fn import(array: &ArrayRef, wanted: &DataType, options: &FormatOptions) -> R
                 rescale(&retyped(array, plain.to_arrow())?, scale_of(*unit), base.scale().unwrap_or(0))?;
             convert(&ticks, &DataType::Int64, wanted, options)
         }
+        // Iceberg's times of day.
+        (Arrow::Time64(_), DataType::Int64) => {
+            convert(&retyped(array, Arrow::Int64)?, &DataType::Int64, wanted, options)
+        }
         (form, base) if form.is_nested() => match base.element() {
             Some(element) => import_list(array, &element, options),
             None if base.is_dynamic() || base.is_json() => {

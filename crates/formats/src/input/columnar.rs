@@ -55,7 +55,7 @@ fn nothing() -> Blocks {
 
 /// For each projected column, which of `names` gives it.
 fn sources(request: &Request, names: &[String], may_be_missing: bool) -> Result<Vec<Option<usize>>> {
-    let sources = ColumnNames::new(&request.header).sources(names, &request.options.settings)?;
+    let sources = ColumnNames::of(&request.header).sources(names, &request.options.settings)?;
     check_any_match(&sources, names, &request.header)?;
     if let Some(missing) = sources.iter().position(Option::is_none).filter(|_| !may_be_missing) {
         bail!(ThereIsNoColumn, "The data has no column '{}'", request.header[missing].name);

@@ -78,7 +78,9 @@ impl<'a> Field<'a> {
         let is_csv = self.syntax == Syntax::Csv;
         if self.is_null(guesser.settings) {
             return Guess::NULL;
-        } else if is_csv && self.is_blank() {
+        } else if self.is_blank()
+            && (is_csv || (matches!(self.syntax, Syntax::Tsv { .. }) && self.text.is_empty()))
+        {
             return Guess::default();
         }
         let Ok(plain) = self.plain() else { return Guess::TEXT };
@@ -88,8 +90,8 @@ impl<'a> Field<'a> {
             Syntax::Tsv { .. } | Syntax::Tskv => self.text,
             _ => &plain,
         };
-        let may_be_number =
-            self.quote == 0 || guesser.settings.input_format_csv_try_infer_numbers_from_strings;
+        let is_code = matches!(text, [b'0', b'0'..=b'9', ..]) && !guesser.takes_codes_for_numbers;
+        let may_be_number = !is_code && (self.quote == 0 || guesser.looks_into_quotes);
         guesser.of_field(text, &plain, !is_csv, may_be_number)
     }
 
@@ -134,7 +136,7 @@ impl<'a> Field<'a> {
     }
 
     fn is_omitted_when_empty(&self, base: &DataType, settings: &Settings) -> bool {
-        let has_no_empty_value = !base.is_string() && base.as_enum().is_none() && !base.is_dynamic();
+        let has_no_empty_value = !can_be_empty(base);
         match self.syntax {
             Syntax::Csv => {
                 settings.input_format_csv_empty_as_default && (self.quote == 0 || has_no_empty_value)
@@ -173,6 +175,10 @@ impl<'a> Field<'a> {
         builder.push_value(&column::value_at(&builder.base, &array, 0));
         Ok(Outcome::Appended)
     }
+}
+
+pub fn can_be_empty(base: &DataType) -> bool {
+    base.is_string() || base.as_enum().is_some() || base.is_dynamic()
 }
 
 fn read_null(builder: &mut ColumnBuilder) -> Result<Outcome> {

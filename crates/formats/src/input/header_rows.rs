@@ -24,13 +24,14 @@ pub struct Found {
     pub names: Option<Vec<String>>,
     pub types: Option<Vec<DataType>>,
     pub line: usize,
+    pub has_bare_names: bool,
 }
 
 /// One of the first records, under one choice of delimiter.
-struct Line<'a> {
+pub struct Line<'a> {
     offset: usize,
     /// Empty if the line cannot be split.
-    fields: Vec<Field<'a>>,
+    pub fields: Vec<Field<'a>>,
 }
 
 impl Line<'_> {
@@ -45,6 +46,19 @@ impl Line<'_> {
     fn types(&self) -> Option<Vec<DataType>> {
         let types = self.fields.iter().map(|field| field.name().ok()?.parse().ok());
         types.collect::<Option<Vec<_>>>().filter(|types| !types.is_empty())
+    }
+
+    fn is_all_quoted(&self) -> bool {
+        self.filled() > 0 && self.fields.iter().all(|field| field.quote != 0 || field.is_blank())
+    }
+
+    /// Whether an unquoted field is more than a number, as a word or a date is.
+    pub fn has_bare_text(&self) -> bool {
+        let is_plain = |field: &Field| {
+            let text = String::from_utf8_lossy(field.text);
+            field.quote != 0 || ["", "\\N", "true", "false"].contains(&&*text) || text.parse::<f64>().is_ok()
+        };
+        !self.fields.iter().all(is_plain)
     }
 
     /// CSV writers of ClickHouse's kind quote every name and every string.
@@ -76,6 +90,9 @@ pub fn read_header_rows(
         Syntax::Tsv { .. } => settings.input_format_tsv_detect_header,
         _ => false,
     };
+    if records.splitter.syntax == (Syntax::Tsv { raw: false }) {
+        heed_quotes(records, is_promised, columns, options)?;
+    }
     let mut has_types = header_rows == HeaderRows::NamesAndTypes;
     let is_searched = if is_promised {
         records.splitter.is_linear() && settings.input_format_with_names_use_header
@@ -84,6 +101,9 @@ pub fn read_header_rows(
     };
     let choice = if is_searched { choose(records, is_promised, columns, options)? } else { None };
     if choice.is_none() && !is_promised {
+        if delimiters(&records.splitter, settings).len() > 1 && has_semicolons(records, columns, options)? {
+            records.splitter.delimiter = b';';
+        }
         return Ok(Found::default());
     }
     records.drop_mark();
@@ -94,12 +114,93 @@ pub fn read_header_rows(
     }
     let line = records.input.line_at(0);
     let mut names = read_texts(records)?;
+    let has_bare_names = records.fields.iter().any(|field| field.quote == 0);
     for (name, number) in names.iter_mut().flatten().zip(1..).filter(|(name, _)| name.trim().is_empty()) {
         *name = format!("c{number}");
     }
     let types = if has_types { read_texts(records)? } else { None };
     let types = types.map(|names| names.iter().map(|name| name.parse()).collect()).transpose()?;
-    Ok(Found { names, types, line })
+    Ok(Found { names, types, line, has_bare_names })
+}
+
+/// Reads TabSeparated as CSV with tabs if its first line is all in quotes, and those cannot be data.
+fn heed_quotes(
+    records: &mut Records,
+    is_promised: bool,
+    columns: Option<&[NamedType]>,
+    options: &FormatOptions,
+) -> Result<()> {
+    let (plain, mut quoting) = (records.splitter, Splitter::new(Syntax::Csv, &options.settings));
+    quoting.delimiter = b'\t';
+    let (sample, is_complete) = records.sample()?;
+    if !sample.starts_with(b"\"") {
+        return Ok(());
+    }
+    let [as_written, lines] = [plain, quoting].map(|splitter| split_lines(&splitter, sample, is_complete));
+    let Some((written, first)) =
+        as_written.first().zip(lines.first()).filter(|(_, first)| first.is_all_quoted())
+    else {
+        return Ok(());
+    };
+    let is_quoted = match columns {
+        None => is_promised || first.fields.len() > 1,
+        Some(columns) => {
+            let names = ColumnNames::of(columns);
+            let has_names = |line: &Line| line.fields.iter().all(|field| names.find(field.text).is_some());
+            !has_names(written)
+                && (is_promised || has_names(first) || !could_be_row(written, columns, options))
+        }
+    };
+    if is_quoted {
+        records.drop_mark();
+        records.splitter = quoting;
+    }
+    Ok(())
+}
+
+/// Whether CSV without a header has semicolons between its fields, and commas only within them.
+fn has_semicolons(
+    records: &mut Records,
+    columns: Option<&[NamedType]>,
+    options: &FormatOptions,
+) -> Result<bool> {
+    let (usual, mut other) = (records.splitter, records.splitter);
+    other.delimiter = b';';
+    let (sample, is_complete) = records.sample()?;
+    if !sample.iter().take_while(|byte| **byte != b'\n').any(|byte| *byte == b';') {
+        return Ok(false);
+    }
+    let [as_usual, lines] = [usual, other].map(|splitter| split_lines(&splitter, sample, is_complete));
+    let Some(width) = lines.first().map(|first| first.fields.len()).filter(|width| *width > 1) else {
+        return Ok(false);
+    };
+    Ok(match columns {
+        Some(columns) => {
+            width == columns.len()
+                && as_usual.first().is_none_or(|first| !could_be_row(first, columns, options))
+        }
+        None => {
+            let is_whole = |field: &Field| {
+                field.quote != 0
+                    || !field.text.contains(&b',')
+                    || field.text.iter().all(|byte| b"0123456789.,-".contains(byte))
+            };
+            lines.iter().all(|line| {
+                line.filled() == 0 || (line.fields.len() == width && line.fields.iter().all(is_whole))
+            })
+        }
+    })
+}
+
+/// An unquoted column name cannot be data, since CSV writers quote their strings.
+fn could_be_row(line: &Line, columns: &[NamedType], options: &FormatOptions) -> bool {
+    let fits = |(field, column): (&Field, &NamedType)| {
+        let is_name =
+            |column: &NamedType| field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
+        let is_bare_name = line.is_csv() && field.quote == 0 && columns.iter().any(is_name);
+        !is_bare_name && field.read(&mut ColumnBuilder::new(&column.data_type, options)).is_ok()
+    };
+    line.fields.len() == columns.len() && line.fields.iter().zip(columns).all(fits)
 }
 
 fn read_texts(records: &mut Records) -> Result<Option<Vec<String>>> {
@@ -128,14 +229,15 @@ fn choose(
 ) -> Result<Option<Choice>> {
     let splitter = records.splitter;
     let (sample, is_complete) = records.sample()?;
-    let names = columns.map(|columns| (columns, ColumnNames::new(columns)));
+    let names = columns.map(|columns| (columns, ColumnNames::of(columns)));
     let mut best: Option<(usize, Choice)> = None;
     for delimiter in delimiters(&splitter, &options.settings) {
         let is_usual = delimiter == splitter.delimiter;
         let mut splitter = splitter;
         (splitter.delimiter, splitter.drops_carriage_return) = (delimiter, true);
         let lines = split_lines(&splitter, sample, is_complete);
-        let search = Search { lines: &lines, is_promised, is_usual, options };
+        let quotes_everything = lines.iter().all(|line| line.filled() == 0 || line.is_all_quoted());
+        let search = Search { lines: &lines, is_promised, is_usual, quotes_everything, options };
         let found = match &names {
             Some((columns, names)) => search.by_names(columns, names),
             None => search.by_shape(),
@@ -157,7 +259,7 @@ fn delimiters(splitter: &Splitter, settings: &Settings) -> Vec<u8> {
     }
 }
 
-fn split_lines<'a>(splitter: &Splitter, sample: &'a [u8], is_complete: bool) -> Vec<Line<'a>> {
+pub fn split_lines<'a>(splitter: &Splitter, sample: &'a [u8], is_complete: bool) -> Vec<Line<'a>> {
     let (mut lines, mut offset, mut spans) = (Vec::new(), 0, Vec::<Span>::new());
     while offset < sample.len() && lines.len() < SAMPLED_RECORDS {
         let text = &sample[offset..];
@@ -185,6 +287,8 @@ struct Search<'a> {
     is_promised: bool,
     /// The delimiter is the format's own.
     is_usual: bool,
+    /// Quotes then say nothing of a field's type.
+    quotes_everything: bool,
     options: &'a FormatOptions,
 }
 
@@ -192,7 +296,7 @@ impl Search<'_> {
     fn by_names(&self, columns: &[NamedType], names: &ColumnNames) -> Option<(usize, usize)> {
         let count_matches = |line: &Line| {
             let matches = line.fields.iter().filter_map(|field| names.find(&field.plain().ok()?));
-            matches.fold((0, 0), |(all, exact), found| (all + 1, exact + usize::from(found.is_exact)))
+            matches.fold((0, 0), |(all, exact), found| (all + 1, exact + usize::from(found.distance == 0)))
         };
         let mut best = None;
         for (index, line) in self.lines.iter().enumerate().take(MAX_TITLE_LINES + 1) {
@@ -202,14 +306,15 @@ impl Search<'_> {
                 is_whole(matched) || (matched > 0 && index == 0) || 2 * matched > line.filled()
             } else {
                 (index == 0 && self.is_usual && is_whole(exact))
-                    || (is_whole(matched) && !self.could_be_row(line, columns))
+                    || (is_whole(matched) && !could_be_row(line, columns, self.options))
             };
             let is_title = |above: &Line| {
                 let is_smaller = above.filled() < line.filled() && count_matches(above).0 < matched;
                 let is_prose = above.has_bare_word() && is_whole(matched) && count_matches(above).0 == 0;
                 let is_spacer = above.filled() == 0 && (above.offset > 0 || above.is_csv());
                 is_spacer
-                    || ((is_smaller || is_prose) && (self.is_promised || !self.could_be_row(above, columns)))
+                    || ((is_smaller || is_prose)
+                        && (self.is_promised || !could_be_row(above, columns, self.options)))
             };
             if is_header
                 && best.is_none_or(|(_, max_matched)| matched > max_matched)
@@ -222,17 +327,6 @@ impl Search<'_> {
             }
         }
         best
-    }
-
-    /// An unquoted column name cannot be data, since CSV writers quote their strings.
-    fn could_be_row(&self, line: &Line, columns: &[NamedType]) -> bool {
-        let fits = |(field, column): (&Field, &NamedType)| {
-            let is_name =
-                |column: &NamedType| field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
-            let is_bare_name = line.is_csv() && field.quote == 0 && columns.iter().any(is_name);
-            !is_bare_name && field.read(&mut ColumnBuilder::new(&column.data_type, self.options)).is_ok()
-        };
-        line.fields.len() == columns.len() && line.fields.iter().zip(columns).all(fits)
     }
 
     fn by_shape(&self) -> Option<(usize, usize)> {
@@ -265,7 +359,13 @@ impl Search<'_> {
     }
 
     fn guess(&self, field: &Field) -> Guess {
-        field.guess(&Guesser::new(&self.options.settings))
+        let usual = Guesser::new(&self.options.settings);
+        let looks_into_quotes = usual.looks_into_quotes || self.quotes_everything;
+        let has_decimal_comma =
+            field.text.contains(&b',') && field.text.iter().all(|byte| b"0123456789.,-".contains(byte));
+        let field =
+            if has_decimal_comma && field.quote == 0 { Field { text: b"0.5", ..*field } } else { *field };
+        field.guess(&Guesser { takes_codes_for_numbers: true, looks_into_quotes, ..usual })
     }
 
     fn is_all_text(&self, line: &Line) -> bool {

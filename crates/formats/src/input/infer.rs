@@ -2,6 +2,7 @@
 
 use hothouse_core::{Header, NamedType, Result, bail};
 
+use super::decimal_mark::DecimalMark;
 use super::fields::Field;
 use crate::text::{Guess, Guesser};
 
@@ -62,7 +63,7 @@ pub fn infer_header(
             bail!(IncorrectData, "The header names column '{name}' twice");
         }
     }
-    if let Some(types) = found.types.filter(|types| types.len() == columns.names.len()) {
+    if let Some(types) = found.types.clone().filter(|types| types.len() == columns.names.len()) {
         return Ok(Some(
             columns
                 .names
@@ -72,7 +73,8 @@ pub fn infer_header(
                 .collect(),
         ));
     }
-    sample_rows(&mut records, &mut columns, found.names.is_some(), options)?;
+    let decimal_mark = DecimalMark::of(&mut records, &found, &options.settings, |_| true)?;
+    sample_rows(&mut records, &mut columns, found.names.is_some(), decimal_mark, options)?;
     if columns.names.is_empty() {
         return Ok(None);
     }
@@ -91,6 +93,7 @@ fn sample_rows(
     records: &mut Records,
     columns: &mut Columns,
     has_header: bool,
+    decimal_mark: DecimalMark,
     options: &FormatOptions,
 ) -> Result<()> {
     let settings = &*options.settings;
@@ -121,11 +124,14 @@ fn sample_rows(
                     .try_for_each(|index| columns.position(format!("c{}", index + 1)).map(drop))?;
             }
             if is_ragged || fields.len() >= columns.names.len() {
-                fields
-                    .iter()
-                    .take(columns.names.len())
-                    .enumerate()
-                    .for_each(|(column, field)| columns.add(column, field, &guesser));
+                fields.iter().take(columns.names.len()).enumerate().for_each(|(column, field)| {
+                    let number = decimal_mark.respelled(field.text);
+                    columns.add(
+                        column,
+                        &Field { text: number.as_deref().unwrap_or(field.text), ..*field },
+                        &guesser,
+                    );
+                });
             }
         }
         bytes += records.text().len() as u64;

@@ -7,6 +7,7 @@
 mod arrow_stream;
 mod block_builder;
 mod columnar;
+mod decimal_mark;
 mod fields;
 
 mod header_rows;
@@ -23,6 +24,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use hothouse_core::{DataType, ErrorCode, Header, NamedType, Result, bail, err, memory};
 
+pub use self::names::ColumnNames;
+use crate::compression::recognising;
 use crate::format::{Family, Syntax};
 use crate::{Format, FormatOptions, FormatReader, Input, InputBlock};
 
@@ -96,7 +99,7 @@ fn reader(
     options: FormatOptions,
     input: Input,
 ) -> FormatReader {
-    let mut unopened = Some((Request { header, projection, options }, checked(input)));
+    let mut unopened = Some((Request { header, projection, options }, checked(format, input)));
     let mut blocks: Option<Blocks> = None;
     Box::new(std::iter::from_fn(move || {
         let next = without_panic(format, || {
@@ -114,8 +117,8 @@ fn reader(
 }
 
 /// One row can be of any length.
-fn checked(input: Input) -> Input {
-    Box::new(memory::CheckedReader(input))
+fn checked(format: Format, input: Input) -> Input {
+    Box::new(memory::CheckedReader(if format.family == Family::RawBlob { input } else { recognising(input) }))
 }
 
 fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
@@ -131,10 +134,11 @@ fn open(format: Format, request: Request, input: Input) -> Result<Blocks> {
 }
 
 fn infer_header(format: Format, options: &FormatOptions, input: Input) -> Result<Option<Header>> {
-    let input = checked(input);
+    let input = checked(format, input);
     let one_string = |name| Ok(Some(vec![NamedType::new(name, DataType::String)].into()));
     without_panic(format, || match format.family {
         Family::Text(Syntax::Lines) => one_string("line"),
+        _ if format == Format::JSON_AS_OBJECT => "json JSON".parse().map(Some),
         Family::Text(Syntax::JsonAsString) => one_string("json"),
         Family::RawBlob => one_string("raw_blob"),
         Family::Text(syntax) => infer::infer_header(syntax, format.header_rows, options, input),

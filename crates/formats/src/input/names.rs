@@ -2,58 +2,82 @@
 
 use hothouse_core::{DataType, NamedType, Result, Settings, bail};
 
-/// A name matches exactly or, failing that, in another case or with spaces around it.
+/// A name matches exactly; failing that, in another case or with spaces around it; and last, with other marks
+/// between its words, as `Order ID` does `order_id`.
 pub struct ColumnNames {
     exact: foldhash::HashMap<Vec<u8>, usize>,
-    /// `None` where two columns differ only in those ways.
-    loose: foldhash::HashMap<String, Option<usize>>,
+    /// By the name under each of [`LOOSENINGS`].
+    loose: [foldhash::HashMap<String, Vec<usize>>; 2],
     columns: usize,
 }
 
 pub struct Match {
     pub column: usize,
-    pub is_exact: bool,
+    /// 0 for an exact match.
+    pub distance: u8,
 }
 
-fn loosened(name: &[u8]) -> String {
+const LOOSENINGS: [fn(&[u8]) -> String; 2] = [folded, without_separators];
+
+fn folded(name: &[u8]) -> String {
     String::from_utf8_lossy(name).trim().to_lowercase()
 }
 
+/// A mark at either end parts no words, so `_id` is not `id`.
+fn without_separators(name: &[u8]) -> String {
+    const SEPARATORS: [char; 4] = [' ', '_', '-', '.'];
+    let name = folded(name);
+    let words = name.trim_matches(SEPARATORS);
+    name.replacen(words, &words.replace(SEPARATORS, ""), 1)
+}
+
 impl ColumnNames {
-    pub fn new(columns: &[NamedType]) -> Self {
-        let mut names = Self { exact: Default::default(), loose: Default::default(), columns: columns.len() };
-        for (index, column) in columns.iter().enumerate() {
-            names.exact.entry(column.name.clone().into()).or_insert(index);
-            names
-                .loose
-                .entry(loosened(column.name.as_bytes()))
-                .and_modify(|twin| *twin = None)
-                .or_insert(Some(index));
+    pub fn new<'a>(columns: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut names = Self { exact: Default::default(), loose: Default::default(), columns: 0 };
+        for name in columns {
+            names.exact.entry(name.into()).or_insert(names.columns);
+            for (loose, loosen) in names.loose.iter_mut().zip(LOOSENINGS) {
+                loose.entry(loosen(name.as_bytes())).or_default().push(names.columns);
+            }
+            names.columns += 1;
         }
         names
     }
 
+    pub(crate) fn of(columns: &[NamedType]) -> Self {
+        Self::new(columns.iter().map(|column| column.name.as_str()))
+    }
+
+    /// `None` also where several columns match equally well.
     #[inline]
     pub fn find(&self, name: &[u8]) -> Option<Match> {
         match self.exact.get(name) {
-            Some(&column) => Some(Match { column, is_exact: true }),
-            None => Some(Match { column: (*self.loose.get(&loosened(name))?)?, is_exact: false }),
+            Some(&column) => Some(Match { column, distance: 0 }),
+            None => match self.alike(name)? {
+                (distance, &[column]) => Some(Match { column, distance }),
+                _ => None,
+            },
         }
     }
 
-    /// For each column, which of `names` gives it, if any does. Exact matches go first.
-    pub fn sources(&self, names: &[String], settings: &Settings) -> Result<Vec<Option<usize>>> {
-        let mut sources: Vec<Option<(usize, bool)>> = vec![None; self.columns];
+    fn alike(&self, name: &[u8]) -> Option<(u8, &[usize])> {
+        let mut tiers = (1..).zip(self.loose.iter().zip(LOOSENINGS));
+        tiers.find_map(|(distance, (loose, loosen))| Some((distance, &loose.get(&loosen(name))?[..])))
+    }
+
+    /// For each column, which of `names` gives it, if any does. The closest matches go first.
+    pub(crate) fn sources(&self, names: &[String], settings: &Settings) -> Result<Vec<Option<usize>>> {
+        let mut sources: Vec<Option<(usize, u8)>> = vec![None; self.columns];
         let mut matches: Vec<_> = names
             .iter()
             .enumerate()
             .filter_map(|(index, name)| Some((index, self.find(name.as_bytes())?)))
             .collect();
-        matches.sort_by_key(|(_, found)| !found.is_exact);
-        for (index, Match { column, is_exact }) in matches {
+        matches.sort_by_key(|(_, found)| found.distance);
+        for (index, Match { column, distance }) in matches {
             match sources[column] {
-                None => sources[column] = Some((index, is_exact)),
-                Some((other, was_exact)) if was_exact == is_exact => {
+                None => sources[column] = Some((index, distance)),
+                Some((other, earlier)) if earlier == distance => {
                     bail!(
                         IncorrectData,
                         "The header names one column twice: '{}' and '{}'",
@@ -65,6 +89,17 @@ impl ColumnNames {
             }
         }
         let sources: Vec<_> = sources.into_iter().map(|source| Some(source?.0)).collect();
+        let is_torn = |name: &&String| {
+            let alike = self.alike(name.as_bytes()).filter(|_| self.find(name.as_bytes()).is_none());
+            alike.is_some_and(|(_, columns)| columns.iter().any(|column| sources[*column].is_none()))
+        };
+        if let Some(name) = names.iter().find(is_torn) {
+            bail!(
+                IncorrectData,
+                "The field '{name}' could be any of several columns. Rename it, or set \
+                 input_format_with_names_use_header = 0 to take the fields in order"
+            );
+        }
         if !settings.input_format_skip_unknown_fields
             && let Some(unknown) = (0..names.len()).find(|&index| !sources.contains(&Some(index)))
         {

@@ -96,7 +96,7 @@ fn sinks(declared: Option<(Vec<String>, Vec<DataType>)>, request: &Request) -> R
     else {
         return Ok((0..header.len()).map(Sink::Column).collect());
     };
-    let sources = ColumnNames::new(header).sources(&names, &options.settings)?;
+    let sources = ColumnNames::of(header).sources(&names, &options.settings)?;
     check_any_match(&sources, &names, header)?;
     check_types(&sources, &types, header, &options.settings)?;
     let sink =

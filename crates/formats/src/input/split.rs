@@ -271,11 +271,24 @@ fn split_values(text: &[u8], fields: &mut Vec<Span>) -> Split {
                 position = escaped_closing_quote(text, position)
                     .ok_or(Stop::Unfinished(position, "a quoted string"))?;
             }
+            b'$' => position += heredoc_length(text, position)?.saturating_sub(1),
             b'-' | b'/' => position += comment_length(&text[position..]).ok_or(IN_ROW)?.saturating_sub(1),
             _ => {}
         }
         position += 1;
     }
+}
+
+/// The length of the `$tag$text$tag$` at `start`, which is not 0; or 0 if the `$` is a part of a name.
+fn heredoc_length(text: &[u8], start: usize) -> Split {
+    let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    let tag_end = start + 1 + text[start + 1..].iter().take_while(|byte| is_word(byte)).count();
+    if is_word(&text[start - 1]) || text.get(tag_end) != Some(&b'$') {
+        return Ok(0);
+    }
+    let tag = &text[start..=tag_end];
+    let length = memchr::memmem::find(&text[tag_end + 1..], tag);
+    length.map(|length| length + 2 * tag.len()).ok_or(Stop::Unfinished(start, "a quoted string"))
 }
 
 fn escaped_closing_quote(text: &[u8], opening: usize) -> Option<usize> {

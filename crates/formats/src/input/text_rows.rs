@@ -7,7 +7,8 @@ use hothouse_core::{Error, ErrorCode, Header, NamedType, Result, bail, err};
 
 use super::Request;
 use super::block_builder::BlockBuilder;
-use super::fields::{Field, Outcome};
+use super::decimal_mark::DecimalMark;
+use super::fields::{Field, Outcome, can_be_empty};
 use super::header_rows::{Found, read_header_rows};
 use super::names::{ColumnNames, check_any_match, check_types};
 use super::records::{Fault, Records};
@@ -23,8 +24,10 @@ pub struct TextRows {
     names: ColumnNames,
     /// For each of `columns`, the field of the current record that gives it.
     sources: Vec<Option<usize>>,
-    /// Scratch space for keyed records: whether each source matched exactly.
-    is_exact: Vec<bool>,
+    /// Scratch space for keyed records: how closely each source matched.
+    distances: Vec<u8>,
+    flattens_tuples: bool,
+    decimal_mark: DecimalMark,
     /// How many fields a record has, if they are not keyed.
     width: usize,
     has_header: bool,
@@ -42,7 +45,7 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
     if matches!(syntax, Syntax::Lines | Syntax::JsonAsString) && header.len() != 1 {
         bail!(BadArguments, "This format fills exactly one column, but there are {}", header.len());
     }
-    let parts: Vec<_> = header.iter().map(|column| parts_of(syntax, column)).collect();
+    let parts: Vec<_> = header.iter().map(|column| parts_of(syntax == Syntax::Csv, column)).collect();
     let positions = |index: usize| {
         let first: usize = parts[..index].iter().map(Vec::len).sum();
         first..first + parts[index].len()
@@ -52,9 +55,11 @@ pub fn open(syntax: Syntax, header_rows: HeaderRows, request: Request, input: In
     let mut rows = TextRows {
         records: Records::open(syntax, &options.settings, input)?,
         options: options.clone(),
-        names: ColumnNames::new(&columns),
+        names: ColumnNames::of(&columns),
         sources: (0..columns.len()).map(Some).collect(),
-        is_exact: vec![false; columns.len()],
+        distances: vec![0; columns.len()],
+        flattens_tuples: syntax == Syntax::Csv,
+        decimal_mark: DecimalMark::Point,
         width: columns.len(),
         has_header: false,
         imports_nested: options.settings.input_format_import_nested_json
@@ -75,8 +80,8 @@ fn builder(columns: &[NamedType], wanted: &[usize], options: &FormatOptions) -> 
     BlockBuilder::new(&wanted.iter().map(|&index| columns[index].clone()).collect::<Vec<_>>(), options)
 }
 
-fn parts_of(syntax: Syntax, column: &NamedType) -> Vec<NamedType> {
-    if syntax == Syntax::Csv { csv_tuples::flatten(column) } else { vec![column.clone()] }
+fn parts_of(flattens_tuples: bool, column: &NamedType) -> Vec<NamedType> {
+    if flattens_tuples { csv_tuples::flatten(column) } else { vec![column.clone()] }
 }
 
 impl TextRows {
@@ -84,8 +89,8 @@ impl TextRows {
         let found = match &self.records.declared {
             Some(declared) => Found {
                 names: Some(declared.iter().map(|column| column.name.clone()).collect()),
-                types: None,
                 line: 1,
+                ..Found::default()
             },
             None => read_header_rows(&mut self.records, header_rows, Some(&self.columns), &self.options)?,
         };
@@ -99,7 +104,14 @@ impl TextRows {
             found.names.is_none() && !is_string(self.columns.last());
         self.has_header = found.names.is_some();
         self.match_header(&found, header)
-            .map_err(|error| error.context(format_args!("at line {}", found.line)))
+            .map_err(|error| error.context(format_args!("at line {}", found.line)))?;
+        let numbers =
+            self.columns.iter().zip(&self.sources).filter(|(column, _)| column.data_type.base().is_number());
+        let numbers: Vec<_> = numbers.filter_map(|(_, field)| *field).collect();
+        self.decimal_mark = DecimalMark::of(&mut self.records, &found, &self.options.settings, |field| {
+            numbers.contains(&field)
+        })?;
+        Ok(())
     }
 
     fn match_header(&mut self, found: &Found, header: &Header) -> Result<()> {
@@ -107,10 +119,9 @@ impl TextRows {
         if let Some(names) = found.names.as_ref().filter(|_| settings.input_format_with_names_use_header) {
             // Older servers name a tuple once, above all of its fields.
             let expand = |name: &String| match header.position(name) {
-                Some(index) => parts_of(self.records.splitter.syntax, &header[index])
-                    .into_iter()
-                    .map(|part| part.name)
-                    .collect(),
+                Some(index) => {
+                    parts_of(self.flattens_tuples, &header[index]).into_iter().map(|part| part.name).collect()
+                }
                 None => vec![name.clone()],
             };
             let names: Vec<_> = names.iter().flat_map(expand).collect();
@@ -145,9 +156,9 @@ impl TextRows {
             records: self.records.fork(piece),
             options: self.options.clone(),
             columns: self.columns.clone(),
-            names: ColumnNames::new(&self.columns),
+            names: ColumnNames::of(&self.columns),
             sources: self.sources.clone(),
-            is_exact: self.is_exact.clone(),
+            distances: self.distances.clone(),
             wanted: self.wanted.clone(),
             block: builder(&self.columns, &self.wanted, &self.options)?,
             output: self.output.clone(),
@@ -196,7 +207,12 @@ impl TextRows {
                 self.block.omit(slot);
                 continue;
             };
-            match Field::new(syntax, text, span).read(&mut self.block.columns[slot]) {
+            let (field, builder) = (Field::new(syntax, text, span), &mut self.block.columns[slot]);
+            let outcome = match self.decimal_mark {
+                DecimalMark::Point => field.read(builder),
+                mark => mark.read(field, builder),
+            };
+            match outcome {
                 Ok(Outcome::Appended) => {}
                 Ok(Outcome::Omitted) => self.block.omit(slot),
                 Err(error) => {
@@ -216,18 +232,27 @@ impl TextRows {
         (0..self.records.fields.len()).all(|index| self.field(index).is_blank())
     }
 
-    /// An empty line cannot be a row of several columns. A line of only separators can be a row in
-    /// TabSeparated, and in CSV if NULL is written as an empty field.
+    /// An empty line cannot be a row of several columns. A line of only separators can be a row if NULL is written as an
+    /// empty field, and in TabSeparated if every column can be empty.
     #[inline]
     fn is_skipped_as_blank(&self) -> bool {
         let settings = &self.options.settings;
         let syntax = self.records.splitter.syntax;
-        let drops_separators =
-            syntax == Syntax::Csv && self.has_header && !settings.format_csv_null_representation.is_empty();
+        let has_no_empty_value = |(column, source): (&NamedType, &Option<usize>)| {
+            source.is_some() && !can_be_empty(column.data_type.base())
+        };
+        let drops_separators = || match syntax {
+            Syntax::Csv => self.has_header && !settings.format_csv_null_representation.is_empty(),
+            _ => {
+                !(settings.format_tsv_null_representation.is_empty()
+                    || settings.input_format_tsv_empty_as_default)
+                    && self.columns.iter().zip(&self.sources).any(has_no_empty_value)
+            }
+        };
         self.width > 1
-            && (self.records.fields.len() == 1 || drops_separators)
             && self.records.splitter.is_linear()
             && self.is_blank_record()
+            && (self.records.fields.len() == 1 || drops_separators())
             && (settings.input_format_csv_skip_blank_rows || syntax != Syntax::Csv)
     }
 
@@ -267,7 +292,7 @@ impl TextRows {
         Err(self.placed(Error::new(code, message), self.records.line_of(0), Some(count.min(width))))
     }
 
-    /// The first exact key wins, and then the first that differs in case.
+    /// The first of the closest keys wins.
     fn match_keys(&mut self) -> Result<()> {
         self.sources.fill(None);
         if self.imports_nested {
@@ -278,12 +303,12 @@ impl TextRows {
             let key = Field::new(syntax, text, spans[0]).plain()?;
             // Keys mostly come in the order of the columns, which saves hashing them.
             let found = match self.columns.get(pair) {
-                Some(column) if column.name.as_bytes() == &*key => Some((pair, true)),
-                _ => self.names.find(&key).map(|found| (found.column, found.is_exact)),
+                Some(column) if column.name.as_bytes() == &*key => Some((pair, 0)),
+                _ => self.names.find(&key).map(|found| (found.column, found.distance)),
             };
             match found {
-                Some((column, is_exact)) => {
-                    Self::take(&mut self.sources, &mut self.is_exact, column, is_exact, pair)
+                Some((column, distance)) => {
+                    Self::take(&mut self.sources, &mut self.distances, column, distance, pair)
                 }
                 None => self.check_unknown(&key)?,
             }
@@ -292,9 +317,9 @@ impl TextRows {
     }
 
     #[inline]
-    fn take(sources: &mut [Option<usize>], exact: &mut [bool], column: usize, is_exact: bool, pair: usize) {
-        if sources[column].is_none() || (is_exact && !exact[column]) {
-            (sources[column], exact[column]) = (Some(2 * pair + 1), is_exact);
+    fn take(sources: &mut [Option<usize>], distances: &mut [u8], column: usize, distance: u8, pair: usize) {
+        if sources[column].is_none() || distance < distances[column] {
+            (sources[column], distances[column]) = (Some(2 * pair + 1), distance);
         }
     }
 
@@ -310,7 +335,7 @@ impl TextRows {
         for pair in pairs {
             let mut key = [prefix, &self.field(2 * pair).plain()?].concat();
             if let Some(found) = self.names.find(&key) {
-                Self::take(&mut self.sources, &mut self.is_exact, found.column, found.is_exact, pair);
+                Self::take(&mut self.sources, &mut self.distances, found.column, found.distance, pair);
                 continue;
             }
             key.push(b'.');
@@ -350,7 +375,7 @@ impl TextRows {
     fn finish_block(&mut self) -> Result<InputBlock> {
         let rows = self.block.rows;
         let (mut arrays, mut omitted) = self.block.finish()?;
-        if self.records.splitter.syntax == Syntax::Csv {
+        if self.flattens_tuples {
             let (mut fields, mut masks) = (arrays.into_iter(), omitted.into_iter());
             arrays = self
                 .output

@@ -104,6 +104,13 @@ impl Writer<'_> {
                     Some(nulls) => self.out.extend(nulls.iter().map(|is_valid| u8::from(!is_valid))),
                     None => self.out.resize(self.out.len() + array.len(), 0),
                 }
+                if array.null_count() > 0 && inner.holds(DataType::is_aggregate_state) {
+                    // A state has no length before it, so even one under a NULL must be whole.
+                    let blank = hothouse_core::column::defaults(inner, 1)?;
+                    let source = |row| if array.is_null(row) { (1, 0) } else { (0, row) };
+                    let sources = Vec::from_iter((0..array.len()).map(source));
+                    return self.column(inner, &arrow::compute::interleave(&[array, blank.as_ref()], &sources)?);
+                }
                 self.column(inner, array)?;
             }
             (_, Some(element)) => {

@@ -87,7 +87,21 @@ pub fn decode_footer(bytes: &[u8]) -> Result<ParquetMetaData> {
         _ => error,
     })?;
     memory::reserve(thrift.parsed_bytes)?;
-    ParquetMetaDataReader::decode_metadata(bytes).map_err(parquet_error)
+    ParquetMetaDataReader::decode_metadata(bytes).and_then(without_false_dictionaries).map_err(parquet_error)
+}
+
+/// Some writers give a chunk that has no dictionary the offset 0 for it, where only the file's magic can be.
+fn without_false_dictionaries(footer: ParquetMetaData) -> parquet::errors::Result<ParquetMetaData> {
+    let is_false = |chunk: &ColumnChunkMetaData| chunk.dictionary_page_offset() == Some(0);
+    if !footer.row_groups().iter().flat_map(RowGroupMetaData::columns).any(is_false) {
+        return Ok(footer);
+    }
+    let mut footer = footer.into_builder();
+    let mut groups = footer.take_row_groups();
+    for chunk in groups.iter_mut().flat_map(|group| group.columns_mut()).filter(|chunk| is_false(chunk)) {
+        *chunk = chunk.clone().into_builder().set_dictionary_page_offset(None).build()?;
+    }
+    Ok(footer.set_row_groups(groups).build())
 }
 
 /// The schema is a tree, listed depth first. The crate builds it by recursion, and gives each leaf its path.

@@ -176,3 +176,84 @@ fn omitted_values_are_marked() {
         [Some(vec![0]), Some(vec![1]), None]
     );
 }
+
+const ORDERS: &str = "order_id UInt32, unit_price Float64, day Date";
+
+#[test]
+fn orders_load_however_they_were_saved() {
+    let files = [
+        ("CSV", "Order ID,Unit Price,day\n1,1234.5,2024-04-03\n"),
+        ("CSVWithNames", "unit-price,OrderId,DAY\n1234.5,1,2024-04-03\n"),
+        ("JSONEachRow", "{\"orderId\":1,\"Unit Price\":1234.5,\"day\":\"03.04.2024\"}\n"),
+        ("TSV", "1\t1234.5\t2024-04-03\n\t\t\n"),
+        ("TSVWithNames", "order_id\tunit_price\tday\n\t\t\n1\t1234.5\t2024-04-03\n"),
+        ("TSV", "\"1\"\t\"1234.5\"\t\"2024-04-03\"\n"),
+        ("TSV", "\"order_id\"\t\"unit_price\"\t\"day\"\n\"1\"\t\"1234.5\"\t\"2024-04-03\"\n"),
+        ("TSVWithNames", "\"Order ID\"\t\"Unit Price\"\t\"day\"\n\"1\"\t\"1234.5\"\t\"2024-04-03\"\n"),
+        ("CSV", "1;1234,5;2024-04-03\n"),
+        ("CSV", "1;1.234,50;3.4.2024\n"),
+        ("CSVWithNames", "Order ID;Unit Price;Day\n1;1234,5;03.04.2024\n"),
+    ];
+    for (format, text) in files {
+        for bytes in encodings(text) {
+            let loaded = load(format, ORDERS, &bytes, &[]);
+            assert_eq!(loaded.as_deref(), Ok("(1,1234.5,'2024-04-03')"), "{format}: {}", bytes.escape_ascii());
+        }
+    }
+}
+
+#[test]
+fn a_loose_name_must_mean_one_column() {
+    let twins = "order_id UInt8, orderid UInt8";
+    assert_eq!(load("CSVWithNames", twins, "ORDERID,Order_ID\n1,2\n", &[]).unwrap(), "(2,1)");
+    let refusal = load("CSVWithNames", twins, "Order ID,orderid\n1,2\n", &[]).unwrap_err();
+    assert!(refusal.message().contains("'Order ID' could be any of several columns"), "{refusal}");
+    assert_eq!(load("JSONEachRow", "id UInt8, n UInt8", r#"{"_id":7,"n":1}"#, &[]).unwrap(), "(0,1)");
+}
+
+#[test]
+fn a_point_in_a_semicolon_file_is_settled_by_other_numbers_or_the_setting() {
+    let prices = |rows: &str, mark| {
+        let settings = [("input_format_csv_decimal_separator", mark)];
+        load("CSV", "id UInt8, price Float64", format!("id;price\n{rows}"), &settings)
+    };
+    assert_eq!(prices("1;1.200\n2;0,5\n", "auto").unwrap(), "(1,1200),(2,0.5)");
+    assert_eq!(prices("1;1.200\n2;0.5\n", "auto").unwrap(), "(1,1.2),(2,0.5)");
+    assert_eq!(prices("1;1.200\n", ",").unwrap(), "(1,1200)");
+    assert_eq!(prices("1;1.200\n", ".").unwrap(), "(1,1.2)");
+    let refusal = prices("1;1.200\n", "auto").unwrap_err();
+    assert!(refusal.message().contains("input_format_csv_decimal_separator"), "{refusal}");
+}
+
+#[test]
+fn what_only_looks_saved_by_hand_loads_as_it_was_written() {
+    let semicolons = [("format_csv_delimiter", ";")];
+    let numbers = "a Float64, b Decimal(9, 3), s String";
+    assert_eq!(load("CSV", numbers, "1.234;1.200;\"1,5\"\n", &semicolons).unwrap(), "(1.234,1.2,'1,5')");
+    assert_eq!(load("CSV", "s String", "\"a;b\"\n", &[]).unwrap(), "('a;b')");
+    assert_eq!(load("TSV", "a String, b String", "\"x\"\t\"y\"\n", &[]).unwrap(), "('\"x\"','\"y\"')");
+    assert_eq!(load("RowBinary", "n UInt32", [0x1f, 0x8b, 8, 0], &[]).unwrap(), "(559903)");
+}
+
+#[test]
+fn compression_is_recognised_by_its_magic() {
+    for name in ["gzip", "zstd", "lz4"] {
+        let mut encoder = crate::compression::Codec::from_name(name).unwrap().unwrap().encoder(3).unwrap();
+        let mut bytes = Vec::new();
+        encoder.write(SAVED_CSV[0].as_bytes(), &mut bytes).unwrap();
+        encoder.finish(&mut bytes).unwrap();
+        assert_eq!(load("CSV", COLUMNS, &bytes, &[]).as_deref(), Ok(CLEAN), "{name}");
+        assert_eq!(infer("CSV", &bytes), "id Int64, name String, day Date", "{name}");
+    }
+    let refusal = load("CSV", COLUMNS, b"\xfd7zXZ\0\0\x04", &[]).unwrap_err();
+    assert!(refusal.message().contains("compressed with xz"), "{refusal}");
+}
+
+#[test]
+fn inference_keeps_what_the_file_says() {
+    assert_eq!(infer("CSV", "zip,n\n01234,0\n99999,0.5\n"), "zip String, n Float64");
+    assert_eq!(infer("CSV", "zip\n01234\n"), "zip String");
+    assert_eq!(infer("TSV", "id\tn\n1\t\n2\t5\n"), "id Int64, n Int64");
+    assert_eq!(infer("CSV", "\"id\",\"name\"\n\"1\",\"a\"\n"), "id String, name String");
+    assert_eq!(infer("CSV", "1;1234,5;2024-04-03\n"), "c1 Int64, c2 Float64, c3 Date");
+}

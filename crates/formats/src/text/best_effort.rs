@@ -121,8 +121,9 @@ impl<'a> Parts<'a> {
             let second = if self.skip_one_of(b":") { self.short_number()? } else { 0 };
             return set(&mut self.time, [first, minute, second]);
         }
+        let is_dotted = self.rest.starts_with(b".");
         if self.day.is_none() && self.skip_one_of(b"-/.") {
-            return self.read_date_before_year(first);
+            return self.read_date_before_year(first, is_dotted);
         }
         let next = self.rest.trim_ascii_start().get(..2).unwrap_or_default().to_ascii_lowercase();
         if self.day.is_some() || matches!(&next[..], b"am" | b"pm") {
@@ -132,12 +133,13 @@ impl<'a> Parts<'a> {
         }
     }
 
-    fn read_date_before_year(&mut self, first: u32) -> Option<()> {
+    /// Those who write dates with dots put the day first.
+    fn read_date_before_year(&mut self, first: u32, is_dotted: bool) -> Option<()> {
         let is_named = self.rest.first()?.is_ascii_alphabetic();
         let second = self.read_month()?;
         let swap = !is_named && if self.month_first { first <= 12 } else { second > 12 };
         let (day, month) = if swap { (second, first) } else { (first, second) };
-        if !is_named && !self.month_first && day <= 12 && day != month {
+        if !is_named && !is_dotted && !self.month_first && day <= 12 && day != month {
             self.doubt = Some("the day and the month could be either way round");
         }
         self.day = Some(day);

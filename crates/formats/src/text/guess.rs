@@ -152,11 +152,16 @@ impl Guess {
 
 pub struct Guesser<'a> {
     pub settings: &'a Settings,
+    /// Whether a field such as the postcode `01234` is a number.
+    pub takes_codes_for_numbers: bool,
+    /// Whether a quoted field of CSV can be a number.
+    pub looks_into_quotes: bool,
 }
 
 impl<'a> Guesser<'a> {
     pub fn new(settings: &'a Settings) -> Self {
-        Self { settings }
+        let looks_into_quotes = settings.input_format_csv_try_infer_numbers_from_strings;
+        Self { settings, takes_codes_for_numbers: false, looks_into_quotes }
     }
 
     pub fn of_json(&self, text: &[u8]) -> Guess {

@@ -18,11 +18,13 @@ use crate::collect::{Keep, collect};
 pub(super) enum Rank {
     Upper,
     Lower,
+    /// The first that has the level's share of the values at or below it.
+    Reaching,
 }
 
 /// The quantile of no values: NaN if the type has it, but 0 in an array of quantiles.
 fn of_nothing(call: &Signature, data_type: &DataType) -> Result<ArrayRef> {
-    let is_nan = data_type.is_float() && !call.name.starts_with("quantiles");
+    let is_nan = data_type.is_float() && !call.name.starts_with("quantiles") && !call.name.contains("GK");
     let value = if is_nan { Value::Float(f64::NAN) } else { data_type.default_value() };
     column::from_values(data_type, &[value])
 }
@@ -32,6 +34,7 @@ pub(super) fn ranked(call: &Signature, levels: Vec<f64>, median: Rank) -> Result
     let ranks = move |count: usize| {
         let rank = |&level: &f64| match median {
             Rank::Lower if level == 0.5 => (count - 1) / 2,
+            Rank::Reaching => ((level * count as f64).ceil() as usize).clamp(1, count) - 1,
             _ => ((level * count as f64) as usize).min(count - 1),
         };
         levels.iter().map(rank).collect()

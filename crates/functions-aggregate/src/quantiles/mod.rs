@@ -5,6 +5,7 @@ mod exact;
 mod reservoir;
 mod tdigest;
 mod timing;
+mod weighted;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::buffer::ScalarBuffer;
@@ -56,6 +57,13 @@ quantiles! {
     "ExactInclusive", 1, 0, "as PERCENTILE.INC does.", |call, levels| exact::interpolated(call, levels, true);
     "ExactExclusive", 1, 0, "as PERCENTILE.EXC does.", |call, levels| exact::interpolated(call, levels, false);
     "ExactWeighted", 2, 0, "exactly, with weights.", exact::weighted;
+    "ExactWeightedInterpolated", 2, 0, "interpolated as if each value came as often as its weight.", weighted::repeated;
+    "InterpolatedWeighted", 2, 0, "interpolated between the middles of the weights.", weighted::centred;
+    "PrometheusHistogram", 2, 0, "from the upper bounds of buckets and their cumulative counts.", weighted::of_histogram;
+    "GK", 1, 1, "exactly, and so within the accuracy that is the first parameter.", |call, levels| {
+        call.size_parameter(0, 1..=usize::MAX, hothouse_core::ErrorCode::BadArguments)?;
+        exact::ranked(call, levels, Rank::Reaching)
+    };
     "Deterministic", 2, 0, "exactly, and so whatever the second argument is.", |call, levels| {
         let exact = exact::interpolated(&call.with_types(call.types[..1].to_vec()), levels, true)?;
         Ok(exact.map_input(|inner, arguments, groups| inner.add(&arguments[..1], groups)))

@@ -66,19 +66,30 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
         "UInt8, UInt8, UInt8",
         "String, Nullable(UInt8)",
         "Array(UInt8), Array(Int32)",
+        "UInt32, Float64",
     ];
     let mut calls = Vec::new();
     for function in AGGREGATES.iter().copied().flatten() {
         let parameter = match function.info.name {
             // No column of these types is a bitmap.
             "groupBitmapAnd" | "groupBitmapOr" | "groupBitmapXor" => continue,
+            // Its lots depend on the order of the rows, and the level of the other is no column.
+            "groupArraySample" | "timeSeriesQuantileToGrid" => continue,
+            name if name.starts_with("sumMapFiltered") => Value::Array(vec![Value::UInt(1), Value::UInt(4)]),
             name if name.starts_with("quantile") || name == "meanZTest" => Value::Float(0.3),
             // With fewer bins than values, a histogram depends on the order of its rows.
             "histogram" => Value::UInt(32),
             "sequenceMatch" | "sequenceCount" => "(?1)(?t<9)(?2)".into(),
             _ => Value::UInt(3),
         };
-        let parameters = vec![parameter; function.parameters.0];
+        let mut parameters = vec![parameter; function.parameters.0];
+        match function.info.name {
+            name if name.ends_with("GK") => parameters[0] = Value::UInt(100),
+            name if name.ends_with("ToGrid") => {
+                parameters[..4].clone_from_slice(&[2, 16, 7, 9].map(Value::UInt))
+            }
+            _ => {}
+        }
         let before = calls.len();
         for (suffix, list) in itertools::iproduct!(SUFFIXES, lists) {
             let DataType::Tuple(tuple) = format!("Tuple({list})").parse().unwrap() else { continue };

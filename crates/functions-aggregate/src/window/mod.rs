@@ -1,6 +1,7 @@
 //! Window functions. Each sees the sorted rows of many whole partitions at once.
 
 mod offsets;
+mod times;
 
 use std::ops::Range;
 
@@ -59,6 +60,22 @@ pub(super) const FUNCTIONS: &[Window] = &[
         offsets::neighbour,
     ),
     Window::new("nth_value", &[], "The value in a given row of the frame, counted from 1.", offsets::nth),
+    Window::new(
+        "nonNegativeDerivative",
+        &[],
+        "The rise since the row before, in a second or an interval.",
+        times::derivative,
+    ),
+    Window::new(
+        "exponentialTimeDecayedSum",
+        &[],
+        "The sum of values that fade to 1/e in a given time.",
+        times::decayed,
+    )
+    .parametric(),
+    Window::new("exponentialTimeDecayedMax", &[], "The greatest of those.", times::decayed).parametric(),
+    Window::new("exponentialTimeDecayedCount", &[], "The sum of their weights.", times::decayed).parametric(),
+    Window::new("exponentialTimeDecayedAvg", &[], "Their weighted mean.", times::decayed).parametric(),
 ];
 
 /// `rank` takes rows that tie, numbered within their partition; how many such runs come before; and the partition's length.

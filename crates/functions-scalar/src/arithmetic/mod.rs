@@ -29,6 +29,25 @@ pub(super) const FUNCTIONS: &[Function] = &[
     }),
     Function::new("modulo", (2, 2), "a % b, with the sign of a.", |call| bind(call, Operator::Remainder))
         .aliases(&["mod"]),
+    Function::new("moduloLegacy", (2, 2), "modulo, cut to the size of b.", |call| {
+        let remainder = call.call("modulo", call.arguments.clone())?;
+        let size = call.data_type(1).fixed_size().filter(|_| remainder.data_type.is_integer());
+        let result = size.map_or(remainder.data_type.clone(), |size| {
+            DataType::integer(call.data_type(0).is_signed_integer(), size)
+        });
+        hothouse_functions::cast(remainder, &result, call.context)
+    }),
+    Function::new(
+        "kqlDivide",
+        (2, 2),
+        "Kusto's quotient of two numbers, which is whole for integers.",
+        |call| {
+            call.call(
+                if call.types().iter().all(DataType::is_integer) { "intDiv" } else { "divide" },
+                call.arguments.clone(),
+            )
+        },
+    ),
     Function::new("moduloOrZero", (2, 2), "modulo, with 0 for a division by zero.", |call| {
         bind(call, Operator::Remainder)
     }),

@@ -1,5 +1,6 @@
 //! Hash functions, bit for bit as in ClickHouse.
 
+pub(crate) mod shingles;
 mod values;
 
 use arrow::array::ArrayRef;
@@ -18,9 +19,10 @@ use sha2::{Digest, Sha224, Sha256, Sha384, Sha512};
 use siphasher::sip::SipHasher24;
 use xxhash_rust::{xxh3, xxh32, xxh64};
 
-use self::values::{Algorithm, hash_arguments, hash_arguments_wide, int_hash32, int_hash64};
+use self::values::{Algorithm, Key, hash_arguments, hash_arguments_wide, int_hash32, int_hash64, key_of};
 
 const ANY: (usize, usize) = (0, Function::MANY);
+const KEYED: (usize, usize) = (1, Function::MANY);
 
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("cityHash64", ANY, "CityHash of any values.", |call| {
@@ -30,12 +32,22 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         )
     }),
     Function::new("sipHash64", ANY, "SipHash of any values.", |call| {
-        hash_arguments(call, Algorithm::new(sip_hash, |left, right| sip_hash(&side_by_side(left, right))))
+        hash_arguments(call, Algorithm::with_key([0; 2], sip_hash))
     }),
     Function::new("sipHash128", ANY, "SipHash of any values, in 16 bytes.", |call| {
-        let combine =
-            |left: u128, right: u128| sip::hash128([left, right].map(u128::to_le_bytes).as_flattened());
-        hash_arguments_wide(call, Algorithm::new(sip::hash128, combine))
+        hash_arguments_wide(call, Algorithm::with_key([0; 2], sip::keyed128))
+    }),
+    Function::new("sipHash128Reference", ANY, "The same, as its authors define it.", |call| {
+        hash_arguments_wide(call, Algorithm::with_key([0; 2], reference_sip_hash))
+    }),
+    Function::new("sipHash64Keyed", KEYED, "`sipHash64`, after a key.", |call| {
+        hash_arguments(call, Algorithm::with_key(key_of(call)?, sip_hash))
+    }),
+    Function::new("sipHash128Keyed", KEYED, "`sipHash128`, after a key.", |call| {
+        hash_arguments_wide(call, Algorithm::with_key(key_of(call)?, sip::keyed128))
+    }),
+    Function::new("sipHash128ReferenceKeyed", KEYED, "`sipHash128Reference`, after a key.", |call| {
+        hash_arguments_wide(call, Algorithm::with_key(key_of(call)?, reference_sip_hash))
     }),
     Function::new("halfMD5", ANY, "The first half of MD5 of any values, as a number.", |call| {
         hash_arguments(call, Algorithm::new(half_md5, |left, right| half_md5(&side_by_side(left, right))))
@@ -141,20 +153,6 @@ pub(crate) const FUNCTIONS: &[Function] = &[
             vec![hash_arguments_wide(call, Algorithm::new(xxh3::xxh3_128, |left, _| left))?],
         )
     }),
-    Function::new(
-        "sipHash128Reference",
-        ANY,
-        "SipHash of any values in 16 bytes, as its authors define it.",
-        |call| {
-            fn hash(bytes: &[u8]) -> u128 {
-                siphasher::sip128::SipHasher24::new().hash(bytes).as_u128()
-            }
-            hash_arguments_wide(
-                call,
-                Algorithm::new(hash, |left, right| hash([left, right].map(u128::to_le_bytes).as_flattened())),
-            )
-        },
-    ),
     Function::new("HMAC", (3, 3), "The HMAC of a message with a key, by a named digest.", |call| {
         (1..3).try_for_each(|index| call.expect_string(index).map(drop))?;
         let sign = match call.constant_string(0)?.to_ascii_lowercase().as_str() {
@@ -192,8 +190,12 @@ fn hmac<D: Digest + sha2::digest::core_api::BlockSizeUser>(key: &[u8], message: 
     Ok(Mac::chain_update(code, message).finalize().into_bytes().to_vec())
 }
 
-fn sip_hash(bytes: &[u8]) -> u64 {
-    SipHasher24::new().hash(bytes)
+fn sip_hash([first, second]: Key, bytes: &[u8]) -> u64 {
+    SipHasher24::new_with_keys(first, second).hash(bytes)
+}
+
+fn reference_sip_hash([first, second]: Key, bytes: &[u8]) -> u128 {
+    siphasher::sip128::SipHasher24::new_with_keys(first, second).hash(bytes).as_u128()
 }
 
 fn murmur_hash32(bytes: &[u8]) -> u64 {

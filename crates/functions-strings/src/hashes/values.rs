@@ -1,7 +1,7 @@
 //! Hashes any number of values of any types, from a hash of bytes and a way to combine two hashes.
 
 use arrow::array::{Array, ArrayRef, AsArray};
-use hothouse_core::{DataType, Result};
+use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_functions::columns::{Input, converted, fixed_strings, stored_as};
 use hothouse_functions::hash::mix;
 use hothouse_functions::{Call, Kernel, TypedExpr};
@@ -11,7 +11,7 @@ use super::RawBytes;
 const HASH_OF_NOTHING: u128 = 0xE28D_BDE7_FE22_E41C;
 const HASH_OF_NULL: u128 = 0x5715_F196_CBEA_7A40_C58A_D2DA_03D9_A871;
 
-pub(super) trait HashValue: Copy + From<u64> {
+pub(super) trait HashValue: Copy + From<u64> + Into<u128> {
     fn lower_bits(wide: u128) -> Self;
 }
 
@@ -45,26 +45,51 @@ pub(super) struct Algorithm<H = u64> {
     pub words: Option<fn(u64) -> u64>,
     /// Whether hashes have 32 bits.
     pub is_narrow: bool,
+    /// Takes the place of `bytes` and `combine`.
+    pub keyed: Option<(Key, Keyed<H>)>,
 }
 
+pub(super) type Key = [u64; 2];
+pub(super) type Keyed<H> = fn(Key, &[u8]) -> H;
+
 pub(super) fn hash_arguments(call: &Call, algorithm: Algorithm) -> Result<TypedExpr> {
-    let (types, result) =
-        (call.types(), if algorithm.is_narrow { DataType::UInt32 } else { DataType::UInt64 });
+    let (hashed, result) =
+        (hashed_arguments(call), if algorithm.is_narrow { DataType::UInt32 } else { DataType::UInt64 });
+    let types = Vec::from_iter(hashed.iter().map(|own| own.data_type.clone()));
     let kernel =
         Kernel::new(result.clone(), move |input| stored_as(algorithm.of_input(input, &types)?, &result));
-    call.apply(kernel, call.arguments.clone())
+    call.apply(kernel, hashed)
+}
+
+/// The first argument.
+pub(super) fn key_of(call: &Call) -> Result<Key> {
+    if !matches!(call.data_type(0), DataType::Tuple(key) if key.elements == [DataType::UInt64, DataType::UInt64])
+    {
+        bail!(BadArguments, "The key of function {} must be a tuple of two UInt64", call.name);
+    }
+    let key = call.arguments[0].whole_value()?.ok_or_else(|| {
+        Error::unsupported(format_args!("Function {} with a key that is no constant", call.name))
+    })?;
+    let word = |index: usize| key.as_items().and_then(|words| words[index].as_u64()).unwrap_or(0);
+    Ok([word(0), word(1)])
 }
 
 pub(super) fn hash_arguments_wide(call: &Call, algorithm: Algorithm<u128>) -> Result<TypedExpr> {
     const SIZE: usize = size_of::<u128>();
-    let types = call.types();
-    call.kernel(DataType::FixedString(SIZE), move |input| {
+    let hashed = hashed_arguments(call);
+    let types = Vec::from_iter(hashed.iter().map(|own| own.data_type.clone()));
+    let kernel = Kernel::new(DataType::FixedString(SIZE), move |input| {
         let hashes = algorithm.of_input(input, &types)?;
         fixed_strings(input.rows(), SIZE, |row, out| {
             out.copy_from_slice(&hashes[row].to_le_bytes());
             Ok(())
         })
-    })
+    });
+    call.apply(kernel, hashed)
+}
+
+fn hashed_arguments(call: &Call) -> Vec<TypedExpr> {
+    call.arguments[usize::from(call.name.ends_with("Keyed"))..].to_vec()
 }
 
 impl Algorithm {
@@ -75,7 +100,26 @@ impl Algorithm {
 
 impl<H: HashValue> Algorithm<H> {
     pub fn new(bytes: fn(&[u8]) -> H, combine: fn(H, H) -> H) -> Self {
-        Self { bytes, combine, words: None, is_narrow: false }
+        Self { bytes, combine, words: None, is_narrow: false, keyed: None }
+    }
+
+    pub fn with_key(key: Key, hash: Keyed<H>) -> Self {
+        Self { keyed: Some((key, hash)), ..Self::new(|_| 0.into(), |left, _| left) }
+    }
+
+    #[inline]
+    fn of_bytes(self, bytes: &[u8]) -> H {
+        self.keyed.map_or_else(|| (self.bytes)(bytes), |(key, hash)| hash(key, bytes))
+    }
+
+    #[inline]
+    fn of_two(self, left: H, right: H) -> H {
+        let Some((key, hash)) = self.keyed else { return (self.combine)(left, right) };
+        let (mut bytes, size) = ([0; 2 * size_of::<u128>()], size_of::<H>());
+        for (half, own) in bytes.chunks_mut(size).zip([left, right]) {
+            half.copy_from_slice(&Into::<u128>::into(own).to_le_bytes()[..size]);
+        }
+        hash(key, &bytes[..2 * size])
     }
 
     fn of_input(self, input: &Input, types: &[DataType]) -> Result<Vec<H>> {
@@ -132,7 +176,10 @@ impl<H: HashValue> Algorithm<H> {
         let mut hashes =
             self.joined(before, offsets.lengths().map(|length| of_length(length as u64).into()).collect());
         for (hash, ends) in hashes.iter_mut().zip(offsets.windows(2)) {
-            *hash = of_elements[ends[0] as usize..ends[1] as usize].iter().copied().fold(*hash, self.combine);
+            *hash = of_elements[ends[0] as usize..ends[1] as usize]
+                .iter()
+                .copied()
+                .fold(*hash, |left, right| self.of_two(left, right));
         }
         Ok(hashes)
     }
@@ -160,9 +207,9 @@ impl<H: HashValue> Algorithm<H> {
                 .collect(),
             // ClickHouse holds a UUID as two little-endian halves.
             None if *data_type == DataType::Uuid => rows
-                .map(|row| (self.bytes)(&std::array::from_fn::<_, 16, _>(|at| bytes.get(row)[at ^ 7])))
+                .map(|row| self.of_bytes(&std::array::from_fn::<_, 16, _>(|at| bytes.get(row)[at ^ 7])))
                 .collect(),
-            None => rows.map(|row| (self.bytes)(bytes.get(row))).collect(),
+            None => rows.map(|row| self.of_bytes(bytes.get(row))).collect(),
         })
     }
 
@@ -170,7 +217,7 @@ impl<H: HashValue> Algorithm<H> {
         hashes
             .iter_mut()
             .zip(before.iter().flatten())
-            .for_each(|(hash, &before)| *hash = (self.combine)(before, *hash));
+            .for_each(|(hash, &before)| *hash = self.of_two(before, *hash));
         hashes
     }
 

@@ -15,10 +15,7 @@ use super::{Bound, Groups, Layout, Signature, States, fold};
 use crate::columns::{bits, converted, numbers};
 
 /// `bind_value` binds the aggregate for the values of one key.
-pub(super) fn by_map_key(
-    call: &Signature,
-    mut bind_value: impl FnMut(&DataType) -> Result<Bound>,
-) -> Result<Bound> {
+pub fn by_map_key(call: &Signature, mut bind_value: impl FnMut(&DataType) -> Result<Bound>) -> Result<Bound> {
     let takes_arrays = ["sumMap", "minMap", "maxMap"].iter().any(|name| call.name.starts_with(name));
     match call.types.as_slice() {
         [DataType::Map(key, value)] => {
@@ -76,7 +73,7 @@ fn without_null_values(arrays: &[ArrayRef]) -> Result<Vec<ArrayRef>> {
 }
 
 /// Arrays of some of `elements`, each of which has the shape of `lists`.
-fn keeping<'a>(
+pub fn keeping<'a>(
     lists: &ArrayRef,
     elements: impl Iterator<Item = &'a ArrayRef>,
     keep: Vec<bool>,

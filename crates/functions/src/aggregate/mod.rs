@@ -32,6 +32,7 @@ pub use adapter::{aggregate_origin, aggregate_stage, at_stage, depends_on_order,
 pub use bind::{BoundCall, bind, bind_call};
 pub use declaration::{Aggregate, Bytes, Nulls};
 pub(crate) use declaration::{all, register};
+pub use keyed::{by_map_key, keeping};
 pub use name::combinator_names;
 pub(crate) use name::find;
 pub use serialization::{Layout, Length};

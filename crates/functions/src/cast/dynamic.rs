@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, new_empty_array};
+use arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
 use hothouse_core::{DataType, Result, column};
+use hothouse_formats::FormatOptions;
 use hothouse_formats::binary::{combine, pack, split};
+use hothouse_formats::text::infer_dynamic;
 
 use super::{CastRequest, Conversion, Mode, text};
 use crate::context::FunctionContext;
@@ -33,6 +35,14 @@ pub(super) fn plan(
                 may_give_null: mode == Mode::AccurateOrNull,
                 context,
             }));
+        }
+        (text, DataType::Dynamic { .. })
+            if text.is_string() && context.settings.cast_string_to_dynamic_use_inference =>
+        {
+            let texts = Conversion::plan(&from, &DataType::String.nullable(), mode, &context)?;
+            let options = FormatOptions::for_casts(context.settings.clone(), context.time_zone);
+            let infer = move |values: &ArrayRef| infer_dynamic(values.as_binary_view(), to.base(), &options);
+            return Ok(texts.then(Conversion::new(Cost::Costly, infer)));
         }
         (DataType::Variant(members), DataType::Variant(_)) => members.iter().try_for_each(check)?,
         (_, base) if base.is_dynamic() => check(&from)?,

@@ -1,8 +1,13 @@
-//! ClickHouse's `sipHash128`: SipHash-2-4 with a zero key, and an ending that no library has.
+//! ClickHouse's `sipHash128`: SipHash-2-4 with an ending that no library has.
 
 /// The bytes of the hash, as a little-endian number.
 pub fn hash128(bytes: &[u8]) -> u128 {
+    keyed128([0; 2], bytes)
+}
+
+pub fn keyed128(key: [u64; 2], bytes: &[u8]) -> u128 {
     let mut state = [*b"somepseu", *b"dorandom", *b"lygenera", *b"tedbytes"].map(u64::from_be_bytes);
+    state.iter_mut().zip(key.iter().cycle()).for_each(|(word, key)| *word ^= key);
     let (words, rest) = bytes.as_chunks();
     let mut last = [0; 8];
     last[..rest.len()].copy_from_slice(rest);

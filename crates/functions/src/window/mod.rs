@@ -35,6 +35,7 @@ pub struct WindowCall {
 /// The declaration of a window function. Its names are case-insensitive.
 pub struct Window {
     info: FunctionInfo,
+    has_parameter: bool,
     bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
 }
 
@@ -46,7 +47,13 @@ impl Window {
         bind: fn(&Call, &WindowSpec) -> Result<WindowCall>,
     ) -> Self {
         let info = FunctionInfo::new(name, FunctionKind::Window, description);
-        Self { info: FunctionInfo { aliases, case_insensitive: true, ..info }, bind }
+        Self { info: FunctionInfo { aliases, case_insensitive: true, ..info }, has_parameter: false, bind }
+    }
+
+    /// It takes one parameter, which `bind` gets as its first argument.
+    pub const fn parametric(mut self) -> Self {
+        self.has_parameter = true;
+        self
     }
 }
 
@@ -60,10 +67,15 @@ pub fn window(
 ) -> Result<TypedExpr> {
     let lowered = match declaration(name) {
         None => frames::over_frames(aggregate::bind(name, parameters, arguments, context)?, context),
-        Some(_) if !parameters.is_empty() => {
-            bail!(BadArguments, "Window function {name} cannot have parameters")
+        Some(declared) if parameters.len() != usize::from(declared.has_parameter) => {
+            bail!(
+                BadArguments,
+                "Window function {name} takes {} parameter",
+                if declared.has_parameter { "one" } else { "no" }
+            )
         }
         Some(declared) => {
+            arguments.splice(0..0, parameters.first().cloned().map(TypedExpr::literal).transpose()?);
             arguments.iter_mut().for_each(|each| each.data_type = each.data_type.without_low_cardinality());
             (declared.bind)(&Call::internal(declared.info.name, arguments, context), &window)?
         }

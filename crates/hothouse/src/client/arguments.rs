@@ -7,13 +7,6 @@ use clap::ArgAction;
 use hothouse_core::Settings;
 
 #[derive(clap::Args)]
-#[command(
-    disable_help_flag = true,
-    args_override_self = true,
-    after_help = "\
-Any setting is a flag too, as in --max_threads=4, and --param_x=5 gives {x:UInt8} its value.
-Without a statement, it prompts at a terminal, and otherwise reads a script from standard input."
-)]
 pub struct Arguments {
     #[arg(short, long, default_value = "localhost")]
     pub host: String,
@@ -26,14 +19,28 @@ pub struct Arguments {
     /// The password [default: $CLICKHOUSE_PASSWORD, or none]
     #[arg(long, allow_hyphen_values = true)]
     pub password: Option<String>,
-    #[arg(short, long)]
-    pub database: Option<String>,
     /// Use TLS. The server's certificate must be signed by an authority of the system or in $SSL_CERT_FILE.
     #[arg(short, long)]
     pub secure: bool,
     /// With --secure, take any certificate.
     #[arg(long)]
     pub accept_invalid_certificate: bool,
+    #[command(flatten)]
+    pub options: Options,
+}
+
+// What `client` and `local` share.
+#[derive(clap::Args)]
+#[command(
+    disable_help_flag = true,
+    args_override_self = true,
+    after_help = "\
+Any setting is a flag too, as in --max_threads=4, and --param_x=5 gives {x:UInt8} its value.
+Without a statement, it prompts at a terminal, and otherwise reads a script from standard input."
+)]
+pub struct Options {
+    #[arg(short, long)]
+    pub database: Option<String>,
     /// Statements to run. An INSERT without data reads it from standard input.
     #[arg(short, long, allow_hyphen_values = true)]
     pub query: Vec<String>,
@@ -45,8 +52,11 @@ pub struct Arguments {
     #[arg(long = "query_id")]
     pub query_id: Option<String>,
     /// The format of results [default: PrettyCompact at the prompt, otherwise TabSeparated]
-    #[arg(short, long, visible_alias = "output-format")]
+    #[arg(short, long)]
     pub format: Option<String>,
+    /// The same, and never that of an input.
+    #[arg(long)]
+    pub output_format: Option<String>,
     /// Accepted for clickhouse-client's sake: several statements are always allowed.
     #[arg(short = 'n', long)]
     multiquery: bool,
@@ -56,6 +66,9 @@ pub struct Arguments {
     /// Print the time of each statement on standard error.
     #[arg(short, long)]
     pub time: bool,
+    /// Show a statement's progress on standard error [default: only at the prompt]
+    #[arg(long, value_name = "off|tty|err", num_args = 0..=1, default_missing_value = "tty")]
+    pub progress: Option<String>,
     /// Where the prompt keeps its history [default: ~/.hothouse-history]
     #[arg(long = "history_file")]
     pub history_file: Option<PathBuf>,
@@ -66,7 +79,7 @@ pub struct Arguments {
     help: Option<bool>,
 }
 
-impl Arguments {
+impl Options {
     /// Names and values. Those of parameters start with `param_`.
     pub fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
         self.settings.iter().filter_map(|setting| setting.split_once('='))
@@ -77,14 +90,16 @@ impl Arguments {
 pub fn gather_settings(words: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let mut words = words.peekable();
     let mut gathered: Vec<_> = words.by_ref().take(2).collect();
-    let is_client = gathered.last().is_some_and(|command| command == "client");
+    let is_client = gathered.last().is_some_and(|command| command == "client" || command == "local");
     while let Some(word) = words.next() {
         let flag =
             word.to_str().and_then(|word| word.strip_prefix("--")).filter(|_| is_client).unwrap_or_default();
         let (name, value) =
             flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value.into())));
         let name = name.replace('-', "_");
-        if !name.starts_with("param_") && Settings::kind_of(&name).is_none() {
+        // ClickHouse has settings of these names too.
+        let is_own_flag = ["database", "format", "input_format", "output_format"].contains(&name.as_str());
+        if is_own_flag || (!name.starts_with("param_") && Settings::kind_of(&name).is_none()) {
             gathered.push(word);
             continue;
         }

@@ -13,9 +13,8 @@ use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{CompletionType, Config, Context, Editor, Helper};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Arguments;
-use super::session::Session;
-use super::socket::INTERRUPTS;
+use super::arguments::Options;
+use super::session::{INTERRUPTS, Session, expand_shortcut};
 
 const KEYWORDS: &str = "ALTER ARRAY BETWEEN CREATE DATABASE DATABASES DELETE DESCRIBE DISTINCT DROP ENGINE EXISTS \
     EXPLAIN FINAL FORMAT FROM GRANT GROUP HAVING INSERT INTERVAL INTO JOIN LEFT LIMIT OPTIMIZE ORDER PARTITION \
@@ -25,7 +24,21 @@ const DIALECT_TABLES: [&str; 6] =
 const CATALOG_TABLES: [&str; 3] = ["databases", "tables", "columns"];
 const FAREWELLS: [&str; 5] = ["exit", "quit", "logout", "q", "\\q"];
 
-pub fn run(mut session: Session, arguments: &Arguments) -> Result<()> {
+const CALLS_FOR_HELP: [&str; 4] = ["help", "?", "\\?", "\\h"];
+const HELP: &str = r"
+  \l                list the databases
+  \c NAME           use a database
+  \d                list its tables
+  \d NAME           describe a table
+  \q, exit          leave
+  SELECT ... \G     one line for each column
+
+  SELECT ... INTO OUTFILE 'rows.csv' [APPEND | TRUNCATE]
+  INSERT INTO t FROM INFILE 'rows.csv.gz' [FORMAT CSV]
+  EXPLAIN CACHE SELECT ...
+";
+
+pub fn run(mut session: Session, arguments: &Options, greeting: &str) -> Result<()> {
     count_interrupts()?;
     let failure = |cause: ReadlineError| err!(StdException, "Cannot use the terminal: {cause}");
     let config =
@@ -40,10 +53,14 @@ pub fn run(mut session: Session, arguments: &Arguments) -> Result<()> {
         arguments.history_file.clone().or_else(|| Some(std::env::home_dir()?.join(".hothouse-history")));
     // The prompt works without a history, as on a read-only disk.
     history.iter().for_each(|file| drop(editor.load_history(file)));
-    println!("Connected to {}. Tab completes, Ctrl-C cancels, and Ctrl-D leaves.\n", arguments.host);
+    println!("{greeting} Tab completes, Ctrl-C cancels, Ctrl-D leaves, and `help` says more.\n");
     loop {
         let text = match editor.readline(&format!("{} :) ", session.connection.display_name)) {
-            Ok(text) if !is_farewell(&text) => text.replace("\\\n", "\n"),
+            Ok(text) if is_one_of(&CALLS_FOR_HELP, &text) => {
+                println!("{HELP}");
+                continue;
+            }
+            Ok(text) if !is_one_of(&FAREWELLS, &text) => text.replace("\\\n", "\n"),
             Err(ReadlineError::Interrupted) => continue,
             Ok(_) | Err(ReadlineError::Eof) => return Ok(()),
             Err(cause) => return Err(failure(cause)),
@@ -79,8 +96,8 @@ fn count_interrupts() -> Result<()> {
     Ok(())
 }
 
-fn is_farewell(text: &str) -> bool {
-    FAREWELLS.iter().any(|word| text.trim().trim_end_matches(';').eq_ignore_ascii_case(word))
+fn is_one_of(words: &[&str], text: &str) -> bool {
+    words.iter().any(|word| text.trim().trim_end_matches(';').eq_ignore_ascii_case(word))
 }
 
 fn may_add_names(text: &str) -> bool {
@@ -133,7 +150,9 @@ impl Validator for Assistant {
         let is_closed = [";", "\\G"].iter().any(|end| text.trim_end().ends_with(end));
         let wants_more = self.needs_semicolon || text.trim_start().contains('\n') || text.ends_with('\\');
         let is_whole = text.trim().is_empty()
-            || is_farewell(text)
+            || is_one_of(&FAREWELLS, text)
+            || is_one_of(&CALLS_FOR_HELP, text)
+            || expand_shortcut(text.as_bytes()).is_some()
             || (!hothouse_sql::is_unfinished(text) && (is_closed || !wants_more));
         Ok(if is_whole { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
     }

@@ -139,11 +139,15 @@ impl Scope<'_> {
     }
 
     pub(super) fn replace_group_key(&self, value: TypedExpr) -> TypedExpr {
-        if matches!(self.place, Place::Input(_)) || value.is_constant() {
+        if matches!(self.place, Place::Input(_)) {
             return value;
         }
-        let key = self.aggregation.keys.iter().find(|key| key.pattern == value || key.input == value);
-        key.map_or(value, |key| key.column.clone())
+        match self.aggregation.keys.iter().find(|key| key.pattern == value || key.input == value) {
+            // A constant keeps its value in every set, but `group_by_use_nulls` changes its type.
+            Some(key) if value.is_constant() => value.retyped(key.column.data_type.clone()),
+            Some(key) => key.column.clone(),
+            None => value,
+        }
     }
 
     pub(super) fn aggregate_function(
@@ -228,7 +232,14 @@ impl Scope<'_> {
 
     pub(super) fn parameters(&mut self, function: &Function) -> Result<Vec<Value>> {
         let constant = |parameter: &Expr| {
-            self.bind(parameter)?.whole_value()?.ok_or_else(|| {
+            let mut bound = self.bind(parameter)?;
+            // A value alone would not tell its scale.
+            if let DataType::DateTime64 { scale, .. } = bound.data_type
+                && function.name.starts_with("timeSeries")
+            {
+                bound = functions::cast(bound, &DataType::Decimal { precision: 38, scale }, &self.functions)?;
+            }
+            bound.whole_value()?.ok_or_else(|| {
                 err!(
                     BadArguments,
                     "The parameter {parameter} of function {} must be a constant",

@@ -69,6 +69,7 @@ impl Scope<'_> {
             return vec![item];
         }
         self.aliases.0.retain(|_, definition| *definition != item);
+        self.sources.joined_nested.push(item.alias.clone().unwrap_or_else(|| parts.join(".")));
         members
     }
 
@@ -79,7 +80,8 @@ impl Scope<'_> {
         if let (ExprKind::Identifier(parts), false) = (&item.kind, was_an_alias || item.alias.is_some())
             && let Some((index, [])) = self.sources.find(parts)?
         {
-            self.sources.columns[index].value = value;
+            let column = &mut self.sources.columns[index];
+            (column.value, column.is_element) = (value, true);
             return Ok(());
         }
         self.sources

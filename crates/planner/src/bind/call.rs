@@ -1,7 +1,7 @@
 //! Function calls: those that the binder handles itself, lambdas, and the library's.
 
 use datafusion::logical_expr::ident;
-use hothouse_core::{Error, ErrorCode, Nondeterminism, Result, bail};
+use hothouse_core::{DataType, Error, ErrorCode, Nondeterminism, Result, bail};
 use hothouse_functions::{self as functions, FunctionInfo, FunctionKind, Lambda, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Function, Visitor};
 
@@ -86,6 +86,15 @@ impl Scope<'_> {
                 [left, right],
             ) => {
                 return self.in_subquery(name, left, right);
+            }
+            ("formatRow" | "formatRowNoNewline", [format, written @ ..]) if !written.is_empty() => {
+                let (format, values) = (self.bind(format)?, self.bind_all(written)?);
+                let named = written
+                    .iter()
+                    .zip(&values)
+                    .map(|(own, value)| (own.column_name(), value.data_type.clone()));
+                let row_type = DataType::named_tuple(named);
+                self.call(name, vec![format, self.call("tuple", values)?.retyped(row_type)])?
             }
             _ if name.eq_ignore_ascii_case("grouping") => self.grouping(arguments)?,
             _ => return Ok(None),

@@ -95,6 +95,9 @@ impl Scope<'_> {
         if let Some(value) = self.resolve_alias(&parts[0])? {
             return self.subcolumn(value, &parts[1..]);
         }
+        if let Some(value) = self.nested(parts)? {
+            return Ok(Some(value));
+        }
         if let Some(outer) = &self.environment.outer
             && parts.len() > 1
             && let Some((index, rest)) = outer.find(parts)?

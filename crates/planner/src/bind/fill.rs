@@ -27,10 +27,10 @@ impl Scope<'_> {
         let unfilled = outputs.order.iter().take_while(|(_, item)| item.fill.is_none()).map(|(key, _)| key);
         let prefix = names_of(unfilled).iter().filter_map(|name| columns.position(name)).collect();
         let mut axes: Vec<Axis> = Vec::new();
-        for (key, item) in &outputs.order {
+        for (position, (key, item)) in outputs.order.iter().enumerate() {
             let Some(fill) = &item.fill else { continue };
-            if axes.iter().any(|axis| axis.column.name == name_of(key)) {
-                bail!(InvalidWithFillExpression, "ORDER BY fills {} twice", item.expr);
+            if outputs.order[..position].iter().any(|(earlier, _)| name_of(earlier) == name_of(key)) {
+                bail!(InvalidWithFillExpression, "ORDER BY fills {}, by which it has sorted before", item.expr);
             }
             axes.push(self.axis(key, item.descending, fill)?);
         }

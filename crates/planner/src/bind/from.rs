@@ -17,7 +17,8 @@ use super::sample::Sampling;
 use super::scope::Scope;
 use super::sources::{SourceColumn, SourceTable};
 use super::{Environment, Named, Relation};
-use crate::{DefaultKind, Source, Table, TableColumn, View};
+use crate::context::no_versions;
+use crate::{DefaultKind, Moment, QueryContext, Source, Table, TableColumn, View};
 
 /// What one item of FROM provides.
 pub(super) struct Opened {
@@ -62,6 +63,7 @@ pub(super) struct Reading {
     pub in_order: bool,
     pub sampling: Option<Sampling>,
     pub is_behind_view: bool,
+    pub as_of: Option<Moment>,
 }
 
 impl Scope<'_> {
@@ -121,9 +123,18 @@ impl Scope<'_> {
     ) -> Result<Rows> {
         let sampling =
             reference.sample.as_ref().map(|sample| Sampling::new(sample, is_filtered)).transpose()?;
-        let reading = Reading { is_final: reference.is_final, in_order, sampling, ..Reading::default() };
+        let mut reading = Reading { is_final: reference.is_final, in_order, sampling, ..Reading::default() };
+        if let Some(as_of) = &reference.as_of {
+            let value =
+                Scope::new(self.binder, self.environment.clone()).bind(&as_of.as_integer())?.whole_value()?;
+            reading.as_of = Some(Moment::new(as_of, value.as_ref())?);
+        }
         let Opened { mut relation, declared, stored_name, behind } = self.open(&reference.source, reading)?;
+        if reading.as_of.is_some() && stored_name.is_none() {
+            return Err(no_versions());
+        }
         rename(&mut relation, &reference.column_aliases)?;
+        settle_namesakes(&mut relation);
         let values = relation.columns.iter_mut().map(|column| &mut column.value);
         relation.rows.compute(self.binder, values.filter(|value| !value.is_constant()))?;
         let (table, first_column) = (Some(self.sources.tables.len()), self.sources.columns.len());
@@ -244,8 +255,13 @@ impl Scope<'_> {
         reading: Reading,
     ) -> Result<Opened> {
         let context = &environment.context;
-        let source = self.binder.wait(context.catalog.table(context, &name, reading.in_order))?;
+        let mut source = self.binder.wait(context.catalog.table(context, &name, reading.in_order))?;
         let row_filter = context.host.row_filter(&name)?;
+        match (&mut source, reading.as_of) {
+            (Source::Table(table), Some(moment)) => *table = earlier(context, &name, &**table, moment)?,
+            (Source::View(_), Some(_)) => return Err(no_versions()),
+            _ => {}
+        }
         let version = match &source {
             Source::Table(table) => table.version(),
             Source::View(view) => view.version,
@@ -452,6 +468,21 @@ impl Scope<'_> {
     }
 }
 
+/// Of the columns that share a name, the first is found by it. With a constant among them, ClickHouse gives all the
+/// value of the last.
+fn settle_namesakes(relation: &mut Relation) {
+    let columns = &mut relation.columns;
+    let positions = itertools::Itertools::into_group_map_by(0..columns.len(), |own| columns[*own].name.clone());
+    for namesakes in positions.into_values() {
+        if let [earlier @ .., last] = &namesakes[..]
+            && namesakes.iter().any(|own| columns[*own].value.is_constant())
+        {
+            let value = columns[*last].value.clone();
+            earlier.iter().for_each(|own| columns[*own].value = value.clone());
+        }
+    }
+}
+
 /// Applies the `(a, b)` of `AS t (a, b)`.
 pub(super) fn rename(relation: &mut Relation, names: &[String]) -> Result<()> {
     if !names.is_empty() && names.len() != relation.columns.len() {
@@ -505,4 +536,23 @@ impl Visitor for OrderUse {
     }
 
     fn query(&mut self, _: &Query) {}
+}
+
+/// Grants and row policies are today's, and name today's columns.
+fn earlier(
+    context: &QueryContext,
+    name: &TableName,
+    table: &dyn Table,
+    moment: Moment,
+) -> Result<Arc<dyn Table>> {
+    let (earlier, has_other_names) = table.as_of(context, moment)?;
+    if has_other_names && !context.sees_all_of(name, table.columns()) {
+        bail!(
+            AccessDenied,
+            "Columns of {name} were renamed since that version, so only a user who sees all of it may read that"
+        );
+    }
+    // Its versions come and go without a change to its rows.
+    context.dependencies.lock().reads_session_data = true;
+    Ok(earlier)
 }

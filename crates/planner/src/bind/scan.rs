@@ -59,7 +59,11 @@ impl Binder {
             .iter()
             .map(|&index| ident(&columns[index].name).alias(name_of(&columns[index].value)))
             .collect();
-        let provider = Provider::new(&environment.context, table.clone(), stored, is_final);
+        let mut context = environment.context.clone();
+        if let Some(analysis) = &context.analysis {
+            context.execution.events = analysis.add_read(name, &context.events);
+        }
+        let provider = Provider::new(&context, table.clone(), stored, is_final);
         let name = datafusion::common::TableReference::bare(name);
         let scan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(provider)), None);
         let rows = Rows::from(project(scan.and_then(|scan| scan.build())?, renamed)?);

@@ -10,6 +10,8 @@ use super::Named;
 pub(super) struct Sources {
     pub tables: Vec<SourceTable>,
     pub columns: Vec<SourceColumn>,
+    /// The `Nested` columns that ARRAY JOIN has taken as a whole.
+    pub joined_nested: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -35,6 +37,8 @@ pub(super) struct SourceColumn {
     pub is_merged: bool,
     /// Its bare name now means a later column.
     pub is_shadowed: bool,
+    /// ARRAY JOIN has put an element in place of the array.
+    pub is_element: bool,
 }
 
 impl From<Named> for SourceColumn {
@@ -48,6 +52,7 @@ impl From<Named> for SourceColumn {
             in_asterisk: true,
             is_merged: false,
             is_shadowed: false,
+            is_element: false,
         }
     }
 }

@@ -26,11 +26,43 @@ impl Scope<'_> {
             _ if matches!(&innermost, DataType::Tuple(tuple) if tuple.position(step).is_some()) => {
                 named("tupleElement", step)
             }
+            // Unlike mapKeys and mapValues, these keep LowCardinality.
+            (DataType::Map(side, _), "keys") | (DataType::Map(_, side), "values") => {
+                named("getSubcolumn", step).map(|array| array.retyped(DataType::array(DataType::clone(side))))
+            }
             (base, _) if base.is_dynamic() => named("dynamicElement", type_step(step).unwrap_or(step)),
             _ => named("getSubcolumn", step),
         };
         let Ok(inner) = inner else { return Ok(None) };
         self.subcolumn(self.replace_group_key(inner), rest)
+    }
+
+    /// The arrays `n.a` and `n.b` that a `Nested` column is flattened into, as one array of tuples by the name `n`.
+    pub(super) fn nested(&self, parts: &[String]) -> Result<Option<TypedExpr>> {
+        let qualified = (1..parts.len()).rev().find_map(|end| Some((self.sources.table(&parts[..end])?, end)));
+        let name = parts[qualified.map_or(0, |(_, end)| end)..].join(".");
+        let prefix = format!("{name}.");
+        let all = self.sources.columns.iter().filter(|column| column.name.starts_with(&prefix));
+        let Some(first) = all.clone().next() else { return Ok(None) };
+        let table = qualified.map(|(table, _)| table).or(first.table);
+        let is_joined = self.sources.joined_nested.contains(&name);
+        let (mut fields, mut values) = (Vec::new(), Vec::new());
+        for column in all.filter(|column| column.table == table) {
+            let value = self.replace_group_key(self.read(column));
+            let field = match &value.data_type {
+                own if is_joined => own.clone(),
+                DataType::Array(element) if !column.is_element => DataType::clone(element),
+                _ => return Ok(None),
+            };
+            fields.push((column.name[prefix.len()..].to_owned(), field));
+            values.push(value);
+        }
+        let tuple = DataType::named_tuple(fields);
+        match is_joined {
+            _ if values.is_empty() => Ok(None),
+            true => Ok(Some(self.call("tuple", values)?.retyped(tuple))),
+            false => Ok(Some(self.call("arrayZip", values)?.retyped(DataType::array(tuple)))),
+        }
     }
 
     /// The path ends at one that has a declared type, or before a step that names a type.

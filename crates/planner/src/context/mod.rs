@@ -13,16 +13,18 @@ use std::sync::Arc;
 
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::Consumer;
-use hothouse_core::{Result, Settings, TableName};
+use hothouse_core::{Dependencies, Result, Settings, TableDependency, TableName};
+use hothouse_execution::analysis::Analysis;
 use parking_lot::Mutex;
 
 pub use self::catalog::Catalog;
 pub use self::distributor::{Delivery, DistributedPlan, Distributor};
 pub use self::host::{ExternalFunction, Host};
 pub use self::output::{Output, Select};
+pub(crate) use self::table::no_versions;
 pub use self::table::{
-    ColumnDefault, DefaultKind, Lookup, Proxy, ProxyKind, RowsTable, ScanRequest, Source, Statistics, Table,
-    TableColumn, View,
+    ColumnDefault, DefaultKind, Lookup, Moment, Proxy, ProxyKind, RowsTable, ScanRequest, Source, Statistics,
+    Table, TableColumn, View,
 };
 
 /// An [`ExecutionContext`], with what is needed to resolve names.
@@ -41,6 +43,8 @@ pub struct QueryContext {
     pub snapshots: Arc<Mutex<BTreeMap<TableName, Source>>>,
     /// The ids of the dictionaries whose sources are being read, outermost first.
     pub loading_dictionaries: Vec<u128>,
+    /// Under EXPLAIN ANALYZE.
+    pub analysis: Option<Arc<Analysis>>,
 }
 
 impl QueryContext {
@@ -55,6 +59,7 @@ impl QueryContext {
             temporary_tables: Arc::default(),
             snapshots: Arc::default(),
             loading_dictionaries: Vec::new(),
+            analysis: None,
         }
     }
 
@@ -76,6 +81,15 @@ impl QueryContext {
         let mut dependencies = self.dependencies.lock();
         dependencies.dictionaries.insert(name.clone());
         self.host.check_read(&dependencies)
+    }
+
+    /// Whether the user may read every row and each of these columns of a table.
+    pub fn sees_all_of(&self, name: &TableName, columns: &[TableColumn]) -> bool {
+        let columns =
+            columns.iter().filter(|column| !column.is_virtual).map(|column| column.name.clone()).collect();
+        let tables = [(name.clone(), TableDependency { columns, ..TableDependency::default() })].into();
+        self.host.check_read(&Dependencies { tables, ..Dependencies::default() }).is_ok()
+            && matches!(self.host.row_filter(name), Ok(None))
     }
 
     /// A clone whose reads are not recorded as dependencies of this statement.

@@ -11,11 +11,13 @@ use datafusion::logical_expr::Expr as PlanExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 use hothouse_context::stream_source;
-use hothouse_core::{DataType, Header, NamedType, Result, TableName, TableVersion, Value, column};
+use hothouse_core::{
+    DataType, Error, Header, NamedType, Result, TableName, TableVersion, Value, bail, column,
+};
 use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
-use hothouse_sql::{Expr, Query, SqlSecurity};
+use hothouse_sql::{AsOf, Expr, Query, SqlSecurity};
 
 use crate::QueryContext;
 
@@ -114,10 +116,37 @@ pub trait Table: Any + Debug + Send + Sync {
         Vec::new()
     }
 
+    /// The table as it was, and whether any of its columns had another name then.
+    fn as_of(&self, _context: &QueryContext, _moment: Moment) -> Result<(Arc<dyn Table>, bool)> {
+        Err(no_versions())
+    }
+
     /// The same rows indexed by key, if it is a table that this kind of function reads.
     async fn lookup(&self, _context: &QueryContext, _lookup: Lookup) -> Result<Option<Arc<Dictionary>>> {
         Ok(None)
     }
+}
+
+/// Picks a version of a table.
+#[derive(Clone, Copy, Debug)]
+pub enum Moment {
+    Version(u64),
+    /// In microseconds since 1970.
+    Time(u64),
+}
+
+impl Moment {
+    /// `value` is that of [`AsOf::as_integer`].
+    pub fn new(as_of: &AsOf, value: Option<&Value>) -> Result<Self> {
+        match value.and_then(Value::as_u64) {
+            Some(number) => Ok(if as_of.is_time { Self::Time(number) } else { Self::Version(number) }),
+            None => bail!(BadArguments, "A version is a constant number, and a time a constant after 1970"),
+        }
+    }
+}
+
+pub(crate) fn no_versions() -> Error {
+    Error::unsupported("Reading an earlier version of anything but a stored table with parts")
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

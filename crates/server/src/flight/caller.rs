@@ -65,11 +65,12 @@ impl Caller {
 
     /// The columns that a statement would return, if it has a result and changes nothing.
     pub async fn describe(&self, sql: &str) -> Result<Option<Header>> {
-        use StatementKind::{Describe, Exists, Explain, Select, Show};
+        use StatementKind::{Backup, Check, KillQuery, Select, System};
         let query = match self.parse(sql)?.statement.kind {
             Select(query) => query,
-            // These are cheap to run, and JDBC takes a statement without a schema for an update.
-            Describe(_) | Exists(_) | Explain(_) | Show(_) => return Ok(Some(self.collect(sql).await?.0)),
+            Backup(_) | Check { .. } | KillQuery { .. } | System(_) => return Ok(None),
+            // The rest are cheap to run, and JDBC takes a statement without a schema for an update.
+            kind if kind.has_result() => return Ok(Some(self.collect(sql).await?.0)),
             _ => return Ok(None),
         };
         let columns = self.strings(&format!("DESCRIBE ({query})")).await?;

@@ -64,6 +64,12 @@ pub fn schema(header: &Header, options: &FormatOptions) -> Result<Bytes> {
     Ok(messages(stream.into())?.first().map(framed).unwrap_or_default())
 }
 
+/// Whether an upload starts with a schema that has no fields.
+pub fn has_no_columns(stream: &[u8]) -> bool {
+    let schema = stream.get(8..).and_then(|message| root_as_message(message).ok()?.header_as_schema());
+    schema.is_some_and(|schema| schema.fields().is_none_or(|fields| fields.is_empty()))
+}
+
 /// The columns of an uploaded stream, of which the first frame is enough.
 pub fn header_of(stream: &Bytes, options: &FormatOptions) -> Result<Header> {
     match format()?.infer_header(options, Box::new(Cursor::new(stream.clone())))? {

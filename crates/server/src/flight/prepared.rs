@@ -42,10 +42,40 @@ impl Prepared {
         self.encode_to_vec().into()
     }
 
-    /// The schema of the result. It is empty if there is none, or if it depends on values yet to be bound.
+    /// A field for each `?`. A client may bind any type, but JDBC binds only the one named here, and SQL converts text.
+    pub fn parameter_schema(&self, caller: &Caller) -> Result<Bytes> {
+        let field = |(position, mark)| {
+            let data_type = if self.counts_rows(mark) { DataType::Int64 } else { DataType::String };
+            NamedType::new(format!("_{position}"), data_type.nullable())
+        };
+        let header: Header = placeholders(self.sql.as_bytes()).into_iter().enumerate().map(field).collect();
+        if header.is_empty() { Ok(Bytes::new()) } else { ipc::schema(&header, &caller.format_options()) }
+    }
+
+    fn counts_rows(&self, mark: usize) -> bool {
+        let before = self.sql[..mark].trim_end_matches(|next: char| next.is_whitespace() || "0123456789,?".contains(next));
+        let word = before.rsplit(|next: char| next.is_whitespace() || next == ')').next().unwrap_or_default();
+        ["LIMIT", "OFFSET"].iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
+    }
+
+    /// The result's schema with stand-ins for the values, since JDBC takes a statement without one for an update.
+    async fn provisional_schema(&self, caller: &Caller) -> Result<Bytes> {
+        for stand_in in ["CAST(NULL, 'Nullable(String)')", "NULL", "1", "''"] {
+            let mut sql = self.sql.clone();
+            for mark in placeholders(self.sql.as_bytes()).into_iter().rev() {
+                sql.replace_range(mark..=mark, if self.counts_rows(mark) { " 1 " } else { stand_in });
+            }
+            if let Ok(Some(header)) = caller.describe(&sql).await {
+                return ipc::schema(&header, &caller.format_options());
+            }
+        }
+        Ok(Bytes::new())
+    }
+
+    /// The schema of the result. It is empty if there is none, or if it cannot be told before values are bound.
     pub async fn schema(&self, caller: Caller) -> Result<Bytes> {
         if self.values.is_empty() && !placeholders(self.sql.as_bytes()).is_empty() {
-            return Ok(Bytes::new());
+            return self.provisional_schema(&caller).await;
         }
         let (caller, sql) = self.bound(caller)?;
         match caller.describe(&sql).await {
@@ -105,7 +135,7 @@ impl Prepared {
     }
 
     fn read_values(&self, caller: &Caller) -> Result<Option<Values>> {
-        if self.values.is_empty() {
+        if self.values.is_empty() || ipc::has_no_columns(&self.values) {
             return Ok(None);
         }
         let options = caller.format_options();

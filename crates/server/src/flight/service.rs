@@ -208,8 +208,8 @@ async fn prepare(caller: Caller, body: Bytes) -> Result<Vec<u8>> {
     let statement = Prepared { sql: request.query, values: Bytes::new() };
     let result = ActionCreatePreparedStatementResult {
         prepared_statement_handle: statement.handle(),
+        parameter_schema: statement.parameter_schema(&caller)?,
         dataset_schema: statement.schema(caller).await?,
-        parameter_schema: Bytes::new(),
     };
     Ok(result.as_any().encode_to_vec())
 }

@@ -15,9 +15,21 @@ use tokio::sync::mpsc;
 /// they have sent it all.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(30);
 
+struct Source {
+    frames: Incoming,
+    /// Tells the socket that what arrives is still this body.
+    _reading: std::sync::Arc<()>,
+}
+
+impl Source {
+    async fn frame(&mut self) -> Option<hyper::Result<http_body::Frame<Bytes>>> {
+        self.frames.frame().await
+    }
+}
+
 pub struct RequestBody {
     /// `None` once it has ended or been handed on.
-    incoming: Option<Incoming>,
+    incoming: Option<Source>,
     pub receive_timeout: Duration,
     /// To undo in this order.
     pub codecs: Vec<Codec>,
@@ -25,9 +37,9 @@ pub struct RequestBody {
 }
 
 impl RequestBody {
-    pub fn new(incoming: Incoming) -> Self {
+    pub fn new(frames: Incoming, reading: std::sync::Arc<()>) -> Self {
         Self {
-            incoming: Some(incoming).filter(|body| !body.is_end_stream()),
+            incoming: (!frames.is_end_stream()).then_some(Source { frames, _reading: reading }),
             receive_timeout: MAX_DRAIN_TIME,
             codecs: Vec::new(),
             max_frame_bytes: 0,

@@ -1,5 +1,8 @@
 //! A result as the bytes of an HTTP body: a format, then any compression.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use hothouse_context::VERSION;
 use hothouse_core::{Error, Header, Result, TimeZone};
 use hothouse_formats::compression::{self, Codec};
@@ -28,6 +31,8 @@ pub struct Negotiation {
     pub coding: Option<Codec>,
     /// How much is held back, so that an error can still get its status.
     pub buffer_bytes: u64,
+    /// How many bytes have gone into the compressors.
+    plain_bytes: Arc<AtomicU64>,
     /// Marks an error that comes after the status.
     pub exception_tag: String,
 }
@@ -68,12 +73,19 @@ impl Negotiation {
             in_frames: parameters.is_on("compress"),
             coding: CODINGS.into_iter().find(accepts),
             buffer_bytes,
+            plain_bytes: Arc::default(),
             exception_tag: (0..16).map(|_| rand::rng().random_range('a'..='z')).collect(),
         })
+    }
+
+    /// Whether a reply of which `held` bytes are at hand must begin. As in ClickHouse, its size before compression counts.
+    pub fn is_buffer_full(&self, held: u64) -> bool {
+        held.max(self.plain_bytes.load(Ordering::Relaxed)) >= self.buffer_bytes
     }
 }
 
 pub struct FormatEncoder {
+    plain_bytes: Arc<AtomicU64>,
     format: Format,
     options: FormatOptions,
     exception_tag: String,
@@ -87,6 +99,7 @@ pub struct FormatEncoder {
 impl FormatEncoder {
     pub fn new(negotiation: &Negotiation) -> Self {
         Self {
+            plain_bytes: negotiation.plain_bytes.clone(),
             format: negotiation.format,
             options: negotiation.options.clone(),
             exception_tag: negotiation.exception_tag.clone(),
@@ -115,6 +128,7 @@ impl FormatEncoder {
         }
         let mut bytes = Vec::new();
         write(writer, &mut bytes)?;
+        self.plain_bytes.fetch_add(if is_last { 0 } else { bytes.len() as u64 }, Ordering::Relaxed);
         for mut compressor in std::mem::take(&mut self.compressors) {
             compressor.write(&std::mem::take(&mut bytes), &mut bytes)?;
             if is_last { compressor.finish(&mut bytes)? } else { self.compressors.push(compressor) }

@@ -3,6 +3,7 @@
 mod body;
 mod encoder;
 mod headers;
+mod long_url;
 mod multipart;
 mod pages;
 mod parameters;
@@ -69,9 +70,11 @@ impl Frontend {
         let _open = self.shared.engine.metrics.track(Metric::HTTPConnection);
         let connection = Connection { peer, routes, socket: socket::Control::new(handshake_timeout) };
         let socket = TokioIo::new(Socket::new(stream, connection.socket.clone()));
-        let service = hyper::service::service_fn(|request| {
+        let service = hyper::service::service_fn(|request: Request<Incoming>| {
+            let (mut head, body) = request.into_parts();
+            let body = RequestBody::new(body, connection.socket.urls.begin(&mut head.extensions));
             let (frontend, connection) = (self.clone(), connection.clone());
-            async move { Ok::<_, Infallible>(frontend.respond(request, connection).await) }
+            async move { Ok::<_, Infallible>(frontend.respond(head, body, connection).await) }
         });
         let idle_time =
             Duration::from_secs(self.shared.config().keep_alive_timeout.clamp(1, u32::MAX.into()));
@@ -84,16 +87,24 @@ impl Frontend {
         }
     }
 
-    async fn respond(&self, request: Request<Incoming>, connection: Connection) -> Response<Body> {
-        let (head, body) = request.into_parts();
-        let mut body = RequestBody::new(body);
+    async fn respond(&self, head: Parts, mut body: RequestBody, connection: Connection) -> Response<Body> {
         let is_read = matches!(head.method, Method::GET | Method::HEAD);
-        let mut response = match (head.uri.path(), head.uri.query().unwrap_or_default()) {
+        // Java's HTTP client accepts text/html too, and must get "Ok.".
+        let is_browser =
+            header_text(&head.headers, "accept").is_some_and(|types| types.contains("application/xhtml+xml"));
+        let mut response = match (head.uri.path(), long_url::query(&head)) {
             (path, _) if is_read && path == self.shared.config().prometheus.endpoint => {
                 self.metrics(&head, &connection).await.unwrap_or_else(|error| reply::failure(&error))
             }
             _ if connection.routes == Routes::Metrics => {
                 reply::text(StatusCode::NOT_FOUND, "This port serves only metrics.\n")
+            }
+            ("/", "")
+                if is_read
+                    && is_browser
+                    && let Some(page) = pages::find("/") =>
+            {
+                page
             }
             ("/ping" | "/replicas_status", _) | ("/", "") if is_read => reply::text(StatusCode::OK, "Ok.\n"),
             ("/" | "/query", _) if is_read || head.method == Method::POST => {

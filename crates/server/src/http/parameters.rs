@@ -48,7 +48,7 @@ impl Parameters {
         let decode =
             |text: &str| percent_encoding::percent_decode_str(&text.replace('+', " ")).collect::<Vec<_>>();
         let mut parameters = Self { query: Vec::new(), others: Vec::new() };
-        for pair in head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
+        for pair in super::long_url::query(head).split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             match String::from_utf8(decode(name)) {
                 Ok(name) if name == "query" => parameters.query.extend(decode(value)),

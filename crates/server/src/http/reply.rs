@@ -42,10 +42,16 @@ impl Reply {
         let mut headers = HeaderMap::new();
         let mut held =
             Held { folder: shared.engine.storage.tmp_path(), chunks: Vec::new(), file: None, length: 0 };
+        let mut late_error = None;
         let is_whole = loop {
             match self.next(&mut headers).await {
                 Chunk::Part(bytes) => held.add(bytes).await?,
                 Chunk::End(bytes) => break held.add(bytes).await.map(|()| true)?,
+                Chunk::Failed(error, bytes) if self.negotiation.is_buffer_full(held.length) => {
+                    held.add(bytes).await?;
+                    late_error = Some(error);
+                    break false;
+                }
                 Chunk::Failed(error, _) => {
                     let mut response = failure(&error);
                     headers::set(
@@ -56,13 +62,13 @@ impl Reply {
                     return Ok(response);
                 }
             }
-            if held.length >= self.negotiation.buffer_bytes {
+            if self.negotiation.is_buffer_full(held.length) {
                 break false;
             }
         };
         self.describe(&mut headers, held.length > 0);
         let body = if !is_whole {
-            streamed(held.into_stream().await?.chain(self.into_stream()).boxed())
+            streamed(held.into_stream().await?.chain(self.into_stream(late_error)).boxed())
         } else if let [only] = held.chunks.as_slice() {
             whole(only.clone())
         } else {
@@ -110,7 +116,7 @@ impl Reply {
         headers::describe_cache_use(headers, process);
     }
 
-    fn into_stream(self) -> BoxStream<'static, io::Result<Bytes>> {
+    fn into_stream(self, error: Option<Error>) -> BoxStream<'static, io::Result<Bytes>> {
         enum State {
             Running(Running, Option<Lease>),
             Ended,
@@ -136,7 +142,7 @@ impl Reply {
                 }
             }
         };
-        futures::stream::try_unfold(State::Running(self.running, self.lease), step).boxed()
+        futures::stream::try_unfold(error.map_or(State::Running(self.running, self.lease), State::Failed), step).boxed()
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 use tokio::time::Sleep;
 
+use super::long_url::{Handover, LineReader};
 use crate::listener::Stream;
 
 /// What a socket shares with the requests on it.
@@ -19,11 +20,12 @@ pub struct Control {
     pub flushed: Notify,
     /// How long a write may stall. Zero is no limit.
     pub send_timeout: Mutex<Duration>,
+    pub urls: Handover,
 }
 
 impl Control {
     pub fn new(send_timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { flushed: Notify::new(), send_timeout: send_timeout.into() })
+        Arc::new(Self { flushed: Notify::new(), send_timeout: send_timeout.into(), urls: Handover::new() })
     }
 }
 
@@ -31,11 +33,12 @@ pub struct Socket {
     stream: Stream,
     control: Arc<Control>,
     stall: Option<Pin<Box<Sleep>>>,
+    lines: LineReader,
 }
 
 impl Socket {
     pub fn new(stream: Stream, control: Arc<Control>) -> Self {
-        Self { stream, control, stall: None }
+        Self { stream, control, stall: None, lines: LineReader::default() }
     }
 
     fn unless_stalled<T>(&mut self, step: Poll<io::Result<T>>, context: &mut Context) -> Poll<io::Result<T>> {
@@ -55,7 +58,8 @@ impl AsyncRead for Socket {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let Self { stream, control, lines, .. } = &mut *self;
+        lines.poll_read(stream, &control.urls, context, buffer)
     }
 }
 

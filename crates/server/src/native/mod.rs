@@ -21,8 +21,16 @@ use crate::pipeline::{Options, Scope};
 use crate::session::{Session, log_in};
 use crate::shared::Shared;
 
-const WRONG_PORT: &[u8] = b"HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
-    This is the port of the native protocol. Use the server's http_port for HTTP.\r\n";
+/// Drivers look for ClickHouse's words.
+fn wrong_port(config: &crate::Config) -> String {
+    let shown = |port: Option<u16>, key: &str| port.filter(|port| *port > 0).map_or(key.into(), |port| port.to_string());
+    format!(
+        "HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
+         Port {} is for clickhouse-client program\r\nYou must use port {} for HTTP.\r\n",
+        shown(config.tcp_port.or(config.tcp_port_secure), "tcp_port"),
+        shown(config.http_port.or(config.https_port), "http_port"),
+    )
+}
 
 pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let _open = shared.engine.metrics.track(Metric::TCPConnection);
@@ -34,7 +42,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let mut farewell = Vec::new();
     match error.code() {
         ErrorCode::NetworkError => return,
-        ErrorCode::ClientHasConnectedToWrongPort => farewell.extend_from_slice(WRONG_PORT),
+        ErrorCode::ClientHasConnectedToWrongPort => farewell.extend(wrong_port(&shared.config()).bytes()),
         _ => outgoing::exception(&error, &mut farewell),
     }
     transport.close_with(&farewell).await;

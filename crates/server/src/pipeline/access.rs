@@ -45,11 +45,24 @@ pub(super) async fn execute(scope: &Scope, statement: &AccessStatement) -> Resul
         AccessStatement::ShowList(EntityKind::RowPolicy) => {
             "SELECT name FROM system.row_policies ORDER BY name"
         }
+        AccessStatement::ShowPolicies(on) => &policies_on(on, &scope.context.database),
         AccessStatement::ShowCurrentRoles => "SELECT * FROM system.current_roles ORDER BY role_name",
         AccessStatement::ShowEnabledRoles => "SELECT * FROM system.enabled_roles ORDER BY role_name",
         _ => return change(scope, statement).await.map(|()| None),
     };
     show::select(scope, query).await.map(Some)
+}
+
+fn policies_on(on: &hothouse_sql::GrantScope, current: &str) -> String {
+    use hothouse_core::quoting::quote_string;
+    use hothouse_sql::GrantScope::{Database, Global, Table};
+    let in_database = |name: &Option<String>| format!("database = {}", quote_string(name.as_deref().unwrap_or(current)));
+    let (column, condition) = match on {
+        Global => ("name", "1".into()),
+        Database(name) => ("name", in_database(name)),
+        Table(path) => ("short_name", format!("{} AND table = {}", in_database(&path.database), quote_string(&path.table))),
+    };
+    format!("SELECT {column} FROM system.row_policies WHERE {condition} ORDER BY 1")
 }
 
 async fn change(scope: &Scope, statement: &AccessStatement) -> Result<()> {

@@ -54,6 +54,7 @@ impl Statement {
             StatementKind::Check { table, parts } => {
                 tables::check(scope, table.as_ref(), parts.as_ref()).await?
             }
+            StatementKind::Backup(statement) => Box::pin(super::backup::execute(scope, statement)).await?,
             StatementKind::Show(show) => show::execute(scope, show).await?,
             StatementKind::KillQuery { filter, mode } => kill::execute(scope, filter, *mode).await?,
         };
@@ -98,7 +99,7 @@ async fn system(scope: &Scope, command: &System) -> Result<()> {
                 QueryCacheScope::Table(path) => entry.dependencies.tables.contains_key(&table(path)),
             });
         }
-        System::FlushLogs => shared.query_log.flush(),
+        System::FlushLogs => shared.flush_logs().await?,
         System::RestoreCatalog => {
             shared.access.restore().await?;
             hothouse_catalog::restore_catalog(&scope.context).await?;

@@ -57,7 +57,9 @@ pub(super) fn record_end(shared: &Shared, process: &Arc<Process>, error: Option<
             (process.elapsed().as_secs_f64() * 1e3, process.progress.values().read_rows);
         tracing::debug!(query_id, user, milliseconds, read_rows, "A statement finished");
     }
-    if process.settings.log_queries {
+    if process.settings.log_queries
+        && process.elapsed() >= process.settings.log_queries_min_query_duration_ms.duration()
+    {
         process.dependencies.lock().scans = Vec::new();
         let (error, has_started) = (error.cloned(), has_started || error.is_none());
         let peak_memory = process.memory.upgrade().map_or(0, |memory| memory.peak());

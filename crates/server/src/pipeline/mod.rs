@@ -5,6 +5,7 @@
 //! 3. [`Statement::start`] asks the query cache, runs the statement, and streams the encoded reply.
 
 mod access;
+mod backup;
 mod caching;
 mod delivery;
 mod dictionaries;
@@ -31,7 +32,7 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use hothouse_access::{Principal, Snapshot};
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::{Consumer, MemoryTracker};
-use hothouse_core::{Error, Event, Result, Settings, TimeZone};
+use hothouse_core::{Error, Event, Result, Settings, TimeZone, bail};
 use hothouse_formats::native::Block;
 use hothouse_planner::QueryContext;
 use hothouse_query_cache::Mode;
@@ -39,7 +40,7 @@ use hothouse_sql::{Definition, Parameters, Parsed, RoleSet, SettingChange, State
 use parking_lot::Mutex;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use crate::client::Client;
+use crate::client::{Client, Interface};
 use crate::process::Process;
 use crate::reader::Reader;
 use crate::session::{Session, Tables, change_settings};
@@ -47,6 +48,9 @@ use crate::session::{Session, Tables, change_settings};
 pub use delivery::{Chunk, Encoder, Running};
 pub use host::ServerHost;
 pub use tables::check_database;
+
+/// Of a statement, in the history of a table.
+const MAX_RECORDED_BYTES: usize = 500;
 
 /// What a request says besides the statement's text.
 #[derive(Clone, Default)]
@@ -134,6 +138,7 @@ impl Scope {
             temporary_tables: session.temporary_tables.clone(),
             snapshots: Arc::default(),
             loading_dictionaries: Vec::new(),
+            analysis: None,
         };
         if let Some(database) = &options.database {
             check_database(&context, database).await?;
@@ -179,6 +184,12 @@ impl Scope {
         let (shown, kind) =
             (hothouse_sql::text_for_log(text, parsed.as_ref().ok()), parsed.as_ref().map_or("", kind));
         let parsed = self.refusal.take().map_or(parsed, Err).and_then(|parsed| {
+            if parsed.file.is_some() && self.client.interface != Interface::Tcp {
+                bail!(
+                    IntoOutfileNotAllowed,
+                    "INTO OUTFILE and FROM INFILE are only for a command-line client"
+                );
+            }
             let changes = parsed.statement.setting_changes();
             self.context.settings =
                 change_settings(self.access(), self.principal(), self.settings(), changes)?;
@@ -190,6 +201,7 @@ impl Scope {
             Arc::make_mut(&mut self.context.settings).select_sequential_consistency = true;
         }
         self.context.apply_limits();
+        self.context.statement = shown[..shown.floor_char_boundary(MAX_RECORDED_BYTES)].trim().into();
         let process = Process::new(&self.context, self.session.user, self.client.clone(), kind, shown);
         match parsed {
             Ok(parsed) => Ok(Statement { scope: self, parsed, process }),
@@ -223,6 +235,13 @@ fn kind(parsed: &Parsed) -> &'static str {
         StatementKind::Use(_) => "Use",
         StatementKind::KillQuery { .. } => "KillQuery",
         StatementKind::System(_) => "System",
+        StatementKind::Backup(own) => {
+            if own.is_restore {
+                "Restore"
+            } else {
+                "Backup"
+            }
+        }
         StatementKind::Access(statement) => access::kind(statement),
         StatementKind::CreateFunction { .. } => "Create",
         StatementKind::DropFunction { .. } => "Drop",
@@ -232,6 +251,7 @@ fn kind(parsed: &Parsed) -> &'static str {
                 "Drop"
             }
             Definition::Alter { .. } => "Alter",
+            Definition::Undrop { .. } => "Undrop",
             Definition::Optimize { .. } => "Optimize",
             _ => "Rename",
         },

@@ -17,6 +17,13 @@ pub(super) fn check(scope: &Scope, statement: &StatementKind) -> Result<()> {
         StatementKind::Insert(insert) => needs.insert(insert),
         StatementKind::Definition(definition) => needs.definition(definition),
         StatementKind::System(command) => needs.system(command),
+        // What it saves or creates is checked once that is known.
+        StatementKind::Backup(backup) => {
+            let source = |place: &hothouse_sql::TableFunctionCall| {
+                needs.source(if place.name == "Disk" { "file" } else { &place.name })
+            };
+            backup.base.iter().chain([&backup.place]).try_for_each(source).and_then(|()| needs.writable())
+        }
         StatementKind::CreateFunction { if_exists, .. } => {
             needs.change(Privilege::CreateFunction, &[])?;
             needs.if_replacing(*if_exists, || needs.change(Privilege::DropFunction, &[]))
@@ -46,7 +53,7 @@ pub(super) fn changes_access(statement: &AccessStatement) -> bool {
     use AccessStatement::*;
     !matches!(
         statement,
-        SetRole(_) | ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowCurrentRoles | ShowEnabledRoles
+        SetRole(_) | ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowPolicies(_) | ShowCurrentRoles | ShowEnabledRoles
     )
 }
 
@@ -71,7 +78,10 @@ impl Needs<'_> {
             privileges.iter().try_for_each(|each| self.on_table(*each, table, &[]))
         };
         match definition {
-            Definition::CreateDatabase { name, .. } => self.change(CreateDatabase, &[name]),
+            Definition::CreateDatabase { name, engine, .. } => {
+                engine.iter().try_for_each(|engine| self.source(&engine.name))?;
+                self.change(CreateDatabase, &[name])
+            }
             Definition::DropDatabase { name, .. } => self.change(DropDatabase, &[name]),
             Definition::RenameDatabase { from, to } => {
                 let needed = [(Select, from), (DropDatabase, from), (CreateDatabase, to), (Insert, to)];
@@ -91,6 +101,7 @@ impl Needs<'_> {
             Definition::DetachTables { tables, .. } => {
                 tables.iter().try_for_each(|table| self.on_stored_table(&[DropTable], table))
             }
+            Definition::Undrop { table, .. } => self.on_stored_table(&[UndropTable], table),
             Definition::AttachTable { table, .. } => self.on_stored_table(&[CreateTable], table),
             Definition::Truncate { temporary: true, .. } => self.session_writable(),
             Definition::Truncate { table, .. } => each(&[Truncate], table),
@@ -202,6 +213,8 @@ impl Needs<'_> {
                 };
                 return self.on_stored_table(here, table).and_then(|()| self.on_stored_table(there, other));
             }
+            // It can undo any change, and bring back any row.
+            AlterAction::Restore(_) => return self.on_stored_table(&[AlterTable, Insert], table),
             AlterAction::ModifyComment(_) => (AlterModifyComment, vec![]),
             AlterAction::ModifySettings(_) => (AlterSettings, vec![]),
             AlterAction::Update { assignments, .. } => {

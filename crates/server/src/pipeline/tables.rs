@@ -161,6 +161,7 @@ pub(super) async fn system(context: &QueryContext, command: &System) -> Result<(
         System::DropParquetMetadataCache => {
             storage.footers().clear();
             storage.deleted_rows().clear();
+            storage.lake_metadata().clear();
         }
         System::DropFilesystemCache(scope) => drop_filesystem_cache(storage, scope).await?,
         System::SyncFilesystemCache(name) => sync_filesystem_cache(storage, name.as_deref()).await?,

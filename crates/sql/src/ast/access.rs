@@ -54,6 +54,8 @@ pub enum AccessStatement {
     /// `None` means the current user.
     ShowCreate(Option<EntityName>),
     ShowList(EntityKind),
+    /// `SHOW ROW POLICIES ON scope`.
+    ShowPolicies(GrantScope),
     ShowCurrentRoles,
     ShowEnabledRoles,
 }

@@ -3,7 +3,7 @@
 use hothouse_core::DataType;
 
 use super::{
-    DictionaryClauses, Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath,
+    AsOf, DictionaryClauses, Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath,
     ViewClauses,
 };
 
@@ -12,7 +12,7 @@ pub enum Definition {
     CreateDatabase {
         name: String,
         if_not_exists: bool,
-        /// Kept for a Replicated database only. Every database behaves as an Atomic one.
+        /// Kept for Replicated, which behaves as Atomic, and for DataLakeCatalog, with its SETTINGS as `name = value`.
         engine: Option<TableFunctionCall>,
         comment: Option<String>,
     },
@@ -37,6 +37,10 @@ pub enum Definition {
     AttachTable {
         table: TablePath,
         if_not_exists: bool,
+    },
+    Undrop {
+        table: TablePath,
+        uuid: Option<String>,
     },
     Truncate {
         table: TablePath,
@@ -152,6 +156,8 @@ pub struct ColumnDeclaration {
     pub name: String,
     /// `NULL` after the type has been applied to it.
     pub data_type: Option<DataType>,
+    /// `NOT NULL` is written, and [`Self::settle_nullability`] is yet to see it.
+    pub is_not_null: bool,
     pub default: Option<(DefaultKind, Expr)>,
     pub comment: Option<String>,
     /// The list of `CODEC(...)`.
@@ -160,6 +166,23 @@ pub struct ColumnDeclaration {
     pub statistics: Vec<Expr>,
     pub ttl: Option<Expr>,
     pub settings: Vec<SettingChange>,
+}
+
+impl ColumnDeclaration {
+    /// Applies the setting `data_type_default_nullable`.
+    pub fn settle_nullability(&mut self, is_nullable_by_default: bool) -> hothouse_core::Result<()> {
+        let is_nullable = !std::mem::take(&mut self.is_not_null) && is_nullable_by_default;
+        if is_nullable { self.make_nullable() } else { Ok(()) }
+    }
+
+    pub(crate) fn make_nullable(&mut self) -> hothouse_core::Result<()> {
+        let Some(data_type) = &mut self.data_type else { return Ok(()) };
+        if !data_type.nullable().is_nullable() {
+            hothouse_core::bail!(IllegalTypeOfArgument, "Nested type {data_type} cannot be inside Nullable type");
+        }
+        *data_type = data_type.nullable();
+        Ok(())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -283,6 +306,8 @@ pub enum AlterAction {
     ModifySampleBy(Option<Expr>),
     ModifyTtl(Vec<TtlRule>),
     RemoveTtl,
+    /// `RESTORE TO VERSION` or `RESTORE TO TIMESTAMP`.
+    Restore(AsOf),
     MaterializeTtl(Option<Partition>),
     ModifyQuery(Query),
     ModifyRefresh(Refresh),

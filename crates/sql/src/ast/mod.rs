@@ -4,6 +4,7 @@
 //! the case of keywords, and nothing else.
 
 mod access;
+mod backup;
 mod definition;
 mod dictionary;
 mod query;
@@ -11,6 +12,7 @@ mod statement;
 mod view;
 
 pub use access::*;
+pub use backup::*;
 pub use definition::*;
 pub use dictionary::*;
 pub use query::*;

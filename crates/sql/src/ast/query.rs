@@ -90,6 +90,32 @@ pub struct TableReference {
     pub column_aliases: Vec<String>,
     pub is_final: bool,
     pub sample: Option<Box<Sample>>,
+    /// `FOR VERSION AS OF` or `FOR TIMESTAMP AS OF`.
+    pub as_of: Option<Box<AsOf>>,
+}
+
+/// A version of a table, by its number or by a time.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct AsOf {
+    pub is_time: bool,
+    pub value: Expr,
+}
+
+impl AsOf {
+    pub fn keyword(&self) -> &'static str {
+        if self.is_time { "TIMESTAMP" } else { "VERSION" }
+    }
+
+    /// The number, or the microseconds since 1970.
+    pub fn as_integer(&self) -> Expr {
+        match self.is_time {
+            true => Expr::call(
+                "toUnixTimestamp64Micro",
+                vec![Expr::call("toDateTime64", vec![self.value.clone(), Expr::literal(6u8)])],
+            ),
+            false => Expr::call("accurateCast", vec![self.value.clone(), Expr::literal("Int64")]),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -357,7 +383,7 @@ impl From<Select> for Query {
 
 impl From<TableSource> for TableReference {
     fn from(source: TableSource) -> Self {
-        Self { source, alias: None, column_aliases: Vec::new(), is_final: false, sample: None }
+        Self { source, alias: None, column_aliases: Vec::new(), is_final: false, sample: None, as_of: None }
     }
 }
 

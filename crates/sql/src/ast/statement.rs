@@ -1,8 +1,8 @@
 //! Statements, but for the definitions of tables and of users.
 
 use super::{
-    AccessStatement, Definition, Expr, IfExists, PartSelector, Query, SettingChange, TableFunctionCall,
-    TablePath, TableSource, ViewCommand,
+    AccessStatement, Backup, Definition, Expr, IfExists, PartSelector, Query, SettingChange,
+    TableFunctionCall, TablePath, TableSource, ViewCommand,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,6 +10,23 @@ pub struct Parsed {
     pub statement: Statement,
     /// For an INSERT of data, where the data starts. It is the text's length if none is there.
     pub data_offset: Option<usize>,
+    pub file: Option<ClientFile>,
+}
+
+/// `FROM INFILE` of an INSERT, or `INTO OUTFILE` of another statement. Only the client reads or writes it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ClientFile {
+    pub path: String,
+    pub compression: Option<String>,
+    pub level: Option<u64>,
+    pub if_exists: Option<FileReuse>,
+    pub also_prints: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileReuse {
+    Append,
+    Truncate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -41,6 +58,8 @@ pub enum StatementKind {
         mode: KillMode,
     },
     System(System),
+    /// BACKUP and RESTORE.
+    Backup(Box<Backup>),
     /// Databases, tables and views: CREATE, ALTER, DROP, DELETE, OPTIMIZE and so on.
     Definition(Box<Definition>),
     /// Users, roles, profiles, row policies and grants.
@@ -60,16 +79,17 @@ pub enum StatementKind {
 impl StatementKind {
     /// Whether it answers with rows.
     pub fn has_result(&self) -> bool {
-        use AccessStatement::{ShowCreate, ShowCurrentRoles, ShowEnabledRoles, ShowGrants, ShowList};
+        use AccessStatement::*;
         match self {
             Self::Select(_) | Self::Explain(_) | Self::Describe(_) | Self::Exists(_) | Self::Show(_) => true,
-            Self::Check { .. } | Self::KillQuery { .. } | Self::System(System::SyncFilesystemCache(_)) => {
-                true
-            }
+            Self::Backup(_)
+            | Self::Check { .. }
+            | Self::KillQuery { .. }
+            | Self::System(System::SyncFilesystemCache(_)) => true,
             Self::Access(statement) => {
                 matches!(
                     **statement,
-                    ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowCurrentRoles | ShowEnabledRoles
+                    ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowPolicies(_) | ShowCurrentRoles | ShowEnabledRoles
                 )
             }
             _ => false,
@@ -122,6 +142,7 @@ pub enum ExplainKind {
     Pipeline,
     Estimate,
     Cache,
+    Analyze,
 }
 
 /// The subject of EXISTS and SHOW CREATE.

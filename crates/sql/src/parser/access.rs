@@ -33,6 +33,9 @@ const LISTS: &[(&str, AccessStatement)] = &[
 impl Parser<'_> {
     pub fn access_statement(&mut self) -> Result<Option<AccessStatement>> {
         if let Some((_, statement)) = LISTS.iter().find(|(phrase, _)| self.skip(phrase)) {
+            if *statement == AccessStatement::ShowList(EntityKind::RowPolicy) && self.eat("ON") {
+                return Ok(Some(AccessStatement::ShowPolicies(self.grant_scope()?)));
+            }
             return Ok(Some(statement.clone()));
         }
         let statement = if let Some(kind) = self.entity_kind_after("CREATE") {

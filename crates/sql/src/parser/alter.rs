@@ -96,6 +96,10 @@ impl Parser<'_> {
     fn alter_action(&mut self) -> Result<AlterAction> {
         Ok(if self.eat("DROP COLUMN") {
             AlterAction::DropColumn { if_exists: self.eat("IF EXISTS"), name: self.setting_name()? }
+        } else if let Some(is_time) =
+            self.choose(&[("RESTORE TO VERSION", false), ("RESTORE TO TIMESTAMP", true)])
+        {
+            AlterAction::Restore(crate::AsOf { is_time, value: self.expr()? })
         } else if self.eat("RENAME COLUMN") {
             let (if_exists, from) = (self.eat("IF EXISTS"), self.setting_name()?);
             self.expect("TO")?;

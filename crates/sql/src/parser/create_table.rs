@@ -203,7 +203,7 @@ impl Parser<'_> {
         loop {
             self.refuse("A column with", &["EPHEMERAL", "AUTO_INCREMENT", "COLLATE"])?;
             if let Some(is_nullable) = self.choose(&[("NULL", true), ("NOT NULL", false)]) {
-                column.data_type = Some(with_nullability(&column, is_nullable)?);
+                set_nullability(&mut column, is_nullable)?;
             } else if column.default.is_none()
                 && let Some(kind) = self.choose(DEFAULT_KINDS)
             {
@@ -309,19 +309,17 @@ impl Parser<'_> {
     }
 }
 
-fn with_nullability(column: &ColumnDeclaration, is_nullable: bool) -> Result<DataType> {
+fn set_nullability(column: &mut ColumnDeclaration, is_nullable: bool) -> Result<()> {
     let name = &column.name;
-    match &column.data_type {
-        Some(data_type) if data_type.is_nullable() => {
+    match column.data_type.as_ref().map(DataType::is_nullable) {
+        Some(true) => {
             bail!(
                 IllegalSyntaxForDataType,
                 "Column {name} is Nullable, so it takes neither NULL nor NOT NULL"
             )
         }
-        Some(data_type) if is_nullable && !data_type.nullable().is_nullable() => {
-            bail!(IllegalTypeOfArgument, "Nested type {data_type} cannot be inside Nullable type")
-        }
-        Some(data_type) => Ok(data_type.nullable_if(is_nullable)),
+        Some(false) => column.is_not_null = !is_nullable,
         None => bail!(IllegalSyntaxForDataType, "Column {name} needs a type before NULL or NOT NULL"),
     }
+    if is_nullable { column.make_nullable() } else { Ok(()) }
 }

@@ -19,6 +19,7 @@ pub struct Parser<'a> {
     limits: Limits,
     usage: Usage,
     pub data_offset: Option<usize>,
+    pub file: Option<crate::ClientFile>,
     /// The last call of `input()`.
     pub input: Option<crate::TableFunctionCall>,
     parameters: &'a Parameters,
@@ -49,6 +50,7 @@ impl<'a> Parser<'a> {
             limits,
             usage: Usage::default(),
             data_offset: None,
+            file: None,
             input: None,
             parameters,
             lexer,

@@ -4,7 +4,10 @@ use hothouse_core::{Error, Result};
 
 use super::Parser;
 use super::statement::UNSUPPORTED_OBJECTS;
-use crate::{AlterAction, CreateTable, Definition, Element, ElementKind, IfExists, TableKind, TablePath};
+use crate::{
+    AlterAction, CreateTable, DATA_LAKE_CATALOG, Definition, Element, ElementKind, Expr, IfExists,
+    SettingChange, TableKind, TablePath,
+};
 
 const TABLE_KINDS: &[(&str, TableKind)] = &[
     ("TABLE", TableKind::Table),
@@ -32,6 +35,8 @@ impl Parser<'_> {
         } else if self.skip("DETACH") {
             self.refuse("DETACH", UNSUPPORTED_OBJECTS)?;
             self.detach()
+        } else if self.skip("UNDROP TABLE") {
+            Ok(Definition::Undrop { table: self.table_path()?, uuid: self.after("UUID", Self::string)? })
         } else if self.eat("DELETE FROM") {
             self.delete()
         } else if self.skip("UPDATE") {
@@ -79,14 +84,23 @@ impl Parser<'_> {
         let name = self.name()?;
         self.on_cluster()?;
         let engine = self.after("ENGINE", Self::engine)?;
-        let engine = engine
+        let mut engine = engine
             .filter(|engine| !["Atomic", "Memory", "Ordinary", "Shared"].contains(&engine.name.as_str()));
-        match &engine {
-            Some(engine) if engine.name != "Replicated" => {
-                return Err(Error::unsupported(format_args!("The database engine {}", engine.name)));
+        match &mut engine {
+            Some(engine) if engine.name == DATA_LAKE_CATALOG => {
+                let named = |change: SettingChange| {
+                    Some(Expr::call(
+                        "equals",
+                        vec![Expr::identifier(change.name), Expr::literal(change.value?)],
+                    ))
+                };
+                engine.arguments.extend(self.settings_clause()?.into_iter().filter_map(named));
             }
             // They tune the replication of the catalog, which the bucket makes needless.
-            Some(_) => drop(self.settings_clause()?),
+            Some(engine) if engine.name == "Replicated" => drop(self.settings_clause()?),
+            Some(engine) => {
+                return Err(Error::unsupported(format_args!("The database engine {}", engine.name)));
+            }
             None => {}
         }
         let comment = self.after("COMMENT", Self::string)?;

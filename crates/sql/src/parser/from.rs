@@ -5,8 +5,8 @@ use hothouse_core::{Error, Result};
 use super::Parser;
 use super::limits::SELECT_LEVELS;
 use crate::{
-    Expr, FromClause, FromItem, Join, JoinConstraint, JoinKind, JoinStrictness, Sample, TableFunctionCall,
-    TablePath, TableReference, TableSource,
+    AsOf, Expr, FromClause, FromItem, Join, JoinConstraint, JoinKind, JoinStrictness, Sample,
+    TableFunctionCall, TablePath, TableReference, TableSource,
 };
 
 const KINDS: &[(&str, JoinKind)] = &[
@@ -90,6 +90,10 @@ impl Parser<'_> {
 
     fn table_reference(&mut self) -> Result<TableReference> {
         let mut table = TableReference::from(self.table_source()?);
+        let kinds = [("FOR VERSION AS OF", false), ("FOR TIMESTAMP AS OF", true)];
+        if let Some((_, is_time)) = kinds.into_iter().find(|(phrase, _)| self.skip(phrase)) {
+            table.as_of = Some(Box::new(AsOf { is_time, value: self.expr()? }));
+        }
         table.alias = self.alias()?;
         table.column_aliases = self.optional_names()?;
         table.is_final = self.eat("FINAL");

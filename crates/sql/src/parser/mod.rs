@@ -3,6 +3,7 @@
 
 mod access;
 mod alter;
+mod backup;
 mod call;
 mod create_table;
 mod cursor;
@@ -50,7 +51,7 @@ pub fn parse_with_parameters(text: &[u8], settings: &Settings, parameters: &Para
     if parser.data_offset.is_none() {
         parser.end()?;
     }
-    Ok(Parsed { statement, data_offset: parser.data_offset })
+    Ok(Parsed { statement, data_offset: parser.data_offset, file: parser.file })
 }
 
 /// Whether `text` is the start of a statement, which needs more to be whole.

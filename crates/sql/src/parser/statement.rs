@@ -4,17 +4,14 @@ use hothouse_core::{Error, Result};
 
 use super::Parser;
 use crate::{
-    Explain, ExplainKind, ExprKind, FilesystemCacheScope, IfExists, Insert, InsertSource, InsertTarget,
-    KillMode, QueryCacheScope, Select, Show, Statement, StatementKind, System, TablePath, TableSource,
-    ViewCommand,
+    ClientFile, Explain, ExplainKind, ExprKind, FileReuse, FilesystemCacheScope, IfExists, Insert,
+    InsertSource, InsertTarget, KillMode, QueryCacheScope, Select, Show, Statement, StatementKind, System,
+    TablePath, TableSource, ViewCommand,
 };
 
 const UNSUPPORTED_STATEMENTS: &[&str] = &[
     "ATTACH DATABASE",
     "DETACH DATABASE",
-    "UNDROP",
-    "BACKUP",
-    "RESTORE",
     "CHECK GRANT",
     "CHECK DATABASE",
     "WATCH",
@@ -89,10 +86,17 @@ impl Parser<'_> {
             return Ok(insert);
         }
         let mut statement = Statement::from(self.statement_kind()?);
-        self.refuse("", &["INTO OUTFILE", "PARALLEL WITH"])?;
+        self.refuse("", &["PARALLEL WITH"])?;
+        if statement.kind.has_result() && self.skip("INTO OUTFILE") {
+            self.file = Some(self.client_file()?);
+        }
         if self.data_offset.is_none() {
             statement.settings = self.settings_clause()?;
             statement.format = self.after("FORMAT", Self::name)?;
+            // A client may add its own format to a statement that is only explained.
+            if matches!(statement.kind, StatementKind::Explain(_)) && self.skip("FORMAT") {
+                statement.format = Some(self.name()?);
+            }
             statement.settings.extend(self.settings_clause()?);
         }
         Ok(statement)
@@ -109,6 +113,8 @@ impl Parser<'_> {
             StatementKind::DropFunction { if_exists: self.eat("IF EXISTS"), name: self.name()? }
         } else if let Some(definition) = self.definition()? {
             StatementKind::Definition(Box::new(definition))
+        } else if let Some(is_restore) = self.choose(&[("BACKUP", false), ("RESTORE", true)]) {
+            StatementKind::Backup(Box::new(self.backup(is_restore)?))
         } else if self.eat("SET") {
             StatementKind::Set(self.setting_changes()?)
         } else if self.eat("USE") {
@@ -193,9 +199,7 @@ impl Parser<'_> {
         }
         let mut statement = self.insert()?;
         let StatementKind::Insert(insert) = &mut statement.kind else { return Ok(None) };
-        let InsertSource::Select(query) = &mut insert.source else {
-            return Err(self.syntax_error("An INSERT after WITH needs a SELECT"));
-        };
+        let InsertSource::Select(query) = &mut insert.source else { return Ok(Some(statement)) };
         outer.from = Some(TableSource::Subquery(Box::new(query.clone())).into());
         *query = outer.into();
         Ok(Some(statement))
@@ -214,7 +218,9 @@ impl Parser<'_> {
         };
         let has_columns = self.at("(") && !self.at_query(1);
         let columns = if has_columns { self.parenthesized(Self::column_list)? } else { Vec::new() };
-        self.refuse("INSERT", &["FROM INFILE"])?;
+        if self.skip("FROM INFILE") {
+            self.file = Some(self.client_file()?);
+        }
         let mut settings = self.settings_clause()?;
         let source = if self.at_any(&["VALUES", "FORMAT"]) || self.at_end() {
             InsertSource::Data { format: self.data_format()? }
@@ -234,6 +240,20 @@ impl Parser<'_> {
             kind: StatementKind::Insert(Box::new(Insert { target, columns, source })),
             format: None,
             settings,
+        })
+    }
+
+    fn client_file(&mut self) -> Result<ClientFile> {
+        let (path, mut also_prints) = (self.string()?, self.skip("AND STDOUT"));
+        let if_exists = self.choose(&[("APPEND", FileReuse::Append), ("TRUNCATE", FileReuse::Truncate)]);
+        also_prints |= self.skip("AND STDOUT");
+        let compression = self.after("COMPRESSION", Self::string)?;
+        Ok(ClientFile {
+            path,
+            compression,
+            level: self.after("LEVEL", Self::whole_number)?,
+            if_exists,
+            also_prints,
         })
     }
 
@@ -274,10 +294,7 @@ impl Parser<'_> {
     }
 
     fn explain(&mut self) -> Result<Explain> {
-        self.refuse(
-            "EXPLAIN",
-            &["QUERY TREE", "TABLE OVERRIDE", "CURRENT TRANSACTION", "ANALYZE", "EXPLAIN"],
-        )?;
+        self.refuse("EXPLAIN", &["QUERY TREE", "TABLE OVERRIDE", "CURRENT TRANSACTION", "EXPLAIN"])?;
         let kind = self.choose(&[
             ("AST", ExplainKind::Ast),
             ("SYNTAX", ExplainKind::Syntax),
@@ -285,6 +302,7 @@ impl Parser<'_> {
             ("PIPELINE", ExplainKind::Pipeline),
             ("ESTIMATE", ExplainKind::Estimate),
             ("CACHE", ExplainKind::Cache),
+            ("ANALYZE", ExplainKind::Analyze),
         ]);
         let options = if self.at_ahead(1, "=") { self.setting_changes()? } else { Vec::new() };
         let statement = if self.skip("INSERT") { self.insert()? } else { self.statement_kind()?.into() };

@@ -44,6 +44,7 @@ impl Display for AccessStatement {
             Self::ShowCreate(None) => f.write_str("SHOW CREATE USER CURRENT_USER"),
             Self::ShowCreate(Some(entity)) => write!(f, "SHOW CREATE {} {entity}", entity.kind()),
             Self::ShowList(EntityKind::RowPolicy) => f.write_str("SHOW ROW POLICIES"),
+            Self::ShowPolicies(scope) => write!(f, "SHOW ROW POLICIES ON {scope}"),
             Self::ShowList(kind) => write!(f, "SHOW {kind}S"),
             Self::ShowCurrentRoles => f.write_str("SHOW CURRENT ROLES"),
             Self::ShowEnabledRoles => f.write_str("SHOW ENABLED ROLES"),

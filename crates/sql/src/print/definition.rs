@@ -52,7 +52,13 @@ impl Display for Definition {
         match self {
             Self::CreateDatabase { name, if_not_exists, engine, comment } => {
                 write!(f, "CREATE DATABASE{} {}", flag(*if_not_exists, " IF NOT EXISTS"), Name(name))?;
+                let mut engine = engine.clone();
+                let is_setting = |argument: &mut Expr| argument.arguments_of("equals").is_some();
+                let catalog = engine.iter_mut().filter(|engine| engine.name == crate::DATA_LAKE_CATALOG);
+                let settings: Vec<_> =
+                    catalog.flat_map(|engine| engine.arguments.extract_if(.., is_setting)).collect();
                 clause(f, "ENGINE =", Some(engine.as_ref().map_or("Atomic".into(), ToString::to_string)))?;
+                list_clause(f, "SETTINGS", &settings)?;
                 clause(f, "COMMENT", comment.as_deref().map(Text))
             }
             Self::DropDatabase { name, if_exists: lenient } => {
@@ -65,6 +71,9 @@ impl Display for Definition {
             }
             Self::DetachTables { tables, if_exists: lenient } => {
                 write!(f, "DETACH TABLE{} {}", if_exists(lenient), list(tables))
+            }
+            Self::Undrop { table, uuid } => {
+                write!(f, "UNDROP TABLE {table}{}", optional(" UUID ", uuid.as_deref().map(Text)))
             }
             Self::AttachTable { table, if_not_exists } => {
                 write!(f, "ATTACH TABLE{} {table}", flag(*if_not_exists, " IF NOT EXISTS"))
@@ -197,6 +206,7 @@ impl Display for TtlRule {
 impl Display for ColumnDeclaration {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", quote(self.name.as_bytes(), '`'), optional(" ", self.data_type.as_ref()))?;
+        f.write_str(if self.is_not_null { " NOT NULL" } else { "" })?;
         if let Some((kind, expr)) = &self.default {
             write!(f, " {} {}", kind.keyword(), enclosed(expr))?;
         }
@@ -306,6 +316,7 @@ impl Display for AlterAction {
             Self::ModifySampleBy(Some(key)) => write!(f, "MODIFY SAMPLE BY {}", enclosed(key)),
             Self::ModifySampleBy(None) => f.write_str("REMOVE SAMPLE BY"),
             Self::ModifyTtl(rules) => write!(f, "MODIFY TTL {}", list(rules)),
+            Self::Restore(as_of) => write!(f, "RESTORE TO {} {}", as_of.keyword(), enclosed(&as_of.value)),
             Self::RemoveTtl => f.write_str("REMOVE TTL"),
             Self::MaterializeTtl(partition) => write!(f, "MATERIALIZE TTL{}", in_partition(partition)),
             Self::ModifyQuery(query) => write!(f, "MODIFY QUERY {query}"),

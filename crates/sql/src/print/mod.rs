@@ -1,6 +1,7 @@
 //! Trees as SQL. `{}` gives one line and `{:#}` the layout of SHOW CREATE; both parse back to an equal tree.
 
 mod access;
+mod backup;
 mod definition;
 mod dictionary;
 mod expr;

@@ -139,10 +139,13 @@ impl Display for Join {
 impl Display for TableReference {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let alias = optional(" AS ", self.alias.as_deref().map(Name));
+        let as_of =
+            self.as_of.as_ref().map(|own| format!("{} AS OF {}", own.keyword(), enclosed(&own.value)));
         write!(
             f,
-            "{}{alias}{}{}",
+            "{}{}{alias}{}{}",
             self.source,
+            optional(" FOR ", as_of),
             optional_names(&self.column_aliases),
             flag(self.is_final, " FINAL")
         )?;

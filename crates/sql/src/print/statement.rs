@@ -60,6 +60,7 @@ impl Display for StatementKind {
             }
             Self::System(system) => write!(f, "SYSTEM {system}"),
             Self::Definition(definition) => definition.fmt(f),
+            Self::Backup(backup) => backup.fmt(f),
             Self::Access(access) => access.fmt(f),
             Self::CreateFunction { name, if_exists, definition } => {
                 write!(f, "{} {} AS {}", create("FUNCTION", *if_exists), Name(name), enclosed(definition))
@@ -101,6 +102,7 @@ impl Display for Explain {
             ExplainKind::Pipeline => " PIPELINE",
             ExplainKind::Estimate => " ESTIMATE",
             ExplainKind::Cache => " CACHE",
+            ExplainKind::Analyze => " ANALYZE",
         };
         write!(f, "EXPLAIN{kind}{}{}", optional_list(" ", &self.options), gap(f))?;
         self.statement.fmt(f)

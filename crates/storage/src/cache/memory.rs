@@ -46,7 +46,7 @@ impl CacheMetrics {
 /// Values are cloned out, so they should be reference-counted. One in use can be evicted.
 pub struct MemoryCache<K, V> {
     shards: Box<[Shard<K, V>]>,
-    max_bytes: u64,
+    max_bytes: AtomicU64,
     capacity: AtomicU64,
     bytes: AtomicU64,
     metrics: CacheMetrics,
@@ -59,7 +59,8 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         const MAX_SHARDS: usize = 1024;
         let shard = |_| CachePadded::new(Mutex::new(Slru::new(0, usize::MAX, shape.protected_share)));
         let shards = (0..shape.shards.clamp(1, MAX_SHARDS)).map(shard).collect();
-        let cache = Self { shards, max_bytes: shape.max_bytes, capacity: 0.into(), bytes: 0.into(), metrics };
+        let cache =
+            Self { shards, max_bytes: shape.max_bytes.into(), capacity: 0.into(), bytes: 0.into(), metrics };
         cache.resize(shape.max_bytes);
         cache
     }
@@ -94,9 +95,20 @@ impl<K: Clone + Eq + Hash, V: Clone> MemoryCache<K, V> {
         self.capacity.load(Relaxed)
     }
 
+    pub(crate) fn max_bytes(&self) -> u64 {
+        self.max_bytes.load(Relaxed)
+    }
+
+    /// It shrinks at once, and grows as the memory budget allows.
+    pub(crate) fn set_max_bytes(&self, bytes: u64) {
+        if self.max_bytes.swap(bytes, Relaxed) != bytes {
+            self.resize(bytes);
+        }
+    }
+
     /// Returns the bytes evicted.
     pub(super) fn resize(&self, budget: u64) -> u64 {
-        let capacity = budget.min(self.max_bytes);
+        let capacity = budget.min(self.max_bytes());
         if self.capacity.swap(capacity, Relaxed) == capacity {
             return 0;
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -17,8 +18,7 @@ use crate::PageCacheConfig;
 pub struct PageCache {
     blocks: MemoryCache<BlockKey, Block>,
     in_flight: InFlight,
-    is_enabled: bool,
-    min_bytes: u64,
+    min_bytes: AtomicU64,
     events: Events,
 }
 
@@ -50,17 +50,16 @@ impl PageCache {
         let metrics =
             CacheMetrics { metrics, bytes: Metric::PageCacheBytes, entries: Metric::PageCacheCells };
         let blocks = MemoryCache::new(CacheShape { max_bytes: max_size, shards, protected_share }, metrics);
-        Ok(Self {
-            blocks,
-            in_flight: InFlight::default(),
-            is_enabled: max_size > 0,
-            min_bytes: min_size,
-            events,
-        })
+        Ok(Self { blocks, in_flight: InFlight::default(), min_bytes: min_size.into(), events })
     }
 
     pub fn is_enabled(&self) -> bool {
-        self.is_enabled
+        self.blocks.max_bytes() > 0
+    }
+
+    pub(crate) fn set_sizes(&self, config: &PageCacheConfig) {
+        self.blocks.set_max_bytes(config.max_size);
+        self.min_bytes.store(config.min_size, Relaxed);
     }
 
     /// The most that it may hold now.
@@ -89,12 +88,12 @@ impl Reclaimable for PageCache {
     }
 
     fn fit(&self, budget: u64) {
-        self.events.increment(Event::PageCacheResized);
+        self.events.add(Event::PageCacheResized, self.is_enabled().into());
         self.events.add(Event::PageCacheWeightLost, self.blocks.resize(budget));
     }
 
     fn min_bytes(&self) -> u64 {
-        self.min_bytes
+        self.min_bytes.load(Relaxed).min(self.blocks.max_bytes())
     }
 }
 

@@ -16,6 +16,8 @@ pub struct StorageConfig {
     pub path: PathBuf,
     /// Where `file()` may read; `user_files` under `path` if not given.
     pub user_files_path: Option<PathBuf>,
+    /// Where the relative paths of `file()` begin, if not at `user_files_path`.
+    pub working_folder: Option<PathBuf>,
     /// Where queries spill; `tmp` under `path` if not given.
     pub tmp_path: Option<PathBuf>,
     pub disks: BTreeMap<String, DiskConfig>,
@@ -42,6 +44,12 @@ pub struct StorageConfig {
     pub remote_url_allow_hosts: Option<AllowedHosts>,
     /// `s3.use_environment_credentials`: whether SQL that gives no keys may use the server's own.
     pub use_environment_credentials: bool,
+    /// How long a dropped table is kept, in seconds.
+    pub drop_delay: u64,
+    /// The disks that `Disk(...)` may name in a backup.
+    pub backup_disks: Vec<String>,
+    /// The folders that `File(...)` may name. A relative one is under the data directory.
+    pub backup_paths: Vec<PathBuf>,
 }
 
 impl StorageConfig {
@@ -49,6 +57,7 @@ impl StorageConfig {
         Self {
             path: path.into(),
             user_files_path: None,
+            working_folder: None,
             tmp_path: None,
             disks: BTreeMap::new(),
             policies: BTreeMap::new(),
@@ -66,6 +75,9 @@ impl StorageConfig {
             memory_worker_period: Duration::ZERO,
             remote_url_allow_hosts: None,
             use_environment_credentials: false,
+            drop_delay: 480,
+            backup_disks: Vec::new(),
+            backup_paths: vec!["backups".into()],
         }
     }
 }

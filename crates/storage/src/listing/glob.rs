@@ -71,6 +71,49 @@ impl Glob {
         })
     }
 
+    /// Whether a file that it matches is one that Spark, Hadoop and their kin leave beside the data. A pattern that
+    /// spells such a name out still finds it.
+    pub fn passes_over(&self, path: &str, size: u64) -> bool {
+        let is_spelled =
+            |mark: &str| self.0.iter().any(|piece| matches!(piece, Piece::Text(text) if text.contains(mark)));
+        let has_wildcards = self.0.iter().any(|piece| matches!(piece, Piece::Run | Piece::DeepRun));
+        let name = path.rsplit('/').next().unwrap_or(path);
+        let starts = ["_SUCCESS", "_committed_", "_started_", "_metadata", "_common_metadata", ".DS_Store"];
+        let marks = starts.into_iter().filter(|mark| name.starts_with(mark));
+        let mut marks = marks
+            .chain([".crc", "_$folder$"].into_iter().filter(|mark| name.ends_with(mark)))
+            .chain(["_temporary/"].into_iter().filter(|mark| path.contains(&format!("/{mark}"))));
+        let is_empty_marker = size == 0 && (name.starts_with(['_', '.']) || !name.contains('.'));
+        has_wildcards && (is_empty_marker || marks.any(|mark| !is_spelled(mark)))
+    }
+
+    /// The texts that the braces in `pattern` spell out. Any other character stands for itself.
+    pub fn expand(pattern: &str, max_names: u64) -> Result<Vec<String>> {
+        let (mut names, mut rest) = (vec![String::new()], pattern);
+        while let Some(next) = rest.chars().next() {
+            let (endings, length) = match braces(rest) {
+                Some((Piece::Choice(choices), length)) if choices.len() > 1 => (choices, length),
+                Some((Piece::Numbers { low, high, width }, length)) => {
+                    let numbers = (low..=high).take(max_names as usize + 1);
+                    (numbers.map(|number| format!("{number:0width$}")).collect(), length)
+                }
+                _ => (vec![next.into()], next.len_utf8()),
+            };
+            if (names.len() * endings.len()) as u64 > max_names.max(1) {
+                bail!(
+                    BadArguments,
+                    "The braces give more than {max_names} addresses; see glob_expansion_max_elements"
+                );
+            }
+            names = names
+                .iter()
+                .flat_map(|name| endings.iter().map(move |ending| format!("{name}{ending}")))
+                .collect();
+            rest = &rest[length..];
+        }
+        Ok(names)
+    }
+
     /// The text before the first glob.
     pub fn prefix(&self) -> &str {
         if let Some(Piece::Text(text)) = self.0.first() { text } else { "" }

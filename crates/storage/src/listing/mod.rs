@@ -2,6 +2,7 @@
 
 mod glob;
 mod user_files;
+pub(crate) mod web_files;
 
 use std::time::SystemTime;
 
@@ -52,7 +53,15 @@ impl Bucket {
             modified: meta.last_modified.into(),
             e_tag: meta.e_tag.clone().unwrap_or_default(),
         };
-        Ok(objects.iter().filter(|meta| meta.size > 0 || !settings.s3_skip_empty_files).map(file).collect())
+        let is_wanted = |meta: &&ObjectMeta| {
+            (meta.size > 0 || !settings.s3_skip_empty_files)
+                && !glob.passes_over(meta.location.as_ref(), meta.size)
+        };
+        Ok(objects.iter().filter(is_wanted).map(file).collect())
+    }
+
+    pub fn folder(&self) -> crate::Folder {
+        crate::Folder::new(&self.lister.base, Path::default(), &self.events)
     }
 
     async fn look_up(&self, keys: Vec<String>, ignore_missing: bool) -> Result<Vec<ObjectMeta>> {

@@ -29,17 +29,24 @@ pub struct UserFiles {
     /// As configured, made absolute.
     root: PathBuf,
     resolved_root: PathBuf,
+    /// Where relative paths begin.
+    start: PathBuf,
     reader: Reader,
 }
 
 impl UserFiles {
-    pub(crate) fn open(root: &Path, reader: impl FnOnce(&BaseStore) -> Reader) -> Result<Self> {
+    pub(crate) fn open(
+        root: &Path,
+        start: Option<&Path>,
+        reader: impl FnOnce(&BaseStore) -> Reader,
+    ) -> Result<Self> {
         let store =
             LocalStore::open(root).map_err(|error| err!(CannotOpenFile, "In user_files_path: {error}"))?;
         let resolved_root = store.root().to_owned();
         let base =
             BaseStore::new(Arc::new(store), StoreKind::Local, &resolved_root.to_string_lossy(), vec![]);
-        Ok(Self { root: normalize(&std::path::absolute(root)?), resolved_root, reader: reader(&base) })
+        let root = normalize(&std::path::absolute(root)?);
+        Ok(Self { start: start.unwrap_or(&root).into(), root, resolved_root, reader: reader(&base) })
     }
 
     /// Its store is rooted at the folder, and takes the paths that [`Self::resolve`] gives.
@@ -49,7 +56,11 @@ impl UserFiles {
 
     /// The path in the store of a file that need not exist yet.
     pub fn resolve(&self, path: &str) -> Result<object_store::path::Path> {
-        let written = self.root.join(self.relative(path)?);
+        self.resolve_relative(&self.relative(path)?)
+    }
+
+    fn resolve_relative(&self, path: &str) -> Result<object_store::path::Path> {
+        let written = self.root.join(path);
         let existing = written.ancestors().find(|part| part.symlink_metadata().is_ok()).unwrap_or(&self.root);
         let resolved = existing.canonicalize().map_err(|_| self.outside(path))?;
         let resolved = resolved.join(written.strip_prefix(existing).unwrap_or(&written));
@@ -93,7 +104,7 @@ impl UserFiles {
         }
         let glob = Glob::parse(&relative)?;
         if glob.is_plain() || written.is_file() {
-            self.resolve(&relative)?;
+            self.resolve_relative(&relative)?;
             return match written.is_file() {
                 true => Ok(vec![relative]),
                 false if ignore_missing => Ok(vec![]),
@@ -105,7 +116,8 @@ impl UserFiles {
             return Err(self.outside(pattern));
         }
         let mut paths = self.walk(folder, depth);
-        paths.retain(|path| glob.matches(path));
+        let size = |path: &str| fs::metadata(self.root.join(path)).map_or(0, |file| file.len());
+        paths.retain(|path| glob.matches(path) && !glob.passes_over(path, size(path)));
         paths.sort();
         Ok(paths)
     }
@@ -134,7 +146,7 @@ impl UserFiles {
     }
 
     async fn describe(&self, relative: &str) -> Result<ListedFile> {
-        let path = self.resolve(relative)?;
+        let path = self.resolve_relative(relative)?;
         let change_time =
             || fs::metadata(self.resolved_root.join(path.as_ref())).map(|file| changed_at(&file));
         if let Some(wait) = time_to_settle(change_time()?).filter(|wait| *wait <= FINE_SETTLING_TIME) {
@@ -156,7 +168,7 @@ impl UserFiles {
 
     /// The path from the folder on, without `.` and `..`.
     fn relative(&self, path: &str) -> Result<String> {
-        let full = normalize(&self.root.join(path));
+        let full = normalize(&self.start.join(path));
         let inside = full.strip_prefix(&self.root).or_else(|_| full.strip_prefix(&self.resolved_root));
         Ok(inside.map_err(|_| self.outside(path))?.to_string_lossy().into_owned())
     }

@@ -15,6 +15,7 @@ mod remote;
 mod retry;
 mod space;
 mod transport;
+mod web;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,6 +38,7 @@ pub(crate) use local::LocalStore;
 pub(crate) use remote::Connections;
 pub(crate) use retry::ContestedPut;
 pub(crate) use space::Space;
+pub use web::{WebClient, WebReply, WebRequest};
 
 /// Chooses the names of events and the codes of errors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

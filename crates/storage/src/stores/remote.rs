@@ -7,7 +7,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hothouse_core::{Events, Result, bail, err};
+use hothouse_core::{Events, Result, Settings, bail, err};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::client::{HttpClient, HttpConnector, SpawnService};
@@ -23,7 +23,7 @@ use super::lister::{BucketLister, CloudStore};
 use super::region::RegionFollower;
 use super::retry::{Addresses, Retrier};
 use super::transport::Transport;
-use super::{BaseStore, HostFilter, StoreKind};
+use super::{BaseStore, HostFilter, StoreKind, WebClient};
 use crate::{Credentials, RemoteConfig, Service};
 
 /// Keeps clients between queries, and with them open connections and fetched tokens.
@@ -70,6 +70,24 @@ impl Connections {
             endpoint.bucket,
             endpoint.key,
         ))
+    }
+
+    pub fn web_client(&self, settings: &Settings) -> Result<WebClient> {
+        let (connect, silence) = (settings.connect_timeout, settings.http_receive_timeout);
+        Ok(WebClient {
+            transport: remember(&self.transports, (connect, silence), || Transport::new(connect, silence))?,
+            hosts: self.hosts.clone(),
+            io: self.io.clone(),
+            max_redirects: settings.max_http_get_redirects,
+        })
+    }
+
+    pub fn check_host(&self, host: &str, port: u16) -> Result<()> {
+        let host = if host.contains(':') { format!("[{host}]") } else { host.into() };
+        let url = url::Url::parse(&format!("http://{host}:{port}"))
+            .ok()
+            .filter(|url| url.path() == "/" && url.username().is_empty());
+        self.hosts.check(&url.ok_or_else(|| err!(BadArguments, "{host} is no valid host"))?)
     }
 
     fn bucket(&self, config: &RemoteConfig, endpoint: &Endpoint) -> Result<Arc<dyn CloudStore>> {

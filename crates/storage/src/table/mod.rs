@@ -9,10 +9,12 @@
 //! The schema's SQL is only text here.
 
 mod collect;
+mod history;
 mod key_index;
 mod lineage;
 mod part;
 mod restore;
+mod schema;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -30,13 +32,15 @@ use object_store::path::Path;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
+pub use self::history::{History, Retention, Stamp, Version, VersionKind};
 pub use self::key_index::{KeyIndex, KeyIndexHeader, KeyMarks};
 pub use self::lineage::{Ancestor, Lineage};
 pub use self::part::{
     BlockRange, ColumnId, ColumnSummary, DeletedRows, DetachedPart, Part, PartTtl, partition_id, short_hash,
 };
 pub use self::restore::Restoration;
-pub use self::state::{Claim, Replacement, Schema, StoredColumn, TableChange, TableState, Token};
+pub use self::schema::{Schema, StoredColumn};
+pub use self::state::{Claim, Replacement, TableChange, TableState, Token};
 pub use self::transaction::{Committed, Lagging, Prepared, Transaction, TransactionStep, Transactions};
 pub use self::value::StoredValue;
 pub use self::views::{PopulatedView, RefreshClaim, RefreshStatus};
@@ -97,16 +101,23 @@ impl StoredTable {
     /// For changes that add no part; see [`Log::commit`].
     pub async fn commit(
         &self,
-        prepare: impl FnMut(&TableState) -> Result<Option<TableChange>> + Send + 'static,
+        mut prepare: impl FnMut(&TableState) -> Result<Option<TableChange>> + Send + 'static,
     ) -> Result<bool> {
-        self.log.commit(prepare).await
+        let unless_moved = move |state: &TableState| match prepare(state)? {
+            Some(change) if state.moved_to.is_some() && !change.outlives_move() => Err(hothouse_core::err!(
+                CannotAssignAlter,
+                "The table has just moved to another disk; run the statement again"
+            )),
+            change => Ok(change),
+        };
+        self.log.commit(unless_moved).await
     }
 
     pub fn part_path(&self, file: &str) -> Path {
         self.parts_folder().join(file)
     }
 
-    fn parts_folder(&self) -> Path {
+    pub fn parts_folder(&self) -> Path {
         self.prefix.clone().join("parts")
     }
 }

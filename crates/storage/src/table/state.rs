@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
-use hothouse_core::DataType;
 use serde::{Deserialize, Deserializer, Serialize};
 use uuid::Uuid;
 
-use super::value::{present, type_name};
 use super::{
-    BlockRange, ColumnId, DetachedPart, Part, PopulatedView, RefreshStatus, StoredValue, Transaction,
-    TransactionStep, Transactions,
+    BlockRange, DetachedPart, History, Part, PopulatedView, RefreshStatus, Retention, Schema, Stamp,
+    Transaction, TransactionStep, Transactions, VersionKind,
 };
 use crate::log::State;
 
@@ -19,37 +17,8 @@ const DETACHED_PARTS: &str = "detached_parts";
 const VIEWS: &str = "views";
 const BLOCK_HASHES: &str = "block_hashes";
 const TTL: &str = "ttl";
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Schema {
-    /// 1 when the table is created, and one more with each ALTER.
-    pub version: u64,
-    /// The CREATE statement, whose table name means nothing.
-    pub definition: String,
-    /// The time zone in which the sorting and partition keys are computed.
-    pub time_zone: String,
-    /// The database of the tables that a view names without one.
-    pub database: String,
-    /// All but the ALIAS columns.
-    pub columns: Vec<StoredColumn>,
-    pub next_column_id: ColumnId,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct StoredColumn {
-    pub id: ColumnId,
-    /// The ids that it had before each conversion.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub former_ids: Vec<ColumnId>,
-    pub name: String,
-    #[serde(rename = "type", with = "type_name")]
-    pub data_type: DataType,
-    /// Its value in the parts that lack it. Without one, every part has the column.
-    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "present")]
-    pub fill: Option<StoredValue>,
-}
+const HISTORY: &str = "history";
+const COPIES: &str = "copies";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -83,6 +52,11 @@ pub struct TableState {
     /// By view.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub refreshes: BTreeMap<Uuid, RefreshStatus>,
+    #[serde(default, skip_serializing_if = "History::is_empty")]
+    pub history: History,
+    /// The table that has taken over its rows, on another disk. Nothing changes them here any more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moved_to: Option<Uuid>,
     /// How many of the content versions are of transactions that only this reader has finished. The log may give those
     /// versions to other changes.
     #[serde(skip)]
@@ -158,6 +132,18 @@ pub enum TableChange {
     ExpireTokens {
         before: u64,
     },
+    /// Comes before the change that makes the version.
+    BeginVersion {
+        stamp: Stamp,
+        retention: Retention,
+    },
+    ForgetVersions {
+        ended_by: u64,
+    },
+    /// A table that has no name yet takes the definition, the parts and the tokens of another, whose files were copied.
+    Adopt(Box<TableState>),
+    /// `None` takes a move back.
+    Move(Option<Uuid>),
     /// In order, and as one.
     Batch(Vec<TableChange>),
 }
@@ -210,8 +196,40 @@ impl TableChange {
         if changes.len() > 1 { Some(Self::Batch(changes)) } else { changes.pop() }
     }
 
+    /// Whether a table that has moved still takes it.
+    pub(super) fn outlives_move(&self) -> bool {
+        self.members().iter().all(|own| {
+            matches!(own, Self::Move(_) | Self::Lease { .. } | Self::Transaction(TransactionStep::Abort(_)))
+        })
+    }
+
+    /// The schema that it gives the table.
+    pub fn schema(&self) -> Option<&Arc<Schema>> {
+        self.members().into_iter().find_map(|own| match own {
+            Self::Alter { schema, .. } => schema.as_ref(),
+            Self::Adopt(other) => Some(&other.schema),
+            _ => None,
+        })
+    }
+
+    /// `None` if it changes no row and no column.
+    pub fn version_kind(&self) -> Option<VersionKind> {
+        self.members().into_iter().find_map(|own| match own {
+            Self::Insert { parts, .. } if parts.is_empty() => None,
+            Self::Insert { .. } | Self::Transaction(TransactionStep::Finish { .. }) => {
+                Some(VersionKind::Insert)
+            }
+            Self::Alter { schema: None, parts } if parts.removed.is_empty() => Some(VersionKind::Insert),
+            Self::Alter { .. }
+            | Self::Delete { .. }
+            | Self::Adopt(_)
+            | Self::Merge { keeps_rows: false, .. } => Some(VersionKind::Change),
+            _ => None,
+        })
+    }
+
     /// Itself, or what a batch is made of.
-    pub(super) fn members(&self) -> Vec<&Self> {
+    pub fn members(&self) -> Vec<&Self> {
         if let Self::Batch(changes) = self {
             changes.iter().flat_map(Self::members).collect()
         } else {
@@ -220,11 +238,12 @@ impl TableChange {
     }
 
     /// The parts that it adds: active, detached or prepared.
-    pub(super) fn added(&self) -> Vec<&Arc<Part>> {
+    pub fn added(&self) -> Vec<&Arc<Part>> {
         match (self, self.replacement()) {
             (Self::Batch(changes), _) => changes.iter().flat_map(Self::added).collect(),
             (Self::Transaction(TransactionStep::Prepare(prepared)), _) => prepared.parts.iter().collect(),
             (Self::Insert { parts, .. }, _) => parts.iter().collect(),
+            (Self::Adopt(other), _) => other.stored_parts().collect(),
             (_, Some(parts)) => {
                 parts.added.iter().chain(parts.detached.iter().map(|own| &own.part)).collect()
             }
@@ -232,18 +251,11 @@ impl TableChange {
         }
     }
 
-    pub(super) fn replacement(&self) -> Option<&Replacement> {
+    pub fn replacement(&self) -> Option<&Replacement> {
         match self {
             Self::Merge { parts, .. } | Self::Delete { parts } | Self::Alter { parts, .. } => Some(parts),
             _ => None,
         }
-    }
-}
-
-impl Schema {
-    /// Whether a part gives a value for each column.
-    pub fn can_read(&self, part: &Part) -> bool {
-        self.columns.iter().all(|column| column.fill.is_some() || part.position(column.id).is_some())
     }
 }
 
@@ -332,13 +344,58 @@ impl TableState {
         self.parts.chunk_by(|first, second| first.partition_id == second.partition_id)
     }
 
+    /// The active and the detached ones.
+    pub fn stored_parts(&self) -> impl Iterator<Item = &Arc<Part>> {
+        self.parts.iter().chain(self.detached.iter().map(|own| &own.part))
+    }
+
     pub(super) fn files(&self) -> HashSet<&str> {
-        self.parts
-            .iter()
-            .chain(self.detached.iter().map(|own| &own.part))
+        self.stored_parts()
             .chain(self.prepared_parts())
+            .chain(self.history.parts())
             .flat_map(|part| part.files())
             .collect()
+    }
+
+    pub fn live_rows(&self) -> u64 {
+        self.parts.iter().map(|part| part.live_rows()).sum()
+    }
+
+    /// The schema and the parts of the version at this position in the history.
+    #[must_use]
+    pub fn rewound(&self, position: usize) -> Self {
+        let mut earlier = self.clone();
+        self.history.rewind(position, &mut earlier.schema, &mut earlier.parts);
+        earlier
+    }
+
+    /// Only these partitions of an image, or all.
+    #[must_use]
+    pub fn with_partitions(mut self, ids: Option<&[String]>) -> Self {
+        if let Some(ids) = ids {
+            self.parts.retain(|part| ids.contains(&part.partition_id));
+            self.tokens.clear();
+        }
+        self
+    }
+
+    /// What another table needs to take its place, as [`TableChange::Adopt`] gives it.
+    #[must_use]
+    pub fn image(&self) -> Self {
+        let Self {
+            schema, parts, detached, last_block, tokens, populated_views, refreshes, features, ..
+        } = self.clone();
+        Self {
+            schema,
+            parts,
+            detached,
+            last_block,
+            tokens,
+            populated_views,
+            refreshes,
+            features,
+            ..Self::default()
+        }
     }
 
     /// After lost entries, whose effect on these counters is unknown: no version or epoch may come twice.
@@ -351,6 +408,7 @@ impl TableState {
         self.epoch += GAP;
         self.fence = self.epoch;
         self.leases.clear();
+        self.history = History { versions: self.history.versions.pop().into_iter().collect() };
         self.claims.clear();
         self.transactions.skip_ahead(GAP);
     }
@@ -368,6 +426,7 @@ impl TableState {
         let Replacement { removed, added, detached, .. } = parts;
         let removed: HashSet<&String> = removed.iter().collect();
         let gone: Vec<_> = self.parts.extract_if(.., |part| removed.contains(&part.file)).collect();
+        self.history.on_replace(&gone, added);
         let is_left = |part: &Part| added.iter().any(|own| own.file == part.file);
         self.claims.retain(|claim| !gone.iter().any(|part| claim.blocks.overlaps(part) && !is_left(part)));
         self.detached.retain(|own| !removed.contains(&own.part.file));
@@ -410,7 +469,7 @@ impl TableState {
 impl State for TableState {
     type Change = TableChange;
 
-    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS, VIEWS, BLOCK_HASHES, TTL];
+    const FEATURES: &[&str] = &[DELETED_ROWS, DETACHED_PARTS, VIEWS, BLOCK_HASHES, TTL, HISTORY, COPIES];
 
     fn features(&self) -> BTreeSet<String> {
         self.features.clone()
@@ -437,6 +496,7 @@ impl State for TableState {
                 self.replace(parts, true);
                 self.altered_at = self.content_version;
                 if let Some(schema) = schema {
+                    self.history.on_new_schema(&self.schema);
                     self.schema = schema.clone();
                     self.partition_versions.values_mut().for_each(|version| *version = self.content_version);
                 }
@@ -462,6 +522,40 @@ impl State for TableState {
             TableChange::ExpireTokens { before } => {
                 self.tokens.retain(|token| token.at.is_none_or(|at| at >= *before))
             }
+            TableChange::BeginVersion { stamp, retention } => {
+                let rows = (self.schema.version > 0).then(|| self.live_rows());
+                self.history.begin(stamp, *retention, rows);
+                // An INSERT that was undone must not count as a repetition.
+                self.tokens.retain(|_| stamp.kind != VersionKind::Restore);
+                self.features.insert(HISTORY.into());
+            }
+            TableChange::ForgetVersions { ended_by } => self.history.forget_ended_by(*ended_by),
+            TableChange::Adopt(other) => {
+                let (
+                    old,
+                    Self {
+                        schema,
+                        parts,
+                        detached,
+                        last_block,
+                        tokens,
+                        populated_views,
+                        refreshes,
+                        features,
+                        ..
+                    },
+                ) = (Vec::from_iter(self.stored_parts().cloned()), other.image());
+                self.replace(&Replacement { detached, ..Replacement::new(&old, parts) }, true);
+                self.history = History { versions: self.history.versions.pop().into_iter().collect() };
+                (self.schema, self.last_block, self.tokens) = (schema, last_block, tokens);
+                (self.populated_views, self.refreshes, self.altered_at) =
+                    (populated_views, refreshes, self.content_version);
+                self.features.extend(features.into_iter().chain([COPIES.into()]));
+            }
+            TableChange::Move(to) => {
+                self.moved_to = *to;
+                self.features.insert(COPIES.into());
+            }
             TableChange::Batch(changes) => changes.iter().for_each(|change| self.apply(change)),
         }
         if matches!(
@@ -470,11 +564,5 @@ impl State for TableState {
         ) {
             self.features.insert(VIEWS.into());
         }
-    }
-}
-
-impl StoredColumn {
-    pub fn new(id: ColumnId, name: &str, data_type: DataType) -> Self {
-        Self { id, former_ids: Vec::new(), name: name.to_owned(), data_type, fill: None }
     }
 }

@@ -199,7 +199,7 @@ impl MergeTree {
             let table = working.upgrade();
             async move {
                 let Some(table) = table else { return Ok(false) };
-                table.stored.collect(table.grace()).await
+                table.collect().await
             }
         });
     }

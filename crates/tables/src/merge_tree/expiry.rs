@@ -14,7 +14,7 @@ use hothouse_storage::table::{Part, PartTtl, Replacement, TableChange, TableStat
 
 use super::activity::ActivityKind;
 use super::part_file::PartWriter;
-use super::{MergeTree, Snapshot};
+use super::{MergeTree, Snapshot, Versioning};
 use crate::spec::TableSpec;
 use crate::spec::keys::TableKeys;
 use crate::ttl::{Deadlines, Expiry, Verdict, verdict};
@@ -104,7 +104,7 @@ impl MergeTree {
                 .then(|| TableChange::Delete { parts: Replacement::new(&expired, Vec::new()) }))
         };
         self.request_collection();
-        self.stored.commit(prepare).await?;
+        self.commit(context, None, Versioning::None, prepare).await?;
         context.events.add(Event::ExpiredParts, *count.lock());
         Ok(())
     }

@@ -69,6 +69,8 @@ struct Queued {
     bytes: u64,
     settings: Arc<Settings>,
     events: Events,
+    /// The user and the statement.
+    author: (String, Arc<str>),
     tokens: Vec<Arc<Token>>,
     due: Instant,
     /// `None` if it has been acknowledged already.
@@ -100,6 +102,7 @@ impl PendingInsert {
                 bytes,
                 settings: settings.clone(),
                 events: context.events.clone(),
+                author: (context.user.clone(), context.statement.clone()),
                 tokens,
                 due,
                 reply: waits.then_some(reply),
@@ -275,10 +278,11 @@ impl MergeTree {
 
     /// The group's requests count as those of its first INSERT, whose settings for the caches apply.
     async fn store_group(self: &Arc<Self>, group: &[Queued]) -> Result<bool> {
-        let Queued { settings, events, .. } = &group[0];
+        let Queued { settings, events, author, .. } = &group[0];
         let mut context =
             self.scheduler.context(Consumer::Query).ok_or_else(|| err!(Aborted, "The server has stopped"))?;
         (context.settings, context.events) = (settings.clone(), events.clone());
+        (context.user, context.statement) = author.clone();
         // Each INSERT has passed its own limit.
         Arc::make_mut(&mut context.settings).max_partitions_per_insert_block = 0;
         let mut all = PendingInsert::new(&context, None);

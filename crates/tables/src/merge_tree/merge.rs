@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::activity::Activity;
 use super::part_file::PartWriter;
 use super::policy::MAX_PARTS;
-use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
+use super::{MAX_ATTEMPTS, MergeTree, Snapshot, Versioning};
 use crate::merging::{Keyed, KeyedBatches, MergeRule, Purpose, deduplicate, keyed, merge};
 use crate::spec::engine::MergeMode;
 use crate::spec::keys::TableKeys;
@@ -46,7 +46,7 @@ impl MergeTree {
     }
 
     pub(super) fn check_merges_allowed(&self) -> Result<()> {
-        if self.merges_are_stopped.load(Ordering::SeqCst) {
+        if self.merges_are_stopped.load(Ordering::SeqCst) || self.stored.current().moved_to.is_some() {
             bail!(Aborted, "Merges of the table are stopped");
         }
         Ok(())
@@ -212,7 +212,10 @@ async fn commit(
         Ok(still_fits
             .then(|| TableChange::Merge { parts: parts.clone(), keeps_rows: schema_version.is_none() }))
     };
-    let outcome = writer.lease.commit(prepare).await;
+    // OPTIMIZE can drop rows, as with DEDUPLICATE.
+    let versioning =
+        if writer.context.statement.is_empty() { Versioning::None } else { Versioning::Statement };
+    let outcome = writer.table.commit(&writer.context, Some(&writer.lease), versioning, prepare).await;
     writer.table.request_collection();
     outcome
 }

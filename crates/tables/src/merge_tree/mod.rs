@@ -5,6 +5,8 @@ mod background;
 mod block;
 mod check;
 mod claims;
+mod commit;
+mod copy;
 mod deduplication;
 mod deleted_rows;
 mod encodings;
@@ -27,6 +29,7 @@ mod rewrite;
 mod settlement;
 mod transaction;
 mod transfer;
+mod versions;
 mod write_block;
 
 use std::fmt;
@@ -51,10 +54,13 @@ use crate::spec::{SpecCache, TableSpec};
 
 pub use self::activity::{Activity, ActivityKind};
 pub use self::block::Block;
+pub use self::commit::Versioning;
+pub use self::copy::{Adoption, at_one_moment};
 pub use self::insert::PendingInsert;
 pub use self::optimize::Optimize;
 pub use self::settlement::align;
 pub use self::transaction::Target;
+pub use self::transfer::check_alike;
 
 /// The most attempts at replacing parts, when others keep replacing them first.
 const MAX_ATTEMPTS: usize = 100;
@@ -84,6 +90,9 @@ pub struct MergeTree {
 pub trait Peers: Send + Sync {
     /// Also a table that is detached, being created or just dropped. `None` once its log is gone.
     async fn table_by_id(&self, id: Uuid) -> Result<Option<Arc<MergeTree>>>;
+
+    /// The table that has taken over from one that has moved. It gets that one's name now, if it lacks it yet.
+    async fn successor(&self, context: &QueryContext, moved: &Snapshot) -> Result<Snapshot>;
 
     /// Makes no store request.
     fn open_table(&self, id: Uuid) -> Option<Arc<MergeTree>>;
@@ -139,6 +148,10 @@ impl MergeTree {
         if state.schema.version == 0 {
             bail!(CorruptedData, "Disk {} has no commits of table {}", self.disk.name(), self.id);
         }
+        self.snapshot_of(state)
+    }
+
+    pub fn snapshot_of(self: &Arc<Self>, state: Arc<TableState>) -> Result<Snapshot> {
         Ok(Snapshot { table: self.clone(), spec: self.spec.get(&state.schema)?, state })
     }
 

@@ -9,7 +9,7 @@ use hothouse_storage::table::{DetachedPart, Part, Replacement, TableChange, Tabl
 use itertools::Itertools;
 
 use super::part_file::PartWriter;
-use super::{MergeTree, Snapshot};
+use super::{MergeTree, Snapshot, Versioning};
 use crate::spec::keys::TableKeys;
 
 pub(super) enum Selection {
@@ -101,7 +101,7 @@ impl Snapshot {
             Ok((!parts.removed.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
         };
         self.table.request_collection();
-        self.table.stored.commit(prepare).await.map(drop)
+        self.table.commit(context, None, Versioning::Statement, prepare).await.map(drop)
     }
 
     pub fn check_may_be_dropped(&self, context: &QueryContext) -> Result<()> {
@@ -162,17 +162,22 @@ impl Snapshot {
             };
             Ok((!chosen.is_empty()).then_some(TableChange::Alter { schema: None, parts }))
         };
-        writer.lease.commit(prepare).await?;
+        self.table.commit(context, Some(&writer.lease), Versioning::Statement, prepare).await?;
         self.table.on_write();
         Ok(())
     }
 }
 
 impl MergeTree {
-    /// On a local disk that is nearly full, deletes without a grace period the files that no query here reads.
+    /// On a local disk that is nearly full, forgets the earlier versions, and deletes without a grace period the files
+    /// that no query here reads.
     pub async fn free_space(&self) {
         if self.disk.is_short_of_space()
-            && let Err(error) = self.stored.collect_at_once().await
+            && let Err(error) = async {
+                self.forget_versions(true).await?;
+                self.stored.collect_at_once().await
+            }
+            .await
         {
             tracing::warn!("Cannot free the space of table {}: {error}", self.id);
         }

@@ -13,7 +13,7 @@ use hothouse_core::{DataType, Event, Header, NamedType, Result, Settings, TableV
 use hothouse_execution::expr::RowExpression;
 use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::TypedExpr;
-use hothouse_planner::{QueryContext, ScanRequest, Statistics, Table, TableColumn};
+use hothouse_planner::{Moment, QueryContext, ScanRequest, Statistics, Table, TableColumn};
 use hothouse_scan::{Bounds, ColumnSource, Pruner, Scan, ScanFile, ScanOrigin, SharedParts, SkipIndex};
 use hothouse_storage::table::{Part, StoredColumn, StoredValue, table_prefix};
 use hothouse_storage::{Object, Reader, StatesFolder};
@@ -92,6 +92,12 @@ impl Table for Snapshot {
         let shared = disk.is_remote().then(|| SharedParts { disk: disk.name().into(), rows });
         let origin = self.origin(&scan.columns, indexes.for_scans());
         Ok(Some(Scan { schema: request.schema, limit: request.limit, shared, origin, ..scan }))
+    }
+
+    fn as_of(&self, _: &QueryContext, moment: Moment) -> Result<(Arc<dyn Table>, bool)> {
+        let earlier = self.earlier(moment)?;
+        let has_other_names = self.has_other_names_than(&earlier);
+        Ok((Arc::new(earlier), has_other_names))
     }
 
     fn reads_elements(&self) -> bool {

@@ -20,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::activity::{Activity, ActivityKind};
 use super::expiry::{TtlChange, TtlStep};
 use super::part_file::PartWriter;
-use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
+use super::{MAX_ATTEMPTS, MergeTree, Snapshot, Versioning};
 use crate::alter::next_spec;
 use crate::mutation::{Mutation, bind_mutations};
 use crate::shaper::RowShaper;
@@ -154,7 +154,9 @@ impl MergeTree {
                 }))
             };
             context.check_cancelled()?;
-            if changed == 0 || writer.lease.commit(prepare).await? {
+            if changed == 0
+                || self.commit(context, Some(&writer.lease), Versioning::Statement, prepare).await?
+            {
                 context.events.add(Event::MutationTotalParts, changed);
                 self.on_write();
                 return Ok(());
@@ -191,7 +193,7 @@ impl MergeTree {
                     .then(|| TableChange::Alter { schema: Some(schema.clone()), parts: parts.clone() }))
             };
             context.check_cancelled()?;
-            if writer.lease.commit(prepare).await? {
+            if self.commit(context, Some(&writer.lease), Versioning::Statement, prepare).await? {
                 self.on_write();
                 return Ok(());
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use hothouse_core::memory::Consumer;
 use hothouse_core::{Result, bail};
 use hothouse_storage::table::{
     Lagging, PopulatedView, TableChange, TableState, Transaction, TransactionStep, Transactions,
@@ -14,7 +15,7 @@ use itertools::Itertools;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-use super::{MAX_ATTEMPTS, MergeTree, Snapshot};
+use super::{MAX_ATTEMPTS, MergeTree, Snapshot, Versioning};
 
 /// A transaction is finished no sooner than this after its commit. A reader then finds participants that are no further than
 /// its coordinator, and one entry finishes many transactions.
@@ -122,8 +123,13 @@ impl MergeTree {
         let steps = move |state: &TableState| {
             TableChange::batch(state.settlement(&decisions).into_iter().map(TableChange::Transaction))
         };
+        let Some(mut context) = self.scheduler.context(Consumer::Merge) else {
+            bail!(Aborted, "The server has stopped")
+        };
+        (context.execution.user, context.execution.statement) =
+            (String::new(), "INSERT through a materialized view, or MOVE PARTITION".into());
         if steps(&self.stored.current()).is_some()
-            && self.stored.commit(move |state| Ok(steps(state))).await?
+            && self.commit(&context, None, Versioning::Statement, move |state| Ok(steps(state))).await?
         {
             self.on_write();
         }

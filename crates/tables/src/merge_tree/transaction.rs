@@ -13,7 +13,7 @@ use itertools::Itertools;
 use uuid::Uuid;
 
 use super::part_file::PartWriter;
-use super::{MergeTree, Snapshot};
+use super::{MergeTree, Snapshot, Versioning};
 
 /// The coordinator's own change, given its state and its numbered new parts. No changes means that nothing is committed.
 pub(super) type Decision = Arc<dyn Fn(&TableState, Vec<Arc<Part>>) -> Result<Vec<TableChange>> + Send + Sync>;
@@ -81,13 +81,22 @@ impl Written {
                     && target.missed_views(state).is_empty());
             if fits || changes.is_empty() { Ok(TableChange::batch(changes)) } else { Err(outdated()) }
         };
-        self.writer.lease.commit(prepare).await
+        self.table()
+            .commit(&self.writer.context, Some(&self.writer.lease), Versioning::Statement, prepare)
+            .await
     }
 
-    /// Rewrites the parts that the table's newest schema cannot read.
+    /// Rewrites the parts that the table's newest schema cannot read, or all if it has moved to another disk.
     pub(super) async fn convert(&mut self) -> Result<()> {
-        let (written, newest) = (&self.target.snapshot, self.table().snapshot(Duration::ZERO).await?);
-        for part in self.parts.iter_mut().filter(|part| !newest.spec.schema.can_read(part)) {
+        let (written, mut newest) = (&self.target.snapshot, self.table().snapshot(Duration::ZERO).await?);
+        let (has_moved, context) = (newest.state.moved_to.is_some(), self.writer.context.clone());
+        // The old files last as long as their writer.
+        let _old_writer = self.writer.clone();
+        if let Some(tables) = newest.table.peers.upgrade().filter(|_| has_moved) {
+            newest = tables.successor(&context, &newest).await?;
+            self.writer = PartWriter::new(&context, &newest.table).await?;
+        }
+        for part in self.parts.iter_mut().filter(|part| has_moved || !newest.spec.schema.can_read(part)) {
             let converted = written.convert(&self.writer, part, Part::clone(part), &newest.spec).await?;
             *part = converted.ok_or_else(|| err!(LogicalError, "A conversion lost a part's rows"))?;
         }

@@ -111,7 +111,7 @@ fn live_rows(parts: &[Arc<Part>]) -> u64 {
     parts.iter().map(|part| part.live_rows()).sum()
 }
 
-fn check_alike(first: &TableSpec, second: &TableSpec) -> Result<()> {
+pub fn check_alike(first: &TableSpec, second: &TableSpec) -> Result<()> {
     let order = |spec: &TableSpec| {
         let written = &spec.create.storage;
         [

@@ -1,7 +1,7 @@
 //! What the ENGINE clause of a table means.
 
 use hothouse_core::{Error, Result, bail, err, suggestion};
-use hothouse_sql::{CreateSource, CreateTable, Expr, TableFunctionCall, TableKind, TablePath};
+use hothouse_sql::{CreateSource, CreateTable, Expr, OutsideSource, TableFunctionCall, TableKind, TablePath};
 
 use super::join::JoinEngine;
 
@@ -19,7 +19,6 @@ const MERGE_TREES: [&str; 7] = [
 const REPLICATED_PREFIXES: [&str; 2] = ["Replicated", "Shared"];
 
 const OTHER_ENGINES: &[&str] = &[
-    "AzureBlobStorage",
     "Buffer",
     "Dictionary",
     "Distributed",
@@ -29,7 +28,6 @@ const OTHER_ENGINES: &[&str] = &[
     "Memory",
     "Merge",
     "Null",
-    "S3",
     "Set",
     "StripeLog",
     "TinyLog",
@@ -38,14 +36,12 @@ const OTHER_ENGINES: &[&str] = &[
 
 const UNSUPPORTED_ENGINES: &[&str] = &[
     "AzureQueue",
-    "DeltaLake",
     "EmbeddedRocksDB",
     "Executable",
     "File",
     "GenerateRandom",
     "HDFS",
     "Hudi",
-    "Iceberg",
     "JDBC",
     "Kafka",
     "KeeperMap",
@@ -59,7 +55,6 @@ const UNSUPPORTED_ENGINES: &[&str] = &[
     "S3Queue",
     "SQLite",
     "TimeSeries",
-    "URL",
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +64,7 @@ pub enum TableEngine {
     Log,
     Memory,
     Null,
-    /// Files in a bucket.
+    /// Files in a bucket, in a lake or at a URL.
     External,
     /// Buffer and Distributed: reads and writes go to one other table.
     Proxy,
@@ -116,7 +111,9 @@ pub enum MergeMode {
 pub fn engine_names() -> Vec<String> {
     let prefixes = [""].into_iter().chain(REPLICATED_PREFIXES);
     let merge_trees = prefixes.flat_map(|prefix| MERGE_TREES.map(|name| format!("{prefix}{name}")));
-    let mut names: Vec<_> = merge_trees.chain(OTHER_ENGINES.iter().map(|name| (*name).to_owned())).collect();
+    let mut names: Vec<_> = merge_trees
+        .chain(OTHER_ENGINES.iter().copied().chain(OutsideSource::engines()).map(Into::into))
+        .collect();
     names.sort();
     names
 }
@@ -161,7 +158,7 @@ impl TableEngine {
             "Buffer" => (Self::Proxy, 9..=12),
             "Distributed" => (Self::Proxy, 3..=5),
             "Merge" => (Self::Merge, 2..=2),
-            "S3" | "AzureBlobStorage" => return Ok(Self::External),
+            _ if OutsideSource::engines().any(|engine| engine == name) => return Ok(Self::External),
             "View" | "MaterializedView" => {
                 bail!(IncorrectQuery, "A table cannot have the engine {name}: use CREATE VIEW")
             }

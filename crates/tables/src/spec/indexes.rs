@@ -27,6 +27,7 @@ pub struct TableIndexes {
 #[derive(Clone, Copy, Debug)]
 struct TextOptions {
     has_own_tokenizer: bool,
+    /// Or a postprocessor.
     has_preprocessor: bool,
 }
 
@@ -61,7 +62,7 @@ impl TableIndexes {
         let tokenizer = option(declaration, "tokenizer").map(name_of);
         let options = TextOptions {
             has_own_tokenizer: tokenizer.is_some_and(|name| !matches!(name, "splitByNonAlpha" | "default")),
-            has_preprocessor: option(declaration, "preprocessor").is_some(),
+            has_preprocessor: ["preprocessor", "postprocessor"].iter().any(|name| option(declaration, name).is_some()),
         };
         self.unusual_texts.extend(
             (options.has_own_tokenizer || options.has_preprocessor).then(|| (values.expr.clone(), options)),
@@ -138,7 +139,7 @@ impl TableIndexes {
             };
             if filters.iter().any(|filter| filter.exists(depends_on_options).unwrap_or(true)) {
                 return Err(Error::unsupported(
-                    "A search for tokens by the tokenizer or preprocessor of a text index",
+                    "A search for tokens by the tokenizer, preprocessor or postprocessor of a text index",
                 ));
             }
         }

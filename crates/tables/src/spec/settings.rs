@@ -17,6 +17,10 @@ pub struct TableSettings {
     pub index_granularity: u64,
     /// In seconds.
     old_parts_lifetime: u64,
+    /// How long a version is kept after the next begins. ClickHouse has no such setting.
+    pub history_retention_seconds: u64,
+    /// How many versions are kept that an INSERT has ended. ClickHouse has no such setting.
+    pub history_max_inserts: u64,
     pub parts_to_delay_insert: u64,
     pub parts_to_throw_insert: u64,
     /// In seconds.
@@ -43,6 +47,8 @@ type Field = fn(&mut TableSettings) -> &mut u64;
 const NUMBERS: &[(&str, Field)] = &[
     ("index_granularity", |settings| &mut settings.index_granularity),
     ("old_parts_lifetime", |settings| &mut settings.old_parts_lifetime),
+    ("history_retention_seconds", |settings| &mut settings.history_retention_seconds),
+    ("history_max_inserts", |settings| &mut settings.history_max_inserts),
     ("parts_to_delay_insert", |settings| &mut settings.parts_to_delay_insert),
     ("max_delay_to_insert", |settings| &mut settings.max_delay_to_insert),
     ("min_delay_to_insert_ms", |settings| &mut settings.min_delay_to_insert_ms),
@@ -65,7 +71,7 @@ const NUMBERS: &[(&str, Field)] = &[
     ("materialize_ttl_recalculate_only", |settings| &mut settings.materialize_ttl_recalculate_only),
 ];
 
-/// ClickHouse's other table settings, with their defaults. Most tune machinery that Hothouse lacks, and take `any` value.
+/// ClickHouse's other table settings, with their defaults and types. Most tune machinery that Hothouse lacks, and take `any` value.
 /// One that could change a result is `fixed` at its default.
 const OTHERS: &str = include_str!("other_settings.tsv");
 
@@ -76,6 +82,8 @@ impl TableSettings {
             disk: None,
             index_granularity: 8192,
             old_parts_lifetime: 480,
+            history_retention_seconds: 3600,
+            history_max_inserts: 100,
             parts_to_delay_insert: 1000,
             parts_to_throw_insert: 3000,
             max_delay_to_insert: 1,
@@ -94,6 +102,11 @@ impl TableSettings {
         for change in changes {
             check_known(&change.name)?;
             change.value.iter().try_for_each(|value| settings.set(&change.name, value))?;
+        }
+        // Whoever sets the lifetime of old parts expects them to go by then.
+        let is_set = |name| changes.iter().any(|change| change.name == name);
+        if is_set("old_parts_lifetime") && !is_set("history_retention_seconds") {
+            settings.history_retention_seconds = settings.old_parts_lifetime;
         }
         if settings.index_granularity == 0 {
             bail!(BadArguments, "index_granularity must be greater than 0");
@@ -128,8 +141,8 @@ impl TableSettings {
                     value.as_str() == Some(default)
                         || value.as_f64().is_some_and(|number| default.parse() == Ok(number))
                 };
-                if let Some((_, default, _)) =
-                    others().find(|(own, default, is_fixed)| *own == name && *is_fixed && !is_given(default))
+                if let Some((_, default, ..)) =
+                    others().find(|(own, default, is_fixed, _)| *own == name && *is_fixed && !is_given(default))
                 {
                     return Err(Error::unsupported(format_args!(
                         "A value other than {default} for the table setting {name}"
@@ -155,22 +168,28 @@ impl TableSettings {
     }
 }
 
-/// The name, the default, and whether it is fixed.
-fn others() -> impl Iterator<Item = (&'static str, &'static str, bool)> {
+/// The name, the default, whether it is fixed, and the type.
+fn others() -> impl Iterator<Item = (&'static str, &'static str, bool, &'static str)> {
     OTHERS
         .lines()
         .filter_map(|line| line.split('\t').collect_tuple())
-        .map(|(name, default, rule)| (name, default, rule == "fixed"))
+        .map(|(name, default, rule, kind)| (name, default, rule == "fixed", kind))
 }
 
-/// Each setting's name and default, for `system.merge_tree_settings`.
-pub fn defaults() -> Result<Vec<(&'static str, String)>> {
+/// Each setting's name, default and type, for `system.merge_tree_settings`.
+pub fn defaults() -> Result<Vec<(&'static str, String, &'static str)>> {
     let mut settings = TableSettings::from_changes(&[])?;
-    let numbers = NUMBERS.iter().map(|(name, field)| (*name, field(&mut settings).to_string()));
-    let texts = [("storage_policy", "default"), ("disk", "")]
+    let kind = |name: &str| match name {
+        "old_parts_lifetime" => "Seconds",
+        "merge_with_ttl_timeout" => "Int64",
+        _ if name.starts_with("allow_") || name.contains("_only") => "Bool",
+        _ => "UInt64",
+    };
+    let numbers = NUMBERS.iter().map(|(name, field)| (*name, field(&mut settings).to_string(), kind(name)));
+    let texts = [("storage_policy", "default", "String"), ("disk", "", "String")]
         .into_iter()
-        .chain(others().map(|(name, default, _)| (name, default)));
-    Ok(numbers.chain(texts.map(|(name, default)| (name, default.to_owned()))).sorted().collect())
+        .chain(others().map(|(name, default, _, kind)| (name, default, kind)));
+    Ok(numbers.chain(texts.map(|(name, default, kind)| (name, default.to_owned(), kind))).sorted().collect())
 }
 
 pub fn check_known(name: &str) -> Result<()> {
