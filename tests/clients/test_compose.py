@@ -5,13 +5,17 @@ A SeaweedFS that is older than the image runs without the two flags that came af
 """
 
 import contextlib
+import http.server
 import itertools
+import json
 import os
 import pathlib
+import queue
 import re
 import shutil
 import signal
 import subprocess
+import threading
 import time
 import urllib.error
 import urllib.request
@@ -99,6 +103,22 @@ def s3_port(tmp_path: pathlib.Path) -> Iterator[int]:
         yield ports["s3.port"]
 
 
+def isolate(config: pathlib.Path, directory: pathlib.Path) -> int:
+    """Moves a server to free ports on loopback, and its disk into the directory. Gives its HTTP port."""
+    http_port, tcp_port = free_ports(2)
+    isolation = {
+        "listen_host": "127.0.0.1",
+        "http_port": http_port,
+        "tcp_port": tcp_port,
+        "arrowflight_port": 0,
+        "path": str(directory / "disk"),
+    }
+    overrides = config.with_name("config.d")
+    overrides.mkdir(exist_ok=True)
+    (overrides / "isolation.yaml").write_text(yaml.safe_dump(isolation))
+    return http_port
+
+
 @contextlib.contextmanager
 def container(
     directory: pathlib.Path, s3_port: int, name: str = "hothouse", network: dict[str, str] | None = None
@@ -115,17 +135,7 @@ def container(
     for file, (old, new) in itertools.product(list(root.rglob("*.yaml")), (network or {}).items()):
         file.write_text(file.read_text().replace(old, new))
     arguments = [f"{root}{word}" if word.startswith("/") else word for word in service["command"]]
-    http_port, tcp_port = free_ports(2)
-    isolation = {
-        "listen_host": "127.0.0.1",
-        "http_port": http_port,
-        "tcp_port": tcp_port,
-        "arrowflight_port": 0,
-        "path": str(directory / "disk"),
-    }
-    overrides = pathlib.Path(arguments[-1]).with_name("config.d")
-    overrides.mkdir(exist_ok=True)
-    (overrides / "isolation.yaml").write_text(yaml.safe_dump(isolation))
+    http_port = isolate(pathlib.Path(arguments[-1]), directory)
     check = [word.replace(":8123/", f":{http_port}/") for word in service["healthcheck"]["test"]]
     log = directory / "server.log"
     with started([str(build(release=False)), *arguments], environment(service, s3_port), log) as process:
@@ -177,6 +187,82 @@ def test_the_cluster_profile(tmp_path: pathlib.Path, s3_port: int) -> None:
         assert query(urls[2], ACTIVE_NODES) == "3"
         assert query(urls[2], "SELECT sum(n) FROM visits") == "4999950000"
         assert [query(url, counted) for url in urls[1:]] == ["2", "2"]
+
+
+class Aws(http.server.ThreadingHTTPServer):
+    """Hands out a pod's role at /role, and refuses every other request after noting how it was signed."""
+
+    def __init__(self) -> None:
+        super().__init__(("127.0.0.1", 0), AwsHandler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.signatures: queue.Queue[tuple[str, str | None]] = queue.Queue()
+
+
+class AwsHandler(http.server.BaseHTTPRequestHandler):
+    server: Aws
+
+    def do_GET(self) -> None:
+        if self.path == "/role" and self.headers["Authorization"] == "pod":
+            role = {"AccessKeyId": "role", "SecretAccessKey": "secret", "Token": "of-role"}
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps({**role, "Expiration": "2999-01-01T00:00:00Z"}).encode())
+        else:
+            signature = self.headers.get("Authorization", ""), self.headers["X-Amz-Security-Token"]
+            self.server.signatures.put(signature)
+            self.send_error(403)
+
+    do_HEAD = do_PUT = do_GET
+
+
+KEYS = {"HOTHOUSE_S3_ACCESS_KEY_ID": "key", "HOTHOUSE_S3_SECRET_ACCESS_KEY": "secret"}
+
+
+@pytest.mark.parametrize(
+    ("given", "key", "region", "token"),
+    [
+        (KEYS, "key", "us-east-1", None),
+        ({**KEYS, "HOTHOUSE_S3_REGION": "", "HOTHOUSE_S3_SESSION_TOKEN": ""}, "key", "us-east-1", None),
+        ({**KEYS, "HOTHOUSE_S3_REGION": "eu-west-3"}, "key", "eu-west-3", None),
+        ({**KEYS, "HOTHOUSE_S3_SESSION_TOKEN": "given"}, "key", "us-east-1", "given"),
+        ({"AWS_ACCESS_KEY_ID": "aws", "AWS_SECRET_ACCESS_KEY": "secret"}, "aws", "us-east-1", None),
+        ({"AWS_REGION": "ap-south-1"}, "role", "ap-south-1", "of-role"),
+    ],
+)
+def test_the_image_signs_as_its_variables_say(
+    tmp_path: pathlib.Path, given: dict[str, str], key: str, region: str, token: str | None
+) -> None:
+    config = shutil.copytree(ROOT / "config/docker", tmp_path / "config") / "config.yaml"
+    isolate(config, tmp_path)
+    (tmp_path / "token").write_text("pod")
+    with Aws() as aws, contextlib.ExitStack() as stack:
+        threading.Thread(target=aws.serve_forever).start()
+        stack.callback(aws.shutdown)
+        variables = {
+            "HOTHOUSE_PASSWORD": PASSWORD,
+            "HOTHOUSE_S3_ENDPOINT": f"{aws.url}/bucket/data/",
+            "AWS_CONTAINER_CREDENTIALS_FULL_URI": f"{aws.url}/role",
+            "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE": str(tmp_path / "token"),
+            # So that no fault can lead to the machine's own metadata service.
+            "AWS_METADATA_ENDPOINT": aws.url,
+            **given,
+        }
+        command = [str(build(release=False)), "server", "--config-file", str(config)]
+        with started(command, variables, tmp_path / "server.log"):
+            signature, sent_token = aws.signatures.get(timeout=120)
+    assert re.findall(r"Credential=(\w+)/\d+/([\w-]+)/s3/", signature) == [(key, region)]
+    assert sent_token == token
+
+
+def test_every_server_and_cache_has_a_memory_limit() -> None:
+    assert [name for name, service in SERVICES.items() if "mem_limit" not in service] == ["seaweedfs"]
+
+
+def test_the_servers_share_one_image_that_is_built_once() -> None:
+    assert [name for name, service in SERVICES.items() if "build" in service] == ["hothouse"]
+    servers = [service for service in SERVICES.values() if service["command"][0] == "server"]
+    sources = [(server["image"], server["pull_policy"]) for server in servers]
+    assert sources == [(SERVICES["hothouse"]["image"], "never")] * 4
 
 
 def test_the_image_turns_on_the_same_caches_as_the_binary() -> None:
