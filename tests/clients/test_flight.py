@@ -104,6 +104,18 @@ def test_binds_parameters(cursor: Any) -> None:
         cursor.execute("SELECT ?, ?", (1,))
 
 
+def test_a_prepared_statement_has_the_schemas_that_jdbc_needs(cursor: Any, table: str) -> None:
+    sql = "SELECT ? AS a, number FROM numbers(9) WHERE number > ? LIMIT ?"
+    assert cursor.adbc_prepare(sql).types == [pa.string(), pa.string(), pa.int64()]
+    assert cursor.adbc_execute_schema(sql).names == ["a", "number"]
+    assert rows(cursor, sql, ("x", "6", 1)) == [("x", 7)]
+    assert cursor.adbc_execute_schema("SHOW TABLES LIKE ?").names == ["name"]
+    assert cursor.adbc_execute_schema("SHOW USERS").names == ["name"]
+    # JDBC uploads a batch without columns for a statement without parameters.
+    cursor.executemany(f"CREATE TABLE {table} (n UInt8) ORDER BY n", pa.record_batch([], pa.schema([])))
+    assert rows(cursor, f"EXISTS {table}") == [(1,)]
+
+
 def test_inserts_many_rows_in_one_commit(cursor: Any, table: str) -> None:
     cursor.execute(f"CREATE TABLE {table} (n UInt8, s Nullable(String), d UInt8 DEFAULT 7) ORDER BY n")
     cursor.executemany(f"INSERT INTO {table} (n, s) VALUES (?, ?)", [(1, "a"), (2, None)])

@@ -196,8 +196,10 @@ fn an_error_after_the_first_byte_ends_the_body_with_its_tag() {
 #[test]
 fn what_is_held_back_is_measured_before_compression() {
     let server = TestServer::start();
-    let sql = "SELECT repeat('x', 100), throwIf(number = 30000) FROM numbers(40000) SETTINGS max_block_size = 1000";
-    let request = format!("POST / HTTP/1.1\r\nAccept-Encoding: zstd\r\nContent-Length: {}\r\n\r\n{sql}", sql.len());
+    let sql =
+        "SELECT repeat('x', 100), throwIf(number = 30000) FROM numbers(40000) SETTINGS max_block_size = 1000";
+    let request =
+        format!("POST / HTTP/1.1\r\nAccept-Encoding: zstd\r\nContent-Length: {}\r\n\r\n{sql}", sql.len());
     let mut raw = Vec::new();
     send(&server, &request).read_to_end(&mut raw).unwrap();
     let start = raw.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4;
@@ -236,7 +238,34 @@ fn a_url_can_have_a_mebibyte_in_any_request_of_a_connection() {
     assert!(exchange(&line, "\r\n\r\n").starts_with("HTTP/1.1 200"));
     assert_eq!(server.query("SELECT line FROM lines").trim_end(), line.trim_end());
     exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(80_000)), "\r\n\r\n80000\n");
-    assert!(exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(3 << 20)), "\r\n\r\n").starts_with("HTTP/1.1 414"));
+    assert!(
+        exchange(&format!("GET {} HTTP/1.1\r\n\r\n", url(3 << 20)), "\r\n\r\n").starts_with("HTTP/1.1 414")
+    );
+}
+
+#[test]
+fn a_state_under_a_null_tuple_is_whole_in_native() {
+    let server = TestServer::start();
+    let sql = "SELECT if(number = 0, NULL, CAST(tuple(arrayReduce('sumState', [number])), \
+               'Nullable(Tuple(AggregateFunction(sum, UInt64)))')) FROM numbers(2) FORMAT Native";
+    let states = [0u64, 1].map(u64::to_le_bytes).concat();
+    assert!(server.client().post(sql).body.ends_with(&[&[1, 0], &states[..]].concat()));
+}
+
+#[test]
+fn rare_statements_of_drivers_work_or_are_refused() {
+    let server = TestServer::start();
+    server.query("CREATE TABLE copy AS system.tables ENGINE = Memory");
+    server.query("INSERT INTO copy SELECT * FROM system.tables");
+    server.query("CREATE ROW POLICY p ON copy USING 1 TO ALL");
+    for (scope, names) in [("copy", "p"), ("default.*", "p ON default.copy"), ("system.copy", "")] {
+        assert_eq!(server.query(&format!("SHOW ROW POLICIES ON {scope}")).trim_end(), names);
+    }
+    let unflattened = "CREATE TABLE t (e Nested(a UInt8)) ORDER BY () SETTINGS flatten_nested = 0";
+    assert_eq!(server.client().error(unflattened).0, 48);
+    server.query("CREATE TABLE t (s String, INDEX i s TYPE text(tokenizer = splitByNonAlpha, postprocessor = lower(s))) ORDER BY ()");
+    server.query("INSERT INTO t VALUES ('FOO')");
+    assert_eq!(server.client().error("SELECT s FROM t WHERE hasToken(s, 'foo')").0, 48);
 }
 
 #[test]

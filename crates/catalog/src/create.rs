@@ -205,6 +205,9 @@ async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut C
                 };
                 create.columns =
                     declarations(&table.columns().iter().map(|column| column.named_type()).collect());
+                for (own, column) in create.columns.iter_mut().zip(table.columns()) {
+                    own.default = column.default.clone().map(|default| (default.kind, default.expr));
+                }
                 return Ok(());
             }
             None => DatabaseCatalog::of(context).find(context, &name, Duration::ZERO).await?.spec,

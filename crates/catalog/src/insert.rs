@@ -70,7 +70,10 @@ impl Insertion {
                     if let ExprKind::Asterisk(asterisk) = &item.kind
                         && ![database.clone(), table.clone()].ends_with(&asterisk.qualifier)
                     {
-                        bail!(UnknownIdentifier, "{item} names another table than {table}, which is inserted into");
+                        bail!(
+                            UnknownIdentifier,
+                            "{item} names another table than {table}, which is inserted into"
+                        );
                     }
                 }
                 match MemoryRows::temporary(context, &path.table).filter(|_| path.database.is_none()) {
@@ -149,12 +152,10 @@ impl Insertion {
     ) -> Result<()> {
         let Self { context, destination, header } = self;
         let spec = destination.spec().clone();
-        let positions: Vec<_> = spec.header.iter().map(|column| header.position(&column.name)).collect();
         let null_as_default = origin != Origin::Data && context.settings.insert_null_as_default;
-        let shaper = RowShaper::new(&context, &spec, source, &positions, null_as_default)
-            .await?
-            .checking(&context, &spec)
-            .await?;
+        let shaper =
+            RowShaper::inserting(&context, &spec, source, |name| header.position(name), null_as_default)
+                .await?;
         let counting = context.clone();
         let rows =
             blocks.try_filter(|block| std::future::ready(block.batch.num_rows() > 0)).map(move |block| {
@@ -261,6 +262,11 @@ fn listed_columns(spec: &TableSpec, list: &[Expr], settings: &Settings) -> Resul
             bail!(DuplicateColumn, "Column {name} is listed more than once")
         }
         Some(position) => Ok(ordinary[position].clone()),
+        None if let Some(own) =
+            spec.column(name).filter(|own| own.default_kind() == Some(DefaultKind::Ephemeral)) =>
+        {
+            Ok(own.named_type())
+        }
         None if spec.header.position(name).is_some() => {
             bail!(IllegalColumn, "Cannot insert column {name}, because it is MATERIALIZED")
         }

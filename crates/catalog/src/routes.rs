@@ -339,14 +339,10 @@ async fn shaped(
     is_sent: impl Fn(&str) -> bool,
     rows: Batches,
 ) -> Result<Batches> {
-    let positions: Vec<_> = spec
-        .header
-        .iter()
-        .map(|column| header.position(&column.name).filter(|_| is_sent(&column.name)))
-        .collect();
+    let position = |name: &str| header.position(name).filter(|_| is_sent(name));
     let shaper =
-        RowShaper::new(context, spec, header, &positions, context.settings.insert_null_as_default).await?;
-    let shaper = shaper.checking(context, spec).await?;
+        RowShaper::inserting(context, spec, header, position, context.settings.insert_null_as_default)
+            .await?;
     let rows = rows.try_filter(|batch| std::future::ready(batch.num_rows() > 0));
     Ok(rows.map(move |batch| shaper.shape(&batch?, &[])).boxed())
 }

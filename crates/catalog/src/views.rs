@@ -92,7 +92,11 @@ pub fn check_columns(context: &QueryContext, target: &TableSpec, header: &Header
 }
 
 /// Refuses to drop a column of `source` that one of its materialized views reads.
-pub async fn check_dropped_columns(context: &QueryContext, source: &TableName, actions: &[AlterAction]) -> Result<()> {
+pub async fn check_dropped_columns(
+    context: &QueryContext,
+    source: &TableName,
+    actions: &[AlterAction],
+) -> Result<()> {
     let tables = DatabaseCatalog::of(context);
     for action in actions {
         let AlterAction::DropColumn { name: dropped, .. } = action else { continue };
@@ -108,9 +112,16 @@ pub async fn check_dropped_columns(context: &QueryContext, source: &TableName, a
             if select_header(&own, query).await.is_err() {
                 continue;
             }
-            let goes = |column: &String| column.strip_prefix(dropped.as_str()).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+            let goes = |column: &String| {
+                column
+                    .strip_prefix(dropped.as_str())
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+            };
             if own.dependencies.lock().tables.get(source).is_some_and(|read| read.columns.iter().any(goes)) {
-                bail!(AlterOfColumnIsForbidden, "Cannot drop column {dropped}, which the materialized view {name} reads");
+                bail!(
+                    AlterOfColumnIsForbidden,
+                    "Cannot drop column {dropped}, which the materialized view {name} reads"
+                );
             }
         }
     }

@@ -318,6 +318,9 @@ impl Draft<'_> {
     fn modify_column(&mut self, change: &ColumnDeclaration, position: Option<&ColumnPosition>) -> Result<()> {
         let (name, index) = (&change.name, self.position(&change.name)?);
         let old = self.create.columns.remove(index);
+        if change.is_ephemeral() && is_stored(&old) {
+            bail!(NoSuchColumnInTable, "Column {name} is stored, and would lose its values as EPHEMERAL");
+        }
         if let (Some(from), Some(to)) = (&old.data_type, &change.data_type) {
             let is_folded = self.old.merge_mode().folded_columns().contains(name)
                 && !self.old.key_columns().contains(name);

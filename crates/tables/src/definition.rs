@@ -1,20 +1,16 @@
-//! Makes a table's first schema from its CREATE statement, and holds the checks that every schema must pass.
+//! Completes a table's CREATE statement, and holds the checks that every schema must pass.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use hothouse_core::{DataType, Error, Header, NamedType, Result, bail};
 use hothouse_planner::{QueryContext, bind_expression};
-use hothouse_sql::{
-    ColumnDeclaration, CreateTable, DefaultKind, Expr, ExprKind, IfExists, Storage, TableFunctionCall,
-    TableKind, TablePath,
-};
-use hothouse_storage::table::{Schema, StoredColumn};
+use hothouse_sql::{ColumnDeclaration, CreateTable, Expr, ExprKind, Storage, TableFunctionCall, TableKind};
 
-use crate::memory::Retention;
 use crate::shaper::RowShaper;
 use crate::spec::engine::MergeMode;
+pub use crate::spec::first::{first_spec, is_stored};
 use crate::spec::keys::TableKeys;
+use crate::spec::retention::Retention;
 use crate::spec::{TableEngine, TableSpec, dependency_order};
 use crate::{elements, ttl};
 
@@ -93,7 +89,9 @@ fn complete_codec(codec: &mut Expr, data_type: Option<&DataType>) {
     fn width(data_type: &DataType) -> Option<usize> {
         data_type.base().element().map_or(data_type.base().fixed_size(), |element| width(&element))
     }
-    let Some(&name) = CODECS.iter().find(|known| known.eq_ignore_ascii_case(codec_name(codec))) else { return };
+    let Some(&name) = CODECS.iter().find(|known| known.eq_ignore_ascii_case(codec_name(codec))) else {
+        return;
+    };
     let usual = match name {
         "Delta" | "Gorilla" => data_type.and_then(width).filter(|bytes| [1, 2, 4, 8].contains(bytes)),
         "ZSTD" => Some(1),
@@ -104,29 +102,6 @@ fn complete_codec(codec: &mut Expr, data_type: Option<&DataType>) {
     let mut arguments = codec.as_function().map_or(Vec::new(), |call| call.arguments.clone());
     arguments.extend(usual.filter(|_| arguments.is_empty()).map(Expr::literal));
     *codec = if arguments.is_empty() { Expr::identifier(name) } else { Expr::call(name, arguments) };
-}
-
-pub fn is_stored(column: &ColumnDeclaration) -> bool {
-    !matches!(column.default, Some((DefaultKind::Alias, _)))
-}
-
-pub fn first_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
-    create.table = TablePath { database: None, table: "_".into() };
-    create.if_exists = IfExists::Fail;
-    let stored = create.columns.iter().filter(|column| is_stored(column));
-    let columns: Vec<_> = (1..)
-        .zip(stored)
-        .filter_map(|(id, column)| Some(StoredColumn::new(id, &column.name, column.data_type.clone()?)))
-        .collect();
-    let schema = Schema {
-        version: 1,
-        definition: create.to_string(),
-        time_zone: context.engine.time_zone.to_string(),
-        database: context.database.clone(),
-        next_column_id: columns.len() as u32 + 1,
-        columns,
-    };
-    Ok(Arc::new(TableSpec::parse(Arc::new(schema))?))
 }
 
 /// Refuses a schema that rows could not be written to or read from.
@@ -158,6 +133,16 @@ pub async fn check(context: &QueryContext, spec: &TableSpec) -> Result<()> {
             bind_expression(context, &spec.header, &spec.expand(&Expr::identifier(&column.name))?, None)
                 .await?;
         }
+    }
+    let indexed = spec.create.indexes.iter().map(|index| &index.expr);
+    if let Some(name) = spec
+        .sorting_key()
+        .iter()
+        .chain(spec.partition_key())
+        .chain(indexed)
+        .find_map(|expr| spec.ephemeral_in(expr))
+    {
+        bail!(UnknownIdentifier, "A key or an index cannot use the EPHEMERAL column {name}");
     }
     elements::check(context, spec).await?;
     if !spec.ttl.is_empty() && !spec.engine.is_merge_tree() {

@@ -16,6 +16,7 @@ use hothouse_storage::table::Schema;
 use parking_lot::Mutex;
 
 use crate::shaper::RowShaper;
+use crate::spec::retention::Retention;
 use crate::spec::{SpecCache, TableSpec};
 
 /// Fewer rows are not worth another thread, and one thread keeps them in order.
@@ -53,37 +54,7 @@ impl Block {
     }
 }
 
-/// The SETTINGS of a Memory table: how many rows and how many bytes it keeps. A maximum of 0 is none.
-#[derive(Default)]
-pub(crate) struct Retention {
-    min: [u64; 2],
-    max: [u64; 2],
-}
-
 impl Retention {
-    pub fn of(changes: &[hothouse_sql::SettingChange]) -> Result<Self> {
-        let mut own = Self::default();
-        for hothouse_sql::SettingChange { name, value } in changes {
-            let field = match name.as_str() {
-                "min_rows_to_keep" => &mut own.min[0],
-                "min_bytes_to_keep" => &mut own.min[1],
-                "max_rows_to_keep" => &mut own.max[0],
-                "max_bytes_to_keep" => &mut own.max[1],
-                "compress" => continue,
-                _ => bail!(UnknownSetting, "The engine Memory has no setting '{name}'"),
-            };
-            let Some(value) = value else { continue };
-            match value.as_u64().or_else(|| hothouse_core::settings::parse_size(value.as_str()?)) {
-                Some(number) => *field = number,
-                None => bail!(CannotConvertType, "The table setting {name} must be a whole number, not {value}"),
-            }
-        }
-        if own.min.iter().zip(&own.max).any(|(min, max)| min > max) {
-            bail!(SettingConstraintViolation, "A Memory table's minimum to keep is above its maximum");
-        }
-        Ok(own)
-    }
-
     /// Only the first `old` blocks may go.
     fn drop_oldest(&self, blocks: &mut Vec<Block>, old: usize) {
         let size = |block: &Block| [block.batch.num_rows() as u64, batch_bytes(&block.batch) as u64];

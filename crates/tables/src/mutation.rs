@@ -70,6 +70,12 @@ impl Mutation {
                     Some((_, Some(default))) if !is_clear && default.kind != DefaultKind::Materialized => {
                         return Ok(None);
                     }
+                    Some((_, Some(default))) if !is_clear && spec.ephemeral_in(&default.expr).is_some() => {
+                        bail!(
+                            NoSuchColumnInTable,
+                            "Column {name} is made from an EPHEMERAL one, which is not stored"
+                        )
+                    }
                     Some((_, Some(default))) => spec.expand(&default.expr)?,
                     Some((column, None)) => Expr::call(
                         "defaultValueOfTypeName",
@@ -118,7 +124,7 @@ async fn bind_update(
             Some(Some(DefaultKind::Materialized)) => {
                 bail!(CannotUpdateColumn, "Cannot UPDATE the MATERIALIZED column {name}")
             }
-            None | Some(Some(DefaultKind::Alias)) => {
+            None | Some(Some(DefaultKind::Alias | DefaultKind::Ephemeral)) => {
                 bail!(NoSuchColumnInTable, "There is no column {name} in the table")
             }
             _ if !changed.insert(name.clone()) => {
@@ -147,8 +153,8 @@ impl Assignments {
             dependency_order(&spec.create.columns)?.into_iter().map(|position| &spec.create.columns[position])
         {
             let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
-            let expr = spec.expand(expr)?;
-            if !referenced([&expr]).is_disjoint(&changed) {
+            let (can_be_redone, expr) = (spec.ephemeral_in(expr).is_none(), spec.expand(expr)?);
+            if can_be_redone && !referenced([&expr]).is_disjoint(&changed) {
                 changed.insert(column.name.clone());
                 stages.push(vec![(column.name.clone(), expr)]);
             }

@@ -22,6 +22,8 @@ pub struct RowShaper {
     defaults: Vec<(usize, RowExpression)>,
     constraints: Vec<(Constraint, Condition)>,
     nested_lengths: Vec<([String; 2], Condition)>,
+    /// The positions of the stored columns, if `header` has EPHEMERAL ones too.
+    stored: Option<Vec<usize>>,
 }
 
 struct Input {
@@ -78,7 +80,33 @@ impl RowShaper {
             defaults,
             constraints: Vec::new(),
             nested_lengths: Vec::new(),
+            stored: None,
         })
+    }
+
+    /// For an INSERT, which may give EPHEMERAL columns. `position` finds a column of the table in `source`.
+    pub async fn inserting(
+        context: &QueryContext,
+        spec: &TableSpec,
+        source: &Header,
+        position: impl Fn(&str) -> Option<usize>,
+        null_as_default: bool,
+    ) -> Result<Self> {
+        let mut widened: Option<std::sync::Arc<TableSpec>> = None;
+        if spec.create.columns.iter().any(|column| column.is_ephemeral()) {
+            let mut create = spec.create.clone();
+            for column in create.columns.iter_mut().filter(|column| column.is_ephemeral()) {
+                column.default.iter_mut().for_each(|(kind, _)| *kind = hothouse_sql::DefaultKind::Default);
+            }
+            widened = Some(crate::spec::first::first_spec(context, create)?);
+        }
+        let stored = widened
+            .as_ref()
+            .map(|all| spec.header.iter().filter_map(|column| all.header.position(&column.name)).collect());
+        let spec = widened.as_deref().unwrap_or(spec);
+        let positions: Vec<_> = spec.header.iter().map(|column| position(&column.name)).collect();
+        let shaper = Self::new(context, spec, source, &positions, null_as_default).await?;
+        Self { stored, ..shaper }.checking(context, spec).await
     }
 
     /// Also checks the table's constraints, as an INSERT does.
@@ -148,7 +176,9 @@ impl RowShaper {
                 );
             }
         }
-        Ok(shaped)
+        let Some(stored) = &self.stored else { return Ok(shaped) };
+        let header: Header = stored.iter().map(|own| self.header[*own].clone()).collect();
+        header.batch(stored.iter().map(|own| shaped.column(*own).clone()).collect(), rows)
     }
 }
 

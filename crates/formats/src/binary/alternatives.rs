@@ -1,6 +1,6 @@
 //! A `Variant` or a `Dynamic` as a plain column for each type that it holds, and back.
 
-use arrow::array::{Array, ArrayRef, AsArray, new_null_array};
+use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, new_null_array};
 use arrow::compute::interleave;
 use arrow::datatypes::DataType as Arrow;
 use hothouse_core::sharing::array_bytes;
@@ -10,7 +10,7 @@ use super::read::write_head;
 use super::type_codes::read_head;
 use super::write::BinaryColumn;
 use crate::FormatOptions;
-use crate::text::{ColumnBuilder, string_column};
+use crate::text::{ColumnBuilder, Guesser, string_column};
 
 /// The values of one type.
 pub struct Alternative {
@@ -106,4 +106,29 @@ pub fn pack(column: &ArrayRef, from: &DataType, base: &DataType) -> Result<Array
         ends.push(bytes.len());
     }
     string_column(bytes, &ends, column.nulls().cloned())
+}
+
+/// Strings as a `Dynamic`, each in the type that its text suggests.
+pub fn infer_dynamic(
+    texts: &BinaryViewArray,
+    dynamic: &DataType,
+    options: &FormatOptions,
+) -> Result<ArrayRef> {
+    let guesser = Guesser::new(&options.settings);
+    let mut groups = foldhash::HashMap::<DataType, (Vec<u32>, ColumnBuilder)>::default();
+    for (row, text) in texts.iter().enumerate().filter_map(|(row, text)| Some((row as u32, text?))) {
+        let guess = guesser.of_field(text, text, true, !matches!(text, [b'0', b'0'..=b'9', ..]));
+        let mut add = |own: DataType| {
+            let group =
+                groups.entry(own).or_insert_with_key(|own| (Vec::new(), ColumnBuilder::new(own, options)));
+            let (rows, values) = group;
+            values.parse(text).map(|()| rows.push(row)).inspect_err(|_| values.truncate(rows.len()))
+        };
+        add(guess.or_text_if_incomplete().to_type(2)).or_else(|_| add(DataType::String))?;
+    }
+    let mut pieces = Vec::new();
+    for (own, (rows, mut values)) in groups {
+        pieces.push((rows, pack(&values.finish()?, &own, dynamic)?));
+    }
+    combine(&pieces, &hothouse_core::column::defaults(dynamic, 1)?, texts.len())
 }

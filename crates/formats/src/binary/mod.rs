@@ -13,7 +13,7 @@ mod scalar_bytes;
 mod type_codes;
 mod write;
 
-pub use alternatives::{Alternative, combine, pack, split};
+pub use alternatives::{Alternative, combine, infer_dynamic, pack, split};
 pub(crate) use read::copy_dynamic;
 pub use scalar_bytes::ScalarBytes;
 pub(crate) use scalar_bytes::swap_uuid_halves;

@@ -109,7 +109,8 @@ impl Writer<'_> {
                     let blank = hothouse_core::column::defaults(inner, 1)?;
                     let source = |row| if array.is_null(row) { (1, 0) } else { (0, row) };
                     let sources = Vec::from_iter((0..array.len()).map(source));
-                    return self.column(inner, &arrow::compute::interleave(&[array, blank.as_ref()], &sources)?);
+                    return self
+                        .column(inner, &arrow::compute::interleave(&[array, blank.as_ref()], &sources)?);
                 }
                 self.column(inner, array)?;
             }

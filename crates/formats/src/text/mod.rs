@@ -19,7 +19,7 @@ mod writer;
 use std::sync::Arc;
 
 pub use addresses::{parse_ipv4, parse_ipv6, parse_uuid, write_ipv4, write_ipv6, write_uuid};
-use arrow::array::{Array, ArrayRef, BinaryViewArray, BinaryViewBuilder};
+use arrow::array::{Array, ArrayRef, BinaryViewBuilder};
 pub use best_effort::parse_best_effort;
 pub use builder::{ColumnBuilder, string_column};
 pub(crate) use builder::{Spelling, Values, fixed_column};
@@ -79,26 +79,6 @@ pub fn parse_json(data_type: &DataType, text: &[u8], options: &FormatOptions) ->
     let mut builder = ColumnBuilder::new(data_type, options);
     builder.read_json(&mut Cursor::new(text))?;
     builder.finish()
-}
-
-/// Strings as a `Dynamic`, each in the type that its text suggests.
-pub fn infer_dynamic(texts: &BinaryViewArray, dynamic: &DataType, options: &FormatOptions) -> Result<ArrayRef> {
-    let guesser = Guesser::new(&options.settings);
-    let mut groups = foldhash::HashMap::<DataType, (Vec<u32>, ColumnBuilder)>::default();
-    for (row, text) in texts.iter().enumerate().filter_map(|(row, text)| Some((row as u32, text?))) {
-        let guess = guesser.of_field(text, text, true, !matches!(text, [b'0', b'0'..=b'9', ..]));
-        let mut add = |own: DataType| {
-            let group = groups.entry(own).or_insert_with_key(|own| (Vec::new(), ColumnBuilder::new(own, options)));
-            let (rows, values) = group;
-            values.parse(text).map(|()| rows.push(row)).inspect_err(|_| values.truncate(rows.len()))
-        };
-        add(guess.or_text_if_incomplete().to_type(2)).or_else(|_| add(DataType::String))?;
-    }
-    let mut pieces = Vec::new();
-    for (own, (rows, mut values)) in groups {
-        pieces.push((rows, crate::binary::pack(&values.finish()?, &own, dynamic)?));
-    }
-    crate::binary::combine(&pieces, &hothouse_core::column::defaults(dynamic, 1)?, texts.len())
 }
 
 /// The start of some input, fit for an error message.

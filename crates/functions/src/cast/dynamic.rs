@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
 use hothouse_core::{DataType, Result, column};
 use hothouse_formats::FormatOptions;
+use hothouse_formats::binary::infer_dynamic;
 use hothouse_formats::binary::{combine, pack, split};
-use hothouse_formats::text::infer_dynamic;
 
 use super::{CastRequest, Conversion, Mode, text};
 use crate::context::FunctionContext;

@@ -159,10 +159,16 @@ impl Scope<'_> {
         let values = self.bind_all(arguments)?;
         // Each use of a parameter copies its argument, so nested calls can grow the tree exponentially.
         self.charge_copies(parameters, body, &values)?;
+        let takes_null =
+            values.iter().any(|value| value.data_type.is_null()) && functions::find(name).is_some();
         self.expanding.push(name.into());
         let bound = self.outside_lambdas(|scope| scope.bind_body(parameters, values, body));
         self.expanding.pop();
-        bound
+        match bound? {
+            // As with any other built-in function, that NULL has no type.
+            bound if takes_null && bound.is_null_constant() => TypedExpr::default_of(DataType::null()),
+            bound => Ok(bound),
+        }
     }
 
     fn charge_copies(&self, parameters: &[String], body: &Expr, values: &[TypedExpr]) -> Result<()> {

@@ -30,7 +30,11 @@ impl Scope<'_> {
         for (position, (key, item)) in outputs.order.iter().enumerate() {
             let Some(fill) = &item.fill else { continue };
             if outputs.order[..position].iter().any(|(earlier, _)| name_of(earlier) == name_of(key)) {
-                bail!(InvalidWithFillExpression, "ORDER BY fills {}, by which it has sorted before", item.expr);
+                bail!(
+                    InvalidWithFillExpression,
+                    "ORDER BY fills {}, by which it has sorted before",
+                    item.expr
+                );
             }
             axes.push(self.axis(key, item.descending, fill)?);
         }

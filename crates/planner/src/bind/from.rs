@@ -150,6 +150,7 @@ impl Scope<'_> {
         for (column, declared) in relation.columns.into_iter().zip(declared) {
             let in_asterisk = match declared.default_kind() {
                 Some(DefaultKind::Materialized) => self.settings().asterisk_include_materialized_columns,
+                Some(DefaultKind::Ephemeral) => continue,
                 Some(DefaultKind::Alias) => self.settings().asterisk_include_alias_columns,
                 _ => !declared.is_virtual,
             };
@@ -472,7 +473,8 @@ impl Scope<'_> {
 /// value of the last.
 fn settle_namesakes(relation: &mut Relation) {
     let columns = &mut relation.columns;
-    let positions = itertools::Itertools::into_group_map_by(0..columns.len(), |own| columns[*own].name.clone());
+    let positions =
+        itertools::Itertools::into_group_map_by(0..columns.len(), |own| columns[*own].name.clone());
     for namesakes in positions.into_values() {
         if let [earlier @ .., last] = &namesakes[..]
             && namesakes.iter().any(|own| columns[*own].value.is_constant())

@@ -53,8 +53,9 @@ impl Binder {
             value: self.new_column(&column.name, column.data_type.clone()),
         };
         let mut columns: Vec<_> = table.columns().iter().map(named).collect();
-        let (aliases, stored): (Vec<_>, Vec<_>) = (0..columns.len())
-            .partition(|&index| table.columns()[index].default_kind() == Some(DefaultKind::Alias));
+        let (aliases, stored): (Vec<_>, Vec<_>) = (0..columns.len()).partition(|&index| {
+            matches!(table.columns()[index].default_kind(), Some(DefaultKind::Alias | DefaultKind::Ephemeral))
+        });
         let renamed = stored
             .iter()
             .map(|&index| ident(&columns[index].name).alias(name_of(&columns[index].value)))

@@ -39,7 +39,8 @@ impl Scope<'_> {
 
     /// The arrays `n.a` and `n.b` that a `Nested` column is flattened into, as one array of tuples by the name `n`.
     pub(super) fn nested(&self, parts: &[String]) -> Result<Option<TypedExpr>> {
-        let qualified = (1..parts.len()).rev().find_map(|end| Some((self.sources.table(&parts[..end])?, end)));
+        let qualified =
+            (1..parts.len()).rev().find_map(|end| Some((self.sources.table(&parts[..end])?, end)));
         let name = parts[qualified.map_or(0, |(_, end)| end)..].join(".");
         let prefix = format!("{name}.");
         let all = self.sources.columns.iter().filter(|column| column.name.starts_with(&prefix));

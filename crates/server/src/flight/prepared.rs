@@ -53,7 +53,8 @@ impl Prepared {
     }
 
     fn counts_rows(&self, mark: usize) -> bool {
-        let before = self.sql[..mark].trim_end_matches(|next: char| next.is_whitespace() || "0123456789,?".contains(next));
+        let before = self.sql[..mark]
+            .trim_end_matches(|next: char| next.is_whitespace() || "0123456789,?".contains(next));
         let word = before.rsplit(|next: char| next.is_whitespace() || next == ')').next().unwrap_or_default();
         ["LIMIT", "OFFSET"].iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
     }

@@ -72,7 +72,8 @@ impl LineReader {
                 return Poll::Ready(Ok(()));
             } else if self.line.is_empty() {
                 let is_first = handover.body.lock().take_if(|body| body.strong_count() == 0).is_some();
-                let has_method = METHODS.iter().any(|method| method.iter().zip(new).all(|(own, got)| own == got));
+                let has_method =
+                    METHODS.iter().any(|method| method.iter().zip(new).all(|(own, got)| own == got));
                 if !is_first || !has_method || end.is_some() {
                     return Poll::Ready(Ok(()));
                 }

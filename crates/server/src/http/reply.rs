@@ -142,7 +142,11 @@ impl Reply {
                 }
             }
         };
-        futures::stream::try_unfold(error.map_or(State::Running(self.running, self.lease), State::Failed), step).boxed()
+        futures::stream::try_unfold(
+            error.map_or(State::Running(self.running, self.lease), State::Failed),
+            step,
+        )
+        .boxed()
     }
 }
 

@@ -23,7 +23,9 @@ use crate::shared::Shared;
 
 /// Drivers look for ClickHouse's words.
 fn wrong_port(config: &crate::Config) -> String {
-    let shown = |port: Option<u16>, key: &str| port.filter(|port| *port > 0).map_or(key.into(), |port| port.to_string());
+    let shown = |port: Option<u16>, key: &str| {
+        port.filter(|port| *port > 0).map_or(key.into(), |port| port.to_string())
+    };
     format!(
         "HTTP/1.0 400 Bad Request\r\nContent-Type: text/plain\r\n\r\n\
          Port {} is for clickhouse-client program\r\nYou must use port {} for HTTP.\r\n",

@@ -56,11 +56,15 @@ pub(super) async fn execute(scope: &Scope, statement: &AccessStatement) -> Resul
 fn policies_on(on: &hothouse_sql::GrantScope, current: &str) -> String {
     use hothouse_core::quoting::quote_string;
     use hothouse_sql::GrantScope::{Database, Global, Table};
-    let in_database = |name: &Option<String>| format!("database = {}", quote_string(name.as_deref().unwrap_or(current)));
+    let in_database =
+        |name: &Option<String>| format!("database = {}", quote_string(name.as_deref().unwrap_or(current)));
     let (column, condition) = match on {
         Global => ("name", "1".into()),
         Database(name) => ("name", in_database(name)),
-        Table(path) => ("short_name", format!("{} AND table = {}", in_database(&path.database), quote_string(&path.table))),
+        Table(path) => (
+            "short_name",
+            format!("{} AND table = {}", in_database(&path.database), quote_string(&path.table)),
+        ),
     };
     format!("SELECT {column} FROM system.row_policies WHERE {condition} ORDER BY 1")
 }

@@ -53,7 +53,13 @@ pub(super) fn changes_access(statement: &AccessStatement) -> bool {
     use AccessStatement::*;
     !matches!(
         statement,
-        SetRole(_) | ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowPolicies(_) | ShowCurrentRoles | ShowEnabledRoles
+        SetRole(_)
+            | ShowGrants(_)
+            | ShowCreate(_)
+            | ShowList(_)
+            | ShowPolicies(_)
+            | ShowCurrentRoles
+            | ShowEnabledRoles
     )
 }
 

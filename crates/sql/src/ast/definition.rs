@@ -175,10 +175,23 @@ impl ColumnDeclaration {
         if is_nullable { self.make_nullable() } else { Ok(()) }
     }
 
+    pub fn is_ephemeral(&self) -> bool {
+        matches!(self.default, Some((DefaultKind::Ephemeral, _)))
+    }
+
+    /// What `EPHEMERAL` means without an expression.
+    pub(crate) fn blank(&self) -> Option<Expr> {
+        let name = self.data_type.as_ref()?.to_string();
+        Some(Expr::call("defaultValueOfTypeName", vec![Expr::literal(name)]))
+    }
+
     pub(crate) fn make_nullable(&mut self) -> hothouse_core::Result<()> {
         let Some(data_type) = &mut self.data_type else { return Ok(()) };
         if !data_type.nullable().is_nullable() {
-            hothouse_core::bail!(IllegalTypeOfArgument, "Nested type {data_type} cannot be inside Nullable type");
+            hothouse_core::bail!(
+                IllegalTypeOfArgument,
+                "Nested type {data_type} cannot be inside Nullable type"
+            );
         }
         *data_type = data_type.nullable();
         Ok(())
@@ -192,6 +205,8 @@ pub enum DefaultKind {
     Materialized,
     /// Computed when it is read, and no part of `*`.
     Alias,
+    /// Never stored or read. An INSERT may give it, for the defaults of other columns.
+    Ephemeral,
 }
 
 /// `INDEX name expr TYPE kind GRANULARITY n`.
@@ -444,6 +459,7 @@ impl DefaultKind {
             Self::Default => "DEFAULT",
             Self::Materialized => "MATERIALIZED",
             Self::Alias => "ALIAS",
+            Self::Ephemeral => "EPHEMERAL",
         }
     }
 }

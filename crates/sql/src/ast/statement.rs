@@ -89,7 +89,12 @@ impl StatementKind {
             Self::Access(statement) => {
                 matches!(
                     **statement,
-                    ShowGrants(_) | ShowCreate(_) | ShowList(_) | ShowPolicies(_) | ShowCurrentRoles | ShowEnabledRoles
+                    ShowGrants(_)
+                        | ShowCreate(_)
+                        | ShowList(_)
+                        | ShowPolicies(_)
+                        | ShowCurrentRoles
+                        | ShowEnabledRoles
                 )
             }
             _ => false,

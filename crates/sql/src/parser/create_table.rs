@@ -201,13 +201,19 @@ impl Parser<'_> {
 
     fn column_properties(&mut self, mut column: ColumnDeclaration) -> Result<ColumnDeclaration> {
         loop {
-            self.refuse("A column with", &["EPHEMERAL", "AUTO_INCREMENT", "COLLATE"])?;
+            self.refuse("A column with", &["AUTO_INCREMENT", "COLLATE"])?;
             if let Some(is_nullable) = self.choose(&[("NULL", true), ("NOT NULL", false)]) {
                 set_nullability(&mut column, is_nullable)?;
             } else if column.default.is_none()
                 && let Some(kind) = self.choose(DEFAULT_KINDS)
             {
                 column.default = Some((kind, self.expr()?));
+            } else if column.default.is_none() && self.skip("EPHEMERAL") {
+                let has_expr = self.peek().kind != crate::lexer::Kind::End
+                    && !self
+                        .at_any(&[",", ")", ";", "COMMENT", "CODEC", "TTL", "FIRST", "AFTER", "SETTINGS"]);
+                let blank = column.blank().filter(|_| !has_expr);
+                column.default = Some((DefaultKind::Ephemeral, blank.map_or_else(|| self.expr(), Ok)?));
             } else if self.eat("COMMENT") {
                 column.comment = Some(self.string()?);
             } else if self.eat("CODEC") {

@@ -98,7 +98,11 @@ impl Parser<'_> {
                     self.advance();
                     format!("SKIP {}", quote_identifier(&self.setting_name()?))
                 } else if self.at_name(0) && (self.at_name(1) || self.at_ahead(1, ".")) && !has_suffix {
-                    format!("{} {}", quote_identifier(&self.setting_name()?), self.type_name()?)
+                    let (is_keyword, name) = (self.at("SKIP"), self.setting_name()?);
+                    match !is_keyword && name.eq_ignore_ascii_case("skip") {
+                        true => format!("`{name}` {}", self.type_name()?),
+                        false => format!("{} {}", quote_identifier(&name), self.type_name()?),
+                    }
                 } else {
                     self.type_name()?
                 }

@@ -208,7 +208,8 @@ impl Display for ColumnDeclaration {
         write!(f, "{}{}", quote(self.name.as_bytes(), '`'), optional(" ", self.data_type.as_ref()))?;
         f.write_str(if self.is_not_null { " NOT NULL" } else { "" })?;
         if let Some((kind, expr)) = &self.default {
-            write!(f, " {} {}", kind.keyword(), enclosed(expr))?;
+            let is_implied = self.is_ephemeral() && self.blank().as_ref() == Some(expr);
+            write!(f, " {}{}", kind.keyword(), optional(" ", (!is_implied).then(|| enclosed(expr))))?;
         }
         write!(f, "{}", optional(" COMMENT ", self.comment.as_deref().map(Text)))?;
         write!(f, "{}{}", property("CODEC", &self.codecs), property("STATISTICS", &self.statistics))?;

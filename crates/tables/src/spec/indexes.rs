@@ -62,7 +62,9 @@ impl TableIndexes {
         let tokenizer = option(declaration, "tokenizer").map(name_of);
         let options = TextOptions {
             has_own_tokenizer: tokenizer.is_some_and(|name| !matches!(name, "splitByNonAlpha" | "default")),
-            has_preprocessor: ["preprocessor", "postprocessor"].iter().any(|name| option(declaration, name).is_some()),
+            has_preprocessor: ["preprocessor", "postprocessor"]
+                .iter()
+                .any(|name| option(declaration, name).is_some()),
         };
         self.unusual_texts.extend(
             (options.has_own_tokenizer || options.has_preprocessor).then(|| (values.expr.clone(), options)),

@@ -1,10 +1,12 @@
 //! A stored schema, with its SQL parsed.
 
 pub mod engine;
+pub(crate) mod first;
 pub mod indexes;
 pub mod join;
 pub mod keys;
 pub mod references;
+pub(crate) mod retention;
 pub mod settings;
 pub mod ttl;
 
@@ -45,7 +47,7 @@ pub struct TableSpec {
     pub columns: Vec<TableColumn>,
     /// What a query can name: `columns`, and the virtual ones.
     pub readable: Vec<TableColumn>,
-    /// The stored columns, which are all but the ALIAS ones.
+    /// The stored columns, which are all but the ALIAS and EPHEMERAL ones.
     pub header: Header,
     pub settings: TableSettings,
     pub keys: OnceCell<Arc<TableKeys>>,
@@ -53,7 +55,7 @@ pub struct TableSpec {
     pub ttl: Vec<Ttl>,
     bound_deadlines: OnceCell<Vec<RowExpression>>,
     sorting_key: Vec<Expr>,
-    /// What each ALIAS column stands for, in stored columns.
+    /// What each ALIAS or omitted EPHEMERAL column stands for, in stored columns.
     aliases: BTreeMap<String, Expr>,
 }
 
@@ -106,7 +108,7 @@ impl TableSpec {
             let TableColumn { name, data_type, default: Some(default), .. } = &spec.columns[position] else {
                 continue;
             };
-            if default.kind == DefaultKind::Alias {
+            if matches!(default.kind, DefaultKind::Alias | DefaultKind::Ephemeral) {
                 let cast = Expr::call(
                     "CAST",
                     vec![spec.expand(&default.expr)?, Expr::literal(data_type.to_string())],
@@ -146,6 +148,12 @@ impl TableSpec {
             1..=MAX_EXPANSION_LENGTH => parse_expression(&expanded.to_string()),
             _ => bail!(TooBigAst, "An expression is too big once its ALIAS columns are expanded"),
         }
+    }
+
+    /// An EPHEMERAL column that `expr` names.
+    pub fn ephemeral_in(&self, expr: &Expr) -> Option<&str> {
+        let mut all = self.create.columns.iter().filter(|column| column.is_ephemeral());
+        all.find(|column| referenced([expr]).contains(&column.name)).map(|column| column.name.as_str())
     }
 
     pub fn column(&self, name: &str) -> Option<&TableColumn> {

@@ -141,8 +141,8 @@ impl TableSettings {
                     value.as_str() == Some(default)
                         || value.as_f64().is_some_and(|number| default.parse() == Ok(number))
                 };
-                if let Some((_, default, ..)) =
-                    others().find(|(own, default, is_fixed, _)| *own == name && *is_fixed && !is_given(default))
+                if let Some((_, default, ..)) = others()
+                    .find(|(own, default, is_fixed, _)| *own == name && *is_fixed && !is_given(default))
                 {
                     return Err(Error::unsupported(format_args!(
                         "A value other than {default} for the table setting {name}"
