@@ -68,6 +68,7 @@ async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
             Edits::commit(context, move |edits| {
                 for name in &names {
                     check_writable(&name.database)?;
+                    edits.catalog().check_not_lake(&name.database)?;
                     match edits.catalog().table(name) {
                         Some(_) => edits.set_detached(name, true),
                         None if if_exists => {}
@@ -208,6 +209,7 @@ async fn drop_tables(
     Edits::commit(context, move |edits| {
         for name in &names {
             check_writable(&name.database)?;
+            edits.catalog().check_not_lake(&name.database)?;
             match edits.catalog().table(name) {
                 None if if_exists => {}
                 None => return Err(unknown(edits.catalog(), name, None)),

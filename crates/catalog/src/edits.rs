@@ -112,6 +112,7 @@ impl Edits {
 
     fn table(&self, name: &TableName) -> Result<Arc<TableEntry>> {
         check_writable(&name.database)?;
+        self.catalog.check_not_lake(&name.database)?;
         self.catalog.table(name).cloned().ok_or_else(|| unknown(&self.catalog, name, None))
     }
 

@@ -12,7 +12,7 @@ use hothouse_scan::{Bounds, ColumnSource, FieldSource, LakeField, Pruner};
 use hothouse_storage::ListedFile;
 use roaring::RoaringTreemap;
 
-const READS_AT_ONCE: usize = 32;
+const READS_AT_ONCE: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Column {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
-use hothouse_core::{Header, NamedType, Result, TableVersion, column, err};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, TableVersion, column, err};
 use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn};
 use hothouse_scan::{ColumnSource, Scan, ScanFile, ScanOrigin};
 use hothouse_storage::StatesFolder;
@@ -38,9 +38,10 @@ impl LakeTable {
         let own: Header =
             snapshot.columns().iter().map(|own| NamedType::new(&own.name, own.data_type.clone())).collect();
         let header = declared.unwrap_or_else(|| own.clone());
-        let position = |column: &NamedType| {
-            own.position(&column.name)
-                .ok_or_else(|| err!(ThereIsNoColumn, "The table has no column {}", column.name))
+        let position = |NamedType { name, data_type }: &NamedType| match own.position(name) {
+            Some(at) if has_same_fields(&snapshot.columns()[at].data_type, data_type) => Ok(at),
+            Some(_) => Err(Error::unsupported(format_args!("Reading {name} with other fields than its own"))),
+            None => Err(err!(ThereIsNoColumn, "The table has no column {name}")),
         };
         let mut columns = TableColumn::from_header(&header);
         let virtuals = virtual_columns(&[])?.into_iter().map(|(column, _)| column);
@@ -73,8 +74,9 @@ impl LakeTable {
             | ColumnSource::Field(hothouse_scan::FieldSource { otherwise: value, .. }) = &mut source
                 && *own_type != column.data_type
             {
+                // A nested column that a file lacks is always empty.
                 *value = match value.logical_null_count() {
-                    0 => hothouse_functions::cast_array(
+                    0 if !value.data_type().is_nested() => hothouse_functions::cast_array(
                         value,
                         own_type,
                         &column.data_type,
@@ -124,6 +126,21 @@ impl LakeTable {
                 ..ScanOrigin::default()
             }),
         })
+    }
+}
+
+/// The scan pairs the elements of a tuple with the lake's fields by their order.
+fn has_same_fields(own: &DataType, wanted: &DataType) -> bool {
+    match (own.base(), wanted.base()) {
+        (DataType::Tuple(own), DataType::Tuple(wanted)) => {
+            own.names == wanted.names
+                && own.elements.iter().zip(&wanted.elements).all(|(own, wanted)| has_same_fields(own, wanted))
+        }
+        (DataType::Array(own), DataType::Array(wanted)) => has_same_fields(own, wanted),
+        (DataType::Map(own_key, own), DataType::Map(key, wanted)) => {
+            has_same_fields(own_key, key) && has_same_fields(own, wanted)
+        }
+        _ => true,
     }
 }
 

@@ -30,9 +30,10 @@ pub use shredding::path_field;
 pub(crate) const MAX_DEPTH: usize = 64;
 const UUID_EXTENSION: &str = "arrow.uuid";
 
-pub(crate) fn as_uuid(field: Field) -> Field {
+pub(crate) fn as_uuid(mut field: Field) -> Field {
     let metadata = [("ARROW:extension:name", UUID_EXTENSION), ("ARROW:extension:metadata", "")];
-    field.with_metadata(metadata.map(|(key, value)| (key.into(), value.into())).into())
+    field.metadata_mut().extend(metadata.map(|(key, value)| (String::from(key), String::from(value))));
+    field
 }
 
 fn scale_of(unit: TimeUnit) -> u8 {

@@ -62,7 +62,7 @@ fn partition_value(file: &FileAction, column: &Column) -> Result<Value> {
     }
 }
 
-/// Writers cut strings short, round times to milliseconds, and print decimals as floats.
+/// Writers cut strings short and times to milliseconds, and print decimals as floats.
 fn statistics_range(statistics: &serde_json::Value, column: &Column) -> ValueRange {
     const MAX_WHOLE_STRING: usize = 31;
     let name = &column.field.names[0];
@@ -72,9 +72,11 @@ fn statistics_range(statistics: &serde_json::Value, column: &Column) -> ValueRan
             text.as_str().filter(|text| text.len() <= MAX_WHOLE_STRING && text.is_ascii()).map(Value::from)
         }
         (text, DataType::Date32) => parse_value(text.as_str()?.as_bytes(), &DataType::Date32).ok(),
-        (text, data_type @ DataType::DateTime64 { .. }) => Some(Value::Int(
-            parse_value(text.as_str()?.as_bytes(), data_type).ok()?.as_i64()?.checked_add(slack)?,
-        )),
+        (text, data_type @ DataType::DateTime64 { .. }) => {
+            let time = parse_value(text.as_str()?.as_bytes(), data_type).ok()?.as_i64()?;
+            // After 1970, a time that was cut is still a lower bound.
+            time.checked_add(if time > 0 { slack.max(0) } else { slack }).map(Value::Int)
+        }
         _ => None,
     };
     // With deleted rows, a count of NULLs is only a bound.
