@@ -14,7 +14,7 @@ use hothouse_context::{Batches, ExecutionContext};
 use hothouse_core::sharing::{reserve_unshared, shared_bytes, small_slices};
 use hothouse_core::{DataType, Error, Header, Result, bail, err};
 use hothouse_execution::expr::RowExpression;
-use hothouse_formats::compression::{Codec, Encoder};
+use hothouse_formats::compression::{Codec, Encoder, MAGIC_BYTES, codec_by_magic};
 use hothouse_formats::{Format, FormatWriter, Statistics};
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::Expr;
@@ -197,12 +197,19 @@ impl<'a> Target<'a> {
         if self.replaces.0 {
             return put(&path, PutMode::Overwrite);
         }
-        match self.look_up(&path).await? {
+        let existing = match self.look_up(&path).await? {
             None => return put(&path, PutMode::Create),
             Some(empty) if empty.size == 0 && self.folder.is_some() => return put(&path, PutMode::Overwrite),
-            Some(_) => {}
-        }
-        let can_be_joined = !matches!(codec, Some(Codec::Brotli | Codec::Deflate));
+            Some(existing) => existing,
+        };
+        let can_be_joined = match codec {
+            // Plain text would spoil a file that is compressed although its name does not say so.
+            None if self.folder.is_some() && format.has_lines() => {
+                let start = self.store.get_range(&existing.location, 0..existing.size.min(MAGIC_BYTES)).await;
+                codec_by_magic(&start.map_err(store_error)?) == Ok(None)
+            }
+            _ => !matches!(codec, Some(Codec::Brotli | Codec::Deflate)),
+        };
         if let (Some(folder), Some(format), true) =
             (self.folder.clone(), format.continuation(), can_be_joined)
         {

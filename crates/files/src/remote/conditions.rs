@@ -16,7 +16,7 @@ const MAX_BYTES: usize = 64 << 10;
 /// Those that every ClickHouse has, and whose results no setting changes.
 const FUNCTIONS: &str = "equals notEquals less lessOrEquals greater greaterOrEquals like notLike match startsWith \
     endsWith has empty notEmpty length lower upper plus minus multiply modulo intDiv bitAnd cityHash64 sipHash64 \
-    intHash32 intHash64 toDate toYYYYMM toYYYYMMDD toYear toMonth toDayOfMonth toHour toMonday toStartOfYear \
+    intHash32 intHash64 toYYYYMM toYYYYMMDD toYear toMonth toDayOfMonth toHour toMonday toStartOfYear \
     toStartOfMonth toStartOfDay toStartOfHour toUnixTimestamp";
 
 pub fn as_sql(condition: &Expr, columns: &[TableColumn], time_zone: TimeZone) -> Option<String> {
@@ -93,7 +93,10 @@ impl Printer<'_> {
                 .filter(|items| !items.is_empty() && !facts.call[0].0.is_nullable())?;
             return Some((format!("({sql} IN ({}))", items.join(", ")), DataType::Bool));
         }
-        FUNCTIONS.split(' ').find(|name| *name == facts.function)?;
+        let function = match (facts.function, facts.call, facts.result.base()) {
+            ("CAST", [(from, _)], DataType::Date) if matches!(from.base(), DataType::DateTime(_)) => "toDate",
+            _ => FUNCTIONS.split(' ').find(|name| *name == facts.function)?,
+        };
         let mut varying = facts.arguments.iter().filter(|argument| argument.as_literal().is_none());
         let argument = |(data_type, value): &(DataType, Option<Value>)| match value {
             Some(value) => literal(value, data_type.base()),
@@ -105,15 +108,14 @@ impl Printer<'_> {
             }
         };
         let arguments: Vec<_> = facts.call.iter().map(argument).collect::<Option<_>>()?;
-        // A date becomes a time at the midnight of a server's own zone.
-        let has_zone = |test: fn(&DataType) -> bool| {
-            facts.call.iter().any(|(own, _)| test(own.base())) || test(facts.result.base())
-        };
-        let reads_zone =
-            facts.call.iter().any(|(own, _)| !own.base().is_date_time()) && has_zone(DataType::is_temporal);
-        (facts.time_zone == self.time_zone || !reads_zone).then(|| {
-            (format!("{}({})", facts.function, arguments.iter().join(", ")), facts.result.base().clone())
-        })
+        // A date or a text becomes a time in a server's own zone.
+        let mut are_times = facts.call.iter().map(|(own, _)| own.base().is_date_time());
+        let deals_in_times = function == "toUnixTimestamp"
+            || facts.result.base().is_date_time()
+            || are_times.clone().any(|is_time| is_time);
+        let reads_zone = deals_in_times && are_times.any(|is_time| !is_time);
+        (facts.time_zone == self.time_zone || !reads_zone)
+            .then(|| (format!("{function}({})", arguments.iter().join(", ")), facts.result.base().clone()))
     }
 }
 
@@ -144,12 +146,9 @@ fn literal(value: &Value, data_type: &DataType) -> Option<String> {
         _ if data_type.as_enum().is_some() => {
             quote_string(data_type.as_enum()?.name_of(value.as_i64()?.try_into().ok()?)?)
         }
-        DataType::Date
-        | DataType::Date32
-        | DataType::Uuid
-        | DataType::IPv4
-        | DataType::IPv6
-        | DataType::Float64 => {
+        // ClickHouse reads a literal exactly, but may round a string's last digit otherwise.
+        DataType::Float64 => format!("toFloat64({})", text(data_type)?.trim_matches('\'')),
+        DataType::Date | DataType::Date32 | DataType::Uuid | DataType::IPv4 | DataType::IPv6 => {
             format!("to{data_type}({})", text(data_type)?)
         }
         DataType::Decimal { .. } => format!("CAST({} AS {data_type})", text(data_type)?),

@@ -14,7 +14,8 @@ use crate::text::{ColumnBuilder, excerpt};
 pub enum DecimalMark {
     Point,
     Comma,
-    /// The first rows do not tell, so each number must. ClickHouse can have written the file if it quotes all text.
+    /// The first rows do not tell, so each number must. ClickHouse can have written the file if it quotes all text,
+    /// and its header or the setting gives the delimiter.
     Unknown {
         may_be_ours: bool,
     },
@@ -44,6 +45,7 @@ fn spelling(text: &[u8]) -> Option<Spelling> {
             ((is_digits(whole) || is_grouped(whole)) && is_digits(fraction)).then_some(Spelling::Comma)
         }
         (None, 0) => None,
+        (None, 3) if text.parse::<std::net::Ipv4Addr>().is_ok() => None,
         (None, 1) if is_grouped(text) => Some(Spelling::Either),
         (None, 1) => text.split('.').all(is_digits).then_some(Spelling::Point),
         (None, _) => is_grouped(text).then_some(Spelling::Comma),
@@ -77,6 +79,7 @@ impl DecimalMark {
             [false, true] => Self::Comma,
             [is_mixed, _] => Self::Unknown {
                 may_be_ours: !is_mixed
+                    && (header.names.is_some() || settings.format_csv_delimiter == ';')
                     && !header.has_bare_names
                     && !lines.iter().any(|line| line.has_bare_text()),
             },

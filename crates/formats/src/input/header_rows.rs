@@ -305,7 +305,7 @@ impl Search<'_> {
             let is_header = if self.is_promised {
                 is_whole(matched) || (matched > 0 && index == 0) || 2 * matched > line.filled()
             } else {
-                (index == 0 && self.is_usual && is_whole(exact))
+                (index == 0 && (self.is_usual || exact > 1) && is_whole(exact))
                     || (is_whole(matched) && !could_be_row(line, columns, self.options))
             };
             let is_title = |above: &Line| {
@@ -363,8 +363,7 @@ impl Search<'_> {
         let looks_into_quotes = usual.looks_into_quotes || self.quotes_everything;
         let has_decimal_comma =
             field.text.contains(&b',') && field.text.iter().all(|byte| b"0123456789.,-".contains(byte));
-        let field =
-            if has_decimal_comma && field.quote == 0 { Field { text: b"0.5", ..*field } } else { *field };
+        let field = if has_decimal_comma { Field { text: b"0.5", ..*field } } else { *field };
         field.guess(&Guesser { takes_codes_for_numbers: true, looks_into_quotes, ..usual })
     }
 

@@ -242,7 +242,10 @@ impl TextRows {
             source.is_some() && !can_be_empty(column.data_type.base())
         };
         let drops_separators = || match syntax {
-            Syntax::Csv => self.has_header && !settings.format_csv_null_representation.is_empty(),
+            Syntax::Csv => {
+                let is_usual = char::from(self.records.splitter.delimiter) == settings.format_csv_delimiter;
+                (self.has_header || !is_usual) && !settings.format_csv_null_representation.is_empty()
+            }
             _ => {
                 !(settings.format_tsv_null_representation.is_empty()
                     || settings.input_format_tsv_empty_as_default)

@@ -191,13 +191,18 @@ fn orders_load_however_they_were_saved() {
         ("TSV", "\"order_id\"\t\"unit_price\"\t\"day\"\n\"1\"\t\"1234.5\"\t\"2024-04-03\"\n"),
         ("TSVWithNames", "\"Order ID\"\t\"Unit Price\"\t\"day\"\n\"1\"\t\"1234.5\"\t\"2024-04-03\"\n"),
         ("CSV", "1;1234,5;2024-04-03\n"),
-        ("CSV", "1;1.234,50;3.4.2024\n"),
+        ("CSV", "1;1.234,50;3.4.2024\n;;\n"),
         ("CSVWithNames", "Order ID;Unit Price;Day\n1;1234,5;03.04.2024\n"),
     ];
     for (format, text) in files {
         for bytes in encodings(text) {
             let loaded = load(format, ORDERS, &bytes, &[]);
-            assert_eq!(loaded.as_deref(), Ok("(1,1234.5,'2024-04-03')"), "{format}: {}", bytes.escape_ascii());
+            assert_eq!(
+                loaded.as_deref(),
+                Ok("(1,1234.5,'2024-04-03')"),
+                "{format}: {}",
+                bytes.escape_ascii()
+            );
         }
     }
 }
@@ -221,8 +226,10 @@ fn a_point_in_a_semicolon_file_is_settled_by_other_numbers_or_the_setting() {
     assert_eq!(prices("1;1.200\n2;0.5\n", "auto").unwrap(), "(1,1.2),(2,0.5)");
     assert_eq!(prices("1;1.200\n", ",").unwrap(), "(1,1200)");
     assert_eq!(prices("1;1.200\n", ".").unwrap(), "(1,1.2)");
-    let refusal = prices("1;1.200\n", "auto").unwrap_err();
-    assert!(refusal.message().contains("input_format_csv_decimal_separator"), "{refusal}");
+    for outcome in [prices("1;1.200\n", "auto"), load("CSV", "id UInt8, price Float64", "1;1.234\n", &[])] {
+        let refusal = outcome.unwrap_err();
+        assert!(refusal.message().contains("input_format_csv_decimal_separator"), "{refusal}");
+    }
 }
 
 #[test]
@@ -252,8 +259,12 @@ fn compression_is_recognised_by_its_magic() {
 #[test]
 fn inference_keeps_what_the_file_says() {
     assert_eq!(infer("CSV", "zip,n\n01234,0\n99999,0.5\n"), "zip String, n Float64");
+    assert_eq!(infer("CSV", "id;ip\n1;10.100.200.250\n"), "id Int64, ip String");
+    assert_eq!(infer("CSV", "007,7\n"), "c1 String, c2 Int64");
     assert_eq!(infer("CSV", "zip\n01234\n"), "zip String");
     assert_eq!(infer("TSV", "id\tn\n1\t\n2\t5\n"), "id Int64, n Int64");
     assert_eq!(infer("CSV", "\"id\",\"name\"\n\"1\",\"a\"\n"), "id String, name String");
+    let quoted = "\"city\";\"price\"\n\"Ulm\";\"2,5\"\n";
+    assert_eq!(load("CSV", &infer("CSV", quoted), quoted, &[]).unwrap(), "('Ulm','2,5')");
     assert_eq!(infer("CSV", "1;1234,5;2024-04-03\n"), "c1 Int64, c2 Float64, c3 Date");
 }

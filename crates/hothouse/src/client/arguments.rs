@@ -57,8 +57,17 @@ pub struct Options {
     /// The same, and never that of an input.
     #[arg(long)]
     pub output_format: Option<String>,
-    /// Accepted for clickhouse-client's sake: several statements are always allowed.
-    #[arg(short = 'n', long)]
+    /// The same as --output-format Vertical.
+    #[arg(short = 'E', long)]
+    pub vertical: bool,
+    /// Print each statement before it runs.
+    #[arg(long)]
+    pub echo: bool,
+    /// Report a statement's error, and go on with the next.
+    #[arg(long)]
+    pub ignore_error: bool,
+    /// Accepted for ClickHouse's sake, without effect: several statements are always allowed.
+    #[arg(short = 'n', long, visible_aliases = ["stacktrace", "no-system-tables"])]
     multiquery: bool,
     /// At the prompt, run nothing before a semicolon.
     #[arg(short, long)]

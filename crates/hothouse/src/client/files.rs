@@ -1,6 +1,6 @@
 //! The client's own files: `FROM INFILE`, `INTO OUTFILE`, and standard input as a table.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -54,13 +54,15 @@ pub fn open_input(file: &ClientFile, path: &str) -> Result<Box<dyn Read + Send>>
 /// The result waits beside the file, so that a statement that fails leaves the file as it was.
 pub struct OutputFile {
     pub file: ClientFile,
+    /// Behind any symbolic link.
+    path: PathBuf,
     draft: NamedTempFile,
     encoder: Option<Encoder>,
 }
 
 impl OutputFile {
     pub fn create(file: &ClientFile) -> Result<Self> {
-        let path = Path::new(&file.path);
+        let path = std::fs::canonicalize(&file.path).unwrap_or_else(|_| Path::new(".").join(&file.path));
         if file.if_exists.is_none() && path.is_file() {
             bail!(
                 FileAlreadyExists,
@@ -69,14 +71,15 @@ impl OutputFile {
             );
         }
         let mut builder = tempfile::Builder::new();
-        builder.permissions(std::fs::Permissions::from_mode(0o666));
+        builder.permissions(path.metadata().map_or(Permissions::from_mode(0o666), |old| old.permissions()));
         let draft = match path.exists() && !path.is_file() {
-            true => builder.tempfile(),
-            false => builder.tempfile_in(Path::new(".").join(path).parent().unwrap_or(path)),
+            true => NamedTempFile::new(),
+            false => builder.tempfile_in(path.parent().unwrap_or(&path)),
         };
         let level = file.level.unwrap_or(COMPRESSION_LEVEL).min(i32::MAX as u64) as i32;
         let encoder = codec(file, &file.path)?.map(|codec| codec.encoder(level)).transpose()?;
-        Ok(Self { file: file.clone(), draft: draft.map_err(|cause| unusable(&file.path, cause))?, encoder })
+        let draft = draft.map_err(|cause| unusable(&file.path, cause.kind().into()))?;
+        Ok(Self { file: file.clone(), path, draft, encoder })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -86,7 +89,7 @@ impl OutputFile {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        let (mut rest, path) = (Vec::new(), &self.file.path);
+        let (mut rest, path) = (Vec::new(), &self.path);
         self.encoder.map(|encoder| encoder.finish(&mut rest)).transpose()?;
         self.draft.write_all(&rest)?;
         // A device or a pipe cannot be replaced.
@@ -100,7 +103,7 @@ impl OutputFile {
                 .open(path)
                 .and_then(|mut target| std::io::copy(&mut self.draft.reopen()?, &mut target).map(drop)),
         };
-        done.map_err(|cause| unusable(path, cause))
+        done.map_err(|cause| unusable(&self.file.path, cause))
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use hothouse_connection::{Connection, Login, Socket};
 use hothouse_core::{Result, SystemClock};
+use hothouse_formats::Format;
 use hothouse_server::{Config, Server};
 use tempfile::TempDir;
 
@@ -71,11 +72,14 @@ impl<'a> LocalServer<'a> {
 
     pub fn input_table(&self) -> InputTable {
         let LocalArguments { table, file, structure, input_format, options, .. } = self.arguments;
+        let is_input = |name: &String| Format::from_name(name).is_ok_and(Format::is_input);
         InputTable {
             name: table.clone(),
             file: file.clone().filter(|file| file != "-"),
             spool: self.scratch.path().join("stdin"),
-            format: input_format.clone().or(options.format.clone().filter(|_| file.is_none())),
+            format: input_format
+                .clone()
+                .or(options.format.clone().filter(|name| file.is_none() && is_input(name))),
             structure: structure.clone(),
         }
     }

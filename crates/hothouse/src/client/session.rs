@@ -1,6 +1,6 @@
 //! Runs statements, and prints their results.
 
-use std::io::{ Read, Write};
+use std::io::{Read, Write};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use hothouse_connection::{Connection, Packet, Query};
@@ -71,14 +71,23 @@ impl<'a> Session<'a> {
         })
     }
 
-    /// Stops at the first statement that fails.
+    /// Stops at the first statement that fails, unless errors are ignored.
     pub fn run_script(&mut self, script: &[u8]) -> Result<()> {
         let expanded = expand_shortcut(script);
         let mut script = expanded.as_ref().map_or(script, String::as_bytes);
         while let Some(length) = statement_length(script, &self.settings, &self.parameters) {
             let statement = script[..length].trim_ascii_start();
             if statement != b";" {
-                self.run_with_input_table(statement)?;
+                if self.arguments.echo {
+                    std::io::stdout().write_all(&[statement.trim_ascii_end(), b"\n"].concat())?;
+                }
+                match self.run_with_input_table(statement) {
+                    Err(error) if self.arguments.ignore_error => {
+                        eprintln!("{error}");
+                        self.reconnect_if_broken()?;
+                    }
+                    outcome => outcome?,
+                }
             }
             script = &script[length..];
         }
@@ -153,6 +162,9 @@ impl<'a> Session<'a> {
         match parsed.as_ref().and_then(|parsed| Some((parsed, parsed.file.as_ref()?))) {
             // Each file has its own header, so each is an INSERT of its own.
             Some((parsed, file)) if !parsed.statement.kind.has_result() => {
+                if inline_data.is_some() && !needs_data {
+                    bail!(SyntaxError, "With FROM INFILE, nothing may follow FORMAT: put SETTINGS before it");
+                }
                 input_paths(file)?.iter().try_for_each(|path| {
                     let mut text =
                         text.trim_ascii_end().strip_suffix(b";").unwrap_or(text).trim_ascii_end().to_vec();
@@ -201,7 +213,7 @@ impl<'a> Session<'a> {
         let format = parsed
             .and_then(|parsed| parsed.statement.format.as_deref())
             .or(file.and_then(|file| Some(Format::from_path(&file.path)?.name())))
-            .or(is_vertical.then_some("Vertical"))
+            .or((is_vertical || self.arguments.vertical).then_some("Vertical"))
             .or(output_format.as_deref().or(format.as_deref()));
         let mut settings = self.settings.clone();
         apply(parsed.iter().flat_map(|parsed| parsed.statement.setting_changes()), &mut settings);
