@@ -39,7 +39,9 @@ fn while_inserting(server: &TestServer, work: impl FnOnce()) -> usize {
     std::thread::scope(|scope| {
         let insert = |id| client.query(&format!("INSERT INTO shop.orders VALUES ({id}, 1)"));
         let is_done = &is_done;
-        let writer = scope.spawn(move || (1000..).take_while(|_| !is_done.load(Relaxed)).map(insert).fold(0, |count, _| count + 1));
+        let writer = scope.spawn(move || {
+            (1000..).take_while(|_| !is_done.load(Relaxed)).map(insert).fold(0, |count, _| count + 1)
+        });
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
         is_done.store(true, Relaxed);
         outcome.map(|()| writer.join().unwrap()).unwrap()
@@ -69,17 +71,24 @@ fn everything_is_restored_on_another_server() {
 
     let second = TestServer::start();
     assert!(second.query(&format!("RESTORE ALL FROM {}", place(&s3, "all"))).ends_with("\tRESTORED"));
-    assert_eq!(second.client().as_user("carol", "sing").query("SELECT twice(count()) FROM shop.orders"), "14");
+    assert_eq!(
+        second.client().as_user("carol", "sing").query("SELECT twice(count()) FROM shop.orders"),
+        "14"
+    );
     second.query("INSERT INTO shop.orders VALUES (1, 5)");
     let second = second.restart();
-    assert_eq!((second.query(SUMS), second.query("SELECT count() FROM shop.odd")), ("95\t105".into(), "46".into()));
+    assert_eq!(
+        (second.query(SUMS), second.query("SELECT count() FROM shop.odd")),
+        ("95\t105".into(), "46".into())
+    );
 }
 
 #[test]
 fn each_kind_of_place_holds_a_backup() {
     let s3 = S3::start();
     let server = shop(TestServer::setup().config("backups: {allowed_disk: default}").start());
-    let places = ["File('a')".into(), "File('b.zip')".into(), "Disk('default', 'c/d')".into(), place(&s3, "e.zip")];
+    let places =
+        ["File('a')".into(), "File('b.zip')".into(), "Disk('default', 'c/d')".into(), place(&s3, "e.zip")];
     for (number, place) in places.iter().enumerate() {
         server.query(&format!("BACKUP DATABASE shop TO {place}"));
         assert_eq!(server.client().error(&format!("BACKUP DATABASE shop TO {place}")).0, 598, "{place}");
@@ -117,9 +126,12 @@ fn an_incremental_backup_copies_only_new_files() {
     for number in 1..3 {
         server.query(&format!("INSERT INTO shop.orders VALUES ({number}, 100)"));
         let (new, base) = (place(&s3, &number.to_string()), place(&s3, &(number - 1).to_string()));
-        let sql = format!("BACKUP TABLE shop.orders TO {new} SETTINGS base_backup = {base}, id = 'b{number}' ASYNC");
+        let sql = format!(
+            "BACKUP TABLE shop.orders TO {new} SETTINGS base_backup = {base}, id = 'b{number}' ASYNC"
+        );
         assert_eq!(server.query(&sql), format!("b{number}\tCREATING_BACKUP"));
-        let progress = format!("SELECT status, num_files, num_entries FROM system.backups WHERE id = 'b{number}'");
+        let progress =
+            format!("SELECT status, num_files, num_entries FROM system.backups WHERE id = 'b{number}'");
         eventually("the backup ends", || !server.query(&progress).starts_with("CREATING"));
         assert_eq!(server.query(&progress), format!("BACKUP_CREATED\t{}\t1", number + 2));
     }
@@ -142,7 +154,11 @@ fn a_damaged_backup_restores_nothing() {
         for bytes in [&changed[..], &sound[..sound.len() - 1]] {
             std::fs::write(&file, bytes).unwrap();
             let (code, message) = server.client().error("RESTORE DATABASE shop AS copy FROM File('b')");
-            assert_eq!((code, server.query("EXISTS DATABASE copy")), (601, "0".into()), "{file:?}: {message}");
+            assert_eq!(
+                (code, server.query("EXISTS DATABASE copy")),
+                (601, "0".into()),
+                "{file:?}: {message}"
+            );
         }
         std::fs::write(&file, sound).unwrap();
     }

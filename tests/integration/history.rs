@@ -45,7 +45,11 @@ fn each_kind_of_change_is_undone_by_one_statement() {
         server = server.restart();
         assert_eq!(rows(&server, &format!("FOR VERSION AS OF {before}")), whole, "{mistake}");
         server.query(&format!("ALTER TABLE t RESTORE TO VERSION {before}"));
-        assert_eq!((rows(&server, ""), server.query("SELECT sum(n) FROM t")), (whole.into(), "60".into()), "{mistake}");
+        assert_eq!(
+            (rows(&server, ""), server.query("SELECT sum(n) FROM t")),
+            (whole.into(), "60".into()),
+            "{mistake}"
+        );
     }
     server.query("INSERT INTO t VALUES (4, 'eve', 40)");
     assert_eq!(server.query("SELECT count() FROM t"), "4");
@@ -58,12 +62,17 @@ fn lists_who_made_each_version_and_reads_by_time() {
     server.client().as_user("alice", "wonder").query("DELETE FROM t WHERE id = 2");
     server.clock.advance(Duration::from_secs(100));
     assert_eq!(
-        server.query("SELECT version, user, substring(statement, 1, 6), rows, is_current FROM system.table_versions"),
+        server.query(
+            "SELECT version, user, substring(statement, 1, 6), rows, is_current FROM system.table_versions"
+        ),
         "1\tdefault\tCREATE\t0\t0\n2\tdefault\tINSERT\t2\t0\n3\tdefault\tINSERT\t3\t0\n4\talice\tDELETE\t2\t1"
     );
     assert_eq!(rows(&server, "FOR TIMESTAMP AS OF now() - INTERVAL 150 SECOND"), "[(1,10),(2,20),(3,30)]");
     assert_eq!(rows(&server, "FOR TIMESTAMP AS OF now() - INTERVAL 50 SECOND"), "[(1,10),(3,30)]");
-    assert_eq!(server.query("SELECT id FROM t FOR VERSION AS OF 3 AS old WHERE id NOT IN (SELECT id FROM t)"), "2");
+    assert_eq!(
+        server.query("SELECT id FROM t FOR VERSION AS OF 3 AS old WHERE id NOT IN (SELECT id FROM t)"),
+        "2"
+    );
     server.query("ALTER TABLE t RESTORE TO TIMESTAMP now() - INTERVAL 150 SECOND");
     assert_eq!((server.query("SELECT count() FROM t"), newest(&server)), ("3".into(), "5".into()));
     for (moment, code) in [("VERSION AS OF 9", 36), ("TIMESTAMP AS OF '2001-01-01 00:00:00'", 36)] {
@@ -109,7 +118,9 @@ fn an_old_version_obeys_the_grants_and_policies_of_today() {
 #[test]
 fn undrop_brings_back_tables_and_views() {
     let mut server = filled(TestServer::start());
-    server.query("CREATE MATERIALIZED VIEW v ENGINE = SummingMergeTree ORDER BY owner AS SELECT owner, n FROM t");
+    server.query(
+        "CREATE MATERIALIZED VIEW v ENGINE = SummingMergeTree ORDER BY owner AS SELECT owner, n FROM t",
+    );
     server.query("INSERT INTO t VALUES (4, 'eve', 40)");
     server.query("DROP VIEW v");
     server.query("DROP TABLE t");

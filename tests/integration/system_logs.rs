@@ -2,7 +2,8 @@
 
 use hothouse_tests::{S3, TestServer};
 
-const LOGS: &str = "query_log: {ttl: event_date + INTERVAL 30 DAY, flush_interval_milliseconds: 100}\npart_log: {}";
+const LOGS: &str =
+    "query_log: {ttl: event_date + INTERVAL 30 DAY, flush_interval_milliseconds: 100}\npart_log: {}";
 
 fn start(s3: &S3) -> TestServer {
     TestServer::setup().config(&s3.diskless_config()).config(LOGS).start()
@@ -56,7 +57,10 @@ fn the_part_log_tells_of_inserts_merges_and_mutations() {
     }
     let events = "SELECT event_type, rows, length(merged_from) FROM system.part_log \
         WHERE table = 't' AND event_type != 'RemovePart' ORDER BY ALL";
-    assert_eq!(server.restart().query(events), "NewPart\t1\t0\nNewPart\t2\t0\nMergeParts\t3\t2\nMutatePart\t3\t1");
+    assert_eq!(
+        server.restart().query(events),
+        "NewPart\t1\t0\nNewPart\t2\t0\nMergeParts\t3\t2\nMutatePart\t3\t1"
+    );
 }
 
 #[test]

@@ -47,7 +47,9 @@ pub fn read(root: &Section, storage: &mut StorageConfig) -> Result<()> {
     if let Some(backups) = root.get("backups") {
         let texts = |name| backups.all(name).iter().map(Section::text).collect::<Result<Vec<_>>>();
         storage.backup_disks = texts("allowed_disk")?;
-        storage.backup_paths = texts("allowed_path")?.into_iter().map(Into::into).collect();
+        if let paths @ [_, ..] = &texts("allowed_path")?[..] {
+            storage.backup_paths = paths.iter().map(Into::into).collect();
+        }
     }
     storage.distributed_cache = root.get("distributed_cache").as_ref().map(distributed_cache).transpose()?;
     Ok(())

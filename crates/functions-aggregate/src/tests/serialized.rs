@@ -96,8 +96,10 @@ fn stored_states_keep_their_bytes_and_their_meaning() {
     for name in AGGREGATES.iter().copied().flatten().map(|function| function.info.name) {
         // These have the states of `quantile` and its kin, and of `groupBitmap`.
         let is_shared = name.starts_with("quantiles") || name.starts_with("groupBitmap");
+        // A type cannot name their parameters.
+        let has_no_state = name.starts_with("sumMapFiltered") || name == "timeSeriesQuantileToGrid";
         assert!(
-            is_shared || pinned.iter().any(|(states, ..)| states.call.function == name),
+            is_shared || has_no_state || pinned.iter().any(|(states, ..)| states.call.function == name),
             "{name} is not pinned"
         );
     }

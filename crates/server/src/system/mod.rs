@@ -12,7 +12,7 @@ mod statements;
 use hothouse_core::{Header, Result, Value};
 use hothouse_planner::{QueryContext, RowsTable, Source};
 
-use crate::cells::{ row, seconds};
+use crate::cells::{row, seconds};
 use crate::reader::Reader;
 
 const TOPICS: &[&[SystemTable]] =

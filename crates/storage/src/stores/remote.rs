@@ -217,13 +217,17 @@ pub(super) fn s3(
 }
 
 fn s3_from_environment() -> AmazonS3Builder {
-    use AmazonS3ConfigKey::{
-        AccessKeyId, ContainerCredentialsFullUri, ContainerCredentialsRelativeUri, WebIdentityTokenFile,
-    };
+    use AmazonS3ConfigKey as Key;
     let builder = AmazonS3Builder::from_env();
-    let sources =
-        [AccessKeyId, WebIdentityTokenFile, ContainerCredentialsRelativeUri, ContainerCredentialsFullUri];
-    let needs_metadata = sources.iter().all(|key| builder.get_config_value(key).is_none());
+    // A source that lacks one of its variables is passed over.
+    let sources: [&[Key]; 4] = [
+        &[Key::AccessKeyId],
+        &[Key::WebIdentityTokenFile, Key::RoleArn],
+        &[Key::ContainerCredentialsRelativeUri],
+        &[Key::ContainerCredentialsFullUri, Key::ContainerAuthorizationTokenFile],
+    ];
+    let needs_metadata =
+        !sources.iter().any(|keys| keys.iter().all(|key| builder.get_config_value(key).is_some()));
     let metadata_is_off =
         std::env::var("AWS_EC2_METADATA_DISABLED").is_ok_and(|value| value.eq_ignore_ascii_case("true"));
     builder.with_skip_signature(needs_metadata && metadata_is_off)
