@@ -161,15 +161,31 @@ fn explain_shows_what_is_pruned() {
 }
 
 #[test]
-fn a_search_that_a_text_index_would_redefine_is_refused() {
-    let server = TestServer::start();
+fn a_text_index_gives_searches_its_tokenizer_and_preprocessor() {
+    let server = TestServer::setup().shipped_caches().start();
     server.query(
-        "CREATE TABLE t (a String, b String, INDEX i a TYPE text(tokenizer = 'array'), \
-                  INDEX j b TYPE text(tokenizer = 'splitByNonAlpha', preprocessor = lower(b))) ORDER BY ()",
-    );
-    server.query("INSERT INTO t VALUES ('x y', 'Z')");
-    for condition in ["hasAllTokens(a, 'x')", "hasToken(b, 'z')"] {
-        assert_eq!(server.client().error(&format!("SELECT a FROM t WHERE {condition}")).0, 48);
+"CREATE TABLE t (s String, a Array(String), c String, g String, INDEX j a TYPE text(tokenizer = array), \
+         INDEX k c TYPE text(tokenizer = splitByString([','])), INDEX l g TYPE text(tokenizer = ngrams(3))) ORDER BY s",
+);
+    server.query("INSERT INTO t VALUES ('Hello World', ['a b', 'c'], 'x y,z', 'abcdef'), ('hello', ['a'], 'x', 'abc def')");
+    let found = |condition: &str| {
+        let filtered = server.query(&format!("SELECT count() FROM (SELECT * FROM t) WHERE {condition}"));
+        assert_eq!(server.query(&format!("SELECT sum({condition}) FROM t")), filtered, "{condition}");
+        filtered
+    };
+    assert_eq!(found("hasToken(s, 'HELLO')"), "0");
+    server
+        .query("ALTER TABLE t ADD INDEX i s TYPE text(tokenizer = splitByNonAlpha, preprocessor = lower(s))");
+    server.query("ALTER TABLE t MATERIALIZE INDEX i");
+    for (condition, rows) in [
+        ("hasToken(s, 'HELLO')", "2"),
+        ("hasAnyTokens(s, ['HELLO'])", "0"),
+        ("hasAllTokens(s, ['hello', 'world'])", "1"),
+        ("hasAnyTokens(a, 'a')", "1"),
+        ("hasAllTokens(g, 'bcde')", "1"),
+        ("hasToken(g, 'abc')", "1"),
+    ] {
+        assert_eq!(found(condition), rows, "{condition}");
     }
-    assert_eq!(server.query("SELECT b FROM t WHERE hasAllTokens(a, 'x y', 'array') AND a = 'x y'"), "Z");
+    assert_eq!(server.client().error("SELECT hasAnyTokens(c, 'x') FROM t").0, 48);
 }

@@ -19,6 +19,7 @@ fn the_query_log_is_of_all_servers_and_outlives_them() {
     let report = "SELECT count(), uniq(normalized_query_hash), any(normalizeQuery(query)) FROM system.query_log \
         WHERE type = 'QueryFinish' AND endsWith(query, 'marked') AND event_date >= yesterday()";
     second.query("SYSTEM FLUSH LOGS");
+    first.clock.advance(std::time::Duration::from_secs(5));
     assert_eq!(first.query(report), "2\t1\tSELECT ? AS marked");
     first.query("SELECT 4 AS marked");
     drop((first.restart(), second));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hothouse_core::{Error, Result, Settings, TableName, bail};
 use hothouse_files::engine as external;
-use hothouse_planner::{QueryContext, Source};
+use hothouse_planner::{QueryContext, Source, select_header};
 use hothouse_sql::{
     CreateSource, CreateTable, ExprKind, IfExists, Partition, TableKind, TablePath, TransferCommand,
 };
@@ -16,7 +16,9 @@ use hothouse_tables::definition::{
 use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::spec::{TableEngine, TableSpec, settings};
 
-use crate::databases::{BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, TableData, check_writable};
+use crate::databases::{
+    BUILT_IN_DATABASES, DatabaseCatalog, ResolvedTable, TableData, all_of, check_writable,
+};
 use crate::draft::{Draft, new_entry};
 use crate::edits::Edits;
 use crate::insert::Insertion;
@@ -188,7 +190,14 @@ async fn inherit(context: &QueryContext, create: &mut CreateTable) -> Result<Opt
             copy_structure(context, path, create).await?;
             Ok(source)
         }
-        Some(CreateSource::Function(_)) | None => Ok(None),
+        Some(CreateSource::Function(call)) => {
+            let header = select_header(context, &all_of(call)?).await?;
+            if create.columns.is_empty() {
+                create.columns = declarations(&header);
+            }
+            Ok(None)
+        }
+        None => Ok(None),
     }
 }
 
@@ -219,6 +228,7 @@ async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut C
         if model.engine.is_view() {
             bail!(IncorrectQuery, "{name} is a view, so the new table needs an engine");
         }
+        create.source.clone_from(&model.create.source);
         storage.engine.clone_from(&inherited.engine);
         storage.settings.splice(..0, inherited.settings.iter().cloned());
     }

@@ -372,7 +372,9 @@ impl ResolvedTable {
             TableData::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
             TableData::Inline(table) => table,
         };
-        Ok(match (&self.spec.engine, self.spec.query()) {
+        let query =
+            self.spec.table_function().map(all_of).transpose()?.or_else(|| self.spec.query().cloned());
+        Ok(match (&self.spec.engine, query) {
             (_, Some(query)) => Source::View(Arc::new(View {
                 security: self
                     .spec
@@ -381,7 +383,7 @@ impl ResolvedTable {
                     .security
                     .clone()
                     .filter(|security| *security != SqlSecurity::Invoker),
-                query: query.clone(),
+                query,
                 database: self.spec.schema.database.clone(),
                 columns: Some(self.spec.header.clone()).filter(|header| !header.is_empty()),
                 version,
@@ -397,6 +399,11 @@ impl ResolvedTable {
     pub(crate) fn unsupported(&self, action: &str) -> Error {
         Error::unsupported(format_args!("{action} on a table with the engine {}", self.spec.engine_name()))
     }
+}
+
+/// The query that reads a table function whole.
+pub(crate) fn all_of(call: &hothouse_sql::TableFunctionCall) -> Result<hothouse_sql::Query> {
+    hothouse_sql::parse_select(&format!("SELECT * FROM {call}"))
 }
 
 /// The answer to EXISTS.

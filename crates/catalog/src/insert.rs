@@ -61,7 +61,8 @@ impl Insertion {
         let destination = match &insert.target {
             InsertTarget::Function { call, partition_by } => {
                 let (spec, target) =
-                    Box::pin(external::function_target(context, call, partition_by.as_ref(), insert)).await?;
+                    Box::pin(external::function_target(context, call, partition_by.as_ref(), insert, None))
+                        .await?;
                 Destination::Function(spec, target.into())
             }
             InsertTarget::Table(path) => {
@@ -86,7 +87,18 @@ impl Insertion {
                             return Err(found.unsupported("INSERT"));
                         }
                         let id = Some(found.entry.id).filter(|_| !found.name.database.is_empty());
-                        Destination::Table(Routes::open(context, found, true).await?.into(), id)
+                        let routes = Routes::open(context, found, true).await?;
+                        match routes.spec().table_function().filter(|_| routes.is_direct()) {
+                            Some(call) => {
+                                let declared = Some(routes.spec().create.columns.clone());
+                                let (spec, target) = Box::pin(external::function_target(
+                                    context, call, None, insert, declared,
+                                ))
+                                .await?;
+                                Destination::Function(spec, target.into())
+                            }
+                            None => Destination::Table(routes.into(), id),
+                        }
                     }
                 }
             }

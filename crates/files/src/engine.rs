@@ -5,7 +5,9 @@ use std::sync::Arc;
 use hothouse_context::Batches;
 use hothouse_core::{Header, Result, TableVersion, bail};
 use hothouse_planner::{QueryContext, Source, Table, TableColumn, select_header};
-use hothouse_sql::{CreateTable, Expr, Insert, InsertSource, OutsideSource, TableFunctionCall};
+use hothouse_sql::{
+    ColumnDeclaration, CreateTable, Expr, Insert, InsertSource, OutsideSource, TableFunctionCall,
+};
 use hothouse_tables::definition::declarations;
 use hothouse_tables::spec::TableSpec;
 
@@ -62,13 +64,14 @@ impl FunctionTarget {
     }
 }
 
-/// The target of `INSERT INTO FUNCTION`. Without a structure, files have the columns of the SELECT, or else of the
-/// file that exists.
+/// The target of `INSERT INTO FUNCTION`. Without `declared` columns or a structure, files have the columns of the
+/// SELECT, or else of the file that exists.
 pub async fn function_target(
     context: &QueryContext,
     call: &TableFunctionCall,
     partition_by: Option<&Expr>,
     Insert { source, columns: listed, .. }: &Insert,
+    declared: Option<Vec<ColumnDeclaration>>,
 ) -> Result<(Arc<TableSpec>, FunctionTarget)> {
     if !OutsideSource::functions().any(|name| name == call.name) {
         return Err(hothouse_core::Error::unsupported(format_args!("INSERT INTO FUNCTION {}", call.name)));
@@ -83,6 +86,7 @@ pub async fn function_target(
     }
     let files = FileSpec::from_call(context, call).await?;
     let columns = match (&files.structure, source) {
+        _ if let Some(declared) = declared => declared,
         (Some(structure), _) => structure_columns(structure, &context.settings)?,
         (None, InsertSource::Select(query)) => declarations(&select_header(context, query).await?),
         (None, InsertSource::Data { .. } | InsertSource::Input { .. }) => {

@@ -11,7 +11,7 @@ use clap::Parser;
 
 /// A diskless, ClickHouse-compatible SQL server.
 #[derive(Parser)]
-#[command(name = "hothouse", version)]
+#[command(name = "hothouse", version, propagate_version = true)]
 enum Command {
     /// Run the server until it gets SIGTERM or SIGINT.
     Server(server::Arguments),

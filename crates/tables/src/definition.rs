@@ -30,7 +30,9 @@ pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
 pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     let engine = TableEngine::of(create)?;
     let storage = &mut create.storage;
-    if storage.engine.is_none() && matches!(create.kind, TableKind::Table | TableKind::Temporary) {
+    let needs_engine =
+        engine != TableEngine::Function && matches!(create.kind, TableKind::Table | TableKind::Temporary);
+    if storage.engine.is_none() && needs_engine {
         let name = if engine == TableEngine::Memory { "Memory" } else { "MergeTree" };
         storage.engine = Some(TableFunctionCall { name: name.into(), arguments: Vec::new() });
     }

@@ -53,6 +53,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("mutations", || parts::MUTATIONS.open()),
     ("page_cache", || caches::PAGE_CACHE.open()),
     ("parts", || parts::PARTS.open()),
+    ("parts_columns", || parts::PARTS_COLUMNS.open_after(parts::PARTS.columns)),
     ("projections", || elements::PROJECTIONS.open()),
     ("storage_policies", || storage::POLICIES.open()),
     ("table_engines", || storage::ENGINES.open()),
@@ -171,18 +172,19 @@ struct Request {
 
 struct OpenSystemTable<Row: 'static> {
     listing: &'static SystemTable<Row>,
+    cells: Vec<Column<Row>>,
     columns: Vec<TableColumn>,
 }
 
 impl<Row> SystemTable<Row> {
     fn open(&'static self) -> Result<Source> {
-        let header: Header = self
-            .columns
-            .iter()
-            .map(|(declaration, _)| *declaration)
-            .collect::<Vec<_>>()
-            .join(", ")
-            .parse()?;
+        self.open_after(&[])
+    }
+
+    fn open_after(&'static self, first: &[Column<Row>]) -> Result<Source> {
+        let cells = [first, self.columns].concat();
+        let header: Header =
+            cells.iter().map(|(declaration, _)| *declaration).collect::<Vec<_>>().join(", ").parse()?;
         let aliases = self.aliases.iter().filter_map(|(alias, name)| {
             let default = Some(ColumnDefault { kind: DefaultKind::Alias, expr: Expr::identifier(*name) });
             Some(TableColumn {
@@ -191,7 +193,7 @@ impl<Row> SystemTable<Row> {
             })
         });
         let columns = TableColumn::from_header(&header).into_iter().chain(aliases).collect();
-        Ok(Source::Table(Arc::new(OpenSystemTable { listing: self, columns })))
+        Ok(Source::Table(Arc::new(OpenSystemTable { listing: self, cells, columns })))
     }
 }
 
@@ -210,9 +212,7 @@ impl<Row> Table for OpenSystemTable<Row> {
     async fn scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Arc<dyn ExecutionPlan>> {
         let columns = request.columns.iter().map(|position| self.columns[*position].named_type()).collect();
         let wanted = Request { columns, filters: request.filters.clone() };
-        let cells = |row: Row| {
-            request.columns.iter().map(|position| self.listing.columns[*position].1(&row)).collect()
-        };
+        let cells = |row: Row| request.columns.iter().map(|position| self.cells[*position].1(&row)).collect();
         let rows: Vec<Vec<Value>> =
             (self.listing.rows)(context, &wanted).await?.into_iter().map(cells).collect();
         let request = ScanRequest { columns: (0..wanted.columns.len()).collect(), ..request };

@@ -1,4 +1,4 @@
-//! `system.parts`, `system.merges` and `system.mutations`.
+//! `system.parts`, `system.parts_columns`, `system.merges` and `system.mutations`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -7,7 +7,7 @@ use hothouse_core::{DataType, Result, Value, column};
 use hothouse_formats::FormatOptions;
 use hothouse_formats::text::ColumnWriter;
 use hothouse_planner::QueryContext;
-use hothouse_storage::table::Part;
+use hothouse_storage::table::{Part, StoredColumn};
 use hothouse_tables::merge_tree::{Activity, ActivityKind};
 use hothouse_tables::spec::keys::TableKeys;
 use hothouse_tables::spec::ttl::{Ttl, TtlEffect};
@@ -15,6 +15,7 @@ use hothouse_tables::spec::ttl::{Ttl, TtlEffect};
 use super::inventory::{Detail, Listed, list};
 use super::{Request, SystemTable, empty, zero};
 
+#[derive(Clone)]
 pub struct PartRow {
     table: Arc<Listed>,
     part: Arc<Part>,
@@ -22,6 +23,8 @@ pub struct PartRow {
     disk: String,
     /// The rows in a page.
     granularity: u64,
+    /// In `system.parts_columns`, a position in the table, and the compressed and uncompressed bytes.
+    column: (usize, u64, u64),
 }
 
 pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
@@ -71,6 +74,40 @@ pub(super) static PARTS: SystemTable<PartRow> = SystemTable {
     rows: |context, wanted| Box::pin(part_rows(context, wanted)),
 };
 
+/// These follow the columns of [`PARTS`].
+pub(super) static PARTS_COLUMNS: SystemTable<PartRow> = SystemTable {
+    columns: &[
+        ("column String", |row| row.stored_column().map(|own| own.name.as_str()).unwrap_or_default().into()),
+        ("type String", |row| {
+            row.stored_column().map(|own| own.data_type.to_string()).unwrap_or_default().into()
+        }),
+        ("column_position UInt64", |row| (row.column.0 + 1).into()),
+        ("column_bytes_on_disk UInt64", |row| row.column.1.into()),
+        ("column_data_compressed_bytes UInt64", |row| row.column.1.into()),
+        ("column_data_uncompressed_bytes UInt64", |row| row.column.2.into()),
+        ("column_marks_bytes UInt64", zero),
+        ("serialization_kind String", |_| "Default".into()),
+    ],
+    aliases: PARTS.aliases,
+    rows: |context, wanted| {
+        Box::pin(async {
+            let mut rows = Vec::new();
+            for row in part_rows(context, wanted).await? {
+                for (position, stored) in
+                    row.table.spec.iter().flat_map(|spec| &spec.schema.columns).enumerate()
+                {
+                    let summary = row.part.position(stored.id).map(|at| &row.part.columns[at]);
+                    rows.extend(summary.map(|own| PartRow {
+                        column: (position, own.bytes, own.uncompressed_bytes),
+                        ..row.clone()
+                    }));
+                }
+            }
+            Ok(rows)
+        })
+    },
+};
+
 async fn part_rows(context: &QueryContext, wanted: &Request) -> Result<Vec<PartRow>> {
     let mut rows = Vec::new();
     for table in list(context, wanted, "table", Detail::Stored).await? {
@@ -84,6 +121,7 @@ async fn part_rows(context: &QueryContext, wanted: &Request) -> Result<Vec<PartR
                 partition: partition_text(&keys, part, &options)?,
                 disk: snapshot.table.disk.name().to_owned(),
                 granularity: snapshot.spec.settings.index_granularity,
+                column: Default::default(),
             });
         }
     }
@@ -111,6 +149,10 @@ fn deletes_some(rule: &Ttl) -> bool {
 }
 
 impl PartRow {
+    fn stored_column(&self) -> Option<&StoredColumn> {
+        self.table.spec.as_ref()?.schema.columns.get(self.column.0)
+    }
+
     fn ttl_rules(&self, is_wanted: fn(&Ttl) -> bool) -> impl Iterator<Item = &Ttl> {
         self.table.spec.iter().flat_map(|spec| &spec.ttl).filter(move |rule| is_wanted(rule))
     }

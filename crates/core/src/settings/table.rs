@@ -105,6 +105,12 @@ settings! {
     ignore_data_skipping_indices: String = String::new();
     /// The names of indexes that must serve a condition of the query, or it is error 277.
     force_data_skipping_indices: String = String::new();
+    /// A query with no condition on a column of the table's primary key is error 277.
+    force_primary_key: bool = false;
+    /// The same for the partition key, of a table that has one.
+    force_index_by_date: bool = false;
+    /// An OPTIMIZE without FINAL that finds no two parts to merge is error 388.
+    optimize_throw_if_noop: bool = false;
     /// Build a table's indexes for inserted rows. Otherwise they come with the first merge.
     materialize_skip_indexes_on_insert: bool = true;
     /// Let `*` include MATERIALIZED columns.

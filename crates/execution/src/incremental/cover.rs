@@ -12,7 +12,7 @@ use super::entry::{BucketFacts, PartStates, TimeBucket};
 use super::shape::Zone;
 
 /// A changed row costs one bucket, and each bucket costs memory and time.
-const BUCKETS_IN_WINDOW: f64 = 64.0;
+const BUCKETS_IN_WINDOW: f64 = 72.0;
 const MIN_ROWS_PER_BUCKET: f64 = 4096.0;
 const MIN_ROWS_WITHOUT_EDGES: f64 = 49_152.0;
 /// At an edge, fewer rows are read at every refresh.

@@ -67,6 +67,7 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
         "String, Nullable(UInt8)",
         "Array(UInt8), Array(Int32)",
         "UInt32, Float64",
+        "Float64, UInt8",
     ];
     let mut calls = Vec::new();
     for function in AGGREGATES.iter().copied().flatten() {
@@ -75,6 +76,8 @@ fn calls() -> Vec<(AggregateCall, Bound, Vec<ArrayRef>)> {
             "groupBitmapAnd" | "groupBitmapOr" | "groupBitmapXor" => continue,
             // Its lots depend on the order of the rows, and the level of the other is no column.
             "groupArraySample" | "timeSeriesQuantileToGrid" => continue,
+            // These refuse a group without rows.
+            "analysisOfVariance" | "mannWhitneyUTest" | "kolmogorovSmirnovTest" => continue,
             name if name.starts_with("sumMapFiltered") => Value::Array(vec![Value::UInt(1), Value::UInt(4)]),
             name if name.starts_with("quantile") || name == "meanZTest" => Value::Float(0.3),
             // With fewer bins than values, a histogram depends on the order of its rows.

@@ -44,9 +44,9 @@ fn states_that_are_written_merged_and_read_give_the_result_of_one_pass() {
     // Each group but the last is spread over two states.
     let halves = Vec::from_iter((0..ROWS).map(|row| row * 7 % (GROUPS - 1) + row / (ROWS / 2) * GROUPS));
     let whole = |groups: &[usize]| Vec::from_iter(groups.iter().map(|group| group % GROUPS));
-    // With several arguments that name is only an alias of `uniqExact`.
-    for (call, bound, arguments) in calls().into_iter().filter(|(call, ..)| call.function != "countDistinct")
-    {
+    // With several arguments the first name is only an alias of `uniqExact`. A type cannot name the other's parameter.
+    let has_states = |name: &str| name != "countDistinct" && !name.starts_with("sumMapFiltered");
+    for (call, bound, arguments) in calls().into_iter().filter(|(call, ..)| has_states(&call.function)) {
         let (states, column) = states_of(&call, &arguments, &halves, 2 * GROUPS);
         assert_eq!(parsed(&states.to_string()), states);
         assert_eq!(column.as_binary_view().value(GROUPS - 1), states.empty, "{call:?}");
@@ -87,7 +87,7 @@ fn stored_states_keep_their_bytes_and_their_meaning() {
     for (states, bytes, result) in &pinned {
         let column = states_of(&states.call, &columns(&states.call.arguments, 5), &[0; 5], 1).1;
         let written = column.as_binary_view().value(0);
-        let read = merged(states, &[written]).unwrap();
+        let read = merged(states, &[written]).unwrap_or_else(|error| format!("{:?}", error.code()));
         if written != bytes || read != *result {
             changed.push(format!("{states}\t{}\t{read}", hex::encode(written)));
         }

@@ -69,6 +69,45 @@ fn rows_with_token(texts: &dyn Array, token: &Finder) -> Result<BooleanArray> {
     Ok(found.finish().into())
 }
 
+#[derive(Clone, Copy)]
+enum Tokenizer {
+    SplitByNonAlpha,
+    /// The whole string is the token.
+    Array,
+    /// Each run of so many code points.
+    Ngrams(usize),
+}
+
+impl Tokenizer {
+    fn named(name: &str) -> Result<Self> {
+        let length = name.strip_prefix("ngrams(").and_then(|rest| rest.strip_suffix(')')?.parse().ok());
+        match (name.trim_end_matches("()"), length) {
+            ("splitByNonAlpha" | "default", _) => Ok(Self::SplitByNonAlpha),
+            ("array", _) => Ok(Self::Array),
+            ("ngrams", _) => Ok(Self::Ngrams(3)),
+            (_, Some(length @ 1..)) => Ok(Self::Ngrams(length)),
+            _ => Err(Error::unsupported(format_args!("The tokenizer {name}"))),
+        }
+    }
+
+    fn split(self, text: &[u8]) -> Vec<&[u8]> {
+        match self {
+            Self::SplitByNonAlpha => tokens(text).collect(),
+            Self::Array => vec![text],
+            Self::Ngrams(length) => {
+                let starts = Vec::from_iter(
+                    (0..=text.len()).filter(|&at| text.get(at).is_none_or(|byte| byte & 0xc0 != 0x80)),
+                );
+                starts
+                    .iter()
+                    .zip(starts.iter().skip(length))
+                    .map(|(&start, &end)| &text[start..end])
+                    .collect()
+            }
+        }
+    }
+}
+
 fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
     let is_text = |found: &DataType| match found {
         DataType::Array(element) => element.base().is_string(),
@@ -80,21 +119,22 @@ fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
         |found| matches!(found, DataType::String | DataType::Array(_)),
         "a string or an array of strings",
     )?;
-    let splits = match (call.count() > 2).then(|| call.constant_string(2)).transpose()?.as_deref() {
-        None | Some("splitByNonAlpha") => true,
-        Some("array") => false,
-        Some(other) => return Err(Error::unsupported(format_args!("The tokenizer {other}"))),
+    let tokenizer = match call.count() > 2 {
+        true => Tokenizer::named(&call.constant_string(2)?)?,
+        false => Tokenizer::SplitByNonAlpha,
     };
     let needles: Vec<Vec<u8>> = match call.constant(1)? {
-        Value::String(text) if splits => tokens(&text).map(Vec::from).collect(),
-        Value::String(text) => vec![text],
+        Value::String(text) => tokenizer.split(&text).into_iter().map(Vec::from).collect(),
         other => {
             let items =
                 other.as_items().unwrap_or_default().iter().map(|item| item.as_bytes().map(Vec::from));
             items.collect::<Option<_>>().ok_or_else(|| call.illegal_type(1, "an array of strings"))?
         }
     };
-    let clues = needles.iter().map(|needle| Clue::text(needle, [true; 2])).collect();
+    let clues = needles
+        .iter()
+        .map(|needle| Clue::text(needle, [!matches!(tokenizer, Tokenizer::Ngrams(_)); 2]))
+        .collect();
     let clue = if needs_all { Clue::All(clues) } else { Clue::Any(clues) };
     let finders: Vec<_> = needles.iter().map(|needle| Finder::new(needle).into_owned()).collect();
     let kernel = Kernel::predicate(move |input: &Input| {
@@ -104,9 +144,11 @@ fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
         for finder in &finders {
             count_steps(texts.get_buffer_memory_size() as u64)?;
             let (strings, needle) = (Strings::of(&texts)?, finder.needle());
-            let mut found = match splits && !needle.iter().any(is_separator) {
-                true => rows_with_token(&texts, finder)?,
-                false => bits(texts.len(), |row| !splits && !needle.is_empty() && strings.get(row) == needle),
+            let mut found = match tokenizer {
+                _ if tokenizer.split(needle) != [needle] => bits(texts.len(), |_| false),
+                Tokenizer::SplitByNonAlpha => rows_with_token(&texts, finder)?,
+                Tokenizer::Array => bits(texts.len(), |row| !needle.is_empty() && strings.get(row) == needle),
+                Tokenizer::Ngrams(_) => bits(texts.len(), |row| finder.find(strings.get(row)).is_some()),
             };
             if let Some(lists) = &lists {
                 found = bits(input.rows(), |row| {

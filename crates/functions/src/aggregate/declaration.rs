@@ -142,5 +142,6 @@ pub(crate) fn all() -> impl Iterator<Item = FunctionInfo> {
 pub(super) fn declaration(name: &str) -> Option<&'static Aggregate> {
     let function = *AGGREGATES.get()?.by_lower_case.get(&name.to_ascii_lowercase())?;
     let info = &function.info;
-    (info.case_insensitive || info.name == name || !info.name.eq_ignore_ascii_case(name)).then_some(function)
+    let is_exact = info.name == name || info.aliases.contains(&name);
+    (is_exact || info.case_insensitive || !info.name.eq_ignore_ascii_case(name)).then_some(function)
 }

@@ -46,8 +46,9 @@ impl Scope<'_> {
             None => {
                 let arguments = self.bind_arguments(name, &arguments)?;
                 match arguments {
-                    Arguments::All(arguments) => {
+                    Arguments::All(mut arguments) => {
                         let known = info.map_or(name, |info| info.name);
+                        self.apply_text_index(known, &mut arguments)?;
                         self.check_settings(known, &arguments)?;
                         let bound = self.call(name, arguments)?;
                         self.check_settings(known, std::slice::from_ref(&bound)).map(|()| bound)?
@@ -182,7 +183,12 @@ impl Scope<'_> {
         self.binder.descend(|| Ok(()))
     }
 
-    fn bind_body(&mut self, parameters: &[String], values: Vec<TypedExpr>, body: &Expr) -> Result<TypedExpr> {
+    pub(super) fn bind_body(
+        &mut self,
+        parameters: &[String],
+        values: Vec<TypedExpr>,
+        body: &Expr,
+    ) -> Result<TypedExpr> {
         let aliases = Aliases::collect(|collector| collector.expr(body))?;
         let parameters = parameters.iter().cloned().zip(values).collect();
         self.lambdas.push(LambdaFrame { parameters, aliases, is_hidden: false });

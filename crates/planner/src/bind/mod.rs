@@ -33,6 +33,7 @@ mod set_operation;
 mod sources;
 mod subcolumn;
 mod subquery;
+mod text_index;
 mod values;
 mod window;
 
@@ -79,6 +80,7 @@ pub struct Binder {
     nodes_bound: Cell<u64>,
     depth: Cell<u64>,
     unused_aliases: RefCell<Vec<scan::BoundAlias>>,
+    text_indexes: RefCell<Vec<text_index::TextIndex>>,
 }
 
 impl Binder {
@@ -91,6 +93,7 @@ impl Binder {
             nodes_bound: Cell::new(0),
             depth: Cell::new(0),
             unused_aliases: RefCell::default(),
+            text_indexes: RefCell::default(),
         };
         let bound = work(&binder, Environment::new(context.clone()))?;
         binder.check_access(&binder.context).map(|()| bound)

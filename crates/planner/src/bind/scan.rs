@@ -71,6 +71,7 @@ impl Binder {
         if !aliases.is_empty() {
             self.bind_alias_columns(environment, table.columns(), &aliases, &mut columns)?;
         }
+        self.note_text_indexes(environment, table.indexes(), &columns);
         Ok(Relation::new(rows, columns))
     }
 

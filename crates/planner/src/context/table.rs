@@ -17,7 +17,7 @@ use hothouse_core::{
 use hothouse_execution::incremental::FinalParts;
 use hothouse_functions::dictionary::Dictionary;
 use hothouse_scan::Scan;
-use hothouse_sql::{AsOf, Expr, Query, SqlSecurity};
+use hothouse_sql::{AsOf, Expr, IndexDeclaration, Query, SqlSecurity};
 
 use crate::QueryContext;
 
@@ -74,6 +74,10 @@ pub trait Table: Any + Debug + Send + Sync {
 
     fn supports_final(&self) -> bool {
         false
+    }
+
+    fn indexes(&self) -> &[IndexDeclaration] {
+        &[]
     }
 
     /// Of SAMPLE BY.

@@ -441,6 +441,13 @@ impl CreateTable {
 }
 
 impl IndexDeclaration {
+    /// The value in `TYPE text(name = value)`.
+    pub fn option(&self, name: &str) -> Option<&Expr> {
+        let mut pairs =
+            self.kind.as_function()?.arguments.iter().filter_map(|pair| pair.arguments_of("equals"));
+        pairs.find(|pair| pair.first().and_then(Expr::as_name) == Some(name))?.get(1)
+    }
+
     /// Without its arguments.
     pub fn type_name(&self) -> &str {
         self.kind.as_name().or(self.kind.as_function().map(|call| call.name.as_str())).unwrap_or_default()

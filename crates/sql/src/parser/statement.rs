@@ -431,6 +431,7 @@ impl Parser<'_> {
             ("COLUMNS CACHE", System::DropColumnsCache),
             ("DISTRIBUTED CACHE", System::DropDistributedCache),
             ("PARQUET METADATA CACHE", System::DropParquetMetadataCache),
+            ("ICEBERG METADATA CACHE", System::DropParquetMetadataCache),
             ("PARTIAL AGGREGATE CACHE", System::DropPartialAggregateCache),
         ];
         self.choose(&caches).ok_or_else(|| self.unexpected())

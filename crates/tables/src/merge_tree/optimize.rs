@@ -53,10 +53,15 @@ impl Snapshot {
         let _turn = self.table.replacing.lock().await;
         self.table.drop_expired_parts(context).await?;
         let newest = self.table.snapshot(Duration::ZERO).await?;
+        let mut has_work = request.is_final;
         for parts in newest.state.partitions() {
             if only.as_ref().is_none_or(|id| *id == parts[0].partition_id) {
+                has_work |= parts.len() > 1;
                 self.table.optimize_partition(context, parts, request.is_final, &options).await?;
             }
+        }
+        if !has_work && context.settings.optimize_throw_if_noop {
+            bail!(CannotAssignOptimize, "There are no parts to merge, and optimize_throw_if_noop is set");
         }
         Ok(())
     }

@@ -50,6 +50,10 @@ impl Table for Snapshot {
         TableVersion { id: self.table.id.as_u128(), content: Some(self.state.content_version) }
     }
 
+    fn indexes(&self) -> &[hothouse_sql::IndexDeclaration] {
+        &self.spec.create.indexes
+    }
+
     fn sampling_key(&self) -> Option<&hothouse_sql::Expr> {
         self.spec.create.storage.sample_by.as_ref()
     }
@@ -79,7 +83,7 @@ impl Table for Snapshot {
 
     async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
         let indexes = TableIndexes::of(context, &self.spec).await?;
-        indexes.check(&request.filters, &context.settings)?;
+        indexes.check(&self.spec, &request.filters, &context.settings)?;
         if request.is_final {
             return Ok(None);
         }

@@ -68,6 +68,8 @@ pub enum TableEngine {
     External,
     /// Buffer and Distributed: reads and writes go to one other table.
     Proxy,
+    /// Made by CREATE TABLE AS a table function, which each statement calls anew.
+    Function,
     /// The union of the tables whose names match a pattern.
     Merge,
     View,
@@ -125,9 +127,11 @@ pub fn plain_name(name: &str) -> &str {
 
 impl TableEngine {
     pub fn of(create: &CreateTable) -> Result<Self> {
+        let is_function = matches!(create.source, Some(CreateSource::Function(_)));
         match (&create.storage.engine, create.kind) {
-            _ if matches!(create.source, Some(CreateSource::Function(_))) => {
-                Err(Error::unsupported("CREATE TABLE AS a table function"))
+            (None, TableKind::Table) if is_function => Ok(Self::Function),
+            _ if is_function => {
+                bail!(IncorrectQuery, "A table AS a table function has no engine, and is not temporary")
             }
             (_, TableKind::MaterializedView) => Ok(Self::MaterializedView),
             (_, TableKind::Dictionary) => Ok(Self::Dictionary),

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::Expr as PlanExpr;
-use hothouse_core::{DataType, Error, Result, Settings, bail};
+use hothouse_core::{DataType, Result, Settings, bail};
 use hothouse_execution::expr::RowExpression;
-use hothouse_functions::{SEMANTICS_VERSION, kernel_facts};
+use hothouse_functions::SEMANTICS_VERSION;
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_scan::{IndexKind, IndexPruner, SkipIndex, names_in};
 use hothouse_sql::{Expr, IndexDeclaration};
+use itertools::Itertools;
 
 use crate::spec::keys::key_context;
+use crate::spec::references::referenced;
 use crate::spec::{TableSpec, key_items};
 
 #[derive(Debug, Default)]
@@ -20,15 +21,6 @@ pub struct TableIndexes {
     pub built: Vec<(Arc<SkipIndex>, RowExpression)>,
     /// The name and the column of each `minmax` that is not built, since the column's pages have their bounds anyway.
     left_to_pages: Vec<(String, String)>,
-    /// In ClickHouse, the options of a text index on these change what the functions on tokens answer.
-    unusual_texts: Vec<(PlanExpr, TextOptions)>,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct TextOptions {
-    has_own_tokenizer: bool,
-    /// Or a postprocessor.
-    has_preprocessor: bool,
 }
 
 impl TableIndexes {
@@ -59,16 +51,8 @@ impl TableIndexes {
             item = Expr::call("mapKeys", vec![item]);
             values = bind_expression(context, &spec.header, &item, None).await?;
         }
-        let tokenizer = option(declaration, "tokenizer").map(name_of);
-        let options = TextOptions {
-            has_own_tokenizer: tokenizer.is_some_and(|name| !matches!(name, "splitByNonAlpha" | "default")),
-            has_preprocessor: ["preprocessor", "postprocessor"]
-                .iter()
-                .any(|name| option(declaration, name).is_some()),
-        };
-        self.unusual_texts.extend(
-            (options.has_own_tokenizer || options.has_preprocessor).then(|| (values.expr.clone(), options)),
-        );
+        let tokenizer = declaration.option("tokenizer").map(name_of);
+
         let used = context.dependencies.lock();
         let is_fixed = used.nondeterministic_functions.is_empty()
             && used.sql_functions.is_empty()
@@ -111,17 +95,36 @@ impl TableIndexes {
     }
 
     /// Refuses a scan that asks of the indexes what they cannot do.
-    pub fn check(&self, filters: &[PlanExpr], settings: &Settings) -> Result<()> {
+    pub fn check(&self, spec: &TableSpec, filters: &[PlanExpr], settings: &Settings) -> Result<()> {
+        let columns = || filters.iter().flat_map(PlanExpr::column_refs).map(|column| &column.name);
+        for (setting, is_forced, key) in [
+            ("force_primary_key", settings.force_primary_key, spec.primary_key()),
+            (
+                "force_index_by_date",
+                settings.force_index_by_date && !spec.partition_key().is_empty(),
+                spec.partition_key(),
+            ),
+        ] {
+            if is_forced
+                && spec.engine.is_merge_tree()
+                && !columns().any(|name| referenced(key).contains(name))
+            {
+                bail!(
+                    IndexNotUsed,
+                    "No condition is on the key ({}), though {setting} is set",
+                    key.iter().join(", ")
+                );
+            }
+        }
         let forced = names_in(&settings.force_data_skipping_indices);
         if !forced.is_empty() {
             let used = IndexPruner::new(&self.for_scans(), filters, settings)
                 .map_or(Vec::new(), |pruner| pruner.indexes);
-            let columns: Vec<_> =
-                filters.iter().flat_map(PlanExpr::column_refs).map(|column| &column.name).collect();
+
             let by_pages = self
                 .left_to_pages
                 .iter()
-                .filter(|(_, column)| columns.contains(&column))
+                .filter(|(_, column)| columns().contains(column))
                 .map(|(name, _)| name);
             let used: Vec<_> = used.iter().map(|index| &index.name).chain(by_pages).collect();
             if let Some(name) = forced.iter().find(|name| used.iter().all(|own| own != name)) {
@@ -131,33 +134,13 @@ impl TableIndexes {
                 );
             }
         }
-        for (text, options) in &self.unusual_texts {
-            let depends_on_options = |expr: &PlanExpr| {
-                let call = kernel_facts(expr).filter(|call| call.arguments.first() == Some(text));
-                Ok(call.is_some_and(|call| match call.function {
-                    "hasAllTokens" | "hasAnyTokens" => options.has_preprocessor || call.call.len() == 2,
-                    function => function == "hasToken" && options.has_preprocessor,
-                }))
-            };
-            if filters.iter().any(|filter| filter.exists(depends_on_options).unwrap_or(true)) {
-                return Err(Error::unsupported(
-                    "A search for tokens by the tokenizer, preprocessor or postprocessor of a text index",
-                ));
-            }
-        }
+
         Ok(())
     }
 }
 
 fn arguments(expr: &Expr) -> &[Expr] {
     expr.as_function().map_or(&[], |call| &call.arguments)
-}
-
-/// The value in `TYPE text(name = value)`.
-fn option<'a>(declaration: &'a IndexDeclaration, name: &str) -> Option<&'a Expr> {
-    let mut pairs =
-        arguments(&declaration.kind).iter().filter_map(|argument| argument.arguments_of("equals"));
-    pairs.find(|pair| pair.first().and_then(Expr::as_name) == Some(name))?.get(1)
 }
 
 fn name_of(tokenizer: &Expr) -> &str {
@@ -180,7 +163,7 @@ fn kinds(declaration: &IndexDeclaration, tokenizer: Option<&str>) -> Vec<IndexKi
         ("bloom_filter", _) | ("text", Some("array")) => vec![IndexKind::Values],
         ("ngrambf_v1" | "sparse_grams", _) => ngrams(Some(&declaration.kind)),
         ("text", Some(name)) if name.to_lowercase().contains("gram") => {
-            ngrams(option(declaration, "tokenizer"))
+            ngrams(declaration.option("tokenizer"))
         }
         ("tokenbf_v1" | "text" | "full_text" | "inverted" | "gin", _) => vec![IndexKind::Tokens],
         _ => Vec::new(),

@@ -18,7 +18,7 @@ use hothouse_execution::expr::RowExpression;
 use hothouse_planner::{ColumnDefault, TableColumn};
 use hothouse_sql::{
     ColumnDeclaration, CreateSource, CreateTable, DefaultKind, Definition, Expr, Query, SettingChange,
-    StatementKind, TablePath, parse_expression, parse_stored,
+    StatementKind, TableFunctionCall, TablePath, parse_expression, parse_stored,
 };
 use hothouse_storage::table::Schema;
 use itertools::Itertools;
@@ -214,6 +214,7 @@ impl TableSpec {
         match (&self.engine, &self.create.storage.engine) {
             (TableEngine::MaterializedView, _) => "MaterializedView",
             (TableEngine::Dictionary, _) => "Dictionary",
+            (TableEngine::Function, _) => "Proxy",
             (_, Some(engine)) => &engine.name,
             (_, None) => "View",
         }
@@ -232,6 +233,11 @@ impl TableSpec {
     /// Of a view.
     pub fn query(&self) -> Option<&Query> {
         if let Some(CreateSource::Select { query, .. }) = &self.create.source { Some(query) } else { None }
+    }
+
+    /// Of a table that was created AS one.
+    pub fn table_function(&self) -> Option<&TableFunctionCall> {
+        if let Some(CreateSource::Function(call)) = &self.create.source { Some(call) } else { None }
     }
 
     /// The table behind a Buffer or a Distributed table.
@@ -265,7 +271,8 @@ pub struct SpecCache(Mutex<Option<Arc<TableSpec>>>);
 impl SpecCache {
     pub fn get(&self, schema: &Arc<Schema>) -> Result<Arc<TableSpec>> {
         let mut cached = self.0.lock();
-        match cached.as_ref().filter(|spec| spec.schema.version == schema.version) {
+        // Not by version: a commit that loses a race has another schema of the winner's version.
+        match cached.as_ref().filter(|spec| spec.schema == *schema) {
             Some(spec) => Ok(spec.clone()),
             None => Ok(cached.insert(Arc::new(TableSpec::parse(schema.clone())?)).clone()),
         }
