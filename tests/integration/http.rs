@@ -261,8 +261,6 @@ fn rare_statements_of_drivers_work_or_are_refused() {
     for (scope, names) in [("copy", "p"), ("default.*", "p ON default.copy"), ("system.copy", "")] {
         assert_eq!(server.query(&format!("SHOW ROW POLICIES ON {scope}")).trim_end(), names);
     }
-    let unflattened = "CREATE TABLE t (e Nested(a UInt8)) ORDER BY () SETTINGS flatten_nested = 0";
-    assert_eq!(server.client().error(unflattened).0, 48);
     server.query("CREATE TABLE t (s String, INDEX i s TYPE text(tokenizer = splitByNonAlpha, postprocessor = lower(s))) ORDER BY ()");
     server.query("INSERT INTO t VALUES ('FOO')");
     assert_eq!(server.client().error("SELECT s FROM t WHERE hasToken(s, 'foo')").0, 48);

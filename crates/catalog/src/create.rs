@@ -7,7 +7,8 @@ use hothouse_core::{Error, Result, Settings, TableName, bail};
 use hothouse_files::engine as external;
 use hothouse_planner::{QueryContext, Source, select_header};
 use hothouse_sql::{
-    CreateSource, CreateTable, ExprKind, IfExists, Partition, TableKind, TablePath, TransferCommand,
+    ColumnDeclaration, CreateSource, CreateTable, ExprKind, IfExists, Partition, TableKind, TablePath,
+    TransferCommand,
 };
 use hothouse_storage::catalog::{Catalog, TableEntry};
 use hothouse_tables::definition::{
@@ -26,6 +27,12 @@ use crate::{dictionaries, proxies, refresh, views};
 
 pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Result<()> {
     let (context, mut create) = take_query_settings(context, statement)?;
+    if context.settings.create_if_not_exists && create.if_exists == IfExists::Fail {
+        create.if_exists = IfExists::Keep;
+    }
+    if context.settings.flatten_nested {
+        create.columns = create.columns.into_iter().flat_map(ColumnDeclaration::flattened).collect();
+    }
     let (name, if_exists) = (create.table.resolve(&context.database), create.if_exists);
     if !needs_creating(&context, &create, &name).await? {
         return Ok(());
@@ -55,7 +62,7 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
 }
 
 async fn checked_spec(context: &QueryContext, mut create: CreateTable) -> Result<Arc<TableSpec>> {
-    complete_storage(&mut create)?;
+    complete_storage(&mut create, &context.settings)?;
     proxies::complete(context, &mut create).await?;
     if TableEngine::of(&create)?.is_external() {
         external::complete(context, &mut create).await?;
@@ -230,7 +237,9 @@ async fn copy_structure(context: &QueryContext, path: &TablePath, create: &mut C
         }
         create.source.clone_from(&model.create.source);
         storage.engine.clone_from(&inherited.engine);
-        storage.settings.splice(..0, inherited.settings.iter().cloned());
+        let own = std::mem::replace(&mut storage.settings, inherited.settings.clone());
+        storage.settings.retain(|kept| own.iter().all(|change| change.name != kept.name));
+        storage.settings.extend(own);
     }
     if TableEngine::of(create)?.is_merge_tree() {
         let storage = &mut create.storage;

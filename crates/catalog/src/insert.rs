@@ -274,6 +274,11 @@ fn listed_columns(spec: &TableSpec, list: &[Expr], settings: &Settings) -> Resul
             bail!(DuplicateColumn, "Column {name} is listed more than once")
         }
         Some(position) => Ok(ordinary[position].clone()),
+        None if let Some(position) =
+            spec.header.position(name).filter(|_| settings.insert_allow_materialized_columns) =>
+        {
+            Ok(spec.header[position].clone())
+        }
         None if let Some(own) =
             spec.column(name).filter(|own| own.default_kind() == Some(DefaultKind::Ephemeral)) =>
         {

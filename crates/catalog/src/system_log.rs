@@ -32,7 +32,7 @@ pub struct LogTable {
 impl LogTable {
     /// Makes no store request. Without a disk or a policy in `create`, it lies beside the catalog.
     pub fn new(catalog: &Arc<DatabaseCatalog>, mut create: CreateTable) -> Result<Self> {
-        complete_storage(&mut create)?;
+        complete_storage(&mut create, &Default::default())?;
         let (storage, settings) = (&catalog.storage, TableSettings::from_changes(&create.storage.settings)?);
         let names_disk = settings.disk.is_some() || settings.storage_policy.is_some();
         let disk = if names_disk { settings.choose_disk(storage)? } else { storage.database_disk()? };

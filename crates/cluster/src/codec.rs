@@ -105,7 +105,7 @@ impl Codec {
                 arrays: wire::write_columns(arrays)?,
                 keeps_empty: *keeps_empty,
             })
-        } else if let Some(CountRows { count, .. }) = any.downcast_ref() {
+        } else if let Some(CountRows { count, held: None, .. }) = any.downcast_ref() {
             let id = Arc::as_ptr(count).addr() as u64;
             self.counters.lock().entry(id).or_insert_with(|| (count.clone(), count.load(Relaxed)));
             NodeKind::CountRows(id)
@@ -132,7 +132,8 @@ impl Codec {
             }
             NodeKind::CountRows(id) => {
                 let count = self.counters.lock().entry(id).or_default().0.clone();
-                apply_physical(CountRows { count, may_stop_early: false }, input()?).map_err(Error::from)
+                apply_physical(CountRows { count, may_stop_early: false, held: None }, input()?)
+                    .map_err(Error::from)
             }
             NodeKind::Fence(_) => apply_physical(Fence, input()?).map_err(Error::from),
             NodeKind::Enclosed(inner) => {

@@ -34,9 +34,9 @@ pub use settings::Settings;
 pub use spelling::suggestion;
 pub use time_zone::{TimeZone, ZoneCursor};
 pub use types::{
-    AggregateCall, AggregateType, As, DataType, EnumType, GeoType, Header, IntervalKind, JsonType,
-    MAX_DECIMAL_PRECISION, NamedType, SimpleAggregateType, StateFormat, TupleType, TypeBinder, Value, Wide,
-    WideForm, common_type, float_text,
+    AggregateCall, AggregateType, As, DataType, EnumType, Header, IntervalKind, JsonType,
+    MAX_DECIMAL_PRECISION, NamedType, SimpleAggregateType, StateFormat, TupleType, TypeAlias, TypeBinder,
+    Value, Wide, WideForm, common_type, float_text,
 };
 
 /// The rules of each list in the config's `top_level_domains_lists`.

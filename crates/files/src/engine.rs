@@ -49,8 +49,8 @@ pub async fn function(context: &QueryContext, call: &TableFunctionCall) -> Resul
 
 pub enum FunctionTarget {
     /// With the PARTITION BY.
-    Files(FileSpec, Option<Expr>),
-    Server(RemoteTable),
+    Files(Box<FileSpec>, Option<Expr>),
+    Server(Box<RemoteTable>),
 }
 
 impl FunctionTarget {
@@ -82,7 +82,7 @@ pub async fn function_target(
             |name: &str| listed.as_ref().is_none_or(|names| names.is_empty() || names.contains(&name));
         let sent = table.columns().iter().filter(|column| !column.is_virtual && is_sent(&column.name));
         let spec = spec_of(context, declarations(&sent.map(TableColumn::named_type).collect())).await?;
-        return Ok((spec, FunctionTarget::Server(table)));
+        return Ok((spec, FunctionTarget::Server(table.into())));
     }
     let files = FileSpec::from_call(context, call).await?;
     let columns = match (&files.structure, source) {
@@ -98,5 +98,5 @@ pub async fn function_target(
     if let Some((_, name)) = spec.header.iter().map(|column| &column.name).enumerate().find(is_repeated) {
         bail!(IllegalColumn, "There are two columns named {name}");
     }
-    Ok((spec, FunctionTarget::Files(files, partition_by.cloned())))
+    Ok((spec, FunctionTarget::Files(files.into(), partition_by.cloned())))
 }

@@ -48,6 +48,15 @@ pub async fn declared_structure(context: &QueryContext, structure: &str) -> Resu
 }
 
 pub fn structure_columns(structure: &str, settings: &Settings) -> Result<Vec<ColumnDeclaration>> {
+    let columns = written_columns(structure, settings)?;
+    Ok(if settings.flatten_nested {
+        columns.into_iter().flat_map(ColumnDeclaration::flattened).collect()
+    } else {
+        columns
+    })
+}
+
+fn written_columns(structure: &str, settings: &Settings) -> Result<Vec<ColumnDeclaration>> {
     let not_a_list = match structure.parse::<Header>() {
         Ok(header) => return Ok(declarations(&header)),
         Err(error) => error,

@@ -26,6 +26,7 @@ pub mod wire;
 pub use format::{Format, FormatReader, FormatWriter, Input, InputBlock, Statistics};
 pub use input::ColumnNames;
 pub use options::{Evaluator, FormatOptions};
+pub use output::text_width;
 
 #[cfg(test)]
 mod tests;

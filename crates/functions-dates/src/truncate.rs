@@ -17,8 +17,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("toStartOfMonth", (1, 2), "The first day of the month.", |call| to_date(call, Month)),
     Function::new("toMonday", (1, 2), "The Monday of the week.", |call| to_date(call, Week)),
     Function::new("toStartOfISOYear", (1, 2), "The first day of the ISO year.", |call| {
-        other_day(call, 1, |days| {
-            WeekMode::ISO.start_of_year(WeekMode::ISO.year_and_week(days.min(u16::MAX.into())).0)
+        let last = if is_extended(call, &date_source(call, 1)?) { i64::MAX } else { u16::MAX.into() };
+        other_day(call, 1, move |days| {
+            WeekMode::ISO.start_of_year(WeekMode::ISO.year_and_week(days.min(last)).0)
         })
     }),
     Function::new("toLastDayOfMonth", (1, 2), "The last day of the month.", |call| {
@@ -40,7 +41,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     ),
     Function::new("toStartOfDay", (1, 2), "Midnight of the day.", |call| {
         let moment = Moment::of(call, 0, 1)?;
-        lower(call, 0, moment.date_time(), moment, Bucket::Midnight)
+        lower(call, 0, time_result(call, &moment), moment, Bucket::Midnight)
     }),
     Function::new("toStartOfHour", (1, 2), "The start of the hour.", |call| {
         to_time(call, Bucket::SinceMidnight(HOUR))
@@ -317,6 +318,21 @@ fn date_source(call: &Call, zone_index: usize) -> Result<Moment> {
     Moment::of(call, 0, zone_index)
 }
 
+fn is_extended(call: &Call, moment: &Moment) -> bool {
+    moment.is_wide() && call.context.settings.enable_extended_results_for_datetime_functions
+}
+
+fn date_result(call: &Call, moment: &Moment) -> DataType {
+    if is_extended(call, moment) { DataType::Date32 } else { DataType::Date }
+}
+
+fn time_result(call: &Call, moment: &Moment) -> DataType {
+    match is_extended(call, moment) {
+        true => moment.date_time64(if moment.is_date() { 3 } else { moment.scale() }),
+        false => moment.date_time(),
+    }
+}
+
 fn to_date(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
     other_day(call, 1, move |days| Bucket::new(unit, 1, 0).first_day(days))
 }
@@ -327,8 +343,11 @@ fn other_day(
     find: impl Fn(i64) -> i64 + Send + Sync + 'static,
 ) -> Result<TypedExpr> {
     let moment = date_source(call, zone_index)?;
-    let kernel = Kernel::new(DataType::Date, move |input| {
-        moment.map_days(input, &DataType::Date, |days| find(days).clamp(0, u16::MAX.into()))
+    let result = date_result(call, &moment);
+    let (first, last) =
+        if result == DataType::Date { (0, u16::MAX.into()) } else { (i32::MIN.into(), i32::MAX.into()) };
+    let kernel = Kernel::new(result.clone(), move |input| {
+        moment.map_days(input, &result, |days| find(days).clamp(first, last))
     });
     call.apply(kernel.cheap(), vec![call.argument(0)])
 }
@@ -336,7 +355,7 @@ fn other_day(
 fn to_time(call: &Call, bucket: Bucket) -> Result<TypedExpr> {
     call.expect(0, DataType::is_date_time, "a DateTime or DateTime64")?;
     let moment = Moment::of(call, 0, 1)?;
-    lower(call, 0, moment.date_time(), moment, bucket)
+    lower(call, 0, time_result(call, &moment), moment, bucket)
 }
 
 fn to_fraction(call: &Call, unit: IntervalKind) -> Result<TypedExpr> {
@@ -378,7 +397,12 @@ fn to_interval(call: &Call) -> Result<TypedExpr> {
         Second if count % MINUTE != 0 && !moment.has_whole_hours() => Bucket::SinceMidnight(count),
         _ => Bucket::new(unit, count, moment.scale()),
     };
+    let follows_unit = !call.context.settings.to_start_of_interval_preserves_argument_type && !has_origin;
     let result = match moment.data_type {
+        _ if follows_unit && unit > Day => date_result(call, &moment),
+        _ if follows_unit && unit >= Second && is_extended(call, &moment) => moment.date_time64(0),
+        _ if follows_unit && unit >= Second => moment.date_time(),
+        _ if follows_unit => moment.date_time64(scale_of(unit)),
         DataType::DateTime64 { scale, .. } => moment.date_time64(scale.max(scale_of(unit))),
         _ => moment.rezoned(),
     };

@@ -118,9 +118,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("shardCount", "0, since no table has shards.", &[
         "() -> toUInt32(0)",
     ]),
-    Function::defined("visibleWidth", "The number of characters in the text of a value.", &[
-        "x -> lengthUTF8(toString(x))",
-    ]),
+    
     Function::defined("divideExact", "`intDiv`.", &[
         "(a, b) -> intDiv(a, b)",
     ]),

@@ -44,14 +44,19 @@ pub(super) const FUNCTIONS: &[Function] = &[
     })
     .depends_on(Nondeterminism::Row)
     .sees_nulls(),
-    random("randomString", (1, 2), "A string of random bytes.", |call| {
-        random_string(call, |byte| byte as u8)
-    }),
+    random("randomString", (1, 2), "A string of random bytes.", |call| random_string(call, push_byte)),
     random("randomPrintableASCII", (1, 2), "A string of random printable characters.", |call| {
-        random_string(call, |bits| b' ' + (bits % 95) as u8)
+        random_string(call, |bits, out| out.push(b' ' + (bits % 95) as u8))
+    }),
+    random("randomStringUTF8", (1, 1), "A string of so many random characters.", |call| {
+        random_string(call, |bits, out| {
+            let character =
+                char::from_u32(bits % u32::from(char::MAX)).unwrap_or(char::REPLACEMENT_CHARACTER);
+            out.extend(character.encode_utf8(&mut [0; 4]).bytes());
+        })
     }),
     random("randomFixedString", (1, 1), "A FixedString of random bytes.", |call| {
-        call.call("toFixedString", vec![random_string(call, |byte| byte as u8)?, call.argument(0)])
+        call.call("toFixedString", vec![random_string(call, push_byte)?, call.argument(0)])
     }),
     random("fuzzBits", (2, 2), "A string with each bit flipped with a probability.", fuzz_bits),
     random("generateUUIDv4", (0, 1), "A random UUID.", |call| uuid(call, 4)).aliases(&["uuid"]).sees_nulls(),
@@ -141,7 +146,11 @@ fn sample<T: Number>(
     draw(call, result, move |random| distribution.sample(random))
 }
 
-fn random_string(call: &Call, character: fn(u32) -> u8) -> Result<TypedExpr> {
+fn push_byte(bits: u32, out: &mut Vec<u8>) {
+    out.push(bits as u8);
+}
+
+fn random_string(call: &Call, push: fn(u32, &mut Vec<u8>)) -> Result<TypedExpr> {
     const MAX_LENGTH: u64 = 1 << 30;
     call.expect_native_number(0)?;
     call.kernel(DataType::String, move |input| {
@@ -149,9 +158,9 @@ fn random_string(call: &Call, character: fn(u32) -> u8) -> Result<TypedExpr> {
         if let Some(length) = lengths.iter().find(|length| **length > MAX_LENGTH) {
             bail!(TooLargeStringSize, "A random string of {length} bytes is too large");
         }
-        reserve_result(lengths.iter().map(|length| u128::from(*length)).sum(), 2)?;
+        reserve_result(lengths.iter().map(|length| u128::from(*length)).sum(), 4)?;
         strings(input.rows(), |row, out| {
-            out.extend((0..lengths[row]).map(|_| character(random.next_u32())));
+            (0..lengths[row]).for_each(|_| push(random.next_u32(), out));
             Ok(())
         })
     })

@@ -20,6 +20,12 @@ use crate::{QueryContext, Select, TableColumn};
 /// Under `make_distributed_plan`, both show the stages.
 pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select> {
     let statement = explain.statement.masked();
+    if let (true, StatementKind::Select(query)) =
+        (is_on(explain, "run_query_tree_passes"), &explain.statement.kind)
+    {
+        // Clients check an expression in this way.
+        bind(context, query).await?;
+    }
     let text = match (explain.kind, &explain.statement.kind) {
         (ExplainKind::Syntax, _) if is_on(explain, "oneline") => statement.to_string(),
         (ExplainKind::Syntax, _) => format!("{statement:#}"),

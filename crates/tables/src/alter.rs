@@ -23,7 +23,8 @@ pub async fn next_spec(
     actions: &[AlterAction],
 ) -> Result<Arc<TableSpec>> {
     let origins = old.schema.columns.iter().map(|column| (column.name.clone(), column.clone())).collect();
-    let mut draft = Draft { old, create: old.create.clone(), origins };
+    let mut draft =
+        Draft { old, create: old.create.clone(), origins, flattens_nested: context.settings.flatten_nested };
     actions.iter().try_for_each(|action| draft.apply(action))?;
     let Draft { mut create, origins, .. } = draft;
     infer_types(context, &mut create.columns).await?;
@@ -142,6 +143,7 @@ struct Draft<'a> {
     create: CreateTable,
     /// The previously stored columns, by their current names.
     origins: BTreeMap<String, StoredColumn>,
+    flattens_nested: bool,
 }
 
 impl Draft<'_> {
@@ -151,7 +153,20 @@ impl Draft<'_> {
             AlterAction::AddColumn { column, if_not_exists, position } => match self.position(&column.name) {
                 Ok(_) if *if_not_exists => Ok(()),
                 Ok(_) => bail!(DuplicateColumn, "Column {} already exists", column.name),
-                Err(_) => self.place(column.clone(), position.as_ref(), self.create.columns.len()),
+                Err(_) if *if_not_exists && !self.fields(&column.name).is_empty() => Ok(()),
+                Err(_) => {
+                    let columns =
+                        if self.flattens_nested { column.clone().flattened() } else { vec![column.clone()] };
+                    let mut position = position.clone();
+                    for column in columns {
+                        if self.position(&column.name).is_ok() {
+                            bail!(DuplicateColumn, "Column {} already exists", column.name);
+                        }
+                        let before = position.replace(ColumnPosition::After(column.name.clone()));
+                        self.place(column, before.as_ref(), self.create.columns.len())?;
+                    }
+                    Ok(())
+                }
             },
             // A Nested column is the arrays that bear its name.
             AlterAction::DropColumn { name, .. }
@@ -265,7 +280,10 @@ impl Draft<'_> {
             Some(ColumnPosition::First) => 0,
             Some(ColumnPosition::After(name)) if *name == column.name => otherwise,
             Some(ColumnPosition::After(name)) => {
-                1 + self.position(name).map_err(|error| err!(NoSuchColumnInTable, "{}", error.message()))?
+                let last_field = self.fields(name).pop().filter(|_| self.position(name).is_err());
+                1 + self
+                    .position(last_field.as_ref().unwrap_or(name))
+                    .map_err(|error| err!(NoSuchColumnInTable, "{}", error.message()))?
             }
         };
         self.create.columns.insert(index, column);

@@ -2,18 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use hothouse_core::{DataType, Error, Header, NamedType, Result, bail};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, bail};
 use hothouse_planner::{QueryContext, bind_expression};
-use hothouse_sql::{ColumnDeclaration, CreateTable, Expr, ExprKind, Storage, TableFunctionCall, TableKind};
+use hothouse_sql::{
+    ColumnDeclaration, CreateSource, CreateTable, Expr, ExprKind, SettingChange, Storage, TableFunctionCall,
+    TableKind,
+};
 
 use crate::shaper::RowShaper;
 use crate::spec::engine::MergeMode;
 pub use crate::spec::first::{first_spec, is_stored};
 use crate::spec::keys::TableKeys;
 use crate::spec::retention::Retention;
+use crate::spec::settings::TableSettings;
 use crate::spec::{TableEngine, TableSpec, dependency_order};
 use crate::{elements, ttl};
 
+const GRANULARITY: &str = "index_granularity";
 const CODECS: &[&str] =
     &["NONE", "LZ4", "LZ4HC", "ZSTD", "Default", "Delta", "DoubleDelta", "Gorilla", "FPC", "T64", "GCD"];
 
@@ -27,15 +32,22 @@ pub fn declarations(header: &Header) -> Vec<ColumnDeclaration> {
 }
 
 /// Writes out the engine and the sorting key, so that later defaults cannot change them.
-pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
+pub fn complete_storage(create: &mut CreateTable, settings: &Settings) -> Result<()> {
+    let usual = match create.kind {
+        _ if matches!(create.source, Some(CreateSource::Function(_))) => None,
+        TableKind::Table => Some(&settings.default_table_engine),
+        TableKind::Temporary => Some(&settings.default_temporary_table_engine),
+        _ => None,
+    };
+    if let (None, Some(name)) = (&create.storage.engine, usual) {
+        if name == "None" {
+            bail!(EngineRequired, "The table names no engine, and there is no default one");
+        }
+        create.storage.engine = Some(TableFunctionCall { name: name.clone(), arguments: Vec::new() });
+    }
+    modernize(&mut create.storage, settings)?;
     let engine = TableEngine::of(create)?;
     let storage = &mut create.storage;
-    let needs_engine =
-        engine != TableEngine::Function && matches!(create.kind, TableKind::Table | TableKind::Temporary);
-    if storage.engine.is_none() && needs_engine {
-        let name = if engine == TableEngine::Memory { "Memory" } else { "MergeTree" };
-        storage.engine = Some(TableFunctionCall { name: name.into(), arguments: Vec::new() });
-    }
     let name = storage.engine.as_ref().map_or("View", |engine| &engine.name);
     // The settings of a proxy tune queues and buffers, which it does not have here.
     let allowed = Storage {
@@ -54,6 +66,10 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
             bail!(NumberOfArgumentsDoesntMatch, "A {name} needs ORDER BY");
         }
         storage.order_by = Some(key.unwrap_or_else(|| Expr::call("tuple", Vec::new())));
+        if storage.settings.iter().all(|change| change.name != GRANULARITY) {
+            let rows = TableSettings::from_changes(&[])?.index_granularity;
+            storage.settings.push(SettingChange { name: GRANULARITY.into(), value: Some(rows.into()) });
+        }
     } else if *storage != allowed {
         bail!(
             BadArguments,
@@ -65,6 +81,32 @@ pub fn complete_storage(create: &mut CreateTable) -> Result<()> {
     {
         return Err(Error::unsupported(format_args!("A temporary table with the engine {name}")));
     }
+    Ok(())
+}
+
+/// Turns `MergeTree(date, [sample,] key, granularity, ...)` into clauses.
+fn modernize(storage: &mut Storage, settings: &Settings) -> Result<()> {
+    let has_clauses =
+        storage.order_by.is_some() || storage.primary_key.is_some() || storage.partition_by.is_some();
+    let Some(engine) =
+        storage.engine.as_mut().filter(|engine| engine.name.ends_with("MergeTree") && !has_clauses)
+    else {
+        return Ok(());
+    };
+    let first = engine.arguments.iter().take_while(|argument| argument.as_literal().is_some()).count();
+    let is_number = |argument: &Expr| argument.as_literal().is_some_and(|value| value.as_u64().is_some());
+    let Some(count @ 2..=3) = engine.arguments[first..].iter().position(is_number) else { return Ok(()) };
+    if !settings.allow_deprecated_syntax_for_merge_tree {
+        bail!(
+            BadArguments,
+            "Write PARTITION BY and ORDER BY after the engine, or set allow_deprecated_syntax_for_merge_tree"
+        );
+    }
+    let mut old: Vec<_> = engine.arguments.drain(first..=first + count).collect();
+    let value = old.pop().and_then(|rows| rows.as_literal().cloned());
+    storage.settings.push(SettingChange { name: GRANULARITY.into(), value });
+    (storage.order_by, storage.sample_by) = (old.pop(), old.split_off(1).pop());
+    storage.partition_by = Some(Expr::call("toYYYYMM", old));
     Ok(())
 }
 

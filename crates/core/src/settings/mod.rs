@@ -98,6 +98,43 @@ impl Settings {
     /// Takes a literal, or its text as a string.
     pub fn set(&mut self, name: &str, value: &Value) -> Result<()> {
         let setting = Self::known(name)?;
+        if setting.name == "compatibility" {
+            self.take_defaults_of(&kinds::plain_text(value))?;
+        }
+        self.store(setting, value)?;
+        self.changed.insert(setting.name);
+        Ok(())
+    }
+
+    /// A setting that was given a value keeps it.
+    fn take_defaults_of(&mut self, version: &str) -> Result<()> {
+        let numbers =
+            |version: &str| version.split('.').take(2).map(str::parse).collect::<Result<Vec<u32>, _>>();
+        let wanted = match numbers(version) {
+            _ if version.is_empty() => vec![u32::MAX],
+            Ok(wanted) if wanted.len() == 2 => wanted,
+            _ => {
+                return Err(err!(
+                    BadArguments,
+                    "compatibility must be a version such as '24.8', not '{version}'"
+                ));
+            }
+        };
+        let (today, mut defaults) = (Self::default(), HashMap::new());
+        for line in include_str!("history.txt").lines().filter(|line| !line.starts_with('#')) {
+            let mut words = line.split(' ');
+            let [since, name, earlier] = std::array::from_fn(|_| words.next().unwrap_or_default());
+            let default = defaults.entry(name).or_insert(Self::known(name)?.value(&today));
+            if numbers(since).is_ok_and(|since| since > wanted) {
+                *default = earlier.into();
+            }
+        }
+        defaults.retain(|name, _| !self.is_changed(name));
+        defaults.iter().try_for_each(|(name, default)| self.store(Self::known(name)?, default))
+    }
+
+    fn store(&mut self, setting: &'static SettingInfo, value: &Value) -> Result<()> {
+        let name = setting.name;
         match setting.storage {
             Storage::Field { write, .. } => {
                 write(self, value).map_err(|error| error.context(format_args!("while setting '{name}'")))?;
@@ -108,7 +145,6 @@ impl Settings {
                 value => drop(self.others.insert(setting.name, value)),
             },
         }
-        self.changed.insert(setting.name);
         Ok(())
     }
 
@@ -204,6 +240,19 @@ mod tests {
         assert_eq!(settings.page_cache_block_size, 65536);
         let texts: Vec<_> = settings.changed().map(|setting| setting.text(&settings)).collect();
         assert_eq!(texts, ["65536", "1.5", "1"]);
+    }
+
+    #[test]
+    fn compatibility_gives_earlier_defaults_to_settings_without_a_value() {
+        let mut settings = Settings::default();
+        settings.set("print_pretty_type_names", &Value::UInt(1)).unwrap();
+        settings.set("compatibility", &"19.1".into()).unwrap();
+        assert!(settings.output_format_json_quote_64bit_integers && settings.print_pretty_type_names);
+        settings.set("compatibility", &"25.8.1".into()).unwrap();
+        assert!(!settings.output_format_json_quote_64bit_integers && !settings.use_variant_as_common_type);
+        assert!(settings.set("compatibility", &"new".into()).is_err());
+        settings.reset("compatibility").and(settings.reset("print_pretty_type_names")).unwrap();
+        assert_eq!(settings, Settings::default());
     }
 
     #[test]

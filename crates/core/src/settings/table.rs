@@ -57,6 +57,8 @@ settings! {
     max_block_size: NonZeroU64 = non_zero(65_409);
     /// The time zone of times that name none; empty means the server's.
     session_timezone: Option<TimeZone> = None;
+    /// A version of ClickHouse, such as `24.8`, whose defaults apply to the settings that change answers.
+    compatibility: String = String::new();
 
     // The dialect
     /// Fill the unmatched side of an outer join with NULL instead of default values.
@@ -111,6 +113,38 @@ settings! {
     force_index_by_date: bool = false;
     /// An OPTIMIZE without FINAL that finds no two parts to merge is error 388.
     optimize_throw_if_noop: bool = false;
+    /// A query that reads more columns of a table with parts is error 161; 0 means any number.
+    max_columns_to_read: u64 = 0;
+    /// A query that reads more partitions of a table is error 565; 0 or less means any number.
+    max_partitions_to_read: i64 = -1;
+    /// ANY INNER JOIN keeps every left row that has a match, not one for each key.
+    any_join_distinct_right_table_keys: bool = false;
+    /// ARRAY JOIN pads shorter arrays with default values.
+    enable_unaligned_array_join: bool = false;
+    /// Read on past a LIMIT, so that `rows_before_limit_at_least` is exact.
+    exact_rows_before_limit: bool = false;
+    /// `tuple` names its elements, if each is a different name or has an alias.
+    enable_named_columns_in_function_tuple: bool = false;
+    /// `toStartOfMonth`, `toStartOfHour` and their kin give a `Date32` or a `DateTime64` for one of those.
+    enable_extended_results_for_datetime_functions: bool = false;
+    /// Otherwise `toStartOfInterval` gives a `Date` from a week on, and a `DateTime` from a second on.
+    to_start_of_interval_preserves_argument_type: bool = true;
+    /// The last of a limited number of parts holds the rest of the string.
+    splitby_max_substrings_includes_remaining_string: bool = false;
+    /// With 0, `visibleWidth` counts characters instead of the cells of a terminal.
+    function_visible_width_behavior: u64 = 1;
+    /// Read CREATE TABLE as CREATE TABLE IF NOT EXISTS.
+    create_if_not_exists: bool = false;
+    /// The engine of a table that names none.
+    default_table_engine: String = "MergeTree".into();
+    /// The same for a temporary table.
+    default_temporary_table_engine: String = "Memory".into();
+    /// Store a new `Nested` column as an array for each field, not as one array of tuples.
+    flatten_nested: bool = true;
+    /// Accept `MergeTree(date, [sample,] key, granularity)`, and store it in today's syntax.
+    allow_deprecated_syntax_for_merge_tree: bool = false;
+    /// Let an INSERT list MATERIALIZED columns.
+    insert_allow_materialized_columns: bool = false;
     /// Build a table's indexes for inserted rows. Otherwise they come with the first merge.
     materialize_skip_indexes_on_insert: bool = true;
     /// Let `*` include MATERIALIZED columns.

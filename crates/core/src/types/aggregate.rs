@@ -130,18 +130,18 @@ impl DataType {
         Self::SimpleAggregateFunction(Arc::new(SimpleAggregateType { function, parameters, values }))
     }
 
-    /// The type inside `SimpleAggregateFunction` or behind a geometry's name, or else this type.
+    /// The type inside `SimpleAggregateFunction` or behind an alias, or else this type.
     pub fn values(&self) -> &Self {
         match self {
             Self::SimpleAggregateFunction(simple) => &simple.values,
-            Self::Geo(geo) => &geo.values,
+            Self::Alias(alias) => &alias.values,
             _ => self,
         }
     }
 
     pub(super) fn into_values(self) -> Self {
         match self {
-            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().clone(),
+            Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().clone(),
             _ => self,
         }
     }

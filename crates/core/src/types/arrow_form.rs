@@ -42,7 +42,7 @@ impl DataType {
                 Arrow::List(list_field(Arrow::Struct(struct_fields([key.to_arrow(), value.to_arrow()]))))
             }
             Self::Nullable(inner) | Self::LowCardinality(inner) => inner.to_arrow(),
-            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().to_arrow(),
+            Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().to_arrow(),
         }
     }
 }

@@ -13,7 +13,7 @@ pub fn common_type(types: &[DataType]) -> Result<DataType> {
     }
     if types
         .iter()
-        .any(|data_type| matches!(data_type, DataType::SimpleAggregateFunction(_) | DataType::Geo(_)))
+        .any(|data_type| matches!(data_type, DataType::SimpleAggregateFunction(_) | DataType::Alias(_)))
     {
         return common_type(&Vec::from_iter(types.iter().map(|data_type| data_type.values().clone())));
     }

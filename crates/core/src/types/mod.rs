@@ -1,10 +1,10 @@
 //! ClickHouse's data types.
 
 mod aggregate;
+mod alias;
 pub(crate) mod arrow_form;
 mod common;
 mod dynamic;
-mod geo;
 mod header;
 mod name;
 mod parse;
@@ -14,9 +14,9 @@ mod wide;
 use std::sync::Arc;
 
 pub use aggregate::{AggregateCall, AggregateType, SimpleAggregateType, StateFormat, TypeBinder};
+pub use alias::TypeAlias;
 pub use common::common_type;
 pub use dynamic::JsonType;
-pub use geo::GeoType;
 pub use header::{Header, NamedType};
 pub use value::{Value, float_text};
 pub use wide::{As, Wide, WideForm};
@@ -94,7 +94,7 @@ pub enum DataType {
     },
     Json(Arc<JsonType>),
     /// Only a name, as `SimpleAggregateFunction` is.
-    Geo(Arc<GeoType>),
+    Alias(Arc<TypeAlias>),
 }
 
 impl DataType {
@@ -141,8 +141,8 @@ impl DataType {
     pub fn nullable(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => Self::LowCardinality(Arc::new(inner.nullable())),
-            Self::Geo(geo) if !geo.values.can_be_inside_nullable() => self.clone(),
-            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().nullable(),
+            Self::Alias(alias) if !alias.values.can_be_inside_nullable() => self.clone(),
+            Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().nullable(),
             _ if self.can_be_inside_nullable() => Self::Nullable(Arc::new(self.clone())),
             _ => self.clone(),
         }
@@ -185,7 +185,7 @@ impl DataType {
     pub fn without_low_cardinality(&self) -> Self {
         match self {
             Self::LowCardinality(inner) => (**inner).clone(),
-            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().without_low_cardinality(),
+            Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().without_low_cardinality(),
             Self::Nullable(inner) => inner.without_low_cardinality().nullable(),
             Self::Array(element) => Self::array(element.without_low_cardinality()),
             Self::Map(key, value) => {

@@ -104,7 +104,10 @@ impl fmt::Display for DataType {
             Self::Dynamic { max_types: Self::DEFAULT_MAX_TYPES } => f.write_str("Dynamic"),
             Self::Dynamic { max_types } => write!(f, "Dynamic(max_types={max_types})"),
             Self::Json(json) => json.fmt(f),
-            Self::Geo(geo) => f.write_str(geo.name),
+            Self::Alias(alias) => match self.nested_fields() {
+                Some(fields) => f.write_str(&fields.to_string().replacen("Tuple", alias.name, 1)),
+                None => f.write_str(alias.name),
+            },
             Self::Nullable(inner) if inner.is_dynamic() => inner.fmt(f),
             Self::Nullable(inner) => write!(f, "Nullable({inner})"),
             Self::LowCardinality(inner) => write!(f, "LowCardinality({inner})"),

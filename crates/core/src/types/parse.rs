@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::geo::{GEOMETRIES, geometry};
+use super::alias::{GEOMETRIES, geometry};
 use super::{
     AggregateCall, DataType, EnumType, Header, IntervalKind, JsonType, NamedType, TypeBinder, Value,
 };
@@ -48,10 +48,10 @@ const ALIASES: &[(&str, &[&str])] = &[
 
 /// The families that take arguments.
 const PARAMETRIC: &str = "AggregateFunction Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 \
-                          Decimal256 Dynamic Enum Enum8 Enum16 FixedString JSON LowCardinality Map Nullable \
-                          SimpleAggregateFunction Time64 Tuple Variant";
+                          Decimal256 Dynamic Enum Enum8 Enum16 FixedString JSON LowCardinality Map Nested \
+                          Nullable SimpleAggregateFunction Time64 Tuple Variant";
 
-const UNSUPPORTED: &[&str] = &["Geometry", "Nested", "Object", "QBit"];
+const UNSUPPORTED: &[&str] = &["Geometry", "Object", "QBit"];
 
 impl DataType {
     /// The names that a type can start with, but for those of intervals.
@@ -138,6 +138,12 @@ impl<'a> TypeParser<'a> {
                 container(family, self.arguments(|parser| parser.data_type(depth + 1))?)
             }
             "Tuple" => self.tuple(depth),
+            "Nested" => match self.tuple(depth)? {
+                fields @ DataType::Tuple(_) if fields.fields().is_some_and(|tuple| tuple.names.is_some()) => {
+                    Ok(DataType::nested(fields))
+                }
+                _ => bail!(EmptyDataPassed, "Nested needs fields with names"),
+            },
             "Variant" => DataType::variant(self.arguments(|parser| parser.data_type(depth + 1))?),
             "Dynamic" => {
                 let limits = self.arguments(|parser| {

@@ -114,7 +114,7 @@ impl DataType {
         match self {
             Self::Nothing | Self::Nullable(_) => Value::Null,
             Self::LowCardinality(inner) => inner.default_value(),
-            Self::SimpleAggregateFunction(_) | Self::Geo(_) => self.values().default_value(),
+            Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().default_value(),
             Self::AggregateFunction(states) => Value::String(states.empty.clone()),
             Self::Bool => Value::Bool(false),
             Self::UInt8 | Self::UInt16 | Self::UInt32 | Self::UInt64 => Value::UInt(0),

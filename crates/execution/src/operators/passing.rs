@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrow::array::RecordBatch;
 use datafusion::logical_expr::SortExpr;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use hothouse_context::{Batches, ExecutionContext, batch_bytes};
 use hothouse_core::Result;
 
@@ -119,15 +119,17 @@ pub struct CountRows {
     pub count: Arc<AtomicU64>,
     /// Lets the LIMIT be pushed below the counter, which saves work but gives a lower count.
     pub may_stop_early: bool,
+    /// Keeps so many first rows back until all are counted, since a LIMIT that has its rows stops reading.
+    pub held: Option<usize>,
 }
 
 impl Operator for CountRows {
     fn is_serial(&self) -> bool {
-        false
+        self.held.is_some()
     }
 
     fn drops_rows(&self) -> bool {
-        false
+        self.held.is_some()
     }
 
     fn lets_filters_pass(&self) -> bool {
@@ -139,10 +141,21 @@ impl Operator for CountRows {
     }
 
     fn start(self: Arc<Self>, input: Batches, run: OperatorContext) -> Result<Batches> {
+        let held = self.held;
         let counted = input.inspect_ok(move |batch| {
             self.count.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
         });
-        Ok(run.pass(counted.boxed()))
+        let Some(mut missing) = held else { return Ok(run.pass(counted.boxed())) };
+        let firsts = counted.try_filter(move |batch| {
+            std::future::ready(
+                missing > 0 && {
+                    missing = missing.saturating_sub(batch.num_rows());
+                    true
+                },
+            )
+        });
+        let all = firsts.try_collect::<Vec<_>>().map_ok(|firsts| futures::stream::iter(firsts).map(Ok));
+        Ok(run.pass(all.try_flatten_stream().boxed()))
     }
 }
 

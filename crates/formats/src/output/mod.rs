@@ -10,6 +10,7 @@ mod vertical;
 
 use hothouse_core::{Header, Result, bail};
 
+pub use self::display::width as text_width;
 use crate::format::{Family, Syntax};
 use crate::{Format, FormatOptions, FormatWriter};
 

@@ -43,6 +43,9 @@ struct Shingler {
     case: u8,
 }
 
+/// Where it lies, and its hash.
+type Shingle = (Range<usize>, u64);
+
 fn size_argument(call: &Call, index: usize, default: usize) -> Result<usize> {
     match (index < call.count()).then(|| call.constant_integer(index)).transpose()? {
         None => Ok(default),
@@ -61,8 +64,8 @@ impl Shingler {
         Ok(Self { size, of_words: name.starts_with("word"), of_characters: name.ends_with("UTF8"), case })
     }
 
-    /// Where each shingle lies, and its hash. A text that is too short for one n-gram is its own, and gives true.
-    fn split(self, text: &[u8]) -> Result<(Vec<(Range<usize>, u64)>, bool)> {
+    /// A text that is too short for one n-gram is its own, and gives true.
+    fn split(self, text: &[u8]) -> Result<(Vec<Shingle>, bool)> {
         let units = self.units(text);
         count_steps((text.len() * self.size) as u64)?;
         let shingle = |units: &[Range<usize>]| {

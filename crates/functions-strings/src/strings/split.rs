@@ -73,6 +73,7 @@ fn split(
     call.expect_plain_string(index)?;
     let max = if call.count() > index + 1 { call.constant_integer(index + 1)? } else { 0 };
     let max = usize::try_from(max).ok().filter(|&max| max > 0).unwrap_or(usize::MAX);
+    let keeps_rest = call.context.settings.splitby_max_substrings_includes_remaining_string;
     let kernel = Kernel::new(DataType::array(DataType::String), move |input| {
         let (texts, find) = (input.strings(0)?, find.clone());
         string_arrays(input.rows(), |row, push| {
@@ -82,7 +83,7 @@ fn split(
                 next = separator.map(|(_, end)| end);
                 let part = &text[start..separator.map_or(text.len(), |(end, _)| end)];
                 if keeps_empty || !part.is_empty() {
-                    push(part)?;
+                    push(if left == 1 && keeps_rest { &text[start..] } else { part })?;
                     left -= 1;
                 }
             }

@@ -15,6 +15,20 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         })
     })
     .aliases(&["CHAR_LENGTH", "CHARACTER_LENGTH"]),
+    Function::new("visibleWidth", (1, 1), "The cells that a value takes in a terminal.", |call| {
+        let counts_cells = call.context.settings.function_visible_width_behavior != 0;
+        let text = call.call("toString", vec![call.argument(0)])?;
+        let text = call.call("ifNull", vec![text, TypedExpr::literal("ᴺᵁᴸᴸ")?])?;
+        let kernel = Kernel::new(DataType::UInt64, move |input| {
+            let texts = input.strings(0)?;
+            let width = |text| {
+                if counts_cells { hothouse_formats::text_width(text, 0) } else { count_characters(text) }
+            };
+            Ok(numbers((0..input.rows()).map(|row| width(texts.get(row)) as u64).collect()))
+        });
+        call.apply(kernel, vec![text])
+    })
+    .sees_nulls(),
     Function::new("isValidUTF8", (1, 1), "Whether the bytes are UTF-8.", |call| {
         test(call, |text| simdutf8::basic::from_utf8(text).is_ok())
     }),

@@ -36,7 +36,14 @@ impl Scope<'_> {
     ) -> Result<()> {
         let items =
             self.expand(items)?.into_iter().flat_map(|item| self.nested_members(item)).collect::<Vec<_>>();
-        let arrays = self.at(Place::Input("ARRAY JOIN"), |scope| scope.bind_all(&items))?;
+        let mut arrays = self.at(Place::Input("ARRAY JOIN"), |scope| scope.bind_all(&items))?;
+        if self.settings().enable_unaligned_array_join && arrays.len() > 1 {
+            let lengths =
+                arrays.iter().map(|array| self.call("length", vec![array.clone()])).collect::<Result<_>>()?;
+            let longest = self.call("greatest", lengths)?;
+            let padded = |array| self.call("arrayResize", vec![array, longest.clone()]);
+            arrays = arrays.into_iter().map(padded).collect::<Result<_>>()?;
+        }
         arrays.iter().try_for_each(|array| self.provide(rows, &array.expr))?;
         let mut joined = Vec::new();
         for (item, copy) in items.iter().zip(rows.copy(self.binder, &arrays)?) {

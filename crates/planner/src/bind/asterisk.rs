@@ -32,7 +32,10 @@ impl Scope<'_> {
         function: &'f Function,
     ) -> Result<std::borrow::Cow<'f, [Expr]>> {
         let counts_rows = function.name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("count"))
-            && matches!(&function.name[5..], "" | "If" | "OrNull" | "OrDefault");
+            && matches!(
+                &function.name[5..],
+                "" | "If" | "OrNull" | "OrDefault" | "State" | "StateIf" | "IfState"
+            );
         let arguments = match &function.arguments[..] {
             [first, rest @ ..] if counts_rows && *first == Expr::asterisk() => rest,
             all => all,

@@ -4,6 +4,7 @@ use datafusion::logical_expr::ident;
 use hothouse_core::{DataType, Error, ErrorCode, Nondeterminism, Result, bail};
 use hothouse_functions::{self as functions, FunctionInfo, FunctionKind, Lambda, TypedExpr};
 use hothouse_sql::{Expr, ExprKind, Function, Visitor};
+use itertools::Itertools;
 
 use super::environment::Definition;
 use super::scope::{Aliases, LambdaFrame, PARAMETER_PREFIX, Scope};
@@ -96,6 +97,18 @@ impl Scope<'_> {
                     .map(|(own, value)| (own.column_name(), value.data_type.clone()));
                 let row_type = DataType::named_tuple(named);
                 self.call(name, vec![format, self.call("tuple", values)?.retyped(row_type)])?
+            }
+            ("tuple", [_, ..]) if self.settings().enable_named_columns_in_function_tuple => {
+                let names: Option<Vec<_>> =
+                    arguments.iter().map(|own| own.alias.as_deref().or(own.as_name())).collect();
+                let Some(names) = names.filter(|names| names.iter().all_unique()) else { return Ok(None) };
+                let values = self.bind_all(arguments)?;
+                let named = names
+                    .iter()
+                    .zip(&values)
+                    .map(|(name, value)| (name.to_string(), value.data_type.clone()));
+                let data_type = DataType::named_tuple(named);
+                self.call(name, values)?.retyped(data_type)
             }
             _ if name.eq_ignore_ascii_case("grouping") => self.grouping(arguments)?,
             _ => return Ok(None),

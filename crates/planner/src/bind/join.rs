@@ -48,6 +48,9 @@ impl Scope<'_> {
             JoinKind::Cross if !has_where => {
                 self.join_sides(right, left, JoinType::Inner, strictness, &keys, true)?
             }
+            JoinKind::Inner if strictness == JoinStrictness::Semi => {
+                self.join_sides(left, right, JoinType::Left, strictness, &keys, false)?
+            }
             JoinKind::Right => self.join_sides(right, left, JoinType::Left, strictness, &keys, true)?,
             JoinKind::Left => self.join_sides(left, right, JoinType::Left, strictness, &keys, false)?,
             JoinKind::Full => self.join_sides(left, right, JoinType::Full, strictness, &keys, false)?,
@@ -76,7 +79,12 @@ impl Scope<'_> {
                 bail!(BadArguments, "JOIN needs ANY or ALL, as join_default_strictness is empty")
             }
         };
+        let keeps_left_rows = self.settings().any_join_distinct_right_table_keys;
         match (strictness, join.kind) {
+            (JoinStrictness::Any, JoinKind::Inner) if keeps_left_rows => Ok(JoinStrictness::Semi),
+            (JoinStrictness::Any, JoinKind::Right) if keeps_left_rows => {
+                Err(Error::unsupported("ANY RIGHT JOIN with any_join_distinct_right_table_keys"))
+            }
             (JoinStrictness::All, _) | (_, JoinKind::Left) => Ok(strictness),
             (JoinStrictness::Any | JoinStrictness::Asof, JoinKind::Inner) => Ok(strictness),
             (JoinStrictness::Any | JoinStrictness::Semi | JoinStrictness::Anti, JoinKind::Right) => {

@@ -34,13 +34,16 @@ impl Scope<'_> {
         };
         let end = fixed.and_then(|(offset, count)| Some(offset.saturating_add(count?)));
         let has_fill = select.order_by.iter().any(|item| item.fill.is_some());
-        let cuts_the_sort = !has_fill && !select.with_ties && select.limit_by.is_none();
+        let held = end
+            .filter(|_| self.settings().exact_rows_before_limit)
+            .map(|end| if select.with_ties { usize::MAX } else { end });
+        let cuts_the_sort = !has_fill && !select.with_ties && select.limit_by.is_none() && held.is_none();
 
         if has_fill {
             rows.compute(self.binder, outputs.values_mut())?;
         }
         if limit.is_some() && cuts_the_sort {
-            self.count_rows(rows, outputs.order.is_empty() && !select.distinct)?;
+            self.count_rows(rows, outputs.order.is_empty() && !select.distinct, None)?;
         }
         let kept_per_key =
             select.limit_by.as_ref().map(|limit_by| self.kept_per_key(limit_by)).transpose()?;
@@ -57,7 +60,7 @@ impl Scope<'_> {
             self.fill(rows, outputs, select.interpolate.as_deref())?;
         }
         if limit.is_some() && !cuts_the_sort {
-            self.count_rows(rows, false)?;
+            self.count_rows(rows, false, held)?;
         }
         match (fixed, end) {
             (Some((offset, _)), Some(end @ 1..)) if select.with_ties => {
@@ -79,13 +82,13 @@ impl Scope<'_> {
         }
     }
 
-    fn count_rows(&self, rows: &mut Rows, streams: bool) -> Result<()> {
+    fn count_rows(&self, rows: &mut Rows, streams: bool, held: Option<usize>) -> Result<()> {
         // ClickHouse reports on the innermost LIMIT.
         if rows.before_limit.is_some() {
             return Ok(());
         }
         let count = rows.before_limit.insert(Arc::default()).clone();
-        rows.apply(CountRows { count, may_stop_early: streams && !self.aggregation.is_present })
+        rows.apply(CountRows { count, may_stop_early: streams && !self.aggregation.is_present, held })
     }
 
     fn sort(

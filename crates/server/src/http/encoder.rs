@@ -78,6 +78,13 @@ impl Negotiation {
         })
     }
 
+    /// Whether an error now goes after the rows so far. Drivers that stream Native count on the blocks before an error.
+    pub fn fails_in_the_body(&self, held: u64) -> bool {
+        let has_blocks =
+            self.format.name() == "Native" && held.max(self.plain_bytes.load(Ordering::Relaxed)) > 0;
+        self.is_buffer_full(held) || (has_blocks && self.buffer_bytes == USUAL_BUFFER_BYTES)
+    }
+
     /// Whether a reply of which `held` bytes are at hand must begin. As in ClickHouse, its size before compression counts.
     pub fn is_buffer_full(&self, held: u64) -> bool {
         held.max(self.plain_bytes.load(Ordering::Relaxed)) >= self.buffer_bytes

@@ -47,7 +47,7 @@ impl Reply {
             match self.next(&mut headers).await {
                 Chunk::Part(bytes) => held.add(bytes).await?,
                 Chunk::End(bytes) => break held.add(bytes).await.map(|()| true)?,
-                Chunk::Failed(error, bytes) if self.negotiation.is_buffer_full(held.length) => {
+                Chunk::Failed(error, bytes) if self.negotiation.fails_in_the_body(held.length) => {
                     held.add(bytes).await?;
                     late_error = Some(error);
                     break false;

@@ -19,8 +19,8 @@ const RESULT: &str = "id String, status Enum8('CREATING_BACKUP' = 0, 'BACKUP_CRE
     'RESTORING' = 3, 'RESTORED' = 4, 'RESTORE_FAILED' = 5)";
 
 enum Work {
-    Backup(Backup, Option<serde_json::Value>),
-    Restore(Restore, Option<Directory>),
+    Backup(Box<Backup>, Option<serde_json::Value>),
+    Restore(Box<Restore>, Option<Box<Directory>>),
 }
 
 pub(super) async fn execute(scope: &Scope, statement: &hothouse_sql::Backup) -> Result<Select> {
@@ -98,11 +98,11 @@ async fn backup(scope: &Scope, statement: &hothouse_sql::Backup, options: &Optio
     }
     let directory = scope.session.shared.access.recent_snapshot(Default::default()).await?.sql.clone();
     if !backup.has_access() || *directory == Directory::default() {
-        return Ok(Work::Backup(backup, None));
+        return Ok(Work::Backup(backup.into(), None));
     }
     user.check(Privilege::AccessManagement, &[])?;
     Ok(Work::Backup(
-        backup,
+        backup.into(),
         Some(serde_json::to_value(&*directory).map_err(|cause| err!(LogicalError, "{cause}"))?),
     ))
 }
@@ -137,7 +137,7 @@ async fn restore(scope: &Scope, statement: &hothouse_sql::Backup, options: &Opti
     if access.is_some() && !user.grants.grantable.on_all_of(&[]).contains(Privilege::All.into()) {
         bail!(AccessDenied, "{}: restoring users needs the grant ALL ON *.* WITH GRANT OPTION", user.name);
     }
-    Ok(Work::Restore(restore, access))
+    Ok(Work::Restore(restore.into(), access.map(Box::new)))
 }
 
 /// A user, role or profile whose name is taken stays as it is, and what was saved then refers to that one.

@@ -175,6 +175,19 @@ impl ColumnDeclaration {
         if is_nullable { self.make_nullable() } else { Ok(()) }
     }
 
+    /// For `n Nested(a T, b U)`, the arrays `n.a` and `n.b`. Any other column stays as it is.
+    pub fn flattened(self) -> Vec<Self> {
+        let Some(DataType::Tuple(fields)) = self.data_type.as_ref().and_then(DataType::nested_fields) else {
+            return vec![self];
+        };
+        let array = |(field, element): (&String, &DataType)| Self {
+            name: format!("{}.{field}", self.name),
+            data_type: Some(DataType::array(element.clone())),
+            ..self.clone()
+        };
+        fields.names.iter().flatten().zip(&fields.elements).map(array).collect()
+    }
+
     pub fn is_ephemeral(&self) -> bool {
         matches!(self.default, Some((DefaultKind::Ephemeral, _)))
     }

@@ -50,8 +50,8 @@ impl Parser<'_> {
                 cleanup: false,
             });
         }
-        let actions = self.list(|parser| parser.one_or_parenthesized(|parser, _| parser.alter_actions()))?;
-        Ok(Definition::Alter { table, actions: actions.concat() })
+        let actions = self.list(|parser| parser.one_or_parenthesized(|parser, _| parser.alter_action()))?;
+        Ok(Definition::Alter { table, actions })
     }
 
     pub fn delete(&mut self) -> Result<Definition> {
@@ -78,23 +78,15 @@ impl Parser<'_> {
         Ok(items)
     }
 
-    /// One action, but for the ADD COLUMN of a Nested column, which is one for each field.
-    fn alter_actions(&mut self) -> Result<Vec<AlterAction>> {
-        if !self.eat("ADD COLUMN") {
-            return Ok(vec![self.alter_action()?]);
-        }
-        let (if_not_exists, columns) = (self.eat("IF NOT EXISTS"), self.column_declarations()?);
-        let mut next = self.column_position()?;
-        let add = |column: ColumnDeclaration| {
-            let position = next.take();
-            next = position.as_ref().map(|_| ColumnPosition::After(column.name.clone()));
-            AlterAction::AddColumn { column, if_not_exists, position }
-        };
-        Ok(columns.into_iter().map(add).collect())
-    }
-
     fn alter_action(&mut self) -> Result<AlterAction> {
-        Ok(if self.eat("DROP COLUMN") {
+        Ok(if self.eat("ADD COLUMN") {
+            let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.setting_name()?);
+            AlterAction::AddColumn {
+                column: self.column_named(name)?,
+                if_not_exists,
+                position: self.column_position()?,
+            }
+        } else if self.eat("DROP COLUMN") {
             AlterAction::DropColumn { if_exists: self.eat("IF EXISTS"), name: self.setting_name()? }
         } else if let Some(is_time) =
             self.choose(&[("RESTORE TO VERSION", false), ("RESTORE TO TIMESTAMP", true)])

@@ -93,11 +93,10 @@ impl Parser<'_> {
                     Element::Projection(projection) => create.projections.push(projection),
                 }
             } else {
-                let columns = self.column_declarations()?;
-                if self.skip("PRIMARY KEY") {
-                    key.extend(columns.iter().map(|column| Expr::identifier(&column.name)));
-                }
-                create.columns.extend(columns);
+                let name = self.setting_name()?;
+                let column = self.column_named(name)?;
+                key.extend(self.skip("PRIMARY KEY").then(|| Expr::identifier(&column.name)));
+                create.columns.push(column);
             }
             if !self.eat(",") || self.at(")") {
                 break;
@@ -173,24 +172,6 @@ impl Parser<'_> {
         let usual = if kind.arguments_of("text").is_some() { TEXT_INDEX_GRANULARITY } else { 1 };
         let granularity = self.after("GRANULARITY", Self::whole_number)?.unwrap_or(usual);
         Ok(IndexDeclaration { name, expr, kind, granularity })
-    }
-
-    /// One column, or for `n Nested(a T, b U)` the arrays `n.a` and `n.b`.
-    pub fn column_declarations(&mut self) -> Result<Vec<ColumnDeclaration>> {
-        let name = self.setting_name()?;
-        if !self.skip("Nested (") {
-            return Ok(vec![self.column_named(name)?]);
-        }
-        let fields = self.items_until(")", |parser| Ok((parser.name()?, parser.type_name()?)))?;
-        if fields.is_empty() {
-            bail!(EmptyDataPassed, "The Nested column {name} has no fields");
-        }
-        let shared = self.column_properties(ColumnDeclaration { name, ..ColumnDeclaration::default() })?;
-        let array = |(field, item): (String, String)| {
-            let (name, data_type) = (format!("{}.{field}", shared.name), format!("Array({item})").parse()?);
-            Ok(ColumnDeclaration { name, data_type: Some(data_type), ..shared.clone() })
-        };
-        fields.into_iter().map(array).collect()
     }
 
     pub fn column_named(&mut self, name: String) -> Result<ColumnDeclaration> {

@@ -30,6 +30,28 @@ impl Display for Query {
     }
 }
 
+fn indented(item: impl Display) -> String {
+    format!("\n{item:#}").replace('\n', "\n    ")
+}
+
+/// With the gap before it.
+fn subquery(f: &mut Formatter<'_>, query: &Query) -> fmt::Result {
+    if f.alternate() { write!(f, "\n({}\n)", indented(query)) } else { write!(f, " ({query})") }
+}
+
+/// What follows a keyword. A single item stays on its line.
+fn items(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Result {
+    if let [only] = items { write!(f, " {only}") } else { one_on_each_line(f, items) }
+}
+
+fn one_on_each_line(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Result {
+    if f.alternate() {
+        write!(f, "{}", joined(items.iter().map(indented), ","))
+    } else {
+        write!(f, " {}", list(items))
+    }
+}
+
 fn set_operand(query: &Query, f: &mut Formatter<'_>) -> fmt::Result {
     match &query.body {
         // `* EXCEPT WITH` would read as a column transformer.
@@ -41,21 +63,22 @@ fn set_operand(query: &Query, f: &mut Formatter<'_>) -> fmt::Result {
 impl Display for Select {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         if !self.with.is_empty() {
-            write!(f, "WITH {}{}{}", flag(self.with_recursive, "RECURSIVE "), list(&self.with), gap(f))?;
+            write!(f, "WITH{}", flag(self.with_recursive, " RECURSIVE"))?;
+            one_on_each_line(f, &self.with)?;
+            f.write_str(gap(f))?;
         }
         write!(f, "SELECT{}", flag(self.distinct, " DISTINCT"))?;
-        if f.alternate() && self.columns.len() > 1 {
-            write!(f, "\n    {}", joined(&self.columns, ",\n    "))?;
-        } else {
-            write!(f, " {}", list(&self.columns))?;
-        }
+        items(f, &self.columns)?;
         if let Some(from) = &self.from {
-            write!(f, "{}FROM ", gap(f))?;
+            write!(f, "{}FROM", gap(f))?;
             from.fmt(f)?;
         }
         clause(f, "PREWHERE", self.prewhere.as_ref())?;
         clause(f, "WHERE", self.filter.as_ref())?;
-        clause(f, "GROUP BY", self.group_by.as_ref())?;
+        match &self.group_by {
+            Some(GroupBy::Keys(keys)) => write!(f, "{}GROUP BY", gap(f)).and_then(|()| items(f, keys))?,
+            other => clause(f, "GROUP BY", other.as_ref())?,
+        }
         f.write_str(flag(self.with_totals, " WITH TOTALS"))?;
         clause(f, "HAVING", self.having.as_ref())?;
         let windows: Vec<_> =
@@ -71,7 +94,8 @@ impl Select {
     fn fmt_order_and_limits(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match &self.order_by[..] {
             [only] if self.order_by_all => clause(f, "ORDER BY ALL", Some(ordering(only)))?,
-            items => list_clause(f, "ORDER BY", items)?,
+            [] => {}
+            keys => write!(f, "{}ORDER BY", gap(f)).and_then(|()| items(f, keys))?,
         }
         clause(f, "INTERPOLATE", self.interpolate.as_ref().map(|items| format!("({})", list(items))))?;
         clause(f, "LIMIT", self.limit_by.as_ref())?;
@@ -90,7 +114,8 @@ impl Display for WithItem {
         match self {
             Self::Expression(expr) => expr.fmt(f),
             Self::Table { name, column_aliases, query } => {
-                write!(f, "{}{} AS ({query})", Name(name), optional_names(column_aliases))
+                write!(f, "{}{} AS", Name(name), optional_names(column_aliases))?;
+                subquery(f, query)
             }
         }
     }
@@ -98,11 +123,11 @@ impl Display for WithItem {
 
 impl Display for FromClause {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.table)?;
+        self.table.fmt(f)?;
         self.joins.iter().try_for_each(|item| match item {
-            FromItem::Join(join) => write!(f, "{}{join}", gap(f)),
+            FromItem::Join(join) => f.write_str(gap(f)).and_then(|()| join.fmt(f)),
             FromItem::ArrayJoin { left, arrays } => {
-                write!(f, "{}{}ARRAY JOIN {}", gap(f), flag(*left, "LEFT "), list(arrays))
+                write!(f, "{}{}ARRAY JOIN", gap(f), flag(*left, "LEFT ")).and_then(|()| items(f, arrays))
             }
         })
     }
@@ -127,7 +152,8 @@ impl Display for Join {
             JoinKind::Paste => "PASTE",
         };
         let natural = flag(self.constraint == JoinConstraint::Natural, "NATURAL ");
-        write!(f, "{natural}{strictness}{kind} JOIN {}", self.table)?;
+        write!(f, "{natural}{strictness}{kind} JOIN")?;
+        self.table.fmt(f)?;
         match &self.constraint {
             JoinConstraint::On(condition) => write!(f, " ON {condition}"),
             JoinConstraint::Using(keys) => write!(f, " USING ({})", list(keys)),
@@ -136,15 +162,19 @@ impl Display for Join {
     }
 }
 
+/// With the gap before it.
 impl Display for TableReference {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let alias = optional(" AS ", self.alias.as_deref().map(Name));
         let as_of =
             self.as_of.as_ref().map(|own| format!("{} AS OF {}", own.keyword(), enclosed(&own.value)));
+        match &self.source {
+            TableSource::Subquery(query) => subquery(f, query)?,
+            other => write!(f, " {other}")?,
+        }
         write!(
             f,
-            "{}{}{alias}{}{}",
-            self.source,
+            "{}{alias}{}{}",
             optional(" FOR ", as_of),
             optional_names(&self.column_aliases),
             flag(self.is_final, " FINAL")

@@ -51,6 +51,8 @@ impl MergeRule {
             },
             MergeMode::Collapsing { sign } => Action::Collapse { sign: position(sign)? },
             MergeMode::VersionedCollapsing { sign, .. } => Action::CollapseVersions { sign: position(sign)? },
+            // As in ClickHouse, these find no two rows equal without a key.
+            _ if spec.sorting_key().is_empty() => return Ok(None),
             MergeMode::Summing { .. } | MergeMode::Aggregating | MergeMode::Coalescing { .. } => {
                 Action::Fold(Folds::bind(spec, header)?)
             }

@@ -1,13 +1,33 @@
-//! The names of points, and of arrays of them.
+//! Types that only name another: points and arrays of them, and `Nested`.
 
 use std::sync::Arc;
 
 use super::DataType;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct GeoType {
+pub struct TypeAlias {
     pub name: &'static str,
     pub values: DataType,
+}
+
+const NESTED: &str = "Nested";
+
+impl DataType {
+    /// `fields` is a named tuple.
+    pub(super) fn nested(fields: Self) -> Self {
+        Self::Alias(Arc::new(TypeAlias { name: NESTED, values: Self::array(fields) }))
+    }
+
+    /// The tuple of the fields, if it is a `Nested`.
+    pub fn nested_fields(&self) -> Option<Self> {
+        if let Self::Alias(alias) = self
+            && alias.name == NESTED
+        {
+            alias.values.element()
+        } else {
+            None
+        }
+    }
 }
 
 /// Each name, with how many arrays lie around its points.
@@ -25,5 +45,5 @@ pub(super) fn geometry(name: &str) -> Option<DataType> {
     let &(name, depth) = GEOMETRIES.iter().find(|(own, _)| *own == name)?;
     let values =
         (0..depth).fold(DataType::tuple(vec![DataType::Float64; 2]), |inner, _| DataType::array(inner));
-    Some(DataType::Geo(Arc::new(GeoType { name, values })))
+    Some(DataType::Alias(Arc::new(TypeAlias { name, values })))
 }
