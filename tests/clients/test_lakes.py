@@ -835,3 +835,10 @@ def test_a_dictionary_page_offset_of_zero(lake: Lake) -> None:
     file.write_bytes(whole[:start] + footer + struct.pack("<I", len(footer)) + b"PAR1")
     assert pq.read_metadata(file).row_group(0).column(0).dictionary_page_offset == 0
     assert lake.ids(f"file('{file}') WHERE id > 1") == [2, 3]
+
+
+def test_an_iceberg_table_made_again_in_its_folder_has_only_the_new_rows(lake: Lake) -> None:
+    lake.of_events([1], [2], [3])
+    lake.catalog.drop_table("shop.t")
+    lake.of_events([100])
+    assert lake.ids(lake.iceberg) == [100]

@@ -106,6 +106,7 @@ def test_into_outfile(either: Shell) -> None:
     write("'out.jsonl.gz'")
     assert gzip.decompress((either.folder / "out.jsonl.gz").read_bytes()) == b'{"n":1,"s":"a"}\n'
     write("'out.parquet'")
+    assert b"Code: 641" in either.run("-q", "SELECT 2 INTO OUTFILE 'out.parquet' APPEND").stderr
     assert pq.read_table(either.folder / "out.parquet").to_pylist() == [{"n": 1, "s": "a"}]
     assert len(os.listdir(either.folder)) == 4
 
@@ -155,3 +156,10 @@ def test_the_prompt_has_shortcuts_and_help(either: Shell) -> None:
         prompt.send("exit\r")
         prompt.expect(pexpect.EOF)
         assert prompt.wait() == 0
+
+
+def test_a_glob_passes_over_the_folders_of_spark(local: Shell) -> None:
+    for folder in ("d=1", ".spark-staging-1", "_spark_metadata", "_delta_log"):
+        (local.folder / "e" / folder).mkdir(parents=True)
+        (local.folder / "e" / folder / "0.csv").write_text("1\n")
+    assert local.output("-q", "SELECT count() FROM file('e/*/*', CSV, 'n UInt8')") == "1\n"

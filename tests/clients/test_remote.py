@@ -205,9 +205,10 @@ def test_remote_writes_all_rows_or_none(setup: Setup) -> None:
     insert = f"INSERT INTO FUNCTION {setup.remote('default.sink')}"
     setup.near.query(f"{insert} (n) SELECT number FROM numbers(200000)")
     setup.near.query(f"{insert} VALUES (1, 1000000)")
+    setup.near.query(insert + ' FORMAT JSONEachRow {"n": 3}')
     failing = f"{insert} (n) SELECT number + throwIf(number = 150000) FROM numbers(200000)"
     assert "Code: 395" in error_of(setup.near, failing)
-    assert setup.far.query("SELECT count(), countIf(twice = n * 2) FROM sink") == b"200001\t200000\n"
+    assert setup.far.query("SELECT count(), countIf(twice = n * 2) FROM sink") == b"200002\t200001\n"
 
 
 def test_remote_adds_shards_up_and_skips_a_dead_replica(setup: Setup) -> None:

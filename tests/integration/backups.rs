@@ -191,3 +191,41 @@ fn a_table_moves_between_disks_while_it_is_in_use() {
     });
     assert_eq!(server.restart().query(SUMS), format!("{0}\t{0}", 100 + added));
 }
+
+#[test]
+fn a_restored_database_stands_alone_and_has_the_stored_values() {
+    let server = TestServer::start();
+    for sql in [
+        "CREATE DATABASE a",
+        "CREATE TABLE a.src (k UInt64, v String) PARTITION BY k ORDER BY k",
+        "INSERT INTO a.src VALUES (1, 'x'), (2, 'y'), (3, 'z')",
+        "CREATE DICTIONARY a.d (k UInt64, v String) PRIMARY KEY k SOURCE(CLICKHOUSE(QUERY 'SELECT * FROM a.src')) LAYOUT(FLAT()) LIFETIME(0)",
+        "CREATE TABLE a.keys ENGINE = Memory AS SELECT toUInt64(2) AS k",
+        "CREATE VIEW a.named AS SELECT dictGet('a.d', 'v', a.src.k) AS name FROM a.src WHERE k IN a.keys",
+        "CREATE TABLE a.drawn (e UInt8 EPHEMERAL, k UInt8, d UInt8 MATERIALIZED e + 1) ENGINE = Memory",
+        "INSERT INTO a.drawn (e) VALUES (41)",
+        "CREATE ROW POLICY everything ON a.src USING 1 TO default",
+        "BACKUP DATABASE a TO File('all.zip')",
+        "BACKUP TABLE a.src PARTITION 1, TABLE a.src PARTITION 3 TO File('some')",
+        "DROP DATABASE a",
+        "RESTORE DATABASE a AS b FROM File('all.zip')",
+        "RESTORE TABLE a.src AS b.some FROM File('some')",
+    ] {
+        server.query(sql);
+    }
+    assert_eq!(server.query("SELECT name, d, (SELECT sum(k) FROM b.some) FROM b.named, b.drawn"), "y\t42\t4");
+    assert_eq!(
+        server.client().error("RESTORE TABLE a.src AS b.p, TABLE a.src AS b.q FROM File('some')").0,
+        36
+    );
+}
+
+#[test]
+fn of_two_backups_to_one_archive_one_fails() {
+    let server = shop(TestServer::start());
+    for table in ["orders", "notes"] {
+        server.query(&format!("BACKUP TABLE shop.{table} TO File('same.zip') ASYNC"));
+    }
+    let ends = "SELECT arraySort(groupArray(toString(status))) FROM system.backups";
+    eventually("both have ended", || server.query(ends) == "['BACKUP_CREATED','BACKUP_FAILED']");
+}

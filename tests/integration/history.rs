@@ -136,3 +136,20 @@ fn undrop_brings_back_tables_and_views() {
     assert_eq!(server.query("SELECT count() FROM system.dropped_tables"), "0");
     assert_eq!(server.client().error("UNDROP TABLE never").0, 60);
 }
+
+#[test]
+fn a_restore_keeps_the_retention_and_the_columns_of_views() {
+    let server = filled(TestServer::start());
+    let before = newest(&server);
+    server.query("ALTER TABLE t MODIFY SETTING history_retention_seconds = 86400");
+    server.query("ALTER TABLE t ADD COLUMN c UInt8");
+    server.query("CREATE MATERIALIZED VIEW v ORDER BY c AS SELECT c FROM t");
+    let restore = format!("ALTER TABLE t RESTORE TO VERSION {before}");
+    assert_eq!(server.client().error(&restore).0, 524);
+    server.query("DROP VIEW v");
+    server.query(&restore);
+    assert!(server.query("SHOW CREATE t").contains("history_retention_seconds = 86400"));
+    let logged =
+        "SELECT DISTINCT tables FROM system.query_log WHERE query LIKE 'ALTER%' AND type = 'QueryFinish'";
+    assert_eq!(server.query(logged), "['default.t']");
+}

@@ -101,7 +101,15 @@ impl Principal {
             let conditions = if policy.restrictive { &mut all_of } else { &mut any_of };
             conditions.extend(policy.condition.as_deref().map(hothouse_sql::parse_expression).transpose()?);
         }
-        all_of.extend(join("or", any_of));
+        let is_true = |condition: &Expr| {
+            condition
+                .as_literal()
+                .is_some_and(|value| value.as_u64().is_some_and(|number| number > 0) || *value == true.into())
+        };
+        all_of.retain(|condition| !is_true(condition));
+        if !any_of.iter().any(is_true) {
+            all_of.extend(join("or", any_of));
+        }
         Ok(join("and", all_of))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hothouse_core::{Error, Result, TableName, bail};
-use hothouse_planner::{Moment, QueryContext, table_function_arguments};
+use hothouse_planner::{Moment, QueryContext, Table, table_function_arguments};
 use hothouse_sql::{AlterAction, PartSelector, PartsCommand, TablePath, TransferCommand};
 use hothouse_storage::catalog::{Location, TableEntry};
 use hothouse_storage::table::Schema;
@@ -61,6 +61,10 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
             Kind::Schema => tables.find_to_write(context, path).await?,
             _ => tables.find_rows(context, path).await?,
         };
+        let are_settings = actions.iter().all(|action| matches!(action, AlterAction::ModifySettings(_)));
+        if are_settings && found.entry.inner_table(&found.name).is_some() {
+            found = tables.find_rows(context, path).await?;
+        }
         if let Some(moved) = found.snapshot().filter(|own| own.state.moved_to.is_some()) {
             moves::successor(context, moved).await?;
             found = tables.find_rows(context, path).await?;
@@ -80,7 +84,18 @@ pub async fn alter(context: &QueryContext, path: &TablePath, actions: &[AlterAct
                     bail!(BadArguments, "An ALTER restores one version")
                 };
                 let value = table_function_arguments(context, &[as_of.as_integer()]).await?;
-                snapshot.table.restore_version(context, Moment::new(as_of, value.first())?).await?
+                let moment = Moment::new(as_of, value.first())?;
+                let newest = snapshot.table.snapshot(std::time::Duration::ZERO).await?;
+                let earlier = newest.as_of(context, moment)?.0;
+                let lost = newest
+                    .columns()
+                    .iter()
+                    .filter(|own| earlier.columns().iter().all(|old| old.name != own.name));
+                let drops: Vec<_> = lost
+                    .map(|own| AlterAction::DropColumn { name: own.name.clone(), if_exists: false })
+                    .collect();
+                Box::pin(views::check_dropped_columns(context, &found.name, &drops)).await?;
+                snapshot.table.restore_version(context, moment).await?
             }
             (TableData::Inline(_), Kind::Restore) => return Err(found.unsupported("RESTORE TO")),
             (TableData::MergeTree(_), Kind::Transfer) => transfer(context, path, actions).await?,

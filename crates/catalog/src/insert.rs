@@ -107,6 +107,11 @@ impl Insertion {
         Ok(Self { context: context.clone(), destination, header })
     }
 
+    /// The rows have their MATERIALIZED columns too.
+    pub(crate) fn of_stored_rows(context: &QueryContext, table: ResolvedTable) -> Self {
+        Self { header: table.spec.header.clone(), ..Self::into_new_table(context, table) }
+    }
+
     pub(crate) fn into_new_table(context: &QueryContext, table: ResolvedTable) -> Self {
         let destination = Destination::Table(Routes::alone(context, table).into(), None);
         Self { context: context.clone(), header: ordinary_columns(destination.spec()), destination }

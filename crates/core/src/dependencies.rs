@@ -53,6 +53,8 @@ pub struct TableDependency {
 pub struct Dependencies {
     /// Tables and views, also those behind views and in subqueries.
     pub tables: BTreeMap<TableName, TableDependency>,
+    /// Those that the statement creates, changes or drops.
+    pub targets: BTreeSet<TableName>,
     /// Table functions, by their canonical names.
     pub table_functions: BTreeSet<String>,
     /// Dictionaries that were read with the privilege `dictGet`.
@@ -104,6 +106,7 @@ impl Dependencies {
     /// Adds what a subquery read.
     pub fn add(&mut self, other: Self) {
         other.tables.into_iter().for_each(|(name, table)| self.add_table(name, table));
+        self.targets.extend(other.targets);
         self.table_functions.extend(other.table_functions);
         self.dictionaries.extend(other.dictionaries);
         self.sql_functions.extend(other.sql_functions);

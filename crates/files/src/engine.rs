@@ -10,6 +10,7 @@ use hothouse_sql::{
 };
 use hothouse_tables::definition::declarations;
 use hothouse_tables::spec::TableSpec;
+use hothouse_tables::spec::references::referenced;
 
 use crate::FileSpec;
 use crate::remote::RemoteTable;
@@ -81,7 +82,18 @@ pub async fn function_target(
         let is_sent =
             |name: &str| listed.as_ref().is_none_or(|names| names.is_empty() || names.contains(&name));
         let sent = table.columns().iter().filter(|column| !column.is_virtual && is_sent(&column.name));
-        let spec = spec_of(context, declarations(&sent.map(TableColumn::named_type).collect())).await?;
+        let header: Header = sent.clone().map(TableColumn::named_type).collect();
+        let mut columns = declarations(&header);
+        // Data may leave fields out of single rows, whose defaults must be filled in here.
+        for (column, own) in
+            columns.iter_mut().zip(sent).filter(|_| matches!(source, InsertSource::Data { .. }))
+        {
+            let is_computable =
+                |(_, expr): &(_, Expr)| referenced([expr]).iter().all(|name| header.position(name).is_some());
+            column.default =
+                own.default.clone().map(|default| (default.kind, default.expr)).filter(is_computable);
+        }
+        let spec = spec_of(context, columns).await?;
         return Ok((spec, FunctionTarget::Server(table.into())));
     }
     let files = FileSpec::from_call(context, call).await?;

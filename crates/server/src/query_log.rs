@@ -153,13 +153,14 @@ fn log_row(record: &Record, is_end: bool, server: &Origin) -> Vec<Value> {
 
 fn objects(process: &Process) -> Vec<Value> {
     let read = process.dependencies.lock();
-    let databases: BTreeSet<_> = read.tables.keys().map(|name| name.database.as_str()).collect();
+    let tables: BTreeSet<_> = read.tables.keys().chain(&read.targets).collect();
+    let databases: BTreeSet<_> = tables.iter().map(|name| name.database.as_str()).collect();
     let columns = read.tables.iter().flat_map(|(name, table)| {
         table.columns.iter().map(move |column| format!("{name}.{}", quote_identifier(column)))
     });
     vec![
         databases.into_iter().collect(),
-        read.tables.keys().map(ToString::to_string).collect(),
+        tables.iter().map(ToString::to_string).collect(),
         columns.collect(),
         read.table_functions.iter().map(String::as_str).collect(),
     ]

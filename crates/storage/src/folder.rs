@@ -103,6 +103,10 @@ impl Folder {
         Path::parse(url.strip_prefix(&**self.url.as_ref()?)?.strip_prefix('/')?).ok()
     }
 
+    pub async fn delete(&self, name: &str) -> Result<()> {
+        self.store.delete(&self.path(name)?).await.map_err(store_error)
+    }
+
     pub async fn delete_all(&self) -> Result<()> {
         let paths = self.store.list(Some(&self.prefix)).map_ok(|file| file.location);
         self.store.delete_stream(Box::pin(paths)).try_collect::<Vec<_>>().await.map(drop).map_err(store_error)

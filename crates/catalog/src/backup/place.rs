@@ -49,10 +49,13 @@ impl Place {
         Ok(Self { shown, files, archive: Some(Archive { folder: root, name: path.into(), scratch }) })
     }
 
-    pub async fn exists(&self) -> Result<bool> {
+    pub async fn check_unused(&self) -> Result<()> {
         let (folder, name) =
             self.archive.as_ref().map_or((&self.files, MANIFEST), |own| (&own.folder, &own.name));
-        Ok(folder.size(name).await?.is_some())
+        match folder.size(name).await? {
+            Some(_) => bail!(BackupAlreadyExists, "There is a backup in {} already", self.shown),
+            None => Ok(()),
+        }
     }
 
     pub async fn manifest(&self, context: &QueryContext) -> Result<Manifest> {
@@ -78,7 +81,17 @@ impl Place {
         let Some(Archive { folder, name, scratch }) = &self.archive else { return Ok(()) };
         let root = scratch.path().to_owned();
         let size = run_blocking(move || Ok(pack(&root.join("files"), &root.join(ARCHIVE))?)).await?;
-        Folder::local(scratch.path(), &context.events)?.copy(ARCHIVE, size, folder, name).await
+        // A copy would overwrite the archive of a backup that ends at the same time.
+        let (source, lock) = (Folder::local(scratch.path(), &context.events)?, format!("{name}.lock"));
+        if let Err(error) = folder.create(&lock, Default::default()).await {
+            folder.size(&lock).await?.ok_or(error)?;
+            bail!(BackupAlreadyExists, "Another backup is writing {}; if none is, delete {lock}", self.shown);
+        }
+        let published = async {
+            self.check_unused().await?;
+            source.copy(ARCHIVE, size, folder, name).await
+        };
+        published.await.and(folder.delete(&lock).await)
     }
 }
 

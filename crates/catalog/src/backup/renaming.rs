@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use hothouse_core::{Result, TableName};
-use hothouse_sql::{Expr, TablePath, TableSource, VisitorMut};
+use hothouse_sql::{Expr, ExprKind, TablePath, TableSource, VisitorMut, parse_select};
 use hothouse_storage::table::Schema;
 use hothouse_tables::spec::TableSpec;
 
@@ -25,6 +25,15 @@ impl Renamer<'_> {
         }
     }
 
+    /// A name that may begin with a database and a table.
+    fn rename_qualifier(&self, parts: &mut [String]) {
+        if let [database, table, ..] = parts
+            && let Some((new, _)) = self.selection.tables.get(&TableName::new(&*database, &*table))
+        {
+            (*database, *table) = (new.database.clone(), new.table.clone());
+        }
+    }
+
     /// Two arguments that are a database and a table, as text.
     fn rename_pair(&self, database: &mut Expr, table: &mut Expr) {
         let text = |own: &Expr| own.as_name().or_else(|| own.as_literal()?.as_str()).map(String::from);
@@ -39,6 +48,32 @@ impl Renamer<'_> {
 }
 
 impl VisitorMut for Renamer<'_> {
+    fn expr(&mut self, expr: &mut Expr) {
+        expr.walk_mut(self);
+        match &mut expr.kind {
+            ExprKind::Identifier(parts) if parts.len() > 2 => self.rename_qualifier(parts),
+            ExprKind::Function(call) if call.is_lookup() => {
+                let Some(first) = call.arguments.first_mut() else { return };
+                let Some(mut path) = first.as_table_path().filter(|path| path.database.is_some()) else {
+                    return;
+                };
+                self.rename(&mut path);
+                if first.as_table_path().as_ref() != Some(&path) {
+                    first.kind =
+                        ExprKind::Identifier(path.database.into_iter().chain([path.table]).collect());
+                }
+            }
+            ExprKind::Function(call) if call.name == "in" || call.name.ends_with("In") => {
+                if let [_, Expr { kind: ExprKind::Identifier(parts), .. }] = &mut call.arguments[..]
+                    && parts.len() == 2
+                {
+                    self.rename_qualifier(parts);
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn table(&mut self, source: &mut TableSource) {
         match source {
             TableSource::Table(path) => self.rename(path),
@@ -65,8 +100,21 @@ pub fn renamed(schema: &Arc<Schema>, selection: &Selection) -> Result<Arc<Schema
         .iter_mut()
         .flat_map(|own| &mut own.source)
         .flat_map(|own| own.parameters.iter_mut().flatten());
-    let (mut databases, mut tables): (Vec<_>, Vec<_>) =
-        parameters.filter(|own| ["DB", "TABLE"].contains(&own.0.as_str())).partition(|own| own.0 == "DB");
+    let (queries, parameters): (Vec<_>, Vec<_>) = parameters.partition(|own| own.0.ends_with("QUERY"));
+    for (_, text) in queries {
+        let Some(Ok(old)) = text.as_literal().and_then(|text| text.as_str()).map(parse_select) else {
+            continue;
+        };
+        let mut new = old.clone();
+        renamer.query(&mut new);
+        if new != old {
+            *text = Expr::literal(new.to_string());
+        }
+    }
+    let (mut databases, mut tables): (Vec<_>, Vec<_>) = parameters
+        .into_iter()
+        .filter(|own| ["DB", "TABLE"].contains(&own.0.as_str()))
+        .partition(|own| own.0 == "DB");
     databases
         .pop()
         .zip(tables.pop())

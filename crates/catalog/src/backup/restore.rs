@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::StreamExt;
-use hothouse_core::{Error, ErrorCode, Result, TableName, bail, err};
+use hothouse_core::{Dependencies, Error, ErrorCode, Result, TableName, bail, err};
 use hothouse_formats::native::read_block;
 use hothouse_planner::QueryContext;
 use hothouse_sql::{
@@ -219,7 +219,11 @@ impl Restore {
                 .bases
                 .get(&id)
                 .ok_or_else(|| err!(BackupDamaged, "The backup does not say where its base is"))?;
-            let place = Place::open(context, &self.with_credentials(text)?).await?;
+            let call = self.with_credentials(text)?;
+            let table_functions =
+                [if call.name == "Disk" { "file".into() } else { call.name.clone() }].into();
+            context.host.check_read(&Dependencies { table_functions, ..Dependencies::default() })?;
+            let place = Place::open(context, &call).await?;
             if place
                 .manifest(context)
                 .await
@@ -300,14 +304,9 @@ impl Restore {
                     .filter(|own| crc32fast::hash(own) == checksum)
                     .ok_or_else(|| err!(ChecksumDoesntMatch, "Its rows are missing or changed"))?;
                 let (insertion, mut rest, mut batches) =
-                    (Insertion::into_new_table(context, table.clone()), &bytes[..], Vec::new());
-                let columns = insertion
-                    .header()
-                    .iter()
-                    .filter_map(|own| wanted.spec.header.position(&own.name))
-                    .collect_vec();
+                    (Insertion::of_stored_rows(context, table.clone()), &bytes[..], Vec::new());
                 while !rest.is_empty() {
-                    batches.push(Ok(read_block(&mut rest, 0)?.batch.project(&columns)?));
+                    batches.push(Ok(read_block(&mut rest, 0)?.batch));
                 }
                 insertion.blocks(futures::stream::iter(batches).boxed()).await
             }

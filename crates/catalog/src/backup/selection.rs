@@ -47,7 +47,15 @@ impl Selection {
                     } else if name.is_system() {
                         return Err(Error::unsupported(format_args!("A backup of {name}")));
                     } else if tables.contains_key(&name) {
-                        picked.tables.insert(name, (new, partitions.clone()));
+                        let mut partitions = partitions.clone();
+                        match picked.tables.remove(&name) {
+                            Some((other, _)) if other != new => {
+                                bail!(BadArguments, "Table {name} would be named both {other} and {new}")
+                            }
+                            Some((_, more)) if more.is_empty() || partitions.is_empty() => partitions.clear(),
+                            earlier => partitions.extend(earlier.into_iter().flat_map(|(_, more)| more)),
+                        }
+                        picked.tables.insert(name, (new, partitions));
                     } else {
                         return Err(missing(&name));
                     }

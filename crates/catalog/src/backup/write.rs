@@ -72,9 +72,7 @@ impl Backup {
         access: Option<serde_json::Value>,
         totals: &Totals,
     ) -> Result<()> {
-        if self.place.exists().await? {
-            bail!(BackupAlreadyExists, "There is a backup in {} already", self.place.shown);
-        }
+        self.place.check_unused().await?;
         let id = Uuid::new_v4();
         let mut manifest =
             Manifest { id, bases: BTreeMap::new(), databases: BTreeMap::new(), tables: Vec::new(), access };

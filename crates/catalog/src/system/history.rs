@@ -42,7 +42,10 @@ pub(super) static TABLE_VERSIONS: SystemTable<VersionRow> = SystemTable {
             let mut rows = Vec::new();
             for table in list(context, wanted, "table", Detail::Stored).await? {
                 let Some(snapshot) = &table.parts else { continue };
-                let shows_statement = context.sees_all_of(&table.name, &snapshot.spec.columns);
+                // A statement may quote a column that is gone, so grants on today's columns alone are too few.
+                let any_other = hothouse_planner::TableColumn::new("*", hothouse_core::DataType::Nothing);
+                let shows_statement =
+                    context.sees_all_of(&table.name, &[&snapshot.spec.columns[..], &[any_other]].concat());
                 for version in snapshot.versions().cloned() {
                     let count = if version.end.is_some() { version.rows } else { snapshot.state.live_rows() };
                     rows.push(VersionRow { table: table.clone(), version, rows: count, shows_statement });

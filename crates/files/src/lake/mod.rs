@@ -56,7 +56,7 @@ async fn head(
     lake: Lake,
 ) -> Result<Vec<hothouse_storage::ListedFile>> {
     match lake {
-        Lake::Iceberg => Ok(vec![iceberg::newest_metadata(folder).await?]),
+        Lake::Iceberg => Ok(vec![iceberg::newest_metadata(context, folder).await?]),
         Lake::Delta => delta::log_segment(context, folder).await,
     }
 }

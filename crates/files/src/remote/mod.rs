@@ -13,7 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hothouse_connection::{Connection, Packet};
 use hothouse_context::{Batches, stream_source};
 use hothouse_core::quoting::quote;
-use hothouse_core::{Error, Header, Result, TableName, TimeZone, Value, bail, column, err};
+use hothouse_core::{Error, Header, Result, TimeZone, Value, bail, column, err};
 use hothouse_formats::native::Block;
 use hothouse_planner::{QueryContext, ScanRequest, Table, TableColumn, table_function_arguments};
 use hothouse_sql::{Expr, ExprKind, OutsideSource, Place, TableFunctionCall};
@@ -61,8 +61,12 @@ impl RemoteTable {
             _ => match text(context, first).await?.unwrap_or("system.one".into()) {
                 name if name.contains('.') => hothouse_sql::TablePath::from_text(&name).to_string(),
                 database => {
-                    TableName::new(database, text(context, arguments.next()).await?.ok_or_else(missing)?)
-                        .to_string()
+                    let table = text(context, arguments.next()).await?.ok_or_else(missing)?;
+                    hothouse_sql::TablePath {
+                        database: Some(database).filter(|name| !name.is_empty()),
+                        table,
+                    }
+                    .to_string()
                 }
             },
         };
@@ -151,7 +155,7 @@ fn describe(connection: &mut Connection) -> Result<(Vec<TableColumn>, TimeZone)>
                 .iter()
                 .zip(batch.columns())
                 .map(|(own, values)| column::value_at(&own.data_type, values, row));
-            let Some((name, data_type, kind)) =
+            let Some((name, data_type, kind, default)) =
                 cells.filter_map(|cell| cell.as_str().map(String::from)).next_tuple()
             else {
                 bail!(IncorrectData, "The other server describes its table in an unknown way");
@@ -159,10 +163,16 @@ fn describe(connection: &mut Connection) -> Result<(Vec<TableColumn>, TimeZone)>
             let data_type =
                 data_type.parse().map_err(|error: Error| error.context(format_args!("in column {name}")))?;
             let is_virtual = matches!(kind.as_str(), "MATERIALIZED" | "ALIAS");
-            columns.extend(
-                (kind != "EPHEMERAL")
-                    .then(|| TableColumn { is_virtual, ..TableColumn::new(name, data_type) }),
-            );
+            let default = hothouse_sql::parse_expression(&default).ok().filter(|_| kind == "DEFAULT");
+            let default = default.map(|expr| hothouse_planner::ColumnDefault {
+                kind: hothouse_sql::DefaultKind::Default,
+                expr,
+            });
+            columns.extend((kind != "EPHEMERAL").then(|| TableColumn {
+                is_virtual,
+                default,
+                ..TableColumn::new(name, data_type)
+            }));
         }
     }
     Ok((columns, connection.time_zone))

@@ -174,30 +174,25 @@ fn has_semicolons(
     let Some(width) = lines.first().map(|first| first.fields.len()).filter(|width| *width > 1) else {
         return Ok(false);
     };
-    Ok(match columns {
-        Some(columns) => {
-            width == columns.len()
-                && as_usual.first().is_none_or(|first| !could_be_row(first, columns, options))
-        }
-        None => {
-            let is_whole = |field: &Field| {
-                field.quote != 0
-                    || !field.text.contains(&b',')
-                    || field.text.iter().all(|byte| b"0123456789.,-".contains(byte))
-            };
-            lines.iter().all(|line| {
-                line.filled() == 0 || (line.fields.len() == width && line.fields.iter().all(is_whole))
-            })
-        }
-    })
+    let is_whole = |field: &Field| field.quote != 0 || !field.text.contains(&b',') || is_numeric(field);
+    let is_regular = lines
+        .iter()
+        .all(|line| line.filled() == 0 || (line.fields.len() == width && line.fields.iter().all(is_whole)));
+    Ok(columns.map_or(is_regular, |columns| {
+        width == columns.len()
+            && (is_regular || as_usual.first().is_none_or(|first| !could_be_row(first, columns, options)))
+    }))
+}
+
+fn is_numeric(field: &Field) -> bool {
+    field.text.iter().all(|byte| b"0123456789.,-".contains(byte))
 }
 
 /// An unquoted column name cannot be data, since CSV writers quote their strings.
 fn could_be_row(line: &Line, columns: &[NamedType], options: &FormatOptions) -> bool {
+    let names = ColumnNames::of(columns);
     let fits = |(field, column): (&Field, &NamedType)| {
-        let is_name =
-            |column: &NamedType| field.text.trim_ascii().eq_ignore_ascii_case(column.name.as_bytes());
-        let is_bare_name = line.is_csv() && field.quote == 0 && columns.iter().any(is_name);
+        let is_bare_name = line.is_csv() && field.quote == 0 && names.find(field.text).is_some();
         !is_bare_name && field.read(&mut ColumnBuilder::new(&column.data_type, options)).is_ok()
     };
     line.fields.len() == columns.len() && line.fields.iter().zip(columns).all(fits)
@@ -242,8 +237,10 @@ fn choose(
             Some((columns, names)) => search.by_names(columns, names),
             None => search.by_shape(),
         };
-        if let Some((index, score)) =
-            found.filter(|(_, score)| best.as_ref().is_none_or(|(best, _)| score > best))
+        // Commas may be decimal marks, but CSV writers would quote a semicolon.
+        let wins_ties = delimiter == b';' && columns.is_none();
+        if let Some((index, score)) = found
+            .filter(|(_, score)| best.as_ref().is_none_or(|(best, _)| score + usize::from(wins_ties) > *best))
         {
             let has_types = lines.get(index + 1).is_some_and(|next| search.declares_types(next, columns));
             best = Some((score, Choice { delimiter, offset: lines[index].offset, has_types }));
@@ -361,9 +358,12 @@ impl Search<'_> {
     fn guess(&self, field: &Field) -> Guess {
         let usual = Guesser::new(&self.options.settings);
         let looks_into_quotes = usual.looks_into_quotes || self.quotes_everything;
-        let has_decimal_comma =
-            field.text.contains(&b',') && field.text.iter().all(|byte| b"0123456789.,-".contains(byte));
-        let field = if has_decimal_comma { Field { text: b"0.5", ..*field } } else { *field };
+        let is_dotted_date = field.text.len() >= 8 && field.text.split(|byte| *byte == b'.').count() == 3;
+        let field = if is_numeric(field) && (field.text.contains(&b',') || is_dotted_date) {
+            Field { text: b"0.5", ..*field }
+        } else {
+            *field
+        };
         field.guess(&Guesser { takes_codes_for_numbers: true, looks_into_quotes, ..usual })
     }
 

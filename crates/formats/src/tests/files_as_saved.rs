@@ -268,3 +268,21 @@ fn inference_keeps_what_the_file_says() {
     assert_eq!(load("CSV", &infer("CSV", quoted), quoted, &[]).unwrap(), "('Ulm','2,5')");
     assert_eq!(infer("CSV", "1;1234,5;2024-04-03\n"), "c1 Int64, c2 Float64, c3 Date");
 }
+
+#[test]
+fn a_split_at_commas_that_happens_to_fit_does_not_win() {
+    assert_eq!(
+        load("CSV", "item String, price Float64", "tea;12,5\nrum;13,5\n", &[]).as_deref(),
+        Ok("('tea',12.5),('rum',13.5)")
+    );
+    assert_eq!(infer("CSV", "name;price, net\ntea;12,5\n"), "name String, price, net Float64");
+}
+
+#[test]
+fn a_header_is_seen_above_text_and_above_dotted_dates() {
+    assert_eq!(
+        load("CSV", "first_name String, last_name String", "First Name,Last Name\nA,B\n", &[]).as_deref(),
+        Ok("('A','B')")
+    );
+    assert_eq!(infer("CSV", "name,day\nAl,03.04.2024\n"), "name String, day String");
+}

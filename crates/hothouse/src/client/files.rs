@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use hothouse_core::quoting::{quote, quote_string};
 use hothouse_core::{Error, Result, bail, err};
+use hothouse_formats::Format;
 use hothouse_formats::compression::{Codec, Encoder};
 use hothouse_sql::{ClientFile, FileReuse};
 use hothouse_storage::Glob;
@@ -48,6 +49,21 @@ pub fn open_input(file: &ClientFile, path: &str) -> Result<Box<dyn Read + Send>>
     match codec(file, path)? {
         Some(codec) => codec.decoder(input, 0),
         None => Ok(input),
+    }
+}
+
+/// Rows that are appended get no second header.
+pub fn format_to_add(file: &ClientFile, format: Format) -> Result<Format> {
+    let has_rows = std::fs::metadata(&file.path).is_ok_and(|old| old.len() > 0);
+    match file.if_exists == Some(FileReuse::Append)
+        && has_rows
+        && !format.name().starts_with("Pretty")
+        && format.name() != "Vertical"
+    {
+        true => format.continuation().ok_or_else(|| {
+            err!(CannotAppendToFile, "A file in the format {} cannot be added to", format.name())
+        }),
+        false => Ok(format),
     }
 }
 

@@ -13,7 +13,7 @@ use hothouse_sql::{
 };
 
 use super::arguments::Options;
-use super::files::{InputTable, OutputFile, input_paths, open_input};
+use super::files::{InputTable, OutputFile, format_to_add, input_paths, open_input};
 use super::progress::Progress;
 
 const PIECE_BYTES: u64 = 1 << 20;
@@ -220,8 +220,9 @@ impl<'a> Session<'a> {
         let shows_progress = progress
             .as_deref()
             .map_or(self.is_interactive, |mode| !["off", "0", "false", "no"].contains(&mode));
+        let format = Format::from_name(format.unwrap_or(usual))?;
         let mut printer = Printer {
-            format: Format::from_name(format.unwrap_or(usual))?,
+            format: file.map_or(Ok(format), |file| format_to_add(file, format))?,
             options: FormatOptions::new(&settings, self.connection.time_zone),
             writer: None,
             file: file.map(OutputFile::create).transpose()?,

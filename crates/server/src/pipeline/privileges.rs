@@ -328,6 +328,14 @@ impl Needs<'_> {
     }
 
     fn change(&self, privilege: Privilege, path: &[&str]) -> Result<()> {
+        if let [database, table, ..] = path {
+            self.0
+                .context
+                .dependencies
+                .lock()
+                .targets
+                .insert(hothouse_core::TableName::new(*database, *table));
+        }
         self.0.principal().check(privilege, path)?;
         self.writable()?;
         if !self.0.settings().allow_ddl && privilege.is_ddl() {

@@ -79,10 +79,11 @@ impl Glob {
         let has_wildcards = self.0.iter().any(|piece| matches!(piece, Piece::Run | Piece::DeepRun));
         let name = path.rsplit('/').next().unwrap_or(path);
         let starts = ["_SUCCESS", "_committed_", "_started_", "_metadata", "_common_metadata", ".DS_Store"];
+        let folders = ["_temporary/", "_spark_metadata", "_delta_log", ".spark-staging", ".hive-staging"];
         let marks = starts.into_iter().filter(|mark| name.starts_with(mark));
         let mut marks = marks
             .chain([".crc", "_$folder$"].into_iter().filter(|mark| name.ends_with(mark)))
-            .chain(["_temporary/"].into_iter().filter(|mark| path.contains(&format!("/{mark}"))));
+            .chain(folders.into_iter().filter(|mark| path.contains(&format!("/{mark}"))));
         let is_empty_marker = size == 0 && (name.starts_with(['_', '.']) || !name.contains('.'));
         has_wildcards && (is_empty_marker || marks.any(|mark| !is_spelled(mark)))
     }

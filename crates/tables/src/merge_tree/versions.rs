@@ -68,9 +68,11 @@ impl MergeTree {
             let old = state.rewound(find(state, moment, ended_after)?);
             // No version of the schema and no id of a column may come twice.
             let (version, next_column_id) = (state.schema.version + 1, state.schema.next_column_id);
+            let definition = with_retention_of(&state.schema, &old.schema)?;
             let schema = (old.schema != state.schema).then(|| Schema {
                 version,
                 next_column_id,
+                definition,
                 ..Schema::clone(&old.schema)
             });
             if !state.prepared_parts().all(|part| old.schema.can_read(part)) {
@@ -88,4 +90,17 @@ impl MergeTree {
         self.on_write();
         Ok(())
     }
+}
+
+/// The definition of `old`. A shorter retention must not come back with it, or the restore could not be undone.
+fn with_retention_of(today: &Arc<Schema>, old: &Arc<Schema>) -> Result<String> {
+    let is_retention = |name: &str| name.starts_with("history_") || name == "old_parts_lifetime";
+    let (today, mut create) =
+        (TableSpec::parse(today.clone())?.create, TableSpec::parse(old.clone())?.create);
+    create.storage.settings.retain(|change| !is_retention(&change.name));
+    create
+        .storage
+        .settings
+        .extend(today.storage.settings.into_iter().filter(|change| is_retention(&change.name)));
+    Ok(create.to_string())
 }

@@ -20,6 +20,8 @@ pub struct Metadata {
     pub table_uuid: String,
     pub location: String,
     #[serde(default)]
+    pub last_updated_ms: i64,
+    #[serde(default)]
     pub schemas: Vec<Schema>,
     current_schema_id: Option<i32>,
     #[serde(default)]

@@ -28,15 +28,27 @@ use super::snapshot::{Column, DataFile, Sieve, Snapshot, ValueRange, all};
 const PARSED_GROWTH: usize = 8;
 
 /// The one with the greatest number, as `v12.metadata.json` or `00012-<id>.metadata.json` has it.
-pub async fn newest_metadata(folder: &Folder) -> Result<ListedFile> {
+pub async fn newest_metadata(context: &QueryContext, folder: &Folder) -> Result<ListedFile> {
     let order = |file: &ListedFile| {
         let name = file.path.rsplit('/').next().unwrap_or_default().trim_start_matches('v');
         (name.split(['-', '.']).next().and_then(|number| number.parse::<u64>().ok()), file.modified)
     };
     let files = folder.list("metadata/*.metadata.json{,.gz}").await?;
-    files.into_iter().max_by_key(order).ok_or_else(|| {
+    let mut newest = files.iter().max_by_key(|file| order(file)).ok_or_else(|| {
         err!(FileDoesntExist, "{} is no Iceberg table: it has no metadata/*.metadata.json", folder.name())
-    })
+    })?;
+    // A dropped table leaves its files, and a new one in its folder starts counting again.
+    if !files.iter().map(|file| order(file).0).all_unique() {
+        for file in files.iter().max_set_by_key(|file| file.modified) {
+            let (own, other) = (metadata(context, file).await?, metadata(context, newest).await?);
+            let is_dropped =
+                own.table_uuid != other.table_uuid && own.last_updated_ms > other.last_updated_ms;
+            if is_dropped || (own.table_uuid == other.table_uuid && order(file) > order(newest)) {
+                newest = file;
+            }
+        }
+    }
+    Ok(newest.clone())
 }
 
 pub async fn open_file(
@@ -44,6 +56,10 @@ pub async fn open_file(
     folder: Folder,
     file: &ListedFile,
 ) -> Result<Box<dyn Snapshot>> {
+    open(context, folder, metadata(context, file).await?)
+}
+
+async fn metadata(context: &QueryContext, file: &ListedFile) -> Result<Arc<Metadata>> {
     let object = &file.object;
     let parse = async {
         let metadata = Metadata::parse(object.read(0..object.size()).await?);
@@ -52,7 +68,7 @@ pub async fn open_file(
             object.size() as usize * 2,
         ))
     };
-    open(context, folder, cached(context, "metadata", &[object], parse).await?)
+    cached(context, "metadata", &[object], parse).await
 }
 
 pub fn open(context: &QueryContext, folder: Folder, metadata: Arc<Metadata>) -> Result<Box<dyn Snapshot>> {
