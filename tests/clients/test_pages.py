@@ -189,6 +189,7 @@ def test_the_database_and_the_session_never_change_silently(play: Page, site: Si
     run(play, f"CREATE TABLE {table}; CREATE DATABASE scratch; USE scratch; CREATE TABLE {table}")
     play.click("nav >> text=Caches")
     play.click("nav >> text=SQL")
+    expect(play.locator("#database option", has_text="system")).to_be_attached()
     restart(site.server)
     expect(play.locator("#database")).to_have_value("scratch")
     run(play, "TRUNCATE TABLE t")

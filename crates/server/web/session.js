@@ -26,6 +26,9 @@ function update(changes) {
   chooser.value = session.database;
 }
 
+// The database shows even while the server is away.
+update({});
+
 export const currentDatabase = () => session.database;
 export const useDatabase = (database) => update({ database });
 

@@ -271,7 +271,7 @@ impl<'a> Table<'a> {
                 self.write_cell_line(index, cell.get(line).copied().unwrap_or_default(), out);
             }
             out.extend(edge.bytes());
-            let last = self.header.last().zip(row.cells.last()).filter(|_| line == 0);
+            let last = self.header.last().zip(row.cells.last());
             if let Some(tip) = last.and_then(|(column, cell)| number_tip(&column.data_type, cell)) {
                 self.painter.paint(GREY, tip.as_bytes(), out);
             }
