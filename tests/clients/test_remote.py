@@ -92,11 +92,11 @@ class Setup:
     def remote(self, table: str = "shop.orders", address: str = "") -> str:
         return f"remote('{address or f'127.0.0.1:{self.far.tcp_port}'}', {table}, 'mover', '{PASSWORD}')"
 
-    def last_select(self) -> list[str]:
+    def last_select(self, event: str = "QueryFinish") -> list[str]:
         """The text and the result's rows of the last SELECT that `far` was sent."""
         self.far.query("SYSTEM FLUSH LOGS")
         return self.far.rows(
-            """SELECT query, result_rows FROM system.query_log WHERE user = 'mover' AND type = 'QueryFinish'
+            f"""SELECT query, result_rows FROM system.query_log WHERE user = 'mover' AND type = '{event}'
             AND query LIKE 'SELECT%' ORDER BY event_time_microseconds DESC LIMIT 1 FORMAT TSVRaw"""
         )[0]
 
@@ -185,7 +185,8 @@ def test_remote_keeps_conditions_that_another_time_zone_would_change(setup: Setu
 
 def test_remote_sends_a_limit_only_with_every_condition(setup: Setup) -> None:
     assert len(setup.near.rows(f"SELECT id FROM {setup.remote()} LIMIT 3")) == 3
-    assert setup.last_select()[1] == "3"
+    # The reader hangs up once it has its rows, so the query's end may not be logged yet.
+    assert setup.last_select("QueryStart")[0].endswith(" LIMIT 3")
     assert setup.near.rows(f"SELECT id FROM {setup.remote()} WHERE hex(id) = '03E7' LIMIT 1") == [["999"]]
 
 
