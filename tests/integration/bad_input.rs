@@ -108,3 +108,21 @@ fn secrets_reach_no_error_and_no_system_table() {
     }
     assert_eq!(server.query("SELECT count() FROM system.query_cache WHERE query LIKE '%[HIDDEN]%'"), "1");
 }
+
+#[test]
+fn what_only_clickhouse_has_is_no_unknown_name_or_syntax_error() {
+    let server = TestServer::start();
+    for sql in [
+        "SELECT * FROM system.named_collections",
+        "SELECT * FROM mergeTreeIndex(a, b)",
+        "CREATE TABLE t (a UInt8) ENGINE = FileLog('x', CSV)",
+        "CREATE TABLE t (a UInt8) ORDER BY a UNIQUE KEY a",
+        "CREATE TABLE t (a UInt8, PROJECTION p (SELECT a ORDER BY a) WITH SETTINGS (index_granularity = 1)) ORDER BY a",
+        "ALTER TABLE t REWRITE PARTS",
+        "OPTIMIZE TABLE t DRY RUN PARTS 'a'",
+        "SELECT 'a' SIMILAR TO 'a'",
+        "SELECT 1 FORMAT Hash",
+    ] {
+        assert_eq!(server.client().error(sql).0, 48, "{sql}");
+    }
+}

@@ -22,19 +22,14 @@ const NUMBERS: [&str; 6] =
     ["numbers", "numbers_mt", "zeros", "zeros_mt", "generate_series", "generateSeries"];
 
 /// ClickHouse's table functions that Hothouse lacks.
-const UNSUPPORTED: &[&str] = &[
-    "executable",
-    "hdfs",
-    "hudi",
-    "jdbc",
-    "loop",
-    "mongodb",
-    "mysql",
-    "odbc",
-    "postgresql",
-    "redis",
-    "sqlite",
-];
+const UNSUPPORTED: &str = "arrowFlight arrowstream bigquery cosn elasticsearch eval executable \
+    filesystem fuzzJSON fuzzQuery hdfs hdfsCluster hive hudi hudiCluster icebergHDFS icebergHDFSCluster \
+    jdbc loop mergeTreeAnalyzeIndexes mergeTreeAnalyzeIndexesUUID mergeTreeCodecBlockCounts \
+    mergeTreeIndex mergeTreeProjection mergeTreeTextIndex mongodb mysql obfuscate odbc oss paimon \
+    paimonAzure paimonAzureCluster paimonCluster paimonHDFS paimonHDFSCluster paimonLocal paimonS3 \
+    paimonS3Cluster postgresql primes prometheusQuery prometheusQueryRange redis sqlite \
+    SQLStandardValues timeSeriesData timeSeriesMetricFamilies timeSeriesMetrics timeSeriesSamples \
+    timeSeriesSelector timeSeriesTags timeSeriesTimeRanges traceView viewExplain ytsaurus";
 
 #[async_trait]
 impl Catalog for DatabaseCatalog {
@@ -133,6 +128,9 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
     }
     let source = match system::built_in_table(name)? {
         Some(source) => source,
+        None if name.is_system() && system::UNSUPPORTED.split(' ').any(|lacking| lacking == name.table) => {
+            return Err(Error::unsupported(format_args!("The table {name}")));
+        }
         None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
             bail!(UnknownTable, "Table {name} does not exist")
         }
@@ -233,7 +231,7 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
         };
         return Ok(RowsTable::from_values(&structure.parse()?, &[])?.into());
     }
-    if UNSUPPORTED.contains(&name) {
+    if UNSUPPORTED.split(' ').any(|lacking| lacking == name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));
     }
     bail!(UnknownFunction, "Unknown table function {name}{}", suggestion(name, table_functions()))

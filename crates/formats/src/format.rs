@@ -197,10 +197,12 @@ const FORMATS: &[&[Format]] = &[
 ];
 
 /// Name prefixes of the ClickHouse formats that are not supported.
-const UNSUPPORTED: &str = "Avro BSONEachRow CapnProto CustomSeparated Form HiveText JSONColumns \
-    JSONCompactColumns JSONCompactEachRowWithProgress JSONEachRowWithProgress JSONObjectEachRow \
-    JSONStringsEachRowWithProgress MsgPack MySQL Npy ODBCDriver2 ORC ParquetMetadata PostgreSQLWire Prometheus \
-    Protobuf Regexp SQLInsert SQLite Template XML";
+const UNSUPPORTED: &str = "Avro BSONEachRow Buffers CapnProto CustomSeparated DWARF Form Freeform \
+    GeoJSON Hash HiveText JSONColumns JSONCompactColumns JSONCompactEachRowWithProgress \
+    JSONCompactStringsEachRowWithProgress JSONEachRowWithProgress JSONObjectEachRow \
+    JSONStringsEachRowWithProgress LineAsStringWithNames MsgPack MySQL Npy ODBCDriver2 One ORC \
+    ParquetMetadata PNG PostgreSQLWire PrettyJSONLines PrettyNDJSON Prometheus Protobuf Puffin Regexp \
+    RowBinaryWithNamesAndTypesAndDefaults SQLInsert SQLite Template XML";
 
 impl Format {
     pub const NATIVE: Self = plain("Native", Family::Native);

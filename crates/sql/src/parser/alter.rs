@@ -27,6 +27,7 @@ const ACTION_VERBS: &[&str] = &[
     "REMOVE",
     "APPLY",
     "FORGET",
+    "REWRITE",
 ];
 
 impl Parser<'_> {

@@ -1,6 +1,6 @@
 //! What follows the name in CREATE TABLE and CREATE VIEW: columns, indexes, keys and TTL.
 
-use hothouse_core::{DataType, Result, bail};
+use hothouse_core::{DataType, Error, Result, bail};
 
 use super::Parser;
 use crate::{
@@ -145,6 +145,7 @@ impl Parser<'_> {
 
     fn projection(&mut self, name: String) -> Result<Projection> {
         let query = self.parenthesized(Self::query)?;
+        self.refuse("A projection", &["WITH SETTINGS"])?;
         let select = query.first_select();
         let is_plain = |item: &OrderByItem| {
             matches!(
@@ -235,6 +236,8 @@ impl Parser<'_> {
                 (storage.order_by, storage.descending) = (Some(key), descending);
             } else if storage.sample_by.is_none() && self.skip("SAMPLE BY") {
                 storage.sample_by = Some(self.expr()?);
+            } else if self.at("UNIQUE KEY") {
+                return Err(Error::unsupported("UNIQUE KEY"));
             } else if storage.ttl.is_empty() && self.skip("TTL") {
                 storage.ttl = self.ttl_rules()?;
             } else if *storage != Storage::default() && storage.settings.is_empty() && self.eat("SETTINGS") {

@@ -185,6 +185,7 @@ impl Parser<'_> {
 
     fn optimize(&mut self) -> Result<Definition> {
         let (table, partition) = (self.subject()?, self.after("PARTITION", Self::partition)?);
+        self.refuse("OPTIMIZE with", &["DRY RUN"])?;
         let (is_final, deduplicate) = (self.eat("FINAL") || self.skip("FORCE"), self.eat("DEDUPLICATE"));
         let deduplicate_by = if deduplicate && self.eat("BY") { self.column_list()? } else { Vec::new() };
         Ok(Definition::Optimize {

@@ -99,6 +99,7 @@ impl Parser<'_> {
     }
 
     pub fn alias(&mut self) -> Result<Option<String>> {
+        self.refuse("", &["SIMILAR TO", "NOT SIMILAR TO"])?;
         let starts_comment = self.at("COMMENT") && self.at_string(1);
         let is_bare = self.at_name(0) && !self.at_any(NOT_ALIASES) && !starts_comment;
         (is_bare || self.eat("AS")).then(|| self.name()).transpose()

@@ -34,28 +34,11 @@ const OTHER_ENGINES: &[&str] = &[
     "View",
 ];
 
-const UNSUPPORTED_ENGINES: &[&str] = &[
-    "AzureQueue",
-    "EmbeddedRocksDB",
-    "Executable",
-    "File",
-    "GenerateRandom",
-    "HDFS",
-    "Hudi",
-    "JDBC",
-    "Kafka",
-    "KeeperMap",
-    "MongoDB",
-    "MySQL",
-    "NATS",
-    "ODBC",
-    "PostgreSQL",
-    "RabbitMQ",
-    "Redis",
-    "S3Queue",
-    "SQLite",
-    "TimeSeries",
-];
+const UNSUPPORTED_ENGINES: &str = "Alias ArrowStream AzureQueue BigQuery COSN Elasticsearch \
+    EmbeddedRocksDB Executable ExecutablePool File FileLog FuzzJSON FuzzQuery GCS GenerateRandom HDFS \
+    Hudi IcebergHDFS JDBC Kafka KeeperMap Loop MaterializedPostgreSQL MongoDB MySQL NATS Obfuscate ODBC \
+    OSS Paimon PaimonAzure PaimonHDFS PaimonLocal PaimonS3 PostgreSQL QueryRunner RabbitMQ Redis Remote \
+    RemoteSecure S3Queue SQLite TimeSeries YTsaurus";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TableEngine {
@@ -166,7 +149,9 @@ impl TableEngine {
             "View" | "MaterializedView" => {
                 bail!(IncorrectQuery, "A table cannot have the engine {name}: use CREATE VIEW")
             }
-            _ if name.ends_with("MergeTree") || UNSUPPORTED_ENGINES.contains(&name.as_str()) => {
+            _ if name.ends_with("MergeTree")
+                || UNSUPPORTED_ENGINES.split(' ').any(|lacking| lacking == name) =>
+            {
                 return Err(Error::unsupported(format_args!("The table engine {name}")));
             }
             _ => {
