@@ -229,3 +229,34 @@ fn of_two_backups_to_one_archive_one_fails() {
     let ends = "SELECT arraySort(groupArray(toString(status))) FROM system.backups";
     eventually("both have ended", || server.query(ends) == "['BACKUP_CREATED','BACKUP_FAILED']");
 }
+
+#[test]
+fn a_base_backup_needs_the_grant_of_its_own_place() {
+    let (s3, server) = (S3::start(), shop(TestServer::start()));
+    server.query("BACKUP TABLE shop.orders TO File('base')");
+    server.query(&format!(
+        "BACKUP TABLE shop.orders TO {} SETTINGS base_backup = File('base')",
+        place(&s3, "next")
+    ));
+    server.query("CREATE USER carol IDENTIFIED BY 'sing'");
+    server.query("GRANT ALL ON default.* TO carol");
+    server.query("GRANT S3 ON *.* TO carol");
+    let (carol, restore) = (
+        server.client().as_user("carol", "sing"),
+        format!("RESTORE TABLE shop.orders AS default.copy FROM {}", place(&s3, "next")),
+    );
+    assert_eq!(carol.error(&restore).0, 497);
+    server.query("GRANT FILE ON *.* TO carol");
+    carol.query(&restore);
+    assert_eq!(carol.query("SELECT count() FROM copy"), "100");
+}
+
+#[test]
+fn a_views_own_table_moves_by_the_views_name() {
+    let s3 = S3::start();
+    let server = shop(TestServer::setup().config(s3.diskless_config().lines().next().unwrap()).start());
+    server.query("ALTER TABLE shop.totals MODIFY SETTING storage_policy = 's3'");
+    server.query("INSERT INTO shop.orders VALUES (100, 1)");
+    assert_eq!(server.query(SUMS), "101\t101");
+    assert_eq!(server.query("SELECT DISTINCT disk_name FROM system.parts WHERE table LIKE '.inner%'"), "s3");
+}

@@ -153,3 +153,15 @@ fn a_restore_keeps_the_retention_and_the_columns_of_views() {
         "SELECT DISTINCT tables FROM system.query_log WHERE query LIKE 'ALTER%' AND type = 'QueryFinish'";
     assert_eq!(server.query(logged), "['default.t']");
 }
+
+#[test]
+fn statements_stay_hidden_from_a_reader_of_some_columns_once_the_others_are_dropped() {
+    let server = filled(TestServer::start());
+    server.query("ALTER TABLE t UPDATE n = 12345 WHERE id = 1");
+    server.query("ALTER TABLE t DROP COLUMN n");
+    server.query("CREATE USER carol IDENTIFIED BY 'sing'");
+    server.query("GRANT SELECT(id, owner) ON t TO carol");
+    let quoting = "SELECT countIf(statement LIKE '%12345%') FROM system.table_versions";
+    assert_eq!(server.query(quoting), "1");
+    assert_eq!(server.client().as_user("carol", "sing").query(quoting), "0");
+}

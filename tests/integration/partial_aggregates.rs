@@ -120,7 +120,7 @@ fn it_stays_out_where_it_cannot_help_and_says_why() {
 #[test]
 fn many_distinct_values_are_kept_from_the_second_run_on() {
     let (_server, caching) = start();
-    let sql = "SELECT uniqExact(intDiv(id, 6)) FROM t WHERE ts >= now() - INTERVAL 1 YEAR";
+    let sql = "SELECT uniqExact(intDiv(id, 3)) FROM t WHERE ts >= now() - INTERVAL 1 YEAR";
     assert!(caching.post(sql).header("X-Partial-Aggregate-Cache-Reason").unwrap().contains("second run"));
     assert_eq!(rows_read(&caching, sql), ROWS);
     assert!(rows_read(&caching, sql) < ROWS / 20);
