@@ -229,6 +229,9 @@ impl Privilege {
     pub fn of_source(name: &str) -> Option<Self> {
         if name == DATA_LAKE_CATALOG {
             return Some(Self::S3);
+        } else if name == "Disk" {
+            // A place of backups.
+            return Some(Self::File);
         }
         Some(match OutsideSource::named(name)?.place {
             Place::File => Self::File,

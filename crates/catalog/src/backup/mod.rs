@@ -4,7 +4,7 @@
 //! so that the server can check what it touches, and then run.
 //!
 //! - A backup is of one moment. One that fails leaves no manifest, and deletes what it wrote.
-//! - A restore copies and verifies everything under no name, and then names all of it in one commit.
+//! - A restore copies and verifies everything under no name, and only then commits.
 
 mod manifest;
 mod options;
@@ -12,6 +12,7 @@ mod place;
 mod renaming;
 mod restore;
 mod selection;
+mod staged;
 mod write;
 
 use std::sync::atomic::AtomicU64;

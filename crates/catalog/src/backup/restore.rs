@@ -9,13 +9,11 @@ use futures::StreamExt;
 use hothouse_core::{Dependencies, Error, ErrorCode, Result, TableName, bail, err};
 use hothouse_formats::native::read_block;
 use hothouse_planner::QueryContext;
-use hothouse_sql::{
-    CreateTable, Expr, Partition, SettingChange, TableFunctionCall, TransferCommand, parse_expression,
-};
+use hothouse_sql::{CreateTable, Expr, Partition, SettingChange, TableFunctionCall, parse_expression};
 use hothouse_storage::catalog::{Database, TableEntry};
 use hothouse_storage::table::Schema;
 use hothouse_storage::{Folder, is_damage};
-use hothouse_tables::merge_tree::{Adoption, Snapshot, check_alike};
+use hothouse_tables::merge_tree::{Adoption, check_alike};
 use hothouse_tables::spec::TableSpec;
 use itertools::Itertools;
 use uuid::Uuid;
@@ -24,12 +22,13 @@ use super::manifest::{MEMORY_ROWS, Manifest, SavedTable, files_of};
 use super::place::Place;
 use super::renaming::renamed;
 use super::selection::{Selection, inner_name};
+use super::staged::Staged;
 use super::{Options, Totals};
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, check_writable};
 use crate::draft::Draft;
-use crate::edits::Edits;
+
 use crate::insert::Insertion;
-use crate::{refresh, views};
+use crate::views;
 
 pub struct Restore {
     statement: hothouse_sql::Backup,
@@ -112,7 +111,8 @@ impl Restore {
         self.manifest.access.as_ref().filter(|_| self.has_access)
     }
 
-    pub async fn run(&self, context: &QueryContext, totals: &Totals) -> Result<()> {
+    /// Copies and verifies everything, and changes nothing yet.
+    pub async fn stage<'a>(&self, context: &'a QueryContext, totals: &Totals) -> Result<Staged<'a>> {
         let (catalog, mut existing) = (DatabaseCatalog::of(context), Vec::new());
         // The id of each view, by its id in the backup.
         let (mut ids, mut names) = (HashMap::<String, Uuid>::new(), Vec::new());
@@ -129,49 +129,23 @@ impl Restore {
             names.push(name);
             existing.push(found);
         }
-        let (bases, mut drafts) = (self.bases(context).await?, Vec::new());
-        for (wanted, name) in self.tables.iter().zip(&names) {
+        let (bases, mut staged) = (self.bases(context).await?, Staged::new(context, &self.databases));
+        for ((wanted, name), found) in self.tables.iter().zip(names).zip(existing) {
             let draft = Draft::new(context, name.clone(), wanted.spec.clone()).await?;
             self.fill(context, &draft.table, wanted, &bases, totals)
                 .await
-                .map_err(|error| explained(error, name))?;
-            drafts.push(draft);
-        }
-        let mut entries = Vec::new();
-        for ((wanted, draft), _) in
-            self.tables.iter().zip(&drafts).zip(&existing).filter(|(_, found)| found.is_none())
-        {
-            let (view, own) = (views::links(&wanted.spec, false), TableEntry::clone(&draft.table.entry));
-            let id = if view.is_some() { ids[&inner_name(wanted.saved.id)] } else { own.id };
-            entries.push((draft.table.name.clone(), Arc::new(TableEntry { id, view, ..own })));
-        }
-        let databases = self.databases.clone();
-        context.check_cancelled()?;
-        Edits::commit(context, move |edits| {
-            for (name, own) in &databases {
-                if !edits.has_database(name) {
-                    edits.add_database(name, Database { id: Uuid::new_v4(), ..own.clone() })?;
+                .map_err(|error| explained(error, &name))?;
+            match found {
+                Some(found) => staged.add_rows(draft, found).await?,
+                None => {
+                    let (view, own) =
+                        (views::links(&wanted.spec, false), TableEntry::clone(&draft.table.entry));
+                    let id = if view.is_some() { ids[&inner_name(wanted.saved.id)] } else { own.id };
+                    staged.add_table(draft, TableEntry { id, view, ..own });
                 }
             }
-            entries.iter().try_for_each(|(name, entry)| {
-                match edits.has_database(&name.database) && edits.catalog().entry(name).is_none() {
-                    true => edits.link(name, entry),
-                    false => bail!(
-                        CannotRestoreTable,
-                        "The name {name} was taken meanwhile, or its database dropped; nothing was restored"
-                    ),
-                }
-            })
-        })
-        .await?;
-        for ((wanted, draft), found) in self.tables.iter().zip(&drafts).zip(existing) {
-            match (found, draft.table.snapshot()) {
-                (Some(found), Some(rows)) => add_rows(context, &found, rows).await?,
-                (Some(found), None) => self.fill(context, &found, wanted, &bases, totals).await?,
-                (None, rows) => rows.into_iter().for_each(|own| own.table.on_write()),
-            }
         }
-        refresh::begin_due(context).await
+        Ok(staged)
     }
 
     /// A table that exists gets the rows, if it is defined alike and empty.
@@ -220,8 +194,7 @@ impl Restore {
                 .get(&id)
                 .ok_or_else(|| err!(BackupDamaged, "The backup does not say where its base is"))?;
             let call = self.with_credentials(text)?;
-            let table_functions =
-                [if call.name == "Disk" { "file".into() } else { call.name.clone() }].into();
+            let table_functions = [call.name.clone()].into();
             context.host.check_read(&Dependencies { table_functions, ..Dependencies::default() })?;
             let place = Place::open(context, &call).await?;
             if place
@@ -311,18 +284,6 @@ impl Restore {
                 insertion.blocks(futures::stream::iter(batches).boxed()).await
             }
             (None, None) => Ok(()),
-        }
-    }
-}
-
-async fn add_rows(context: &QueryContext, table: &ResolvedTable, rows: &Snapshot) -> Result<()> {
-    let (Some(table), rows) = (table.snapshot(), rows.table.snapshot(Duration::MAX).await?) else {
-        return Ok(());
-    };
-    match rows.state.parts.is_empty() {
-        true => Ok(()),
-        false => {
-            Box::pin(table.take_partition(context, TransferCommand::AttachFrom, &Partition::All, rows)).await
         }
     }
 }

@@ -99,6 +99,33 @@ async fn an_insert_is_whole_or_absent() {
     break_each_call("INSERT INTO t VALUES (4, 0, '40'), (5, 1, '50'), (6, 2, '60')").await;
 }
 
+#[tokio::test]
+async fn a_backup_is_restored_into_all_tables_or_none() {
+    let start = Bucket::new();
+    let setup = ["a", "b", "c"].map(|name| format!("CREATE TABLE {name} ORDER BY k AS SELECT 1 AS k"));
+    let server = start.server().await;
+    server.run_all(&setup.each_ref().map(String::as_str)).await;
+    server
+        .run_all(&["BACKUP DATABASE default TO File('all')", "TRUNCATE a", "TRUNCATE b", "DROP TABLE c"])
+        .await;
+    let (sql, before) = ("RESTORE DATABASE default FROM File('all')", contents(&start).await);
+    for broken in 0.. {
+        let bucket = start.copy();
+        let server = bucket.server().await;
+        let earlier_calls = server.faults.calls().len();
+        server.break_at(broken, Breakage::Error);
+        let (outcome, now) = (server.try_run(sql).await, contents(&bucket).await);
+        match &outcome {
+            Ok(_) => assert!(now.ends_with("a: 1\nb: 1\nc: 1"), "call {broken} left {now}"),
+            Err(error) => assert_eq!(now, before, "call {broken} gave {error}"),
+        }
+        if server.faults.calls().len() - earlier_calls <= broken {
+            assert!(outcome.is_ok() && broken > 10, "{broken}: {outcome:?}");
+            break;
+        }
+    }
+}
+
 const VIEWS: [&str; 4] = [
     "CREATE TABLE u (k UInt32, n UInt64) ORDER BY k",
     "CREATE MATERIALIZED VIEW to_u TO u AS SELECT p AS k, count() AS n FROM t GROUP BY p",

@@ -27,6 +27,7 @@ use object_store::ObjectStore;
 use object_store::memory::InMemory;
 use tokio::sync::Semaphore;
 
+use crate::backup::{Backup, Options, Restore};
 use crate::{DatabaseCatalog, Insertion, define};
 
 #[global_allocator]
@@ -37,6 +38,7 @@ static ALLOCATOR: Counting<System> = Counting(System);
 struct Bucket {
     objects: Arc<InMemory>,
     clock: Arc<ManualClock>,
+    backups: Arc<tempfile::TempDir>,
 }
 
 struct Server {
@@ -49,11 +51,15 @@ struct Server {
 impl Bucket {
     fn new() -> Self {
         let start = SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000);
-        Self { objects: Arc::new(InMemory::new()), clock: Arc::new(ManualClock::starting_at(start)) }
+        Self {
+            objects: Arc::new(InMemory::new()),
+            clock: Arc::new(ManualClock::starting_at(start)),
+            backups: Arc::new(tempfile::tempdir().unwrap()),
+        }
     }
 
     fn copy(&self) -> Self {
-        Self { objects: Arc::new(self.objects.fork()), ..Self::new() }
+        Self { objects: Arc::new(self.objects.fork()), backups: self.backups.clone(), ..Self::new() }
     }
 
     /// Lets enough time pass, with enough passes of the collector, for all garbage to go.
@@ -73,6 +79,7 @@ impl Bucket {
             .disks
             .insert("default".into(), DiskConfig::Custom(intercept(self.objects.clone(), faults.clone())));
         config.page_cache.max_size = config.page_cache.min_size;
+        config.backup_paths = vec![self.backups.path().into()];
         let io = tokio::runtime::Handle::current();
         let storage =
             Storage::open(config, io, self.clock.clone(), Events::default(), Metrics::default()).unwrap();
@@ -187,6 +194,19 @@ impl Server {
                         insertion.select(query).await?
                     }
                     InsertSource::Data { format } => insertion.data(format, Box::new(data)).await?,
+                }
+            }
+            StatementKind::Backup(statement) => {
+                let (options, totals) = (Options::new(statement)?, Default::default());
+                if statement.is_restore {
+                    Restore::prepare(context, statement, options)
+                        .await?
+                        .stage(context, &totals)
+                        .await?
+                        .commit()
+                        .await?;
+                } else {
+                    Backup::prepare(context, statement, options).await?.run(context, None, &totals).await?;
                 }
             }
             other => panic!("{other}"),

@@ -7,12 +7,13 @@ use hothouse_access::{Directory, Privilege, Snapshot};
 use hothouse_catalog::backup::{Backup, Options, Restore};
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::Consumer;
-use hothouse_core::{Result, bail, err};
+use hothouse_core::{ErrorCode, Result, bail, err};
 use hothouse_planner::{QueryContext, Select};
 use hothouse_sql::{Definition, StatementKind, TableKind};
 
 use super::results::rows;
 use super::{Scope, privileges};
+use crate::access_store::AccessStore;
 use crate::backups::Operation;
 
 const RESULT: &str = "id String, status Enum8('CREATING_BACKUP' = 0, 'BACKUP_CREATED' = 1, 'BACKUP_FAILED' = 2, \
@@ -62,9 +63,11 @@ pub(super) async fn execute(scope: &Scope, statement: &hothouse_sql::Backup) -> 
             match work {
                 Work::Backup(backup, access) => backup.run(&context, access, &own.totals).await,
                 Work::Restore(restore, access) => {
-                    restore.run(&context, &own.totals).await?;
-                    let Some(saved) = access else { return Ok(()) };
-                    shared.access.update(move |all| with_missing(all, &saved)).await
+                    let staged = restore.stage(&context, &own.totals).await?;
+                    match access {
+                        Some(saved) => commit_with_access(&shared.access, *saved, staged.commit()).await,
+                        None => staged.commit().await,
+                    }
                 }
             }
         };
@@ -138,6 +141,40 @@ async fn restore(scope: &Scope, statement: &hothouse_sql::Backup, options: &Opti
         bail!(AccessDenied, "{}: restoring users needs the grant ALL ON *.* WITH GRANT OPTION", user.name);
     }
     Ok(Work::Restore(restore.into(), access.map(Box::new)))
+}
+
+/// The users come first, so that no restored table is ever without its row policies. They go again if the tables fail.
+async fn commit_with_access(
+    store: &AccessStore,
+    saved: Directory,
+    tables: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let before = store.recent_snapshot(Default::default()).await?;
+    let added = with_missing(&before, &saved)?;
+    store.update(move |all| with_missing(all, &saved)).await?;
+    let error = match tables.await {
+        Err(error) if error.code() != ErrorCode::UnknownStatusOfInsert => error,
+        outcome => return outcome,
+    };
+    let undo = move |all: &Snapshot| {
+        let (mut kept, stays) = (Directory::clone(&all.sql), |id| before.sql.has(id) || !added.has(id));
+        kept.users.retain(|_, own| stays(own.id));
+        kept.roles.retain(|_, own| stays(own.id));
+        kept.profiles.retain(|_, own| stays(own.id));
+        kept.row_policies.retain(|own| stays(own.id));
+        kept.functions.retain(|name, text| {
+            before.sql.functions.contains_key(name) || added.functions.get(name) != Some(text)
+        });
+        Ok(kept)
+    };
+    match store.update(undo).await {
+        Ok(()) => Err(error),
+        Err(_) => bail!(
+            UnknownStatusOfInsert,
+            "{}. No table was restored, but the users may remain",
+            error.message()
+        ),
+    }
 }
 
 /// A user, role or profile whose name is taken stays as it is, and what was saved then refers to that one.

@@ -19,9 +19,7 @@ pub(super) fn check(scope: &Scope, statement: &StatementKind) -> Result<()> {
         StatementKind::System(command) => needs.system(command),
         // What it saves or creates is checked once that is known.
         StatementKind::Backup(backup) => {
-            let source = |place: &hothouse_sql::TableFunctionCall| {
-                needs.source(if place.name == "Disk" { "file" } else { &place.name })
-            };
+            let source = |place: &hothouse_sql::TableFunctionCall| needs.source(&place.name);
             backup.base.iter().chain([&backup.place]).try_for_each(source).and_then(|()| needs.writable())
         }
         StatementKind::CreateFunction { if_exists, .. } => {

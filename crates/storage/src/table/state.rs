@@ -531,26 +531,16 @@ impl State for TableState {
             }
             TableChange::ForgetVersions { ended_by } => self.history.forget_ended_by(*ended_by),
             TableChange::Adopt(other) => {
-                let (
-                    old,
-                    Self {
-                        schema,
-                        parts,
-                        detached,
-                        last_block,
-                        tokens,
-                        populated_views,
-                        refreshes,
-                        features,
-                        ..
-                    },
-                ) = (Vec::from_iter(self.stored_parts().cloned()), other.image());
-                self.replace(&Replacement { detached, ..Replacement::new(&old, parts) }, true);
+                let (old, new) = (Vec::from_iter(self.stored_parts().cloned()), other.image());
+                self.replace(
+                    &Replacement { detached: new.detached, ..Replacement::new(&old, new.parts) },
+                    true,
+                );
                 self.history = History { versions: self.history.versions.pop().into_iter().collect() };
-                (self.schema, self.last_block, self.tokens) = (schema, last_block, tokens);
+                (self.schema, self.last_block, self.tokens) = (new.schema, new.last_block, new.tokens);
                 (self.populated_views, self.refreshes, self.altered_at) =
-                    (populated_views, refreshes, self.content_version);
-                self.features.extend(features.into_iter().chain([COPIES.into()]));
+                    (new.populated_views, new.refreshes, self.content_version);
+                self.features.extend(new.features.into_iter().chain([COPIES.into()]));
             }
             TableChange::Move(to) => {
                 self.moved_to = *to;

@@ -19,6 +19,26 @@ use crate::spec::{TableSpec, key_items};
 
 const PARTS_AT_ONCE: usize = 4;
 
+/// Rows that are written for several tables, and that all get in one commit.
+#[derive(Default)]
+pub struct Additions(Vec<Written>);
+
+impl Additions {
+    pub async fn add(&mut self, context: &QueryContext, table: &Snapshot, source: &Snapshot) -> Result<()> {
+        if !source.state.parts.is_empty() {
+            self.0.push(table.copy(context, source, source.state.parts.to_vec()).await?);
+        }
+        Ok(())
+    }
+
+    pub async fn commit(self, context: &QueryContext) -> Result<()> {
+        let decide = |_: &TableState, added| {
+            Ok(vec![TableChange::Alter { schema: None, parts: Replacement::new(&[], added) }])
+        };
+        commit_written(context, self.0, Arc::new(decide)).await.map(drop)
+    }
+}
+
 impl Snapshot {
     /// Gives this table the rows that `source` has in a partition.
     pub async fn take_partition(
