@@ -2,16 +2,17 @@
 //! another delimiter.
 //!
 //! A line is skipped as a title, or detected as a header in a format without names, only if no writer of the
-//! format could have produced it as a data row. As in ClickHouse, there is one exception: a first row that
-//! equals the column names is a header.
+//! format could have produced it as a data row. As in ClickHouse, a first row that equals the column names is a
+//! header all the same. So is one that `text_header` takes for names, when the columns are not known.
 
-use hothouse_core::{DataType, NamedType, Result, Settings};
+use hothouse_core::{DataType, NamedType, Result, Settings, bail};
 
 use super::fields::Field;
 
 use super::names::ColumnNames;
 use super::records::Records;
 use super::split::{Span, Splitter, Stop};
+use super::text_header::{self, FirstLine};
 use crate::FormatOptions;
 use crate::format::{HeaderRows, Syntax};
 use crate::text::{ColumnBuilder, Guess, Guesser};
@@ -226,6 +227,7 @@ fn choose(
     let (sample, is_complete) = records.sample()?;
     let names = columns.map(|columns| (columns, ColumnNames::of(columns)));
     let mut best: Option<(usize, Choice)> = None;
+    let mut is_unclear = false;
     for delimiter in delimiters(&splitter, &options.settings) {
         let is_usual = delimiter == splitter.delimiter;
         let mut splitter = splitter;
@@ -235,7 +237,7 @@ fn choose(
         let search = Search { lines: &lines, is_promised, is_usual, quotes_everything, options };
         let found = match &names {
             Some((columns, names)) => search.by_names(columns, names),
-            None => search.by_shape(),
+            None => search.by_shape().or_else(|| search.by_words(&mut is_unclear)),
         };
         // Commas may be decimal marks, but CSV writers would quote a semicolon.
         let wins_ties = delimiter == b';' && columns.is_none();
@@ -245,6 +247,15 @@ fn choose(
             let has_types = lines.get(index + 1).is_some_and(|next| search.declares_types(next, columns));
             best = Some((score, Choice { delimiter, offset: lines[index].offset, has_types }));
         }
+    }
+    if best.is_none() && is_unclear {
+        let format = if splitter.syntax == Syntax::Csv { "CSV" } else { "TSV" };
+        bail!(
+            CannotExtractTableStructure,
+            "All columns are text, and the first line could be their names or a row: use the format {format}WithNames for \
+             names, or set input_format_{}_detect_header = 0 for a row",
+            format.to_lowercase()
+        );
     }
     Ok(best.map(|(_, choice)| choice))
 }
@@ -331,6 +342,21 @@ impl Search<'_> {
         let index =
             (0..self.lines.len().min(MAX_TITLE_LINES + 1)).rfind(|&index| self.has_shape_of_header(index))?;
         Some((index, self.lines[index].fields.len()))
+    }
+
+    fn by_words(&self, is_unclear: &mut bool) -> Option<(usize, usize)> {
+        let width = self.lines.first()?.fields.len();
+        let is_regular = self.lines.iter().all(|row| row.filled() == 0 || row.fields.len() == width);
+        if self.is_promised
+            || !is_regular
+            || (width == 1 && !self.is_usual)
+            || !self.is_all_text(&self.lines[0])
+        {
+            return None;
+        }
+        let verdict = text_header::judge(self.lines);
+        *is_unclear |= verdict == FirstLine::Unclear;
+        (verdict == FirstLine::Header).then_some((0, width))
     }
 
     fn has_shape_of_header(&self, index: usize) -> bool {

@@ -17,6 +17,7 @@ mod parallel;
 mod records;
 mod row_binary;
 mod split;
+mod text_header;
 mod text_input;
 mod text_rows;
 

@@ -286,3 +286,30 @@ fn a_header_is_seen_above_text_and_above_dotted_dates() {
     );
     assert_eq!(infer("CSV", "name,day\nAl,03.04.2024\n"), "name String, day String");
 }
+
+#[test]
+fn a_header_over_text_alone_is_told_by_its_words_or_asked_about() {
+    assert_eq!(infer("CSV", "\"name\",\"city\"\n\"Al\",\"Oslo\"\n"), "name String, city String");
+    assert_eq!(
+        infer("CSV", "\"Last Name\";\"Post\"\n\"Li\";\"a@b.no\"\n\"Ng\";\"c@d.no\"\n"),
+        "Last Name String, Post String"
+    );
+    assert_eq!(infer("TSV", "userName\tteam\nal\tred\n"), "userName String, team String");
+    for rows in
+        ["\"Al\",\"Oslo\"\n\"Bo\",\"Rome\"\n", "\"name\",\"x\"\n\"city\",\"y\"\n", "\"name\",\"city\"\n"]
+    {
+        assert_eq!(infer("CSV", rows), "c1 String, c2 String");
+    }
+    let unclear = "\"Name\",\"Pet\"\n\"Al\",\"Cat\"\n";
+    let ask = |settings| {
+        Format::from_name("CSV").unwrap().infer_header(&options(settings), trickle(unclear.as_bytes()))
+    };
+    assert!(
+        ask(&[])
+            .unwrap_err()
+            .message()
+            .contains("CSVWithNames for names, or set input_format_csv_detect_header")
+    );
+    assert_eq!(ask(&[("input_format_csv_detect_header", "0")]).unwrap().unwrap()[0].name, "c1");
+    assert_eq!(load("CSV", "a String, b String", unclear, &[]).unwrap(), "('Name','Pet'),('Al','Cat')");
+}

@@ -1,0 +1,60 @@
+//! Whether the first line of a file names its columns, when no column has a type that would tell.
+
+use super::header_rows::Line;
+
+/// Words that often end the name of a column, and seldom a value.
+const NAMING_WORDS: &str = "account action address author brand category city class code color comment company country \
+    currency customer date department description domain email event firstname gender group host id key kind label language \
+    lastname level link location message method name note notes owner path phone postcode product region role sku source \
+    state status street subject surname tag team text title type url user username value version zip";
+const MAX_NAME_BYTES: usize = 64;
+/// Fewer values share a look by chance.
+const MIN_VALUES_ALIKE: usize = 2;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum FirstLine {
+    Row,
+    Header,
+    Unclear,
+}
+
+pub fn judge(lines: &[Line]) -> FirstLine {
+    let Some((first, below)) = lines.split_first() else { return FirstLine::Row };
+    let names = first.fields.iter().map(|field| String::from_utf8_lossy(field.text)).collect::<Vec<_>>();
+    let (mut worded, mut apart) = (0, 0);
+    for (column, name) in names.iter().enumerate() {
+        let fields = below.iter().filter_map(|row| row.fields.get(column)).filter(|field| !field.is_blank());
+        let values = fields.map(|field| String::from_utf8_lossy(field.text)).collect::<Vec<_>>();
+        if !could_be_name(name) || values.contains(name) || names[..column].contains(name) {
+            return FirstLine::Row;
+        }
+        let is_unlike = |value: &str| !could_be_name(value) || (is_lower(name) && !is_lower(value));
+        if has_naming_word(name) && !values.iter().any(|value| has_naming_word(value)) {
+            worded += 1;
+        } else if values.len() >= MIN_VALUES_ALIKE && values.iter().all(|value| is_unlike(value)) {
+            apart += 1;
+        }
+    }
+    match worded + apart {
+        _ if below.iter().all(|row| row.fields.iter().all(|field| field.is_blank())) => FirstLine::Row,
+        signs if worded > 0 && signs == names.len() => FirstLine::Header,
+        signs if names.len() > 1 && 2 * signs >= names.len() => FirstLine::Unclear,
+        _ => FirstLine::Row,
+    }
+}
+
+fn could_be_name(text: &str) -> bool {
+    text.len() <= MAX_NAME_BYTES
+        && text.starts_with(char::is_alphabetic)
+        && text.chars().all(|next| next.is_alphanumeric() || " _-()".contains(next))
+}
+
+fn is_lower(text: &str) -> bool {
+    text.starts_with(char::is_lowercase)
+}
+
+fn has_naming_word(name: &str) -> bool {
+    let last = name.rsplit([' ', '_', '-']).next().unwrap_or(name);
+    let hump = last.rfind(char::is_uppercase).map_or(last, |start| &last[start..]);
+    NAMING_WORDS.split(' ').any(|word| word.eq_ignore_ascii_case(last) || word.eq_ignore_ascii_case(hump))
+}
