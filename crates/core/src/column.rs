@@ -36,6 +36,21 @@ pub fn offsets(lengths: impl IntoIterator<Item = usize>) -> Result<OffsetBuffer<
     Ok(OffsetBuffer::new(ends.into()))
 }
 
+/// Fails unless each array has the length of a `QBit`. With `fills_empty`, an empty one becomes zeros.
+pub fn fit_dimension(arrays: &ArrayRef, data_type: &DataType, fills_empty: bool) -> Result<ArrayRef> {
+    let Some((_, dimension)) = data_type.as_qbit() else { return Ok(arrays.clone()) };
+    let lengths = || arrays.as_list::<i32>().offsets().lengths();
+    if let Some(length) = lengths().find(|length| *length != dimension && !(fills_empty && *length == 0)) {
+        bail!(SizesOfArraysDontMatch, "A {data_type} cannot be made of {length} elements");
+    } else if lengths().all(|length| length > 0) {
+        return Ok(arrays.clone());
+    }
+    memory::reserve((arrays.len() * dimension * size_of::<f64>()) as u64)?;
+    let sources: Vec<_> =
+        lengths().enumerate().map(|(row, length)| if length > 0 { (0, row) } else { (1, 0) }).collect();
+    Ok(arrow::compute::interleave(&[arrays, &defaults(data_type, 1)?], &sources)?)
+}
+
 /// A column of tuples.
 pub fn tuple(elements: Vec<ArrayRef>, nulls: Option<NullBuffer>, rows: usize) -> Result<ArrayRef> {
     let fields = struct_fields(elements.iter().map(|element| element.data_type().clone()));

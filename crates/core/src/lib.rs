@@ -31,7 +31,7 @@ pub use dependencies::{Dependencies, Nondeterminism, ScanRecord, TableDependency
 pub use error::{Error, Result};
 pub use error_codes::ErrorCode;
 pub use settings::Settings;
-pub use spelling::suggestion;
+pub use spelling::{is_listed, suggestion};
 pub use time_zone::{TimeZone, ZoneCursor};
 pub use types::{
     AggregateCall, AggregateType, As, DataType, EnumType, Header, IntervalKind, JsonType,

@@ -18,6 +18,11 @@ pub fn suggestion(unknown: &str, known: impl IntoIterator<Item = impl AsRef<str>
         .unwrap_or_default()
 }
 
+/// Whether a name is among some that are one space apart.
+pub fn is_listed(names: &str, name: &str) -> bool {
+    names.split(' ').any(|own| own == name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -81,6 +81,9 @@ pub(super) const AGGREGATES: &[Aggregate] = &[
     }),
     Aggregate::new("rankCorr", (2, 2), "Spearman's correlation.", |call| {
         one::<f64, f64>(call, DataType::Float64, |points| {
+            if points.iter().flatten().any(|value| value.is_nan()) {
+                return f64::NAN;
+            }
             let ([xs, ys], count) = ([0, 1].map(|axis| ranks(&points, axis)), points.len() as f64);
             1.0 - 6.0 * xs.iter().zip(ys).map(|(x, y)| (x - y).powi(2)).sum::<f64>()
                 / (count * (count * count - 1.0))
@@ -118,11 +121,16 @@ fn kept<T: Number>(
     };
     let part = |index| {
         collect(
-            call.expect(index, is_plain, "an integer, a float, a date or a DateTime")?,
+            if result.element().is_some_and(|own| own.is_decimal()) {
+                &call.types[index]
+            } else {
+                call.expect(index, is_plain, "an integer, a float, a date or a DateTime")?
+            },
             Keep::First(usize::MAX),
         )
     };
-    Ok(side_by_side((0..call.types.len()).map(part).collect::<Result<_>>()?).map(result, move |lists| {
+    let parts = (0..call.types.len()).map(part).collect::<Result<_>>()?;
+    Ok(side_by_side(parts).map(result, move |lists| {
         let [first, last] =
             [unpack(&lists).first(), unpack(&lists).last()].map(|own| own.unwrap_or(&lists).as_list::<i32>());
         let sides = [converted::<T>(first.values())?, converted::<T>(last.values())?];
@@ -154,7 +162,7 @@ fn rises<T: Number>(call: &Signature) -> Result<Bound> {
 
 fn moving<T: Number>(call: &Signature, is_mean: bool) -> Result<Bound> {
     let window = call.size_parameter(0, 1..=usize::MAX, ErrorCode::BadArguments)?;
-    let element = if is_mean { DataType::Float64 } else { sum(call)?.result };
+    let element = if is_mean && !call.types[0].is_decimal() { DataType::Float64 } else { sum(call)?.result };
     kept::<T>(call, DataType::array(element.clone()), move |groups| {
         let (mut all, mut lengths) = (Vec::new(), Vec::new());
         for rows in groups {

@@ -28,6 +28,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]).aliases(&["to_utc_timestamp"]),
     Function::defined("timestamp", "Text as a DateTime64(6).", &[
         "text -> toDateTime64(text, 6)",
+        "(text, time) -> addMicroseconds(toDateTime64(text, 6), toUnixTimestamp64Micro(toDateTime64(concat('1970-01-01 ', time), 6, 'UTC')))",
     ]).case_insensitive(),
     Function::defined("addTupleOfIntervals", "A time plus each of some intervals.", &[
         "(time, intervals) -> time + intervals",

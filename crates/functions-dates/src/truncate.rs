@@ -2,7 +2,7 @@
 
 use hothouse_core::IntervalKind::{self, Day, Hour, Microsecond, Millisecond, Minute, Month, Nanosecond};
 use hothouse_core::IntervalKind::{Quarter, Second, Week, Year};
-use hothouse_core::{DataType, Error, Result, bail, column};
+use hothouse_core::{DataType, Result, bail, column};
 use hothouse_functions::columns::{Input, converted, reserve_result};
 use hothouse_functions::{Call, Cost, Function, Kernel, TypedExpr};
 
@@ -85,25 +85,50 @@ pub(super) const FUNCTIONS: &[Function] = &[
 ];
 
 fn time_slots(call: &Call) -> Result<TypedExpr> {
-    if matches!(call.data_type(0), DataType::DateTime64 { .. }) {
-        return Err(Error::unsupported("timeSlots of a DateTime64"));
-    }
-    let element = call.expect(0, |found| matches!(found, DataType::DateTime(_)), "a DateTime")?.clone();
-    call.expect(1, |found| *found == DataType::UInt32, "a UInt32")?;
-    let size =
-        if call.count() == 3 { call.constant_integer(2)?.min(u32::MAX.into()) as i64 } else { 30 * MINUTE };
+    let mut arguments = call.arguments[..2].to_vec();
+    let (element, size) = if let DataType::DateTime64 { zone, .. } = *call.data_type(0) {
+        (1..call.count())
+            .try_for_each(|index| call.expect(index, DataType::is_decimal, "a decimal").map(drop))?;
+        let scale = call.types().iter().filter_map(DataType::scale).max().unwrap_or(0).min(9);
+        let (element, ticks) =
+            (DataType::DateTime64 { scale, zone }, DataType::Decimal { precision: 18, scale });
+        arguments = vec![call.cast(0, &element)?, call.cast(1, &ticks)?];
+        let size = match (call.count() == 3)
+            .then(|| call.constant(2).and_then(|_| call.cast(2, &ticks)))
+            .transpose()?
+            .and_then(|own| own.value())
+        {
+            Some(hothouse_core::Value::Decimal { units, .. }) => units as i64,
+            _ => 30 * MINUTE * 10i64.pow(scale.into()),
+        };
+        (element, size)
+    } else {
+        let element = call.expect(0, |found| matches!(found, DataType::DateTime(_)), "a DateTime")?.clone();
+        call.expect(1, |found| *found == DataType::UInt32, "a UInt32")?;
+        (
+            element,
+            if call.count() == 3 {
+                call.constant_integer(2)?.min(u32::MAX.into()) as i64
+            } else {
+                30 * MINUTE
+            },
+        )
+    };
     if size <= 0 {
         bail!(IllegalColumn, "The size of the slots of timeSlots must be greater than zero");
     }
     let kernel = Kernel::new(DataType::array(element.clone()), move |input| {
         let (starts, durations) = (input.numbers::<i64>(0)?, input.numbers::<i64>(1)?);
-        let slots = |row| starts.get(row) / size..(starts.get(row) + durations.get(row)) / size + 1;
+        let slots = |row| {
+            starts.get(row) / size
+                ..(starts.get(row).saturating_add(durations.get(row).max(0)) / size).saturating_add(1)
+        };
         let lengths = || (0..input.rows()).map(slots).map(|slots| (slots.end - slots.start) as usize);
         reserve_result(lengths().map(|length| length as u128).sum(), size_of::<i64>())?;
         let times = (0..input.rows()).flat_map(slots).map(|slot| slot * size);
         column::list(column::offsets(lengths())?, saturated(times.collect(), &element))
     });
-    call.apply(kernel.costing(Cost::Fallible), call.arguments[..2].to_vec())
+    call.apply(kernel.costing(Cost::Fallible), arguments)
 }
 
 /// A way to cut time into intervals.

@@ -221,6 +221,16 @@ fn rotate(call: &Call) -> Result<TypedExpr> {
 }
 
 fn test(call: &Call) -> Result<TypedExpr> {
+    if call.count() == 2 && call.data_type(0).is_wide() {
+        let width = Wide::from(8 * size(call.data_type(0)) as u32);
+        return wide::apply(call, DataType::UInt8, move |[bits, position]| match position {
+            _ if position.is_negative() || position >= width => bail!(
+                ParameterOutOfBound,
+                "The bit position {position} is not within the {width} bits of the value"
+            ),
+            _ => Ok(bits >> position.as_::<u32>() & Wide::ONE),
+        });
+    }
     (0..call.count()).try_for_each(|index| call.expect_integer(index).map(drop))?;
     let (width, wants_any) = (8 * size(call.data_type(0)) as i128, call.name.ends_with("Any"));
     let kernel = Kernel::new(DataType::UInt8, move |input| {

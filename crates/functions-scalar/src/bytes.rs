@@ -36,6 +36,9 @@ pub(super) const FUNCTIONS: &[Function] = &[
 ];
 
 fn reinterpret(call: &Call, to: DataType) -> Result<TypedExpr> {
+    if let Some(element) = call.data_type(0).element().or(to.element()) {
+        return between_array_and_string(call, element, to);
+    }
     let has_bytes = |side: &DataType| side.is_string() || size(side) > 0;
     let from = call.expect(0, has_bytes, "a string or a type of a fixed size")?.clone();
     if !has_bytes(&to) || to == DataType::Bool || to.as_enum().is_some() {
@@ -64,6 +67,38 @@ fn reinterpret(call: &Call, to: DataType) -> Result<TypedExpr> {
         decode_values(&to, input.rows(), None, &mut &bytes[..])
     });
     call.apply(kernel, vec![call.argument(0)])
+}
+
+fn between_array_and_string(call: &Call, element: DataType, to: DataType) -> Result<TypedExpr> {
+    let (width, makes_string) = (size(&element), to == DataType::String);
+    if width == 0 || !(makes_string || call.data_type(0).is_string()) {
+        return Err(call.illegal_types());
+    }
+    let kernel = Kernel::new(to, move |input| {
+        if makes_string {
+            let arrays = input.lists(0)?;
+            let source = ScalarBytes::new(&element, &arrays.elements);
+            return strings(input.rows(), |row, out| {
+                arrays.range(row).for_each(|at| source.write_value(source.value(at), out));
+                Ok(())
+            });
+        }
+        let texts = input.strings(0)?;
+        let texts = Vec::from_iter((0..input.rows()).map(|row| texts.get(row)));
+        if texts.iter().any(|text| text.len() % width > 0) {
+            hothouse_core::bail!(
+                BadArguments,
+                "The bytes of an array of {element} must be a multiple of {width}"
+            );
+        }
+        let (offsets, bytes) =
+            (hothouse_core::column::offsets(texts.iter().map(|text| text.len() / width))?, texts.concat());
+        hothouse_core::column::list(
+            offsets,
+            decode_values(&element, bytes.len() / width, None, &mut &bytes[..])?,
+        )
+    });
+    call.apply(kernel.costing(hothouse_functions::Cost::Fallible), vec![call.argument(0)])
 }
 
 fn cut_to_zero(call: &Call) -> Result<TypedExpr> {

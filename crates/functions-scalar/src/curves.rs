@@ -5,15 +5,18 @@ use hothouse_functions::columns::numbers;
 use hothouse_functions::{Call, Function, TypedExpr};
 
 pub(crate) const FUNCTIONS: &[Function] = &[
-    Function::new("mortonEncode", (1, 8), "The bits of some coordinates, interleaved.", encode),
+    Function::new("mortonEncode", (1, 9), "The bits of some coordinates, interleaved.", encode),
     Function::new("mortonDecode", (2, 2), "So many coordinates from such a code.", decode),
-    Function::new("hilbertEncode", (1, 2), "The place of a point on Hilbert's curve.", encode),
+    Function::new("hilbertEncode", (1, 3), "The place of a point on Hilbert's curve.", encode),
     Function::new("hilbertDecode", (2, 2), "So many coordinates from such a place.", decode),
 ];
 
 fn refuse_masks(call: &Call) -> Result<()> {
     if matches!(call.data_type(0), DataType::Tuple(_)) {
         return Err(Error::unsupported(format_args!("Function {} with a range mask", call.name)));
+    }
+    if call.count() > if call.name.starts_with("hilbert") { 2 } else { 8 } {
+        return Err(call.wrong_count("fewer"));
     }
     (0..call.count()).try_for_each(|index| {
         call.expect(index, DataType::is_unsigned_integer, "an unsigned integer").map(drop)

@@ -20,12 +20,6 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("bitmaskToList", "The powers of two that add up to a number, as text.", &[
         "x -> arrayStringConcat(bitmaskToArray(x), ',')",
     ]),
-    Function::defined("LpNorm", "The p-norm of an array.", &[
-        "(v, p) -> pow(arraySum(x -> pow(abs(x), p), v), 1 / p)",
-    ]).aliases(&["normLp"]),
-    Function::defined("LpDistance", "The distance of two arrays in the p-norm.", &[
-        "(a, b, p) -> LpNorm(arrayMap((x, y) -> x - y, a, b), p)",
-    ]).aliases(&["distanceLp"]),
     Function::defined("L1Normalize", "A tuple over its `L1Norm`.", &[
         "v -> tupleDivideByNumber(v, L1Norm(v))",
     ]).aliases(&["normalizeL1"]),
@@ -43,15 +37,19 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]),
     Function::defined("arrayPartialSort", "An array whose first elements are its least, in order.", &[
         "(count, a) -> arraySort(a)",
+        "(count, a, mapped) -> arraySort((x, key) -> key, a, mapped)",
     ]),
     Function::defined("arrayPartialReverseSort", "An array whose first elements are its greatest, in order.", &[
         "(count, a) -> arrayReverseSort(a)",
+        "(count, a, mapped) -> arrayReverseSort((x, key) -> key, a, mapped)",
     ]),
     Function::defined("arrayTopK", "The greatest elements that are not NULL, in order.", &[
         "(count, a) -> arrayMap(x -> assumeNotNull(x), arraySlice(arrayReverseSort(arrayFilter(x -> x IS NOT NULL, a)), 1, count))",
+        "(count, a, mapped) -> arrayMap(x -> assumeNotNull(x.1), arraySlice(arrayReverseSort(x -> x.2, arrayFilter(x -> x.1 IS NOT NULL AND x.2 IS NOT NULL, arrayZip(a, mapped))), 1, count))",
     ]),
     Function::defined("arrayBottomK", "The least elements that are not NULL, in order.", &[
         "(count, a) -> arrayMap(x -> assumeNotNull(x), arraySlice(arraySort(arrayFilter(x -> x IS NOT NULL, a)), 1, count))",
+        "(count, a, mapped) -> arrayMap(x -> assumeNotNull(x.1), arraySlice(arraySort(x -> x.2, arrayFilter(x -> x.1 IS NOT NULL AND x.2 IS NOT NULL, arrayZip(a, mapped))), 1, count))",
     ]),
     Function::defined("arrayPartialShuffle", "An array whose first elements are a random sample of it.", &[
         "a -> arrayShuffle(a)",
@@ -62,9 +60,11 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]),
     Function::defined("arrayMinIndex", "Where the least element first is, or 0.", &[
         "a -> toUInt32(indexOf(a, arrayMin(a)))",
+        "(a, mapped) -> toUInt32(indexOf(mapped, arrayMin(mapped)))",
     ]),
     Function::defined("arrayMaxIndex", "Where the greatest element first is, or 0.", &[
         "a -> toUInt32(indexOf(a, arrayMax(a)))",
+        "(a, mapped) -> toUInt32(indexOf(mapped, arrayMax(mapped)))",
     ]),
     Function::defined("arrayJaccardIndex", "The common elements of two arrays, over all different ones.", &[
         "(a, b) -> length(arrayIntersect(a, b)) / arrayUniq(arrayConcat(a, b))",
@@ -118,10 +118,6 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("shardCount", "0, since no table has shards.", &[
         "() -> toUInt32(0)",
     ]),
-    
-    Function::defined("divideExact", "`intDiv`.", &[
-        "(a, b) -> intDiv(a, b)",
-    ]),
     Function::defined("array_position", "Where a value first is in an array, or NULL.", &[
         "(a, x) -> nullIf(indexOf(a, x), 0)",
     ]),
@@ -129,7 +125,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "(a, at) -> arrayFilter((x, i) -> i != at AND i - length(a) - 1 != at, a, arrayEnumerate(a))",
     ]),
     Function::defined("arraySymmetricDifference", "The different elements that only one of two arrays has.", &[
-        "(a, b) -> arrayFilter(x -> has(a, x) != has(b, x), arrayDistinct(arrayConcat(b, a)))",
+        "(a, b) -> arrayFilter((x, i) -> has(a, x) != has(b, x) AND i = indexOf(arrayConcat(b, a), x), arrayConcat(b, a), arrayEnumerate(arrayConcat(b, a)))",
+        "(a, b, c) -> arrayFilter((x, i) -> NOT (has(a, x) AND has(b, x) AND has(c, x)) AND i = indexOf(arrayConcat(c, b, a), x), arrayConcat(c, b, a), arrayEnumerate(arrayConcat(c, b, a)))",
     ]),
     Function::defined("arrayReduceInRanges", "An aggregate of each range of an array, given by its start and length.", &[
         "(name, ranges, a) -> arrayMap(own -> arrayReduce(name, arraySlice(a, own.1, own.2)), ranges)",
@@ -139,7 +136,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "m -> CAST(m, concat('Array(Tuple(key ', toTypeName(mapKeys(m)[1]), ', value ', toTypeName(mapValues(m)[1]), '))'))",
     ]),
     Function::defined("LpNormalize", "A tuple over its `LpNorm`.", &[
-        "(v, p) -> tupleDivideByNumber(v, pow(arraySum(x -> pow(abs(x.2), p), tupleToNameValuePairs(v)), 1 / p))",
+        "(v, p) -> tupleDivideByNumber(v, LpNorm(v, p))",
     ]).aliases(&["normalizeLp"]),
     Function::defined("tupleHammingDistance", "At how many positions two tuples differ.", &[
         "(a, b) -> toUInt16(arrayCount((x, y) -> x.2 != y.2, tupleToNameValuePairs(a), tupleToNameValuePairs(b)))",
@@ -173,5 +170,12 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]),
     Function::defined("hasColumnInTable", "Whether a table of a database has a column.", &[
         "(in_database, in_table, wanted) -> has((SELECT groupArray((database, table, name)) FROM system.columns), (in_database, in_table, wanted)) OR throwIf(NOT has((SELECT groupArray((database, name)) FROM system.tables), (in_database, in_table)), 'hasColumnInTable names a table that does not exist')",
+    ]),
+    Function::defined("financialNetPresentValue", "What cash flows are worth at a rate, the first one now.", &[
+        "(rate, flows) -> arraySum((flow, period) -> flow / pow(1 + rate, period - 1), flows, arrayEnumerate(flows))",
+        "(rate, flows, starts_now) -> arraySum((flow, period) -> flow / pow(1 + rate, period - (starts_now != 0)), flows, arrayEnumerate(flows))",
+    ]),
+    Function::defined("runningDifferenceStartingWithFirstValue", "`runningDifference`, with the first value of a block as it is.", &[
+        "x -> if(rowNumberInBlock() = 0, CAST(x, toTypeName(runningDifference(x))), runningDifference(x))",
     ]),
 ];

@@ -62,6 +62,10 @@ pub(super) const FUNCTIONS: &[Function] = &[
     of_argument("toTypeName", "The name of the argument's type.", |call| {
         text(&call.data_type(0).shown_name(call.context.settings.print_pretty_type_names))
     }),
+    of_argument("toColumnTypeName", "What ClickHouse calls the argument's form in memory.", |call| {
+        let name = column_name(call.data_type(0));
+        text(&if call.arguments[0].is_constant() { format!("Const({name})") } else { name })
+    }),
     of_argument("getSizeOfEnumType", "The number of an enum's members.", |call| {
         match call.data_type(0).base().as_enum() {
             Some(members) => TypedExpr::constant(
@@ -93,6 +97,29 @@ const fn of_argument(name: &'static str, description: &'static str, bind: Bind) 
 
 fn text(text: &str) -> Result<TypedExpr> {
     TypedExpr::literal(text)
+}
+
+fn column_name(data_type: &DataType) -> String {
+    let around = |family: &str, inner: &[&DataType]| {
+        format!("{family}({})", Vec::from_iter(inner.iter().map(|own| column_name(own))).join(", "))
+    };
+    let size = data_type.fixed_size().unwrap_or(0);
+    match data_type.values() {
+        DataType::Nullable(inner) if !inner.is_dynamic() => around("Nullable", &[inner]),
+        DataType::LowCardinality(inner) => around("LowCardinality", &[inner]),
+        DataType::Array(element) => around("Array", &[element]),
+        DataType::Map(key, value) => around("Map", &[key, value]),
+        DataType::Tuple(tuple) => around("Tuple", &Vec::from_iter(&tuple.elements)),
+        DataType::Decimal { .. } | DataType::Decimal256 { .. } => format!("Decimal{}", 8 * size),
+        DataType::DateTime64 { .. } => "DateTime64".into(),
+        DataType::Bool | DataType::Date | DataType::DateTime(_) => DataType::integer(false, size).to_string(),
+        DataType::Date32
+        | DataType::Time
+        | DataType::Enum8(_)
+        | DataType::Enum16(_)
+        | DataType::Interval(_) => DataType::integer(true, size).to_string(),
+        other => other.to_string(),
+    }
 }
 
 fn setting(call: &Call) -> Result<TypedExpr> {

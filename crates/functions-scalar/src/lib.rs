@@ -11,6 +11,7 @@ mod bar;
 mod bits;
 mod blocks;
 mod buckets;
+mod by_row;
 mod bytes;
 mod choice;
 mod comparison;
@@ -22,6 +23,7 @@ mod dictionaries;
 mod dynamic;
 mod environment;
 mod geo;
+mod h3;
 mod json;
 mod logic;
 mod maps;
@@ -30,6 +32,7 @@ mod membership;
 mod random;
 mod rounding;
 mod rows;
+mod shapes;
 mod tuples;
 mod wide;
 
@@ -42,6 +45,7 @@ pub const FAMILY: Family = Family::of_scalars(&[
     arrays::build::EMPTY_ARRAYS,
     arrays::build::FUNCTIONS,
     arrays::higher_order::FUNCTIONS,
+    arrays::qbit::FUNCTIONS,
     arrays::reduce::FUNCTIONS,
     arrays::reshape::FUNCTIONS,
     arrays::scores::FUNCTIONS,
@@ -66,6 +70,8 @@ pub const FAMILY: Family = Family::of_scalars(&[
     environment::FUNCTIONS,
     json::FUNCTIONS,
     geo::FUNCTIONS,
+    h3::FUNCTIONS,
+    shapes::FUNCTIONS,
     logic::FUNCTIONS,
     maps::FUNCTIONS,
     math::FUNCTIONS,

@@ -20,38 +20,53 @@ pub(super) const FUNCTIONS: &[Function] = &[
     .sees_low_cardinality(),
     Function::new("tupleConcat", (1, Function::MANY), "The elements of several tuples in one.", tuple_concat),
     Function::new("tupleNames", (1, 1), "The names of a tuple's elements.", tuple_names),
-    Function::new("tuplePlus", (2, 2), "The sums of the elements of two tuples.", |call| {
+    Function::new("tuplePlus", (2, Function::MANY), "The sums of the elements of two tuples.", |call| {
         pairwise(call, "plus")
     })
     .aliases(&["vectorSum"]),
-    Function::new("tupleMinus", (2, 2), "The differences of the elements of two tuples.", |call| {
-        pairwise(call, "minus")
-    })
+    Function::new(
+        "tupleMinus",
+        (2, Function::MANY),
+        "The differences of the elements of two tuples.",
+        |call| pairwise(call, "minus"),
+    )
     .aliases(&["vectorDifference"]),
-    Function::new("tupleMultiply", (2, 2), "The products of the elements of two tuples.", |call| {
-        pairwise(call, "multiply")
-    }),
-    Function::new("tupleDivide", (2, 2), "The quotients of the elements of two tuples.", |call| {
-        pairwise(call, "divide")
-    }),
-    Function::new("tupleIntDiv", (2, 2), "The whole quotients of the elements of two tuples.", |call| {
-        pairwise(call, "intDiv")
-    }),
+    Function::new(
+        "tupleMultiply",
+        (2, Function::MANY),
+        "The products of the elements of two tuples.",
+        |call| pairwise(call, "multiply"),
+    ),
+    Function::new(
+        "tupleDivide",
+        (2, Function::MANY),
+        "The quotients of the elements of two tuples.",
+        |call| pairwise(call, "divide"),
+    ),
+    Function::new(
+        "tupleIntDiv",
+        (2, Function::MANY),
+        "The whole quotients of the elements of two tuples.",
+        |call| pairwise(call, "intDiv"),
+    ),
     Function::new("tupleIntDivByNumber", (2, 2), "The same with one divisor.", |call| {
         by_number(call, "intDiv")
     }),
     Function::new(
         "tupleIntDivOrZero",
-        (2, 2),
+        (2, Function::MANY),
         "The whole quotients, or 0, of the elements of two tuples.",
         |call| pairwise(call, "intDivOrZero"),
     ),
     Function::new("tupleIntDivOrZeroByNumber", (2, 2), "The same with one divisor.", |call| {
         by_number(call, "intDivOrZero")
     }),
-    Function::new("tupleModulo", (2, 2), "The remainders of the elements of two tuples.", |call| {
-        pairwise(call, "modulo")
-    }),
+    Function::new(
+        "tupleModulo",
+        (2, Function::MANY),
+        "The remainders of the elements of two tuples.",
+        |call| pairwise(call, "modulo"),
+    ),
     Function::new("tupleModuloByNumber", (2, 2), "The same with one divisor.", |call| {
         by_number(call, "modulo")
     }),
@@ -163,12 +178,19 @@ fn tuple_names(call: &Call) -> Result<TypedExpr> {
 }
 
 fn pairwise(call: &Call, operator: &str) -> Result<TypedExpr> {
-    let (left, right) = (elements(call, &call.arguments[0])?, elements(call, &call.arguments[1])?);
-    if left.len() != right.len() {
-        return Err(call.illegal_types());
+    let mut results = elements(call, &call.arguments[0])?;
+    for next in &call.arguments[1..] {
+        let right = elements(call, next)?;
+        if results.len() != right.len() {
+            return Err(call.illegal_types());
+        }
+        results = results
+            .into_iter()
+            .zip(right)
+            .map(|(a, b)| call.call(operator, vec![a, b]))
+            .collect::<Result<_>>()?;
     }
-    let results = left.into_iter().zip(right).map(|(a, b)| call.call(operator, vec![a, b]));
-    call.call("tuple", results.collect::<Result<_>>()?)
+    call.call("tuple", results)
 }
 
 fn by_number(call: &Call, operator: &str) -> Result<TypedExpr> {

@@ -95,12 +95,15 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ]),
     Function::defined("UUIDToNum", "A UUID as 16 bytes.", &[
         "id -> toFixedString(unhex(hex(id)), 16)",
+        "(id, variant) -> toFixedString(if(variant + throwIf(variant NOT IN (1, 2), 'The variant of a UUID is 1 or 2') = 2, concat(reverse(substring(unhex(hex(id)), 1, 4)), reverse(substring(unhex(hex(id)), 5, 2)), reverse(substring(unhex(hex(id)), 7, 2)), substring(unhex(hex(id)), 9)), unhex(hex(id))), 16)",
     ]),
     Function::defined("UUIDStringToNum", "The text of a UUID as 16 bytes.", &[
         "text -> UUIDToNum(toUUIDOrZero(toString(text)))",
+        "(text, variant) -> UUIDToNum(toUUIDOrZero(toString(text)), variant)",
     ]),
     Function::defined("UUIDNumToString", "16 bytes as the text of a UUID.", &[
         "bytes -> toString(toUUID(hex(bytes)))",
+        "(bytes, variant) -> toString(toUUID(hex(UUIDToNum(toUUID(hex(bytes)), variant))))",
     ]),
     Function::defined("UUIDv7ToDateTime", "The time in a UUID of version 7.", &[
         "(id) -> fromUnixTimestamp64Milli(if(substring(hex(id), 13, 1) = '7', reinterpretAsInt64(reverse(unhex(left(hex(id), 12)))), 0))",

@@ -8,6 +8,7 @@
 mod ciphers;
 mod defined;
 mod encodings;
+mod encryption;
 mod hashes;
 mod json;
 mod statements;
@@ -22,6 +23,7 @@ pub const FAMILY: Family = Family::of_scalars(&[
     hashes::FUNCTIONS,
     hashes::shingles::FUNCTIONS,
     ciphers::FUNCTIONS,
+    encryption::FUNCTIONS,
     statements::FUNCTIONS,
     json::FUNCTIONS,
     json::IN_ANY_CASE,

@@ -306,6 +306,13 @@ fn find_parameter(url: &[u8], finder: &memmem::Finder) -> Option<usize> {
 }
 
 fn cut_parameter(call: &Call) -> Result<TypedExpr> {
+    if call.data_type(1).element().is_some() {
+        let names = call.constant(1)?;
+        let cut_one = |url, name: &hothouse_core::Value| {
+            call.call(call.name, vec![url, TypedExpr::literal(name.clone())?])
+        };
+        return names.as_items().unwrap_or_default().iter().try_fold(call.argument(0), cut_one);
+    }
     let finder = parameter_finder(call)?;
     cut(call, move |url| {
         let Some(start) = find_parameter(url, &finder) else { return (0, 0) };

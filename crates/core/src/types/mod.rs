@@ -216,6 +216,7 @@ impl DataType {
             && (base.is_integer()
                 || base.is_float()
                 || base.is_string()
+                || base.integer_sign().is_some()
                 || matches!(
                     base,
                     Self::Time

@@ -104,6 +104,7 @@ impl fmt::Display for DataType {
             Self::Dynamic { max_types: Self::DEFAULT_MAX_TYPES } => f.write_str("Dynamic"),
             Self::Dynamic { max_types } => write!(f, "Dynamic(max_types={max_types})"),
             Self::Json(json) => json.fmt(f),
+            _ if let Some((element, dimension)) = self.as_qbit() => write!(f, "QBit({element}, {dimension})"),
             Self::Alias(alias) => match self.nested_fields() {
                 Some(fields) => f.write_str(&fields.to_string().replacen("Tuple", alias.name, 1)),
                 None => f.write_str(alias.name),

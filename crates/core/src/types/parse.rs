@@ -12,6 +12,7 @@ use crate::quoting::read_quoted;
 use crate::{Error, Result, bail, err, suggestion};
 
 const MAX_DEPTH: usize = 64;
+const MAX_DIMENSION: i64 = 1 << 20;
 const MAX_FIXED_STRING: i64 = 0xFF_FFFF;
 
 /// Other spellings, in any case, for each family.
@@ -49,9 +50,9 @@ const ALIASES: &[(&str, &[&str])] = &[
 /// The families that take arguments.
 const PARAMETRIC: &str = "AggregateFunction Array DateTime DateTime64 Decimal Decimal32 Decimal64 Decimal128 \
                           Decimal256 Dynamic Enum Enum8 Enum16 FixedString JSON LowCardinality Map Nested \
-                          Nullable SimpleAggregateFunction Time64 Tuple Variant";
+                          Nullable QBit SimpleAggregateFunction Time64 Tuple Variant";
 
-const UNSUPPORTED: &[&str] = &["Geometry", "Object", "QBit"];
+const UNSUPPORTED: &[&str] = &["Geometry", "Object"];
 
 impl DataType {
     /// The names that a type can start with, but for those of intervals.
@@ -152,6 +153,8 @@ impl<'a> TypeParser<'a> {
                 Ok(DataType::dynamic(limits.last().map_or(DataType::DEFAULT_MAX_TYPES, |limit| *limit as u8)))
             }
             "JSON" => self.json(depth),
+            "QBit" if depth > 0 => Err(Error::unsupported("A QBit inside another type")),
+            "QBit" => self.qbit(),
             "Time64" => match self.arguments(Self::integer)?[..] {
                 [] => Ok(DataType::Time64 { scale: 3 }),
                 [scale @ 0..=9] => Ok(DataType::Time64 { scale: scale as u8 }),
@@ -244,6 +247,24 @@ impl<'a> TypeParser<'a> {
             bail!(BadArguments, "The path {path} of a JSON type both has a type and is skipped");
         }
         Ok(DataType::Json(json.into()))
+    }
+
+    fn qbit(&mut self) -> Result<DataType> {
+        let mut element = None;
+        let numbers = self.arguments(|parser| match element {
+            None => parser.data_type(1).map(|own| element = Some(own)).map(|()| 0),
+            Some(_) => parser.integer(),
+        })?;
+        match (element.filter(|own| own.is_float() || *own == DataType::Int8), &numbers[..]) {
+            (Some(element), &[_, dimension @ 1..=MAX_DIMENSION]) => {
+                Ok(DataType::qbit(element, dimension as usize))
+            }
+            (Some(_), [_, _, _]) => Err(Error::unsupported("A QBit with a stride")),
+            _ => bail!(
+                IllegalTypeOfArgument,
+                "QBit takes a float type or Int8, and a dimension up to {MAX_DIMENSION}"
+            ),
+        }
     }
 
     fn path(&mut self) -> Result<String> {
@@ -490,7 +511,7 @@ mod tests {
             ("Enum8('a' = 300)", 69),
             ("Enum('a', 'a')", 62),
             ("string", 50),
-            ("QBit(Float32, 8)", 48),
+            ("Array(QBit(Float32, 8))", 48),
             ("Nullable(Dynamic)", 43),
             ("Variant(Nullable(String))", 36),
             ("JSON(a Int8, SKIP a)", 36),

@@ -114,6 +114,9 @@ impl DataType {
         match self {
             Self::Nothing | Self::Nullable(_) => Value::Null,
             Self::LowCardinality(inner) => inner.default_value(),
+            _ if let Some((element, dimension)) = self.as_qbit() => {
+                Value::Array(vec![element.default_value(); dimension])
+            }
             Self::SimpleAggregateFunction(_) | Self::Alias(_) => self.values().default_value(),
             Self::AggregateFunction(states) => Value::String(states.empty.clone()),
             Self::Bool => Value::Bool(false),

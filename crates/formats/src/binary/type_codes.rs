@@ -36,6 +36,10 @@ pub fn write_type(data_type: &DataType, out: &mut Vec<u8>) {
             zone.inspect(|zone| write_string(zone.name(), out));
         }
         DataType::Time64 { scale } => out.extend([0x34, *scale]),
+        _ if let Some((element, dimension)) = data_type.as_qbit() => {
+            write_types(0x36, &[&element], out);
+            count(dimension, out);
+        }
         DataType::FixedString(length) => {
             out.push(0x16);
             count(*length, out);
@@ -179,6 +183,7 @@ fn read_name(mut input: &mut dyn Read, depth: usize) -> Result<String> {
             ("JSON", [limits, typed, skipped, patterns].concat())
         }
         0x34 => ("Time64", vec![byte(input)?.to_string()]),
+        0x36 => ("QBit", vec![inner(input)?, read_varint(&mut input)?.to_string()]),
         code => return Err(Error::unsupported(format_args!("The type with the binary code {code:#04x}"))),
     };
     Ok(format!("{family}({})", arguments.join(", ")))

@@ -88,6 +88,9 @@ impl Writer<'_> {
     fn column(&mut self, data_type: &DataType, array: &dyn Array) -> Result<()> {
         match (data_type.values(), data_type.element()) {
             _ if data_type.base().is_dynamic() => self.choice(data_type.base(), array)?,
+            _ if let Some(planes) = super::bit_planes::BitPlanes::of(data_type) => {
+                planes.write(data_type, array, self.out)?
+            }
             (DataType::Json(_), _) if self.options.settings.output_format_native_write_json_as_string => {
                 self.prefix.extend(JSON_AS_STRING.to_le_bytes());
                 let texts = to_styled_strings(data_type, array, Style::Json, self.options);

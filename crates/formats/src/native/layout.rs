@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hothouse_core::{DataType, Error, JsonType, Result, bail};
 
+use super::bit_planes::BitPlanes;
 use super::{
     DICTIONARY_VERSION, DYNAMIC_V1, DYNAMIC_V2, FLATTENED, JSON_AS_STRING, JSON_V1, JSON_V2, SHARED_VARIANT,
     index_width,
@@ -21,6 +22,7 @@ pub(super) enum Layout {
     Dictionary(DataType),
     Nullable(Arc<Layout>),
     List(Arc<Layout>),
+    BitPlanes(BitPlanes),
     Tuple(Vec<Arc<Layout>>),
     Choice(Choice),
     /// The columns are those of the typed paths, those of `paths`, and perhaps a map of all the rest.
@@ -77,6 +79,7 @@ impl Layout {
             _ if data_type.base().is_dynamic() => {
                 Self::Choice(Self::read_choice(data_type.base(), rest, depth)?)
             }
+            _ if let Some(planes) = BitPlanes::of(data_type) => Self::BitPlanes(planes),
             DataType::LowCardinality(inner) => match read_version(rest)? {
                 DICTIONARY_VERSION => Self::Dictionary((**inner).clone()),
                 _ => bail!(IncorrectData, "A LowCardinality column has an unknown version"),

@@ -176,6 +176,7 @@ impl BlockDecoder {
                 hothouse_core::memory::reserve(if columns.is_empty() { 32 * rows as u64 } else { 0 })?;
                 self.steps.extend(columns.iter().rev().map(|column| data(column, rows)));
             }
+            Layout::BitPlanes(planes) => drop(take(rest, planes.size(rows))?),
             Layout::Choice(choice) => {
                 let members = choice.members.iter().zip(choice.read_rows(rows, rest)?);
                 self.steps.extend(members.rev().map(|((_, layout), rows)| data(layout, rows.len())));

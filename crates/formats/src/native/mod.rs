@@ -4,6 +4,7 @@
 //! passes: [`BlockDecoder`] finds where the block ends as its bytes arrive, and only then builds columns, so
 //! no declared length is allocated on trust and no socket is read from here.
 
+mod bit_planes;
 mod decode;
 mod encode;
 mod layout;

@@ -49,9 +49,21 @@ pub fn write_row(number: u64, header: &Header, cells: &[Vec<u8>], out: &mut Vec<
     write_record(&format!("Row {number}"), header, cells, out);
 }
 
+/// The name of a long expression loses its middle.
+fn shortened(name: &str) -> String {
+    const MAX_WHOLE: usize = 28;
+    let characters: Vec<_> = name.chars().collect();
+    if characters.len() <= MAX_WHOLE
+        || characters.iter().all(|own| own.is_ascii_alphanumeric() || *own == '_')
+    {
+        return name.into();
+    }
+    characters[..12].iter().chain(&['⋯']).chain(&characters[characters.len() - 11..]).collect()
+}
+
 fn write_record(title: &str, header: &Header, cells: &[Vec<u8>], out: &mut Vec<u8>) {
     out.extend(format!("{title}:\n{}\n", "─".repeat(title.len() + 1)).bytes());
-    let names: Vec<_> = header.iter().map(|column| visible_name(&column.name)).collect();
+    let names: Vec<_> = header.iter().map(|column| visible_name(&shortened(&column.name))).collect();
     let widest = names.iter().map(|name| width(name, 0)).max().unwrap_or(0);
     for ((column, name), cell) in header.iter().zip(&names).zip(cells) {
         let padding = " ".repeat(widest - width(name, 0));

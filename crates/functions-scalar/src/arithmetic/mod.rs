@@ -3,14 +3,14 @@
 mod containers;
 mod decimal;
 mod division;
+mod states;
 mod temporal;
 mod unary;
 mod wide;
 
 use arrow::array::{ArrayRef, ArrowNativeTypeOp};
-use arrow::compute::concat;
+
 use hothouse_core::{DataType, Result};
-use hothouse_functions::aggregate::bind_merge;
 use hothouse_functions::columns::{Input, Number, numbers, stored_as};
 use hothouse_functions::{Call, Function, Kernel, TypedExpr, with_number};
 
@@ -41,12 +41,13 @@ pub(super) const FUNCTIONS: &[Function] = &[
         "kqlDivide",
         (2, 2),
         "Kusto's quotient of two numbers, which is whole for integers.",
-        |call| {
-            call.call(
-                if call.types().iter().all(DataType::is_integer) { "intDiv" } else { "divide" },
-                call.arguments.clone(),
-            )
-        },
+        whole_if_integers,
+    ),
+    Function::new(
+        "divideExact",
+        (2, 2),
+        "`intDiv` of integers, and `divide` of other numbers.",
+        whole_if_integers,
     ),
     Function::new("moduloOrZero", (2, 2), "modulo, with 0 for a division by zero.", |call| {
         bind(call, Operator::Remainder)
@@ -103,15 +104,8 @@ enum Operator {
 
 fn bind(call: &Call, operator: Operator) -> Result<TypedExpr> {
     let sides = [call.data_type(0), call.data_type(1)];
-    if let ([DataType::AggregateFunction(states), right], Operator::Plus) = (sides, operator)
-        && right.is_aggregate_state()
-    {
-        let together = bind_merge(states, "MergeState", call.context)?;
-        let kernel = Kernel::new(sides[0].clone(), move |input| {
-            let (both, rows) = (concat(&[&input.array(0)?, &input.array(1)?])?, input.rows());
-            together.reduce(&[both], &Vec::from_iter((0..rows).chain(0..rows)), rows)
-        });
-        return call.apply(kernel, call.cast_all(sides[0])?);
+    if sides.iter().any(|side| side.is_aggregate_state()) {
+        return states::bind(call, operator);
     }
     let is_timed = |side: &&DataType| side.is_temporal() || matches!(side, DataType::Interval(_));
     if sides.iter().any(|side| side.is_time_of_day()) {
@@ -177,8 +171,21 @@ fn wrapping(call: &Call, operator: Operator, result: DataType) -> Result<TypedEx
     call.apply(kernel.cheap(), call.arguments.clone())
 }
 
+fn whole_if_integers(call: &Call) -> Result<TypedExpr> {
+    let are_integers = call.types().iter().all(|own| own.integer_sign().is_some());
+    call.call(if are_integers { "intDiv" } else { "divide" }, call.arguments.clone())
+}
+
 fn or_null(call: &Call) -> Result<TypedExpr> {
-    let divisor = call.call("nullIf", vec![call.argument(1), TypedExpr::literal(0u8)?])?;
+    let mut divisor = call.call("nullIf", vec![call.argument(1), TypedExpr::literal(0u8)?])?;
+    if call.name != "divideOrNull" && call.types().iter().all(DataType::is_signed_integer) {
+        // The least number over -1 overflows.
+        let least = TypedExpr::literal(i64::MIN >> (64 - 8 * size(call.data_type(0))))?;
+        let pairs = [(call.argument(0), least), (call.argument(1), TypedExpr::literal(-1i8)?)];
+        let equal = pairs.into_iter().map(|(own, bad)| call.call("equals", vec![own, bad]));
+        let overflows = call.call("and", equal.collect::<Result<_>>()?)?;
+        divisor = call.call("if", vec![overflows, TypedExpr::default_of(DataType::null())?, divisor])?;
+    }
     call.call(call.name.trim_end_matches("OrNull"), vec![call.argument(0), divisor])
 }
 

@@ -53,6 +53,17 @@ fn element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
     } else if call.data_type(0).is_json() {
         return call.call("tupleElement", call.arguments.clone());
     }
+    if let DataType::Array(index) = call.data_type(1) {
+        let parameter = hothouse_functions::Lambda::parameter(index);
+        let body = call.call(call.name, vec![call.argument(0), parameter.clone()])?;
+        let lambda = hothouse_functions::Lambda { parameters: vec![parameter], body };
+        return hothouse_functions::call_with_lambda(
+            "arrayMap",
+            lambda,
+            vec![call.argument(1)],
+            call.context,
+        );
+    }
     let result = call.expect_array(0)?.nullable_if(gives_null);
     call.expect_integer(1)?;
     let is_zero = call.arguments[1].value().and_then(|index| index.as_i128()) == Some(0);

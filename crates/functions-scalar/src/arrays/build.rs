@@ -59,8 +59,10 @@ fn range(call: &Call) -> Result<TypedExpr> {
     if call.types().iter().any(DataType::is_null) {
         return TypedExpr::default_of(DataType::null());
     }
-    let types = (0..call.count())
-        .map(|index| Ok(call.expect(index, |found| found.base().is_integer(), "an integer")?.base().clone()));
+    let types = (0..call.count()).map(|index| match call.data_type(index).base() {
+        DataType::IPv4 => Ok(DataType::UInt32),
+        _ => Ok(call.expect(index, |found| found.base().is_integer(), "an integer")?.base().clone()),
+    });
     let element = common_type(&types.collect::<Result<Vec<_>>>()?)?;
     let (mut arguments, is_count) = (call.arguments.clone(), call.count() == 1);
     if arguments.len() == 1 {

@@ -3,6 +3,7 @@
 pub(super) mod access;
 pub(super) mod build;
 pub(super) mod higher_order;
+pub(crate) mod qbit;
 pub(super) mod reduce;
 pub(super) mod reshape;
 pub(super) mod scores;

@@ -25,7 +25,10 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("arrayReverse", (1, 1), "The elements in reverse order.", |call| {
         rearrange(call, |range, picks| picks.extend(range.rev()))
     }),
-    Function::new("arrayShuffle", (1, 1), "The elements in random order.", |call| {
+    Function::new("arrayShuffle", (1, 2), "The elements in random order.", |call| {
+        if call.count() > 1 {
+            return Err(hothouse_core::Error::unsupported("arrayShuffle with a seed"));
+        }
         rearrange(call, |range, picks| {
             picks.extend(range);
             picks.current().shuffle(&mut rand::rng());

@@ -97,6 +97,21 @@ fn has(call: &Call) -> Result<TypedExpr> {
     let (haystack, needle) = (call.argument(0), call.argument(1));
     match (&haystack.data_type, haystack.to_array()) {
         (DataType::Map(..), _) => call.call("has", vec![call.call("mapKeys", vec![haystack])?, needle]),
+        (DataType::Json(_), _) => {
+            let dotted = call.call("concat", vec![needle.clone(), TypedExpr::literal(".")?])?;
+            let path = hothouse_functions::Lambda::parameter(&DataType::String);
+            let tests = vec![
+                call.call("equals", vec![path.clone(), needle])?,
+                call.call("startsWith", vec![path.clone(), dotted])?,
+            ];
+            let lambda = hothouse_functions::Lambda { parameters: vec![path], body: call.call("or", tests)? };
+            hothouse_functions::call_with_lambda(
+                "arrayExists",
+                lambda,
+                vec![call.call("JSONAllPaths", vec![haystack])?],
+                call.context,
+            )
+        }
         // This is IN, which can prune and need not try each element.
         (DataType::Array(element), Some(constant))
             if (element.is_integer() && needle.data_type.is_integer())

@@ -38,6 +38,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         measure(call, |a, b| 1.0 - dot(a, b) / (dot(a, a) * dot(b, b)).sqrt())
     })
     .aliases(&["distanceCosine"]),
+    Function::new("LpNorm", (2, 2), "The p-norm.", with_power).aliases(&["normLp"]),
+    Function::new("LpDistance", (3, 3), "The distance in the p-norm.", with_power).aliases(&["distanceLp"]),
     Function::new("dotProduct", (2, 2), "The sum of the products.", dot_product)
         .aliases(&["scalarProduct", "arrayDotProduct"]),
 ];
@@ -81,8 +83,37 @@ fn vectors(call: &Call) -> Result<(Vec<TypedExpr>, Vec<DataType>)> {
     (0..call.count()).map(vector).collect()
 }
 
+fn with_power(call: &Call) -> Result<TypedExpr> {
+    let last = call.count() - 1;
+    call.expect_native_number(last)?;
+    let Some(power) = call
+        .constant(last)?
+        .as_f64()
+        .filter(|power| (1.0..f64::INFINITY).contains(power) || call.only_types_matter())
+    else {
+        hothouse_core::bail!(
+            ArgumentOutOfBound,
+            "The power of function {} must be finite, and at least 1",
+            call.name
+        );
+    };
+    let vectors = call.arguments[..last].to_vec();
+    measure_of(call, &call.with_arguments(vectors), move |a, b| {
+        differences(a, b).map(|own| own.powf(power)).sum::<f64>().powf(power.recip())
+    })
+}
+
 fn measure(call: &Call, compute: fn(&[f64], &[f64]) -> f64) -> Result<TypedExpr> {
-    let (arguments, elements) = vectors(call)?;
+    measure_of(call, call, compute)
+}
+
+/// The arguments of `of_vectors` are those of `call` that are vectors.
+fn measure_of(
+    call: &Call,
+    of_vectors: &Call,
+    compute: impl Fn(&[f64], &[f64]) -> f64 + Send + Sync + 'static,
+) -> Result<TypedExpr> {
+    let (arguments, elements) = vectors(of_vectors)?;
     let result = common_type(&elements).ok().filter(DataType::is_float).unwrap_or(DataType::Float64);
     let kernel = Kernel::new(result.clone(), move |input| {
         let arrays = parallel_arrays(input, input.columns().len())?;

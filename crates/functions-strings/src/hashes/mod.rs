@@ -97,7 +97,15 @@ pub(crate) const FUNCTIONS: &[Function] = &[
             Algorithm { words: Some(int_hash64), ..Algorithm::new(farmhash::fingerprint64, farm_combine) },
         )
     }),
-    Function::new("javaHash", (1, 1), "Java's hash code of a string.", |call| {
+    Function::new("javaHash", (1, 1), "Java's hash code of a string or a signed integer.", |call| {
+        if call.data_type(0).is_signed_integer() {
+            let shift = if *call.data_type(0) == DataType::Int64 { 32 } else { 64 };
+            return call.kernel(DataType::Int32, move |input| {
+                Ok(numbers(
+                    input.numbers(0)?.map(|bits: u64| (bits ^ bits.checked_shr(shift).unwrap_or(0)) as i32),
+                ))
+            });
+        }
         of_string(call, DataType::Int32, java_hash)
     }),
     Function::new("hiveHash", (1, 1), "`javaHash` without its sign bit.", |call| {

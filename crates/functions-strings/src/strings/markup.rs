@@ -113,13 +113,26 @@ fn convert_charset(call: &Call) -> Result<TypedExpr> {
     call.expect_plain_string(0)?;
     let named = |index| {
         let name = call.constant_string(index)?;
-        let found = encoding_rs::Encoding::for_label(name.as_bytes())
-            .filter(|own| index == 1 || own.output_encoding() == *own);
+        let label = name.to_ascii_lowercase().replace("utf16", "utf-16");
+        // Without a stated byte order, ICU writes a mark.
+        let is_written = |own: &&'static encoding_rs::Encoding| {
+            own.output_encoding() == *own || ["utf-16le", "utf-16be"].contains(&&*label)
+        };
+        let found =
+            encoding_rs::Encoding::for_label(label.as_bytes()).filter(|own| index == 1 || is_written(own));
         found.ok_or_else(|| Error::unsupported(format_args!("The character set {name} in this place")))
     };
     let (from, to) = (named(1)?, named(2)?);
     call.rewrite(move |text, out| {
         let text = from.decode_with_bom_removal(text).0;
+        if to.output_encoding() != to {
+            out.extend(text.encode_utf16().flat_map(if to == encoding_rs::UTF_16LE {
+                u16::to_le_bytes
+            } else {
+                u16::to_be_bytes
+            }));
+            return Ok(());
+        }
         let (bytes, _, is_lossy) = to.encode(&text);
         out.extend_from_slice(&bytes);
         if is_lossy {

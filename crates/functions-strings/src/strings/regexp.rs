@@ -37,8 +37,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         extract(call, first_group(&regex), regex)
     }),
     Function::new("regexpExtract", (2, 3), "A group of the first match, by default the first.", |call| {
-        let (regex, group) =
-            (constant_regex(call)?, if call.count() > 2 { call.constant_integer(2)? } else { 1 });
+        let regex = constant_regex(call)?;
+        let group = if call.count() > 2 { call.constant_integer(2)? } else { first_group(&regex) as i128 };
         if !(0..regex.groups() as i128).contains(&group) {
             bail!(IndexOfPositionalArgumentIsOutOfRange, "The regular expression has no group {group}");
         }

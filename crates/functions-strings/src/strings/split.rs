@@ -36,9 +36,17 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         words(call, |byte| !byte.is_ascii_alphabetic())
     })
     .aliases(&["splitByAlpha"]),
-    Function::new("tokens", (1, 1), "The runs of letters, digits and bytes beyond ASCII.", |call| {
-        words(call, hothouse_functions::is_separator)
-    }),
+    Function::new(
+        "tokens",
+        (1, 3),
+        "The runs of letters, digits and bytes beyond ASCII, or what a tokenizer makes.",
+        |call| {
+            if call.count() > 1 {
+                return super::tokens::tokenized(call);
+            }
+            words(call, hothouse_functions::is_separator)
+        },
+    ),
 ];
 
 fn separator(call: &Call) -> Result<Vec<u8>> {

@@ -69,8 +69,10 @@ fn rows_with_token(texts: &dyn Array, token: &Finder) -> Result<BooleanArray> {
     Ok(found.finish().into())
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 enum Tokenizer {
+    /// Between any of these.
+    SplitByString(Vec<Vec<u8>>),
     SplitByNonAlpha,
     /// The whole string is the token.
     Array,
@@ -81,7 +83,23 @@ enum Tokenizer {
 impl Tokenizer {
     fn named(name: &str) -> Result<Self> {
         let length = name.strip_prefix("ngrams(").and_then(|rest| rest.strip_suffix(')')?.parse().ok());
+        if let Some([list]) = hothouse_sql::parse_expression(name)
+            .ok()
+            .as_ref()
+            .and_then(|call| call.arguments_of("splitByString"))
+        {
+            let separators = list
+                .as_literal()
+                .and_then(Value::as_items)
+                .unwrap_or_default()
+                .iter()
+                .filter_map(Value::as_bytes);
+            return Ok(Self::SplitByString(
+                separators.filter(|own| !own.is_empty()).map(Vec::from).collect(),
+            ));
+        }
         match (name.trim_end_matches("()"), length) {
+            ("splitByString", _) => Ok(Self::SplitByString(vec![b" ".into()])),
             ("splitByNonAlpha" | "default", _) => Ok(Self::SplitByNonAlpha),
             ("array", _) => Ok(Self::Array),
             ("ngrams", _) => Ok(Self::Ngrams(3)),
@@ -90,8 +108,22 @@ impl Tokenizer {
         }
     }
 
-    fn split(self, text: &[u8]) -> Vec<&[u8]> {
+    fn split<'a>(&self, text: &'a [u8]) -> Vec<&'a [u8]> {
         match self {
+            Self::SplitByString(separators) => {
+                let (mut pieces, mut start, mut at) = (Vec::new(), 0, 0);
+                while at < text.len() {
+                    let length = separators.iter().find(|own| text[at..].starts_with(own)).map(Vec::len);
+                    if let Some(length) = length {
+                        pieces.push(&text[start..at]);
+                        start = at + length;
+                    }
+                    at += length.unwrap_or(1);
+                }
+                pieces.push(&text[start..]);
+                pieces.retain(|piece| !piece.is_empty());
+                pieces
+            }
             Self::SplitByNonAlpha => tokens(text).collect(),
             Self::Array => vec![text],
             Self::Ngrams(length) => {
@@ -100,12 +132,27 @@ impl Tokenizer {
                 );
                 starts
                     .iter()
-                    .zip(starts.iter().skip(length))
+                    .zip(starts.iter().skip(*length))
                     .map(|(&start, &end)| &text[start..end])
                     .collect()
             }
         }
     }
+}
+
+/// `tokens(text, tokenizer[, its argument])`.
+pub(super) fn tokenized(call: &Call) -> Result<TypedExpr> {
+    call.expect_string(0)?;
+    let argument = (call.count() > 2).then(|| call.constant(2)).transpose()?;
+    let tokenizer = Tokenizer::named(
+        &(call.constant_string(1)? + &argument.map(|own| format!("({own})")).unwrap_or_default()),
+    )?;
+    call.kernel(DataType::array(DataType::String), move |input| {
+        let texts = input.strings(0)?;
+        super::string_arrays(input.rows(), |row, push| {
+            tokenizer.split(texts.get(row)).into_iter().filter(|token| !token.is_empty()).try_for_each(push)
+        })
+    })
 }
 
 fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
@@ -133,7 +180,9 @@ fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
     };
     let clues = needles
         .iter()
-        .map(|needle| Clue::text(needle, [!matches!(tokenizer, Tokenizer::Ngrams(_)); 2]))
+        .map(|needle| {
+            Clue::text(needle, [!matches!(tokenizer, Tokenizer::Ngrams(_) | Tokenizer::SplitByString(_)); 2])
+        })
         .collect();
     let clue = if needs_all { Clue::All(clues) } else { Clue::Any(clues) };
     let finders: Vec<_> = needles.iter().map(|needle| Finder::new(needle).into_owned()).collect();
@@ -144,9 +193,12 @@ fn has_tokens(call: &Call, needs_all: bool) -> Result<TypedExpr> {
         for finder in &finders {
             count_steps(texts.get_buffer_memory_size() as u64)?;
             let (strings, needle) = (Strings::of(&texts)?, finder.needle());
-            let mut found = match tokenizer {
+            let mut found = match &tokenizer {
                 _ if tokenizer.split(needle) != [needle] => bits(texts.len(), |_| false),
                 Tokenizer::SplitByNonAlpha => rows_with_token(&texts, finder)?,
+                Tokenizer::SplitByString(_) => {
+                    bits(texts.len(), |row| tokenizer.split(strings.get(row)).contains(&needle))
+                }
                 Tokenizer::Array => bits(texts.len(), |row| !needle.is_empty() && strings.get(row) == needle),
                 Tokenizer::Ngrams(_) => bits(texts.len(), |row| finder.find(strings.get(row)).is_some()),
             };

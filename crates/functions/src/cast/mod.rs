@@ -124,7 +124,12 @@ impl Conversion {
             may_give_null: to.is_nullable(),
             context: Arc::new(context.clone()),
         };
-        let conversion = request.plan()?;
+        let mut conversion = request.plan()?;
+        if to.as_qbit().is_some() && from != to {
+            let to = to.clone();
+            conversion = conversion
+                .then(Self::new(Cost::Fallible, move |values| column::fit_dimension(values, &to, false)));
+        }
         Ok(if from.is_nullable() && !to.is_nullable() {
             Self::refusing_nulls().then(conversion)
         } else {
