@@ -12,7 +12,8 @@ use hothouse_files::{engine as external, input};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_planner::{QueryContext, TableColumn, retain_matching, select};
 use hothouse_sql::{
-    Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
+    Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, FromClause, Insert,
+    InsertTarget, Query, TableSource,
 };
 use hothouse_tables::memory::{self, MemoryRows};
 use hothouse_tables::merge_tree::Block;
@@ -148,7 +149,12 @@ impl Insertion {
 
     /// The query's columns match [`Self::header`] by position, and are converted.
     pub async fn select(self, query: &Query) -> Result<()> {
-        let result = select(&self.context, query).await?;
+        let insertion = copies_function(query).then(|| self.header.clone());
+        // These rows are no result, so its limits do not hold for them.
+        let mut settings = Settings::clone(&self.context.settings);
+        (settings.max_result_rows, settings.max_result_bytes) = (0, 0);
+        let result =
+            select(&QueryContext { insertion, ..self.context.with_settings(settings) }, query).await?;
         let (given, wanted) = (result.header.len(), self.header.len());
         if given != wanted {
             bail!(
@@ -184,6 +190,22 @@ impl Insertion {
         Box::pin(deliver(&context, destination, rows.boxed(), origin)).await?;
         refresh_temporary(&context).await
     }
+}
+
+/// Whether it takes all columns of a table function, and names none.
+fn copies_function(query: &Query) -> bool {
+    let (select, mut has_names) = (query.first_select(), false);
+    select.filter.iter().chain(select.order_by.iter().map(|item| &item.expr)).for_each(|expr| {
+        expr.for_each_expr(|part| has_names |= matches!(part.kind, ExprKind::Identifier(_)));
+    });
+    let is_function =
+        |from: &FromClause| from.joins.is_empty() && matches!(from.table.source, TableSource::Function(_));
+    std::ptr::eq(select, query.last_select())
+        && select.columns == [Expr::asterisk()]
+        && select.from.as_ref().is_some_and(is_function)
+        && select.group_by.is_none()
+        && select.limit_by.is_none()
+        && !has_names
 }
 
 async fn deliver(

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::join_all;
 use hothouse_context::Batches;
-use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, suggestion};
+use hothouse_core::{DataType, Error, NamedType, Result, TableName, Value, bail, is_listed, suggestion};
 use hothouse_files::{inline_table, input_table, random_table};
 use hothouse_planner::{Catalog, QueryContext, RowsTable, Source, table_function_arguments};
 use hothouse_sql::{OutsideSource, SqlSecurity, TableFunctionCall};
@@ -128,7 +128,10 @@ pub async fn open(context: &QueryContext, name: &TableName) -> Result<Source> {
     }
     let source = match system::built_in_table(name)? {
         Some(source) => source,
-        None if name.is_system() && system::UNSUPPORTED.split(' ').any(|lacking| lacking == name.table) => {
+        None if let Some(header) = hothouse_planner::absent::empty_table(name)? => {
+            RowsTable::from_values(&header, &[])?.into()
+        }
+        None if name.is_system() && is_listed(system::UNSUPPORTED, &name.table) => {
             return Err(Error::unsupported(format_args!("The table {name}")));
         }
         None if BUILT_IN_DATABASES.contains(&name.database.as_str()) => {
@@ -231,7 +234,7 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
         };
         return Ok(RowsTable::from_values(&structure.parse()?, &[])?.into());
     }
-    if UNSUPPORTED.split(' ').any(|lacking| lacking == name) {
+    if is_listed(UNSUPPORTED, name) {
         return Err(Error::unsupported(format_args!("The table function {name}")));
     }
     bail!(UnknownFunction, "Unknown table function {name}{}", suggestion(name, table_functions()))

@@ -8,11 +8,14 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::JoinType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::{DataFusionError, Result as PlanResult};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -95,7 +98,7 @@ impl Job {
         loop {
             let Some(rows) = rest.try_next().await? else {
                 let build = given(self.build.0.schema(), stream::iter(held).map(Ok).boxed())?;
-                return Ok(Prepared::InMemory(self.join_of(vec![build, self.probe.0.clone()])?));
+                return Ok(Prepared::InMemory(self.join_of(vec![build, self.probe_in_order()?])?));
             };
             let fits = memory.try_grow(cost(&rows)).is_ok();
             held.push(rows);
@@ -168,8 +171,42 @@ impl Job {
         execute(&self.join_of(inputs)?, 0, task)
     }
 
+    /// DataFusion puts the unmatched rows of a batch last, unless the probe side says that it is sorted. Only the join
+    /// hears this claim.
+    fn probe_in_order(&self) -> Result<Plan> {
+        let (probe, schema) = (&self.probe.0, self.probe.0.schema());
+        let is_outer = self
+            .join
+            .downcast_ref::<HashJoinExec>()
+            .is_some_and(|join| matches!(join.join_type, JoinType::Right | JoinType::Full));
+        let Some(first) = schema.fields().first().filter(|_| is_outer) else { return Ok(probe.clone()) };
+        let order = LexOrdering::new([PhysicalSortExpr::new_default(Arc::new(Column::new(first.name(), 0)))]);
+        let partition =
+            |number| Arc::new(Partition { plan: probe.clone(), schema: schema.clone(), number }) as _;
+        let partitions = (0..probe.output_partitioning().partition_count()).map(partition).collect();
+        Ok(Arc::new(StreamingTableExec::try_new(schema.clone(), partitions, None, order, false, None)?))
+    }
+
     fn join_of(&self, inputs: Vec<Plan>) -> Result<Plan> {
         Ok(with_inputs(&self.join, inputs)?.reset_state()?)
+    }
+}
+
+#[derive(Debug)]
+struct Partition {
+    plan: Plan,
+    schema: SchemaRef,
+    number: usize,
+}
+
+impl PartitionStream for Partition {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let rows = stream::iter([self.plan.execute(self.number, task)]).try_flatten();
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), rows))
     }
 }
 

@@ -52,6 +52,7 @@ pub enum FunctionTarget {
     /// With the PARTITION BY.
     Files(Box<FileSpec>, Option<Expr>),
     Server(Box<RemoteTable>),
+    Null,
 }
 
 impl FunctionTarget {
@@ -61,6 +62,7 @@ impl FunctionTarget {
                 files.write(context, header, partition_by.as_ref(), rows).await
             }
             Self::Server(table) => table.insert(context, header, rows).await,
+            Self::Null => futures::TryStreamExt::try_for_each(rows, |_| std::future::ready(Ok(()))).await,
         }
     }
 }
@@ -74,7 +76,14 @@ pub async fn function_target(
     Insert { source, columns: listed, .. }: &Insert,
     declared: Option<Vec<ColumnDeclaration>>,
 ) -> Result<(Arc<TableSpec>, FunctionTarget)> {
-    if !OutsideSource::functions().any(|name| name == call.name) {
+    if call.name == "null" {
+        let arguments = hothouse_planner::table_function_arguments(context, &call.arguments).await?;
+        let columns = match (arguments.first().and_then(|text| text.as_str()), source) {
+            (None, InsertSource::Select(query)) => declarations(&select_header(context, query).await?),
+            (structure, _) => structure_columns(structure.unwrap_or_default(), &context.settings)?,
+        };
+        return Ok((spec_of(context, columns).await?, FunctionTarget::Null));
+    } else if !OutsideSource::functions().any(|name| name == call.name) {
         return Err(hothouse_core::Error::unsupported(format_args!("INSERT INTO FUNCTION {}", call.name)));
     } else if let Some(table) = RemoteTable::open(context, call).await? {
         // The other server fills in the defaults of the rest.

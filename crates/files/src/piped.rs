@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, stream};
 use hothouse_context::{Batches, stream_source};
-use hothouse_core::{Result, TableName, Value, bail, err};
+use hothouse_core::{Header, Result, TableName, Value, bail, err};
 use hothouse_formats::Format;
 use hothouse_planner::{QueryContext, ScanRequest, Source, Table, TableColumn, table_function_arguments};
 use hothouse_sql::TableFunctionCall;
@@ -47,7 +47,9 @@ impl Table for Piped {
 /// The structure that a table function takes as its first argument.
 pub(crate) async fn structure(context: &QueryContext, name: &str, arguments: &[Value]) -> Result<Declared> {
     let Some(text) = arguments.first().and_then(Value::as_str) else {
-        return Err(hothouse_core::Error::unsupported(format_args!("{name}() without a structure")));
+        let lacking =
+            || hothouse_core::Error::unsupported(format_args!("{name}() without a structure, here,"));
+        return context.insertion.clone().map(Into::into).ok_or_else(lacking);
     };
     let declared = Box::pin(declared_structure(context, text)).await?;
     if declared.columns.len() != declared.header.len() {
@@ -64,7 +66,8 @@ fn input_name() -> TableName {
 }
 
 impl ClientData {
-    pub async fn declare(context: &QueryContext, call: &TableFunctionCall) -> Result<Self> {
+    pub async fn declare(context: &QueryContext, call: &TableFunctionCall, table: &Header) -> Result<Self> {
+        let context = &QueryContext { insertion: Some(table.clone()), ..context.clone() };
         let arguments = table_function_arguments(context, &call.arguments).await?;
         structure(context, "input", &arguments).await.map(Self)
     }

@@ -30,7 +30,10 @@ struct Rows {
 }
 
 pub async fn random_table(context: &QueryContext, call: &TableFunctionCall) -> Result<Source> {
-    let arguments = table_function_arguments(context, &call.arguments).await?;
+    let mut arguments = table_function_arguments(context, &call.arguments).await?;
+    if arguments.first().is_some_and(|first| first.as_str().is_none()) {
+        arguments.insert(0, Value::Null);
+    }
     let declared = structure(context, &call.name, &arguments).await?;
     let number = |index: usize, usual: u64, most: u64| -> Result<u64> {
         match arguments.get(index) {

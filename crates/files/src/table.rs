@@ -48,7 +48,7 @@ impl FileTable {
             Some(declared) => {
                 format.check_columns(context, &files, &declared.header).await.map(|()| declared)?
             }
-            None => format.infer(context, &files).await?.into(),
+            None => format.infer_for_insertion(context, &files).await?.into(),
         };
         FileListing::record(context, version.id, fingerprint(&files), spec, |spec, context| async move {
             Ok(fingerprint(&spec.list(&context).await?))

@@ -8,7 +8,7 @@ use futures::TryStreamExt;
 use hothouse_core::memory::readable_size;
 use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, TableName, Value, column};
 use hothouse_execution::analysis::Analysis;
-use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource, Visitor};
+use hothouse_sql::{Explain, ExplainKind, Query, StatementKind, TableSource};
 use itertools::Itertools;
 
 use crate::bind::{Scope, bind, with_binder};
@@ -27,13 +27,13 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
         bind(context, query).await?;
     }
     let text = match (explain.kind, &explain.statement.kind) {
-        (ExplainKind::Syntax, _) if is_on(explain, "oneline") => statement.to_string(),
-        (ExplainKind::Syntax, _) => format!("{statement:#}"),
-        (ExplainKind::Ast, _) => {
-            let mut tree = Tree::default();
-            statement.walk(&mut tree);
-            tree.text
+        (ExplainKind::Syntax, _) => {
+            return text_table(
+                &["explain"],
+                vec![vec![statement.spelled_out(is_on(explain, "oneline")).into()]],
+            );
         }
+        (ExplainKind::Ast, _) => statement.tree_lines().join("\n"),
         (ExplainKind::Analyze, StatementKind::Select(query)) => analyze(context, query).await?,
         (ExplainKind::Estimate, StatementKind::Select(query)) => {
             return estimate(&pruning(context, query).await?.1);
@@ -154,50 +154,4 @@ fn text_table(names: &[&str], rows: Vec<Vec<Value>>) -> Result<Select> {
     let header: Header = names.iter().map(|&name| NamedType::new(name, DataType::String)).collect();
     let batch = column::batch_from_rows(&header, &rows)?;
     Ok(Select::from_batch(header, batch))
-}
-
-/// A line for each node, indented by its depth.
-#[derive(Default)]
-struct Tree {
-    text: String,
-    depth: usize,
-}
-
-impl Tree {
-    fn node(&mut self, label: &str, children: impl FnOnce(&mut Self)) {
-        self.text += &format!("{:depth$}{label}\n", "", depth = self.depth);
-        self.depth += 1;
-        children(self);
-        self.depth -= 1;
-    }
-}
-
-impl Visitor for Tree {
-    fn expr(&mut self, expr: &Expr) {
-        let label = match &expr.kind {
-            ExprKind::Literal(value) => format!("Literal {value}"),
-            ExprKind::Identifier(parts) => format!("Identifier {}", parts.join(".")),
-            ExprKind::Function(function) => format!("Function {}", function.name),
-            ExprKind::Lambda { parameters, .. } => format!("Lambda ({})", parameters.join(", ")),
-            ExprKind::Asterisk(_) => "Asterisk".into(),
-            ExprKind::Subquery(_) => "Subquery".into(),
-            ExprKind::Parameter { name, type_name } => format!("QueryParameter {name}:{type_name}"),
-        };
-        let alias = expr.alias.as_ref().map(|alias| format!(" (alias {alias})")).unwrap_or_default();
-        self.node(&(label + &alias), |tree| expr.walk(tree));
-    }
-
-    fn query(&mut self, query: &Query) {
-        let is_plain = matches!(query.body, hothouse_sql::QueryBody::Select(_));
-        self.node(if is_plain { "SelectQuery" } else { "SelectWithUnionQuery" }, |tree| query.walk(tree));
-    }
-
-    fn table(&mut self, source: &TableSource) {
-        let label = match source {
-            TableSource::Table(path) => format!("TableIdentifier {path}"),
-            TableSource::Function(call) => format!("Function {}", call.name),
-            TableSource::Subquery(_) => "Subquery".into(),
-        };
-        self.node(&label, |tree| source.walk(tree));
-    }
 }

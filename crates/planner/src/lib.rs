@@ -7,9 +7,11 @@
 //! - Rows come from a [`Table`], which a [`Catalog`] finds. How they are stored is not known here.
 //! - Users and sessions belong to the server, which the planner reaches through [`Host`].
 
+pub mod absent;
 mod aggregation;
 mod bind;
 mod context;
+mod dead_branches;
 mod distinct;
 mod elements;
 mod explain;

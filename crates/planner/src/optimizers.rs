@@ -72,9 +72,10 @@ pub static PHYSICAL: LazyLock<Rule> = LazyLock::new(|| {
         Arc::new(OutputRequirements::new_remove_mode()),
         Arc::new(LimitPushPastWindows::new()),
         Arc::new(LimitPushdown::new()),
+        // Before projections move into joins, which then forget that a column is constant and so needs no sort.
+        Arc::new(SanityCheckPlan::new()),
         Arc::new(ProjectionPushdown::new()),
         Arc::new(EnsureCooperative::new()),
-        Arc::new(SanityCheckPlan::new()),
     ]))
 });
 

@@ -45,7 +45,8 @@ impl Planner {
 
     /// Moves filters and limits down, and orders the joins.
     async fn arrange(&self, plan: LogicalPlan) -> Result<(LogicalPlan, Option<Estimator>)> {
-        let plan = optimizers::move_and_prune(plan, &self.session)?;
+        let plan =
+            crate::dead_branches::drop_dead_branches(optimizers::move_and_prune(plan, &self.session)?)?;
         let Some(estimator) = join_order::estimate(&self.context, &plan).await? else {
             return Ok((plan, None));
         };

@@ -14,6 +14,7 @@ mod backups;
 mod cells;
 mod client;
 mod cluster;
+mod errors;
 mod executable;
 mod flight;
 mod grpc;

@@ -121,6 +121,10 @@ impl<'a> Lexer<'a> {
             [b'.', ..] => (Kind::Symbol(Symbol::Period), 1),
             [b'^', ..] if self.previous == Previous::Dot => (Kind::Symbol(Symbol::Caret), 1),
             [b'?', ..] => (Kind::Symbol(Symbol::Question), 1),
+            [b'~', ..] | [b'!', b'~', ..] => {
+                let length = 1 + usize::from(rest[0] == b'!');
+                (Kind::Symbol(Symbol::Tilde), length + usize::from(rest.get(length) == Some(&b'*')))
+            }
             _ if rest.starts_with("−".as_bytes()) => (Kind::Symbol(Symbol::Minus), 3),
             _ if rest.starts_with("‘".as_bytes()) => enclosed(rest, 3, "’".as_bytes(), Kind::String),
             _ if rest.starts_with("“".as_bytes()) => enclosed(rest, 3, "”".as_bytes(), quoted_name),
@@ -160,7 +164,10 @@ fn plain_length(text: &[u8]) -> usize {
     let mut length = 0;
     loop {
         length += match &text[length..] {
-            [b'x' | b'X' | b'b' | b'B', b'\'', ..] | [b'-', b'-', ..] | [b'/', b'*' | b'/', ..] => {
+            [b'x' | b'X' | b'b' | b'B', b'\'', ..]
+            | [b'!', b'~', ..]
+            | [b'-', b'-', ..]
+            | [b'/', b'*' | b'/', ..] => {
                 return length;
             }
             rest @ [b'a'..=b'z' | b'A'..=b'Z' | b'_', ..] => run_length(rest, is_word_byte),

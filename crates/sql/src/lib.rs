@@ -15,6 +15,7 @@ mod lexer;
 mod operators;
 mod parser;
 mod print;
+mod qualify;
 mod script;
 mod secret_words;
 mod secrets;

@@ -10,6 +10,11 @@ const S3_LIKE: &[&str] = &["oss", "cosn", "s3queue", "hudi"];
 
 /// Others that take credentials, each with how many of its first arguments are safe to show.
 pub const WITH_CREDENTIALS: &[(&str, usize)] = &[
+    ("aes_decrypt_mysql", 1),
+    ("aes_encrypt_mysql", 1),
+    ("decrypt", 1),
+    ("encrypt", 1),
+    ("trydecrypt", 1),
     ("azurequeue", 0),
     ("datalakecatalog", 2),
     ("mysql", 4),

@@ -143,7 +143,7 @@ macro_rules! walks {
                 match &$($mut)? self.group_by {
                     Some(GroupBy::Keys(keys) | GroupBy::Rollup(keys) | GroupBy::Cube(keys)) => visitor.exprs(keys),
                     Some(GroupBy::Sets(sets)) => visitor.exprs(sets.$iter().flatten()),
-                    Some(GroupBy::All) | None => {}
+                    Some(GroupBy::All | GroupBy::AllWith { .. }) | None => {}
                 }
                 visitor.exprs(&$($mut)? self.having);
                 self.windows.$iter().for_each(|(_, window)| window.$walk(visitor));

@@ -246,7 +246,13 @@ impl Draft<'_> {
                         other.name != change.name && !(is_place(&other.name) && is_place(&change.name))
                     });
                     stored.extend(change.value.is_some().then(|| change.clone()));
-                    if is_merge_tree { settings::check_known(&change.name) } else { Ok(()) }
+                    match settings::check_known(&change.name) {
+                        Err(error) if is_merge_tree && change.value.is_none() => {
+                            bail!(BadArguments, "{}", error.message())
+                        }
+                        known if is_merge_tree => known,
+                        _ => Ok(()),
+                    }
                 })
             }
             AlterAction::ModifySettings(_) => {

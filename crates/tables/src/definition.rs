@@ -212,7 +212,7 @@ pub fn has_parameters(expr: &Expr) -> bool {
 
 fn can_be_stored(data_type: &DataType) -> bool {
     match data_type.base() {
-        DataType::Nothing | DataType::Interval(_) => false,
+        DataType::Nothing => false,
         DataType::Tuple(tuple) => tuple.elements.iter().all(can_be_stored),
         other => other.element().is_none_or(|element| can_be_stored(&element)),
     }

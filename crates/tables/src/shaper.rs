@@ -147,7 +147,7 @@ impl RowShaper {
                 }
                 None => (absent_values(&target.data_type, rows)?, Some(BooleanBuffer::new_set(rows))),
             };
-            columns.push(values);
+            columns.push(column::fit_dimension(&values, &target.data_type, true)?);
             gaps.push(gap);
         }
         for (position, default) in &self.defaults {

@@ -7,8 +7,8 @@ use hothouse_core::{DataType, Error, Header, NamedType, Result, TableName, bail,
 use hothouse_functions::dictionary::{Layout, Structure};
 use hothouse_planner::{QueryContext, bind_expression};
 use hothouse_sql::{
-    AttributeOptions, CreateTable, DictionaryClauses, DictionaryPart, Expr, Query, Select, TableFunctionCall,
-    TablePath, TableSource, parse_expression, parse_select,
+    AttributeOptions, CreateTable, DictionaryClauses, DictionaryPart, Expr, ExprKind, Query, Select,
+    TableFunctionCall, TablePath, TableSource, parse_expression, parse_select,
 };
 use hothouse_storage::catalog::{Location, TableEntry};
 use itertools::Itertools;
@@ -36,6 +36,15 @@ pub fn is_dictionary(entry: &TableEntry) -> bool {
 
 /// Checks a new dictionary, but not its source, which need not exist yet.
 pub async fn complete(context: &QueryContext, create: &mut CreateTable) -> Result<()> {
+    let source = create.dictionary.iter_mut().flat_map(|clauses| &mut clauses.source);
+    for (_, value) in source.flat_map(|source| source.parameters.iter_mut().flatten()) {
+        // Such as `currentDatabase()`, which means the creator's.
+        if matches!(value.kind, ExprKind::Function(_) | ExprKind::Parameter { .. }) {
+            let computed =
+                hothouse_planner::table_function_arguments(context, std::slice::from_ref(value)).await?;
+            computed.into_iter().for_each(|own| *value = Expr::literal(own));
+        }
+    }
     let definition = DictionaryDefinition::new(create)?;
     definition.query()?;
     definition.defaults(context).await?;

@@ -37,7 +37,7 @@ pub(super) static COLUMNS: SystemTable<Row> = SystemTable {
         ("is_in_partition_key UInt8", |row| row.is_in(TableSpec::partition_key)),
         ("is_in_sorting_key UInt8", |row| row.is_in(TableSpec::sorting_key)),
         ("is_in_primary_key UInt8", |row| row.is_in(TableSpec::primary_key)),
-        ("is_in_sampling_key UInt8", zero),
+        ("is_in_sampling_key UInt8", |row| row.is_in(|spec| spec.create.storage.sample_by.as_slice())),
         ("compression_codec String", |row| match &row.column().codecs[..] {
             [] => "".into(),
             codecs => format!("CODEC({})", codecs.iter().join(", ")).into(),

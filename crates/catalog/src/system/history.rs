@@ -7,6 +7,9 @@ use hothouse_storage::table::Version;
 use hothouse_tables::spec::TableSpec;
 use itertools::Itertools;
 
+use hothouse_sql::{AlterAction, Definition, StatementKind, parse_stored};
+use hothouse_storage::table::VersionKind;
+
 use super::inventory::{Detail, Listed, list};
 use super::{SystemTable, empty, uuid_value};
 use crate::databases::{DatabaseCatalog, max_age};
@@ -52,6 +55,38 @@ pub(super) static TABLE_VERSIONS: SystemTable<VersionRow> = SystemTable {
                 }
             }
             Ok(rows)
+        })
+    },
+};
+
+/// The versions that a DELETE or an UPDATE began, each with its action. A mutation is over when its statement returns.
+pub(super) static MUTATIONS: SystemTable<(VersionRow, String)> = SystemTable {
+    columns: &[
+        ("database String", |(row, _)| row.table.name.database.as_str().into()),
+        ("table String", |(row, _)| row.table.name.table.as_str().into()),
+        ("mutation_id String", |(row, _)| format!("mutation_{}.txt", row.version.number).into()),
+        ("command String", |(row, action)| if row.shows_statement { action.as_str() } else { "" }.into()),
+        ("create_time DateTime", |(row, _)| (row.version.stamp.at / 1_000_000).into()),
+        ("parts_to_do Int64", super::zero),
+        ("is_done UInt8", |_| true.into()),
+        ("is_killed UInt8", super::zero),
+        ("latest_fail_reason String", empty),
+    ],
+    aliases: &[("finish_time", "create_time")],
+    rows: |context, wanted| {
+        let mutation = |row: VersionRow| {
+            let text = Some(&row.version.stamp).filter(|stamp| stamp.kind == VersionKind::Change)?;
+            let StatementKind::Definition(definition) = parse_stored(&text.statement).ok()?.kind else {
+                return None;
+            };
+            let Definition::Alter { actions, .. } = *definition else { return None };
+            let action = actions
+                .iter()
+                .find(|own| matches!(own, AlterAction::Delete { .. } | AlterAction::Update { .. }))?;
+            Some((row, format!("({action})")))
+        };
+        Box::pin(async move {
+            Ok((TABLE_VERSIONS.rows)(context, wanted).await?.into_iter().filter_map(mutation).collect())
         })
     },
 };

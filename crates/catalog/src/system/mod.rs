@@ -38,18 +38,14 @@ pub const GENERATED_TABLES: [&str; 5] = ["one", "numbers", "numbers_mt", "zeros"
 pub const UNSUPPORTED: &str = "asynchronous_inserts asynchronous_loader azure_queue_metadata \
     azure_queue_metadata_cache azure_queue_settings background_schedule_pool build_options certificates \
     codecs collations columns_cache connections constraints contributors dashboards \
-    data_skipping_index_types database_engines database_replicas dictionary_layouts dictionary_sources \
-    dimensional_metrics disk_types dns_cache documentation dropped_tables_parts errors fail_points \
-    graphite_retentions handlers histogram_metrics hypothetical_indexes hypothetical_projections \
-    iceberg_files iceberg_history iceberg_metadata_log_entries jemalloc_arena_bins jemalloc_bins \
-    jemalloc_profile_text jemalloc_sampled_allocations jemalloc_stats kafka_consumers licenses \
-    masking_policies moves named_collections part_moves_between_shards primes privileges \
-    projection_parts projection_parts_columns query_condition_cache quota_limits quota_usage quotas \
-    quotas_usage remote_data_paths replicated_fetches replicated_merge_tree_settings replication_queue \
-    resources rocksdb s3_queue_metadata s3_queue_settings s3queue_metadata_cache scheduler \
+    data_skipping_index_types database_engines dictionary_layouts dictionary_sources dimensional_metrics \
+    disk_types dns_cache documentation dropped_tables_parts fail_points handlers histogram_metrics \
+    hypothetical_indexes hypothetical_projections iceberg_files iceberg_history iceberg_metadata_log_entries \
+    jemalloc_arena_bins jemalloc_bins jemalloc_profile_text jemalloc_sampled_allocations jemalloc_stats \
+    licenses primes privileges projection_parts_columns query_condition_cache remote_data_paths \
+    replicated_merge_tree_settings s3_queue_metadata s3_queue_settings s3queue_metadata_cache scheduler \
     schema_inference_cache session_query_ids settings_changes settings_profile_elements stack_trace \
-    statements symbols tokenizers unicode user_defined_functions user_directories user_processes \
-    workloads";
+    statements symbols tokenizers unicode user_defined_functions user_directories user_processes";
 
 type Open = fn() -> Result<Source>;
 
@@ -67,7 +63,7 @@ const SYSTEM_TABLES: &[(&str, Open)] = &[
     ("filesystem_cache_settings", || caches::FILESYSTEM_CACHE_SETTINGS.open()),
     ("merge_tree_settings", || storage::TABLE_SETTINGS.open()),
     ("merges", || parts::MERGES.open()),
-    ("mutations", || parts::MUTATIONS.open()),
+    ("mutations", || history::MUTATIONS.open()),
     ("page_cache", || caches::PAGE_CACHE.open()),
     ("parts", || parts::PARTS.open()),
     ("parts_columns", || parts::PARTS_COLUMNS.open_after(parts::PARTS.columns)),

@@ -1,4 +1,4 @@
-//! `system.parts`, `system.parts_columns`, `system.merges` and `system.mutations`.
+//! `system.parts`, `system.parts_columns` and `system.merges`.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,7 +13,7 @@ use hothouse_tables::spec::keys::TableKeys;
 use hothouse_tables::spec::ttl::{Ttl, TtlEffect};
 
 use super::inventory::{Detail, Listed, list};
-use super::{Request, SystemTable, empty, zero};
+use super::{Request, SystemTable, zero};
 
 #[derive(Clone)]
 pub struct PartRow {
@@ -222,23 +222,6 @@ pub(super) static MERGES: SystemTable<MergeRow> = SystemTable {
             Ok(rows)
         })
     },
-};
-
-/// Always empty, since mutations are synchronous. It exists because clients poll it to wait for a mutation.
-pub(super) static MUTATIONS: SystemTable<()> = SystemTable {
-    columns: &[
-        ("database String", empty),
-        ("table String", empty),
-        ("mutation_id String", empty),
-        ("command String", empty),
-        ("create_time DateTime", zero),
-        ("parts_to_do Int64", zero),
-        ("is_done UInt8", zero),
-        ("is_killed UInt8", zero),
-        ("latest_fail_reason String", empty),
-    ],
-    aliases: &[],
-    rows: |_, _| Box::pin(std::future::ready(Ok(Vec::new()))),
 };
 
 impl MergeRow {

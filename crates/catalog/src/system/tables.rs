@@ -124,6 +124,19 @@ pub(super) static TABLES: SystemTable<Arc<Listed>> = SystemTable {
         ("active_parts Nullable(UInt64)", |table| {
             table.parts.as_ref().map(|snapshot| snapshot.state.parts.len()).into()
         }),
+        ("total_marks Nullable(UInt64)", |table| {
+            table
+                .parts
+                .as_ref()
+                .map(|own| {
+                    own.state
+                        .parts
+                        .iter()
+                        .map(|part| part.rows.div_ceil(own.spec.settings.index_granularity))
+                        .sum::<u64>()
+                })
+                .into()
+        }),
         ("comment String", |table| table.create.comment.as_deref().unwrap_or_default().into()),
         ("has_own_data UInt8", |table| table.parts.is_some().into()),
         ("target_database String", |table| {

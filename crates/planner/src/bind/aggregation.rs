@@ -41,7 +41,7 @@ impl Scope<'_> {
     pub(super) fn bind_group_by(&mut self, group_by: &GroupBy, results: &[Expr]) -> Result<()> {
         self.aggregation.is_present = true;
         let lists = match group_by {
-            GroupBy::All => vec![self.keys_of_all(results)?],
+            GroupBy::All | GroupBy::AllWith { .. } => vec![self.keys_of_all(results)?],
             GroupBy::Keys(keys) | GroupBy::Rollup(keys) | GroupBy::Cube(keys) => {
                 vec![self.key_list(keys, results)?]
             }
@@ -124,8 +124,10 @@ impl Scope<'_> {
                 Ok(_) => keys.push(expr.clone()),
                 Err(error) if error.code() != ErrorCode::IllegalAggregation => return Err(error),
                 Err(_) => {
-                    let is_scalar =
-                        |name| functions::find(name).is_none_or(|info| info.kind == FunctionKind::Scalar);
+                    let is_scalar = |name| {
+                        !str::eq_ignore_ascii_case(name, "grouping")
+                            && functions::find(name).is_none_or(|info| info.kind == FunctionKind::Scalar)
+                    };
                     if let Some(function) = expr.as_function().filter(|function| is_scalar(&function.name)) {
                         self.expanding.extend(expr.alias.clone());
                         let inner = self.keys_of_all(&function.arguments);
@@ -433,8 +435,10 @@ fn grouping_sets(group_by: &GroupBy, lists: Vec<Vec<usize>>) -> Result<Option<Ve
     let first = lists.first().cloned().unwrap_or_default();
     let sets: Vec<_> = match group_by {
         GroupBy::All | GroupBy::Keys(_) => return Ok(None),
-        GroupBy::Rollup(_) => (0..=first.len()).rev().map(|length| first[..length].to_vec()).collect(),
-        GroupBy::Cube(_) => {
+        GroupBy::Rollup(_) | GroupBy::AllWith { is_rollup: true } => {
+            (0..=first.len()).rev().map(|length| first[..length].to_vec()).collect()
+        }
+        GroupBy::Cube(_) | GroupBy::AllWith { is_rollup: false } => {
             let with_or_without = first.iter().map(|&key| [Some(key), None]).multi_cartesian_product();
             with_or_without
                 .map(|set| set.into_iter().flatten().collect())

@@ -14,18 +14,26 @@ use super::sources::{SourceColumn, Sources};
 
 impl Scope<'_> {
     pub(super) fn array_join_function(&mut self, array: &Expr) -> Result<TypedExpr> {
-        let array = self.bind(array)?;
+        let (maker, array) = (self.outermost_function(array), self.bind(array)?);
         if uses_lambda_parameter(&array) {
             bail!(BadArguments, "The argument of arrayJoin cannot use the parameter of a lambda");
         }
         match element_of(&array.data_type) {
-            Some(element) => Ok(self.defer(DeferredStep::ArrayJoin(array.expr), element)),
+            Some(element) => Ok(self.defer(DeferredStep::ArrayJoin(array.expr, maker), element)),
             None => bail!(
                 IllegalTypeOfArgument,
                 "Function arrayJoin takes an Array or a Map, not {}",
                 array.data_type
             ),
         }
+    }
+
+    /// Looks through aliases. It is empty for a column or a literal.
+    fn outermost_function(&self, written: &Expr) -> String {
+        let behind = |own: &&Expr| self.aliases.0.get(own.as_name()?);
+        let last = std::iter::successors(Some(written), behind).take(self.aliases.0.len() + 1).last();
+        let function = last.and_then(Expr::as_function).and_then(|call| hothouse_functions::find(&call.name));
+        function.map(|info| info.name).filter(|name| *name != "array").unwrap_or_default().into()
     }
 
     pub(super) fn array_join_clause(

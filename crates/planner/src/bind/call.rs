@@ -1,5 +1,7 @@
 //! Function calls: those that the binder handles itself, lambdas, and the library's.
 
+use std::borrow::Cow;
+
 use datafusion::logical_expr::ident;
 use hothouse_core::{DataType, Error, ErrorCode, Nondeterminism, Result, bail};
 use hothouse_functions::{self as functions, FunctionInfo, FunctionKind, Lambda, TypedExpr};
@@ -12,7 +14,7 @@ use super::scope::{Aliases, LambdaFrame, PARAMETER_PREFIX, Scope};
 impl Scope<'_> {
     pub(super) fn bind_function(&mut self, function: &Function) -> Result<TypedExpr> {
         let name = function.name.as_str();
-        let arguments = self.expand_arguments(function)?;
+        let mut arguments = self.expand_arguments(function)?;
         if let Some(window) = &function.window {
             return self.window_function(function, &arguments, window);
         }
@@ -20,7 +22,16 @@ impl Scope<'_> {
         if info.is_some_and(|info| info.kind != FunctionKind::Scalar) && self.named_lambda(name).is_none() {
             return self.aggregate_function(function, &arguments);
         }
-        if function.parameters.is_some() && info.is_some() {
+        if function.nulls.is_some() {
+            bail!(
+                SyntaxError,
+                "Function {name} is no aggregate, and takes neither RESPECT NULLS nor IGNORE NULLS"
+            );
+        } else if function.parameters.is_some()
+            && (info.is_some()
+                || self.environment.context.host.external_function(name).is_none()
+                    && self.sql_function(name)?.is_some())
+        {
             bail!(FunctionCannotHaveParameters, "Function {name} is not parametric");
         }
         if let Some(bound) = self.special_form(name, &arguments)? {
@@ -35,7 +46,7 @@ impl Scope<'_> {
         }
         let definition = match self.named_lambda(name) {
             None if info.is_none() => self.sql_function(name)?,
-            None => info.map_or(Ok(None), |info| built_in_lambda(&info, &arguments))?,
+            None => info.map_or(Ok(None), |info| built_in_lambda(&info, &mut arguments))?,
             local => local,
         };
         if let Some(ExprKind::Lambda { parameters, body }) = definition.map(|definition| definition.kind) {
@@ -252,9 +263,17 @@ impl Scope<'_> {
     }
 }
 
-fn built_in_lambda(info: &FunctionInfo, arguments: &[Expr]) -> Result<Option<Expr>> {
-    let takes_lambda = arguments.first().is_some_and(|first| matches!(first.kind, ExprKind::Lambda { .. }));
-    for text in info.lambdas.iter().filter(|_| !takes_lambda) {
+/// A definition whose last parameter is `mapped` takes a lambda, and gets its values for the arrays that come last.
+fn built_in_lambda(info: &FunctionInfo, arguments: &mut Cow<[Expr]>) -> Result<Option<Expr>> {
+    let mut takes_lambda = false;
+    if let (Some(ExprKind::Lambda { parameters, .. }), [_, ..]) =
+        (arguments.first().map(|first| &first.kind), info.lambdas)
+    {
+        let first_array = arguments.len().saturating_sub(parameters.len()).max(1).min(arguments.len() - 1);
+        let mapped = Expr::call("arrayMap", [&arguments[..1], &arguments[first_array..]].concat());
+        (*arguments, takes_lambda) = ([&arguments[1..=first_array], &[mapped]].concat().into(), true);
+    }
+    for text in info.lambdas.iter().filter(|text| text.contains("mapped)") == takes_lambda) {
         let lambda = hothouse_sql::parse_expression(text)?;
         if matches!(&lambda.kind, ExprKind::Lambda { parameters, .. } if parameters.len() == arguments.len())
         {
@@ -263,6 +282,9 @@ fn built_in_lambda(info: &FunctionInfo, arguments: &[Expr]) -> Result<Option<Exp
     }
     match info.lambdas {
         [] => Ok(None),
+        _ if arguments.is_empty() => {
+            bail!(NumberOfArgumentsDoesntMatch, "Function {} needs arguments", info.name)
+        }
         _ => Err(Error::unsupported(format_args!(
             "Function {} with these {} arguments",
             info.name,

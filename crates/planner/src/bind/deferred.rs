@@ -19,8 +19,8 @@ impl DeferredStep {
         match (self, other) {
             (Self::Volatile(a), Self::Volatile(b))
             | (Self::Computed(a), Self::Computed(b))
-            | (Self::ArrayJoin(a), Self::ArrayJoin(b))
             | (Self::Window(a), Self::Window(b)) => a == b,
+            (Self::ArrayJoin(a, first), Self::ArrayJoin(b, second)) => (a, first) == (b, second),
             _ => false,
         }
     }
@@ -111,7 +111,7 @@ impl Scope<'_> {
                 self.provide(rows, value)?;
                 rows.extend(vec![value.clone().alias(name)])
             }
-            DeferredStep::ArrayJoin(array) => {
+            DeferredStep::ArrayJoin(array, _) => {
                 self.provide(rows, array)?;
                 rows.extend(vec![array.clone().alias(&name)])?;
                 let arrays = vec![NamedType::new(name, column.data_type.clone())];

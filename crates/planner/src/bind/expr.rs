@@ -8,9 +8,11 @@ use hothouse_sql::{Expr, ExprKind, Visitor};
 use super::environment::Definition;
 use super::scope::{Aliases, Scope};
 use super::sources::SourceColumn;
+use crate::absent;
 
 /// Standard SQL calls these without parentheses.
-const BARE_FUNCTIONS: [&str; 6] = [
+const BARE_FUNCTIONS: [&str; 7] = [
+    "localtime",
     "current_database",
     "current_date",
     "current_schema",
@@ -82,6 +84,7 @@ impl Scope<'_> {
         }
         let whole_name = parts.join(".");
         if !self.settings().prefer_column_name_to_alias
+            && !self.leads_back(parts)?
             && let Some(value) = self.resolve_alias(&whole_name)?
         {
             return Ok(Some(value));
@@ -108,6 +111,17 @@ impl Scope<'_> {
             Some(value) => self.subcolumn(value, &parts[1..]),
             None => Ok(None),
         }
+    }
+
+    /// Whether a name's alias needs one that is being expanded and is no column. The name then means its own column.
+    fn leads_back(&self, parts: &[String]) -> Result<bool> {
+        let Some(definition) = self.aliases.0.get(&parts[0]) else { return Ok(false) };
+        let is_cyclic = |alias: &String| {
+            definition.mentions(alias)
+                && matches!(self.sources.find_bare(alias), Ok(None))
+                && self.aliases.0.contains_key(alias)
+        };
+        Ok(self.expanding.iter().any(is_cyclic) && self.sources.find(parts)?.is_some())
     }
 
     fn resolve_in_lambdas(&mut self, name: &str) -> Result<Option<TypedExpr>> {
@@ -164,6 +178,14 @@ impl Scope<'_> {
     }
 
     pub(super) fn unknown_identifier(&self, parts: &[String]) -> Error {
+        if self
+            .sources
+            .tables
+            .iter()
+            .any(|table| absent::is_lacking(table.database.as_deref(), table.name.as_deref(), parts))
+        {
+            return Error::unsupported(format_args!("The column {}", parts.join(".")));
+        }
         let columns = self.sources.columns.iter().map(|column| &column.name);
         let known = columns.chain(self.aliases.0.keys()).filter(|name| !self.is_expanding(name));
         let hint = suggestion(parts.last().map_or("", String::as_str), known);

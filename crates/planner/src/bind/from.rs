@@ -11,7 +11,7 @@ use hothouse_sql::{
     Visitor,
 };
 
-use super::environment::Definition;
+use super::environment::{Definition, NameSearch};
 use super::rows::Rows;
 use super::sample::Sampling;
 use super::scope::Scope;
@@ -80,6 +80,9 @@ impl Scope<'_> {
         if joined.clone().next().is_some() {
             self.check_aliases(&std::iter::once(&from.table).chain(joined).collect::<Vec<_>>())?;
         }
+        let mut search = NameSearch { names: vec!["_table".into(), "_database".into()], found: false };
+        select.walk(&mut search);
+        self.names_origin = search.found;
         let mut rows = self.add_table(
             &from.table,
             OrderUse::of(select).matters(),
@@ -289,6 +292,14 @@ impl Scope<'_> {
             );
             opened.relation.rows.filter(functions::condition(scope.bind_alone(&row_filter, None)?)?)?;
             opened.relation.rows.totals = None;
+        }
+        if records_uses && self.names_origin {
+            for (column, text) in [("_table", &name.table), ("_database", &name.database)] {
+                opened.add_constant(column, text.as_str().into(), DataType::String.low_cardinality())?;
+            }
+        }
+        for column in crate::absent::blank_columns(&name)?.iter() {
+            opened.add_constant(&column.name, column.data_type.default_value(), column.data_type.clone())?;
         }
         Ok(Opened { stored_name: Some(name), ..opened })
     }

@@ -4,17 +4,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{LogicalPlanBuilder, when};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit, when};
 use hothouse_core::settings::JoinStrictness as DefaultStrictness;
 use hothouse_core::{DataType, Error, Result, bail};
 use hothouse_execution::operators::{self, AsofJoin, KeepOrder, LimitBy, SizeLimit};
 use hothouse_functions::TypedExpr;
-use hothouse_sql::{Join, JoinKind, JoinStrictness};
+use hothouse_sql::{Join, JoinConstraint, JoinKind, JoinStrictness};
 
 use super::Named;
 use super::join_keys::JoinKeys;
-use super::rows::{JoinSpec, Rows, name_of, names_of};
+use super::rows::{JoinSpec, Rows, name_of, names_of, project};
 use super::scope::Scope;
 
 impl Scope<'_> {
@@ -24,8 +25,7 @@ impl Scope<'_> {
         let left_columns = 0..self.sources.columns.len();
         let mut right = self.add_table(&join.table, true, true)?;
         let right_columns = left_columns.end..self.sources.columns.len();
-        let mut left = Rows::from(std::mem::take(&mut rows.plan));
-        right.totals = None;
+        let mut left = Rows { totals: rows.totals.take(), ..std::mem::take(&mut rows.plan).into() };
         right.limit_size(SizeLimit::of_join(self.settings()))?;
         // A constant must become a column, so that it can be NULL or the default in unmatched rows.
         for (side, columns) in [(&mut left, &left_columns), (&mut right, &right_columns)] {
@@ -42,6 +42,10 @@ impl Scope<'_> {
         left.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.0))?;
         right.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.1))?;
 
+        let totals = self.joined_totals([&mut left, &mut right], &keys, join.kind)?;
+        if strictness == JoinStrictness::All && join.strictness == Some(JoinStrictness::Any) {
+            right.apply(LimitBy::first(names_of(keys.pairs.iter().map(|pair| &pair.1))))?;
+        }
         *rows = match join.kind {
             _ if strictness == JoinStrictness::Asof => asof_join(left, right, join.kind, &keys)?,
             // Build on the left: DataFusion's cross join loops over the build side outermost, which sets the order.
@@ -56,6 +60,7 @@ impl Scope<'_> {
             JoinKind::Full => self.join_sides(left, right, JoinType::Full, strictness, &keys, false)?,
             _ => self.join_sides(left, right, JoinType::Inner, strictness, &keys, false)?,
         };
+        rows.totals = totals;
         let merged = self.merge_keys(&keys, join.kind)?;
         if strictness != JoinStrictness::Semi {
             if matches!(join.kind, JoinKind::Right | JoinKind::Full) {
@@ -69,6 +74,35 @@ impl Scope<'_> {
         rows.compute(self.binder, self.sources.columns.iter_mut().map(|column| &mut column.value))
     }
 
+    /// The totals of both sides in one row. A side that has none is filled as if it had no match.
+    fn joined_totals(
+        &self,
+        sides: [&mut Rows; 2],
+        keys: &JoinKeys,
+        kind: JoinKind,
+    ) -> Result<Option<LogicalPlan>> {
+        if sides.iter().all(|side| side.totals.is_none()) {
+            return Ok(None);
+        }
+        let pairs = keys.pairs.iter().flat_map(|pair| [&pair.0, &pair.1]);
+        let values: Vec<_> = self.sources.columns.iter().map(|column| &column.value).chain(pairs).collect();
+        let row = |side: &mut Rows, is_padded: bool| {
+            let mut blanks = Vec::new();
+            for field in side.plan.schema().fields() {
+                let blank = match values.iter().find(|value| !is_padded && name_of(value) == *field.name()) {
+                    Some(value) => TypedExpr::default_of(value.data_type.clone())?.expr,
+                    None => lit(ScalarValue::try_from(field.data_type())?),
+                };
+                blanks.push(blank.alias(field.name()));
+            }
+            side.totals.take().map_or_else(|| project(Rows::one()?.plan, blanks), Ok)
+        };
+        let [left, right] = sides;
+        let left = row(left, matches!(kind, JoinKind::Right | JoinKind::Full))?;
+        let right = row(right, matches!(kind, JoinKind::Left | JoinKind::Full))?;
+        Ok(Some(LogicalPlanBuilder::from(left).cross_join(right)?.build()?))
+    }
+
     fn strictness(&self, join: &Join) -> Result<JoinStrictness> {
         let strictness = match (join.strictness, self.settings().join_default_strictness) {
             _ if matches!(join.kind, JoinKind::Cross | JoinKind::Paste) => JoinStrictness::All,
@@ -76,14 +110,22 @@ impl Scope<'_> {
             (None, DefaultStrictness::All) => JoinStrictness::All,
             (None, DefaultStrictness::Any) => JoinStrictness::Any,
             (None, DefaultStrictness::Unset) => {
-                bail!(BadArguments, "JOIN needs ANY or ALL, as join_default_strictness is empty")
+                bail!(ExpectedAllOrAny, "JOIN needs ANY or ALL, as join_default_strictness is empty")
             }
         };
         let keeps_left_rows = self.settings().any_join_distinct_right_table_keys;
         match (strictness, join.kind) {
             (JoinStrictness::Any, JoinKind::Inner) if keeps_left_rows => Ok(JoinStrictness::Semi),
+            // The right side keeps one row for each key, and then joins as with ALL.
+            (JoinStrictness::Any, JoinKind::Right | JoinKind::Full)
+                if keeps_left_rows
+                    && matches!(join.constraint, JoinConstraint::Using(_))
+                    && join.strictness.is_some() =>
+            {
+                Ok(JoinStrictness::All)
+            }
             (JoinStrictness::Any, JoinKind::Right) if keeps_left_rows => {
-                Err(Error::unsupported("ANY RIGHT JOIN with any_join_distinct_right_table_keys"))
+                Err(Error::unsupported("ANY RIGHT JOIN ON, with any_join_distinct_right_table_keys,"))
             }
             (JoinStrictness::All, _) | (_, JoinKind::Left) => Ok(strictness),
             (JoinStrictness::Any | JoinStrictness::Asof, JoinKind::Inner) => Ok(strictness),

@@ -27,6 +27,8 @@ pub struct Scope<'a> {
     pub(super) aggregation: Aggregation,
     pub(super) deferred: Vec<Deferred>,
     pub(super) subqueries: Subqueries,
+    /// The SELECT names `_table` or `_database`, which tables otherwise go without.
+    pub(super) names_origin: bool,
 }
 
 pub(super) struct LambdaFrame {
@@ -91,7 +93,8 @@ pub(super) struct Deferred {
 pub(super) enum DeferredStep {
     Volatile(PlanExpr),
     Computed(PlanExpr),
-    ArrayJoin(PlanExpr),
+    /// With the function that makes the array: calls that only come to the same value are two joins.
+    ArrayJoin(PlanExpr, String),
     Window(PlanExpr),
     Subquery(Box<Correlated>),
 }
@@ -126,6 +129,7 @@ impl<'a> Scope<'a> {
             aggregation: Aggregation::default(),
             deferred: Vec::new(),
             subqueries: Subqueries::default(),
+            names_origin: false,
         }
     }
 

@@ -95,7 +95,7 @@ impl Scope<'_> {
             self.provide(&mut rows, &column)?;
         }
         if !self.aggregation.is_present {
-            self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::ArrayJoin(_)))?;
+            self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::ArrayJoin(..)))?;
         }
 
         if select.distinct {
@@ -119,7 +119,14 @@ impl Scope<'_> {
             let first_step = self.deferred_count();
             let conditions =
                 self.condition(filter.as_ref(), Place::Input(clause))?.map(split_conjunction_owned);
-            self.provide_steps(rows, first_step, |step| matches!(step, DeferredStep::ArrayJoin(_)))?;
+            if clause == "PREWHERE"
+                && self.deferred[first_step..]
+                    .iter()
+                    .any(|own| matches!(own.step, DeferredStep::ArrayJoin(..)))
+            {
+                bail!(IllegalPrewhere, "PREWHERE cannot call arrayJoin");
+            }
+            self.provide_steps(rows, first_step, |step| matches!(step, DeferredStep::ArrayJoin(..)))?;
             let (outer, own): (Vec<_>, Vec<_>) =
                 conditions.into_iter().flatten().partition(|condition| self.is_correlated(condition));
             // Conditions that need no step of their own go first, where they can reach the scan.

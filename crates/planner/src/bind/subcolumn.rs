@@ -26,6 +26,12 @@ impl Scope<'_> {
             _ if matches!(&innermost, DataType::Tuple(tuple) if tuple.position(step).is_some()) => {
                 named("tupleElement", step)
             }
+            _ if let DataType::Tuple(tuple) = &innermost
+                && let Some(end) =
+                    (2..=path.len()).find(|end| tuple.position(&path[..*end].join(".")).is_some()) =>
+            {
+                return self.subcolumn(named("tupleElement", &path[..end].join("."))?, &path[end..]);
+            }
             // Unlike mapKeys and mapValues, these keep LowCardinality.
             (DataType::Map(side, _), "keys") | (DataType::Map(_, side), "values") => {
                 named("getSubcolumn", step).map(|array| array.retyped(DataType::array(DataType::clone(side))))

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use hothouse_context::ExecutionContext;
 use hothouse_core::memory::Consumer;
-use hothouse_core::{Dependencies, Result, Settings, TableDependency, TableName};
+use hothouse_core::{Dependencies, Header, Result, Settings, TableDependency, TableName};
 use hothouse_execution::analysis::Analysis;
 use parking_lot::Mutex;
 
@@ -43,6 +43,8 @@ pub struct QueryContext {
     pub snapshots: Arc<Mutex<BTreeMap<TableName, Source>>>,
     /// The ids of the dictionaries whose sources are being read, outermost first.
     pub loading_dictionaries: Vec<u128>,
+    /// In `INSERT INTO t SELECT * FROM f()`, the columns of `t`, for a table function that names none.
+    pub insertion: Option<Header>,
     /// Under EXPLAIN ANALYZE.
     pub analysis: Option<Arc<Analysis>>,
 }
@@ -59,6 +61,7 @@ impl QueryContext {
             temporary_tables: Arc::default(),
             snapshots: Arc::default(),
             loading_dictionaries: Vec::new(),
+            insertion: None,
             analysis: None,
         }
     }

@@ -46,6 +46,7 @@ pub(super) fn record_end(shared: &Shared, process: &Arc<Process>, error: Option<
     let Process { query_id, user, text: query, .. } = &**process;
     if let Some(error) = error {
         process.events.increment(Event::FailedQuery);
+        shared.errors.add(error, query_id, shared.engine.clock.since_epoch().as_secs());
         let error_text = error.to_string();
         if error.code() == ErrorCode::LogicalError {
             tracing::error!(query_id, user, query, error = error_text, "A statement failed");

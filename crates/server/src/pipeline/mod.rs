@@ -139,6 +139,7 @@ impl Scope {
             snapshots: Arc::default(),
             loading_dictionaries: Vec::new(),
             analysis: None,
+            insertion: None,
         };
         if let Some(database) = &options.database {
             check_database(&context, database).await?;

@@ -43,7 +43,7 @@ pub(super) async fn execute(scope: &Scope, show: &Show) -> Result<Select> {
                 quote_string(name.table)
             );
             let columns = format!(
-                "name AS field, type, if(type LIKE '%Nullable(%', 'YES', 'NO') AS `null`, \
+                "name AS field, type, if(match(type, '^(LowCardinality[(])?Nullable[(]'), 'YES', 'NO') AS `null`, \
                  multiIf(is_in_primary_key, 'PRI SOR', is_in_sorting_key, 'SOR', '') AS key, \
                  if(default_kind = '', NULL, default_expression) AS `default`, '' AS extra{}",
                 if *full { ", NULL AS collation, comment, '' AS privileges" } else { "" }

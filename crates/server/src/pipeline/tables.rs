@@ -43,7 +43,7 @@ pub(super) async fn insert(
             insertion.blocks(batches).await
         }
         (InsertSource::Input { query, call, format }, input) => {
-            let data = ClientData::declare(context, call).await?;
+            let data = ClientData::declare(context, call, insertion.header()).await?;
             match input {
                 Input::Bytes(bytes) => data.offer_bytes(context, format, bytes)?,
                 Input::Blocks(blocks) => {

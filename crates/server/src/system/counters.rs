@@ -31,6 +31,11 @@ pub(super) const TABLES: &[SystemTable] = &[
         rows: server_settings,
     },
     SystemTable {
+        name: "errors",
+        columns: crate::errors::Errors::COLUMNS,
+        rows: |reader, _| reader.shared.errors.rows(),
+    },
+    SystemTable {
         name: "macros",
         columns: "macro String, substitution String",
         rows: |_, context| context.engine.macros.iter().map(|(name, text)| row![&**name, &**text]).collect(),

@@ -186,6 +186,10 @@ pub enum JoinConstraint {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum GroupBy {
     All,
+    /// `ALL WITH ROLLUP` or `ALL WITH CUBE`.
+    AllWith {
+        is_rollup: bool,
+    },
     Keys(Vec<Expr>),
     /// `ROLLUP(a, b)` or `a, b WITH ROLLUP`.
     Rollup(Vec<Expr>),

@@ -167,17 +167,18 @@ impl Parser<'_> {
     }
 
     fn group_by_modifier(&mut self, select: &mut Select) -> Result<()> {
-        match &mut select.group_by {
-            Some(GroupBy::All) => self.refuse("GROUP BY ALL", &["WITH ROLLUP", "WITH CUBE"])?,
-            Some(GroupBy::Keys(keys)) => {
-                if let Some(is_rollup) = self.choose(&[("WITH ROLLUP", true), ("WITH CUBE", false)]) {
-                    let keys = std::mem::take(keys);
-                    select.group_by =
-                        Some(if is_rollup { GroupBy::Rollup(keys) } else { GroupBy::Cube(keys) });
-                }
+        let modifier = |parser: &mut Self| parser.choose(&[("WITH ROLLUP", true), ("WITH CUBE", false)]);
+        select.group_by = match select.group_by.take() {
+            Some(GroupBy::All) if let Some(is_rollup) = modifier(self) => {
+                Some(GroupBy::AllWith { is_rollup })
             }
-            _ => {}
-        }
+            Some(GroupBy::Keys(keys)) => Some(match modifier(self) {
+                Some(true) => GroupBy::Rollup(keys),
+                Some(false) => GroupBy::Cube(keys),
+                None => GroupBy::Keys(keys),
+            }),
+            other => other,
+        };
         Ok(())
     }
 

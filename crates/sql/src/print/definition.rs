@@ -159,7 +159,7 @@ impl Display for CreateTable {
             None => Ok(()),
             Some(CreateSource::Table(table)) => clause(f, "AS", Some(table)),
             Some(CreateSource::Clone(table)) => clause(f, "CLONE AS", Some(table)),
-            Some(CreateSource::Function(call)) => clause(f, "AS", Some(call)),
+            Some(CreateSource::Function(call)) => write!(f, " AS {call}"),
             Some(CreateSource::Select { query, .. }) => {
                 write!(f, "{}AS ", gap(f))?;
                 query.fmt(f)
@@ -239,7 +239,10 @@ impl Projection {
         if let QueryBody::Select(select) = &mut query.body {
             key.extend(select.order_by.drain(..).map(|item| enclosed(&item.expr).to_string()));
         }
-        fmt::from_fn(move |f| query.fmt(f).and_then(|()| list_clause(f, "ORDER BY", &key)))
+        fmt::from_fn(move |f| match query.fmt(f).map(|()| key.is_empty())? {
+            true => Ok(()),
+            false => write!(f, "{}ORDER BY", gap(f)).and_then(|()| super::query::items(f, &key)),
+        })
     }
 }
 

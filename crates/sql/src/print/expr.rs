@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use hothouse_core::Value;
 
+use super::style::Style;
 use super::{Name, Text, flag, joined, list, names, optional, optional_list};
 use crate::operators::{OPERATORS, Operator};
 use crate::{
@@ -12,7 +13,15 @@ use crate::{
 };
 
 /// Functions that have an operator, but read better as calls.
-const PRINTED_AS_CALLS: &[&str] = &["concat", "intDiv", "match", "toTimeZone"];
+const PRINTED_AS_CALLS: &[&str] = &[
+    "concat",
+    "intDiv",
+    "match",
+    "matchCaseInsensitive",
+    "notMatch",
+    "notMatchCaseInsensitive",
+    "toTimeZone",
+];
 
 /// With its alias. See [`enclosed`] for places that take none.
 impl Display for Expr {
@@ -53,11 +62,17 @@ impl Display for ExprKind {
             Self::Literal(value) => write!(f, "{value}"),
             Self::Identifier(parts) => write!(f, "{}", joined(parts.iter().map(|part| Name(part)), ".")),
             Self::Function(function) => write!(f, "{function}"),
+            Self::Lambda { parameters, body } if Style::current().has_calls => {
+                write!(f, "lambda(tuple({}), {body})", names(parameters))
+            }
             Self::Lambda { parameters, body } => match &parameters[..] {
                 [only] => write!(f, "{} -> {}", Name(only), operand(body)),
                 _ => write!(f, "({}) -> {}", names(parameters), operand(body)),
             },
             Self::Asterisk(asterisk) => write!(f, "{asterisk}"),
+            Self::Subquery(query) if Style::current().has_lines => {
+                write!(f, "({}\n)", super::query::indented(query))
+            }
             Self::Subquery(query) => write!(f, "({query})"),
             Self::Parameter { name, type_name } => write!(f, "{{{}:{type_name}}}", Name(name)),
         })
@@ -80,6 +95,7 @@ fn shape(function: &Function) -> Shape {
     // In brackets, literals alone would parse back as one literal.
     let would_fold = || arguments.iter().all(|item| item.alias.is_none() && item.as_literal().is_some());
     match (name.as_str(), &arguments[..]) {
+        _ if Style::current().has_calls => Shape::Call,
         ("not", [_]) => Shape::Prefix("NOT "),
         // A sign before a number would join it, and two signs would start a comment.
         ("negate", [argument])
@@ -128,6 +144,8 @@ impl Function {
     fn fmt_as_call(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self.name.as_str() {
             "array" => f.write_str("array")?,
+            name @ "range" if Style::current().has_lines => f.write_str(name)?,
+            name if Style::current().has_calls => f.write_str(name)?,
             name => Name(name).fmt(f)?,
         }
         if let Some(parameters) = &self.parameters {

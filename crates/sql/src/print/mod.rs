@@ -7,6 +7,9 @@ mod dictionary;
 mod expr;
 mod query;
 mod statement;
+mod style;
+mod syntax;
+mod tree;
 mod view;
 
 use std::fmt::{self, Display, Formatter};

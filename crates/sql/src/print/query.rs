@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::expr::enclosed;
+use super::style::Style;
 use super::{Name, Text, clause, flag, gap, joined, list, list_clause, optional, optional_names};
 use crate::{
     FromClause, FromItem, GroupBy, Interpolation, Join, JoinConstraint, JoinKind, JoinStrictness, LimitBy,
@@ -13,7 +14,9 @@ use crate::{
 impl Display for Query {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         crate::with_stack(|| match &self.body {
-            QueryBody::Select(select) => select.fmt(f),
+            QueryBody::Select(select) => {
+                Style { has_lines: f.alternate(), ..Style::current() }.during(|| select.fmt(f))
+            }
             QueryBody::SetOperation { operator, mode, left, right } => {
                 let is_same = matches!(&left.body, QueryBody::SetOperation { operator: inner, .. } if inner == operator);
                 if is_same { left.fmt(f) } else { set_operand(left, f) }?;
@@ -30,7 +33,7 @@ impl Display for Query {
     }
 }
 
-fn indented(item: impl Display) -> String {
+pub(super) fn indented(item: impl Display) -> String {
     format!("\n{item:#}").replace('\n', "\n    ")
 }
 
@@ -40,7 +43,7 @@ fn subquery(f: &mut Formatter<'_>, query: &Query) -> fmt::Result {
 }
 
 /// What follows a keyword. A single item stays on its line.
-fn items(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Result {
+pub(super) fn items(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Result {
     if let [only] = items { write!(f, " {only}") } else { one_on_each_line(f, items) }
 }
 
@@ -55,7 +58,8 @@ fn one_on_each_line(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Resul
 fn set_operand(query: &Query, f: &mut Formatter<'_>) -> fmt::Result {
     match &query.body {
         // `* EXCEPT WITH` would read as a column transformer.
-        QueryBody::Select(select) if select.with.is_empty() => select.fmt(f),
+        QueryBody::Select(select) if select.with.is_empty() && !Style::current().has_calls => query.fmt(f),
+        _ if f.alternate() => write!(f, "({}\n)", indented(query)),
         _ => write!(f, "({query})"),
     }
 }
@@ -77,9 +81,21 @@ impl Display for Select {
         clause(f, "WHERE", self.filter.as_ref())?;
         match &self.group_by {
             Some(GroupBy::Keys(keys)) => write!(f, "{}GROUP BY", gap(f)).and_then(|()| items(f, keys))?,
+            Some(GroupBy::Rollup(keys) | GroupBy::Cube(keys)) if f.alternate() && !keys.is_empty() => {
+                f.write_str("\nGROUP BY").and_then(|()| items(f, keys))?;
+                let is_rollup = matches!(self.group_by, Some(GroupBy::Rollup(_)));
+                f.write_str(if is_rollup { "\n    WITH ROLLUP" } else { "\n    WITH CUBE" })?;
+            }
+            Some(GroupBy::Sets(sets)) if f.alternate() => {
+                let sets = sets.iter().map(|keys| format!("\n        ({})", list(keys)));
+                write!(f, "\nGROUP BY\n    GROUPING SETS ({})", joined(sets, ","))?;
+            }
             other => clause(f, "GROUP BY", other.as_ref())?,
         }
-        f.write_str(flag(self.with_totals, " WITH TOTALS"))?;
+        f.write_str(flag(
+            self.with_totals,
+            if f.alternate() { "\n    WITH TOTALS" } else { " WITH TOTALS" },
+        ))?;
         clause(f, "HAVING", self.having.as_ref())?;
         let windows: Vec<_> =
             self.windows.iter().map(|(name, window)| format!("{} AS {window}", Name(name))).collect();
@@ -98,7 +114,9 @@ impl Select {
             keys => write!(f, "{}ORDER BY", gap(f)).and_then(|()| items(f, keys))?,
         }
         clause(f, "INTERPOLATE", self.interpolate.as_ref().map(|items| format!("({})", list(items))))?;
-        clause(f, "LIMIT", self.limit_by.as_ref())?;
+        if let Some(limit_by) = &self.limit_by {
+            write!(f, "{}LIMIT ", gap(f)).and_then(|()| limit_by.fmt(f))?;
+        }
         match (&self.limit, &self.offset) {
             (Some(limit), offset) => {
                 let offset = offset.as_ref().map(|offset| format!("{offset}, ")).unwrap_or_default();
@@ -222,6 +240,9 @@ impl Display for GroupBy {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::All => f.write_str("ALL"),
+            Self::AllWith { is_rollup } => {
+                write!(f, "ALL WITH {}", if *is_rollup { "ROLLUP" } else { "CUBE" })
+            }
             Self::Keys(keys) => list(keys).fmt(f),
             Self::Rollup(keys) => write!(f, "ROLLUP({})", list(keys)),
             Self::Cube(keys) => write!(f, "CUBE({})", list(keys)),
@@ -261,7 +282,8 @@ impl Display for Interpolation {
 impl Display for LimitBy {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.offset.iter().try_for_each(|offset| write!(f, "{offset}, "))?;
-        write!(f, "{} BY {}{}", self.limit, list(&self.keys), flag(self.keys.is_empty(), "ALL"))
+        write!(f, "{} BY", self.limit)?;
+        if self.keys.is_empty() { f.write_str(" ALL") } else { items(f, &self.keys) }
     }
 }
 

@@ -60,7 +60,7 @@ pub use self::insert::PendingInsert;
 pub use self::optimize::Optimize;
 pub use self::settlement::align;
 pub use self::transaction::Target;
-pub use self::transfer::check_alike;
+pub use self::transfer::{Additions, check_alike};
 
 /// The most attempts at replacing parts, when others keep replacing them first.
 const MAX_ATTEMPTS: usize = 100;

@@ -86,11 +86,11 @@ impl Table for Snapshot {
     async fn parquet_scan(&self, context: &QueryContext, request: ScanRequest) -> Result<Option<Scan>> {
         let indexes = TableIndexes::of(context, &self.spec).await?;
         indexes.check(&self.spec, &request.filters, &context.settings)?;
-        let parts = self.prune(context, &self.state.parts, &request.filters).await?;
-        check_read_limits(&context.settings, request.columns.len(), &parts)?;
         if request.is_final {
             return Ok(None);
         }
+        let parts = self.prune(context, &self.state.parts, &request.filters).await?;
+        self.check_read_limits(&context.settings, request.columns.len(), &parts)?;
         self.record_scan(context, &parts, &request.filters, &self.wanted(&request));
         context.events.add(Event::SelectedParts, parts.len() as u64);
         let reader = self.table.disk.reader(&context.settings, &context.events);
@@ -224,6 +224,36 @@ impl Snapshot {
         Ok(counted.boxed())
     }
 
+    pub(super) fn check_read_limits(
+        &self,
+        settings: &Settings,
+        columns: usize,
+        parts: &[Arc<Part>],
+    ) -> Result<()> {
+        let (max_columns, max_partitions) = (
+            settings.max_columns_to_read,
+            if settings.is_changed("max_partitions_to_read") {
+                settings.max_partitions_to_read
+            } else {
+                self.spec.settings.max_partitions_to_read
+            },
+        );
+        if max_columns > 0 && columns as u64 > max_columns {
+            bail!(
+                TooManyColumns,
+                "The query reads {columns} columns, over max_columns_to_read = {max_columns}"
+            );
+        } else if max_partitions > 0
+            && parts.iter().unique_by(|part| &part.partition_id).count() as i64 > max_partitions
+        {
+            bail!(
+                TooManyPartitions,
+                "The query reads more partitions than max_partitions_to_read = {max_partitions}"
+            );
+        }
+        Ok(())
+    }
+
     /// Those of `parts` that may hold a row that meets all `filters`.
     pub(super) async fn prune(
         &self,
@@ -300,19 +330,4 @@ fn evaluate_on_partitions(key: &Key, parts: &[Arc<Part>], filter: &PlanExpr) -> 
     let rows: Vec<Vec<_>> =
         parts.iter().map(|part| part.partition.iter().map(|value| value.0.clone()).collect()).collect();
     condition.evaluate(&column::batch_from_rows(&header, &rows).ok()?).ok()?.as_boolean_opt().cloned()
-}
-
-fn check_read_limits(settings: &Settings, columns: usize, parts: &[Arc<Part>]) -> Result<()> {
-    let (max_columns, max_partitions) = (settings.max_columns_to_read, settings.max_partitions_to_read);
-    if max_columns > 0 && columns as u64 > max_columns {
-        bail!(TooManyColumns, "The query reads {columns} columns, over max_columns_to_read = {max_columns}");
-    } else if max_partitions > 0
-        && parts.iter().unique_by(|part| &part.partition_id).count() as i64 > max_partitions
-    {
-        bail!(
-            TooManyPartitions,
-            "The query reads more partitions than max_partitions_to_read = {max_partitions}"
-        );
-    }
-    Ok(())
 }

@@ -194,6 +194,7 @@ impl Snapshot {
         let matching = self.prune(context, &parts, &on_partition).await?;
         let partitions: HashSet<_> = matching.iter().map(|part| &part.partition_id).collect();
         parts.retain(|part| partitions.contains(&part.partition_id));
+        self.check_read_limits(&context.settings, request.columns.len(), &parts)?;
         self.record_scan(context, &parts, &on_key, &self.wanted(request));
         Ok(Selection { parts, on_key, by_partition })
     }

@@ -22,6 +22,7 @@ const OTHER_ENGINES: &[&str] = &[
     "Buffer",
     "Dictionary",
     "Distributed",
+    "File",
     "Join",
     "Log",
     "MaterializedView",
@@ -35,15 +36,15 @@ const OTHER_ENGINES: &[&str] = &[
 ];
 
 const UNSUPPORTED_ENGINES: &str = "Alias ArrowStream AzureQueue BigQuery COSN Elasticsearch \
-    EmbeddedRocksDB Executable ExecutablePool File FileLog FuzzJSON FuzzQuery GCS GenerateRandom HDFS \
-    Hudi IcebergHDFS JDBC Kafka KeeperMap Loop MaterializedPostgreSQL MongoDB MySQL NATS Obfuscate ODBC \
-    OSS Paimon PaimonAzure PaimonHDFS PaimonLocal PaimonS3 PostgreSQL QueryRunner RabbitMQ Redis Remote \
+    EmbeddedRocksDB Executable ExecutablePool File FileLog FuzzJSON FuzzQuery GCS GenerateRandom HDFS Hudi \
+    IcebergHDFS JDBC Kafka KeeperMap Loop MaterializedPostgreSQL MongoDB MySQL NATS Obfuscate ODBC OSS \
+    Paimon PaimonAzure PaimonHDFS PaimonLocal PaimonS3 PostgreSQL QueryRunner RabbitMQ Redis Remote \
     RemoteSecure S3Queue SQLite TimeSeries YTsaurus";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TableEngine {
     MergeTree(MergeMode),
-    /// Log, TinyLog and StripeLog: parts without a key.
+    /// Log, TinyLog, StripeLog and File: parts without a key.
     Log,
     Memory,
     Null,
@@ -135,6 +136,12 @@ impl TableEngine {
             }
             "Log" | "TinyLog" | "StripeLog" => (Self::Log, 0..=0),
             "Set" => (Self::Set, 0..=0),
+            // Without a path, no client can tell in which format the rows are kept.
+            "File" if arguments.len() == 1 => {
+                let format = arguments[0].as_literal().and_then(|name| name.as_str().map(Into::into));
+                hothouse_formats::Format::from_name(&format.unwrap_or_else(|| arguments[0].column_name()))?;
+                (Self::Log, 1..=1)
+            }
             "Dictionary" => {
                 let path = arguments.first().and_then(Expr::as_table_path);
                 let wrong = || err!(BadArguments, "The engine Dictionary takes the name of a dictionary");
@@ -149,9 +156,7 @@ impl TableEngine {
             "View" | "MaterializedView" => {
                 bail!(IncorrectQuery, "A table cannot have the engine {name}: use CREATE VIEW")
             }
-            _ if name.ends_with("MergeTree")
-                || UNSUPPORTED_ENGINES.split(' ').any(|lacking| lacking == name) =>
-            {
+            _ if name.ends_with("MergeTree") || hothouse_core::is_listed(UNSUPPORTED_ENGINES, name) => {
                 return Err(Error::unsupported(format_args!("The table engine {name}")));
             }
             _ => {

@@ -256,8 +256,9 @@ impl TableSpec {
         let database = Some(name.database.clone()).filter(|database| !database.is_empty());
         let mut shown = self.create.masked();
         shown.table = TablePath { database, table: name.table.clone() };
-        if let Some(CreateSource::Select { empty, .. }) = &mut shown.source {
+        if let Some(CreateSource::Select { query, empty }) = &mut shown.source {
             *empty = false;
+            query.qualify_tables(&self.schema.database);
         }
         shown.dictionary.iter_mut().for_each(|clauses| clauses.definer = None);
         shown

@@ -40,6 +40,8 @@ pub struct TableSettings {
     pub merge_with_ttl_timeout: u64,
     pub ttl_only_drop_parts: u64,
     pub materialize_ttl_recalculate_only: u64,
+    /// Holds where the query has no such setting.
+    pub max_partitions_to_read: i64,
 }
 
 type Field = fn(&mut TableSettings) -> &mut u64;
@@ -98,6 +100,7 @@ impl TableSettings {
             merge_with_ttl_timeout: 14_400,
             ttl_only_drop_parts: 0,
             materialize_ttl_recalculate_only: 0,
+            max_partitions_to_read: -1,
         };
         for change in changes {
             check_known(&change.name)?;
@@ -120,6 +123,12 @@ impl TableSettings {
         match (name, NUMBERS.iter().find(|(known, _)| *known == name)) {
             ("storage_policy", _) => self.storage_policy = Some(text()?),
             ("disk", _) => self.disk = Some(text()?),
+            ("max_partitions_to_read", _) => {
+                self.max_partitions_to_read = value
+                    .as_i64()
+                    .or_else(|| value.as_str()?.parse().ok())
+                    .ok_or_else(|| wrong("a whole number"))?;
+            }
             // Stored tables may have any value here, since the servers that wrote them ignored it.
             (
                 "parts_to_delay_insert"
