@@ -113,7 +113,7 @@ fn secrets_reach_no_error_and_no_system_table() {
 fn what_only_clickhouse_has_is_no_unknown_name_or_syntax_error() {
     let server = TestServer::start();
     for sql in [
-        "SELECT * FROM system.named_collections",
+        "SELECT * FROM system.stack_trace",
         "SELECT * FROM mergeTreeIndex(a, b)",
         "CREATE TABLE t (a UInt8) ENGINE = FileLog('x', CSV)",
         "CREATE TABLE t (a UInt8) ORDER BY a UNIQUE KEY a",

@@ -184,8 +184,11 @@ fn a_text_index_gives_searches_its_tokenizer_and_preprocessor() {
         ("hasAnyTokens(a, 'a')", "1"),
         ("hasAllTokens(g, 'bcde')", "1"),
         ("hasToken(g, 'abc')", "1"),
+        ("hasAnyTokens(c, 'x')", "1"),
+        ("hasAllTokens(c, 'z,x y')", "1"),
     ] {
         assert_eq!(found(condition), rows, "{condition}");
     }
-    assert_eq!(server.client().error("SELECT hasAnyTokens(c, 'x') FROM t").0, 48);
+    server.query("ALTER TABLE t ADD COLUMN p String, ADD INDEX m p TYPE text(tokenizer = sparseGrams)");
+    assert_eq!(server.client().error("SELECT hasAnyTokens(p, 'x') FROM t").0, 48);
 }

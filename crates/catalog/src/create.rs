@@ -44,7 +44,10 @@ pub async fn create_table(context: &QueryContext, statement: &CreateTable) -> Re
     if is_nullable {
         infer_types(&context, &mut create.columns).await?;
     }
-    create.columns.iter_mut().try_for_each(|column| column.settle_nullability(is_nullable))?;
+    create
+        .columns
+        .iter_mut()
+        .try_for_each(|column| column.settle_nullability(is_nullable || column.defaults_to_null()))?;
     views::complete(&context, &mut create)?;
     if create.kind == TableKind::MaterializedView {
         return Box::pin(create_materialized_view(&context, name, create)).await;

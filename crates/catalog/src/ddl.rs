@@ -7,7 +7,7 @@ use hothouse_planner::QueryContext;
 use hothouse_sql::{AlterAction, Definition, ObjectName, TableKind, TablePath};
 use hothouse_storage::catalog::{Database, Location, TableEntry};
 use hothouse_tables::memory::MemoryRows;
-use hothouse_tables::spec::TableSpec;
+use hothouse_tables::spec::{TableEngine, TableSpec};
 use uuid::Uuid;
 
 use crate::databases::{
@@ -38,6 +38,9 @@ async fn run(context: &QueryContext, statement: &Definition) -> Result<()> {
         Definition::Alter { table, actions } => Box::pin(alter::alter(context, &table, &actions)).await,
         Definition::Truncate { table, temporary, if_exists } => {
             truncate(context, table, temporary, if_exists).await
+        }
+        Definition::TruncateDatabase { name, if_exists, keeps_tables } => {
+            Box::pin(truncate_database(context, &name, if_exists, keeps_tables)).await
         }
         Definition::DropTables { tables, kind, if_exists } => {
             drop_tables(context, tables, kind, if_exists).await
@@ -184,6 +187,51 @@ async fn truncate(context: &QueryContext, table: TablePath, temporary: bool, if_
         (true, false) => Err(unknown_temporary(&table.table)),
         (false, _) => Box::pin(alter::alter(context, &table, &[AlterAction::TRUNCATE])).await,
     }
+}
+
+async fn truncate_database(
+    context: &QueryContext,
+    database: &str,
+    if_exists: bool,
+    keeps_tables: bool,
+) -> Result<()> {
+    check_writable(database)?;
+    let catalog = DatabaseCatalog::of(context).catalog(Duration::ZERO).await?;
+    catalog.state.check_not_lake(database)?;
+    if !crate::databases::exists(context, &ObjectName::Database(database.into())).await? {
+        return if if_exists {
+            Ok(())
+        } else {
+            Err(err!(UnknownDatabase, "Database {database} does not exist"))
+        };
+    }
+    let tables =
+        catalog.state.tables().filter(|(name, entry)| name.database == database && !entry.is_detached);
+    let names: Vec<_> = tables.map(|(name, _)| name).collect();
+    check_sizes_to_drop(context, |name| names.contains(name)).await?;
+    if !keeps_tables {
+        check_unreferenced(context, |name| names.contains(name)).await?;
+        return Edits::commit(context, move |edits| {
+            for name in &names {
+                // A view takes its inner table with it.
+                if edits.catalog().table(name).is_some() {
+                    edits.drop_table(name);
+                }
+            }
+            Ok(())
+        })
+        .await;
+    }
+    for name in names {
+        let path = name.into();
+        // The others show rows that are kept elsewhere.
+        let found = DatabaseCatalog::of(context).find_to_write(context, &path).await?;
+        if found.snapshot().is_some() || found.spec.engine == TableEngine::Memory {
+            drop(found);
+            alter::alter(context, &path, &[AlterAction::TRUNCATE]).await?;
+        }
+    }
+    Ok(())
 }
 
 async fn drop_tables(

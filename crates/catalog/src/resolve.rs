@@ -29,7 +29,7 @@ const UNSUPPORTED: &str = "arrowFlight arrowstream bigquery cosn elasticsearch e
     paimonAzure paimonAzureCluster paimonCluster paimonHDFS paimonHDFSCluster paimonLocal paimonS3 \
     paimonS3Cluster postgresql primes prometheusQuery prometheusQueryRange redis sqlite \
     SQLStandardValues timeSeriesData timeSeriesMetricFamilies timeSeriesMetrics timeSeriesSamples \
-    timeSeriesSelector timeSeriesTags timeSeriesTimeRanges traceView viewExplain ytsaurus";
+    timeSeriesSelector timeSeriesTags timeSeriesTimeRanges traceView ytsaurus";
 
 #[async_trait]
 impl Catalog for DatabaseCatalog {
@@ -196,6 +196,7 @@ pub fn table_functions() -> impl Iterator<Item = &'static str> {
         "null",
         "values",
         "view",
+        "viewExplain",
         "viewIfPermitted",
     ])
 }
@@ -220,6 +221,9 @@ async fn table_function(context: &QueryContext, call: &TableFunctionCall, in_ord
     }
     if name == "generateRandom" {
         return random_table(context, call).await;
+    }
+    if name == "viewExplain" {
+        return Box::pin(hothouse_planner::explain_as_table(context, &call.arguments)).await;
     }
     if name == "input" {
         return input_table(context);

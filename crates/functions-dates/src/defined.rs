@@ -5,10 +5,10 @@ use hothouse_functions::Function;
 #[rustfmt::skip]
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("toYearNumSinceEpoch", "The years since 1970.", &[
-        "time -> toUInt16(toYear(time) - 1970)",
+        "time -> toUInt16(greatest(toYear(time) - 1970, 0))",
     ]),
     Function::defined("toMonthNumSinceEpoch", "The months since January 1970.", &[
-        "time -> toUInt32((toYear(time) - 1970) * 12 + toMonth(time) - 1)",
+        "time -> toUInt32(greatest((toYear(time) - 1970) * 12 + toMonth(time) - 1, 0))",
     ]),
     Function::defined("fromDaysSinceYearZero", "The Date so many days after 0000-01-01.", &[
         "days -> toDate(toDate32(0) + (days - 719528))",

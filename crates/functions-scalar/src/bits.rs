@@ -26,7 +26,10 @@ pub(super) const FUNCTIONS: &[Function] = &[
     Function::new("bitNot", (1, 1), "The opposite of each bit.", not),
     Function::new("bitCount", (1, 1), "The number of bits that are set.", count),
     Function::new("bitHammingDistance", (2, 2), "The number of bits that differ.", |call| {
-        call.call("bitCount", vec![call.call("bitXor", call.arguments.clone())?])
+        // Signs are extended to 64 bits.
+        let are_narrow = call.types().iter().all(DataType::is_integer);
+        let sides = if are_narrow { call.cast_all(&DataType::UInt64)? } else { call.arguments.clone() };
+        call.call("bitCount", vec![call.call("bitXor", sides)?])
     }),
     Function::new("bitShiftLeft", (2, 2), "Shifts the bits to the left.", shift),
     Function::new("bitShiftRight", (2, 2), "Shifts the bits to the right, keeping the sign.", shift),

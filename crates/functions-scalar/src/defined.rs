@@ -78,7 +78,8 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     Function::defined("arrayTranspose", "The columns of an array of equally long rows.", &[
         "a -> arrayMap(i -> arrayMap(row -> row[i + throwIf(length(row) != length(a[1]), 'The rows must be equally long')], a), arrayEnumerate(a[1]))",
     ]),
-    Function::defined("arrayZipUnaligned", "Tuples of the elements of two or three arrays, with NULL where one has ended.", &[
+    Function::defined("arrayZipUnaligned", "Tuples of the elements of up to three arrays, with NULL where one has ended.", &[
+        "a -> arrayMap(x -> tuple(toNullable(x)), a)",
         "(a, b) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1)), range(greatest(length(a), length(b))))",
         "(a, b, c) -> arrayMap(i -> (arrayElementOrNull(a, i + 1), arrayElementOrNull(b, i + 1), arrayElementOrNull(c, i + 1)), range(greatest(length(a), length(b), length(c))))",
     ]).aliases(&["zip"]),

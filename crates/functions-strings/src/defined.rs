@@ -128,7 +128,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         "(time, epoch) -> dateTime64ToSnowflakeID(toDateTime64(time, 3), epoch)",
     ]),
     Function::defined("domainRFC", "`domain`, where a password may come before the host, and the host may be an IPv6 address.", &[
-        concat!("url -> concat(extract(url, '^(?:(?:[^:/?#]+:)?//)?(?:[^/?#]*@)?\\\\[([[:xdigit:]:.]+)\\\\]'), domain(", url_without_user!(), "))"),
+        concat!("url -> concat(extract(url, '^(?:(?:[^:/?#]+:)?//)?(?:[^/?#]*@)?\\\\[([[:xdigit:]]*:[[:xdigit:]:]*:[[:xdigit:]:]*)\\\\]'), domain(", url_without_user!(), "))"),
     ]).aliases(&["url_extract_host"]),
     Function::defined("portRFC", "`port`, with the same hosts.", &[
         "url -> portRFC(url, toUInt16(0))",

@@ -7,13 +7,21 @@ use crate::context::FunctionContext;
 use crate::declaration::{Function, OnDynamic};
 use crate::each_type::bind_for_each_type;
 use crate::lambda::Lambda;
+use crate::narrowing::bind_or_narrow;
 use crate::nulls::bind_strictly;
 use crate::origin::Entry;
 use crate::registry::{find_scalar, unknown_function};
 use crate::typed::TypedExpr;
 
 pub fn call(name: &str, arguments: Vec<TypedExpr>, context: &FunctionContext) -> Result<TypedExpr> {
-    bind(find_scalar(name).ok_or_else(|| unknown_function(name))?, None, arguments, context)
+    let function = find_scalar(name).ok_or_else(|| unknown_function(name))?;
+    bind_or_narrow(
+        function.info.name,
+        arguments,
+        context,
+        |arguments| bind(function, None, arguments, context),
+        |bound| &bound.data_type,
+    )
 }
 
 /// Calls a higher-order function. `arguments` are those after the lambda.
@@ -84,7 +92,14 @@ fn bind(
     mut arguments: Vec<TypedExpr>,
     context: &FunctionContext,
 ) -> Result<TypedExpr> {
-    check_count(function, arguments.len())?;
+    // ClickHouse counts the arguments of a variadic function only if none is NULL.
+    let is_variadic = function.min_arguments != function.max_arguments && !function.sees_nulls;
+    match check_count(function, arguments.len()) {
+        Err(_) if is_variadic && arguments.iter().any(|argument| argument.data_type.is_null()) => {
+            return TypedExpr::default_of(DataType::null());
+        }
+        counted => counted?,
+    }
     let context = &*context.with_origin(&arguments, || {
         let lambda = lambda.as_ref().map(Lambda::with_positional_columns).transpose()?;
         Ok(Entry::Call { name: function.info.name.into(), lambda })

@@ -26,6 +26,7 @@ mod kernel;
 mod lambda;
 mod lambda_body;
 mod large_set;
+mod narrowing;
 mod nulls;
 mod origin;
 mod regexp;

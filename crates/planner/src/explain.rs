@@ -6,15 +6,15 @@ use std::time::Instant;
 use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use hothouse_core::memory::readable_size;
-use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, TableName, Value, column};
+use hothouse_core::{DataType, Error, Header, NamedType, Result, Settings, TableName, Value, column, err};
 use hothouse_execution::analysis::Analysis;
-use hothouse_sql::{Explain, ExplainKind, Query, StatementKind, TableSource};
+use hothouse_sql::{Explain, ExplainKind, Expr, ExprKind, Query, StatementKind, TableSource};
 use itertools::Itertools;
 
 use crate::bind::{Scope, bind, with_binder};
 use crate::explain_scans::{Amount, TablePruning};
 use crate::planner::Planner;
-use crate::{QueryContext, Select, TableColumn};
+use crate::{QueryContext, RowsTable, Select, Source, TableColumn};
 
 /// PLAN and PIPELINE show DataFusion's logical and physical plans, so their text is not ClickHouse's.
 /// Under `make_distributed_plan`, both show the stages.
@@ -55,6 +55,23 @@ pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select
         (kind, _) => return Err(Error::unsupported(format!("EXPLAIN {kind:?}").to_uppercase())),
     };
     text_table(&["explain"], text.lines().map(|line| vec![line.into()]).collect())
+}
+
+/// `viewExplain(kind, options, (query))`.
+pub async fn explain_as_table(context: &QueryContext, arguments: &[Expr]) -> Result<Source> {
+    let misuse = || err!(BadArguments, "viewExplain takes a kind of EXPLAIN, its options and a subquery");
+    let [kind, options, Expr { kind: ExprKind::Subquery(query), .. }] = arguments else {
+        return Err(misuse());
+    };
+    let [kind, options] = [kind, options].map(|text| text.as_literal()?.as_str());
+    let heading = format!("{} {} SELECT 1", kind.ok_or_else(misuse)?, options.ok_or_else(misuse)?);
+    let StatementKind::Explain(mut own) = hothouse_sql::parse_stored(&heading)?.kind else {
+        return Err(misuse());
+    };
+    own.statement = StatementKind::Select(Query::clone(query)).into();
+    let lines = explain(context, &own).await?;
+    let columns = TableColumn::from_header(&lines.header);
+    Ok(RowsTable::new(columns, lines.into_rows().try_collect().await?).into())
 }
 
 fn is_on(explain: &Explain, name: &str) -> bool {

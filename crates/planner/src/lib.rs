@@ -35,7 +35,7 @@ pub use context::{
     Lookup, Moment, Output, Proxy, ProxyKind, QueryContext, RowsTable, ScanRequest, Select, Source,
     Statistics, Table, TableColumn, View,
 };
-pub use explain::{declared_columns, describe, explain};
+pub use explain::{declared_columns, describe, explain, explain_as_table};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};
 pub use hothouse_execution::incremental::refusal as partial_aggregate_cache_refusal;
 pub use planner::{Planner, physical_planner};

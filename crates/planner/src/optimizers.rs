@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::LogicalPlan;
@@ -19,6 +19,8 @@ use datafusion::physical_optimizer::limit_pushdown_past_window::LimitPushPastWin
 use datafusion::physical_optimizer::output_requirements::OutputRequirements;
 use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
 use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use hothouse_core::Result;
 
@@ -72,7 +74,7 @@ pub static PHYSICAL: LazyLock<Rule> = LazyLock::new(|| {
         Arc::new(OutputRequirements::new_remove_mode()),
         Arc::new(LimitPushPastWindows::new()),
         Arc::new(LimitPushdown::new()),
-        // Before projections move into joins, which then forget that a column is constant and so needs no sort.
+        Arc::new(SortWhereUnproven),
         Arc::new(SanityCheckPlan::new()),
         Arc::new(ProjectionPushdown::new()),
         Arc::new(EnsureCooperative::new()),
@@ -100,6 +102,39 @@ impl PhysicalOptimizerRule for UnlessOneStream {
 
     fn name(&self) -> &str {
         "UnlessOneStream"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// A sort that moves below a join is dropped if its column is constant there, which the join's output no longer shows.
+#[derive(Debug)]
+struct SortWhereUnproven;
+
+impl PhysicalOptimizerRule for SortWhereUnproven {
+    fn optimize(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        _: &ConfigOptions,
+    ) -> datafusion::error::Result<Arc<dyn ExecutionPlan>> {
+        plan.transform_up(|step| {
+            let mut inputs: Vec<_> = step.children().into_iter().cloned().collect();
+            for (input, order) in inputs.iter_mut().zip(step.required_input_ordering()) {
+                let Some(order) = order.map(|order| order.into_single()) else { continue };
+                if !input.equivalence_properties().ordering_satisfy_requirement(order.clone())? {
+                    *input =
+                        Arc::new(SortExec::new(order.into(), input.clone()).with_preserve_partitioning(true));
+                }
+            }
+            replace_children_if_necessary(step, inputs).map(Transformed::yes)
+        })
+        .data()
+    }
+
+    fn name(&self) -> &str {
+        "SortWhereUnproven"
     }
 
     fn schema_check(&self) -> bool {

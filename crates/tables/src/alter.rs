@@ -13,6 +13,7 @@ use hothouse_storage::table::{Schema, StoredColumn, StoredValue};
 use crate::definition::{check, infer_types, is_stored};
 use crate::shaper::absent_value;
 use crate::spec::references::{referenced, substitute};
+use crate::spec::retention::Retention;
 use crate::spec::{TableEngine, TableSpec, settings};
 use crate::{elements, nested};
 
@@ -236,7 +237,7 @@ impl Draft<'_> {
                 Ok(())
             }
             AlterAction::ModifySettings(changes)
-                if is_merge_tree || self.old.engine == TableEngine::Proxy =>
+                if is_merge_tree || matches!(self.old.engine, TableEngine::Proxy | TableEngine::Memory) =>
             {
                 changes.iter().try_for_each(|change| {
                     let stored = &mut self.create.storage.settings;
@@ -253,7 +254,11 @@ impl Draft<'_> {
                         known if is_merge_tree => known,
                         _ => Ok(()),
                     }
-                })
+                })?;
+                if self.old.engine == TableEngine::Memory {
+                    Retention::of(&self.create.storage.settings)?;
+                }
+                Ok(())
             }
             AlterAction::ModifySettings(_) => {
                 bail!(BadArguments, "The engine {} has no settings", self.old.engine_name())

@@ -71,7 +71,8 @@ fn check_projection(spec: &TableSpec, Projection { name, query }: &Projection) -
             known.extend(parameters.iter().cloned());
         }
     });
-    let is_known = |parts: &&Vec<String>| known.contains(&parts[0]) || known.contains(&parts.join("."));
+    let is_known =
+        |parts: &&Vec<String>| (1..=parts.len()).any(|count| known.contains(&parts[..count].join(".")));
     match identifiers(query).iter().find(|parts| !is_known(parts)) {
         Some(parts) => bail!(
             UnknownIdentifier,

@@ -354,7 +354,7 @@ impl Search<'_> {
         {
             return None;
         }
-        let verdict = text_header::judge(self.lines);
+        let verdict = text_header::judge(&Vec::from_iter(self.lines.iter().map(|line| &line.fields[..])));
         *is_unclear |= verdict == FirstLine::Unclear;
         (verdict == FirstLine::Header).then_some((0, width))
     }

@@ -1,6 +1,6 @@
 //! Whether the first line of a file names its columns, when no column has a type that would tell.
 
-use super::header_rows::Line;
+use super::fields::Field;
 
 /// Words that often end the name of a column, and seldom a value.
 const NAMING_WORDS: &str = "account action address author brand category city class code color comment company country \
@@ -18,12 +18,12 @@ pub enum FirstLine {
     Unclear,
 }
 
-pub fn judge(lines: &[Line]) -> FirstLine {
+pub fn judge(lines: &[&[Field]]) -> FirstLine {
     let Some((first, below)) = lines.split_first() else { return FirstLine::Row };
-    let names = first.fields.iter().map(|field| String::from_utf8_lossy(field.text)).collect::<Vec<_>>();
+    let names = first.iter().map(|field| String::from_utf8_lossy(field.text)).collect::<Vec<_>>();
     let (mut worded, mut apart) = (0, 0);
     for (column, name) in names.iter().enumerate() {
-        let fields = below.iter().filter_map(|row| row.fields.get(column)).filter(|field| !field.is_blank());
+        let fields = below.iter().filter_map(|row| row.get(column)).filter(|field| !field.is_blank());
         let values = fields.map(|field| String::from_utf8_lossy(field.text)).collect::<Vec<_>>();
         if !could_be_name(name) || values.contains(name) || names[..column].contains(name) {
             return FirstLine::Row;
@@ -36,7 +36,7 @@ pub fn judge(lines: &[Line]) -> FirstLine {
         }
     }
     match worded + apart {
-        _ if below.iter().all(|row| row.fields.iter().all(|field| field.is_blank())) => FirstLine::Row,
+        _ if below.iter().all(|row| row.iter().all(|field| field.is_blank())) => FirstLine::Row,
         signs if worded > 0 && signs == names.len() => FirstLine::Header,
         signs if names.len() > 1 && 2 * signs >= names.len() => FirstLine::Unclear,
         _ => FirstLine::Row,

@@ -3,7 +3,6 @@
 use arrow::array::{Array, ArrayRef, AsArray};
 use hothouse_core::{DataType, Result, column, memory};
 
-use super::decode::decode_values;
 use crate::binary::ScalarBytes;
 use crate::wire::take;
 
@@ -45,13 +44,18 @@ impl BitPlanes {
         Ok(())
     }
 
-    pub fn read(&self, rows: usize, rest: &mut &[u8]) -> Result<ArrayRef> {
+    pub fn read(
+        &self,
+        rows: usize,
+        rest: &mut &[u8],
+        decode: impl FnOnce(&DataType, usize, &mut &[u8]) -> Result<ArrayRef>,
+    ) -> Result<ArrayRef> {
         let (planes, count) = (take(rest, self.size(rows))?, rows * self.dimension);
         memory::reserve(planes.len() as u64)?;
         let mut elements = vec![0; count * self.width()];
         self.positions(rows).for_each(|(to, from)| copy_bit(planes, from, &mut elements, to));
         let offsets = column::offsets(std::iter::repeat_n(self.dimension, rows))?;
-        column::list(offsets, decode_values(&self.element, count, None, &mut &elements[..])?)
+        column::list(offsets, decode(&self.element, count, &mut &elements[..])?)
     }
 }
 

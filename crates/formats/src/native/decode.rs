@@ -52,7 +52,9 @@ pub(super) fn decode_column(
             let offsets = column::offsets((0..rows).map(length).collect::<Result<Vec<_>>>()?)?;
             column::list(offsets, decode_column(element, start, None, rest, options)?)
         }
-        Layout::BitPlanes(planes) => planes.read(rows, rest),
+        Layout::BitPlanes(planes) => {
+            planes.read(rows, rest, |element, count, bytes| decode_values(element, count, None, bytes))
+        }
         Layout::Tuple(elements) => column::tuple(all(elements, rest)?, nulls, rows),
         Layout::Choice(choice) => decode_choice(choice, rows, rest, options),
         Layout::Document { json, paths, columns } => {

@@ -83,7 +83,7 @@ pub(super) fn tile(call: &Call, window: &WindowSpec) -> Result<WindowCall> {
     let Some(tiles @ 1..) = count.and_then(|count| count.as_u64()) else {
         bail!(BadArguments, "The argument of function ntile must be a constant above 0");
     };
-    if window.order_by.iter().all(|order| order.expr.as_literal().is_some()) {
+    if !window.is_ordered {
         bail!(BadArguments, "Function ntile needs a window with ORDER BY");
     }
     expect_whole_partition(call, window)?;

@@ -67,7 +67,12 @@ fn element(call: &Call, gives_null: bool) -> Result<TypedExpr> {
     let result = call.expect_array(0)?.nullable_if(gives_null);
     call.expect_integer(1)?;
     let is_zero = call.arguments[1].value().and_then(|index| index.as_i128()) == Some(0);
-    if is_zero && !call.arguments[0].is_constant() && !call.only_types_matter() {
+    if is_zero
+        && !gives_null
+        && call.data_type(1).is_unsigned_integer()
+        && !call.arguments[0].is_constant()
+        && !call.only_types_matter()
+    {
         bail!(ZeroArrayOrTupleIndex, "Array indices are 1-based");
     }
     let kernel = Kernel::new(result.clone(), move |input| {

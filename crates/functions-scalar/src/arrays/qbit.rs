@@ -117,12 +117,7 @@ fn cut_distance(call: &Call) -> Result<TypedExpr> {
     };
     let (bits, width) = (call.constant_integer(2)?, 8 * element.fixed_size().unwrap_or(8) as u32);
     let Some(bits) = u32::try_from(bits).ok().filter(|bits| (1..=width).contains(bits)) else {
-        bail!(
-            BadArguments,
-            "Function {} takes from 1 to {width} bits of a {}",
-            call.name,
-            call.data_type(0)
-        );
+        bail!(BadArguments, "Function {} takes from 1 to {width} bits of a {}", call.name, call.data_type(0));
     };
     // ClickHouse rounds the other vector to the narrowest float that holds the cut elements.
     let rounded = match bits + u32::from(bits < width) {

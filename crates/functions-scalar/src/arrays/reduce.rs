@@ -3,9 +3,11 @@
 use std::cmp::Ordering;
 
 use arrow::array::ArrayRef;
-use hothouse_core::{DataType, Result, bail, err};
+use hothouse_core::{DataType, Result, Wide, bail, err};
 use hothouse_functions::cast::power_of_ten;
-use hothouse_functions::columns::{Number, comparator, converted, gather, joined, numbers, stored_as};
+use hothouse_functions::columns::{
+    Number, WideNumbers, comparator, converted, gather, joined, numbers, stored_as, wide_numbers,
+};
 use hothouse_functions::{Call, Cost, Function, Kernel, LambdaBody, TypedExpr};
 
 use super::access::elements_or_default;
@@ -50,15 +52,15 @@ enum Total {
 }
 
 fn not_numbers(call: &Call, found: &DataType) -> hothouse_core::Error {
-    if found.is_wide() {
-        return call.illegal_types();
-    }
     err!(IllegalTypeOfArgument, "Function {} cannot work on elements of type {found}", call.name)
 }
 
 fn total(call: &Call, kind: Total) -> Result<TypedExpr> {
     let from = mapped_type(call)?;
 
+    if from.is_wide() {
+        return wide_total(call, kind, from);
+    }
     let size = from.fixed_size().unwrap_or(0);
     let number = match (&from, kind) {
         _ if from.is_float() => DataType::Float64,
@@ -109,11 +111,41 @@ fn totals<T: Number>(mapped: &Mapped, kind: Total, number: &DataType) -> Result<
     mapped.arrays.with_elements(stored_as(results, number)?)
 }
 
+fn wide_total(call: &Call, kind: Total, from: DataType) -> Result<TypedExpr> {
+    let number = match from.fixed_size().filter(|_| from.integer_sign().is_some()) {
+        Some(bytes) if kind == Total::Differences => DataType::wide_integer(true, bytes),
+        _ => from.clone(),
+    };
+    let result = if kind == Total::Sum { number.clone() } else { DataType::array(number.clone()) };
+    over_elements(call, result, move |mapped| {
+        let (values, mut results) = (WideNumbers::of(&mapped.values, &from)?, Vec::new());
+        for range in mapped.arrays.ranges() {
+            let mut sum = Wide::ZERO;
+            for at in range.clone() {
+                sum = sum.wrapping_add(values.get(at));
+                match kind {
+                    Total::Sum => continue,
+                    Total::Differences => {
+                        sum = values.get(at) - values.get(range.start.max(at.saturating_sub(1)))
+                    }
+                    Total::NonNegative => sum = sum.max(Wide::ZERO),
+                    Total::Running => {}
+                }
+                results.push(sum);
+            }
+            results.extend((kind == Total::Sum).then_some(sum));
+        }
+        let results = wide_numbers(results.len(), &number, |at| Ok(results[at]))?;
+        if kind == Total::Sum { Ok(results) } else { mapped.arrays.with_elements(results) }
+    })
+}
+
 /// The type of the values, and how many stored units make one.
 fn scaled_numbers(call: &Call) -> Result<(DataType, f64)> {
     match mapped_type(call)? {
         decimal @ DataType::Decimal { scale, .. } => Ok((decimal, power_of_ten(scale) as f64)),
         number if number.is_number() || number.as_enum().is_some() => Ok((number, 1.0)),
+        other if other.is_wide() => Err(call.illegal_types()),
         other => Err(not_numbers(call, &other)),
     }
 }

@@ -155,10 +155,13 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         };
         call.call("toInt32", vec![call.call("murmurHash3_32", vec![value])?])
     }),
-    Function::new("xxh3_128", (1, 1), "XXH3 of a value, in 128 bits.", |call| {
+    Function::new("xxh3_128", (1, Function::MANY), "XXH3 of its arguments, in 128 bits.", |call| {
+        let combine = |left: u128, right: u128| {
+            xxh3::xxh3_128([left.to_le_bytes(), right.to_le_bytes()].as_flattened())
+        };
         call.call(
             "reinterpretAsUInt128",
-            vec![hash_arguments_wide(call, Algorithm::new(xxh3::xxh3_128, |left, _| left))?],
+            vec![hash_arguments_wide(call, Algorithm::new(xxh3::xxh3_128, combine))?],
         )
     }),
     Function::new("HMAC", (3, 3), "The HMAC of a message with a key, by a named digest.", |call| {

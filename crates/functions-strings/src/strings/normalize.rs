@@ -7,18 +7,31 @@ use super::StringCall;
 
 pub(crate) const FUNCTIONS: &[Function] = &[
     Function::new("normalizeQuery", (1, 1), "A query with ? for literals and generated names.", |call| {
-        bind(call, false)
+        bind(call, &TEXT, false)
     }),
-    Function::new("normalizeQueryKeepNames", (1, 1), "A query with ? for literals.", |call| bind(call, true)),
+    Function::new("normalizeQueryKeepNames", (1, 1), "A query with ? for literals.", |call| {
+        bind(call, &TEXT, true)
+    }),
     Function::new("normalizedQueryHash", (1, 1), "A hash that is equal for queries of one shape.", |call| {
-        call.call("sipHash64", vec![bind(call, false)?])
+        call.call("sipHash64", vec![bind(call, &HASHED, false)?])
     }),
 ];
 
-fn bind(call: &Call, keeps_names: bool) -> Result<TypedExpr> {
+/// What stands for the parts that are taken out.
+struct Marks {
+    literal: &'static [u8],
+    more_literals: &'static [u8],
+    name: &'static [u8],
+    blank: &'static [u8],
+}
+
+const TEXT: Marks = Marks { literal: b"?", more_literals: b"..", name: b"`?`", blank: b" " };
+const HASHED: Marks = Marks { literal: b"\0", more_literals: b"\0", name: b"\x01", blank: b"" };
+
+fn bind(call: &Call, marks: &'static Marks, keeps_names: bool) -> Result<TypedExpr> {
     call.expect_string_column(0)?;
     call.rewrite(move |query, out| {
-        normalize(query, keeps_names, out);
+        normalize(query, marks, keeps_names, out);
         Ok(())
     })
 }
@@ -40,8 +53,15 @@ struct Run {
     has_blank: bool,
 }
 
+impl Run {
+    fn end(self, marks: &Marks, out: &mut Vec<u8>) {
+        out.extend_from_slice(if self.literals > 1 { marks.more_literals } else { b"" });
+        out.extend(self.has_comma.then_some(b','));
+    }
+}
+
 /// Stops at the first text that is no token.
-fn normalize(mut query: &[u8], keeps_names: bool, out: &mut Vec<u8>) {
+fn normalize(mut query: &[u8], marks: &Marks, keeps_names: bool, out: &mut Vec<u8>) {
     let (mut run, mut previous, mut significant) = (Run::default(), Token::Blank, Token::Blank);
     while let Some((token, length)) = next_token(query, significant) {
         let text;
@@ -49,21 +69,21 @@ fn normalize(mut query: &[u8], keeps_names: bool, out: &mut Vec<u8>) {
         match token {
             Token::Blank if previous == Token::Blank => {}
             Token::Blank if run.literals > 0 => run.has_blank = true,
-            Token::Blank => out.push(b' '),
+            Token::Blank => out.extend_from_slice(marks.blank),
             Token::Literal => {
-                out.extend((run.literals == 0).then_some(b'?'));
+                out.extend_from_slice(if run.literals == 0 { marks.literal } else { b"" });
                 run = Run { literals: run.literals + 1, ..Run::default() };
             }
             Token::Symbol(b',') if run.literals > 0 => run.has_comma = true,
             Token::Symbol(b'-' | b'+') if run.has_comma && query.first().is_some_and(u8::is_ascii_digit) => {}
             _ => {
-                let Run { literals, has_comma, has_blank } = std::mem::take(&mut run);
-                out.extend_from_slice(if literals > 1 { b".." } else { b"" });
-                out.extend(has_comma.then_some(b',').into_iter().chain(has_blank.then_some(b' ')));
+                let has_blank = run.has_blank;
+                std::mem::take(&mut run).end(marks, out);
+                out.extend_from_slice(if has_blank { marks.blank } else { b"" });
                 let is_name =
                     token == Token::QuotedName || (token == Token::Word && !query.starts_with(b"("));
                 out.extend_from_slice(if is_name && !keeps_names && looks_generated(text) {
-                    b"`?`"
+                    marks.name
                 } else {
                     text
                 });
@@ -72,7 +92,7 @@ fn normalize(mut query: &[u8], keeps_names: bool, out: &mut Vec<u8>) {
         previous = token;
         significant = if token == Token::Blank { significant } else { token };
     }
-    out.extend_from_slice(if run.literals > 1 { b".." } else { b"" });
+    run.end(marks, out);
 }
 
 fn looks_generated(name: &[u8]) -> bool {
@@ -103,6 +123,7 @@ fn next_token(text: &[u8], previous: Token) -> Option<(Token, usize)> {
             length if text.get(length).is_some_and(is_word_byte) => (Token::Word, span(is_word_byte)),
             length => (Token::Literal, length),
         },
+        [b'$', ..] if heredoc_length(text).is_some() => (Token::Literal, heredoc_length(text)?),
         [first, ..] if is_word_byte(first) => (Token::Word, span(is_word_byte)),
         [b'!', b'=', ..] => (Token::Symbol(b'!'), 2),
         [first, ..] if first.is_ascii_punctuation() && !b"!#&~\\".contains(first) => {
@@ -121,6 +142,11 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
         }
         end += 2;
     }
+}
+
+fn heredoc_length(text: &[u8]) -> Option<usize> {
+    let (tag, rest) = text.split_at(memchr::memchr(b'$', &text[1..])? + 2);
+    Some(memchr::memmem::find(rest, tag).filter(|_| tag.iter().all(is_word_byte))? + 2 * tag.len())
 }
 
 fn number_length(text: &[u8]) -> usize {

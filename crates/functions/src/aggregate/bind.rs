@@ -14,6 +14,7 @@ use super::name::{Suffix, canonical, parse};
 use super::representation::Representation;
 use super::{Aggregate, Bound, Layout, Nulls, Signature, combinators, fold, keyed, value_counts};
 use crate::context::FunctionContext;
+use crate::narrowing::bind_or_narrow;
 use crate::typed::TypedExpr;
 
 /// The functions whose result can be their own argument again.
@@ -38,9 +39,21 @@ pub fn bind(
     arguments: Vec<TypedExpr>,
     context: &FunctionContext,
 ) -> Result<BoundCall> {
+    let bind = |arguments| bind_exactly(name, parameters, arguments, context);
+    bind_or_narrow(name, arguments, context, bind, |call| &call.bound.result)
+}
+
+fn bind_exactly(
+    name: &str,
+    parameters: &[Value],
+    arguments: Vec<TypedExpr>,
+    context: &FunctionContext,
+) -> Result<BoundCall> {
     let (function, mut suffixes) = parse(name)?;
     if context.settings.aggregate_functions_null_for_empty
         && function.nulls != Nulls::Count
+ // They give a value for each level, also for no rows.
+ && !name.starts_with("quantiles")
         && !suffixes.iter().any(|suffix| suffix.is_about_states() || *suffix == Suffix::SimpleState)
     {
         suffixes.push(Suffix::OrNull);

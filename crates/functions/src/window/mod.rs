@@ -22,6 +22,8 @@ static WINDOWS: OnceLock<Vec<&'static Window>> = OnceLock::new();
 pub struct WindowSpec {
     pub partition_by: Vec<Expr>,
     pub order_by: Vec<SortExpr>,
+    /// Also by constants, which `order_by` leaves out.
+    pub is_ordered: bool,
     pub frame: WindowFrame,
 }
 

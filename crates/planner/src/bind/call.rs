@@ -184,15 +184,24 @@ impl Scope<'_> {
         let values = self.bind_all(arguments)?;
         // Each use of a parameter copies its argument, so nested calls can grow the tree exponentially.
         self.charge_copies(parameters, body, &values)?;
-        let takes_null =
-            values.iter().any(|value| value.data_type.is_null()) && functions::find(name).is_some();
+        let is_built_in = functions::find(name).is_some();
+        let takes_null = is_built_in && values.iter().any(|value| value.data_type.is_null());
+        // A function of an array or a map may look for a NULL in it.
+        let is_strict = is_built_in && values.first().is_some_and(|first| !first.data_type.is_composite());
+        let nullable: Vec<_> =
+            values.iter().filter(|value| is_strict && value.data_type.is_nullable()).cloned().collect();
         self.expanding.push(name.into());
         let bound = self.outside_lambdas(|scope| scope.bind_body(parameters, values, body));
         self.expanding.pop();
         match bound? {
             // As with any other built-in function, that NULL has no type.
             bound if takes_null && bound.is_null_constant() => TypedExpr::default_of(DataType::null()),
-            bound => Ok(bound),
+            bound if bound.data_type.is_nullable() || bound.data_type.is_composite() => Ok(bound),
+            // A definition that goes through an array has lost the NULLs.
+            bound => nullable.into_iter().try_fold(bound, |bound, value| {
+                let null = TypedExpr::default_of(DataType::null())?;
+                self.call("if", vec![self.call("isNull", vec![value])?, null, bound])
+            }),
         }
     }
 

@@ -92,6 +92,7 @@ impl Scope<'_> {
             );
         }
         let point = match value.as_i128() {
+            _ if data_type.is_date() && bound.data_type.is_temporal() && !bound.data_type.is_date() => None,
             // An exclusive bound may lie just outside the type.
             Some(number) if data_type.is_integer() => Some(Point::Whole(number)),
             None if data_type.is_integer() => None,

@@ -400,8 +400,7 @@ impl Scope<'_> {
             _ => {}
         }
         self.check_settings(&call.name, &[])?;
-        let call =
-            TableFunctionCall { name: call.name.clone(), arguments: self.fold_arguments(&call.arguments)? };
+        let call = TableFunctionCall { name: call.name.clone(), arguments: self.fold_arguments(call)? };
         let context = &self.environment.context;
         context.dependencies.lock().table_functions.insert(call.name.clone());
         self.binder.check_access(context)?;
@@ -441,8 +440,11 @@ impl Scope<'_> {
     }
 
     /// Folds arguments that use names from WITH into constants, since a table function cannot see those names.
-    fn fold_arguments(&mut self, arguments: &[Expr]) -> Result<Vec<Expr>> {
-        let mut arguments = arguments.to_vec();
+    fn fold_arguments(&mut self, call: &TableFunctionCall) -> Result<Vec<Expr>> {
+        let mut arguments = call.arguments.clone();
+        if call.name == "viewExplain" {
+            return Ok(arguments);
+        }
         for argument in arguments.iter_mut().filter(|argument| argument.arguments_of("equals").is_none()) {
             if self.environment.is_used_by(|visitor| visitor.expr(argument)) {
                 let value = self.bind(argument)?.whole_value()?;

@@ -58,6 +58,8 @@ impl Scope<'_> {
         let mut outputs = self.at(Place::Result, |scope| scope.bind_outputs(select, &results))?;
         let having = self.condition(select.having.as_ref(), Place::Groups("HAVING"))?;
         let qualify = self.condition(select.qualify.as_ref(), Place::Result)?;
+        // A subquery's LIMIT is reported past an aggregation, if no other follows.
+        let before_inner_limit = rows.before_limit.clone();
         if self.aggregation.is_present {
             correlation = self.group_by_correlation(correlation, &rows)?;
             self.aggregate(&mut rows, having, select.with_totals)?;
@@ -103,6 +105,7 @@ impl Scope<'_> {
             rows.limit_size(SizeLimit::of_distinct(self.settings()))?;
         }
         self.sort_and_limit(&mut rows, &mut outputs, select)?;
+        rows.before_limit = rows.before_limit.or(before_inner_limit);
         outputs.columns.truncate(results.len());
         Ok(Relation { rows, columns: outputs.columns, correlation })
     }

@@ -106,7 +106,7 @@ impl Scope<'_> {
         let order_by = order_by
             .map(|(key, item)| sort_key(self.precompute_if_large(key), item.descending, item.nulls_first))
             .collect();
-        Ok(WindowSpec { partition_by, order_by, frame })
+        Ok(WindowSpec { partition_by, order_by, is_ordered: !definition.order_by.is_empty(), frame })
     }
 
     /// A RANGE offset is added to the sort key, so this may widen the key.

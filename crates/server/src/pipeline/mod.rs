@@ -248,9 +248,10 @@ fn kind(parsed: &Parsed) -> &'static str {
         StatementKind::DropFunction { .. } => "Drop",
         StatementKind::Definition(definition) => match **definition {
             Definition::CreateDatabase { .. } | Definition::CreateTable(_) => "Create",
-            Definition::DropDatabase { .. } | Definition::DropTables { .. } | Definition::Truncate { .. } => {
-                "Drop"
-            }
+            Definition::DropDatabase { .. }
+            | Definition::DropTables { .. }
+            | Definition::Truncate { .. }
+            | Definition::TruncateDatabase { .. } => "Drop",
             Definition::Alter { .. } => "Alter",
             Definition::Undrop { .. } => "Undrop",
             Definition::Optimize { .. } => "Optimize",

@@ -107,6 +107,9 @@ impl Needs<'_> {
             }
             Definition::Undrop { table, .. } => self.on_stored_table(&[UndropTable], table),
             Definition::AttachTable { table, .. } => self.on_stored_table(&[CreateTable], table),
+            Definition::TruncateDatabase { name, keeps_tables, .. } => {
+                self.change(if *keeps_tables { Truncate } else { DropDatabase }, &[name])
+            }
             Definition::Truncate { temporary: true, .. } => self.session_writable(),
             Definition::Truncate { table, .. } => each(&[Truncate], table),
             Definition::RenameTables { pairs, .. } => pairs.iter().try_for_each(|(from, to)| {

@@ -1,6 +1,6 @@
 //! Statements that define or change databases, tables and views.
 
-use hothouse_core::DataType;
+use hothouse_core::{DataType, Value};
 
 use super::{
     AsOf, DictionaryClauses, Expr, Query, Refresh, SettingChange, SqlSecurity, TableFunctionCall, TablePath,
@@ -19,6 +19,12 @@ pub enum Definition {
     DropDatabase {
         name: String,
         if_exists: bool,
+    },
+    /// `TRUNCATE DATABASE` drops its tables. `TRUNCATE ALL TABLES FROM` keeps them, empty.
+    TruncateDatabase {
+        name: String,
+        if_exists: bool,
+        keeps_tables: bool,
     },
     RenameDatabase {
         from: String,
@@ -186,6 +192,11 @@ impl ColumnDeclaration {
             ..self.clone()
         };
         fields.names.iter().flatten().zip(&fields.elements).map(array).collect()
+    }
+
+    /// In a CREATE TABLE, `DEFAULT NULL` makes a column nullable, as in MySQL.
+    pub fn defaults_to_null(&self) -> bool {
+        matches!(&self.default, Some((DefaultKind::Default, value)) if value.as_literal().is_some_and(Value::is_null))
     }
 
     pub fn is_ephemeral(&self) -> bool {

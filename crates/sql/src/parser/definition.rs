@@ -157,7 +157,16 @@ impl Parser<'_> {
     }
 
     fn truncate(&mut self) -> Result<Definition> {
-        self.refuse("TRUNCATE", &["DATABASE", "ALL TABLES", "TABLES FROM"])?;
+        let keeps_tables = self.skip("ALL TABLES FROM") || self.skip("TABLES FROM");
+        if keeps_tables || (self.at_name(1) && self.skip("DATABASE")) {
+            let definition = Definition::TruncateDatabase {
+                if_exists: self.eat("IF EXISTS"),
+                name: self.name()?,
+                keeps_tables,
+            };
+            self.refuse("TRUNCATE TABLES with", &["LIKE", "ILIKE", "NOT"])?;
+            return self.waiting_mode().map(|()| definition);
+        }
         let temporary = self.skip("TEMPORARY");
         self.eat("TABLE");
         let definition =

@@ -1,12 +1,12 @@
 //! The FROM clause: tables, joins and ARRAY JOIN.
 
-use hothouse_core::{Error, Result};
+use hothouse_core::Result;
 
 use super::Parser;
 use super::limits::SELECT_LEVELS;
 use crate::{
-    AsOf, Expr, FromClause, FromItem, Join, JoinConstraint, JoinKind, JoinStrictness, Sample,
-    TableFunctionCall, TablePath, TableReference, TableSource,
+    AsOf, Expr, ExprKind, FromClause, FromItem, Join, JoinConstraint, JoinKind, JoinStrictness, Sample,
+    StatementKind, TableFunctionCall, TablePath, TableReference, TableSource,
 };
 
 const KINDS: &[(&str, JoinKind)] = &[
@@ -104,9 +104,25 @@ impl Parser<'_> {
         Ok(table)
     }
 
+    /// As in ClickHouse, it is a call of `viewExplain`.
+    fn explain_as_table(&mut self) -> Result<TableFunctionCall> {
+        self.expect("EXPLAIN")?;
+        let explain = self.explain()?;
+        let (kind, options) = (
+            format!("EXPLAIN{}", explain.kind.keyword()),
+            Vec::from_iter(explain.options.iter().map(ToString::to_string)).join(", "),
+        );
+        let StatementKind::Select(query) = explain.statement.kind else {
+            hothouse_core::bail!(BadArguments, "EXPLAIN in a subquery takes only a SELECT");
+        };
+        let arguments =
+            vec![Expr::literal(kind), Expr::literal(options), ExprKind::Subquery(Box::new(query)).into()];
+        Ok(TableFunctionCall { name: "viewExplain".into(), arguments })
+    }
+
     pub fn table_source(&mut self) -> Result<TableSource> {
         if self.at("( EXPLAIN") {
-            Err(Error::unsupported("EXPLAIN as a subquery"))
+            self.parenthesized(Self::explain_as_table).map(TableSource::Function)
         } else if self.skip("( VALUES") {
             let arguments = self.items_until(")", Self::expr)?;
             Ok(TableSource::Function(TableFunctionCall { name: "values".into(), arguments }))

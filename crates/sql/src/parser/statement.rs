@@ -293,7 +293,7 @@ impl Parser<'_> {
         self.text.len() - if only_ends_statement { 0 } else { data.len() }
     }
 
-    fn explain(&mut self) -> Result<Explain> {
+    pub fn explain(&mut self) -> Result<Explain> {
         self.refuse("EXPLAIN", &["QUERY TREE", "TABLE OVERRIDE", "CURRENT TRANSACTION", "EXPLAIN"])?;
         let kind = self.choose(&[
             ("AST", ExplainKind::Ast),

@@ -64,6 +64,10 @@ impl Display for Definition {
             Self::DropDatabase { name, if_exists: lenient } => {
                 write!(f, "DROP DATABASE{} {}", if_exists(lenient), Name(name))
             }
+            Self::TruncateDatabase { name, if_exists: lenient, keeps_tables } => {
+                let what = if *keeps_tables { "ALL TABLES FROM" } else { "DATABASE" };
+                write!(f, "TRUNCATE {what}{} {}", if_exists(lenient), Name(name))
+            }
             Self::RenameDatabase { from, to } => write!(f, "RENAME DATABASE {} TO {}", Name(from), Name(to)),
             Self::CreateTable(create) => create.fmt(f),
             Self::DropTables { tables, kind, if_exists: lenient } => {

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use hothouse_core::Value;
 
 use super::style::Style;
-use super::{Name, Text, flag, joined, list, names, optional, optional_list};
+use super::{Name, Text, flag, indented, joined, list, names, optional, optional_list};
 use crate::operators::{OPERATORS, Operator};
 use crate::{
     Asterisk, ColumnMatcher, ColumnTransformer, Expr, ExprKind, Frame, FrameBound, FrameUnit, Function,
@@ -71,9 +71,12 @@ impl Display for ExprKind {
             },
             Self::Asterisk(asterisk) => write!(f, "{asterisk}"),
             Self::Subquery(query) if Style::current().has_lines => {
-                write!(f, "({}\n)", super::query::indented(query))
+                write!(f, "({}\n)", indented(query))
             }
             Self::Subquery(query) => write!(f, "({query})"),
+            Self::Parameter { name, type_name } if name.bytes().all(|byte| byte.is_ascii_alphabetic()) => {
+                write!(f, "{{{name}:{type_name}}}")
+            }
             Self::Parameter { name, type_name } => write!(f, "{{{}:{type_name}}}", Name(name)),
         })
     }

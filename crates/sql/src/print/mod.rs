@@ -119,3 +119,7 @@ fn clause(f: &mut Formatter<'_>, keyword: &str, body: Option<impl Display>) -> f
 fn list_clause(f: &mut Formatter<'_>, keyword: &str, items: &[impl Display]) -> fmt::Result {
     clause(f, keyword, (!items.is_empty()).then(|| list(items)))
 }
+
+fn indented(item: impl Display) -> String {
+    format!("\n{item:#}").replace('\n', "\n    ")
+}

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::expr::enclosed;
 use super::style::Style;
-use super::{Name, Text, clause, flag, gap, joined, list, list_clause, optional, optional_names};
+use super::{Name, Text, clause, flag, gap, indented, joined, list, list_clause, optional, optional_names};
 use crate::{
     FromClause, FromItem, GroupBy, Interpolation, Join, JoinConstraint, JoinKind, JoinStrictness, LimitBy,
     OrderByItem, Query, QueryBody, Select, SetMode, SetOperator, SettingChange, TableFunctionCall, TablePath,
@@ -31,10 +31,6 @@ impl Display for Query {
             }
         })
     }
-}
-
-pub(super) fn indented(item: impl Display) -> String {
-    format!("\n{item:#}").replace('\n', "\n    ")
 }
 
 /// With the gap before it.

@@ -93,18 +93,24 @@ impl Insert {
     }
 }
 
+impl ExplainKind {
+    /// With the space before it.
+    pub(crate) fn keyword(self) -> &'static str {
+        match self {
+            Self::Ast => " AST",
+            Self::Syntax => " SYNTAX",
+            Self::Plan => "",
+            Self::Pipeline => " PIPELINE",
+            Self::Estimate => " ESTIMATE",
+            Self::Cache => " CACHE",
+            Self::Analyze => " ANALYZE",
+        }
+    }
+}
+
 impl Display for Explain {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let kind = match self.kind {
-            ExplainKind::Ast => " AST",
-            ExplainKind::Syntax => " SYNTAX",
-            ExplainKind::Plan => "",
-            ExplainKind::Pipeline => " PIPELINE",
-            ExplainKind::Estimate => " ESTIMATE",
-            ExplainKind::Cache => " CACHE",
-            ExplainKind::Analyze => " ANALYZE",
-        };
-        write!(f, "EXPLAIN{kind}{}{}", optional_list(" ", &self.options), gap(f))?;
+        write!(f, "EXPLAIN{}{}{}", self.kind.keyword(), optional_list(" ", &self.options), gap(f))?;
         self.statement.fmt(f)
     }
 }
