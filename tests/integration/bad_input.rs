@@ -122,6 +122,8 @@ fn what_only_clickhouse_has_is_no_unknown_name_or_syntax_error() {
         "OPTIMIZE TABLE t DRY RUN PARTS 'a'",
         "SELECT 'a' SIMILAR TO 'a'",
         "SELECT 1 FORMAT Hash",
+        "SELECT * FROM (EXPLAIN SELECT 1)",
+        "EXPLAIN json = 1 SELECT 1",
     ] {
         assert_eq!(server.client().error(sql).0, 48, "{sql}");
     }

@@ -372,8 +372,13 @@ impl ResolvedTable {
             TableData::MergeTree(snapshot) => return Ok(Source::Table(Arc::new(snapshot))),
             TableData::Inline(table) => table,
         };
-        let query =
-            self.spec.table_function().map(all_of).transpose()?.or_else(|| self.spec.query().cloned());
+        let query = self
+            .spec
+            .table_function()
+            .as_ref()
+            .map(all_of)
+            .transpose()?
+            .or_else(|| self.spec.query().cloned());
         Ok(match (&self.spec.engine, query) {
             (_, Some(query)) => Source::View(Arc::new(View {
                 security: self

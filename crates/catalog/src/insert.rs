@@ -89,7 +89,7 @@ impl Insertion {
                         }
                         let id = Some(found.entry.id).filter(|_| !found.name.database.is_empty());
                         let routes = Routes::open(context, found, true).await?;
-                        match routes.spec().table_function().filter(|_| routes.is_direct()) {
+                        match routes.spec().table_function().as_ref().filter(|_| routes.is_direct()) {
                             Some(call) => {
                                 let declared = Some(routes.spec().create.columns.clone());
                                 let (spec, target) = Box::pin(external::function_target(

@@ -19,6 +19,9 @@ use crate::{QueryContext, RowsTable, Select, Source, TableColumn};
 /// PLAN and PIPELINE show DataFusion's logical and physical plans, so their text is not ClickHouse's.
 /// Under `make_distributed_plan`, both show the stages.
 pub async fn explain(context: &QueryContext, explain: &Explain) -> Result<Select> {
+    if let Some(form) = ["json", "graph"].into_iter().find(|form| is_on(explain, form)) {
+        return Err(Error::unsupported(format_args!("EXPLAIN with {form} = 1")));
+    }
     let statement = explain.statement.masked();
     if let (true, StatementKind::Select(query)) =
         (is_on(explain, "run_query_tree_passes"), &explain.statement.kind)
@@ -68,6 +71,10 @@ pub async fn explain_as_table(context: &QueryContext, arguments: &[Expr]) -> Res
     let StatementKind::Explain(mut own) = hothouse_sql::parse_stored(&heading)?.kind else {
         return Err(misuse());
     };
+    if matches!(own.kind, ExplainKind::Plan | ExplainKind::Pipeline) {
+        // Such a query looks for ClickHouse's words in the plan, and would quietly find none.
+        return Err(Error::unsupported("EXPLAIN PLAN or PIPELINE as a subquery"));
+    }
     own.statement = StatementKind::Select(Query::clone(query)).into();
     let lines = explain(context, &own).await?;
     let columns = TableColumn::from_header(&lines.header);
@@ -104,6 +111,7 @@ async fn pruning(context: &QueryContext, query: &Query) -> Result<(LogicalPlan, 
     settings.use_partial_aggregate_cache = false;
     // The table is also counted without its filters, which no index could serve.
     settings.force_data_skipping_indices.clear();
+    settings.set("max_partitions_to_read", &0u64.into())?;
     let context = &context.with_settings(settings);
     let plan = Planner::new(context)?.optimize(bind(context, query).await?.plan()?).await?;
     let tables = TablePruning::of_plan(context, &plan).await?;

@@ -197,6 +197,12 @@ settings! {
     allow_deprecated_error_prone_window_functions: bool = false;
     /// Give every aggregate the suffix `OrNull`, so that it is NULL over no rows, as in standard SQL.
     aggregate_functions_null_for_empty: bool = false;
+    /// `locate` takes the substring first.
+    function_locate_has_mysql_compatible_argument_order: bool = true;
+    /// `JSON_VALUE` gives NULL where its path leads nowhere.
+    function_json_value_return_type_allow_nullable: bool = false;
+    /// `JSON_VALUE` also gives arrays and objects.
+    function_json_value_return_type_allow_complex: bool = false;
 
     // Formats
     /// How times are written as text.
@@ -304,6 +310,8 @@ settings! {
     input_format_csv_try_infer_numbers_from_strings: bool = false;
     /// Infer numbers from JSON strings too.
     input_format_json_try_infer_numbers_from_strings: bool = false;
+    /// Read `""` in JSON as the default value.
+    input_format_json_empty_as_default: bool = false;
     /// Types for some columns, as `name Type, ...`, which inference then leaves alone.
     schema_inference_hints: String = String::new();
     /// Which inferred columns are Nullable: 0 none, 1 all, 2 those with a NULL, 3 as the file says, or else all.

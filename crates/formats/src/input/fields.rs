@@ -106,6 +106,9 @@ impl<'a> Field<'a> {
             return Ok(Outcome::Omitted);
         }
         match self.syntax {
+            Syntax::Json { .. } if settings.input_format_json_empty_as_default && self.text == b"\"\"" => {
+                return Ok(Outcome::Omitted);
+            }
             Syntax::Csv if self.quote != 0 && builder.base.is_dynamic() => {
                 builder.parse_dynamic(&self.plain()?, Spelling::InQuotes)?
             }

@@ -125,6 +125,11 @@ impl ColumnBuilder {
         if cursor.skip_null() {
             return self.push_null();
         }
+        if self.options.settings.input_format_json_empty_as_default && cursor.clone().json_value()? == b"\"\""
+        {
+            self.push_default();
+            return cursor.json_value().map(drop);
+        }
         match &mut self.values {
             _ if !self.base.is_composite() => return self.parse_json_scalar(cursor.json_value()?),
             Values::List { elements, .. } if matches!(self.base, DataType::Map(..)) => {

@@ -18,14 +18,7 @@ pub(crate) const FUNCTIONS: &[Function] = &[
         });
         call.apply(kernel, vec![call.argument(0)])
     }),
-    Function::new("JSON_VALUE", (2, 2), "The first plain value at a JSON path.", |call| {
-        text(call, |found, out| {
-            match found.iter().find(|node| !matches!(node.kind(), Kind::Array | Kind::Object)) {
-                Some(node) => out.extend_from_slice(&node.text().unwrap_or(b"null".into())),
-                None => out.clear(),
-            }
-        })
-    }),
+    Function::new("JSON_VALUE", (2, 2), "The first plain value at a JSON path.", value),
     Function::new("JSON_QUERY", (2, 2), "The values at a JSON path, as a JSON array.", |call| {
         text(call, |found, out| {
             for (index, node) in found.iter().enumerate() {
@@ -101,7 +94,24 @@ fn follow<'a>(root: Option<Node<'a>>, path: &[PathSegment]) -> Vec<Node<'a>> {
     })
 }
 
-fn text(call: &Call, write: fn(&[Node], &mut Vec<u8>)) -> Result<TypedExpr> {
+fn value(call: &Call) -> Result<TypedExpr> {
+    let settings = &call.context.settings;
+    let takes_all = settings.function_json_value_return_type_allow_complex;
+    let is_composite = |node: &Node| matches!(node.kind(), Kind::Array | Kind::Object);
+    let takes = move |node: &&Node| takes_all || !is_composite(node);
+    let value = text(call, move |found, out| match found.iter().find(takes) {
+        Some(node) if is_composite(node) => node.write(out),
+        Some(node) => out.extend_from_slice(&node.text().unwrap_or(b"null".into())),
+        None => {}
+    })?;
+    if !settings.function_json_value_return_type_allow_nullable {
+        return Ok(value);
+    }
+    let mark = text(call, move |found, out| out.extend(found.iter().find(takes).map(|_| b'1')))?;
+    call.call("if", vec![call.call("notEmpty", vec![mark])?, value, TypedExpr::default_of(DataType::null())?])
+}
+
+fn text(call: &Call, write: impl Fn(&[Node], &mut Vec<u8>) + Send + Sync + 'static) -> Result<TypedExpr> {
     let path = path_argument(call)?;
     call.kernel(DataType::String, move |input| {
         let (documents, mut parser) = (input.strings(0)?, Parser::for_input(input)?);

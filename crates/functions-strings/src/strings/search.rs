@@ -32,7 +32,9 @@ pub(crate) const FUNCTIONS: &[Function] = &[
     ),
     Function::new("locate", (2, 3), "As `position`, with the substring first.", |call| {
         let mut arguments = call.arguments.clone();
-        arguments.swap(0, 1);
+        if call.context.settings.function_locate_has_mysql_compatible_argument_order {
+            arguments.swap(0, 1);
+        }
         call.call("position", arguments)
     })
     .case_insensitive(),

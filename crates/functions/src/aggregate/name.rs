@@ -100,6 +100,7 @@ fn split(mut name: &str) -> Option<(&'static Aggregate, Vec<Suffix>)> {
         }
         let (rest, suffix) = match name.strip_suffix("MappedArrays") {
             Some(rest @ ("sum" | "min" | "max")) => (rest, Suffix::Map),
+            _ if name == "array_concat_agg" => ("groupArray", Suffix::Array),
             _ => SUFFIXES.iter().find_map(|(text, suffix)| Some((name.strip_suffix(text)?, *suffix)))?,
         };
         name = rest;

@@ -23,6 +23,7 @@ const OTHER_ENGINES: &[&str] = &[
     "Dictionary",
     "Distributed",
     "File",
+    "GenerateRandom",
     "Join",
     "Log",
     "MaterializedView",
@@ -36,7 +37,7 @@ const OTHER_ENGINES: &[&str] = &[
 ];
 
 const UNSUPPORTED_ENGINES: &str = "Alias ArrowStream AzureQueue BigQuery COSN Elasticsearch \
-    EmbeddedRocksDB Executable ExecutablePool File FileLog FuzzJSON FuzzQuery GCS GenerateRandom HDFS Hudi \
+    EmbeddedRocksDB Executable ExecutablePool File FileLog FuzzJSON FuzzQuery GCS HDFS Hudi \
     IcebergHDFS JDBC Kafka KeeperMap Loop MaterializedPostgreSQL MongoDB MySQL NATS Obfuscate ODBC OSS \
     Paimon PaimonAzure PaimonHDFS PaimonLocal PaimonS3 PostgreSQL QueryRunner RabbitMQ Redis Remote \
     RemoteSecure S3Queue SQLite TimeSeries YTsaurus";
@@ -52,7 +53,7 @@ pub enum TableEngine {
     External,
     /// Buffer and Distributed: reads and writes go to one other table.
     Proxy,
-    /// Made by CREATE TABLE AS a table function, which each statement calls anew.
+    /// GenerateRandom, or made by CREATE TABLE AS a table function. Each statement calls the function anew.
     Function,
     /// The union of the tables whose names match a pattern.
     Merge,
@@ -147,6 +148,7 @@ impl TableEngine {
                 let wrong = || err!(BadArguments, "The engine Dictionary takes the name of a dictionary");
                 (Self::DictionaryTable(path.ok_or_else(wrong)?), 1..=1)
             }
+            "GenerateRandom" => (Self::Function, 0..=3),
             "Memory" => (Self::Memory, 0..=0),
             "Null" => (Self::Null, 0..=0),
             "Buffer" => (Self::Proxy, 9..=12),

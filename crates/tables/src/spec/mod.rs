@@ -13,6 +13,7 @@ pub mod ttl;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use hothouse_core::quoting::quote_identifier;
 use hothouse_core::{DataType, Header, NamedType, Result, TableName, bail, err};
 use hothouse_execution::expr::RowExpression;
 use hothouse_planner::{ColumnDefault, TableColumn};
@@ -214,7 +215,7 @@ impl TableSpec {
         match (&self.engine, &self.create.storage.engine) {
             (TableEngine::MaterializedView, _) => "MaterializedView",
             (TableEngine::Dictionary, _) => "Dictionary",
-            (TableEngine::Function, _) => "Proxy",
+            (TableEngine::Function, None) => "Proxy",
             (_, Some(engine)) => &engine.name,
             (_, None) => "View",
         }
@@ -235,9 +236,18 @@ impl TableSpec {
         if let Some(CreateSource::Select { query, .. }) = &self.create.source { Some(query) } else { None }
     }
 
-    /// Of a table that was created AS one.
-    pub fn table_function(&self) -> Option<&TableFunctionCall> {
-        if let Some(CreateSource::Function(call)) = &self.create.source { Some(call) } else { None }
+    /// Of a table that was created AS one, or whose engine stands for one.
+    pub fn table_function(&self) -> Option<TableFunctionCall> {
+        match (&self.create.source, &self.create.storage.engine) {
+            (Some(CreateSource::Function(call)), _) => Some(call.clone()),
+            (_, Some(engine)) if self.engine == TableEngine::Function => {
+                let column = |own: &NamedType| format!("{} {}", quote_identifier(&own.name), own.data_type);
+                let structure = Expr::literal(Vec::from_iter(self.header.iter().map(column)).join(", "));
+                let arguments = [&[structure], &engine.arguments[..]].concat();
+                Some(TableFunctionCall { name: "generateRandom".into(), arguments })
+            }
+            _ => None,
+        }
     }
 
     /// The table behind a Buffer or a Distributed table.
