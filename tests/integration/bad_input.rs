@@ -110,6 +110,35 @@ fn secrets_reach_no_error_and_no_system_table() {
 }
 
 #[test]
+fn a_key_of_encrypt_reaches_no_log_and_no_other_user() {
+    let server = TestServer::start();
+    let call = "encrypt('aes-128-ecb', 's', 'secret) in a key')";
+    server.query(&format!(
+        "CREATE TABLE t (s String DEFAULT {call}, CONSTRAINT c CHECK s = {call}) ENGINE = Memory"
+    ));
+    server.client().error(&format!("SELECT 1 LIMIT {call}"));
+    for sql in [
+        "DESCRIBE t",
+        "INSERT INTO t VALUES ('x')",
+        "SELECT * FROM system.query_log",
+        "SELECT * FROM system.errors",
+    ] {
+        let text = server.client().post(sql).text();
+        assert!(text.contains("[HIDDEN]") && !text.contains("a key"), "{sql}\n{text}");
+    }
+}
+
+#[test]
+fn a_column_becomes_a_qbit_only_if_its_arrays_have_that_size() {
+    let server = TestServer::start();
+    server.query("CREATE TABLE t ORDER BY () AS SELECT [1, 2]::Array(Float32) AS v");
+    assert_eq!(server.client().error("ALTER TABLE t MODIFY COLUMN v QBit(Float32, 3)").0, 190);
+    server.query("ALTER TABLE t MODIFY COLUMN v QBit(Float32, 2)");
+    assert_eq!(server.client().error("ALTER TABLE t MODIFY COLUMN v QBit(Float32, 3)").0, 190);
+    assert_eq!(server.query("SELECT v, toTypeName(v) FROM t"), "[1,2]\tQBit(Float32, 2)");
+}
+
+#[test]
 fn what_only_clickhouse_has_is_no_unknown_name_or_syntax_error() {
     let server = TestServer::start();
     for sql in [

@@ -129,6 +129,29 @@ fn an_insert_adds_to_a_local_file_or_says_why_not() {
 }
 
 #[test]
+fn our_own_text_files_are_copied_whole_however_much_a_row_looks_like_a_header() {
+    let server = TestServer::start();
+    let rows = [
+        ("words", "('name', 'city'), ('Al', 'Oslo'), ('Bo', 'Rome')"),
+        ("numbers", "('id', 'n'), ('2.50', '5'), ('1.10', '7')"),
+    ];
+    for (name, rows) in rows {
+        for file in ["csv", "tsv"].map(|extension| format!("file('{name}.{extension}')")) {
+            server.query(&format!("INSERT INTO FUNCTION {file} SELECT * FROM values({rows})"));
+            for source in [file.clone(), format!("(SELECT * FROM {file} WHERE _file != '')")] {
+                server.query("CREATE OR REPLACE TABLE t (p String, q String) ENGINE = Memory");
+                server.query(&format!("INSERT INTO t SELECT * FROM {source}"));
+                assert_eq!(
+                    server.query("SELECT * FROM t"),
+                    server.query(&format!("SELECT * FROM values({rows})")),
+                    "{source}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn an_insert_stays_inside_the_user_files() {
     let server = TestServer::start();
     for target in ["file('../out.csv')", "file('*.csv')"] {

@@ -12,8 +12,7 @@ use hothouse_files::{engine as external, input};
 use hothouse_formats::{Format, InputBlock};
 use hothouse_planner::{QueryContext, TableColumn, retain_matching, select};
 use hothouse_sql::{
-    Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, FromClause, Insert,
-    InsertTarget, Query, TableSource,
+    Asterisk, ColumnMatcher, ColumnTransformer, DefaultKind, Expr, ExprKind, Insert, InsertTarget, Query,
 };
 use hothouse_tables::memory::{self, MemoryRows};
 use hothouse_tables::merge_tree::Block;
@@ -87,6 +86,11 @@ impl Insertion {
                         {
                             return Err(found.unsupported("INSERT"));
                         }
+                        if found.spec.engine_name() == "File"
+                            && context.settings.engine_file_truncate_on_insert
+                        {
+                            return Err(found.unsupported("engine_file_truncate_on_insert"));
+                        }
                         let id = Some(found.entry.id).filter(|_| !found.name.database.is_empty());
                         let routes = Routes::open(context, found, true).await?;
                         match routes.spec().table_function().as_ref().filter(|_| routes.is_direct()) {
@@ -149,7 +153,7 @@ impl Insertion {
 
     /// The query's columns match [`Self::header`] by position, and are converted.
     pub async fn select(self, query: &Query) -> Result<()> {
-        let insertion = copies_function(query).then(|| self.header.clone());
+        let insertion = names_no_column(query).then(|| self.header.clone());
         // These rows are no result, so its limits do not hold for them.
         let mut settings = Settings::clone(&self.context.settings);
         (settings.max_result_rows, settings.max_result_bytes) = (0, 0);
@@ -192,20 +196,15 @@ impl Insertion {
     }
 }
 
-/// Whether it takes all columns of a table function, and names none.
-fn copies_function(query: &Query) -> bool {
-    let (select, mut has_names) = (query.first_select(), false);
-    select.filter.iter().chain(select.order_by.iter().map(|item| &item.expr)).for_each(|expr| {
-        expr.for_each_expr(|part| has_names |= matches!(part.kind, ExprKind::Identifier(_)));
+/// Whether it takes columns only by `*`. Virtual columns and the names of formats do not count.
+fn names_no_column(query: &Query) -> bool {
+    let mut has_names = false;
+    query.for_each_expr(|part| {
+        if let ExprKind::Identifier(parts) = &part.kind {
+            has_names |= !["_file", "_path"].contains(&&*parts[0]) && Format::from_name(&parts[0]).is_err();
+        }
     });
-    let is_function =
-        |from: &FromClause| from.joins.is_empty() && matches!(from.table.source, TableSource::Function(_));
-    std::ptr::eq(select, query.last_select())
-        && select.columns == [Expr::asterisk()]
-        && select.from.as_ref().is_some_and(is_function)
-        && select.group_by.is_none()
-        && select.limit_by.is_none()
-        && !has_names
+    !has_names
 }
 
 async fn deliver(

@@ -66,16 +66,21 @@ impl FileFormat {
         self.format == Format::PARQUET && files.iter().all(|file| self.codec(&file.path) == Ok(None))
     }
 
-    /// Text that goes to a table of text is read as an INSERT would read it, so that no guess can take a row for a header.
+    /// If the file or its table has only text, it is read as an INSERT would read it,
+    /// so that no guess can take a row for a header.
     pub async fn infer_for_insertion(self, context: &QueryContext, files: &[ListedFile]) -> Result<Header> {
         let is_text = |header: &Header| header.iter().all(|column| column.data_type.base().is_string());
-        let is_plain = ["CSV", "TSV", "TabSeparated"].contains(&self.format.name());
-        let Some(table) = context.insertion.as_ref().filter(|table| is_plain && is_text(table)) else {
-            return self.infer(context, files).await;
-        };
-        match self.infer(context, files).await {
-            Ok(own) if is_text(&own) && own.len() == table.len() => Ok(table.clone()),
-            Err(error) if error.code() == ErrorCode::CannotExtractTableStructure && !files.is_empty() => {
+        let is_plain =
+            ["CSV", "TSV", "TabSeparated", "TSVRaw", "TabSeparatedRaw"].contains(&self.format.name());
+        let inferred = self.infer(context, files).await;
+        let Some(table) = context.insertion.as_ref().filter(|_| is_plain) else { return inferred };
+        match inferred {
+            Ok(own) if (is_text(&own) || is_text(table)) && own.len() == table.len() => Ok(table.clone()),
+            Err(error)
+                if error.code() == ErrorCode::CannotExtractTableStructure
+                    && !files.is_empty()
+                    && is_text(table) =>
+            {
                 Ok(table.clone())
             }
             other => other,

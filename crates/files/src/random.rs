@@ -83,6 +83,9 @@ impl Rows {
     }
 
     fn write(&mut self, data_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
+        if data_type.as_qbit().is_some() {
+            return Err(Error::unsupported("A QBit in generateRandom"));
+        }
         let data_type = data_type.values();
         let width = data_type.fixed_size().unwrap_or(0);
         let ticks = |seconds: i128| seconds * 10i128.pow(data_type.scale().unwrap_or(0).into());

@@ -149,7 +149,7 @@ pub async fn describe(context: &QueryContext, source: &TableSource) -> Result<Se
         let (kind, expr) = column
             .default
             .as_ref()
-            .map(|default| (default.kind.keyword(), default.expr.to_string()))
+            .map(|default| (default.kind.keyword(), default.expr.masked().to_string()))
             .unwrap_or_default();
         [
             &column.name,

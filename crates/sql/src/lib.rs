@@ -27,6 +27,7 @@ pub use parser::{
     Parameters, is_unfinished, parse, parse_expression, parse_select, parse_stored, parse_with_parameters,
 };
 pub use script::{parameter_text, placeholders, statement_length};
+pub use secret_words::without_keys;
 pub use secrets::text_for_log;
 pub use sources::{DATA_LAKE_CATALOG, Lake, OutsideSource, Place};
 pub use walk::{Visitor, VisitorMut};

@@ -69,3 +69,28 @@ pub fn is_secret_name(name: &str) -> bool {
     .iter()
     .any(|part| name.contains(part) && name != "use_environment_credentials")
 }
+
+/// A message without what follows the mode in each call of `encrypt` or its kin that it quotes.
+pub fn without_keys(mut message: &str) -> String {
+    let mut shown = String::new();
+    while let Some(start) = ["crypt(", "crypt_mysql("].iter().filter_map(|name| message.find(name)).min()
+        && let Some(mode_length) = message[start..].find(',')
+    {
+        let (before, rest) = message.split_at(start + mode_length);
+        let (mut depth, mut is_quoted, mut is_escaped) = (1, false, false);
+        let end = rest.find(|next| {
+            match next {
+                _ if std::mem::take(&mut is_escaped) => {}
+                '\\' => is_escaped = true,
+                '\'' => is_quoted = !is_quoted,
+                '(' if !is_quoted => depth += 1,
+                ')' if !is_quoted => depth -= 1,
+                _ => {}
+            }
+            depth == 0
+        });
+        shown += &format!("{before}, '{HIDDEN}'");
+        message = &rest[end.unwrap_or(rest.len())..];
+    }
+    shown + message
+}

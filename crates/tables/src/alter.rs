@@ -111,7 +111,8 @@ fn holds_same_values(old: &DataType, new: &DataType) -> bool {
         }
         (old, new) => old.without_low_cardinality() == new.without_low_cardinality(),
     };
-    same_base && (new.is_nullable() || !old.is_nullable())
+    let keeps_size = new.as_qbit().is_none() || new.as_qbit() == old.as_qbit();
+    same_base && keeps_size && (new.is_nullable() || !old.is_nullable())
 }
 
 /// The value of a new column in the rows that exist, if it is the same in all.

@@ -101,6 +101,28 @@ impl InlineTable {
         Ok(self.rows.lock().insert(rows).clone())
     }
 
+    /// Adds the rows of a table that had the same columns, also if this one was altered since.
+    pub async fn append(
+        &self,
+        context: &QueryContext,
+        spec: &Arc<TableSpec>,
+        id: u128,
+        blocks: Arc<Vec<Block>>,
+    ) -> Result<()> {
+        self.snapshot(context, spec, id).await?;
+        let _turn = self.changing.lock().await;
+        let rows = self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id));
+        let added = MemoryRows { blocks, ..MemoryRows::empty(spec.clone(), id) }
+            .converted(context, &rows.spec)
+            .await?;
+        let append = |blocks: &mut Vec<_>| {
+            blocks.extend_from_slice(&added.blocks);
+            Ok(())
+        };
+        *self.rows.lock() = Some(rows.changed(&added.spec, append)?);
+        Ok(())
+    }
+
     /// Gives `change` the blocks, which have the columns of `spec`.
     pub async fn change(
         &self,

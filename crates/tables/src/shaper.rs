@@ -163,7 +163,8 @@ impl RowShaper {
             if let Some(row) = condition.test(&shaped)?.iter().position(|holds| !holds) {
                 bail!(
                     ViolatedConstraint,
-                    "Constraint {name} ({text}) is violated at row {} of a block",
+                    "Constraint {name} ({}) is violated at row {} of a block",
+                    text.masked(),
                     row + 1
                 );
             }

@@ -77,11 +77,16 @@ impl<'a> Staged<'a> {
             if let (TableData::Inline(source), TableData::Inline(table)) = (&draft.table.rows, &found.rows)
                 && let Some(rows) = source.current()
             {
-                let append = |blocks: &mut Vec<_>| {
-                    blocks.extend_from_slice(&rows.blocks);
-                    Ok(())
-                };
-                table.change(context, &found.spec, found.entry.id.as_u128(), append).await?;
+                let appended =
+                    table.append(context, &found.spec, found.entry.id.as_u128(), rows.blocks).await;
+                appended.map_err(|error| {
+                    err!(
+                        UnknownStatusOfInsert,
+                        "{}. All is restored but for Memory tables, such as {}",
+                        error.message(),
+                        found.name
+                    )
+                })?;
             }
         }
         self.new_tables

@@ -14,6 +14,7 @@ use super::inventory::{Detail, Listed, list};
 use super::{SystemTable, empty, uuid_value};
 use crate::databases::{DatabaseCatalog, max_age};
 
+#[derive(Clone)]
 pub struct VersionRow {
     table: Arc<Listed>,
     version: Arc<Version>,
@@ -80,13 +81,23 @@ pub(super) static MUTATIONS: SystemTable<(VersionRow, String)> = SystemTable {
                 return None;
             };
             let Definition::Alter { actions, .. } = *definition else { return None };
-            let action = actions
-                .iter()
-                .find(|own| matches!(own, AlterAction::Delete { .. } | AlterAction::Update { .. }))?;
-            Some((row, format!("({action})")))
+            let is_mutation =
+                |own: &&AlterAction| matches!(own, AlterAction::Delete { .. } | AlterAction::Update { .. });
+            Some(
+                actions
+                    .iter()
+                    .filter(is_mutation)
+                    .map(|action| (row.clone(), format!("({action})")))
+                    .collect_vec(),
+            )
         };
         Box::pin(async move {
-            Ok((TABLE_VERSIONS.rows)(context, wanted).await?.into_iter().filter_map(mutation).collect())
+            Ok((TABLE_VERSIONS.rows)(context, wanted)
+                .await?
+                .into_iter()
+                .filter_map(mutation)
+                .flatten()
+                .collect())
         })
     },
 };

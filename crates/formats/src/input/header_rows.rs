@@ -347,7 +347,10 @@ impl Search<'_> {
     fn by_words(&self, is_unclear: &mut bool) -> Option<(usize, usize)> {
         let width = self.lines.first()?.fields.len();
         let is_regular = self.lines.iter().all(|row| row.filled() == 0 || row.fields.len() == width);
+        // Plain TSV of only text is as likely to be ClickHouse's own, which has no header.
+        let is_plain_tsv = matches!(self.lines[0].fields.first()?.syntax, Syntax::Tsv { .. });
         if self.is_promised
+            || is_plain_tsv
             || !is_regular
             || (width == 1 && !self.is_usual)
             || !self.is_all_text(&self.lines[0])

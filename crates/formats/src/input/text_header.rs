@@ -7,6 +7,8 @@ const NAMING_WORDS: &str = "account action address author brand category city cl
     currency customer date department description domain email event firstname gender group host id key kind label language \
     lastname level link location message method name note notes owner path phone postcode product region role sku source \
     state status street subject surname tag team text title type url user username value version zip";
+/// Those that are enough in a single column, or after any other word.
+const SURE_WORDS: &str = "code date email id key name type";
 const MAX_NAME_BYTES: usize = 64;
 /// Fewer values share a look by chance.
 const MIN_VALUES_ALIKE: usize = 2;
@@ -29,7 +31,7 @@ pub fn judge(lines: &[&[Field]]) -> FirstLine {
             return FirstLine::Row;
         }
         let is_unlike = |value: &str| !could_be_name(value) || (is_lower(name) && !is_lower(value));
-        if has_naming_word(name) && !values.iter().any(|value| has_naming_word(value)) {
+        if is_surely_name(name, names.len()) && !values.iter().any(|value| has_naming_word(value)) {
             worded += 1;
         } else if values.len() >= MIN_VALUES_ALIKE && values.iter().all(|value| is_unlike(value)) {
             apart += 1;
@@ -53,8 +55,18 @@ fn is_lower(text: &str) -> bool {
     text.starts_with(char::is_lowercase)
 }
 
-fn has_naming_word(name: &str) -> bool {
-    let last = name.rsplit([' ', '_', '-']).next().unwrap_or(name);
+/// `Main Street` ends with a naming word too, and `user` alone may be one of some roles.
+fn is_surely_name(text: &str, columns: usize) -> bool {
+    let are_all_naming = || text.split(' ').all(has_naming_word);
+    ends_with_any(text, SURE_WORDS) || (columns > 1 && are_all_naming())
+}
+
+fn has_naming_word(text: &str) -> bool {
+    ends_with_any(text, NAMING_WORDS)
+}
+
+fn ends_with_any(text: &str, words: &str) -> bool {
+    let last = text.rsplit([' ', '_', '-']).next().unwrap_or(text);
     let hump = last.rfind(char::is_uppercase).map_or(last, |start| &last[start..]);
-    NAMING_WORDS.split(' ').any(|word| word.eq_ignore_ascii_case(last) || word.eq_ignore_ascii_case(hump))
+    words.split(' ').any(|word| word.eq_ignore_ascii_case(last) || word.eq_ignore_ascii_case(hump))
 }

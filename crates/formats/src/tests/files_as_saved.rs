@@ -294,7 +294,14 @@ fn a_header_over_text_alone_is_told_by_its_words_or_asked_about() {
         infer("CSV", "\"Last Name\";\"Post\"\n\"Li\";\"a@b.no\"\n\"Ng\";\"c@d.no\"\n"),
         "Last Name String, Post String"
     );
-    assert_eq!(infer("TSV", "userName\tteam\nal\tred\n"), "userName String, team String");
+    assert_eq!(infer("CSV", "userName,team\nal,red\n"), "userName String, team String");
+    assert_eq!(infer("TSV", "\"userName\"\t\"team\"\n\"al\"\t\"red\"\n"), "userName String, team String");
+    assert_eq!(infer("TSV", "user\tteam\nal\tred\n"), "c1 String, c2 String");
+    assert_eq!(infer("CSV", "\"user\"\n\"admin\"\n"), "c1 String");
+    assert_eq!(
+        infer("CSV", "\"Main Street\",\"open source\"\n\"Elm Road\",\"closed\"\n"),
+        "c1 String, c2 String"
+    );
     for rows in
         ["\"Al\",\"Oslo\"\n\"Bo\",\"Rome\"\n", "\"name\",\"x\"\n\"city\",\"y\"\n", "\"name\",\"city\"\n"]
     {

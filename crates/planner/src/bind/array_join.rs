@@ -15,6 +15,7 @@ use super::sources::{SourceColumn, Sources};
 impl Scope<'_> {
     pub(super) fn array_join_function(&mut self, array: &Expr) -> Result<TypedExpr> {
         let (maker, array) = (self.outermost_function(array), self.bind(array)?);
+        let maker = if array.is_constant() { maker } else { String::new() };
         if uses_lambda_parameter(&array) {
             bail!(BadArguments, "The argument of arrayJoin cannot use the parameter of a lambda");
         }
@@ -28,11 +29,21 @@ impl Scope<'_> {
         }
     }
 
-    /// Looks through aliases. It is empty for a column or a literal.
+    /// Tells apart calls on a subquery's constant, which ClickHouse does not fold. It looks through aliases, and is empty
+    /// for what is no function of a column.
     fn outermost_function(&self, written: &Expr) -> String {
         let behind = |own: &&Expr| self.aliases.0.get(own.as_name()?);
         let last = std::iter::successors(Some(written), behind).take(self.aliases.0.len() + 1).last();
-        let function = last.and_then(Expr::as_function).and_then(|call| hothouse_functions::find(&call.name));
+        let mut reads_column = false;
+        last.unwrap_or(written).for_each_expr(|part| {
+            if let ExprKind::Identifier(parts) = &part.kind {
+                reads_column |= matches!(self.sources.find(parts), Ok(Some(_)));
+            }
+        });
+        let function = last
+            .filter(|_| reads_column)
+            .and_then(Expr::as_function)
+            .and_then(|call| hothouse_functions::find(&call.name));
         function.map(|info| info.name).filter(|name| *name != "array").unwrap_or_default().into()
     }
 

@@ -140,7 +140,11 @@ impl NameSearch {
 impl Visitor for NameSearch {
     fn expr(&mut self, expr: &Expr) {
         match &expr.kind {
-            ExprKind::Identifier(parts) => self.meet(&parts[0]),
+            ExprKind::Identifier(parts) => {
+                self.meet(&parts[0]);
+                // A virtual column may follow its table's name.
+                parts.iter().filter(|part| part.starts_with('_')).for_each(|part| self.meet(part));
+            }
             ExprKind::Function(function) => self.meet(&function.name),
             _ => {}
         }

@@ -279,6 +279,7 @@ impl Scope<'_> {
         };
         context.dependencies.lock().add_table(name.clone(), read);
         self.binder.check_access(context)?;
+        let names_origin = self.names_origin && !matches!(source, Source::Proxy(_));
         let records_uses = row_filter.is_none() && matches!(source, Source::Table(_));
         let mut opened = self.open_source(environment, &name.to_string(), source, reading)?;
         if records_uses {
@@ -293,7 +294,7 @@ impl Scope<'_> {
             opened.relation.rows.filter(functions::condition(scope.bind_alone(&row_filter, None)?)?)?;
             opened.relation.rows.totals = None;
         }
-        if records_uses && self.names_origin {
+        if names_origin {
             for (column, text) in [("_table", &name.table), ("_database", &name.database)] {
                 opened.add_constant(column, text.as_str().into(), DataType::String.low_cardinality())?;
             }

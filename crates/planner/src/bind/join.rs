@@ -42,7 +42,8 @@ impl Scope<'_> {
         left.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.0))?;
         right.compute(self.binder, keys.pairs.iter_mut().map(|pair| &mut pair.1))?;
 
-        let totals = self.joined_totals([&mut left, &mut right], &keys, join.kind)?;
+        let padding = if strictness == JoinStrictness::Semi { JoinKind::Inner } else { join.kind };
+        let totals = self.joined_totals([&mut left, &mut right], &keys, padding)?;
         if strictness == JoinStrictness::All && join.strictness == Some(JoinStrictness::Any) {
             right.apply(LimitBy::first(names_of(keys.pairs.iter().map(|pair| &pair.1))))?;
         }

@@ -43,6 +43,8 @@ pub(super) async fn with_time_limit(process: &Process, work: impl Future<Output 
 }
 
 pub(super) fn record_end(shared: &Shared, process: &Arc<Process>, error: Option<&Error>, has_started: bool) {
+    let error = error.map(|own| Error::new(own.code(), hothouse_sql::without_keys(own.message())));
+    let error = error.as_ref();
     let Process { query_id, user, text: query, .. } = &**process;
     if let Some(error) = error {
         process.events.increment(Event::FailedQuery);
