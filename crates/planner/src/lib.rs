@@ -9,6 +9,7 @@
 
 pub mod absent;
 mod aggregation;
+mod barriers;
 mod bind;
 mod context;
 mod dead_branches;

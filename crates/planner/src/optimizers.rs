@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{
     Optimizer, OptimizerContext, common_subexpr_eliminate, eliminate_cross_join, eliminate_filter,
     eliminate_limit, extract_equijoin_predicate, optimize_projections, push_down_filter, push_down_limit,
@@ -24,6 +24,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use hothouse_core::Result;
 
+use crate::barriers::keep_filters_above_new_rows;
+
 /// Only the rules that move and prune. Those that coerce or simplify assume standard SQL's types and
 /// arithmetic, and the binder has folded the constants already.
 pub fn move_and_prune(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan> {
@@ -41,7 +43,7 @@ pub fn move_and_prune(plan: LogicalPlan, session: &SessionState) -> Result<Logic
     });
     static WITHOUT_JOINS: LazyLock<Optimizer> =
         LazyLock::new(|| Optimizer::with_rules(ALL.rules[2..].to_vec()));
-    let plan = keep_filters_above_totals(plan)?;
+    let plan = keep_filters_above_new_rows(plan)?;
     // Only between joins does one pass make work for the next.
     Ok(match plan.exists(|node| Ok(node.inputs().len() > 1))? {
         true => ALL.optimize(plan, session, |_, _| {})?,
@@ -55,30 +57,7 @@ pub fn move_and_prune(plan: LogicalPlan, session: &SessionState) -> Result<Logic
 
 pub fn push_filters_down(plan: LogicalPlan, session: &SessionState) -> Result<LogicalPlan> {
     let rule = Arc::new(push_down_filter::PushDownFilter::new());
-    Ok(Optimizer::with_rules(vec![rule]).optimize(keep_filters_above_totals(plan)?, session, |_, _| {})?)
-}
-
-/// DataFusion moves a condition that has no columns below an aggregation without keys, which then still gives its row.
-/// No condition passes a LIMIT.
-fn keep_filters_above_totals(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let is_total =
-        |node: &LogicalPlan| matches!(node, LogicalPlan::Aggregate(own) if own.group_expr.is_empty());
-    let limit_total = |node: LogicalPlan| {
-        Ok(match &node {
-            LogicalPlan::Limit(limit) if is_total(&limit.input) => Transformed::no(node),
-            _ => node.map_children(|input| match is_total(&input) {
-                true => LogicalPlanBuilder::from(input).limit(0, Some(1))?.build().map(Transformed::yes),
-                false => Ok(Transformed::no(input)),
-            })?,
-        })
-    };
-    let below_conditions = |node: LogicalPlan| match node {
-        LogicalPlan::Filter(_) | LogicalPlan::Join(_) => node
-            .transform_up(limit_total)
-            .map(|limited| Transformed { tnr: TreeNodeRecursion::Jump, ..limited }),
-        _ => Ok(Transformed::no(node)),
-    };
-    Ok(plan.transform_down(below_conditions)?.data)
+    Ok(Optimizer::with_rules(vec![rule]).optimize(keep_filters_above_new_rows(plan)?, session, |_, _| {})?)
 }
 
 static ONE_PASS: LazyLock<Arc<ConfigOptions>> = LazyLock::new(|| {

@@ -59,7 +59,8 @@ impl Planner {
         let finish = |node| {
             let node =
                 guard_filter(node)?.transform_data(|node| windows::plan_window(&self.context, node))?;
-            node.transform_data(|node| guards::add(&self.context, node))
+            node.transform_data(crate::barriers::hide_padded_constants)?
+                .transform_data(|node| guards::add(&self.context, node))
         };
         Ok(plan.transform_up(finish)?.data)
     }

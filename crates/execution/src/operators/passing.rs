@@ -50,7 +50,7 @@ impl fmt::Display for KeepOrder {
 }
 
 /// Keeps filters from moving below a function that depends on which rows it sees, such as
-/// `rowNumberInAllBlocks`.
+/// `rowNumberInAllBlocks`. What is known of its input, such as a constant, is not known above it.
 #[derive(Debug)]
 pub struct Fence;
 

@@ -67,6 +67,12 @@ impl Scope<'_> {
         volatile.any(|deferred| deferred.column.expr.try_as_col().is_some_and(|column| used.contains(column)))
     }
 
+    pub(super) fn is_array_join(&self, column: &Expr) -> bool {
+        self.deferred
+            .iter()
+            .any(|own| own.column.expr == *column && matches!(own.step, DeferredStep::ArrayJoin(..)))
+    }
+
     /// How many steps have been deferred, to mark where a clause begins.
     pub(super) fn deferred_count(&self) -> usize {
         self.deferred.len()

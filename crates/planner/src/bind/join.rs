@@ -181,12 +181,41 @@ impl Scope<'_> {
             _ => kind,
         };
         let filter = conjunction(keys.filter.iter().cloned());
-        probe.join(
-            build,
-            JoinSpec { kind, nulls_match: keys.nulls_match && !pairs.is_empty(), keys: pairs, filter },
-        )?;
+        let (mut nulls_match, mut pairs) = (keys.nulls_match && !pairs.is_empty(), pairs);
+        // DataFusion merges inner joins and the equalities above them, and then has one rule for NULL in all.
+        if nulls_match
+            && kind == JoinType::Inner
+            && pairs.iter().all(|pair| !pair.0.data_type.base().is_dynamic())
+        {
+            (pairs, nulls_match) = (self.without_nulls(pairs)?, false);
+            probe.compute(self.binder, pairs.iter_mut().map(|pair| &mut pair.0))?;
+            build.compute(self.binder, pairs.iter_mut().map(|pair| &mut pair.1))?;
+        }
+        probe.join(build, JoinSpec { kind, nulls_match, keys: pairs, filter })?;
         one_match_for.map_or(Ok(()), |columns| probe.apply(LimitBy::first(columns)))?;
         Ok(probe)
+    }
+
+    /// Keys that are never NULL, and are equal where these are not distinct.
+    fn without_nulls(&self, pairs: Vec<(TypedExpr, TypedExpr)>) -> Result<Vec<(TypedExpr, TypedExpr)>> {
+        let parts = |key: TypedExpr| {
+            let default = TypedExpr::default_of(key.data_type.base().clone())?;
+            Result::<_>::Ok([
+                self.call("isNull", vec![key.clone()])?,
+                self.call("ifNull", vec![key, default])?,
+            ])
+        };
+        let mut plain = Vec::new();
+        for (own, other) in pairs {
+            match own.data_type.is_null() || other.data_type.is_null() {
+                true => plain.push((self.call("isNull", vec![own])?, self.call("isNull", vec![other])?)),
+                false if !own.data_type.is_nullable() && !other.data_type.is_nullable() => {
+                    plain.push((own, other))
+                }
+                false => plain.extend(parts(own)?.into_iter().zip(parts(other)?)),
+            }
+        }
+        Ok(plain)
     }
 
     /// The merged columns of USING. Each takes its value from whichever side has the row.

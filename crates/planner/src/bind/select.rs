@@ -88,18 +88,19 @@ impl Scope<'_> {
             ));
         }
         self.filter(&mut rows, qualify)?;
-        for value in outputs.order.iter().map(|(key, _)| key).chain(&outputs.limit_keys) {
-            self.provide(&mut rows, &value.expr)?;
-        }
-        let used =
-            outputs.columns.iter().flat_map(|column| column.value.expr.column_refs().into_iter().sorted());
-        for column in used.cloned().map(PlanExpr::Column).filter(|column| !self.is_correlated(column)) {
-            self.provide(&mut rows, &column)?;
-        }
+        let keys = outputs.order.iter().map(|(key, _)| key).chain(&outputs.limit_keys);
+        let columns_of = |value: &TypedExpr| {
+            value.expr.column_refs().into_iter().sorted().cloned().map(PlanExpr::Column).collect_vec()
+        };
+        let results_use = outputs.columns.iter().flat_map(|column| columns_of(&column.value));
+        let used = keys.flat_map(columns_of).chain(results_use.filter(|column| !self.is_correlated(column)));
+        // Rows are multiplied first, so that each has its own value of a function such as `rand`.
+        let (elements, others): (Vec<_>, Vec<_>) = used.partition(|column| self.is_array_join(column));
+        elements.iter().try_for_each(|column| self.provide(&mut rows, column))?;
         if !self.aggregation.is_present {
             self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::ArrayJoin(..)))?;
         }
-
+        others.iter().try_for_each(|column| self.provide(&mut rows, column))?;
         if select.distinct {
             self.distinct(&mut rows, &mut outputs)?;
             rows.limit_size(SizeLimit::of_distinct(self.settings()))?;
