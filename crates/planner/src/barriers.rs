@@ -7,7 +7,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result as PlanResult;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use hothouse_core::Result;
-use hothouse_execution::operators::{self, Fence, Fill, logical_operator};
+use hothouse_execution::operators::{self, Fence, Fill, KeepOrder, logical_operator};
 
 const MORE_THAN_ANY_RESULT: usize = 1 << 60;
 
@@ -25,13 +25,34 @@ pub fn keep_filters_above_new_rows(plan: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Limit(_) => Ok(Transformed::no(node)),
         _ => node.map_children(limit),
     };
-    let below_conditions = |node: LogicalPlan| match node {
-        LogicalPlan::Filter(_) | LogicalPlan::Join(_) => node
-            .transform_up(limit_inputs)
-            .map(|limited| Transformed { tnr: TreeNodeRecursion::Jump, ..limited }),
+    change_below(plan, |node| matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_)), limit_inputs)
+}
+
+/// A sort is moved below a LIMIT whose input shows no order, which changes the rows that it keeps.
+pub fn keep_sorts_above_limits(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let hold = |node: LogicalPlan| match node {
+        LogicalPlan::Limit(_) => {
+            operators::apply(Arc::new(KeepOrder(Vec::new())), vec![node]).map(Transformed::yes)
+        }
         _ => Ok(Transformed::no(node)),
     };
-    Ok(plan.transform_down(below_conditions)?.data)
+    let sorts = |node: &LogicalPlan| matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Window(_));
+    change_below(plan, sorts, hold)
+}
+
+/// Changes each step below those that `is_start` picks, once.
+fn change_below(
+    plan: LogicalPlan,
+    is_start: fn(&LogicalPlan) -> bool,
+    change: impl Fn(LogicalPlan) -> PlanResult<Transformed<LogicalPlan>> + Copy,
+) -> Result<LogicalPlan> {
+    let below = |node: LogicalPlan| match is_start(&node) {
+        true => {
+            node.transform_up(change).map(|changed| Transformed { tnr: TreeNodeRecursion::Jump, ..changed })
+        }
+        false => Ok(Transformed::no(node)),
+    };
+    Ok(plan.transform_down(below)?.data)
 }
 
 /// A column that is constant on one side of an outer join is not so after it, but sorts and windows would take it to be.

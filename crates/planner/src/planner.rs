@@ -22,7 +22,9 @@ use hothouse_execution::spilling_join::let_joins_spill;
 use crate::aggregation::{AggregationPlanner, wrap_aggregates};
 use crate::join_filters::{JoinFilters, Stages};
 use crate::join_order::{self, Estimator};
-use crate::{Delivery, DistributedPlan, QueryContext, distinct, elements, optimizers, top_rows, windows};
+use crate::{
+    Delivery, DistributedPlan, QueryContext, barriers, distinct, elements, optimizers, top_rows, windows,
+};
 
 pub struct Planner {
     context: QueryContext,
@@ -55,11 +57,11 @@ impl Planner {
 
     async fn finish(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let plan = distinct::group_distinct(self.pruned(elements::read_elements(plan)?)?)?;
-        let plan = top_rows::narrow_scans(&self.context, plan).await?;
+        let plan = barriers::keep_sorts_above_limits(top_rows::narrow_scans(&self.context, plan).await?)?;
         let finish = |node| {
             let node =
                 guard_filter(node)?.transform_data(|node| windows::plan_window(&self.context, node))?;
-            node.transform_data(crate::barriers::hide_padded_constants)?
+            node.transform_data(barriers::hide_padded_constants)?
                 .transform_data(|node| guards::add(&self.context, node))
         };
         Ok(plan.transform_up(finish)?.data)

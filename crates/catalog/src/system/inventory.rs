@@ -15,6 +15,7 @@ use hothouse_storage::table::Part;
 use hothouse_tables::memory::MemoryRows;
 use hothouse_tables::merge_tree::Snapshot;
 use hothouse_tables::spec::TableSpec;
+use itertools::Itertools;
 
 use super::{BUILT_IN_DATABASES, Request, built_in_names, declaration};
 use crate::databases::{DatabaseCatalog, ResolvedTable, TableData, max_age};
@@ -84,6 +85,7 @@ pub async fn list(
                 .views_of(&name)
                 .iter()
                 .map(|(view, _)| view.clone())
+                .sorted()
                 .collect();
             let mut listed =
                 Listed { name, entry, create, spec: None, parts: None, memory: None, views, damage: None };

@@ -30,11 +30,13 @@ pub struct Relation {
     pub columns: Vec<Named>,
     /// The conditions that correlate `rows` with the outer query, which must apply them in a join.
     pub(super) correlation: Vec<Expr>,
+    /// It aggregates without keys, and so has a row also where `correlation` finds none.
+    pub(super) is_one_group: bool,
 }
 
 impl Relation {
     pub(super) fn new(rows: Rows, columns: Vec<Named>) -> Self {
-        Self { rows, columns, correlation: Vec::new() }
+        Self { rows, columns, correlation: Vec::new(), is_one_group: false }
     }
 
     pub fn header(&self) -> Header {

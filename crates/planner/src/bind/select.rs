@@ -108,7 +108,8 @@ impl Scope<'_> {
         self.sort_and_limit(&mut rows, &mut outputs, select)?;
         rows.before_limit = rows.before_limit.or(before_inner_limit);
         outputs.columns.truncate(results.len());
-        Ok(Relation { rows, columns: outputs.columns, correlation })
+        let is_one_group = self.aggregation.is_present && select.group_by.is_none();
+        Ok(Relation { rows, columns: outputs.columns, correlation, is_one_group })
     }
 
     /// Returns the conditions that refer to the outer query.

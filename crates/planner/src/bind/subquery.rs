@@ -109,6 +109,11 @@ impl Scope<'_> {
             relation.limit(0, Some(1))?;
             relation.columns = vec![super::Named { name: String::new(), value: TypedExpr::literal(1u8)? }];
             TypedExpr::literal(self.binder.collect(&self.environment.context, &relation)?.num_rows())?
+        } else if relation.is_one_group {
+            if simplified.first_select().having.is_some() {
+                return Err(Error::unsupported("A correlated EXISTS with HAVING and no GROUP BY"));
+            }
+            TypedExpr::literal(1u8)?
         } else {
             self.defer(
                 DeferredStep::Subquery(Box::new(Correlated { relation, value: None })),
