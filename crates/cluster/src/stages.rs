@@ -24,7 +24,7 @@ use hothouse_core::Result;
 use hothouse_execution::aggregation::AggregationExec;
 use hothouse_execution::distributed_scan::{DistributedScanExec, DistributedSession};
 use hothouse_execution::operators::with_inputs;
-use hothouse_planner::physical_planner;
+use hothouse_planner::{distributed_rules, physical_planner};
 use url::Url;
 
 use crate::Cluster;
@@ -73,7 +73,11 @@ pub fn coordinating_session(
         .and_then(|config| config.with_distributed_worker_connection_buffer_budget_bytes(buffer as usize))?;
     let planner = Arc::new(Planner { context: query.context.clone(), codec: query.codec.clone() });
     let session = SessionStateBuilder::new().with_config(config).with_runtime_env(query.runtime.clone());
-    Ok(session.with_query_planner(planner).with_distributed_planner().build())
+    Ok(session
+        .with_physical_optimizer_rules(distributed_rules())
+        .with_query_planner(planner)
+        .with_distributed_planner()
+        .build())
 }
 
 /// `None` lets the plan node's inputs decide. Sources other than parts then get one task.

@@ -39,5 +39,6 @@ pub use context::{
 pub use explain::{declared_columns, describe, explain, explain_as_table};
 pub use expression::{bind_expression, evaluate_constant, table_function_arguments};
 pub use hothouse_execution::incremental::refusal as partial_aggregate_cache_refusal;
+pub use optimizers::distributed_rules;
 pub use planner::{Planner, physical_planner};
 pub use select::{select, select_header};

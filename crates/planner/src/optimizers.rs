@@ -16,6 +16,7 @@ use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::physical_optimizer::limit_pushdown::LimitPushdown;
 use datafusion::physical_optimizer::limit_pushdown_past_window::LimitPushPastWindows;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_optimizer::output_requirements::OutputRequirements;
 use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
 use datafusion::physical_optimizer::sanity_checker::SanityCheckPlan;
@@ -83,6 +84,14 @@ pub static PHYSICAL: LazyLock<Rule> = LazyLock::new(|| {
         Arc::new(EnsureCooperative::new()),
     ]))
 });
+
+/// All of DataFusion's, since a distributed plan is cut at the steps that they add.
+pub fn distributed_rules() -> Vec<Rule> {
+    let mut rules = PhysicalOptimizer::new().rules;
+    let check = rules.iter().position(|rule| rule.name() == SanityCheckPlan::new().name());
+    rules.insert(check.unwrap_or(rules.len()), Arc::new(SortWhereUnproven));
+    rules
+}
 
 /// A chain of steps on one stream, each of which has the order that it needs, runs as it was planned.
 #[derive(Debug)]
