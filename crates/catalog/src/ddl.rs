@@ -205,27 +205,21 @@ async fn truncate_database(
             Err(err!(UnknownDatabase, "Database {database} does not exist"))
         };
     }
-    let tables =
-        catalog.state.tables().filter(|(name, entry)| name.database == database && !entry.is_detached);
-    let names: Vec<_> = tables.map(|(name, _)| name).collect();
+    let names: Vec<_> =
+        catalog.state.tables().map(|(name, _)| name).filter(|name| name.database == database).collect();
     check_sizes_to_drop(context, |name| names.contains(name)).await?;
     if !keeps_tables {
         check_unreferenced(context, |name| names.contains(name)).await?;
         return Edits::commit(context, move |edits| {
-            for name in &names {
-                // A view takes its inner table with it.
-                if edits.catalog().table(name).is_some() {
-                    edits.drop_table(name);
-                }
-            }
+            names.iter().for_each(|name| edits.drop_table(name));
             Ok(())
         })
         .await;
     }
     for name in names {
         let path = name.into();
-        // The others show rows that are kept elsewhere.
         let found = DatabaseCatalog::of(context).find_to_write(context, &path).await?;
+        // Other engines show rows that are kept elsewhere.
         if found.snapshot().is_some() || found.spec.engine == TableEngine::Memory {
             drop(found);
             alter::alter(context, &path, &[AlterAction::TRUNCATE]).await?;

@@ -101,6 +101,18 @@ impl InlineTable {
         Ok(self.rows.lock().insert(rows).clone())
     }
 
+    /// The rows, under `spec` or a newer schema. No one else changes them while the guard lives.
+    async fn take_turn(
+        &self,
+        context: &QueryContext,
+        spec: &Arc<TableSpec>,
+        id: u128,
+    ) -> Result<(tokio::sync::MutexGuard<'_, ()>, MemoryRows)> {
+        self.snapshot(context, spec, id).await?;
+        let turn = self.changing.lock().await;
+        Ok((turn, self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id))))
+    }
+
     /// Adds the rows of a table that had the same columns, also if this one was altered since.
     pub async fn append(
         &self,
@@ -109,9 +121,7 @@ impl InlineTable {
         id: u128,
         blocks: Arc<Vec<Block>>,
     ) -> Result<()> {
-        self.snapshot(context, spec, id).await?;
-        let _turn = self.changing.lock().await;
-        let rows = self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id));
+        let (_turn, rows) = self.take_turn(context, spec, id).await?;
         let added = MemoryRows { blocks, ..MemoryRows::empty(spec.clone(), id) }
             .converted(context, &rows.spec)
             .await?;
@@ -131,9 +141,7 @@ impl InlineTable {
         id: u128,
         change: impl FnOnce(&mut Vec<Block>) -> Result<()>,
     ) -> Result<()> {
-        self.snapshot(context, spec, id).await?;
-        let _turn = self.changing.lock().await;
-        let rows = self.current().unwrap_or_else(|| MemoryRows::empty(spec.clone(), id));
+        let (_turn, rows) = self.take_turn(context, spec, id).await?;
         *self.rows.lock() = Some(rows.changed(spec, change)?);
         Ok(())
     }

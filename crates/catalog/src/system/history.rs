@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
+use hothouse_sql::{AlterAction, Definition, StatementKind, parse_stored};
 use hothouse_storage::catalog::{DroppedTable, Location};
-use hothouse_storage::table::Version;
+use hothouse_storage::table::{Version, VersionKind};
 use hothouse_tables::spec::TableSpec;
 use itertools::Itertools;
 
-use hothouse_sql::{AlterAction, Definition, StatementKind, parse_stored};
-use hothouse_storage::table::VersionKind;
-
 use super::inventory::{Detail, Listed, list};
-use super::{SystemTable, empty, uuid_value};
+use super::{SystemTable, empty, uuid_value, zero};
 use crate::databases::{DatabaseCatalog, max_age};
 
 #[derive(Clone)]
@@ -68,9 +66,9 @@ pub(super) static MUTATIONS: SystemTable<(VersionRow, String)> = SystemTable {
         ("mutation_id String", |(row, _)| format!("mutation_{}.txt", row.version.number).into()),
         ("command String", |(row, action)| if row.shows_statement { action.as_str() } else { "" }.into()),
         ("create_time DateTime", |(row, _)| (row.version.stamp.at / 1_000_000).into()),
-        ("parts_to_do Int64", super::zero),
+        ("parts_to_do Int64", zero),
         ("is_done UInt8", |_| true.into()),
-        ("is_killed UInt8", super::zero),
+        ("is_killed UInt8", zero),
         ("latest_fail_reason String", empty),
     ],
     aliases: &[("finish_time", "create_time")],

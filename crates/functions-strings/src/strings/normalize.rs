@@ -123,7 +123,7 @@ fn next_token(text: &[u8], previous: Token) -> Option<(Token, usize)> {
             length if text.get(length).is_some_and(is_word_byte) => (Token::Word, span(is_word_byte)),
             length => (Token::Literal, length),
         },
-        [b'$', ..] if heredoc_length(text).is_some() => (Token::Literal, heredoc_length(text)?),
+        [b'$', ..] if let Some(length) = heredoc_length(text) => (Token::Literal, length),
         [first, ..] if is_word_byte(first) => (Token::Word, span(is_word_byte)),
         [b'!', b'=', ..] => (Token::Symbol(b'!'), 2),
         [first, ..] if first.is_ascii_punctuation() && !b"!#&~\\".contains(first) => {

@@ -15,6 +15,10 @@ use super::rows::{Rows, name_of};
 use super::scope::{Deferred, DeferredStep, Scope, uses_lambda_parameter};
 
 impl DeferredStep {
+    pub(super) fn is_array_join(&self) -> bool {
+        matches!(self, Self::ArrayJoin(..))
+    }
+
     fn equals(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Volatile(a), Self::Volatile(b))
@@ -68,9 +72,7 @@ impl Scope<'_> {
     }
 
     pub(super) fn is_array_join(&self, column: &Expr) -> bool {
-        self.deferred
-            .iter()
-            .any(|own| own.column.expr == *column && matches!(own.step, DeferredStep::ArrayJoin(..)))
+        self.deferred.iter().any(|own| own.column.expr == *column && own.step.is_array_join())
     }
 
     /// How many steps have been deferred, to mark where a clause begins.

@@ -98,7 +98,7 @@ impl Scope<'_> {
         let (elements, others): (Vec<_>, Vec<_>) = used.partition(|column| self.is_array_join(column));
         elements.iter().try_for_each(|column| self.provide(&mut rows, column))?;
         if !self.aggregation.is_present {
-            self.provide_steps(&mut rows, 0, |step| matches!(step, DeferredStep::ArrayJoin(..)))?;
+            self.provide_steps(&mut rows, 0, DeferredStep::is_array_join)?;
         }
         others.iter().try_for_each(|column| self.provide(&mut rows, column))?;
         if select.distinct {
@@ -124,14 +124,11 @@ impl Scope<'_> {
             let first_step = self.deferred_count();
             let conditions =
                 self.condition(filter.as_ref(), Place::Input(clause))?.map(split_conjunction_owned);
-            if clause == "PREWHERE"
-                && self.deferred[first_step..]
-                    .iter()
-                    .any(|own| matches!(own.step, DeferredStep::ArrayJoin(..)))
+            if clause == "PREWHERE" && self.deferred[first_step..].iter().any(|own| own.step.is_array_join())
             {
                 bail!(IllegalPrewhere, "PREWHERE cannot call arrayJoin");
             }
-            self.provide_steps(rows, first_step, |step| matches!(step, DeferredStep::ArrayJoin(..)))?;
+            self.provide_steps(rows, first_step, DeferredStep::is_array_join)?;
             let (outer, own): (Vec<_>, Vec<_>) =
                 conditions.into_iter().flatten().partition(|condition| self.is_correlated(condition));
             // Conditions that need no step of their own go first, where they can reach the scan.
